@@ -1,0 +1,74 @@
+//! Extractors that authenticate and authorise. Only then do they look at the query string,
+//! so a stranger learns nothing from a 400.
+
+use std::sync::Arc;
+
+use actix_web::{FromRequest, HttpRequest, dev::Payload, http::header::AUTHORIZATION};
+use base64::{Engine, engine::general_purpose::STANDARD_PAD_INDIFFERENT};
+use futures_util::future::LocalBoxFuture;
+
+use super::{State, query};
+use crate::{
+    model::{
+        error::{Error, Result},
+        key::TokenHash,
+    },
+    ops::{
+        App,
+        access::{Access, Admin, Caller, Needs, unauthorized},
+    },
+};
+
+fn token(request: &HttpRequest) -> Option<TokenHash> {
+    let (scheme, credentials) = request.headers().get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    if scheme.eq_ignore_ascii_case("bearer") {
+        return Some(TokenHash::of(credentials.trim()));
+    }
+    let pair =
+        STANDARD_PAD_INDIFFERENT.decode(credentials.trim()).ok().filter(|_| scheme.eq_ignore_ascii_case("basic"))?;
+    Some(TokenHash::of(str::from_utf8(&pair).ok()?.split_once(':')?.1.trim()))
+}
+
+pub fn app(request: &HttpRequest) -> Result<&Arc<App>> {
+    request.app_data::<State>().map(|state| &state.0).ok_or_else(|| Error::internal("the server's state is missing"))
+}
+
+fn extract<T: 'static>(
+    request: &HttpRequest,
+    authorise: impl AsyncFnOnce(Caller, &App, &HttpRequest) -> Result<T> + 'static,
+) -> LocalBoxFuture<'static, Result<T>> {
+    let request = request.clone();
+    Box::pin(async move {
+        let app = app(&request)?;
+        let caller = app.authenticate(token(&request).ok_or_else(unauthorized)?).await?;
+        let proof = authorise(caller, app, &request).await?;
+        query::check_names(&request).map(|()| proof)
+    })
+}
+
+impl FromRequest for Caller {
+    type Error = Error;
+    type Future = LocalBoxFuture<'static, Result<Self>>;
+
+    fn from_request(request: &HttpRequest, _: &mut Payload) -> Self::Future {
+        extract(request, async |caller, _, _| Ok(caller))
+    }
+}
+
+impl FromRequest for Admin {
+    type Error = Error;
+    type Future = LocalBoxFuture<'static, Result<Self>>;
+
+    fn from_request(request: &HttpRequest, _: &mut Payload) -> Self::Future {
+        extract(request, async |caller, _, _| caller.admin())
+    }
+}
+
+impl<S: Needs> FromRequest for Access<S> {
+    type Error = Error;
+    type Future = LocalBoxFuture<'static, Result<Self>>;
+
+    fn from_request(request: &HttpRequest, _: &mut Payload) -> Self::Future {
+        extract(request, async |caller, app, request| caller.access(app, request.match_info().query("org")).await)
+    }
+}

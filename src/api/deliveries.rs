@@ -1,0 +1,41 @@
+//! Deliveries and their attempts.
+
+use super::{
+    Answer, Id, State,
+    answer::{Done, done, many, one},
+    query::Params,
+};
+use crate::ops::{
+    access::{Access, Manage, Read},
+    deliveries::{self, DeliveryFilter, DeliveryView},
+    paging::Paging,
+};
+
+one!(DeliveryAnswer { delivery: DeliveryView });
+many!(DeliveryList { deliveries: DeliveryView });
+
+/// List the deliveries of the org's hooks
+///
+/// Needs the `read` scope. Newest event first.
+#[utoipa::path(get, path = "/v1/org/{org}/deliveries", tag = "Deliveries", params(DeliveryFilter, Paging),
+    responses((status = 200, body = DeliveryList)))]
+pub async fn list_deliveries(app: State, access: Access<Read>, params: Params) -> Answer {
+    DeliveryList::of(deliveries::list(&app, &access, params.deliveries()?, params.paging()?).await?)
+}
+
+/// Get a delivery with its attempts
+///
+/// Needs the `read` scope.
+#[utoipa::path(get, path = "/v1/org/{org}/deliveries/{id}", tag = "Deliveries", responses((status = 200, body = DeliveryAnswer)))]
+pub async fn get_delivery(app: State, access: Access<Read>, id: Id) -> Answer {
+    DeliveryAnswer::of((deliveries::get(&app, &access, id.0).await?, Vec::new()))
+}
+
+/// Send a delivery once more
+///
+/// Needs the `manage` scope. It is sent in the background; if that fails, status and schedule stay as they were.
+#[utoipa::path(post, path = "/v1/org/{org}/deliveries/{id}/retry", tag = "Deliveries", responses((status = 200, body = Done)))]
+pub async fn retry_delivery(app: State, access: Access<Manage>, id: Id, body: super::body::Body) -> Answer {
+    let Done {} = body.json().await?;
+    done(deliveries::retry(&app, &access, id.0).await?)
+}

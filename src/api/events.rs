@@ -1,0 +1,159 @@
+//! Publishing and pulling events.
+
+use actix_web::{HttpRequest, HttpResponse, http::header::ContentType};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::{
+    Answer, State,
+    answer::json,
+    body::{Body, SizeLimit},
+    query::{EventFilters, Params},
+};
+use crate::{
+    model::{
+        error::{Code, Error, Result},
+        input::{self, Object},
+        key::Scope,
+    },
+    ops::{
+        access::{Access, Caller, Publish, Read},
+        publish::{NewEvent, Published, publish},
+        pull::{self, PullQuery, Pulled},
+    },
+};
+
+const KEY_HEADER: &str = "Idempotency-Key";
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Batch<'a> {
+    #[serde(borrow)]
+    #[schema(value_type = Vec<NewEvent>)]
+    events: Vec<Object<NewEvent<'a>>>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct BatchAnswer {
+    results: Vec<Published>,
+}
+
+/// Stored events are written out as they are, so these types only describe them.
+#[expect(dead_code)]
+pub mod described {
+    use utoipa::ToSchema;
+
+    /// Replaced by `schema/event.json`.
+    #[derive(ToSchema)]
+    pub struct Event {}
+
+    #[derive(ToSchema)]
+    pub struct EventAnswer {
+        event: Event,
+    }
+
+    #[derive(ToSchema)]
+    #[schema(rename_all = "camelCase")]
+    pub struct EventPage {
+        events: Vec<Event>,
+        /// The last id examined. Pass it back as `after`.
+        next: i64,
+        has_more: bool,
+        /// Events that followed `after` have expired.
+        missed: bool,
+    }
+}
+
+fn raw_json(body: Vec<u8>) -> Answer {
+    Ok(HttpResponse::Ok().content_type(ContentType::json()).body(body))
+}
+
+pub fn page_answer(Pulled { page, missed, .. }: Pulled) -> Answer {
+    let mut body = Vec::with_capacity(128 + page.events.iter().map(|event| event.body.len() + 1).sum::<usize>());
+    body.extend_from_slice(br#"{"events":["#);
+    for (index, event) in page.events.into_iter().enumerate() {
+        body.extend_from_slice(if index == 0 { b"" } else { b"," });
+        body.extend_from_slice(&event.body);
+    }
+    body.extend(format!(r#"],"next":{},"hasMore":{},"missed":{missed}}}"#, page.next, page.has_more).bytes());
+    raw_json(body)
+}
+
+fn key_header(request: &HttpRequest) -> Result<Option<&str>> {
+    let mut values = request.headers().get_all(KEY_HEADER);
+    let first = values.next();
+    if values.any(|other| Some(other) != first) {
+        return Err(Error::invalid(KEY_HEADER, "the header is given twice with different keys; send one"));
+    }
+    let text = first.map(|value| str::from_utf8(value.as_bytes())).transpose();
+    text.map_err(|_| Error::invalid(KEY_HEADER, "the key must be UTF-8"))
+}
+
+/// Publish an event
+///
+/// Needs the `publish` scope. Answers once the event is on disk.
+#[utoipa::path(post, path = "/v1/org/{org}/events", tag = "Events", request_body = NewEvent,
+    params(("Idempotency-Key" = Option<String>, Header, nullable = false, description = "In place of `idempotencyKey`.")),
+    responses((status = 200, body = Published)))]
+pub async fn publish_event(app: State, access: Access<Publish>, request: HttpRequest, body: Body) -> Answer {
+    // The limit is on `data` without its white space, and in UTF-8.
+    let limit = SizeLimit { bytes: app.limits.data.bytes * 4 + app.limits.body_bytes, flag: "from --max-event-size" };
+    let received = body.receive(limit).await?;
+    let text = received.text()?;
+    let mut event: NewEvent<'_> = input::parse(&text)?;
+    if event.org.replace(access.org().id.as_str().into()).is_some() {
+        return Err(Code::UnknownField.because("unknown field `org`: here the path names the org").at("org"));
+    }
+    if let Some(key) = key_header(&request)?
+        && event.idempotency_key.get_or_insert_with(|| key.to_owned()) != key
+    {
+        return Err(Error::invalid(
+            "idempotencyKey",
+            "the Idempotency-Key header differs from `idempotencyKey`; send one",
+        ));
+    }
+    json(publish(&app, &access.caller, &[event], |_, error| error).await?.pop())
+}
+
+/// Publish a batch
+///
+/// Needs the `publish` scope. All or nothing; an error names its place, such as `events[17].type`.
+#[utoipa::path(post, path = "/v1/events", tag = "Events", request_body = Batch, responses((status = 200, body = BatchAnswer)))]
+pub async fn publish_batch(app: State, caller: Caller, request: HttpRequest, body: Body) -> Answer {
+    caller.require(Scope::Publish)?;
+    let received = body.receive(SizeLimit { bytes: app.limits.batch_bytes, flag: "--max-batch-size" }).await?;
+    if request.headers().contains_key(KEY_HEADER) {
+        return Err(Error::invalid(
+            KEY_HEADER,
+            "a batch takes no Idempotency-Key header; give each event an `idempotencyKey`",
+        ));
+    }
+    let text = received.text()?;
+    let events: Vec<_> = input::parse::<Batch<'_>>(&text)?.events.into_iter().map(|Object(event)| event).collect();
+    if events.len() > app.limits.batch_events {
+        let (count, most) = (events.len(), app.limits.batch_events);
+        return Err(Code::LimitExceeded
+            .because(format!("the batch has {count} events; the limit is {most} (--max-batch-events)"))
+            .at("events"));
+    }
+    json(BatchAnswer {
+        results: publish(&app, &caller, &events, |index, error| error.within(&format!("events[{index}]"))).await?,
+    })
+}
+
+/// Pull a page of events
+///
+/// Needs the `read` scope. Oldest first; only `hasMore` says whether more follow.
+#[utoipa::path(get, path = "/v1/org/{org}/events", tag = "Events", params(EventFilters, PullQuery),
+    responses((status = 200, body = described::EventPage)))]
+pub async fn list_events(app: State, access: Access<Read>, params: Params) -> Answer {
+    page_answer(pull::page(&app, access, None, params.pull()?).await?)
+}
+
+/// Get an event
+///
+/// Needs the `read` scope. A parent finds its sub-orgs' events too.
+#[utoipa::path(get, path = "/v1/org/{org}/events/{id}", tag = "Events", responses((status = 200, body = described::EventAnswer)))]
+pub async fn get_event(app: State, access: Access<Read>, id: super::Id) -> Answer {
+    raw_json([br#"{"event":"#, &pull::event(&app, &access, &id.0).await?.body[..], b"}"].concat())
+}

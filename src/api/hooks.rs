@@ -1,0 +1,127 @@
+//! Hooks and their actions.
+
+use actix_web::HttpRequest;
+
+use super::{
+    Answer, Id, State,
+    answer::{Done, deleted, done, json, many, one},
+    body::Body,
+    events::{described, page_answer},
+    query::{EventFilters, Params},
+};
+use crate::{
+    model::{error::Error, hook_change::HookChange},
+    ops::{
+        access::{Access, Caller, Manage, Read},
+        hook_actions::{self, Acknowledgement, Replay, Rotation},
+        hooks::{self, EventDestination, HookView, hook_id},
+        paging::Paging,
+        ping::{Ping, PingOptions, ping},
+        pull::{self, PullQuery},
+    },
+};
+
+one!(HookAnswer { event_hook: HookView });
+many!(HookList { event_hooks: HookView });
+many!(DestinationList { event_destinations: EventDestination });
+one!(SecretAnswer { secret: String });
+
+/// List hooks
+#[utoipa::path(get, path = "/v1/org/{org}/eventHooks", tag = "Hooks (manage)", params(Paging),
+    responses((status = 200, body = HookList)))]
+pub async fn list_hooks(app: State, access: Access<Manage>, params: Params) -> Answer {
+    HookList::of(hooks::list(&app, &access, params.paging()?).await?)
+}
+
+/// Create a hook
+///
+/// The answer holds its secret.
+#[utoipa::path(post, path = "/v1/org/{org}/eventHooks", tag = "Hooks (manage)", request_body = HookChange,
+    responses((status = 200, body = HookAnswer)))]
+pub async fn create_hook(app: State, access: Access<Manage>, body: Body) -> Answer {
+    HookAnswer::of(hooks::create(&app, &access, body.json().await?).await?)
+}
+
+/// Get a hook
+#[utoipa::path(get, path = "/v1/org/{org}/eventHooks/{id}", tag = "Hooks (manage)", responses((status = 200, body = HookAnswer)))]
+pub async fn get_hook(app: State, access: Access<Manage>, id: Id) -> Answer {
+    HookAnswer::of((hooks::get(&app, &access, hook_id(&id.0)?).await?, Vec::new()))
+}
+
+/// Change a hook
+///
+/// The change applies from the next attempt on. Enabling a failed or disabled hook makes it catch up.
+#[utoipa::path(post, path = "/v1/org/{org}/eventHooks/{id}", tag = "Hooks (manage)", request_body = HookChange,
+    responses((status = 200, body = HookAnswer)))]
+pub async fn update_hook(app: State, access: Access<Manage>, id: Id, body: Body) -> Answer {
+    HookAnswer::of(hooks::update(&app, &access, hook_id(&id.0)?, body.json().await?).await?)
+}
+
+/// Delete a hook with its deliveries
+#[utoipa::path(delete, path = "/v1/org/{org}/eventHooks/{id}", tag = "Hooks (manage)", responses((status = 204)))]
+pub async fn delete_hook(app: State, access: Access<Manage>, id: Id) -> Answer {
+    deleted(hooks::delete(&app, &access, hook_id(&id.0)?).await?)
+}
+
+/// Send a test ping
+///
+/// Also spelled `{id};test`. Sends a `test` event now, outside the log, whatever the hook's status.
+#[utoipa::path(post, path = "/v1/org/{org}/eventHooks/{id}/test", tag = "Hooks (manage)", params(PingOptions),
+    request_body = Option<PingOptions>, responses((status = 200, body = Ping)))]
+pub async fn test_hook(app: State, access: Access<Manage>, id: Id, params: Params, body: Body) -> Answer {
+    let (in_query, in_body) = (params.ping()?.invalid, body.json::<PingOptions>().await?.invalid);
+    if in_query.zip(in_body).is_some_and(|(in_query, in_body)| in_query != in_body) {
+        return Err(Error::invalid("invalid", "`invalid` differs between the query and the body; send it once"));
+    }
+    json(ping(&app, &access, hook_id(&id.0)?, in_query.or(in_body).unwrap_or_default()).await?)
+}
+
+/// Reveal the secret
+#[utoipa::path(get, path = "/v1/org/{org}/eventHooks/{id}/secret", tag = "Hooks (manage)",
+    responses((status = 200, body = SecretAnswer)))]
+pub async fn get_secret(app: State, access: Access<Manage>, id: Id) -> Answer {
+    SecretAnswer::of((hook_actions::secret(&app, &access, hook_id(&id.0)?).await?, Vec::new()))
+}
+
+/// Rotate the secret
+///
+/// During the overlap, `standard`, `stripe` and `certn` carry one signature for each live secret.
+#[utoipa::path(post, path = "/v1/org/{org}/eventHooks/{id}/rotateSecret", tag = "Hooks (manage)",
+    request_body = Option<Rotation>, responses((status = 200, body = SecretAnswer)))]
+pub async fn rotate_secret(app: State, access: Access<Manage>, id: Id, body: Body) -> Answer {
+    SecretAnswer::of(hook_actions::rotate_secret(&app, &access, hook_id(&id.0)?, body.json().await?).await?)
+}
+
+/// Replay a range
+///
+/// Sends again in the background, with a fresh retry schedule, and survives a restart.
+#[utoipa::path(post, path = "/v1/org/{org}/eventHooks/{id}/replay", tag = "Hooks (manage)", request_body = Option<Replay>,
+    responses((status = 200, body = Done)))]
+pub async fn replay(app: State, access: Access<Manage>, id: Id, body: Body) -> Answer {
+    done(hook_actions::replay(&app, &access, hook_id(&id.0)?, body.json().await?).await?)
+}
+
+/// List the distinct destinations in use
+#[utoipa::path(get, path = "/v1/org/{org}/eventDestinations", tag = "Hooks (manage)", params(Paging),
+    responses((status = 200, body = DestinationList)))]
+pub async fn list_destinations(app: State, access: Access<Manage>, params: Params) -> Answer {
+    DestinationList::of(hooks::destinations(&app, &access, params.paging()?).await?)
+}
+
+/// Pull what a hook has not delivered
+///
+/// Needs the `read` scope. The live events that the hook matches and that were neither delivered nor acknowledged.
+#[utoipa::path(get, path = "/v1/org/{org}/eventHooks/{id}/undelivered", tag = "Falling back to pull",
+    params(EventFilters, PullQuery), responses((status = 200, body = described::EventPage)))]
+pub async fn list_undelivered(app: State, access: Access<Read>, id: Id, params: Params) -> Answer {
+    page_answer(pull::page(&app, access, Some(hook_id(&id.0)?), params.pull()?).await?)
+}
+
+/// Acknowledge events
+///
+/// They are no longer pushed or listed. Needs the `manage` scope; on a pull hook `read` is enough.
+#[utoipa::path(post, path = "/v1/org/{org}/eventHooks/{id}/ack", tag = "Falling back to pull",
+    request_body = Acknowledgement, responses((status = 200, body = Done)))]
+pub async fn acknowledge(app: State, caller: Caller, request: HttpRequest, id: Id, body: Body) -> Answer {
+    done(hook_actions::acknowledge(&app, &caller, request.match_info().query("org"), &id.0, body.json()).await?)
+}

@@ -1,0 +1,44 @@
+//! The HTTP API. A handler extracts, calls one operation and answers.
+
+mod answer;
+mod auth;
+pub mod body;
+mod deliveries;
+mod docs;
+mod event_types;
+mod events;
+mod hooks;
+mod keys;
+mod openapi;
+mod orgs;
+pub mod query;
+mod routes;
+mod stream;
+mod system;
+
+use std::{
+    convert::Infallible,
+    future::{Ready, ready},
+    sync::Arc,
+};
+
+use actix_web::{FromRequest, HttpRequest, HttpResponse, dev::Payload, web};
+
+pub use self::routes::configure;
+use crate::{model::error::Result, ops::App};
+
+pub type State = web::ThinData<Arc<App>>;
+type Answer = Result<HttpResponse>;
+
+/// The path's `{id}` or `{name}`.
+pub struct Id(pub String);
+
+impl FromRequest for Id {
+    type Error = Infallible;
+    type Future = Ready<Result<Self, Infallible>>;
+
+    fn from_request(request: &HttpRequest, _: &mut Payload) -> Self::Future {
+        let path = request.match_info();
+        ready(Ok(Self(path.get("id").or(path.get("name")).unwrap_or_default().to_owned())))
+    }
+}

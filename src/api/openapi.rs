@@ -1,0 +1,67 @@
+//! The OpenAPI document: what the handlers describe, plus what all of them share.
+
+use actix_web::{HttpResponse, http::header::ContentType};
+use serde_json::{Value, json};
+use utoipa::{
+    OpenApi,
+    openapi::{
+        RefOr,
+        path::{Operation, ParameterIn},
+    },
+};
+
+use super::routes::Described;
+
+pub const EVENT_SCHEMA: &str = include_str!("../../schema/event.json");
+
+pub fn query_parameters(operation: &Operation) -> Vec<String> {
+    let named = operation.parameters.iter().flatten().filter_map(|parameter| match parameter {
+        RefOr::T(parameter) if parameter.parameter_in == ParameterIn::Query => Some(parameter.name.clone()),
+        _ => None,
+    });
+    named.collect()
+}
+
+pub fn document() -> Value {
+    let mut document = json!(Described::openapi());
+    document["info"] = json!({
+        "title": "hooklog",
+        "version": env!("CARGO_PKG_VERSION"),
+        "description": "An event log with a pull API and signed push webhooks. An update is a POST of the fields to \
+            change. A trailing slash is optional. Clients must ignore fields and enum values that they do not know.",
+        "license": {"name": "MIT OR Apache-2.0", "identifier": "MIT OR Apache-2.0"},
+    });
+    document["security"] = json!([{"bearer": []}, {"basic": []}]);
+    document["components"]["securitySchemes"] = json!({
+        "bearer": {"type": "http", "scheme": "bearer"},
+        "basic": {"type": "http", "scheme": "basic", "description": "Any user name, and the token as password."},
+    });
+    let errors = json!({"application/json": {"schema": {"$ref": "#/components/schemas/Errors"}}});
+    document["components"]["responses"] =
+        json!({"Error": {"description": "What went wrong, and where.", "content": errors}});
+    let mut event: Value = serde_json::from_str(EVENT_SCHEMA).expect("the event's schema is valid JSON");
+    event.as_object_mut().map(|schema| schema.shift_remove("$schema"));
+    document["components"]["schemas"]["Event"] = event;
+
+    for (path, item) in document["paths"].as_object_mut().into_iter().flatten() {
+        item.as_object_mut().into_iter().flatten().for_each(|(_, operation)| complete(path, operation));
+    }
+    document
+}
+
+fn complete(path: &str, operation: &mut Value) {
+    let names = path.split('/').filter_map(|segment| segment.strip_prefix('{')?.strip_suffix('}'));
+    let in_path = names.map(|name| json!({"name": name, "in": "path", "required": true, "schema": {"type": "string"}}));
+    operation["parameters"] =
+        in_path.chain(operation["parameters"].as_array().into_iter().flatten().cloned()).collect();
+    for (status, response) in operation["responses"].as_object_mut().into_iter().flatten() {
+        response["description"] = if status == "204" { "Deleted." } else { "Success." }.into();
+    }
+    operation["responses"]["default"] = json!({"$ref": "#/components/responses/Error"});
+}
+
+/// This description
+#[utoipa::path(get, path = "/openapi.json", tag = "Server", security(()), responses((status = 200, body = Object)))]
+pub async fn description() -> HttpResponse {
+    HttpResponse::Ok().content_type(ContentType::json()).body(format!("{:#}\n", document()))
+}

@@ -1,0 +1,82 @@
+//! Orgs for the admin, and sub-orgs for their parent.
+
+use super::{
+    Answer, Id, State,
+    answer::{deleted, many, one},
+    body::Body,
+    query::Params,
+};
+use crate::ops::{
+    access::{Access, Admin, Manage},
+    orgs::{self, OrgChange, OrgView},
+    paging::Paging,
+};
+
+one!(OrgAnswer { org: OrgView });
+many!(OrgList { orgs: OrgView });
+
+/// List all orgs, sub-orgs included
+#[utoipa::path(get, path = "/v1/orgs", tag = "Orgs (admin)", params(Paging), responses((status = 200, body = OrgList)))]
+pub async fn list_orgs(app: State, admin: Admin, params: Params) -> Answer {
+    OrgList::of(orgs::list(&app, (&admin).into(), params.paging()?).await?)
+}
+
+/// Create an org
+#[utoipa::path(post, path = "/v1/orgs", tag = "Orgs (admin)", request_body = OrgChange, responses((status = 200, body = OrgAnswer)))]
+pub async fn create_org(app: State, admin: Admin, body: Body) -> Answer {
+    OrgAnswer::of(orgs::create(&app, (&admin).into(), body.json().await?).await?)
+}
+
+/// Get an org
+#[utoipa::path(get, path = "/v1/orgs/{id}", tag = "Orgs (admin)", responses((status = 200, body = OrgAnswer)))]
+pub async fn get_org(app: State, admin: Admin, id: Id) -> Answer {
+    OrgAnswer::of((orgs::get(&app, (&admin).into(), id.0).await?, Vec::new()))
+}
+
+/// Change an org
+#[utoipa::path(post, path = "/v1/orgs/{id}", tag = "Orgs (admin)", request_body = OrgChange,
+    responses((status = 200, body = OrgAnswer)))]
+pub async fn update_org(app: State, admin: Admin, id: Id, body: Body) -> Answer {
+    OrgAnswer::of(orgs::update(&app, (&admin).into(), id.0, body.json().await?).await?)
+}
+
+/// Delete an org with its keys, hooks, sub-orgs and events
+#[utoipa::path(delete, path = "/v1/orgs/{id}", tag = "Orgs (admin)", responses((status = 204)))]
+pub async fn delete_org(app: State, admin: Admin, id: Id) -> Answer {
+    deleted(orgs::delete(&app, (&admin).into(), id.0).await?)
+}
+
+/// List an org's sub-orgs
+#[utoipa::path(get, path = "/v1/org/{org}/suborgs", tag = "Sub-orgs (manage)", params(Paging),
+    responses((status = 200, body = OrgList)))]
+pub async fn list_suborgs(app: State, access: Access<Manage>, params: Params) -> Answer {
+    OrgList::of(orgs::list(&app, (&access).into(), params.paging()?).await?)
+}
+
+/// Create a sub-org
+///
+/// Anybody but the admin needs `allowSuborgs` on the parent.
+#[utoipa::path(post, path = "/v1/org/{org}/suborgs", tag = "Sub-orgs (manage)", request_body = OrgChange,
+    responses((status = 200, body = OrgAnswer)))]
+pub async fn create_suborg(app: State, access: Access<Manage>, body: Body) -> Answer {
+    OrgAnswer::of(orgs::create(&app, (&access).into(), body.json().await?).await?)
+}
+
+/// Get a sub-org
+#[utoipa::path(get, path = "/v1/org/{org}/suborgs/{id}", tag = "Sub-orgs (manage)", responses((status = 200, body = OrgAnswer)))]
+pub async fn get_suborg(app: State, access: Access<Manage>, id: Id) -> Answer {
+    OrgAnswer::of((orgs::get(&app, (&access).into(), id.0).await?, Vec::new()))
+}
+
+/// Change a sub-org
+#[utoipa::path(post, path = "/v1/org/{org}/suborgs/{id}", tag = "Sub-orgs (manage)", request_body = OrgChange,
+    responses((status = 200, body = OrgAnswer)))]
+pub async fn update_suborg(app: State, access: Access<Manage>, id: Id, body: Body) -> Answer {
+    OrgAnswer::of(orgs::update(&app, (&access).into(), id.0, body.json().await?).await?)
+}
+
+/// Delete a sub-org with its keys, hooks and events
+#[utoipa::path(delete, path = "/v1/org/{org}/suborgs/{id}", tag = "Sub-orgs (manage)", responses((status = 204)))]
+pub async fn delete_suborg(app: State, access: Access<Manage>, id: Id) -> Answer {
+    deleted(orgs::delete(&app, (&access).into(), id.0).await?)
+}

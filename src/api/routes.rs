@@ -1,0 +1,120 @@
+//! The route table. Paths, methods and query parameters come from the OpenAPI description of each handler,
+//! so the server cannot have a route that the description lacks.
+
+use actix_web::{
+    HttpRequest, HttpResponse, ResponseError, Route,
+    http::{
+        Method,
+        header::{ALLOW, HeaderValue},
+    },
+    web::{self, ServiceConfig},
+};
+use utoipa::OpenApi;
+
+use super::{
+    answer::Errors, deliveries, docs, event_types, events, hooks, keys, openapi, orgs, query::Accepted, stream, system,
+};
+use crate::model::error::{Code, quoted};
+
+macro_rules! routes {
+    ($($module:ident::$handler:ident),* $(,)?) => {
+        #[derive(OpenApi)]
+        #[openapi(paths($($module::$handler),*), components(schemas(Errors)))]
+        pub struct Described;
+
+        fn handler(operation_id: &str, route: Route) -> Route {
+            match operation_id {
+                $(stringify!($handler) => route.to($module::$handler),)*
+                _ => unreachable!("an operation's id is its handler's name"),
+            }
+        }
+    };
+}
+
+// Paths are tried in this order: the busiest first, and `stream` before `{id}`.
+routes![
+    events::publish_event,
+    events::list_events,
+    events::publish_batch,
+    stream::stream_events,
+    events::get_event,
+    hooks::list_hooks,
+    hooks::create_hook,
+    hooks::get_hook,
+    hooks::update_hook,
+    hooks::delete_hook,
+    hooks::test_hook,
+    hooks::get_secret,
+    hooks::rotate_secret,
+    hooks::replay,
+    hooks::list_undelivered,
+    hooks::acknowledge,
+    hooks::list_destinations,
+    deliveries::list_deliveries,
+    deliveries::get_delivery,
+    deliveries::retry_delivery,
+    event_types::list_org_event_types,
+    event_types::opt_in,
+    event_types::list_event_types,
+    event_types::create_event_type,
+    event_types::get_event_type,
+    event_types::update_event_type,
+    event_types::delete_event_type,
+    orgs::list_orgs,
+    orgs::create_org,
+    orgs::get_org,
+    orgs::update_org,
+    orgs::delete_org,
+    orgs::list_suborgs,
+    orgs::create_suborg,
+    orgs::get_suborg,
+    orgs::update_suborg,
+    orgs::delete_suborg,
+    keys::list_keys,
+    keys::create_key,
+    keys::delete_key,
+    system::health,
+    system::readiness,
+    system::metrics,
+    openapi::description,
+    docs::reference,
+];
+
+pub fn configure(config: &mut ServiceConfig) {
+    for (path, item) in Described::openapi().paths.paths {
+        // A hook's id never holds a `;`, which leaves `{id};test` to the ping.
+        let path = path.replace("eventHooks/{id}", "eventHooks/{id:[^/;]+}");
+        let alias = path.strip_suffix("/test").map(|hook| format!("{hook};test"));
+        let mut resource = match alias {
+            Some(alias) => web::resource([path, alias]),
+            None => web::resource(path),
+        };
+        let mut accepted = Accepted::default();
+        for (method, operation) in [(Method::GET, item.get), (Method::POST, item.post), (Method::DELETE, item.delete)] {
+            let Some(operation) = operation else { continue };
+            let id = operation.operation_id.as_deref().unwrap_or_default();
+            resource = resource.route(handler(id, web::method(method.clone())));
+            if ["health", "readiness"].contains(&id) {
+                resource = resource.route(handler(id, web::head()));
+            }
+            accepted.0.push((method, openapi::query_parameters(&operation)));
+        }
+        config.service(resource.app_data(accepted).default_service(web::to(wrong_method)));
+    }
+    config.default_service(web::to(no_route));
+}
+
+async fn wrong_method(request: HttpRequest) -> HttpResponse {
+    let accepted = request.app_data::<Accepted>().into_iter().flat_map(|accepted| &accepted.0);
+    let allowed = accepted.map(|(method, _)| method.as_str()).collect::<Vec<_>>().join(", ");
+    let message = format!("this route takes {allowed}; an update is a POST of the fields to change");
+    let mut response = Code::MethodNotAllowed.because(message).error_response();
+    response.headers_mut().insert(ALLOW, HeaderValue::try_from(allowed).unwrap_or(HeaderValue::from_static("")));
+    response
+}
+
+async fn no_route(request: HttpRequest) -> HttpResponse {
+    Code::NotFound
+        .because(format!("there is no route {}; /docs lists them all", quoted(request.path())))
+        .error_response()
+}

@@ -1,0 +1,70 @@
+//! The log as Server-Sent Events.
+
+use std::{convert::Infallible, time::Duration};
+
+use actix_web::{HttpRequest, HttpResponse, http::header::CACHE_CONTROL};
+use bytes::{BufMut, Bytes, BytesMut};
+use futures_util::{StreamExt, stream};
+use tokio::time::Instant;
+
+use super::{
+    Answer, State,
+    query::{EventFilters, Params},
+};
+use crate::{
+    model::error::Error,
+    ops::{
+        access::{Access, Read},
+        pull::{self, Follower, Pulled},
+    },
+};
+
+const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(10);
+const HEARTBEAT: &[u8] = b": heartbeat\n\n";
+
+/// Stream events
+///
+/// Needs the `read` scope. Frames carry `id` and `data`; an `event: missed` frame reports expiry.
+/// It resumes from `Last-Event-ID`, `after` or `since`, and otherwise starts at the end.
+#[utoipa::path(get, path = "/v1/org/{org}/events/stream", tag = "Events", params(EventFilters),
+    responses((status = 200, body = String, content_type = "text/event-stream")))]
+pub async fn stream_events(app: State, access: Access<Read>, request: HttpRequest, params: Params) -> Answer {
+    let mut query = params.pull()?;
+    // A browser reconnects with the same URL, so the header is the newer of the two.
+    if let Some(last) = request.headers().get("Last-Event-ID").filter(|last| !last.is_empty()) {
+        let last = last.to_str().ok().and_then(|text| text.parse().ok()).filter(|id| *id >= 0);
+        query.after = Some(last.ok_or_else(|| Error::invalid("Last-Event-ID", "Last-Event-ID must be an event's id"))?);
+    }
+    let (follower, first) = pull::follow(&app, access, query).await?;
+    // The next page is read only when the last has been written, so a stalled reader holds one page.
+    let opening = stream::iter([[HEARTBEAT, &frames(first)].concat().into()]);
+    let body = opening.chain(stream::unfold(follower, next_frames)).map(Ok::<Bytes, Infallible>);
+    let mut response = HttpResponse::Ok();
+    response.content_type("text/event-stream").insert_header((CACHE_CONTROL, "no-cache"));
+    Ok(response.insert_header(("X-Accel-Buffering", "no")).streaming(body))
+}
+
+/// Any error ends the stream; the client's reconnection then gets it as an answer.
+async fn next_frames(mut follower: Follower) -> Option<(Bytes, Follower)> {
+    let heartbeat_at = Instant::now() + HEARTBEAT_INTERVAL;
+    loop {
+        match follower.next(heartbeat_at).await.ok()?.map(frames) {
+            Some(frames) if frames.is_empty() => {}
+            Some(frames) => return Some((frames, follower)),
+            None => return (!follower.server_is_stopping()).then_some((HEARTBEAT.into(), follower)),
+        }
+    }
+}
+
+fn frames(pulled: Pulled) -> Bytes {
+    let mut frames = BytesMut::new();
+    if pulled.missed {
+        frames.put_slice(b"event: missed\ndata: {\"missed\":true}\n\n");
+    }
+    for event in pulled.page.events {
+        frames.put_slice(format!("id: {}\ndata: ", event.id).as_bytes());
+        frames.put_slice(&event.body);
+        frames.put_slice(b"\n\n");
+    }
+    frames.freeze()
+}

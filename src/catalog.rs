@@ -1,0 +1,209 @@
+//! A cache of keys, accounts and event types, so that publishing reads nothing from the database.
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::{Arc, OnceLock},
+    time::{Duration, Instant},
+};
+
+use parking_lot::RwLock;
+use tokio::sync::watch;
+
+use crate::{
+    model::{
+        error::Result,
+        event_type::{EventType, Schema},
+        ids::OrgKey,
+        key::{Key, TokenHash},
+        org::{Account, is_org_id},
+    },
+    store::{Change, Db, Store},
+    trouble,
+};
+
+const MOST_ENTRIES: usize = 50_000;
+const CHANGES_PER_READ: usize = 5000;
+/// Well within the time for which the database keeps its changes.
+const LONGEST_SILENCE: Duration = Duration::from_secs(600);
+
+pub struct KnownType {
+    pub definition: EventType,
+    compiled: OnceLock<Option<Result<Schema>>>,
+}
+
+impl KnownType {
+    pub fn schema(&self) -> Option<&Result<Schema>> {
+        self.compiled.get_or_init(|| self.definition.schema.as_ref().map(Schema::compile)).as_ref()
+    }
+}
+
+pub type Types = BTreeMap<String, KnownType>;
+
+struct Cache {
+    /// The last change that has been applied.
+    applied: i64,
+    synced_at: Instant,
+    keys: HashMap<TokenHash, Arc<Key>>,
+    accounts: HashMap<String, Arc<Account>>,
+    account_ids: HashMap<OrgKey, String>,
+    types: Option<Arc<Types>>,
+}
+
+impl Cache {
+    fn forget(&mut self, change: Change) {
+        match change {
+            Change::Org(org) => drop(self.account_ids.remove(&org).map(|id| self.accounts.remove(&id))),
+            Change::Keys => self.keys.clear(),
+            Change::Hook(_) => {}
+            Change::OrgStatus(_) | Change::EventTypes | Change::Everything => {
+                self.keys.clear();
+                self.accounts.clear();
+                self.account_ids.clear();
+                self.types.take_if(|_| !matches!(change, Change::OrgStatus(_)));
+            }
+        }
+    }
+}
+
+pub struct Catalog {
+    store: Store,
+    cache: RwLock<Cache>,
+    observer: Box<dyn Fn(Change) + Send + Sync>,
+    access_changed: watch::Sender<()>,
+}
+
+impl Catalog {
+    /// `observer` hears of every change, whichever node made it, before that node's own caller does.
+    pub fn new(store: Store, observer: impl Fn(Change) + Send + Sync + 'static) -> Result<Self> {
+        let cache = Cache {
+            applied: store.inspect(Db::last_key)?,
+            synced_at: Instant::now(),
+            keys: HashMap::new(),
+            accounts: HashMap::new(),
+            account_ids: HashMap::new(),
+            types: None,
+        };
+        Ok(Self { store, cache: cache.into(), observer: Box::new(observer), access_changed: watch::Sender::new(()) })
+    }
+
+    /// Changes the catalog in one transaction. The change holds on this node before the call returns.
+    pub async fn change<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&mut Db) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let catalog = self.clone();
+        let job = move |store: &Store| {
+            // Taking the counter first makes changes take turns, so `work` may check and then write.
+            let result = store.transact(|db| db.next_key().and_then(|_| work(db)))?;
+            if let Err(error) = store.inspect(|db| catalog.apply_changes(db)) {
+                trouble::report("read recent changes", &error);
+                catalog.apply(&mut catalog.cache.write(), Change::Everything);
+            }
+            Ok(result)
+        };
+        self.store.writing(job).await
+    }
+
+    /// Catches up with the other nodes. False if there cannot be any, so that asking again is pointless.
+    pub async fn catch_up(self: &Arc<Self>) -> Result<bool> {
+        if self.store.is_shared() {
+            let catalog = self.clone();
+            self.store.read(move |db| catalog.apply_changes(db)).await?;
+        }
+        Ok(self.store.is_shared())
+    }
+
+    pub fn apply_changes(&self, db: &mut Db) -> Result<()> {
+        loop {
+            let after = self.cache.read().applied;
+            let changes = db.changes_after(after, CHANGES_PER_READ)?;
+            let mut cache = self.cache.write();
+            let silence = std::mem::replace(&mut cache.synced_at, Instant::now()).elapsed();
+            if self.store.is_shared() && silence > LONGEST_SILENCE {
+                self.apply(&mut cache, Change::Everything);
+            }
+            for &(id, change) in &changes {
+                if id > cache.applied {
+                    cache.applied = id;
+                    self.apply(&mut cache, change);
+                }
+            }
+            if changes.len() < CHANGES_PER_READ {
+                return Ok(());
+            }
+        }
+    }
+
+    fn apply(&self, cache: &mut Cache, change: Change) {
+        cache.forget(change);
+        (self.observer)(change);
+        if matches!(change, Change::Keys | Change::OrgStatus(_) | Change::Everything) {
+            self.access_changed.send_replace(());
+        }
+    }
+
+    /// Signals whenever a caller who was let in may no longer be.
+    pub fn access_changes(&self) -> watch::Receiver<()> {
+        self.access_changed.subscribe()
+    }
+
+    pub async fn key(&self, token: TokenHash) -> Result<Option<Arc<Key>>> {
+        self.cached(
+            |cache| cache.keys.get(&token).cloned(),
+            || move |db: &mut Db| db.key_by_token(token),
+            |cache, key| drop(cache.keys.insert(token, key)),
+        )
+        .await
+    }
+
+    pub async fn account(&self, id: &str) -> Result<Option<Arc<Account>>> {
+        if !is_org_id(id) {
+            return Ok(None);
+        }
+        let load = || {
+            let id = id.to_owned();
+            move |db: &mut Db| db.org_by_id(&id)?.map(|org| db.account(org)).transpose()
+        };
+        let keep = |cache: &mut Cache, account: Arc<Account>| {
+            cache.account_ids.insert(account.org.key, id.to_owned());
+            cache.accounts.insert(id.to_owned(), account);
+        };
+        self.cached(|cache| cache.accounts.get(id).cloned(), load, keep).await
+    }
+
+    pub async fn types(&self) -> Result<Arc<Types>> {
+        let known =
+            |definition: EventType| (definition.name.clone(), KnownType { definition, compiled: OnceLock::new() });
+        let load = || move |db: &mut Db| Ok(Some(db.event_types()?.into_iter().map(known).collect()));
+        Ok(self
+            .cached(|cache| cache.types.clone(), load, |cache, types| cache.types = Some(types))
+            .await?
+            .unwrap_or_default())
+    }
+
+    /// Only what exists is cached, so something new is found at once on every node.
+    async fn cached<T: Send + 'static, Load: FnOnce(&mut Db) -> Result<Option<T>> + Send + 'static>(
+        &self,
+        look: impl FnOnce(&Cache) -> Option<Arc<T>>,
+        load: impl FnOnce() -> Load,
+        keep: impl FnOnce(&mut Cache, Arc<T>),
+    ) -> Result<Option<Arc<T>>> {
+        let applied = {
+            let cache = self.cache.read();
+            if let Some(found) = look(&cache) {
+                return Ok(Some(found));
+            }
+            cache.applied
+        };
+        let Some(loaded) = Box::pin(self.store.read(load())).await?.map(Arc::new) else { return Ok(None) };
+        let mut cache = self.cache.write();
+        if cache.keys.len() + cache.accounts.len() >= MOST_ENTRIES {
+            cache.forget(Change::Everything);
+        }
+        // A change that was applied meanwhile may have outdated what was loaded.
+        if cache.applied == applied {
+            keep(&mut cache, loaded.clone());
+        }
+        Ok(Some(loaded))
+    }
+}

@@ -1,0 +1,210 @@
+//! The flags of `hooklog serve`.
+
+use std::{io::IsTerminal, path::PathBuf, time::Duration};
+
+use anyhow::anyhow;
+use clap::{Args, ValueEnum, builder::BoolishValueParser, value_parser};
+use tracing::level_filters::LevelFilter;
+use tracing_subscriber::{filter::Targets, prelude::*};
+
+use crate::{
+    jobs::purge,
+    model::{data::DataLimits, event::EventDefaults},
+    ops::Limits,
+    outbound::{AddressPolicy, OutboundConfig, Proxy, parse_network},
+    server::{self, Config},
+};
+
+#[derive(Args)]
+pub struct DataDirFlag {
+    /// Folder of the embedded database and generated keys
+    #[arg(long, env = "HOOKLOG_DATA_DIR", default_value = "./hooklog-data", value_name = "DIR")]
+    pub data_dir: PathBuf,
+}
+
+#[derive(Args)]
+pub struct StorageFlags {
+    #[command(flatten)]
+    pub folder: DataDirFlag,
+    /// Use PostgreSQL (postgres://…), which any number of nodes may share
+    #[arg(long, env = "HOOKLOG_DATABASE_URL", hide_env_values = true, value_name = "URL")]
+    pub database_url: Option<String>,
+}
+
+#[derive(Args)]
+pub struct Serve {
+    /// Address to listen on; port 0 picks one
+    #[arg(long, env = "HOOKLOG_LISTEN", default_value = "127.0.0.1:8080", value_name = "ADDRESS")]
+    listen: String,
+    #[command(flatten)]
+    storage: StorageFlags,
+    /// Holds every scope [default: generated at first start; required with PostgreSQL]
+    #[arg(long, env = "HOOKLOG_ADMIN_TOKEN", hide_env_values = true, value_name = "TOKEN")]
+    admin_token: Option<String>,
+    /// 32 characters or more; encrypts hook secrets at rest [default: generated; required with PostgreSQL]
+    #[arg(long, env = "HOOKLOG_SECRET_KEY", hide_env_values = true, value_name = "KEY")]
+    secret_key: Option<String>,
+    /// Lifetime of an event, fixed when it is published
+    #[arg(long, env = "HOOKLOG_RETENTION", default_value = "10d", value_parser = positive_duration, value_name = "DURATION")]
+    retention: Duration,
+    /// When to remove expired events: a cron expression of 5 or 6 fields, in UTC
+    #[arg(long, env = "HOOKLOG_PURGE_SCHEDULE", default_value = "* * * * *", value_parser = purge::parse_schedule, value_name = "CRON")]
+    purge_schedule: String,
+    /// The `source` of events that name none
+    #[arg(long, env = "HOOKLOG_SOURCE", default_value = "hooklog")]
+    source: String,
+    /// The `apiVersion` of events that name none
+    #[arg(long, env = "HOOKLOG_API_VERSION", default_value = "1.0.0", value_name = "VERSION")]
+    api_version: String,
+    /// How the log on standard error is written
+    #[arg(long, env = "HOOKLOG_LOG_FORMAT", default_value = "text", value_name = "FORMAT")]
+    log_format: LogFormat,
+    /// error, warn, info or debug
+    #[arg(long, env = "HOOKLOG_LOG_LEVEL", default_value = "info", value_name = "LEVEL")]
+    log_level: LevelFilter,
+    #[command(flatten, next_help_heading = "Delivery")]
+    delivery: DeliveryFlags,
+    #[command(flatten, next_help_heading = "Limits")]
+    limits: LimitFlags,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum LogFormat {
+    Text,
+    Json,
+}
+
+#[derive(Args)]
+struct DeliveryFlags {
+    /// How long every attempt on a hook must have failed before the hook itself fails
+    #[arg(long, env = "HOOKLOG_FAIL_AFTER", default_value = "20h", value_parser = duration, value_name = "DURATION")]
+    fail_after: Duration,
+    /// CIDRs or addresses that hooks may reach although they are not public, separated by commas
+    #[arg(long, env = "HOOKLOG_ALLOW_DESTINATIONS", value_delimiter = ',', value_name = "CIDRS")]
+    allow_destinations: Vec<String>,
+    /// Refuse http:// destinations
+    #[arg(long, env = "HOOKLOG_HTTPS_ONLY", value_parser = BoolishValueParser::new())]
+    https_only: bool,
+    /// Extra trusted roots (PEM) for receivers
+    #[arg(long, env = "HOOKLOG_CA_FILE", value_name = "FILE")]
+    ca_file: Option<PathBuf>,
+    /// HTTP proxy for deliveries
+    #[arg(long, env = "HOOKLOG_PROXY", hide_env_values = true, value_name = "URL")]
+    proxy: Option<String>,
+    /// Domains, addresses or CIDRs that bypass the proxy, separated by commas
+    #[arg(long, env = "HOOKLOG_NO_PROXY", value_delimiter = ',', value_name = "HOSTS")]
+    no_proxy: Vec<String>,
+}
+
+#[derive(Args)]
+struct LimitFlags {
+    /// One event's `data`
+    #[arg(long, env = "HOOKLOG_MAX_EVENT_SIZE", default_value = "1MiB", value_parser = size, value_name = "SIZE")]
+    max_event_size: usize,
+    /// How deep `data` may nest
+    #[arg(long, env = "HOOKLOG_MAX_EVENT_DEPTH", default_value_t = 100, value_parser = value_parser!(u32).range(1..=120), value_name = "N")]
+    max_event_depth: u32,
+    /// Events in one batch
+    #[arg(long, env = "HOOKLOG_MAX_BATCH_EVENTS", default_value_t = 1000, value_parser = value_parser!(u32).range(1..=10_000), value_name = "N")]
+    max_batch_events: u32,
+    /// One batch, after decompression
+    #[arg(long, env = "HOOKLOG_MAX_BATCH_SIZE", default_value = "16MiB", value_parser = size, value_name = "SIZE")]
+    max_batch_size: usize,
+    /// Any other request body
+    #[arg(long, env = "HOOKLOG_MAX_BODY_SIZE", default_value = "256KiB", value_parser = size, value_name = "SIZE")]
+    max_body_size: usize,
+    /// Time to send a request body
+    #[arg(long, env = "HOOKLOG_BODY_TIMEOUT", default_value = "30s", value_parser = positive_duration, value_name = "DURATION")]
+    body_timeout: Duration,
+    /// Hooks of one org
+    #[arg(long, env = "HOOKLOG_MAX_HOOKS", default_value_t = 1000, value_name = "N")]
+    max_hooks: usize,
+    /// Sub-orgs of one org
+    #[arg(long, env = "HOOKLOG_MAX_SUBORGS", default_value_t = 100_000, value_name = "N")]
+    max_suborgs: usize,
+    /// Open streams and long-polls of one org, on one node
+    #[arg(long, env = "HOOKLOG_MAX_READERS", default_value_t = 1000, value_name = "N")]
+    max_readers: usize,
+}
+
+pub fn duration(text: &str) -> Result<Duration, String> {
+    let century = Duration::from_secs(100 * 365 * 86_400);
+    let parsed = humantime::parse_duration(text.trim()).ok().filter(|duration| *duration <= century);
+    parsed.ok_or_else(|| "expected a duration with its unit, such as 90s, 20h or 10d".into())
+}
+
+pub fn positive_duration(text: &str) -> Result<Duration, String> {
+    Some(duration(text)?).filter(|duration| duration.as_millis() > 0).ok_or_else(|| "it must be above zero".into())
+}
+
+fn size(text: &str) -> Result<usize, String> {
+    let units = [("KiB", 1 << 10), ("MiB", 1 << 20), ("B", 1), ("", 1)];
+    let read = |(unit, factor): &(&str, usize)| {
+        text.trim().strip_suffix(unit)?.trim().parse::<usize>().ok()?.checked_mul(*factor)
+    };
+    let bytes = units.iter().find_map(read).filter(|bytes| (1..=128 << 20).contains(bytes));
+    bytes.ok_or_else(|| "expected a size up to 128MiB, such as 65536, 256KiB or 1MiB".into())
+}
+
+impl DeliveryFlags {
+    /// Checked here rather than by clap, which would repeat a proxy's password in its message.
+    fn outbound(self) -> anyhow::Result<OutboundConfig> {
+        let networks = self.allow_destinations.iter().filter(|text| !text.trim().is_empty());
+        let allowed =
+            networks.map(|text| parse_network(text).map_err(|fault| anyhow!("--allow-destinations {text:?}: {fault}")));
+        let proxy = self.proxy.filter(|url| !url.is_empty()).map(|url| Proxy::new(&url, &self.no_proxy));
+        Ok(OutboundConfig {
+            policy: AddressPolicy { allowed: allowed.collect::<Result<_, _>>()? },
+            https_only: self.https_only,
+            ca_file: self.ca_file,
+            proxy: proxy.transpose().map_err(|fault| anyhow!("--proxy: {fault}"))?,
+        })
+    }
+}
+
+impl From<LimitFlags> for Limits {
+    fn from(flags: LimitFlags) -> Self {
+        Self {
+            data: DataLimits { bytes: flags.max_event_size, depth: flags.max_event_depth as usize },
+            batch_events: flags.max_batch_events as usize,
+            batch_bytes: flags.max_batch_size,
+            body_bytes: flags.max_body_size,
+            body_time: flags.body_timeout,
+            hooks: flags.max_hooks,
+            suborgs: flags.max_suborgs,
+            readers: flags.max_readers,
+        }
+    }
+}
+
+impl Serve {
+    pub async fn run(self) -> anyhow::Result<()> {
+        start_logging(self.log_format, self.log_level);
+        let config = Config {
+            listen: self.listen,
+            data_dir: self.storage.folder.data_dir,
+            database_url: self.storage.database_url,
+            admin_token: self.admin_token,
+            secret_key: self.secret_key,
+            purge_schedule: self.purge_schedule,
+            fail_after: self.delivery.fail_after,
+            defaults: EventDefaults { source: self.source, api_version: self.api_version, retention: self.retention },
+            limits: self.limits.into(),
+            outbound: self.delivery.outbound()?,
+        };
+        server::serve(config).await
+    }
+}
+
+fn start_logging(format: LogFormat, level: LevelFilter) {
+    // Libraries may log what clients sent, tokens included; only the listener's own faults get through.
+    let targets =
+        Targets::new().with_target("hooklog", level).with_target("actix_server", level.min(LevelFilter::ERROR));
+    let lines =
+        tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false).log_internal_errors(false);
+    let lines = match format {
+        LogFormat::Text => lines.with_ansi(std::io::stderr().is_terminal()).boxed(),
+        LogFormat::Json => lines.json().flatten_event(true).boxed(),
+    };
+    tracing_subscriber::registry().with(targets).with(lines).init();
+}

@@ -1,0 +1,136 @@
+//! On PostgreSQL: this node's heartbeat, and listening to the others.
+
+use std::{
+    sync::{
+        Arc,
+        mpsc::{self, RecvTimeoutError},
+    },
+    thread::{self, JoinHandle},
+    time::{Duration, Instant},
+};
+
+use crate::{
+    model::{
+        error::Result,
+        ids::{LogKey, NodeKey, OrgKey},
+    },
+    ops::App,
+    push::Membership,
+    store::{Change, Listener, Notification},
+    trouble,
+};
+
+const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
+/// Notifications can be lost, so the catalog and the logs are also looked at this often.
+const CATALOG_SWEEP: Duration = Duration::from_secs(1);
+const LOG_SWEEP: Duration = Duration::from_secs(5);
+/// diesel cannot wait for a notification, so the socket is polled: briskly while other nodes are publishing.
+const BRISK_POLL: Duration = Duration::from_millis(2);
+const IDLE_POLL: Duration = Duration::from_millis(25);
+
+enum Order {
+    Beat,
+    Leave,
+}
+
+pub struct Cluster {
+    orders: mpsc::Sender<Order>,
+    heart: JoinHandle<()>,
+}
+
+impl Cluster {
+    pub fn join(app: &Arc<App>, node: NodeKey) -> anyhow::Result<Self> {
+        beat(app, node, true)?;
+        let (orders, inbox) = mpsc::channel();
+        let (for_heart, for_listener, nudge) = (app.clone(), app.clone(), orders.clone());
+        let heart =
+            thread::Builder::new().name("heartbeat".into()).spawn(move || keep_beating(&for_heart, node, &inbox))?;
+        thread::Builder::new().name("listener".into()).spawn(move || {
+            while !for_listener.shutdown.is_cancelled() {
+                if let Err(error) = listen(&for_listener, &nudge) {
+                    trouble::report("listen to the other nodes", &error);
+                    thread::sleep(Duration::from_millis(500));
+                }
+            }
+        })?;
+        Ok(Self { orders, heart })
+    }
+
+    /// Tells the others at once that this node is shutting down. It keeps each hook until that one is recorded.
+    pub fn stop_taking_hooks(&self) {
+        let _ = self.orders.send(Order::Beat);
+    }
+
+    pub fn leave(self) {
+        let _ = self.orders.send(Order::Leave);
+        let _ = self.heart.join();
+    }
+}
+
+fn beat(app: &App, node: NodeKey, announce: bool) -> Result<()> {
+    let (asked_at, leaving) = (Instant::now(), app.shutdown.is_cancelled());
+    let members = app.store.transact(|db| {
+        if announce {
+            db.announce_nodes()?;
+        }
+        db.heartbeat(node, Membership::LEASE, leaving)
+    })?;
+    let count = members.len();
+    let renewal = app.membership.renewed(asked_at, members);
+    if renewal.had_lapsed {
+        tracing::warn!("this node's lease had lapsed; it claims its hooks anew");
+        app.roster.observe(Change::Everything);
+    }
+    if renewal.members_changed && !leaving {
+        tracing::info!(nodes = count, "sharing out the hooks");
+        app.roster.rebalance();
+    }
+    Ok(())
+}
+
+fn keep_beating(app: &App, node: NodeKey, orders: &mpsc::Receiver<Order>) {
+    let mut announced_leaving = false;
+    while let Ok(Order::Beat) | Err(RecvTimeoutError::Timeout) = orders.recv_timeout(HEARTBEAT_INTERVAL) {
+        let leaving = app.shutdown.is_cancelled();
+        match beat(app, node, leaving && !announced_leaving) {
+            Ok(()) => announced_leaving = leaving,
+            Err(error) => trouble::report("renew this node's lease", &error),
+        }
+    }
+    if let Err(error) = app.store.transact(|db| db.remove_node(node)) {
+        trouble::report("end this node's lease", &error);
+    }
+}
+
+fn listen(app: &App, nudge: &mpsc::Sender<Order>) -> Result<()> {
+    let mut listener = Listener::connect(&app.store)?;
+    let (mut catalog_at, mut logs_at, mut brisk_until) = (Instant::now(), Instant::now(), Instant::now());
+    // Whatever was said while there was no connection is lost.
+    let mut lost = true;
+    while !app.shutdown.is_cancelled() {
+        let (now, mut nodes_changed) = (Instant::now(), false);
+        for notification in listener.drain()? {
+            match notification {
+                Notification::Appended(news) => {
+                    news.into_iter().for_each(|(log, org, id)| app.signals.heard(LogKey(log), OrgKey(org), id));
+                    brisk_until = now + Duration::from_secs(1);
+                }
+                Notification::CatalogChanged => catalog_at = now,
+                Notification::NodesChanged => nodes_changed = true,
+            }
+        }
+        if nodes_changed {
+            let _ = nudge.send(Order::Beat);
+        }
+        if catalog_at <= now {
+            app.catalog.apply_changes(listener.db())?;
+            catalog_at = now + CATALOG_SWEEP;
+        }
+        if logs_at <= now {
+            app.signals.sweep(&listener.db().heads(&app.signals.watched_logs())?, std::mem::take(&mut lost));
+            logs_at = now + LOG_SWEEP;
+        }
+        thread::sleep(if now < brisk_until && app.membership.size() > 1 { BRISK_POLL } else { IDLE_POLL });
+    }
+    Ok(())
+}

@@ -1,0 +1,4 @@
+//! Work in the background: the purge, and keeping up with the other nodes.
+
+pub mod cluster;
+pub mod purge;

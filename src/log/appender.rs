@@ -1,0 +1,119 @@
+//! Group commit: the requests that arrive during one commit share the next.
+
+use std::{
+    panic::{AssertUnwindSafe, catch_unwind},
+    sync::{Arc, mpsc},
+    time::{Duration, Instant},
+};
+
+use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
+
+use super::Signals;
+use crate::{
+    metrics::Metrics,
+    model::error::{Code, Error, Result},
+    store::{Entry, Placement, Store},
+};
+
+const QUEUE_BYTES: usize = 64 << 20;
+const COMMIT_BYTES: usize = 8 << 20;
+/// What an entry weighs besides its data. It also bounds how many tiny events wait.
+const ENTRY_OVERHEAD: usize = 1024;
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// What became of a request's entries, or the index and fault of the one that spoiled it.
+type Verdict = Result<Vec<Placement>, (usize, Error)>;
+
+struct Request {
+    entries: Vec<Entry>,
+    room: OwnedSemaphorePermit,
+    answer: oneshot::Sender<Result<Verdict>>,
+}
+
+#[derive(Clone)]
+pub struct Appender {
+    queue: mpsc::Sender<Request>,
+    room: Arc<Semaphore>,
+    failed_at: Arc<Mutex<Option<Instant>>>,
+}
+
+impl Appender {
+    pub fn start(
+        store: Store,
+        signals: Arc<Signals>,
+        metrics: Arc<Metrics>,
+        retention: Duration,
+    ) -> std::io::Result<Self> {
+        let (queue, requests) = mpsc::channel();
+        let failed_at = Arc::default();
+        let committer = Committer { store, signals, metrics, retention, failed_at: Arc::clone(&failed_at) };
+        std::thread::Builder::new().name("appender".into()).spawn(move || committer.run(&requests))?;
+        Ok(Self { queue, room: Arc::new(Semaphore::new(QUEUE_BYTES)), failed_at })
+    }
+
+    /// Returns once the entries are on disk.
+    pub async fn append(&self, entries: Vec<Entry>) -> Result<Verdict> {
+        let weight: usize = entries.iter().map(|entry| entry.draft.data.len() + ENTRY_OVERHEAD).sum();
+        let room = self.room.clone().try_acquire_many_owned(weight.min(QUEUE_BYTES) as u32).map_err(|_| {
+            Code::Overloaded
+                .because("events arrive faster than the disk takes them; nothing was stored, try again shortly")
+        })?;
+        let (answer, answered) = oneshot::channel();
+        self.queue.send(Request { entries, room, answer }).map_err(Error::internal)?;
+        let Ok(answered) = tokio::time::timeout(ANSWER_TIMEOUT, answered).await else {
+            return Err(
+                Code::Unavailable.because("the database is not answering; try again with the same idempotency key")
+            );
+        };
+        answered.map_err(Error::internal)?
+    }
+
+    /// When the last commit failed, unless one has succeeded since.
+    pub fn failed_at(&self) -> Option<Instant> {
+        *self.failed_at.lock()
+    }
+}
+
+struct Committer {
+    store: Store,
+    signals: Arc<Signals>,
+    metrics: Arc<Metrics>,
+    retention: Duration,
+    failed_at: Arc<Mutex<Option<Instant>>>,
+}
+
+impl Committer {
+    fn run(&self, requests: &mpsc::Receiver<Request>) {
+        while let Ok(first) = requests.recv() {
+            let mut weight = first.room.num_permits();
+            let mut batch = vec![first];
+            while weight < COMMIT_BYTES
+                && let Ok(request) = requests.try_recv()
+            {
+                weight += request.room.num_permits();
+                batch.push(request);
+            }
+            // A bug in one commit answers 500 to its requests and leaves the server publishing.
+            let _ = catch_unwind(AssertUnwindSafe(|| self.commit(batch)));
+        }
+    }
+
+    fn commit(&self, batch: Vec<Request>) {
+        let started = Instant::now();
+        let entries: Vec<&[Entry]> = batch.iter().map(|request| request.entries.as_slice()).collect();
+        let appended = self.store.transact(|db| db.append(&entries, self.retention));
+        *self.failed_at.lock() = appended.is_err().then(Instant::now);
+        match appended {
+            Ok(appended) => {
+                self.metrics.commit_seconds.observe(started.elapsed().as_secs_f64());
+                // Woken from here, because a request's handler may have been dropped.
+                self.signals.announce(appended.events);
+                for (request, verdict) in batch.into_iter().zip(appended.results) {
+                    let _ = request.answer.send(Ok(verdict));
+                }
+            }
+            Err(error) => batch.into_iter().for_each(|request| drop(request.answer.send(Err(error.clone())))),
+        }
+    }
+}

@@ -1,0 +1,174 @@
+//! Wakes the hooks and readers of a log, and keeps its newest events for them so that they need not read.
+
+use std::{
+    collections::{HashMap, VecDeque},
+    sync::Arc,
+};
+
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+use crate::model::{
+    event::Event,
+    ids::{EventId, LogKey, OrgKey},
+    page::{Budget, Feed, Page},
+};
+
+/// Over all logs. Whoever is further behind reads from the database.
+const TAIL_BYTES: usize = 4 << 20;
+const EVENT_OVERHEAD: usize = 128;
+
+/// A log that somebody on this node is subscribed to.
+#[derive(Default)]
+struct Channel {
+    head: EventId,
+    /// By org, so that one sub-org's event does not wake the hooks of all the others.
+    feeds: HashMap<Option<OrgKey>, watch::Sender<EventId>>,
+    /// Consecutive ids.
+    tail: VecDeque<Event>,
+}
+
+impl Channel {
+    fn raise(&mut self, org: OrgKey, id: EventId) {
+        self.head = self.head.max(id);
+        [Some(org), None].iter().filter_map(|feed| self.feeds.get(feed)).for_each(|feed| raise(feed, id));
+    }
+}
+
+fn raise(feed: &watch::Sender<EventId>, id: EventId) {
+    feed.send_if_modified(|newest| std::mem::replace(newest, id.max(*newest)) < id);
+}
+
+#[derive(Default)]
+struct State {
+    channels: HashMap<LogKey, Channel>,
+    /// What the tails hold, oldest first, with sizes.
+    kept: VecDeque<(LogKey, EventId, usize)>,
+    kept_bytes: usize,
+}
+
+impl State {
+    fn trim(&mut self) {
+        while self.kept_bytes > TAIL_BYTES
+            && let Some((log, id, bytes)) = self.kept.pop_front()
+        {
+            self.kept_bytes -= bytes;
+            if let Some(channel) = self.channels.get_mut(&log) {
+                channel.tail.pop_front_if(|oldest| oldest.id <= id);
+                if channel.tail.len() < channel.tail.capacity() / 8 {
+                    channel.tail.shrink_to_fit();
+                }
+            }
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Signals(Mutex<State>);
+
+impl Signals {
+    /// Hears of what is committed from now on. Subscribe first and read afterwards, and nothing slips between.
+    pub fn subscribe(self: &Arc<Self>, feed: Feed) -> Subscription {
+        let mut state = self.0.lock();
+        let sender = state.channels.entry(feed.log).or_default().feeds.entry(feed.org).or_default();
+        Subscription { signals: self.clone(), feed, newest: sender.subscribe() }
+    }
+
+    /// Events that this node has committed, in id order within each log.
+    pub fn announce(&self, events: Vec<(LogKey, Event)>) {
+        let state = &mut *self.0.lock();
+        let mut newest = HashMap::new();
+        for (log, event) in events {
+            let Some(channel) = state.channels.get_mut(&log) else { continue };
+            newest.insert((log, event.org), event.id);
+            if channel.tail.back().is_some_and(|last| last.id + 1 != event.id) {
+                channel.tail.clear();
+            }
+            let bytes = event.body.len() + EVENT_OVERHEAD;
+            state.kept.push_back((log, event.id, bytes));
+            state.kept_bytes += bytes;
+            channel.tail.push_back(event);
+        }
+        state.trim();
+        for ((log, org), id) in newest {
+            state.channels.entry(log).and_modify(|channel| channel.raise(org, id));
+        }
+    }
+
+    /// An event that some node has committed.
+    pub fn heard(&self, log: LogKey, org: OrgKey, id: EventId) {
+        self.0.lock().channels.entry(log).and_modify(|channel| channel.raise(org, id));
+    }
+
+    pub fn watched_logs(&self) -> Vec<LogKey> {
+        self.0.lock().channels.keys().copied().collect()
+    }
+
+    /// The safety net: wakes every feed of a log that grew unannounced, or of all logs if any news was `lost`.
+    pub fn sweep(&self, heads: &[(LogKey, EventId)], lost: bool) {
+        let mut state = self.0.lock();
+        for (log, head) in heads {
+            if let Some(channel) = state.channels.get_mut(log).filter(|channel| lost || channel.head < *head) {
+                channel.head = channel.head.max(*head);
+                channel.feeds.values().for_each(|feed| raise(feed, *head));
+            }
+        }
+    }
+
+    /// A deleted sub-org's events must not be served from memory.
+    pub fn forget_tails(&self) {
+        self.0.lock().channels.values_mut().for_each(|channel| channel.tail.clear());
+    }
+}
+
+pub struct Subscription {
+    signals: Arc<Signals>,
+    feed: Feed,
+    newest: watch::Receiver<EventId>,
+}
+
+impl Subscription {
+    pub fn feed(&self) -> Feed {
+        self.feed
+    }
+
+    pub fn has_heard_beyond(&self, id: EventId) -> bool {
+        *self.newest.borrow() > id
+    }
+
+    pub async fn beyond(&mut self, id: EventId) {
+        // The sender lives as long as any subscription does.
+        let _ = self.newest.wait_for(|newest| *newest > id).await;
+    }
+
+    /// The feed's events after an id, expired ones included, if they are still in memory.
+    pub fn recent(&self, after: EventId, budget: Budget) -> Option<Page> {
+        let state = self.signals.0.lock();
+        let channel = state.channels.get(&self.feed.log)?;
+        let start = usize::try_from(after + 1 - channel.tail.front()?.id).ok()?;
+        let last = channel.tail.back().filter(|last| last.id > after)?.id;
+        let mut page = Page::ending_at(last);
+        page.has_more = channel.head > last;
+        channel
+            .tail
+            .range(start..)
+            .filter(|event| self.feed.carries(event.org))
+            .all(|event| page.offer(event.clone(), budget));
+        Some(page)
+    }
+}
+
+impl Drop for Subscription {
+    fn drop(&mut self) {
+        let mut state = self.signals.0.lock();
+        // Dropped under the lock, so that the last two subscribers cannot each count the other.
+        self.newest = watch::channel(0).1;
+        let Some(channel) = state.channels.get_mut(&self.feed.log) else { return };
+        if channel.feeds.get(&self.feed.org).is_some_and(watch::Sender::is_closed) {
+            channel.feeds.remove(&self.feed.org);
+        }
+        if channel.feeds.is_empty() {
+            state.channels.remove(&self.feed.log);
+        }
+    }
+}

@@ -1,0 +1,26 @@
+//! hooklog: an event log with a pull API and signed push webhooks. `docs/architecture.md` is the map.
+
+#![forbid(unsafe_code)]
+
+mod api;
+mod catalog;
+mod cli;
+mod jobs;
+mod log;
+mod metrics;
+mod model;
+mod ops;
+mod outbound;
+mod push;
+mod server;
+mod store;
+mod trouble;
+mod vault;
+mod wire;
+
+// Bundled libpq needs OpenSSL linked, and Cargo links only the crates that are named.
+use openssl_sys as _;
+
+fn main() -> std::process::ExitCode {
+    cli::run()
+}

@@ -1,0 +1,118 @@
+//! Prometheus metrics. No label names an account or a hook, so their number is fixed.
+
+use std::sync::atomic::AtomicU64;
+
+use prometheus_client::{
+    metrics::{
+        counter::Counter,
+        family::Family,
+        gauge::Gauge,
+        histogram::{Histogram, exponential_buckets},
+    },
+    registry::{Metric, Registry},
+};
+
+type Seconds = Gauge<f64, AtomicU64>;
+
+pub struct Metrics {
+    registry: Registry,
+    pub stored: Counter,
+    pub duplicates: Counter,
+    pub skipped: Counter,
+    pub refused: Counter,
+    pub unavailable: Counter,
+    pub publish_seconds: Histogram,
+    pub commit_seconds: Histogram,
+    pub attempts_succeeded: Counter,
+    pub attempts_retrying: Counter,
+    pub attempts_failed: Counter,
+    pub probes_failed: Counter,
+    pub attempt_seconds: Histogram,
+    pub delivery_lag_seconds: Histogram,
+    pub hooks_failed: Counter,
+    pub hooks_assigned: Gauge,
+    pub oldest_due_seconds: Seconds,
+    pub waiting_readers: Gauge,
+    pub connections_in_use: Gauge,
+    pub connections_open: Gauge,
+    pub purged: Counter,
+    pub purge_lag_seconds: Seconds,
+    pub nodes: Gauge,
+}
+
+fn add<M: Metric + Clone>(registry: &mut Registry, name: &str, help: &str, metric: M) -> M {
+    registry.register(name, help, metric.clone());
+    metric
+}
+
+fn by_outcome<const N: usize>(
+    registry: &mut Registry,
+    name: &str,
+    help: &str,
+    outcomes: [&'static str; N],
+) -> [Counter; N] {
+    let family = add(registry, name, help, Family::<[(&str, &str); 1], Counter>::default());
+    outcomes.map(|outcome| family.get_or_create_owned(&[("outcome", outcome)]))
+}
+
+impl Default for Metrics {
+    fn default() -> Self {
+        let mut registry = Registry::with_prefix("hooklog");
+        let to = &mut registry;
+        let seconds = || Histogram::new(exponential_buckets(0.000_5, 2.0, 18));
+        let [stored, duplicates, skipped, refused, unavailable] = by_outcome(
+            to,
+            "published_events",
+            "Events offered for publishing",
+            ["stored", "duplicate", "skipped", "refused", "unavailable"],
+        );
+        let [attempts_succeeded, attempts_retrying, attempts_failed, probes_failed] = by_outcome(
+            to,
+            "delivery_attempts",
+            "Requests to receivers",
+            ["succeeded", "retrying", "failed", "probe_failed"],
+        );
+        Self {
+            stored,
+            duplicates,
+            skipped,
+            refused,
+            unavailable,
+            attempts_succeeded,
+            attempts_retrying,
+            attempts_failed,
+            probes_failed,
+            publish_seconds: add(to, "publish_duration_seconds", "From a parsed request to its answer", seconds()),
+            commit_seconds: add(to, "commit_duration_seconds", "One group commit of events", seconds()),
+            attempt_seconds: add(to, "delivery_duration_seconds", "One request to a receiver", seconds()),
+            delivery_lag_seconds: add(to, "delivery_lag_seconds", "From publishing to the first attempt", seconds()),
+            hooks_failed: add(to, "hooks_failed", "Hooks that became failed", Counter::default()),
+            hooks_assigned: add(to, "hooks_assigned", "Enabled webhooks that this node tends", Gauge::default()),
+            oldest_due_seconds: add(
+                to,
+                "oldest_due_work_seconds",
+                "Age of the oldest unsent due delivery",
+                Gauge::default(),
+            ),
+            waiting_readers: add(to, "waiting_readers", "Open streams, long-polls and test pings", Gauge::default()),
+            connections_in_use: add(to, "db_pool_connections_in_use", "Database connections at work", Gauge::default()),
+            connections_open: add(to, "db_pool_connections_open", "Database connections open", Gauge::default()),
+            purged: add(to, "purged_events", "Events that this node purged", Counter::default()),
+            purge_lag_seconds: add(
+                to,
+                "purge_lag_seconds",
+                "How long ago the oldest unpurged event expired",
+                Gauge::default(),
+            ),
+            nodes: add(to, "nodes", "Nodes that take hooks", Gauge::default()),
+            registry,
+        }
+    }
+}
+
+impl Metrics {
+    pub fn encode(&self) -> Result<String, std::fmt::Error> {
+        let mut text = String::new();
+        prometheus_client::encoding::text::encode(&mut text, &self.registry).map(|()| text)
+    }
+}

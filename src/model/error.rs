@@ -1,0 +1,134 @@
+//! The catalogue of errors. Codes are part of the public contract: add, never rename.
+
+use std::fmt;
+
+use serde::Serialize;
+use utoipa::ToSchema;
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+#[schema(as = ErrorCode)]
+pub enum Code {
+    InvalidJson,
+    InvalidEncoding,
+    InvalidValue,
+    MissingField,
+    UnknownField,
+    UnknownParameter,
+    UnknownEventType,
+    ReservedEventType,
+    SchemaViolation,
+    DestinationNotAllowed,
+    LimitExceeded,
+    RequestTimeout,
+    Unauthorized,
+    Forbidden,
+    OrgSuspended,
+    NotFound,
+    MethodNotAllowed,
+    AlreadyExists,
+    IdempotencyConflict,
+    HookNotActive,
+    PayloadTooLarge,
+    TooManyRequests,
+    Internal,
+    Unavailable,
+    Overloaded,
+}
+
+impl Code {
+    pub fn status(self) -> u16 {
+        use Code::*;
+        match self {
+            InvalidJson | InvalidEncoding | InvalidValue | MissingField | UnknownField | UnknownParameter => 400,
+            UnknownEventType | ReservedEventType | SchemaViolation | DestinationNotAllowed => 400,
+            LimitExceeded | RequestTimeout => 400,
+            Unauthorized => 401,
+            Forbidden | OrgSuspended => 403,
+            NotFound => 404,
+            MethodNotAllowed => 405,
+            AlreadyExists | IdempotencyConflict | HookNotActive => 409,
+            PayloadTooLarge => 413,
+            TooManyRequests => 429,
+            Internal => 500,
+            Unavailable | Overloaded => 503,
+        }
+    }
+
+    pub fn because(self, message: impl Into<String>) -> Error {
+        Error { code: self, param: None, message: message.into(), cause: None, others: Vec::new() }
+    }
+}
+
+#[derive(Clone, Debug, Serialize, ToSchema, thiserror::Error)]
+pub struct Error {
+    pub code: Code,
+    /// The field or parameter at fault, such as `events[17].type`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub param: Option<String>,
+    pub message: String,
+    /// For the operator's log; never sent to a client.
+    #[serde(skip)]
+    pub cause: Option<String>,
+    /// Further faults of the same request.
+    #[serde(skip)]
+    pub others: Vec<Error>,
+}
+
+impl Error {
+    pub fn invalid(param: impl Into<String>, message: impl Into<String>) -> Self {
+        Code::InvalidValue.because(message).at(param)
+    }
+
+    pub fn missing(param: &str) -> Self {
+        Code::MissingField.because(format!("`{param}` is required; add it to the request")).at(param)
+    }
+
+    pub fn not_found(what: &str) -> Self {
+        Code::NotFound.because(format!("no such {what}; check the id and the token's account"))
+    }
+
+    pub fn internal(cause: impl fmt::Display) -> Self {
+        Code::Internal.because("internal error; the server's log has the cause").caused_by(cause)
+    }
+
+    pub fn at(self, param: impl Into<String>) -> Self {
+        Self { param: Some(param.into()), ..self }
+    }
+
+    pub fn caused_by(self, cause: impl fmt::Display) -> Self {
+        Self { cause: Some(cause.to_string()), ..self }
+    }
+
+    /// Moves the error's place under `parent`: `type` becomes `events[17].type`.
+    pub fn within(self, parent: &str) -> Self {
+        let param = self.param.map_or_else(|| parent.to_owned(), |param| format!("{parent}.{param}"));
+        let others = self.others.into_iter().map(|other| other.within(parent)).collect();
+        Self { param: Some(param), others, ..self }
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some(param) = &self.param {
+            write!(f, "{param}: ")?;
+        }
+        f.write_str(self.cause.as_ref().unwrap_or(&self.message))
+    }
+}
+
+/// Something that was accepted but is probably not what the caller wants.
+#[derive(Clone, Debug, Serialize, ToSchema)]
+pub struct Warning {
+    pub code: &'static str,
+    pub message: String,
+}
+
+/// Quotes outside text for a message: escaped, and short.
+pub fn quoted(text: &str) -> String {
+    let shown: String = text.chars().take(80).collect();
+    format!("{shown:?}{}", if shown.len() < text.len() { "…" } else { "" })
+}

@@ -1,0 +1,198 @@
+//! An event before and after it has its place in the log.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use memchr::memmem;
+use serde_json::{Value, value::RawValue};
+
+use super::{
+    error::{Error, Result},
+    ids::{EventId, LogKey, OrgKey},
+    input::check_text,
+    org::Org,
+    time::Timestamp,
+};
+
+/// What an event gets when it names nothing else.
+#[derive(Clone, Debug)]
+pub struct EventDefaults {
+    pub source: String,
+    pub api_version: String,
+    pub retention: Duration,
+}
+
+/// A string or an integer, kept as it was spelled.
+#[derive(Clone, Debug)]
+pub struct EntityId {
+    pub json: String,
+    /// What `entityId=` is compared with.
+    pub text: String,
+}
+
+impl EntityId {
+    pub fn parse(raw: &RawValue) -> Result<Self> {
+        let json = raw.get();
+        let text = entity_text(json)
+            .ok_or_else(|| Error::invalid("entityId", "`entityId` must be an integer or a string of valid Unicode"))?;
+        check_text("entityId", &text, 1024)?;
+        Ok(Self { json: json.to_owned(), text })
+    }
+}
+
+fn entity_text(json: &str) -> Option<String> {
+    let integer = json.trim_start_matches('-').bytes().all(|byte| byte.is_ascii_digit());
+    if integer { Some(json.to_owned()) } else { serde_json::from_str(json).ok() }
+}
+
+/// A checked event that waits for its id and times.
+#[derive(Clone, Debug)]
+pub struct Draft {
+    pub log: LogKey,
+    pub org: OrgKey,
+    pub org_id: String,
+    pub type_name: String,
+    pub api_version: String,
+    pub source: String,
+    pub entity: Option<EntityId>,
+    pub data: String,
+}
+
+impl Draft {
+    pub fn new(org: &Org, type_name: &str, data: String, defaults: &EventDefaults) -> Self {
+        Self {
+            log: org.log(),
+            org: org.key,
+            org_id: org.id.clone(),
+            type_name: type_name.to_owned(),
+            api_version: defaults.api_version.clone(),
+            source: defaults.source.clone(),
+            entity: None,
+            data,
+        }
+    }
+
+    pub fn render(&self, id: EventId, created_on: Timestamp, expires_on: Timestamp) -> Event {
+        let api_version = Value::from(self.api_version.as_str()).to_string();
+        let source = Value::from(self.source.as_str()).to_string();
+        let (entity_name, entity) = self.entity.as_ref().map_or(("", ""), |entity| (ENTITY, &entity.json));
+        #[rustfmt::skip]
+        let body = [
+            "{\"id\":", itoa::Buffer::new().format(id),
+            TYPE, &self.type_name,
+            "\",\"createdOn\":\"", &created_on.to_string(),
+            "\",\"expiresOn\":\"", &expires_on.to_string(),
+            "\",\"apiVersion\":", &api_version,
+            SOURCE, &source,
+            ORG, &self.org_id, "\"",
+            entity_name, entity,
+            DATA, &self.data, "}",
+        ]
+        .concat();
+        Event { id, org: self.org, expires_on, body: body.into() }
+    }
+}
+
+// None of these can occur inside an earlier member, whose quotes would be escaped.
+const TYPE: &str = ",\"type\":\"";
+const SOURCE: &str = ",\"source\":";
+const ORG: &str = ",\"org\":\"";
+const ENTITY: &str = ",\"entityId\":";
+const DATA: &str = ",\"data\":";
+
+/// A stored event. It is rendered once, so pull, push, retry and replay send the same bytes.
+#[derive(Clone, Debug)]
+pub struct Event {
+    pub id: EventId,
+    pub org: OrgKey,
+    pub expires_on: Timestamp,
+    pub body: Bytes,
+}
+
+impl Event {
+    pub fn is_live(&self, now: Timestamp) -> bool {
+        self.expires_on > now
+    }
+
+    pub fn type_name(&self) -> &str {
+        between(&self.body, TYPE, "\"").unwrap_or_default()
+    }
+
+    pub fn created_on(&self) -> Option<Timestamp> {
+        let text = between(&self.body, "\"createdOn\":\"", "\"")?;
+        Some(Timestamp(chrono::DateTime::parse_from_rfc3339(text).ok()?.timestamp_millis()))
+    }
+
+    pub fn org_id(&self) -> &str {
+        between(&self.body, ORG, "\"").unwrap_or_default()
+    }
+
+    pub fn source(&self) -> Option<String> {
+        serde_json::from_str(between(&self.body, SOURCE, ORG)?).ok()
+    }
+
+    pub fn entity_json(&self) -> Option<&str> {
+        between(&self.body[..self.data_start()], ENTITY, DATA)
+    }
+
+    pub fn entity_text(&self) -> Option<String> {
+        entity_text(self.entity_json()?)
+    }
+
+    pub fn data(&self) -> Bytes {
+        let start = self.data_start();
+        self.body.slice(start..self.body.len().saturating_sub(1).max(start))
+    }
+
+    fn data_start(&self) -> usize {
+        memmem::find(&self.body, DATA.as_bytes()).map_or(self.body.len(), |at| at + DATA.len())
+    }
+}
+
+fn between<'a>(body: &'a [u8], start: &str, end: &str) -> Option<&'a str> {
+    let rest = &body[memmem::find(body, start.as_bytes())? + start.len()..];
+    str::from_utf8(&rest[..memmem::find(rest, end.as_bytes())?]).ok()
+}
+
+#[cfg(test)]
+pub mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    pub fn draft(data: &str) -> Draft {
+        Draft {
+            log: LogKey(1),
+            org: OrgKey(1),
+            org_id: "acme".into(),
+            type_name: "order.paid".into(),
+            api_version: "1.0.0".into(),
+            source: "shop".into(),
+            entity: None,
+            data: data.into(),
+        }
+    }
+
+    proptest! {
+        #![proptest_config(crate::model::seeded())]
+
+        #[test]
+        fn members_read_back_whatever_the_others_hold(
+            source in r#"(,"data":|,"org":"|,"entityId":|[a,"\\é])*"#,
+            entity in prop::option::of(r#"(,"data":|[a,"\\\n])*"#),
+        ) {
+            let data = r#"{"a":1,"entityId":2,"org":"x","data":{}}"#;
+            let raw = entity.as_ref().map(|text| serde_json::value::to_raw_value(text).unwrap());
+            let draft = Draft {
+                source: source.clone(),
+                api_version: source.clone(),
+                entity: raw.map(|raw| EntityId::parse(&raw).unwrap()),
+                ..draft(data)
+            };
+            let event = draft.render(7, Timestamp(0), Timestamp(1));
+            prop_assert_eq!((event.type_name(), event.org_id()), ("order.paid", "acme"));
+            prop_assert_eq!((event.source(), event.entity_text()), (Some(source), entity));
+            prop_assert_eq!(event.data(), data);
+        }
+    }
+}

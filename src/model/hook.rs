@@ -1,0 +1,143 @@
+//! A hook: a position in the log, and where and how to send what follows it.
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::{
+    event::Event,
+    filter::Filter,
+    health::Health,
+    ids::{EventId, HookKey, LogKey, NodeKey, OrgKey, PublicId},
+    page::{Feed, Life, Selection},
+    pattern::{Pattern, any_matches},
+    profile::{Format, Profile},
+    retry::Decimal,
+    time::Timestamp,
+};
+
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema, strum::Display, strum::EnumString,
+)]
+#[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
+pub enum HookType {
+    #[default]
+    Webhook,
+    Pull,
+}
+
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    Serialize,
+    Deserialize,
+    ToSchema,
+    strum::Display,
+    strum::EnumString,
+    strum::AsRefStr,
+)]
+#[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
+pub enum HookStatus {
+    #[default]
+    Enabled,
+    Disabled,
+    Failed,
+}
+
+/// A hook's effective settings. They are stored in this shape, so a new field needs a serde default.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+#[schema(as = HookSettings)]
+pub struct Settings {
+    pub name: Option<String>,
+    /// Without user and password. Null on a pull hook.
+    pub destination: Option<String>,
+    pub event_types: Vec<Pattern>,
+    pub include_suborgs: bool,
+    pub filter: Option<Filter>,
+    #[serde(flatten)]
+    pub format: Format,
+    pub timeout_seconds: Decimal,
+    pub verify_tls: bool,
+    pub max_concurrency: usize,
+    /// Requests per second.
+    pub rate_limit: Option<Decimal>,
+    pub ordered: bool,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            name: None,
+            destination: None,
+            event_types: Vec::new(),
+            include_suborgs: false,
+            filter: None,
+            format: Format::of(Profile::Standard),
+            timeout_seconds: Decimal(15.0),
+            verify_tls: true,
+            max_concurrency: 32,
+            rate_limit: None,
+            ordered: false,
+        }
+    }
+}
+
+/// The part of a hook that changes as it works.
+#[derive(Clone, Debug, Default)]
+pub struct HookState {
+    pub status: HookStatus,
+    /// Grows with every change of settings or status, so that what a worker concluded before it is not recorded.
+    pub revision: i64,
+    /// Every matching event up to here has a delivery row, or was acknowledged.
+    pub position: EventId,
+    pub acked_through: EventId,
+    pub health: Health,
+    /// How many purged events were undelivered, and the last of them.
+    pub expired_count: i64,
+    pub expired_through: EventId,
+    /// The node that holds the hook's lease.
+    pub owner: Option<NodeKey>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Hook {
+    pub key: HookKey,
+    pub id: PublicId,
+    pub org: OrgKey,
+    pub log: LogKey,
+    pub hook_type: HookType,
+    pub start_after: EventId,
+    pub created_on: Timestamp,
+    pub settings: Settings,
+    /// The encrypted `Credentials`.
+    pub sealed: Vec<u8>,
+    pub state: HookState,
+}
+
+impl Hook {
+    pub fn feed(&self) -> Feed {
+        Feed::of(self.log, self.org, self.settings.include_suborgs)
+    }
+
+    pub fn pushes(&self) -> bool {
+        self.hook_type == HookType::Webhook && self.state.status == HookStatus::Enabled
+    }
+
+    /// What the database can select for this hook; `matches` has the last word.
+    pub fn selection(&self, life: Life) -> Selection {
+        Selection { types: self.settings.event_types.clone(), ..Selection::all(self.feed(), life) }
+    }
+
+    pub fn matches(&self, event: &Event) -> bool {
+        let passes = |filter: &Filter| serde_json::from_slice(&event.body).is_ok_and(|event| filter.matches(&event));
+        self.feed().carries(event.org)
+            && any_matches(&self.settings.event_types, event.type_name())
+            && self.settings.filter.as_ref().is_none_or(passes)
+    }
+}

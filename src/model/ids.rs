@@ -1,0 +1,88 @@
+//! Typed identifiers. The integer keys are internal and never reused.
+
+use std::{fmt, str::FromStr};
+
+use uuid::Uuid;
+
+/// An event's place in its log.
+pub type EventId = i64;
+
+/// Ids stay below this, so that JavaScript reads them exactly.
+pub const EVENT_ID_LIMIT: EventId = 1 << 53;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct OrgKey(pub i64);
+
+/// A log has the key of its top-level org.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct LogKey(pub i64);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct HookKey(pub i64);
+
+/// One run of one server on a shared database.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct NodeKey(pub i64);
+
+/// The public id of a hook or key: 32 hex digits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PublicId(pub [u8; 16]);
+
+impl PublicId {
+    pub fn random() -> Self {
+        Self(rand::random())
+    }
+}
+
+impl fmt::Display for PublicId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&hex::encode(self.0))
+    }
+}
+
+impl FromStr for PublicId {
+    type Err = hex::FromHexError;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        hex::FromHex::from_hex(text).map(Self)
+    }
+}
+
+/// A version 8 UUID: the start of the hook's id, then the event's id.
+/// It survives a crash that left no row, and finding its row needs no index.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct DeliveryId(pub Uuid);
+
+impl DeliveryId {
+    pub fn of(hook: PublicId, event: EventId) -> Self {
+        let mut bytes = hook.0;
+        bytes[9..].copy_from_slice(&event.to_be_bytes()[1..]);
+        Self(uuid::Builder::from_custom_bytes(bytes).into_uuid())
+    }
+
+    pub fn random() -> Self {
+        Self(uuid::Builder::from_random_bytes(rand::random()).into_uuid())
+    }
+
+    pub fn event(self) -> EventId {
+        (self.0.as_u128() & ((1 << 56) - 1)) as EventId
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::model::seeded())]
+
+        #[test]
+        fn a_delivery_id_gives_its_event_back(hook: [u8; 16], event in 0..EVENT_ID_LIMIT) {
+            let id = DeliveryId::of(PublicId(hook), event);
+            prop_assert_eq!(id.event(), event);
+            prop_assert_eq!(id.0.get_version_num(), 8);
+        }
+    }
+}

@@ -1,0 +1,31 @@
+//! The product's nouns and rules. Pure: no I/O and no clock.
+
+pub mod data;
+pub mod delivery;
+pub mod destination;
+pub mod domain;
+pub mod error;
+pub mod event;
+pub mod event_type;
+pub mod filter;
+pub mod health;
+pub mod hook;
+pub mod hook_change;
+pub mod ids;
+pub mod input;
+pub mod key;
+pub mod org;
+pub mod page;
+pub mod pattern;
+pub mod profile;
+pub mod retry;
+pub mod secret;
+pub mod text;
+pub mod time;
+
+/// The same cases on every run, so that a failure can be reproduced.
+#[cfg(test)]
+pub fn seeded() -> proptest::test_runner::Config {
+    use proptest::test_runner::{Config, RngSeed};
+    Config { rng_seed: RngSeed::Fixed(0x686f_6f6b), failure_persistence: None, ..Config::default() }
+}

@@ -1,0 +1,96 @@
+//! Accounts.
+
+use std::collections::HashSet;
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::{
+    domain::Domain,
+    event_type,
+    ids::{LogKey, OrgKey},
+    page::Feed,
+    time::Timestamp,
+};
+
+pub const ID_RULE: &str = "1 to 64 letters, digits, `_`, `.` or `-`, starting with a letter or digit";
+
+pub fn is_org_id(id: &str) -> bool {
+    let allowed = |byte: u8| byte.is_ascii_alphanumeric() || matches!(byte, b'_' | b'.' | b'-');
+    id.len() <= 64 && id.starts_with(|first: char| first.is_ascii_alphanumeric()) && id.bytes().all(allowed)
+}
+
+/// `dormant` skips new events. `suspended` stores them, but locks the org's keys and rests its hooks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema, strum::Display, strum::EnumString)]
+#[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
+pub enum OrgStatus {
+    Active,
+    Dormant,
+    Suspended,
+    Deleted,
+}
+
+#[derive(Clone, Debug)]
+pub struct Parent {
+    pub key: OrgKey,
+    pub id: String,
+    pub status: OrgStatus,
+}
+
+#[derive(Clone, Debug)]
+pub struct Org {
+    pub key: OrgKey,
+    pub id: String,
+    pub name: Option<String>,
+    pub status: OrgStatus,
+    /// Only the admin may lift a status that the admin set.
+    pub status_by_admin: bool,
+    pub parent: Option<Parent>,
+    pub allow_suborgs: bool,
+    pub domains: Vec<Domain>,
+    pub created_on: Timestamp,
+}
+
+impl Org {
+    pub fn log(&self) -> LogKey {
+        LogKey(self.parent.as_ref().map_or(self.key, |parent| parent.key).0)
+    }
+
+    pub fn feed(&self, include_suborgs: bool) -> Feed {
+        Feed::of(self.log(), self.key, include_suborgs)
+    }
+
+    /// Whether the status holds for this org, as its own or as its parent's.
+    pub fn is(&self, status: OrgStatus) -> bool {
+        self.status == status || self.parent.as_ref().is_some_and(|parent| parent.status == status)
+    }
+}
+
+/// Why an event was not stored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum SkipReason {
+    NotEnabled,
+    Dormant,
+}
+
+/// An org with the types it has opted into.
+#[derive(Debug)]
+pub struct Account {
+    pub org: Org,
+    pub opt_ins: HashSet<String>,
+}
+
+impl Account {
+    pub fn has_enabled(&self, type_name: &str) -> bool {
+        type_name == event_type::TEST || self.opt_ins.contains(type_name)
+    }
+
+    pub fn skips(&self, type_name: &str) -> Option<SkipReason> {
+        if self.org.is(OrgStatus::Dormant) {
+            return Some(SkipReason::Dormant);
+        }
+        (!self.has_enabled(type_name)).then_some(SkipReason::NotEnabled)
+    }
+}

@@ -1,0 +1,250 @@
+//! Receivers' dialects, as data. A new dialect is a row of `Profile::dialect`.
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::retry::{Decimal, RetryOn, RetryPolicy, StatusRule};
+
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    Serialize,
+    Deserialize,
+    ToSchema,
+    strum::Display,
+    strum::EnumString,
+    strum::VariantNames,
+)]
+#[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
+pub enum Profile {
+    #[default]
+    Standard,
+    Stripe,
+    Github,
+    Certn,
+    Hostbill,
+    Hubject,
+    Openprovider,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum BodyShape {
+    Event,
+    Data,
+    Hubject,
+    Openprovider,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum ContentType {
+    #[default]
+    Json,
+    Form,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Signing {
+    #[default]
+    Hmac,
+    None,
+    Ed25519,
+}
+
+/// What is signed, and how the signature is spelled.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Scheme {
+    /// `v1,base64(H(id.T.B))` for each live secret.
+    StandardWebhooks,
+    /// `t=T`, then `,v1=hex(H(T.B))` for each live secret.
+    Timestamped,
+    /// A prefix, then `hex(H(B))`.
+    Body,
+    /// A prefix, then `hex(H(TB))`.
+    TimeAndBody,
+}
+
+impl Scheme {
+    /// `None` where the scheme has no place for one.
+    pub fn prefix(self) -> Option<&'static str> {
+        match self {
+            Self::StandardWebhooks | Self::Timestamped => None,
+            Self::Body => Some("sha256="),
+            Self::TimeAndBody => Some(""),
+        }
+    }
+
+    pub fn carries_several_signatures(self) -> bool {
+        self.prefix().is_none()
+    }
+}
+
+/// What a header carries.
+#[derive(Clone, Copy, Debug)]
+pub enum Fact {
+    Fixed(&'static str),
+    HookId,
+    Org,
+    EventId,
+    EventType,
+    EntityId,
+    DeliveryId,
+    AttemptNumber,
+    UnixTime,
+}
+
+pub const COMMON_HEADERS: &[(&str, Fact)] = &[
+    ("User-Agent", Fact::Fixed(concat!("hooklog/", env!("CARGO_PKG_VERSION")))),
+    ("Hooklog-Hook-Id", Fact::HookId),
+    ("Hooklog-Org", Fact::Org),
+    ("Hooklog-Event-Id", Fact::EventId),
+    ("Hooklog-Event-Type", Fact::EventType),
+    ("Hooklog-Delivery", Fact::DeliveryId),
+    ("Hooklog-Attempt", Fact::AttemptNumber),
+];
+
+pub struct Dialect {
+    pub body: BodyShape,
+    pub scheme: Scheme,
+    pub signature_headers: &'static [&'static str],
+    pub headers: &'static [(&'static str, Fact)],
+    delays: &'static [u32],
+    /// `None` retries any failure.
+    retry_on: Option<&'static [StatusRule]>,
+}
+
+const STANDARD: Dialect = Dialect {
+    body: BodyShape::Event,
+    scheme: Scheme::StandardWebhooks,
+    signature_headers: &["webhook-signature"],
+    headers: &[("webhook-id", Fact::DeliveryId), ("webhook-timestamp", Fact::UnixTime)],
+    delays: &[9, 27, 81, 243, 729, 2187, 6561, 19683, 59049],
+    retry_on: None,
+};
+
+impl Profile {
+    pub fn dialect(self) -> &'static Dialect {
+        use StatusRule::{Class, Exactly};
+        match self {
+            Self::Standard => &STANDARD,
+            Self::Stripe => &Dialect {
+                scheme: Scheme::Timestamped,
+                signature_headers: &["Stripe-Signature"],
+                headers: &[],
+                ..STANDARD
+            },
+            Self::Github => &Dialect {
+                body: BodyShape::Data,
+                scheme: Scheme::Body,
+                signature_headers: &["X-Hub-Signature-256"],
+                headers: &[("X-GitHub-Event", Fact::EventType), ("X-GitHub-Delivery", Fact::DeliveryId)],
+                ..STANDARD
+            },
+            Self::Certn => &Dialect {
+                body: BodyShape::Data,
+                scheme: Scheme::Timestamped,
+                signature_headers: &["Certn-Signature"],
+                headers: &[],
+                delays: &[30, 120, 480],
+                retry_on: Some(&[Exactly(408), Exactly(500), Exactly(502), Exactly(503), Exactly(504)]),
+            },
+            Self::Hostbill => &Dialect {
+                body: BodyShape::Data,
+                scheme: Scheme::TimeAndBody,
+                signature_headers: &["HB-Signature"],
+                headers: &[("HB-Hook", Fact::HookId), ("HB-Event", Fact::EventType), ("HB-Timestamp", Fact::UnixTime)],
+                ..STANDARD
+            },
+            Self::Hubject => &Dialect {
+                body: BodyShape::Hubject,
+                scheme: Scheme::Body,
+                signature_headers: &["X-Hubject-Signature", "X-Operator-Signature"],
+                headers: &[],
+                delays: &[3600; 3],
+                retry_on: Some(&[Class(5)]),
+            },
+            Self::Openprovider => &Dialect {
+                body: BodyShape::Openprovider,
+                scheme: Scheme::Body,
+                signature_headers: &["Signature"],
+                headers: &[
+                    ("Version", Fact::Fixed("1.0.0")),
+                    ("Delivery", Fact::DeliveryId),
+                    ("Event", Fact::EventType),
+                    ("Entity-Id", Fact::EntityId),
+                ],
+                delays: &[3600; 72],
+                retry_on: None,
+            },
+        }
+    }
+
+    pub fn retry(self) -> RetryPolicy {
+        let dialect = self.dialect();
+        RetryPolicy {
+            delays: dialect.delays.iter().map(|&seconds| Decimal(seconds.into())).collect(),
+            on: RetryOn(dialect.retry_on.map(<[_]>::to_vec)),
+        }
+    }
+}
+
+/// A profile with a hook's overrides.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Format {
+    pub profile: Profile,
+    pub body: BodyShape,
+    pub content_type: ContentType,
+    pub signing: Signing,
+    pub signature_header: String,
+    pub signature_prefix: Option<String>,
+    pub retry: RetryPolicy,
+}
+
+impl Format {
+    pub fn of(profile: Profile) -> Self {
+        let dialect = profile.dialect();
+        Self {
+            profile,
+            body: dialect.body,
+            content_type: ContentType::Json,
+            signing: Signing::Hmac,
+            signature_header: dialect.signature_headers[0].into(),
+            signature_prefix: dialect.scheme.prefix().map(Into::into),
+            retry: profile.retry(),
+        }
+    }
+
+    /// The profile's own headers, unless the hook names another.
+    pub fn signature_headers(&self) -> Vec<&str> {
+        let own = self.profile.dialect().signature_headers;
+        if own[0].eq_ignore_ascii_case(&self.signature_header) { own.to_vec() } else { vec![&self.signature_header] }
+    }
+
+    /// Whether the sender sets this header itself, the signature aside.
+    pub fn sets_header(&self, name: &str) -> bool {
+        const TRANSPORT: [&str; 12] = [
+            "host",
+            "content-type",
+            "content-length",
+            "content-encoding",
+            "transfer-encoding",
+            "connection",
+            "keep-alive",
+            "proxy-connection",
+            "expect",
+            "te",
+            "trailer",
+            "upgrade",
+        ];
+        let dialect = COMMON_HEADERS.iter().chain(self.profile.dialect().headers).map(|(name, _)| *name);
+        dialect.chain(TRANSPORT).any(|own| own.eq_ignore_ascii_case(name))
+    }
+}

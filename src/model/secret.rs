@@ -1,0 +1,141 @@
+//! A hook's secrets. Nothing here implements `Debug`, so nothing here reaches a log by accident.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use base64::{
+    Engine,
+    engine::general_purpose::{STANDARD, STANDARD_PAD_INDIFFERENT},
+};
+use ed25519_dalek::SigningKey;
+use serde::{Deserialize, Serialize};
+
+use super::{
+    error::{Error, Result},
+    input::check_text,
+    profile::{Format, Profile, Signing},
+    time::Timestamp,
+};
+
+/// What stands in an answer for a value that is write-only.
+pub const MASK: &str = "***";
+/// Each live secret costs a signature in every request.
+const MAX_LIVE_SECRETS: usize = 8;
+
+/// The part of a hook that is encrypted at rest.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Credentials {
+    pub secret: String,
+    /// Rotated-out secrets with the end of their overlap, newest first.
+    pub previous: Vec<(String, Timestamp)>,
+    pub headers: BTreeMap<String, String>,
+    /// Base64 of `user:password` from the destination.
+    pub basic: Option<String>,
+}
+
+impl Credentials {
+    /// A rotation also shortens earlier overlaps, so that `overlap` 0 retires a leaked secret for certain.
+    pub fn rotate(&mut self, secret: String, overlap: Duration, now: Timestamp) {
+        let end = now + overlap;
+        self.previous.insert(0, (std::mem::replace(&mut self.secret, secret), end));
+        self.previous.iter_mut().for_each(|(_, until)| *until = end.min(*until));
+        self.previous.retain(|(old, until)| *until > now && *old != self.secret);
+        self.previous.truncate(MAX_LIVE_SECRETS - 1);
+    }
+}
+
+pub enum SigningMaterial {
+    Hmac(Vec<u8>),
+    Ed25519(Box<SigningKey>),
+    Unsigned,
+}
+
+impl SigningMaterial {
+    /// The key that `secret` stands for in this format.
+    pub fn of(secret: &str, format: &Format) -> Result<Self> {
+        let decoded = |prefix| STANDARD_PAD_INDIFFERENT.decode(secret.strip_prefix(prefix)?).ok();
+        let (key, rule) = match (format.signing, format.profile) {
+            (Signing::None, _) => return Ok(Self::Unsigned),
+            (Signing::Hmac, Profile::Standard) => (
+                decoded("whsec_").filter(|key| (24..=64).contains(&key.len())).map(Self::Hmac),
+                "the standard profile needs `whsec_` and the base64 of 24 to 64 bytes",
+            ),
+            (Signing::Hmac, _) => return Ok(Self::Hmac(secret.into())),
+            (Signing::Ed25519, _) => (
+                decoded("whsk_").and_then(|key| ed25519_key(&key)).map(Box::new).map(Self::Ed25519),
+                "ed25519 needs `whsk_` and the base64 of the 32-byte seed, with or without its public key",
+            ),
+        };
+        key.ok_or_else(|| {
+            Error::invalid(
+                "secret",
+                format!("the secret does not fit: {rule}; send such a `secret`, or null to generate one"),
+            )
+        })
+    }
+
+    pub fn public_key(&self) -> Option<String> {
+        let Self::Ed25519(key) = self else { return None };
+        Some(format!("whpk_{}", STANDARD.encode(key.verifying_key())))
+    }
+}
+
+fn ed25519_key(bytes: &[u8]) -> Option<SigningKey> {
+    match bytes.try_into() {
+        Ok(seed) => Some(SigningKey::from_bytes(seed)),
+        Err(_) => SigningKey::from_keypair_bytes(bytes.try_into().ok()?).ok(),
+    }
+}
+
+/// Checks the secret that a caller chose, or generates one.
+pub fn choose(given: Option<&str>, format: &Format) -> Result<String> {
+    let Some(given) = given else {
+        let prefix = if format.signing == Signing::Ed25519 { "whsk_" } else { "whsec_" };
+        return Ok(format!("{prefix}{}", STANDARD.encode(rand::random::<[u8; 32]>())));
+    };
+    let secret = given.trim();
+    check_text("secret", secret, 1024)?;
+    if secret.is_empty() {
+        return Err(Error::invalid("secret", "the secret is empty; send null to generate one"));
+    }
+    // In free text, the white space might be part of the key that the receiver holds.
+    if secret != given && !secret.starts_with("whsec_") && !secret.starts_with("whsk_") {
+        return Err(Error::invalid(
+            "secret",
+            "the secret starts or ends with white space (a space or newline); remove it",
+        ));
+    }
+    SigningMaterial::of(secret, format)?;
+    Ok(secret.to_owned())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_prefixed_secret_is_trimmed() {
+        let secret = "whsec_AAECAwQFBgcICQoLDA0ODxAREhMUFRYXGBkaGxwdHh8=";
+        assert_eq!(choose(Some(&format!(" {secret}\n")), &Format::of(Profile::Standard)).unwrap(), secret);
+        assert!(choose(Some("plain\n"), &Format::of(Profile::Github)).unwrap_err().message.contains("white space"));
+        assert!(choose(Some("whsec_AAEC"), &Format::of(Profile::Standard)).unwrap_err().message.contains("24 to 64"));
+    }
+
+    #[test]
+    fn a_key_pair_must_hold_its_own_public_key() {
+        let format = Format { signing: Signing::Ed25519, ..Format::of(Profile::Standard) };
+        let mut pair = SigningKey::from_bytes(&[7; 32]).to_keypair_bytes();
+        assert!(choose(Some(&format!("whsk_{}", STANDARD.encode(pair))), &format).is_ok());
+        pair[40] ^= 1;
+        assert!(choose(Some(&format!("whsk_{}", STANDARD.encode(pair))), &format).is_err());
+    }
+
+    #[test]
+    fn a_rotation_without_overlap_retires_every_earlier_secret() {
+        let mut credentials = Credentials { secret: "a".into(), ..Credentials::default() };
+        credentials.rotate("b".into(), Duration::from_secs(10), Timestamp(0));
+        credentials.rotate("c".into(), Duration::from_secs(10), Timestamp(1000));
+        assert_eq!(credentials.previous, [("b".into(), Timestamp(11_000)), ("a".into(), Timestamp(10_000))]);
+        credentials.rotate("d".into(), Duration::ZERO, Timestamp(2000));
+        assert_eq!((credentials.secret.as_str(), credentials.previous.len()), ("d", 0));
+    }
+}

@@ -1,0 +1,126 @@
+//! Who is calling, and what they may do.
+
+use std::{marker::PhantomData, sync::Arc};
+
+use subtle::ConstantTimeEq;
+
+use super::App;
+use crate::model::{
+    error::{Code, Error, Result},
+    key::{Key, Scope, TokenHash},
+    org::{Account, Org, OrgStatus},
+};
+
+#[derive(Clone)]
+pub struct Caller {
+    pub token: TokenHash,
+    /// `None` is the admin.
+    pub key: Option<Arc<Key>>,
+}
+
+/// Proof that the caller is the admin.
+pub struct Admin(());
+
+pub trait Needs: 'static {
+    const SCOPE: Scope;
+}
+
+pub enum Publish {}
+impl Needs for Publish {
+    const SCOPE: Scope = Scope::Publish;
+}
+
+pub enum Read {}
+impl Needs for Read {
+    const SCOPE: Scope = Scope::Read;
+}
+
+pub enum Manage {}
+impl Needs for Manage {
+    const SCOPE: Scope = Scope::Manage;
+}
+
+/// Proof that the caller holds a scope on an org.
+pub struct Access<S> {
+    pub caller: Caller,
+    pub account: Arc<Account>,
+    scope: PhantomData<fn() -> S>,
+}
+
+impl<S> Access<S> {
+    pub fn org(&self) -> &Org {
+        &self.account.org
+    }
+}
+
+impl<S: Needs> Access<S> {
+    /// Whether it still holds, for a request that stays open.
+    pub async fn recheck(&self, app: &App) -> Result<()> {
+        let now = app.authenticate(self.caller.token).await?.access::<S>(app, &self.org().id).await?;
+        if now.org().key == self.org().key { Ok(()) } else { Err(Error::not_found("org")) }
+    }
+}
+
+pub fn unauthorized() -> Error {
+    Code::Unauthorized
+        .because("no valid token; send `Authorization: Bearer TOKEN`, or Basic with the token as password")
+}
+
+impl App {
+    pub async fn authenticate(&self, token: TokenHash) -> Result<Caller> {
+        if token.0.ct_eq(&self.admin_token.0).into() {
+            return Ok(Caller { token, key: None });
+        }
+        let key = self.catalog.key(token).await?.ok_or_else(unauthorized)?;
+        self.freshly(|| self.check_owner(&key)).await?;
+        Ok(Caller { token, key: Some(key) })
+    }
+
+    pub(super) async fn check_owner(&self, key: &Key) -> Result<()> {
+        let Some((owner, id)) = &key.org else { return Ok(()) };
+        let account = self.catalog.account(id).await?.filter(|account| account.org.key == *owner);
+        if account.ok_or_else(unauthorized)?.org.is(OrgStatus::Suspended) {
+            return Err(Code::OrgSuspended.because("this account is suspended; ask its operator to lift that"));
+        }
+        Ok(())
+    }
+}
+
+impl Caller {
+    pub fn is_admin(&self) -> bool {
+        self.key.is_none()
+    }
+
+    pub fn admin(&self) -> Result<Admin> {
+        self.is_admin().then_some(Admin(())).ok_or_else(|| Code::Forbidden.because("this needs the admin token"))
+    }
+
+    pub fn has(&self, scope: Scope) -> bool {
+        self.key.as_ref().is_none_or(|key| key.scopes.contains(&scope))
+    }
+
+    pub fn require(&self, scope: Scope) -> Result<()> {
+        if self.has(scope) {
+            return Ok(());
+        }
+        Err(Code::Forbidden.because(format!("this needs the `{scope}` scope; use a key that has it")))
+    }
+
+    /// The account, if it lies within the caller's reach. Anybody else's looks as if it did not exist.
+    pub async fn reach(&self, app: &App, org_id: &str) -> Result<Arc<Account>> {
+        let owner = self.key.as_ref().and_then(|key| key.org.as_ref()).map(|(owner, _)| *owner);
+        let within = |org: &Org| owner.is_none_or(|owner| owner == org.key || owner.0 == org.log().0);
+        app.catalog.account(org_id).await?.filter(|account| within(&account.org)).ok_or_else(|| Error::not_found("org"))
+    }
+
+    pub async fn access<S: Needs>(self, app: &App, org_id: &str) -> Result<Access<S>> {
+        // Publishing checks for itself whether the cache was stale. Everything else is worth a query, so that
+        // an org that was just replaced on another node is never mistaken for its namesake.
+        if S::SCOPE != Scope::Publish {
+            Box::pin(app.catalog.catch_up()).await?;
+        }
+        let account = app.freshly(|| self.reach(app, org_id)).await?;
+        self.require(S::SCOPE)?;
+        Ok(Access { caller: self, account, scope: PhantomData })
+    }
+}

@@ -1,0 +1,127 @@
+//! Listing deliveries, and sending one again.
+
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::{
+    App,
+    access::{Access, Manage, Read},
+    hook_actions::require_pushing,
+    paging::{Listed, Paging, bad_cursor},
+};
+use crate::{
+    model::{
+        delivery::{Attempt, DeliveryStatus},
+        error::{Error, Result},
+        ids::{DeliveryId, EVENT_ID_LIMIT, EventId, HookKey, PublicId},
+        org::Org,
+        time::Timestamp,
+    },
+    store::{Db, DeliveryQuery, DeliveryRecord, now},
+};
+
+#[derive(Default)]
+pub struct DeliveryFilter {
+    pub hook: Option<PublicId>,
+    pub event: Option<EventId>,
+    pub statuses: Vec<DeliveryStatus>,
+}
+
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+#[schema(as = Delivery)]
+pub struct DeliveryView {
+    /// The same across retries, replays and crashes.
+    pub id: String,
+    pub hook_id: String,
+    /// The event's org.
+    pub org: String,
+    pub event_id: EventId,
+    pub event_type: String,
+    pub status: DeliveryStatus,
+    pub attempt_count: i32,
+    pub next_attempt_on: Option<Timestamp>,
+    /// Of a single delivery only; oldest first.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub attempts: Option<Vec<Attempt>>,
+}
+
+fn view(hook: PublicId, record: DeliveryRecord) -> DeliveryView {
+    DeliveryView {
+        id: DeliveryId::of(hook, record.event_id).0.to_string(),
+        hook_id: hook.to_string(),
+        org: record.org_id,
+        event_id: record.event_id,
+        event_type: record.event_type,
+        status: record.delivery.status,
+        attempt_count: record.delivery.attempt_count,
+        next_attempt_on: record.delivery.next_attempt_on,
+        attempts: None,
+    }
+}
+
+pub async fn list(
+    app: &App,
+    access: &Access<Read>,
+    filter: DeliveryFilter,
+    paging: Paging,
+) -> Result<Listed<DeliveryView>> {
+    let place = |cursor: &str| {
+        let (event, hook) = cursor.split_once('.')?;
+        Some((event.parse().ok().filter(|id| (0..EVENT_ID_LIMIT).contains(id))?, HookKey(hook.parse().ok()?)))
+    };
+    let after = paging.after.as_deref().map(|cursor| place(cursor).ok_or_else(bad_cursor)).transpose()?;
+    let (org, feed, DeliveryFilter { hook, event, mut statuses }) = (access.org().key, access.org().feed(true), filter);
+    statuses.sort_by_key(|status| *status as i16);
+    statuses.dedup();
+    let list = move |db: &mut Db| {
+        let mut hooks = db.hook_ids(org)?;
+        hooks.retain(|(_, id)| hook.is_none_or(|wanted| wanted == *id));
+        let keys = hooks.iter().map(|(key, _)| *key).collect();
+        let query = DeliveryQuery { feed, hooks: keys, event, statuses, after, limit: paging.limit };
+        let (records, next) = db.list_deliveries(&query, now())?;
+        let shown =
+            |record: DeliveryRecord| hooks.iter().find(|(key, _)| *key == record.hook).map(|(_, id)| view(*id, record));
+        let next = next.map(|(event, hook)| format!("{event}.{}", hook.0));
+        Ok(Listed { items: records.into_iter().filter_map(shown).collect(), next })
+    };
+    app.store.read(list).await
+}
+
+fn find(db: &mut Db, org: &Org, id: &str) -> Result<(PublicId, DeliveryRecord)> {
+    let missing = || Error::not_found("delivery");
+    let id = DeliveryId(id.parse().map_err(|_| missing())?);
+    let hooks = db.hook_ids(org.key)?;
+    let (key, hook) =
+        hooks.into_iter().find(|(_, hook)| DeliveryId::of(*hook, id.event()) == id).ok_or_else(missing)?;
+    let query = DeliveryQuery {
+        feed: org.feed(true),
+        hooks: vec![key],
+        event: Some(id.event()),
+        statuses: Vec::new(),
+        after: None,
+        limit: 1,
+    };
+    Ok((hook, db.list_deliveries(&query, now())?.0.pop().ok_or_else(missing)?))
+}
+
+pub async fn get(app: &App, access: &Access<Read>, id: String) -> Result<DeliveryView> {
+    let account = access.account.clone();
+    let get = move |db: &mut Db| {
+        let (hook, record) = find(db, &account.org, &id)?;
+        let attempts = db.attempts(record.hook, record.event_id, record.delivery.attempt_count)?;
+        Ok(DeliveryView { attempts: Some(attempts), ..view(hook, record) })
+    };
+    app.store.read(get).await
+}
+
+/// The hook's worker sends it, so that the hook's rate and concurrency limits hold.
+pub async fn retry(app: &App, access: &Access<Manage>, id: String) -> Result<()> {
+    let account = access.account.clone();
+    let request = move |db: &mut Db| {
+        let (hook, record) = find(db, &account.org, &id)?;
+        require_pushing(&db.lock_hook(account.org.key, hook)?)?;
+        db.request_resend(record.hook, record.event_id)
+    };
+    app.catalog.change(request).await
+}

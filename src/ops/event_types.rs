@@ -1,0 +1,174 @@
+//! The catalogue of event types, and each org's opt-ins.
+
+use std::ops::Bound;
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use utoipa::ToSchema;
+
+use super::{
+    App,
+    access::{Access, Admin, Manage, Read},
+    paging::{Listed, Paging},
+};
+use crate::{
+    model::{
+        error::{Code, Error, Result, Warning, quoted},
+        event_type::{self, EventType, Schema},
+        input::{ReadOnly, check_text, nullable, patch},
+        pattern::{NAME_RULE, is_type_name},
+    },
+    store::Db,
+};
+
+/// Every node keeps all types in memory.
+const MOST_TYPES: usize = 10_000;
+
+/// The fields to set. `null` resets one.
+#[derive(Default, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+pub struct EventTypeChange {
+    /// Required on creation; ignored afterwards.
+    #[schema(max_length = 128, pattern = r"^[A-Za-z0-9_:-]+(\.[A-Za-z0-9_:-]+)*$")]
+    name: Option<String>,
+    #[serde(default, deserialize_with = "nullable")]
+    description: Option<Option<String>>,
+    #[serde(default, deserialize_with = "nullable")]
+    api_version: Option<Option<String>>,
+    /// A self-contained JSON Schema that `data` must satisfy.
+    #[serde(default, deserialize_with = "nullable")]
+    schema: Option<Option<Value>>,
+    #[serde(default, deserialize_with = "nullable")]
+    example: Option<Option<Value>>,
+    #[serde(default, rename = "builtIn")]
+    _built_in: ReadOnly,
+}
+
+#[derive(Default, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct OptIn {
+    /// Required. `null` is the default: disabled.
+    #[serde(default, deserialize_with = "nullable")]
+    enabled: Option<Option<bool>>,
+    #[serde(default, rename = "name")]
+    _name: ReadOnly,
+    #[serde(default, rename = "description")]
+    _description: ReadOnly,
+    #[serde(default, rename = "apiVersion")]
+    _api_version: ReadOnly,
+    #[serde(default, rename = "schema")]
+    _schema: ReadOnly,
+    #[serde(default, rename = "example")]
+    _example: ReadOnly,
+    #[serde(default, rename = "builtIn")]
+    _built_in: ReadOnly,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct OrgEventType {
+    #[serde(flatten)]
+    pub event_type: EventType,
+    pub enabled: bool,
+}
+
+fn find(db: &mut Db, name: &str) -> Result<EventType> {
+    let found = if is_type_name(name) { db.event_type(name)? } else { None };
+    found.ok_or_else(|| {
+        Code::NotFound.because(format!("there is no event type {}; the admin registers types", quoted(name)))
+    })
+}
+
+fn find_changeable(db: &mut Db, name: &str) -> Result<EventType> {
+    Some(find(db, name)?).filter(|found| !found.built_in).ok_or_else(|| {
+        Code::ReservedEventType.because(format!("{name} is built in and cannot be changed or deleted")).at("name")
+    })
+}
+
+fn save(db: &mut Db, mut event_type: EventType, change: EventTypeChange) -> Result<(EventType, Vec<Warning>)> {
+    patch(&mut event_type.description, change.description.map(Some), None);
+    patch(&mut event_type.api_version, change.api_version.map(Some), None);
+    patch(&mut event_type.schema, change.schema.map(Some), None);
+    patch(&mut event_type.example, change.example.map(Some), None);
+    check_text("description", event_type.description.as_deref().unwrap_or_default(), 16_384)?;
+    check_text("apiVersion", event_type.api_version.as_deref().unwrap_or_default(), 255)?;
+    let schema = event_type.schema.as_ref().map(Schema::compile).transpose()?;
+    let misfit =
+        schema.zip(event_type.example.as_ref()).and_then(|(schema, example)| schema.check("example", example).err());
+    db.save_event_type(&event_type)?;
+    Ok((
+        event_type,
+        misfit.map(|error| Warning { code: "example_does_not_fit", message: error.message }).into_iter().collect(),
+    ))
+}
+
+async fn page(app: &App, paging: Paging) -> Result<Listed<EventType>> {
+    let (types, after) = (app.catalog.types().await?, paging.after::<String>()?);
+    let following = types.range::<str, _>((Bound::Excluded(after.as_str()), Bound::Unbounded)).take(paging.limit + 1);
+    Ok(paging.cut(following.map(|(_, known)| known.definition.clone()).collect(), |event_type| event_type.name.clone()))
+}
+
+pub async fn list(app: &App, _: &Admin, paging: Paging) -> Result<Listed<EventType>> {
+    app.catalog.catch_up().await?;
+    page(app, paging).await
+}
+
+pub async fn get(app: &App, _: &Admin, name: String) -> Result<EventType> {
+    app.store.read(move |db| find(db, &name)).await
+}
+
+pub async fn create(app: &App, _: &Admin, mut change: EventTypeChange) -> Result<(EventType, Vec<Warning>)> {
+    let name = change.name.take().ok_or_else(|| Error::missing("name"))?;
+    if !is_type_name(&name) {
+        return Err(Error::invalid("name", format!("{} is not a type name; use {NAME_RULE}", quoted(&name))));
+    }
+    if event_type::is_reserved(&name) {
+        return Err(Code::ReservedEventType
+            .because("names under `hooklog.` are the server's; choose another")
+            .at("name"));
+    }
+    let create = move |db: &mut Db| {
+        let names = db.event_type_names()?;
+        if names.contains(&name) {
+            return Err(Code::AlreadyExists
+                .because(format!("{name} is already registered; update it instead"))
+                .at("name"));
+        }
+        if names.len() >= MOST_TYPES {
+            return Err(Code::LimitExceeded.because(format!("a server has at most {MOST_TYPES} event types")));
+        }
+        save(db, EventType { name, ..EventType::default() }, change)
+    };
+    app.catalog.change(create).await
+}
+
+pub async fn update(app: &App, _: &Admin, name: String, change: EventTypeChange) -> Result<(EventType, Vec<Warning>)> {
+    app.catalog.change(move |db| find_changeable(db, &name).and_then(|found| save(db, found, change))).await
+}
+
+pub async fn delete(app: &App, _: &Admin, name: String) -> Result<()> {
+    app.catalog.change(move |db| find_changeable(db, &name).and_then(|_| db.delete_event_type(&name))).await
+}
+
+pub async fn list_for_org(app: &App, access: &Access<Read>, paging: Paging) -> Result<Listed<OrgEventType>> {
+    let with_opt_in =
+        |event_type: EventType| OrgEventType { enabled: access.account.has_enabled(&event_type.name), event_type };
+    Ok(page(app, paging).await?.map(with_opt_in))
+}
+
+pub async fn opt_in(app: &App, access: &Access<Manage>, name: String, change: OptIn) -> Result<OrgEventType> {
+    let org = access.org().key;
+    let set = move |db: &mut Db| {
+        let event_type = find(db, &name)?;
+        let is_test = name == event_type::TEST;
+        let enabled = change.enabled.ok_or_else(|| Error::missing("enabled"))?.unwrap_or(is_test);
+        db.org(org)?.ok_or_else(|| Error::not_found("org"))?;
+        match (is_test, enabled) {
+            (true, true) => {}
+            (true, false) => return Err(Code::ReservedEventType.because("`test` is always enabled").at("enabled")),
+            (false, true) => db.enable_types(org, &[name])?,
+            (false, false) => db.disable_type(org, &name)?,
+        }
+        Ok(OrgEventType { event_type, enabled })
+    };
+    app.catalog.change(set).await
+}

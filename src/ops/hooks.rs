@@ -1,0 +1,242 @@
+//! Creating, reading, changing and deleting hooks.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::{
+    App,
+    access::{Access, Manage},
+    paging::{Listed, Paging},
+    pull::beyond_the_end,
+};
+use crate::{
+    model::{
+        destination::Destination,
+        error::{Code, Error, Result, Warning},
+        event_type,
+        hook::{Hook, HookState, HookStatus, HookType, Settings},
+        hook_change::HookChange,
+        ids::{EVENT_ID_LIMIT, EventId, HookKey, PublicId},
+        input::check_range,
+        org::Account,
+        page::{Budget, Life, Selection, Span},
+        secret::{Credentials, MASK, SigningMaterial},
+        time::Timestamp,
+    },
+    outbound::{Client, Outbound},
+    store::{Db, now},
+    vault::Vault,
+};
+
+/// Beyond this many expired events that still await the purge, `expiredCount` catches up when it has run.
+const MOST_UNPURGED_COUNTED: usize = 1000;
+
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+#[schema(as = HookHealth)]
+pub struct HealthView {
+    /// Every matching event up to this id has been tried or acknowledged.
+    pub position: EventId,
+    pub last_success_on: Option<Timestamp>,
+    pub last_error: Option<String>,
+    pub failing_since: Option<Timestamp>,
+    /// Set while the hook is paused: when the next probe is due.
+    pub paused_until: Option<Timestamp>,
+    /// Events that expired undelivered.
+    pub expired_count: i64,
+}
+
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+#[schema(as = EventHook)]
+pub struct HookView {
+    pub id: String,
+    pub hook_type: HookType,
+    pub status: HookStatus,
+    #[serde(flatten)]
+    pub settings: Settings,
+    /// Every value is shown as `***`.
+    pub headers: BTreeMap<String, String>,
+    pub start_after: EventId,
+    pub created_on: Timestamp,
+    /// With ed25519 signing.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub public_key: Option<String>,
+    /// In the answer to creation only.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub secret: Option<String>,
+    pub health: HealthView,
+}
+
+#[derive(PartialEq, Eq, PartialOrd, Ord, Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct EventDestination {
+    #[schema(value_type = HookType)]
+    hook_type: String,
+    destination: String,
+}
+
+pub fn hook_id(text: &str) -> Result<PublicId> {
+    text.parse().map_err(|_| Error::not_found("hook"))
+}
+
+fn view(db: &mut Db, vault: &Vault, hook: Hook) -> Result<HookView> {
+    let credentials = vault.open(&hook)?;
+    let unpurged = db.expired_undelivered(&hook, 0, MOST_UNPURGED_COUNTED, now())?;
+    let HookState { status, position, health, expired_count, .. } = hook.state;
+    Ok(HookView {
+        id: hook.id.to_string(),
+        hook_type: hook.hook_type,
+        status,
+        headers: credentials.headers.into_keys().map(|name| (name, MASK.into())).collect(),
+        start_after: hook.start_after,
+        created_on: hook.created_on,
+        public_key: SigningMaterial::of(&credentials.secret, &hook.settings.format)?.public_key(),
+        secret: None,
+        settings: hook.settings,
+        health: HealthView {
+            position,
+            last_success_on: health.last_success_on,
+            last_error: health.last_error,
+            failing_since: health.failing_since,
+            paused_until: health.paused_until,
+            expired_count: expired_count + unpurged as i64,
+        },
+    })
+}
+
+pub async fn list(app: &App, access: &Access<Manage>, paging: Paging) -> Result<Listed<HookView>> {
+    let (org, after, vault) = (access.org().key, paging.after()?, app.vault.clone());
+    let list = move |db: &mut Db| {
+        let Listed { items, next } = paging.cut(db.hooks(org, after, paging.limit + 1)?, |hook| hook.key.0);
+        Ok(Listed { items: items.into_iter().map(|hook| view(db, &vault, hook)).collect::<Result<_>>()?, next })
+    };
+    app.store.read(list).await
+}
+
+pub async fn get(app: &App, access: &Access<Manage>, id: PublicId) -> Result<HookView> {
+    let (org, vault) = (access.org().key, app.vault.clone());
+    app.store.read(move |db| db.hook_of(org, id).and_then(|hook| view(db, &vault, hook))).await
+}
+
+pub async fn destinations(app: &App, access: &Access<Manage>, paging: Paging) -> Result<Listed<EventDestination>> {
+    let (org, skip) = (access.org().key, paging.after::<usize>()?);
+    let hooks = app.store.read(move |db| db.hooks(org, 0, usize::MAX >> 1)).await?;
+    let used = |hook: Hook| {
+        Some(EventDestination { hook_type: hook.hook_type.to_string(), destination: hook.settings.destination? })
+    };
+    let distinct: BTreeSet<_> = hooks.into_iter().filter_map(used).collect();
+    Ok(paging.cut(distinct.into_iter().skip(skip).take(paging.limit + 1).collect(), |_| skip + paging.limit))
+}
+
+pub async fn create(app: &App, access: &Access<Manage>, change: HookChange) -> Result<(HookView, Vec<Warning>)> {
+    let (hook_type, start_after) = (change.hook_type.unwrap_or_default(), change.start_after);
+    let status = new_status(HookStatus::Enabled, &change)?;
+    start_after.map(|id| check_range("startAfter", id, 0..=EVENT_ID_LIMIT)).transpose()?;
+    let (mut settings, mut credentials) = (Settings::default(), Credentials::default());
+    let mut warnings = change.apply(hook_type, &mut settings, &mut credentials)?;
+    check_destination(&app.outbound, &settings)?;
+    warnings.extend(opt_in_warnings(&access.account, &settings));
+
+    let (org, log, vault, most_hooks) = (access.org().key, access.org().log(), app.vault.clone(), app.limits.hooks);
+    let create = move |db: &mut Db| {
+        db.org(org)?.ok_or_else(|| Error::not_found("org"))?;
+        if db.hook_ids(org)?.len() >= most_hooks {
+            return Err(
+                Code::LimitExceeded.because(format!("an org has at most {most_hooks} hooks (--max-hooks); delete one"))
+            );
+        }
+        let head = db.head(log)?;
+        let start_after = start_after.unwrap_or(head);
+        if start_after > head {
+            return Err(beyond_the_end("startAfter", start_after, head));
+        }
+        let (key, id) = (HookKey(db.next_key()?), PublicId::random());
+        let state = HookState { status, position: start_after, ..HookState::default() };
+        let sealed = vault.seal(id, &credentials)?;
+        let hook = Hook { key, id, org, log, hook_type, start_after, created_on: now(), settings, sealed, state };
+        db.insert_hook(&hook)?;
+        Ok(HookView { secret: Some(credentials.secret), ..view(db, &vault, hook)? })
+    };
+    Ok((app.catalog.change(create).await?, warnings))
+}
+
+pub async fn update(
+    app: &App,
+    access: &Access<Manage>,
+    id: PublicId,
+    change: HookChange,
+) -> Result<(HookView, Vec<Warning>)> {
+    let (account, vault, outbound) = (access.account.clone(), app.vault.clone(), app.outbound.clone());
+    let update = move |db: &mut Db| {
+        let former = db.lock_hook(account.org.key, id)?;
+        if change.hook_type.is_some_and(|hook_type| hook_type != former.hook_type) {
+            return Err(Error::invalid("hookType", "a hook's type never changes; create another hook"));
+        }
+        let (mut hook, mut credentials) = (former.clone(), vault.open(&former)?);
+        hook.state.status = new_status(former.state.status, &change)?;
+        let mut warnings = change.apply(hook.hook_type, &mut hook.settings, &mut credentials)?;
+        warnings.extend(opt_in_warnings(&account, &hook.settings));
+        hook.sealed = vault.seal(id, &credentials)?;
+
+        // An unchanged destination is not checked again: a hook that the policy now forbids can still be disabled.
+        let moved = hook.settings.destination != former.settings.destination;
+        if moved {
+            check_destination(&outbound, &hook.settings)?;
+        }
+        if hook.pushes() && (!former.pushes() || (moved && hook.state.health.is_paused())) {
+            hook.state.health.reset();
+            db.make_retries_due(hook.key, now())?;
+        }
+        if former.pushes() && hook.feed() != former.feed() {
+            catch_up_position(db, &former, &mut hook.state)?;
+        }
+        db.update_hook(&mut hook)?;
+        Ok((view(db, &vault, hook)?, warnings))
+    };
+    app.catalog.change(update).await
+}
+
+pub async fn delete(app: &App, access: &Access<Manage>, id: PublicId) -> Result<()> {
+    let org = access.org().key;
+    app.catalog.change(move |db| db.hook_of(org, id).and_then(|hook| db.delete_hook(hook.key))).await
+}
+
+fn new_status(current: HookStatus, change: &HookChange) -> Result<HookStatus> {
+    match change.status.map_or(current, Option::unwrap_or_default) {
+        HookStatus::Failed if current != HookStatus::Failed => {
+            Err(Error::invalid("status", "only the server marks a hook failed; use disabled to stop it"))
+        }
+        status => Ok(status),
+    }
+}
+
+fn check_destination(outbound: &Outbound, settings: &Settings) -> Result<()> {
+    let Some(text) = &settings.destination else { return Ok(()) };
+    let destination = Destination::parse(text).and_then(|parsed| Client::uri(&parsed.target).map(|_| parsed));
+    outbound.check(&destination.map_err(|fault| Error::invalid("destination", fault))?.origin)
+}
+
+/// Sub-orgs' events do not wake a hook that leaves them out, so its position lags behind them.
+/// They are past all the same, and must not arrive when the hook starts to include them.
+fn catch_up_position(db: &mut Db, former: &Hook, state: &mut HookState) -> Result<()> {
+    let rest = Span::upwards(state.position, db.head(former.log)?);
+    let page = db.scan(&Selection::all(former.feed(), Life::Any), rest, Budget { events: 1, bytes: 0 })?;
+    state.position = page.events.first().map_or(page.next, |first| first.id - 1);
+    Ok(())
+}
+
+fn opt_in_warnings(account: &Account, settings: &Settings) -> Vec<Warning> {
+    let enabled = || account.opt_ins.iter().map(String::as_str).chain([event_type::TEST]);
+    let silent = settings.event_types.iter().filter(|pattern| !enabled().any(|name| pattern.matches(name)));
+    let warning = |pattern: &str| Warning {
+        code: "event_type_not_enabled",
+        message: format!(
+            "{} has not enabled {pattern}, so such events are not stored; opt in to receive them",
+            account.org.id
+        ),
+    };
+    silent.map(|pattern| warning(pattern.as_str())).collect()
+}

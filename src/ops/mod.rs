@@ -1,0 +1,76 @@
+//! The product's operations, shared by the API and the console.
+//!
+//! Each takes an `Admin` or an `Access`, which only a successful check can produce, so none can forget to check.
+
+pub mod access;
+pub mod deliveries;
+pub mod event_types;
+pub mod hook_actions;
+pub mod hooks;
+pub mod keys;
+pub mod orgs;
+pub mod paging;
+pub mod ping;
+pub mod publish;
+pub mod pull;
+pub mod seats;
+pub mod status;
+
+use std::{sync::Arc, time::Duration};
+
+use tokio_util::sync::CancellationToken;
+
+use self::seats::Seats;
+use crate::{
+    catalog::Catalog,
+    log::{Appender, Signals},
+    metrics::Metrics,
+    model::{data::DataLimits, error::Result, event::EventDefaults, key::TokenHash},
+    outbound::Outbound,
+    push::{Membership, Roster, Scheduler},
+    store::Store,
+    vault::Vault,
+};
+
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    pub data: DataLimits,
+    pub batch_events: usize,
+    pub batch_bytes: usize,
+    pub body_bytes: usize,
+    pub body_time: Duration,
+    pub hooks: usize,
+    pub suborgs: usize,
+    pub readers: usize,
+}
+
+/// A running server's parts.
+pub struct App {
+    pub store: Store,
+    pub catalog: Arc<Catalog>,
+    pub appender: Appender,
+    pub signals: Arc<Signals>,
+    pub outbound: Arc<Outbound>,
+    pub vault: Vault,
+    pub metrics: Arc<Metrics>,
+    pub scheduler: Scheduler,
+    pub roster: Arc<Roster>,
+    pub membership: Arc<Membership>,
+    pub seats: Seats,
+    pub admin_token: TokenHash,
+    pub defaults: EventDefaults,
+    pub limits: Limits,
+    pub shutdown: CancellationToken,
+}
+
+impl App {
+    /// Asks again after a refusal, if that may have come from a cache that another node has just outdated.
+    async fn freshly<T, F: Future<Output = Result<T>>>(&self, ask: impl Fn() -> F) -> Result<T> {
+        match ask().await {
+            Err(error) if error.code.status() < 500 && Box::pin(self.catalog.catch_up()).await? => {
+                Box::pin(ask()).await
+            }
+            answer => answer,
+        }
+    }
+}

@@ -1,0 +1,268 @@
+//! Creating, changing and deleting orgs, by the admin or by their parent.
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::{
+    App,
+    access::{Access, Admin, Manage},
+    keys,
+    paging::{Listed, Paging},
+};
+use crate::{
+    model::{
+        domain::Domain,
+        error::{Code, Error, Result, Warning, quoted},
+        event_type,
+        ids::OrgKey,
+        input::{ReadOnly, check_text, nullable, patch},
+        key::Scope,
+        org::{ID_RULE, Org, OrgStatus, Parent, is_org_id},
+        pattern::{Pattern, any_matches},
+        time::Timestamp,
+    },
+    store::{Db, now},
+};
+
+/// The fields to set. `null` resets one.
+#[derive(Default, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+pub struct OrgChange {
+    /// Required on creation; ignored afterwards.
+    #[schema(pattern = "^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$")]
+    id: Option<String>,
+    /// On creation by the admin: the top-level org to put it under. Ignored afterwards.
+    parent: Option<String>,
+    #[serde(default, deserialize_with = "nullable")]
+    name: Option<Option<String>>,
+    #[serde(default, deserialize_with = "nullable")]
+    status: Option<Option<OrgStatus>>,
+    /// Whether the org may create sub-orgs itself.
+    #[serde(default, deserialize_with = "nullable")]
+    allow_suborgs: Option<Option<bool>>,
+    /// The name space that `ct.entry` events are made for. A parent can give only what lies within its own.
+    #[serde(default, deserialize_with = "nullable")]
+    domains: Option<Option<Vec<Domain>>>,
+    /// Enables the registered types that these patterns match, and disables none.
+    event_types: Option<Vec<Pattern>>,
+    /// Answers with a `read` and `manage` key that replaces the one last generated this way.
+    generate_api_credentials: Option<bool>,
+    #[serde(default, rename = "createdOn")]
+    _created_on: ReadOnly,
+    #[serde(default, rename = "apiCredentials")]
+    _api_credentials: ReadOnly,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct ApiCredentials {
+    pub username: String,
+    pub password: String,
+}
+
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+#[schema(as = Org)]
+pub struct OrgView {
+    pub id: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
+    pub status: OrgStatus,
+    pub parent: Option<String>,
+    pub allow_suborgs: bool,
+    pub domains: Vec<Domain>,
+    pub created_on: Timestamp,
+    /// Shown once, when generated.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub api_credentials: Option<ApiCredentials>,
+}
+
+impl From<Org> for OrgView {
+    fn from(org: Org) -> Self {
+        let Org { id, name, status, allow_suborgs, domains, created_on, .. } = org;
+        let parent = org.parent.map(|parent| parent.id);
+        Self { id, name, status, parent, allow_suborgs, domains, created_on, api_credentials: None }
+    }
+}
+
+/// Which orgs a caller looks after: all of them, or the sub-orgs of one.
+#[derive(Clone, Copy)]
+pub struct Steward {
+    parent: Option<OrgKey>,
+    is_admin: bool,
+}
+
+impl From<&Admin> for Steward {
+    fn from(_: &Admin) -> Self {
+        Self { parent: None, is_admin: true }
+    }
+}
+
+impl From<&Access<Manage>> for Steward {
+    fn from(access: &Access<Manage>) -> Self {
+        Self { parent: Some(access.org().key), is_admin: access.caller.is_admin() }
+    }
+}
+
+impl Steward {
+    fn find(self, db: &mut Db, id: &str) -> Result<Org> {
+        let is_ward = |org: &Org| self.parent.is_none() || self.parent == org.parent.as_ref().map(|parent| parent.key);
+        let found = if is_org_id(id) { db.org_by_id(id)? } else { None };
+        found.filter(is_ward).ok_or_else(|| Error::not_found("org"))
+    }
+
+    /// Deleting counts as lifting, since the parent could then create the org anew.
+    fn check_may_change_status(self, org: &Org) -> Result<()> {
+        if self.is_admin || !org.status_by_admin {
+            return Ok(());
+        }
+        Err(Code::Forbidden
+            .because(format!("the admin made this org {}; only the admin can lift that", org.status))
+            .at("status"))
+    }
+}
+
+pub async fn list(app: &App, steward: Steward, paging: Paging) -> Result<Listed<OrgView>> {
+    let (after, limit) = (paging.after()?, paging.limit + 1);
+    let orgs = app.store.read(move |db| db.orgs(steward.parent, after, limit)).await?;
+    Ok(paging.cut(orgs, |org| org.key.0).map(OrgView::from))
+}
+
+pub async fn get(app: &App, steward: Steward, id: String) -> Result<OrgView> {
+    app.store.read(move |db| steward.find(db, &id).map(OrgView::from)).await
+}
+
+pub async fn create(app: &App, steward: Steward, mut change: OrgChange) -> Result<(OrgView, Vec<Warning>)> {
+    let id = change.id.take().ok_or_else(|| Error::missing("id"))?;
+    if !is_org_id(&id) {
+        return Err(Error::invalid("id", format!("{} is not an org id; use {ID_RULE}", quoted(&id))));
+    }
+    if change.status == Some(Some(OrgStatus::Deleted)) {
+        return Err(Error::invalid("status", "a new org is active, dormant or suspended"));
+    }
+    let most_suborgs = app.limits.suborgs;
+    let create = move |db: &mut Db| {
+        let parent = new_parent(db, steward, change.parent.as_deref(), most_suborgs)?;
+        let reserved = !steward.is_admin && db.retired_id(&id)?.is_some_and(|former| former != steward.parent);
+        if reserved || db.org_by_id(&id)?.is_some() {
+            return Err(Code::AlreadyExists.because(format!("the id {id} is taken; choose another")).at("id"));
+        }
+        let mut org = Org {
+            key: OrgKey(db.next_key()?),
+            id,
+            name: None,
+            status: OrgStatus::Active,
+            status_by_admin: false,
+            parent,
+            allow_suborgs: false,
+            domains: Vec::new(),
+            created_on: now(),
+        };
+        apply_fields(db, steward, &mut org, &mut change)?;
+        db.insert_org(&org)?;
+        apply_extras(db, org, change)
+    };
+    app.catalog.change(create).await
+}
+
+pub async fn update(app: &App, steward: Steward, id: String, mut change: OrgChange) -> Result<(OrgView, Vec<Warning>)> {
+    let update = move |db: &mut Db| {
+        let mut org = steward.find(db, &id)?;
+        let former_status = org.status;
+        apply_fields(db, steward, &mut org, &mut change)?;
+        if org.status == OrgStatus::Deleted {
+            db.delete_org(org.key, now())?;
+            return Ok((org.into(), Vec::new()));
+        }
+        db.update_org(&org, org.status != former_status)?;
+        apply_extras(db, org, change)
+    };
+    app.catalog.change(update).await
+}
+
+pub async fn delete(app: &App, steward: Steward, id: String) -> Result<()> {
+    update(app, steward, id, OrgChange { status: Some(Some(OrgStatus::Deleted)), ..OrgChange::default() })
+        .await
+        .map(drop)
+}
+
+fn new_parent(db: &mut Db, steward: Steward, named: Option<&str>, most_suborgs: usize) -> Result<Option<Parent>> {
+    let unknown = || Error::invalid("parent", "there is no such org to be the parent; create it first");
+    let parent = match (steward.parent, named) {
+        (Some(key), _) => db.org(key)?.ok_or_else(|| Error::not_found("org"))?,
+        (None, Some(id)) if is_org_id(id) => db.org_by_id(id)?.ok_or_else(unknown)?,
+        (None, Some(_)) => return Err(unknown()),
+        (None, None) => return Ok(None),
+    };
+    if named.is_some_and(|named| named != parent.id) {
+        return Err(Error::invalid("parent", "`parent` differs from the org in the path; leave it out"));
+    }
+    if !steward.is_admin && !parent.allow_suborgs {
+        return Err(Code::Forbidden
+            .because("this org may not create sub-orgs; the admin can set `allowSuborgs` on a top-level org"));
+    }
+    if parent.parent.is_some() {
+        return Err(Error::invalid("parent", "sub-orgs are one level deep; create it under the top-level org"));
+    }
+    if db.has_suborgs_at_least(parent.key, most_suborgs)? {
+        return Err(Code::LimitExceeded.because(format!("an org has at most {most_suborgs} sub-orgs (--max-suborgs)")));
+    }
+    Ok(Some(Parent { key: parent.key, id: parent.id, status: parent.status }))
+}
+
+fn apply_fields(db: &mut Db, steward: Steward, org: &mut Org, change: &mut OrgChange) -> Result<()> {
+    patch(&mut org.name, change.name.take().map(Some), None);
+    check_text("name", org.name.as_deref().unwrap_or_default(), 1024)?;
+
+    patch(&mut org.allow_suborgs, change.allow_suborgs, false);
+    if org.allow_suborgs && org.parent.is_some() {
+        let code = if steward.is_admin { Code::InvalidValue } else { Code::Forbidden };
+        return Err(code.because("sub-orgs are one level deep, so a sub-org cannot be allowed any").at("allowSuborgs"));
+    }
+
+    if let Some(status) = change.status.map(|status| status.unwrap_or(OrgStatus::Active)) {
+        if status != org.status {
+            steward.check_may_change_status(org)?;
+        }
+        org.status_by_admin = status != OrgStatus::Active && (steward.is_admin || org.status_by_admin);
+        org.status = status;
+    }
+
+    let Some(mut domains) = change.domains.take().map(Option::unwrap_or_default) else { return Ok(()) };
+    let mut seen = std::collections::HashSet::new();
+    domains.retain(|domain| seen.insert(domain.as_str().to_owned()));
+    if let Some(parent) = steward.parent.filter(|_| !steward.is_admin) {
+        let own = db.org(parent)?.map(|parent| parent.domains).unwrap_or_default();
+        let may_give =
+            |domain: &Domain| own.iter().any(|own| own.covers(domain.as_str())) || org.domains.contains(domain);
+        if let Some(foreign) = domains.iter().find(|domain| !may_give(domain)) {
+            let message =
+                format!("{} is not within the parent's own domains; ask the admin to add it", foreign.as_str());
+            return Err(Code::Forbidden.because(message).at("domains"));
+        }
+    }
+    org.domains = domains;
+    Ok(())
+}
+
+/// The parts of a change that are not fields of the org.
+fn apply_extras(db: &mut Db, org: Org, change: OrgChange) -> Result<(OrgView, Vec<Warning>)> {
+    let mut warnings = Vec::new();
+    if let Some(patterns) = change.event_types {
+        let mut names = db.event_type_names()?;
+        warnings.extend(patterns.iter().filter(|pattern| !names.iter().any(|name| pattern.matches(name))).map(
+            |pattern| {
+                let message = format!("{} matches no registered type, so it enabled nothing", pattern.as_str());
+                Warning { code: "no_matching_event_type", message }
+            },
+        ));
+        names.retain(|name| name != event_type::TEST && any_matches(&patterns, name));
+        db.enable_types(org.key, &names)?;
+    }
+    let mut api_credentials = None;
+    if change.generate_api_credentials == Some(true) {
+        let name = Some("API credentials".into());
+        let (key, password) = keys::issue(db, name, Some(&org), vec![Scope::Read, Scope::Manage], true)?;
+        api_credentials = Some(ApiCredentials { username: key.id.to_string(), password });
+    }
+    Ok((OrgView { api_credentials, ..org.into() }, warnings))
+}

@@ -1,0 +1,118 @@
+//! The test ping: one `test` event, sent now and outside the log.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::{
+    App,
+    access::{Access, Manage},
+};
+use crate::{
+    model::{
+        error::{Code, Error, Result},
+        event::Draft,
+        event_type,
+        hook::HookType,
+        ids::{DeliveryId, PublicId},
+        profile::Signing,
+        secret::{self, Credentials, MASK},
+    },
+    push::{Exchange, Sender},
+    store::now,
+    wire::Sending,
+};
+
+/// The part to spoil on purpose, to prove that the receiver checks it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub enum Invalid {
+    #[default]
+    None,
+    HookId,
+    Org,
+    Payload,
+    Signature,
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct PingOptions {
+    pub invalid: Option<Invalid>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct PingRequest {
+    pub url: String,
+    pub headers: BTreeMap<String, String>,
+    pub body: String,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct PingResponse {
+    pub status: u16,
+    pub headers: BTreeMap<String, String>,
+    pub body: String,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Ping {
+    pub success: bool,
+    pub request: PingRequest,
+    pub response: Option<PingResponse>,
+    pub error: Option<String>,
+}
+
+pub async fn ping(app: &App, access: &Access<Manage>, id: PublicId, invalid: Invalid) -> Result<Ping> {
+    let org = access.org().key;
+    let hook = app.store.read(move |db| db.hook_of(org, id)).await?;
+    if hook.hook_type == HookType::Pull {
+        return Err(Code::HookNotActive.because("a pull hook has no destination to ping"));
+    }
+    let _seat = app.seats.take(org, app.limits.readers)?;
+    let (format, mut credentials) = (&hook.settings.format, app.vault.open(&hook)?);
+    let mut draft =
+        Draft::new(access.org(), event_type::TEST, r#"{"message":"This is a test event."}"#.into(), &app.defaults);
+    let mut hook_id = hook.id;
+    match invalid {
+        Invalid::HookId => hook_id = PublicId::random(),
+        Invalid::Org => draft.org_id = format!("invalid-{}", PublicId::random()),
+        Invalid::Signature if format.signing == Signing::None => {
+            return Err(Error::invalid("invalid", "this hook signs nothing, so there is no signature to spoil"));
+        }
+        // Well formed, but made with a key that nobody has.
+        Invalid::Signature => {
+            credentials = Credentials { secret: secret::choose(None, format)?, previous: Vec::new(), ..credentials };
+        }
+        Invalid::None | Invalid::Payload => {}
+    }
+
+    let (sender, time) = (Sender::new(hook_id, &hook.settings, &credentials, app.outbound.clone())?, now());
+    let event = draft.render(0, time, time + app.defaults.retention);
+    let sending = Sending { event: &event, delivery: DeliveryId::random(), attempt: 1, time };
+    let mut message = sender.writer.message(sending).map_err(Error::internal)?;
+    if invalid == Invalid::Payload {
+        // Cut after signing: it neither parses nor verifies.
+        message.body.truncate(message.body.len() - 2);
+    }
+    let Exchange { attempt, result, response } = sender.send(&message, time).await;
+
+    let sent = message.headers.iter().map(|(name, value)| (*name, value.as_ref()));
+    let sent = sent.chain(sender.private_header_names().map(|name| (name, MASK)));
+    let request = PingRequest {
+        url: hook.settings.destination.clone().unwrap_or_default(),
+        headers: sent.map(|(name, value)| (name.to_owned(), value.to_owned())).collect(),
+        body: String::from_utf8_lossy(&message.body).into_owned(),
+    };
+    let response = response.map(|response| PingResponse {
+        status: response.status,
+        headers: response
+            .headers
+            .iter()
+            .map(|(name, value)| (name.to_string(), sender.masked(value.as_bytes(), 4096)))
+            .collect(),
+        body: attempt.response_body.unwrap_or_default(),
+    });
+    Ok(Ping { success: result.is_ok(), request, response, error: attempt.error })
+}

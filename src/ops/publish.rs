@@ -1,0 +1,198 @@
+//! Publishing: the one way into the log.
+
+use std::{borrow::Cow, time::Instant};
+
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+use sha2::{Digest, Sha256};
+use utoipa::ToSchema;
+
+use super::{App, access::Caller};
+use crate::{
+    catalog::Types,
+    model::{
+        data,
+        error::{Code, Error, Result, quoted},
+        event::{Draft, EntityId},
+        event_type,
+        ids::EventId,
+        input::check_text,
+        key::Scope,
+        org::{Account, SkipReason},
+        pattern::is_type_name,
+    },
+    store::{Entry, Idempotency, Intent, Placement},
+};
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+pub struct NewEvent<'a> {
+    /// Required in a batch, and not allowed otherwise.
+    pub org: Option<Cow<'a, str>>,
+    #[serde(rename = "type", borrow)]
+    pub type_name: Cow<'a, str>,
+    /// Kept token for token.
+    #[serde(borrow)]
+    #[schema(value_type = Object)]
+    pub data: &'a RawValue,
+    pub source: Option<String>,
+    pub api_version: Option<String>,
+    /// A string or an integer, kept as given.
+    #[serde(borrow)]
+    #[schema(value_type = Option<Value>)]
+    pub entity_id: Option<&'a RawValue>,
+    /// 1 to 255 bytes. A repeat with the same content is a duplicate, with other content a 409.
+    pub idempotency_key: Option<String>,
+}
+
+#[derive(Clone, Copy, Serialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum PublishResult {
+    Stored,
+    Duplicate,
+    Skipped,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Published {
+    pub result: PublishResult,
+    /// Null if skipped.
+    pub id: Option<EventId>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reason: Option<SkipReason>,
+}
+
+/// Stores all the events or none. `place` names the one at fault in an error.
+pub async fn publish(
+    app: &App,
+    caller: &Caller,
+    events: &[NewEvent<'_>],
+    place: impl Fn(usize, Error) -> Error,
+) -> Result<Vec<Published>> {
+    caller.require(Scope::Publish)?;
+    let (started, metrics) = (Instant::now(), &app.metrics);
+    let placements = app.freshly(|| append(app, caller, events, &place)).await.inspect_err(|error| {
+        if error.code.status() < 500 { &metrics.refused } else { &metrics.unavailable }.inc_by(events.len() as u64);
+    })?;
+    metrics.publish_seconds.observe(started.elapsed().as_secs_f64());
+    let published = |placement| {
+        let (counter, result, id, reason) = match placement {
+            Placement::Stored(id) => (&metrics.stored, PublishResult::Stored, Some(id), None),
+            Placement::Duplicate(id) => (&metrics.duplicates, PublishResult::Duplicate, Some(id), None),
+            Placement::Skipped(reason) => (&metrics.skipped, PublishResult::Skipped, None, Some(reason)),
+        };
+        counter.inc();
+        Published { result, id, reason }
+    };
+    Ok(placements.into_iter().map(published).collect())
+}
+
+async fn append(
+    app: &App,
+    caller: &Caller,
+    events: &[NewEvent<'_>],
+    place: &impl Fn(usize, Error) -> Error,
+) -> Result<Vec<Placement>> {
+    let mut entries = prepare(app, caller, events, place).await?;
+    let skipped =
+        |entry: &Entry| if let Intent::Skip(reason) = entry.intent { Some(Placement::Skipped(reason)) } else { None };
+    // An opt-in that another node has acknowledged must count.
+    if entries.iter().any(|entry| skipped(entry).is_some()) && Box::pin(app.catalog.catch_up()).await? {
+        entries = Box::pin(prepare(app, caller, events, place)).await?;
+    }
+    let without_the_log = entries.iter().map(|entry| skipped(entry).filter(|_| entry.idempotency.is_none()));
+    if let Some(all_skipped) = without_the_log.collect() {
+        return Ok(all_skipped);
+    }
+    app.appender.append(entries).await?.map_err(|(index, error)| place(index, error))
+}
+
+async fn prepare(
+    app: &App,
+    caller: &Caller,
+    events: &[NewEvent<'_>],
+    place: &impl Fn(usize, Error) -> Error,
+) -> Result<Vec<Entry>> {
+    let types = app.catalog.types().await?;
+    let mut entries = Vec::with_capacity(events.len());
+    for (index, event) in events.iter().enumerate() {
+        let org_id = event.org.as_deref().ok_or_else(|| place(index, Error::missing("org")))?;
+        let account = caller.reach(app, org_id).await.map_err(|error| match error.code {
+            Code::NotFound => place(index, error.at("org")),
+            _ => error,
+        })?;
+        entries.push(entry(app, &types, &account, event).map_err(|error| place(index, error))?);
+    }
+    Ok(entries)
+}
+
+fn entry(app: &App, types: &Types, account: &Account, event: &NewEvent<'_>) -> Result<Entry> {
+    let mut draft =
+        Draft::new(&account.org, &event.type_name, data::compact(event.data, app.limits.data)?, &app.defaults);
+    draft.entity = event.entity_id.map(EntityId::parse).transpose()?;
+    let of_type = types.get(&*event.type_name).and_then(|known| known.definition.api_version.as_ref());
+    for (param, field, given) in [
+        ("source", &mut draft.source, event.source.as_ref()),
+        ("apiVersion", &mut draft.api_version, event.api_version.as_ref().or(of_type)),
+    ] {
+        if let Some(given) = given {
+            check_text(param, given, 1024)?;
+            field.clone_from(given);
+        }
+    }
+    let idempotency = event.idempotency_key.as_ref().map(|key| idempotency(key, event, &draft)).transpose()?;
+    let intent = match intent(types, account, &draft) {
+        Ok(intent) => intent,
+        Err(refusal) if idempotency.is_some() => Intent::Refuse(Box::new(refusal)),
+        Err(refusal) => return Err(refusal),
+    };
+    Ok(Entry { draft, idempotency, intent })
+}
+
+fn intent(types: &Types, account: &Account, draft: &Draft) -> Result<Intent> {
+    let name = &draft.type_name;
+    if event_type::is_reserved(name) {
+        return Err(Code::ReservedEventType.because("only the server publishes `hooklog.*` events").at("type"));
+    }
+    let known = types.get(name).ok_or_else(|| unknown_type(types, name))?;
+    if let Some(reason) = account.skips(name) {
+        return Ok(Intent::Skip(reason));
+    }
+    if let Some(schema) = known.schema() {
+        let data = serde_json::from_str(&draft.data).map_err(|error| Error::invalid("data", error.to_string()))?;
+        schema.as_ref().map_err(Error::internal)?.check("data", &data)?;
+    }
+    Ok(Intent::Store)
+}
+
+fn unknown_type(types: &Types, name: &str) -> Error {
+    let start = name.chars().take(128).collect::<String>().to_lowercase();
+    let candidates = types.keys().filter(|known| !event_type::is_reserved(known));
+    let nearest = candidates.min_by_key(|known| strsim::osa_distance(&start, &known.to_lowercase()));
+    let remedy = if is_type_name(name) { " If it is new, register it with POST /v1/eventTypes." } else { "" };
+    let message = format!(
+        "{} is not a registered type; did you mean {:?}?{remedy}",
+        quoted(name),
+        nearest.map_or("", String::as_str)
+    );
+    Code::UnknownEventType.because(message).at("type")
+}
+
+fn idempotency(key: &str, event: &NewEvent<'_>, draft: &Draft) -> Result<Idempotency> {
+    check_text("idempotencyKey", key, 255)?;
+    if key.is_empty() {
+        return Err(Error::invalid(
+            "idempotencyKey",
+            "an idempotency key is 1 to 255 bytes; leave it out to have none",
+        ));
+    }
+    // As sent, so that a change of the server's defaults does not turn a repeat into a conflict.
+    let entity = draft.entity.as_ref().map(|entity| entity.json.as_str());
+    let parts =
+        [Some(&*draft.type_name), Some(&draft.data), entity, event.source.as_deref(), event.api_version.as_deref()];
+    let hash = parts.iter().fold(Sha256::new(), |hash, part| {
+        let length = part.map_or(u64::MAX, |part| part.len() as u64);
+        hash.chain_update(length.to_be_bytes()).chain_update(part.unwrap_or_default())
+    });
+    Ok(Idempotency { key: key.to_owned(), content_hash: hash.finalize().into() })
+}

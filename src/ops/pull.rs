@@ -1,0 +1,220 @@
+//! Reading the log: pages, long-polls and streams, of an org or of what a hook has not delivered.
+
+use std::{sync::Arc, time::Duration};
+
+use tokio::{sync::watch, time::Instant};
+
+use super::{
+    App,
+    access::{Access, Read},
+    seats::Seat,
+};
+use crate::{
+    log::Subscription,
+    model::{
+        error::{Error, Result},
+        event::Event,
+        ids::{EventId, OrgKey, PublicId},
+        page::{Budget, Feed, Life, Page, Selection, Span},
+        pattern::Pattern,
+        time::Timestamp,
+    },
+    store::{Db, now},
+};
+
+/// 8 MiB, less room for what stands around the events.
+const PAGE_BYTES: usize = (8 << 20) - 256;
+const STREAM_BUDGET: Budget = Budget { events: 256, bytes: 128 << 10 };
+
+#[derive(Clone, Default)]
+pub struct PullQuery {
+    pub after: Option<EventId>,
+    pub limit: usize,
+    pub types: Vec<Pattern>,
+    pub since: Option<Timestamp>,
+    pub until: Option<Timestamp>,
+    pub source: Option<String>,
+    pub entity: Option<String>,
+    pub include_suborgs: Option<bool>,
+    pub descending: bool,
+    pub wait: Duration,
+}
+
+pub struct Pulled {
+    pub page: Page,
+    pub missed: bool,
+    /// The log's end when the page was read.
+    head: EventId,
+}
+
+/// One read, in a form that can go to a database thread.
+#[derive(Clone)]
+struct Reading {
+    org: OrgKey,
+    feed: Feed,
+    /// Read only what this hook has not delivered.
+    hook: Option<PublicId>,
+    query: PullQuery,
+    budget: Budget,
+}
+
+impl Reading {
+    fn new(access: &Access<Read>, hook: Option<PublicId>, query: PullQuery, budget: Budget) -> Self {
+        let feed = access.org().feed(query.include_suborgs.unwrap_or(hook.is_some()));
+        Self { org: access.org().key, feed, hook, query, budget }
+    }
+
+    fn selection(&self, now: Timestamp) -> Selection {
+        let PullQuery { types, source, entity, .. } = self.query.clone();
+        Selection { feed: self.feed, types, source, entity, life: Life::LiveAt(now) }
+    }
+
+    fn read(&self, db: &mut Db) -> Result<Pulled> {
+        let Self { query, feed, budget, .. } = self;
+        let hook = self.hook.map(|id| db.hook_of(self.org, id)).transpose()?;
+        let (head, now) = (db.head(feed.log)?, now());
+        let span = match query.after {
+            Some(after) if after > head => return Err(beyond_the_end("after", after, head)),
+            Some(after) => Span { above: 0, through: head, descending: query.descending }.past(after),
+            None => Span { above: 0, through: head, descending: query.descending },
+        };
+        let span = db.within_times(feed.log, span, query.since, query.until)?;
+        let mut page = match &hook {
+            Some(hook) => db.undelivered(hook, &self.selection(now), span, *budget)?,
+            None => db.scan(&self.selection(now), span, *budget)?,
+        };
+        // After the page, and on a later clock: whatever expired out of it is noticed.
+        let missed = match (query.after.filter(|after| *after > 0 && !query.descending), hook) {
+            (None, _) => false,
+            (Some(after), None) => db.missed(*feed, after, crate::store::now())?,
+            (Some(after), Some(hook)) => {
+                db.expired_undelivered(&hook, after, 1, crate::store::now())? > 0
+                    || db.hook_of(self.org, hook.id)?.state.expired_through > after
+            }
+        };
+        page.next = page.next.min(head);
+        Ok(Pulled { page, missed, head })
+    }
+
+    async fn run(&self, app: &App) -> Result<Pulled> {
+        let reading = self.clone();
+        app.store.read(move |db| reading.read(db)).await
+    }
+}
+
+pub fn beyond_the_end(param: &str, id: EventId, head: EventId) -> Error {
+    Error::invalid(
+        param,
+        format!("{id} is beyond the log's end, which is {head}; use an id from this account's events"),
+    )
+}
+
+pub async fn event(app: &App, access: &Access<Read>, id: &str) -> Result<Event> {
+    let id = id.parse().map_err(|_| Error::not_found("event"))?;
+    let selection = Selection::all(access.org().feed(true), Life::LiveAt(now()));
+    app.store.read(move |db| db.event(&selection, id)).await?.ok_or_else(|| Error::not_found("live event"))
+}
+
+pub async fn page(app: &Arc<App>, access: Access<Read>, hook: Option<PublicId>, query: PullQuery) -> Result<Pulled> {
+    let (deadline, waits) = (Instant::now() + query.wait, !query.wait.is_zero());
+    let budget = Budget { events: query.limit, bytes: PAGE_BYTES };
+    let reading = Reading::new(&access, hook, query, budget);
+    let none_will_come = (reading.query.descending && reading.query.after.is_some())
+        || reading.query.until.is_some_and(|until| until <= now());
+    if !waits || none_will_come {
+        return reading.run(app).await;
+    }
+    let reports_missed = reading.query.after.is_some_and(|after| after > 0);
+    let mut follower = Follower::new(app.clone(), access, reading)?;
+    let mut pulled = follower.read().await?;
+    while pulled.page.events.is_empty()
+        && let Some(next) = follower.next(deadline).await?
+    {
+        pulled = Pulled { missed: pulled.missed || (next.missed && reports_missed), ..next };
+    }
+    Ok(pulled)
+}
+
+/// Starts a stream at `after`, else at `since`, else at the log's end, and reads its first page.
+pub async fn follow(app: &Arc<App>, access: Access<Read>, query: PullQuery) -> Result<(Follower, Pulled)> {
+    let reading = Reading::new(&access, None, query, STREAM_BUDGET);
+    let mut follower = Follower::new(app.clone(), access, reading)?;
+    let Reading { feed, query, .. } = &mut follower.reading;
+    if query.after.is_none() && query.since.is_none() {
+        let log = feed.log;
+        query.after = Some(app.store.read(move |db| db.head(log)).await?);
+    }
+    let first = follower.read().await?;
+    Ok((follower, first))
+}
+
+/// A reader that stays: it holds a seat, and ends when its access does.
+pub struct Follower {
+    app: Arc<App>,
+    access: Access<Read>,
+    reading: Reading,
+    subscription: Subscription,
+    access_changes: watch::Receiver<()>,
+    /// Nothing is left to read until an event beyond this arrives.
+    caught_up_to: Option<EventId>,
+    _seat: Seat,
+}
+
+impl Follower {
+    fn new(app: Arc<App>, access: Access<Read>, reading: Reading) -> Result<Self> {
+        let mut access_changes = app.catalog.access_changes();
+        // A revocation may have come between the caller's check and this subscription.
+        access_changes.mark_changed();
+        Ok(Self {
+            _seat: app.seats.take(reading.org, app.limits.readers)?,
+            subscription: app.signals.subscribe(reading.feed),
+            caught_up_to: None,
+            access_changes,
+            access,
+            reading,
+            app,
+        })
+    }
+
+    pub fn server_is_stopping(&self) -> bool {
+        self.app.shutdown.is_cancelled()
+    }
+
+    /// The next page, which may be empty; `None` at the deadline or at shutdown.
+    pub async fn next(&mut self, deadline: Instant) -> Result<Option<Pulled>> {
+        loop {
+            tokio::select! {
+                biased;
+                () = self.app.shutdown.cancelled() => return Ok(None),
+                _ = self.access_changes.changed() => self.access.recheck(&self.app).await?,
+                () = tokio::time::sleep_until(deadline) => return Ok(None),
+                () = self.subscription.beyond(self.caught_up_to.unwrap_or(-1)) => return self.read().await.map(Some),
+            }
+        }
+    }
+
+    async fn read(&mut self) -> Result<Pulled> {
+        let pulled = match self.recent() {
+            Some(pulled) => pulled,
+            None => self.reading.run(&self.app).await?,
+        };
+        let descending = self.reading.query.descending;
+        self.caught_up_to = (descending || !pulled.page.has_more).then_some(pulled.head);
+        if !descending {
+            self.reading.query.after = Some(pulled.page.next);
+        }
+        Ok(pulled)
+    }
+
+    /// A reader that has just been woken is served from memory, where nothing but the events matters.
+    fn recent(&self) -> Option<Pulled> {
+        let (query, now) = (&self.reading.query, now());
+        let plain = self.reading.hook.is_none() && query.since.is_none() && query.until.is_none() && !query.descending;
+        self.caught_up_to.filter(|_| plain)?;
+        let mut page = self.subscription.recent(query.after?, self.reading.budget)?;
+        page.events.iter().all(|event| event.is_live(now)).then_some(())?;
+        let selection = self.reading.selection(now);
+        page.events.retain(|event| selection.matches(event));
+        Some(Pulled { head: page.next, page, missed: false })
+    }
+}

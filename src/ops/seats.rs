@@ -1,0 +1,43 @@
+//! A cap on each account's requests that stay open: streams, long-polls and test pings.
+
+use std::{collections::HashMap, sync::Arc};
+
+use parking_lot::Mutex;
+
+use crate::model::{
+    error::{Code, Result},
+    ids::OrgKey,
+};
+
+#[derive(Clone, Default)]
+pub struct Seats(Arc<Mutex<HashMap<OrgKey, usize>>>);
+
+pub struct Seat(Seats, OrgKey);
+
+impl Seats {
+    pub fn take(&self, org: OrgKey, most: usize) -> Result<Seat> {
+        let mut seats = self.0.lock();
+        let taken = seats.entry(org).or_default();
+        if *taken >= most {
+            let message =
+                format!("this account already has {most} open streams and long-polls (--max-readers); close some");
+            return Err(Code::TooManyRequests.because(message));
+        }
+        *taken += 1;
+        Ok(Seat(self.clone(), org))
+    }
+
+    pub fn taken(&self) -> usize {
+        self.0.lock().values().sum()
+    }
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        let mut seats = self.0.0.lock();
+        match seats.get_mut(&self.1) {
+            Some(taken) if *taken > 1 => *taken -= 1,
+            _ => drop(seats.remove(&self.1)),
+        }
+    }
+}

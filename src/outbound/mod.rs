@@ -1,0 +1,70 @@
+//! Requests to the outside: address policy, TLS, proxy and deadlines around the awc client.
+
+mod client;
+mod dial;
+mod policy;
+mod proxy;
+mod stream;
+mod tls;
+
+use std::{
+    path::PathBuf,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering},
+    },
+};
+
+pub use self::{
+    client::{Client, Request, Response},
+    dial::Route,
+    policy::{AddressPolicy, parse_network},
+    proxy::Proxy,
+};
+use crate::model::{
+    destination::Origin,
+    error::{Code, Result},
+};
+
+#[derive(Clone, Default)]
+pub struct OutboundConfig {
+    pub policy: AddressPolicy,
+    pub https_only: bool,
+    pub ca_file: Option<PathBuf>,
+    pub proxy: Option<Proxy>,
+}
+
+pub struct Outbound {
+    config: OutboundConfig,
+    tls: tls::Configs,
+    open_sockets: Arc<AtomicUsize>,
+    /// Beyond this many open sockets, none is kept for reuse.
+    socket_budget: usize,
+}
+
+impl Outbound {
+    pub fn new(config: OutboundConfig, socket_budget: usize) -> anyhow::Result<Self> {
+        Ok(Self {
+            tls: tls::Configs::new(config.ca_file.as_deref())?,
+            config,
+            open_sockets: Arc::default(),
+            socket_budget,
+        })
+    }
+
+    /// What can be told without a lookup. A name is checked at each connection.
+    pub fn check(&self, origin: &Origin) -> Result<()> {
+        let refuse = |message: String| Code::DestinationNotAllowed.because(message).at("destination");
+        if self.config.https_only && !origin.tls {
+            return Err(refuse("this server sends to https:// destinations only (--https-only)".into()));
+        }
+        match origin.address() {
+            Some(address) if !self.config.policy.allows(address) => Err(refuse(policy::refusal(&address.to_string()))),
+            _ => Ok(()),
+        }
+    }
+
+    pub fn is_crowded(&self) -> bool {
+        self.open_sockets.load(Ordering::Relaxed) > self.socket_budget
+    }
+}

@@ -1,0 +1,126 @@
+//! The hooks that this node tends, and how changes reach their tasks.
+
+use std::{
+    collections::{HashMap, hash_map::Entry},
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicBool, AtomicI64, Ordering},
+    },
+};
+
+use parking_lot::Mutex;
+use tokio::sync::{Notify, mpsc};
+
+use super::{Membership, tend::Rest};
+use crate::{
+    model::{
+        ids::{HookKey, LogKey, OrgKey},
+        time::Timestamp,
+    },
+    store::Change,
+};
+
+/// The outside of one hook's task.
+#[derive(Default)]
+pub struct Handle {
+    changed: AtomicBool,
+    pub wake: Notify,
+    pub owner: OnceLock<(OrgKey, LogKey)>,
+    /// When the oldest unsent work became due; 0 if there is none.
+    pub due_since: AtomicI64,
+}
+
+impl Handle {
+    fn poke(&self) {
+        self.changed.store(true, Ordering::SeqCst);
+        self.wake.notify_one();
+    }
+
+    pub fn has_changed(&self) -> bool {
+        self.changed.load(Ordering::SeqCst)
+    }
+
+    pub fn take_change(&self) -> bool {
+        self.changed.swap(false, Ordering::SeqCst)
+    }
+}
+
+pub type Assignment = (HookKey, Arc<Handle>, Option<Rest>);
+
+pub struct Roster {
+    handles: Mutex<HashMap<HookKey, Arc<Handle>>>,
+    /// One for each push thread. A hook is sent once, so the queues are no longer than the roster.
+    threads: Vec<mpsc::UnboundedSender<Assignment>>,
+    membership: Arc<Membership>,
+    pub(super) reload: Notify,
+}
+
+impl Roster {
+    pub fn new(membership: Arc<Membership>, threads: usize) -> (Self, Vec<mpsc::UnboundedReceiver<Assignment>>) {
+        let (threads, inboxes) = (0..threads).map(|_| mpsc::unbounded_channel()).unzip();
+        (Self { handles: Mutex::default(), threads, membership, reload: Notify::new() }, inboxes)
+    }
+
+    /// When this returns, no worker on this node starts another request without having seen the change.
+    pub fn observe(&self, change: Change) {
+        match change {
+            Change::Hook(key) => self.admit(key, None),
+            Change::OrgStatus(org) => {
+                let concerned =
+                    |handle: &&Arc<Handle>| handle.owner.get().is_none_or(|(own, log)| *own == org || log.0 == org.0);
+                self.handles.lock().values().filter(concerned).for_each(|handle| handle.poke());
+            }
+            Change::Everything => {
+                self.handles.lock().values().for_each(|handle| handle.poke());
+                self.reload.notify_one();
+            }
+            Change::Org(_) | Change::Keys | Change::EventTypes => {}
+        }
+    }
+
+    /// The set of nodes has changed: hand over what is no longer this node's share, and look for what now is.
+    pub fn rebalance(&self) {
+        let handles = self.handles.lock();
+        handles.iter().filter(|(key, _)| !self.membership.is_assigned(**key)).for_each(|(_, handle)| handle.poke());
+        self.reload.notify_one();
+    }
+
+    pub(super) fn lacks(&self, key: HookKey) -> bool {
+        self.membership.is_assigned(key) && !self.handles.lock().contains_key(&key)
+    }
+
+    /// Starts the hook's task, or tells the one that it has to look again.
+    pub(super) fn admit(&self, key: HookKey, rest: Option<Rest>) {
+        let mut handles = self.handles.lock();
+        let thread = &self.threads[handles.len() % self.threads.len()];
+        match handles.entry(key) {
+            Entry::Occupied(entry) => entry.get().poke(),
+            Entry::Vacant(entry) if self.membership.is_assigned(key) => {
+                let _ = thread.send((key, entry.insert(Arc::default()).clone(), rest));
+            }
+            Entry::Vacant(_) => {}
+        }
+    }
+
+    /// Takes a hook off the roster, unless it has changed again or `still_unwanted` says otherwise.
+    pub(super) fn retire(&self, key: HookKey, still_unwanted: impl FnOnce() -> bool) -> bool {
+        let mut handles = self.handles.lock();
+        handles.get(&key).is_some_and(|handle| !handle.has_changed())
+            && still_unwanted()
+            && handles.remove(&key).is_some()
+    }
+
+    pub fn size(&self) -> usize {
+        self.handles.lock().len()
+    }
+
+    pub fn oldest_due(&self) -> Option<Timestamp> {
+        let handles = self.handles.lock();
+        handles
+            .values()
+            .map(|handle| handle.due_since.load(Ordering::Relaxed))
+            .filter(|due| *due > 0)
+            .min()
+            .map(Timestamp)
+    }
+}

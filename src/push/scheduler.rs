@@ -1,0 +1,91 @@
+//! The push threads, and loading the roster onto them.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    thread::JoinHandle,
+};
+
+use tokio::{
+    sync::mpsc::UnboundedReceiver,
+    task::{JoinSet, LocalSet},
+};
+
+use super::{
+    BREATHER, Context,
+    roster::Assignment,
+    tend::{Rest, tend},
+};
+use crate::{model::error::Result, trouble};
+
+const ROSTER_PAGE: usize = 1000;
+
+pub struct Scheduler {
+    threads: parking_lot::Mutex<Vec<JoinHandle<()>>>,
+    loaded: Arc<AtomicBool>,
+}
+
+impl Scheduler {
+    pub fn start(context: Arc<Context>, inboxes: Vec<UnboundedReceiver<Assignment>>) -> std::io::Result<Self> {
+        let mut threads = Vec::new();
+        for inbox in inboxes {
+            // awc's client cannot move between threads, so each has a runtime of its own.
+            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+            let context = context.clone();
+            threads.push(std::thread::Builder::new().name("push".into()).spawn(move || {
+                LocalSet::new().block_on(&runtime, host(context, inbox));
+                runtime.shutdown_background();
+            })?);
+        }
+        let loaded = Arc::<AtomicBool>::default();
+        tokio::spawn(keep_roster(context, loaded.clone()));
+        Ok(Self { threads: threads.into(), loaded })
+    }
+
+    pub fn is_working(&self) -> bool {
+        self.loaded.load(Ordering::Relaxed) && !self.threads.lock().iter().any(JoinHandle::is_finished)
+    }
+
+    /// After shutdown: whether every attempt in flight has finished and been recorded.
+    pub fn has_stopped(&self) -> bool {
+        self.threads.lock().iter().all(JoinHandle::is_finished)
+    }
+}
+
+async fn host(context: Arc<Context>, mut inbox: UnboundedReceiver<Assignment>) {
+    let mut tasks = JoinSet::new();
+    loop {
+        tokio::select! {
+            Some((key, handle, rest)) = inbox.recv() => drop(tasks.spawn_local(tend(context.clone(), key, handle, rest))),
+            Some(_) = tasks.join_next() => {}
+            () = context.shutdown.cancelled() => break,
+        }
+    }
+    while tasks.join_next().await.is_some() {}
+}
+
+async fn keep_roster(context: Arc<Context>, loaded: Arc<AtomicBool>) {
+    loop {
+        while let Err(error) = load_roster(&context).await {
+            trouble::report("load the hooks", &error);
+            tokio::time::sleep(BREATHER).await;
+        }
+        loaded.store(true, Ordering::Relaxed);
+        context.roster.reload.notified().await;
+    }
+}
+
+async fn load_roster(context: &Context) -> Result<()> {
+    let mut from = 0;
+    loop {
+        let mut entries = context.store.read(move |db| db.roster(from..=i64::MAX, ROSTER_PAGE)).await?;
+        let Some(last) = entries.last() else { return Ok(()) };
+        from = last.key.0 + 1;
+        entries.retain(|entry| context.roster.lacks(entry.key));
+        for (entry, rest) in entries.iter().zip(Rest::of(context, &entries).await?) {
+            context.roster.admit(entry.key, Some(rest));
+        }
+    }
+}

@@ -1,0 +1,121 @@
+//! One hook's task. Idle, it is a subscription and a timer; with work, it runs a worker.
+
+use std::{collections::HashMap, panic::AssertUnwindSafe, sync::Arc, time::Duration};
+
+use futures_util::FutureExt;
+
+use super::{BREATHER, Context, roster::Handle, slots::Pace, worker::Worker};
+use crate::{
+    log::Subscription,
+    model::{
+        error::{Error, Result},
+        ids::{EventId, HookKey, LogKey, OrgKey},
+        time::Timestamp,
+    },
+    store::{RosterEntry, now},
+    trouble,
+};
+
+/// How often to ask for a hook that another node is still handing over.
+const CLAIM_INTERVAL: Duration = Duration::from_millis(200);
+
+/// What an idle hook waits for.
+pub struct Rest {
+    pub owner: (OrgKey, LogKey),
+    /// An event beyond this position. `None` while the org is suspended.
+    pub feed: Option<(Subscription, EventId)>,
+    pub due_on: Option<Timestamp>,
+}
+
+impl Rest {
+    pub async fn of(context: &Context, entries: &[RosterEntry]) -> Result<Vec<Self>> {
+        let subscriptions: Vec<_> = entries.iter().map(|entry| context.signals.subscribe(entry.feed)).collect();
+        let logs: Vec<_> = entries.iter().map(|entry| entry.feed.log).collect();
+        let heads: HashMap<_, _> = context.store.read(move |db| db.heads(&logs)).await?.into_iter().collect();
+        let rest = |(entry, subscription): (&RosterEntry, _)| {
+            let behind = heads.get(&entry.feed.log).is_some_and(|head| *head > entry.position);
+            let due_on = if behind { Some(Timestamp(0)) } else { entry.due_on };
+            Self { owner: (entry.org, entry.feed.log), feed: Some((subscription, entry.position)), due_on }
+        };
+        Ok(entries.iter().zip(subscriptions).map(rest).collect())
+    }
+
+    async fn until_work(&mut self) {
+        let event = async {
+            match &mut self.feed {
+                Some((subscription, position)) => subscription.beyond(*position).await,
+                None => std::future::pending().await,
+            }
+        };
+        match self.due_on {
+            Some(due_on) => drop(tokio::time::timeout(due_on.since(now()), event).await),
+            None => event.await,
+        }
+    }
+}
+
+pub async fn tend(context: Arc<Context>, key: HookKey, handle: Arc<Handle>, mut rest: Option<Rest>) {
+    let mut pace = Pace::default();
+    while !context.shutdown.is_cancelled() {
+        if handle.take_change() {
+            rest = None;
+        }
+        let unassigned = || !context.membership.is_assigned(key);
+        let step = match &mut rest {
+            _ if unassigned() && context.roster.retire(key, unassigned) => return,
+            None => match Box::pin(load(&context, key)).await {
+                Ok(None) if context.roster.retire(key, || true) => return,
+                loaded => loaded,
+            },
+            Some(idle) => {
+                handle.owner.get_or_init(|| idle.owner);
+                tokio::select! {
+                    () = idle.until_work() => {}
+                    () = handle.wake.notified() => continue,
+                    () = context.shutdown.cancelled() => return,
+                }
+                // The subscription is kept meanwhile, and with it the log's newest events.
+                let working = AssertUnwindSafe(Box::pin(work(&context, key, &handle, &mut pace))).catch_unwind();
+                working.await.unwrap_or_else(|_| Err(Error::internal("a hook's worker panicked")))
+            }
+        };
+        rest = match step {
+            Ok(next) => next,
+            Err(error) => {
+                trouble::report("work on a hook", &error);
+                tokio::time::sleep(BREATHER).await;
+                None
+            }
+        };
+    }
+}
+
+/// `None` unless the hook is an enabled webhook.
+async fn load(context: &Context, key: HookKey) -> Result<Option<Rest>> {
+    let entries = context.store.read(move |db| db.roster(key.0..=key.0, 1)).await?;
+    Ok(Rest::of(context, &entries).await?.pop())
+}
+
+/// Holds the hook's lease while a worker runs. `None` means that the hook must be looked at afresh.
+async fn work(context: &Context, key: HookKey, handle: &Handle, pace: &mut Pace) -> Result<Option<Rest>> {
+    let term = context.membership.term();
+    let Some(node) = context.membership.node else { return Worker::run(context, key, handle, pace, term).await };
+    let rest = match context.store.write(move |db| db.claim(key, node)).await {
+        Ok(true) => Worker::run(context, key, handle, pace, term).await,
+        Ok(false) => {
+            tokio::time::sleep(CLAIM_INTERVAL).await;
+            return Ok(None);
+        }
+        // The claim may have committed all the same.
+        Err(error) => Err(error),
+    };
+    // Nobody else can take the hook while this node lives, so the release must get through.
+    while let Err(error) = context.store.write(move |db| db.release(key, node)).await {
+        if context.shutdown.is_cancelled() {
+            return Err(error);
+        }
+        trouble::report("release a hook", &error);
+        tokio::time::sleep(BREATHER).await;
+    }
+    rest
+}

@@ -1,0 +1,114 @@
+//! The data folder: the embedded database and generated keys, for the owner's eyes and one server only.
+
+use std::{
+    fs::{self, File, OpenOptions, TryLockError},
+    io::{self, Write},
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, bail, ensure};
+
+use crate::model::key::generate_token;
+
+pub const DATABASE: &str = "hooklog.db";
+pub const ADMIN_TOKEN: &str = "admin-token";
+pub const SECRET_KEY: &str = "secret-key";
+
+/// Holds the folder's lock until it is dropped.
+pub struct DataDir {
+    path: PathBuf,
+    _lock: File,
+}
+
+/// For writing, and if it must be created, for the owner only.
+pub fn private_file() -> OpenOptions {
+    let mut options = OpenOptions::new();
+    #[cfg(unix)]
+    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+    options.write(true).create(true).truncate(false);
+    options
+}
+
+/// `None` if there is no such file.
+pub fn read_secret(file: &Path) -> anyhow::Result<Option<String>> {
+    match fs::read(file) {
+        Ok(bytes) => Ok(Some(crate::model::text::decode(&bytes, None)?.trim().to_owned())),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        Err(error) => Err(error).with_context(|| format!("cannot read {}", file.display())),
+    }
+}
+
+pub fn existing_database(folder: &Path) -> anyhow::Result<PathBuf> {
+    let database = folder.join(DATABASE);
+    ensure!(database.is_file(), "there is no database at {}; name the data folder with --data-dir", database.display());
+    Ok(database)
+}
+
+impl DataDir {
+    pub fn open(path: &Path) -> anyhow::Result<Self> {
+        let prepare = || {
+            fs::create_dir_all(path)?;
+            // A folder that holds other things is not ours to close; the files are private either way.
+            #[cfg(unix)]
+            if fs::read_dir(path)?.next().is_none() {
+                let _ = fs::set_permissions(path, std::os::unix::fs::PermissionsExt::from_mode(0o700));
+            }
+            private_file().open(path.join("lock"))
+        };
+        let lock = prepare().with_context(|| format!("cannot use the data folder {}", path.display()))?;
+        match lock.try_lock() {
+            Ok(()) => Ok(Self { path: path.to_owned(), _lock: lock }),
+            Err(TryLockError::WouldBlock) => {
+                bail!(
+                    "the data folder {} is in use by another hooklog; stop it, or choose another --data-dir",
+                    path.display()
+                )
+            }
+            Err(TryLockError::Error(error)) => Err(error).context("cannot lock the data folder"),
+        }
+    }
+
+    /// Created here rather than by SQLite, whose other files take their permissions from this one.
+    pub fn database(&self) -> anyhow::Result<PathBuf> {
+        let path = self.path.join(DATABASE);
+        private_file().open(&path).with_context(|| format!("cannot open {}", path.display()))?;
+        Ok(path)
+    }
+
+    pub fn secret_key(&self) -> anyhow::Result<String> {
+        let file = self.path.join(SECRET_KEY);
+        if let Some(key) = read_secret(&file)? {
+            return Ok(key);
+        }
+        ensure!(
+            !fs::metadata(self.path.join(DATABASE)).is_ok_and(|database| database.len() > 0),
+            "the database needs the secret key that it was created with; pass --secret-key, or put {} back",
+            file.display()
+        );
+        let key = hex::encode(rand::random::<[u8; 32]>());
+        self.keep(SECRET_KEY, &key).map(|()| key)
+    }
+
+    /// The token, and whether it is new.
+    pub fn admin_token(&self) -> anyhow::Result<(String, bool)> {
+        if let Some(token) = read_secret(&self.path.join(ADMIN_TOKEN))?.filter(|token| !token.is_empty()) {
+            return Ok((token, false));
+        }
+        let token = generate_token();
+        self.keep(ADMIN_TOKEN, &token).map(|()| (token, true))
+    }
+
+    /// Whole or not at all, and on disk before anything depends on it.
+    fn keep(&self, name: &str, secret: &str) -> anyhow::Result<()> {
+        let write = || {
+            let mut file = tempfile::NamedTempFile::new_in(&self.path)?;
+            writeln!(file, "{secret}")?;
+            file.as_file().sync_all()?;
+            file.persist(self.path.join(name))?;
+            #[cfg(unix)]
+            File::open(&self.path)?.sync_all()?;
+            io::Result::Ok(())
+        };
+        write().with_context(|| format!("cannot write {}", self.path.join(name).display()))
+    }
+}

@@ -1,0 +1,54 @@
+//! Where the data is, and the keys to it.
+
+use anyhow::{Context, ensure};
+
+use super::{Config, data_dir::DataDir};
+use crate::{
+    store::{Location, Store},
+    vault::Vault,
+};
+
+pub struct Installation {
+    pub store: Store,
+    pub vault: Vault,
+    pub admin_token: String,
+    pub token_is_new: bool,
+    _folder: Option<DataDir>,
+}
+
+impl Installation {
+    pub fn open(config: &Config) -> anyhow::Result<Self> {
+        let required = |flag| format!("{flag} is required with PostgreSQL, and must be the same on every node");
+        let (location, folder, secret_key) = match &config.database_url {
+            Some(url) => {
+                ensure!(config.admin_token.is_some(), required("--admin-token"));
+                (
+                    Location::Postgres(url.clone()),
+                    None,
+                    config.secret_key.clone().with_context(|| required("--secret-key"))?,
+                )
+            }
+            None => {
+                let folder = DataDir::open(&config.data_dir)?;
+                let secret_key = config.secret_key.clone().map_or_else(|| folder.secret_key(), Ok)?;
+                (Location::Sqlite(folder.database()?), Some(folder), secret_key)
+            }
+        };
+        let vault = Vault::new(&secret_key)?;
+        let store = Store::open(location, tokio::runtime::Handle::current())?;
+        ensure!(
+            store.transact(|db| vault.fits(db))?,
+            "wrong secret key: it is not the one that this database was created with; pass that one as --secret-key"
+        );
+        let (admin_token, token_is_new) = match (&config.admin_token, &folder) {
+            (None, Some(folder)) => folder.admin_token()?,
+            (given, _) => (given.as_deref().unwrap_or_default().trim().to_owned(), false),
+        };
+        let is_printable = |byte| matches!(byte, b' '..=b'~');
+        ensure!(
+            !admin_token.is_empty() && admin_token.bytes().all(is_printable),
+            "--admin-token must be printable ASCII, and not empty"
+        );
+        Ok(Self { store, vault, admin_token, token_is_new, _folder: folder })
+    }
+}

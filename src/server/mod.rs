@@ -1,0 +1,205 @@
+//! Wiring, start-up and shutdown.
+
+pub mod data_dir;
+mod installation;
+mod signals;
+mod welcome;
+
+use std::{
+    io::Write,
+    net::{SocketAddr, TcpListener},
+    path::PathBuf,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use actix_web::{HttpServer, dev::Server, middleware::NormalizePath, web::ThinData};
+use anyhow::{Context as _, ensure};
+use tokio_util::sync::CancellationToken;
+
+use self::{data_dir::DataDir, installation::Installation, signals::StopSignals};
+use crate::{
+    api,
+    catalog::Catalog,
+    jobs::{cluster::Cluster, purge},
+    log::{Appender, Signals},
+    metrics::Metrics,
+    model::{event::EventDefaults, key::TokenHash},
+    ops::{App, Limits, seats::Seats},
+    outbound::{Outbound, OutboundConfig},
+    push::{Context, Membership, Recorder, Roster, Scheduler, Slots},
+    store::Change,
+};
+
+/// The longest timeout that a hook can have, and time to record its outcome.
+const DRAIN_TIME: Duration = Duration::from_secs(70);
+const HTTP_DRAIN_SECONDS: u64 = 10;
+const MOST_SLOTS: usize = 4096;
+
+pub struct Config {
+    pub listen: String,
+    pub data_dir: PathBuf,
+    pub database_url: Option<String>,
+    pub admin_token: Option<String>,
+    pub secret_key: Option<String>,
+    pub purge_schedule: String,
+    pub fail_after: Duration,
+    pub defaults: EventDefaults,
+    pub limits: Limits,
+    pub outbound: OutboundConfig,
+}
+
+pub async fn serve(config: Config) -> anyhow::Result<()> {
+    let mut signals = StopSignals::listen()?;
+    // A quarter of the files that the process may open is for requests in flight, a quarter for idle connections.
+    let open_files = rlimit::increase_nofile_limit(1 << 20).map_or(1024, |limit| limit as usize);
+    let outbound = Arc::new(Outbound::new(config.outbound.clone(), open_files / 2)?);
+    // Bound first, so that a start which fails here has not yet used up the one showing of the admin token.
+    let listener = bind(&config)?;
+    let address = listener.local_addr()?;
+    let installation = Installation::open(&config)?;
+
+    let app = Arc::new(assemble(&config, &installation, outbound, (open_files / 4).min(MOST_SLOTS))?);
+    let cluster = app.membership.node.map(|node| Cluster::join(&app, node)).transpose()?;
+    let mut cron = purge::start(app.clone(), &config.purge_schedule).await?;
+    let server = http_server(&app, listener)?;
+    let (http, mut serving) = (server.handle(), tokio::spawn(server));
+    wait_until(Duration::from_secs(5), || app.scheduler.is_working()).await;
+
+    let welcome = installation
+        .token_is_new
+        .then(|| welcome::text(&local_url(address), &installation.admin_token, &config.data_dir));
+    // Whoever started the server may have closed its output; that is no reason to stop.
+    let _ = std::io::stdout()
+        .write_all(format!("{}listening on http://{address}\n", welcome.unwrap_or_default()).as_bytes());
+    let database = if app.store.is_shared() { "postgresql" } else { "sqlite" };
+    tracing::info!(version = env!("CARGO_PKG_VERSION"), %address, database, "started");
+
+    tokio::select! {
+        () = signals.next() => {}
+        ended = &mut serving => ended?.context("the HTTP server stopped")?,
+    }
+    tracing::info!("shutting down; attempts in flight will finish");
+    app.shutdown.cancel();
+    cluster.iter().for_each(Cluster::stop_taking_hooks);
+    let drain = async {
+        let (_, (), recorded) =
+            tokio::join!(cron.shutdown(), http.stop(true), wait_until(DRAIN_TIME, || app.scheduler.has_stopped()));
+        ensure!(recorded, "stopped before every outcome was recorded; those deliveries will be repeated");
+        let store = app.store.clone();
+        let leave = tokio::task::spawn_blocking(move || {
+            cluster.into_iter().for_each(Cluster::leave);
+            store.settle()
+        });
+        Ok(tokio::time::timeout(Duration::from_secs(10), leave).await.context("the database is not answering")???)
+    };
+    tokio::select! {
+        drained = drain => drained.inspect(|()| tracing::info!("stopped")),
+        () = signals.next() => anyhow::bail!("stopped at once on a second signal; deliveries in flight will be repeated"),
+    }
+}
+
+fn bind(config: &Config) -> anyhow::Result<TcpListener> {
+    let bind = |address: SocketAddr| {
+        let socket = if address.is_ipv4() { tokio::net::TcpSocket::new_v4() } else { tokio::net::TcpSocket::new_v6() }?;
+        #[cfg(unix)]
+        socket.set_reuseaddr(true)?;
+        socket.bind(address)?;
+        socket.listen(4096)?.into_std()
+    };
+    let first = std::net::ToSocketAddrs::to_socket_addrs(&config.listen)
+        .ok()
+        .and_then(|found| found.min_by_key(SocketAddr::is_ipv6));
+    let address = first
+        .with_context(|| format!("--listen {:?} is not an address; write it like 127.0.0.1:8080", config.listen))?;
+    bind(address).or_else(|error| {
+        // A second start in the same place is better told about the folder than about the port.
+        if config.database_url.is_none() && config.data_dir.exists() {
+            DataDir::open(&config.data_dir)?;
+        }
+        Err(error).with_context(|| format!("cannot listen on {address}; choose another address with --listen"))
+    })
+}
+
+fn local_url(mut address: SocketAddr) -> String {
+    if address.ip().is_unspecified() {
+        address.set_ip(std::net::Ipv4Addr::LOCALHOST.into());
+    }
+    format!("http://{address}")
+}
+
+fn assemble(
+    config: &Config,
+    installation: &Installation,
+    outbound: Arc<Outbound>,
+    slots: usize,
+) -> anyhow::Result<App> {
+    let (store, vault) = (installation.store.clone(), installation.vault.clone());
+    let (signals, metrics) = (Arc::<Signals>::default(), Arc::<Metrics>::default());
+    let (membership, shutdown) = (Arc::new(Membership::new(store.is_shared())), CancellationToken::new());
+    let threads = std::thread::available_parallelism().map_or(1, |cores| cores.get().min(8));
+    let (roster, inboxes) = Roster::new(membership.clone(), threads);
+    let roster = Arc::new(roster);
+
+    let (observing_roster, observing_signals) = (roster.clone(), signals.clone());
+    let catalog = Catalog::new(store.clone(), move |change| {
+        if matches!(change, Change::OrgStatus(_) | Change::Everything) {
+            observing_signals.forget_tails();
+        }
+        observing_roster.observe(change);
+    })?;
+    let context = Context {
+        recorder: Recorder::start(store.clone(), signals.clone(), membership.node, config.defaults.clone())?,
+        store: store.clone(),
+        signals: signals.clone(),
+        outbound: outbound.clone(),
+        vault: vault.clone(),
+        metrics: metrics.clone(),
+        roster: roster.clone(),
+        membership: membership.clone(),
+        slots: Arc::new(Slots::new(slots)),
+        fail_after: config.fail_after,
+        shutdown: shutdown.clone(),
+    };
+    Ok(App {
+        appender: Appender::start(store.clone(), signals.clone(), metrics.clone(), config.defaults.retention)?,
+        scheduler: Scheduler::start(Arc::new(context), inboxes)?,
+        catalog: Arc::new(catalog),
+        seats: Seats::default(),
+        admin_token: TokenHash::of(&installation.admin_token),
+        defaults: config.defaults.clone(),
+        limits: config.limits,
+        store,
+        signals,
+        outbound,
+        vault,
+        metrics,
+        roster,
+        membership,
+        shutdown,
+    })
+}
+
+fn http_server(app: &Arc<App>, listener: TcpListener) -> std::io::Result<Server> {
+    let state = ThinData(app.clone());
+    let routes =
+        move || actix_web::App::new().app_data(state.clone()).wrap(NormalizePath::trim()).configure(api::configure);
+    let server = HttpServer::new(routes)
+        .disable_signals()
+        .tcp_nodelay(true)
+        // Longer than the usual load balancer's, so that it is the one to close an idle connection.
+        .keep_alive(Duration::from_secs(75))
+        .client_request_timeout(Duration::from_secs(10))
+        // Without this, a reader that has gone away would keep its seat until its wait ended.
+        .h1_allow_half_closed(false)
+        .shutdown_timeout(HTTP_DRAIN_SECONDS);
+    Ok(server.listen(listener)?.run())
+}
+
+async fn wait_until(limit: Duration, condition: impl Fn() -> bool) -> bool {
+    let started = Instant::now();
+    while !condition() && started.elapsed() < limit {
+        tokio::time::sleep(Duration::from_millis(5)).await;
+    }
+    condition()
+}

@@ -1,0 +1,28 @@
+//! What a first start prints.
+
+use std::path::Path;
+
+use super::data_dir::ADMIN_TOKEN;
+
+pub fn text(url: &str, token: &str, data_dir: &Path) -> String {
+    let file = data_dir.join(ADMIN_TOKEN);
+    let auth = r#"-H "Authorization: Bearer $HOOKLOG_TOKEN""#;
+    format!(
+        r#"
+Admin token: {token}
+It is shown this once, and kept in {file}.
+
+Paste this into another terminal to publish a first event and pull it:
+
+  export HOOKLOG_TOKEN={token}
+  curl {auth} {url}/v1/eventTypes -d '{{"name": "order.paid"}}'
+  curl {auth} {url}/v1/orgs -d '{{"id": "acme", "eventTypes": ["order.*"]}}'
+  curl {auth} {url}/v1/org/acme/events -d '{{"type": "order.paid", "data": {{"total": 42}}}}'
+  curl {auth} {url}/v1/org/acme/events
+
+The API reference is at {url}/docs
+
+"#,
+        file = file.display()
+    )
+}

@@ -1,0 +1,242 @@
+//! Appending events: many requests in one transaction, each of them all or nothing.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap},
+    time::Duration,
+};
+
+use diesel::prelude::*;
+
+use super::{
+    Db, Notification,
+    bulk::{Upsert, blobs, ints, texts},
+    now,
+    schema::{events, logs, orgs},
+};
+use crate::model::{
+    error::{Code, Error, Result},
+    event::{Draft, Event},
+    ids::{EventId, LogKey, OrgKey},
+    org::SkipReason,
+    time::Timestamp,
+};
+
+#[derive(Clone)]
+pub struct Idempotency {
+    pub key: String,
+    pub content_hash: [u8; 32],
+}
+
+/// What happens to an entry that turns out not to be a duplicate: its key is checked before all else.
+pub enum Intent {
+    Store,
+    Skip(SkipReason),
+    Refuse(Box<Error>),
+}
+
+pub struct Entry {
+    pub draft: Draft,
+    pub idempotency: Option<Idempotency>,
+    pub intent: Intent,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Placement {
+    Stored(EventId),
+    Duplicate(EventId),
+    Skipped(SkipReason),
+}
+
+#[derive(Default)]
+pub struct Appended {
+    /// For each request: what became of its entries, or the index and fault of the one that spoiled it.
+    pub results: Vec<Result<Vec<Placement>, (usize, Error)>>,
+    /// In id order within each log.
+    pub events: Vec<(LogKey, Event)>,
+}
+
+#[derive(Clone, Copy, Queryable)]
+struct Tip {
+    head: EventId,
+    last_created_on: i64,
+    last_expires_on: i64,
+    unordered_until: i64,
+}
+
+impl Tip {
+    fn advance(&mut self, now: Timestamp, retention: Duration) -> (EventId, Timestamp, Timestamp) {
+        let created_on = now.max(Timestamp(self.last_created_on));
+        let expires_on = created_on + retention;
+        if expires_on.0 < self.last_expires_on {
+            self.unordered_until = self.unordered_until.max(self.last_expires_on);
+        }
+        (self.head, self.last_created_on, self.last_expires_on) = (self.head + 1, created_on.0, expires_on.0);
+        (self.head, created_on, expires_on)
+    }
+}
+
+type KnownKeys = HashMap<(OrgKey, String), (EventId, Vec<u8>)>;
+
+struct NewEvent<'a> {
+    entry: &'a Entry,
+    created_on: Timestamp,
+    event: Event,
+}
+
+struct InsertEvents;
+impl Upsert for InsertEvents {
+    const INTO: &'static str = "INSERT INTO events (log_id, id, org_id, event_type, source, entity_id, \
+        idempotency_key, content_hash, created_on, expires_on, body)";
+}
+
+struct MoveTips;
+impl Upsert for MoveTips {
+    const INTO: &'static str = "INSERT INTO logs (id, head, last_created_on, last_expires_on, unordered_until)";
+    const ON_CONFLICT: &'static str = "ON CONFLICT (id) DO UPDATE SET head = excluded.head, \
+        last_created_on = excluded.last_created_on, last_expires_on = excluded.last_expires_on, \
+        unordered_until = excluded.unordered_until";
+}
+
+impl Db {
+    pub fn append(&mut self, requests: &[&[Entry]], retention: Duration) -> Result<Appended> {
+        let entries = || requests.iter().copied().flatten();
+        let mut tips = self.lock_tips(entries().map(|entry| entry.draft.log.0).collect())?;
+        let deleted = self.deleted_among(entries().map(|entry| entry.draft.org.0).collect())?;
+        let now = now();
+        let mut known = self.known_keys(entries(), now)?;
+
+        let (mut results, mut new) = (Vec::with_capacity(requests.len()), Vec::new());
+        for request in requests {
+            if let Err(fault) =
+                vet(request, |draft| tips.contains_key(&draft.log) && !deleted.contains(&draft.org.0), &known)
+            {
+                results.push(Err(fault));
+                continue;
+            }
+            let mut placements = Vec::with_capacity(request.len());
+            for entry in *request {
+                let key = entry.idempotency.as_ref().map(|given| (entry.draft.org, given.key.clone()));
+                let first = key.as_ref().and_then(|key| known.get(key));
+                placements.push(match (first, &entry.intent, tips.get_mut(&entry.draft.log)) {
+                    (Some(&(id, _)), ..) => Placement::Duplicate(id),
+                    (None, Intent::Skip(reason), _) => Placement::Skipped(*reason),
+                    (None, Intent::Store, Some(tip)) => {
+                        let (id, created_on, expires_on) = tip.advance(now, retention);
+                        known
+                            .extend(key.zip(entry.idempotency.as_ref().map(|given| (id, given.content_hash.to_vec()))));
+                        new.push(NewEvent { entry, created_on, event: entry.draft.render(id, created_on, expires_on) });
+                        Placement::Stored(id)
+                    }
+                    _ => return Err(Error::internal("an entry that cannot be stored passed vetting")),
+                });
+            }
+            results.push(Ok(placements));
+        }
+        self.insert_events(&new, &tips)?;
+        Ok(Appended { results, events: new.into_iter().map(|new| (new.entry.draft.log, new.event)).collect() })
+    }
+
+    /// The lock is held until commit, so ids become visible in order. A sequence would not give that.
+    fn lock_tips(&mut self, keys: BTreeSet<i64>) -> Result<BTreeMap<LogKey, Tip>> {
+        let tip = (logs::head, logs::last_created_on, logs::last_expires_on, logs::unordered_until);
+        let query = logs::table.filter(logs::id.eq_any(&keys)).order(logs::id).select((logs::id, tip));
+        let rows: Vec<(i64, Tip)> = load_locked!(self, query)?;
+        Ok(rows.into_iter().map(|(key, tip)| (LogKey(key), tip)).collect())
+    }
+
+    /// Another node may have deleted an org and given its id to a new one, and this node not heard yet.
+    fn deleted_among(&mut self, keys: BTreeSet<i64>) -> Result<Vec<i64>> {
+        if !self.is_shared() {
+            return Ok(Vec::new());
+        }
+        let query = orgs::table.filter(orgs::id.eq_any(&keys)).filter(orgs::deleted_on.is_not_null());
+        Ok(run!(self, |conn| query.select(orgs::id).load(conn))?)
+    }
+
+    fn known_keys<'a>(&mut self, entries: impl Iterator<Item = &'a Entry>, now: Timestamp) -> Result<KnownKeys> {
+        let mut by_org: HashMap<OrgKey, Vec<&str>> = HashMap::new();
+        for (org, given) in entries.filter_map(|entry| Some((entry.draft.org, entry.idempotency.as_ref()?))) {
+            by_org.entry(org).or_default().push(&given.key);
+        }
+        let mut known = KnownKeys::new();
+        for (org, keys) in &by_org {
+            for keys in keys.chunks(1000) {
+                let query = events::table
+                    .filter(events::org_id.eq(org.0))
+                    .filter(events::idempotency_key.is_not_null())
+                    .filter(events::idempotency_key.eq_any(keys))
+                    .filter((events::expires_on + 0).gt(now.0))
+                    .select((
+                        events::idempotency_key.assume_not_null(),
+                        events::id,
+                        events::content_hash.assume_not_null(),
+                    ));
+                let rows: Vec<(String, EventId, Vec<u8>)> = run!(self, |conn| query.load(conn))?;
+                known.extend(rows.into_iter().map(|(key, id, hash)| ((*org, key), (id, hash))));
+            }
+        }
+        Ok(known)
+    }
+
+    fn insert_events(&mut self, new: &[NewEvent<'_>], tips: &BTreeMap<LogKey, Tip>) -> Result<()> {
+        self.upsert(InsertEvents, new, |rows| {
+            [
+                ints(rows, |row| row.entry.draft.log.0),
+                ints(rows, |row| row.event.id),
+                ints(rows, |row| row.entry.draft.org.0),
+                texts(rows, |row| row.entry.draft.type_name.as_str()),
+                texts(rows, |row| row.entry.draft.source.as_str()),
+                texts(rows, |row| row.entry.draft.entity.as_ref().map(|entity| entity.text.as_str())),
+                texts(rows, |row| row.entry.idempotency.as_ref().map(|given| given.key.as_str())),
+                blobs(rows, |row| row.entry.idempotency.as_ref().map(|given| &given.content_hash[..])),
+                ints(rows, |row| row.created_on.0),
+                ints(rows, |row| row.event.expires_on.0),
+                blobs(rows, |row| &row.event.body[..]),
+            ]
+        })?;
+
+        let newest: BTreeMap<_, _> =
+            new.iter().map(|row| ((row.entry.draft.log, row.event.org), row.event.id)).collect();
+        let grown: BTreeSet<LogKey> = newest.keys().map(|(log, _)| *log).collect();
+        let moved: Vec<_> = tips.iter().filter(|(log, _)| grown.contains(log)).collect();
+        self.upsert(MoveTips, &moved, |rows| {
+            [
+                ints(rows, |(log, _)| log.0),
+                ints(rows, |(_, tip)| tip.head),
+                ints(rows, |(_, tip)| tip.last_created_on),
+                ints(rows, |(_, tip)| tip.last_expires_on),
+                ints(rows, |(_, tip)| tip.unordered_until),
+            ]
+        })?;
+
+        // A notification holds 8,000 bytes at most.
+        let newest: Vec<_> = newest.into_iter().map(|((log, org), id)| (log.0, org.0, id)).collect();
+        newest.chunks(120).try_for_each(|part| self.notify(&Notification::Appended(part.to_vec())))
+    }
+}
+
+/// Finds what would spoil a request before any of it takes an id.
+fn vet(request: &[Entry], has_org: impl Fn(&Draft) -> bool, known: &KnownKeys) -> Result<(), (usize, Error)> {
+    let mut earlier: HashMap<(OrgKey, String), &[u8]> = HashMap::new();
+    for (index, entry) in request.iter().enumerate() {
+        if !has_org(&entry.draft) {
+            return Err((index, Error::not_found("org")));
+        }
+        if let Some(given) = &entry.idempotency {
+            let key = (entry.draft.org, given.key.clone());
+            match known.get(&key).map(|(_, hash)| hash.as_slice()).or(earlier.get(&key).copied()) {
+                Some(hash) if hash == given.content_hash => continue,
+                Some(_) => {
+                    let message = "an event with this idempotency key has other content; use a new key for a new event";
+                    return Err((index, Code::IdempotencyConflict.because(message).at("idempotencyKey")));
+                }
+                None if matches!(entry.intent, Intent::Store) => earlier.extend([(key, &given.content_hash[..])]),
+                None => {}
+            }
+        }
+        if let Intent::Refuse(error) = &entry.intent {
+            return Err((index, Error::clone(error)));
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,116 @@
+//! Upserts of many rows through one prepared statement.
+//!
+//! diesel prepares updates, upserts and batch inserts anew every time, which costs more than running them.
+//! Here SQLite runs one cached statement for each row, and PostgreSQL one for all rows, over arrays.
+
+use std::marker::PhantomData;
+
+use diesel::{
+    QueryResult, RunQueryDsl,
+    pg::Pg,
+    query_builder::{AstPass, QueryFragment, QueryId},
+    sql_types::{Array, BigInt, Binary, Bool, Nullable, Text},
+    sqlite::Sqlite,
+};
+
+use super::connection::{Backend, Db};
+use crate::model::error::Result;
+
+/// The text around the rows. The implementing type is the statement's key in the cache.
+pub trait Upsert: 'static {
+    const INTO: &'static str;
+    const ON_CONFLICT: &'static str = "";
+}
+
+pub enum Column<'a> {
+    Ints(Vec<Option<i64>>),
+    Bools(Vec<bool>),
+    Texts(Vec<Option<&'a str>>),
+    Blobs(Vec<Option<&'a [u8]>>),
+}
+
+pub fn ints<'a, R, V: Into<Option<i64>>>(rows: &'a [R], value: impl Fn(&'a R) -> V) -> Column<'a> {
+    Column::Ints(rows.iter().map(|row| value(row).into()).collect())
+}
+
+pub fn bools<'a, R>(rows: &'a [R], value: impl Fn(&'a R) -> bool) -> Column<'a> {
+    Column::Bools(rows.iter().map(value).collect())
+}
+
+pub fn texts<'a, R, V: Into<Option<&'a str>>>(rows: &'a [R], value: impl Fn(&'a R) -> V) -> Column<'a> {
+    Column::Texts(rows.iter().map(|row| value(row).into()).collect())
+}
+
+pub fn blobs<'a, R, V: Into<Option<&'a [u8]>>>(rows: &'a [R], value: impl Fn(&'a R) -> V) -> Column<'a> {
+    Column::Blobs(rows.iter().map(|row| value(row).into()).collect())
+}
+
+struct Statement<'a, U> {
+    columns: &'a [Column<'a>],
+    /// The row that SQLite is at.
+    row: usize,
+    text: PhantomData<U>,
+}
+
+impl<U: Upsert> QueryId for Statement<'_, U> {
+    type QueryId = U;
+}
+
+impl<U, Conn> RunQueryDsl<Conn> for Statement<'_, U> {}
+
+impl<U: Upsert> QueryFragment<Sqlite> for Statement<'_, U> {
+    fn walk_ast<'b>(&'b self, mut out: AstPass<'_, 'b, Sqlite>) -> QueryResult<()> {
+        out.push_sql(U::INTO);
+        for (index, column) in self.columns.iter().enumerate() {
+            out.push_sql(if index == 0 { " VALUES (" } else { ", " });
+            match column {
+                Column::Ints(values) => out.push_bind_param::<Nullable<BigInt>, _>(&values[self.row]),
+                Column::Bools(values) => out.push_bind_param::<Bool, _>(&values[self.row]),
+                Column::Texts(values) => out.push_bind_param::<Nullable<Text>, _>(&values[self.row]),
+                Column::Blobs(values) => out.push_bind_param::<Nullable<Binary>, _>(&values[self.row]),
+            }?;
+        }
+        out.push_sql(") ");
+        out.push_sql(U::ON_CONFLICT);
+        Ok(())
+    }
+}
+
+impl<U: Upsert> QueryFragment<Pg> for Statement<'_, U> {
+    fn walk_ast<'b>(&'b self, mut out: AstPass<'_, 'b, Pg>) -> QueryResult<()> {
+        out.push_sql(U::INTO);
+        for (index, column) in self.columns.iter().enumerate() {
+            out.push_sql(if index == 0 { " SELECT unnest(" } else { "), unnest(" });
+            match column {
+                Column::Ints(values) => out.push_bind_param::<Array<Nullable<BigInt>>, _>(values),
+                Column::Bools(values) => out.push_bind_param::<Array<Bool>, _>(values),
+                Column::Texts(values) => out.push_bind_param::<Array<Nullable<Text>>, _>(values),
+                Column::Blobs(values) => out.push_bind_param::<Array<Nullable<Binary>>, _>(values),
+            }?;
+        }
+        out.push_sql(") ");
+        out.push_sql(U::ON_CONFLICT);
+        Ok(())
+    }
+}
+
+impl Db {
+    /// No key may occur twice among the rows.
+    pub(super) fn upsert<'a, U: Upsert, R, const N: usize>(
+        &mut self,
+        _statement: U,
+        rows: &'a [R],
+        columns: impl FnOnce(&'a [R]) -> [Column<'a>; N],
+    ) -> Result<()> {
+        if rows.is_empty() {
+            return Ok(());
+        }
+        let columns = columns(rows);
+        let statement = |row| Statement::<U> { columns: &columns, row, text: PhantomData };
+        match &mut self.backend {
+            Backend::Sqlite(conn) => (0..rows.len()).try_for_each(|row| statement(row).execute(conn).map(drop))?,
+            Backend::Postgres(conn) => statement(0).execute(conn).map(drop)?,
+        }
+        Ok(())
+    }
+}

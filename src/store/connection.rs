@@ -1,0 +1,151 @@
+//! A connection to either database, its pool, transactions and migrations.
+
+use std::{
+    path::PathBuf,
+    time::{Duration, Instant},
+};
+
+use anyhow::{anyhow, ensure};
+use diesel::{
+    PgConnection, SqliteConnection,
+    connection::{AnsiTransactionManager, SimpleConnection, TransactionManager},
+    migration::MigrationSource,
+};
+use diesel_migrations::{EmbeddedMigrations, MigrationHarness};
+
+use super::{postgres, sqlite, unavailable};
+use crate::model::error::{Code, Error, Result};
+
+#[derive(Clone)]
+pub enum Location {
+    Sqlite(PathBuf),
+    Postgres(String),
+}
+
+impl Location {
+    pub fn is_shared(&self) -> bool {
+        matches!(self, Self::Postgres(_))
+    }
+
+    pub fn connect(&self) -> anyhow::Result<Db> {
+        let backend = match self {
+            Self::Sqlite(path) => Backend::Sqlite(sqlite::connect(path)?),
+            Self::Postgres(url) => Backend::Postgres(postgres::connect(url)?),
+        };
+        Ok(Db { backend, last_used: Instant::now(), broken: false })
+    }
+}
+
+pub(super) enum Backend {
+    Sqlite(SqliteConnection),
+    Postgres(PgConnection),
+}
+
+pub struct Db {
+    pub(super) backend: Backend,
+    last_used: Instant,
+    broken: bool,
+}
+
+impl Db {
+    pub(super) fn is_shared(&self) -> bool {
+        matches!(self.backend, Backend::Postgres(_))
+    }
+
+    pub fn ping(&mut self) -> Result<()> {
+        self.execute("SELECT 1")
+    }
+
+    pub(super) fn execute(&mut self, sql: &str) -> Result<()> {
+        Ok(run!(self, |conn| conn.batch_execute(sql))?)
+    }
+
+    /// Keeps a connection that failed or panicked from going back to its pool.
+    pub(super) fn watching<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        self.broken = true;
+        let result = work(self);
+        self.broken = result.as_ref().is_err_and(|error| error.code == Code::Unavailable);
+        self.last_used = Instant::now();
+        result
+    }
+
+    pub fn transaction<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        match &mut self.backend {
+            Backend::Sqlite(conn) => AnsiTransactionManager::begin_transaction_sql(conn, "BEGIN IMMEDIATE"),
+            Backend::Postgres(conn) => AnsiTransactionManager::begin_transaction(conn),
+        }?;
+        let result = work(self);
+        match &result {
+            Ok(_) => run!(self, |conn| AnsiTransactionManager::commit_transaction(conn))?,
+            // The database may have rolled back already, and the first error is the one that explains why.
+            Err(error) if error.code == Code::Unavailable => {
+                let _ = run!(self, |conn| AnsiTransactionManager::rollback_transaction(conn));
+            }
+            Err(_) => run!(self, |conn| AnsiTransactionManager::rollback_transaction(conn))?,
+        }
+        result
+    }
+
+    pub fn migrate(&mut self) -> anyhow::Result<()> {
+        match &mut self.backend {
+            Backend::Sqlite(conn) => migrate(conn, sqlite::MIGRATIONS),
+            Backend::Postgres(conn) => postgres::alone(conn, |conn| migrate(conn, postgres::MIGRATIONS)),
+        }
+    }
+}
+
+fn migrate<DB: diesel::backend::Backend>(
+    conn: &mut impl MigrationHarness<DB>,
+    all: EmbeddedMigrations,
+) -> anyhow::Result<()> {
+    let failed = |error| anyhow!("cannot migrate the database: {error}");
+    let known = MigrationSource::<DB>::migrations(&all).map_err(failed)?;
+    for applied in conn.applied_migrations().map_err(failed)? {
+        ensure!(
+            known.iter().any(|migration| migration.name().version() == applied),
+            "the database is newer than this hooklog (it has migration {applied}); upgrade hooklog"
+        );
+    }
+    conn.run_pending_migrations(all).map(drop).map_err(failed)
+}
+
+pub(super) type Pool = r2d2::Pool<Manager>;
+
+pub(super) struct Manager {
+    location: Location,
+    writes: bool,
+}
+
+impl Manager {
+    pub fn pool(location: &Location, size: u32, writes: bool) -> Pool {
+        Pool::builder()
+            .max_size(size)
+            .min_idle(Some(1))
+            .connection_timeout(Duration::from_secs(3))
+            // A failure reaches the caller, who reports it once.
+            .error_handler(Box::new(r2d2::NopErrorHandler))
+            .build_unchecked(Self { location: location.clone(), writes })
+    }
+}
+
+impl r2d2::ManageConnection for Manager {
+    type Connection = Db;
+    type Error = Error;
+
+    fn connect(&self) -> Result<Db> {
+        let mut db = self.location.connect().map_err(|error| unavailable(format_args!("{error:#}")))?;
+        if !db.is_shared() {
+            db.execute(if self.writes { sqlite::WRITER_SETTINGS } else { sqlite::READER_SETTINGS })?;
+        }
+        Ok(db)
+    }
+
+    /// A ping at every checkout would double the cost of a small query.
+    fn is_valid(&self, db: &mut Db) -> Result<()> {
+        if db.is_shared() && db.last_used.elapsed() > Duration::from_millis(250) { db.ping() } else { Ok(()) }
+    }
+
+    fn has_broken(&self, db: &mut Db) -> bool {
+        db.broken
+    }
+}

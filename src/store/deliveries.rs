@@ -1,0 +1,264 @@
+//! Reading deliveries and their attempts.
+
+use std::{cmp::Reverse, collections::HashMap};
+
+use diesel::{
+    dsl::{max, sql},
+    expression::SqlLiteral,
+    prelude::*,
+    sql_types::Bool,
+};
+
+use super::{
+    Db, from_json,
+    schema::{deliveries, later_attempts},
+    to_json,
+};
+use crate::model::{
+    delivery::{Attempt, Delivery, DeliveryStatus},
+    error::Result,
+    event::Event,
+    hook::Hook,
+    ids::{EventId, HookKey},
+    page::{Budget, Feed, Life, Selection, Span},
+    time::Timestamp,
+};
+
+#[derive(Queryable, Selectable)]
+#[diesel(table_name = deliveries)]
+struct DeliveryRow {
+    event_id: EventId,
+    status: i16,
+    attempt_count: i32,
+    tries: i32,
+    next_attempt_on: Option<i64>,
+    replayed: bool,
+}
+
+fn delivery(row: DeliveryRow) -> (EventId, Delivery) {
+    let DeliveryRow { event_id, attempt_count, tries, replayed, .. } = row;
+    let status = DeliveryStatus::from_repr(row.status).unwrap_or(DeliveryStatus::Failed);
+    (event_id, Delivery { status, attempt_count, tries, next_attempt_on: row.next_attempt_on.map(Timestamp), replayed })
+}
+
+/// The condition of the partial index on `status`, which a planner recognises only as a literal.
+pub(super) fn not_succeeded() -> SqlLiteral<Bool> {
+    sql("deliveries.status <> 0")
+}
+
+/// An attempt is stored as a JSON array: small, and safe for any bytes that a receiver answered.
+type StoredAttempt = (i64, u64, Option<u16>, Option<String>, Option<String>);
+
+pub(super) fn stored_attempt(attempt: &Attempt) -> Result<String> {
+    to_json(&(
+        attempt.attempted_on.0,
+        attempt.duration_ms,
+        attempt.response_status,
+        &attempt.response_body,
+        &attempt.error,
+    ))
+}
+
+fn attempt(stored: &str) -> Result<Attempt> {
+    let (attempted_on, duration_ms, response_status, response_body, error): StoredAttempt = from_json(stored)?;
+    Ok(Attempt { attempted_on: Timestamp(attempted_on), duration_ms, response_status, response_body, error })
+}
+
+/// A delivery that waits for an attempt.
+pub struct Waiting {
+    pub event_id: EventId,
+    pub delivery: Delivery,
+    /// `None` if it has been purged, or its org deleted.
+    pub event: Option<Event>,
+}
+
+/// Where a delivery stands in the list.
+type Place = (EventId, HookKey);
+
+pub struct DeliveryQuery {
+    /// The feed that holds the events of all these hooks.
+    pub feed: Feed,
+    pub hooks: Vec<HookKey>,
+    pub event: Option<EventId>,
+    /// Empty selects all.
+    pub statuses: Vec<DeliveryStatus>,
+    /// Continue below this place.
+    pub after: Option<Place>,
+    pub limit: usize,
+}
+
+pub struct DeliveryRecord {
+    pub hook: HookKey,
+    pub event_id: EventId,
+    pub org_id: String,
+    pub event_type: String,
+    pub delivery: Delivery,
+}
+
+impl Db {
+    /// A hook's rows in a span, in the span's direction, with one status or any.
+    pub(super) fn delivery_rows(
+        &mut self,
+        hook: HookKey,
+        status: Option<DeliveryStatus>,
+        span: Span,
+        limit: usize,
+    ) -> Result<Vec<(EventId, Delivery)>> {
+        let rows = run!(self, |conn| {
+            let mut query = deliveries::table
+                .filter(deliveries::hook_id.eq(hook.0))
+                .filter(deliveries::event_id.gt(span.above))
+                .filter(deliveries::event_id.le(span.through))
+                .select(DeliveryRow::as_select())
+                .into_boxed();
+            query = match status {
+                None => query,
+                Some(DeliveryStatus::Succeeded) => query.filter(deliveries::status.eq(0)),
+                Some(status) => query.filter(deliveries::status.eq(status as i16)).filter(not_succeeded()),
+            };
+            query = if span.descending {
+                query.order(deliveries::event_id.desc())
+            } else {
+                query.order(deliveries::event_id)
+            };
+            query.limit(limit as i64).load(conn)
+        })?;
+        Ok(rows.into_iter().map(delivery).collect())
+    }
+
+    /// The rows that these events have.
+    pub fn deliveries_of(&mut self, hook: HookKey, ids: &[EventId]) -> Result<HashMap<EventId, Delivery>> {
+        if ids.is_empty() {
+            return Ok(HashMap::new());
+        }
+        let query = deliveries::table.filter(deliveries::hook_id.eq(hook.0)).filter(deliveries::event_id.eq_any(ids));
+        Ok(run!(self, |conn| query.select(DeliveryRow::as_select()).load(conn))?.into_iter().map(delivery).collect())
+    }
+
+    /// The highest event id for which the hook has a row.
+    pub fn last_delivery(&mut self, hook: HookKey) -> Result<EventId> {
+        let query = deliveries::table.filter(deliveries::hook_id.eq(hook.0)).select(max(deliveries::event_id));
+        Ok(run!(self, |conn| query.first::<Option<EventId>>(conn))?.unwrap_or(0))
+    }
+
+    /// Retrying deliveries, the soonest due first.
+    pub fn retries_by_time(
+        &mut self,
+        hook: HookKey,
+        only_replayed: bool,
+        limit: usize,
+    ) -> Result<Vec<(EventId, Delivery)>> {
+        let query = deliveries::table
+            .filter(deliveries::hook_id.eq(hook.0))
+            .filter(deliveries::next_attempt_on.is_not_null())
+            .filter(deliveries::replayed.eq_any([true, only_replayed]))
+            .order((deliveries::next_attempt_on, deliveries::event_id))
+            .limit(limit as i64);
+        Ok(run!(self, |conn| query.select(DeliveryRow::as_select()).load(conn))?.into_iter().map(delivery).collect())
+    }
+
+    /// Retrying deliveries, the oldest event first.
+    pub fn retries_by_event(
+        &mut self,
+        hook: HookKey,
+        with_replayed: bool,
+        limit: usize,
+    ) -> Result<Vec<(EventId, Delivery)>> {
+        let query = deliveries::table
+            .filter(deliveries::hook_id.eq(hook.0))
+            .filter(deliveries::status.eq(DeliveryStatus::Retrying as i16))
+            .filter(not_succeeded())
+            .filter(deliveries::replayed.eq_any([false, with_replayed]))
+            .order(deliveries::event_id)
+            .limit(limit as i64);
+        Ok(run!(self, |conn| query.select(DeliveryRow::as_select()).load(conn))?.into_iter().map(delivery).collect())
+    }
+
+    /// Joins rows to their events, oldest first and as far as `bytes` goes. Expired events are included.
+    pub fn with_events(
+        &mut self,
+        hook: &Hook,
+        mut rows: Vec<(EventId, Delivery)>,
+        bytes: usize,
+    ) -> Result<Vec<Waiting>> {
+        rows.sort_by_key(|(id, _)| *id);
+        let ids: Vec<EventId> = rows.iter().map(|(id, _)| *id).collect();
+        // Not the hook's own feed: existing deliveries run their course when `includeSuborgs` changes.
+        let selection = Selection::all(Feed::of(hook.log, hook.org, true), Life::Any);
+        let page = self.pick(&selection, &ids, Span::upwards(0, EventId::MAX), Budget { events: ids.len(), bytes })?;
+        let events: HashMap<_, _> = page.events.into_iter().map(|event| (event.id, event)).collect();
+        let loaded = rows.into_iter().take_while(|(id, _)| *id <= page.next);
+        Ok(loaded
+            .map(|(event_id, delivery)| Waiting { event_id, delivery, event: events.get(&event_id).cloned() })
+            .collect())
+    }
+
+    /// Deliveries of live events, newest event first, and the place to continue from if more may follow.
+    pub fn list_deliveries(
+        &mut self,
+        query: &DeliveryQuery,
+        now: Timestamp,
+    ) -> Result<(Vec<DeliveryRecord>, Option<Place>)> {
+        let (mut records, mut after) = (Vec::new(), query.after);
+        // Rows of expired events are invisible, so a page may take a few rounds to fill.
+        for _ in 0..20 {
+            let wanted = query.limit + 1;
+            let rows = self.merged_rows(query, after, wanted)?;
+            let ids: Vec<EventId> = rows.iter().map(|(id, ..)| *id).collect();
+            let labels = self.live_labels(query.feed, &ids, now)?;
+            for &(event_id, hook, delivery) in &rows {
+                if let Some((org_id, event_type)) =
+                    labels.get(&event_id).filter(|_| delivery.attempt_count > 0).cloned()
+                {
+                    if records.len() == query.limit {
+                        return Ok((records, after));
+                    }
+                    records.push(DeliveryRecord { hook, event_id, org_id, event_type, delivery });
+                }
+                after = Some((event_id, hook));
+            }
+            if rows.len() < wanted {
+                return Ok((records, None));
+            }
+        }
+        Ok((records, after))
+    }
+
+    fn merged_rows(
+        &mut self,
+        query: &DeliveryQuery,
+        after: Option<Place>,
+        limit: usize,
+    ) -> Result<Vec<(EventId, HookKey, Delivery)>> {
+        let statuses: Vec<_> = query.statuses.iter().copied().map(Some).collect();
+        let statuses = if statuses.is_empty() { &[None][..] } else { &statuses };
+        let (above, through) = query.event.map_or((0, EventId::MAX), |id| (id - 1, id));
+        let (mut span, mut rows) = (Span { above, through, descending: true }, Vec::new());
+        for &hook in &query.hooks {
+            let below = after.map_or(through, |(id, last_hook)| if hook < last_hook { id } else { id - 1 });
+            for &status in statuses {
+                let found = self.delivery_rows(hook, status, Span { through: through.min(below), ..span }, limit)?;
+                rows.extend(found.into_iter().map(|(id, delivery)| (id, hook, delivery)));
+                rows.sort_by_key(|&(id, hook, _)| Reverse((id, hook)));
+                rows.truncate(limit);
+                span = rows.get(limit - 1).map_or(span, |(id, ..)| span.up_to(*id));
+            }
+        }
+        Ok(rows)
+    }
+
+    /// Of the first `count` attempts the last thousand, oldest first.
+    pub fn attempts(&mut self, hook: HookKey, event: EventId, count: i32) -> Result<Vec<Attempt>> {
+        let first = deliveries::table.find((hook.0, event)).select(deliveries::first_attempt);
+        let first: Option<Option<String>> = run!(self, |conn| first.first(conn).optional())?;
+        let later = later_attempts::table
+            .filter(later_attempts::hook_id.eq(hook.0))
+            .filter(later_attempts::event_id.eq(event))
+            .filter(later_attempts::number.le(count))
+            .order(later_attempts::number.desc())
+            .limit(999)
+            .select(later_attempts::attempt);
+        let later: Vec<String> = run!(self, |conn| later.load(conn))?;
+        first.flatten().iter().chain(later.iter().rev()).map(|stored| attempt(stored)).collect()
+    }
+}

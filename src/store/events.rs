@@ -1,0 +1,238 @@
+//! Reading events, through whichever index fits the selection.
+
+use std::collections::{BTreeSet, HashMap};
+
+use diesel::{dsl::case_when, prelude::*, sql_types::Binary};
+
+use super::{
+    Db,
+    schema::{events, orgs},
+};
+use crate::model::{
+    error::Result,
+    event::Event,
+    ids::{EventId, LogKey, OrgKey},
+    page::{Budget, Feed, Life, Page, Selection, Span},
+    time::Timestamp,
+};
+
+/// Larger bodies are fetched one by one, so a page of huge events never loads more than its budget.
+const INLINE_BODY_BYTES: i32 = 8192;
+/// How many ids one read examines for a condition that has no index.
+const UNINDEXED_REACH: i64 = 250_000;
+/// With more types than this, walking the log beats merging their index ranges.
+const MOST_TYPES_MERGED: usize = 32;
+
+diesel::define_sql_function!(fn octet_length(bytes: Binary) -> Integer);
+
+/// An event's org and type.
+type Labels = (String, String);
+
+#[derive(Queryable)]
+struct EventRow {
+    id: EventId,
+    org_id: i64,
+    expires_on: i64,
+    body: Option<Vec<u8>>,
+}
+
+#[derive(Clone, Copy)]
+enum Via<'a> {
+    Log,
+    Suborg(OrgKey),
+    Entity(&'a str),
+    Type(&'a str),
+    Ids(&'a [EventId]),
+}
+
+impl Db {
+    /// The selected events of a span, as far as the budget goes.
+    pub fn scan(&mut self, selection: &Selection, span: Span, budget: Budget) -> Result<Page> {
+        if span.is_empty() {
+            return Ok(Page::ending_at(span.end()));
+        }
+        let (feed, limit) = (selection.feed, budget.events + 1);
+        let types = self.stored_types(selection)?;
+        let types = types.as_deref();
+        let mut reach = span;
+        let rows = match (&selection.entity, feed.org.filter(|org| org.0 != feed.log.0), types) {
+            (_, _, Some([])) => Vec::new(),
+            (Some(entity), ..) => self.rows(selection, types, Via::Entity(entity), span, limit)?,
+            (None, Some(suborg), _) => self.rows(selection, types, Via::Suborg(suborg), span, limit)?,
+            (None, None, Some(types)) if types.len() <= MOST_TYPES_MERGED => {
+                self.merged(selection, types, span, limit)?
+            }
+            (None, None, _) => {
+                reach = self.reach(feed.log, span)?;
+                self.rows(selection, types, Via::Log, reach, limit)?
+            }
+        };
+        let mut page = Page::ending_at(reach.end());
+        page.has_more = reach.end() != span.end();
+        self.fill(feed.log, rows, page, budget)
+    }
+
+    /// The selected events among `ids`, in the span's direction.
+    pub(super) fn pick(&mut self, selection: &Selection, ids: &[EventId], span: Span, budget: Budget) -> Result<Page> {
+        let page = Page::ending_at(span.end());
+        if ids.is_empty() {
+            return Ok(page);
+        }
+        let types = self.stored_types(selection)?;
+        let rows = self.rows(selection, types.as_deref(), Via::Ids(ids), span, budget.events + 1)?;
+        self.fill(selection.feed.log, rows, page, budget)
+    }
+
+    pub fn event(&mut self, selection: &Selection, id: EventId) -> Result<Option<Event>> {
+        let span = Span::upwards(id.saturating_sub(1), id);
+        let rows = self.rows(selection, None, Via::Log, span, 1)?;
+        Ok(self.fill(selection.feed.log, rows, Page::default(), Budget { events: 1, bytes: 0 })?.events.pop())
+    }
+
+    fn fill(&mut self, log: LogKey, rows: Vec<EventRow>, mut page: Page, budget: Budget) -> Result<Page> {
+        for row in rows {
+            let large = events::table.find((log.0, row.id)).select(events::body);
+            let body = match row.body {
+                Some(body) => Some(body),
+                None => run!(self, |conn| large.first::<Vec<u8>>(conn).optional())?,
+            };
+            let Some(body) = body else { continue };
+            let event =
+                Event { id: row.id, org: OrgKey(row.org_id), expires_on: Timestamp(row.expires_on), body: body.into() };
+            if !page.offer(event, budget) {
+                break;
+            }
+        }
+        Ok(page)
+    }
+
+    /// The start of a span, short enough to walk. It is measured from a stored event, since ids may have huge gaps.
+    fn reach(&mut self, log: LogKey, span: Span) -> Result<Span> {
+        if span.through - span.above <= UNINDEXED_REACH {
+            return Ok(span);
+        }
+        let ids = events::table
+            .filter(events::log_id.eq(log.0))
+            .filter(events::id.between(span.above + 1, span.through))
+            .select(events::id);
+        let limit = if span.descending {
+            run!(self, |conn| ids.order(events::id.desc()).first(conn).optional())?.map(|id: i64| id - UNINDEXED_REACH)
+        } else {
+            run!(self, |conn| ids.order(events::id).first(conn).optional())?.map(|id: i64| id + UNINDEXED_REACH)
+        };
+        Ok(limit.map_or(span, |limit| span.up_to(limit)))
+    }
+
+    /// The names that the selection's patterns stand for in this log; `None` for all.
+    /// They come from the index, not the catalog, because a deleted type keeps its events.
+    fn stored_types(&mut self, selection: &Selection) -> Result<Option<Vec<String>>> {
+        if selection.types.is_empty() || selection.types.iter().any(|pattern| pattern.prefix() == Some("")) {
+            return Ok(None);
+        }
+        let mut names = BTreeSet::new();
+        for pattern in &selection.types {
+            let Some(prefix) = pattern.prefix() else {
+                names.insert(pattern.as_str().to_owned());
+                continue;
+            };
+            let mut last = prefix.to_owned();
+            loop {
+                let following = events::table
+                    .filter(events::log_id.eq(selection.feed.log.0))
+                    .filter(events::event_type.gt(&last))
+                    .order(events::event_type)
+                    .select(events::event_type);
+                let name: Option<String> = run!(self, |conn| following.first(conn).optional())?;
+                let Some(name) = name.filter(|name| name.starts_with(prefix)) else { break };
+                names.insert(name.clone());
+                last = name;
+            }
+        }
+        Ok(Some(names.into_iter().collect()))
+    }
+
+    fn merged(
+        &mut self,
+        selection: &Selection,
+        types: &[String],
+        mut span: Span,
+        limit: usize,
+    ) -> Result<Vec<EventRow>> {
+        let mut rows = Vec::new();
+        for name in types {
+            rows.extend(self.rows(selection, None, Via::Type(name), span, limit)?);
+            rows.sort_by_key(|row| if span.descending { -row.id } else { row.id });
+            rows.truncate(limit);
+            span = rows.get(limit - 1).map_or(span, |last| span.up_to(last.id));
+        }
+        Ok(rows)
+    }
+
+    /// `+ 0` and `|| ''` keep the planner off every index but the one that `via` names.
+    fn rows(
+        &mut self,
+        selection: &Selection,
+        types: Option<&[String]>,
+        via: Via<'_>,
+        span: Span,
+        limit: usize,
+    ) -> Result<Vec<EventRow>> {
+        let feed = selection.feed;
+        let in_log = events::log_id.eq(feed.log.0);
+        let in_span = events::id.gt(span.above).and(events::id.le(span.through));
+        let body = case_when(octet_length(events::body).le(INLINE_BODY_BYTES), events::body);
+        let deleted_suborgs =
+            orgs::table.filter(orgs::parent_id.eq(feed.log.0)).filter(orgs::deleted_on.is_not_null()).select(orgs::id);
+        Ok(run!(self, |conn| {
+            let mut query = events::table.select((events::id, events::org_id, events::expires_on, body)).into_boxed();
+            query = match via {
+                Via::Log => query.filter(in_log).filter(in_span),
+                Via::Suborg(org) => {
+                    query.filter(events::org_id.eq(org.0)).filter(events::org_id.ne(events::log_id)).filter(in_span)
+                }
+                Via::Entity(entity) => query.filter(in_log).filter(events::entity_id.eq(entity)).filter(in_span),
+                Via::Type(name) => query.filter(in_log).filter(events::event_type.eq(name)).filter(in_span),
+                Via::Ids(ids) => query.filter(in_log).filter(events::id.eq_any(ids)),
+            };
+            query = match feed.org {
+                Some(org) => query.filter((events::org_id + 0).eq(org.0)),
+                None => query.filter(events::org_id.ne_all(deleted_suborgs)),
+            };
+            query = match selection.life {
+                Life::LiveAt(now) => query.filter((events::expires_on + 0).gt(now.0)),
+                Life::ExpiredAt(now) => query.filter((events::expires_on + 0).le(now.0)),
+                Life::Any => query,
+            };
+            if let Some(types) = types {
+                query = query.filter(events::event_type.concat("").eq_any(types));
+            }
+            if let Some(source) = &selection.source {
+                query = query.filter(events::source.eq(source));
+            }
+            if let (Some(entity), Via::Ids(_)) = (&selection.entity, via) {
+                query = query.filter(events::entity_id.concat("").eq(entity));
+            }
+            query = if span.descending { query.order(events::id.desc()) } else { query.order(events::id) };
+            query.limit(limit as i64).load(conn)
+        })?)
+    }
+
+    /// The labels of each live event among `ids`, without loading bodies.
+    pub(super) fn live_labels(
+        &mut self,
+        feed: Feed,
+        ids: &[EventId],
+        now: Timestamp,
+    ) -> Result<HashMap<EventId, Labels>> {
+        let query = events::table
+            .inner_join(orgs::table.on(orgs::id.eq(events::org_id + 0)))
+            .filter(events::log_id.eq(feed.log.0))
+            .filter(events::id.eq_any(ids))
+            .filter((events::expires_on + 0).gt(now.0))
+            .select((events::id, orgs::id, orgs::deleted_on, (orgs::public_id, events::event_type)));
+        let rows: Vec<(EventId, i64, Option<i64>, Labels)> = run!(self, |conn| query.load(conn))?;
+        let visible =
+            rows.into_iter().filter(|(_, org, deleted_on, _)| deleted_on.is_none() && feed.carries(OrgKey(*org)));
+        Ok(visible.map(|(id, _, _, labels)| (id, labels)).collect())
+    }
+}

@@ -1,0 +1,266 @@
+//! Hooks and their states.
+
+use std::{collections::HashMap, ops::RangeInclusive};
+
+use diesel::{
+    dsl::{exists, min},
+    prelude::*,
+};
+
+use super::{
+    Change, Db,
+    bulk::{Upsert, ints},
+    from_json, from_text,
+    schema::{deliveries, hook_states, hooks, replays, resends},
+    to_json,
+};
+use crate::model::{
+    error::{Error, Result},
+    hook::{Hook, HookState, HookStatus, HookType},
+    ids::{EventId, HookKey, LogKey, NodeKey, OrgKey, PublicId},
+    page::Feed,
+    time::Timestamp,
+};
+
+#[derive(Queryable, Insertable, AsChangeset)]
+#[diesel(table_name = hooks)]
+struct HookRow {
+    id: i64,
+    public_id: String,
+    org_id: i64,
+    log_id: i64,
+    hook_type: String,
+    include_suborgs: bool,
+    start_after: EventId,
+    settings: String,
+    sealed: Vec<u8>,
+    created_on: i64,
+}
+
+impl HookRow {
+    fn of(hook: &Hook) -> Result<Self> {
+        Ok(Self {
+            id: hook.key.0,
+            public_id: hook.id.to_string(),
+            org_id: hook.org.0,
+            log_id: hook.log.0,
+            hook_type: hook.hook_type.to_string(),
+            include_suborgs: hook.settings.include_suborgs,
+            start_after: hook.start_after,
+            settings: to_json(&hook.settings)?,
+            sealed: hook.sealed.clone(),
+            created_on: hook.created_on.0,
+        })
+    }
+}
+
+#[derive(Queryable, Insertable, AsChangeset)]
+#[diesel(table_name = hook_states, primary_key(hook_id), treat_none_as_null = true, treat_none_as_default_value = false)]
+struct StateRow {
+    hook_id: i64,
+    status: String,
+    revision: i64,
+    position: EventId,
+    acked_through: EventId,
+    health: String,
+    expired_count: i64,
+    expired_through: EventId,
+    owner: Option<i64>,
+}
+
+impl StateRow {
+    fn of(hook: HookKey, state: &HookState) -> Result<Self> {
+        Ok(Self {
+            hook_id: hook.0,
+            status: state.status.to_string(),
+            revision: state.revision,
+            position: state.position,
+            acked_through: state.acked_through,
+            health: to_json(&state.health)?,
+            expired_count: state.expired_count,
+            expired_through: state.expired_through,
+            owner: state.owner.map(|node| node.0),
+        })
+    }
+
+    fn into_state(self) -> Result<HookState> {
+        Ok(HookState {
+            status: from_text(&self.status)?,
+            revision: self.revision,
+            position: self.position,
+            acked_through: self.acked_through,
+            health: from_json(&self.health)?,
+            expired_count: self.expired_count,
+            expired_through: self.expired_through,
+            owner: self.owner.map(NodeKey),
+        })
+    }
+}
+
+fn hook((row, state): (HookRow, StateRow)) -> Result<Hook> {
+    Ok(Hook {
+        key: HookKey(row.id),
+        id: from_text(&row.public_id)?,
+        org: OrgKey(row.org_id),
+        log: LogKey(row.log_id),
+        hook_type: from_text(&row.hook_type)?,
+        start_after: row.start_after,
+        created_on: Timestamp(row.created_on),
+        settings: from_json(&row.settings)?,
+        sealed: row.sealed,
+        state: state.into_state()?,
+    })
+}
+
+macro_rules! load_hooks {
+    ($db:expr, $condition:expr, $limit:expr) => {{
+        let query = hooks::table.inner_join(hook_states::table).filter($condition).order(hooks::id).limit($limit);
+        run!($db, |conn| query.load(conn))?.into_iter().map(hook).collect::<Result<Vec<Hook>>>()
+    }};
+}
+
+/// All that a node needs to know of an enabled webhook until it has work.
+#[derive(Clone, Copy, Debug)]
+pub struct RosterEntry {
+    pub key: HookKey,
+    pub org: OrgKey,
+    pub feed: Feed,
+    pub position: EventId,
+    /// When there is work even without a new event.
+    pub due_on: Option<Timestamp>,
+}
+
+struct MarkDeleted;
+impl Upsert for MarkDeleted {
+    const INTO: &'static str = "INSERT INTO deleted_hooks (hook_id)";
+}
+
+impl Db {
+    pub fn hook(&mut self, key: HookKey) -> Result<Option<Hook>> {
+        Ok(load_hooks!(self, hooks::id.eq(key.0), 1)?.pop())
+    }
+
+    pub fn hook_of(&mut self, org: OrgKey, id: PublicId) -> Result<Hook> {
+        let id = id.to_string();
+        let found = load_hooks!(self, hooks::public_id.eq(&id), 1)?.pop();
+        found.filter(|hook| hook.org == org).ok_or_else(|| Error::not_found("hook"))
+    }
+
+    /// The hook, with its state locked until the transaction ends.
+    pub fn lock_hook(&mut self, org: OrgKey, id: PublicId) -> Result<Hook> {
+        let hook = self.hook_of(org, id)?;
+        let state = self.lock_states(&[hook.key])?.remove(&hook.key).ok_or_else(|| Error::not_found("hook"))?;
+        Ok(Hook { state, ..hook })
+    }
+
+    pub fn hooks(&mut self, org: OrgKey, after: i64, limit: usize) -> Result<Vec<Hook>> {
+        load_hooks!(self, hooks::org_id.eq(org.0).and(hooks::id.gt(after)), limit as i64)
+    }
+
+    pub(super) fn hooks_of_orgs(&mut self, orgs: &[i64]) -> Result<Vec<Hook>> {
+        load_hooks!(self, hooks::org_id.eq_any(orgs), i64::MAX)
+    }
+
+    pub fn hook_ids(&mut self, org: OrgKey) -> Result<Vec<(HookKey, PublicId)>> {
+        let query = hooks::table.filter(hooks::org_id.eq(org.0)).order(hooks::id).select((hooks::id, hooks::public_id));
+        let rows: Vec<(i64, String)> = run!(self, |conn| query.load(conn))?;
+        rows.into_iter().map(|(key, id)| Ok((HookKey(key), from_text(&id)?))).collect()
+    }
+
+    pub(super) fn lock_states(&mut self, keys: &[HookKey]) -> Result<HashMap<HookKey, HookState>> {
+        let mut keys: Vec<i64> = keys.iter().map(|key| key.0).collect();
+        keys.sort_unstable();
+        let mut states = HashMap::with_capacity(keys.len());
+        for keys in keys.chunks(2000) {
+            let query = hook_states::table.filter(hook_states::hook_id.eq_any(keys)).order(hook_states::hook_id);
+            let rows: Vec<StateRow> = load_locked!(self, query)?;
+            for row in rows {
+                states.insert(HookKey(row.hook_id), row.into_state()?);
+            }
+        }
+        Ok(states)
+    }
+
+    /// The state must be locked.
+    pub(super) fn save_state(&mut self, hook: HookKey, state: &HookState) -> Result<()> {
+        let row = StateRow::of(hook, state)?;
+        run!(self, |conn| diesel::update(hook_states::table.find(hook.0)).set(&row).execute(conn))?;
+        Ok(())
+    }
+
+    pub fn insert_hook(&mut self, hook: &Hook) -> Result<()> {
+        let (row, state) = (HookRow::of(hook)?, StateRow::of(hook.key, &hook.state)?);
+        run!(self, |conn| {
+            diesel::insert_into(hooks::table).values(&row).execute(conn)?;
+            diesel::insert_into(hook_states::table).values(&state).execute(conn)?;
+        });
+        self.announce(Change::Hook(hook.key))
+    }
+
+    /// Saves a hook that came from `lock_hook`.
+    pub fn update_hook(&mut self, hook: &mut Hook) -> Result<()> {
+        hook.state.revision += 1;
+        let row = HookRow::of(hook)?;
+        run!(self, |conn| diesel::update(hooks::table.find(hook.key.0)).set(&row).execute(conn))?;
+        self.save_state(hook.key, &hook.state)?;
+        self.announce(Change::Hook(hook.key))
+    }
+
+    pub fn delete_hook(&mut self, hook: HookKey) -> Result<()> {
+        self.remove_hooks(&[hook.0])?;
+        self.announce(Change::Hook(hook))
+    }
+
+    /// Deliveries may be many, and are left to the purge. `keys` is sorted.
+    pub(super) fn remove_hooks(&mut self, keys: &[i64]) -> Result<()> {
+        for keys in keys.chunks(2000) {
+            self.lock_states(&keys.iter().copied().map(HookKey).collect::<Vec<_>>())?;
+            run!(self, |conn| {
+                diesel::delete(hook_states::table.filter(hook_states::hook_id.eq_any(keys))).execute(conn)?;
+                diesel::delete(hooks::table.filter(hooks::id.eq_any(keys))).execute(conn)?;
+                diesel::delete(resends::table.filter(resends::hook_id.eq_any(keys))).execute(conn)?;
+                diesel::delete(replays::table.filter(replays::hook_id.eq_any(keys))).execute(conn)?;
+            });
+            self.upsert(MarkDeleted, keys, |keys| [ints(keys, |key| *key)])?;
+        }
+        Ok(())
+    }
+
+    /// The enabled webhooks with keys in a range, by key.
+    pub fn roster(&mut self, keys: RangeInclusive<i64>, limit: usize) -> Result<Vec<RosterEntry>> {
+        let next_retry = deliveries::table
+            .filter(deliveries::hook_id.eq(hooks::id))
+            .filter(deliveries::next_attempt_on.is_not_null())
+            .select(min(deliveries::next_attempt_on))
+            .single_value();
+        // A pause has a deadline of its own, at which the hook fails.
+        let wanted_now = exists(resends::table.filter(resends::hook_id.eq(hooks::id)))
+            .or(exists(replays::table.filter(replays::hook_id.eq(hooks::id))))
+            .or(hook_states::health.like("%\"pausedUntil\"%"));
+        let query = hooks::table
+            .inner_join(hook_states::table)
+            .filter(hooks::id.between(*keys.start(), *keys.end()))
+            .filter(hooks::hook_type.eq(HookType::Webhook.to_string()))
+            .filter(hook_states::status.eq(HookStatus::Enabled.to_string()))
+            .order(hooks::id)
+            .limit(limit as i64)
+            .select((
+                hooks::id,
+                hooks::org_id,
+                hooks::log_id,
+                hooks::include_suborgs,
+                hook_states::position,
+                next_retry,
+                wanted_now,
+            ));
+        type Row = (i64, i64, i64, bool, EventId, Option<i64>, bool);
+        let entry = |(key, org, log, include_suborgs, position, next_retry, wanted_now): Row| RosterEntry {
+            key: HookKey(key),
+            org: OrgKey(org),
+            feed: Feed::of(LogKey(log), OrgKey(org), include_suborgs),
+            position,
+            due_on: if wanted_now { Some(0) } else { next_retry }.map(Timestamp),
+        };
+        Ok(run!(self, |conn| query.load(conn))?.into_iter().map(entry).collect())
+    }
+}

@@ -1,0 +1,38 @@
+//! Facts about the installation, and an operator's rare steps.
+
+use diesel::prelude::*;
+
+use super::{
+    Db,
+    schema::{logs, meta},
+};
+use crate::model::{error::Result, ids::EVENT_ID_LIMIT, time::Timestamp};
+
+impl Db {
+    /// Stores `value` unless the name has one, and returns what is stored.
+    pub fn meta_or_insert(&mut self, name: &str, value: &[u8]) -> Result<Vec<u8>> {
+        let insert = diesel::insert_into(meta::table).values((meta::name.eq(name), meta::value.eq(value)));
+        run!(self, |conn| insert.on_conflict_do_nothing().execute(conn))?;
+        Ok(run!(self, |conn| meta::table.find(name).select(meta::value).first(conn))?)
+    }
+
+    /// Proves that the database takes writes.
+    pub fn touch(&mut self) -> Result<()> {
+        let value = meta::value.eq(super::now().to_string().into_bytes());
+        let insert = diesel::insert_into(meta::table).values((meta::name.eq("last_write_check"), value.clone()));
+        run!(self, |conn| insert.on_conflict(meta::name).do_update().set(value).execute(conn))?;
+        Ok(())
+    }
+
+    /// Moves every log's counter beyond any id that a copy of this database can have given out, and returns how
+    /// many logs there are. Ids are tied to the clock, at 100,000 a second, so that restoring twice is safe too.
+    pub fn advance_ids(&mut self, now: Timestamp) -> Result<usize> {
+        let floor = now.0.saturating_mul(100).min(EVENT_ID_LIMIT / 2);
+        let count =
+            run!(self, |conn| diesel::update(logs::table).set(logs::head.eq(logs::head + 1_000_000)).execute(conn))?;
+        run!(self, |conn| diesel::update(logs::table.filter(logs::head.lt(floor)))
+            .set(logs::head.eq(floor))
+            .execute(conn))?;
+        Ok(count)
+    }
+}

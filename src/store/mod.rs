@@ -1,0 +1,190 @@
+//! The only place that knows diesel, or which database is in use.
+
+/// Runs a query that is written once on whichever database `$db` is connected to.
+macro_rules! run {
+    ($db:expr, |$conn:ident| $query:expr) => {
+        match &mut $db.backend {
+            $crate::store::connection::Backend::Sqlite($conn) => $query,
+            $crate::store::connection::Backend::Postgres($conn) => $query,
+        }
+    };
+}
+
+/// Loads rows and locks them until the transaction ends. SQLite's one writer needs no lock.
+macro_rules! load_locked {
+    ($db:expr, $query:expr) => {
+        match &mut $db.backend {
+            $crate::store::connection::Backend::Sqlite(conn) => $query.load(conn),
+            $crate::store::connection::Backend::Postgres(conn) => $query.for_update().load(conn),
+        }
+    };
+}
+
+mod append;
+mod bulk;
+mod changes;
+mod connection;
+mod deliveries;
+mod event_types;
+mod events;
+mod hooks;
+mod keys;
+mod logs;
+mod maintenance;
+mod nodes;
+mod orgs;
+mod postgres;
+mod purge;
+mod record;
+mod replays;
+mod schema;
+mod sqlite;
+mod transfer;
+mod undelivered;
+
+use std::{sync::Arc, time::Duration};
+
+use parking_lot::FairMutex;
+use tokio::{runtime::Handle, sync::Semaphore};
+
+use self::connection::{Manager, Pool};
+pub use self::{
+    append::{Appended, Entry, Idempotency, Intent, Placement},
+    changes::Change,
+    connection::{Db, Location},
+    deliveries::{DeliveryQuery, DeliveryRecord, Waiting},
+    hooks::RosterEntry,
+    postgres::{Listener, Notification},
+    record::{Outcome, Report},
+    replays::{ReplayStep, Resend},
+};
+use crate::model::{
+    error::{Code, Error, Result},
+    time::Timestamp,
+};
+
+/// The longest wait for a turn at the database.
+const QUEUE_TIMEOUT: Duration = Duration::from_secs(15);
+
+pub fn now() -> Timestamp {
+    std::time::SystemTime::now().into()
+}
+
+/// A handle on the database. Queries are the methods of the `Db` that it lends.
+#[derive(Clone)]
+pub struct Store(Arc<Inner>);
+
+struct Inner {
+    location: Location,
+    readers: Pool,
+    writers: Pool,
+    /// SQLite has one writer; taking turns here is fair, which its own busy handler is not.
+    sole_writer: Option<FairMutex<()>>,
+    read_turns: Arc<Semaphore>,
+    write_turns: Arc<Semaphore>,
+    /// Queries get threads of their own, so that hanging name lookups cannot starve them.
+    threads: Handle,
+}
+
+impl Store {
+    /// Connects and migrates.
+    pub fn open(location: Location, threads: Handle) -> anyhow::Result<Self> {
+        location.connect()?.migrate()?;
+        let (read_turns, write_turns) = if location.is_shared() { (6, 3) } else { (4, 2) };
+        // The appender, the recorder and the heartbeat never queue behind requests.
+        let writers = if location.is_shared() { write_turns + 3 } else { 1 };
+        Ok(Self(Arc::new(Inner {
+            readers: Manager::pool(&location, read_turns + 1, false),
+            writers: Manager::pool(&location, writers, true),
+            sole_writer: (!location.is_shared()).then(FairMutex::default),
+            read_turns: Arc::new(Semaphore::new(read_turns as usize)),
+            write_turns: Arc::new(Semaphore::new(write_turns as usize)),
+            location,
+            threads,
+        })))
+    }
+
+    /// Whether other nodes may be using the same database.
+    pub fn is_shared(&self) -> bool {
+        self.0.location.is_shared()
+    }
+
+    /// Connections in use, and open.
+    pub fn pool_use(&self) -> (u32, u32) {
+        let states = [self.0.readers.state(), self.0.writers.state()];
+        let open: u32 = states.iter().map(|state| state.connections).sum();
+        (open - states.iter().map(|state| state.idle_connections).sum::<u32>(), open)
+    }
+
+    pub async fn read<T: Send + 'static>(&self, work: impl FnOnce(&mut Db) -> Result<T> + Send + 'static) -> Result<T> {
+        self.in_turn(&self.0.read_turns, |store| store.inspect(work)).await
+    }
+
+    pub async fn write<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Db) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.writing(|store| store.transact(work)).await
+    }
+
+    /// Runs `job` on a database thread. Once begun it runs to its end, even if the caller is dropped.
+    pub async fn writing<T: Send + 'static>(&self, job: impl FnOnce(&Self) -> Result<T> + Send + 'static) -> Result<T> {
+        self.in_turn(&self.0.write_turns, job).await
+    }
+
+    /// Blocks while `work` reads.
+    pub fn inspect<T>(&self, work: impl FnOnce(&mut Db) -> Result<T>) -> Result<T> {
+        self.0.readers.get().map_err(unavailable)?.watching(work)
+    }
+
+    /// Blocks while `work` runs in a transaction. On success, what it wrote is on disk.
+    pub fn transact<T>(&self, work: impl FnOnce(&mut Db) -> Result<T>) -> Result<T> {
+        let _turn = self.0.sole_writer.as_ref().map(FairMutex::lock);
+        let mut db = self.0.writers.get().map_err(unavailable)?;
+        db.watching(|db| db.transaction(work))
+    }
+
+    /// Leaves a stopped SQLite installation whole in its one file.
+    pub fn settle(&self) -> Result<()> {
+        let Some(_turn) = self.0.sole_writer.as_ref().map(FairMutex::lock) else { return Ok(()) };
+        self.0.writers.get().map_err(unavailable)?.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+    }
+
+    async fn in_turn<T: Send + 'static>(
+        &self,
+        turns: &Arc<Semaphore>,
+        job: impl FnOnce(&Self) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let Ok(Ok(turn)) = tokio::time::timeout(QUEUE_TIMEOUT, turns.clone().acquire_owned()).await else {
+            return Err(Code::Overloaded.because("the database is too busy; try again shortly"));
+        };
+        let store = self.clone();
+        let running = self.0.threads.spawn_blocking(move || {
+            let _turn = turn;
+            job(&store)
+        });
+        running.await.map_err(Error::internal)?
+    }
+}
+
+fn unavailable(cause: impl std::fmt::Display) -> Error {
+    Code::Unavailable.because("the database is not available; try again shortly").caused_by(cause.to_string().trim())
+}
+
+impl From<diesel::result::Error> for Error {
+    fn from(error: diesel::result::Error) -> Self {
+        unavailable(error)
+    }
+}
+
+fn to_json(value: &impl serde::Serialize) -> Result<String> {
+    serde_json::to_string(value).map_err(Error::internal)
+}
+
+fn from_json<T: serde::de::DeserializeOwned>(text: &str) -> Result<T> {
+    serde_json::from_str(text).map_err(Error::internal)
+}
+
+fn from_text<T: std::str::FromStr<Err: std::fmt::Display>>(text: &str) -> Result<T> {
+    text.parse().map_err(Error::internal)
+}

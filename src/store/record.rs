@@ -1,0 +1,227 @@
+//! Recording what hook workers did: outcomes and the new position commit together.
+
+use std::collections::HashSet;
+
+use diesel::prelude::*;
+use serde_json::Value;
+
+use super::{
+    Appended, Db, Entry, Intent,
+    bulk::{Upsert, bools, ints, texts},
+    deliveries::stored_attempt,
+    now,
+    schema::{deliveries, events, resends},
+    to_json,
+};
+use crate::model::{
+    delivery::{Attempt, Delivery, DeliveryStatus},
+    error::Result,
+    event::{Draft, EventDefaults},
+    health::Health,
+    hook::{HookState, HookStatus},
+    ids::{EventId, HookKey, LogKey, NodeKey, OrgKey},
+    time::Timestamp,
+};
+
+/// Events that expire within this many milliseconds may have been purged by a node whose clock is ahead.
+const CLOCK_MARGIN: i64 = 5000;
+
+pub struct Outcome {
+    pub event_id: EventId,
+    pub expires_on: Timestamp,
+    /// The event had no row when it was picked up.
+    pub is_first: bool,
+    pub delivery: Delivery,
+    pub attempt: Option<Attempt>,
+    /// The resend request that this settles.
+    pub resend: Option<i64>,
+    /// The data of the `hooklog.delivery.failed` event that this causes.
+    pub notice: Option<Value>,
+}
+
+pub struct Report {
+    pub hook: HookKey,
+    pub org: OrgKey,
+    pub log: LogKey,
+    /// The revision that `position`, `health` and `hook_failed` were worked out under.
+    pub revision: i64,
+    pub position: EventId,
+    pub health: Health,
+    pub outcomes: Vec<Outcome>,
+    /// A pause has ended.
+    pub retries_due: bool,
+    /// The hook has failed; the data of its `hooklog.hook.failed` event, if it causes one.
+    pub hook_failed: Option<Option<Value>>,
+}
+
+pub(super) struct DeliveryWrite {
+    pub hook: HookKey,
+    pub event_id: EventId,
+    pub delivery: Delivery,
+    pub attempt: Option<String>,
+}
+
+/// An acknowledgement that arrived while the attempt was in flight stands, unless the attempt succeeded.
+struct SaveOutcomes;
+impl Upsert for SaveOutcomes {
+    const INTO: &'static str = "INSERT INTO deliveries (hook_id, event_id, status, attempt_count, tries, next_attempt_on, replayed, first_attempt)";
+    const ON_CONFLICT: &'static str = "ON CONFLICT (hook_id, event_id) DO UPDATE SET \
+        status = CASE WHEN deliveries.status = 3 AND excluded.status <> 0 THEN 3 ELSE excluded.status END, \
+        next_attempt_on = CASE WHEN deliveries.status = 3 THEN NULL ELSE excluded.next_attempt_on END, \
+        attempt_count = excluded.attempt_count, tries = excluded.tries, replayed = excluded.replayed, \
+        first_attempt = COALESCE(deliveries.first_attempt, excluded.first_attempt)";
+}
+
+/// Sets status and schedule, whatever they were, and keeps the attempts.
+pub(super) struct Reschedule;
+impl Upsert for Reschedule {
+    const INTO: &'static str = SaveOutcomes::INTO;
+    const ON_CONFLICT: &'static str = "ON CONFLICT (hook_id, event_id) DO UPDATE SET status = excluded.status, \
+        next_attempt_on = excluded.next_attempt_on, tries = excluded.tries, replayed = excluded.replayed";
+}
+
+struct SaveAttempts;
+impl Upsert for SaveAttempts {
+    const INTO: &'static str = "INSERT INTO later_attempts (hook_id, event_id, number, attempt)";
+    const ON_CONFLICT: &'static str = "ON CONFLICT DO NOTHING";
+}
+
+struct SaveProgress;
+impl Upsert for SaveProgress {
+    const INTO: &'static str = "INSERT INTO hook_states (hook_id, status, position, health)";
+    const ON_CONFLICT: &'static str = "ON CONFLICT (hook_id) DO UPDATE SET \
+        status = excluded.status, position = excluded.position, health = excluded.health";
+}
+
+impl Db {
+    /// Returns, for each report, whether it was taken, and the events that the reports caused.
+    /// A report is refused when its hook is gone or leased to another node. Recording one twice is harmless.
+    pub fn record(
+        &mut self,
+        reports: &[&Report],
+        node: Option<NodeKey>,
+        defaults: &EventDefaults,
+    ) -> Result<(Vec<bool>, Appended)> {
+        let states = self.lock_states(&reports.iter().map(|report| report.hook).collect::<Vec<_>>())?;
+        let owned = |report: &Report| states.get(&report.hook).filter(|state| state.owner == node);
+        let (mut writes, mut progress, mut notices) = (Vec::new(), Vec::new(), Vec::new());
+        for (report, state) in reports.iter().filter_map(|report| Some((*report, owned(report)?))) {
+            self.collect_writes(report, state, &mut writes)?;
+            let current = state.revision == report.revision;
+            let fails = current && state.status == HookStatus::Enabled && report.hook_failed.is_some();
+            if current {
+                let status = if fails { HookStatus::Failed } else { state.status };
+                progress.push((report.hook, status, state.position.max(report.position), to_json(&report.health)?));
+            }
+            self.collect_notices(report, fails, defaults, &mut notices)?;
+        }
+
+        self.write_deliveries(SaveOutcomes, &writes)?;
+        writes.retain(|write| write.attempt.is_some() && write.delivery.attempt_count > 1);
+        self.upsert(SaveAttempts, &writes, |rows| {
+            [
+                ints(rows, |row| row.hook.0),
+                ints(rows, |row| row.event_id),
+                ints(rows, |row| i64::from(row.delivery.attempt_count)),
+                texts(rows, |row| row.attempt.as_deref()),
+            ]
+        })?;
+        self.upsert(SaveProgress, &progress, |rows| {
+            [
+                ints(rows, |(hook, ..)| hook.0),
+                texts(rows, |(_, status, ..)| status.as_ref()),
+                ints(rows, |(_, _, position, _)| *position),
+                texts(rows, |(.., health)| health.as_str()),
+            ]
+        })?;
+        for report in reports.iter().filter(|report| report.retries_due && owned(report).is_some()) {
+            self.make_retries_due(report.hook, now())?;
+        }
+        let caused = if notices.is_empty() {
+            Appended::default()
+        } else {
+            self.append(&notices.chunks(1).collect::<Vec<_>>(), defaults.retention)?
+        };
+        Ok((reports.iter().map(|report| owned(report).is_some()).collect(), caused))
+    }
+
+    pub(super) fn write_deliveries(&mut self, statement: impl Upsert, writes: &[DeliveryWrite]) -> Result<()> {
+        self.upsert(statement, writes, |rows| {
+            [
+                ints(rows, |row| row.hook.0),
+                ints(rows, |row| row.event_id),
+                ints(rows, |row| row.delivery.status as i64),
+                ints(rows, |row| i64::from(row.delivery.attempt_count)),
+                ints(rows, |row| i64::from(row.delivery.tries)),
+                ints(rows, |row| row.delivery.next_attempt_on.map(|time| time.0)),
+                bools(rows, |row| row.delivery.replayed),
+                texts(rows, |row| row.attempt.as_deref().filter(|_| row.delivery.attempt_count == 1)),
+            ]
+        })
+    }
+
+    pub fn make_retries_due(&mut self, hook: HookKey, now: Timestamp) -> Result<()> {
+        let waiting =
+            deliveries::table.filter(deliveries::hook_id.eq(hook.0)).filter(deliveries::next_attempt_on.gt(now.0));
+        run!(self, |conn| diesel::update(waiting).set(deliveries::next_attempt_on.eq(now.0)).execute(conn))?;
+        Ok(())
+    }
+
+    fn collect_writes(&mut self, report: &Report, state: &HookState, writes: &mut Vec<DeliveryWrite>) -> Result<()> {
+        let (hook, purged) = (report.hook, self.purged_among(report)?);
+        for outcome in &report.outcomes {
+            if let Some(resend) = outcome.resend {
+                run!(self, |conn| diesel::delete(resends::table.find((hook.0, resend))).execute(conn))?;
+            }
+            let Outcome { event_id, mut delivery, .. } = *outcome;
+            if purged.contains(&event_id) {
+                run!(self, |conn| diesel::delete(deliveries::table.find((hook.0, event_id))).execute(conn))?;
+                continue;
+            }
+            if outcome.is_first && event_id <= state.acked_through && delivery.status.is_undelivered() {
+                delivery = delivery.closed(DeliveryStatus::Acknowledged);
+            }
+            let attempt = outcome.attempt.as_ref().map(stored_attempt).transpose()?;
+            writes.push(DeliveryWrite { hook, event_id, delivery, attempt });
+        }
+        Ok(())
+    }
+
+    /// A row for a purged event would stay for ever.
+    fn purged_among(&mut self, report: &Report) -> Result<HashSet<EventId>> {
+        let horizon = Timestamp(now().0 + CLOCK_MARGIN);
+        let doubtful = report.outcomes.iter().filter(|outcome| outcome.expires_on <= horizon);
+        let doubtful: HashSet<EventId> = doubtful.map(|outcome| outcome.event_id).collect();
+        if doubtful.is_empty() {
+            return Ok(doubtful);
+        }
+        let query = events::table.filter(events::log_id.eq(report.log.0)).filter(events::id.eq_any(&doubtful));
+        let stored: Vec<EventId> = run!(self, |conn| query.select(events::id).load(conn))?;
+        Ok(&doubtful - &stored.into_iter().collect())
+    }
+
+    fn collect_notices(
+        &mut self,
+        report: &Report,
+        fails: bool,
+        defaults: &EventDefaults,
+        notices: &mut Vec<Entry>,
+    ) -> Result<()> {
+        use crate::model::event_type::{DELIVERY_FAILED, HOOK_FAILED};
+
+        let of_deliveries =
+            report.outcomes.iter().filter_map(|outcome| Some((DELIVERY_FAILED, outcome.notice.as_ref()?)));
+        let of_hook = report.hook_failed.iter().flatten().filter(|_| fails).map(|data| (HOOK_FAILED, data));
+        let wanted: Vec<_> = of_deliveries.chain(of_hook).collect();
+        if wanted.is_empty() {
+            return Ok(());
+        }
+        let Some(org) = self.org(report.org)? else { return Ok(()) };
+        let account = self.account(org)?;
+        for (type_name, data) in wanted.into_iter().filter(|(type_name, _)| account.skips(type_name).is_none()) {
+            let draft = Draft::new(&account.org, type_name, data.to_string(), defaults);
+            notices.push(Entry { draft, idempotency: None, intent: Intent::Store });
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,133 @@
+//! Requests to send again: single deliveries, and replays of a range.
+
+use std::collections::HashSet;
+
+use diesel::prelude::*;
+
+use super::{
+    Change, Db, Waiting,
+    record::{DeliveryWrite, Reschedule},
+    schema::{replays, resends},
+};
+use crate::model::{
+    delivery::{Delivery, DeliveryStatus},
+    error::{Code, Result},
+    hook::Hook,
+    ids::{EventId, HookKey, NodeKey},
+    page::{Budget, Feed, Life, Selection, Span},
+    time::Timestamp,
+};
+
+const MOST_RESENDS: i64 = 10_000;
+const MOST_REPLAYS: i64 = 100;
+const REPLAY_STEP: Budget = Budget { events: 256, bytes: 1 << 20 };
+
+pub struct Resend {
+    pub id: i64,
+    pub waiting: Waiting,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum ReplayStep {
+    Advanced,
+    Blocked,
+    NoneLeft,
+}
+
+fn check_room(waiting: i64, most: i64, what: &str) -> Result<()> {
+    if waiting < most {
+        return Ok(());
+    }
+    Err(Code::TooManyRequests.because(format!("{most} {what} are already waiting on this hook; let them finish")))
+}
+
+impl Db {
+    pub fn request_resend(&mut self, hook: HookKey, event: EventId) -> Result<()> {
+        let waiting = resends::table.filter(resends::hook_id.eq(hook.0)).count();
+        check_room(run!(self, |conn| waiting.get_result(conn))?, MOST_RESENDS, "retries")?;
+        let row = (resends::hook_id.eq(hook.0), resends::id.eq(self.next_key()?), resends::event_id.eq(event));
+        run!(self, |conn| diesel::insert_into(resends::table).values(row).execute(conn))?;
+        self.announce(Change::Hook(hook))
+    }
+
+    /// The oldest requests, at most one for each event and none for a `busy` one, and whether any are left.
+    pub fn resends(&mut self, hook: &Hook, busy: &HashSet<EventId>, bytes: usize) -> Result<(Vec<Resend>, bool)> {
+        let query = resends::table.filter(resends::hook_id.eq(hook.key.0)).order(resends::id).limit(64);
+        let requests: Vec<(i64, EventId)> =
+            run!(self, |conn| query.select((resends::id, resends::event_id)).load(conn))?;
+        let mut ids: Vec<EventId> =
+            requests.iter().map(|(_, event)| *event).filter(|event| !busy.contains(event)).collect();
+        ids.sort_unstable();
+        ids.dedup();
+        let rows = self.deliveries_of(hook.key, &ids)?;
+        let rows = ids.iter().map(|id| (*id, rows.get(id).copied().unwrap_or_default())).collect();
+        let resend = |waiting: Waiting| {
+            requests.iter().find(|(_, event)| *event == waiting.event_id).map(|&(id, _)| Resend { id, waiting })
+        };
+        Ok((self.with_events(hook, rows, bytes)?.into_iter().filter_map(resend).collect(), !requests.is_empty()))
+    }
+
+    pub fn request_replay(&mut self, hook: HookKey, span: Span, only_failed: bool) -> Result<()> {
+        let waiting = replays::table.filter(replays::hook_id.eq(hook.0)).count();
+        check_room(run!(self, |conn| waiting.get_result(conn))?, MOST_REPLAYS, "replays")?;
+        let row = (
+            replays::hook_id.eq(hook.0),
+            replays::id.eq(self.next_key()?),
+            replays::above.eq(span.above),
+            replays::through.eq(span.through),
+            replays::only_failed.eq(only_failed),
+        );
+        run!(self, |conn| diesel::insert_into(replays::table).values(row).execute(conn))?;
+        self.announce(Change::Hook(hook))
+    }
+
+    /// The oldest replay's id, what is left of it, and whether it takes only failed deliveries.
+    pub fn next_replay(&mut self, hook: HookKey) -> Result<Option<(i64, Span, bool)>> {
+        let query = replays::table.filter(replays::hook_id.eq(hook.0)).order(replays::id).select((
+            replays::id,
+            replays::above,
+            replays::through,
+            replays::only_failed,
+        ));
+        let row: Option<(i64, EventId, EventId, bool)> = run!(self, |conn| query.first(conn).optional())?;
+        Ok(row.map(|(id, above, through, only_failed)| (id, Span::upwards(above, through), only_failed)))
+    }
+
+    /// Turns the next stretch of the oldest replay into deliveries that are due.
+    /// It stops before a `busy` event, whose outcome would overwrite the fresh schedule.
+    pub fn advance_replay(
+        &mut self,
+        hook: &Hook,
+        node: Option<NodeKey>,
+        busy: &HashSet<EventId>,
+        now: Timestamp,
+    ) -> Result<ReplayStep> {
+        let owned = self.lock_states(&[hook.key])?.get(&hook.key).is_some_and(|state| state.owner == node);
+        let Some((id, rest, only_failed)) = self.next_replay(hook.key)?.filter(|_| owned) else {
+            return Ok(ReplayStep::NoneLeft);
+        };
+        let span = busy.iter().filter(|id| **id > rest.above).min().map_or(rest, |first| rest.up_to(first - 1));
+        if span.is_empty() && !rest.is_empty() {
+            return Ok(ReplayStep::Blocked);
+        }
+        let page = if only_failed {
+            let live = Selection::all(Feed::of(hook.log, hook.org, true), Life::LiveAt(now));
+            self.with_status(&live, hook, &[DeliveryStatus::Failed], span, REPLAY_STEP)?
+        } else {
+            self.scan(&hook.selection(Life::LiveAt(now)), span, REPLAY_STEP)?
+        };
+        let delivery = Delivery { next_attempt_on: Some(now), replayed: true, ..Delivery::default() };
+        let writes: Vec<_> = (page.events.iter().filter(|event| only_failed || hook.matches(event)))
+            .map(|event| DeliveryWrite { hook: hook.key, event_id: event.id, delivery, attempt: None })
+            .collect();
+        self.write_deliveries(Reschedule, &writes)?;
+
+        let replay = replays::table.find((hook.key.0, id));
+        if rest.past(page.next).is_empty() {
+            run!(self, |conn| diesel::delete(replay).execute(conn))?;
+        } else {
+            run!(self, |conn| diesel::update(replay).set(replays::above.eq(page.next)).execute(conn))?;
+        }
+        Ok(ReplayStep::Advanced)
+    }
+}

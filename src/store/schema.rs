@@ -1,0 +1,200 @@
+//! The tables, as diesel sees them on both databases.
+
+diesel::table! {
+    meta (name) {
+        name -> Text,
+        value -> Binary,
+    }
+}
+
+diesel::table! {
+    catalog_counter (id) {
+        id -> BigInt,
+        last -> BigInt,
+    }
+}
+
+diesel::table! {
+    changes (id) {
+        id -> BigInt,
+        kind -> SmallInt,
+        subject -> BigInt,
+        created_on -> BigInt,
+    }
+}
+
+diesel::table! {
+    nodes (id) {
+        id -> BigInt,
+        expires_on -> BigInt,
+        leaving -> Bool,
+    }
+}
+
+diesel::table! {
+    orgs (id) {
+        id -> BigInt,
+        public_id -> Text,
+        parent_id -> Nullable<BigInt>,
+        name -> Nullable<Text>,
+        status -> Text,
+        status_by_admin -> Bool,
+        allow_suborgs -> Bool,
+        domains -> Text,
+        created_on -> BigInt,
+        deleted_on -> Nullable<BigInt>,
+        expired_through -> BigInt,
+    }
+}
+
+diesel::table! {
+    retired_ids (public_id) {
+        public_id -> Text,
+        parent_id -> Nullable<BigInt>,
+    }
+}
+
+diesel::table! {
+    api_keys (id) {
+        id -> BigInt,
+        public_id -> Text,
+        token_hash -> Binary,
+        name -> Nullable<Text>,
+        org_id -> Nullable<BigInt>,
+        scopes -> Text,
+        replaceable -> Bool,
+        created_on -> BigInt,
+    }
+}
+
+diesel::table! {
+    event_types (name) {
+        name -> Text,
+        description -> Nullable<Text>,
+        api_version -> Nullable<Text>,
+        json_schema -> Nullable<Text>,
+        example -> Nullable<Text>,
+    }
+}
+
+diesel::table! {
+    opt_ins (org_id, event_type) {
+        org_id -> BigInt,
+        event_type -> Text,
+    }
+}
+
+diesel::table! {
+    logs (id) {
+        id -> BigInt,
+        head -> BigInt,
+        last_created_on -> BigInt,
+        last_expires_on -> BigInt,
+        unordered_until -> BigInt,
+        expired_through -> BigInt,
+    }
+}
+
+diesel::table! {
+    events (log_id, id) {
+        log_id -> BigInt,
+        id -> BigInt,
+        org_id -> BigInt,
+        event_type -> Text,
+        source -> Text,
+        entity_id -> Nullable<Text>,
+        idempotency_key -> Nullable<Text>,
+        content_hash -> Nullable<Binary>,
+        created_on -> BigInt,
+        expires_on -> BigInt,
+        body -> Binary,
+    }
+}
+
+diesel::table! {
+    hooks (id) {
+        id -> BigInt,
+        public_id -> Text,
+        org_id -> BigInt,
+        log_id -> BigInt,
+        hook_type -> Text,
+        include_suborgs -> Bool,
+        start_after -> BigInt,
+        settings -> Text,
+        sealed -> Binary,
+        created_on -> BigInt,
+    }
+}
+
+diesel::table! {
+    hook_states (hook_id) {
+        hook_id -> BigInt,
+        status -> Text,
+        revision -> BigInt,
+        position -> BigInt,
+        acked_through -> BigInt,
+        health -> Text,
+        expired_count -> BigInt,
+        expired_through -> BigInt,
+        owner -> Nullable<BigInt>,
+    }
+}
+
+diesel::table! {
+    deleted_hooks (hook_id) {
+        hook_id -> BigInt,
+    }
+}
+
+diesel::table! {
+    deliveries (hook_id, event_id) {
+        hook_id -> BigInt,
+        event_id -> BigInt,
+        status -> SmallInt,
+        attempt_count -> Integer,
+        tries -> Integer,
+        next_attempt_on -> Nullable<BigInt>,
+        replayed -> Bool,
+        first_attempt -> Nullable<Text>,
+    }
+}
+
+diesel::table! {
+    later_attempts (hook_id, event_id, number) {
+        hook_id -> BigInt,
+        event_id -> BigInt,
+        number -> Integer,
+        attempt -> Text,
+    }
+}
+
+diesel::table! {
+    resends (hook_id, id) {
+        hook_id -> BigInt,
+        id -> BigInt,
+        event_id -> BigInt,
+    }
+}
+
+diesel::table! {
+    replays (hook_id, id) {
+        hook_id -> BigInt,
+        id -> BigInt,
+        above -> BigInt,
+        through -> BigInt,
+        only_failed -> Bool,
+    }
+}
+
+diesel::joinable!(hook_states -> hooks (hook_id));
+diesel::allow_tables_to_appear_in_same_query!(
+    api_keys,
+    deliveries,
+    events,
+    hook_states,
+    hooks,
+    opt_ins,
+    orgs,
+    replays,
+    resends
+);

@@ -1,0 +1,41 @@
+//! What is particular to SQLite.
+
+use std::path::Path;
+
+use anyhow::{Context, bail};
+use diesel::{Connection, RunQueryDsl, SqliteConnection, connection::SimpleConnection, sql_types::Text};
+use diesel_migrations::{EmbeddedMigrations, embed_migrations};
+
+use super::connection::{Backend, Db};
+
+pub const MIGRATIONS: EmbeddedMigrations = embed_migrations!("migrations/sqlite");
+
+/// `synchronous = FULL` syncs the write-ahead log at every commit; `fullfsync` makes that real on macOS.
+const SETTINGS: &str = "PRAGMA busy_timeout = 10000; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;
+    PRAGMA fullfsync = ON; PRAGMA temp_store = MEMORY;";
+pub const READER_SETTINGS: &str = "PRAGMA query_only = ON; PRAGMA cache_size = -1024;";
+pub const WRITER_SETTINGS: &str =
+    "PRAGMA cache_size = -8192; PRAGMA wal_autocheckpoint = 8000; PRAGMA journal_size_limit = 67108864;";
+
+pub fn connect(path: &Path) -> anyhow::Result<SqliteConnection> {
+    let open = || {
+        let mut conn = SqliteConnection::establish(&file_name(path)?)?;
+        conn.batch_execute(SETTINGS)?;
+        anyhow::Ok(conn)
+    };
+    open().with_context(|| format!("cannot open the database {}", path.display()))
+}
+
+/// Absolute, so that SQLite cannot take it for a `file:` URI.
+fn file_name(path: &Path) -> anyhow::Result<String> {
+    Ok(std::path::absolute(path)?.to_str().context("the path is not valid Unicode")?.to_owned())
+}
+
+impl Db {
+    /// Writes a consistent copy to an empty file, while others go on writing.
+    pub fn copy_to(&mut self, file: &Path) -> anyhow::Result<()> {
+        let Backend::Sqlite(conn) = &mut self.backend else { bail!("back up PostgreSQL with its own tools") };
+        diesel::sql_query("VACUUM INTO ?").bind::<Text, _>(file_name(file)?).execute(conn)?;
+        Ok(())
+    }
+}

@@ -1,0 +1,135 @@
+//! What a hook has not delivered, and acknowledging it.
+
+use diesel::prelude::*;
+
+use super::{
+    Change, Db,
+    deliveries::not_succeeded,
+    record::{DeliveryWrite, Reschedule},
+    schema::deliveries,
+};
+use crate::model::{
+    delivery::{Delivery, DeliveryStatus},
+    error::Result,
+    event::Event,
+    hook::{Hook, HookType},
+    ids::EventId,
+    page::{Budget, Feed, Life, Page, Selection, Span},
+    time::Timestamp,
+};
+
+/// How many chunks one page examines before it ends short.
+const MOST_CHUNKS: usize = 50;
+const CHUNK: Budget = Budget { events: 1000, bytes: 2 << 20 };
+
+/// Whether an event is undelivered, given its row if it has one.
+pub(super) fn is_undelivered(hook: &Hook, event: &Event, row: Option<&Delivery>) -> bool {
+    let untried = || event.id > hook.state.position && hook.matches(event);
+    event.id > hook.start_after && row.map_or_else(untried, |delivery| delivery.status.is_undelivered())
+}
+
+impl Db {
+    /// The undelivered events of a span that the reader's own selection also matches.
+    pub fn undelivered(&mut self, hook: &Hook, reader: &Selection, span: Span, budget: Budget) -> Result<Page> {
+        let mut page = Page::ending_at(span.end());
+        let mut rest = Span { above: span.above.max(hook.start_after), ..span };
+        let position = hook.state.position;
+        for round in 0..MOST_CHUNKS {
+            if rest.is_empty() {
+                return Ok(page);
+            }
+            let chunk = Budget { events: if round == 0 { budget.events + 1 } else { CHUNK.events }, ..CHUNK };
+            let starts_beyond_position = if rest.descending { rest.through > position } else { rest.above >= position };
+            let found = if starts_beyond_position {
+                self.beyond_position(hook, reader, Span { above: rest.above.max(position), ..rest }, chunk)?
+            } else {
+                let part = Span { through: rest.through.min(position), ..rest };
+                self.with_status(reader, hook, &DeliveryStatus::UNDELIVERED, part, chunk)?
+            };
+            if !found.events.into_iter().all(|event| page.offer(event, budget)) {
+                return Ok(page);
+            }
+            rest = rest.past(found.next);
+            (page.next, page.has_more) = if rest.is_empty() { (span.end(), false) } else { (found.next, true) };
+        }
+        Ok(page)
+    }
+
+    /// Up to the position, only rows count.
+    pub(super) fn with_status(
+        &mut self,
+        reader: &Selection,
+        hook: &Hook,
+        statuses: &[DeliveryStatus],
+        span: Span,
+        budget: Budget,
+    ) -> Result<Page> {
+        let mut ids = Vec::new();
+        for &status in statuses {
+            ids.extend(self.delivery_rows(hook.key, Some(status), span, budget.events)?.into_iter().map(|(id, _)| id));
+        }
+        ids.sort_by_key(|&id| if span.descending { -id } else { id });
+        ids.truncate(budget.events);
+        let examined = ids.get(budget.events - 1).map_or(span, |&last| span.up_to(last));
+        self.pick(reader, &ids, examined, budget)
+    }
+
+    /// Beyond it, the log counts, less the events whose row says that they are done.
+    fn beyond_position(&mut self, hook: &Hook, reader: &Selection, span: Span, budget: Budget) -> Result<Page> {
+        let types = if reader.types.is_empty() { &hook.settings.event_types } else { &reader.types };
+        let selection = Selection { feed: hook.feed(), types: types.clone(), ..reader.clone() };
+        let mut page = self.scan(&selection, span, budget)?;
+        let rows = self.deliveries_of(hook.key, &page.events.iter().map(|event| event.id).collect::<Vec<_>>())?;
+        page.events.retain(|event| reader.feed.carries(event.org) && is_undelivered(hook, event, rows.get(&event.id)));
+        Ok(page)
+    }
+
+    /// How many undelivered events above an id have expired and still await the purge, as far as one page tells.
+    pub fn expired_undelivered(&mut self, hook: &Hook, above: EventId, most: usize, now: Timestamp) -> Result<usize> {
+        let span = self.expired_span(hook.log, above, now)?;
+        let expired = Selection::all(Feed::of(hook.log, hook.org, true), Life::ExpiredAt(now));
+        Ok(self.undelivered(hook, &expired, span, Budget { events: most, bytes: 8 << 20 })?.events.len())
+    }
+
+    /// The hook must come from `lock_hook`, as for `acknowledge`.
+    pub fn acknowledge_through(&mut self, hook: &mut Hook, through: EventId) -> Result<()> {
+        let open = deliveries::table
+            .filter(deliveries::hook_id.eq(hook.key.0))
+            .filter(deliveries::status.eq_any(DeliveryStatus::UNDELIVERED.map(|status| status as i16)))
+            .filter(not_succeeded())
+            .filter(deliveries::event_id.le(through));
+        let closed =
+            (deliveries::status.eq(DeliveryStatus::Acknowledged as i16), deliveries::next_attempt_on.eq(None::<i64>));
+        run!(self, |conn| diesel::update(open).set(closed).execute(conn))?;
+        hook.state.acked_through = hook.state.acked_through.max(through);
+        self.finish_acknowledging(hook, through)
+    }
+
+    pub fn acknowledge(&mut self, hook: &mut Hook, ids: &[EventId], now: Timestamp) -> Result<()> {
+        let (rows, feed) = (self.deliveries_of(hook.key, ids)?, Feed::of(hook.log, hook.org, true));
+        let is_open = |id: &EventId| rows.get(id).map_or(*id > hook.state.position, |row| row.status.is_undelivered());
+        let writes: Vec<_> = (self.live_labels(feed, ids, now)?.into_keys().filter(is_open))
+            .map(|event_id| {
+                let delivery = rows.get(&event_id).copied().unwrap_or_default().closed(DeliveryStatus::Acknowledged);
+                DeliveryWrite { hook: hook.key, event_id, delivery, attempt: None }
+            })
+            .collect();
+        self.write_deliveries(Reschedule, &writes)?;
+
+        // No worker moves a pull hook along, so its reader would walk over these rows for ever.
+        let mut position = hook.state.position;
+        if hook.hook_type == HookType::Pull {
+            let span = Span::upwards(position, self.head(hook.log)?);
+            let open =
+                self.undelivered(hook, &Selection::all(feed, Life::Any), span, Budget { events: 1, bytes: 0 })?;
+            position = open.events.first().map_or(open.next, |first| first.id - 1);
+        }
+        self.finish_acknowledging(hook, position)
+    }
+
+    fn finish_acknowledging(&mut self, hook: &mut Hook, position: EventId) -> Result<()> {
+        hook.state.position = hook.state.position.max(position);
+        self.save_state(hook.key, &hook.state)?;
+        if hook.hook_type == HookType::Webhook { self.announce(Change::Hook(hook.key)) } else { Ok(()) }
+    }
+}

@@ -1,0 +1,79 @@
+//! The signature schemes.
+
+use base64::{Engine, engine::general_purpose::STANDARD};
+use ed25519_dalek::{Signer, SigningKey};
+use hmac::{Hmac, KeyInit, Mac};
+use sha2::Sha256;
+
+use crate::model::{
+    error::{Error, Result},
+    profile::{Format, Scheme},
+    secret::{Credentials, SigningMaterial},
+    time::Timestamp,
+};
+
+enum Key {
+    Hmac(Box<Hmac<Sha256>>),
+    Ed25519(Box<SigningKey>),
+}
+
+impl Key {
+    fn sign(&self, parts: &[&[u8]]) -> Vec<u8> {
+        match self {
+            Self::Hmac(keyed) => parts
+                .iter()
+                .fold(Hmac::clone(keyed), |mac, part| mac.chain_update(part))
+                .finalize()
+                .into_bytes()
+                .to_vec(),
+            Self::Ed25519(key) => key.sign(&parts.concat()).to_bytes().to_vec(),
+        }
+    }
+}
+
+/// A hook's keys, newest first, each with the end of its life. An unsigned hook has none.
+pub struct Keys(Vec<(Key, Timestamp)>);
+
+impl Keys {
+    pub fn new(format: &Format, credentials: &Credentials) -> Result<Self> {
+        let current = (credentials.secret.clone(), Timestamp(i64::MAX));
+        let mut keys = Vec::new();
+        for (secret, until) in [&current].into_iter().chain(&credentials.previous) {
+            let key = match SigningMaterial::of(secret, format)? {
+                SigningMaterial::Hmac(key) => Key::Hmac(Box::new(Hmac::new_from_slice(&key).map_err(Error::internal)?)),
+                SigningMaterial::Ed25519(key) => Key::Ed25519(key),
+                SigningMaterial::Unsigned => break,
+            };
+            keys.push((key, *until));
+        }
+        Ok(Self(keys))
+    }
+
+    /// The value of the signature header.
+    pub fn sign(&self, format: &Format, delivery: &str, now: Timestamp, body: &[u8]) -> Option<String> {
+        self.0.first()?;
+        let live = self.0.iter().filter(|(_, until)| *until > now).map(|(key, _)| key);
+        let time = now.unix_seconds().to_string();
+        match format.profile.dialect().scheme {
+            Scheme::StandardWebhooks => {
+                let entry = |key: &Key| {
+                    let version = if matches!(key, Key::Hmac(_)) { "v1," } else { "v1a," };
+                    let signature = key.sign(&[delivery.as_bytes(), b".", time.as_bytes(), b".", body]);
+                    version.to_owned() + &STANDARD.encode(signature)
+                };
+                Some(live.map(entry).collect::<Vec<_>>().join(" "))
+            }
+            Scheme::Timestamped => Some(live.fold(format!("t={time}"), |header, key| {
+                header + ",v1=" + &hex::encode(key.sign(&[time.as_bytes(), b".", body]))
+            })),
+            Scheme::Body => self.prefixed_hex(format, &[body]),
+            Scheme::TimeAndBody => self.prefixed_hex(format, &[time.as_bytes(), body]),
+        }
+    }
+
+    /// The newest key's HMAC, if it is an HMAC key.
+    pub fn prefixed_hex(&self, format: &Format, parts: &[&[u8]]) -> Option<String> {
+        let (key @ Key::Hmac(_), _) = self.0.first()? else { return None };
+        Some(format.signature_prefix.as_deref().unwrap_or("sha256=").to_owned() + &hex::encode(key.sign(parts)))
+    }
+}
