@@ -1,0 +1,109 @@
+//! Backups, restoring them, and the move to PostgreSQL.
+
+use std::process::Command;
+
+use crate::{operation::complaint, support::*};
+
+const EVENTS: &str = "/v1/org/acme/events?limit=1000&includeSuborgs=true";
+
+#[track_caller]
+fn run(command: &mut Command) {
+    let output = command.output().unwrap();
+    assert!(output.status.success(), "{output:?}");
+}
+
+/// Backs up a running server, lets it go on, restores twice, and checks that no id comes back.
+fn assert_restores(server: &Server, back_up: impl Fn(), restore: impl Fn() -> Installation) {
+    let receiver = Receiver::always(200);
+    server.add_acme();
+    let hook = server.hook(&receiver.url, json!({}));
+    server.publish_many(5);
+    server.wait_for_drain(&hook);
+    let saved = server.get(EVENTS).ok()["events"].take();
+    back_up();
+    let mut seen = server.publish();
+
+    for _ in 0..2 {
+        let installation = restore();
+        run(&mut installation.command(&["advance-ids"]));
+        let restored = installation.serve(&[]);
+        assert_eq!(restored.get(EVENTS).ok()["events"], saved);
+        let id = restored.publish();
+        assert!(id > seen && id < 1 << 53);
+        assert_eq!(ids(&restored.get(&format!("{EVENTS}&after={seen}")).ok()), [id]);
+        assert_eq!(restored.all_ids(&format!("{EVENTS}&order=desc")), [id, 5, 4, 3, 2, 1]);
+        restored.wait_for_delivery(&hook, id, "succeeded", 1);
+        assert!(receiver.requests().iter().all(|request| request.is_signed_with(&hook.secret)));
+        seen = id;
+    }
+}
+
+#[test]
+fn a_backup_of_a_running_sqlite_server_restores() {
+    let server = Installation::sqlite().serve(&[]);
+    let (source, file) = (&server.installation, server.installation.scratch().join("copy.db"));
+    let restore = || {
+        let installation = Installation::sqlite();
+        std::fs::create_dir(installation.data_dir()).unwrap();
+        std::fs::copy(&file, installation.data_dir().join("hooklog.db")).unwrap();
+        installation
+    };
+    assert_restores(&server, || run(&mut source.command(&["backup", "copy.db"])), restore);
+    assert!(complaint(&mut source.command(&["backup", "copy.db"])).contains("exists"));
+    assert!(complaint(&mut source.command(&["advance-ids"])).contains("in use"));
+    assert!(complaint(&mut Installation::sqlite().command(&["backup", "copy.db"])).contains("no database"));
+}
+
+#[test]
+#[ignore = "needs PostgreSQL: scripts/with-postgres cargo test -- --include-ignored"]
+fn a_dump_of_postgresql_restores() {
+    let server = Installation::postgres().serve(&[]);
+    let (url, file) = (server.installation.database_url().unwrap(), server.installation.scratch().join("dump"));
+    let restore = || {
+        let installation = Installation::postgres();
+        run(Command::new("pg_restore").args(["--dbname", &installation.database_url().unwrap()]).arg(&file));
+        installation
+    };
+    assert_restores(
+        &server,
+        || run(Command::new("pg_dump").args(["--format=custom", &url, "--file"]).arg(&file)),
+        restore,
+    );
+}
+
+#[test]
+#[ignore = "needs PostgreSQL: scripts/with-postgres cargo test -- --include-ignored"]
+fn a_migrated_installation_is_the_same_and_carries_on() {
+    let (mut old, receiver) =
+        (Installation::sqlite().serve(&[]), Receiver::new(|request| if request.event_id() == 1 { 500 } else { 200 }));
+    old.add_acme();
+    old.add_org("shop", Some("acme"));
+    let (key, hook) = (
+        old.key(Some("acme"), &["read", "manage"]).token,
+        old.hook(&receiver.url, json!({"retry": {"delays": vec![1; 100]}})),
+    );
+    let keyed = r#"{"type":"order.paid","idempotencyKey":"k","entityId":"é","data":{"n":12.0,"s":"a\u0000b"}}"#;
+    old.post("/v1/org/acme/events", keyed).ok();
+    old.publish_many(250);
+    let last = old.publish_to("shop", json!({}));
+    wait_until("two attempts", || old.installation.rows("later_attempts") > 0 && old.undelivered(&hook) == [1]);
+    let paths = [EVENTS, "/v1/orgs", "/v1/keys", "/v1/org/acme/eventTypes", "/v1/org/acme/deliveries?status=succeeded"];
+    let before = paths.map(|path| old.get(path).text);
+
+    let target = Installation::postgres();
+    let mut migrate = old.installation.command(&["migrate", "--to", &target.database_url().unwrap()]);
+    assert!(complaint(&mut migrate).contains("in use"));
+    old.stop();
+    run(&mut migrate);
+    assert!(complaint(&mut migrate).contains("already holds"));
+
+    let tried = receiver.event_ids().iter().filter(|id| **id == 1).count() as u64;
+    receiver.answer(|_| 200);
+    let new = target.serve(&[]);
+    assert_eq!(paths.map(|path| new.get(path).text), before);
+    let delivery = new.with_token(&key).wait_for_delivery(&hook, 1, "succeeded", tried + 1);
+    assert_eq!(delivery["attempts"].as_array().unwrap().len() as u64, tried + 1);
+    assert!(receiver.requests().pop().unwrap().is_signed_with(&hook.secret) && receiver.count() as u64 == 251 + tried);
+    assert_eq!(new.post("/v1/org/acme/events", keyed).ok()["result"], "duplicate");
+    assert_eq!(new.publish(), last + 1);
+}

@@ -1,0 +1,113 @@
+//! What a crash run observed, and the checker that judges it.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+/// One request that a receiver got.
+#[derive(Clone)]
+pub struct Arrival {
+    pub event: i64,
+    pub mark: String,
+    pub delivery: String,
+    pub accepted: bool,
+}
+
+#[derive(Clone, Default)]
+pub struct HookHistory {
+    /// The one type that it takes, or all.
+    pub only_type: Option<&'static str>,
+    pub ordered: bool,
+    pub arrivals: Vec<Arrival>,
+    /// Ids that an acknowledgement was sent for, whether or not its answer came back.
+    pub acknowledged: BTreeSet<i64>,
+    /// At the end: deliveries that have failed, and what `undelivered` lists.
+    pub failed: BTreeSet<i64>,
+    pub undelivered: BTreeSet<i64>,
+}
+
+/// Every event carries a mark of its own in its data.
+#[derive(Clone, Default)]
+pub struct History {
+    /// The id, mark and type of what was answered `stored` or `duplicate`.
+    pub accepted: Vec<(i64, String, &'static str)>,
+    /// What a reader got, in the order that it got it.
+    pub pulled: Vec<(i64, String)>,
+    pub hooks: Vec<HookHistory>,
+}
+
+impl History {
+    /// Publishers repeat a request until it is answered, so whatever is not in `accepted` was skipped or refused.
+    pub fn check(&self) -> Result<(), String> {
+        let ensure = |holds: bool, fault: String| if holds { Ok(()) } else { Err(fault) };
+        let mut accepted = BTreeMap::new();
+        for (id, mark, type_name) in &self.accepted {
+            ensure(accepted.insert(*id, (mark, *type_name)).is_none(), format!("id {id} was given out twice"))?;
+        }
+        let is_accepted = |id: &i64, mark: &String| accepted.get(id).is_some_and(|(known, _)| *known == mark);
+        ensure(self.pulled.is_sorted_by(|left, right| left.0 < right.0), "events were pulled out of order".into())?;
+        for (id, mark) in &self.pulled {
+            ensure(is_accepted(id, mark), format!("{mark} was pulled as {id}, but not accepted as that"))?;
+        }
+        ensure(self.pulled.len() == accepted.len(), "an accepted event was never pulled".into())?;
+
+        for (number, hook) in self.hooks.iter().enumerate() {
+            let ensure = |holds, fault: &str, id: &i64| ensure(holds, format!("hook {number}, event {id}: {fault}"));
+            let matches = |id: &i64| hook.only_type.is_none_or(|only| only == accepted[id].1);
+            let (mut deliveries, mut events, mut delivered, mut last) =
+                (HashMap::new(), HashMap::new(), BTreeSet::new(), 0);
+            for Arrival { event, mark, delivery, accepted } in &hook.arrivals {
+                ensure(is_accepted(event, mark) && matches(event), "pushed, but not accepted or not matching", event)?;
+                ensure(
+                    *deliveries.entry(event).or_insert(delivery) == delivery,
+                    "a repeat has another delivery id",
+                    event,
+                )?;
+                ensure(*events.entry(delivery).or_insert(event) == event, "shares its delivery id", event)?;
+                ensure(!hook.ordered || *event >= last, "pushed out of order", event)?;
+                delivered.extend(accepted.then_some(*event));
+                last = *event;
+            }
+            for id in accepted.keys().filter(|id| matches(id)) {
+                let failed = hook.failed.contains(id) && deliveries.contains_key(id) && hook.undelivered.contains(id);
+                ensure(delivered.contains(id) || failed || hook.acknowledged.contains(id), "lost", id)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+#[test]
+fn the_checker_notices_each_kind_of_fault() {
+    let arrival =
+        |event: i64, accepted| Arrival { event, mark: format!("m{event}"), delivery: format!("d{event}"), accepted };
+    let arrivals = vec![arrival(1, false), arrival(1, true), arrival(2, false)];
+    let sound = History {
+        accepted: (1..=3).map(|id| (id, format!("m{id}"), "a")).collect(),
+        pulled: (1..=3).map(|id| (id, format!("m{id}"))).collect(),
+        hooks: vec![HookHistory {
+            only_type: None,
+            ordered: true,
+            arrivals,
+            acknowledged: [3].into(),
+            failed: [2].into(),
+            undelivered: [2].into(),
+        }],
+    };
+    assert_eq!(sound.check(), Ok(()));
+    type Spoil = fn(&mut History);
+    let faults: [(Spoil, &str); 9] = [
+        (|history| history.accepted.push((1, "other".into(), "a")), "given out twice"),
+        (|history| history.pulled.swap(0, 1), "pulled out of order"),
+        (|history| history.pulled.truncate(2), "never pulled"),
+        (|history| history.pulled.push((4, "skipped".into())), "not accepted"),
+        (|history| history.hooks[0].only_type = Some("b"), "not matching"),
+        (|history| history.hooks[0].arrivals[1].delivery = "new".into(), "another delivery id"),
+        (|history| history.hooks[0].arrivals.swap(1, 2), "pushed out of order"),
+        (|history| history.hooks[0].arrivals[1].accepted = false, "event 1: lost"),
+        (|history| history.hooks[0].undelivered.clear(), "event 2: lost"),
+    ];
+    for (spoil, words) in faults {
+        let mut history = sound.clone();
+        spoil(&mut history);
+        assert!(history.check().is_err_and(|fault| fault.contains(words)), "{words}: {:?}", history.check());
+    }
+}

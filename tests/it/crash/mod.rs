@@ -1,0 +1,192 @@
+//! `kill -9` at seeded moments, under publishers, a flaky receiver, a reader, acknowledgements and hook changes.
+//!
+//! `CRASH_KILLS` and `CRASH_SEED` choose the run. Sleeps here shape the load; none waits for a result.
+
+mod history;
+
+use std::{
+    collections::BTreeSet,
+    sync::atomic::{AtomicBool, AtomicI64, Ordering::SeqCst},
+    thread::{scope, sleep},
+    time::Duration,
+};
+
+use parking_lot::RwLock;
+use rand::{RngExt, SeedableRng, rngs::StdRng};
+
+use self::history::{Arrival, History, HookHistory};
+use crate::support::*;
+
+const TYPES: [&str; 2] = ["order.paid", "order.refunded"];
+
+struct Run {
+    seed: u64,
+    api: RwLock<Api>,
+    ending: AtomicBool,
+    /// The reader's position.
+    seen: AtomicI64,
+}
+
+/// The receiver's mood is a function of the request, so the history can tell what it answered.
+fn status_for(request: &Request, seed: u64) -> u16 {
+    let mut rng = StdRng::seed_from_u64(seed ^ (request.event_id() as u64) << 8 ^ u64::from(request.attempt()));
+    if request.event_id() % 97 == 0 || rng.random_bool(0.15) { [500, 503][rng.random_range(0..2)] } else { 200 }
+}
+
+impl Run {
+    fn rng(&self, actor: u64) -> StdRng {
+        StdRng::seed_from_u64(self.seed * 100 + actor)
+    }
+
+    /// Repeats a request until some life of the server answers it.
+    fn ask(&self, method: &str, path: &str, body: &Value) -> Reply {
+        wait_for("an answer", || {
+            let api = self.api.read().clone();
+            api.try_send(method, path, &[], body.to_string().as_bytes()).ok().filter(|reply| reply.status != 503)
+        })
+    }
+
+    fn publish(&self, actor: u64) -> Vec<(i64, String, &'static str)> {
+        let (mut rng, mut accepted) = (self.rng(actor), Vec::new());
+        for round in (0..).take_while(|_| !self.ending.load(SeqCst)) {
+            let kind = |rng: &mut StdRng| {
+                [TYPES[0], TYPES[0], TYPES[0], TYPES[1], TYPES[1], "ct.entry", "unknown"][rng.random_range(0..7)]
+            };
+            let drafts: Vec<_> =
+                (0..rng.random_range(1..4)).map(|index| (format!("{actor}-{round}-{index}"), kind(&mut rng))).collect();
+            let event = |(mark, name): &(String, &str)| json!({"org": "acme", "type": name, "idempotencyKey": mark, "data": {"mark": mark}});
+            let reply =
+                self.ask("POST", "/v1/events", &json!({"events": drafts.iter().map(event).collect::<Vec<_>>()}));
+            if drafts.iter().all(|(_, name)| *name != "unknown") {
+                let results = reply.ok()["results"].as_array().unwrap().clone();
+                accepted.extend(
+                    results
+                        .iter()
+                        .zip(drafts)
+                        .filter_map(|(result, (mark, name))| Some((result["id"].as_i64()?, mark, name))),
+                );
+            }
+            sleep(Duration::from_millis(rng.random_range(0..60)));
+        }
+        accepted
+    }
+
+    fn read_page(&self, pulled: &mut Vec<(i64, String)>) -> bool {
+        let page = self
+            .ask("GET", &format!("/v1/org/acme/events?wait=0.2&after={}", self.seen.load(SeqCst)), &Value::Null)
+            .ok();
+        let events = page["events"].as_array().unwrap();
+        pulled.extend(
+            events.iter().map(|event| (event["id"].as_i64().unwrap(), text(&event["data"]["mark"]).to_owned())),
+        );
+        self.seen.store(page["next"].as_i64().unwrap(), SeqCst);
+        page["hasMore"] == true
+    }
+
+    /// Changes hooks and acknowledges events. Returns what it acknowledged on each hook.
+    fn meddle(&self, hooks: &[Hook]) -> Vec<BTreeSet<i64>> {
+        let (mut rng, mut acknowledged) = (self.rng(99), vec![BTreeSet::new(); hooks.len()]);
+        while !self.ending.load(SeqCst) {
+            let (index, seen) = (rng.random_range(0..hooks.len()), self.seen.load(SeqCst));
+            let (action, body) = match rng.random_range(0..8) {
+                0 => ("", json!({"status": "disabled"})),
+                1..4 => ("", json!({"status": "enabled", "maxConcurrency": rng.random_range(1..16)})),
+                4 => ("/rotateSecret", json!({})),
+                // Only on the last hook, since it would excuse nearly everything.
+                5 if index == hooks.len() - 1 => {
+                    acknowledged[index].extend(1..=seen - 20);
+                    ("/ack", json!({"through": (seen - 20).max(0)}))
+                }
+                _ => {
+                    let ids = [(); 2].map(|()| seen - rng.random_range(0..30));
+                    acknowledged[index].extend(ids);
+                    ("/ack", json!({"ids": ids}))
+                }
+            };
+            self.ask("POST", &format!("{}{action}", hooks[index].path), &body).ok();
+            sleep(Duration::from_millis(rng.random_range(0..100)));
+        }
+        acknowledged
+    }
+}
+
+fn deliveries(server: &Server, hook: &Hook, status: &str) -> BTreeSet<i64> {
+    let (mut all, mut after) = (BTreeSet::new(), String::new());
+    loop {
+        let page =
+            server.get(&format!("/v1/org/acme/deliveries?limit=1000&hook={}&status={status}{after}", hook.id)).ok();
+        all.extend(each(&page["deliveries"], "eventId").as_array().unwrap().iter().filter_map(Value::as_i64));
+        let Some(next) = page["next"].as_str() else { return all };
+        after = format!("&after={next}");
+    }
+}
+
+#[test]
+fn nothing_is_lost_to_kill_9() {
+    let setting = |name, default| std::env::var(name).map_or(default, |text| text.parse().unwrap());
+    let (kills, seed): (u64, u64) = (setting("CRASH_KILLS", 10), setting("CRASH_SEED", 1));
+    let mut server = Server::with_acme(&[]);
+    let kinds = [(None, false), (Some(TYPES[0]), false), (Some(TYPES[1]), true), (None, false)];
+    let receivers = kinds.map(|_| Receiver::new(move |request| status_for(request, seed)));
+    let hook = |((only_type, ordered), receiver): (&(Option<&str>, bool), &Receiver)| {
+        server.hook(
+            &receiver.url,
+            json!({"eventTypes": [only_type.unwrap_or("*")], "ordered": ordered, "retry": {"delays": [0.01, 0.05]}}),
+        )
+    };
+    let hooks: Vec<Hook> = kinds.iter().zip(&receivers).map(hook).collect();
+
+    let run = &Run { seed, api: RwLock::new(Api::clone(&server)), ending: false.into(), seen: 0.into() };
+    let mut history = History::default();
+    let acknowledged = scope(|scope| {
+        let publishers: Vec<_> = (0..3).map(|actor| scope.spawn(move || run.publish(actor))).collect();
+        let meddler = scope.spawn(|| run.meddle(&hooks));
+        scope.spawn(|| {
+            while !run.ending.load(SeqCst) {
+                run.read_page(&mut history.pulled);
+            }
+        });
+        let mut rng = run.rng(98);
+        for _ in 0..kills {
+            sleep(Duration::from_millis(rng.random_range(100..900)));
+            server.kill();
+            if server.installation.database_url().is_some() {
+                // Otherwise each life would end before the last one's lease had, and never push.
+                server.installation.execute("UPDATE nodes SET expires_on = 0");
+            }
+            server.relaunch();
+            *run.api.write() = Api::clone(&server);
+        }
+        run.ending.store(true, SeqCst);
+        history.accepted = publishers.into_iter().flat_map(|publisher| publisher.join().unwrap()).collect();
+        meddler.join().unwrap()
+    });
+    while run.read_page(&mut history.pulled) {}
+
+    for (((hook, receiver), (only_type, ordered)), acknowledged) in
+        hooks.iter().zip(&receivers).zip(kinds).zip(acknowledged)
+    {
+        server.change(hook, json!({"status": "enabled"}));
+        let mut position = 0;
+        while position < run.seen.load(SeqCst) {
+            position = wait_for("the hook to move on", || {
+                server.show(hook)["health"]["position"].as_i64().filter(|now| *now > position)
+            });
+        }
+        wait_until("the last retries", || deliveries(&server, hook, "retrying").is_empty());
+        let arrival = |request: &Request| Arrival {
+            event: request.event_id(),
+            mark: text(&request.json()["data"]["mark"]).into(),
+            delivery: request.header("webhook-id").into(),
+            accepted: status_for(request, seed) == 200,
+        };
+        let (failed, undelivered) =
+            (deliveries(&server, hook, "failed"), server.undelivered(hook).into_iter().collect());
+        let arrivals = receiver.requests().iter().map(arrival).collect();
+        history.hooks.push(HookHistory { only_type, ordered, arrivals, acknowledged, failed, undelivered });
+    }
+    let requests: usize = history.hooks.iter().map(|hook| hook.arrivals.len()).sum();
+    println!("seed {seed}: {kills} kills, {} events, {requests} requests", history.accepted.len());
+    assert_eq!(history.check(), Ok(()));
+    assert!(history.accepted.len() as u64 > kills && requests > history.accepted.len());
+}

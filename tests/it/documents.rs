@@ -1,0 +1,102 @@
+//! The README, the OpenAPI file and the schemas, held against the running product.
+
+use std::{
+    io::{BufRead, BufReader},
+    path::Path,
+    process::{Child, Command, Stdio},
+};
+
+use crate::support::*;
+
+pub fn project_file(name: &str) -> String {
+    std::fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join(name)).unwrap()
+}
+
+#[test]
+fn the_openapi_file_is_what_the_code_generates() {
+    let server = Server::start(&[]);
+    let served = server.get("/openapi.json");
+    if std::env::var_os("UPDATE_OPENAPI").is_some() {
+        std::fs::write(concat!(env!("CARGO_MANIFEST_DIR"), "/openapi/openapi.json"), &served.text).unwrap();
+    }
+    assert!(
+        served.text == project_file("openapi/openapi.json"),
+        "it has drifted; run UPDATE_OPENAPI=1 cargo test openapi"
+    );
+
+    let (document, docs) = (served.ok(), server.get("/docs").text);
+    for reference in served.text.split(r##""$ref": "#"##).skip(1).map(|rest| rest.split('"').next().unwrap()) {
+        assert!(document.pointer(reference).is_some(), "{reference}");
+    }
+    assert!(document["paths"].as_object().unwrap().keys().all(|path| docs.contains(path)));
+    assert!(!docs.contains("<script") && !docs.contains("=\"http") && !docs.contains("=\"//"));
+}
+
+#[test]
+fn real_events_fit_the_event_schema() {
+    let (server, receiver) = (Server::with_acme(&[]), Receiver::always(410));
+    server.post("/v1/orgs/acme", json!({"eventTypes": ["*"]})).ok();
+    let hook = server.hook(&receiver.url, json!({}));
+    for entity in [json!(7), json!("seven"), Value::Null] {
+        server.publish_to("acme", json!({"entityId": entity}));
+    }
+    server.wait_for_hook(&hook, |hook| hook["status"] == "failed");
+    server.act(&hook, "test", json!({})).ok();
+
+    // Closed here, so that a member which the schema lacks is noticed.
+    let schema = merged(
+        serde_json::from_str(&project_file("schema/event.json")).unwrap(),
+        json!({"additionalProperties": false}),
+    );
+    let schema = jsonschema::options().should_validate_formats(true).build(&schema).unwrap();
+    let mut events = server.get("/v1/org/acme/events").ok()["events"].as_array().unwrap().clone();
+    assert_eq!(events.len(), 4);
+    events.extend(receiver.requests().iter().map(Request::json));
+    for event in events {
+        schema.validate(&event).unwrap();
+        assert!(!schema.is_valid(&merged(event, json!({"data": []}))));
+    }
+}
+
+struct Terminal(Child);
+
+impl Drop for Terminal {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+/// Runs the README's commands as they stand. Only the ports differ, and `cargo run` is the binary under test.
+#[test]
+#[cfg(unix)]
+fn the_readmes_walk_through_works_as_written() {
+    let readme = project_file("README.md");
+    let section = readme.split("\n## ").find(|section| section.starts_with("Walk-through")).unwrap();
+    let blocks: Vec<&str> = section.split("```sh\n").skip(1).map(|rest| rest.split("```").next().unwrap()).collect();
+    let [terminals, commands] = blocks[..] else { panic!("expected two blocks: {blocks:?}") };
+    let installation = Installation::sqlite();
+    let shell = |script: &str| {
+        let mut shell = Command::new("sh");
+        let cargo =
+            format!("cargo() {{ shift 3; exec {} \"$@\" --listen 127.0.0.1:0; }}", env!("CARGO_BIN_EXE_hooklog"));
+        shell.args(["-ec", &format!("{cargo}\n{script}")]).current_dir(installation.scratch()).env("no_proxy", "*");
+        shell
+    };
+    let [serve, receive] = terminals.lines().collect::<Vec<_>>()[..] else { panic!("expected two terminals") };
+    let server = Server::spawn(installation.clone(), shell(serve));
+    let mut receiver = Terminal(shell(receive).stdout(Stdio::piped()).spawn().unwrap());
+    let (lines, printed) = std::sync::mpsc::channel();
+    let output = BufReader::new(receiver.0.stdout.take().unwrap());
+    std::thread::spawn(move || output.lines().map_while(Result::ok).try_for_each(|line| lines.send(line)));
+    let mut printed = std::iter::from_fn(|| printed.recv_timeout(PATIENCE).ok());
+    let receiver_address = printed.next().unwrap().replace("receiving on http://", "");
+
+    let script = commands.replace("127.0.0.1:8080", server.address()).replace("127.0.0.1:9000", &receiver_address);
+    let output = shell(&script).output().unwrap();
+    let answers = String::from_utf8_lossy(&output.stdout);
+    assert!(output.status.success() && !answers.contains("errors") && !answers.contains("warnings"), "{output:?}");
+    assert!(printed.any(|line| line.starts_with("webhook-signature: v1,")));
+    let pushed = printed.find(|line| line.starts_with('{')).unwrap();
+    assert!(answers.contains(&format!(r#"{{"events":[{pushed}]"#)), "{answers}");
+}

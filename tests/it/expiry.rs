@@ -1,0 +1,125 @@
+//! Expiry, `missed`, and the purge.
+
+use crate::support::*;
+
+const EVENTS: &str = "/v1/org/acme/events";
+const NEVER: &str = "0 0 29 2 *";
+const EVERY_SECOND: &str = "* * * * * *";
+
+fn wait_for_expiry(server: &Server, org: &str, id: i64) {
+    wait_until("the event to expire", || server.get(&format!("/v1/org/{org}/events/{id}")).status == 404);
+}
+
+fn restart_with(mut server: Server, flags: &[&str]) -> Server {
+    server.stop();
+    server.installation.serve(flags)
+}
+
+#[test]
+fn an_expired_event_is_neither_served_nor_pushed_before_or_after_the_purge() {
+    let (server, receiver) =
+        (Server::with_acme(&["--retention", "1s", "--purge-schedule", NEVER]), Receiver::always(200));
+    server.add_org("shop", Some("acme"));
+    let [resumed, resting] = [(); 2].map(|()| server.hook(&receiver.url, json!({"status": "disabled"})));
+    let unconcerned = server.hook_of("acme", json!({"hookType": "pull", "eventTypes": ["test"]}));
+    server.publish_to("acme", json!({"idempotencyKey": "k"}));
+    wait_for_expiry(&server, "acme", server.publish_many(2)[1]);
+
+    let server = restart_with(server, &["--purge-schedule", NEVER]);
+    let live = server.publish_to("acme", json!({"idempotencyKey": "k", "data": {"other": true}}));
+    server.change(&resumed, json!({"status": "enabled"}));
+    server.wait_for_delivery(&resumed, live, "succeeded", 1);
+    assert_eq!((receiver.event_ids(), server.installation.rows("events")), (vec![live], 4));
+
+    let check = |server: &Server| {
+        let missed = |path: &str| server.get(path).ok()["missed"] == true;
+        assert_eq!(ids(&server.get(&format!("{EVENTS}?after=1")).ok()), [live]);
+        for (query, expected) in [
+            ("after=1", true),
+            ("after=2&type=test", true),
+            ("after=3", false),
+            ("after=0", false),
+            ("", false),
+            ("after=2&order=desc", false),
+        ] {
+            assert_eq!(missed(&format!("{EVENTS}?{query}")), expected, "{query}");
+        }
+        assert!(!missed("/v1/org/shop/events?after=1") && missed(&format!("{EVENTS}?after=1&includeSuborgs=true")));
+        for (hook, count) in [(&resumed, 3), (&resting, 3), (&unconcerned, 0)] {
+            assert_eq!(server.show(hook)["health"]["expiredCount"], count);
+            assert_eq!(missed(&format!("{}/undelivered?after=1", hook.path)), count > 0);
+        }
+        let mut stream = Stream::open(server, &format!("{EVENTS}/stream?after=1"), "");
+        assert!(stream.frame().unwrap().starts_with("event: missed\n") && stream.next_id() == live);
+    };
+    check(&server);
+    let server = restart_with(server, &["--purge-schedule", EVERY_SECOND]);
+    wait_until("the purge", || server.installation.rows("events") == 1);
+    check(&server);
+}
+
+#[test]
+fn the_purge_removes_every_row_and_ids_carry_on() {
+    let mut server = Server::with_acme(&["--retention", "4s", "--purge-schedule", EVERY_SECOND]);
+    let receiver = Receiver::always(500);
+    let hook = server.hook(&receiver.url, json!({"retry": {"delays": [0, 3600]}}));
+    let first = server.publish_to("acme", json!({"idempotencyKey": "k"}));
+    let delivery = server.wait_for_delivery(&hook, first, "retrying", 2);
+    let last = *server.publish_many(700).last().unwrap();
+
+    wait_until("the purge", || {
+        ["events", "deliveries", "later_attempts"].map(|table| server.installation.rows(table)) == [0; 3]
+    });
+    server.get(&format!("/v1/org/acme/deliveries/{}", text(&delivery["id"]))).refused(404, "not_found", "");
+    assert_eq!(server.show(&hook)["health"]["expiredCount"], 701);
+    wait_until("the purge's count", || server.metric("purged_events_total") == 701.0);
+    server.restart();
+    assert_eq!(server.publish(), last + 1);
+}
+
+#[test]
+fn a_shorter_retention_leaves_older_events_alone() {
+    let server = Server::with_acme(&[]);
+    let old = server.publish_many(2);
+    let server = restart_with(server, &["--retention", "1s", "--purge-schedule", NEVER]);
+    wait_for_expiry(&server, "acme", server.publish());
+    let page = server.get(&format!("{EVENTS}?after={}", old[0])).ok();
+    assert_eq!((ids(&page), &page["missed"]), (vec![old[1]], &json!(true)));
+    let server = restart_with(server, &["--purge-schedule", EVERY_SECOND]);
+    wait_until("the purge", || server.installation.rows("events") == 2);
+    assert_eq!(ids(&server.get(EVENTS).ok()), old);
+}
+
+#[test]
+fn expiry_releases_an_ordered_hook() {
+    let server = Server::with_acme(&["--retention", "5s", "--purge-schedule", NEVER]);
+    let receiver = Receiver::new(|request| if request.event_id() == 1 { 500 } else { 200 });
+    let hook = server.hook(&receiver.url, json!({"ordered": true, "retry": {"delays": [3600]}}));
+    server.wait_for_delivery(&hook, server.publish(), "retrying", 1);
+    let server = restart_with(server, &["--purge-schedule", NEVER]);
+    server.wait_for_delivery(&hook, server.publish(), "succeeded", 1);
+    assert_eq!(server.get(&format!("{EVENTS}/1")).status, 404);
+    assert_eq!(each(&server.get("/v1/org/acme/deliveries").ok()["deliveries"], "eventId"), json!([2]));
+}
+
+#[test]
+fn a_mass_expiry_is_purged_while_publishing_goes_on_and_its_space_is_reused() {
+    let server = Server::with_acme(&["--retention", "1s", "--purge-schedule", NEVER]);
+    wait_for_expiry(&server, "acme", *server.publish_many(20_000).last().unwrap());
+    let server = restart_with(server, &["--purge-schedule", EVERY_SECOND]);
+    let (mut published, mut in_between) = (0, 0);
+    wait_until("the purge", || {
+        server.publish();
+        published += 1;
+        let left = server.installation.rows("events") - published;
+        in_between += i32::from((1..20_000).contains(&left));
+        left == 0
+    });
+    assert!(in_between > 0);
+    if server.installation.database_url().is_none() {
+        let pages = || server.installation.number("SELECT page_count FROM pragma_page_count");
+        let before = pages();
+        server.publish_many(15_000);
+        assert_eq!(pages(), before);
+    }
+}

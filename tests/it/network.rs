@@ -1,0 +1,156 @@
+//! The address policy, TLS and proxies, against receivers of our own on loopback.
+
+use std::{
+    io::{self, BufRead, BufReader, Write},
+    net::{TcpListener, TcpStream},
+    sync::{Arc, mpsc},
+    thread,
+};
+
+use crate::support::*;
+
+const HOOKS: &str = "/v1/org/acme/eventHooks";
+
+fn tls_receiver(config: Option<Arc<rustls::ServerConfig>>) -> Receiver {
+    Receiver::on(TcpListener::bind("127.0.0.1:0").unwrap(), config)
+}
+
+fn by_name(receiver: &Receiver) -> String {
+    receiver.url.replace("127.0.0.1", "localhost")
+}
+
+/// The error of an event's one attempt; empty if it arrived.
+fn outcome(server: &Server, url: &str, settings: Value) -> String {
+    let hook = server.hook(url, merged(json!({"retry": {"delays": []}}), settings));
+    let id = server.publish();
+    let health = server.wait_for_hook(&hook, |hook| hook["health"]["position"] == id)["health"].take();
+    server.delete(&hook.path);
+    health["lastError"].as_str().unwrap_or_default().to_owned()
+}
+
+fn with_ca_file(authorities: &[&Authority], flags: &[&str]) -> Server {
+    let installation = Installation::new();
+    let bundle: String = authorities.iter().map(|authority| authority.0.pem()).collect();
+    std::fs::write(installation.scratch().join("ca.pem"), format!("\u{feff}{}", bundle.replace('\n', "\r\n"))).unwrap();
+    let server = installation.serve(&[&["--ca-file", "ca.pem"], flags].concat());
+    server.add_acme();
+    server
+}
+
+#[test]
+fn loopback_is_refused_in_any_spelling_before_any_connection() {
+    let (mut allowed, receiver) = (Server::with_acme(&[]), Receiver::always(200));
+    let saved_earlier = allowed.hook(&receiver.url, json!({}));
+    allowed.stop();
+    let server = allowed.installation.serve(&["--allow-destinations", "127.0.0.2"]);
+    for host in [
+        "127.0.0.1",
+        "127.1",
+        "2130706433",
+        "0x7f.0.0.1",
+        "0177.0.0.1",
+        "127.0.0.1.",
+        "①②⑦.0.0.1",
+        "[::1]",
+        "[::ffff:127.0.0.1]",
+    ] {
+        let reply =
+            server.post(HOOKS, json!({"destination": receiver.url.replace("127.0.0.1", host), "eventTypes": ["*"]}));
+        assert!(
+            reply.refused(400, "destination_not_allowed", "destination").contains("--allow-destinations"),
+            "{host}"
+        );
+    }
+    assert!(outcome(&server, &by_name(&receiver), json!({})).contains("--allow-destinations"));
+    assert!(text(&server.act(&saved_earlier, "test", json!({})).ok()["error"]).contains("--allow-destinations"));
+    server.change(&saved_earlier, json!({"status": "disabled"}));
+    assert_eq!(receiver.connections(), 0);
+}
+
+#[test]
+fn unusual_names_are_valid_and_are_not_looked_up_when_saved() {
+    let server = Server::with_acme(&[]);
+    for url in ["http://my_app:8080/", "http://receiver/", "https://bücher.test/", "http://[::1]:9/"] {
+        assert_eq!(server.show(&server.hook(url, json!({"status": "disabled"})))["destination"], url);
+    }
+    let receiver = Receiver::always(200);
+    assert_eq!(outcome(&server, &receiver.url.replace("127.0.0.1", "Bücher.localhost"), json!({})), "");
+    assert_eq!(receiver.requests()[0].header("Host"), format!("xn--bcher-kva.localhost:{}", receiver.address.port()));
+}
+
+#[test]
+fn a_name_is_delivered_to_on_whichever_address_listens() {
+    let (server, authority) = (Server::with_acme(&[]), Authority::new(&[]));
+    let on_ipv4 = Receiver::always(200);
+    assert_eq!(outcome(&server, &by_name(&on_ipv4), json!({})), "");
+    let Ok(listener) = TcpListener::bind("[::1]:0") else { return println!("this machine has no IPv6 loopback") };
+    let on_ipv6 = Receiver::on(listener, authority.server_for(&["localhost", "::1"]));
+    let server = with_ca_file(&[&authority], &[]);
+    assert_eq!(outcome(&server, &on_ipv6.url, json!({})), "");
+    assert_eq!(outcome(&server, &on_ipv6.url.replace("[::1]", "localhost"), json!({})), "");
+}
+
+#[test]
+fn a_private_authority_is_trusted_only_when_it_is_given() {
+    let (authority, self_signed) = (Authority::new(&[]), Authority::new(&["localhost"]));
+    let (receiver, lone) =
+        (tls_receiver(authority.server_for(&["localhost"])), tls_receiver(self_signed.server_for_itself()));
+    let without = Server::with_acme(&[]);
+    let reason = outcome(&without, &by_name(&receiver), json!({}));
+    assert!(reason.contains("TLS") && reason.contains("UnknownIssuer"), "{reason}");
+    assert!(outcome(&without, &by_name(&lone), json!({})).contains("TLS"));
+    assert_eq!(outcome(&without, &receiver.url, json!({"verifyTls": false})), "");
+
+    let with = with_ca_file(&[&authority, &self_signed], &["--https-only"]);
+    for receiver in [&receiver, &lone] {
+        assert_eq!(outcome(&with, &by_name(receiver), json!({})), "");
+        assert!(outcome(&with, &receiver.url, json!({})).contains("not valid for name"));
+    }
+    let plain = with.post(HOOKS, json!({"destination": "http://localhost:9/", "eventTypes": ["*"]}));
+    assert!(plain.refused(400, "destination_not_allowed", "destination").contains("--https-only"));
+}
+
+/// A proxy that tunnels to loopback only, and reports the head of each request.
+fn proxy() -> (String, mpsc::Receiver<Vec<String>>) {
+    let (listener, (report, heads)) = (TcpListener::bind("127.0.0.1:0").unwrap(), mpsc::channel());
+    let url = format!("http://user:pass@{}", listener.local_addr().unwrap());
+    thread::spawn(move || {
+        for mut client in listener.incoming().flatten() {
+            let head: Vec<_> =
+                BufReader::new(&client).lines().map_while(Result::ok).take_while(|line| !line.is_empty()).collect();
+            let target = head[0].split(' ').nth(1).unwrap().parse::<std::net::SocketAddr>().unwrap();
+            assert!(target.ip().is_loopback());
+            report.send(head).unwrap();
+            let Ok(upstream) = TcpStream::connect(target) else {
+                client.write_all(b"HTTP/1.1 502 Bad Gateway\r\n\r\n").unwrap();
+                continue;
+            };
+            client.write_all(b"HTTP/1.1 200 Connection established\r\n\r\n").unwrap();
+            for (mut from, mut to) in [(client.try_clone().unwrap(), upstream.try_clone().unwrap()), (upstream, client)]
+            {
+                thread::spawn(move || io::copy(&mut from, &mut to));
+            }
+        }
+    });
+    (url, heads)
+}
+
+#[test]
+fn a_proxy_is_asked_for_the_checked_address_unless_it_is_bypassed() {
+    let (authority, (url, heads)) = (Authority::new(&[]), proxy());
+    let server = with_ca_file(
+        &[&authority],
+        &["--proxy", &url, "--no-proxy", "direct.localhost", "--allow-destinations", "127.0.0.1"],
+    );
+    let plain = Receiver::always(200);
+    for receiver in [&plain, &tls_receiver(authority.server_for(&["localhost"]))] {
+        assert_eq!(outcome(&server, &by_name(receiver), json!({})), "");
+        let head = heads.try_recv().unwrap();
+        assert_eq!(head[0], format!("CONNECT {} HTTP/1.1", receiver.address));
+        assert!(head.contains(&"Proxy-Authorization: Basic dXNlcjpwYXNz".into()));
+    }
+    assert_eq!(outcome(&server, &plain.url.replace("127.0.0.1", "a.direct.localhost"), json!({})), "");
+    assert!(heads.try_recv().is_err());
+    let (_port, closed) = closed_port();
+    assert_eq!(outcome(&server, &closed, json!({})), "the proxy answered 502 to CONNECT");
+}

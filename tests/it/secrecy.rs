@@ -1,0 +1,71 @@
+//! No secret is stored, logged or counted in the clear.
+
+use std::process::Command;
+
+use base64::{Engine, engine::general_purpose::STANDARD};
+
+use crate::support::*;
+
+fn stored_bytes(installation: &Installation) -> Vec<u8> {
+    let Some(url) = installation.database_url() else {
+        let files = std::fs::read_dir(installation.data_dir()).unwrap();
+        return files.flat_map(|file| std::fs::read(file.unwrap().path()).unwrap()).collect();
+    };
+    let dump = Command::new("pg_dump").arg(url).output().unwrap();
+    assert!(dump.status.success(), "{dump:?}");
+    dump.stdout
+}
+
+#[test]
+fn no_secret_reaches_the_database_the_log_the_metrics_or_an_answer() {
+    let server = Server::with_acme(&["--log-level", "trace", "--fail-after", "0s"]);
+    let echo = Receiver::new(|request| {
+        let location = format!("Location: /login?key={}\r\n", request.header("X-Api-Key"));
+        Answer::with(302, &location, format!("{:?}", request.headers))
+    });
+    let key = server.key(Some("acme"), &["read", "manage"]);
+    let settings =
+        json!({"name": "a findable name", "headers": {"X-Api-Key": "header-value-1f3a"}, "retry": {"delays": [0]}});
+    let hook = key.hook(&echo.url.replace("://", "://user:url-password-77c1@"), settings);
+    let rotated = key.act(&hook, "rotateSecret", json!({})).ok();
+    let delivery = key.wait_for_delivery(&hook, server.publish(), "failed", 2);
+    assert!(text(&delivery["attempts"][0]["responseBody"]).contains(r#""***""#));
+    let refused = key.post(&hook.path, json!({"destination": "http://user:url-password-77c1@/"})).text;
+    server.with_token("a-wrong-token-9d2e").get("/v1/orgs").refused(401, "unauthorized", "");
+
+    let answers = [
+        key.act(&hook, "test", json!({})).text,
+        key.get(&hook.path).text,
+        server.get("/v1/keys").text,
+        delivery.to_string(),
+        refused,
+    ];
+    let stored = stored_bytes(&server.installation);
+    let holds = |place: &[u8], secret: &[u8]| {
+        [secret, hex::encode(secret).as_bytes()].iter().any(|form| memchr::memmem::find(place, form).is_some())
+    };
+    assert!(holds(&stored, b"a findable name") && server.log().contains("hook failed"));
+
+    let (basic, raw_key) = (STANDARD.encode("user:url-password-77c1"), STANDARD.decode(&hook.secret[6..]).unwrap());
+    let texts = [
+        ADMIN_TOKEN,
+        SECRET_KEY,
+        &key.token,
+        &hook.secret,
+        text(&rotated["secret"]),
+        "header-value-1f3a",
+        "url-password-77c1",
+        &basic,
+        "a-wrong-token-9d2e",
+    ];
+    for (name, place) in [
+        ("database", stored),
+        ("log", server.log().into()),
+        ("metrics", server.get("/metrics").text.into()),
+        ("answers", answers.concat().into()),
+    ] {
+        for secret in texts.map(str::as_bytes).into_iter().chain([&raw_key[..]]) {
+            assert!(!holds(&place, secret), "{} in the {name}", String::from_utf8_lossy(secret));
+        }
+    }
+}

@@ -1,0 +1,70 @@
+//! A real server, a client for it, and a real receiver.
+
+mod api;
+mod postgres;
+mod receiver;
+mod server;
+mod stream;
+
+use std::{
+    thread::sleep,
+    time::{Duration, Instant},
+};
+
+pub use serde_json::{Value, json};
+
+pub use self::{
+    api::{Api, Hook, Reply},
+    postgres::OwnPostgres,
+    receiver::{Answer, Authority, Receiver, Request, closed_port},
+    server::{ADMIN_TOKEN, Installation, SECRET_KEY, Server, hooklog},
+    stream::{Stream, Wire},
+};
+
+/// Generous, because tests share two cores with debug builds.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+/// Waits until `probe` gives something.
+#[track_caller]
+pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
+    let started = Instant::now();
+    loop {
+        if let Some(found) = probe() {
+            return found;
+        }
+        assert!(started.elapsed() < PATIENCE, "gave up waiting for {what}");
+        sleep(Duration::from_millis(20));
+    }
+}
+
+#[track_caller]
+pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
+    wait_for(what, || condition().then_some(()));
+}
+
+/// One member of each object in a list.
+#[track_caller]
+pub fn each(list: &Value, member: &str) -> Value {
+    list.as_array().unwrap_or_else(|| panic!("not a list: {list}")).iter().map(|item| item[member].clone()).collect()
+}
+
+#[track_caller]
+pub fn ids(page: &Value) -> Vec<i64> {
+    serde_json::from_value(each(&page["events"], "id")).unwrap()
+}
+
+#[track_caller]
+pub fn text(value: &Value) -> &str {
+    value.as_str().unwrap_or_else(|| panic!("not a string: {value}"))
+}
+
+#[track_caller]
+pub fn millis(time: &Value) -> i64 {
+    chrono::DateTime::parse_from_rfc3339(text(time)).unwrap().timestamp_millis()
+}
+
+/// `base` with the members of `extra`.
+pub fn merged(mut base: Value, extra: Value) -> Value {
+    base.as_object_mut().unwrap().extend(extra.as_object().unwrap().clone());
+    base
+}

@@ -1,0 +1,223 @@
+//! Starting and stopping the real binary.
+
+use std::{
+    io::{BufRead, BufReader},
+    ops::Deref,
+    path::{Path, PathBuf},
+    process::{Child, Command, ExitStatus, Stdio},
+    sync::Arc,
+    thread,
+};
+
+use diesel::{
+    Connection, PgConnection, RunQueryDsl, SqliteConnection, connection::SimpleConnection, dsl::sql, sql_types::BigInt,
+};
+use parking_lot::Mutex;
+use tempfile::TempDir;
+
+use super::{Api, postgres::Database, wait_for};
+
+pub const ADMIN_TOKEN: &str = "the-admin-token-of-the-tests";
+pub const SECRET_KEY: &str = "a secret key of more than thirty-two characters";
+
+/// The binary, with nothing inherited that could configure it.
+pub fn hooklog() -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_hooklog"));
+    for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("HOOKLOG_")) {
+        command.env_remove(name);
+    }
+    command.stdin(Stdio::null());
+    command
+}
+
+/// A place for data that outlives the servers on it.
+#[derive(Clone)]
+pub struct Installation {
+    folder: Arc<TempDir>,
+    database: Option<Arc<Database>>,
+}
+
+impl Installation {
+    /// On whichever database the suite is running on.
+    pub fn new() -> Self {
+        std::env::var("HOOKLOG_TEST_POSTGRES").map_or_else(|_| Self::sqlite(), |url| Self::postgres_at(&url))
+    }
+
+    pub fn sqlite() -> Self {
+        Self { folder: Arc::new(TempDir::new().unwrap()), database: None }
+    }
+
+    pub fn postgres() -> Self {
+        Self::postgres_at(&std::env::var("HOOKLOG_TEST_POSTGRES").expect("run this through scripts/with-postgres"))
+    }
+
+    pub fn postgres_at(server_url: &str) -> Self {
+        Self { database: Some(Arc::new(Database::create(server_url))), ..Self::sqlite() }
+    }
+
+    pub fn scratch(&self) -> &Path {
+        self.folder.path()
+    }
+
+    pub fn data_dir(&self) -> PathBuf {
+        self.scratch().join("data")
+    }
+
+    pub fn database_url(&self) -> Option<String> {
+        self.database.as_ref().map(|database| database.url())
+    }
+
+    /// The binary, pointed at this installation through its environment.
+    pub fn command(&self, arguments: &[&str]) -> Command {
+        let mut command = hooklog();
+        command.args(arguments).current_dir(self.scratch()).env("HOOKLOG_DATA_DIR", self.data_dir());
+        command.envs(self.database_url().map(|url| ("HOOKLOG_DATABASE_URL", url)));
+        command.envs([("HOOKLOG_ADMIN_TOKEN", ADMIN_TOKEN), ("HOOKLOG_SECRET_KEY", SECRET_KEY)]);
+        command.envs([("HOOKLOG_LISTEN", "127.0.0.1:0"), ("HOOKLOG_ALLOW_DESTINATIONS", "127.0.0.1,::1")]);
+        command
+    }
+
+    pub fn serve(&self, flags: &[&str]) -> Server {
+        Server::spawn(self.clone(), self.command(&[&["serve"], flags].concat()))
+    }
+
+    fn sqlite_connection(&self) -> SqliteConnection {
+        let mut conn = SqliteConnection::establish(self.data_dir().join("hooklog.db").to_str().unwrap()).unwrap();
+        conn.batch_execute("PRAGMA busy_timeout = 30000").unwrap();
+        conn
+    }
+
+    /// The value of an SQL expression.
+    pub fn number(&self, expression: &str) -> i64 {
+        let query = diesel::select(sql::<BigInt>(&format!("CAST(({expression}) AS BIGINT)")));
+        match self.database_url() {
+            Some(url) => query.get_result(&mut PgConnection::establish(&url).unwrap()),
+            None => query.get_result(&mut self.sqlite_connection()),
+        }
+        .unwrap()
+    }
+
+    pub fn rows(&self, table: &str) -> i64 {
+        self.number(&format!("SELECT count(*) FROM {table}"))
+    }
+
+    /// Runs SQL on a connection that stays open, with any locks that it took, until the result is dropped.
+    pub fn execute(&self, statements: &str) -> Box<dyn SimpleConnection> {
+        let mut conn: Box<dyn SimpleConnection> = match self.database_url() {
+            Some(url) => Box::new(PgConnection::establish(&url).unwrap()),
+            None => Box::new(self.sqlite_connection()),
+        };
+        conn.batch_execute(statements).unwrap();
+        conn
+    }
+}
+
+/// A running server; as an `Api` it is the admin.
+pub struct Server {
+    child: Child,
+    command: Command,
+    admin: Api,
+    /// What it printed up to the line that says where it listens.
+    pub greeting: String,
+    log: Arc<Mutex<String>>,
+    pub installation: Installation,
+}
+
+impl Server {
+    pub fn start(flags: &[&str]) -> Self {
+        Installation::new().serve(flags)
+    }
+
+    /// With the types `order.paid` and `order.refunded`, and the org `acme`, which has enabled them.
+    pub fn with_acme(flags: &[&str]) -> Self {
+        let server = Self::start(flags);
+        server.add_acme();
+        server
+    }
+
+    pub fn spawn(installation: Installation, mut command: Command) -> Self {
+        let log = Arc::default();
+        let (child, greeting, admin) = launch(&mut command, &log);
+        Self { child, command, admin, greeting, log, installation }
+    }
+
+    /// Starts it again, on a new port, after it has ended.
+    pub fn relaunch(&mut self) {
+        (self.child, self.greeting, self.admin) = launch(&mut self.command, &self.log);
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.child.id()
+    }
+
+    pub fn signal(&self, name: &str) {
+        assert!(Command::new("sh").args(["-c", &format!("kill -{name} {}", self.pid())]).status().unwrap().success());
+    }
+
+    pub fn wait(&mut self) -> ExitStatus {
+        wait_for("the server to end", || self.child.try_wait().unwrap())
+    }
+
+    pub fn stop(&mut self) {
+        self.signal("TERM");
+        assert!(self.wait().success());
+    }
+
+    pub fn kill(&mut self) {
+        self.child.kill().unwrap();
+        self.child.wait().unwrap();
+    }
+
+    pub fn restart(&mut self) {
+        self.stop();
+        self.relaunch();
+    }
+
+    pub fn log(&self) -> String {
+        self.log.lock().clone()
+    }
+
+    /// The most memory that the process has had resident, in MiB.
+    #[cfg(target_os = "linux")]
+    pub fn peak_memory(&self) -> u64 {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
+        status.split("VmHWM:").nth(1).unwrap().split_whitespace().next().unwrap().parse::<u64>().unwrap() / 1024
+    }
+}
+
+fn launch(command: &mut Command, log: &Arc<Mutex<String>>) -> (Child, String, Api) {
+    let mut child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    let (errors, sink) = (BufReader::new(child.stderr.take().unwrap()), log.clone());
+    let logger =
+        thread::spawn(move || errors.lines().map_while(Result::ok).for_each(|line| *sink.lock() += &(line + "\n")));
+    let mut greeting = String::new();
+    for line in BufReader::new(child.stdout.take().unwrap()).lines().map(Result::unwrap) {
+        if let Some(url) = line.strip_prefix("listening on ") {
+            return (child, greeting, Api::new(url, ADMIN_TOKEN));
+        }
+        greeting += &(line + "\n");
+    }
+    let status = child.wait().unwrap();
+    logger.join().unwrap();
+    panic!("the server ended with {status}: {}", log.lock());
+}
+
+impl Deref for Server {
+    type Target = Api;
+
+    fn deref(&self) -> &Api {
+        &self.admin
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+        if thread::panicking() {
+            eprintln!("--- the server's log ---\n{}", self.log());
+        } else {
+            assert!(!self.log().contains("panicked"), "{}", self.log());
+        }
+    }
+}
