@@ -1,0 +1,62 @@
+// The files in docs/verify, run against live deliveries.
+import assert from 'node:assert/strict';
+import { execFileSync } from 'node:child_process';
+import { readFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import { test } from 'node:test';
+
+import { ROOT, startReceiver, startServer } from './support.mjs';
+
+const STANDARD = ['webhook-id', 'webhook-timestamp', 'webhook-signature'];
+const CASES = [
+  ['standard', { profile: 'standard' }, STANDARD],
+  ['ed25519', { signing: 'ed25519' }, STANDARD],
+  ['timestamped', { profile: 'stripe' }, ['stripe-signature']],
+  ['timestamped', { profile: 'certn' }, ['certn-signature']],
+  ['body', { profile: 'github' }, ['x-hub-signature-256']],
+  ['body', { profile: 'hubject' }, ['x-hubject-signature']],
+  ['body', { profile: 'openprovider' }, ['signature']],
+  ['hostbill', { profile: 'hostbill' }, ['hb-timestamp', 'hb-signature']],
+];
+
+/** Each language's verdicts on the calls, with its clock `later` seconds ahead. */
+function verdicts(snippet, calls, later = 0) {
+  const run = (program, runner, extension) => {
+    const files = [join(import.meta.dirname, runner), join(ROOT, `docs/verify/${snippet}.${extension}`)];
+    return JSON.parse(execFileSync('faketime', ['-f', `+${later}`, program, ...files], { input: JSON.stringify(calls) }));
+  };
+  return [run('python3', 'run_snippet.py', 'py'), run('node', 'run-snippet.mjs', 'mjs'), run('php', 'run-snippet.php', 'php')];
+}
+
+for (const [snippet, settings, names] of CASES) {
+  test(`the ${snippet} snippets verify ${JSON.stringify(settings)}`, async (t) => {
+    const [server, receiver] = [await startServer(t), await startReceiver(t)];
+    const hook = await server.addHook({ destination: receiver.url, ...settings });
+    const key = hook.publicKey ?? hook.secret;
+    const nextCall = async () => {
+      const { headers, body } = await receiver.next();
+      return [key, body.toString(), ...names.map((name) => headers[name])];
+    };
+    await server.publish({ note: 'a&b <é> 🙂' });
+    const genuine = await nextCall();
+    await server.call(`${hook.path}/test`, { invalid: 'signature' });
+    const forged = await nextCall();
+    await server.call(`${hook.path}/rotateSecret`, {});
+    await server.publish({});
+    const rotated = await nextCall();
+
+    const junk = ['', 'é,= ', '9'.repeat(400)].flatMap((text) => names.map((_, at) => genuine.with(2 + at, text)));
+    const refused = [forged, genuine.with(1, `${genuine[1]} `), ...junk];
+    const expected = [true, !['body', 'hostbill'].includes(snippet), ...refused.map(() => false)];
+    assert.deepEqual(verdicts(snippet, [genuine, rotated, ...refused]), Array(3).fill(expected));
+    assert.deepEqual(verdicts(snippet, [genuine], 600), Array(3).fill([snippet === 'body']));
+  });
+}
+
+test('the code on the page for receivers is the code that is tested', async () => {
+  const page = await readFile(join(ROOT, 'docs/receiving.md'), 'utf8');
+  for (const extension of ['py', 'mjs', 'php']) {
+    assert.ok(page.includes(await readFile(join(ROOT, `docs/verify/standard.${extension}`), 'utf8')), extension);
+    assert.ok(CASES.every(([snippet]) => page.includes(`(verify/${snippet}.${extension})`)), extension);
+  }
+});
