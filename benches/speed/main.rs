@@ -1,0 +1,67 @@
+//! The benchmark. `docs/performance.md` explains it.
+//!
+//! `cargo bench` measures delivery against a relay that stores nothing. Name parts to run others, or fewer:
+//! `cargo bench -- growth`, `cargo bench -- ten pull`. Through `scripts/with-postgres`, it runs on PostgreSQL.
+
+mod delivery;
+mod driver;
+mod growth;
+mod relay;
+#[allow(dead_code, unused_imports)]
+#[path = "../../tests/it/support/mod.rs"]
+mod support;
+
+/// The group, the name and the measurement.
+const PARTS: &[(&str, &str, fn())] = &[
+    ("delivery", "one", delivery::one_hook),
+    ("delivery", "ten", delivery::ten_hooks),
+    ("delivery", "accounts", delivery::many_accounts),
+    ("delivery", "latency", delivery::latency),
+    ("delivery", "pull", delivery::batches_and_pull),
+    ("delivery", "https", delivery::https),
+    ("growth", "size", growth::size),
+    ("growth", "backlog", growth::backlog),
+    ("growth", "idle", growth::idle),
+    ("growth", "purge", growth::purge),
+];
+
+fn main() {
+    let mut wanted: Vec<String> = std::env::args().skip(1).filter(|word| word != "--bench").collect();
+    if wanted.first().is_some_and(|word| word == "relay") {
+        return relay::serve(wanted.split_off(1));
+    }
+    if cfg!(debug_assertions) {
+        return println!("A debug build says nothing about speed; run `cargo bench`.");
+    }
+    if wanted.is_empty() {
+        wanted.push("delivery".into());
+    }
+    rlimit::increase_nofile_limit(1 << 16).unwrap();
+    for word in wanted {
+        let parts: Vec<_> = PARTS.iter().filter(|(group, name, _)| word == *group || word == *name).collect();
+        let names: Vec<_> = PARTS.iter().map(|(group, name, _)| format!("{name} ({group})")).collect();
+        assert!(!parts.is_empty(), "there is no part {word:?}; there are {}", names.join(", "));
+        parts.iter().for_each(|(.., measure)| measure());
+    }
+}
+
+/// The median of each figure over three runs, or over `BENCH_RUNS`.
+fn medians<const N: usize>(mut run: impl FnMut() -> [f64; N]) -> [f64; N] {
+    let count = std::env::var("BENCH_RUNS").map_or(3, |runs| runs.parse().unwrap());
+    let runs: Vec<_> = (0..count).map(|_| run()).collect();
+    std::array::from_fn(|figure| median(runs.iter().map(|run| run[figure]).collect()))
+}
+
+fn median(mut values: Vec<f64>) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
+}
+
+fn report(what: &str, figure: std::fmt::Arguments<'_>) {
+    println!("{what:<44} {figure}");
+}
+
+/// A rate, beside the one that it is judged by.
+fn report_share(what: &str, rate: f64, other: &str, other_rate: f64) {
+    report(what, format_args!("{rate:>8.0}/s  {:>5.0} % of {other} ({other_rate:.0}/s)", 100.0 * rate / other_rate));
+}
