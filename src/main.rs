@@ -5,6 +5,7 @@
 mod api;
 mod catalog;
 mod cli;
+mod ct;
 mod jobs;
 mod log;
 mod metrics;

@@ -13,6 +13,7 @@ use prometheus_client::{
 };
 
 type Seconds = Gauge<f64, AtomicU64>;
+type ByLog<M> = Family<[(&'static str, String); 1], M>;
 
 pub struct Metrics {
     registry: Registry,
@@ -38,6 +39,18 @@ pub struct Metrics {
     pub purged: Counter,
     pub purge_lag_seconds: Seconds,
     pub nodes: Gauge,
+    ct_lag: ByLog<Gauge>,
+    ct_entries: ByLog<Counter>,
+    ct_unparsable: ByLog<Counter>,
+    ct_errors: ByLog<Counter>,
+}
+
+/// Of one Certificate Transparency log.
+pub struct CtMetrics {
+    pub lag: Gauge,
+    pub entries: Counter,
+    pub unparsable: Counter,
+    pub errors: Counter,
 }
 
 fn add<M: Metric + Clone>(registry: &mut Registry, name: &str, help: &str, metric: M) -> M {
@@ -105,12 +118,26 @@ impl Default for Metrics {
                 Gauge::default(),
             ),
             nodes: add(to, "nodes", "Nodes that take hooks", Gauge::default()),
+            ct_lag: add(to, "ct_lag_entries", "Entries of a CT log that this node has yet to read", Family::default()),
+            ct_entries: add(to, "ct_entries", "Entries read from a CT log", Family::default()),
+            ct_unparsable: add(to, "ct_unparsable_entries", "Entries skipped as unparsable", Family::default()),
+            ct_errors: add(to, "ct_errors", "Times that reading a CT log failed", Family::default()),
             registry,
         }
     }
 }
 
 impl Metrics {
+    pub fn of_ct_log(&self, name: &str) -> CtMetrics {
+        let label = [("log", name.replace(['"', '\\'], "_"))];
+        CtMetrics {
+            lag: self.ct_lag.get_or_create_owned(&label),
+            entries: self.ct_entries.get_or_create_owned(&label),
+            unparsable: self.ct_unparsable.get_or_create_owned(&label),
+            errors: self.ct_errors.get_or_create_owned(&label),
+        }
+    }
+
     pub fn encode(&self) -> Result<String, std::fmt::Error> {
         let mut text = String::new();
         prometheus_client::encoding::text::encode(&mut text, &self.registry).map(|()| text)

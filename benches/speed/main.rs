@@ -10,6 +10,7 @@ mod relay;
 #[allow(dead_code, unused_imports)]
 #[path = "../../tests/it/support/mod.rs"]
 mod support;
+mod transparency;
 
 /// The group, the name and the measurement.
 const PARTS: &[(&str, &str, fn())] = &[
@@ -23,6 +24,7 @@ const PARTS: &[(&str, &str, fn())] = &[
     ("growth", "backlog", growth::backlog),
     ("growth", "idle", growth::idle),
     ("growth", "purge", growth::purge),
+    ("transparency", "ct", transparency::both_protocols),
 ];
 
 fn main() {

@@ -1,5 +1,6 @@
 //! The command line.
 
+mod ct_flags;
 mod maintenance;
 mod receive;
 mod serve;

@@ -7,6 +7,7 @@ use clap::{Args, ValueEnum, builder::BoolishValueParser, value_parser};
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::{filter::Targets, prelude::*};
 
+use super::ct_flags::CtFlags;
 use crate::{
     jobs::purge,
     model::{data::DataLimits, event::EventDefaults},
@@ -66,6 +67,9 @@ pub struct Serve {
     delivery: DeliveryFlags,
     #[command(flatten, next_help_heading = "Limits")]
     limits: LimitFlags,
+
+    #[command(flatten, next_help_heading = "Certificate Transparency")]
+    ct: CtFlags,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -191,6 +195,7 @@ impl Serve {
             defaults: EventDefaults { source: self.source, api_version: self.api_version, retention: self.retention },
             limits: self.limits.into(),
             outbound: self.delivery.outbound()?,
+            ct: self.ct.config()?,
         };
         server::serve(config).await
     }

@@ -13,7 +13,7 @@ use super::Signals;
 use crate::{
     metrics::Metrics,
     model::error::{Code, Error, Result},
-    store::{Entry, Placement, Store},
+    store::{Appended, Db, Entry, Placement, Store},
 };
 
 const QUEUE_BYTES: usize = 64 << 20;
@@ -35,7 +35,7 @@ struct Request {
 pub struct Appender {
     queue: mpsc::Sender<Request>,
     room: Arc<Semaphore>,
-    failed_at: Arc<Mutex<Option<Instant>>>,
+    committer: Arc<Committer>,
 }
 
 impl Appender {
@@ -46,10 +46,10 @@ impl Appender {
         retention: Duration,
     ) -> std::io::Result<Self> {
         let (queue, requests) = mpsc::channel();
-        let failed_at = Arc::default();
-        let committer = Committer { store, signals, metrics, retention, failed_at: Arc::clone(&failed_at) };
-        std::thread::Builder::new().name("appender".into()).spawn(move || committer.run(&requests))?;
-        Ok(Self { queue, room: Arc::new(Semaphore::new(QUEUE_BYTES)), failed_at })
+        let committer = Arc::new(Committer { store, signals, metrics, retention, failed_at: Mutex::default() });
+        let running = committer.clone();
+        std::thread::Builder::new().name("appender".into()).spawn(move || running.run(&requests))?;
+        Ok(Self { queue, room: Arc::new(Semaphore::new(QUEUE_BYTES)), committer })
     }
 
     /// Returns once the entries are on disk.
@@ -69,9 +69,28 @@ impl Appender {
         answered.map_err(Error::internal)?
     }
 
+    /// For a producer that keeps its place in the same database: appends in the transaction in which `advance`
+    /// moves that place, if it does. An entry whose org has gone is dropped. Returns how many were stored.
+    pub async fn append_after(
+        &self,
+        advance: impl FnOnce(&mut Db) -> Result<bool> + Send + 'static,
+        entries: Vec<Entry>,
+    ) -> Result<Option<usize>> {
+        let committer = self.committer.clone();
+        let job = move |store: &Store| {
+            let requests: Vec<_> = entries.chunks(1).collect();
+            let append = |db: &mut Db| advance(db)?.then(|| db.append(&requests, committer.retention)).transpose();
+            let Some(Appended { events, .. }) = store.transact(append)? else { return Ok(None) };
+            let count = events.len();
+            committer.signals.announce(events);
+            Ok(Some(count))
+        };
+        self.committer.store.writing(job).await
+    }
+
     /// When the last commit failed, unless one has succeeded since.
     pub fn failed_at(&self) -> Option<Instant> {
-        *self.failed_at.lock()
+        *self.committer.failed_at.lock()
     }
 }
 
@@ -80,7 +99,7 @@ struct Committer {
     signals: Arc<Signals>,
     metrics: Arc<Metrics>,
     retention: Duration,
-    failed_at: Arc<Mutex<Option<Instant>>>,
+    failed_at: Mutex<Option<Instant>>,
 }
 
 impl Committer {

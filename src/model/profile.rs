@@ -100,8 +100,10 @@ pub enum Fact {
     UnixTime,
 }
 
+pub const USER_AGENT: &str = concat!("hooklog/", env!("CARGO_PKG_VERSION"));
+
 pub const COMMON_HEADERS: &[(&str, Fact)] = &[
-    ("User-Agent", Fact::Fixed(concat!("hooklog/", env!("CARGO_PKG_VERSION")))),
+    ("User-Agent", Fact::Fixed(USER_AGENT)),
     ("Hooklog-Hook-Id", Fact::HookId),
     ("Hooklog-Org", Fact::Org),
     ("Hooklog-Event-Id", Fact::EventId),

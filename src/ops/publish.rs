@@ -1,6 +1,6 @@
 //! Publishing: the one way into the log.
 
-use std::{borrow::Cow, time::Instant};
+use std::{borrow::Cow, sync::Arc, time::Instant};
 
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
@@ -15,13 +15,13 @@ use crate::{
         error::{Code, Error, Result, quoted},
         event::{Draft, EntityId},
         event_type,
-        ids::EventId,
+        ids::{EventId, OrgKey},
         input::check_text,
         key::Scope,
         org::{Account, SkipReason},
         pattern::is_type_name,
     },
-    store::{Entry, Idempotency, Intent, Placement},
+    store::{Db, Entry, Idempotency, Intent, Placement},
 };
 
 #[derive(Deserialize, ToSchema)]
@@ -85,6 +85,27 @@ pub async fn publish(
         Published { result, id, reason }
     };
     Ok(placements.into_iter().map(published).collect())
+}
+
+/// The account, if it still exists and takes events of this type.
+pub async fn audience(app: &App, org: OrgKey, id: &str, type_name: &str) -> Result<Option<Arc<Account>>> {
+    Ok(app.catalog.account(id).await?.filter(|account| account.org.key == org && account.skips(type_name).is_none()))
+}
+
+/// An event that the server itself has produced for an `audience`.
+pub fn own_entry(app: &App, account: &Account, type_name: &str, data: String) -> Entry {
+    Entry { draft: Draft::new(&account.org, type_name, data, &app.defaults), idempotency: None, intent: Intent::Store }
+}
+
+/// Stores such events exactly once: together with the producer's own step forward, or not at all.
+pub async fn publish_own(
+    app: &App,
+    entries: Vec<Entry>,
+    advance: impl FnOnce(&mut Db) -> Result<bool> + Send + 'static,
+) -> Result<bool> {
+    let stored = app.appender.append_after(advance, entries).await?;
+    app.metrics.stored.inc_by(stored.unwrap_or(0) as u64);
+    Ok(stored.is_some())
 }
 
 async fn append(

@@ -21,6 +21,7 @@ use self::{data_dir::DataDir, installation::Installation, signals::StopSignals};
 use crate::{
     api,
     catalog::Catalog,
+    ct::{self, StaleOrgs},
     jobs::{cluster::Cluster, purge},
     log::{Appender, Signals},
     metrics::Metrics,
@@ -47,6 +48,7 @@ pub struct Config {
     pub defaults: EventDefaults,
     pub limits: Limits,
     pub outbound: OutboundConfig,
+    pub ct: ct::Config,
 }
 
 pub async fn serve(config: Config) -> anyhow::Result<()> {
@@ -59,9 +61,13 @@ pub async fn serve(config: Config) -> anyhow::Result<()> {
     let address = listener.local_addr()?;
     let installation = Installation::open(&config)?;
 
-    let app = Arc::new(assemble(&config, &installation, outbound, (open_files / 4).min(MOST_SLOTS))?);
+    let (slots, stale_orgs) = ((open_files / 4).min(MOST_SLOTS), Arc::<StaleOrgs>::default());
+    let app = Arc::new(assemble(&config, &installation, outbound, slots, stale_orgs.clone())?);
     let cluster = app.membership.node.map(|node| Cluster::join(&app, node)).transpose()?;
     let mut cron = purge::start(app.clone(), &config.purge_schedule).await?;
+    if !config.ct.sources.is_empty() {
+        ct::start(app.clone(), config.ct.clone(), stale_orgs)?;
+    }
     let server = http_server(&app, listener)?;
     let (http, mut serving) = (server.handle(), tokio::spawn(server));
     wait_until(Duration::from_secs(5), || app.scheduler.is_working()).await;
@@ -133,6 +139,7 @@ fn assemble(
     installation: &Installation,
     outbound: Arc<Outbound>,
     slots: usize,
+    stale_orgs: Arc<StaleOrgs>,
 ) -> anyhow::Result<App> {
     let (store, vault) = (installation.store.clone(), installation.vault.clone());
     let (signals, metrics) = (Arc::<Signals>::default(), Arc::<Metrics>::default());
@@ -147,6 +154,7 @@ fn assemble(
             observing_signals.forget_tails();
         }
         observing_roster.observe(change);
+        stale_orgs.observe(change);
     })?;
     let context = Context {
         recorder: Recorder::start(store.clone(), signals.clone(), membership.node, config.defaults.clone())?,

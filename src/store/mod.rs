@@ -24,6 +24,7 @@ mod append;
 mod bulk;
 mod changes;
 mod connection;
+mod ct_logs;
 mod deliveries;
 mod event_types;
 mod events;
@@ -52,6 +53,7 @@ pub use self::{
     append::{Appended, Entry, Idempotency, Intent, Placement},
     changes::Change,
     connection::{Db, Location},
+    ct_logs::CtPosition,
     deliveries::{DeliveryQuery, DeliveryRecord, Waiting},
     hooks::RosterEntry,
     postgres::{Listener, Notification},

@@ -52,14 +52,17 @@ impl Db {
         Ok(run!(self, |conn| live.get_result::<i64>(conn))? > 0)
     }
 
+    pub(super) fn is_alive(&mut self, node: Option<NodeKey>) -> Result<bool> {
+        let Some(node) = node else { return Ok(false) };
+        let alive = nodes::table.find(node.0).filter(nodes::expires_on.gt(self.clock()?)).count();
+        Ok(run!(self, |conn| alive.get_result::<i64>(conn))? > 0)
+    }
+
     /// Takes the hook's lease. False while a live node holds it.
     pub fn claim(&mut self, hook: HookKey, node: NodeKey) -> Result<bool> {
         let owner = self.lock_states(&[hook])?.get(&hook).and_then(|state| state.owner);
-        if let Some(other) = owner.filter(|owner| *owner != node) {
-            let alive = nodes::table.find(other.0).filter(nodes::expires_on.gt(self.clock()?)).count();
-            if run!(self, |conn| alive.get_result::<i64>(conn))? > 0 {
-                return Ok(false);
-            }
+        if owner != Some(node) && self.is_alive(owner)? {
+            return Ok(false);
         }
         run!(self, |conn| diesel::update(hook_states::table.find(hook.0))
             .set(hook_states::owner.eq(node.0))

@@ -186,6 +186,23 @@ diesel::table! {
     }
 }
 
+diesel::table! {
+    ct_logs (name) {
+        name -> Text,
+        next_index -> BigInt,
+        told_org -> BigInt,
+        owner -> Nullable<BigInt>,
+    }
+}
+
+diesel::table! {
+    passes (token_hash) {
+        token_hash -> Binary,
+        sealed -> Binary,
+        expires_on -> BigInt,
+    }
+}
+
 diesel::joinable!(hook_states -> hooks (hook_id));
 diesel::allow_tables_to_appear_in_same_query!(
     api_keys,

@@ -21,3 +21,4 @@ mod push;
 mod receivers;
 mod secrecy;
 mod support;
+mod transparency;

@@ -168,3 +168,17 @@ CREATE TABLE replays (
     only_failed BOOLEAN NOT NULL,
     PRIMARY KEY (hook_id, id)
 );
+
+CREATE TABLE ct_logs (
+    name       TEXT PRIMARY KEY,
+    next_index BIGINT NOT NULL,
+    told_org   BIGINT NOT NULL,
+    owner      BIGINT
+);
+
+CREATE TABLE passes (
+    token_hash BYTEA PRIMARY KEY,
+    sealed     BYTEA NOT NULL,
+    expires_on BIGINT NOT NULL
+);
+CREATE INDEX passes_by_expiry ON passes (expires_on);

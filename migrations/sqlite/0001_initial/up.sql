@@ -184,3 +184,19 @@ CREATE TABLE replays (
     only_failed BOOLEAN NOT NULL,
     PRIMARY KEY (hook_id, id)
 ) WITHOUT ROWID;
+
+-- The next entry to read in each Certificate Transparency log, and the last org that already has it.
+CREATE TABLE ct_logs (
+    name       TEXT PRIMARY KEY,
+    next_index BIGINT NOT NULL,
+    told_org   BIGINT NOT NULL,
+    owner      BIGINT
+);
+
+-- The console's sessions and sign-in links, by the hash of their token. What they grant is encrypted.
+CREATE TABLE passes (
+    token_hash BLOB PRIMARY KEY,
+    sealed     BLOB NOT NULL,
+    expires_on BIGINT NOT NULL
+);
+CREATE INDEX passes_by_expiry ON passes (expires_on);

@@ -1,6 +1,7 @@
 //! A real server, a client for it, and a real receiver.
 
 mod api;
+mod ct_log;
 mod postgres;
 mod receiver;
 mod server;
@@ -15,6 +16,7 @@ pub use serde_json::{Value, json};
 
 pub use self::{
     api::{Api, Hook, Reply},
+    ct_log::{CtEntry, CtKind, CtLog, FIRST_TIMESTAMP},
     postgres::OwnPostgres,
     receiver::{Answer, Authority, Receiver, Request, closed_port},
     server::{ADMIN_TOKEN, Installation, SECRET_KEY, Server, hooklog},

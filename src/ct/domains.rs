@@ -1,0 +1,152 @@
+//! Every org's domains, indexed so that matching a host costs one lookup for each of its labels.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap, HashSet},
+    sync::Arc,
+};
+
+use parking_lot::Mutex;
+
+use crate::{
+    model::{domain::Domain, error::Result, ids::OrgKey, org::Org},
+    ops::App,
+    store::Change,
+};
+
+const ORGS_PER_READ: usize = 1000;
+
+/// The orgs whose domains may have changed since the index was brought up to date; `None` is all of them.
+#[derive(Default)]
+pub struct StaleOrgs(Mutex<Option<HashSet<OrgKey>>>);
+
+impl StaleOrgs {
+    pub fn observe(&self, change: Change) {
+        let mut stale = self.0.lock();
+        match (change, &mut *stale) {
+            (Change::Org(org) | Change::OrgStatus(org), Some(orgs)) if orgs.len() < ORGS_PER_READ => {
+                orgs.insert(org);
+            }
+            (Change::Org(_) | Change::OrgStatus(_) | Change::Everything, _) => *stale = None,
+            _ => {}
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Index {
+    orgs: HashMap<OrgKey, (String, Vec<Domain>)>,
+    /// By domain, and by the wildcard that would cover the domain, such as `*.example.com` for `www.example.com`.
+    listeners: HashMap<String, BTreeSet<OrgKey>>,
+}
+
+fn index_keys(domain: &Domain) -> impl Iterator<Item = String> {
+    let wildcard = domain.as_str().split_once('.').map(|(_, parent)| format!("*.{parent}"));
+    [domain.as_str().to_owned()].into_iter().chain(wildcard)
+}
+
+impl Index {
+    fn insert(&mut self, key: OrgKey, id: String, domains: Vec<Domain>) {
+        for name in domains.iter().flat_map(index_keys) {
+            self.listeners.entry(name).or_default().insert(key);
+        }
+        self.orgs.extend((!domains.is_empty()).then_some((key, (id, domains))));
+    }
+
+    fn remove(&mut self, key: OrgKey) {
+        for name in self.orgs.remove(&key).iter().flat_map(|(_, domains)| domains).flat_map(index_keys) {
+            if self.listeners.get_mut(&name).is_some_and(|orgs| orgs.remove(&key) && orgs.is_empty()) {
+                self.listeners.remove(&name);
+            }
+        }
+    }
+
+    /// Each org that any of the hosts concerns, with its id and the positions of those hosts.
+    pub fn matches<'a>(
+        &self,
+        hosts: impl IntoIterator<Item = &'a String>,
+    ) -> BTreeMap<OrgKey, (String, BTreeSet<usize>)> {
+        let mut matches = BTreeMap::new();
+        for (position, host) in hosts.into_iter().enumerate() {
+            let suffixes = std::iter::successors(Some(host.as_str()), |name| Some(name.split_once('.')?.1));
+            for key in suffixes.filter_map(|name| self.listeners.get(name)).flatten() {
+                let id = || self.orgs.get(key).map(|(id, _)| id.clone()).unwrap_or_default();
+                matches.entry(*key).or_insert_with(|| (id(), BTreeSet::new())).1.insert(position);
+            }
+        }
+        matches
+    }
+}
+
+pub struct Domains {
+    stale: Arc<StaleOrgs>,
+    index: tokio::sync::Mutex<Index>,
+}
+
+impl Domains {
+    pub fn new(stale: Arc<StaleOrgs>) -> Self {
+        Self { stale, index: tokio::sync::Mutex::default() }
+    }
+
+    /// The index, with every change that any node has acknowledged. It may still hold orgs that were deleted.
+    pub async fn current(&self, app: &App) -> Result<tokio::sync::MutexGuard<'_, Index>> {
+        app.catalog.catch_up().await?;
+        let mut index = self.index.lock().await;
+        let stale = self.stale.0.lock().replace(HashSet::new());
+        refresh(app, &mut index, stale).await.inspect_err(|_| self.stale.observe(Change::Everything))?;
+        Ok(index)
+    }
+}
+
+async fn refresh(app: &App, index: &mut Index, stale: Option<HashSet<OrgKey>>) -> Result<()> {
+    let insert = |index: &mut Index, org: Org| index.insert(org.key, org.id, org.domains);
+    if let Some(stale) = stale {
+        for key in stale {
+            index.remove(key);
+            app.store.read(move |db| db.org(key)).await?.into_iter().for_each(|org| insert(index, org));
+        }
+        return Ok(());
+    }
+    *index = Index::default();
+    let mut after = 0;
+    loop {
+        let orgs = app.store.read(move |db| db.orgs(None, after, ORGS_PER_READ)).await?;
+        let Some(last) = orgs.last() else { return Ok(()) };
+        after = last.key.0;
+        orgs.into_iter().for_each(|org| insert(index, org));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn matches(domain: &str, host: &str) -> bool {
+        let mut index = Index::default();
+        index.insert(OrgKey(1), "acme".into(), vec![domain.to_owned().try_into().unwrap()]);
+        let found = !index.matches([&host.to_owned()]).is_empty();
+        index.remove(OrgKey(1));
+        assert!(index.listeners.is_empty() && index.orgs.is_empty());
+        found
+    }
+
+    #[test]
+    fn a_host_matches_the_domains_above_it_and_a_wildcard_those_it_covers() {
+        assert!(matches("example.com", "example.com") && matches("example.com", "a.b.example.com"));
+        assert!(matches("example.com", "*.example.com") && matches("www.example.com", "*.example.com"));
+        assert!(!matches("example.com", "notexample.com") && !matches("www.example.com", "example.com"));
+        assert!(!matches("a.b.example.com", "*.example.com") && !matches("www.example.com", "mail.example.com"));
+    }
+
+    proptest! {
+        #![proptest_config(crate::model::seeded())]
+
+        #[test]
+        fn the_index_agrees_with_the_rule(domain in "([ab]{1,2}\\.){0,2}a", host in "(\\*\\.)?([ab]{1,2}\\.){0,2}a") {
+            let covered = domain.split_once('.').is_some_and(|(_, parent)| host == format!("*.{parent}"));
+            let under = host == domain || host.ends_with(&format!(".{domain}"));
+            prop_assert_eq!(matches(&domain, &host), covered || under);
+        }
+    }
+}
