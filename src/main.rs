@@ -5,7 +5,10 @@
 mod api;
 mod catalog;
 mod cli;
+mod console;
 mod ct;
+mod demo;
+mod html;
 mod jobs;
 mod log;
 mod metrics;

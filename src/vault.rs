@@ -1,17 +1,17 @@
-//! Encryption at rest for hooks' credentials.
+//! Encryption at rest for hooks' credentials and the console's sessions.
 
 use anyhow::ensure;
 use chacha20poly1305::{
     KeyInit, XChaCha20Poly1305,
     aead::{Aead, Payload},
 };
+use serde::{Serialize, de::DeserializeOwned};
 use sha2::{Digest, Sha256};
 
 use crate::{
     model::{
         error::{Error, Result},
         hook::Hook,
-        ids::PublicId,
         secret::Credentials,
     },
     store::Db,
@@ -39,13 +39,17 @@ impl Vault {
         Ok(self.decrypt(&stored, KEY_CHECK.as_bytes()).is_some())
     }
 
-    /// The result is bound to the hook, so it is useless in another's row.
-    pub fn seal(&self, hook: PublicId, credentials: &Credentials) -> Result<Vec<u8>> {
-        self.encrypt(&serde_json::to_vec(credentials).map_err(Error::internal)?, &hook.0)
+    /// The result is bound to its row's identity, so it is useless in another.
+    pub fn seal(&self, row: &[u8], value: &impl Serialize) -> Result<Vec<u8>> {
+        self.encrypt(&serde_json::to_vec(value).map_err(Error::internal)?, row)
+    }
+
+    pub fn unseal<T: DeserializeOwned>(&self, row: &[u8], sealed: &[u8]) -> Option<T> {
+        serde_json::from_slice(&self.decrypt(sealed, row)?).ok()
     }
 
     pub fn open(&self, hook: &Hook) -> Result<Credentials> {
-        let credentials = self.decrypt(&hook.sealed, &hook.id.0).and_then(|plain| serde_json::from_slice(&plain).ok());
+        let credentials = self.unseal(&hook.id.0, &hook.sealed);
         credentials.ok_or_else(|| Error::internal(format_args!("cannot decrypt the credentials of hook {}", hook.id)))
     }
 

@@ -132,7 +132,6 @@ fn kind(schema: &Value) -> Markup {
     }
 }
 
-/// Descriptions mark code with backticks.
 fn prose(description: &Value) -> Markup {
-    html! { @for (index, part) in text(description).split('`').enumerate() { @if index % 2 == 1 { code { (part) } } @else { (part) } } }
+    crate::html::prose(text(description))
 }

@@ -1,8 +1,9 @@
 //! The HTTP API. A handler extracts, calls one operation and answers.
 
 mod answer;
-mod auth;
+pub mod auth;
 pub mod body;
+mod console_links;
 mod deliveries;
 mod docs;
 mod event_types;
@@ -29,6 +30,12 @@ use crate::{model::error::Result, ops::App};
 
 pub type State = web::ThinData<Arc<App>>;
 type Answer = Result<HttpResponse>;
+
+/// Where people reach this server: as the operator says, or else as this request did.
+pub fn server_url(app: &App, request: &HttpRequest) -> String {
+    let connection = request.connection_info();
+    app.public_url.clone().unwrap_or_else(|| format!("{}://{}", connection.scheme(), connection.host()))
+}
 
 /// The path's `{id}` or `{name}`.
 pub struct Id(pub String);

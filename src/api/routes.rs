@@ -12,7 +12,8 @@ use actix_web::{
 use utoipa::OpenApi;
 
 use super::{
-    answer::Errors, deliveries, docs, event_types, events, hooks, keys, openapi, orgs, query::Accepted, stream, system,
+    answer::Errors, console_links, deliveries, docs, event_types, events, hooks, keys, openapi, orgs, query::Accepted,
+    stream, system,
 };
 use crate::model::error::{Code, quoted};
 
@@ -70,6 +71,7 @@ routes![
     orgs::get_suborg,
     orgs::update_suborg,
     orgs::delete_suborg,
+    console_links::create_console_link,
     keys::list_keys,
     keys::create_key,
     keys::delete_key,

@@ -1,42 +1,101 @@
 //! The command line.
 
 mod ct_flags;
+mod dialect;
+mod events;
+mod hooks;
+mod keys;
+mod listen;
 mod maintenance;
+mod orgs;
+mod output;
+mod publish;
 mod receive;
+mod records;
+mod remote;
 mod serve;
 mod terminal;
+mod types;
 
-use std::process::ExitCode;
+use std::{
+    io::{self, Write},
+    process::ExitCode,
+};
 
-use clap::Parser;
+use clap::{CommandFactory, Parser, error::ErrorKind};
+
+const EXIT_CODES: &str = "Exit codes: 0 done; 1 refused or failed; 2 wrong usage; 3 token missing, wrong or too weak; \
+                          4 not found; 5 server unreachable or unavailable.";
 
 /// An event log with a pull API and signed push webhooks.
 #[derive(Parser)]
-#[command(name = "hooklog", version, max_term_width = 110)]
+#[command(name = "hooklog", version, max_term_width = 110, after_help = EXIT_CODES)]
 enum Command {
     /// Run the server
     Serve(Box<serve::Serve>),
+    /// Publish events from a file or a pipe
+    Publish(publish::Publish),
+    /// Print an account's events, oldest first
+    Events(events::Events),
+    /// Deliver an account's new events, signed, to a server on your own machine
+    Listen(listen::Listen),
     /// Print the webhooks that arrive, to try hooks out
     Receive(receive::Receive),
+    /// Manage accounts
+    Orgs(orgs::Orgs),
+    /// Manage API keys
+    Keys(keys::Keys),
+    /// Manage event types and opt-ins
+    Types(types::Types),
+    /// Manage an account's hooks
+    Hooks(hooks::Hooks),
     /// Copy the embedded database to a file, while the server runs
     Backup(maintenance::Backup),
     /// Move a stopped embedded installation to PostgreSQL
     Migrate(maintenance::Migrate),
     /// After restoring a backup: move event ids beyond all that were given out since
     AdvanceIds(maintenance::AdvanceIds),
+    /// Print a shell's completions
+    Completions { shell: clap_complete::Shell },
 }
 
 pub fn run() -> ExitCode {
     let result = match Command::parse() {
         Command::Serve(serve) => block_on(serve.run()),
+        Command::Publish(publish) => block_on(publish.run()),
+        Command::Events(events) => block_on(events.run()),
+        Command::Listen(listen) => block_on(listen.run()),
         Command::Receive(receive) => block_on(receive.run()),
+        Command::Orgs(orgs) => block_on(orgs.run()),
+        Command::Keys(keys) => block_on(keys.run()),
+        Command::Types(types) => block_on(types.run()),
+        Command::Hooks(hooks) => block_on(hooks.run()),
         Command::Backup(backup) => backup.run(),
         Command::Migrate(migrate) => migrate.run(),
         Command::AdvanceIds(advance) => advance.run(),
+        Command::Completions { shell } => completions(shell),
     };
     let Err(error) = result else { return ExitCode::SUCCESS };
-    eprintln!("error: {error:#}");
-    ExitCode::FAILURE
+    // Whoever reads the output has seen enough, as `head` does.
+    if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
+        return ExitCode::SUCCESS;
+    }
+    let message = format!("error: {error:#}");
+    let _ = message
+        .lines()
+        .try_for_each(|line| writeln!(io::stderr(), "{}", terminal::printable(&line.replace('\t', " "))));
+    error.downcast_ref().map_or(1, remote::Refused::exit_code).into()
+}
+
+fn completions(shell: clap_complete::Shell) -> anyhow::Result<()> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Command::command(), "hooklog", &mut script);
+    Ok(io::stdout().write_all(&script)?)
+}
+
+/// clap cannot require a flag that may stand before or after a subcommand.
+fn missing_org() -> ! {
+    Command::command().error(ErrorKind::MissingRequiredArgument, "name the account with --org").exit()
 }
 
 fn block_on(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {

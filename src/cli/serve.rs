@@ -10,7 +10,7 @@ use tracing_subscriber::{filter::Targets, prelude::*};
 use super::ct_flags::CtFlags;
 use crate::{
     jobs::purge,
-    model::{data::DataLimits, event::EventDefaults},
+    model::{data::DataLimits, destination::Destination, event::EventDefaults},
     ops::Limits,
     outbound::{AddressPolicy, OutboundConfig, Proxy, parse_network},
     server::{self, Config},
@@ -19,7 +19,7 @@ use crate::{
 #[derive(Args)]
 pub struct DataDirFlag {
     /// Folder of the embedded database and generated keys
-    #[arg(long, env = "HOOKLOG_DATA_DIR", default_value = "./hooklog-data", value_name = "DIR")]
+    #[arg(long, global = true, env = "HOOKLOG_DATA_DIR", default_value = "./hooklog-data", value_name = "DIR")]
     pub data_dir: PathBuf,
 }
 
@@ -37,8 +37,16 @@ pub struct Serve {
     /// Address to listen on; port 0 picks one
     #[arg(long, env = "HOOKLOG_LISTEN", default_value = "127.0.0.1:8080", value_name = "ADDRESS")]
     listen: String,
+
+    /// Where people reach this server, for console links [default: as each request did]
+    #[arg(long, env = "HOOKLOG_PUBLIC_URL", value_parser = public_url, value_name = "URL")]
+    public_url: Option<String>,
     #[command(flatten)]
     storage: StorageFlags,
+    /// Run on a throwaway folder, with sample accounts, hooks and events
+    #[arg(long, env = "HOOKLOG_DEMO", value_parser = BoolishValueParser::new())]
+    demo: bool,
+
     /// Holds every scope [default: generated at first start; required with PostgreSQL]
     #[arg(long, env = "HOOKLOG_ADMIN_TOKEN", hide_env_values = true, value_name = "TOKEN")]
     admin_token: Option<String>,
@@ -141,6 +149,11 @@ pub fn positive_duration(text: &str) -> Result<Duration, String> {
     Some(duration(text)?).filter(|duration| duration.as_millis() > 0).ok_or_else(|| "it must be above zero".into())
 }
 
+fn public_url(text: &str) -> Result<String, String> {
+    let url = Some(Destination::parse(text)?).filter(|url| url.target == "/");
+    Ok(url.ok_or("expected a URL with no path, such as https://events.example.com")?.shown.trim_end_matches('/').into())
+}
+
 fn size(text: &str) -> Result<usize, String> {
     let units = [("KiB", 1 << 10), ("MiB", 1 << 20), ("B", 1), ("", 1)];
     let read = |(unit, factor): &(&str, usize)| {
@@ -182,10 +195,19 @@ impl From<LimitFlags> for Limits {
 }
 
 impl Serve {
-    pub async fn run(self) -> anyhow::Result<()> {
+    pub async fn run(mut self) -> anyhow::Result<()> {
         start_logging(self.log_format, self.log_level);
+        let throwaway = self.demo.then(|| tempfile::Builder::new().prefix("hooklog-demo-").tempdir()).transpose()?;
+        if let Some(folder) = &throwaway {
+            anyhow::ensure!(self.storage.database_url.is_none(), "--demo keeps its own data; leave out --database-url");
+            self.storage.folder.data_dir = folder.path().into();
+            self.delivery.allow_destinations.push("127.0.0.1".into());
+            self.delivery.no_proxy.push("127.0.0.1".into());
+        }
         let config = Config {
+            demo: self.demo,
             listen: self.listen,
+            public_url: self.public_url,
             data_dir: self.storage.folder.data_dir,
             database_url: self.storage.database_url,
             admin_token: self.admin_token,

@@ -83,17 +83,21 @@ fn explain<'de, T: Deserialize<'de>>(text: &'de str, error: serde_json::Error) -
 }
 
 pub fn not_json(text: &str, error: &serde_json::Error) -> Error {
+    Code::InvalidJson.because(format!("not valid JSON: {error}{}", json_hint(text, error)))
+}
+
+/// The likely cause of a syntax error, to follow its message.
+pub fn json_hint(text: &str, error: &serde_json::Error) -> &'static str {
     let line = text.lines().nth(error.line().saturating_sub(1)).unwrap_or_default();
     let before = line.get(..line.floor_char_boundary(error.column().saturating_sub(1))).unwrap_or_default();
-    let hint = match line[before.len()..].chars().next() {
+    match line[before.len()..].chars().next() {
         _ if error.classify() == Category::Eof => "; the text ends too early",
         Some('\'' | '“' | '”' | '‘' | '’') => "; JSON needs straight double quotes",
         Some('/' | '#') => "; JSON has no comments",
         Some('\u{a0}') => "; that is a no-break space",
         Some('}' | ']') => "; look for a trailing comma",
         _ => "",
-    };
-    Code::InvalidJson.because(format!("not valid JSON: {error}{hint}"))
+    }
 }
 
 /// Free text that is safe to store on either database.

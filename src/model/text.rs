@@ -6,22 +6,26 @@ use encoding_rs::{DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
 use super::error::{Code, Error, Result, quoted};
 
-/// A byte-order mark wins over `charset`; with neither, the text is UTF-8.
-pub fn decode<'a>(bytes: &'a [u8], charset: Option<&str>) -> Result<Cow<'a, str>> {
+/// The encoding, and the length of its byte-order mark. A mark wins over `charset`; with neither, it is UTF-8.
+pub fn detect(bytes: &[u8], charset: Option<&str>) -> Result<(&'static Encoding, usize)> {
     if matches!(bytes, [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] | [_, 0, 0, 0, ..] | [0, 0, 0, _, ..]) {
         return Err(Code::InvalidEncoding.because("the text looks like UTF-32; save it as UTF-8"));
     }
-    if bytes.starts_with(&[0x1f, 0x8b]) {
-        return Err(Code::InvalidEncoding.because("the text is gzip data; send it with `Content-Encoding: gzip`"));
-    }
-    let (encoding, mark) = match (Encoding::for_bom(bytes), bytes, charset) {
+    Ok(match (Encoding::for_bom(bytes), bytes, charset) {
         (Some(marked), ..) => marked,
         // JSON starts with an ASCII character, so a zero beside it can only be UTF-16.
         (None, [_, 0, ..], _) => (UTF_16LE, 0),
         (None, [0, _, ..], _) => (UTF_16BE, 0),
         (None, _, Some(label)) => (declared(label)?, 0),
         (None, _, None) => (UTF_8, 0),
-    };
+    })
+}
+
+pub fn decode<'a>(bytes: &'a [u8], charset: Option<&str>) -> Result<Cow<'a, str>> {
+    if bytes.starts_with(&[0x1f, 0x8b]) {
+        return Err(Code::InvalidEncoding.because("the text is gzip data; send it with `Content-Encoding: gzip`"));
+    }
+    let (encoding, mark) = detect(bytes, charset)?;
     let content = &bytes[mark..];
     match encoding.decode_without_bom_handling_and_without_replacement(content) {
         Some(text) => Ok(text),

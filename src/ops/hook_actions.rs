@@ -97,7 +97,7 @@ pub async fn rotate_secret(
             format!("the {} profile carries one signature, so the new secret applies at once", format.profile);
         let overlap = Duration::from_secs_f64(if overlaps { overlap.abs() } else { 0.0 });
         credentials.rotate(secret::choose(rotation.secret.as_deref(), format)?, overlap, now());
-        hook.sealed = vault.seal(id, &credentials)?;
+        hook.sealed = vault.seal(&id.0, &credentials)?;
         db.update_hook(&mut hook)?;
         Ok((credentials.secret, (!overlaps).then_some(Warning { code: "no_overlap", message }).into_iter().collect()))
     };

@@ -32,6 +32,7 @@ use crate::{
 
 /// Beyond this many expired events that still await the purge, `expiredCount` catches up when it has run.
 const MOST_UNPURGED_COUNTED: usize = 1000;
+pub const NOT_ENABLED: &str = "event_type_not_enabled";
 
 #[derive(Serialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
@@ -155,7 +156,7 @@ pub async fn create(app: &App, access: &Access<Manage>, change: HookChange) -> R
         }
         let (key, id) = (HookKey(db.next_key()?), PublicId::random());
         let state = HookState { status, position: start_after, ..HookState::default() };
-        let sealed = vault.seal(id, &credentials)?;
+        let sealed = vault.seal(&id.0, &credentials)?;
         let hook = Hook { key, id, org, log, hook_type, start_after, created_on: now(), settings, sealed, state };
         db.insert_hook(&hook)?;
         Ok(HookView { secret: Some(credentials.secret), ..view(db, &vault, hook)? })
@@ -179,7 +180,7 @@ pub async fn update(
         hook.state.status = new_status(former.state.status, &change)?;
         let mut warnings = change.apply(hook.hook_type, &mut hook.settings, &mut credentials)?;
         warnings.extend(opt_in_warnings(&account, &hook.settings));
-        hook.sealed = vault.seal(id, &credentials)?;
+        hook.sealed = vault.seal(&id.0, &credentials)?;
 
         // An unchanged destination is not checked again: a hook that the policy now forbids can still be disabled.
         let moved = hook.settings.destination != former.settings.destination;
@@ -228,11 +229,11 @@ fn catch_up_position(db: &mut Db, former: &Hook, state: &mut HookState) -> Resul
     Ok(())
 }
 
-fn opt_in_warnings(account: &Account, settings: &Settings) -> Vec<Warning> {
+pub fn opt_in_warnings(account: &Account, settings: &Settings) -> Vec<Warning> {
     let enabled = || account.opt_ins.iter().map(String::as_str).chain([event_type::TEST]);
     let silent = settings.event_types.iter().filter(|pattern| !enabled().any(|name| pattern.matches(name)));
     let warning = |pattern: &str| Warning {
-        code: "event_type_not_enabled",
+        code: NOT_ENABLED,
         message: format!(
             "{} has not enabled {pattern}, so such events are not stored; opt in to receive them",
             account.org.id

@@ -3,6 +3,7 @@
 //! Each takes an `Admin` or an `Access`, which only a successful check can produce, so none can forget to check.
 
 pub mod access;
+pub mod activity;
 pub mod deliveries;
 pub mod event_types;
 pub mod hook_actions;
@@ -10,6 +11,7 @@ pub mod hooks;
 pub mod keys;
 pub mod orgs;
 pub mod paging;
+pub mod passes;
 pub mod ping;
 pub mod publish;
 pub mod pull;
@@ -60,6 +62,8 @@ pub struct App {
     pub admin_token: TokenHash,
     pub defaults: EventDefaults,
     pub limits: Limits,
+    /// Without a trailing slash.
+    pub public_url: Option<String>,
     pub shutdown: CancellationToken,
 }
 

@@ -44,7 +44,7 @@ pub struct Pulled {
     pub page: Page,
     pub missed: bool,
     /// The log's end when the page was read.
-    head: EventId,
+    pub head: EventId,
 }
 
 /// One read, in a form that can go to a database thread.

@@ -21,7 +21,9 @@ use self::{data_dir::DataDir, installation::Installation, signals::StopSignals};
 use crate::{
     api,
     catalog::Catalog,
+    console,
     ct::{self, StaleOrgs},
+    demo,
     jobs::{cluster::Cluster, purge},
     log::{Appender, Signals},
     metrics::Metrics,
@@ -38,7 +40,9 @@ const HTTP_DRAIN_SECONDS: u64 = 10;
 const MOST_SLOTS: usize = 4096;
 
 pub struct Config {
+    pub demo: bool,
     pub listen: String,
+    pub public_url: Option<String>,
     pub data_dir: PathBuf,
     pub database_url: Option<String>,
     pub admin_token: Option<String>,
@@ -72,9 +76,12 @@ pub async fn serve(config: Config) -> anyhow::Result<()> {
     let (http, mut serving) = (server.handle(), tokio::spawn(server));
     wait_until(Duration::from_secs(5), || app.scheduler.is_working()).await;
 
-    let welcome = installation
-        .token_is_new
-        .then(|| welcome::text(&local_url(address), &installation.admin_token, &config.data_dir));
+    let (url, token) = (config.public_url.clone().unwrap_or_else(|| local_url(address)), &installation.admin_token);
+    let welcome = if config.demo {
+        Some(demo::start(&app, &url, token).await?)
+    } else {
+        installation.token_is_new.then(|| welcome::text(&url, token, &config.data_dir))
+    };
     // Whoever started the server may have closed its output; that is no reason to stop.
     let _ = std::io::stdout()
         .write_all(format!("{}listening on http://{address}\n", welcome.unwrap_or_default()).as_bytes());
@@ -177,6 +184,7 @@ fn assemble(
         admin_token: TokenHash::of(&installation.admin_token),
         defaults: config.defaults.clone(),
         limits: config.limits,
+        public_url: config.public_url.clone(),
         store,
         signals,
         outbound,
@@ -190,8 +198,13 @@ fn assemble(
 
 fn http_server(app: &Arc<App>, listener: TcpListener) -> std::io::Result<Server> {
     let state = ThinData(app.clone());
-    let routes =
-        move || actix_web::App::new().app_data(state.clone()).wrap(NormalizePath::trim()).configure(api::configure);
+    let routes = move || {
+        actix_web::App::new()
+            .app_data(state.clone())
+            .wrap(NormalizePath::trim())
+            .configure(api::configure)
+            .configure(console::configure)
+    };
     let server = HttpServer::new(routes)
         .disable_signals()
         .tcp_nodelay(true)

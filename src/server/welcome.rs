@@ -20,7 +20,7 @@ Paste this into another terminal to publish a first event and pull it:
   curl {auth} {url}/v1/org/acme/events -d '{{"type": "order.paid", "data": {{"total": 42}}}}'
   curl {auth} {url}/v1/org/acme/events
 
-The API reference is at {url}/docs
+The console is at {url}/console, and the API reference at {url}/docs
 
 "#,
         file = file.display()

@@ -3,7 +3,7 @@
 use std::{cmp::Reverse, collections::HashMap};
 
 use diesel::{
-    dsl::{max, sql},
+    dsl::{count_star, max, sql},
     expression::SqlLiteral,
     prelude::*,
     sql_types::Bool,
@@ -133,6 +133,18 @@ impl Db {
         }
         let query = deliveries::table.filter(deliveries::hook_id.eq(hook.0)).filter(deliveries::event_id.eq_any(ids));
         Ok(run!(self, |conn| query.select(DeliveryRow::as_select()).load(conn))?.into_iter().map(delivery).collect())
+    }
+
+    /// How many of a hook's rows in a span have each status and number of attempts.
+    pub fn count_deliveries(&mut self, hook: HookKey, span: Span) -> Result<Vec<(DeliveryStatus, i32, i64)>> {
+        let query = deliveries::table
+            .filter(deliveries::hook_id.eq(hook.0))
+            .filter(deliveries::event_id.between(span.above + 1, span.through))
+            .group_by((deliveries::status, deliveries::attempt_count))
+            .select((deliveries::status, deliveries::attempt_count, count_star()));
+        let rows: Vec<(i16, i32, i64)> = run!(self, |conn| query.load(conn))?;
+        let known = |(status, attempts, count)| Some((DeliveryStatus::from_repr(status)?, attempts, count));
+        Ok(rows.into_iter().filter_map(known).collect())
     }
 
     /// The highest event id for which the hook has a row.

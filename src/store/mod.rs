@@ -34,6 +34,7 @@ mod logs;
 mod maintenance;
 mod nodes;
 mod orgs;
+mod passes;
 mod postgres;
 mod purge;
 mod record;

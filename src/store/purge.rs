@@ -45,6 +45,7 @@ impl Db {
         }
         self.forget_changes_before(Timestamp(now.0 - CHANGES_KEPT_MILLIS))?;
         self.remove_dead_nodes()?;
+        self.forget_expired_passes(now)?;
         Ok(None)
     }
 

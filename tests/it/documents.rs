@@ -1,10 +1,6 @@
 //! The README, the OpenAPI file and the schemas, held against the running product.
 
-use std::{
-    io::{BufRead, BufReader},
-    path::Path,
-    process::{Child, Command, Stdio},
-};
+use std::{path::Path, process::Command};
 
 use crate::support::*;
 
@@ -58,15 +54,6 @@ fn real_events_fit_the_event_schema() {
     }
 }
 
-struct Terminal(Child);
-
-impl Drop for Terminal {
-    fn drop(&mut self) {
-        let _ = self.0.kill();
-        let _ = self.0.wait();
-    }
-}
-
 /// Runs the README's commands as they stand. Only the ports differ, and `cargo run` is the binary under test.
 #[test]
 #[cfg(unix)]
@@ -85,11 +72,8 @@ fn the_readmes_walk_through_works_as_written() {
     };
     let [serve, receive] = terminals.lines().collect::<Vec<_>>()[..] else { panic!("expected two terminals") };
     let server = Server::spawn(installation.clone(), shell(serve));
-    let mut receiver = Terminal(shell(receive).stdout(Stdio::piped()).spawn().unwrap());
-    let (lines, printed) = std::sync::mpsc::channel();
-    let output = BufReader::new(receiver.0.stdout.take().unwrap());
-    std::thread::spawn(move || output.lines().map_while(Result::ok).try_for_each(|line| lines.send(line)));
-    let mut printed = std::iter::from_fn(|| printed.recv_timeout(PATIENCE).ok());
+    let mut receiver = Terminal::start(&mut shell(receive));
+    let mut printed = std::iter::repeat_with(|| receiver.line());
     let receiver_address = printed.next().unwrap().replace("receiving on http://", "");
 
     let script = commands.replace("127.0.0.1:8080", server.address()).replace("127.0.0.1:9000", &receiver_address);

@@ -4,6 +4,8 @@ mod accounts;
 mod authorization;
 mod backup;
 mod cluster;
+mod command_line;
+mod console;
 mod control;
 mod crash;
 mod documents;

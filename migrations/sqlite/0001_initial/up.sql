@@ -200,3 +200,21 @@ CREATE TABLE passes (
     expires_on BIGINT NOT NULL
 );
 CREATE INDEX passes_by_expiry ON passes (expires_on);
+
+-- Fixed statistics, so that plans do not depend on the data. Without any, the planner takes a log or a hook to have
+-- ten rows, and walks through all of them rather than use the index that fits. Do not run ANALYZE.
+ANALYZE sqlite_schema;
+INSERT INTO sqlite_stat1 VALUES
+    ('events', 'sqlite_autoindex_events_1', '10000000 1000000 1'),
+    ('events', 'events_by_type', '10000000 1000000 10000 1'),
+    ('events', 'events_by_expiry', '10000000 10'),
+    ('events', 'events_by_suborg', '1000000 10000 1'),
+    ('events', 'events_by_entity', '1000000 100000 5 1'),
+    ('events', 'events_by_key', '1000000 100000 1'),
+    ('deliveries', 'deliveries', '10000000 1000000 1'),
+    ('deliveries', 'deliveries_by_status', '100000 10000 5000 1'),
+    ('deliveries', 'deliveries_due', '10000 1000 2 1'),
+    ('later_attempts', 'later_attempts', '1000000 100000 3 1'),
+    ('orgs', NULL, '100000'),
+    ('orgs', 'orgs_by_parent', '100000 10000 1'),
+    ('orgs', 'orgs_deleted', '10 2');

@@ -6,6 +6,7 @@ mod postgres;
 mod receiver;
 mod server;
 mod stream;
+mod terminal;
 
 use std::{
     thread::sleep,
@@ -18,9 +19,10 @@ pub use self::{
     api::{Api, Hook, Reply},
     ct_log::{CtEntry, CtKind, CtLog, FIRST_TIMESTAMP},
     postgres::OwnPostgres,
-    receiver::{Answer, Authority, Receiver, Request, closed_port},
+    receiver::{Answer, Authority, Receiver, Request, closed_port, open_port},
     server::{ADMIN_TOKEN, Installation, SECRET_KEY, Server, hooklog},
     stream::{Stream, Wire},
+    terminal::Terminal,
 };
 
 /// Generous, because tests share two cores with debug builds.

@@ -254,12 +254,17 @@ fn read_request(socket: &mut impl BufRead, connection: usize, reuse: usize) -> i
     Ok(request)
 }
 
-/// A loopback port that refuses connections, and that nobody else can take while the socket lives.
+/// A loopback port that refuses connections, and that is given to nobody who does not ask for it by number.
 pub fn closed_port() -> (tokio::net::TcpSocket, String) {
     let socket = tokio::net::TcpSocket::new_v4().unwrap();
+    socket.set_reuseaddr(true).unwrap();
     socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
     let url = format!("http://{}/hook", socket.local_addr().unwrap());
     (socket, url)
+}
+
+pub fn open_port(closed: tokio::net::TcpSocket) -> TcpListener {
+    TcpListener::bind(closed.local_addr().unwrap()).unwrap()
 }
 
 /// A private certificate authority.

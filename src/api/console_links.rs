@@ -1,0 +1,24 @@
+//! Sign-in links to the console.
+
+use actix_web::HttpRequest;
+
+use super::{
+    Answer, State,
+    answer::{Done, json},
+    body::Body,
+    server_url,
+};
+use crate::ops::{
+    access::{Access, Manage},
+    passes::{self, ConsoleLink},
+};
+
+/// Make a sign-in link to the console
+///
+/// Needs the `manage` scope. The link works once, within 10 minutes. Its session is confined to this org, holds at
+/// most the caller's `read` and `manage`, and ends when the caller's key is revoked.
+#[utoipa::path(post, path = "/v1/org/{org}/consoleLinks", tag = "Console", responses((status = 200, body = ConsoleLink)))]
+pub async fn create_console_link(app: State, access: Access<Manage>, request: HttpRequest, body: Body) -> Answer {
+    let Done {} = body.json().await?;
+    json(passes::link_to_org(&app, &access, &server_url(&app, &request)).await?)
+}

@@ -1,0 +1,167 @@
+//! `hooklog hooks`.
+
+use clap::{Args, Subcommand};
+use serde_json::{Value, json};
+
+use super::{
+    dialect::DialectFlags,
+    events::instant,
+    remote::{RemoteFlags, given, segment},
+    serve::duration,
+};
+use crate::model::time::Timestamp;
+
+const COLUMNS: &[(&str, &str)] = &[
+    ("ID", "/id"),
+    ("NAME", "/name"),
+    ("STATUS", "/status"),
+    ("DESTINATION", "/destination"),
+    ("TYPES", "/eventTypes"),
+    ("FAILING SINCE", "/health/failingSince"),
+];
+
+#[derive(Args)]
+pub struct Hooks {
+    #[command(subcommand)]
+    action: Option<Action>,
+
+    /// The account (required)
+    #[arg(long, global = true)]
+    org: Option<String>,
+
+    #[command(flatten)]
+    remote: RemoteFlags,
+}
+
+#[derive(Subcommand)]
+enum Action {
+    /// List hooks (the default)
+    List,
+    /// Show a hook with its health
+    Get { id: String },
+    /// Create a hook, and show its secret
+    Create(Fields),
+    /// Change a hook
+    Update {
+        id: String,
+        #[command(flatten)]
+        fields: Fields,
+    },
+    /// Delete a hook with its deliveries
+    Delete { id: String },
+    /// Enable a hook, which then catches up
+    Enable { id: String },
+    /// Disable a hook; it keeps its place
+    Disable { id: String },
+    /// Send a test ping; fails unless the receiver accepts it
+    Test {
+        id: String,
+        /// Spoil this part; then it fails unless the receiver refuses
+        #[arg(long, value_parser = ["hookId", "org", "payload", "signature"], value_name = "PART")]
+        invalid: Option<String>,
+    },
+    /// Show a hook's secret
+    Secret { id: String },
+    /// Replace a hook's secret
+    Rotate {
+        id: String,
+        /// The new one [default: generated]
+        #[arg(long)]
+        secret: Option<String>,
+        /// How long the old one goes on signing
+        #[arg(long, default_value = "48h", value_parser = duration, value_name = "DURATION")]
+        overlap: std::time::Duration,
+    },
+    /// Send failed deliveries again
+    Replay {
+        id: String,
+        /// From this time on: RFC 3339, a date, or how long ago, such as 2h
+        #[arg(long, value_parser = instant, value_name = "TIME")]
+        since: Option<Timestamp>,
+        /// Before this time
+        #[arg(long, value_parser = instant, value_name = "TIME")]
+        until: Option<Timestamp>,
+        /// Every matching event, delivered or not
+        #[arg(long)]
+        all: bool,
+    },
+}
+
+#[derive(Args)]
+struct Fields {
+    /// The receiver's URL
+    #[arg(long, value_name = "URL")]
+    destination: Option<String>,
+
+    /// A type or a pattern such as order.*; may repeat [default on creation: *]
+    #[arg(long = "type", visible_alias = "event-types", value_delimiter = ',', value_name = "PATTERN")]
+    types: Vec<String>,
+
+    /// For people
+    #[arg(long)]
+    name: Option<String>,
+
+    #[command(flatten)]
+    dialect: DialectFlags,
+
+    /// Any other field of the API, such as ordered=true or 'retry={"delays":[5]}'; may repeat
+    #[arg(long, value_parser = assignment, value_name = "FIELD=JSON")]
+    set: Vec<(String, Value)>,
+}
+
+fn assignment(text: &str) -> Result<(String, Value), String> {
+    let (name, value) = text.split_once('=').ok_or("write it like ordered=true")?;
+    match serde_json::from_str(value) {
+        Err(error) if value.starts_with(['{', '[', '"']) => Err(format!("not valid JSON: {error}")),
+        parsed => Ok((name.into(), parsed.unwrap_or_else(|_| value.into()))),
+    }
+}
+
+impl Fields {
+    fn over(self, mut fields: Value) -> anyhow::Result<Value> {
+        let own = given(json!({"destination": self.destination, "eventTypes": self.types, "name": self.name}));
+        let members =
+            [own, self.dialect.fields()?].into_iter().flat_map(|part| part.as_object().cloned().unwrap_or_default());
+        members.chain(self.set).for_each(|(name, value)| fields[name] = value);
+        Ok(fields)
+    }
+}
+
+impl Hooks {
+    pub async fn run(self) -> anyhow::Result<()> {
+        let all = format!("org/{}/eventHooks", segment(&self.org.unwrap_or_else(|| super::missing_org())));
+        let (remote, one) = (self.remote.connect()?, |id: &str| format!("{all}/{}", segment(id)));
+        let act =
+            async |id: &str, action: &str, body: Value| remote.post(&format!("{}/{action}", one(id)), &body).await;
+        let answer = match self.action.unwrap_or(Action::List) {
+            Action::List => return remote.list(&all, "eventHooks", COLUMNS).await,
+            Action::Delete { id } => return remote.delete(&one(&id)).await,
+            Action::Get { id } => remote.get(&one(&id)).await?,
+            Action::Create(fields) => remote.post(&all, &fields.over(json!({"eventTypes": ["*"]}))?).await?,
+            Action::Update { id, fields } => remote.post(&one(&id), &fields.over(json!({}))?).await?,
+            Action::Enable { id } => remote.post(&one(&id), &json!({"status": "enabled"})).await?,
+            Action::Disable { id } => remote.post(&one(&id), &json!({"status": "disabled"})).await?,
+            Action::Secret { id } => remote.get(&format!("{}/secret", one(&id))).await?,
+            Action::Rotate { id, secret, overlap } => {
+                act(&id, "rotateSecret", json!({"secret": secret, "overlapSeconds": overlap.as_secs_f64()})).await?
+            }
+            Action::Replay { id, since, until, all } => {
+                act(&id, "replay", json!({"since": since, "until": until, "only": all.then_some("all")})).await?;
+                remote.output.say("The replay has started.");
+                return Ok(());
+            }
+            Action::Test { id, invalid } => {
+                let ping = act(&id, "test", json!({"invalid": invalid})).await?;
+                remote.output.object(&ping)?;
+                return match (ping["error"].as_str(), invalid) {
+                    (None, Some(part)) => Err(anyhow::anyhow!("the receiver accepted a ping with an invalid {part}")),
+                    (Some(error), invalid) if invalid.is_none() || ping["response"].is_null() => {
+                        Err(anyhow::anyhow!("the ping failed: {error}"))
+                    }
+                    _ => Ok(()),
+                };
+            }
+        };
+        remote.output.object(answer.get("eventHook").unwrap_or(&answer))
+    }
+}

@@ -1,0 +1,113 @@
+//! `hooklog listen`: pulls events, and delivers them to a local server as a hook would.
+
+use std::{sync::Arc, time::Duration};
+
+use base64::{Engine, engine::general_purpose::STANDARD};
+use clap::Args;
+use serde_json::json;
+use sha2::{Digest, Sha256};
+
+use super::{
+    dialect::DialectFlags,
+    events::{Feed, FeedFlags},
+    output::Output,
+    remote::RemoteFlags,
+    terminal::printable,
+};
+use crate::{
+    model::{
+        event::Event,
+        hook::{HookType, Settings},
+        hook_change::HookChange,
+        ids::{DeliveryId, PublicId},
+        input,
+        secret::{Credentials, SigningMaterial},
+    },
+    outbound::{AddressPolicy, Outbound, OutboundConfig},
+    push::Sender,
+    store::now,
+    wire::Sending,
+};
+
+#[derive(Args)]
+pub struct Listen {
+    /// Your server, such as http://localhost:3000/webhooks
+    #[arg(long, value_name = "URL")]
+    forward_to: String,
+
+    /// Accept any certificate from it
+    #[arg(long)]
+    skip_verify: bool,
+
+    #[command(flatten)]
+    feed: FeedFlags,
+
+    #[command(flatten)]
+    dialect: DialectFlags,
+
+    #[command(flatten)]
+    remote: RemoteFlags,
+}
+
+impl Listen {
+    pub async fn run(self) -> anyhow::Result<()> {
+        let remote = self.remote.connect()?;
+        // The same on every run, so that the local server is set up once.
+        let derived =
+            |what: &str| Sha256::digest(format!("hooklog listen {what}\0{}\0{}", self.feed.org, remote.token));
+        let id = PublicId(std::array::from_fn(|at| derived("hook")[at]));
+        let mut fields = self.dialect.fields()?;
+        let shows_secret = fields["secret"].is_null();
+        if shows_secret {
+            let prefix = if fields["signing"] == "ed25519" { "whsk_" } else { "whsec_" };
+            fields["secret"] = format!("{prefix}{}", STANDARD.encode(derived("secret"))).into();
+        }
+        let scheme = if self.forward_to.contains("://") { "" } else { "http://" };
+        fields["destination"] = format!("{scheme}{}", self.forward_to).into();
+        (fields["eventTypes"], fields["verifyTls"]) = (json!(["*"]), json!(!self.skip_verify));
+
+        let (mut settings, mut credentials) = (Settings::default(), Credentials::default());
+        input::parse::<HookChange>(&fields.to_string())?.apply(HookType::Webhook, &mut settings, &mut credentials)?;
+        let anywhere = AddressPolicy { allowed: vec!["0.0.0.0/0".parse()?, "::/0".parse()?] };
+        let outbound = Outbound::new(OutboundConfig { policy: anywhere, ..OutboundConfig::default() }, usize::MAX)?;
+        let sender = Sender::new(id, &settings, &credentials, Arc::new(outbound))?;
+
+        let mut feed = Feed::new(&remote, self.feed, None);
+        feed.skip_to_the_end().await?;
+        let key = match SigningMaterial::of(&credentials.secret, &settings.format)? {
+            SigningMaterial::Hmac(_) if shows_secret => format!(" The secret is {}", credentials.secret),
+            material => material.public_key().map(|key| format!(" The public key is {key}")).unwrap_or_default(),
+        };
+        let (destination, profile) = (settings.destination.unwrap_or_default(), settings.format.profile);
+        remote.output.say(&format!("Ready: forwarding to {destination} in the {profile} profile.{key}"));
+        loop {
+            for event in feed.next(true).await? {
+                forward(&sender, id, &event, remote.output).await?;
+            }
+        }
+    }
+}
+
+/// Any answer settles the event. Only a server that cannot be reached, as while it restarts, is waited for.
+async fn forward(sender: &Sender, hook: PublicId, event: &Event, output: Output) -> std::io::Result<()> {
+    let mut has_warned = false;
+    let attempt = loop {
+        let sending = Sending { event, delivery: DeliveryId::of(hook, event.id), attempt: 1, time: now() };
+        let attempt = sender.deliver(sending).await.attempt;
+        let Some(error) = attempt.error.as_ref().filter(|error| error.starts_with("cannot connect")) else {
+            break attempt;
+        };
+        if !std::mem::replace(&mut has_warned, true) {
+            output.warn(&format!("{error}; event {} waits for your server", event.id));
+        }
+        tokio::time::sleep(Duration::from_millis(500)).await;
+    };
+    if output.json {
+        let mut line = json!(attempt);
+        (line["eventId"], line["eventType"]) = (event.id.into(), event.type_name().into());
+        return output.line(line);
+    }
+    let outcome = attempt.error.unwrap_or_else(|| format!("HTTP {}", attempt.response_status.unwrap_or_default()));
+    let (time, name) = (attempt.attempted_on.date_time().format("%H:%M:%S"), event.type_name());
+    output.line(printable(&format!("{time}  #{}  {name}  {outcome}  {} ms", event.id, attempt.duration_ms)))
+}

@@ -1,0 +1,105 @@
+//! `hooklog orgs`.
+
+use clap::{Args, Subcommand};
+use serde_json::{Value, json};
+
+use super::remote::{RemoteFlags, given, segment};
+
+const COLUMNS: &[(&str, &str)] =
+    &[("ID", "/id"), ("NAME", "/name"), ("STATUS", "/status"), ("PARENT", "/parent"), ("DOMAINS", "/domains")];
+
+#[derive(Args)]
+pub struct Orgs {
+    #[command(subcommand)]
+    action: Option<Action>,
+
+    /// Work on this org's sub-orgs, for which its own key is enough
+    #[arg(long, global = true, value_name = "ORG")]
+    parent: Option<String>,
+
+    #[command(flatten)]
+    remote: RemoteFlags,
+}
+
+#[derive(Subcommand)]
+enum Action {
+    /// List accounts (the default)
+    List,
+    /// Show an account
+    Get { id: String },
+    /// Create an account
+    Create(Fields),
+    /// Change an account
+    Update(Fields),
+    /// Delete an account with its events, hooks, keys and sub-orgs
+    Delete { id: String },
+    /// Make a single-use link that signs in to an account's console
+    Link { id: String },
+}
+
+#[derive(Args)]
+struct Fields {
+    id: String,
+
+    /// For people
+    #[arg(long)]
+    name: Option<String>,
+
+    /// Dormant skips new events; suspended stores them, and rests keys and hooks
+    #[arg(long, value_parser = ["active", "dormant", "suspended"])]
+    status: Option<String>,
+
+    /// Enable the registered types that this pattern matches; may repeat
+    #[arg(long = "type", visible_alias = "event-types", value_delimiter = ',', value_name = "PATTERN")]
+    types: Vec<String>,
+
+    /// All of its domains, for ct.entry events; may repeat. "" removes them
+    #[arg(long, visible_alias = "domain", value_delimiter = ',')]
+    domains: Option<Vec<String>>,
+
+    /// Whether it may create sub-orgs itself
+    #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true", value_name = "BOOL")]
+    allow_suborgs: Option<bool>,
+
+    /// Generate its read and manage key, in place of the last one
+    #[arg(long)]
+    credentials: bool,
+}
+
+impl Fields {
+    fn json(self) -> Value {
+        let mut fields = given(json!({
+            "id": self.id,
+            "name": self.name,
+            "status": self.status,
+            "eventTypes": self.types,
+            "allowSuborgs": self.allow_suborgs,
+            "generateApiCredentials": self.credentials,
+        }));
+        if let Some(domains) = self.domains {
+            fields["domains"] = domains.into_iter().filter(|domain| !domain.trim().is_empty()).collect();
+        }
+        fields
+    }
+}
+
+impl Orgs {
+    pub async fn run(self) -> anyhow::Result<()> {
+        let remote = self.remote.connect()?;
+        let all = self.parent.map_or("orgs".into(), |parent| format!("org/{}/suborgs", segment(&parent)));
+        let one = |id: &str| format!("{all}/{}", segment(id));
+        let answer = match self.action.unwrap_or(Action::List) {
+            Action::List => return remote.list(&all, "orgs", COLUMNS).await,
+            Action::Delete { id } => return remote.delete(&one(&id)).await,
+            Action::Link { id } => {
+                return remote
+                    .output
+                    .object(&remote.post(&format!("org/{}/consoleLinks", segment(&id)), &json!({})).await?);
+            }
+            Action::Get { id } => remote.get(&one(&id)).await?,
+            Action::Create(fields) => remote.post(&all, &fields.json()).await?,
+            Action::Update(fields) => remote.post(&one(&fields.id), &fields.json()).await?,
+        };
+        remote.output.object(&answer["org"])
+    }
+}

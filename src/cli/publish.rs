@@ -1,0 +1,198 @@
+//! `hooklog publish`: events from a file or a pipe, in batches.
+
+use std::{
+    collections::BTreeMap,
+    fs::File,
+    io::{self, Read},
+    path::PathBuf,
+    time::Duration,
+};
+
+use anyhow::{Context, anyhow};
+use awc::http::Method;
+use clap::{Args, value_parser};
+use indicatif::{ProgressBar, ProgressStyle};
+use serde::Deserialize;
+use serde_json::{Map, Value};
+use tokio::sync::mpsc;
+
+use super::{
+    records::{BadInput, Record, Splitter},
+    remote::{Refused, Remote, RemoteFlags},
+};
+use crate::{model::input, ops::publish::NewEvent};
+
+const BATCH_BYTES: usize = 4 << 20;
+/// A pipe that has been silent this long gets what it has written published.
+const LULL: Duration = Duration::from_millis(200);
+
+#[derive(Args)]
+pub struct Publish {
+    /// Publish bodies, such as {"type": …, "data": {…}}: one, an array, or one a line. `-` is standard input
+    file: PathBuf,
+
+    /// The account
+    #[arg(long)]
+    org: String,
+
+    /// Of input with no byte-order mark, if it is not UTF-8 or UTF-16; such as windows-1252
+    #[arg(long, value_name = "NAME")]
+    encoding: Option<String>,
+
+    /// Events in one request, which is all or nothing
+    #[arg(long, default_value_t = 1000, value_parser = value_parser!(u16).range(1..=10_000), value_name = "N")]
+    batch_size: u16,
+
+    #[command(flatten)]
+    remote: RemoteFlags,
+}
+
+#[derive(Deserialize)]
+struct Answer {
+    results: Vec<Map<String, Value>>,
+}
+
+struct Batcher {
+    remote: Remote,
+    org: String,
+    size: usize,
+    /// Each with its `org`.
+    waiting: Vec<Record>,
+    bytes: usize,
+    /// How many were stored, duplicates, or skipped for each reason.
+    outcomes: BTreeMap<String, usize>,
+    last_line: usize,
+}
+
+impl Publish {
+    pub async fn run(self) -> anyhow::Result<()> {
+        let (source, length): (Box<dyn Read + Send>, _) = if self.file.as_os_str() == "-" {
+            (Box::new(io::stdin()), None)
+        } else {
+            let file = File::open(&self.file).with_context(|| format!("cannot read {}", self.file.display()))?;
+            let length = Some(file.metadata()?).filter(|file| file.is_file()).map(|file| file.len());
+            (Box::new(file), length)
+        };
+        let style = if length.is_some() { "{wide_bar} {bytes}/{total_bytes}, {eta} left" } else { "{spinner} {bytes}" };
+        let bar = ProgressBar::new(length.unwrap_or(0)).with_style(ProgressStyle::with_template(style)?);
+        let mut batcher = Batcher {
+            remote: self.remote.connect()?,
+            org: self.org,
+            size: self.batch_size.into(),
+            waiting: Vec::new(),
+            bytes: 0,
+            outcomes: BTreeMap::new(),
+            last_line: 0,
+        };
+        let result = batcher.drain(read_aside(source), Splitter::new(self.encoding), length.is_none(), &bar).await;
+        bar.finish_and_clear();
+        let (output, summary) = (batcher.remote.output, batcher.summary());
+        match result {
+            Ok(()) if output.json => Ok(()),
+            Ok(()) => Ok(output.line(format_args!("Published {summary}."))?),
+            Err(error) if batcher.outcomes.is_empty() => Err(error.context("nothing was published")),
+            Err(error) => {
+                Err(error
+                    .context(format!("published {summary}, up to the one on line {}, and stopped", batcher.last_line)))
+            }
+        }
+    }
+}
+
+/// Reading blocks, so it has a thread. An empty chunk is the end.
+fn read_aside(mut source: Box<dyn Read + Send>) -> mpsc::Receiver<io::Result<Vec<u8>>> {
+    let (chunks, inbox) = mpsc::channel(4);
+    let mut buffer = vec![0; 1 << 20];
+    std::thread::spawn(move || {
+        while chunks.blocking_send(source.read(&mut buffer).map(|length| buffer[..length].to_vec())).is_ok() {}
+    });
+    inbox
+}
+
+impl Batcher {
+    async fn drain(
+        &mut self,
+        mut chunks: mpsc::Receiver<io::Result<Vec<u8>>>,
+        mut splitter: Splitter,
+        is_pipe: bool,
+        bar: &ProgressBar,
+    ) -> anyhow::Result<()> {
+        loop {
+            let chunk = tokio::select! {
+                chunk = chunks.recv() => chunk.transpose().context("cannot read the input")?.unwrap_or_default(),
+                () = tokio::time::sleep(LULL), if is_pipe && !self.waiting.is_empty() => {
+                    self.flush().await?;
+                    continue;
+                }
+            };
+            let mut records = Vec::new();
+            let split = splitter.feed(&chunk, &mut records);
+            for record in records {
+                self.add(record).await?;
+            }
+            split?;
+            bar.inc(chunk.len() as u64);
+            if chunk.is_empty() {
+                return self.flush().await;
+            }
+        }
+    }
+
+    async fn add(&mut self, Record { line, json }: Record) -> anyhow::Result<()> {
+        let event =
+            input::parse::<NewEvent<'_>>(&json).map_err(|error| BadInput { line, message: error.to_string() })?;
+        let json = match event.org {
+            None => format!(r#"{{"org":{},{}"#, Value::from(self.org.as_str()), &json[1..]),
+            Some(org) if org == self.org => json.clone(),
+            Some(_) => return Err(BadInput { line, message: "`org` differs from --org; leave it out".into() }.into()),
+        };
+        self.bytes += json.len();
+        self.waiting.push(Record { line, json });
+        if self.waiting.len() >= self.size || self.bytes >= BATCH_BYTES { self.flush().await } else { Ok(()) }
+    }
+
+    async fn flush(&mut self) -> anyhow::Result<()> {
+        let records = std::mem::take(&mut self.waiting);
+        self.bytes = 0;
+        if records.is_empty() {
+            return Ok(());
+        }
+        let events: Vec<&str> = records.iter().map(|record| record.json.as_str()).collect();
+        let answer =
+            self.remote.send(Method::POST, "events", format!(r#"{{"events":[{}]}}"#, events.join(",")).into()).await;
+        let Answer { results } = serde_json::from_slice(&answer.map_err(|refused| located(refused, &records))?)?;
+        for (record, mut result) in records.iter().zip(results) {
+            let word = |name| result.get(name).and_then(Value::as_str);
+            let reason = word("reason").map(|reason| format!(" as {}", reason.replace('_', " "))).unwrap_or_default();
+            *self.outcomes.entry(format!("{}{reason}", word("result").unwrap_or_default())).or_default() += 1;
+            self.last_line = record.line;
+            result.insert("line".into(), record.line.into());
+            // A reader that has gone is no reason to leave the rest unpublished.
+            let _ = self.remote.output.json.then(|| self.remote.output.line(Value::from(result)));
+        }
+        Ok(())
+    }
+
+    fn summary(&self) -> String {
+        let parts: Vec<_> = self.outcomes.iter().rev().map(|(outcome, count)| format!("{count} {outcome}")).collect();
+        match self.outcomes.values().sum::<usize>() {
+            0 => "no events: the input has none".into(),
+            total => format!("{total} event{} ({})", if total == 1 { "" } else { "s" }, parts.join(", ")),
+        }
+    }
+}
+
+/// Turns `events[17].type` into that event's line.
+fn located(refused: Refused, records: &[Record]) -> anyhow::Error {
+    let place = refused.param.as_deref().and_then(|param| param.strip_prefix("events[")?.split_once(']'));
+    if let Some((record, rest)) =
+        place.and_then(|(index, rest)| Some((records.get(index.parse::<usize>().ok()?)?, rest)))
+    {
+        let param = rest.strip_prefix('.').map(Into::into);
+        return anyhow!(Refused { param, ..refused }).context(format!("line {}", record.line));
+    }
+    let (first, last) = (records[0].line, records[records.len() - 1].line);
+    let never_sent = refused.message.contains("cannot connect") || refused.message.contains("cannot resolve");
+    let doubt = if refused.is_outage() && !never_sent { ", which may have been stored all the same" } else { "" };
+    anyhow!(refused).context(format!("lines {first} to {last}{doubt}"))
+}

@@ -1,0 +1,181 @@
+//! Talking to a running server.
+
+use std::{sync::Arc, time::Duration};
+
+use anyhow::{Context, anyhow};
+use awc::http::Method;
+use bytes::Bytes;
+use clap::Args;
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use serde_json::Value;
+
+use super::{output::Output, serve::DataDirFlag};
+use crate::{
+    model::{destination::Destination, profile::USER_AGENT},
+    outbound::{Client, Outbound, OutboundConfig, Request, Route},
+    server::data_dir::{ADMIN_TOKEN, read_secret},
+};
+
+/// Longer than a long-poll or a test ping can take.
+const TIMEOUT: Duration = Duration::from_secs(90);
+const MOST_ANSWER_BYTES: usize = 256 << 20;
+
+#[derive(Args)]
+#[command(next_help_heading = "Connection and output")]
+pub struct RemoteFlags {
+    /// The server
+    #[arg(long, global = true, env = "HOOKLOG_URL", default_value = "http://127.0.0.1:8080")]
+    url: String,
+
+    /// An API key's token [default: for a local server, the admin token in the data folder]
+    #[arg(long, global = true, env = "HOOKLOG_TOKEN", hide_env_values = true)]
+    token: Option<String>,
+
+    #[command(flatten)]
+    folder: DataDirFlag,
+
+    /// Print one JSON object a line
+    #[arg(long, global = true)]
+    json: bool,
+}
+
+/// What the server answered, or that it did not. It decides the exit code.
+#[derive(Debug, thiserror::Error)]
+#[error("{}{message}", param.as_ref().map(|param| format!("{param}: ")).unwrap_or_default())]
+pub struct Refused {
+    pub status: Option<u16>,
+    pub param: Option<String>,
+    pub message: String,
+}
+
+impl Refused {
+    /// It may pass, and the request may have taken effect all the same.
+    pub fn is_outage(&self) -> bool {
+        self.status.is_none_or(|status| status >= 500)
+    }
+
+    pub fn exit_code(&self) -> u8 {
+        match self.status {
+            _ if self.is_outage() => 5,
+            Some(401 | 403) => 3,
+            Some(404) => 4,
+            _ => 1,
+        }
+    }
+}
+
+pub struct Remote {
+    pub output: Output,
+    pub token: String,
+    url: Destination,
+    client: Client,
+}
+
+pub fn segment(text: &str) -> String {
+    const ESCAPED: &percent_encoding::AsciiSet = &NON_ALPHANUMERIC.remove(b'.').remove(b'_').remove(b'-');
+    utf8_percent_encode(text, ESCAPED).to_string()
+}
+
+/// The members that were given: a flag left out must not reset its field.
+pub fn given(mut fields: Value) -> Value {
+    if let Some(members) = fields.as_object_mut() {
+        members.retain(|_, value| !value.is_null() && value.as_array().is_none_or(|list| !list.is_empty()));
+    }
+    fields
+}
+
+impl RemoteFlags {
+    pub fn connect(self) -> anyhow::Result<Remote> {
+        let url = if self.url.contains("://") { self.url } else { format!("http://{}", self.url.trim()) };
+        let url = Destination::parse(&url).map_err(|fault| anyhow!("--url: {fault}"))?;
+        let is_local = url.origin.address().map_or(url.origin.host.to_string() == "localhost", |ip| ip.is_loopback());
+        let (file, token) =
+            (self.folder.data_dir.join(ADMIN_TOKEN), self.token.filter(|token| !token.trim().is_empty()));
+        let token = if token.is_none() && is_local { read_secret(&file)? } else { token };
+        let token = token.ok_or_else(|| {
+            let elsewhere = if is_local { ", or name the server's --data-dir" } else { "" };
+            Refused {
+                status: Some(401),
+                param: None,
+                message: format!("no token; pass --token or set HOOKLOG_TOKEN{elsewhere}"),
+            }
+        })?;
+        anyhow::ensure!(!token.trim().contains(char::is_control), "the token holds a line break or control character");
+        let outbound = Arc::new(Outbound::new(OutboundConfig::default(), usize::MAX)?);
+        let client = Client::new(Route { outbound, origin: url.origin.clone(), verify_tls: true, exempt: true });
+        let client = client.map_err(|fault| anyhow!("--url: {fault}"))?;
+        Ok(Remote { output: Output { json: self.json }, token: token.trim().into(), url, client })
+    }
+}
+
+impl Remote {
+    /// `path` lies below `/v1/`.
+    pub async fn send(&self, method: Method, path: &str, body: Bytes) -> Result<Vec<u8>, Refused> {
+        let silent = |cause| Refused {
+            status: None,
+            param: None,
+            message: format!("no answer from {}: {cause}", self.url.shown),
+        };
+        let authorization = format!("Bearer {}", self.token);
+        let request = Request {
+            method,
+            uri: &Client::uri(&format!("{}/v1/{path}", self.url.target.trim_end_matches('/'))).map_err(silent)?,
+            headers: &[
+                ("Authorization", &authorization),
+                ("Content-Type", "application/json"),
+                ("User-Agent", USER_AGENT),
+            ],
+            title_case: false,
+            body,
+            timeout: TIMEOUT,
+            body_limit: MOST_ANSWER_BYTES,
+        };
+        let response = self.client.send(&request).await.map_err(silent)?;
+        if (200..300).contains(&response.status) {
+            return if response.complete { Ok(response.body) } else { Err(silent("it was cut short".into())) };
+        }
+        let error = &serde_json::from_slice::<Value>(&response.body).unwrap_or_default()["errors"][0];
+        let foreign = || format!("{} answered HTTP {}, and not as hooklog would", self.url.shown, response.status);
+        Err(Refused {
+            status: Some(response.status),
+            param: error["param"].as_str().map(Into::into),
+            message: error["message"].as_str().map_or_else(foreign, Into::into),
+        })
+    }
+
+    async fn call(&self, method: Method, path: &str, body: String) -> anyhow::Result<Value> {
+        let answer: Value = serde_json::from_slice(&self.send(method, path, body.into()).await?)
+            .ok()
+            .filter(Value::is_object)
+            .with_context(|| format!("{} does not answer as hooklog would", self.url.shown))?;
+        for warning in answer["warnings"].as_array().into_iter().flatten() {
+            self.output.warn(warning["message"].as_str().unwrap_or_default());
+        }
+        Ok(answer)
+    }
+
+    pub async fn get(&self, path: &str) -> anyhow::Result<Value> {
+        self.call(Method::GET, path, String::new()).await
+    }
+
+    pub async fn post(&self, path: &str, body: &Value) -> anyhow::Result<Value> {
+        self.call(Method::POST, path, body.to_string()).await
+    }
+
+    pub async fn delete(&self, path: &str) -> anyhow::Result<()> {
+        self.send(Method::DELETE, path, Bytes::new()).await?;
+        self.output.say("Deleted.");
+        Ok(())
+    }
+
+    /// Prints every page of a list. A column is a heading and a JSON Pointer.
+    pub async fn list(&self, path: &str, plural: &str, columns: &[(&str, &str)]) -> anyhow::Result<()> {
+        let (mut items, mut after) = (Vec::new(), String::new());
+        loop {
+            let mut page = self.get(&format!("{path}?limit=1000{after}")).await?;
+            items.extend(page[plural].as_array_mut().map(std::mem::take).unwrap_or_default());
+            let Some(next) = page["next"].as_str() else { return Ok(self.output.table(&items, columns)?) };
+            after = format!("&after={}", segment(next));
+        }
+    }
+}

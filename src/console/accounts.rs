@@ -1,0 +1,172 @@
+//! Accounts for the admin, and sub-accounts for their parent.
+
+use maud::{Markup, html};
+use serde_json::{Value, json};
+
+use super::{
+    Page,
+    form::{Control, Form, change},
+    layout::redirect,
+    visit::Visit,
+    widgets::{badge, copyable, empty, folded, heading, pager, table, time},
+};
+use crate::{
+    api::server_url,
+    model::{
+        error::{Code, Error, Result},
+        key::Scope,
+    },
+    ops::{
+        access::Manage,
+        orgs::{self, OrgView, Steward},
+        passes,
+    },
+};
+
+const STATUSES: &[(&str, &str)] = &[
+    ("active", "Active"),
+    ("dormant", "Dormant: new events are skipped"),
+    ("suspended", "Suspended: events are stored, keys and hooks rest"),
+];
+
+pub async fn home(visit: Visit) -> Page {
+    visit.account().await?;
+    Ok(redirect(&visit.path(if visit.caller.has(Scope::Manage) { "hooks" } else { "events" })))
+}
+
+/// Goes to an account by its id, which is the only way for a key that spans all accounts but cannot list them.
+pub async fn open(visit: Visit) -> Page {
+    let mut form = visit.form.clone();
+    if let Some(id) = form.text("org") {
+        match visit.caller.reach(&visit.app, id).await {
+            Ok(account) => return Ok(redirect(&format!("/console/org/{}", account.org.id))),
+            Err(error) if error.code == Code::NotFound => {
+                form = form.refused(Error::invalid("org", "there is no such account"))?
+            }
+            Err(error) => return Err(error.into()),
+        }
+    }
+    let content = html! {
+        (heading("Open an account", "", html! {}))
+        form.card { (form.field("org", "Account id", Control::Text("acme"), "")) button.primary { "Open" } }
+    };
+    visit.page_with(form.status(), "Open an account", content).await
+}
+
+fn domains_field(form: &Form) -> Markup {
+    let hint = "For `ct.entry` events. A domain covers every host under it.";
+    form.field("domains", "Domains", Control::Lines("example.com, example.org"), hint)
+}
+
+fn common_fields(form: &Form) -> Value {
+    json!({"name": form.text("name"), "domains": form.words("domains")})
+}
+
+pub async fn list(visit: Visit) -> Page {
+    let (steward, noun, title) = match visit.org_id() {
+        "" => (Steward::from(&visit.caller.admin()?), "account", "Accounts"),
+        _ => (Steward::from(&visit.access::<Manage>().await?), "sub-account", "Sub-accounts"),
+    };
+    let mut form = Form::default();
+    if visit.is_post() {
+        let mut fields = common_fields(&visit.form);
+        (fields["id"], fields["eventTypes"]) = (json!(visit.form.text("id")), json!(visit.form.words("eventTypes")));
+        match async { orgs::create(&visit.app, steward, change(fields)?).await }.await {
+            Ok((org, warnings)) => {
+                return visit.done(&format!("/console/org/{}/types", org.id), "Account created.", &warnings);
+            }
+            Err(error) => form = visit.form.refused(error)?,
+        }
+    }
+    let listed = orgs::list(&visit.app, steward, visit.paging()?).await?;
+    let fields = html! {
+        .columns {
+            (form.field("id", "Id", Control::Text("acme"), "It stands in URLs and events, and never changes."))
+            (form.field("name", "Name", Control::Text("Acme Ltd"), ""))
+        }
+        (form.field("eventTypes", "Event types to enable", Control::Text("order.*, invoice.paid"), "The account can change these later."))
+        (domains_field(&form))
+    };
+    let creation =
+        visit.action(visit.request.path(), html! { (form.problem()) (fields) button.primary { "Create " (noun) } });
+    let finder = html! { form.inline action="/console/open" { input name="org" aria-label="Account id" placeholder="Account id"; button { "Open" } } };
+    let content = html! {
+        (heading(title, "Each has its own events, hooks and keys.", finder))
+        (folded(&format!("New {noun}"), form.has_error() || listed.items.is_empty(), creation))
+        @if listed.items.is_empty() { (empty(&format!("No {noun}s yet"), html! { "Create one for each customer whom you publish events for." })) }
+        @else { (table(["Account", "Id", "Status", "Parent", "Created"], listed.items.iter().map(row))) }
+        (pager(&visit, listed.next, "More"))
+    };
+    visit.page_with(form.status(), title, content).await
+}
+
+fn row(org: &OrgView) -> [Markup; 5] {
+    [
+        html! { a href={ "/console/org/" (org.id) } { (org.name.as_ref().unwrap_or(&org.id)) } },
+        html! { code { (org.id) } },
+        badge(org.status),
+        html! { (org.parent.as_deref().unwrap_or_default()) },
+        time(org.created_on),
+    ]
+}
+
+/// Whoever looks after the account in the path, and the list that it is on.
+async fn steward(visit: &Visit) -> Result<(Steward, String)> {
+    match &visit.account().await?.org.parent {
+        Some(parent) if !visit.caller.is_admin() => {
+            let access = visit.caller.clone().access::<Manage>(&visit.app, &parent.id).await?;
+            Ok(((&access).into(), format!("/console/org/{}/suborgs", parent.id)))
+        }
+        _ => Ok(((&visit.caller.admin()?).into(), "/console/accounts".into())),
+    }
+}
+
+pub async fn settings(visit: Visit) -> Page {
+    let ((steward, _), id) = (steward(&visit).await?, visit.org_id().to_owned());
+    let org = orgs::get(&visit.app, steward, id.clone()).await?;
+    let mut form = Form::of(&json!(org));
+    if visit.is_post() {
+        let mut fields = common_fields(&visit.form);
+        (fields["status"], fields["allowSuborgs"]) =
+            (json!(visit.form.text("status")), json!(visit.form.is_on("allowSuborgs")));
+        match async { orgs::update(&visit.app, steward, id, change(fields)?).await }.await {
+            Ok((_, warnings)) => return visit.done(&visit.path("settings"), "Settings saved.", &warnings),
+            Err(error) => form = visit.form.refused(error)?,
+        }
+    }
+    let fields = html! {
+        .columns { (form.field("name", "Name", Control::Text(""), "")) (form.field("status", "Status", Control::Choice(STATUSES), "")) }
+        (domains_field(&form))
+        @if org.parent.is_none() { (form.field("allowSuborgs", "May create its own sub-accounts", Control::Check, "")) }
+    };
+    let question = format!("Delete {} with its events, hooks, keys and sub-accounts?", org.id);
+    let content = html! {
+        (heading("Settings", "", visit.dangerous(&visit.path("delete"), "Delete account", &question)))
+        section.card { (visit.action(&visit.path("settings"), html! { (form.problem()) (fields) button.primary { "Save" } })) }
+        @if !visit.is_confined { section.card {
+            h2 { "Sign-in link" }
+            p.muted { "Lets your customer into this account's pages, and no others. It works once, within 10 minutes." }
+            (visit.action(&visit.path("link"), html! { button { "Make a link" } }))
+        } }
+    };
+    visit.page_with(form.status(), "Settings", content).await
+}
+
+pub async fn link(visit: Visit) -> Page {
+    // It could otherwise renew itself for ever.
+    if visit.is_confined {
+        return Err(Code::Forbidden.because("a session that began with a link cannot make links").into());
+    }
+    let link = passes::link_to_org(&visit.app, &visit.access().await?, &server_url(&visit.app, &visit.request)).await?;
+    let content = html! {
+        (heading("Sign-in link", "", html! {}))
+        section.card { p { "It signs in whoever opens it first, until " (time(link.expires_on)) "." } (copyable(&link.url)) }
+    };
+    visit.page("Sign-in link", content).await
+}
+
+pub async fn delete(visit: Visit) -> Page {
+    let (steward, list) = steward(&visit).await?;
+    orgs::delete(&visit.app, steward, visit.org_id().to_owned()).await?;
+    visit.done(&list, "Account deleted.", &[])
+}

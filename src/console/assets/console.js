@@ -1,0 +1,84 @@
+// Every page works without this. It adds confirmations, copy buttons, the live tail and parts that refresh.
+
+const MOST_TAILED = 200;
+
+/** @param {number} milliseconds */
+const pause = (milliseconds) => new Promise((resolve) => setTimeout(resolve, milliseconds));
+
+/** @param {string} selector */
+const all = (selector) => [...document.querySelectorAll(selector)].filter((found) => found instanceof HTMLElement);
+
+/** @param {Response} answer */
+const parse = async (answer) => new DOMParser().parseFromString(await answer.text(), 'text/html');
+
+document.addEventListener('submit', (event) => {
+  const question = event.submitter?.dataset.confirm;
+  if (question && !confirm(question)) event.preventDefault();
+});
+
+for (const button of all('[data-copy]')) {
+  button.hidden = !navigator.clipboard;
+  button.addEventListener('click', async () => {
+    await navigator.clipboard.writeText(button.previousElementSibling?.textContent ?? '');
+    button.textContent = 'Copied';
+    await pause(1500);
+    button.textContent = 'Copy';
+  });
+}
+
+/**
+ * @param {HTMLElement} button
+ * @param {AbortSignal} signal
+ */
+async function tail(button, signal) {
+  const [list] = all('#events');
+  const query = new URLSearchParams(location.search);
+  while (!signal.aborted) {
+    query.set('after', button.dataset.after ?? '');
+    const answer = await fetch(`${button.dataset.tail}?${query}`, { signal }).catch(() => null);
+    if (answer?.redirected) return location.reload();
+    const next = answer?.headers.get('Hooklog-Next');
+    const page = answer && next ? await parse(answer).catch(() => null) : null;
+    if (page && next) {
+      button.dataset.after = next;
+      if (page.body.firstChild) list.querySelector('.empty')?.remove();
+      list.prepend(...page.body.children);
+      // Paging on from here would skip what is dropped.
+      for (const old of [...list.children].slice(MOST_TAILED)) {
+        old.remove();
+        document.querySelector('.pager')?.remove();
+      }
+    }
+    await pause(page ? 200 : 3000);
+  }
+}
+
+for (const button of all('[data-tail]')) {
+  /** @type {AbortController | null} */
+  let running = null;
+  button.hidden = false;
+  button.addEventListener('click', () => {
+    running?.abort();
+    running = running ? null : new AbortController();
+    button.ariaPressed = String(running !== null);
+    if (running) tail(button, running.signal);
+  });
+}
+
+/** Brings the page's live parts up to date, briskly at first. */
+async function refresh() {
+  const parts = all('[data-live]');
+  for (let delay = 500; parts.length > 0; delay = Math.min(delay * 1.5, 10_000)) {
+    await pause(delay);
+    const answer = document.hidden ? null : await fetch(parts.at(-1)?.dataset.live ?? '').catch(() => null);
+    if (answer?.redirected) return;
+    const page = answer?.ok ? await parse(answer) : null;
+    for (const part of parts) {
+      const fresh = page?.getElementById(part.id);
+      const inUse = part.contains(document.activeElement) || getSelection()?.isCollapsed === false;
+      if (fresh && !inUse && !fresh.isEqualNode(part)) part.replaceChildren(...fresh.childNodes);
+    }
+  }
+}
+
+refresh();

@@ -1,0 +1,119 @@
+//! The event browser and its live tail.
+
+use std::time::Duration;
+
+use actix_web::{HttpResponse, http::header::ContentType};
+use maud::{Markup, html};
+
+use super::{
+    Page,
+    form::{Control, Form},
+    json::readable,
+    visit::{PAGE_SIZE, Visit},
+    widgets::{empty, heading, pager, time},
+};
+use crate::{
+    model::{error::Result, event::Event, org::Org},
+    ops::{
+        hooks::hook_id,
+        pull::{self, PullQuery, Pulled},
+    },
+};
+
+/// Larger events are shown on a page of their own.
+const MOST_INLINE_BYTES: usize = 16 << 10;
+const TAIL_WAIT: Duration = Duration::from_secs(25);
+
+/// With `hook`, only what that hook has not delivered.
+async fn read(visit: &Visit, adjust: impl FnOnce(PullQuery) -> PullQuery) -> Result<Pulled> {
+    let (access, hook) = (visit.access().await?, visit.form.text("hook").map(hook_id).transpose()?);
+    let query = PullQuery { limit: PAGE_SIZE, wait: Duration::ZERO, ..visit.params().pull()? };
+    pull::page(&visit.app, access, hook, adjust(query)).await
+}
+
+fn item(visit: &Visit, event: &Event) -> Markup {
+    let (data, path) = (event.data(), visit.path(format_args!("events/{}", event.id)));
+    html! {
+        details.event {
+            summary {
+                span.id { "#" (event.id) }
+                code { (event.type_name()) }
+                span.preview {
+                    @if event.org_id() != visit.org_id() { strong { (event.org_id()) } " " }
+                    (String::from_utf8_lossy(&data[..data.len().min(300)]))
+                }
+                (time(event.created_on().unwrap_or_default()))
+            }
+            @if event.body.len() <= MOST_INLINE_BYTES { (readable(&event.body)) }
+            p.actions { a href=(path) { "Open this event" } (deliveries_link(visit, event)) }
+        }
+    }
+}
+
+fn deliveries_link(visit: &Visit, event: &Event) -> Markup {
+    html! { a href=(visit.path(format_args!("deliveries?event={}", event.id))) { "Its deliveries" } }
+}
+
+fn filters(form: &Form, org: &Org) -> Markup {
+    let fields = html! {
+        (form.field("type", "Type", Control::Text("order.*"), ""))
+        (form.field("entityId", "Entity id", Control::Text(""), ""))
+        (form.field("source", "Source", Control::Text(""), ""))
+        (form.field("since", "Since", Control::Text("2026-03-02"), ""))
+        (form.field("until", "Until", Control::Text("2026-03-02T08:00Z"), ""))
+        @if org.parent.is_none() { (form.field("includeSuborgs", "Sub-accounts too", Control::Check, "")) }
+    };
+    html! {
+        (form.problem())
+        form.card.filters { input type="hidden" name="hook" value=(form.get("hook")); (fields) button { "Filter" } }
+    }
+}
+
+pub async fn browse(visit: Visit) -> Page {
+    let account = visit.access::<crate::ops::access::Read>().await?.account;
+    let (form, pulled) = match read(&visit, |query| PullQuery { descending: true, ..query }).await {
+        Ok(pulled) => (visit.form.clone(), Some(pulled)),
+        Err(error) => (visit.form.refused(error)?, None),
+    };
+    let (title, lead) = match form.text("hook") {
+        Some(_) => ("Undelivered events", "What this hook has neither delivered nor had acknowledged, newest first."),
+        None => ("Events", "Newest first. Each stays until it expires, whether or not it was pushed."),
+    };
+    let tail = pulled.as_ref().filter(|_| form.text("after").is_none()).map(|pulled| pulled.head);
+    let tail = html! { @if let Some(head) = tail {
+        button.tail type="button" aria-pressed="false" data-tail=(visit.path("events/tail")) data-after=(head) hidden { "Live tail" }
+    } };
+    let content = html! {
+        (heading(title, lead, tail))
+        (filters(&form, &account.org))
+        @if let Some(Pulled { page, .. }) = pulled {
+            #events .events {
+                @for event in &page.events { (item(&visit, event)) }
+                @if page.events.is_empty() && form.filled().next().is_some() { (empty("No events here", html! { "Try fewer filters." })) }
+                @else if page.events.is_empty() { (empty("No events yet", html! {
+                    "Events appear here once their type is " a href=(visit.path("types")) { "enabled" } " and one is published."
+                })) }
+            }
+            (pager(&visit, page.has_more.then_some(page.next), "Older"))
+        }
+    };
+    visit.page_with(form.status(), title, content).await
+}
+
+/// A long-poll that answers with the new items, and says in a header where to go on.
+pub async fn tail(visit: Visit) -> Page {
+    let page = read(&visit, |query| PullQuery { descending: false, wait: TAIL_WAIT, ..query }).await?.page;
+    let items = html! { @for event in page.events.iter().rev() { (item(&visit, event)) } };
+    Ok(HttpResponse::Ok()
+        .content_type(ContentType::html())
+        .insert_header(("Hooklog-Next", page.next))
+        .body(items.into_string()))
+}
+
+pub async fn show(visit: Visit) -> Page {
+    let event = pull::event(&visit.app, &visit.access().await?, visit.id()).await?;
+    let title = format!("Event {}", event.id);
+    let content =
+        html! { (heading(&title, event.type_name(), deliveries_link(&visit, &event))) (readable(&event.body)) };
+    visit.page(&title, content).await
+}

@@ -1,0 +1,201 @@
+//! One hook: its health, deliveries, secret and test ping.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use maud::{Markup, html};
+
+use super::{
+    Page,
+    chart::{RANGES, chart},
+    deliveries::rows,
+    form::{Control, Form},
+    health::{Waiting, in_words},
+    hooks::{path, patterns, title, toggle},
+    snippets::verification,
+    visit::Visit,
+    widgets::{badge, copyable, facts, heading, sentence},
+};
+use crate::{
+    model::{
+        error::{Result, Warning},
+        hook::HookType,
+        profile::Signing,
+    },
+    ops::{
+        activity,
+        deliveries::{self, DeliveryFilter},
+        hooks::{self, HookView, hook_id},
+        paging::Paging,
+        ping::Ping,
+        pull::{self, PullQuery},
+    },
+    store::now,
+};
+
+const SPOILS: &[(&str, &str)] = &[
+    ("none", "A valid request"),
+    ("signature", "With a wrong signature"),
+    ("payload", "With a damaged body"),
+    ("hookId", "With a wrong hook id"),
+    ("org", "With a wrong account"),
+];
+const OVERLAPS: &[(&str, &str)] = &[("172800", "48 hours"), ("3600", "1 hour"), ("0", "Not at all: it has leaked")];
+const REPLAYS: &[(&str, &str)] = &[("failed", "Failed deliveries"), ("all", "Every matching event")];
+
+/// What an action gave, which is shown this once.
+pub enum Shown {
+    Nothing,
+    Ping(Box<Ping>),
+    Secret(String, Vec<Warning>),
+}
+
+pub async fn show(visit: Visit) -> Page {
+    render(&visit, &Form::default(), Shown::Nothing).await
+}
+
+pub async fn render(visit: &Visit, form: &Form, shown: Shown) -> Page {
+    let access = visit.access().await?;
+    let hook = hooks::get(&visit.app, &access, hook_id(visit.id())?).await?;
+    let (path, pushes) = (path(visit, &hook), hook.hook_type == HookType::Webhook);
+    let question = "Delete this hook with its deliveries? Its events stay in the log.";
+    let actions = html! {
+        a.button href={ (path) "/edit" } { "Edit" }
+        (toggle(visit, &hook))
+        (visit.dangerous(&format!("{path}/delete"), "Delete", question))
+    };
+    let tools = html! { @if pushes {
+        .columns { (ping_card(visit, form, &path, &shown)) (replay_card(visit, form, &path)) }
+        (signature_card(visit, form, &hook, &shown))
+    } };
+    let content = html! {
+        (heading(title(&hook), "", actions))
+        (form.problem())
+        @for warning in hooks::opt_in_warnings(&access.account, &hook.settings) {
+            p.notice.warning { (warning.message) " under " a href=(visit.path("types")) { "Event types" } "." }
+        }
+        section.card #health data-live=(path) { (health(visit, &hook).await?) (summary(&hook)) }
+        @if pushes { (activity(visit, &hook).await?) }
+        (tools)
+    };
+    visit.page_with(form.status(), title(&hook), content).await
+}
+
+async fn health(visit: &Visit, hook: &HookView) -> Result<Markup> {
+    let mut waiting = None;
+    if let Some(access) = visit.access_if_held().await? {
+        let query = PullQuery { limit: Paging::MAX_LIMIT, ..PullQuery::default() };
+        let page = pull::page(&visit.app, access, Some(hook_id(&hook.id)?), query).await?.page;
+        waiting = Some(Waiting { count: page.events.len() as i64, or_more: page.has_more });
+    }
+    Ok(in_words(hook, waiting, &visit.path(format_args!("events?hook={}", hook.id))))
+}
+
+fn summary(hook: &HookView) -> Markup {
+    let (settings, retry) = (&hook.settings, &hook.settings.format.retry);
+    let mut shown = vec![("Event types", patterns(hook))];
+    shown.extend(
+        settings.filter.as_ref().map(|filter| ("Filter", html! { code { (serde_json::json!(filter).to_string()) } })),
+    );
+    if let Some(destination) = &settings.destination {
+        let span = humantime::format_duration(Duration::from_secs(retry.total().as_secs_f64().ceil() as u64));
+        let retries = html! { @if retry.delays.is_empty() { "one try" } @else { (retry.delays.len() + 1) " tries over " (span.to_string()) } };
+        shown.insert(0, ("Destination", html! { code { (destination) } }));
+        shown.push((
+            "Profile",
+            html! { (settings.format.profile.to_string()) ", " (retries) @if settings.ordered { ", in order" } },
+        ));
+    }
+    shown.push(("Hook id", html! { code { (hook.id) } }));
+    facts(shown)
+}
+
+async fn activity(visit: &Visit, hook: &HookView) -> Result<Markup> {
+    let Some(access) = visit.access_if_held().await? else { return Ok(html! {}) };
+    let (id, path) = (hook_id(&hook.id)?, path(visit, hook));
+    let fitting = &RANGES[usize::from(now().since(hook.created_on) > Duration::from_secs(3600))];
+    let range = RANGES.iter().find(|range| range.name == visit.form.get("range")).unwrap_or(fitting);
+    let periods = activity::periods(&visit.app, &access, id, range.period, range.count).await?;
+    let filter = DeliveryFilter { hook: Some(id), ..DeliveryFilter::default() };
+    let latest = deliveries::list(&visit.app, &access, filter, Paging { limit: 5, after: None }).await?.items;
+    let all = visit.path(format_args!("deliveries?hook={}", hook.id));
+    Ok(html! {
+        section.card #activity data-live={ (path) "?range=" (range.name) } {
+            .heading {
+                h2 { "Deliveries, by when the event was published" }
+                nav.segments aria-label="Range" { @for other in &RANGES {
+                    a href={ (path) "?range=" (other.name) } aria-current=[(other.name == range.name).then_some("true")] { (other.label) }
+                } }
+            }
+            (chart(range, &periods))
+            @if !latest.is_empty() {
+                (rows(visit, &latest))
+                p.actions { a href=(all) { "All deliveries" } a href={ (all) "&status=failed" } { "Failed ones" } }
+            }
+        }
+    })
+}
+
+fn message(first_line: &str, headers: &BTreeMap<String, String>, body: &str) -> Markup {
+    html! { pre tabindex="0" { (first_line) "\n" @for (name, value) in headers { span.key { (name) } ": " (value) "\n" } "\n" (body) } }
+}
+
+fn ping_card(visit: &Visit, form: &Form, path: &str, shown: &Shown) -> Markup {
+    let field = form.field("invalid", "Send", Control::Choice(SPOILS), "A good receiver refuses the spoiled ones.");
+    html! {
+        section.card #ping {
+            h2 { "Test ping" }
+            (visit.action(&format!("{path}#ping"), html! { (field) button name="action" value="ping" { "Send ping" } }))
+            @if let Shown::Ping(ping) = shown {
+                p.actions role="status" { (badge(if ping.success { "accepted" } else { "failed" })) (ping.error.as_deref().unwrap_or_default()) }
+                h3 { "Request" }
+                (message(&format!("POST {}", ping.request.url), &ping.request.headers, &ping.request.body))
+                @if let Some(response) = &ping.response {
+                    h3 { "Response" }
+                    (message(&format!("HTTP {}", response.status), &response.headers, &response.body))
+                }
+            }
+        }
+    }
+}
+
+fn replay_card(visit: &Visit, form: &Form, path: &str) -> Markup {
+    let fields = html! {
+        (form.field("only", "Send again", Control::Choice(REPLAYS), ""))
+        .columns.pair {
+            (form.field("since", "Since", Control::Text("The oldest"), ""))
+            (form.field("until", "Until", Control::Text("Now"), ""))
+        }
+    };
+    html! { section.card { h2 { "Replay" } (visit.action(path, html! { (fields) button name="action" value="replay" { "Replay" } })) } }
+}
+
+fn signature_card(visit: &Visit, form: &Form, hook: &HookView, shown: &Shown) -> Markup {
+    let target = format!("{}#signature", path(visit, hook));
+    let rotation = html! {
+        .columns {
+            (form.field("secret", "New secret", Control::Text("Generated"), ""))
+            @if hook.settings.format.profile.dialect().scheme.carries_several_signatures() {
+                (form.field("overlapSeconds", "The old one goes on signing for", Control::Choice(OVERLAPS), ""))
+            }
+        }
+        button name="action" value="rotate" data-confirm="Replace this hook's secret?" { "Rotate secret" }
+    };
+    html! {
+        section.card #signature {
+            h2 { "Signature" }
+            @if let Some(key) = &hook.public_key { h3 { "Public key" } (copyable(key)) }
+            @if hook.settings.format.signing != Signing::None {
+                h3 { "Secret" }
+                @if let Shown::Secret(secret, warnings) = shown {
+                    (copyable(secret))
+                    @for warning in warnings { p.notice.warning { (sentence(&warning.message)) } }
+                } @else {
+                    (visit.action(&target, html! { .copyable { code { "••••••••••••••••••••" } button name="action" value="reveal" { "Reveal" } } }))
+                }
+                details open[form.has_error_at("secret")] { summary { "Rotate" } (visit.action(&target, rotation)) }
+                h3 { "Verify it in your receiver" }
+            }
+            (verification(&hook.settings.format))
+        }
+    }
+}

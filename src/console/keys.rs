@@ -1,0 +1,61 @@
+//! API keys, for the admin.
+
+use maud::html;
+use serde_json::json;
+
+use super::{
+    Page,
+    form::{Control, Form, change},
+    visit::Visit,
+    widgets::{copyable, empty, folded, heading, pager, table, time},
+};
+use crate::ops::keys::{self, KeyView};
+
+const SCOPES: &[(&str, &str)] =
+    &[("publish", "publish"), ("read", "read"), ("manage", "manage"), ("metrics", "metrics")];
+const SCOPES_HINT: &str = "Your backend needs `publish`. A customer needs `read` for events and `manage` for hooks.";
+
+pub async fn list(visit: Visit) -> Page {
+    let (admin, mut form, mut token) = (visit.caller.admin()?, Form::default(), None);
+    if visit.is_post() {
+        let sent = &visit.form;
+        let fields = json!({"name": sent.text("name"), "org": sent.text("org"), "scopes": sent.words("scopes")});
+        match async { keys::create(&visit.app, &admin, change(fields)?).await }.await {
+            Ok(key) => token = key.token,
+            Err(error) => form = sent.refused(error)?,
+        }
+    }
+    let listed = keys::list(&visit.app, &admin, visit.paging()?).await?;
+    let fields = html! {
+        .columns {
+            (form.field("name", "Name", Control::Text("Billing backend"), ""))
+            (form.field("org", "Account id", Control::Text("acme"), "Leave it empty for a key that spans all accounts."))
+        }
+        (form.checks("scopes", "Scopes", SCOPES, html! {}, SCOPES_HINT))
+    };
+    let row = |key: &KeyView| {
+        let question = "Revoke this key? Whatever uses it stops working at once.";
+        [
+            html! { @if let Some(name) = &key.name { (name) } @else { code { (key.id) } } },
+            html! { @if let Some(org) = &key.org { a href={ "/console/org/" (org) } { (org) } } @else { "All" } },
+            html! { @for scope in &key.scopes { code { (scope.to_string()) } " " } },
+            time(key.created_on),
+            visit.dangerous(&format!("/console/keys/{}/revoke", key.id), "Revoke", question),
+        ]
+    };
+    let creation = visit.action("/console/keys", html! { (form.problem()) (fields) button.primary { "Create key" } });
+    let content = html! {
+        (heading("Keys", "Tokens for the API and for this console.", html! {}))
+        @if let Some(token) = &token { section.card.highlight { h2 { "Copy the token now" } p { "It is not shown again." } (copyable(token)) } }
+        (folded("New key", form.has_error() || listed.items.is_empty(), creation))
+        @if listed.items.is_empty() { (empty("No keys yet", html! { "Give your backend a key of its own, and keep the admin token for people." })) }
+        @else { (table(["Key", "Account", "Scopes", "Created", ""], listed.items.iter().map(row))) }
+        (pager(&visit, listed.next, "More"))
+    };
+    visit.page_with(form.status(), "Keys", content).await
+}
+
+pub async fn revoke(visit: Visit) -> Page {
+    keys::delete(&visit.app, &visit.caller.admin()?, visit.id()).await?;
+    visit.done("/console/keys", "Key revoked.", &[])
+}

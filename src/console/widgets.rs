@@ -1,0 +1,73 @@
+//! Small pieces that several pages use.
+
+use std::fmt::Display;
+
+use maud::{Markup, html};
+
+use super::visit::Visit;
+use crate::{html::prose, model::time::Timestamp, store::now};
+
+/// One of the API's messages, as a sentence.
+pub fn sentence(message: &str) -> Markup {
+    let mut characters = message.chars();
+    let first: String = characters.next().into_iter().flat_map(char::to_uppercase).collect();
+    prose(&format!("{first}{}{}", characters.as_str(), if message.ends_with(['.', '?']) { "" } else { "." }))
+}
+
+/// A status, coloured by its name.
+pub fn badge(status: impl Display) -> Markup {
+    html! { span.badge.(status.to_string()) { (status.to_string()) } }
+}
+
+/// Without the date, if it is today.
+pub fn time(time: Timestamp) -> Markup {
+    let (then, today) = (time.date_time(), now().date_time().date_naive());
+    let format = if then.date_naive() == today { "%H:%M:%S UTC" } else { "%-d %b %Y, %H:%M UTC" };
+    html! { time datetime=(time.to_string()) title=(time.to_string()) { (then.format(format).to_string()) } }
+}
+
+pub fn counted(count: impl Into<i64>, noun: &str) -> String {
+    let count = count.into();
+    format!("{} {noun}{}", indicatif::HumanCount(count.unsigned_abs()), if count == 1 { "" } else { "s" })
+}
+
+pub fn heading(title: &str, lead: &str, actions: Markup) -> Markup {
+    html! { .heading { div { h1 { (title) } @if !lead.is_empty() { p.muted { (prose(lead)) } } } .actions { (actions) } } }
+}
+
+pub fn empty(title: &str, advice: Markup) -> Markup {
+    html! { .empty { h2 { (title) } p { (advice) } } }
+}
+
+/// On a phone each row becomes a card, whose cells are labelled from here.
+pub fn table<const N: usize>(columns: [&str; N], rows: impl IntoIterator<Item = [Markup; N]>) -> Markup {
+    html! {
+        table {
+            thead { tr { @for column in columns { th scope="col" { (column) } } } }
+            tbody { @for row in rows { tr { @for (column, cell) in columns.iter().zip(row) { td data-label=(column) { div { (cell) } } } } } }
+        }
+    }
+}
+
+pub fn facts<'a>(pairs: impl IntoIterator<Item = (&'a str, Markup)>) -> Markup {
+    html! { dl.facts { @for (name, value) in pairs { dt { (name) } dd { (value) } } } }
+}
+
+/// A link to the next page of the same list, with the same filters.
+pub fn pager(visit: &Visit, next: Option<impl Display>, label: &str) -> Markup {
+    let Some(next) = next else { return html! {} };
+    let filters = visit.form.filled().filter(|(name, _)| *name != "after" && !visit.is_post());
+    let mut query = url::form_urlencoded::Serializer::new(String::new());
+    let query = query.extend_pairs(filters).append_pair("after", &next.to_string()).finish();
+    html! { p.pager { a.button href={ "?" (query) } { (label) " →" } } }
+}
+
+/// A value to take elsewhere.
+pub fn copyable(value: &str) -> Markup {
+    html! { .copyable { code { (value) } button type="button" data-copy hidden { "Copy" } } }
+}
+
+/// A form that stays folded away until it is wanted, or has an error to show.
+pub fn folded(summary: &str, is_open: bool, content: Markup) -> Markup {
+    html! { details.card open[is_open] { summary { (summary) } (content) } }
+}

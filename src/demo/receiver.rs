@@ -1,0 +1,45 @@
+//! The demo's receiver. It verifies signatures as a customer's code would, without the sender's help.
+
+use std::net::TcpListener;
+
+use actix_web::{App, HttpRequest, HttpResponse, HttpServer, web};
+use base64::{Engine, engine::general_purpose::STANDARD};
+use hmac::{Hmac, KeyInit, Mac};
+use sha2::Sha256;
+
+pub const SECRET: &str = "whsec_dGhlIHNlY3JldCBvZiB0aGUgaG9va2xvZyBkZW1v";
+
+/// Returns its URL. `/steady` accepts what is signed, `/flaky` fails now and then, and `/down` always.
+pub fn start() -> std::io::Result<String> {
+    let listener = TcpListener::bind("127.0.0.1:0")?;
+    let url = format!("http://{}", listener.local_addr()?);
+    let server = HttpServer::new(|| App::new().default_service(web::to(receive))).workers(1).disable_signals();
+    tokio::spawn(server.listen(listener)?.run());
+    Ok(url)
+}
+
+async fn receive(request: HttpRequest, body: web::Bytes) -> HttpResponse {
+    match request.path() {
+        _ if is_genuine(&request, &body) != Some(true) => HttpResponse::Unauthorized().body("wrong signature"),
+        "/down" => HttpResponse::ServiceUnavailable().body("down for maintenance"),
+        "/flaky" if rand::random_bool(0.35) => HttpResponse::InternalServerError().body("database timeout"),
+        _ => HttpResponse::Ok().body("signature verified"),
+    }
+}
+
+fn is_genuine(request: &HttpRequest, body: &[u8]) -> Option<bool> {
+    let header = |name| request.headers().get(name)?.to_str().ok();
+    let fits = |key: &[u8], before_body: &str, signature: Option<Vec<u8>>| {
+        let mac = Hmac::<Sha256>::new_from_slice(key).ok()?.chain_update(before_body).chain_update(body);
+        Some(mac.verify_slice(&signature?).is_ok())
+    };
+    if let Some(signatures) = header("webhook-signature") {
+        let key = STANDARD.decode(SECRET.strip_prefix("whsec_")?).ok()?;
+        let signed = format!("{}.{}.", header("webhook-id")?, header("webhook-timestamp")?);
+        let mut given = signatures.split(' ').filter_map(|entry| entry.strip_prefix("v1,"));
+        return Some(given.any(|signature| fits(&key, &signed, STANDARD.decode(signature).ok()) == Some(true)));
+    }
+    let signature = header("HB-Signature").or(header("X-Hubject-Signature")).or(header("Signature"))?;
+    let signature = hex::decode(signature.trim_start_matches("sha256=")).ok();
+    fits(SECRET.as_bytes(), header("HB-Timestamp").unwrap_or_default(), signature)
+}

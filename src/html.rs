@@ -1,0 +1,8 @@
+//! What the API reference and the console share.
+
+use maud::{Markup, html};
+
+/// Descriptions and messages mark code with backticks.
+pub fn prose(text: &str) -> Markup {
+    html! { @for (index, part) in text.split('`').enumerate() { @if index % 2 == 1 { code { (part) } } @else { (part) } } }
+}

@@ -1,0 +1,111 @@
+//! Signing in to the console. A session or link stands for the token that made it, and is checked as that token is.
+
+use std::{sync::Arc, time::Duration};
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::{
+    App,
+    access::{Access, Admin, Caller, Manage, unauthorized},
+};
+use crate::{
+    model::{
+        error::{Code, Result},
+        ids::{OrgKey, PublicId},
+        key::{Key, Scope, TokenHash},
+        time::Timestamp,
+    },
+    store::now,
+};
+
+pub const SESSION_LIFE: Duration = Duration::from_secs(12 * 3600);
+const LINK_LIFE: Duration = Duration::from_secs(600);
+const CONSOLE_SCOPES: [Scope; 2] = [Scope::Read, Scope::Manage];
+
+#[derive(Serialize, Deserialize)]
+struct Grant {
+    token: [u8; 32],
+    /// The key and id of the org that it is confined to.
+    org: Option<(i64, String)>,
+    is_link: bool,
+}
+
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct ConsoleLink {
+    /// Signs in whoever opens it first.
+    pub url: String,
+    pub expires_on: Timestamp,
+}
+
+pub struct Session {
+    pub caller: Caller,
+    /// It began with a link to one org.
+    pub is_confined: bool,
+}
+
+async fn issue(app: &App, grant: Grant) -> Result<(String, Timestamp)> {
+    let (secret, life) =
+        (hex::encode(rand::random::<[u8; 32]>()), if grant.is_link { LINK_LIFE } else { SESSION_LIFE });
+    let (hash, expires_on) = (TokenHash::of(&secret), now() + life);
+    let sealed = app.vault.seal(&hash.0, &grant)?;
+    app.store.write(move |db| db.insert_pass(hash, &sealed, expires_on)).await?;
+    Ok((secret, expires_on))
+}
+
+async fn look_up(app: &App, secret: &str, is_link: bool) -> Result<Grant> {
+    let hash = TokenHash::of(secret);
+    let sealed = app.store.read(move |db| db.pass(hash, now())).await?;
+    let grant = sealed.and_then(|sealed| app.vault.unseal::<Grant>(&hash.0, &sealed));
+    grant.filter(|grant| grant.is_link == is_link).ok_or_else(unauthorized)
+}
+
+async fn admit(app: &App, grant: &Grant) -> Result<Session> {
+    let caller = app.authenticate(TokenHash(grant.token)).await?;
+    let Some((org, id)) = grant.org.clone() else { return Ok(Session { caller, is_confined: false }) };
+    let scopes = CONSOLE_SCOPES.into_iter().filter(|scope| caller.has(*scope)).collect();
+    let key =
+        Key { serial: 0, id: PublicId([0; 16]), name: None, org: Some((OrgKey(org), id)), scopes, created_on: now() };
+    app.freshly(|| app.check_owner(&key)).await?;
+    Ok(Session { caller: Caller { key: Some(Arc::new(key)), ..caller }, is_confined: true })
+}
+
+/// Returns the session's secret.
+pub async fn sign_in(app: &App, token: TokenHash) -> Result<String> {
+    let caller = app.authenticate(token).await?;
+    if !CONSOLE_SCOPES.into_iter().any(|scope| caller.has(scope)) {
+        return Err(Code::Forbidden.because("the console needs a key with the `read` or `manage` scope"));
+    }
+    Ok(issue(app, Grant { token: token.0, org: None, is_link: false }).await?.0)
+}
+
+pub async fn session(app: &App, secret: &str) -> Result<Session> {
+    admit(app, &look_up(app, secret, false).await?).await
+}
+
+pub async fn sign_out(app: &App, secret: &str) -> Result<()> {
+    let hash = TokenHash::of(secret);
+    app.store.write(move |db| db.delete_pass(hash).map(drop)).await
+}
+
+async fn link(app: &App, server_url: &str, token: TokenHash, org: Option<(i64, String)>) -> Result<ConsoleLink> {
+    let (secret, expires_on) = issue(app, Grant { token: token.0, org, is_link: true }).await?;
+    Ok(ConsoleLink { url: format!("{server_url}/console/link/{secret}"), expires_on })
+}
+
+pub async fn link_to_org(app: &App, access: &Access<Manage>, server_url: &str) -> Result<ConsoleLink> {
+    link(app, server_url, access.caller.token, Some((access.org().key.0, access.org().id.clone()))).await
+}
+
+pub async fn link_for_admin(app: &App, _: &Admin, server_url: &str) -> Result<ConsoleLink> {
+    link(app, server_url, app.admin_token, None).await
+}
+
+/// Uses a link up, and returns the secret of its session.
+pub async fn redeem(app: &App, secret: &str) -> Result<String> {
+    let (grant, hash) = (look_up(app, secret, true).await?, TokenHash::of(secret));
+    admit(app, &grant).await?;
+    app.store.write(move |db| db.delete_pass(hash)).await?.then_some(()).ok_or_else(unauthorized)?;
+    Ok(issue(app, Grant { is_link: false, ..grant }).await?.0)
+}

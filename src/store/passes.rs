@@ -1,0 +1,29 @@
+//! The console's sessions and sign-in links.
+
+use diesel::prelude::*;
+
+use super::{Db, schema::passes};
+use crate::model::{error::Result, key::TokenHash, time::Timestamp};
+
+impl Db {
+    pub fn insert_pass(&mut self, token: TokenHash, sealed: &[u8], expires_on: Timestamp) -> Result<()> {
+        let row = (passes::token_hash.eq(&token.0[..]), passes::sealed.eq(sealed), passes::expires_on.eq(expires_on.0));
+        run!(self, |conn| diesel::insert_into(passes::table).values(row).execute(conn))?;
+        Ok(())
+    }
+
+    pub fn pass(&mut self, token: TokenHash, now: Timestamp) -> Result<Option<Vec<u8>>> {
+        let query = passes::table.find(&token.0[..]).filter(passes::expires_on.gt(now.0)).select(passes::sealed);
+        Ok(run!(self, |conn| query.first(conn).optional())?)
+    }
+
+    /// True for only one of several callers.
+    pub fn delete_pass(&mut self, token: TokenHash) -> Result<bool> {
+        Ok(run!(self, |conn| diesel::delete(passes::table.find(&token.0[..])).execute(conn))? > 0)
+    }
+
+    pub(super) fn forget_expired_passes(&mut self, now: Timestamp) -> Result<()> {
+        run!(self, |conn| diesel::delete(passes::table.filter(passes::expires_on.le(now.0))).execute(conn))?;
+        Ok(())
+    }
+}

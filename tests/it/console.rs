@@ -1,0 +1,171 @@
+//! Who gets into the console, and how far. What it looks like is tested in a browser (`tests/outside`).
+
+use crate::support::*;
+
+struct Visitor {
+    api: Api,
+    cookie: String,
+}
+
+impl Visitor {
+    #[track_caller]
+    fn admitted(server: &Server, reply: &Reply) -> Self {
+        let cookie = reply.header("set-cookie");
+        assert!(reply.status == 303 && cookie.contains("HttpOnly") && cookie.contains("SameSite=Lax"), "{reply:?}");
+        Self { api: server.with_token(""), cookie: cookie.split(';').next().unwrap().into() }
+    }
+
+    #[track_caller]
+    fn with_token(server: &Server, token: &str) -> Self {
+        Self::admitted(server, &server.post("/console/sign-in", format!("token={token}")))
+    }
+
+    fn get(&self, path: &str) -> Reply {
+        self.api.send("GET", &format!("/console{path}"), &[("Cookie", &self.cookie)], b"")
+    }
+
+    fn post_raw(&self, path: &str, site: &str, form: &str) -> Reply {
+        let headers = [("Cookie", self.cookie.as_str()), ("Sec-Fetch-Site", site)];
+        self.api.send("POST", &format!("/console{path}"), &headers, form.as_bytes())
+    }
+
+    fn csrf(&self) -> String {
+        self.get("/open").text.split(r#"name="csrf" value=""#).nth(1).unwrap()[..64].into()
+    }
+
+    fn post(&self, path: &str, form: &str) -> Reply {
+        self.post_raw(path, "same-origin", &format!("csrf={}&{form}", self.csrf()))
+    }
+
+    fn is_signed_out(&self) -> bool {
+        self.get("").header("location") == "/console/sign-in"
+    }
+}
+
+fn link(api: &Api, org: &str) -> String {
+    let link = api.post(&format!("/v1/org/{org}/consoleLinks"), "").ok();
+    assert!((1..=600_000).contains(&(millis(&link["expiresOn"]) - chrono::Utc::now().timestamp_millis())));
+    text(&link["url"]).strip_prefix(&api.url).unwrap().into()
+}
+
+#[test]
+fn a_session_lasts_until_it_signs_out_expires_or_loses_its_key() {
+    let mut server = Server::with_acme(&[]);
+    assert_eq!(server.get("/console/accounts").header("location"), "/console/sign-in");
+    assert!(server.get("/console/sign-in").header("content-security-policy").starts_with("default-src 'none'"));
+    for token in ["wrong", &server.key(None, &["publish"]).token] {
+        let reply = server.post("/console/sign-in", format!("token={token}"));
+        assert!(reply.status == 403 && reply.header("set-cookie").is_empty() && !reply.text.contains(token));
+    }
+
+    let key = server.post("/v1/keys", json!({"org": "acme", "scopes": ["read"]})).ok()["key"].take();
+    let [mut admin, leaving, reader] =
+        [ADMIN_TOKEN, ADMIN_TOKEN, text(&key["token"])].map(|token| Visitor::with_token(&server, token));
+    assert_eq!(
+        [&admin, &reader].map(|visitor| visitor.get("").header("location").to_owned()),
+        ["/console/accounts", "/console/org/acme"]
+    );
+    leaving.post("/sign-out", "");
+    server.delete(&format!("/v1/keys/{}", text(&key["id"])));
+    assert!(leaving.is_signed_out() && reader.is_signed_out());
+
+    server.restart();
+    admin.api = server.with_token("");
+    assert!(!admin.is_signed_out());
+    server.installation.execute("UPDATE passes SET expires_on = 1");
+    assert!(admin.is_signed_out());
+}
+
+#[test]
+fn a_form_needs_its_own_sessions_token_and_its_own_site() {
+    let server = Server::with_acme(&[]);
+    let [admin, other] = [(); 2].map(|()| Visitor::with_token(&server, ADMIN_TOKEN));
+    for (site, csrf) in [("same-origin", String::new()), ("same-origin", other.csrf()), ("same-site", admin.csrf())] {
+        assert_eq!(admin.post_raw("/org/acme/delete", site, &format!("csrf={csrf}")).status, 403);
+    }
+    let form = format!("token={ADMIN_TOKEN}");
+    assert_eq!(
+        server.send("POST", "/console/sign-in", &[("Origin", "http://other.test")], form.as_bytes()).status,
+        403
+    );
+    server.get("/v1/orgs/acme").ok();
+    assert_eq!(admin.post("/org/acme/delete", "").status, 303);
+    assert_eq!(server.get("/v1/orgs/acme").status, 404);
+}
+
+#[test]
+fn a_link_works_once_and_is_confined_to_its_org_and_its_makers_scopes() {
+    let server = Server::with_acme(&[]);
+    server.add_org("shop", Some("acme"));
+    server.add_org("rival", None);
+    let path = link(&server, "shop");
+    let as_cookie = Visitor { api: server.with_token(""), cookie: path.replace("/console/link/", "hooklog_session=") };
+    assert!(as_cookie.is_signed_out());
+    let shop = Visitor::admitted(&server, &server.get(&path));
+    assert_eq!(server.get(&path).status, 403);
+    assert_eq!(shop.get("").header("location"), "/console/org/shop");
+    let statuses = [
+        "/org/shop/events",
+        "/org/shop/hooks",
+        "/org/acme/events",
+        "/org/rival/hooks",
+        "/org/shop/settings",
+        "/accounts",
+        "/keys",
+        "/types",
+    ];
+    assert_eq!(statuses.map(|path| shop.get(path).status), [200, 200, 404, 404, 404, 403, 403, 403]);
+    assert_eq!(
+        [shop.post("/org/shop/link", ""), shop.post("/keys", "scopes=read")].map(|reply| reply.status),
+        [403; 2]
+    );
+    server.delete("/v1/orgs/shop");
+    server.add_org("shop", None);
+    assert!(shop.is_signed_out());
+
+    let key = server.post("/v1/keys", json!({"scopes": ["manage", "publish"]})).ok()["key"].take();
+    let maker = server.with_token(text(&key["token"]));
+    let [used, unused] = [(); 2].map(|()| link(&maker, "acme"));
+    let acme = Visitor::admitted(&server, &server.get(&used));
+    assert_eq!(
+        ["/org/acme/hooks", "/org/acme/events", "/org/rival/hooks"].map(|path| acme.get(path).status),
+        [200, 403, 404]
+    );
+    server.delete(&format!("/v1/keys/{}", text(&key["id"])));
+    assert!(acme.is_signed_out() && server.get(&unused).status == 403);
+
+    let late = link(&server, "acme");
+    server.installation.execute("UPDATE passes SET expires_on = 1");
+    assert_eq!(server.get(&late).status, 403);
+}
+
+#[test]
+fn a_reader_changes_nothing_and_sees_no_secret() {
+    let (server, receiver) = (Server::with_acme(&[]), Receiver::always(200));
+    let (hook, event) = (server.hook(&receiver.url, json!({})), server.publish());
+    let delivery =
+        format!("/org/acme/deliveries/{}", text(&server.wait_for_delivery(&hook, event, "succeeded", 1)["id"]));
+    let (reader, page) = (
+        Visitor::with_token(&server, &server.key(Some("acme"), &["read"]).token),
+        format!("/org/acme/hooks/{}", hook.id),
+    );
+    assert_eq!(
+        [&delivery, "/org/acme/types", "/org/acme/events/1", &page].map(|path| reader.get(path).status),
+        [200, 200, 200, 403]
+    );
+    let actions = ["", "/edit", "/status", "/delete"].map(|action| format!("{page}{action}"));
+    for path in
+        actions.into_iter().chain([format!("{delivery}/retry"), "/org/acme/types".into(), "/org/acme/hooks/new".into()])
+    {
+        let reply = reader.post(&path, "action=reveal&name=order.paid&status=disabled");
+        assert!(reply.status == 403 && !reply.text.contains(&hook.secret), "{path}");
+    }
+}
+
+#[test]
+fn a_public_url_is_used_in_links_and_makes_the_cookie_secure() {
+    let server = Server::with_acme(&["--public-url", "https://events.example.com/"]);
+    let link = server.post("/v1/org/acme/consoleLinks", "{}").ok();
+    let path = text(&link["url"]).strip_prefix("https://events.example.com").unwrap();
+    assert!(server.get(path).header("set-cookie").contains("Secure"));
+}

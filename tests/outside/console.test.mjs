@@ -1,0 +1,225 @@
+// The console, in Chromium. With SCREENSHOTS set to a folder, each page is saved there in three sizes and themes.
+import assert from 'node:assert/strict';
+import { existsSync } from 'node:fs';
+import { readFile } from 'node:fs/promises';
+import { delimiter, join } from 'node:path';
+import { test } from 'node:test';
+
+import { chromium } from 'playwright-core';
+
+import { ADMIN_TOKEN, ROOT, startReceiver, startServer } from './support.mjs';
+
+const MARKUP = '<img src=x onerror=alert(1)><b>bold</b>';
+const onPath = process.env.PATH.split(delimiter).map((folder) => join(folder, 'chromium'));
+
+async function openBrowser(t, url) {
+  const browser = await chromium.launch({ executablePath: process.env.CHROMIUM ?? onPath.find(existsSync) });
+  t.after(() => browser.close());
+  const page = await browser.newPage({ baseURL: url });
+  const faults = [];
+  page.on('pageerror', (error) => faults.push(error.message));
+  page.on('console', (message) => /Content Security Policy/.test(message.text()) && faults.push(message.text()));
+  page.on('request', (request) => request.url().startsWith(url) || faults.push(request.url()));
+  page.on('dialog', (dialog) => (dialog.type() === 'confirm' ? dialog.accept() : faults.push('an alert')));
+  const navigate = (action) => Promise.all([page.waitForEvent('load'), action()]);
+  return {
+    page,
+    navigate,
+    follow: (name) => navigate(() => page.getByRole('link', { name, exact: true }).last().click()),
+    press: (name) => navigate(() => page.getByRole('button', { name, exact: true }).click()),
+    fill: (label, value) => page.getByLabel(label, { exact: true }).fill(value),
+    sees: (text) => page.getByText(text).filter({ visible: true }).first().waitFor(),
+    /** What holds for every page. */
+    async check(name) {
+      assert.equal(await page.locator('b, img:not(.brand img)').count(), 0, `${name} renders somebody's markup`);
+      for (const [size, width, colorScheme] of [['phone', 375, 'light'], ['dark', 1200, 'dark'], ['desktop', 1200, 'light']]) {
+        await page.setViewportSize({ width, height: 760 });
+        await page.emulateMedia({ colorScheme });
+        const overflow = await page.locator('html').evaluate((root) => root.scrollWidth - root.clientWidth);
+        assert.equal(overflow, 0, `${name} is too wide on a ${size}`);
+        if (process.env.SCREENSHOTS) await page.screenshot({ path: join(process.env.SCREENSHOTS, `${name}-${size}.png`), fullPage: true });
+      }
+      assert.deepEqual(faults, []);
+    },
+  };
+}
+
+test('an account opts in, adds a hook, pings it, watches a delivery fail and replays it', async (t) => {
+  let status = 200;
+  const [server, receiver] = [await startServer(t), await startReceiver(t, () => [status, MARKUP])];
+  await server.call('eventTypes', { name: 'order.sent', description: MARKUP, example: { note: MARKUP } });
+  const { org } = await server.call('orgs/acme', { name: `Acme ${MARKUP}`, generateApiCredentials: true });
+  const { page, navigate, follow, press, fill, sees, check } = await openBrowser(t, server.url);
+
+  await page.goto('/console');
+  await fill('Token', 'wrong');
+  await press('Sign in');
+  await sees('That token is not valid.');
+  await check('sign-in');
+  await page.keyboard.type(org.apiCredentials.password);
+  await navigate(() => page.keyboard.press('Enter'));
+  await sees(`Acme ${MARKUP}`);
+  await sees('No hooks yet');
+  await check('no-hooks');
+
+  await follow('Event types');
+  await navigate(() => page.getByRole('switch', { name: 'order.sent', checked: false }).press('Space'));
+  await page.getByRole('switch', { name: 'order.sent', checked: true }).and(page.locator(':focus')).waitFor();
+  await check('switches');
+
+  await follow('Hooks');
+  await follow('Add hook');
+  await fill('Destination', receiver.url);
+  await fill('Name', MARKUP);
+  await page.getByText('Retries and pace').click();
+  await fill('Retry delays', 'soon');
+  await press('Add hook');
+  assert.match(await page.locator('[id="retry.delays-note"] .error').textContent(), /is not a number/);
+  await check('add-hook');
+  await fill('Retry delays', '0.1');
+  await press('Add hook');
+  await sees('Waiting for its first event');
+
+  await press('Send ping');
+  assert.equal((await receiver.next()).headers['hooklog-event-type'], 'test');
+  assert.match(await page.locator('#ping').textContent(), /webhook-signature: v1,[^]*HTTP 200[^]*<b>bold/);
+  await check('ping');
+
+  status = 500;
+  await server.publish({ note: MARKUP }, 'order.sent');
+  await page.locator('#activity .badge.failed').waitFor();
+  assert.match(await page.locator('.health').textContent(), /Failing since \d\d:\d\d.*: HTTP 500; 1 event can be pulled/);
+  assert.equal(await page.locator('.chart rect.failed').count(), 1);
+  await check('failing-hook');
+  await follow('#1 order.sent');
+  assert.deepEqual(await page.locator('.attempts pre').allTextContents(), [MARKUP, MARKUP]);
+  await press('Retry now');
+  await sees('3 attempts');
+  await check('delivery');
+
+  status = 200;
+  await follow('Hooks');
+  await check('hooks');
+  await follow(MARKUP);
+  await press('Replay');
+  await page.locator('#activity .badge.succeeded').waitFor();
+  await sees('Delivering; the last success');
+
+  const [hook] = (await server.call('org/acme/eventHooks')).eventHooks;
+  const secret = async () => (await server.call(`org/acme/eventHooks/${hook.id}/secret`)).secret;
+  const first = await secret();
+  assert.ok(!(await page.content()).includes(first));
+  await press('Reveal');
+  await sees(first);
+  await page.getByText('Rotate', { exact: true }).click();
+  await press('Rotate secret');
+  assert.notEqual(await secret(), first);
+  await sees(await secret());
+  await page.getByText('Python').click();
+  assert.equal(await page.locator('.snippet pre').first().textContent(), await readFile(join(ROOT, 'docs/verify/standard.py'), 'utf8'));
+  await check('secret');
+  await press('Disable');
+  await sees('the hook keeps its place');
+
+  await follow('Deliveries');
+  await check('deliveries');
+  await follow('Events');
+  await page.getByRole('button', { name: 'Live tail' }).click();
+  await server.publish({ total: 42, note: MARKUP });
+  await page.getByText('#2').click();
+  await sees('"total": 42');
+  await check('events');
+  await fill('Since', '03/04/2026');
+  await press('Filter');
+  assert.match(await page.locator('#since-note').textContent(), /ambiguous/);
+  await fill('Since', '');
+  await fill('Type', 'order.sent');
+  await press('Filter');
+  assert.deepEqual(await page.locator('.event .id').allTextContents(), ['#1']);
+  await page.goto('/console/org/acme/events/1');
+  await check('event');
+  await page.goto('/console/accounts');
+  await check('refusal');
+});
+
+test('saving the form of a hook with every setting changes nothing', async (t) => {
+  const server = await startServer(t);
+  const { page, press, check } = await openBrowser(t, server.url);
+  await page.goto((await server.call('org/acme/consoleLinks', {})).url);
+  const everything = {
+    name: 'All', destination: 'http://user:pass@127.0.0.1:1/in', eventTypes: ['order.paid', 'other.*'], includeSuborgs: true,
+    filter: { '/data/a': [1, { prefix: 'x' }] }, profile: 'hubject', body: 'data', contentType: 'form', signatureHeader: 'X-Own',
+    signaturePrefix: '', retry: { delays: [], on: [408, '5xx'] }, headers: { 'X-Key': 'hidden' }, timeoutSeconds: 2.5,
+    verifyTls: false, maxConcurrency: 3, rateLimit: 0.5, ordered: true,
+  };
+  for (const settings of [{ hookType: 'pull' }, { destination: 'http://127.0.0.1:1/', signing: 'ed25519' }, everything]) {
+    const { path, id } = await server.addHook(settings);
+    const before = await server.call(path);
+    await page.goto(`/console/org/acme/hooks/${id}/edit`);
+    await page.locator('details').evaluateAll((groups) => groups.forEach((group) => (group.open = true)));
+    await check('edit-hook');
+    await press('Save');
+    assert.equal(await page.locator('.notice').first().textContent(), 'Hook saved.');
+    assert.deepEqual(await server.call(path), before);
+  }
+});
+
+test('the admin manages accounts, keys and event types', async (t) => {
+  const server = await startServer(t);
+  const { page, follow, press, fill, sees, check } = await openBrowser(t, server.url);
+  await page.goto('/');
+  await fill('Token', ADMIN_TOKEN);
+  await press('Sign in');
+  await page.getByText('New account').click();
+  await fill('Id', 'shop');
+  await fill('Name', MARKUP);
+  await fill('Domains', 'https://example.com');
+  await press('Create account');
+  assert.match(await page.locator('#domains-note .error').textContent(), /is not a domain/);
+  await check('accounts');
+  await fill('Domains', 'Example.com\nbücher.test');
+  await press('Create account');
+  await sees('Domains: example.com, xn--bcher-kva.test.');
+  await follow('Sub-accounts');
+  await check('suborgs');
+  await follow('Settings');
+  await page.getByLabel('Status').selectOption('dormant');
+  await press('Save');
+  const { org } = await server.call('orgs/shop');
+  assert.deepEqual([org.status, org.name, org.domains.length], ['dormant', MARKUP, 2]);
+  await check('settings');
+  await press('Make a link');
+  await sees(`${server.url}/console/link/`);
+  await check('link');
+  await follow('Settings');
+  await press('Delete account');
+  assert.equal((await server.call('orgs')).orgs.length, 1);
+
+  await follow('Event types');
+  await page.getByText('New type').click();
+  await fill('Name', 'invoice.sent');
+  await fill('JSON Schema', '{"required": ["total"]}');
+  await press('Register type');
+  await check('types');
+  await follow('invoice.sent');
+  await fill('Description', MARKUP);
+  await check('type');
+  await press('Save');
+  const { eventType } = await server.call('eventTypes/invoice.sent');
+  assert.deepEqual([eventType.description, eventType.schema], [MARKUP, { required: ['total'] }]);
+
+  await follow('Keys');
+  await fill('Name', MARKUP);
+  await page.getByLabel('read', { exact: true }).check();
+  await press('Create key');
+  const headers = { Authorization: `Bearer ${await page.locator('.highlight code').textContent()}` };
+  const tryKey = async () => (await fetch(`${server.url}/v1/org/acme/events`, { headers })).status;
+  assert.equal(await tryKey(), 200);
+  await check('keys');
+  await press('Revoke');
+  assert.equal(await tryKey(), 401);
+  await press('Sign out');
+  await page.getByLabel('Token').waitFor();
+  await page.goto('/docs');
+  await page.getByRole('heading', { name: 'Publish an event' }).waitFor();
+});
