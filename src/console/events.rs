@@ -60,7 +60,7 @@ fn filters(form: &Form, org: &Org) -> Markup {
         (form.field("entityId", "Entity id", Control::Text(""), ""))
         (form.field("source", "Source", Control::Text(""), ""))
         (form.field("since", "Since", Control::Text("2026-03-02"), ""))
-        (form.field("until", "Until", Control::Text("2026-03-02T08:00Z"), ""))
+        (form.field("until", "Until", Control::Text("2026-03-03"), ""))
         @if org.parent.is_none() { (form.field("includeSuborgs", "Sub-accounts too", Control::Check, "")) }
     };
     html! {

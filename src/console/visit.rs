@@ -150,7 +150,9 @@ impl Visit {
         Ok(self.with_cookie(redirect(to), NOTICE_COOKIE, value, 60))
     }
 
+    /// A page that refreshes itself in the background must not use it up.
     pub fn notice(&self) -> Option<String> {
+        self.request.headers().get("Sec-Fetch-Dest").is_none_or(|purpose| purpose != "empty").then_some(())?;
         String::from_utf8(URL_SAFE_NO_PAD.decode(self.request.cookie(NOTICE_COOKIE)?.value()).ok()?).ok()
     }
 

@@ -28,7 +28,8 @@ type Verdict = Result<Vec<Placement>, (usize, Error)>;
 struct Request {
     entries: Vec<Entry>,
     room: OwnedSemaphorePermit,
-    answer: oneshot::Sender<Result<Verdict>>,
+    /// The entries go back with it: memory is freed far more cheaply by the thread that allocated it.
+    answer: oneshot::Sender<(Result<Verdict>, Vec<Entry>)>,
 }
 
 #[derive(Clone)]
@@ -66,7 +67,7 @@ impl Appender {
                 Code::Unavailable.because("the database is not answering; try again with the same idempotency key")
             );
         };
-        answered.map_err(Error::internal)?
+        answered.map_err(Error::internal)?.0
     }
 
     /// For a producer that keeps its place in the same database: appends in the transaction in which `advance`
@@ -129,10 +130,12 @@ impl Committer {
                 // Woken from here, because a request's handler may have been dropped.
                 self.signals.announce(appended.events);
                 for (request, verdict) in batch.into_iter().zip(appended.results) {
-                    let _ = request.answer.send(Ok(verdict));
+                    let _ = request.answer.send((Ok(verdict), request.entries));
                 }
             }
-            Err(error) => batch.into_iter().for_each(|request| drop(request.answer.send(Err(error.clone())))),
+            Err(error) => {
+                batch.into_iter().for_each(|request| drop(request.answer.send((Err(error.clone()), request.entries))))
+            }
         }
     }
 }

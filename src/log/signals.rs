@@ -15,7 +15,7 @@ use crate::model::{
 };
 
 /// Over all logs. Whoever is further behind reads from the database.
-const TAIL_BYTES: usize = 4 << 20;
+const TAIL_BYTES: usize = 3 << 20;
 const EVENT_OVERHEAD: usize = 128;
 
 /// A log that somebody on this node is subscribed to.

@@ -1,9 +1,9 @@
 //! An event before and after it has its place in the log.
 
-use std::time::Duration;
+use std::{borrow::Cow, time::Duration};
 
 use bytes::Bytes;
-use memchr::memmem;
+
 use serde_json::{Value, value::RawValue};
 
 use super::{
@@ -72,24 +72,39 @@ impl Draft {
         }
     }
 
-    pub fn render(&self, id: EventId, created_on: Timestamp, expires_on: Timestamp) -> Event {
-        let api_version = Value::from(self.api_version.as_str()).to_string();
-        let source = Value::from(self.source.as_str()).to_string();
+    pub fn render(&self, id: EventId, lifetime: &Lifetime) -> Event {
         let (entity_name, entity) = self.entity.as_ref().map_or(("", ""), |entity| (ENTITY, &entity.json));
         #[rustfmt::skip]
         let body = [
-            "{\"id\":", itoa::Buffer::new().format(id),
-            TYPE, &self.type_name,
-            "\",\"createdOn\":\"", &created_on.to_string(),
-            "\",\"expiresOn\":\"", &expires_on.to_string(),
-            "\",\"apiVersion\":", &api_version,
-            SOURCE, &source,
-            ORG, &self.org_id, "\"",
-            entity_name, entity,
-            DATA, &self.data, "}",
+            "{\"id\":", itoa::Buffer::new().format(id), TYPE, &self.type_name, &lifetime.members,
+            ",\"apiVersion\":\"", &escaped(&self.api_version), "\"", SOURCE, "\"", &escaped(&self.source), "\"",
+            ORG, &self.org_id, "\"", entity_name, entity, DATA, &self.data, "}",
         ]
         .concat();
-        Event { id, org: self.org, expires_on, body: body.into() }
+        Event { id, org: self.org, expires_on: lifetime.expires_on, body: body.into() }
+    }
+}
+
+/// As it stands between the quotes of a JSON string.
+fn escaped(text: &str) -> Cow<'_, str> {
+    if !text.bytes().any(|byte| matches!(byte, ..b' ' | b'"' | b'\\')) {
+        return text.into();
+    }
+    let quoted = Value::from(text).to_string();
+    quoted[1..quoted.len() - 1].to_owned().into()
+}
+
+/// An event's two times, spelled once for all the events of a commit.
+pub struct Lifetime {
+    pub created_on: Timestamp,
+    pub expires_on: Timestamp,
+    members: String,
+}
+
+impl Lifetime {
+    pub fn new(created_on: Timestamp, retention: Duration) -> Self {
+        let expires_on = created_on + retention;
+        Self { created_on, expires_on, members: format!(r#"","createdOn":"{created_on}","expiresOn":"{expires_on}""#) }
     }
 }
 
@@ -119,7 +134,7 @@ impl Event {
     }
 
     pub fn created_on(&self) -> Option<Timestamp> {
-        let text = between(&self.body, "\"createdOn\":\"", "\"")?;
+        let text = between(&self.body, ",\"createdOn\":\"", "\"")?;
         Some(Timestamp(chrono::DateTime::parse_from_rfc3339(text).ok()?.timestamp_millis()))
     }
 
@@ -145,13 +160,19 @@ impl Event {
     }
 
     fn data_start(&self) -> usize {
-        memmem::find(&self.body, DATA.as_bytes()).map_or(self.body.len(), |at| at + DATA.len())
+        find(&self.body, DATA).map_or(self.body.len(), |at| at + DATA.len())
     }
 }
 
+/// What is looked for lies within the first few members, where setting up a real search would cost more than this.
+fn find(body: &[u8], wanted: &str) -> Option<usize> {
+    let wanted = wanted.as_bytes();
+    memchr::memchr_iter(*wanted.first()?, body).find(|at| body[*at..].starts_with(wanted))
+}
+
 fn between<'a>(body: &'a [u8], start: &str, end: &str) -> Option<&'a str> {
-    let rest = &body[memmem::find(body, start.as_bytes())? + start.len()..];
-    str::from_utf8(&rest[..memmem::find(rest, end.as_bytes())?]).ok()
+    let rest = &body[find(body, start)? + start.len()..];
+    str::from_utf8(&rest[..find(rest, end)?]).ok()
 }
 
 #[cfg(test)]
@@ -189,7 +210,7 @@ pub mod tests {
                 entity: raw.map(|raw| EntityId::parse(&raw).unwrap()),
                 ..draft(data)
             };
-            let event = draft.render(7, Timestamp(0), Timestamp(1));
+            let event = draft.render(7, &Lifetime::new(Timestamp(0), Duration::ZERO));
             prop_assert_eq!((event.type_name(), event.org_id()), ("order.paid", "acme"));
             prop_assert_eq!((event.source(), event.entity_text()), (Some(source), entity));
             prop_assert_eq!(event.data(), data);

@@ -12,7 +12,7 @@ use super::{
 use crate::{
     model::{
         error::{Code, Error, Result},
-        event::Draft,
+        event::{Draft, Lifetime},
         event_type,
         hook::HookType,
         ids::{DeliveryId, PublicId},
@@ -89,7 +89,7 @@ pub async fn ping(app: &App, access: &Access<Manage>, id: PublicId, invalid: Inv
     }
 
     let (sender, time) = (Sender::new(hook_id, &hook.settings, &credentials, app.outbound.clone())?, now());
-    let event = draft.render(0, time, time + app.defaults.retention);
+    let event = draft.render(0, &Lifetime::new(time, app.defaults.retention));
     let sending = Sending { event: &event, delivery: DeliveryId::random(), attempt: 1, time };
     let mut message = sender.writer.message(sending).map_err(Error::internal)?;
     if invalid == Invalid::Payload {

@@ -3,6 +3,7 @@
 
 use std::{
     fmt, io,
+    mem::MaybeUninit,
     pin::Pin,
     sync::{
         Arc,
@@ -12,6 +13,7 @@ use std::{
 };
 
 use actix_web::rt::net::{ActixStream, Ready};
+use httparse::ParserConfig;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 const MOST_HEAD_BYTES: usize = 64 << 10;
@@ -51,9 +53,10 @@ impl Stream {
     /// Drops whole interim responses from what is held. True once a final response, or anything else, is in front.
     fn final_head_is_next(&mut self) -> bool {
         loop {
-            let mut headers = [httparse::EMPTY_HEADER; 96];
-            let mut head = httparse::Response::new(&mut headers);
-            match (head.parse(&self.held), head.code) {
+            let (mut headers, mut head) = ([MaybeUninit::uninit(); 96], httparse::Response::new(&mut []));
+            let parsed =
+                ParserConfig::default().parse_response_with_uninit_headers(&mut head, &self.held, &mut headers);
+            match (parsed, head.code) {
                 (Ok(httparse::Status::Partial), _) => return false,
                 (Ok(httparse::Status::Complete(length)), Some(100 | 102..200)) => drop(self.held.drain(..length)),
                 (Ok(_), _) if self.held.starts_with(b"HTTP/1.1") && ends_with_the_connection(head.headers) => {
@@ -77,8 +80,8 @@ impl AsyncRead for Stream {
     fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
         let this = self.get_mut();
         while this.awaiting_head {
-            let mut space = [0; 1024];
-            let mut space = ReadBuf::new(&mut space);
+            let mut space = [MaybeUninit::uninit(); 2048];
+            let mut space = ReadBuf::uninit(&mut space);
             ready!(Pin::new(&mut this.io).poll_read(cx, &mut space)).map_err(|error| this.classify(error))?;
             if space.filled().is_empty() {
                 return Poll::Ready(Err(this.classify(io::ErrorKind::UnexpectedEof.into())));

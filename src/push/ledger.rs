@@ -5,7 +5,12 @@ use std::time::Duration;
 use serde_json::{Value, json};
 use tokio::sync::oneshot;
 
-use super::{Context, backlog::Job, recorder::Receipt, sender::Exchange};
+use super::{
+    Context,
+    backlog::Job,
+    recorder::{LONGEST_WAIT, Receipt},
+    sender::Exchange,
+};
 use crate::{
     model::{
         delivery::{DeliveryStatus, Occasion},
@@ -32,6 +37,8 @@ pub struct Ledger {
     failure: Option<Option<Value>>,
     /// Something besides outcomes and position is unreported.
     dirty: bool,
+    /// An unreported outcome leads to further work, which cannot start until it is recorded.
+    is_awaited: bool,
     reported_position: EventId,
     pending: Option<oneshot::Receiver<Receipt>>,
 }
@@ -98,6 +105,8 @@ impl Ledger {
             (Err(_), DeliveryStatus::Retrying) => metrics.attempts_retrying.inc(),
             (Err(_), _) => metrics.attempts_failed.inc(),
         };
+        let retries_soon = delivery.next_attempt_on.is_some_and(|next| next < now + LONGEST_WAIT * 3);
+        self.is_awaited |= retries_soon || self.retries_due || matches!(job.occasion, Occasion::Resend(_));
         let notice = if ran_out { notice(DELIVERY_FAILED, hook, event, &error) } else { None };
         self.outcomes.push(Outcome { delivery, attempt: Some(attempt), notice, ..outcome_of(job) });
         true
@@ -119,12 +128,18 @@ impl Ledger {
     }
 
     /// Hands what is new to the recorder, unless the last report is still on its way.
-    pub fn report(&mut self, context: &Context, hook: &Hook, position: EventId, hurry: bool) {
-        if self.pending.is_some() || (self.is_settled() && position <= self.reported_position) {
-            return;
+    pub fn report(&mut self, context: &Context, hook: &Hook, position: EventId, is_stopping: bool) {
+        let is_ordered = hook.settings.ordered && !self.outcomes.is_empty();
+        let is_held_up = is_stopping || is_ordered || self.is_awaited || !self.has_room() || self.failure.is_some();
+        if self.pending.is_none() && (!self.is_settled() || position > self.reported_position) {
+            self.submit(context, hook, position);
         }
-        let urgent =
-            hurry || !self.has_room() || self.failure.is_some() || (hook.settings.ordered && !self.outcomes.is_empty());
+        if is_held_up && self.pending.is_some() {
+            context.recorder.hurry();
+        }
+    }
+
+    fn submit(&mut self, context: &Context, hook: &Hook, position: EventId) {
         let report = Report {
             hook: hook.key,
             org: hook.org,
@@ -136,8 +151,8 @@ impl Ledger {
             retries_due: std::mem::take(&mut self.retries_due),
             hook_failed: self.failure.clone(),
         };
-        (self.dirty, self.reported_position) = (false, position);
-        self.pending = Some(context.recorder.submit(report, urgent));
+        (self.dirty, self.is_awaited, self.reported_position) = (false, false, position);
+        self.pending = Some(context.recorder.submit(report));
     }
 
     /// Waits for ever if nothing was reported. `None` if the recorder is gone.

@@ -1,10 +1,11 @@
 //! Commits the reports of all workers together.
 
 use std::{
-    sync::{Arc, mpsc},
+    sync::Arc,
     time::{Duration, Instant},
 };
 
+use parking_lot::{Condvar, Mutex};
 use tokio::sync::oneshot;
 
 use super::BREATHER;
@@ -15,9 +16,11 @@ use crate::{
     trouble,
 };
 
-/// Under load, reports wait this long for company, which leaves the disk to publishers.
-const INTERVAL: Duration = Duration::from_millis(25);
-const MOST_OUTCOMES: usize = 5000;
+/// After a commit, reports wait for company this many times as long as it took, which leaves the disk to publishers.
+const PATIENCE: u32 = 15;
+const SHORTEST_WAIT: Duration = Duration::from_millis(25);
+pub const LONGEST_WAIT: Duration = Duration::from_millis(400);
+const MOST_OUTCOMES: usize = 10_000;
 
 pub struct Receipt {
     pub report: Report,
@@ -25,14 +28,18 @@ pub struct Receipt {
     pub accepted: bool,
 }
 
-struct Submission {
-    report: Report,
-    urgent: bool,
-    answer: oneshot::Sender<Receipt>,
+type Submission = (Report, oneshot::Sender<Receipt>);
+
+/// It holds at most one report for each worker.
+#[derive(Default)]
+struct Queue {
+    submissions: Vec<Submission>,
+    outcomes: usize,
+    is_urgent: bool,
 }
 
-/// Its queue holds at most one report for each worker.
-pub struct Recorder(mpsc::Sender<Submission>);
+#[derive(Clone, Default)]
+pub struct Recorder(Arc<(Mutex<Queue>, Condvar)>);
 
 impl Recorder {
     pub fn start(
@@ -41,11 +48,12 @@ impl Recorder {
         node: Option<NodeKey>,
         defaults: EventDefaults,
     ) -> std::io::Result<Self> {
-        let (queue, submissions) = mpsc::channel();
+        let recorder = Self::default();
+        let (own, mut not_before) = (recorder.clone(), Instant::now());
         std::thread::Builder::new().name("recorder".into()).spawn(move || {
-            let mut not_before = Instant::now();
-            while let Some(batch) = gather(&submissions, not_before) {
-                let reports: Vec<&Report> = batch.iter().map(|submission| &submission.report).collect();
+            loop {
+                let (batch, started) = (own.gather(not_before), Instant::now());
+                let reports: Vec<&Report> = batch.iter().map(|(report, _)| report).collect();
                 // Outcomes are never dropped: workers stop sending until these are on disk.
                 let (accepted, caused) = loop {
                     match store.transact(|db| db.record(&reports, node, &defaults)) {
@@ -54,35 +62,50 @@ impl Recorder {
                     }
                     std::thread::sleep(BREATHER);
                 };
-                not_before = Instant::now() + INTERVAL;
+                not_before = Instant::now() + (started.elapsed() * PATIENCE).clamp(SHORTEST_WAIT, LONGEST_WAIT);
                 signals.announce(caused.events);
-                for (Submission { report, answer, .. }, accepted) in batch.into_iter().zip(accepted) {
+                for ((report, answer), accepted) in batch.into_iter().zip(accepted) {
                     let _ = answer.send(Receipt { report, accepted });
                 }
             }
         })?;
-        Ok(Self(queue))
+        Ok(recorder)
     }
 
-    /// An `urgent` report has its worker waiting.
-    pub fn submit(&self, report: Report, urgent: bool) -> oneshot::Receiver<Receipt> {
-        let (answer, receipt) = oneshot::channel();
-        let _ = self.0.send(Submission { report, urgent, answer });
+    pub fn submit(&self, report: Report) -> oneshot::Receiver<Receipt> {
+        let ((answer, receipt), (queue, wake)) = (oneshot::channel(), &*self.0);
+        let mut queue = queue.lock();
+        queue.outcomes += report.outcomes.len();
+        queue.is_urgent |= queue.outcomes >= MOST_OUTCOMES;
+        queue.submissions.push((report, answer));
+        if queue.is_urgent || queue.submissions.len() == 1 {
+            wake.notify_one();
+        }
         receipt
     }
-}
 
-fn gather(submissions: &mpsc::Receiver<Submission>, mut not_before: Instant) -> Option<Vec<Submission>> {
-    let (mut batch, mut outcomes) = (Vec::new(), 0);
-    let mut next = Some(submissions.recv().ok()?);
-    while let Some(submission) = next {
-        outcomes += 1 + submission.report.outcomes.len();
-        if submission.urgent {
-            not_before = Instant::now();
-        }
-        batch.push(submission);
-        let wait = not_before.saturating_duration_since(Instant::now());
-        next = if outcomes < MOST_OUTCOMES { submissions.recv_timeout(wait).ok() } else { None };
+    /// A worker is waiting for what it has submitted.
+    pub fn hurry(&self) {
+        let (queue, wake) = &*self.0;
+        let mut queue = queue.lock();
+        queue.is_urgent = !queue.submissions.is_empty();
+        wake.notify_one();
     }
-    Some(batch)
+
+    fn gather(&self, not_before: Instant) -> Vec<Submission> {
+        let (queue, wake) = &*self.0;
+        let mut queue = queue.lock();
+        wake.wait_while(&mut queue, |queue| queue.submissions.is_empty());
+        wake.wait_while_until(&mut queue, |queue| !queue.is_urgent, not_before);
+        let mut outcomes = 0;
+        let fits = |(report, _): &&Submission| {
+            outcomes += report.outcomes.len();
+            outcomes <= MOST_OUTCOMES
+        };
+        let count = queue.submissions.iter().take_while(fits).count().max(1);
+        let batch: Vec<_> = queue.submissions.drain(..count).collect();
+        queue.outcomes -= batch.iter().map(|(report, _)| report.outcomes.len()).sum::<usize>();
+        queue.is_urgent = !queue.submissions.is_empty();
+        batch
+    }
 }

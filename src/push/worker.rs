@@ -115,7 +115,8 @@ impl<'a> Worker<'a> {
 
     async fn work(&mut self) {
         let mut timer = pin!(sleep_until(Instant::now()));
-        let mut shutdown = pin!(self.context.shutdown.cancelled());
+        // A token of its own, because polling the shared one would take a lock that every worker wants.
+        let mut shutdown = pin!(self.context.shutdown.child_token().cancelled_owned());
         loop {
             let stepped = if self.stopping { Ok(()) } else { self.step().await };
             self.ledger.report(self.context, &self.hook, self.backlog.position(), self.stopping);

@@ -5,17 +5,18 @@ use std::{
     time::Duration,
 };
 
-use diesel::prelude::*;
+use diesel::{dsl::exists, prelude::*};
 
 use super::{
     Db, Notification,
     bulk::{Upsert, blobs, ints, texts},
+    connection::Backend,
     now,
     schema::{events, logs, orgs},
 };
 use crate::model::{
     error::{Code, Error, Result},
-    event::{Draft, Event},
+    event::{Draft, Event, Lifetime},
     ids::{EventId, LogKey, OrgKey},
     org::SkipReason,
     time::Timestamp,
@@ -64,14 +65,13 @@ struct Tip {
 }
 
 impl Tip {
-    fn advance(&mut self, now: Timestamp, retention: Duration) -> (EventId, Timestamp, Timestamp) {
-        let created_on = now.max(Timestamp(self.last_created_on));
-        let expires_on = created_on + retention;
-        if expires_on.0 < self.last_expires_on {
+    fn advance(&mut self, lifetime: &Lifetime) -> EventId {
+        if lifetime.expires_on.0 < self.last_expires_on {
             self.unordered_until = self.unordered_until.max(self.last_expires_on);
         }
-        (self.head, self.last_created_on, self.last_expires_on) = (self.head + 1, created_on.0, expires_on.0);
-        (self.head, created_on, expires_on)
+        (self.last_created_on, self.last_expires_on) = (lifetime.created_on.0, lifetime.expires_on.0);
+        self.head += 1;
+        self.head
     }
 }
 
@@ -100,10 +100,10 @@ impl Upsert for MoveTips {
 impl Db {
     pub fn append(&mut self, requests: &[&[Entry]], retention: Duration) -> Result<Appended> {
         let entries = || requests.iter().copied().flatten();
-        let mut tips = self.lock_tips(entries().map(|entry| entry.draft.log.0).collect())?;
-        let deleted = self.deleted_among(entries().map(|entry| entry.draft.org.0).collect())?;
+        let (logs, orgs) = entries().map(|entry| (entry.draft.log.0, entry.draft.org.0)).unzip();
+        let (mut tips, deleted) = self.lock_tips(logs, orgs)?;
         let now = now();
-        let mut known = self.known_keys(entries(), now)?;
+        let (mut known, mut lifetime) = (self.known_keys(entries(), now)?, Lifetime::new(now, retention));
 
         let (mut results, mut new) = (Vec::with_capacity(requests.len()), Vec::new());
         for request in requests {
@@ -121,10 +121,15 @@ impl Db {
                     (Some(&(id, _)), ..) => Placement::Duplicate(id),
                     (None, Intent::Skip(reason), _) => Placement::Skipped(*reason),
                     (None, Intent::Store, Some(tip)) => {
-                        let (id, created_on, expires_on) = tip.advance(now, retention);
+                        // Within a log, time never goes backwards, whatever this node's clock says.
+                        let created_on = now.max(Timestamp(tip.last_created_on));
+                        if created_on != lifetime.created_on {
+                            lifetime = Lifetime::new(created_on, retention);
+                        }
+                        let id = tip.advance(&lifetime);
                         known
                             .extend(key.zip(entry.idempotency.as_ref().map(|given| (id, given.content_hash.to_vec()))));
-                        new.push(NewEvent { entry, created_on, event: entry.draft.render(id, created_on, expires_on) });
+                        new.push(NewEvent { entry, created_on, event: entry.draft.render(id, &lifetime) });
                         Placement::Stored(id)
                     }
                     _ => return Err(Error::internal("an entry that cannot be stored passed vetting")),
@@ -137,20 +142,25 @@ impl Db {
     }
 
     /// The lock is held until commit, so ids become visible in order. A sequence would not give that.
-    fn lock_tips(&mut self, keys: BTreeSet<i64>) -> Result<BTreeMap<LogKey, Tip>> {
+    ///
+    /// Also finds the deleted ones among the orgs: another node may have deleted one, and this node not heard yet.
+    fn lock_tips(&mut self, keys: BTreeSet<i64>, orgs: BTreeSet<i64>) -> Result<(BTreeMap<LogKey, Tip>, Vec<i64>)> {
         let tip = (logs::head, logs::last_created_on, logs::last_expires_on, logs::unordered_until);
-        let query = logs::table.filter(logs::id.eq_any(&keys)).order(logs::id).select((logs::id, tip));
-        let rows: Vec<(i64, Tip)> = load_locked!(self, query)?;
-        Ok(rows.into_iter().map(|(key, tip)| (LogKey(key), tip)).collect())
-    }
-
-    /// Another node may have deleted an org and given its id to a new one, and this node not heard yet.
-    fn deleted_among(&mut self, keys: BTreeSet<i64>) -> Result<Vec<i64>> {
-        if !self.is_shared() {
-            return Ok(Vec::new());
+        if let Backend::Sqlite(conn) = &mut self.backend {
+            // One by one, because there a list of keys would have the statement prepared anew for each commit.
+            let find = |key: i64| {
+                logs::table.find(key).select(tip).get_result(conn).map(|tip| (LogKey(key), tip)).optional().transpose()
+            };
+            return Ok((keys.into_iter().filter_map(find).collect::<QueryResult<_>>()?, Vec::new()));
         }
-        let query = orgs::table.filter(orgs::id.eq_any(&keys)).filter(orgs::deleted_on.is_not_null());
-        Ok(run!(self, |conn| query.select(orgs::id).load(conn))?)
+        let deleted =
+            orgs::table.filter(orgs::id.eq_any(&orgs)).filter(orgs::deleted_on.is_not_null()).select(orgs::id);
+        let query =
+            logs::table.filter(logs::id.eq_any(&keys)).order(logs::id).select((logs::id, tip, exists(deleted.clone())));
+        let rows: Vec<(i64, Tip, bool)> = load_locked!(self, query)?;
+        let any_is_deleted = rows.iter().any(|(.., any_is_deleted)| *any_is_deleted);
+        let deleted = if any_is_deleted { run!(self, |conn| deleted.load(conn))? } else { Vec::new() };
+        Ok((rows.into_iter().map(|(key, tip, _)| (LogKey(key), tip)).collect(), deleted))
     }
 
     fn known_keys<'a>(&mut self, entries: impl Iterator<Item = &'a Entry>, now: Timestamp) -> Result<KnownKeys> {

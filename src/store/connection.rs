@@ -6,11 +6,7 @@ use std::{
 };
 
 use anyhow::{anyhow, ensure};
-use diesel::{
-    PgConnection, SqliteConnection,
-    connection::{AnsiTransactionManager, SimpleConnection, TransactionManager},
-    migration::MigrationSource,
-};
+use diesel::{PgConnection, SqliteConnection, connection::SimpleConnection, migration::MigrationSource};
 use diesel_migrations::{EmbeddedMigrations, MigrationHarness};
 
 use super::{postgres, sqlite, unavailable};
@@ -32,7 +28,7 @@ impl Location {
             Self::Sqlite(path) => Backend::Sqlite(sqlite::connect(path)?),
             Self::Postgres(url) => Backend::Postgres(postgres::connect(url)?),
         };
-        Ok(Db { backend, last_used: Instant::now(), broken: false })
+        Ok(Db { backend, with_commit: String::new(), last_used: Instant::now(), broken: false })
     }
 }
 
@@ -43,6 +39,8 @@ pub(super) enum Backend {
 
 pub struct Db {
     pub(super) backend: Backend,
+    /// Statements that go out with the `COMMIT`, which saves them a round trip.
+    pub(super) with_commit: String,
     last_used: Instant,
     broken: bool,
 }
@@ -70,18 +68,14 @@ impl Db {
     }
 
     pub fn transaction<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
-        match &mut self.backend {
-            Backend::Sqlite(conn) => AnsiTransactionManager::begin_transaction_sql(conn, "BEGIN IMMEDIATE"),
-            Backend::Postgres(conn) => AnsiTransactionManager::begin_transaction(conn),
-        }?;
+        self.execute(if self.is_shared() { "BEGIN" } else { "BEGIN IMMEDIATE" })?;
         let result = work(self);
+        let last_statements = std::mem::take(&mut self.with_commit);
         match &result {
-            Ok(_) => run!(self, |conn| AnsiTransactionManager::commit_transaction(conn))?,
+            Ok(_) => self.execute(&(last_statements + "COMMIT"))?,
             // The database may have rolled back already, and the first error is the one that explains why.
-            Err(error) if error.code == Code::Unavailable => {
-                let _ = run!(self, |conn| AnsiTransactionManager::rollback_transaction(conn));
-            }
-            Err(_) => run!(self, |conn| AnsiTransactionManager::rollback_transaction(conn))?,
+            Err(error) if error.code == Code::Unavailable => drop(self.execute("ROLLBACK")),
+            Err(_) => self.execute("ROLLBACK")?,
         }
         result
     }

@@ -23,6 +23,7 @@ macro_rules! load_locked {
 mod append;
 mod bulk;
 mod changes;
+mod checkpointer;
 mod connection;
 mod ct_logs;
 mod deliveries;
@@ -49,7 +50,6 @@ use std::{sync::Arc, time::Duration};
 use parking_lot::FairMutex;
 use tokio::{runtime::Handle, sync::Semaphore};
 
-use self::connection::{Manager, Pool};
 pub use self::{
     append::{Appended, Entry, Idempotency, Intent, Placement},
     changes::Change,
@@ -60,6 +60,10 @@ pub use self::{
     postgres::{Listener, Notification},
     record::{Outcome, Report},
     replays::{ReplayStep, Resend},
+};
+use self::{
+    checkpointer::Checkpointer,
+    connection::{Manager, Pool},
 };
 use crate::model::{
     error::{Code, Error, Result},
@@ -83,6 +87,7 @@ struct Inner {
     writers: Pool,
     /// SQLite has one writer; taking turns here is fair, which its own busy handler is not.
     sole_writer: Option<FairMutex<()>>,
+    checkpointer: Option<Checkpointer>,
     read_turns: Arc<Semaphore>,
     write_turns: Arc<Semaphore>,
     /// Queries get threads of their own, so that hanging name lookups cannot starve them.
@@ -100,6 +105,7 @@ impl Store {
             readers: Manager::pool(&location, read_turns + 1, false),
             writers: Manager::pool(&location, writers, true),
             sole_writer: (!location.is_shared()).then(FairMutex::default),
+            checkpointer: (!location.is_shared()).then(|| Checkpointer::start(&location)).transpose()?,
             read_turns: Arc::new(Semaphore::new(read_turns as usize)),
             write_turns: Arc::new(Semaphore::new(write_turns as usize)),
             location,
@@ -145,12 +151,12 @@ impl Store {
         let _turn = self.0.sole_writer.as_ref().map(FairMutex::lock);
         let mut db = self.0.writers.get().map_err(unavailable)?;
         db.watching(|db| db.transaction(work))
+            .inspect(|_| self.0.checkpointer.iter().for_each(Checkpointer::note_commit))
     }
 
     /// Leaves a stopped SQLite installation whole in its one file.
     pub fn settle(&self) -> Result<()> {
-        let Some(_turn) = self.0.sole_writer.as_ref().map(FairMutex::lock) else { return Ok(()) };
-        self.0.writers.get().map_err(unavailable)?.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+        self.0.checkpointer.as_ref().map_or(Ok(()), Checkpointer::finish)
     }
 
     async fn in_turn<T: Send + 'static>(

@@ -1,12 +1,7 @@
 //! What is particular to PostgreSQL: sessions, advisory locks, and how nodes wake each other.
 
 use anyhow::{anyhow, ensure};
-use diesel::{
-    Connection, PgConnection, RunQueryDsl,
-    connection::SimpleConnection,
-    dsl::sql,
-    sql_types::{Bool, Text},
-};
+use diesel::{Connection, PgConnection, RunQueryDsl, connection::SimpleConnection, dsl::sql, sql_types::Bool};
 use diesel_migrations::{EmbeddedMigrations, embed_migrations};
 use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Serialize};
@@ -94,13 +89,12 @@ pub enum Notification {
     NodesChanged,
 }
 
-diesel::define_sql_function!(fn pg_notify(channel: Text, payload: Text) -> Text);
-
 impl Db {
     /// Every node hears of it when the transaction commits.
     pub(super) fn notify(&mut self, notification: &Notification) -> Result<()> {
-        if let Backend::Postgres(conn) = &mut self.backend {
-            diesel::select(pg_notify("hooklog", to_json(notification)?)).execute(conn)?;
+        if self.is_shared() {
+            // Numbers and fixed names, so there is nothing to quote.
+            self.with_commit += &format!("NOTIFY hooklog, '{}'; ", to_json(notification)?);
         }
         Ok(())
     }

@@ -210,6 +210,7 @@ diesel::allow_tables_to_appear_in_same_query!(
     events,
     hook_states,
     hooks,
+    logs,
     opt_ins,
     orgs,
     replays,

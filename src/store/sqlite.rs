@@ -10,12 +10,14 @@ use super::connection::{Backend, Db};
 
 pub const MIGRATIONS: EmbeddedMigrations = embed_migrations!("migrations/sqlite");
 
+/// Smaller pages cost more system calls for each event, and larger ones more bytes for each commit.
 /// `synchronous = FULL` syncs the write-ahead log at every commit; `fullfsync` makes that real on macOS.
-const SETTINGS: &str = "PRAGMA busy_timeout = 10000; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;
+const SETTINGS: &str =
+    "PRAGMA busy_timeout = 10000; PRAGMA page_size = 8192; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;
     PRAGMA fullfsync = ON; PRAGMA temp_store = MEMORY;";
 pub const READER_SETTINGS: &str = "PRAGMA query_only = ON; PRAGMA cache_size = -1024;";
 pub const WRITER_SETTINGS: &str =
-    "PRAGMA cache_size = -8192; PRAGMA wal_autocheckpoint = 8000; PRAGMA journal_size_limit = 67108864;";
+    "PRAGMA cache_size = -3072; PRAGMA wal_autocheckpoint = 10000; PRAGMA journal_size_limit = 100000000;";
 
 pub fn connect(path: &Path) -> anyhow::Result<SqliteConnection> {
     let open = || {

@@ -4,7 +4,7 @@ use serde_json::value::RawValue;
 
 use super::*;
 use crate::model::{
-    event::{Draft, EntityId, tests::draft},
+    event::{Draft, EntityId, Lifetime, tests::draft},
     profile::{Profile, Signing},
     secret::SigningMaterial,
 };
@@ -17,7 +17,8 @@ const EVENT: &str = r#"{"id":10001,"type":"order.paid","createdOn":"2026-09-21T1
 
 fn event(entity: &str) -> Event {
     let entity = EntityId::parse(serde_json::from_str::<&RawValue>(entity).unwrap()).unwrap();
-    Draft { entity: Some(entity), ..draft(DATA) }.render(10001, TIME, Timestamp(TIME.0 + 864_000_000))
+    Draft { entity: Some(entity), ..draft(DATA) }
+        .render(10001, &Lifetime::new(TIME, std::time::Duration::from_secs(864_000)))
 }
 
 /// The body, and the headers beyond those that every profile sends. Secrets are newest first.

@@ -62,6 +62,17 @@ fn every_answer_is_recorded_for_what_it_is() {
 }
 
 #[test]
+fn a_body_that_ends_with_the_connection_is_recorded() {
+    let answer = Answer::Close(b"HTTP/1.1 200 OK\r\nConnection: close\r\n\r\nthanks".into());
+    let (server, receiver) = (Server::with_acme(&[]), Receiver::new(move |_| answer.clone()));
+    let hook = server.hook(&receiver.url, json!({}));
+    assert_eq!(
+        server.wait_for_delivery(&hook, server.publish(), "succeeded", 1)["attempts"][0]["responseBody"],
+        "thanks"
+    );
+}
+
+#[test]
 fn retry_after_is_honoured_ignored_or_capped() {
     let (server, receiver) = (Server::with_acme(&[]), Receiver::always(200));
     let hook = server.hook(&receiver.url, json!({"retry": {"delays": [100]}}));

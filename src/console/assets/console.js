@@ -16,6 +16,14 @@ document.addEventListener('submit', (event) => {
   if (question && !confirm(question)) event.preventDefault();
 });
 
+// Choosing single types beside "every type" would change nothing, so each choice clears the other.
+document.addEventListener('input', ({ target }) => {
+  if (!(target instanceof HTMLInputElement) || target.name !== 'eventTypes') return;
+  for (const box of all('[name="eventTypes"]:checked')) {
+    if (box instanceof HTMLInputElement && (box.value === '*') !== (target.value === '*')) box.checked = false;
+  }
+});
+
 for (const button of all('[data-copy]')) {
   button.hidden = !navigator.clipboard;
   button.addEventListener('click', async () => {

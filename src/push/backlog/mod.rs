@@ -232,7 +232,11 @@ mod tests {
     use super::*;
     use crate::{
         log::Signals,
-        model::{event::tests::draft, ids::LogKey, page::Feed},
+        model::{
+            event::{Lifetime, tests::draft},
+            ids::LogKey,
+            page::Feed,
+        },
     };
 
     /// A worker and its database, reduced to what decides the position.
@@ -261,7 +265,9 @@ mod tests {
                     let mut page = Page::ending_at(HEAD.min(backlog.cursor + 1 + pick as EventId));
                     let ids = (backlog.cursor + 1..=page.next)
                         .filter(|id| self.matching.contains(id) && !self.rows.contains(id));
-                    page.events = ids.map(|id| draft("{}").render(id, Timestamp(0), Timestamp(1))).collect();
+                    page.events = ids
+                        .map(|id| draft("{}").render(id, &Lifetime::new(Timestamp(0), Default::default())))
+                        .collect();
                     backlog.queue(page);
                 }
                 1 => self.in_flight.extend(backlog.next_job(false, false)),
