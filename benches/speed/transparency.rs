@@ -28,7 +28,11 @@ fn rate(kind: CtKind, domains: usize) -> f64 {
             .ok();
     }
     let issue = |number: usize| {
-        let host = if number % 100 == 0 { names[number % domains].clone() } else { format!("stranger-{number}.test") };
+        let host = if number.is_multiple_of(100) {
+            names[number % domains].clone()
+        } else {
+            format!("stranger-{number}.test")
+        };
         log.issue(&host, &[&host, &format!("www.{host}"), &format!("*.shop.{host}")], number % 2 == 1)
     };
     let entries: Vec<_> = (0..DISTINCT).map(issue).collect();

@@ -24,6 +24,10 @@ pub struct Types {
     #[arg(long, global = true)]
     org: Option<String>,
 
+    /// Of a file with no byte-order mark, if it is not UTF-8 or UTF-16; such as windows-1252
+    #[arg(long, global = true, value_name = "NAME")]
+    encoding: Option<String>,
+
     #[command(flatten)]
     remote: RemoteFlags,
 }
@@ -66,17 +70,22 @@ struct Fields {
 }
 
 impl Fields {
-    fn json(self) -> anyhow::Result<Value> {
-        let schema = self.schema.as_deref().map(read_values).transpose()?.and_then(|mut values| values.pop());
+    fn json(self, encoding: Option<String>) -> anyhow::Result<Value> {
+        let schema = self
+            .schema
+            .as_deref()
+            .map(|file| read_values(file, encoding))
+            .transpose()?
+            .and_then(|mut values| values.pop());
         Ok(given(
             json!({"name": self.name, "description": self.description, "apiVersion": self.api_version, "schema": schema}),
         ))
     }
 }
 
-fn read_values(file: &Path) -> anyhow::Result<Vec<Value>> {
+fn read_values(file: &Path, encoding: Option<String>) -> anyhow::Result<Vec<Value>> {
     let read = || {
-        let (mut bytes, mut records, mut splitter) = (Vec::new(), Vec::new(), Splitter::new(None));
+        let (mut bytes, mut records, mut splitter) = (Vec::new(), Vec::new(), Splitter::new(encoding));
         let source: Box<dyn Read> =
             if file == "-" { Box::new(std::io::stdin()) } else { Box::new(std::fs::File::open(file)?) };
         source.take(256 << 20).read_to_end(&mut bytes)?;
@@ -89,9 +98,9 @@ fn read_values(file: &Path) -> anyhow::Result<Vec<Value>> {
     read().with_context(|| format!("cannot read {}", file.display()))
 }
 
-async fn import(remote: &Remote, file: &Path) -> anyhow::Result<()> {
+async fn import(remote: &Remote, values: Vec<Value>) -> anyhow::Result<()> {
     let unwrapped = |value: Value| value["eventTypes"].as_array().cloned().unwrap_or_else(|| vec![value]);
-    let mut types: Vec<Value> = read_values(file)?.into_iter().flat_map(unwrapped).collect();
+    let mut types: Vec<Value> = values.into_iter().flat_map(unwrapped).collect();
     types.retain(|known| known["builtIn"] != true);
     for (place, known) in (1..).zip(&types) {
         let context = || format!("nothing was imported: type number {place}");
@@ -134,11 +143,11 @@ impl Types {
             (Action::Disable { name }, Some(org)) => return opt_in(&org, &name, false).await,
             (Action::Enable { .. } | Action::Disable { .. }, None) => super::missing_org(),
             (_, Some(_)) => bail!("types belong to the whole server; --org goes with list, enable and disable"),
-            (Action::Import { file }, None) => return import(&remote, &file).await,
+            (Action::Import { file }, None) => return import(&remote, read_values(&file, self.encoding)?).await,
             (Action::Delete { name }, None) => return remote.delete(&one(&name)).await,
             (Action::Get { name }, None) => remote.get(&one(&name)).await?,
-            (Action::Create(fields), None) => remote.post("eventTypes", &fields.json()?).await?,
-            (Action::Update(fields), None) => remote.post(&one(&fields.name), &fields.json()?).await?,
+            (Action::Create(fields), None) => remote.post("eventTypes", &fields.json(self.encoding)?).await?,
+            (Action::Update(fields), None) => remote.post(&one(&fields.name), &fields.json(self.encoding)?).await?,
         };
         remote.output.object(&answer["eventType"])
     }

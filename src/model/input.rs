@@ -96,6 +96,8 @@ pub fn json_hint(text: &str, error: &serde_json::Error) -> &'static str {
         Some('/' | '#') => "; JSON has no comments",
         Some('\u{a0}') => "; that is a no-break space",
         Some('}' | ']') => "; look for a trailing comma",
+        Some('`') => "; remove the Markdown fence around it",
+        Some('N' | 'I' | 'T' | 'F') => "; JSON spells true, false and null so, and has no NaN or Infinity",
         _ => "",
     }
 }
