@@ -39,7 +39,7 @@ impl Backup {
         };
         write().with_context(|| format!("cannot write {}", file.display()))?;
         println!(
-            "Wrote {}. It is useless without the secret key ({} or --secret-key); keep that too.",
+            "Wrote {}. It is useless without the secret key ({} or --secret-key); keep that too, and the admin token.",
             file.display(),
             folder.join(SECRET_KEY).display()
         );

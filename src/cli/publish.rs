@@ -12,9 +12,12 @@ use anyhow::{Context, anyhow};
 use awc::http::Method;
 use clap::{Args, value_parser};
 use indicatif::{ProgressBar, ProgressStyle};
-use serde::Deserialize;
+use serde::{Deserialize, de::IgnoredAny};
 use serde_json::{Map, Value};
-use tokio::sync::mpsc;
+use tokio::{
+    sync::mpsc,
+    time::{Instant, sleep_until},
+};
 
 use super::{
     records::{BadInput, Record, Splitter},
@@ -23,7 +26,7 @@ use super::{
 use crate::{model::input, ops::publish::NewEvent};
 
 const BATCH_BYTES: usize = 4 << 20;
-/// A pipe that has been silent this long gets what it has written published.
+/// The longest that an event from a pipe waits for company.
 const LULL: Duration = Duration::from_millis(200);
 
 #[derive(Args)]
@@ -58,6 +61,7 @@ struct Batcher {
     size: usize,
     /// Each with its `org`.
     waiting: Vec<Record>,
+    waiting_since: Instant,
     bytes: usize,
     /// How many were stored, duplicates, or skipped for each reason.
     outcomes: BTreeMap<String, usize>,
@@ -80,6 +84,7 @@ impl Publish {
             org: self.org,
             size: self.batch_size.into(),
             waiting: Vec::new(),
+            waiting_since: Instant::now(),
             bytes: 0,
             outcomes: BTreeMap::new(),
             last_line: 0,
@@ -120,7 +125,7 @@ impl Batcher {
         loop {
             let chunk = tokio::select! {
                 chunk = chunks.recv() => chunk.transpose().context("cannot read the input")?.unwrap_or_default(),
-                () = tokio::time::sleep(LULL), if is_pipe && !self.waiting.is_empty() => {
+                () = sleep_until(self.waiting_since + LULL), if is_pipe && !self.waiting.is_empty() => {
                     self.flush().await?;
                     continue;
                 }
@@ -142,10 +147,16 @@ impl Batcher {
         let event =
             input::parse::<NewEvent<'_>>(&json).map_err(|error| BadInput { line, message: error.to_string() })?;
         let json = match event.org {
+            None if serde_json::from_str::<BTreeMap<String, IgnoredAny>>(&json)?.contains_key("org") => {
+                return Err(BadInput { line, message: "`org` is null; leave it out".into() }.into());
+            }
             None => format!(r#"{{"org":{},{}"#, Value::from(self.org.as_str()), &json[1..]),
             Some(org) if org == self.org => json.clone(),
             Some(_) => return Err(BadInput { line, message: "`org` differs from --org; leave it out".into() }.into()),
         };
+        if self.waiting.is_empty() {
+            self.waiting_since = Instant::now();
+        }
         self.bytes += json.len();
         self.waiting.push(Record { line, json });
         if self.waiting.len() >= self.size || self.bytes >= BATCH_BYTES { self.flush().await } else { Ok(()) }

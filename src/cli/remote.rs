@@ -67,6 +67,7 @@ impl Refused {
 pub struct Remote {
     pub output: Output,
     pub token: String,
+    token_source: String,
     url: Destination,
     client: Client,
 }
@@ -91,6 +92,10 @@ impl RemoteFlags {
         let is_local = url.origin.address().map_or(url.origin.host.to_string() == "localhost", |ip| ip.is_loopback());
         let (file, token) =
             (self.folder.data_dir.join(ADMIN_TOKEN), self.token.filter(|token| !token.trim().is_empty()));
+        let token_source = match token {
+            Some(_) => "the token from --token or HOOKLOG_TOKEN".into(),
+            None => format!("the token in {}; pass its own as --token", file.display()),
+        };
         let token = if token.is_none() && is_local { read_secret(&file)? } else { token };
         let token = token.ok_or_else(|| {
             let elsewhere = if is_local { ", or name the server's --data-dir" } else { "" };
@@ -104,7 +109,7 @@ impl RemoteFlags {
         let outbound = Arc::new(Outbound::new(OutboundConfig::default(), usize::MAX)?);
         let client = Client::new(Route { outbound, origin: url.origin.clone(), verify_tls: true, exempt: true });
         let client = client.map_err(|fault| anyhow!("--url: {fault}"))?;
-        Ok(Remote { output: Output { json: self.json }, token: token.trim().into(), url, client })
+        Ok(Remote { output: Output { json: self.json }, token: token.trim().into(), token_source, url, client })
     }
 }
 
@@ -116,6 +121,10 @@ impl Remote {
             param: None,
             message: format!("no answer from {}: {cause}", self.url.shown),
         };
+        // An unset shell variable would otherwise turn a change of one thing into the creation of another.
+        if path.split('?').next().unwrap_or_default().split('/').any(str::is_empty) {
+            return Err(Refused { status: Some(400), param: None, message: "an id or name is empty".into() });
+        }
         let authorization = format!("Bearer {}", self.token);
         let request = Request {
             method,
@@ -139,7 +148,12 @@ impl Remote {
         Err(Refused {
             status: Some(response.status),
             param: error["param"].as_str().map(Into::into),
-            message: error["message"].as_str().map_or_else(foreign, Into::into),
+            message: match error["message"].as_str() {
+                Some(_) if response.status == 401 => {
+                    format!("{} does not accept {}", self.url.shown, self.token_source)
+                }
+                message => message.map_or_else(foreign, Into::into),
+            },
         })
     }
 

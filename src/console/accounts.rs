@@ -127,8 +127,10 @@ pub async fn settings(visit: Visit) -> Page {
     let mut form = Form::of(&json!(org));
     if visit.is_post() {
         let mut fields = common_fields(&visit.form);
-        (fields["status"], fields["allowSuborgs"]) =
-            (json!(visit.form.text("status")), json!(visit.form.is_on("allowSuborgs")));
+        fields["allowSuborgs"] = json!(visit.form.is_on("allowSuborgs"));
+        if visit.form.get("status") != form.get("status") {
+            fields["status"] = json!(visit.form.text("status"));
+        }
         match async { orgs::update(&visit.app, steward, id, change(fields)?).await }.await {
             Ok((_, warnings)) => return visit.done(&visit.path("settings"), "Settings saved.", &warnings),
             Err(error) => form = visit.form.refused(error)?,

@@ -38,7 +38,6 @@ pub struct Follower {
     poll: Duration,
     /// As it is stored.
     position: CtPosition,
-    /// The largest that any front end has shown.
     tree_size: i64,
     /// Rounds in a row that ended in a fault and got no further.
     failures: u32,
@@ -95,7 +94,7 @@ impl Follower {
             return Ok(());
         };
         let size = self.reader.tree_size().await?;
-        self.tree_size = self.tree_size.max(size);
+        self.tree_size = size;
         self.position = stored;
         if stored == CtPosition::UNSEEN {
             self.commit(Vec::new(), CtPosition::before(if self.from_beginning { 0 } else { size })).await?;

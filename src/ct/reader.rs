@@ -1,16 +1,11 @@
 //! Reading one log, in either protocol.
 
-use std::{
-    cell::{Cell, RefCell},
-    collections::HashMap,
-    ops::Range,
-    sync::Arc,
-};
+use std::{cell::RefCell, collections::HashMap, ops::Range, sync::Arc};
 
 use base64::{Engine, engine::general_purpose::STANDARD_PAD_INDIFFERENT};
 use bytes::Bytes;
 use serde::{Deserialize, de::DeserializeOwned};
-use serde_json::Value;
+
 use sha2::{Digest, Sha256};
 
 use super::{
@@ -39,7 +34,7 @@ pub struct Reader {
     fetcher: Fetcher,
     protocol: Protocol,
     issuers: RefCell<HashMap<Fingerprint, Bytes>>,
-    issuer_misses: Cell<u32>,
+    issuer_misses: RefCell<HashMap<Fingerprint, u32>>,
 }
 
 #[derive(Deserialize)]
@@ -49,13 +44,19 @@ struct TreeHead {
 
 #[derive(Deserialize)]
 struct Entries {
-    entries: Vec<Value>,
+    entries: Vec<Entry>,
+}
+
+#[derive(Deserialize)]
+struct Entry {
+    leaf_input: Box<str>,
+    extra_data: Option<Box<str>>,
 }
 
 impl Reader {
     pub fn new(source: &Source, outbound: Arc<Outbound>) -> Result<Self, String> {
         let fetcher = Fetcher::new(source, outbound)?;
-        Ok(Self { fetcher, protocol: source.protocol, issuers: RefCell::default(), issuer_misses: Cell::new(0) })
+        Ok(Self { fetcher, protocol: source.protocol, issuers: RefCell::default(), issuer_misses: RefCell::default() })
     }
 
     pub async fn tree_size(&self) -> Result<i64, Fault> {
@@ -85,8 +86,11 @@ impl Reader {
     }
 
     async fn ask_for(&self, mut range: Range<i64>, leaves: &mut Vec<Option<Leaf>>) -> Result<(), Fault> {
-        let mut most = STRIDE;
+        let (mut most, mut bytes) = (STRIDE, 0);
         while !range.is_empty() {
+            if bytes > MOST_ENTRY_BYTES {
+                return Err(format!("the entries before {} are unusually large", range.start).into());
+            }
             let count = most.min(range.end - range.start);
             let path = format!("ct/v1/get-entries?start={}&end={}", range.start, range.start + count - 1);
             let entries = match self.json::<Entries>(&path, MOST_ENTRY_BYTES).await {
@@ -100,9 +104,10 @@ impl Reader {
                 return Err(format!("{path}: no entries").into());
             }
             for entry in entries.iter().take(count as usize) {
-                let member = |name| STANDARD_PAD_INDIFFERENT.decode(entry.get(name)?.as_str()?).ok().map(Bytes::from);
-                let extra_data = member("extra_data").unwrap_or_default();
-                leaves.push(member("leaf_input").and_then(|leaf_input| Leaf::from_entry(leaf_input, extra_data)));
+                let decoded = |text: &str| STANDARD_PAD_INDIFFERENT.decode(text).ok().map(Bytes::from);
+                let extra_data = entry.extra_data.as_deref().and_then(decoded).unwrap_or_default();
+                bytes += entry.leaf_input.len() + extra_data.len();
+                leaves.push(decoded(&entry.leaf_input).and_then(|leaf_input| Leaf::from_entry(leaf_input, extra_data)));
                 range.start += 1;
             }
         }
@@ -149,7 +154,6 @@ impl Reader {
         let path = format!("issuer/{}", hex::encode(fingerprint));
         let fault = match self.fetcher.get(&path, MOST_OTHER_BYTES).await {
             Ok(der) if Sha256::digest(&der)[..] == fingerprint[..] => {
-                self.issuer_misses.set(0);
                 let mut issuers = self.issuers.borrow_mut();
                 if issuers.len() >= MOST_ISSUERS_KEPT {
                     issuers.clear();
@@ -160,8 +164,13 @@ impl Reader {
             Err(fault) if is_missing(&fault) || fault.too_large => fault,
             Err(fault) => return Err(fault),
         };
-        self.issuer_misses.set(self.issuer_misses.get().saturating_add(1));
-        if self.issuer_misses.get() < TRIES_FOR_A_MISSING_ISSUER {
+        let mut misses = self.issuer_misses.borrow_mut();
+        if misses.len() >= MOST_ISSUERS_KEPT {
+            misses.clear();
+        }
+        if *misses.entry(*fingerprint).and_modify(|count| *count = count.saturating_add(1)).or_insert(1)
+            < TRIES_FOR_A_MISSING_ISSUER
+        {
             return Err(fault);
         }
         tracing::warn!(error = fault.message, "a CT entry's chain ends at an issuer that its log lacks");

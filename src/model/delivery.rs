@@ -43,6 +43,8 @@ pub struct Delivery {
     pub next_attempt_on: Option<Timestamp>,
     /// Replays take no part in an ordered hook's queue.
     pub replayed: bool,
+    /// It had succeeded or been acknowledged before a replay, whose failure therefore loses nothing.
+    pub was_settled: bool,
 }
 
 /// Why an attempt was made, which decides what its failure costs.
@@ -55,6 +57,10 @@ pub enum Occasion {
 }
 
 impl Delivery {
+    pub fn is_undelivered(self) -> bool {
+        self.status.is_undelivered() && !self.was_settled
+    }
+
     pub fn closed(self, status: DeliveryStatus) -> Self {
         Self { status, next_attempt_on: None, ..self }
     }

@@ -98,11 +98,22 @@ pub struct HookState {
     pub position: EventId,
     pub acked_through: EventId,
     pub health: Health,
-    /// How many purged events were undelivered, and the last of them.
+    /// How many expired events were undelivered, and the last of them.
     pub expired_count: i64,
     pub expired_through: EventId,
+    /// Expired events up to here are in that count already, although they may still await the purge.
+    pub counted_through: EventId,
     /// The node that holds the hook's lease.
     pub owner: Option<NodeKey>,
+}
+
+impl HookState {
+    /// These events have expired undelivered.
+    pub fn count_lost(&mut self, ids: impl IntoIterator<Item = EventId>) {
+        for id in ids {
+            (self.expired_count, self.expired_through) = (self.expired_count + 1, self.expired_through.max(id));
+        }
+    }
 }
 
 #[derive(Clone, Debug)]

@@ -137,6 +137,7 @@ pub async fn acknowledge(
     let Acknowledgement { through, ids } = body.await?;
     let acknowledge = move |db: &mut Db| {
         let mut hook = db.lock_hook(org, id)?;
+        db.count_expired(&mut hook, now())?;
         match (through, ids) {
             (Some(through), None) => match (check_range("through", through, 0..=EVENT_ID_LIMIT)?, db.head(hook.log)?) {
                 (through, head) if through > head => Err(beyond_the_end("through", through, head)),

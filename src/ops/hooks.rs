@@ -85,7 +85,7 @@ pub fn hook_id(text: &str) -> Result<PublicId> {
 
 fn view(db: &mut Db, vault: &Vault, hook: Hook) -> Result<HookView> {
     let credentials = vault.open(&hook)?;
-    let unpurged = db.expired_undelivered(&hook, 0, MOST_UNPURGED_COUNTED, now())?;
+    let unpurged = db.expired_undelivered(&hook, 0, MOST_UNPURGED_COUNTED, now())?.events.len();
     let HookState { status, position, health, expired_count, .. } = hook.state;
     Ok(HookView {
         id: hook.id.to_string(),
@@ -172,7 +172,8 @@ pub async fn update(
 ) -> Result<(HookView, Vec<Warning>)> {
     let (account, vault, outbound) = (access.account.clone(), app.vault.clone(), app.outbound.clone());
     let update = move |db: &mut Db| {
-        let former = db.lock_hook(account.org.key, id)?;
+        let mut former = db.lock_hook(account.org.key, id)?;
+        db.count_expired(&mut former, now())?;
         if change.hook_type.is_some_and(|hook_type| hook_type != former.hook_type) {
             return Err(Error::invalid("hookType", "a hook's type never changes; create another hook"));
         }
@@ -191,7 +192,7 @@ pub async fn update(
             hook.state.health.reset();
             db.make_retries_due(hook.key, now())?;
         }
-        if former.pushes() && hook.feed() != former.feed() {
+        if former.pushes() && (hook.feed() != former.feed() || !hook.pushes()) {
             catch_up_position(db, &former, &mut hook.state)?;
         }
         db.update_hook(&mut hook)?;

@@ -47,8 +47,8 @@ pub struct OrgChange {
     event_types: Option<Vec<Pattern>>,
     /// Answers with a `read` and `manage` key that replaces the one last generated this way.
     generate_api_credentials: Option<bool>,
-    #[serde(default, rename = "createdOn")]
-    _created_on: ReadOnly,
+    /// Ignored.
+    created_on: Option<ReadOnly>,
     #[serde(default, rename = "apiCredentials")]
     _api_credentials: ReadOnly,
 }
@@ -170,7 +170,7 @@ pub async fn update(app: &App, steward: Steward, id: String, mut change: OrgChan
         let former_status = org.status;
         apply_fields(db, steward, &mut org, &mut change)?;
         if org.status == OrgStatus::Deleted {
-            db.delete_org(org.key, now())?;
+            db.delete_org(&org, now())?;
             return Ok((org.into(), Vec::new()));
         }
         db.update_org(&org, org.status != former_status)?;
@@ -219,7 +219,9 @@ fn apply_fields(db: &mut Db, steward: Steward, org: &mut Org, change: &mut OrgCh
         return Err(code.because("sub-orgs are one level deep, so a sub-org cannot be allowed any").at("allowSuborgs"));
     }
 
-    if let Some(status) = change.status.map(|status| status.unwrap_or(OrgStatus::Active)) {
+    // The admin can make a parent's status its own by repeating it, but not by merely posting back what was read.
+    let is_meant = |status: &OrgStatus| *status != org.status || change.created_on.is_none();
+    if let Some(status) = change.status.map(|status| status.unwrap_or(OrgStatus::Active)).filter(is_meant) {
         if status != org.status {
             steward.check_may_change_status(org)?;
         }

@@ -88,7 +88,7 @@ impl Reading {
             (None, _) => false,
             (Some(after), None) => db.missed(*feed, after, crate::store::now())?,
             (Some(after), Some(hook)) => {
-                db.expired_undelivered(&hook, after, 1, crate::store::now())? > 0
+                !db.expired_undelivered(&hook, after, 1, crate::store::now())?.events.is_empty()
                     || db.hook_of(self.org, hook.id)?.state.expired_through > after
             }
         };

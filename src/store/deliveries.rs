@@ -33,12 +33,23 @@ struct DeliveryRow {
     tries: i32,
     next_attempt_on: Option<i64>,
     replayed: bool,
+    was_settled: bool,
 }
 
 fn delivery(row: DeliveryRow) -> (EventId, Delivery) {
-    let DeliveryRow { event_id, attempt_count, tries, replayed, .. } = row;
+    let DeliveryRow { event_id, attempt_count, tries, replayed, was_settled, .. } = row;
     let status = DeliveryStatus::from_repr(row.status).unwrap_or(DeliveryStatus::Failed);
-    (event_id, Delivery { status, attempt_count, tries, next_attempt_on: row.next_attempt_on.map(Timestamp), replayed })
+    (
+        event_id,
+        Delivery {
+            status,
+            attempt_count,
+            tries,
+            next_attempt_on: row.next_attempt_on.map(Timestamp),
+            replayed,
+            was_settled,
+        },
+    )
 }
 
 /// The condition of the partial index on `status`, which a planner recognises only as a literal.

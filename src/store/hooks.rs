@@ -65,6 +65,7 @@ struct StateRow {
     health: String,
     expired_count: i64,
     expired_through: EventId,
+    counted_through: EventId,
     owner: Option<i64>,
 }
 
@@ -79,6 +80,7 @@ impl StateRow {
             health: to_json(&state.health)?,
             expired_count: state.expired_count,
             expired_through: state.expired_through,
+            counted_through: state.counted_through,
             owner: state.owner.map(|node| node.0),
         })
     }
@@ -92,6 +94,7 @@ impl StateRow {
             health: from_json(&self.health)?,
             expired_count: self.expired_count,
             expired_through: self.expired_through,
+            counted_through: self.counted_through,
             owner: self.owner.map(NodeKey),
         })
     }

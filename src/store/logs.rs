@@ -76,11 +76,19 @@ impl Db {
         Ok(low)
     }
 
+    fn head_and_disorder(&mut self, log: LogKey) -> Result<(EventId, i64)> {
+        let query = logs::table.find(log.0).select((logs::head, logs::unordered_until));
+        Ok(run!(self, |conn| query.first(conn).optional())?.unwrap_or_default())
+    }
+
+    /// False for a while after the retention was shortened.
+    pub(super) fn expires_in_order(&mut self, log: LogKey, now: Timestamp) -> Result<bool> {
+        Ok(self.head_and_disorder(log)?.1 <= now.0)
+    }
+
     /// The part of the log above an id that holds every event which has expired but is not yet purged.
     pub(super) fn expired_span(&mut self, log: LogKey, above: EventId, now: Timestamp) -> Result<Span> {
-        let query = logs::table.find(log.0).select((logs::head, logs::unordered_until));
-        let (head, unordered_until): (EventId, i64) =
-            run!(self, |conn| query.first(conn).optional())?.unwrap_or_default();
+        let (head, unordered_until) = self.head_and_disorder(log)?;
         let through = if now.0 < unordered_until {
             let expired = events::table.filter(events::expires_on.le(now.0)).filter((events::log_id + 0).eq(log.0));
             run!(self, |conn| expired.select(max(events::id)).first::<Option<EventId>>(conn))?.unwrap_or(0)

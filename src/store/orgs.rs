@@ -142,7 +142,8 @@ impl Db {
     }
 
     /// Removes the org and its sub-orgs from the API, with their keys and hooks. The purge removes their events.
-    pub fn delete_org(&mut self, org: OrgKey, now: Timestamp) -> Result<()> {
+    pub fn delete_org(&mut self, org: &Org, now: Timestamp) -> Result<()> {
+        let (org, parent) = (org.key, org.parent.as_ref());
         let family =
             orgs::table.filter(orgs::id.eq(org.0).or(orgs::parent_id.eq(org.0))).filter(orgs::deleted_on.is_null());
         let members = family.select(orgs::id);
@@ -157,7 +158,10 @@ impl Db {
                 .execute(conn)?;
             diesel::update(family).set(orgs::deleted_on.eq(now.0)).execute(conn)?;
         });
-        self.announce(Change::OrgStatus(org))
+        self.announce(Change::OrgStatus(org))?;
+        // Their workers may have its events queued.
+        let of_parent = parent.map(|parent| self.hook_ids(parent.key)).transpose()?;
+        of_parent.into_iter().flatten().try_for_each(|(hook, _)| self.announce(Change::Hook(hook)))
     }
 
     pub fn enable_types(&mut self, org: OrgKey, names: &[String]) -> Result<()> {

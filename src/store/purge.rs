@@ -89,14 +89,13 @@ impl Db {
     }
 
     fn count_undelivered(&mut self, hook: &mut Hook, run: Span) -> Result<()> {
-        let mut lost = Vec::new();
+        let (run, mut lost) = (Span { above: run.above.max(hook.state.counted_through), ..run }, Vec::new());
         for status in crate::model::delivery::DeliveryStatus::UNDELIVERED {
             let tried =
                 Span { above: run.above.max(hook.start_after), through: run.through.min(hook.state.position), ..run };
             if !tried.is_empty() {
-                lost.extend(
-                    self.delivery_rows(hook.key, Some(status), tried, usize::MAX >> 1)?.into_iter().map(|(id, _)| id),
-                );
+                let rows = self.delivery_rows(hook.key, Some(status), tried, usize::MAX >> 1)?;
+                lost.extend(rows.into_iter().filter(|(_, row)| row.is_undelivered()).map(|(id, _)| id));
             }
         }
         let mut rest = Span { above: run.above.max(hook.state.position), ..run };
@@ -108,9 +107,10 @@ impl Db {
             lost.extend(undelivered.map(|event| event.id));
             rest = rest.past(page.next);
         }
-        let Some(&last) = lost.iter().max() else { return Ok(()) };
-        hook.state.expired_count += lost.len() as i64;
-        hook.state.expired_through = hook.state.expired_through.max(last);
+        if lost.is_empty() {
+            return Ok(());
+        }
+        hook.state.count_lost(lost);
         self.save_state(hook.key, &hook.state)
     }
 

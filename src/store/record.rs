@@ -64,7 +64,8 @@ pub(super) struct DeliveryWrite {
 /// An acknowledgement that arrived while the attempt was in flight stands, unless the attempt succeeded.
 struct SaveOutcomes;
 impl Upsert for SaveOutcomes {
-    const INTO: &'static str = "INSERT INTO deliveries (hook_id, event_id, status, attempt_count, tries, next_attempt_on, replayed, first_attempt)";
+    const INTO: &'static str = "INSERT INTO deliveries \
+        (hook_id, event_id, status, attempt_count, tries, next_attempt_on, replayed, was_settled, first_attempt)";
     const ON_CONFLICT: &'static str = "ON CONFLICT (hook_id, event_id) DO UPDATE SET \
         status = CASE WHEN deliveries.status = 3 AND excluded.status <> 0 THEN 3 ELSE excluded.status END, \
         next_attempt_on = CASE WHEN deliveries.status = 3 THEN NULL ELSE excluded.next_attempt_on END, \
@@ -77,7 +78,8 @@ pub(super) struct Reschedule;
 impl Upsert for Reschedule {
     const INTO: &'static str = SaveOutcomes::INTO;
     const ON_CONFLICT: &'static str = "ON CONFLICT (hook_id, event_id) DO UPDATE SET status = excluded.status, \
-        next_attempt_on = excluded.next_attempt_on, tries = excluded.tries, replayed = excluded.replayed";
+        next_attempt_on = excluded.next_attempt_on, tries = excluded.tries, replayed = excluded.replayed, \
+        was_settled = deliveries.was_settled OR deliveries.status IN (0, 3)";
 }
 
 struct SaveAttempts;
@@ -113,7 +115,7 @@ impl Db {
                 let status = if fails { HookStatus::Failed } else { state.status };
                 progress.push((report.hook, status, state.position.max(report.position), to_json(&report.health)?));
             }
-            self.collect_notices(report, fails, defaults, &mut notices)?;
+            self.collect_notices(report, state, fails, defaults, &mut notices)?;
         }
 
         self.write_deliveries(SaveOutcomes, &writes)?;
@@ -155,6 +157,7 @@ impl Db {
                 ints(rows, |row| i64::from(row.delivery.tries)),
                 ints(rows, |row| row.delivery.next_attempt_on.map(|time| time.0)),
                 bools(rows, |row| row.delivery.replayed),
+                bools(rows, |row| row.delivery.was_settled),
                 texts(rows, |row| row.attempt.as_deref().filter(|_| row.delivery.attempt_count == 1)),
             ]
         })
@@ -203,14 +206,20 @@ impl Db {
     fn collect_notices(
         &mut self,
         report: &Report,
+        state: &HookState,
         fails: bool,
         defaults: &EventDefaults,
         notices: &mut Vec<Entry>,
     ) -> Result<()> {
         use crate::model::event_type::{DELIVERY_FAILED, HOOK_FAILED};
 
-        let of_deliveries =
-            report.outcomes.iter().filter_map(|outcome| Some((DELIVERY_FAILED, outcome.notice.as_ref()?)));
+        let failed = || report.outcomes.iter().filter(|outcome| outcome.notice.is_some());
+        let rows = self.deliveries_of(report.hook, &failed().map(|outcome| outcome.event_id).collect::<Vec<_>>())?;
+        let is_acknowledged =
+            |id| rows.get(&id).map_or(id <= state.acked_through, |row| row.status == DeliveryStatus::Acknowledged);
+        let of_deliveries = failed()
+            .filter(|outcome| !is_acknowledged(outcome.event_id))
+            .filter_map(|outcome| Some((DELIVERY_FAILED, outcome.notice.as_ref()?)));
         let of_hook = report.hook_failed.iter().flatten().filter(|_| fails).map(|data| (HOOK_FAILED, data));
         let wanted: Vec<_> = of_deliveries.chain(of_hook).collect();
         if wanted.is_empty() {

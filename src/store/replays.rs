@@ -81,6 +81,13 @@ impl Db {
         self.announce(Change::Hook(hook))
     }
 
+    /// What has been acknowledged since a replay was asked for is no longer sent by it.
+    pub(super) fn skip_replays_through(&mut self, hook: HookKey, through: EventId) -> Result<()> {
+        let behind = replays::table.filter(replays::hook_id.eq(hook.0)).filter(replays::above.lt(through));
+        run!(self, |conn| diesel::update(behind).set(replays::above.eq(through)).execute(conn))?;
+        Ok(())
+    }
+
     /// The oldest replay's id, what is left of it, and whether it takes only failed deliveries.
     pub fn next_replay(&mut self, hook: HookKey) -> Result<Option<(i64, Span, bool)>> {
         let query = replays::table.filter(replays::hook_id.eq(hook.0)).order(replays::id).select((
@@ -102,8 +109,8 @@ impl Db {
         busy: &HashSet<EventId>,
         now: Timestamp,
     ) -> Result<ReplayStep> {
-        let owned = self.lock_states(&[hook.key])?.get(&hook.key).is_some_and(|state| state.owner == node);
-        let Some((id, rest, only_failed)) = self.next_replay(hook.key)?.filter(|_| owned) else {
+        let state = self.lock_states(&[hook.key])?.remove(&hook.key).filter(|state| state.owner == node);
+        let Some(((id, rest, only_failed), state)) = self.next_replay(hook.key)?.zip(state) else {
             return Ok(ReplayStep::NoneLeft);
         };
         let span = busy.iter().filter(|id| **id > rest.above).min().map_or(rest, |first| rest.up_to(first - 1));
@@ -112,13 +119,23 @@ impl Db {
         }
         let page = if only_failed {
             let live = Selection::all(Feed::of(hook.log, hook.org, true), Life::LiveAt(now));
-            self.with_status(&live, hook, &[DeliveryStatus::Failed], span, REPLAY_STEP)?
+            self.with_status(&live, hook, &[DeliveryStatus::Failed], |_| true, span, REPLAY_STEP)?
         } else {
             self.scan(&hook.selection(Life::LiveAt(now)), span, REPLAY_STEP)?
         };
-        let delivery = Delivery { next_attempt_on: Some(now), replayed: true, ..Delivery::default() };
+        let delivery = |id| Delivery {
+            next_attempt_on: Some(now),
+            replayed: true,
+            was_settled: id <= state.acked_through,
+            ..Delivery::default()
+        };
         let writes: Vec<_> = (page.events.iter().filter(|event| only_failed || hook.matches(event)))
-            .map(|event| DeliveryWrite { hook: hook.key, event_id: event.id, delivery, attempt: None })
+            .map(|event| DeliveryWrite {
+                hook: hook.key,
+                event_id: event.id,
+                delivery: delivery(event.id),
+                attempt: None,
+            })
             .collect();
         self.write_deliveries(Reschedule, &writes)?;
 

@@ -136,6 +136,7 @@ diesel::table! {
         health -> Text,
         expired_count -> BigInt,
         expired_through -> BigInt,
+        counted_through -> BigInt,
         owner -> Nullable<BigInt>,
     }
 }
@@ -155,6 +156,7 @@ diesel::table! {
         tries -> Integer,
         next_attempt_on -> Nullable<BigInt>,
         replayed -> Bool,
+        was_settled -> Bool,
         first_attempt -> Nullable<Text>,
     }
 }

@@ -25,10 +25,10 @@ macro_rules! for_each_table {
         $then!(hooks: id i64, public_id String, org_id i64, log_id i64, hook_type String, include_suborgs bool,
             start_after i64, settings String, sealed Vec<u8>, created_on i64);
         $then!(hook_states: hook_id i64, status String, revision i64, position i64, acked_through i64, health String,
-            expired_count i64, expired_through i64, owner Option<i64>);
+            expired_count i64, expired_through i64, counted_through i64, owner Option<i64>);
         $then!(deleted_hooks: hook_id i64);
         $then!(deliveries: hook_id i64, event_id i64, status i16, attempt_count i32, tries i32,
-            next_attempt_on Option<i64>, replayed bool, first_attempt Option<String>);
+            next_attempt_on Option<i64>, replayed bool, was_settled bool, first_attempt Option<String>);
         $then!(later_attempts: hook_id i64, event_id i64, number i32, attempt String);
         $then!(resends: hook_id i64, id i64, event_id i64);
         $then!(replays: hook_id i64, id i64, above i64, through i64, only_failed bool);

@@ -25,7 +25,7 @@ const CHUNK: Budget = Budget { events: 1000, bytes: 2 << 20 };
 /// Whether an event is undelivered, given its row if it has one.
 pub(super) fn is_undelivered(hook: &Hook, event: &Event, row: Option<&Delivery>) -> bool {
     let untried = || event.id > hook.state.position && hook.matches(event);
-    event.id > hook.start_after && row.map_or_else(untried, |delivery| delivery.status.is_undelivered())
+    event.id > hook.start_after && row.map_or_else(untried, |delivery| delivery.is_undelivered())
 }
 
 impl Db {
@@ -44,7 +44,7 @@ impl Db {
                 self.beyond_position(hook, reader, Span { above: rest.above.max(position), ..rest }, chunk)?
             } else {
                 let part = Span { through: rest.through.min(position), ..rest };
-                self.with_status(reader, hook, &DeliveryStatus::UNDELIVERED, part, chunk)?
+                self.with_status(reader, hook, &DeliveryStatus::UNDELIVERED, Delivery::is_undelivered, part, chunk)?
             };
             if !found.events.into_iter().all(|event| page.offer(event, budget)) {
                 return Ok(page);
@@ -61,16 +61,18 @@ impl Db {
         reader: &Selection,
         hook: &Hook,
         statuses: &[DeliveryStatus],
+        is_wanted: fn(Delivery) -> bool,
         span: Span,
         budget: Budget,
     ) -> Result<Page> {
-        let mut ids = Vec::new();
+        let mut rows = Vec::new();
         for &status in statuses {
-            ids.extend(self.delivery_rows(hook.key, Some(status), span, budget.events)?.into_iter().map(|(id, _)| id));
+            rows.extend(self.delivery_rows(hook.key, Some(status), span, budget.events)?);
         }
-        ids.sort_by_key(|&id| if span.descending { -id } else { id });
-        ids.truncate(budget.events);
-        let examined = ids.get(budget.events - 1).map_or(span, |&last| span.up_to(last));
+        rows.sort_by_key(|&(id, _)| if span.descending { -id } else { id });
+        rows.truncate(budget.events);
+        let examined = rows.get(budget.events - 1).map_or(span, |&(last, _)| span.up_to(last));
+        let ids: Vec<EventId> = rows.into_iter().filter(|(_, row)| is_wanted(*row)).map(|(id, _)| id).collect();
         self.pick(reader, &ids, examined, budget)
     }
 
@@ -84,11 +86,21 @@ impl Db {
         Ok(page)
     }
 
-    /// How many undelivered events above an id have expired and still await the purge, as far as one page tells.
-    pub fn expired_undelivered(&mut self, hook: &Hook, above: EventId, most: usize, now: Timestamp) -> Result<usize> {
-        let span = self.expired_span(hook.log, above, now)?;
+    /// A page of the undelivered events above an id that have expired and are not yet in the hook's count.
+    pub fn expired_undelivered(&mut self, hook: &Hook, above: EventId, most: usize, now: Timestamp) -> Result<Page> {
+        let span = self.expired_span(hook.log, above.max(hook.state.counted_through), now)?;
         let expired = Selection::all(Feed::of(hook.log, hook.org, true), Life::ExpiredAt(now));
-        Ok(self.undelivered(hook, &expired, span, Budget { events: most, bytes: 8 << 20 })?.events.len())
+        self.undelivered(hook, &expired, span, Budget { events: most, bytes: 8 << 20 })
+    }
+
+    /// Counts such events ahead of the purge, because the locked hook is about to change in a way that would hide them.
+    pub fn count_expired(&mut self, hook: &mut Hook, now: Timestamp) -> Result<()> {
+        if self.expires_in_order(hook.log, now)? {
+            let page = self.expired_undelivered(hook, 0, CHUNK.events, now)?;
+            hook.state.count_lost(page.events.iter().map(|event| event.id));
+            hook.state.counted_through = hook.state.counted_through.max(page.next);
+        }
+        Ok(())
     }
 
     /// The hook must come from `lock_hook`, as for `acknowledge`.
@@ -102,6 +114,7 @@ impl Db {
             (deliveries::status.eq(DeliveryStatus::Acknowledged as i16), deliveries::next_attempt_on.eq(None::<i64>));
         run!(self, |conn| diesel::update(open).set(closed).execute(conn))?;
         hook.state.acked_through = hook.state.acked_through.max(through);
+        self.skip_replays_through(hook.key, through)?;
         self.finish_acknowledging(hook, through)
     }
 

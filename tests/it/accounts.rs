@@ -170,3 +170,29 @@ fn new_api_credentials_replace_the_last_and_work_as_basic_authentication() {
     let basic = format!("Basic {}", base64::engine::general_purpose::STANDARD.encode(format!("anybody:{}", new.token)));
     server.with_token("").send("GET", "/v1/org/acme/events", &[("Authorization", &basic)], b"").ok();
 }
+
+#[test]
+fn a_deleted_suborgs_queued_events_are_not_pushed_to_its_parent() {
+    let (server, receiver) = (Server::with_acme(&[]), Receiver::new(|_| Answer::Hold));
+    server.add_org("shop", Some("acme"));
+    let ids = [(); 3].map(|()| server.publish_to("shop", json!({})));
+    server.hook(&receiver.url, json!({"includeSuborgs": true, "maxConcurrency": 1, "startAfter": 0}));
+    receiver.wait_for(1);
+    server.delete("/v1/orgs/shop");
+    let own = server.publish();
+    receiver.release();
+    receiver.wait_for(2);
+    assert_eq!(receiver.event_ids(), [ids[0], own]);
+}
+
+#[test]
+fn posting_a_suborg_back_does_not_make_its_status_the_admins() {
+    let server = Server::with_acme(&[]);
+    server.add_org("shop", Some("acme"));
+    let parent = server.key(Some("acme"), &["manage"]);
+    let set = |status| parent.post("/v1/org/acme/suborgs/shop", json!({"status": status}));
+    server.post("/v1/orgs/shop", &set("dormant").ok()["org"]).ok();
+    set("suspended").ok();
+    server.post("/v1/orgs/shop", json!({"status": "suspended"})).ok();
+    set("active").refused(403, "forbidden", "status");
+}

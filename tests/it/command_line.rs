@@ -176,6 +176,7 @@ fn daily_administration_works_from_the_command_line() {
     assert_eq!(objects(&server, "hooks --org acme"), json!([]));
 
     expect(&server, "hooks", 2);
+    assert!(expect(&server, &create.replace("create", "update "), 1).contains("is empty"));
     expect(&server, &as_acme("keys"), 3);
     expect(&server, &format!("keys revoke {}", text(&key["id"])), 0);
     expect(&server, &as_acme("events --org acme"), 3);

@@ -123,3 +123,23 @@ fn a_replay_of_all_reaches_before_the_start_and_survives_a_restart() {
     wait_until("the replay to end", || server.installation.rows("replays") == 0);
     assert_eq!(receiver.sorted_event_ids(), published);
 }
+
+#[test]
+fn a_replay_makes_nothing_undelivered_again_and_stops_at_an_acknowledgement() {
+    let (server, receiver) = (Server::with_acme(&[]), Receiver::always(200));
+    let (hook, delivered) = (server.hook(&receiver.url, json!({"retry": {"delays": []}})), server.publish());
+    server.wait_for_drain(&hook);
+    receiver.answer(|_| 500);
+    server.act(&hook, "replay", json!({"only": "all"})).ok();
+    server.wait_for_delivery(&hook, delivered, "failed", 2);
+    assert!(server.undelivered(&hook).is_empty());
+
+    let (last, held) = (*server.publish_many(600).last().unwrap(), Receiver::new(|_| Answer::Hold));
+    let hook = server.hook(&held.url, json!({"maxConcurrency": 1}));
+    server.act(&hook, "replay", json!({"only": "all"})).ok();
+    held.wait_for(1);
+    server.act(&hook, "ack", json!({"through": last - 1})).ok();
+    held.release();
+    server.wait_for_delivery(&hook, last, "succeeded", 1);
+    assert_eq!(held.event_ids(), [delivered, last]);
+}

@@ -123,3 +123,25 @@ fn a_mass_expiry_is_purged_while_publishing_goes_on_and_its_space_is_reused() {
         assert_eq!(pages(), before);
     }
 }
+
+#[test]
+fn what_expired_undelivered_is_counted_once_whatever_is_acknowledged_before_the_purge() {
+    let installation = Installation::new();
+    let mut server = installation.serve(&["--retention", "1s", "--purge-schedule", "0 0 29 2 *"]);
+    server.add_acme();
+    let hook = server.hook_of("acme", json!({"hookType": "pull", "eventTypes": ["order.paid"]}));
+    server.publish_to("acme", json!({"type": "order.refunded"}));
+    let last = server.publish_many(2)[1];
+    server.wait_for_hook(&hook, |hook| hook["health"]["expiredCount"] == 2);
+    server.change(&hook, json!({"eventTypes": ["*"]}));
+    server.act(&hook, "ack", json!({"through": last})).ok();
+    let assert_counted = |server: &Server| {
+        assert_eq!(server.show(&hook)["health"]["expiredCount"], 2);
+        assert_eq!(server.get(&format!("{}/undelivered?after=1", hook.path)).ok()["missed"], true);
+    };
+    assert_counted(&server);
+    server.stop();
+    let server = installation.serve(&["--purge-schedule", "* * * * * *"]);
+    wait_until("the purge", || installation.rows("events") == 0);
+    assert_counted(&server);
+}

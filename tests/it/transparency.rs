@@ -141,6 +141,7 @@ fn short_answers_errors_and_nonsense_lose_and_repeat_nothing() {
             4 => Some(503.into()),
             7 => Some(Answer::with(200, "", r#"{"entries":[]}"#)),
             10 => Some(Answer::with(200, "", "<html>")),
+            11 => Some(Answer::with(200, "", r#"{"entries":[{},null]}"#)),
             13 => Some(Answer::Close(b"HTTP/1.1 200 OK\r\nContent-Length: 99\r\n\r\nshort".into())),
             16 => Some(Answer::with(200, "", vec![b' '; 17 << 20])),
             _ => None,

@@ -124,6 +124,7 @@ CREATE TABLE hook_states (
     health          TEXT NOT NULL,
     expired_count   BIGINT NOT NULL DEFAULT 0,
     expired_through BIGINT NOT NULL DEFAULT 0,
+    counted_through BIGINT NOT NULL DEFAULT 0,
     owner           BIGINT
 ) WITH (fillfactor = 50);
 
@@ -139,6 +140,7 @@ CREATE TABLE deliveries (
     tries           INTEGER NOT NULL,
     next_attempt_on BIGINT,
     replayed        BOOLEAN NOT NULL,
+    was_settled     BOOLEAN NOT NULL,
     first_attempt   TEXT,
     PRIMARY KEY (hook_id, event_id)
 );

@@ -135,6 +135,7 @@ CREATE TABLE hook_states (
     health          TEXT NOT NULL,
     expired_count   BIGINT NOT NULL DEFAULT 0,
     expired_through BIGINT NOT NULL DEFAULT 0,
+    counted_through BIGINT NOT NULL DEFAULT 0,
     owner           BIGINT
 );
 
@@ -152,6 +153,8 @@ CREATE TABLE deliveries (
     tries           INTEGER NOT NULL,
     next_attempt_on BIGINT,
     replayed        BOOLEAN NOT NULL,
+    -- It had succeeded or been acknowledged before a replay.
+    was_settled     BOOLEAN NOT NULL,
     -- Most deliveries have one attempt, and then cost one row.
     first_attempt   TEXT,
     PRIMARY KEY (hook_id, event_id)
