@@ -10,11 +10,12 @@ use super::{
     widgets::{badge, counted, empty, facts, heading, pager, table, time},
 };
 use crate::{
-    model::{delivery::Attempt, key::Scope},
+    model::{delivery::Attempt, key::Scope, time::Timestamp},
     ops::{
         deliveries::{self, DeliveryView},
         pull,
     },
+    store::now,
 };
 
 const STATUSES: &[(&str, &str)] = &[
@@ -30,13 +31,22 @@ fn hook_link(visit: &Visit, id: &str) -> Markup {
     html! { @if visit.caller.has(Scope::Manage) { a href=(visit.path(format_args!("hooks/{id}"))) { (short) } } @else { (short) } }
 }
 
+/// A retry stays due while its hook is paused or disabled.
+fn due(on: Timestamp) -> Markup {
+    if on > now() {
+        time(on)
+    } else {
+        html! { "when the hook can" }
+    }
+}
+
 pub fn rows(visit: &Visit, deliveries: &[DeliveryView]) -> Markup {
     let row = |delivery: &DeliveryView| {
         [
             html! { a href=(visit.path(format_args!("deliveries/{}", delivery.id))) { "#" (delivery.event_id) " " code { (delivery.event_type) } } },
             badge(delivery.status),
             html! { (delivery.attempt_count) },
-            delivery.next_attempt_on.map(time).unwrap_or_default(),
+            delivery.next_attempt_on.map(due).unwrap_or_default(),
             hook_link(visit, &delivery.hook_id),
         ]
     };
@@ -90,7 +100,7 @@ pub async fn show(visit: Visit) -> Page {
     let event = pull::event(&visit.app, &access, &delivery.event_id.to_string()).await?;
     let (title, retry) =
         (format!("Delivery of event {}", event.id), visit.path(format_args!("deliveries/{}/retry", delivery.id)));
-    let status = html! { (badge(delivery.status)) @if let Some(next) = delivery.next_attempt_on { " next attempt at " (time(next)) } };
+    let status = html! { (badge(delivery.status)) @if let Some(next) = delivery.next_attempt_on { " next attempt: " (due(next)) } };
     let content = html! {
         (heading(&title, "", html! { @if visit.caller.has(Scope::Manage) { (visit.action(&retry, html! { button.primary { "Retry now" } })) } }))
         section.card #attempts data-live=(visit.request.path()) {

@@ -33,7 +33,7 @@ pub fn toggle(visit: &Visit, hook: &HookView) -> Markup {
 }
 
 pub fn patterns(hook: &HookView) -> Markup {
-    html! { @for pattern in &hook.settings.event_types { code { (pattern.as_str()) } " " } }
+    html! { @for pattern in &hook.settings.event_types { @if pattern.as_str() == "*" { "Every enabled type" } @else { code { (pattern.as_str()) } } " " } }
 }
 
 pub async fn list(visit: Visit) -> Page {
