@@ -27,7 +27,7 @@ pub struct HookHistory {
 /// Every event carries a mark of its own in its data.
 #[derive(Clone, Default)]
 pub struct History {
-    /// The id, mark and type of what was answered `stored` or `duplicate`.
+    /// The id, mark and type of each event of an enabled type that was answered `stored` or `duplicate`.
     pub accepted: Vec<(i64, String, &'static str)>,
     /// What a reader got, in the order that it got it.
     pub pulled: Vec<(i64, String)>,

@@ -33,6 +33,11 @@ fn status_for(request: &Request, seed: u64) -> u16 {
     if request.event_id() % 97 == 0 || rng.random_bool(0.15) { [500, 503][rng.random_range(0..2)] } else { 200 }
 }
 
+/// An event that nobody published has none, which is for the checker to notice.
+fn mark_of(event: &Value) -> String {
+    event["data"]["mark"].as_str().unwrap_or("an event with no mark").to_owned()
+}
+
 impl Run {
     fn rng(&self, actor: u64) -> StdRng {
         StdRng::seed_from_u64(self.seed * 100 + actor)
@@ -63,6 +68,7 @@ impl Run {
                     results
                         .iter()
                         .zip(drafts)
+                        .filter(|(_, (_, name))| TYPES.contains(name))
                         .filter_map(|(result, (mark, name))| Some((result["id"].as_i64()?, mark, name))),
                 );
             }
@@ -76,9 +82,7 @@ impl Run {
             .ask("GET", &format!("/v1/org/acme/events?wait=0.2&after={}", self.seen.load(SeqCst)), &Value::Null)
             .ok();
         let events = page["events"].as_array().unwrap();
-        pulled.extend(
-            events.iter().map(|event| (event["id"].as_i64().unwrap(), text(&event["data"]["mark"]).to_owned())),
-        );
+        pulled.extend(events.iter().map(|event| (event["id"].as_i64().unwrap(), mark_of(event))));
         self.seen.store(page["next"].as_i64().unwrap(), SeqCst);
         page["hasMore"] == true
     }
@@ -176,7 +180,7 @@ fn nothing_is_lost_to_kill_9() {
         wait_until("the last retries", || deliveries(&server, hook, "retrying").is_empty());
         let arrival = |request: &Request| Arrival {
             event: request.event_id(),
-            mark: text(&request.json()["data"]["mark"]).into(),
+            mark: mark_of(&request.json()),
             delivery: request.header("webhook-id").into(),
             accepted: status_for(request, seed) == 200,
         };
