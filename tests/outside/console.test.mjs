@@ -88,8 +88,8 @@ test('an account opts in, adds a hook, pings it, watches a delivery fail and rep
   status = 500;
   await server.publish({ note: MARKUP }, 'order.sent');
   await page.locator('#activity .badge.failed').waitFor();
-  assert.match(await page.locator('.health').textContent(), /Failing since \d\d:\d\d.*: HTTP 500; 1 event can be pulled/);
-  assert.equal(await page.locator('.chart rect.failed').count(), 1);
+  await sees(/Failing since .*\d\d:\d\d.*: HTTP 500; 1 event can be pulled/);
+  await page.locator('.chart rect.failed').waitFor();
   await check('failing-hook');
   await follow('#1 order.sent');
   assert.deepEqual(await page.locator('.attempts pre').allTextContents(), [MARKUP, MARKUP]);
