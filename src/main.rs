@@ -5,6 +5,7 @@
 mod api;
 mod catalog;
 mod cli;
+mod clock;
 mod console;
 mod ct;
 mod demo;

@@ -31,6 +31,7 @@ pub struct Metrics {
     pub attempt_seconds: Histogram,
     pub delivery_lag_seconds: Histogram,
     pub hooks_failed: Counter,
+    pub record_errors: Counter,
     pub hooks_assigned: Gauge,
     pub oldest_due_seconds: Seconds,
     pub waiting_readers: Gauge,
@@ -100,7 +101,13 @@ impl Default for Metrics {
             attempt_seconds: add(to, "delivery_duration_seconds", "One request to a receiver", seconds()),
             delivery_lag_seconds: add(to, "delivery_lag_seconds", "From publishing to the first attempt", seconds()),
             hooks_failed: add(to, "hooks_failed", "Hooks that became failed", Counter::default()),
-            hooks_assigned: add(to, "hooks_assigned", "Enabled webhooks that this node tends", Gauge::default()),
+            record_errors: add(
+                to,
+                "record_errors",
+                "Times that a hook's outcomes were not recorded",
+                Counter::default(),
+            ),
+            hooks_assigned: add(to, "hooks_assigned", "Enabled webhooks that this node pushes", Gauge::default()),
             oldest_due_seconds: add(
                 to,
                 "oldest_due_work_seconds",

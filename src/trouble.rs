@@ -4,26 +4,66 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use crate::model::error::{Code, Error};
+use crate::model::error::Error;
 
 const QUIET_PERIOD: Duration = Duration::from_secs(30);
+/// Causes that differ every time, by an id in their text, share one entry beyond this many.
+const MOST_CAUSES: usize = 64;
 
-/// For each kind of fault: when it was last logged, and how often it has occurred since.
-static RECENT: Mutex<Vec<(Code, Instant, u64)>> = Mutex::new(Vec::new());
+static RECENT: Mutex<RecentFaults> = Mutex::new(RecentFaults(Vec::new()));
 
 pub fn report(doing: &str, error: &Error) {
-    let mut recent = RECENT.lock();
-    let repeats = match recent.iter_mut().find(|(code, ..)| *code == error.code) {
-        Some((_, logged, repeats)) if logged.elapsed() < QUIET_PERIOD => return *repeats += 1,
-        Some((_, logged, repeats)) => {
-            *logged = Instant::now();
-            std::mem::take(repeats)
+    let cause = error.to_string();
+    let repeats = RECENT.lock().note(&cause, Instant::now());
+    if let Some(repeats) = repeats {
+        tracing::error!(cause, repeats, "cannot {doing}");
+    }
+}
+
+struct Fault {
+    cause: String,
+    logged_at: Instant,
+    repeats: u64,
+}
+
+struct RecentFaults(Vec<Fault>);
+
+impl RecentFaults {
+    /// If the fault is to be logged now: how often it has occurred since it last was.
+    fn note(&mut self, cause: &str, now: Instant) -> Option<u64> {
+        let is_due = |fault: &Fault| now >= fault.logged_at + QUIET_PERIOD;
+        if self.0.len() >= MOST_CAUSES {
+            self.0.retain(|fault| fault.cause == cause || !is_due(fault));
         }
-        None => {
-            recent.push((error.code, Instant::now(), 0));
-            0
+        let is_full = self.0.len() >= MOST_CAUSES;
+        let known = self.0.iter().position(|fault| fault.cause == cause).or(is_full.then_some(MOST_CAUSES - 1));
+        let Some(index) = known else {
+            self.0.push(Fault { cause: cause.to_owned(), logged_at: now, repeats: 0 });
+            return Some(0);
+        };
+        let fault = &mut self.0[index];
+        if !is_due(fault) {
+            fault.repeats += 1;
+            return None;
         }
-    };
-    drop(recent);
-    tracing::error!(cause = error.to_string(), repeats, "cannot {doing}");
+        fault.logged_at = now;
+        Some(std::mem::take(&mut fault.repeats))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_cause_is_logged_once_in_a_while_and_their_number_is_bounded() {
+        let (mut recent, start) = (RecentFaults(Vec::new()), Instant::now());
+        let logged = ["full", "locked", "full", "locked", "full"].map(|cause| recent.note(cause, start));
+        assert_eq!(logged, [Some(0), Some(0), None, None, None]);
+        assert_eq!(recent.note("full", start + QUIET_PERIOD), Some(2));
+
+        let later = start + QUIET_PERIOD * 2;
+        assert_eq!((0..1000).filter_map(|id| recent.note(&id.to_string(), later)).count(), MOST_CAUSES);
+        assert_eq!(recent.note("new", later + QUIET_PERIOD), Some(0));
+    }
 }

@@ -6,6 +6,7 @@
 mod delivery;
 mod driver;
 mod growth;
+mod pacing;
 mod relay;
 #[allow(dead_code, unused_imports)]
 #[path = "../../tests/it/support/mod.rs"]
@@ -20,6 +21,8 @@ const PARTS: &[(&str, &str, fn())] = &[
     ("delivery", "latency", delivery::latency),
     ("delivery", "pull", delivery::batches_and_pull),
     ("delivery", "https", delivery::https),
+    ("pacing", "limited", pacing::limited_receivers),
+    ("pacing", "ordered", pacing::ordered_with_retries),
     ("growth", "size", growth::size),
     ("growth", "backlog", growth::backlog),
     ("growth", "idle", growth::idle),

@@ -2,14 +2,14 @@
 
 use std::time::Duration;
 
-use awc::http::Method;
+use actix_web::http::Method;
 use bytes::Bytes;
 use clap::Args;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
 use super::{
-    remote::{Remote, RemoteFlags, segment},
+    remote::{Ending, Remote, RemoteFlags, segment},
     terminal::printable,
 };
 use crate::model::{
@@ -53,7 +53,7 @@ pub struct FeedFlags {
 
 pub fn instant(text: &str) -> Result<Timestamp, String> {
     match super::serve::duration(text) {
-        Ok(ago) if text.ends_with(char::is_alphabetic) => Ok(Timestamp(crate::store::now().0 - ago.as_millis() as i64)),
+        Ok(ago) if text.ends_with(char::is_alphabetic) => Ok(Timestamp(crate::clock::now().0 - ago.as_millis() as i64)),
         _ => text.parse(),
     }
 }
@@ -112,7 +112,11 @@ impl<'a> Feed<'a> {
         let mut has_warned = false;
         let body = loop {
             match self.remote.send(Method::GET, &path, Bytes::new()).await {
-                Err(refused) if follow && self.has_answered && (refused.is_outage() || refused.status == Some(429)) => {
+                Err(refused)
+                    if follow
+                        && self.has_answered
+                        && (refused.is_outage() || refused.ending == Ending::Status(429)) =>
+                {
                     if !std::mem::replace(&mut has_warned, true) {
                         self.remote.output.warn(&format!("{refused}; trying again"));
                     }

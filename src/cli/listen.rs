@@ -2,7 +2,6 @@
 
 use std::{sync::Arc, time::Duration};
 
-use base64::{Engine, engine::general_purpose::STANDARD};
 use clap::Args;
 use serde_json::json;
 use sha2::{Digest, Sha256};
@@ -15,17 +14,18 @@ use super::{
     terminal::printable,
 };
 use crate::{
+    clock,
     model::{
+        destination::with_default_scheme,
         event::Event,
         hook::{HookType, Settings},
         hook_change::HookChange,
         ids::{DeliveryId, PublicId},
         input,
-        secret::{Credentials, SigningMaterial},
+        secret::{self, Credentials, SigningMaterial},
     },
-    outbound::{AddressPolicy, Outbound, OutboundConfig},
-    push::Sender,
-    store::now,
+    outbound::{AddressPolicy, Outbound, OutboundConfig, SendError},
+    push::{Exchange, Sender},
     wire::Sending,
 };
 
@@ -55,19 +55,19 @@ impl Listen {
         // The same on every run, so that the local server is set up once.
         let derived =
             |what: &str| Sha256::digest(format!("hooklog listen {what}\0{}\0{}", self.feed.org, remote.token));
-        let id = PublicId(std::array::from_fn(|at| derived("hook")[at]));
+        let id_bytes = derived("hook");
+        let id = PublicId(std::array::from_fn(|at| id_bytes[at]));
         let mut fields = self.dialect.fields()?;
-        let shows_secret = fields["secret"].is_null();
-        if shows_secret {
-            let prefix = if fields["signing"] == "ed25519" { "whsk_" } else { "whsec_" };
-            fields["secret"] = format!("{prefix}{}", STANDARD.encode(derived("secret"))).into();
-        }
-        let scheme = if self.forward_to.contains("://") { "" } else { "http://" };
-        fields["destination"] = format!("{scheme}{}", self.forward_to).into();
-        (fields["eventTypes"], fields["verifyTls"]) = (json!(["*"]), json!(!self.skip_verify));
+        fields["destination"] = with_default_scheme(&self.forward_to).into();
+        fields["eventTypes"] = json!(["*"]);
+        fields["verifyTls"] = json!(!self.skip_verify);
 
         let (mut settings, mut credentials) = (Settings::default(), Credentials::default());
-        input::parse::<HookChange>(&fields.to_string())?.apply(HookType::Webhook, &mut settings, &mut credentials)?;
+        input::read::<HookChange>(&fields)?.apply(HookType::Webhook, &mut settings, &mut credentials)?;
+        let shows_secret = fields["secret"].is_null();
+        if shows_secret {
+            credentials.secret = secret::spell(derived("secret").into(), settings.format.signing);
+        }
         let anywhere = AddressPolicy { allowed: vec!["0.0.0.0/0".parse()?, "::/0".parse()?] };
         let outbound = Outbound::new(OutboundConfig { policy: anywhere, ..OutboundConfig::default() }, usize::MAX)?;
         let sender = Sender::new(id, &settings, &credentials, Arc::new(outbound))?;
@@ -92,11 +92,9 @@ impl Listen {
 async fn forward(sender: &Sender, hook: PublicId, event: &Event, output: Output) -> std::io::Result<()> {
     let mut has_warned = false;
     let attempt = loop {
-        let sending = Sending { event, delivery: DeliveryId::of(hook, event.id), attempt: 1, time: now() };
-        let attempt = sender.deliver(sending).await.attempt;
-        let Some(error) = attempt.error.as_ref().filter(|error| error.starts_with("cannot connect")) else {
-            break attempt;
-        };
+        let sending = Sending { event, delivery: DeliveryId::of(hook, event.id), attempt: 1, time: clock::wall() };
+        let Exchange { attempt, response, .. } = sender.deliver(sending).await;
+        let Err(SendError::NoConnection(error)) = response else { break attempt };
         if !std::mem::replace(&mut has_warned, true) {
             output.warn(&format!("{error}; event {} waits for your server", event.id));
         }

@@ -8,8 +8,9 @@ use indicatif::{ProgressBar, ProgressStyle};
 
 use super::serve::{DataDirFlag, StorageFlags};
 use crate::{
+    clock::now,
     server::data_dir::{ADMIN_TOKEN, DataDir, SECRET_KEY, existing_database},
-    store::{Db, Location, now},
+    store::{Db, Location},
 };
 
 #[derive(Args)]

@@ -8,8 +8,8 @@ use std::{
     time::Duration,
 };
 
+use actix_web::http::Method;
 use anyhow::{Context, anyhow};
-use awc::http::Method;
 use clap::{Args, value_parser};
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::{Deserialize, de::IgnoredAny};
@@ -203,7 +203,6 @@ fn located(refused: Refused, records: &[Record]) -> anyhow::Error {
         return anyhow!(Refused { param, ..refused }).context(format!("line {}", record.line));
     }
     let (first, last) = (records[0].line, records[records.len() - 1].line);
-    let never_sent = refused.message.contains("cannot connect") || refused.message.contains("cannot resolve");
-    let doubt = if refused.is_outage() && !never_sent { ", which may have been stored all the same" } else { "" };
+    let doubt = if refused.may_have_taken_effect() { ", which may have been stored all the same" } else { "" };
     anyhow!(refused).context(format!("lines {first} to {last}{doubt}"))
 }

@@ -2,8 +2,8 @@
 
 use std::{sync::Arc, time::Duration};
 
+use actix_web::http::Method;
 use anyhow::{Context, anyhow};
-use awc::http::Method;
 use bytes::Bytes;
 use clap::Args;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
@@ -11,8 +11,11 @@ use serde_json::Value;
 
 use super::{output::Output, serve::DataDirFlag};
 use crate::{
-    model::{destination::Destination, profile::USER_AGENT},
-    outbound::{Client, Outbound, OutboundConfig, Request, Route},
+    model::{
+        destination::{Destination, with_default_scheme},
+        profile::USER_AGENT,
+    },
+    outbound::{Client, Outbound, OutboundConfig, Request, Route, SendError},
     server::data_dir::{ADMIN_TOKEN, read_secret},
 };
 
@@ -43,22 +46,33 @@ pub struct RemoteFlags {
 #[derive(Debug, thiserror::Error)]
 #[error("{}{message}", param.as_ref().map(|param| format!("{param}: ")).unwrap_or_default())]
 pub struct Refused {
-    pub status: Option<u16>,
+    pub ending: Ending,
     pub param: Option<String>,
     pub message: String,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ending {
+    NeverSent,
+    NoAnswer,
+    Status(u16),
+}
+
 impl Refused {
-    /// It may pass, and the request may have taken effect all the same.
+    /// It may pass.
     pub fn is_outage(&self) -> bool {
-        self.status.is_none_or(|status| status >= 500)
+        self.ending == Ending::NeverSent || self.may_have_taken_effect()
+    }
+
+    pub fn may_have_taken_effect(&self) -> bool {
+        matches!(self.ending, Ending::NoAnswer | Ending::Status(500..))
     }
 
     pub fn exit_code(&self) -> u8 {
-        match self.status {
+        match self.ending {
             _ if self.is_outage() => 5,
-            Some(401 | 403) => 3,
-            Some(404) => 4,
+            Ending::Status(401 | 403) => 3,
+            Ending::Status(404) => 4,
             _ => 1,
         }
     }
@@ -87,8 +101,7 @@ pub fn given(mut fields: Value) -> Value {
 
 impl RemoteFlags {
     pub fn connect(self) -> anyhow::Result<Remote> {
-        let url = if self.url.contains("://") { self.url } else { format!("http://{}", self.url.trim()) };
-        let url = Destination::parse(&url).map_err(|fault| anyhow!("--url: {fault}"))?;
+        let url = Destination::parse(&with_default_scheme(&self.url)).map_err(|fault| anyhow!("--url: {fault}"))?;
         let is_local = url.origin.address().map_or(url.origin.host.to_string() == "localhost", |ip| ip.is_loopback());
         let (file, token) =
             (self.folder.data_dir.join(ADMIN_TOKEN), self.token.filter(|token| !token.trim().is_empty()));
@@ -100,7 +113,7 @@ impl RemoteFlags {
         let token = token.ok_or_else(|| {
             let elsewhere = if is_local { ", or name the server's --data-dir" } else { "" };
             Refused {
-                status: Some(401),
+                ending: Ending::Status(401),
                 param: None,
                 message: format!("no token; pass --token or set HOOKLOG_TOKEN{elsewhere}"),
             }
@@ -108,7 +121,6 @@ impl RemoteFlags {
         anyhow::ensure!(!token.trim().contains(char::is_control), "the token holds a line break or control character");
         let outbound = Arc::new(Outbound::new(OutboundConfig::default(), usize::MAX)?);
         let client = Client::new(Route { outbound, origin: url.origin.clone(), verify_tls: true, exempt: true });
-        let client = client.map_err(|fault| anyhow!("--url: {fault}"))?;
         Ok(Remote { output: Output { json: self.json }, token: token.trim().into(), token_source, url, client })
     }
 }
@@ -116,19 +128,20 @@ impl RemoteFlags {
 impl Remote {
     /// `path` lies below `/v1/`.
     pub async fn send(&self, method: Method, path: &str, body: Bytes) -> Result<Vec<u8>, Refused> {
-        let silent = |cause| Refused {
-            status: None,
+        let silent = |cause: SendError| Refused {
+            ending: if matches!(cause, SendError::NoAnswer(_)) { Ending::NoAnswer } else { Ending::NeverSent },
             param: None,
             message: format!("no answer from {}: {cause}", self.url.shown),
         };
         // An unset shell variable would otherwise turn a change of one thing into the creation of another.
         if path.split('?').next().unwrap_or_default().split('/').any(str::is_empty) {
-            return Err(Refused { status: Some(400), param: None, message: "an id or name is empty".into() });
+            return Err(Refused { ending: Ending::Status(400), param: None, message: "an id or name is empty".into() });
         }
         let authorization = format!("Bearer {}", self.token);
+        let uri = Client::uri(&format!("{}/v1/{path}", self.url.target.trim_end_matches('/')));
         let request = Request {
             method,
-            uri: &Client::uri(&format!("{}/v1/{path}", self.url.target.trim_end_matches('/'))).map_err(silent)?,
+            uri: &uri.map_err(SendError::Blocked).map_err(silent)?,
             headers: &[
                 ("Authorization", &authorization),
                 ("Content-Type", "application/json"),
@@ -141,12 +154,13 @@ impl Remote {
         };
         let response = self.client.send(&request).await.map_err(silent)?;
         if (200..300).contains(&response.status) {
-            return if response.complete { Ok(response.body) } else { Err(silent("it was cut short".into())) };
+            let cut_short = || silent(SendError::NoAnswer("it was cut short".into()));
+            return if response.complete { Ok(response.body) } else { Err(cut_short()) };
         }
         let error = &serde_json::from_slice::<Value>(&response.body).unwrap_or_default()["errors"][0];
         let foreign = || format!("{} answered HTTP {}, and not as hooklog would", self.url.shown, response.status);
         Err(Refused {
-            status: Some(response.status),
+            ending: Ending::Status(response.status),
             param: error["param"].as_str().map(Into::into),
             message: match error["message"].as_str() {
                 Some(_) if response.status == 401 => {

@@ -9,7 +9,7 @@ use tracing_subscriber::{filter::Targets, prelude::*};
 
 use super::ct_flags::CtFlags;
 use crate::{
-    jobs::purge,
+    jobs::schedule::Schedule,
     model::{data::DataLimits, destination::Destination, event::EventDefaults},
     ops::Limits,
     outbound::{AddressPolicy, OutboundConfig, Proxy, parse_network},
@@ -57,8 +57,8 @@ pub struct Serve {
     #[arg(long, env = "HOOKLOG_RETENTION", default_value = "10d", value_parser = positive_duration, value_name = "DURATION")]
     retention: Duration,
     /// When to remove expired events: a cron expression of 5 or 6 fields, in UTC
-    #[arg(long, env = "HOOKLOG_PURGE_SCHEDULE", default_value = "* * * * *", value_parser = purge::parse_schedule, value_name = "CRON")]
-    purge_schedule: String,
+    #[arg(long, env = "HOOKLOG_PURGE_SCHEDULE", default_value = "* * * * *", value_name = "CRON")]
+    purge_schedule: Schedule,
     /// The `source` of events that name none
     #[arg(long, env = "HOOKLOG_SOURCE", default_value = "hooklog")]
     source: String,
@@ -103,6 +103,9 @@ struct DeliveryFlags {
     /// HTTP proxy for deliveries
     #[arg(long, env = "HOOKLOG_PROXY", hide_env_values = true, value_name = "URL")]
     proxy: Option<String>,
+    /// Hand names to the proxy, which must then keep hooks from private addresses itself
+    #[arg(long, env = "HOOKLOG_PROXY_RESOLVES", value_parser = BoolishValueParser::new())]
+    proxy_resolves: bool,
     /// Domains, addresses or CIDRs that bypass the proxy, separated by commas
     #[arg(long, env = "HOOKLOG_NO_PROXY", value_delimiter = ',', value_name = "HOSTS")]
     no_proxy: Vec<String>,
@@ -170,11 +173,18 @@ impl DeliveryFlags {
         let allowed =
             networks.map(|text| parse_network(text).map_err(|fault| anyhow!("--allow-destinations {text:?}: {fault}")));
         let proxy = self.proxy.filter(|url| !url.is_empty()).map(|url| Proxy::new(&url, &self.no_proxy));
+        let proxy = proxy.transpose().map_err(|fault| anyhow!("--proxy: {fault}"))?;
+        if self.proxy_resolves {
+            anyhow::ensure!(proxy.is_some(), "--proxy-resolves needs --proxy");
+            tracing::warn!(
+                "with --proxy-resolves, host names are not checked here: the proxy must keep them from private addresses"
+            );
+        }
         Ok(OutboundConfig {
             policy: AddressPolicy { allowed: allowed.collect::<Result<_, _>>()? },
             https_only: self.https_only,
             ca_file: self.ca_file,
-            proxy: proxy.transpose().map_err(|fault| anyhow!("--proxy: {fault}"))?,
+            proxy: proxy.map(|proxy| proxy.resolving(self.proxy_resolves)),
         })
     }
 }

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use super::{
     records::Splitter,
-    remote::{Refused, Remote, RemoteFlags, given, segment},
+    remote::{Ending, Refused, Remote, RemoteFlags, given, segment},
 };
 use crate::{model::input, ops::event_types::EventTypeChange};
 
@@ -104,14 +104,16 @@ async fn import(remote: &Remote, values: Vec<Value>) -> anyhow::Result<()> {
     types.retain(|known| known["builtIn"] != true);
     for (place, known) in (1..).zip(&types) {
         let context = || format!("nothing was imported: type number {place}");
-        input::parse::<EventTypeChange>(&known.to_string()).with_context(context)?;
+        input::read::<EventTypeChange>(known).with_context(context)?;
         known["name"].as_str().context("it has no `name`").with_context(context)?;
     }
     let mut done = Vec::new();
     for known in &types {
         let name = known["name"].as_str().unwrap_or_default();
         let outcome = match remote.post("eventTypes", known).await {
-            Err(error) if error.downcast_ref::<Refused>().is_some_and(|refused| refused.status == Some(409)) => {
+            Err(error)
+                if error.downcast_ref::<Refused>().is_some_and(|refused| refused.ending == Ending::Status(409)) =>
+            {
                 remote.post(&format!("eventTypes/{}", segment(name)), known).await.map(|_| "updated")
             }
             created => created.map(|_| "created"),

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use super::{
     Page,
-    form::{Control, Form, change},
+    form::{Control, Form},
     layout::redirect,
     visit::Visit,
     widgets::{badge, copyable, empty, folded, heading, pager, table, time},
@@ -14,6 +14,7 @@ use crate::{
     api::server_url,
     model::{
         error::{Code, Error, Result},
+        input,
         key::Scope,
     },
     ops::{
@@ -71,7 +72,7 @@ pub async fn list(visit: Visit) -> Page {
     if visit.is_post() {
         let mut fields = common_fields(&visit.form);
         (fields["id"], fields["eventTypes"]) = (json!(visit.form.text("id")), json!(visit.form.words("eventTypes")));
-        match async { orgs::create(&visit.app, steward, change(fields)?).await }.await {
+        match async { orgs::create(&visit.app, steward, input::read(&fields)?).await }.await {
             Ok((org, warnings)) => {
                 return visit.done(&format!("/console/org/{}/types", org.id), "Account created.", &warnings);
             }
@@ -131,7 +132,7 @@ pub async fn settings(visit: Visit) -> Page {
         if visit.form.get("status") != form.get("status") {
             fields["status"] = json!(visit.form.text("status"));
         }
-        match async { orgs::update(&visit.app, steward, id, change(fields)?).await }.await {
+        match async { orgs::update(&visit.app, steward, id, input::read(&fields)?).await }.await {
             Ok((_, warnings)) => return visit.done(&visit.path("settings"), "Settings saved.", &warnings),
             Err(error) => form = visit.form.refused(error)?,
         }

@@ -10,12 +10,12 @@ use super::{
     widgets::{badge, counted, empty, facts, heading, pager, table, time},
 };
 use crate::{
+    clock::now,
     model::{delivery::Attempt, key::Scope, time::Timestamp},
     ops::{
         deliveries::{self, DeliveryView},
         pull,
     },
-    store::now,
 };
 
 const STATUSES: &[(&str, &str)] = &[

@@ -5,7 +5,7 @@ use serde_json::json;
 
 use super::{
     Page,
-    form::{Control, Form, change},
+    form::{Control, Form},
     json::readable,
     layout::redirect,
     visit::Visit,
@@ -16,6 +16,7 @@ use crate::{
         domain::Domain,
         error::Result,
         event_type::{CT_ENTRY, EventType, TEST},
+        input,
         key::Scope,
     },
     ops::{
@@ -36,7 +37,7 @@ fn fields(form: &Form) -> Markup {
 }
 
 fn submitted(form: &Form) -> Result<EventTypeChange> {
-    change(json!({
+    input::read(&json!({
         "name": form.text("name"),
         "description": form.text("description"),
         "apiVersion": form.text("apiVersion"),
@@ -143,7 +144,8 @@ fn watched(domains: &[Domain]) -> String {
 }
 
 pub async fn switch(visit: Visit) -> Page {
-    let (name, wanted) = (visit.form.get("name").to_owned(), change(json!({"enabled": visit.form.is_on("enabled")}))?);
+    let (name, wanted) =
+        (visit.form.get("name").to_owned(), input::read(&json!({"enabled": visit.form.is_on("enabled")}))?);
     let set = event_types::opt_in(&visit.app, &visit.access().await?, name, wanted).await?;
     let after: String = url::form_urlencoded::byte_serialize(visit.form.get("after").as_bytes()).collect();
     // The fragment puts the keyboard's focus back on the switch.

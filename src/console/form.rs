@@ -5,7 +5,6 @@ use std::cell::Cell;
 
 use actix_web::{ResponseError, http::StatusCode};
 use maud::{Markup, html};
-use serde::de::DeserializeOwned;
 use serde_json::{Number, Value};
 
 use super::widgets::sentence;
@@ -33,11 +32,6 @@ pub enum Control<'a> {
     /// Values and their labels.
     Choice(&'a [(&'a str, &'a str)]),
     Check,
-}
-
-/// Reads a change as the API would.
-pub fn change<T: DeserializeOwned>(json: Value) -> Result<T> {
-    input::parse(&json.to_string())
 }
 
 impl Form {

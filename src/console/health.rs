@@ -52,7 +52,7 @@ pub fn in_words(hook: &HookView, waiting: Option<Waiting>, undelivered_path: &st
                 }
                 "."
                 @if let Some(next) = health.paused_until.filter(|_| hook.status == HookStatus::Enabled) {
-                    " The receiver seems to be down, so events wait without using up their retries. It is tried again at " (time(next)) "."
+                    " The receiver is down or has asked for a break, so events wait without using up their retries. It is tried again at " (time(next)) "."
                 }
                 @if health.expired_count > 0 { " " (counted(health.expired_count, "event")) " expired undelivered." }
             }

@@ -4,12 +4,12 @@ use serde_json::json;
 
 use super::{
     Page,
-    form::change,
     hook_page::{self, Shown},
     visit::Visit,
 };
 use crate::{
     model::error::{Error, Result},
+    model::input,
     ops::{
         hook_actions,
         hooks::hook_id,
@@ -29,19 +29,20 @@ async fn perform(visit: &Visit) -> Result<Option<Shown>> {
     let (app, access, id, form) = (&visit.app, visit.access().await?, hook_id(visit.id())?, &visit.form);
     Ok(Some(match form.get("action") {
         "ping" => {
-            let PingOptions { invalid } = change(json!({"invalid": form.text("invalid")}))?;
+            let PingOptions { invalid } = input::read(&json!({"invalid": form.text("invalid")}))?;
             Shown::Ping(Box::new(ping(app, &access, id, invalid.unwrap_or_default()).await?))
         }
         "reveal" => Shown::Secret(hook_actions::secret(app, &access, id).await?, Vec::new()),
         "rotate" => {
             let secret = form.text("secret").map(|_| form.raw("secret"));
-            let rotation = change(json!({"secret": secret, "overlapSeconds": form.number("overlapSeconds")?}))?;
+            let rotation = input::read(&json!({"secret": secret, "overlapSeconds": form.number("overlapSeconds")?}))?;
             let (secret, warnings) = hook_actions::rotate_secret(app, &access, id, rotation).await?;
             Shown::Secret(secret, warnings)
         }
         "replay" => {
-            let range =
-                change(json!({"since": form.text("since"), "until": form.text("until"), "only": form.text("only")}))?;
+            let range = input::read(
+                &json!({"since": form.text("since"), "until": form.text("until"), "only": form.text("only")}),
+            )?;
             return hook_actions::replay(app, &access, id, range).await.map(|()| None);
         }
         _ => return Err(Error::invalid("action", "there is no such action")),

@@ -5,7 +5,7 @@ use serde_json::{Map, Value, json};
 use strum::VariantNames;
 
 use super::{
-    form::{Control, Form, change, number, spelled},
+    form::{Control, Form, number, spelled},
     widgets::folded,
 };
 use crate::{
@@ -14,6 +14,7 @@ use crate::{
         event_type::TEST,
         hook::{HookType, Settings},
         hook_change::HookChange,
+        input,
         org::Account,
         profile::{Format, Profile},
     },
@@ -75,7 +76,7 @@ pub fn submitted(form: &Form, hook: Option<&HookView>) -> Result<HookChange> {
     if let (Some(HookType::Pull), Some(fields)) = (hook.map(|hook| hook.hook_type), fields.as_object_mut()) {
         fields.retain(|name, _| OF_A_PULL_HOOK.contains(&name.as_str()));
     }
-    change(fields)
+    input::read(&fields)
 }
 
 fn retry(form: &Form) -> Result<Value> {

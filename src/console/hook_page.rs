@@ -16,6 +16,7 @@ use super::{
     widgets::{badge, copyable, facts, heading, sentence},
 };
 use crate::{
+    clock::now,
     model::{
         error::{Result, Warning},
         hook::HookType,
@@ -29,7 +30,6 @@ use crate::{
         ping::Ping,
         pull::{self, PullQuery},
     },
-    store::now,
 };
 
 const SPOILS: &[(&str, &str)] = &[

@@ -5,7 +5,7 @@ use serde_json::json;
 
 use super::{
     Page,
-    form::{Form, change},
+    form::Form,
     health, hook_form,
     visit::Visit,
     widgets::{empty, heading, pager, table},
@@ -13,6 +13,7 @@ use super::{
 use crate::{
     model::{
         hook::{HookStatus, HookType},
+        input,
         org::Account,
     },
     ops::hooks::{self, HookView, hook_id},
@@ -96,7 +97,7 @@ pub async fn edit(visit: Visit) -> Page {
 }
 
 pub async fn set_status(visit: Visit) -> Page {
-    let wanted = change(json!({"status": visit.form.get("status")}))?;
+    let wanted = input::read(&json!({"status": visit.form.get("status")}))?;
     let (hook, _) = hooks::update(&visit.app, &visit.access().await?, hook_id(visit.id())?, wanted).await?;
     visit.done(&path(&visit, &hook), &format!("Hook {}.", hook.status), &[])
 }

@@ -5,11 +5,14 @@ use serde_json::json;
 
 use super::{
     Page,
-    form::{Control, Form, change},
+    form::{Control, Form},
     visit::Visit,
     widgets::{copyable, empty, folded, heading, pager, table, time},
 };
-use crate::ops::keys::{self, KeyView};
+use crate::{
+    model::input,
+    ops::keys::{self, KeyView},
+};
 
 const SCOPES: &[(&str, &str)] =
     &[("publish", "publish"), ("read", "read"), ("manage", "manage"), ("metrics", "metrics")];
@@ -20,7 +23,7 @@ pub async fn list(visit: Visit) -> Page {
     if visit.is_post() {
         let sent = &visit.form;
         let fields = json!({"name": sent.text("name"), "org": sent.text("org"), "scopes": sent.words("scopes")});
-        match async { keys::create(&visit.app, &admin, change(fields)?).await }.await {
+        match async { keys::create(&visit.app, &admin, input::read(&fields)?).await }.await {
             Ok(key) => token = key.token,
             Err(error) => form = sent.refused(error)?,
         }

@@ -5,7 +5,7 @@ use std::fmt::Display;
 use maud::{Markup, html};
 
 use super::visit::Visit;
-use crate::{html::prose, model::time::Timestamp, store::now};
+use crate::{clock::now, html::prose, model::time::Timestamp};
 
 /// One of the API's messages, as a sentence.
 pub fn sentence(message: &str) -> Markup {

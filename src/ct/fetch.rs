@@ -2,12 +2,13 @@
 
 use std::{io::Read, sync::Arc, time::Duration};
 
-use awc::http::Method;
+use actix_web::http::Method;
 use bytes::Bytes;
 use flate2::read::MultiGzDecoder;
 
 use super::Source;
 use crate::{
+    clock::now,
     model::{error::Error, profile::USER_AGENT},
     outbound::{Client, Outbound, Request, Route},
 };
@@ -42,13 +43,13 @@ pub struct Fetcher {
 }
 
 impl Fetcher {
-    pub fn new(source: &Source, outbound: Arc<Outbound>) -> Result<Self, String> {
+    pub fn new(source: &Source, outbound: Arc<Outbound>) -> Self {
         let destination = source.destination.clone();
-        Ok(Self {
-            client: Client::new(Route { outbound, origin: destination.origin, verify_tls: true, exempt: true })?,
+        Self {
+            client: Client::new(Route { outbound, origin: destination.origin, verify_tls: true, exempt: true }),
             prefix: destination.target.trim_end_matches('/').to_owned(),
             authorization: destination.basic.flatten().map(|basic| format!("Basic {basic}")),
-        })
+        }
     }
 
     /// The body, unpacked. `limit` holds before and after unpacking.
@@ -67,7 +68,7 @@ impl Fetcher {
             body_limit: limit,
         };
         let response = self.client.send(&request).await.map_err(|error| fault(&error))?;
-        let (status, retry_after) = (response.status, response.retry_after());
+        let (status, retry_after) = (response.status, response.retry_after(now()));
         if status != 200 {
             return Err(Fault { status: Some(status), retry_after, ..fault(&format_args!("HTTP {status}")) });
         }

@@ -45,10 +45,10 @@ pub struct Follower {
 }
 
 impl Follower {
-    pub fn new(app: Arc<App>, source: &Source, config: &Config, domains: Rc<Domains>) -> Result<Self, String> {
-        Ok(Self {
+    pub fn new(app: Arc<App>, source: &Source, config: &Config, domains: Rc<Domains>) -> Self {
+        Self {
             name: source.name.clone(),
-            reader: Reader::new(source, app.outbound.clone())?.into(),
+            reader: Reader::new(source, app.outbound.clone()).into(),
             metrics: app.metrics.of_ct_log(&source.name),
             from_beginning: config.from_beginning,
             poll: config.poll,
@@ -58,7 +58,7 @@ impl Follower {
             is_troubled: false,
             domains,
             app,
-        })
+        }
     }
 
     pub async fn run(mut self) {
@@ -142,7 +142,7 @@ impl Follower {
                     None => data.insert(self.describe(index, leaf, &certificate).await?),
                 };
                 data["matchedHosts"] = hosts.iter().map(|position| certificate.hosts[*position].as_str()).collect();
-                let entry = publish::own_entry(&self.app, &account, CT_ENTRY, data.to_string());
+                let entry = Entry::own(&account.org, CT_ENTRY, data.to_string(), &self.app.defaults);
                 bytes += entry.draft.data.len();
                 entries.push(entry);
                 if bytes >= COMMIT_BYTES {

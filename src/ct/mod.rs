@@ -33,10 +33,7 @@ pub fn start(app: Arc<App>, config: Config, stale: Arc<StaleOrgs>) -> std::io::R
     let watch = move || {
         let (tasks, domains) = (LocalSet::new(), Rc::new(Domains::new(stale)));
         for source in &config.sources {
-            match Follower::new(app.clone(), source, &config, domains.clone()) {
-                Ok(follower) => drop(tasks.spawn_local(follower.run())),
-                Err(error) => tracing::error!(log = source.name, error, "cannot follow a CT log"),
-            }
+            tasks.spawn_local(Follower::new(app.clone(), source, &config, domains.clone()).run());
         }
         // Events commit together with the position, so a follower may be dropped at any point.
         tasks.block_on(&runtime, app.shutdown.cancelled());

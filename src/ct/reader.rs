@@ -54,9 +54,9 @@ struct Entry {
 }
 
 impl Reader {
-    pub fn new(source: &Source, outbound: Arc<Outbound>) -> Result<Self, String> {
-        let fetcher = Fetcher::new(source, outbound)?;
-        Ok(Self { fetcher, protocol: source.protocol, issuers: RefCell::default(), issuer_misses: RefCell::default() })
+    pub fn new(source: &Source, outbound: Arc<Outbound>) -> Self {
+        let fetcher = Fetcher::new(source, outbound);
+        Self { fetcher, protocol: source.protocol, issuers: RefCell::default(), issuer_misses: RefCell::default() }
     }
 
     pub async fn tree_size(&self) -> Result<i64, Fault> {

@@ -5,7 +5,6 @@ mod receiver;
 use std::{sync::Arc, time::Duration};
 
 use rand::seq::IndexedRandom;
-use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use crate::{
@@ -37,10 +36,6 @@ const HOOKS: [(&str, &str, &str, &str); 4] = [
 const EVENTS_AT_START: usize = 30;
 const INTERVAL: Duration = Duration::from_millis(1500);
 
-fn body<T: DeserializeOwned>(json: Value) -> Result<T> {
-    input::parse(&json.to_string())
-}
-
 /// Returns what to tell the person who started it.
 pub async fn start(app: &Arc<App>, url: &str, token: &str) -> anyhow::Result<String> {
     let caller = app.authenticate(app.admin_token).await?;
@@ -48,17 +43,18 @@ pub async fn start(app: &Arc<App>, url: &str, token: &str) -> anyhow::Result<Str
     for (org, name, catalogue) in ACCOUNTS {
         let types = serde_json::from_str::<Value>(catalogue)?["eventTypes"].as_array().cloned().unwrap_or_default();
         for known in &types {
-            event_types::create(app, &admin, body(known.clone())?).await?;
+            event_types::create(app, &admin, input::read(known)?).await?;
             samples.push(json!({"org": org, "type": known["name"], "data": known["example"]}));
         }
         let names: Vec<_> = types.iter().map(|known| &known["name"]).collect();
-        orgs::create(app, (&admin).into(), body(json!({"id": org, "name": name, "eventTypes": names}))?).await?;
+        orgs::create(app, (&admin).into(), input::read(&json!({"id": org, "name": name, "eventTypes": names}))?)
+            .await?;
     }
     for (org, name, profile, path) in HOOKS {
         let mut hook = json!({"name": name, "profile": profile, "destination": format!("{receiver}/{path}")});
         (hook["eventTypes"], hook["secret"], hook["retry"]) =
             (json!(["*"]), json!(receiver::SECRET), json!({"delays": [3, 10]}));
-        hooks::create(app, &caller.clone().access(app, org).await?, body(hook)?).await?;
+        hooks::create(app, &caller.clone().access(app, org).await?, input::read(&hook)?).await?;
     }
     for _ in 0..EVENTS_AT_START {
         publish_one(app, &caller, &samples).await?;

@@ -109,6 +109,7 @@ fn listen(app: &App, nudge: &mpsc::Sender<Order>) -> Result<()> {
     let mut lost = true;
     while !app.shutdown.is_cancelled() {
         let (now, mut nodes_changed) = (Instant::now(), false);
+        let mut to_confirm = Vec::new();
         for notification in listener.drain()? {
             match notification {
                 Notification::Appended(news) => {
@@ -117,6 +118,12 @@ fn listen(app: &App, nudge: &mpsc::Sender<Order>) -> Result<()> {
                 }
                 Notification::CatalogChanged => catalog_at = now,
                 Notification::NodesChanged => nodes_changed = true,
+                Notification::Confirm { node, ticket } if app.membership.node == Some(NodeKey(node)) => {
+                    to_confirm.push(Notification::Confirmed { ticket });
+                    catalog_at = now;
+                }
+                Notification::Confirm { .. } => {}
+                Notification::Confirmed { ticket } => drop(app.confirmations.send(ticket)),
             }
         }
         if nodes_changed {
@@ -125,6 +132,9 @@ fn listen(app: &App, nudge: &mpsc::Sender<Order>) -> Result<()> {
         if catalog_at <= now {
             app.catalog.apply_changes(listener.db())?;
             catalog_at = now + CATALOG_SWEEP;
+        }
+        if !to_confirm.is_empty() {
+            listener.db().transaction(|db| to_confirm.iter().try_for_each(|confirmed| db.notify(confirmed)))?;
         }
         if logs_at <= now {
             app.signals.sweep(&listener.db().heads(&app.signals.watched_logs())?, std::mem::take(&mut lost));

@@ -5,41 +5,22 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::Context;
-use tokio::sync::Notify;
-use tokio_cron_scheduler::{Job, JobScheduler};
-
-use crate::{model::error::Result, ops::App, store::now, trouble};
+use super::schedule::Schedule;
+use crate::{clock::now, model::error::Result, ops::App, trouble};
 
 /// Batches grow and shrink so that each holds the database for about this long.
 const STEP_TIME: Duration = Duration::from_millis(20);
 const BATCH_SIZES: (usize, usize) = (16, 2000);
 
-/// A cron expression of 5 or 6 fields, in the scheduler's form, which starts with seconds.
-pub fn parse_schedule(text: &str) -> Result<String, String> {
-    let fields: Vec<&str> = text.split_whitespace().collect();
-    let schedule = if fields.len() == 5 { format!("0 {}", fields.join(" ")) } else { fields.join(" ") };
-    if !(5..=6).contains(&fields.len()) || Job::new(&schedule, |_, _| {}).is_err() {
-        return Err("expected a cron expression of 5 or 6 fields, such as \"*/5 * * * *\"".into());
-    }
-    Ok(schedule)
-}
-
-pub async fn start(app: Arc<App>, schedule: &str) -> anyhow::Result<JobScheduler> {
-    // The scheduler would let runs overlap, so a tick only wakes the one task that purges.
-    let tick = Arc::new(Notify::new());
-    let (scheduler, ticker) = (JobScheduler::new().await?, tick.clone());
-    scheduler.add(Job::new(schedule, move |_, _| ticker.notify_one())?).await.context("cannot schedule the purge")?;
-    scheduler.start().await?;
-    tokio::spawn(async move {
-        loop {
-            tick.notified().await;
-            if let Err(error) = purge(&app).await {
-                trouble::report("purge", &error);
-            }
+pub async fn keep_purging(app: Arc<App>, schedule: Schedule) {
+    let mut last_run = now();
+    loop {
+        schedule.wait_for_turn_after(last_run).await;
+        last_run = now();
+        if let Err(error) = purge(&app).await {
+            trouble::report("purge", &error);
         }
-    });
-    Ok(scheduler)
+    }
 }
 
 async fn purge(app: &App) -> Result<()> {

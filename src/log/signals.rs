@@ -132,8 +132,8 @@ impl Subscription {
         self.feed
     }
 
-    pub fn has_heard_beyond(&self, id: EventId) -> bool {
-        *self.newest.borrow() > id
+    pub fn newest(&self) -> EventId {
+        *self.newest.borrow()
     }
 
     pub async fn beyond(&mut self, id: EventId) {

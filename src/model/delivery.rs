@@ -1,12 +1,13 @@
 //! One event on its way to one hook.
 
-use std::time::Duration;
-
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::{
-    retry::{Failure, RetryPolicy},
+    event::Event,
+    ids::EventId,
+    outcome::{Answer, Outcome},
+    retry::RetryPolicy,
     time::Timestamp,
 };
 
@@ -49,8 +50,12 @@ pub struct Delivery {
 
 /// Why an attempt was made, which decides what its failure costs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Occasion {
+pub enum AttemptReason {
+    /// Its first try, or a retry whose time has come. Only this spends a try.
     Scheduled,
+    /// Ahead of its time, because the receiver takes events again.
+    Early,
+    /// To see whether a receiver that seemed down is back.
     Probe,
     /// Asked for through the API, by the request with this number.
     Resend(i64),
@@ -61,38 +66,90 @@ impl Delivery {
         self.status.is_undelivered() && !self.was_settled
     }
 
+    /// How many of its attempts were made outside the present schedule.
+    pub fn spare_attempts(self) -> i32 {
+        self.attempt_count - self.tries
+    }
+
     pub fn closed(self, status: DeliveryStatus) -> Self {
         Self { status, next_attempt_on: None, ..self }
     }
 
+    /// No attempt ever brings the next try forward, so a delivery cannot run out before its delays have passed.
     pub fn after_attempt(
         self,
-        occasion: Occasion,
-        result: Result<(), Failure>,
+        reason: AttemptReason,
+        answer: Answer,
         policy: &RetryPolicy,
         now: Timestamp,
         jitter: f64,
     ) -> Self {
-        let counted = Self { attempt_count: self.attempt_count.saturating_add(1), ..self };
-        let retrying = |tries, delay: Duration| Self {
-            status: DeliveryStatus::Retrying,
-            tries,
-            next_attempt_on: Some(now + delay),
-            ..counted
-        };
-        match (result, occasion) {
-            (Ok(()), _) => counted.closed(DeliveryStatus::Succeeded),
-            (Err(_), Occasion::Resend(_)) => counted,
-            (Err(_), Occasion::Probe) => retrying(self.tries, Duration::ZERO),
-            (Err(failure), Occasion::Scheduled) => {
-                let tries = self.tries + 1;
-                match policy.delay_after(tries.unsigned_abs() as usize, failure, jitter) {
-                    Some(delay) => retrying(tries, delay),
-                    None => Self { tries, ..counted }.closed(DeliveryStatus::Failed),
+        let counted = self.after_free_attempt(answer.outcome, now);
+        match reason {
+            _ if answer.outcome == Outcome::Taken => counted,
+            AttemptReason::Early if answer.is_final => counted.closed(DeliveryStatus::Failed),
+            AttemptReason::Early | AttemptReason::Probe | AttemptReason::Resend(_) => counted,
+            AttemptReason::Scheduled => {
+                let spent = Self { tries: self.tries + 1, ..counted };
+                match policy.delay_after(spent.tries.unsigned_abs() as usize, answer, jitter) {
+                    Some(delay) => Self { next_attempt_on: Some(now + delay), ..spent },
+                    None => spent.closed(DeliveryStatus::Failed),
                 }
             }
         }
     }
+
+    /// An attempt whose failure changes nothing of the schedule.
+    pub fn after_free_attempt(self, outcome: Outcome, now: Timestamp) -> Self {
+        let counted = Self { attempt_count: self.attempt_count.saturating_add(1), ..self };
+        match (outcome, self.status) {
+            (Outcome::Taken, _) => counted.closed(DeliveryStatus::Succeeded),
+            (_, DeliveryStatus::Retrying) => Self { next_attempt_on: self.next_attempt_on.or(Some(now)), ..counted },
+            _ => counted,
+        }
+    }
+}
+
+/// A delivery that waits for an attempt.
+#[derive(Clone)]
+pub struct Waiting {
+    pub event_id: EventId,
+    pub delivery: Delivery,
+    pub has_row: bool,
+    /// `None` if it has been purged, or its org deleted.
+    pub event: Option<Event>,
+}
+
+impl Waiting {
+    pub fn untried(event: Event) -> Self {
+        Self { event_id: event.id, delivery: Delivery::default(), has_row: false, event: Some(event) }
+    }
+
+    /// When its time comes, or its event expires and so ends the wait.
+    pub fn due_on(&self) -> Timestamp {
+        self.delivery.next_attempt_on.min(self.event.as_ref().map(|event| event.expires_on)).unwrap_or_default()
+    }
+
+    pub fn is_due(&self, now: Timestamp) -> bool {
+        self.due_on() <= now
+    }
+}
+
+/// A request to send one delivery again.
+pub struct Resend {
+    pub id: i64,
+    pub waiting: Waiting,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum ReplayStep {
+    /// Events up to this id may have been given rows.
+    Advanced {
+        through: EventId,
+    },
+    /// The next event is in flight or unrecorded.
+    Blocked,
+    NoneLeft,
 }
 
 #[derive(Clone, Debug, Serialize, ToSchema)]
@@ -115,13 +172,13 @@ mod tests {
     fn only_a_scheduled_try_spends_a_retry() {
         let waiting =
             Delivery { attempt_count: 3, tries: 3, next_attempt_on: Some(Timestamp(5)), ..Delivery::default() };
-        let fail = |delivery: Delivery, occasion| {
-            delivery.after_attempt(occasion, Err(Failure::default()), &Profile::Certn.retry(), Timestamp(9), 0.0)
+        let fail = |delivery: Delivery, reason| {
+            delivery.after_attempt(reason, Answer::of(Outcome::Refused), &Profile::Certn.retry(), Timestamp(9), 0.0)
         };
-        assert_eq!(fail(waiting, Occasion::Resend(1)), Delivery { attempt_count: 4, ..waiting });
-        let probed = fail(waiting, Occasion::Probe);
-        assert_eq!((probed.status, probed.tries), (DeliveryStatus::Retrying, 3));
-        let spent = fail(waiting, Occasion::Scheduled);
+        for reason in [AttemptReason::Resend(1), AttemptReason::Probe, AttemptReason::Early] {
+            assert_eq!(fail(waiting, reason), Delivery { attempt_count: 4, ..waiting });
+        }
+        let spent = fail(waiting, AttemptReason::Scheduled);
         assert_eq!((spent.status, spent.next_attempt_on), (DeliveryStatus::Failed, None));
     }
 }

@@ -80,6 +80,11 @@ impl Destination {
     }
 }
 
+/// For a URL that somebody types, such as `localhost:3000`.
+pub fn with_default_scheme(text: &str) -> String {
+    if text.contains("://") { text.to_owned() } else { format!("http://{}", text.trim()) }
+}
+
 fn basic_credentials(userinfo: &str) -> Option<String> {
     let colon = if userinfo.contains(':') { "" } else { ":" };
     let pair: Vec<u8> = percent_decode_str(userinfo).chain(colon.bytes()).collect();

@@ -1,79 +1,175 @@
-//! How a hook's receiver has been answering, and when to pause or give up on it.
+//! How a hook's receiver is doing: when to hold back, pause, try again early, or give up.
 
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 use super::{
-    retry::{Failure, MAX_RETRY_AFTER, RetryPolicy},
+    ids::{EventId, IdRange},
+    outcome::MAX_RETRY_AFTER,
+    retry::RetryPolicy,
     time::Timestamp,
 };
 
 const PAUSE_AFTER: u32 = 20;
+const MOST_FALSE_ALARMS: u32 = 10;
 const LONGEST_PROBE_GAP: Duration = Duration::from_secs(60);
+/// A new event may be the first that the receiver would take, so it does not wait for the longest gap.
+const LONGEST_GAP_FOR_NEWS: Duration = Duration::from_secs(8);
 
+/// It is stored as JSON, which nodes of other releases read too: a new field needs a default that means "as before".
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 pub struct Health {
-    #[serde(skip_serializing_if = "Option::is_none")]
+    /// Grows whenever health starts afresh, so that an answer to an earlier request can be told apart.
+    #[serde(skip_serializing_if = "is_default")]
+    pub epoch: u32,
+    #[serde(skip_serializing_if = "is_default")]
     pub last_success_on: Option<Timestamp>,
-    #[serde(skip_serializing_if = "Option::is_none")]
+    #[serde(skip_serializing_if = "is_default")]
     pub last_error: Option<String>,
     /// Every attempt since then has failed.
-    #[serde(skip_serializing_if = "Option::is_none")]
+    #[serde(skip_serializing_if = "is_default")]
     pub failing_since: Option<Timestamp>,
     /// Set while paused: when the next probe is due.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub paused_until: Option<Timestamp>,
-    #[serde(skip_serializing_if = "is_zero")]
+    #[serde(skip_serializing_if = "is_default")]
+    paused_until: Option<Timestamp>,
+    /// The receiver has asked to get nothing until then.
+    #[serde(skip_serializing_if = "is_default")]
+    held_until: Option<Timestamp>,
+    #[serde(skip_serializing_if = "is_default")]
     down_streak: u32,
-    #[serde(skip_serializing_if = "is_zero")]
+    #[serde(skip_serializing_if = "is_default")]
     failed_probes: u32,
+    /// Pauses in a row that their first probe ended. They were caused by bad events, not by an outage.
+    #[serde(skip_serializing_if = "is_default")]
+    false_alarms: u32,
+    #[serde(skip_serializing_if = "is_default")]
+    newest_taken: EventId,
+    /// Spans the deliveries that have found the receiver down since its last success.
+    #[serde(skip_serializing_if = "is_default")]
+    turned_away: Option<IdRange>,
+    /// A pause or a rate limit turned them away, so the next success earns them an early retry.
+    #[serde(skip_serializing_if = "is_default")]
+    owes_early_retries: bool,
+    /// The retrying deliveries in this range still get an attempt ahead of their time.
+    #[serde(skip_serializing_if = "is_default")]
+    pub early_retries: Option<IdRange>,
 }
 
-fn is_zero(count: &u32) -> bool {
-    *count == 0
-}
-
-impl Failure {
-    pub fn says_down(self) -> bool {
-        matches!(self.status, None | Some(429 | 502 | 503 | 504))
-    }
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }
 
 impl Health {
+    /// For a hook that is enabled again: no pause and no failure clock, and its waiting deliveries go first.
+    pub fn restart(&mut self) {
+        *self = Self {
+            epoch: self.epoch.wrapping_add(1),
+            last_success_on: self.last_success_on,
+            last_error: self.last_error.take(),
+            early_retries: Some(IdRange::ALL),
+            ..Self::default()
+        };
+    }
+
+    /// The same, and nothing that the old destination did is held for or against the new one.
+    pub fn restart_at_new_destination(&mut self) {
+        self.restart();
+        self.last_success_on = None;
+        self.last_error = None;
+    }
+
     pub fn is_paused(&self) -> bool {
         self.paused_until.is_some()
     }
 
-    pub fn failed_probes(&self) -> usize {
-        self.failed_probes as usize
+    pub fn held_until(&self, now: Timestamp) -> Option<Timestamp> {
+        self.held_until.filter(|end| *end > now)
     }
 
-    /// Clears the pause and the failure clock.
-    pub fn reset(&mut self) {
-        *self = Self { last_success_on: self.last_success_on, last_error: self.last_error.take(), ..Self::default() };
+    /// When a hook that is paused or held sends its next request, at the latest.
+    pub fn resumes_on(&self, now: Timestamp) -> Option<Timestamp> {
+        self.paused_until.max(self.held_until(now))
     }
 
-    pub fn succeeded(&mut self, now: Timestamp) {
-        self.reset();
+    /// `has_news` says that an event has arrived since the last probe.
+    pub fn next_probe_on(&self, has_news: bool) -> Option<Timestamp> {
+        let sooner_by = if has_news { self.probe_gap().saturating_sub(LONGEST_GAP_FOR_NEWS) } else { Duration::ZERO };
+        self.paused_until.map(|due_on| due_on - sooner_by)
+    }
+
+    fn probe_gap(&self) -> Duration {
+        Duration::from_secs(1 << self.failed_probes.min(6)).min(LONGEST_PROBE_GAP)
+    }
+
+    /// After the clock has stepped back, no wait may be longer than it could have been made.
+    pub fn bound_waits(&mut self, now: Timestamp) {
+        self.paused_until = self.paused_until.min(Some(now + LONGEST_PROBE_GAP));
+        self.held_until = self.held_until.min(Some(now + MAX_RETRY_AFTER));
+        self.failing_since = self.failing_since.min(Some(now));
+    }
+
+    /// The receiver has taken a later event, so if this one keeps failing, the event is to blame.
+    pub fn has_taken_beyond(&self, event: EventId) -> bool {
+        self.newest_taken > event
+    }
+
+    /// Returns the deliveries that have now earned an early retry.
+    pub fn took(&mut self, event: EventId, was_probe: bool, now: Timestamp) -> Option<IdRange> {
+        let earned = match self.turned_away.take() {
+            range @ Some(_) => range.filter(|_| self.owes_early_retries),
+            // The pause was stored by a release that kept no range.
+            None => self.is_paused().then_some(IdRange::ALL),
+        };
+        let was_false_alarm = was_probe && self.is_paused() && self.failed_probes == 0;
+        self.false_alarms = if was_false_alarm { MOST_FALSE_ALARMS.min(self.false_alarms + 1) } else { 0 };
+        self.owes_early_retries = false;
+        self.newest_taken = self.newest_taken.max(event);
         self.last_success_on = Some(now);
+        self.failing_since = None;
+        self.held_until = self.held_until(now);
+        self.is_up();
+        earned
     }
 
-    pub fn failed(&mut self, failure: Failure, error: &str, was_probe: bool, now: Timestamp) {
+    pub fn failed(&mut self, error: &str, now: Timestamp) {
         self.last_error = Some(error.to_owned());
         self.failing_since.get_or_insert(now);
-        if !failure.says_down() {
-            (self.down_streak, self.failed_probes, self.paused_until) = (0, 0, None);
-            return;
-        }
+    }
+
+    /// The receiver has answered, if only to refuse an event.
+    pub fn is_up(&mut self) {
+        self.down_streak = 0;
+        self.failed_probes = 0;
+        self.paused_until = None;
+    }
+
+    /// Each false alarm doubles the streak that pauses, so that a long run of bad events is passed in a few pauses.
+    pub fn seems_down(&mut self, event: EventId, now: Timestamp) {
+        self.turned_away = Some(IdRange::only(event).joined(self.turned_away));
         self.down_streak = self.down_streak.saturating_add(1);
-        let probed = was_probe && self.is_paused();
-        if probed || (!self.is_paused() && self.down_streak >= PAUSE_AFTER) {
-            self.failed_probes += u32::from(probed);
-            let gap = Duration::from_secs(1 << self.failed_probes.min(6)).min(LONGEST_PROBE_GAP);
-            self.paused_until = Some(now + gap.max(failure.retry_after.unwrap_or_default().min(MAX_RETRY_AFTER)));
+        if !self.is_paused() && self.down_streak >= PAUSE_AFTER << self.false_alarms.min(MOST_FALSE_ALARMS) {
+            self.paused_until = Some(now + self.probe_gap());
+            self.owes_early_retries = true;
         }
+    }
+
+    pub fn probe_failed(&mut self, now: Timestamp) {
+        if self.is_paused() {
+            self.failed_probes = self.failed_probes.saturating_add(1);
+            self.paused_until = Some(now + self.probe_gap());
+        }
+    }
+
+    /// The event was refused only because too many came at once.
+    pub fn throttled(&mut self, event: EventId) {
+        self.turned_away = Some(IdRange::only(event).joined(self.turned_away));
+        self.owes_early_retries = true;
+    }
+
+    pub fn hold_until(&mut self, end: Timestamp) {
+        self.held_until = self.held_until.max(Some(end));
     }
 
     pub fn has_failed_for(&self, duration: Duration, now: Timestamp) -> bool {
@@ -91,42 +187,56 @@ mod tests {
     use super::*;
     use crate::model::profile::Profile;
 
-    fn answer(status: u16) -> Failure {
-        Failure { status: Some(status), retry_after: None }
+    const START: Timestamp = Timestamp(0);
+
+    fn fail(health: &mut Health, events: std::ops::RangeInclusive<EventId>) {
+        for event in events {
+            health.failed("down", START);
+            health.seems_down(event, START);
+        }
     }
 
-    fn after(failures: impl IntoIterator<Item = Failure>) -> Health {
+    fn paused() -> Health {
         let mut health = Health::default();
-        failures.into_iter().for_each(|failure| health.failed(failure, "down", false, Timestamp(0)));
+        fail(&mut health, 1..=20);
         health
     }
 
     #[test]
-    fn twenty_downs_in_a_row_pause() {
-        for down in [Failure::default(), answer(429), answer(502), answer(503), answer(504)] {
-            assert!(!after([down; 19]).is_paused());
-            assert_eq!(after([down; 20]).paused_until, Some(Timestamp(1000)));
-            assert!(!after([down; 19].into_iter().chain([answer(500), down])).is_paused());
-        }
+    fn twenty_downs_in_a_row_pause_and_twice_as_many_after_a_false_alarm() {
+        let mut health = Health::default();
+        fail(&mut health, 1..=19);
+        health.is_up();
+        fail(&mut health, 20..=38);
+        assert!(!health.is_paused());
+        fail(&mut health, 39..=39);
+        assert_eq!(health.resumes_on(START), Some(Timestamp(1000)));
+
+        assert_eq!(health.took(500, true, START), Some(IdRange { above: 0, through: 39 }));
+        fail(&mut health, 40..=78);
+        assert!(!health.is_paused());
+        fail(&mut health, 79..=79);
+        assert!(health.is_paused());
     }
 
     #[test]
-    fn probes_double_to_a_minute_and_any_other_answer_ends_the_pause() {
-        let mut health = after([answer(503); 30]);
-        let mut probe = |status| {
-            health.failed(answer(status), "down", true, Timestamp(0));
-            health.paused_until.map(Timestamp::unix_seconds)
-        };
-        assert_eq!([503; 7].map(&mut probe), [2, 4, 8, 16, 32, 60, 60].map(Some));
-        assert_eq!(probe(404), None);
-        assert_eq!(health.failing_since, Some(Timestamp(0)));
+    fn probes_double_to_a_minute_or_to_eight_seconds_while_events_arrive() {
+        let mut health = paused();
+        let gaps = [(); 7].map(|()| {
+            health.probe_failed(START);
+            [false, true].map(|has_news| health.next_probe_on(has_news).unwrap().unix_seconds())
+        });
+        assert_eq!(gaps, [[2, 2], [4, 4], [8, 8], [16, 8], [32, 8], [60, 8], [60, 8]]);
+        health.is_up();
+        assert_eq!((health.is_paused(), health.failing_since), (false, Some(START)));
     }
 
     #[test]
     fn a_paused_hook_gives_up_after_the_longer_of_both_limits() {
         let end = |health: &Health, seconds| health.gives_up_on(Duration::from_secs(seconds), &Profile::Certn.retry());
-        let paused = after([answer(503); 20]);
-        assert_eq!((end(&paused, 60), end(&paused, 700)), (Some(Timestamp(630_000)), Some(Timestamp(700_000))));
-        assert_eq!(end(&after([answer(500); 20]), 60), None);
+        assert_eq!((end(&paused(), 60), end(&paused(), 700)), (Some(Timestamp(630_000)), Some(Timestamp(700_000))));
+        let mut refusing = Health::default();
+        refusing.failed("refused", START);
+        assert_eq!(end(&refusing, 60), None);
     }
 }

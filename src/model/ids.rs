@@ -2,6 +2,7 @@
 
 use std::{fmt, str::FromStr};
 
+use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 /// An event's place in its log.
@@ -9,6 +10,35 @@ pub type EventId = i64;
 
 /// Ids stay below this, so that JavaScript reads them exactly.
 pub const EVENT_ID_LIMIT: EventId = 1 << 53;
+
+/// The event ids above `above`, up to and including `through`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct IdRange {
+    pub above: EventId,
+    pub through: EventId,
+}
+
+impl IdRange {
+    pub const ALL: Self = Self { above: 0, through: EVENT_ID_LIMIT };
+
+    pub fn only(id: EventId) -> Self {
+        Self { above: id - 1, through: id }
+    }
+
+    pub fn contains(self, id: EventId) -> bool {
+        self.above < id && id <= self.through
+    }
+
+    pub fn non_empty(self) -> Option<Self> {
+        (self.above < self.through).then_some(self)
+    }
+
+    /// The smallest range that holds both.
+    pub fn joined(self, other: Option<Self>) -> Self {
+        let other = other.unwrap_or(self);
+        Self { above: self.above.min(other.above), through: self.through.max(other.through) }
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct OrgKey(pub i64);

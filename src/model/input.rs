@@ -4,9 +4,9 @@ use std::{fmt, marker::PhantomData, ops::RangeInclusive};
 
 use serde::{
     Deserialize, Deserializer,
-    de::{IgnoredAny, MapAccess, Visitor, value::MapAccessDeserializer},
+    de::{DeserializeOwned, IgnoredAny, MapAccess, Visitor, value::MapAccessDeserializer},
 };
-use serde_json::error::Category;
+use serde_json::{Value, error::Category};
 use utoipa::ToSchema;
 
 use super::error::{Code, Error, Result};
@@ -55,6 +55,11 @@ impl<'de, T: Deserialize<'de>> Deserialize<'de> for Object<T> {
 pub fn parse<'de, T: Deserialize<'de>>(text: &'de str) -> Result<T> {
     // Tracking the path allocates for every field, so only a failed parse is repeated with it.
     serde_json::from_str(text).map(|Object(value)| value).map_err(|error| explain::<T>(text, error))
+}
+
+/// Reads what the console or a command has put together, as the API would read it.
+pub fn read<T: DeserializeOwned>(json: &Value) -> Result<T> {
+    parse(&json.to_string())
 }
 
 fn explain<'de, T: Deserialize<'de>>(text: &'de str, error: serde_json::Error) -> Error {

@@ -6,8 +6,9 @@ use serde::{Deserialize, Serialize, Serializer};
 use serde_json::Value;
 use utoipa::ToSchema;
 
+use super::outcome::Answer;
+
 pub const MAX_DELAYS: usize = 100;
-pub const MAX_RETRY_AFTER: Duration = Duration::from_secs(3600);
 
 /// A number that is written without a fraction when it has none.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, ToSchema)]
@@ -33,7 +34,7 @@ pub enum StatusRule {
 pub struct RetryOn(pub Option<Vec<StatusRule>>);
 
 impl RetryOn {
-    fn covers(&self, status: u16) -> bool {
+    pub fn covers(&self, status: u16) -> bool {
         let fits = |rule: &StatusRule| [StatusRule::Exactly(status), StatusRule::Class(status / 100)].contains(rule);
         self.0.as_ref().is_none_or(|rules| rules.iter().any(fits))
     }
@@ -78,21 +79,14 @@ pub struct RetryPolicy {
     pub on: RetryOn,
 }
 
-/// What a failed attempt tells the policy.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Failure {
-    pub status: Option<u16>,
-    pub retry_after: Option<Duration>,
-}
-
 impl RetryPolicy {
     /// The wait after the schedule's `tries`-th try, or `None` to give up. `jitter` is from -1 to 1.
-    pub fn delay_after(&self, tries: usize, failure: Failure, jitter: f64) -> Option<Duration> {
-        if failure.status.is_some_and(|status| !self.on.covers(status)) {
+    pub fn delay_after(&self, tries: usize, answer: Answer, jitter: f64) -> Option<Duration> {
+        if answer.is_final {
             return None;
         }
         let delay = Duration::from_secs_f64(self.delays.get(tries.checked_sub(1)?)?.0 * (1.0 + jitter / 10.0));
-        Some(delay.max(failure.retry_after.unwrap_or_default().min(MAX_RETRY_AFTER)))
+        Some(delay.max(answer.wait()))
     }
 
     pub fn total(&self) -> Duration {
@@ -103,11 +97,13 @@ impl RetryPolicy {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::model::profile::Profile;
+    use crate::model::{outcome::Outcome, profile::Profile};
 
     /// The waits, in seconds, of a delivery that fails the same way every time.
     fn waits(profile: Profile, status: Option<u16>) -> Vec<u64> {
-        let (policy, failure) = (profile.retry(), Failure { status, retry_after: None });
+        let policy = profile.retry();
+        let failure =
+            Answer { is_final: status.is_some_and(|status| !policy.on.covers(status)), ..Answer::of(Outcome::Refused) };
         (1..).map_while(|tries| policy.delay_after(tries, failure, 0.0)).map(|wait| wait.as_secs()).collect()
     }
 
@@ -148,7 +144,7 @@ mod tests {
     #[test]
     fn jitter_is_a_tenth_and_retry_after_only_lengthens_up_to_an_hour() {
         let wait = |tries, retry_after: u64, jitter| {
-            let failure = Failure { status: Some(429), retry_after: Some(Duration::from_secs(retry_after)) };
+            let failure = Answer { retry_after: Duration::from_secs(retry_after), ..Answer::of(Outcome::SlowDown) };
             Profile::Standard.retry().delay_after(tries, failure, jitter).unwrap().as_secs_f64()
         };
         assert_eq!((wait(1, 0, -1.0), wait(1, 0, 1.0)), (8.1, 9.9));

@@ -18,6 +18,8 @@ use super::{
 
 /// What stands in an answer for a value that is write-only.
 pub const MASK: &str = "***";
+const HMAC_PREFIX: &str = "whsec_";
+const ED25519_PREFIX: &str = "whsk_";
 /// Each live secret costs a signature in every request.
 const MAX_LIVE_SECRETS: usize = 8;
 
@@ -56,12 +58,12 @@ impl SigningMaterial {
         let (key, rule) = match (format.signing, format.profile) {
             (Signing::None, _) => return Ok(Self::Unsigned),
             (Signing::Hmac, Profile::Standard) => (
-                decoded("whsec_").filter(|key| (24..=64).contains(&key.len())).map(Self::Hmac),
+                decoded(HMAC_PREFIX).filter(|key| (24..=64).contains(&key.len())).map(Self::Hmac),
                 "the standard profile needs `whsec_` and the base64 of 24 to 64 bytes",
             ),
             (Signing::Hmac, _) => return Ok(Self::Hmac(secret.into())),
             (Signing::Ed25519, _) => (
-                decoded("whsk_").and_then(|key| ed25519_key(&key)).map(Box::new).map(Self::Ed25519),
+                decoded(ED25519_PREFIX).and_then(|key| ed25519_key(&key)).map(Box::new).map(Self::Ed25519),
                 "ed25519 needs `whsk_` and the base64 of the 32-byte seed, with or without its public key",
             ),
         };
@@ -86,19 +88,22 @@ fn ed25519_key(bytes: &[u8]) -> Option<SigningKey> {
     }
 }
 
+/// A key, as Standard Webhooks spells a secret.
+pub fn spell(key: [u8; 32], signing: Signing) -> String {
+    let prefix = if signing == Signing::Ed25519 { ED25519_PREFIX } else { HMAC_PREFIX };
+    format!("{prefix}{}", STANDARD.encode(key))
+}
+
 /// Checks the secret that a caller chose, or generates one.
 pub fn choose(given: Option<&str>, format: &Format) -> Result<String> {
-    let Some(given) = given else {
-        let prefix = if format.signing == Signing::Ed25519 { "whsk_" } else { "whsec_" };
-        return Ok(format!("{prefix}{}", STANDARD.encode(rand::random::<[u8; 32]>())));
-    };
+    let Some(given) = given else { return Ok(spell(rand::random(), format.signing)) };
     let secret = given.trim();
     check_text("secret", secret, 1024)?;
     if secret.is_empty() {
         return Err(Error::invalid("secret", "the secret is empty; send null to generate one"));
     }
     // In free text, the white space might be part of the key that the receiver holds.
-    if secret != given && !secret.starts_with("whsec_") && !secret.starts_with("whsk_") {
+    if secret != given && !secret.starts_with(HMAC_PREFIX) && !secret.starts_with(ED25519_PREFIX) {
         return Err(Error::invalid(
             "secret",
             "the secret starts or ends with white space (a space or newline); remove it",

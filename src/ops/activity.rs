@@ -7,8 +7,9 @@ use super::{
     access::{Access, Read},
 };
 use crate::{
+    clock::now,
     model::{delivery::DeliveryStatus, error::Result, ids::PublicId, page::Span, time::Timestamp},
-    store::{Db, now},
+    store::Db,
 };
 
 /// The deliveries of the events that were published in one period.

@@ -10,6 +10,7 @@ use super::{
     paging::{Listed, Paging, bad_cursor},
 };
 use crate::{
+    clock::now,
     model::{
         delivery::{Attempt, DeliveryStatus},
         error::{Error, Result},
@@ -17,7 +18,7 @@ use crate::{
         org::Org,
         time::Timestamp,
     },
-    store::{Db, DeliveryQuery, DeliveryRecord, now},
+    store::{Db, DeliveryQuery, DeliveryRecord},
 };
 
 #[derive(Default)]

@@ -11,6 +11,7 @@ use super::{
     pull::beyond_the_end,
 };
 use crate::{
+    clock::now,
     model::{
         error::{Code, Error, Result, Warning},
         hook::{Hook, HookType},
@@ -21,11 +22,13 @@ use crate::{
         secret,
         time::Timestamp,
     },
-    store::{Db, now},
+    store::{Db, Notification},
 };
 
 const DEFAULT_OVERLAP_SECONDS: f64 = 48.0 * 3600.0;
 const MOST_ACKNOWLEDGED_IDS: usize = 1000;
+/// By then a node that is alive has found a change by its own sweep.
+const LONGEST_WAIT_FOR_OWNER: Duration = Duration::from_secs(2);
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
@@ -135,6 +138,7 @@ pub async fn acknowledge(
         caller.require(Scope::Manage)?;
     }
     let Acknowledgement { through, ids } = body.await?;
+    let (this_node, ticket) = (app.membership.node, rand::random());
     let acknowledge = move |db: &mut Db| {
         let mut hook = db.lock_hook(org, id)?;
         db.count_expired(&mut hook, now())?;
@@ -148,8 +152,22 @@ pub async fn acknowledge(
                 .because(format!("at most {MOST_ACKNOWLEDGED_IDS} ids at a time; or use `through`"))
                 .at("ids")),
             _ => Err(Error::invalid("through", "send either `through` or `ids`")),
+        }?;
+        let other_owner = hook.state.owner.filter(|owner| Some(*owner) != this_node);
+        if let Some(owner) = other_owner {
+            db.notify(&Notification::Confirm { node: owner.0, ticket })?;
         }
+        Ok(other_owner.is_some())
     };
     // A pull hook has no worker to tell, so its readers need not queue behind catalog changes.
-    if is_pull { app.store.write(acknowledge).await } else { app.catalog.change(acknowledge).await }
+    if is_pull {
+        return app.store.write(acknowledge).await.map(drop);
+    }
+    // The answer promises that these events are not sent any more, so the node that sends them must know first.
+    let mut confirmations = app.confirmations.subscribe();
+    if app.catalog.change(acknowledge).await? {
+        let confirmed = async { while confirmations.recv().await != Ok(ticket) {} };
+        let _ = tokio::time::timeout(LONGEST_WAIT_FOR_OWNER, confirmed).await;
+    }
+    Ok(())
 }

@@ -12,6 +12,7 @@ use super::{
     pull::beyond_the_end,
 };
 use crate::{
+    clock::now,
     model::{
         destination::Destination,
         error::{Code, Error, Result, Warning},
@@ -26,7 +27,7 @@ use crate::{
         time::Timestamp,
     },
     outbound::{Client, Outbound},
-    store::{Db, now},
+    store::Db,
     vault::Vault,
 };
 
@@ -43,7 +44,7 @@ pub struct HealthView {
     pub last_success_on: Option<Timestamp>,
     pub last_error: Option<String>,
     pub failing_since: Option<Timestamp>,
-    /// Set while the hook is paused: when the next probe is due.
+    /// Set while the hook is paused, or held by a `Retry-After`: when the next request is due at the latest.
     pub paused_until: Option<Timestamp>,
     /// Events that expired undelivered.
     pub expired_count: i64,
@@ -99,10 +100,10 @@ fn view(db: &mut Db, vault: &Vault, hook: Hook) -> Result<HookView> {
         settings: hook.settings,
         health: HealthView {
             position,
+            paused_until: health.resumes_on(now()),
             last_success_on: health.last_success_on,
             last_error: health.last_error,
             failing_since: health.failing_since,
-            paused_until: health.paused_until,
             expired_count: expired_count + unpurged as i64,
         },
     })
@@ -187,10 +188,9 @@ pub async fn update(
         let moved = hook.settings.destination != former.settings.destination;
         if moved {
             check_destination(&outbound, &hook.settings)?;
-        }
-        if hook.pushes() && (!former.pushes() || (moved && hook.state.health.is_paused())) {
-            hook.state.health.reset();
-            db.make_retries_due(hook.key, now())?;
+            hook.state.health.restart_at_new_destination();
+        } else if hook.pushes() && !former.pushes() {
+            hook.state.health.restart();
         }
         if former.pushes() && (hook.feed() != former.feed() || !hook.pushes()) {
             catch_up_position(db, &former, &mut hook.state)?;

@@ -9,6 +9,7 @@ use super::{
     paging::{Listed, Paging},
 };
 use crate::{
+    clock::now,
     model::{
         error::{Error, Result},
         ids::PublicId,
@@ -17,7 +18,7 @@ use crate::{
         org::{Org, is_org_id},
         time::Timestamp,
     },
-    store::{Db, now},
+    store::Db,
 };
 
 #[derive(Deserialize, ToSchema)]

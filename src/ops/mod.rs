@@ -20,6 +20,7 @@ pub mod status;
 
 use std::{sync::Arc, time::Duration};
 
+use tokio::sync::broadcast;
 use tokio_util::sync::CancellationToken;
 
 use self::seats::Seats;
@@ -29,7 +30,7 @@ use crate::{
     metrics::Metrics,
     model::{data::DataLimits, error::Result, event::EventDefaults, key::TokenHash},
     outbound::Outbound,
-    push::{Membership, Roster, Scheduler},
+    push::{Membership, Recorder, Roster, Scheduler},
     store::Store,
     vault::Vault,
 };
@@ -56,8 +57,11 @@ pub struct App {
     pub vault: Vault,
     pub metrics: Arc<Metrics>,
     pub scheduler: Scheduler,
+    pub recorder: Recorder,
     pub roster: Arc<Roster>,
     pub membership: Arc<Membership>,
+    /// The tickets of the changes that other nodes have confirmed.
+    pub confirmations: broadcast::Sender<i64>,
     pub seats: Seats,
     pub admin_token: TokenHash,
     pub defaults: EventDefaults,

@@ -10,6 +10,7 @@ use super::{
     paging::{Listed, Paging},
 };
 use crate::{
+    clock::now,
     model::{
         domain::Domain,
         error::{Code, Error, Result, Warning, quoted},
@@ -21,7 +22,7 @@ use crate::{
         pattern::{Pattern, any_matches},
         time::Timestamp,
     },
-    store::{Db, now},
+    store::Db,
 };
 
 /// The fields to set. `null` resets one.

@@ -10,13 +10,13 @@ use super::{
     access::{Access, Admin, Caller, Manage, unauthorized},
 };
 use crate::{
+    clock::now,
     model::{
         error::{Code, Result},
         ids::{OrgKey, PublicId},
         key::{Key, Scope, TokenHash},
         time::Timestamp,
     },
-    store::now,
 };
 
 pub const SESSION_LIFE: Duration = Duration::from_secs(12 * 3600);

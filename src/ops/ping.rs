@@ -10,17 +10,18 @@ use super::{
     access::{Access, Manage},
 };
 use crate::{
+    clock::{self, now},
     model::{
         error::{Code, Error, Result},
         event::{Draft, Lifetime},
         event_type,
         hook::HookType,
         ids::{DeliveryId, PublicId},
+        outcome::Outcome,
         profile::Signing,
         secret::{self, Credentials, MASK},
     },
     push::{Exchange, Sender},
-    store::now,
     wire::Sending,
 };
 
@@ -90,13 +91,13 @@ pub async fn ping(app: &App, access: &Access<Manage>, id: PublicId, invalid: Inv
 
     let (sender, time) = (Sender::new(hook_id, &hook.settings, &credentials, app.outbound.clone())?, now());
     let event = draft.render(0, &Lifetime::new(time, app.defaults.retention));
-    let sending = Sending { event: &event, delivery: DeliveryId::random(), attempt: 1, time };
+    let sending = Sending { event: &event, delivery: DeliveryId::random(), attempt: 1, time: clock::wall() };
     let mut message = sender.writer.message(sending).map_err(Error::internal)?;
     if invalid == Invalid::Payload {
         // Cut after signing: it neither parses nor verifies.
         message.body.truncate(message.body.len() - 2);
     }
-    let Exchange { attempt, result, response } = sender.send(&message, time).await;
+    let Exchange { attempt, answer, response } = sender.send(&message, time).await;
 
     let sent = message.headers.iter().map(|(name, value)| (*name, value.as_ref()));
     let sent = sent.chain(sender.private_header_names().map(|name| (name, MASK)));
@@ -105,7 +106,7 @@ pub async fn ping(app: &App, access: &Access<Manage>, id: PublicId, invalid: Inv
         headers: sent.map(|(name, value)| (name.to_owned(), value.to_owned())).collect(),
         body: String::from_utf8_lossy(&message.body).into_owned(),
     };
-    let response = response.map(|response| PingResponse {
+    let response = response.ok().map(|response| PingResponse {
         status: response.status,
         headers: response
             .headers
@@ -114,5 +115,5 @@ pub async fn ping(app: &App, access: &Access<Manage>, id: PublicId, invalid: Inv
             .collect(),
         body: attempt.response_body.unwrap_or_default(),
     });
-    Ok(Ping { success: result.is_ok(), request, response, error: attempt.error })
+    Ok(Ping { success: answer.outcome == Outcome::Taken, request, response, error: attempt.error })
 }

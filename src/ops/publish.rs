@@ -92,12 +92,7 @@ pub async fn audience(app: &App, org: OrgKey, id: &str, type_name: &str) -> Resu
     Ok(app.catalog.account(id).await?.filter(|account| account.org.key == org && account.skips(type_name).is_none()))
 }
 
-/// An event that the server itself has produced for an `audience`.
-pub fn own_entry(app: &App, account: &Account, type_name: &str, data: String) -> Entry {
-    Entry { draft: Draft::new(&account.org, type_name, data, &app.defaults), idempotency: None, intent: Intent::Store }
-}
-
-/// Stores such events exactly once: together with the producer's own step forward, or not at all.
+/// Stores the server's own events exactly once: together with the producer's own step forward, or not at all.
 pub async fn publish_own(
     app: &App,
     entries: Vec<Entry>,

@@ -10,6 +10,7 @@ use super::{
     seats::Seat,
 };
 use crate::{
+    clock::now,
     log::Subscription,
     model::{
         error::{Error, Result},
@@ -19,7 +20,7 @@ use crate::{
         pattern::Pattern,
         time::Timestamp,
     },
-    store::{Db, now},
+    store::Db,
 };
 
 /// 8 MiB, less room for what stands around the events.
@@ -86,9 +87,9 @@ impl Reading {
         // After the page, and on a later clock: whatever expired out of it is noticed.
         let missed = match (query.after.filter(|after| *after > 0 && !query.descending), hook) {
             (None, _) => false,
-            (Some(after), None) => db.missed(*feed, after, crate::store::now())?,
+            (Some(after), None) => db.missed(*feed, after, crate::clock::now())?,
             (Some(after), Some(hook)) => {
-                !db.expired_undelivered(&hook, after, 1, crate::store::now())?.events.is_empty()
+                !db.expired_undelivered(&hook, after, 1, crate::clock::now())?.events.is_empty()
                     || db.hook_of(self.org, hook.id)?.state.expired_through > after
             }
         };

@@ -4,12 +4,13 @@ use std::time::Duration;
 
 use super::{App, access::Caller};
 use crate::{
+    clock::now,
     model::{
         error::{Code, Error, Result},
         key::Scope,
         time::Timestamp,
     },
-    store::{Db, now},
+    store::Db,
 };
 
 /// A tiny write may still fit on a disk that has just refused a real one.
@@ -27,6 +28,9 @@ pub async fn readiness(app: &App) -> Result<()> {
     }
     if !app.scheduler.is_working() || !app.membership.holds_lease(app.membership.term()) {
         return not_ready("the scheduler is not working");
+    }
+    if app.recorder.is_stalled() {
+        return not_ready("the database does not take the outcomes of deliveries");
     }
     Ok(())
 }

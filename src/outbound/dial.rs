@@ -7,7 +7,7 @@ use rustls::pki_types::ServerName;
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
-use super::{Outbound, policy, stream::Stream};
+use super::{Outbound, Proxy, SendError, connection::Connection, policy, tls_errors};
 use crate::model::destination::Origin;
 
 /// How long one address may keep silent before the next is tried beside it (RFC 8305).
@@ -24,61 +24,87 @@ pub struct Route {
 }
 
 impl Route {
-    pub(super) async fn dial(&self) -> io::Result<Stream> {
+    pub(super) async fn dial(&self) -> Result<Connection, SendError> {
         let Self { outbound, origin, .. } = self;
-        let addresses = self.permitted_addresses().await?;
-        let tcp = match outbound.config.proxy.as_ref().filter(|proxy| !proxy.is_bypassed(&origin.host, &addresses)) {
-            None => first_to_connect(&addresses, TcpStream::connect).await.map_err(about("cannot connect"))?,
-            Some(proxy) => {
-                let proxies = resolve(&proxy.origin).await?;
-                let through_proxy = async |target| {
-                    let connecting = first_to_connect(&proxies, TcpStream::connect);
-                    let mut tcp = connecting.await.map_err(about("cannot connect to the proxy"))?;
-                    proxy.tunnel(&mut tcp, target).await.map(|()| tcp)
-                };
-                first_to_connect(&addresses, &through_proxy).await?
-            }
+        if !self.exempt {
+            outbound.check(origin).map_err(|refusal| SendError::Blocked(refusal.message))?;
+        }
+        let tcp = match self.resolving_proxy() {
+            Some(proxy) if origin.tls => tunnel(proxy, format!("{}:{}", origin.host, origin.port)).await?,
+            Some(proxy) => connect_to_proxy(proxy).await?,
+            None => self.connect_by_address().await?,
         };
-        tcp.set_nodelay(true)?;
+        tcp.set_nodelay(true).map_err(about("cannot connect"))?;
         let sockets = outbound.open_sockets.clone();
         if !origin.tls {
-            return Ok(Stream::new(Box::new(tcp), sockets));
+            return Ok(Connection::new(Box::new(tcp), sockets));
         }
+        let failed = |error| SendError::Blocked(tls_errors::explain(&error));
         let name = match origin.address() {
             Some(address) => ServerName::from(address),
-            None => ServerName::try_from(origin.host.to_string()).map_err(io::Error::other)?,
+            None => ServerName::try_from(origin.host.to_string()).map_err(io::Error::other).map_err(failed)?,
         };
         let config = if self.verify_tls { &outbound.tls.verifying } else { &outbound.tls.trusting };
-        let tls = TlsConnector::from(config.clone()).connect(name, tcp).await.map_err(about("TLS failed"))?;
-        Ok(Stream::new(Box::new(tls), sockets))
+        let tls = TlsConnector::from(config.clone()).connect(name, tcp).await.map_err(failed)?;
+        Ok(Connection::new(Box::new(tls), sockets))
     }
 
-    async fn permitted_addresses(&self) -> io::Result<Vec<SocketAddr>> {
-        if self.exempt {
-            return resolve(&self.origin).await;
+    /// The proxy that is handed this origin as it is written.
+    fn resolving_proxy(&self) -> Option<&Proxy> {
+        let proxy = self.outbound.config.proxy.as_ref().filter(|proxy| proxy.resolves)?;
+        let literal = self.origin.address().map(|address| SocketAddr::new(address.to_canonical(), self.origin.port));
+        (!proxy.is_bypassed(&self.origin.host, literal.as_slice())).then_some(proxy)
+    }
+
+    /// The proxy that is sent the requests themselves, and not asked for a tunnel.
+    pub(super) fn forwarding_proxy(&self) -> Option<&Proxy> {
+        self.resolving_proxy().filter(|_| !self.origin.tls)
+    }
+
+    async fn connect_by_address(&self) -> Result<TcpStream, SendError> {
+        let addresses = self.permitted_addresses().await?;
+        match self.outbound.config.proxy.as_ref().filter(|proxy| !proxy.is_bypassed(&self.origin.host, &addresses)) {
+            None => connect(&addresses, "cannot connect").await,
+            // The proxy is given an address that was checked, so a second lookup cannot lead it elsewhere.
+            Some(proxy) => first_to_connect(&addresses, |address| tunnel(proxy, address.to_string())).await,
         }
-        self.outbound.check(&self.origin).map_err(|refusal| io::Error::other(refusal.message))?;
+    }
+
+    async fn permitted_addresses(&self) -> Result<Vec<SocketAddr>, SendError> {
         let mut addresses = resolve(&self.origin).await?;
-        addresses.retain(|address| self.outbound.config.policy.allows(address.ip()));
+        addresses.retain(|address| self.exempt || self.outbound.config.policy.allows(address.ip()));
         if addresses.is_empty() {
             // The address stays unsaid: an account must not learn what internal names stand for.
-            return Err(io::Error::other(policy::refusal(&format!("the address of {}", self.origin.host))));
+            return Err(SendError::Blocked(policy::refusal(&format!("the address of {}", self.origin.host))));
         }
         Ok(addresses)
     }
 }
 
-fn about(step: &str) -> impl Fn(io::Error) -> io::Error {
+async fn connect(addresses: &[SocketAddr], step: &str) -> Result<TcpStream, SendError> {
+    first_to_connect(addresses, |address| async move { TcpStream::connect(address).await.map_err(about(step)) }).await
+}
+
+async fn connect_to_proxy(proxy: &Proxy) -> Result<TcpStream, SendError> {
+    connect(&resolve(&proxy.origin).await?, "cannot connect to the proxy").await
+}
+
+async fn tunnel(proxy: &Proxy, target: String) -> Result<TcpStream, SendError> {
+    let mut tcp = connect_to_proxy(proxy).await?;
+    proxy.open_tunnel(&mut tcp, &target).await.map(|()| tcp)
+}
+
+fn about(step: &str) -> impl Fn(io::Error) -> SendError {
     move |error| {
         let text = error.to_string();
         let cause = text.split(" (os error").next().unwrap_or_default();
         let cause = if error.raw_os_error().is_some() { cause.to_lowercase() } else { cause.to_owned() };
-        io::Error::other(format!("{step}: {cause}"))
+        SendError::NoConnection(format!("{step}: {cause}"))
     }
 }
 
 /// The two address families in turn, the resolver's first choice first.
-async fn resolve(origin: &Origin) -> io::Result<Vec<SocketAddr>> {
+async fn resolve(origin: &Origin) -> Result<Vec<SocketAddr>, SendError> {
     if let Some(address) = origin.address() {
         return Ok(vec![SocketAddr::new(address.to_canonical(), origin.port)]);
     }
@@ -96,10 +122,10 @@ async fn resolve(origin: &Origin) -> io::Result<Vec<SocketAddr>> {
     Ok(order.into_iter().take(MOST_ADDRESSES).map(|index| found[index]).collect())
 }
 
-async fn first_to_connect<F: Future<Output = io::Result<TcpStream>>>(
+async fn first_to_connect<F: Future<Output = Result<TcpStream, SendError>>>(
     addresses: &[SocketAddr],
     connect: impl Fn(SocketAddr) -> F,
-) -> io::Result<TcpStream> {
+) -> Result<TcpStream, SendError> {
     let (mut untried, mut trying) = (addresses.iter(), FuturesUnordered::new());
     let mut first_error = None;
     loop {
@@ -108,7 +134,7 @@ async fn first_to_connect<F: Future<Output = io::Result<TcpStream>>>(
             finished = trying.next() => match finished {
                 Some(Ok(stream)) => return Ok(stream),
                 Some(Err(error)) => first_error = first_error.or(Some(error)),
-                None => return Err(first_error.unwrap_or_else(|| io::Error::other("the name has no address"))),
+                None => return Err(first_error.unwrap_or(SendError::NoConnection("the name has no address".into()))),
             },
             () = tokio::time::sleep(HEAD_START), if untried.len() > 0 => {}
         }

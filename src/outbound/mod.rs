@@ -1,11 +1,14 @@
-//! Requests to the outside: address policy, TLS, proxy and deadlines around the awc client.
+//! Requests to the outside: HTTP/1.1 under the address policy, with TLS, a proxy and deadlines.
 
 mod client;
+mod connection;
 mod dial;
 mod policy;
 mod proxy;
-mod stream;
+mod response;
+mod retry_after;
 mod tls;
+mod tls_errors;
 
 use std::{
     path::PathBuf,
@@ -16,10 +19,11 @@ use std::{
 };
 
 pub use self::{
-    client::{Client, Request, Response},
+    client::{Client, Request, SendError},
     dial::Route,
     policy::{AddressPolicy, parse_network},
     proxy::Proxy,
+    response::Response,
 };
 use crate::model::{
     destination::Origin,

@@ -1,6 +1,6 @@
-//! Tunnelling through an HTTP proxy.
+//! The operator's HTTP proxy.
 
-use std::{io, net::SocketAddr};
+use std::net::SocketAddr;
 
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
@@ -8,31 +8,49 @@ use tokio::{
 };
 use url::Host;
 
-use super::parse_network;
-use crate::model::destination::{Destination, Origin};
+use super::{Response, SendError, parse_network, response::ResponseParser};
+use crate::model::destination::{Destination, Origin, with_default_scheme};
+
+const LOGIN_ADVICE: &str = "; the operator must give --proxy a user and password that it accepts";
 
 #[derive(Clone)]
 pub struct Proxy {
     pub origin: Origin,
-    basic: Option<String>,
+    /// It is handed names, and judges them itself.
+    pub resolves: bool,
+    authorization: Option<String>,
     /// Domains with all under them, addresses, CIDRs, or `*`.
     bypass: Vec<String>,
 }
 
 impl Proxy {
     pub fn new(url: &str, bypass: &[String]) -> Result<Self, String> {
-        let url = Destination::parse(&if url.contains("://") { url.to_owned() } else { format!("http://{url}") })?;
+        let url = Destination::parse(&with_default_scheme(url))?;
         if url.origin.tls {
             return Err("the proxy must be an http:// URL; HTTPS deliveries are tunnelled through it".into());
         }
         let tidy = |entry: &String| entry.trim().trim_start_matches("*.").trim_matches('.').to_ascii_lowercase();
-        Ok(Self { origin: url.origin, basic: url.basic.flatten(), bypass: bypass.iter().map(tidy).collect() })
+        Ok(Self {
+            origin: url.origin,
+            resolves: false,
+            authorization: url.basic.flatten().map(|basic| format!("Basic {basic}")),
+            bypass: bypass.iter().map(tidy).collect(),
+        })
     }
 
-    pub fn is_bypassed(&self, host: &Host, addresses: &[SocketAddr]) -> bool {
+    pub fn resolving(self, resolves: bool) -> Self {
+        Self { resolves, ..self }
+    }
+
+    pub(super) fn authorization(&self) -> Option<&str> {
+        self.authorization.as_deref()
+    }
+
+    /// `addresses` is empty for a name that was not looked up.
+    pub(super) fn is_bypassed(&self, host: &Host, addresses: &[SocketAddr]) -> bool {
         let name = host.to_string();
         self.bypass.iter().any(|entry| match parse_network(entry) {
-            Ok(network) => addresses.iter().all(|address| network.contains(&address.ip())),
+            Ok(network) => !addresses.is_empty() && addresses.iter().all(|address| network.contains(&address.ip())),
             Err(_) if entry == "*" => true,
             Err(_) => name
                 .trim_end_matches('.')
@@ -41,25 +59,45 @@ impl Proxy {
         })
     }
 
-    /// The proxy is given the address that was checked, so a second lookup cannot lead it elsewhere.
-    pub async fn tunnel(&self, stream: &mut TcpStream, target: SocketAddr) -> io::Result<()> {
-        let login =
-            self.basic.as_ref().map(|basic| format!("Proxy-Authorization: Basic {basic}\r\n")).unwrap_or_default();
-        stream.write_all(format!("CONNECT {target} HTTP/1.1\r\nHost: {target}\r\n{login}\r\n").as_bytes()).await?;
-        let mut head = Vec::with_capacity(512);
-        while head.len() < 16_384 && stream.read_buf(&mut head).await? > 0 {
-            let mut headers = [httparse::EMPTY_HEADER; 64];
-            let mut response = httparse::Response::new(&mut headers);
-            match (response.parse(&head).map_err(io::Error::other)?, response.code) {
-                (httparse::Status::Complete(_), Some(200..300)) => return Ok(()),
-                (httparse::Status::Complete(_), Some(code)) => {
-                    return Err(io::Error::other(format!("the proxy answered {code} to CONNECT")));
-                }
-                _ => {}
+    pub(super) async fn open_tunnel(&self, stream: &mut TcpStream, target: &str) -> Result<(), SendError> {
+        let login = self.authorization().map(|login| format!("Proxy-Authorization: {login}\r\n")).unwrap_or_default();
+        let request = format!("CONNECT {target} HTTP/1.1\r\nHost: {target}\r\n{login}\r\n");
+        let status = status_of(&request, stream).await;
+        let status = status.ok_or_else(|| SendError::Blocked("the proxy gave no answer to CONNECT".into()))?;
+        let advice = match status {
+            200..300 => return Ok(()),
+            407 => LOGIN_ADVICE,
+            400..500 if !self.resolves => {
+                "; if it allows by name, or tunnels to TLS ports only, the operator can pass --proxy-resolves"
             }
-        }
-        Err(io::Error::other("the proxy gave no answer to CONNECT"))
+            _ => "",
+        };
+        Err(SendError::Blocked(format!("the proxy answered {status} to CONNECT{advice}")))
     }
+
+    /// Recognises an answer to a forwarded request that the proxy made up itself.
+    /// Its page is not passed on, since it may show inner addresses and the proxy's password.
+    pub(super) fn own_error(&self, response: &Response) -> Option<SendError> {
+        let squid_error = response.header("x-squid-error").and_then(|error| error.split(' ').next());
+        let detail = match (response.status, squid_error) {
+            (407, _) => LOGIN_ADVICE.to_owned(),
+            (400.., Some(code)) => format!(" ({code})"),
+            _ => return None,
+        };
+        Some(SendError::NoAnswer(format!("the proxy answered {}{detail}", response.status)))
+    }
+}
+
+/// Nothing follows the head of a tunnel's answer until this side speaks, so reading ahead loses nothing.
+async fn status_of(request: &str, stream: &mut TcpStream) -> Option<u16> {
+    stream.write_all(request.as_bytes()).await.ok()?;
+    let mut parser = ResponseParser::new(0);
+    let mut buffer = [0; 1024];
+    while parser.status().is_none() {
+        let count = stream.read(&mut buffer).await.ok().filter(|count| *count > 0)?;
+        parser.feed(&buffer[..count]).ok()?;
+    }
+    parser.status()
 }
 
 #[cfg(test)]
@@ -73,5 +111,6 @@ mod tests {
             |name, address: &str| proxy.is_bypassed(&Host::parse(name).unwrap(), &[address.parse().unwrap()]);
         assert!(bypassed("corp.test", "192.0.2.1:80") && bypassed("a.corp.test", "192.0.2.1:80"));
         assert!(bypassed("other.test", "10.0.0.1:80") && !bypassed("notcorp.test", "192.0.2.1:80"));
+        assert!(!proxy.is_bypassed(&Host::parse("unresolved.test").unwrap(), &[]));
     }
 }

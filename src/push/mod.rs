@@ -1,17 +1,19 @@
 //! Pushing events to webhooks.
 //!
-//! Each enabled webhook has a small task (`tend`) that sleeps until the hook has work, and then runs a
-//! `Worker`. The worker takes jobs from its `Backlog`, sends them, and hands outcomes to the `Recorder`.
+//! Each enabled webhook has a small task (`supervisor`) that sleeps until the hook has work, and then runs a `worker`.
+//! The worker decides nothing: it drives the hook's `machine`, through the `loader`, the `sender` and the `recorder`.
 
-mod backlog;
-mod ledger;
+mod loader;
+mod machine;
 mod membership;
 mod recorder;
 mod roster;
 mod scheduler;
 mod sender;
+#[cfg(test)]
+mod simulation;
 mod slots;
-mod tend;
+mod supervisor;
 mod worker;
 
 use std::{sync::Arc, time::Duration};
@@ -20,16 +22,13 @@ use tokio_util::sync::CancellationToken;
 
 pub use self::{
     membership::Membership,
-    recorder::Recorder,
+    recorder::{Recorder, RecorderTask},
     roster::Roster,
     scheduler::Scheduler,
     sender::{Exchange, Sender},
     slots::Slots,
 };
 use crate::{log::Signals, metrics::Metrics, outbound::Outbound, store::Store, vault::Vault};
-
-/// How long to wait after the database has failed.
-const BREATHER: Duration = Duration::from_secs(1);
 
 /// What all workers share.
 pub struct Context {

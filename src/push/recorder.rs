@@ -1,6 +1,7 @@
 //! Commits the reports of all workers together.
 
 use std::{
+    panic::{AssertUnwindSafe, catch_unwind},
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -8,25 +9,26 @@ use std::{
 use parking_lot::{Condvar, Mutex};
 use tokio::sync::oneshot;
 
-use super::BREATHER;
 use crate::{
     log::Signals,
-    model::{event::EventDefaults, ids::NodeKey},
-    store::{Report, Store},
+    metrics::Metrics,
+    model::{
+        error::{Error, Result},
+        event::EventDefaults,
+        ids::NodeKey,
+        report::{Receipt, Recording, Report},
+    },
+    store::{Db, Store},
     trouble,
 };
 
 /// After a commit, reports wait for company this many times as long as it took, which leaves the disk to publishers.
 const PATIENCE: u32 = 15;
 const SHORTEST_WAIT: Duration = Duration::from_millis(25);
-pub const LONGEST_WAIT: Duration = Duration::from_millis(400);
+const LONGEST_WAIT: Duration = Duration::from_millis(400);
 const MOST_OUTCOMES: usize = 10_000;
-
-pub struct Receipt {
-    pub report: Report,
-    /// False if the hook is gone, or leased to another node.
-    pub accepted: bool,
-}
+/// A recorder that has been able to write nothing for this long makes the node unready.
+const LONGEST_STALL: Duration = Duration::from_secs(5);
 
 type Submission = (Report, oneshot::Sender<Receipt>);
 
@@ -38,74 +40,133 @@ struct Queue {
     is_urgent: bool,
 }
 
+#[derive(Default)]
+struct Shared {
+    queue: Mutex<Queue>,
+    wake: Condvar,
+    /// Set from the start of a write until the database has taken one.
+    trying_since: Mutex<Option<Instant>>,
+}
+
 #[derive(Clone, Default)]
-pub struct Recorder(Arc<(Mutex<Queue>, Condvar)>);
+pub struct Recorder(Arc<Shared>);
+
+/// The recorder's thread.
+pub struct RecorderTask {
+    pub store: Store,
+    pub signals: Arc<Signals>,
+    pub metrics: Arc<Metrics>,
+    pub node: Option<NodeKey>,
+    pub defaults: EventDefaults,
+}
 
 impl Recorder {
-    pub fn start(
-        store: Store,
-        signals: Arc<Signals>,
-        node: Option<NodeKey>,
-        defaults: EventDefaults,
-    ) -> std::io::Result<Self> {
+    pub fn start(task: RecorderTask) -> std::io::Result<Self> {
         let recorder = Self::default();
-        let (own, mut not_before) = (recorder.clone(), Instant::now());
-        std::thread::Builder::new().name("recorder".into()).spawn(move || {
-            loop {
-                let (batch, started) = (own.gather(not_before), Instant::now());
-                let reports: Vec<&Report> = batch.iter().map(|(report, _)| report).collect();
-                // Outcomes are never dropped: workers stop sending until these are on disk.
-                let (accepted, caused) = loop {
-                    match store.transact(|db| db.record(&reports, node, &defaults)) {
-                        Ok(recorded) => break recorded,
-                        Err(error) => trouble::report("record deliveries", &error),
-                    }
-                    std::thread::sleep(BREATHER);
-                };
-                not_before = Instant::now() + (started.elapsed() * PATIENCE).clamp(SHORTEST_WAIT, LONGEST_WAIT);
-                signals.announce(caused.events);
-                for ((report, answer), accepted) in batch.into_iter().zip(accepted) {
-                    let _ = answer.send(Receipt { report, accepted });
-                }
-            }
-        })?;
+        let shared = recorder.0.clone();
+        std::thread::Builder::new().name("recorder".into()).spawn(move || task.run(&shared))?;
         Ok(recorder)
     }
 
     pub fn submit(&self, report: Report) -> oneshot::Receiver<Receipt> {
-        let ((answer, receipt), (queue, wake)) = (oneshot::channel(), &*self.0);
-        let mut queue = queue.lock();
-        queue.outcomes += report.outcomes.len();
+        let (answer, receipt) = oneshot::channel();
+        let mut queue = self.0.queue.lock();
+        queue.outcomes += report.updates.len();
         queue.is_urgent |= queue.outcomes >= MOST_OUTCOMES;
         queue.submissions.push((report, answer));
         if queue.is_urgent || queue.submissions.len() == 1 {
-            wake.notify_one();
+            self.0.wake.notify_one();
         }
         receipt
     }
 
     /// A worker is waiting for what it has submitted.
     pub fn hurry(&self) {
-        let (queue, wake) = &*self.0;
-        let mut queue = queue.lock();
+        let mut queue = self.0.queue.lock();
         queue.is_urgent = !queue.submissions.is_empty();
-        wake.notify_one();
+        self.0.wake.notify_one();
     }
 
+    /// One hook whose reports are refused is no stall, as long as the database takes others.
+    pub fn is_stalled(&self) -> bool {
+        self.0.trying_since.lock().is_some_and(|since| since.elapsed() > LONGEST_STALL)
+    }
+}
+
+impl Shared {
+    /// A stalled recorder comes back empty-handed now and then, to see whether the database has recovered.
     fn gather(&self, not_before: Instant) -> Vec<Submission> {
-        let (queue, wake) = &*self.0;
-        let mut queue = queue.lock();
-        wake.wait_while(&mut queue, |queue| queue.submissions.is_empty());
-        wake.wait_while_until(&mut queue, |queue| !queue.is_urgent, not_before);
+        let is_stalled = self.trying_since.lock().is_some();
+        let mut queue = self.queue.lock();
+        if is_stalled {
+            self.wake.wait_while_for(&mut queue, |queue| queue.submissions.is_empty(), LONGEST_WAIT);
+        } else {
+            self.wake.wait_while(&mut queue, |queue| queue.submissions.is_empty());
+        }
+        self.wake.wait_while_until(&mut queue, |queue| !queue.is_urgent, not_before);
         let mut outcomes = 0;
         let fits = |(report, _): &&Submission| {
-            outcomes += report.outcomes.len();
-            outcomes <= MOST_OUTCOMES
+            let is_first = outcomes == 0;
+            outcomes += report.updates.len();
+            is_first || outcomes <= MOST_OUTCOMES
         };
-        let count = queue.submissions.iter().take_while(fits).count().max(1);
+        let count = queue.submissions.iter().take_while(fits).count();
         let batch: Vec<_> = queue.submissions.drain(..count).collect();
-        queue.outcomes -= batch.iter().map(|(report, _)| report.outcomes.len()).sum::<usize>();
+        queue.outcomes -= batch.iter().map(|(report, _)| report.updates.len()).sum::<usize>();
         queue.is_urgent = !queue.submissions.is_empty();
         batch
+    }
+}
+
+impl RecorderTask {
+    fn run(&self, shared: &Shared) {
+        let mut not_before = Instant::now();
+        loop {
+            let batch = shared.gather(not_before);
+            let started = Instant::now();
+            shared.trying_since.lock().get_or_insert(started);
+            let reports: Vec<&Report> = batch.iter().map(|(report, _)| report).collect();
+            let recordings = match self.commit(&reports) {
+                Some(recordings) => Some(recordings),
+                None if self.transact(Db::try_recording).is_ok() => Some(self.isolate(&reports)),
+                None => None,
+            };
+            if recordings.is_some() {
+                *shared.trying_since.lock() = None;
+            }
+            not_before = Instant::now() + (started.elapsed() * PATIENCE).clamp(SHORTEST_WAIT, LONGEST_WAIT);
+            // Outcomes are never dropped: a worker submits a failed report again, and sends nothing meanwhile.
+            let recordings = recordings.unwrap_or_else(|| vec![Recording::Failed; batch.len()]);
+            for ((report, answer), recording) in batch.into_iter().zip(recordings) {
+                self.metrics.record_errors.inc_by(u64::from(recording == Recording::Failed));
+                let _ = answer.send(Receipt { report, recording });
+            }
+        }
+    }
+
+    /// The database works, and yet refused these together. Halving finds the ones to blame, and commits the others.
+    fn isolate(&self, reports: &[&Report]) -> Vec<Recording> {
+        if reports.len() <= 1 {
+            return vec![Recording::Failed; reports.len()];
+        }
+        let (left, right) = reports.split_at(reports.len() / 2);
+        [left, right].into_iter().flat_map(|half| self.commit(half).unwrap_or_else(|| self.isolate(half))).collect()
+    }
+
+    /// `None` if nothing was committed.
+    fn commit(&self, reports: &[&Report]) -> Option<Vec<Recording>> {
+        if reports.is_empty() {
+            return None;
+        }
+        let recorded = self.transact(|db| db.record(reports, self.node, &self.defaults));
+        let (recordings, caused) = recorded.inspect_err(|error| trouble::report("record deliveries", error)).ok()?;
+        self.signals.announce(caused.events);
+        Some(recordings)
+    }
+
+    /// A bug in one commit fails its reports, and leaves the recorder running.
+    fn transact<T>(&self, work: impl FnOnce(&mut Db) -> Result<T>) -> Result<T> {
+        let result = catch_unwind(AssertUnwindSafe(|| self.store.transact(work)));
+        result.unwrap_or_else(|_| Err(Error::internal("the recorder panicked")))
     }
 }

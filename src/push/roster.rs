@@ -1,4 +1,4 @@
-//! The hooks that this node tends, and how changes reach their tasks.
+//! The hooks that this node supervises, and how changes reach their tasks.
 
 use std::{
     collections::{HashMap, hash_map::Entry},
@@ -11,7 +11,7 @@ use std::{
 use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc};
 
-use super::{Membership, tend::Rest};
+use super::{Membership, supervisor::IdleHook};
 use crate::{
     model::{
         ids::{HookKey, LogKey, OrgKey},
@@ -45,7 +45,7 @@ impl Handle {
     }
 }
 
-pub type Assignment = (HookKey, Arc<Handle>, Option<Rest>);
+pub type Assignment = (HookKey, Arc<Handle>, Option<IdleHook>);
 
 pub struct Roster {
     handles: Mutex<HashMap<HookKey, Arc<Handle>>>,
@@ -90,13 +90,13 @@ impl Roster {
     }
 
     /// Starts the hook's task, or tells the one that it has to look again.
-    pub(super) fn admit(&self, key: HookKey, rest: Option<Rest>) {
+    pub(super) fn admit(&self, key: HookKey, idle: Option<IdleHook>) {
         let mut handles = self.handles.lock();
         let thread = &self.threads[handles.len() % self.threads.len()];
         match handles.entry(key) {
             Entry::Occupied(entry) => entry.get().poke(),
             Entry::Vacant(entry) if self.membership.is_assigned(key) => {
-                let _ = thread.send((key, entry.insert(Arc::default()).clone(), rest));
+                let _ = thread.send((key, entry.insert(Arc::default()).clone(), idle));
             }
             Entry::Vacant(_) => {}
         }

@@ -14,9 +14,10 @@ use tokio::{
 };
 
 use super::{
-    BREATHER, Context,
+    Context,
+    machine::STORE_RETRY_DELAY,
     roster::Assignment,
-    tend::{Rest, tend},
+    supervisor::{IdleHook, supervise},
 };
 use crate::{model::error::Result, trouble};
 
@@ -58,7 +59,7 @@ async fn host(context: Arc<Context>, mut inbox: UnboundedReceiver<Assignment>) {
     let mut tasks = JoinSet::new();
     loop {
         tokio::select! {
-            Some((key, handle, rest)) = inbox.recv() => drop(tasks.spawn_local(tend(context.clone(), key, handle, rest))),
+            Some((key, handle, idle)) = inbox.recv() => drop(tasks.spawn_local(supervise(context.clone(), key, handle, idle))),
             Some(_) = tasks.join_next() => {}
             () = context.shutdown.cancelled() => break,
         }
@@ -70,7 +71,7 @@ async fn keep_roster(context: Arc<Context>, loaded: Arc<AtomicBool>) {
     loop {
         while let Err(error) = load_roster(&context).await {
             trouble::report("load the hooks", &error);
-            tokio::time::sleep(BREATHER).await;
+            tokio::time::sleep(STORE_RETRY_DELAY).await;
         }
         loaded.store(true, Ordering::Relaxed);
         context.roster.reload.notified().await;
@@ -84,8 +85,8 @@ async fn load_roster(context: &Context) -> Result<()> {
         let Some(last) = entries.last() else { return Ok(()) };
         from = last.key.0 + 1;
         entries.retain(|entry| context.roster.lacks(entry.key));
-        for (entry, rest) in entries.iter().zip(Rest::of(context, &entries).await?) {
-            context.roster.admit(entry.key, Some(rest));
+        for (entry, idle) in entries.iter().zip(IdleHook::of(context, &entries).await?) {
+            context.roster.admit(entry.key, Some(idle));
         }
     }
 }

@@ -1,22 +1,24 @@
-//! Sends one hook's requests, and reads what came of them.
+//! The webhook transport: sends one hook's requests, and turns HTTP's answers into outcomes.
 
 use std::{sync::Arc, time::Duration};
 
-use awc::http::{Method, Uri, header::LOCATION};
+use actix_web::http::{Method, Uri};
 
 use crate::{
+    clock,
     model::{
         delivery::Attempt,
         destination::Destination,
         error::{Error, Result},
         hook::Settings,
         ids::PublicId,
+        outcome::{Answer, Outcome},
         profile::Profile,
-        retry::Failure,
+        retry::RetryOn,
         secret::{Credentials, MASK},
         time::Timestamp,
     },
-    outbound::{Client, Outbound, Request, Response, Route},
+    outbound::{Client, Outbound, Request, Response, Route, SendError},
     wire::{Message, Sending, Writer},
 };
 
@@ -30,15 +32,16 @@ pub struct Sender {
     uri: Uri,
     /// Custom headers and Basic authentication. Their values are write-only.
     private_headers: Vec<(String, String)>,
-    title_case: bool,
+    profile: Profile,
+    retry_on: RetryOn,
     timeout: Duration,
 }
 
 /// What came of one request.
 pub struct Exchange {
     pub attempt: Attempt,
-    pub result: Result<(), Failure>,
-    pub response: Option<Response>,
+    pub answer: Answer,
+    pub response: Result<Response, SendError>,
 }
 
 impl Sender {
@@ -49,10 +52,11 @@ impl Sender {
         let basic = credentials.basic.iter().map(|basic| ("Authorization".to_owned(), format!("Basic {basic}")));
         Ok(Self {
             writer: Writer::new(id, &settings.format, credentials)?,
-            client: Client::new(route).map_err(Error::internal)?,
+            client: Client::new(route),
             uri: Client::uri(&destination.target).map_err(Error::internal)?,
             private_headers: credentials.headers.clone().into_iter().chain(basic).collect(),
-            title_case: settings.format.profile != Profile::Standard,
+            profile: settings.format.profile,
+            retry_on: settings.format.retry.on.clone(),
             timeout: Duration::from_secs_f64(settings.timeout_seconds.0),
         })
     }
@@ -65,9 +69,11 @@ impl Sender {
         match self.writer.message(sending) {
             Ok(message) => self.send(&message, sending.time).await,
             Err(too_large) => {
-                let exchange = self.conclude(Err(too_large.to_string()), sending.time, Duration::ZERO);
-                // The event's fault, not the receiver's: it must not count towards a pause.
-                Exchange { result: Err(Failure { status: Some(413), retry_after: None }), ..exchange }
+                let exchange =
+                    self.conclude(Err(SendError::Blocked(too_large.to_string())), sending.time, Duration::ZERO);
+                // It is retried as a receiver's 413 would be, since the hook may be changed meanwhile.
+                let answer = Answer { is_final: !self.retry_on.covers(413), ..Answer::of(Outcome::Unbuildable) };
+                Exchange { answer, ..exchange }
             }
         }
     }
@@ -76,12 +82,12 @@ impl Sender {
         let private = self.private_headers.iter().map(|(name, value)| (name.as_str(), value.as_str()));
         let headers: Vec<_> =
             message.headers.iter().map(|(name, value)| (*name, value.as_ref())).chain(private).collect();
-        let longest_secret = self.private_headers.iter().map(|(_, value)| value.len()).max().unwrap_or(0);
+        let longest_secret = self.secrets().map(str::len).max().unwrap_or(0);
         let request = Request {
             method: Method::POST,
             uri: &self.uri,
             headers: &headers,
-            title_case: self.title_case,
+            title_case: self.profile != Profile::Standard,
             body: message.body.clone(),
             timeout: self.timeout,
             // A secret that straddles the cut must still be recognised.
@@ -92,12 +98,16 @@ impl Sender {
         self.conclude(answer, time, started.elapsed())
     }
 
+    fn secrets(&self) -> impl Iterator<Item = &str> {
+        self.private_headers.iter().map(|(_, value)| value.as_str()).chain(self.client.proxy_authorization())
+    }
+
     /// A receiver's text, fit to store and show: one that echoes the request must not reveal write-only values.
     pub fn masked(&self, bytes: &[u8], limit: usize) -> String {
         let mut text = String::from_utf8_lossy(bytes).into_owned();
-        for (_, value) in &self.private_headers {
+        for value in self.secrets() {
             let token = value.rsplit(' ').next().unwrap_or_default();
-            for secret in [value.as_str(), token].into_iter().filter(|secret| secret.len() >= SHORTEST_SECRET) {
+            for secret in [value, token].into_iter().filter(|secret| secret.len() >= SHORTEST_SECRET) {
                 text = text.replace(secret, MASK).replace(&secret.replace('/', "\\/"), MASK);
             }
         }
@@ -105,29 +115,38 @@ impl Sender {
         text
     }
 
-    fn conclude(&self, answer: Result<Response, String>, attempted_on: Timestamp, duration: Duration) -> Exchange {
-        let (result, error) = match &answer {
-            Ok(response) if (200..300).contains(&response.status) => (Ok(()), None),
-            Ok(response) => {
-                let failure = Failure { status: Some(response.status), retry_after: response.retry_after() };
-                (Err(failure), Some(self.describe(response)))
-            }
-            Err(error) => (Err(Failure::default()), Some(self.masked(error.as_bytes(), 512))),
+    fn conclude(&self, response: Result<Response, SendError>, attempted_on: Timestamp, duration: Duration) -> Exchange {
+        let answer = response.as_ref().map_or(Answer::of(Outcome::Unreachable), |response| self.answer(response));
+        let error = match &response {
+            Ok(_) if answer.outcome == Outcome::Taken => None,
+            Ok(response) => Some(self.describe(response)),
+            Err(error) => Some(self.masked(error.to_string().as_bytes(), 1024)),
         };
-        let response = answer.ok();
         let attempt = Attempt {
             attempted_on,
             duration_ms: duration.as_millis() as u64,
-            response_status: response.as_ref().map(|response| response.status),
-            response_body: response.as_ref().map(|response| self.masked(&response.body, KEPT_BODY_BYTES)),
+            response_status: response.as_ref().ok().map(|response| response.status),
+            response_body: response.as_ref().ok().map(|response| self.masked(&response.body, KEPT_BODY_BYTES)),
             error,
         };
-        Exchange { attempt, result, response }
+        Exchange { attempt, answer, response }
+    }
+
+    fn answer(&self, response: &Response) -> Answer {
+        let outcome = match response.status {
+            200..300 => return Answer::of(Outcome::Taken),
+            429 | 503 => Outcome::SlowDown,
+            502 | 504 => Outcome::Unreachable,
+            410 if self.profile == Profile::Standard => Outcome::Gone,
+            _ => Outcome::Refused,
+        };
+        let retry_after = response.retry_after(clock::now()).unwrap_or_default();
+        Answer { outcome, is_final: !self.retry_on.covers(response.status), retry_after }
     }
 
     fn describe(&self, response: &Response) -> String {
         let status = response.status;
-        match response.headers.get(LOCATION).filter(|_| (300..400).contains(&status)) {
+        match response.header("location").filter(|_| (300..400).contains(&status)) {
             Some(to) => {
                 format!("HTTP {status}: a redirect is not followed; Location: {}", self.masked(to.as_bytes(), 1024))
             }

@@ -1,11 +1,10 @@
-//! Pacing: a fair share of the node's requests in flight, and a hook's own rate limit.
+//! A fair share of the node's requests in flight.
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{collections::HashMap, sync::Arc};
 
 use parking_lot::Mutex;
-use tokio::time::Instant;
 
-use crate::model::{ids::LogKey, retry::Decimal};
+use crate::model::ids::LogKey;
 
 /// A large event takes several slots, so that they bound memory as well as sockets.
 const BYTES_PER_SLOT: usize = 64 << 10;
@@ -59,27 +58,6 @@ impl Drop for Slot {
             Some(held) if *held > self.count => *held -= self.count,
             _ => drop(taken.by_account.remove(&self.account)),
         }
-    }
-}
-
-/// Spaces a hook's requests evenly, without bursts.
-#[derive(Default)]
-pub struct Pace {
-    last: Option<Instant>,
-}
-
-impl Pace {
-    /// Timers fire late by about this much; forgiving it keeps high rates reachable.
-    const SLACK: Duration = Duration::from_millis(3);
-
-    pub fn count(&mut self, rate: Option<Decimal>) {
-        let now = Instant::now();
-        self.last = Some(self.next(rate).filter(|next| *next + Self::SLACK > now).unwrap_or(now));
-    }
-
-    /// When the next request may start.
-    pub fn next(&self, rate: Option<Decimal>) -> Option<Instant> {
-        Some(self.last? + Duration::from_secs_f64(1.0 / rate?.0))
     }
 }
 

@@ -1,32 +1,34 @@
-//! The loop that works on one busy hook: refill, send, report, wait.
+//! The driver of one busy hook: it carries out what the machine asks for, and tells it what came of that.
 
-use std::{pin::pin, rc::Rc, sync::Arc, sync::atomic::Ordering, time::Duration};
+use std::{pin::Pin, rc::Rc, sync::atomic::Ordering, time::Duration};
 
 use tokio::{
+    sync::oneshot,
     task::{JoinError, JoinSet},
-    time::{Instant, sleep_until},
+    time::{Instant, Sleep, sleep_until},
 };
+use tokio_util::sync::WaitForCancellationFutureOwned;
 
 use super::{
-    BREATHER, Context,
-    backlog::{Backlog, Job},
-    ledger::Ledger,
-    recorder::Receipt,
+    Context,
+    loader::{Loader, load_hook},
+    machine::{Action, Ended, Job, Loaded, Machine, Note, Now, Pace, Query, Wait},
     roster::Handle,
     sender::{Exchange, Sender},
-    slots::{Pace, Slot},
-    tend::Rest,
+    slots::Slot,
+    supervisor::IdleHook,
 };
 use crate::{
+    clock,
+    log::Subscription,
     model::{
-        delivery::Occasion,
+        delivery::DeliveryStatus,
         error::Result,
         hook::Hook,
-        ids::{DeliveryId, EventId, HookKey},
-        org::OrgStatus,
-        time::Timestamp,
+        ids::{DeliveryId, HookKey},
+        outcome::Outcome,
+        report::Receipt,
     },
-    store::now,
     trouble,
     wire::Sending,
 };
@@ -34,42 +36,20 @@ use crate::{
 /// How long an idle worker keeps its connections and its lease.
 const LINGER: Duration = Duration::from_secs(15);
 
-struct Stored {
-    hook: Hook,
-    suspended: bool,
-    rows_through: EventId,
-}
-
-async fn load(context: &Context, key: HookKey) -> Result<Option<Stored>> {
-    let read = context.store.read(move |db| {
-        let Some(hook) = db.hook(key)? else { return Ok(None) };
-        let suspended = db.org(hook.org)?.is_none_or(|org| org.is(OrgStatus::Suspended));
-        Ok(Some(Stored { rows_through: db.last_delivery(key)?, hook, suspended }))
-    });
-    read.await
-}
-
-type Finished = (Job, Exchange, Slot);
-
 pub struct Worker<'a> {
     context: &'a Context,
     handle: &'a Handle,
-    pace: &'a mut Pace,
     term: u64,
-    hook: Arc<Hook>,
+    machine: Machine,
     sender: Rc<Sender>,
-    backlog: Backlog,
-    ledger: Ledger,
-    in_flight: JoinSet<Finished>,
+    subscription: Subscription,
+    attempts: JoinSet<(Ended, Slot)>,
     slots_held: usize,
-    probing: bool,
-    /// The hook must be loaded again before anything more is sent.
-    stale: bool,
-    /// Nothing more is sent; the worker ends when all is recorded.
-    stopping: bool,
+    receipt: Option<oneshot::Receiver<Receipt>>,
     last_active: Instant,
-    /// When the last step began. What was due by then has been seen to.
-    stepped: (Instant, Timestamp),
+    timer: Pin<Box<Sleep>>,
+    /// `None` once it has come.
+    shutdown: Option<Pin<Box<WaitForCancellationFutureOwned>>>,
 }
 
 impl<'a> Worker<'a> {
@@ -78,235 +58,193 @@ impl<'a> Worker<'a> {
         context: &'a Context,
         key: HookKey,
         handle: &'a Handle,
-        pace: &'a mut Pace,
+        pace: &mut Pace,
         term: u64,
-    ) -> Result<Option<Rest>> {
-        let Some(stored) = load(context, key).await?.filter(|stored| stored.hook.pushes()) else { return Ok(None) };
-        let Stored { hook, suspended, rows_through } = stored;
-        if suspended {
-            return Ok(Some(Rest { owner: (hook.org, hook.log), feed: None, due_on: None }));
+    ) -> Result<Option<IdleHook>> {
+        let Some(stored) = load_hook(context, key, term).await?.filter(|stored| stored.hook.pushes()) else {
+            return Ok(None);
+        };
+        let owner = (stored.hook.org, stored.hook.log);
+        if stored.is_suspended {
+            return Ok(Some(IdleHook { owner, feed: None, due_on: None }));
         }
         let mut worker = Self {
-            sender: sender(context, &hook)?,
-            backlog: Backlog::new(context.signals.subscribe(hook.feed())),
-            hook: Arc::new(hook),
             context,
             handle,
-            pace,
             term,
-            ledger: Ledger::default(),
-            in_flight: JoinSet::new(),
+            sender: sender(context, &stored.hook)?,
+            subscription: context.signals.subscribe(stored.hook.feed()),
+            machine: Machine::new(stored, std::mem::take(pace), context.fail_after),
+            attempts: JoinSet::new(),
             slots_held: 0,
-            probing: false,
-            stale: false,
-            stopping: false,
+            receipt: None,
             last_active: Instant::now(),
-            stepped: (Instant::now(), now()),
+            timer: Box::pin(sleep_until(Instant::now())),
+            // A token of its own, because polling the shared one would take a lock that every worker wants.
+            shutdown: Some(Box::pin(context.shutdown.child_token().cancelled_owned())),
         };
-        worker.ledger.adopt(&worker.hook);
-        worker.backlog.restart(worker.hook.state.position, rows_through);
-        worker.work().await;
+        let idle_since = worker.drive().await;
 
         handle.due_since.store(0, Ordering::Relaxed);
-        let (owner, position, due_on) =
-            ((worker.hook.org, worker.hook.log), worker.backlog.position(), worker.due_on());
-        Ok((!worker.stopping).then_some(Rest { owner, feed: Some((worker.backlog.subscription, position)), due_on }))
+        let Self { machine, subscription, .. } = worker;
+        let feed = Some((subscription, machine.position()));
+        let idle = idle_since.map(|now| IdleHook { owner, feed, due_on: machine.due_on(now.time) });
+        *pace = machine.into_pace();
+        Ok(idle)
     }
 
-    async fn work(&mut self) {
-        let mut timer = pin!(sleep_until(Instant::now()));
-        // A token of its own, because polling the shared one would take a lock that every worker wants.
-        let mut shutdown = pin!(self.context.shutdown.child_token().cancelled_owned());
+    /// Returns the moment at which the machine was idle, or `None` if it stopped.
+    async fn drive(&mut self) -> Option<Now> {
         loop {
-            let stepped = if self.stopping { Ok(()) } else { self.step().await };
-            self.ledger.report(self.context, &self.hook, self.backlog.position(), self.stopping);
-            let quiet = self.in_flight.is_empty() && self.ledger.is_settled();
-            let linger = if self.context.outbound.is_crowded() { Duration::ZERO } else { LINGER };
-            let idle_at = (quiet && stepped.is_ok() && self.backlog.is_idle()).then_some(self.last_active + linger);
-            if quiet && (self.stopping || idle_at.is_some_and(|end| end <= Instant::now())) {
-                return;
-            }
-            let wake_at = match &stepped {
-                Ok(()) => self.wake_at().into_iter().chain(idle_at).min(),
-                Err(error) => {
-                    trouble::report("read a hook's work", error);
-                    Some(Instant::now() + BREATHER)
-                }
-            };
-            if let Some(wake_at) = wake_at.filter(|at| *at != timer.deadline()) {
-                timer.as_mut().reset(wake_at);
-            }
-            let listening = self.backlog.listens_beyond().filter(|_| stepped.is_ok() && !self.stopping);
-            tokio::select! {
-                biased;
-                () = &mut shutdown, if !self.stopping => self.stopping = true,
-                receipt = self.ledger.receipt() => self.recorded(receipt),
-                Some(finished) = self.in_flight.join_next() => {
-                    self.finished(finished);
-                    while let Some(finished) = self.in_flight.try_join_next() {
-                        self.finished(finished);
-                    }
-                }
-                () = self.backlog.subscription.beyond(listening.unwrap_or(0)), if listening.is_some() => {
-                    self.last_active = Instant::now();
-                }
-                () = self.handle.wake.notified() => {}
-                () = tokio::task::yield_now(), if wake_at.is_some_and(|at| at <= Instant::now()) => {}
-                () = &mut timer, if wake_at.is_some() => {}
+            self.take_ready_inputs();
+            let now = read_clocks();
+            let has_capacity = self.context.membership.holds_lease(self.term)
+                && self.context.slots.has_room(self.machine.hook().log, self.slots_held);
+            match self.machine.next(now, has_capacity) {
+                Action::Load(query) => Box::pin(self.load(query)).await,
+                Action::Send(job) => self.send(job, now),
+                Action::Record(report) => self.receipt = Some(self.context.recorder.submit(report)),
+                Action::Note(note) => self.note(&note),
+                Action::Wait(wait) if wait.is_idle && self.idle_until() <= Instant::now() => return Some(now),
+                Action::Wait(wait) => self.wait(wait, now).await,
+                Action::Stop => return None,
             }
         }
     }
 
-    async fn step(&mut self) -> Result<()> {
-        self.stepped = (Instant::now(), now());
-        self.stale |= self.handle.take_change();
-        if self.stale {
-            Box::pin(self.reload()).await?;
+    /// So that no request starts without what has already happened being known, such as a `Retry-After`.
+    fn take_ready_inputs(&mut self) {
+        if self.handle.take_change() {
+            self.machine.hook_changed();
         }
-        if self.stopping {
-            return Ok(());
+        while let Some(joined) = self.attempts.try_join_next() {
+            self.attempt_ended(joined);
         }
-        let (store, node, paused) = (&self.context.store, self.context.membership.node, self.ledger.health.is_paused());
-        self.backlog.refill(store, &self.hook, node, paused).await?;
-        while self.ledger.has_room()
-            && let Some(job) = self.backlog.next_expired(now())
-        {
-            self.lapse(&job);
+        if let Some(Ok(receipt)) = self.receipt.as_mut().map(oneshot::Receiver::try_recv) {
+            self.recorded(receipt);
         }
-        while self.may_send()
-            && let Some(job) = self.backlog.next_job(self.hook.settings.ordered, paused)
-        {
-            self.launch(job);
+        self.machine.log_grew(self.subscription.newest());
+    }
+
+    fn idle_until(&self) -> Instant {
+        self.last_active + if self.context.outbound.is_crowded() { Duration::ZERO } else { LINGER }
+    }
+
+    async fn wait(&mut self, wait: Wait, now: Now) {
+        self.handle.due_since.store(self.machine.due_since(now.time).unwrap_or_default().0, Ordering::Relaxed);
+        if wait.needs_receipt {
+            self.context.recorder.hurry();
         }
-        if !self.probing && self.may_send() && self.probe_on().is_some_and(|due_on| due_on <= now()) {
-            let turn = self.ledger.health.failed_probes();
-            match Box::pin(self.backlog.next_probe(store, &self.hook, node, turn)).await? {
-                Some(job) if self.may_send() => self.launch(job),
-                Some(job) => self.backlog.put_back(&job),
-                None if self.backlog.has_unrecorded() => {}
-                None => self.ledger.give_up_if_overdue(self.context, &self.hook, None, now()),
+        let wake_at =
+            wait.until.map(Instant::from_std).into_iter().chain(wait.is_idle.then(|| self.idle_until())).min();
+        if let Some(wake_at) = wake_at.filter(|at| *at != self.timer.deadline()) {
+            self.timer.as_mut().reset(wake_at);
+        }
+        tokio::select! {
+            biased;
+            () = if_any(self.shutdown.as_mut()) => self.shut_down(),
+            receipt = if_any(self.receipt.as_mut()) => self.recorded(receipt.expect("the recorder answers every report")),
+            Some(joined) = self.attempts.join_next() => self.attempt_ended(joined),
+            () = if_any(wait.event_beyond.map(|id| self.subscription.beyond(id))) => self.last_active = Instant::now(),
+            () = self.handle.wake.notified() => {}
+            () = &mut self.timer, if wake_at.is_some() => {}
+        }
+    }
+
+    fn shut_down(&mut self) {
+        self.shutdown = None;
+        self.machine.stop();
+    }
+
+    async fn load(&mut self, query: Query) {
+        let hook = self.machine.hook().clone();
+        let loader = Loader { context: self.context, subscription: &self.subscription, hook, term: self.term };
+        match loader.load(query).await.and_then(|loaded| self.follow_hook(&loaded).map(|()| loaded)) {
+            Ok(loaded) => self.machine.loaded(loaded),
+            Err(error) => {
+                trouble::report("read a hook's work", &error);
+                self.machine.load_failed(read_clocks());
             }
         }
-        let due_since = if paused { None } else { self.backlog.due_since() };
-        self.handle.due_since.store(due_since.unwrap_or_default().0, Ordering::Relaxed);
+        // A hook that always has something to read never waits, and would not hear of it there.
+        if self.context.shutdown.is_cancelled() {
+            self.shut_down();
+        }
+    }
+
+    fn follow_hook(&mut self, loaded: &Loaded) -> Result<()> {
+        let Loaded::Hook(Some(stored)) = loaded else { return Ok(()) };
+        if stored.hook.state.revision != self.machine.hook().state.revision {
+            self.sender = sender(self.context, &stored.hook)?;
+        }
+        if stored.hook.feed() != self.subscription.feed() {
+            self.subscription = self.context.signals.subscribe(stored.hook.feed());
+        }
         Ok(())
     }
 
-    async fn reload(&mut self) -> Result<()> {
-        let membership = &self.context.membership;
-        let ours = membership.term() == self.term && membership.is_assigned(self.hook.key);
-        let stored = if ours { load(self.context, self.hook.key).await? } else { None };
-        let Some(Stored { hook, suspended, rows_through }) = stored else {
-            self.stopping = true;
-            return Ok(());
-        };
-        let mut cursor = hook.state.position.max(self.backlog.position());
-        if hook.state.revision != self.hook.state.revision {
-            self.sender = sender(self.context, &hook)?;
-            self.ledger.adopt(&hook);
-            // What the old settings passed over, and was not yet recorded as such, gets another look.
-            cursor = hook.state.position;
+    fn send(&mut self, job: Job, now: Now) {
+        let (hook, sender) = (self.machine.hook(), self.sender.clone());
+        if let Some(created_on) = job.event.created_on().filter(|_| !job.waiting.has_row) {
+            self.context.metrics.delivery_lag_seconds.observe(now.time.since(created_on).as_secs_f64());
         }
-        if hook.feed() != self.backlog.subscription.feed() {
-            self.backlog.subscription = self.context.signals.subscribe(hook.feed());
-        }
-        self.backlog.restart(cursor, rows_through);
-        (self.stale, self.stopping) = (false, suspended || !hook.pushes());
-        self.hook = Arc::new(hook);
-        Ok(())
-    }
-
-    /// Whatever makes this false wakes the worker when it ends.
-    fn may_send(&self) -> bool {
-        self.in_flight.len() < self.hook.settings.max_concurrency
-            && self.pace.next(self.hook.settings.rate_limit).is_none_or(|next| next <= Instant::now())
-            && self.ledger.has_room()
-            && !self.ledger.hook_has_failed()
-            && !self.handle.has_changed()
-            && self.context.membership.holds_lease(self.term)
-            && self.context.slots.has_room(self.hook.log, self.slots_held)
-    }
-
-    /// A last probe is made at the moment that the hook would fail.
-    fn probe_on(&self) -> Option<Timestamp> {
-        self.ledger.health.paused_until.min(self.gives_up_on())
-    }
-
-    fn gives_up_on(&self) -> Option<Timestamp> {
-        self.ledger.health.gives_up_on(self.context.fail_after, &self.hook.settings.format.retry)
-    }
-
-    /// When there is something to do without a new event.
-    fn due_on(&self) -> Option<Timestamp> {
-        // A probe that is overdue had no event to send, or no capacity; both end with a wake of their own.
-        let pause = [self.ledger.health.paused_until, self.gives_up_on()]
-            .into_iter()
-            .flatten()
-            .filter(|time| *time > self.stepped.1);
-        pause.chain(self.backlog.next_refill_on(self.ledger.health.is_paused())).min()
-    }
-
-    fn wake_at(&self) -> Option<Instant> {
-        if self.stopping {
-            return None;
-        }
-        let due = self.due_on().map(|due_on| Instant::now() + due_on.since(now()));
-        due.into_iter().chain(self.pace.next(self.hook.settings.rate_limit).filter(|next| *next > self.stepped.0)).min()
-    }
-
-    fn lapse(&mut self, job: &Job) {
-        self.ledger.lapse(job);
-        self.backlog.settled(job);
-    }
-
-    fn launch(&mut self, job: Job) {
-        let time = now();
-        let Some(event) = job.waiting.event.clone().filter(|event| event.is_live(time)) else {
-            return self.lapse(&job);
-        };
-        if let Some(created_on) = event.created_on().filter(|_| job.is_first) {
-            self.context.metrics.delivery_lag_seconds.observe(time.since(created_on).as_secs_f64());
-        }
-        let slot = self.context.slots.take(self.hook.log, event.body.len());
+        let slot = self.context.slots.take(hook.log, job.event.body.len());
         self.slots_held += slot.count;
-        self.probing |= job.occasion == Occasion::Probe;
-        self.pace.count(self.hook.settings.rate_limit);
-        let (sender, delivery) = (self.sender.clone(), DeliveryId::of(self.hook.id, event.id));
-        let attempt = job.waiting.delivery.attempt_count.saturating_add(1);
-        self.in_flight.spawn_local(async move {
-            let exchange = sender.deliver(Sending { event: &event, delivery, attempt, time }).await;
-            (job, exchange, slot)
+        let delivery = DeliveryId::of(hook.id, job.event.id);
+        self.attempts.spawn_local(async move {
+            let number = job.waiting.delivery.attempt_count.saturating_add(1);
+            let sending = Sending { event: &job.event, delivery, attempt: number, time: clock::wall() };
+            let Exchange { mut attempt, answer, .. } = sender.deliver(sending).await;
+            attempt.attempted_on = now.time;
+            (Ended { job, answer, attempt, jitter: rand::random_range(-1.0..1.0) }, slot)
         });
     }
 
-    fn finished(&mut self, finished: Result<Finished, JoinError>) {
-        let Ok((job, exchange, slot)) = finished else {
-            // The position never passes the lost job, so the next worker takes it again.
-            self.stopping = true;
-            return;
-        };
+    fn attempt_ended(&mut self, joined: Result<(Ended, Slot), JoinError>) {
+        // The position never passed the lost job, so the worker that the supervisor starts next takes it again.
+        let (ended, slot) = joined.unwrap_or_else(|error| std::panic::resume_unwind(Box::new(error)));
         self.slots_held -= slot.count;
-        self.probing &= job.occasion != Occasion::Probe;
         self.last_active = Instant::now();
-        let was_paused = self.ledger.health.is_paused();
-        if self.ledger.enter(self.context, &self.hook, &job, exchange, now()) {
-            self.backlog.settled(&job);
-        } else {
-            self.backlog.put_back(&job);
-        }
-        if was_paused != self.ledger.health.is_paused() {
-            self.backlog.reconsider_retries();
-        }
+        self.machine.attempt_ended(ended);
     }
 
-    fn recorded(&mut self, receipt: Option<Receipt>) {
-        match receipt {
-            Some(Receipt { report, accepted: true }) => {
-                self.backlog.recorded(&report, self.hook.settings.ordered);
-                self.stale |= report.hook_failed.is_some();
+    fn recorded(&mut self, receipt: Receipt) {
+        self.receipt = None;
+        self.machine.recorded(receipt, read_clocks());
+    }
+
+    fn note(&self, note: &Note) {
+        let (metrics, hook) = (&self.context.metrics, self.machine.hook().id);
+        let error = self.machine.health().last_error.as_deref().unwrap_or_default();
+        match *note {
+            Note::Attempted { outcome, status, duration } => {
+                metrics.attempt_seconds.observe(duration.as_secs_f64());
+                match (outcome, status) {
+                    (Outcome::Taken, _) => metrics.attempts_succeeded.inc(),
+                    (_, DeliveryStatus::Retrying) => metrics.attempts_retrying.inc(),
+                    _ => metrics.attempts_failed.inc(),
+                };
             }
-            _ => self.stopping = true,
+            Note::ProbeFailed => drop(metrics.probes_failed.inc()),
+            Note::Paused => tracing::info!(%hook, error, "hook paused"),
+            Note::Resumed => tracing::info!(%hook, "hook resumed"),
+            Note::HookFailed => {
+                tracing::warn!(%hook, error, "hook failed; its events can still be pulled");
+                metrics.hooks_failed.inc();
+            }
         }
+    }
+}
+
+fn read_clocks() -> Now {
+    Now { time: clock::now(), instant: std::time::Instant::now() }
+}
+
+/// Waits for ever if there is nothing to wait for.
+async fn if_any<F: Future>(future: Option<F>) -> F::Output {
+    match future {
+        Some(future) => future.await,
+        None => std::future::pending().await,
     }
 }
 

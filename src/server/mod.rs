@@ -15,22 +15,23 @@ use std::{
 
 use actix_web::{HttpServer, dev::Server, middleware::NormalizePath, web::ThinData};
 use anyhow::{Context as _, ensure};
+use tokio::sync::broadcast;
 use tokio_util::sync::CancellationToken;
 
 use self::{data_dir::DataDir, installation::Installation, signals::StopSignals};
 use crate::{
     api,
     catalog::Catalog,
-    console,
+    clock, console,
     ct::{self, StaleOrgs},
     demo,
-    jobs::{cluster::Cluster, purge},
+    jobs::{cluster::Cluster, purge, schedule::Schedule},
     log::{Appender, Signals},
     metrics::Metrics,
     model::{event::EventDefaults, key::TokenHash},
     ops::{App, Limits, seats::Seats},
     outbound::{Outbound, OutboundConfig},
-    push::{Context, Membership, Recorder, Roster, Scheduler, Slots},
+    push::{Context, Membership, Recorder, RecorderTask, Roster, Scheduler, Slots},
     store::Change,
 };
 
@@ -47,7 +48,7 @@ pub struct Config {
     pub database_url: Option<String>,
     pub admin_token: Option<String>,
     pub secret_key: Option<String>,
-    pub purge_schedule: String,
+    pub purge_schedule: Schedule,
     pub fail_after: Duration,
     pub defaults: EventDefaults,
     pub limits: Limits,
@@ -68,7 +69,10 @@ pub async fn serve(config: Config) -> anyhow::Result<()> {
     let (slots, stale_orgs) = ((open_files / 4).min(MOST_SLOTS), Arc::<StaleOrgs>::default());
     let app = Arc::new(assemble(&config, &installation, outbound, slots, stale_orgs.clone())?);
     let cluster = app.membership.node.map(|node| Cluster::join(&app, node)).transpose()?;
-    let mut cron = purge::start(app.clone(), &config.purge_schedule).await?;
+    tokio::spawn(purge::keep_purging(app.clone(), config.purge_schedule.clone()));
+    let roster = app.roster.clone();
+    // The hooks' timers were set by the clock as it was before the step.
+    tokio::spawn(clock::watch(move || roster.observe(Change::Everything)));
     if !config.ct.sources.is_empty() {
         ct::start(app.clone(), config.ct.clone(), stale_orgs)?;
     }
@@ -96,8 +100,7 @@ pub async fn serve(config: Config) -> anyhow::Result<()> {
     app.shutdown.cancel();
     cluster.iter().for_each(Cluster::stop_taking_hooks);
     let drain = async {
-        let (_, (), recorded) =
-            tokio::join!(cron.shutdown(), http.stop(true), wait_until(DRAIN_TIME, || app.scheduler.has_stopped()));
+        let ((), recorded) = tokio::join!(http.stop(true), wait_until(DRAIN_TIME, || app.scheduler.has_stopped()));
         ensure!(recorded, "stopped before every outcome was recorded; those deliveries will be repeated");
         let store = app.store.clone();
         let leave = tokio::task::spawn_blocking(move || {
@@ -163,8 +166,15 @@ fn assemble(
         observing_roster.observe(change);
         stale_orgs.observe(change);
     })?;
+    let recorder = Recorder::start(RecorderTask {
+        store: store.clone(),
+        signals: signals.clone(),
+        metrics: metrics.clone(),
+        node: membership.node,
+        defaults: config.defaults.clone(),
+    })?;
     let context = Context {
-        recorder: Recorder::start(store.clone(), signals.clone(), membership.node, config.defaults.clone())?,
+        recorder: recorder.clone(),
         store: store.clone(),
         signals: signals.clone(),
         outbound: outbound.clone(),
@@ -180,11 +190,13 @@ fn assemble(
         appender: Appender::start(store.clone(), signals.clone(), metrics.clone(), config.defaults.retention)?,
         scheduler: Scheduler::start(Arc::new(context), inboxes)?,
         catalog: Arc::new(catalog),
+        confirmations: broadcast::Sender::new(1024),
         seats: Seats::default(),
         admin_token: TokenHash::of(&installation.admin_token),
         defaults: config.defaults.clone(),
         limits: config.limits,
         public_url: config.public_url.clone(),
+        recorder,
         store,
         signals,
         outbound,

@@ -11,15 +11,17 @@ use super::{
     Db, Notification,
     bulk::{Upsert, blobs, ints, texts},
     connection::Backend,
-    now,
     schema::{events, logs, orgs},
 };
-use crate::model::{
-    error::{Code, Error, Result},
-    event::{Draft, Event, Lifetime},
-    ids::{EventId, LogKey, OrgKey},
-    org::SkipReason,
-    time::Timestamp,
+use crate::{
+    clock::now,
+    model::{
+        error::{Code, Error, Result},
+        event::{Draft, Event, EventDefaults, Lifetime},
+        ids::{EventId, LogKey, OrgKey},
+        org::{Org, SkipReason},
+        time::Timestamp,
+    },
 };
 
 #[derive(Clone)]
@@ -39,6 +41,13 @@ pub struct Entry {
     pub draft: Draft,
     pub idempotency: Option<Idempotency>,
     pub intent: Intent,
+}
+
+impl Entry {
+    /// An event that the server itself has produced, for an org that takes its type.
+    pub fn own(org: &Org, type_name: &str, data: String, defaults: &EventDefaults) -> Self {
+        Self { draft: Draft::new(org, type_name, data, defaults), idempotency: None, intent: Intent::Store }
+    }
 }
 
 #[derive(Clone, Copy, Debug)]

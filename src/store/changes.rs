@@ -3,13 +3,16 @@
 use diesel::prelude::*;
 
 use super::{
-    Db, Notification, now,
+    Db, Notification,
     schema::{catalog_counter, changes},
 };
-use crate::model::{
-    error::Result,
-    ids::{HookKey, OrgKey},
-    time::Timestamp,
+use crate::{
+    clock::now,
+    model::{
+        error::Result,
+        ids::{HookKey, OrgKey},
+        time::Timestamp,
+    },
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -17,16 +17,14 @@ use super::{
 use crate::model::{
     delivery::{Attempt, Delivery, DeliveryStatus},
     error::Result,
-    event::Event,
-    hook::Hook,
     ids::{EventId, HookKey},
-    page::{Budget, Feed, Life, Selection, Span},
+    page::{Feed, Span},
     time::Timestamp,
 };
 
 #[derive(Queryable, Selectable)]
 #[diesel(table_name = deliveries)]
-struct DeliveryRow {
+pub(super) struct DeliveryRow {
     event_id: EventId,
     status: i16,
     attempt_count: i32,
@@ -36,7 +34,7 @@ struct DeliveryRow {
     was_settled: bool,
 }
 
-fn delivery(row: DeliveryRow) -> (EventId, Delivery) {
+pub(super) fn delivery(row: DeliveryRow) -> (EventId, Delivery) {
     let DeliveryRow { event_id, attempt_count, tries, replayed, was_settled, .. } = row;
     let status = DeliveryStatus::from_repr(row.status).unwrap_or(DeliveryStatus::Failed);
     (
@@ -73,14 +71,6 @@ pub(super) fn stored_attempt(attempt: &Attempt) -> Result<String> {
 fn attempt(stored: &str) -> Result<Attempt> {
     let (attempted_on, duration_ms, response_status, response_body, error): StoredAttempt = from_json(stored)?;
     Ok(Attempt { attempted_on: Timestamp(attempted_on), duration_ms, response_status, response_body, error })
-}
-
-/// A delivery that waits for an attempt.
-pub struct Waiting {
-    pub event_id: EventId,
-    pub delivery: Delivery,
-    /// `None` if it has been purged, or its org deleted.
-    pub event: Option<Event>,
 }
 
 /// Where a delivery stands in the list.
@@ -162,58 +152,6 @@ impl Db {
     pub fn last_delivery(&mut self, hook: HookKey) -> Result<EventId> {
         let query = deliveries::table.filter(deliveries::hook_id.eq(hook.0)).select(max(deliveries::event_id));
         Ok(run!(self, |conn| query.first::<Option<EventId>>(conn))?.unwrap_or(0))
-    }
-
-    /// Retrying deliveries, the soonest due first.
-    pub fn retries_by_time(
-        &mut self,
-        hook: HookKey,
-        only_replayed: bool,
-        limit: usize,
-    ) -> Result<Vec<(EventId, Delivery)>> {
-        let query = deliveries::table
-            .filter(deliveries::hook_id.eq(hook.0))
-            .filter(deliveries::next_attempt_on.is_not_null())
-            .filter(deliveries::replayed.eq_any([true, only_replayed]))
-            .order((deliveries::next_attempt_on, deliveries::event_id))
-            .limit(limit as i64);
-        Ok(run!(self, |conn| query.select(DeliveryRow::as_select()).load(conn))?.into_iter().map(delivery).collect())
-    }
-
-    /// Retrying deliveries, the oldest event first.
-    pub fn retries_by_event(
-        &mut self,
-        hook: HookKey,
-        with_replayed: bool,
-        limit: usize,
-    ) -> Result<Vec<(EventId, Delivery)>> {
-        let query = deliveries::table
-            .filter(deliveries::hook_id.eq(hook.0))
-            .filter(deliveries::status.eq(DeliveryStatus::Retrying as i16))
-            .filter(not_succeeded())
-            .filter(deliveries::replayed.eq_any([false, with_replayed]))
-            .order(deliveries::event_id)
-            .limit(limit as i64);
-        Ok(run!(self, |conn| query.select(DeliveryRow::as_select()).load(conn))?.into_iter().map(delivery).collect())
-    }
-
-    /// Joins rows to their events, oldest first and as far as `bytes` goes. Expired events are included.
-    pub fn with_events(
-        &mut self,
-        hook: &Hook,
-        mut rows: Vec<(EventId, Delivery)>,
-        bytes: usize,
-    ) -> Result<Vec<Waiting>> {
-        rows.sort_by_key(|(id, _)| *id);
-        let ids: Vec<EventId> = rows.iter().map(|(id, _)| *id).collect();
-        // Not the hook's own feed: existing deliveries run their course when `includeSuborgs` changes.
-        let selection = Selection::all(Feed::of(hook.log, hook.org, true), Life::Any);
-        let page = self.pick(&selection, &ids, Span::upwards(0, EventId::MAX), Budget { events: ids.len(), bytes })?;
-        let events: HashMap<_, _> = page.events.into_iter().map(|event| (event.id, event)).collect();
-        let loaded = rows.into_iter().take_while(|(id, _)| *id <= page.next);
-        Ok(loaded
-            .map(|(event_id, delivery)| Waiting { event_id, delivery, event: events.get(&event_id).cloned() })
-            .collect())
     }
 
     /// Deliveries of live events, newest event first, and the place to continue from if more may follow.

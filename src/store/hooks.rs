@@ -11,7 +11,7 @@ use super::{
     Change, Db,
     bulk::{Upsert, ints},
     from_json, from_text,
-    schema::{deliveries, hook_states, hooks, replays, resends},
+    schema::{deliveries, hook_states, hooks, replay_skips, replays, resends},
     to_json,
 };
 use crate::model::{
@@ -223,6 +223,7 @@ impl Db {
                 diesel::delete(hooks::table.filter(hooks::id.eq_any(keys))).execute(conn)?;
                 diesel::delete(resends::table.filter(resends::hook_id.eq_any(keys))).execute(conn)?;
                 diesel::delete(replays::table.filter(replays::hook_id.eq_any(keys))).execute(conn)?;
+                diesel::delete(replay_skips::table.filter(replay_skips::hook_id.eq_any(keys))).execute(conn)?;
             });
             self.upsert(MarkDeleted, keys, |keys| [ints(keys, |key| *key)])?;
         }
@@ -236,10 +237,11 @@ impl Db {
             .filter(deliveries::next_attempt_on.is_not_null())
             .select(min(deliveries::next_attempt_on))
             .single_value();
-        // A pause has a deadline of its own, at which the hook fails.
+        // A pause has a deadline of its own, at which the hook fails; early retries wait for no time.
         let wanted_now = exists(resends::table.filter(resends::hook_id.eq(hooks::id)))
             .or(exists(replays::table.filter(replays::hook_id.eq(hooks::id))))
-            .or(hook_states::health.like("%\"pausedUntil\"%"));
+            .or(hook_states::health.like("%\"pausedUntil\"%"))
+            .or(hook_states::health.like("%\"earlyRetries\"%"));
         let query = hooks::table
             .inner_join(hook_states::table)
             .filter(hooks::id.between(*keys.start(), *keys.end()))

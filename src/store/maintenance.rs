@@ -18,7 +18,7 @@ impl Db {
 
     /// Proves that the database takes writes.
     pub fn touch(&mut self) -> Result<()> {
-        let value = meta::value.eq(super::now().to_string().into_bytes());
+        let value = meta::value.eq(crate::clock::now().to_string().into_bytes());
         let insert = diesel::insert_into(meta::table).values((meta::name.eq("last_write_check"), value.clone()));
         run!(self, |conn| insert.on_conflict(meta::name).do_update().set(value).execute(conn))?;
         Ok(())

@@ -44,6 +44,7 @@ mod schema;
 mod sqlite;
 mod transfer;
 mod undelivered;
+mod waiting;
 
 use std::{sync::Arc, time::Duration};
 
@@ -55,27 +56,18 @@ pub use self::{
     changes::Change,
     connection::{Db, Location},
     ct_logs::CtPosition,
-    deliveries::{DeliveryQuery, DeliveryRecord, Waiting},
+    deliveries::{DeliveryQuery, DeliveryRecord},
     hooks::RosterEntry,
     postgres::{Listener, Notification},
-    record::{Outcome, Report},
-    replays::{ReplayStep, Resend},
 };
 use self::{
     checkpointer::Checkpointer,
     connection::{Manager, Pool},
 };
-use crate::model::{
-    error::{Code, Error, Result},
-    time::Timestamp,
-};
+use crate::model::error::{Code, Error, Result};
 
 /// The longest wait for a turn at the database.
 const QUEUE_TIMEOUT: Duration = Duration::from_secs(15);
-
-pub fn now() -> Timestamp {
-    std::time::SystemTime::now().into()
-}
 
 /// A handle on the database. Queries are the methods of the `Db` that it lends.
 #[derive(Clone)]
@@ -143,13 +135,13 @@ impl Store {
 
     /// Blocks while `work` reads.
     pub fn inspect<T>(&self, work: impl FnOnce(&mut Db) -> Result<T>) -> Result<T> {
-        self.0.readers.get().map_err(unavailable)?.watching(work)
+        connection(&self.0.readers)?.watching(work)
     }
 
     /// Blocks while `work` runs in a transaction. On success, what it wrote is on disk.
     pub fn transact<T>(&self, work: impl FnOnce(&mut Db) -> Result<T>) -> Result<T> {
         let _turn = self.0.sole_writer.as_ref().map(FairMutex::lock);
-        let mut db = self.0.writers.get().map_err(unavailable)?;
+        let mut db = connection(&self.0.writers)?;
         db.watching(|db| db.transaction(work))
             .inspect(|_| self.0.checkpointer.iter().for_each(Checkpointer::note_commit))
     }
@@ -174,6 +166,11 @@ impl Store {
         });
         running.await.map_err(Error::internal)?
     }
+}
+
+/// The pool puts words of its own before the cause, which would make one outage look like two faults.
+fn connection(pool: &Pool) -> Result<r2d2::PooledConnection<Manager>> {
+    pool.get().map_err(|error| unavailable(error.to_string().trim_start_matches("timed out waiting for connection: ")))
 }
 
 fn unavailable(cause: impl std::fmt::Display) -> Error {

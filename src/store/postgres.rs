@@ -87,11 +87,19 @@ pub enum Notification {
     Appended(Vec<(i64, i64, EventId)>),
     CatalogChanged,
     NodesChanged,
+    /// Asks a node to say when it has applied every change so far.
+    Confirm {
+        node: i64,
+        ticket: i64,
+    },
+    Confirmed {
+        ticket: i64,
+    },
 }
 
 impl Db {
     /// Every node hears of it when the transaction commits.
-    pub(super) fn notify(&mut self, notification: &Notification) -> Result<()> {
+    pub fn notify(&mut self, notification: &Notification) -> Result<()> {
         if self.is_shared() {
             // Numbers and fixed names, so there is nothing to quote.
             self.with_commit += &format!("NOTIFY hooklog, '{}'; ", to_json(notification)?);

@@ -3,56 +3,30 @@
 use std::collections::HashSet;
 
 use diesel::prelude::*;
-use serde_json::Value;
 
 use super::{
-    Appended, Db, Entry, Intent,
+    Appended, Db, Entry,
     bulk::{Upsert, bools, ints, texts},
     deliveries::stored_attempt,
-    now,
     schema::{deliveries, events, resends},
     to_json,
 };
-use crate::model::{
-    delivery::{Attempt, Delivery, DeliveryStatus},
-    error::Result,
-    event::{Draft, EventDefaults},
-    health::Health,
-    hook::{HookState, HookStatus},
-    ids::{EventId, HookKey, LogKey, NodeKey, OrgKey},
-    time::Timestamp,
+use crate::{
+    clock::now,
+    model::{
+        delivery::{Delivery, DeliveryStatus},
+        error::Result,
+        event::EventDefaults,
+        event_type::{DELIVERY_FAILED, HOOK_FAILED},
+        hook::{HookState, HookStatus},
+        ids::{EventId, HookKey, NodeKey},
+        report::{DeliveryUpdate, Recording, Report},
+        time::Timestamp,
+    },
 };
 
 /// Events that expire within this many milliseconds may have been purged by a node whose clock is ahead.
 const CLOCK_MARGIN: i64 = 5000;
-
-pub struct Outcome {
-    pub event_id: EventId,
-    pub expires_on: Timestamp,
-    /// The event had no row when it was picked up.
-    pub is_first: bool,
-    pub delivery: Delivery,
-    pub attempt: Option<Attempt>,
-    /// The resend request that this settles.
-    pub resend: Option<i64>,
-    /// The data of the `hooklog.delivery.failed` event that this causes.
-    pub notice: Option<Value>,
-}
-
-pub struct Report {
-    pub hook: HookKey,
-    pub org: OrgKey,
-    pub log: LogKey,
-    /// The revision that `position`, `health` and `hook_failed` were worked out under.
-    pub revision: i64,
-    pub position: EventId,
-    pub health: Health,
-    pub outcomes: Vec<Outcome>,
-    /// A pause has ended.
-    pub retries_due: bool,
-    /// The hook has failed; the data of its `hooklog.hook.failed` event, if it causes one.
-    pub hook_failed: Option<Option<Value>>,
-}
 
 pub(super) struct DeliveryWrite {
     pub hook: HookKey,
@@ -96,21 +70,21 @@ impl Upsert for SaveProgress {
 }
 
 impl Db {
-    /// Returns, for each report, whether it was taken, and the events that the reports caused.
-    /// A report is refused when its hook is gone or leased to another node. Recording one twice is harmless.
+    /// Returns what became of each report, and the events that the reports caused.
+    /// Recording one twice is harmless.
     pub fn record(
         &mut self,
         reports: &[&Report],
         node: Option<NodeKey>,
         defaults: &EventDefaults,
-    ) -> Result<(Vec<bool>, Appended)> {
+    ) -> Result<(Vec<Recording>, Appended)> {
         let states = self.lock_states(&reports.iter().map(|report| report.hook).collect::<Vec<_>>())?;
         let owned = |report: &Report| states.get(&report.hook).filter(|state| state.owner == node);
         let (mut writes, mut progress, mut notices) = (Vec::new(), Vec::new(), Vec::new());
         for (report, state) in reports.iter().filter_map(|report| Some((*report, owned(report)?))) {
             self.collect_writes(report, state, &mut writes)?;
             let current = state.revision == report.revision;
-            let fails = current && state.status == HookStatus::Enabled && report.hook_failed.is_some();
+            let fails = current && state.status == HookStatus::Enabled && report.failure.is_some();
             if current {
                 let status = if fails { HookStatus::Failed } else { state.status };
                 progress.push((report.hook, status, state.position.max(report.position), to_json(&report.health)?));
@@ -136,15 +110,22 @@ impl Db {
                 texts(rows, |(.., health)| health.as_str()),
             ]
         })?;
-        for report in reports.iter().filter(|report| report.retries_due && owned(report).is_some()) {
-            self.make_retries_due(report.hook, now())?;
-        }
         let caused = if notices.is_empty() {
             Appended::default()
         } else {
             self.append(&notices.chunks(1).collect::<Vec<_>>(), defaults.retention)?
         };
-        Ok((reports.iter().map(|report| owned(report).is_some()).collect(), caused))
+        let recording = |report: &&Report| owned(report).map_or(Recording::Rejected, |_| Recording::Committed);
+        Ok((reports.iter().map(recording).collect(), caused))
+    }
+
+    /// Proves that the database takes outcomes, with one for a hook that cannot exist.
+    pub fn try_recording(&mut self) -> Result<()> {
+        let trial = DeliveryWrite { hook: HookKey(0), event_id: 0, delivery: Delivery::default(), attempt: None };
+        self.lock_states(&[trial.hook])?;
+        self.write_deliveries(SaveOutcomes, &[trial])?;
+        run!(self, |conn| diesel::delete(deliveries::table.find((0, 0))).execute(conn))?;
+        Ok(())
     }
 
     pub(super) fn write_deliveries(&mut self, statement: impl Upsert, writes: &[DeliveryWrite]) -> Result<()> {
@@ -163,28 +144,21 @@ impl Db {
         })
     }
 
-    pub fn make_retries_due(&mut self, hook: HookKey, now: Timestamp) -> Result<()> {
-        let waiting =
-            deliveries::table.filter(deliveries::hook_id.eq(hook.0)).filter(deliveries::next_attempt_on.gt(now.0));
-        run!(self, |conn| diesel::update(waiting).set(deliveries::next_attempt_on.eq(now.0)).execute(conn))?;
-        Ok(())
-    }
-
     fn collect_writes(&mut self, report: &Report, state: &HookState, writes: &mut Vec<DeliveryWrite>) -> Result<()> {
         let (hook, purged) = (report.hook, self.purged_among(report)?);
-        for outcome in &report.outcomes {
-            if let Some(resend) = outcome.resend {
+        for update in &report.updates {
+            if let Some(resend) = update.resend {
                 run!(self, |conn| diesel::delete(resends::table.find((hook.0, resend))).execute(conn))?;
             }
-            let Outcome { event_id, mut delivery, .. } = *outcome;
+            let DeliveryUpdate { event_id, mut delivery, .. } = *update;
             if purged.contains(&event_id) {
                 run!(self, |conn| diesel::delete(deliveries::table.find((hook.0, event_id))).execute(conn))?;
                 continue;
             }
-            if outcome.is_first && event_id <= state.acked_through && delivery.status.is_undelivered() {
+            if update.is_first && event_id <= state.acked_through && delivery.status.is_undelivered() {
                 delivery = delivery.closed(DeliveryStatus::Acknowledged);
             }
-            let attempt = outcome.attempt.as_ref().map(stored_attempt).transpose()?;
+            let attempt = update.attempt.as_ref().map(stored_attempt).transpose()?;
             writes.push(DeliveryWrite { hook, event_id, delivery, attempt });
         }
         Ok(())
@@ -193,8 +167,8 @@ impl Db {
     /// A row for a purged event would stay for ever.
     fn purged_among(&mut self, report: &Report) -> Result<HashSet<EventId>> {
         let horizon = Timestamp(now().0 + CLOCK_MARGIN);
-        let doubtful = report.outcomes.iter().filter(|outcome| outcome.expires_on <= horizon);
-        let doubtful: HashSet<EventId> = doubtful.map(|outcome| outcome.event_id).collect();
+        let doubtful = report.updates.iter().filter(|update| update.expires_on <= horizon);
+        let doubtful: HashSet<EventId> = doubtful.map(|update| update.event_id).collect();
         if doubtful.is_empty() {
             return Ok(doubtful);
         }
@@ -211,16 +185,15 @@ impl Db {
         defaults: &EventDefaults,
         notices: &mut Vec<Entry>,
     ) -> Result<()> {
-        use crate::model::event_type::{DELIVERY_FAILED, HOOK_FAILED};
-
-        let failed = || report.outcomes.iter().filter(|outcome| outcome.notice.is_some());
-        let rows = self.deliveries_of(report.hook, &failed().map(|outcome| outcome.event_id).collect::<Vec<_>>())?;
-        let is_acknowledged =
-            |id| rows.get(&id).map_or(id <= state.acked_through, |row| row.status == DeliveryStatus::Acknowledged);
+        let failed = || report.updates.iter().filter(|update| update.notice.is_some());
+        let rows = self.deliveries_of(report.hook, &failed().map(|update| update.event_id).collect::<Vec<_>>())?;
+        // A row that has failed already is this very outcome, from a commit whose answer was lost.
+        let is_news = |id| rows.get(&id).map_or(id > state.acked_through, |row| row.status == DeliveryStatus::Retrying);
         let of_deliveries = failed()
-            .filter(|outcome| !is_acknowledged(outcome.event_id))
-            .filter_map(|outcome| Some((DELIVERY_FAILED, outcome.notice.as_ref()?)));
-        let of_hook = report.hook_failed.iter().flatten().filter(|_| fails).map(|data| (HOOK_FAILED, data));
+            .filter(|update| is_news(update.event_id))
+            .filter_map(|update| Some((DELIVERY_FAILED, update.notice.as_ref()?)));
+        let of_hook =
+            report.failure.iter().filter(|_| fails).filter_map(|failure| Some((HOOK_FAILED, failure.notice.as_ref()?)));
         let wanted: Vec<_> = of_deliveries.chain(of_hook).collect();
         if wanted.is_empty() {
             return Ok(());
@@ -228,8 +201,7 @@ impl Db {
         let Some(org) = self.org(report.org)? else { return Ok(()) };
         let account = self.account(org)?;
         for (type_name, data) in wanted.into_iter().filter(|(type_name, _)| account.skips(type_name).is_none()) {
-            let draft = Draft::new(&account.org, type_name, data.to_string(), defaults);
-            notices.push(Entry { draft, idempotency: None, intent: Intent::Store });
+            notices.push(Entry::own(&account.org, type_name, data.to_string(), defaults));
         }
         Ok(())
     }

@@ -2,15 +2,16 @@
 
 use std::collections::HashSet;
 
-use diesel::prelude::*;
+use diesel::{dsl::max, prelude::*};
 
 use super::{
-    Change, Db, Waiting,
+    Change, Db,
+    bulk::{Upsert, ints},
     record::{DeliveryWrite, Reschedule},
-    schema::{replays, resends},
+    schema::{replay_skips, replays, resends},
 };
 use crate::model::{
-    delivery::{Delivery, DeliveryStatus},
+    delivery::{Delivery, DeliveryStatus, ReplayStep, Resend, Waiting},
     error::{Code, Result},
     hook::Hook,
     ids::{EventId, HookKey, NodeKey},
@@ -22,16 +23,10 @@ const MOST_RESENDS: i64 = 10_000;
 const MOST_REPLAYS: i64 = 100;
 const REPLAY_STEP: Budget = Budget { events: 256, bytes: 1 << 20 };
 
-pub struct Resend {
-    pub id: i64,
-    pub waiting: Waiting,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum ReplayStep {
-    Advanced,
-    Blocked,
-    NoneLeft,
+struct SaveSkips;
+impl Upsert for SaveSkips {
+    const INTO: &'static str = "INSERT INTO replay_skips (hook_id, event_id, replay_id)";
+    const ON_CONFLICT: &'static str = "ON CONFLICT (hook_id, event_id) DO UPDATE SET replay_id = excluded.replay_id";
 }
 
 fn check_room(waiting: i64, most: i64, what: &str) -> Result<()> {
@@ -51,8 +46,9 @@ impl Db {
     }
 
     /// The oldest requests, at most one for each event and none for a `busy` one, and whether any are left.
-    pub fn resends(&mut self, hook: &Hook, busy: &HashSet<EventId>, bytes: usize) -> Result<(Vec<Resend>, bool)> {
-        let query = resends::table.filter(resends::hook_id.eq(hook.key.0)).order(resends::id).limit(64);
+    pub fn resends(&mut self, hook: &Hook, busy: &HashSet<EventId>, budget: Budget) -> Result<(Vec<Resend>, bool)> {
+        let query =
+            resends::table.filter(resends::hook_id.eq(hook.key.0)).order(resends::id).limit(budget.events as i64);
         let requests: Vec<(i64, EventId)> =
             run!(self, |conn| query.select((resends::id, resends::event_id)).load(conn))?;
         let mut ids: Vec<EventId> =
@@ -64,7 +60,7 @@ impl Db {
         let resend = |waiting: Waiting| {
             requests.iter().find(|(_, event)| *event == waiting.event_id).map(|&(id, _)| Resend { id, waiting })
         };
-        Ok((self.with_events(hook, rows, bytes)?.into_iter().filter_map(resend).collect(), !requests.is_empty()))
+        Ok((self.with_events(hook, rows, budget.bytes)?.into_iter().filter_map(resend).collect(), !requests.is_empty()))
     }
 
     pub fn request_replay(&mut self, hook: HookKey, span: Span, only_failed: bool) -> Result<()> {
@@ -81,15 +77,30 @@ impl Db {
         self.announce(Change::Hook(hook))
     }
 
-    /// What has been acknowledged since a replay was asked for is no longer sent by it.
-    pub(super) fn skip_replays_through(&mut self, hook: HookKey, through: EventId) -> Result<()> {
+    /// An acknowledgement is final, so it withdraws earlier requests to send those events again.
+    pub(super) fn withdraw_requests_through(&mut self, hook: HookKey, through: EventId) -> Result<()> {
+        let resends = resends::table.filter(resends::hook_id.eq(hook.0)).filter(resends::event_id.le(through));
+        run!(self, |conn| diesel::delete(resends).execute(conn))?;
         let behind = replays::table.filter(replays::hook_id.eq(hook.0)).filter(replays::above.lt(through));
         run!(self, |conn| diesel::update(behind).set(replays::above.eq(through)).execute(conn))?;
         Ok(())
     }
 
+    /// The same for single events. No id may occur twice.
+    pub(super) fn withdraw_requests_for(&mut self, hook: HookKey, ids: &[EventId]) -> Result<()> {
+        let resends = resends::table.filter(resends::hook_id.eq(hook.0)).filter(resends::event_id.eq_any(ids));
+        run!(self, |conn| diesel::delete(resends).execute(conn))?;
+        let newest = replays::table.filter(replays::hook_id.eq(hook.0)).select(max(replays::id));
+        let Some(newest) = run!(self, |conn| newest.first::<Option<i64>>(conn))? else { return Ok(()) };
+        self.upsert(SaveSkips, ids, |ids| [ints(ids, |_| hook.0), ints(ids, |id| *id), ints(ids, |_| newest)])
+    }
+
+    pub fn has_replay(&mut self, hook: HookKey) -> Result<bool> {
+        Ok(self.next_replay(hook)?.is_some())
+    }
+
     /// The oldest replay's id, what is left of it, and whether it takes only failed deliveries.
-    pub fn next_replay(&mut self, hook: HookKey) -> Result<Option<(i64, Span, bool)>> {
+    fn next_replay(&mut self, hook: HookKey) -> Result<Option<(i64, Span, bool)>> {
         let query = replays::table.filter(replays::hook_id.eq(hook.0)).order(replays::id).select((
             replays::id,
             replays::above,
@@ -117,19 +128,28 @@ impl Db {
         if span.is_empty() && !rest.is_empty() {
             return Ok(ReplayStep::Blocked);
         }
-        let page = if only_failed {
+        let mut page = if only_failed {
             let live = Selection::all(Feed::of(hook.log, hook.org, true), Life::LiveAt(now));
             self.with_status(&live, hook, &[DeliveryStatus::Failed], |_| true, span, REPLAY_STEP)?
         } else {
             self.scan(&hook.selection(Life::LiveAt(now)), span, REPLAY_STEP)?
         };
+        let skips = replay_skips::table.filter(replay_skips::hook_id.eq(hook.key.0));
+        let acknowledged = skips
+            .filter(replay_skips::event_id.eq_any(page.events.iter().map(|event| event.id)))
+            .filter(replay_skips::replay_id.ge(id))
+            .select(replay_skips::event_id);
+        let acknowledged: Vec<EventId> = run!(self, |conn| acknowledged.load(conn))?;
+        page.events.retain(|event| !acknowledged.contains(&event.id) && (only_failed || hook.matches(event)));
         let delivery = |id| Delivery {
             next_attempt_on: Some(now),
             replayed: true,
             was_settled: id <= state.acked_through,
             ..Delivery::default()
         };
-        let writes: Vec<_> = (page.events.iter().filter(|event| only_failed || hook.matches(event)))
+        let writes: Vec<_> = page
+            .events
+            .iter()
             .map(|event| DeliveryWrite {
                 hook: hook.key,
                 event_id: event.id,
@@ -142,9 +162,10 @@ impl Db {
         let replay = replays::table.find((hook.key.0, id));
         if rest.past(page.next).is_empty() {
             run!(self, |conn| diesel::delete(replay).execute(conn))?;
+            run!(self, |conn| diesel::delete(skips.filter(replay_skips::replay_id.le(id))).execute(conn))?;
         } else {
             run!(self, |conn| diesel::update(replay).set(replays::above.eq(page.next)).execute(conn))?;
         }
-        Ok(ReplayStep::Advanced)
+        Ok(ReplayStep::Advanced { through: writes.last().map_or(0, |last| last.event_id) })
     }
 }

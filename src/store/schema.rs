@@ -189,6 +189,14 @@ diesel::table! {
 }
 
 diesel::table! {
+    replay_skips (hook_id, event_id) {
+        hook_id -> BigInt,
+        event_id -> BigInt,
+        replay_id -> BigInt,
+    }
+}
+
+diesel::table! {
     ct_logs (name) {
         name -> Text,
         next_index -> BigInt,

@@ -32,6 +32,7 @@ macro_rules! for_each_table {
         $then!(later_attempts: hook_id i64, event_id i64, number i32, attempt String);
         $then!(resends: hook_id i64, id i64, event_id i64);
         $then!(replays: hook_id i64, id i64, above i64, through i64, only_failed bool);
+        $then!(replay_skips: hook_id i64, event_id i64, replay_id i64);
         $then!(ct_logs: name String, next_index i64, told_org i64, owner Option<i64>);
         $then!(passes: token_hash Vec<u8>, sealed Vec<u8>, expires_on i64);
     };

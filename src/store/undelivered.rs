@@ -114,14 +114,18 @@ impl Db {
             (deliveries::status.eq(DeliveryStatus::Acknowledged as i16), deliveries::next_attempt_on.eq(None::<i64>));
         run!(self, |conn| diesel::update(open).set(closed).execute(conn))?;
         hook.state.acked_through = hook.state.acked_through.max(through);
-        self.skip_replays_through(hook.key, through)?;
+        self.withdraw_requests_through(hook.key, through)?;
         self.finish_acknowledging(hook, through)
     }
 
     pub fn acknowledge(&mut self, hook: &mut Hook, ids: &[EventId], now: Timestamp) -> Result<()> {
         let (rows, feed) = (self.deliveries_of(hook.key, ids)?, Feed::of(hook.log, hook.org, true));
         let is_open = |id: &EventId| rows.get(id).map_or(*id > hook.state.position, |row| row.status.is_undelivered());
-        let writes: Vec<_> = (self.live_labels(feed, ids, now)?.into_keys().filter(is_open))
+        let live: Vec<EventId> = self.live_labels(feed, ids, now)?.into_keys().collect();
+        self.withdraw_requests_for(hook.key, &live)?;
+        let writes: Vec<_> = live
+            .into_iter()
+            .filter(is_open)
             .map(|event_id| {
                 let delivery = rows.get(&event_id).copied().unwrap_or_default().closed(DeliveryStatus::Acknowledged);
                 DeliveryWrite { hook: hook.key, event_id, delivery, attempt: None }

@@ -7,7 +7,7 @@ use crate::{operation::complaint, support::*};
 const EVENTS: &str = "/v1/org/acme/events?limit=1000&includeSuborgs=true";
 
 #[track_caller]
-fn run(command: &mut Command) {
+pub fn run(command: &mut Command) {
     let output = command.output().unwrap();
     assert!(output.status.success(), "{output:?}");
 }

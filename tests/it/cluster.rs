@@ -86,6 +86,23 @@ fn changes_and_events_on_one_node_reach_the_others() {
 
 #[test]
 #[ignore = "needs PostgreSQL: scripts/with-postgres cargo test -- --include-ignored"]
+fn an_acknowledgement_on_one_node_is_known_to_the_sender_before_it_is_answered() {
+    let (mut nodes, receiver) = (nodes(&Installation::postgres(), 2, &[]), Receiver::always(200));
+    let hook = nodes[0].hook(&receiver.url, json!({"maxConcurrency": 1, "rateLimit": 400}));
+    let _owner = take_owner(&mut nodes);
+    for _ in 0..5 {
+        let (sent, last) = (receiver.count(), nodes[0].publish_many(1000)[999]);
+        receiver.wait_for(sent + 10);
+        nodes[0].act(&hook, "ack", json!({"through": last})).ok();
+        let sent = receiver.count();
+        nodes[0].wait_for_delivery(&hook, nodes[0].publish(), "succeeded", 1);
+        // The new event, and one that was in flight.
+        assert!(receiver.count() <= sent + 2, "{:?}", &receiver.event_ids()[sent..]);
+    }
+}
+
+#[test]
+#[ignore = "needs PostgreSQL: scripts/with-postgres cargo test -- --include-ignored"]
 fn a_killed_owners_hook_resumes_elsewhere() {
     let (mut nodes, receiver) = (nodes(&Installation::postgres(), 3, &[]), Receiver::new(|_| Answer::Hold));
     let hook = nodes[0].hook(&receiver.url, json!({"maxConcurrency": 3, "timeoutSeconds": 60}));

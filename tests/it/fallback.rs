@@ -107,8 +107,8 @@ fn a_paused_hook_spends_nothing_on_100_000_waiting_events_and_then_drains() {
     let requests = receiver.wait_for(23);
 
     let probes = &requests[20..];
-    assert!(probes.len() < 12 && probes.iter().all(|probe| probe.event_id() <= 4));
-    assert_eq!(probes[..3].iter().map(Request::event_id).collect::<Vec<_>>(), [1, 2, 3]);
+    assert!(probes.len() < 12);
+    assert_eq!(probes.iter().map(Request::event_id).collect::<BTreeSet<_>>().len(), probes.len());
     assert!((probes[2].at - probes[1].at).as_secs_f64() > 3.9);
     assert_eq!(server.installation.number("SELECT sum(attempt_count) FROM deliveries"), 20);
 

@@ -3,15 +3,16 @@
 use std::{
     io::{self, BufRead, BufReader, Write},
     net::{TcpListener, TcpStream},
+    process::{Command, Stdio},
     sync::{Arc, mpsc},
     thread,
 };
 
-use crate::support::*;
+use crate::{backup::run, support::*};
 
 const HOOKS: &str = "/v1/org/acme/eventHooks";
 
-fn tls_receiver(config: Option<Arc<rustls::ServerConfig>>) -> Receiver {
+pub fn tls_receiver(config: Option<Arc<rustls::ServerConfig>>) -> Receiver {
     Receiver::on(TcpListener::bind("127.0.0.1:0").unwrap(), config)
 }
 
@@ -20,7 +21,7 @@ fn by_name(receiver: &Receiver) -> String {
 }
 
 /// The error of an event's one attempt; empty if it arrived.
-fn outcome(server: &Server, url: &str, settings: Value) -> String {
+pub fn outcome(server: &Server, url: &str, settings: Value) -> String {
     let hook = server.hook(url, merged(json!({"retry": {"delays": []}}), settings));
     let id = server.publish();
     let health = server.wait_for_hook(&hook, |hook| hook["health"]["position"] == id)["health"].take();
@@ -28,7 +29,7 @@ fn outcome(server: &Server, url: &str, settings: Value) -> String {
     health["lastError"].as_str().unwrap_or_default().to_owned()
 }
 
-fn with_ca_file(authorities: &[&Authority], flags: &[&str]) -> Server {
+pub fn with_ca_file(authorities: &[&Authority], flags: &[&str]) -> Server {
     let installation = Installation::new();
     let bundle: String = authorities.iter().map(|authority| authority.0.pem()).collect();
     std::fs::write(installation.scratch().join("ca.pem"), format!("\u{feff}{}", bundle.replace('\n', "\r\n"))).unwrap();
@@ -108,6 +109,39 @@ fn a_private_authority_is_trusted_only_when_it_is_given() {
     }
     let plain = with.post(HOOKS, json!({"destination": "http://localhost:9/", "eventTypes": ["*"]}));
     assert!(plain.refused(400, "destination_not_allowed", "destination").contains("--https-only"));
+}
+
+#[test]
+fn a_tls_failure_names_its_cause_and_the_remedy() {
+    let root = Authority::new(&[]);
+    let server = with_ca_file(&[&root], &[]);
+    let intermediate = root.intermediate();
+    let without_chain = tls_receiver(intermediate.server_for(&["localhost"]));
+    assert!(outcome(&server, &by_name(&without_chain), json!({})).contains("omits its intermediate certificate"));
+    let (listener, refusal) = (TcpListener::bind("127.0.0.1:0").unwrap(), b"HTTP/1.1 400 Bad Request\r\n\r\n");
+    let url = format!("https://{}/", listener.local_addr().unwrap());
+    thread::spawn(move || {
+        listener
+            .accept()
+            .and_then(|(mut socket, _)| socket.write_all(refusal).and_then(|()| io::copy(&mut socket, &mut io::sink())))
+    });
+    assert!(outcome(&server, &url, json!({})).contains("does not speak TLS"));
+
+    let folder = server.installation.scratch();
+    let openssl = |arguments: &str| {
+        let mut command = Command::new("openssl");
+        command.args(arguments.split(' ')).current_dir(folder).stdin(Stdio::piped());
+        command
+    };
+    run(&mut openssl("req -x509 -newkey rsa:2048 -nodes -subj /CN=localhost -keyout old.key -out old.pem"));
+    for old in ["-tls1_2 -cipher AES128-SHA", "-tls1 -cipher DEFAULT@SECLEVEL=0"] {
+        let mut receiver =
+            Terminal::start(&mut openssl(&format!("s_server -accept 127.0.0.1:0 -key old.key -cert old.pem {old}")));
+        let address =
+            std::iter::repeat_with(|| receiver.line()).find_map(|line| Some(line.strip_prefix("ACCEPT ")?.to_owned()));
+        let reason = outcome(&server, &format!("https://{}/", address.unwrap()), json!({"verifyTls": false}));
+        assert!(reason.contains("old protocols or ciphers; enable TLS 1.3"), "{reason}");
+    }
 }
 
 /// A proxy that tunnels to loopback only, and reports the head of each request.

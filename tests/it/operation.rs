@@ -1,6 +1,6 @@
 //! Starting, stopping, and living through trouble.
 
-use std::process::Command;
+use std::{collections::BTreeSet, process::Command};
 
 use crate::support::*;
 
@@ -122,7 +122,11 @@ pub fn assert_outage(server: &Server) {
     }
     server.get("/readyz").refused(503, "unavailable", "");
     server.get("/healthz").ok();
-    assert!((1..=2).contains(&server.log().matches("ERROR").count()), "{}", server.log());
+    // The end of a connection and the refusal of a new one are different faults, and each is logged once.
+    let log = server.log();
+    let causes: Vec<_> = log.lines().filter_map(|line| line.split_once("ERROR")?.1.split_once("cause=")).collect();
+    let distinct: BTreeSet<_> = causes.iter().map(|(_, cause)| cause).collect();
+    assert!((1..=4).contains(&causes.len()) && distinct.len() == causes.len(), "{log}");
 }
 
 #[test]

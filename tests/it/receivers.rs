@@ -75,21 +75,24 @@ fn a_body_that_ends_with_the_connection_is_recorded() {
 #[test]
 fn retry_after_is_honoured_ignored_or_capped() {
     let (server, receiver) = (Server::with_acme(&[]), Receiver::always(200));
-    let hook = server.hook(&receiver.url, json!({"retry": {"delays": [100]}}));
     let date = httpdate::fmt_http_date(SystemTime::now() + Duration::from_secs(1000));
     for (value, seconds) in [
         ("200", 200..230),
+        ("200.5", 200..230),
         (&date, 900..1001),
+        (&date.replace("GMT", "UTC"), 900..1001),
         ("2", 90..140),
         ("-1", 90..140),
         ("soon", 90..140),
         ("99999999999", 3600..3630),
     ] {
+        let hook = server.hook(&receiver.url, json!({"retry": {"delays": [100]}}));
         let answer = Answer::with(429, &format!("Retry-After: {value}\r\n"), "");
         receiver.answer(move |_| answer.clone());
         let delivery = server.wait_for_delivery(&hook, server.publish(), "retrying", 1);
         let delay = (millis(&delivery["nextAttemptOn"]) - millis(&delivery["attempts"][0]["attemptedOn"])) / 1000;
         assert!(seconds.contains(&delay), "{value}: {delay}");
+        server.delete(&hook.path);
     }
 }
 

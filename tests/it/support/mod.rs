@@ -2,6 +2,7 @@
 
 mod api;
 mod ct_log;
+mod limiter;
 mod postgres;
 mod receiver;
 mod server;
@@ -18,6 +19,7 @@ pub use serde_json::{Value, json};
 pub use self::{
     api::{Api, Hook, Reply},
     ct_log::{CtEntry, CtKind, CtLog, FIRST_TIMESTAMP},
+    limiter::Limiter,
     postgres::OwnPostgres,
     receiver::{Answer, Authority, Receiver, Request, closed_port, open_port},
     server::{ADMIN_TOKEN, Installation, SECRET_KEY, Server, hooklog},

@@ -272,10 +272,14 @@ pub struct Authority(pub CertifiedIssuer<'static, KeyPair>);
 
 impl Authority {
     pub fn new(names: &[&str]) -> Self {
-        let mut params = parameters(names);
-        params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-        params.distinguished_name.push(rcgen::DnType::CommonName, "Test CA");
-        Self(CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap())
+        Self(CertifiedIssuer::self_signed(authority(names, "Test CA"), KeyPair::generate().unwrap()).unwrap())
+    }
+
+    pub fn intermediate(&self) -> Self {
+        Self(
+            CertifiedIssuer::signed_by(authority(&[], "Test intermediate"), KeyPair::generate().unwrap(), &self.0)
+                .unwrap(),
+        )
     }
 
     pub fn server_for(&self, names: &[&str]) -> Option<Arc<ServerConfig>> {
@@ -287,6 +291,13 @@ impl Authority {
     pub fn server_for_itself(&self) -> Option<Arc<ServerConfig>> {
         Some(server_config(self.0.der(), self.0.key()))
     }
+}
+
+fn authority(names: &[&str], common_name: &str) -> CertificateParams {
+    let mut params = parameters(names);
+    params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+    params.distinguished_name.push(rcgen::DnType::CommonName, common_name);
+    params
 }
 
 fn parameters(names: &[&str]) -> CertificateParams {

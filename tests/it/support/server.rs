@@ -177,11 +177,22 @@ impl Server {
         self.log.lock().clone()
     }
 
+    /// From files; sockets do not count.
+    #[cfg(target_os = "linux")]
+    pub fn bytes_read(&self) -> u64 {
+        self.figure("io", "rchar:")
+    }
+
+    #[cfg(target_os = "linux")]
+    fn figure(&self, file: &str, name: &str) -> u64 {
+        let figures = std::fs::read_to_string(format!("/proc/{}/{file}", self.pid())).unwrap();
+        figures.split(name).nth(1).unwrap().split_whitespace().next().unwrap().parse().unwrap()
+    }
+
     /// The most memory that the process has had resident, in MiB.
     #[cfg(target_os = "linux")]
     pub fn peak_memory(&self) -> u64 {
-        let status = std::fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
-        status.split("VmHWM:").nth(1).unwrap().split_whitespace().next().unwrap().parse::<u64>().unwrap() / 1024
+        self.figure("status", "VmHWM:") / 1024
     }
 }
 

@@ -4,15 +4,21 @@ use std::{collections::HashMap, panic::AssertUnwindSafe, sync::Arc, time::Durati
 
 use futures_util::FutureExt;
 
-use super::{BREATHER, Context, roster::Handle, slots::Pace, worker::Worker};
+use super::{
+    Context,
+    machine::{Pace, STORE_RETRY_DELAY},
+    roster::Handle,
+    worker::Worker,
+};
 use crate::{
+    clock::now,
     log::Subscription,
     model::{
         error::{Error, Result},
         ids::{EventId, HookKey, LogKey, OrgKey},
         time::Timestamp,
     },
-    store::{RosterEntry, now},
+    store::RosterEntry,
     trouble,
 };
 
@@ -20,24 +26,24 @@ use crate::{
 const CLAIM_INTERVAL: Duration = Duration::from_millis(200);
 
 /// What an idle hook waits for.
-pub struct Rest {
+pub struct IdleHook {
     pub owner: (OrgKey, LogKey),
     /// An event beyond this position. `None` while the org is suspended.
     pub feed: Option<(Subscription, EventId)>,
     pub due_on: Option<Timestamp>,
 }
 
-impl Rest {
+impl IdleHook {
     pub async fn of(context: &Context, entries: &[RosterEntry]) -> Result<Vec<Self>> {
         let subscriptions: Vec<_> = entries.iter().map(|entry| context.signals.subscribe(entry.feed)).collect();
         let logs: Vec<_> = entries.iter().map(|entry| entry.feed.log).collect();
         let heads: HashMap<_, _> = context.store.read(move |db| db.heads(&logs)).await?.into_iter().collect();
-        let rest = |(entry, subscription): (&RosterEntry, _)| {
+        let idle = |(entry, subscription): (&RosterEntry, _)| {
             let behind = heads.get(&entry.feed.log).is_some_and(|head| *head > entry.position);
             let due_on = if behind { Some(Timestamp(0)) } else { entry.due_on };
             Self { owner: (entry.org, entry.feed.log), feed: Some((subscription, entry.position)), due_on }
         };
-        Ok(entries.iter().zip(subscriptions).map(rest).collect())
+        Ok(entries.iter().zip(subscriptions).map(idle).collect())
     }
 
     async fn until_work(&mut self) {
@@ -54,23 +60,23 @@ impl Rest {
     }
 }
 
-pub async fn tend(context: Arc<Context>, key: HookKey, handle: Arc<Handle>, mut rest: Option<Rest>) {
+pub async fn supervise(context: Arc<Context>, key: HookKey, handle: Arc<Handle>, mut idle: Option<IdleHook>) {
     let mut pace = Pace::default();
     while !context.shutdown.is_cancelled() {
         if handle.take_change() {
-            rest = None;
+            idle = None;
         }
         let unassigned = || !context.membership.is_assigned(key);
-        let step = match &mut rest {
+        let step = match &mut idle {
             _ if unassigned() && context.roster.retire(key, unassigned) => return,
             None => match Box::pin(load(&context, key)).await {
                 Ok(None) if context.roster.retire(key, || true) => return,
                 loaded => loaded,
             },
-            Some(idle) => {
-                handle.owner.get_or_init(|| idle.owner);
+            Some(waiting) => {
+                handle.owner.get_or_init(|| waiting.owner);
                 tokio::select! {
-                    () = idle.until_work() => {}
+                    () = waiting.until_work() => {}
                     () = handle.wake.notified() => continue,
                     () = context.shutdown.cancelled() => return,
                 }
@@ -79,11 +85,11 @@ pub async fn tend(context: Arc<Context>, key: HookKey, handle: Arc<Handle>, mut 
                 working.await.unwrap_or_else(|_| Err(Error::internal("a hook's worker panicked")))
             }
         };
-        rest = match step {
+        idle = match step {
             Ok(next) => next,
             Err(error) => {
                 trouble::report("work on a hook", &error);
-                tokio::time::sleep(BREATHER).await;
+                tokio::time::sleep(STORE_RETRY_DELAY).await;
                 None
             }
         };
@@ -91,16 +97,16 @@ pub async fn tend(context: Arc<Context>, key: HookKey, handle: Arc<Handle>, mut 
 }
 
 /// `None` unless the hook is an enabled webhook.
-async fn load(context: &Context, key: HookKey) -> Result<Option<Rest>> {
+async fn load(context: &Context, key: HookKey) -> Result<Option<IdleHook>> {
     let entries = context.store.read(move |db| db.roster(key.0..=key.0, 1)).await?;
-    Ok(Rest::of(context, &entries).await?.pop())
+    Ok(IdleHook::of(context, &entries).await?.pop())
 }
 
 /// Holds the hook's lease while a worker runs. `None` means that the hook must be looked at afresh.
-async fn work(context: &Context, key: HookKey, handle: &Handle, pace: &mut Pace) -> Result<Option<Rest>> {
+async fn work(context: &Context, key: HookKey, handle: &Handle, pace: &mut Pace) -> Result<Option<IdleHook>> {
     let term = context.membership.term();
     let Some(node) = context.membership.node else { return Worker::run(context, key, handle, pace, term).await };
-    let rest = match context.store.write(move |db| db.claim(key, node)).await {
+    let idle = match context.store.write(move |db| db.claim(key, node)).await {
         Ok(true) => Worker::run(context, key, handle, pace, term).await,
         Ok(false) => {
             tokio::time::sleep(CLAIM_INTERVAL).await;
@@ -115,7 +121,7 @@ async fn work(context: &Context, key: HookKey, handle: &Handle, pace: &mut Pace)
             return Err(error);
         }
         trouble::report("release a hook", &error);
-        tokio::time::sleep(BREATHER).await;
+        tokio::time::sleep(STORE_RETRY_DELAY).await;
     }
-    rest
+    idle
 }

@@ -1,0 +1,152 @@
+//! The time that stamps, expires and schedules things: the wall clock, less its passing jumps.
+
+use std::time::{Duration, Instant, SystemTime};
+
+use parking_lot::Mutex;
+
+use crate::model::time::Timestamp;
+
+/// Smaller corrections are followed at once.
+const TOLERANCE: Duration = Duration::from_secs(2);
+/// A larger step is followed when it has lasted this long.
+const PROBATION: Duration = Duration::from_secs(30);
+
+static CLOCK: Mutex<Option<SteadyClock>> = Mutex::new(None);
+
+/// For what another machine compares with its own clock, such as the time in a signature.
+pub fn wall() -> Timestamp {
+    SystemTime::now().into()
+}
+
+pub fn now() -> Timestamp {
+    read().0
+}
+
+/// The time, and how many steps have been followed.
+fn read() -> (Timestamp, u64) {
+    let mut guard = CLOCK.lock();
+    let reading = Reading { wall: wall(), instant: Instant::now() };
+    let clock = guard.get_or_insert_with(|| SteadyClock::new(reading));
+    let (time, step) = clock.read(reading);
+    let steps_followed = clock.steps_followed;
+    drop(guard);
+    match step {
+        Some(Step::Noticed) => tracing::warn!(
+            from = %time,
+            to = %reading.wall,
+            "the system clock has jumped; hooklog keeps its own time, and follows if the step lasts {PROBATION:?}"
+        ),
+        Some(Step::Followed) => tracing::info!(%time, "now following the system time again"),
+        None => {}
+    }
+    (time, steps_followed)
+}
+
+/// Keeps an eye on the clock while nothing else reads it, and calls `on_step` after each step that was followed.
+pub async fn watch(on_step: impl Fn()) {
+    let mut seen = 0;
+    loop {
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        let (_, steps_followed) = read();
+        if steps_followed > seen {
+            seen = steps_followed;
+            on_step();
+        }
+    }
+}
+
+/// Both of the system's clocks at one moment.
+#[derive(Clone, Copy)]
+pub struct Reading {
+    pub wall: Timestamp,
+    pub instant: Instant,
+}
+
+impl Reading {
+    /// What the wall clock would show at `later`, had it run evenly since.
+    fn carried_to(self, later: Self) -> Timestamp {
+        self.wall + later.instant.saturating_duration_since(self.instant)
+    }
+
+    fn agrees_with(self, later: Self) -> bool {
+        Duration::from_millis(self.carried_to(later).0.abs_diff(later.wall.0)) <= TOLERANCE
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Step {
+    Noticed,
+    Followed,
+}
+
+/// Runs on the monotonic clock for as long as it doubts the wall clock. Pure.
+pub struct SteadyClock {
+    trusted: Reading,
+    /// The first reading after a step that is not believed yet.
+    doubted: Option<Reading>,
+    steps_followed: u64,
+}
+
+impl SteadyClock {
+    pub fn new(reading: Reading) -> Self {
+        Self { trusted: reading, doubted: None, steps_followed: 0 }
+    }
+
+    pub fn read(&mut self, reading: Reading) -> (Timestamp, Option<Step>) {
+        if self.trusted.agrees_with(reading) {
+            self.trusted = reading;
+            self.doubted = None;
+            return (reading.wall, None);
+        }
+        let is_news = self.doubted.is_none();
+        let doubted = self.doubted.filter(|doubted| doubted.agrees_with(reading)).unwrap_or(reading);
+        if reading.instant.saturating_duration_since(doubted.instant) >= PROBATION {
+            *self = Self { steps_followed: self.steps_followed + 1, ..Self::new(reading) };
+            return (reading.wall, Some(Step::Followed));
+        }
+        self.doubted = Some(doubted);
+        (self.trusted.carried_to(reading), is_news.then_some(Step::Noticed))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MONTH: i64 = 30 * 86_400;
+
+    /// Reads the clock each second for 100 s. Gives how far it was from the true time, and the steps that it told of.
+    fn errors(wall_error_at: impl Fn(i64) -> i64) -> (Vec<i64>, Vec<(i64, Step)>) {
+        let (start, epoch) = (Instant::now(), 1_800_000_000);
+        let reading = |second: i64| Reading {
+            wall: Timestamp((epoch + second + wall_error_at(second)) * 1000),
+            instant: start + Duration::from_secs(second as u64),
+        };
+        let (mut clock, mut errors, mut steps) = (SteadyClock::new(reading(0)), Vec::new(), Vec::new());
+        for second in 0..100 {
+            let (time, step) = clock.read(reading(second));
+            errors.push(time.unix_seconds() - epoch - second);
+            steps.extend(step.map(|step| (second, step)));
+        }
+        (errors, steps)
+    }
+
+    #[test]
+    fn a_passing_jump_is_noticed_once_and_ignored() {
+        for jump in [MONTH, -MONTH, 3] {
+            let (errors, steps) = errors(|second| if (10..39).contains(&second) { jump } else { 0 });
+            assert_eq!((errors, steps), (vec![0; 100], vec![(10, Step::Noticed)]));
+        }
+    }
+
+    #[test]
+    fn a_step_that_stays_is_followed_and_a_wandering_clock_is_not() {
+        for step in [MONTH, -MONTH] {
+            let (errors, steps) = errors(|second| if second >= 10 { step } else { 0 });
+            assert_eq!(steps, [(10, Step::Noticed), (40, Step::Followed)]);
+            assert_eq!((errors[39], errors[40], errors[99]), (0, step, step));
+        }
+        assert_eq!(errors(|second| second / 20 * MONTH), (vec![0; 100], vec![(20, Step::Noticed)]));
+        assert_eq!(errors(|second| second / 10).0[99], 9, "small corrections are followed at once");
+    }
+}

@@ -1,0 +1,333 @@
+//! What is next: everything that a hook has to send, a bounded window of each kind at a time.
+
+use std::collections::{BTreeSet, HashSet, VecDeque};
+
+use super::{
+    Loaded, Query,
+    new_events::NewEvents,
+    probes::Probes,
+    retries::{DueRetries, EarlyRetries, Line},
+};
+use crate::model::{
+    delivery::{AttemptReason, DeliveryStatus, ReplayStep, Resend, Waiting},
+    event::Event,
+    hook::Settings,
+    ids::{EventId, IdRange},
+    report::DeliveryUpdate,
+    time::Timestamp,
+};
+
+/// Whether a kind of request in the database is worth asking for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Requests {
+    Ask,
+    AskAfterReceipt,
+    NoneLeft,
+}
+
+pub struct Backlog {
+    pub new: NewEvents,
+    pub early: EarlyRetries,
+    pub probes: Probes,
+    due: DueRetries,
+    line: Line,
+    resends: VecDeque<Resend>,
+    more_resends: Requests,
+    replays: Requests,
+    /// Started, and not yet recorded. The database's view of these is out of date, and none is started twice.
+    busy: HashSet<EventId>,
+    /// Those of `busy` that an ordered hook must record before it sends the next.
+    busy_in_line: HashSet<EventId>,
+    /// Those of `busy` that have ended, and are retrying.
+    unrecorded_failures: BTreeSet<EventId>,
+    /// Retries and new events take turns, so that neither starves.
+    is_retries_turn: bool,
+}
+
+/// A delivery to start, and why.
+pub type Choice = (Waiting, AttemptReason);
+
+impl Backlog {
+    pub fn new(early_retries: Option<IdRange>) -> Self {
+        Self {
+            new: NewEvents::default(),
+            early: EarlyRetries::new(early_retries),
+            probes: Probes::default(),
+            due: DueRetries::default(),
+            line: Line::default(),
+            resends: VecDeque::new(),
+            more_resends: Requests::Ask,
+            replays: Requests::Ask,
+            busy: HashSet::new(),
+            busy_in_line: HashSet::new(),
+            unrecorded_failures: BTreeSet::new(),
+            is_retries_turn: false,
+        }
+    }
+
+    /// Forgets every row that was read, because somebody else may have changed them.
+    pub fn forget_rows(&mut self) {
+        self.forget_retries();
+        self.resends.clear();
+        self.more_resends = Requests::Ask;
+        self.replays = Requests::Ask;
+    }
+
+    fn forget_retries(&mut self) {
+        self.due = DueRetries::default();
+        self.line = Line::default();
+        self.early.queue.clear();
+        self.probes.search_again();
+    }
+
+    /// A paused hook keeps next to nothing in memory.
+    pub fn pause(&mut self) {
+        self.forget_retries();
+        self.new.keep_only_the_front();
+    }
+
+    /// What to read before anything is sent, paused or not.
+    pub fn query(&mut self, settings: &Settings, is_paused: bool, now: Timestamp) -> Option<Query> {
+        if self.more_resends == Requests::Ask && self.resends.is_empty() {
+            return Some(Query::Resends { skip: self.busy.clone() });
+        }
+        if settings.ordered && self.line.needs_loading() && self.busy_in_line.is_empty() {
+            return Some(Query::Line);
+        }
+        let retries = if is_paused { None } else { self.query_for_retries(settings, now) };
+        retries.or_else(|| self.new.query((settings.max_concurrency * 8).clamp(64, 512)))
+    }
+
+    fn query_for_retries(&mut self, settings: &Settings, now: Timestamp) -> Option<Query> {
+        if self.due.ask_on().is_some_and(|time| time <= now) {
+            self.due.asking(now);
+            return Some(Query::DueRetries { due_by: now, only_replayed: settings.ordered, skip: self.busy.clone() });
+        }
+        if let Some(range) = self.early.next_to_read(&self.unrecorded_failures).filter(|_| !settings.ordered) {
+            return Some(Query::EarlyRetries { range });
+        }
+        self.query_for_replay().filter(|_| self.due.is_drained())
+    }
+
+    fn query_for_replay(&self) -> Option<Query> {
+        (self.replays == Requests::Ask).then(|| Query::ReplayStep { skip: self.busy.clone() })
+    }
+
+    /// What to read before the next probe. An ordered hook may probe only with the head of its line.
+    pub fn query_for_probe(&mut self, settings: &Settings) -> Option<Query> {
+        if settings.ordered && (self.line.head().is_some() || self.new.front().is_some()) {
+            return None;
+        }
+        match self.probes.next_span(self.new.heard()) {
+            Some(span) => {
+                // With an empty line, an ordered hook has only replayed deliveries left to find.
+                let position = if settings.ordered { EventId::MAX } else { self.new.position() };
+                Some(Query::Probe { span, position, skip: self.busy.clone() })
+            }
+            None => self.query_for_replay().filter(|_| self.probes.is_exhausted() && self.new.front().is_none()),
+        }
+    }
+
+    pub fn loaded(&mut self, loaded: Loaded) {
+        match loaded {
+            Loaded::Hook(_) => {}
+            Loaded::NewEvents(mut page) => {
+                page.events.retain(|event| !self.busy.contains(&event.id));
+                self.new.loaded(page);
+            }
+            Loaded::DueRetries { due, next_due_on } => self.due.loaded(due, next_due_on),
+            Loaded::Line(rows) => self.line.loaded(rows),
+            Loaded::EarlyRetries { range, mut rows } => {
+                let examined = rows.last().map_or(range.through, |last| last.event_id);
+                rows.retain(|row| !self.busy.contains(&row.event_id));
+                if rows.is_empty() {
+                    self.early.pass(examined);
+                }
+                self.early.queue = rows.into();
+            }
+            Loaded::Resends { requests, any_left } => {
+                self.resends = requests.into();
+                self.more_resends = if any_left { Requests::AskAfterReceipt } else { Requests::NoneLeft };
+            }
+            Loaded::ReplayStep(ReplayStep::Advanced { through }) => {
+                self.forget_rows();
+                self.new.rows_reach(through);
+                if self.new.position() < through {
+                    self.new.rewind(self.new.position());
+                }
+            }
+            Loaded::ReplayStep(ReplayStep::Blocked) => self.replays = Requests::AskAfterReceipt,
+            Loaded::ReplayStep(ReplayStep::NoneLeft) => self.replays = Requests::NoneLeft,
+            Loaded::Probe(found) => self.probes.loaded(found),
+        }
+    }
+
+    /// Somebody has asked for it, so it goes even during a pause.
+    pub fn next_resend(&mut self) -> Option<Choice> {
+        self.resends.pop_front().map(|Resend { id, waiting }| (waiting, AttemptReason::Resend(id)))
+    }
+
+    pub fn next(&mut self, settings: &Settings, takes_retries: bool, now: Timestamp) -> Option<Choice> {
+        self.is_retries_turn = !self.is_retries_turn;
+        let retry = |backlog: &mut Self| if takes_retries { backlog.next_retry(now) } else { None };
+        if self.is_retries_turn {
+            retry(self).or_else(|| self.next_in_turn(settings, now))
+        } else {
+            self.next_in_turn(settings, now).or_else(|| retry(self))
+        }
+    }
+
+    fn next_retry(&mut self, now: Timestamp) -> Option<Choice> {
+        if let Some(waiting) = self.due.queue.pop_front() {
+            return Some((waiting, AttemptReason::Scheduled));
+        }
+        let waiting = self.early.may_go_on().then(|| self.early.queue.pop_front())??;
+        self.early.started(waiting.event_id);
+        let reason = if waiting.is_due(now) { AttemptReason::Scheduled } else { AttemptReason::Early };
+        Some((waiting, reason))
+    }
+
+    /// The oldest new event, unless the hook is ordered and something must go before it.
+    fn next_in_turn(&mut self, settings: &Settings, now: Timestamp) -> Option<Choice> {
+        if !settings.ordered {
+            return Some((self.oldest_new()?, AttemptReason::Scheduled));
+        }
+        let first = self.first_in_line()?;
+        if first.is_due(now) {
+            return Some((first, AttemptReason::Scheduled));
+        }
+        if !self.early.includes(first.event_id) {
+            self.line.keep_only_the_head();
+            return None;
+        }
+        self.early.started(first.event_id);
+        Some((first, AttemptReason::Early))
+    }
+
+    fn oldest_new(&self) -> Option<Waiting> {
+        self.new.front().cloned().map(Waiting::untried)
+    }
+
+    /// The one event that an ordered hook may send next, whether or not it is due.
+    fn first_in_line(&self) -> Option<Waiting> {
+        if !self.busy_in_line.is_empty() || self.line.needs_loading() {
+            return None;
+        }
+        let first = self.line.head().cloned().into_iter().chain(self.oldest_new()).min_by_key(|first| first.event_id);
+        first.filter(|first| !self.busy.contains(&first.event_id))
+    }
+
+    pub fn next_probe(&self, settings: &Settings) -> Option<Choice> {
+        let waiting = if settings.ordered {
+            self.first_in_line().or_else(|| self.probes.found().filter(|found| found.delivery.replayed).cloned())
+        } else {
+            self.probes.found().cloned().or_else(|| self.oldest_new())
+        };
+        Some((waiting?, AttemptReason::Probe))
+    }
+
+    pub fn sending(&mut self, choice: &Choice) {
+        self.take(choice);
+        if choice.1 == AttemptReason::Probe {
+            self.probes.sent();
+        }
+        if is_in_line(choice) {
+            self.busy_in_line.insert(choice.0.event_id);
+        }
+    }
+
+    /// Takes a delivery out of its queue, to be sent or because its event has expired.
+    pub fn take(&mut self, choice: &Choice) {
+        let (waiting, id) = (&choice.0, choice.0.event_id);
+        self.busy.insert(id);
+        self.probes.search_again();
+        if !waiting.has_row {
+            return self.new.started(id);
+        }
+        // One delivery may be queued in several places, and every other copy is now out of date.
+        self.due.queue.retain(|other| other.event_id != id);
+        self.early.queue.retain(|other| other.event_id != id);
+        self.resends.retain(|other| other.waiting.event_id != id);
+        if is_in_line(choice) {
+            self.line.remove(id);
+        }
+    }
+
+    /// The delivery has an outcome, which the next report carries.
+    pub fn settled(&mut self, update: &DeliveryUpdate) {
+        self.new.settled(update.event_id);
+        if update.delivery.status == DeliveryStatus::Retrying {
+            self.unrecorded_failures.insert(update.event_id);
+        }
+    }
+
+    /// The attempt left no trace, and its event waits as before.
+    pub fn put_back(&mut self, waiting: &Waiting) {
+        if !waiting.has_row {
+            self.new.put_back(waiting.event_id);
+        }
+        self.release(waiting.event_id);
+        self.forget_retries();
+    }
+
+    pub fn recorded(&mut self, update: &DeliveryUpdate) {
+        let DeliveryUpdate { event_id, delivery, .. } = *update;
+        self.release(event_id);
+        self.due.recorded(delivery.next_attempt_on);
+        if delivery.status == DeliveryStatus::Retrying && !delivery.replayed {
+            self.line = Line::default();
+        } else {
+            self.line.remove(event_id);
+        }
+        if self.probes.is_exhausted() {
+            self.probes.search_again();
+        }
+    }
+
+    fn release(&mut self, id: EventId) {
+        self.busy.remove(&id);
+        self.busy_in_line.remove(&id);
+        self.unrecorded_failures.remove(&id);
+        for requests in [&mut self.more_resends, &mut self.replays] {
+            if *requests == Requests::AskAfterReceipt {
+                *requests = Requests::Ask;
+            }
+        }
+    }
+
+    /// Ends an ordered hook's walk of early retries once its line has nothing left in the range.
+    pub fn tidy_early_retries(&mut self) {
+        if self.busy.is_empty() && !self.line.needs_loading() {
+            self.early.pass(self.line.head().map_or(EventId::MAX, |head| head.event_id - 1));
+        }
+    }
+
+    /// When a retry is next due, or the head of an ordered hook's line expires.
+    pub fn next_due_on(&self) -> impl Iterator<Item = Timestamp> {
+        self.due.ask_on().into_iter().chain(self.line.head().map(Waiting::due_on))
+    }
+
+    pub fn is_busy(&self) -> bool {
+        !self.busy.is_empty()
+    }
+
+    /// Something has been read and not sent.
+    pub fn has_queued(&self, now: Timestamp) -> bool {
+        let has_early = self.early.may_go_on()
+            && (!self.early.queue.is_empty()
+                || self.line.head().is_some_and(|head| self.early.includes(head.event_id)));
+        let has_retries = !self.due.queue.is_empty() || self.line.head().is_some_and(|head| head.is_due(now));
+        has_early || has_retries || !self.resends.is_empty() || !self.new.is_drained()
+    }
+
+    /// Since when the next delivery has been due.
+    pub fn due_since(&self) -> Option<Timestamp> {
+        let retry = self.due.queue.front().and_then(|waiting| waiting.delivery.next_attempt_on);
+        retry.into_iter().chain(self.new.front().and_then(Event::created_on)).min()
+    }
+}
+
+/// Replays and resends pass an ordered hook's line.
+fn is_in_line((waiting, reason): &Choice) -> bool {
+    !waiting.delivery.replayed && !matches!(reason, AttemptReason::Resend(_))
+}

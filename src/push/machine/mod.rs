@@ -1,0 +1,355 @@
+//! One hook's decisions, as a state machine with no I/O, clock or randomness of its own.
+//!
+//! A driver tells it what has happened, and asks `next` what to do until the answer is to wait. Its parts each answer
+//! one question: `Backlog` what is next, `Pace` how fast, `Health` how the receiver is doing, and `PendingOutcomes`
+//! what is not yet recorded. `docs/architecture.md` walks through it.
+
+mod answers;
+mod backlog;
+mod new_events;
+mod pace;
+mod pending;
+mod probes;
+mod protocol;
+mod retries;
+
+use std::{
+    collections::VecDeque,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use self::{
+    backlog::{Backlog, Choice},
+    pending::PendingOutcomes,
+    retries::EarlyRetries,
+};
+pub use self::{
+    pace::Pace,
+    protocol::{Action, Ended, Job, Loaded, Note, Now, Query, StoredHook, Wait},
+};
+use crate::model::{
+    delivery::AttemptReason,
+    event::Event,
+    health::Health,
+    hook::Hook,
+    ids::EventId,
+    report::{Receipt, Recording},
+    time::Timestamp,
+};
+
+/// How long to wait after the database has failed.
+pub const STORE_RETRY_DELAY: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    Working,
+    /// The hook or its rows may have changed. Nothing is sent or concluded until it has been loaded again.
+    Outdated {
+        load_at: Option<Instant>,
+    },
+    /// Nothing more is sent; the machine stops when all is recorded.
+    Stopping,
+}
+
+#[derive(Default)]
+struct InFlight {
+    all: usize,
+    retries: usize,
+    has_probe: bool,
+}
+
+pub struct Machine {
+    hook: Arc<Hook>,
+    fail_after: Duration,
+    phase: Phase,
+    /// Counts the times that health has started afresh during this machine's life.
+    generation: u32,
+    backlog: Backlog,
+    pace: Pace,
+    health: Health,
+    pending: PendingOutcomes,
+    in_flight: InFlight,
+    ended: VecDeque<Ended>,
+    notes: VecDeque<Note>,
+}
+
+impl Machine {
+    /// `pace` is what the hook's last machine on this node gave back, if there was one.
+    pub fn new(stored: StoredHook, mut pace: Pace, fail_after: Duration) -> Self {
+        let state = &stored.hook.state;
+        pace.belongs_to(state.health.epoch);
+        let mut machine = Self {
+            hook: Arc::new(stored.hook.clone()),
+            fail_after,
+            phase: Phase::Working,
+            generation: 0,
+            backlog: Backlog::new(state.health.early_retries),
+            pace,
+            health: state.health.clone(),
+            pending: PendingOutcomes::starting_at(state.position),
+            in_flight: InFlight::default(),
+            ended: VecDeque::new(),
+            notes: VecDeque::new(),
+        };
+        machine.adopt(stored);
+        machine
+    }
+
+    pub fn into_pace(self) -> Pace {
+        self.pace
+    }
+
+    pub fn hook(&self) -> &Arc<Hook> {
+        &self.hook
+    }
+
+    pub fn health(&self) -> &Health {
+        &self.health
+    }
+
+    pub fn position(&self) -> EventId {
+        self.backlog.new.position()
+    }
+
+    /// Since when the next delivery has been due, unless the receiver is the reason that it waits.
+    pub fn due_since(&self, now: Timestamp) -> Option<Timestamp> {
+        self.health.resumes_on(now).is_none().then(|| self.backlog.due_since())?
+    }
+
+    pub fn log_grew(&mut self, newest: EventId) {
+        self.backlog.new.log_grew(newest);
+    }
+
+    /// Its settings, its org's status or its rows were changed from outside, or it may have gone to another node.
+    pub fn hook_changed(&mut self) {
+        if self.phase == Phase::Working {
+            self.phase = Phase::Outdated { load_at: None };
+        }
+    }
+
+    pub fn stop(&mut self) {
+        self.phase = Phase::Stopping;
+    }
+
+    pub fn attempt_ended(&mut self, ended: Ended) {
+        self.ended.push_back(ended);
+    }
+
+    pub fn loaded(&mut self, loaded: Loaded) {
+        match loaded {
+            Loaded::Hook(Some(stored)) => self.adopt(*stored),
+            Loaded::Hook(None) => self.stop(),
+            rows => self.backlog.loaded(rows),
+        }
+        if self.health.is_paused() {
+            self.backlog.new.keep_only_the_front();
+        }
+    }
+
+    /// A step of a replay may have been committed all the same, so everything is read afresh.
+    pub fn load_failed(&mut self, now: Now) {
+        self.phase = Phase::Outdated { load_at: Some(now.instant + STORE_RETRY_DELAY) };
+    }
+
+    pub fn recorded(&mut self, Receipt { report, recording }: Receipt, now: Now) {
+        match recording {
+            Recording::Failed => return self.pending.report_failed(report, STORE_RETRY_DELAY, now.instant),
+            Recording::Rejected => self.stop(),
+            Recording::Committed if report.failure.is_some() => self.hook_changed(),
+            Recording::Committed => {}
+        }
+        self.pending.report_ended();
+        report.updates.iter().for_each(|update| self.backlog.recorded(update));
+    }
+
+    fn adopt(&mut self, StoredHook { hook, is_suspended, last_row }: StoredHook) {
+        let mut read_after = self.position();
+        if hook.state.revision != self.hook.state.revision {
+            // What the old settings passed over, and was not yet recorded as such, gets another look.
+            read_after = hook.state.position;
+            self.pending.report_again_from(hook.state.position);
+        }
+        let has_moved = hook.settings.destination != self.hook.settings.destination;
+        if has_moved || hook.state.health.epoch != self.health.epoch {
+            self.generation += 1;
+            self.health = hook.state.health.clone();
+            self.backlog.early = EarlyRetries::new(self.health.early_retries);
+            self.pace.belongs_to(self.health.epoch);
+            self.pending.withdraw_failure();
+        }
+        self.backlog.forget_rows();
+        self.backlog.new.raise_floor(hook.state.position);
+        self.backlog.new.rewind(read_after);
+        self.backlog.new.rows_reach(last_row);
+        self.phase = if hook.pushes() && !is_suspended { Phase::Working } else { Phase::Stopping };
+        self.hook = Arc::new(hook);
+    }
+
+    /// `has_capacity` says whether the node lets this hook start another request.
+    pub fn next(&mut self, now: Now, has_capacity: bool) -> Action {
+        self.health.bound_waits(now.time);
+        if !matches!(self.phase, Phase::Outdated { .. }) {
+            while let Some(ended) = self.ended.pop_front() {
+                self.conclude(ended, now);
+            }
+        }
+        let work = match self.phase {
+            Phase::Working => self.next_work(now, has_capacity),
+            Phase::Outdated { load_at } if load_at.is_none_or(|at| at <= now.instant) => {
+                Some(Action::Load(Query::Hook))
+            }
+            Phase::Outdated { .. } | Phase::Stopping => None,
+        };
+        work.or_else(|| self.notes.pop_front().map(Action::Note))
+            .or_else(|| self.next_report(now))
+            .unwrap_or_else(|| self.wait_or_stop(now))
+    }
+
+    fn next_work(&mut self, now: Now, has_capacity: bool) -> Option<Action> {
+        while self.pending.has_room() && !self.pending.hook_has_failed() {
+            if let Some(query) = self.next_query(now, has_capacity) {
+                // A long run of loads must not keep outcomes waiting. The query comes up again.
+                return self.next_report(now).or(Some(Action::Load(query)));
+            }
+            if !has_capacity || !self.may_send(now) {
+                return None;
+            }
+            let choice = self.choose(now)?;
+            match choice.0.event.clone().filter(|event| event.is_live(now.time)) {
+                Some(event) => return Some(Action::Send(self.start(choice, event, now))),
+                None => self.lapse(choice),
+            }
+        }
+        None
+    }
+
+    fn next_query(&mut self, now: Now, has_capacity: bool) -> Option<Query> {
+        let settings = &self.hook.settings;
+        if let Some(query) = self.backlog.query(settings, self.health.is_paused(), now.time) {
+            return Some(query);
+        }
+        let is_probing = self.probe_is_due(now.time) && has_capacity && self.may_send(now);
+        is_probing.then(|| self.backlog.query_for_probe(settings))?
+    }
+
+    /// Each condition wakes the machine when it clears: by an attempt's end, or through `wake_at`.
+    fn may_send(&self, now: Now) -> bool {
+        self.in_flight.all < self.hook.settings.max_concurrency
+            && self.health.held_until(now.time).is_none()
+            && self.next_start().is_none_or(|start| start <= now.instant)
+    }
+
+    fn next_start(&self) -> Option<Instant> {
+        self.pace.next_start(self.rate_limit())
+    }
+
+    fn rate_limit(&self) -> Option<f64> {
+        self.hook.settings.rate_limit.map(|rate| rate.0)
+    }
+
+    fn choose(&mut self, now: Now) -> Option<Choice> {
+        let settings = &self.hook.settings;
+        if let Some(resend) = self.backlog.next_resend() {
+            return Some(resend);
+        }
+        if !self.health.is_paused() {
+            // Retries that always time out must leave new events some of the hook's requests.
+            let takes_retries = self.in_flight.retries < settings.max_concurrency - settings.max_concurrency / 4;
+            return self.backlog.next(settings, takes_retries, now.time);
+        }
+        if !self.probe_is_due(now.time) {
+            return None;
+        }
+        let probe = self.backlog.next_probe(settings);
+        if probe.is_none() && !self.backlog.is_busy() {
+            self.give_up_if_overdue(None, now.time);
+        }
+        probe
+    }
+
+    fn start(&mut self, choice: Choice, event: Event, now: Now) -> Job {
+        self.backlog.sending(&choice);
+        self.pace.started(self.rate_limit(), now.instant);
+        let (waiting, reason) = choice;
+        self.in_flight.all += 1;
+        self.in_flight.retries += usize::from(waiting.delivery.tries > 0);
+        self.in_flight.has_probe |= reason == AttemptReason::Probe;
+        Job { event, waiting, reason, generation: self.generation }
+    }
+
+    fn probe_is_due(&self, now: Timestamp) -> bool {
+        !self.in_flight.has_probe && self.next_probe_on().is_some_and(|due_on| due_on <= now)
+    }
+
+    /// A last probe is made at the moment that the hook would fail.
+    fn next_probe_on(&self) -> Option<Timestamp> {
+        self.health.next_probe_on(self.has_news_to_probe()).min(self.gives_up_on())
+    }
+
+    fn has_news_to_probe(&self) -> bool {
+        let new = &self.backlog.new;
+        !self.hook.settings.ordered && new.front().is_some() && self.backlog.probes.has_news(new.heard())
+    }
+
+    fn gives_up_on(&self) -> Option<Timestamp> {
+        self.health.gives_up_on(self.fail_after, &self.hook.settings.format.retry)
+    }
+
+    fn next_report(&mut self, now: Now) -> Option<Action> {
+        if self.hook.settings.ordered {
+            self.backlog.tidy_early_retries();
+        }
+        if self.health.early_retries != self.backlog.early.range {
+            self.health.early_retries = self.backlog.early.range;
+            self.pending.health_changed();
+        }
+        self.pending.next_report(&self.hook, &self.health, self.backlog.new.position(), now.instant).map(Action::Record)
+    }
+
+    fn wait_or_stop(&self, now: Now) -> Action {
+        let is_quiet = self.in_flight.all == 0 && self.pending.is_empty();
+        if is_quiet && self.phase == Phase::Stopping {
+            return Action::Stop;
+        }
+        let is_working = self.phase == Phase::Working;
+        // A paused hook keeps its machine for as long as it has something to probe with, and so its place in the walk.
+        let has_work =
+            self.backlog.has_queued(now.time) || (self.health.is_paused() && !self.backlog.probes.is_exhausted());
+        Action::Wait(Wait {
+            until: self.wake_at(now),
+            event_beyond: self.event_worth_waking_for().filter(|_| is_working),
+            needs_receipt: self.pending.is_under_way()
+                && (self.phase == Phase::Stopping || self.pending.holds_up_work()),
+            is_idle: is_working && is_quiet && !has_work,
+        })
+    }
+
+    fn event_worth_waking_for(&self) -> Option<EventId> {
+        let new = &self.backlog.new;
+        let awaits_news = self.health.is_paused() && !self.backlog.probes.has_news(new.heard());
+        match new.front() {
+            None => Some(new.cursor().max(new.heard())),
+            Some(_) => awaits_news.then_some(new.heard()),
+        }
+    }
+
+    fn wake_at(&self, now: Now) -> Option<Instant> {
+        let own = match self.phase {
+            Phase::Working => {
+                let next_start = self.next_start().filter(|start| *start > now.instant);
+                next_start.into_iter().chain(self.due_on(now.time).map(|time| now.instant_of(time))).min()
+            }
+            Phase::Outdated { load_at } => load_at,
+            Phase::Stopping => None,
+        };
+        own.into_iter().chain(self.pending.retry_at()).min()
+    }
+
+    /// When there is next something to do without a new event. What is due already waits for another input.
+    pub fn due_on(&self, now: Timestamp) -> Option<Timestamp> {
+        let of_health = [self.health.held_until(now), self.next_probe_on(), self.gives_up_on()].into_iter().flatten();
+        let of_retries = self.backlog.next_due_on().filter(|_| !self.health.is_paused());
+        of_health.chain(of_retries).filter(|time| *time > now).min()
+    }
+}

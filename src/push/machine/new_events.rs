@@ -1,0 +1,112 @@
+//! The events that have never been tried: a window on the log, and the hook's position behind it.
+
+use std::collections::{BTreeSet, VecDeque};
+
+use super::Query;
+use crate::model::{event::Event, ids::EventId, page::Page};
+
+#[derive(Default)]
+pub struct NewEvents {
+    window: VecDeque<Event>,
+    /// The log has been examined up to here.
+    cursor: EventId,
+    /// Nothing up to here is ever new again: the stored position is there, perhaps through an acknowledgement.
+    floor: EventId,
+    /// The newest event that the log was heard to have.
+    heard: EventId,
+    /// The log may go on beyond the cursor although nothing was heard.
+    may_be_behind: bool,
+    /// On their first attempt, with no outcome yet.
+    in_flight: BTreeSet<EventId>,
+    /// No delivery row lies beyond this, so reading on from here needs no look at the rows.
+    last_row: EventId,
+}
+
+impl NewEvents {
+    /// Every matching event up to here has an outcome, or was acknowledged.
+    pub fn position(&self) -> EventId {
+        let oldest_open = self.in_flight.first().copied().into_iter().chain(self.front().map(|event| event.id)).min();
+        oldest_open.map_or(self.cursor, |id| self.cursor.min(id - 1)).max(self.floor)
+    }
+
+    pub fn last_row(&self) -> EventId {
+        self.last_row
+    }
+
+    pub fn heard(&self) -> EventId {
+        self.heard
+    }
+
+    pub fn front(&self) -> Option<&Event> {
+        self.window.front()
+    }
+
+    /// Nothing is in the window, and nothing is known to lie beyond it.
+    pub fn is_drained(&self) -> bool {
+        self.window.is_empty() && !self.may_be_behind && self.heard <= self.cursor
+    }
+
+    pub fn cursor(&self) -> EventId {
+        self.cursor
+    }
+
+    pub fn log_grew(&mut self, newest: EventId) {
+        self.heard = self.heard.max(newest);
+    }
+
+    pub fn rows_reach(&mut self, id: EventId) {
+        self.last_row = self.last_row.max(id);
+    }
+
+    pub fn raise_floor(&mut self, position: EventId) {
+        self.floor = self.floor.max(position);
+    }
+
+    /// Drops the window, and reads the log again after this id.
+    pub fn rewind(&mut self, after: EventId) {
+        self.cursor = after.max(self.floor);
+        self.may_be_behind = true;
+        self.window.clear();
+    }
+
+    /// A paused hook may wait for hours, and needs only to know that something waits.
+    pub fn keep_only_the_front(&mut self) {
+        if let Some(second) = self.window.get(1) {
+            self.cursor = second.id - 1;
+            self.may_be_behind = true;
+            self.window.truncate(1);
+            self.window.shrink_to_fit();
+        }
+    }
+
+    pub fn query(&self, most: usize) -> Option<Query> {
+        let is_needed = self.window.is_empty() && !self.is_drained();
+        is_needed.then_some(Query::NewEvents { after: self.cursor, last_row: self.last_row, most })
+    }
+
+    pub fn loaded(&mut self, page: Page) {
+        self.cursor = page.next;
+        self.may_be_behind = page.has_more;
+        self.window = page.events.into();
+    }
+
+    pub fn started(&mut self, id: EventId) {
+        if let Ok(index) = self.window.binary_search_by_key(&id, |event| event.id) {
+            self.window.remove(index);
+        }
+        self.in_flight.insert(id);
+    }
+
+    pub fn settled(&mut self, id: EventId) {
+        self.in_flight.remove(&id);
+        self.rows_reach(id);
+    }
+
+    /// The attempt left no trace, so the event is new again.
+    pub fn put_back(&mut self, id: EventId) {
+        if id <= self.cursor {
+            self.rewind(self.position());
+        }
+        self.in_flight.remove(&id);
+    }
+}

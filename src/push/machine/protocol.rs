@@ -1,0 +1,158 @@
+//! What passes between the machine and its driver.
+
+use std::{
+    collections::HashSet,
+    time::{Duration, Instant},
+};
+
+use crate::model::{
+    delivery::{Attempt, AttemptReason, DeliveryStatus, ReplayStep, Resend, Waiting},
+    event::Event,
+    hook::Hook,
+    ids::{EventId, IdRange},
+    outcome::{Answer, Outcome},
+    page::{Page, Span},
+    report::Report,
+    time::Timestamp,
+};
+
+/// One moment on both clocks. What is stored goes by `time`; pacing and waiting go by `instant`, which never steps.
+#[derive(Clone, Copy)]
+pub struct Now {
+    pub time: Timestamp,
+    pub instant: Instant,
+}
+
+impl Now {
+    pub fn instant_of(self, time: Timestamp) -> Instant {
+        const FURTHEST: Duration = Duration::from_secs(86_400);
+        self.instant + time.since(self.time).min(FURTHEST)
+    }
+}
+
+/// What the driver is to do next.
+pub enum Action {
+    /// Answer with `loaded` or `load_failed`, before any other input.
+    Load(Query),
+    /// Answer with `attempt_ended`, whenever it does.
+    Send(Job),
+    /// Answer with `recorded`, whenever it is. Only one report is under way at a time.
+    Record(Report),
+    /// For the log and the metrics.
+    Note(Note),
+    /// There is nothing to do until the next input.
+    Wait(Wait),
+    /// Nothing is in flight or unrecorded, and this machine sends no more.
+    Stop,
+}
+
+pub struct Wait {
+    pub until: Option<Instant>,
+    /// An event beyond this id is worth waking for.
+    pub event_beyond: Option<EventId>,
+    /// Work is held up until the report that is under way is recorded.
+    pub needs_receipt: bool,
+    /// The machine may be dropped. A new one must then be started for a new event, a change, or at `due_on`.
+    pub is_idle: bool,
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Note {
+    Attempted { outcome: Outcome, status: DeliveryStatus, duration: Duration },
+    ProbeFailed,
+    Paused,
+    Resumed,
+    HookFailed,
+}
+
+/// One attempt to make.
+#[derive(Clone)]
+pub struct Job {
+    pub event: Event,
+    pub waiting: Waiting,
+    pub reason: AttemptReason,
+    /// Changes when the hook's health starts afresh, as with a new destination.
+    pub(super) generation: u32,
+}
+
+/// A job's result.
+pub struct Ended {
+    pub job: Job,
+    pub answer: Answer,
+    pub attempt: Attempt,
+    /// A random number from -1 to 1, which varies the delay before the next try.
+    pub jitter: f64,
+}
+
+/// The hook as the database has it.
+#[derive(Clone)]
+pub struct StoredHook {
+    pub hook: Hook,
+    /// Its org is suspended.
+    pub is_suspended: bool,
+    /// No delivery row lies beyond this id.
+    pub last_row: EventId,
+}
+
+/// Each has the answer of the same name. `skip` holds the events that are in flight or not yet recorded.
+#[derive(Debug)]
+pub enum Query {
+    Hook,
+    /// The matching events after an id that have no row.
+    NewEvents {
+        after: EventId,
+        last_row: EventId,
+        most: usize,
+    },
+    /// Retrying deliveries that are due, the longest due first.
+    DueRetries {
+        due_by: Timestamp,
+        only_replayed: bool,
+        skip: HashSet<EventId>,
+    },
+    /// The oldest retrying deliveries that were not replayed, which an ordered hook sends in turn.
+    Line,
+    /// The oldest retrying deliveries in a range, due or not.
+    EarlyRetries {
+        range: IdRange,
+    },
+    /// The oldest requests to send a delivery again.
+    Resends {
+        skip: HashSet<EventId>,
+    },
+    /// Turns the next stretch of the oldest replay into deliveries that are due. The one query that writes.
+    ReplayStep {
+        skip: HashSet<EventId>,
+    },
+    /// The first event in a span that is retrying, or lies beyond `position` and has not been tried.
+    Probe {
+        span: Span,
+        position: EventId,
+        skip: HashSet<EventId>,
+    },
+}
+
+pub enum Loaded {
+    /// `None` if the hook is gone, or no longer this node's.
+    Hook(Option<Box<StoredHook>>),
+    NewEvents(Page),
+    /// `next_due_on` is of the first row that was neither returned nor skipped.
+    DueRetries {
+        due: Vec<Waiting>,
+        next_due_on: Option<Timestamp>,
+    },
+    /// Empty only if there are none.
+    Line(Vec<Waiting>),
+    /// Empty only if there are none in the range.
+    EarlyRetries {
+        range: IdRange,
+        rows: Vec<Waiting>,
+    },
+    /// `any_left` counts the skipped and the returned requests too.
+    Resends {
+        requests: Vec<Resend>,
+        any_left: bool,
+    },
+    ReplayStep(ReplayStep),
+    Probe(Option<Waiting>),
+}

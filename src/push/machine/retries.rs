@@ -1,0 +1,150 @@
+//! The three ways in which a retrying delivery gets its turn: by its time, early, or in an ordered hook's line.
+
+use std::collections::{BTreeSet, VecDeque};
+
+use crate::model::{
+    delivery::Waiting,
+    ids::{EventId, IdRange},
+    time::Timestamp,
+};
+
+/// So many early attempts may fail before another success is needed to go on.
+const EARLY_ALLOWANCE: usize = 20;
+
+/// When the database is next worth asking for retries that are due.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum NextDue {
+    #[default]
+    Unknown,
+    On(Timestamp),
+    /// All that it would give are in flight or unrecorded.
+    AfterReceipt,
+    Never,
+}
+
+#[derive(Default)]
+pub struct DueRetries {
+    pub queue: VecDeque<Waiting>,
+    next: NextDue,
+    asked_on: Timestamp,
+}
+
+impl DueRetries {
+    /// `None` while there is no point in asking.
+    pub fn ask_on(&self) -> Option<Timestamp> {
+        match self.next {
+            _ if !self.queue.is_empty() => None,
+            NextDue::Unknown => Some(Timestamp(0)),
+            NextDue::On(time) => Some(time),
+            NextDue::AfterReceipt | NextDue::Never => None,
+        }
+    }
+
+    pub fn asking(&mut self, now: Timestamp) {
+        self.asked_on = now;
+    }
+
+    pub fn is_drained(&self) -> bool {
+        self.queue.is_empty() && self.next != NextDue::AfterReceipt
+    }
+
+    pub fn loaded(&mut self, due: Vec<Waiting>, next_due_on: Option<Timestamp>) {
+        self.next = match next_due_on {
+            Some(time) if due.is_empty() && time <= self.asked_on => NextDue::AfterReceipt,
+            Some(time) => NextDue::On(time),
+            None => NextDue::Never,
+        };
+        self.queue = due.into();
+    }
+
+    /// A delivery was recorded, with the time of its next try if it has one.
+    pub fn recorded(&mut self, due_on: Option<Timestamp>) {
+        self.next = match (self.next, due_on) {
+            (NextDue::AfterReceipt, _) => NextDue::Unknown,
+            (NextDue::On(known), Some(time)) => NextDue::On(known.min(time)),
+            (NextDue::Never, Some(time)) => NextDue::On(time),
+            (next, _) => next,
+        };
+    }
+}
+
+/// A walk through a range of retrying deliveries, which gives each one attempt ahead of its time.
+pub struct EarlyRetries {
+    /// What is left of the walk.
+    pub range: Option<IdRange>,
+    pub queue: VecDeque<Waiting>,
+    allowance: usize,
+}
+
+impl EarlyRetries {
+    pub fn new(range: Option<IdRange>) -> Self {
+        Self { range, queue: VecDeque::new(), allowance: EARLY_ALLOWANCE }
+    }
+
+    pub fn add(&mut self, range: IdRange) {
+        self.range = range.non_empty().map(|range| range.joined(self.range)).or(self.range);
+        self.queue.clear();
+    }
+
+    /// The receiver has taken an event, so the walk may go on.
+    pub fn renew(&mut self, max_concurrency: usize) {
+        self.allowance = EARLY_ALLOWANCE.max(max_concurrency);
+    }
+
+    pub fn may_go_on(&self) -> bool {
+        self.range.is_some() && self.allowance > 0
+    }
+
+    pub fn includes(&self, id: EventId) -> bool {
+        self.may_go_on() && self.range.is_some_and(|range| range.contains(id))
+    }
+
+    /// The part to read next. It ends before a failure that is not yet recorded, whose row the read would miss.
+    pub fn next_to_read(&self, unrecorded_failures: &BTreeSet<EventId>) -> Option<IdRange> {
+        let range = self.range.filter(|_| self.may_go_on() && self.queue.is_empty())?;
+        let first_unrecorded = unrecorded_failures.range(range.above + 1..).next();
+        IdRange { through: first_unrecorded.map_or(range.through, |id| range.through.min(id - 1)), ..range }.non_empty()
+    }
+
+    pub fn started(&mut self, id: EventId) {
+        self.allowance = self.allowance.saturating_sub(1);
+        self.pass(id);
+    }
+
+    pub fn pass(&mut self, id: EventId) {
+        self.range = self.range.and_then(|range| IdRange { above: range.above.max(id), ..range }.non_empty());
+    }
+}
+
+/// The retrying deliveries of an ordered hook, oldest first. Each holds back all later events.
+#[derive(Default)]
+pub struct Line {
+    rows: VecDeque<Waiting>,
+    /// The database has none.
+    is_known_empty: bool,
+}
+
+impl Line {
+    pub fn needs_loading(&self) -> bool {
+        self.rows.is_empty() && !self.is_known_empty
+    }
+
+    pub fn loaded(&mut self, rows: Vec<Waiting>) {
+        self.is_known_empty = rows.is_empty();
+        self.rows = rows.into();
+    }
+
+    pub fn head(&self) -> Option<&Waiting> {
+        self.rows.front()
+    }
+
+    /// The others may wait for hours, and can be read again.
+    pub fn keep_only_the_head(&mut self) {
+        self.rows.truncate(1);
+    }
+
+    /// The delivery has left the line for good.
+    pub fn remove(&mut self, id: EventId) {
+        self.rows.retain(|row| row.event_id != id);
+    }
+}

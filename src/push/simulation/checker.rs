@@ -1,0 +1,253 @@
+//! The promises of `docs/guarantees.md`, judged by what the receivers and the store see, not by what the machine thinks.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
+
+use super::{Verdict, ensure, store::ModelStore};
+use crate::{
+    model::{
+        delivery::{AttemptReason, DeliveryStatus},
+        hook::HookStatus,
+        ids::{EventId, IdRange},
+        outcome::{Answer, Outcome},
+        report::{DeliveryUpdate, Report},
+        time::Timestamp,
+    },
+    push::machine::Job,
+};
+
+const MOST_REPEATS: usize = 2048;
+/// What the pace forgives a timer, and what a stored time loses to rounding.
+const SLACK: Duration = Duration::from_millis(4);
+
+/// What is known of the worker that owns the hook. A crash or a takeover loses it.
+#[derive(Default)]
+struct Life {
+    /// With whether each stands in an ordered hook's line.
+    in_flight: BTreeMap<EventId, bool>,
+    probe_in_flight: Option<EventId>,
+    /// Taken by the receiver and not yet recorded, likewise.
+    unrecorded: BTreeMap<EventId, bool>,
+    last_start: Option<Duration>,
+    last_success_on: Option<Timestamp>,
+}
+
+/// What the current destination has answered since the hook was last enabled.
+#[derive(Default)]
+struct Destination {
+    held_until: Option<Timestamp>,
+    has_said_gone: bool,
+    first_failure_on: Option<Timestamp>,
+}
+
+#[derive(Default)]
+pub struct Checker {
+    life: Life,
+    destination: Destination,
+    acknowledged: BTreeSet<EventId>,
+    /// When each event was first taken by any receiver.
+    pub taken_at: BTreeMap<EventId, Duration>,
+    pub requests: usize,
+    /// Events that got an answer outside `retry.on`.
+    answered_finally: BTreeSet<EventId>,
+    /// When each delivery spent its first try, as long as neither the delays nor the clock have changed since.
+    first_try_on: BTreeMap<EventId, Timestamp>,
+    delays_changed_on: Timestamp,
+    /// The clock has stepped, so stored times cannot be compared.
+    clock_has_stepped: bool,
+}
+
+impl Checker {
+    pub fn acknowledged(&mut self, ids: impl IntoIterator<Item = EventId>) {
+        self.acknowledged.extend(ids);
+    }
+
+    pub fn replayed_all(&mut self, range: IdRange) {
+        self.acknowledged.retain(|id| !range.contains(*id));
+    }
+
+    pub fn health_restarted(&mut self) {
+        self.destination = Destination::default();
+        self.life.last_success_on = None;
+    }
+
+    pub fn delays_changed(&mut self, now: Timestamp) {
+        self.delays_changed_on = now;
+        self.first_try_on.clear();
+    }
+
+    pub fn clock_stepped(&mut self) {
+        self.clock_has_stepped = true;
+    }
+
+    /// What a worker could not record in time is not held against the next.
+    pub fn health_was_lost(&mut self, store: &ModelStore, now: Timestamp) {
+        self.destination.held_until = store.hook.state.health.held_until(now);
+        self.life.last_success_on = None;
+    }
+
+    /// The owner has crashed, or lost the hook.
+    pub fn owner_lost(&mut self, store: &ModelStore, now: Timestamp) -> Verdict {
+        let life = std::mem::take(&mut self.life);
+        self.health_was_lost(store, now);
+        ensure(life.unrecorded.len() <= MOST_REPEATS + 256, || format!("{} would be repeated", life.unrecorded.len()))
+    }
+
+    pub fn owner_left(&mut self) -> Verdict {
+        let is_clean = self.life.in_flight.is_empty() && self.life.unrecorded.is_empty();
+        ensure(is_clean, || "a worker left with attempts in flight or unrecorded, which will be repeated".into())
+    }
+
+    pub fn sending(&mut self, job: &Job, store: &ModelStore, at: Duration, now: Timestamp) -> Verdict {
+        let (id, settings) = (job.event.id, &store.hook.settings);
+        let promise = |holds, fault: &str| ensure(holds, || format!("event {id} was sent {fault}"));
+        let row = store.rows.get(&id);
+        promise(store.hook.pushes() && !store.is_suspended, "by a hook that is not active")?;
+        promise(job.event.is_live(now), "after it had expired")?;
+        promise(!self.life.in_flight.contains_key(&id), "twice at once")?;
+        promise(!self.life.unrecorded.contains_key(&id), "again although the receiver had taken it")?;
+        if let AttemptReason::Resend(request) = job.reason {
+            promise(store.resends.get(&request) == Some(&id), "again for a request that is settled or withdrawn")?;
+        } else {
+            promise(!self.acknowledged.contains(&id), "after it was acknowledged")?;
+            promise(row.is_none_or(|row| row.status == DeliveryStatus::Retrying), "although its delivery was over")?;
+            promise(row.is_some() || store.hook.matches(&job.event), "although the hook does not match it")?;
+        }
+        let is_purged = !store.events.contains_key(&id);
+        promise(
+            is_purged || job.waiting.delivery == row.copied().unwrap_or_default(),
+            "from a row that was out of date",
+        )?;
+
+        promise(self.life.in_flight.len() < settings.max_concurrency, "beyond maxConcurrency")?;
+        let gap = Duration::from_secs_f64(settings.rate_limit.map_or(0.0, |rate| 1.0 / rate.0));
+        promise(self.life.last_start.is_none_or(|last| last + gap <= at + SLACK), "beyond rateLimit")?;
+        promise(self.clock_has_stepped || self.destination.held_until <= Some(now), "before Retry-After had passed")?;
+        if job.reason == AttemptReason::Probe {
+            promise(self.life.probe_in_flight.replace(id).is_none(), "as a second probe")?;
+        }
+
+        let is_in_line = !row.is_some_and(|row| row.replayed) && !matches!(job.reason, AttemptReason::Resend(_));
+        if settings.ordered && is_in_line {
+            let is_alone = !self.life.in_flight.values().chain(self.life.unrecorded.values()).any(|in_line| *in_line);
+            promise(is_alone, "by an ordered hook before the last one was recorded")?;
+            promise(!has_waiting_before(store, id, now), "out of order")?;
+        }
+        self.life.in_flight.insert(id, is_in_line);
+        self.life.last_start = Some(at);
+        self.requests += 1;
+        Ok(())
+    }
+
+    /// The owner has been told the answer. `is_current` is false if health has started afresh since it was sent.
+    pub fn answered(&mut self, id: EventId, answer: Answer, is_current: bool, now: Timestamp) {
+        let was_in_line = self.life.in_flight.remove(&id).unwrap_or_default();
+        self.life.probe_in_flight.take_if(|probe| *probe == id);
+        if answer.outcome == Outcome::Taken {
+            self.life.unrecorded.insert(id, was_in_line);
+        }
+        self.answered_finally.extend(answer.is_final.then_some(id));
+        if !is_current {
+            return;
+        }
+        match answer.outcome {
+            Outcome::Taken => self.life.last_success_on = Some(now),
+            Outcome::Unbuildable => {}
+            _ => drop(self.destination.first_failure_on.get_or_insert(now)),
+        }
+        self.destination.has_said_gone |= answer.outcome == Outcome::Gone;
+        if answer.outcome == Outcome::SlowDown {
+            self.destination.held_until = self.destination.held_until.max(Some(now + answer.wait()));
+        }
+    }
+
+    /// Called before the store records the owner's report.
+    pub fn recording(&mut self, report: &Report, store: &ModelStore, fail_after: Duration, now: Timestamp) -> Verdict {
+        for update in &report.updates {
+            self.life.unrecorded.remove(&update.event_id);
+            self.check_update(update, store, now)?;
+        }
+        let state = &store.hook.state;
+        if report.revision != state.revision {
+            return Ok(());
+        }
+        for (id, event) in store.events.range(state.position + 1..).take_while(|(id, _)| **id <= report.position) {
+            let has_row = store.rows.contains_key(id) || report.updates.iter().any(|update| update.event_id == *id);
+            ensure(has_row || !store.hook.matches(event), || format!("the position passed event {id}, which is lost"))?;
+        }
+        let error = &report.health.last_error;
+        let is_own_error = error.is_none() || *error == store.hook.settings.destination;
+        ensure(is_own_error, || "the health of a new destination shows an answer of the old one".into())?;
+        ensure(!report.health.is_paused() || self.destination.first_failure_on.is_some(), || {
+            "paused for nothing".into()
+        })?;
+        if report.failure.is_some() && state.status == HookStatus::Enabled && !self.clock_has_stepped {
+            let quiet_since = self.destination.first_failure_on.zip(report.health.failing_since);
+            let has_failed_long = quiet_since.is_some_and(|(first, since)| first.max(since) + fail_after <= now);
+            // A request that was still in flight may have succeeded since the verdict.
+            let is_overtaken = self.destination.first_failure_on.is_some_and(|first| first + fail_after <= now)
+                && self.life.last_success_on.is_some();
+            let is_deserved = self.destination.has_said_gone || has_failed_long || is_overtaken;
+            ensure(is_deserved, || "the hook failed although its destination had not".into())?;
+        }
+        Ok(())
+    }
+
+    fn check_update(&mut self, update: &DeliveryUpdate, store: &ModelStore, now: Timestamp) -> Verdict {
+        let (id, after) = (update.event_id, update.delivery);
+        let promise = |holds, fault: &str| ensure(holds, || format!("the delivery of event {id} {fault}"));
+        let before = store.rows.get(&id).copied().unwrap_or_default();
+        promise(after.status != DeliveryStatus::Succeeded || self.taken_at.contains_key(&id), "succeeded unsent")?;
+        let Some(attempt) = &update.attempt else {
+            let is_live = store.events.get(&id).is_some_and(|event| event.is_live(now));
+            return promise(!is_live || self.clock_has_stepped, "was given up before its event had expired");
+        };
+        let is_repeated_report = before.attempt_count >= after.attempt_count;
+        if is_repeated_report
+            || !store.events.contains_key(&id)
+            || before.status != DeliveryStatus::Retrying
+            || self.clock_has_stepped
+        {
+            return Ok(());
+        }
+        if after.tries > before.tries {
+            promise(before.next_attempt_on <= Some(attempt.attempted_on), "spent a try before its time")?;
+        } else if after.status == DeliveryStatus::Retrying {
+            promise(before.next_attempt_on <= after.next_attempt_on, "had its next try brought forward")?;
+        }
+        if before.tries == 0 && attempt.attempted_on > self.delays_changed_on {
+            self.first_try_on.insert(id, attempt.attempted_on);
+        }
+        let first_try_on = self.first_try_on.get(&id).filter(|_| !self.answered_finally.contains(&id));
+        if let (DeliveryStatus::Failed, Some(first)) = (after.status, first_try_on) {
+            let policy = &store.hook.settings.format.retry;
+            let has_had_its_time = *first + policy.total().mul_f64(0.9) <= now + SLACK * after.tries.unsigned_abs();
+            promise(
+                after.tries as usize > policy.delays.len() && has_had_its_time,
+                "failed before its delays had passed",
+            )?;
+        }
+        Ok(())
+    }
+
+    /// Once all is quiet, every event has succeeded, failed where it can be pulled, or was acknowledged.
+    pub fn finished(&self, store: &ModelStore) -> Verdict {
+        ensure(store.retrying.is_empty(), || format!("events {:?} are retrying for ever", store.retrying))?;
+        ensure(!store.has_requests(), || "a retry or replay that was asked for never ran".into())?;
+        let position = store.hook.state.position;
+        let is_untried =
+            |id: &&EventId| **id > position && !store.rows.contains_key(id) && store.hook.matches(&store.events[id]);
+        let untried = store.events.keys().find(is_untried);
+        ensure(untried.is_none(), || format!("event {untried:?} was never tried"))
+    }
+}
+
+fn has_waiting_before(store: &ModelStore, id: EventId, now: Timestamp) -> bool {
+    let is_live = |id| store.events.get(id).is_some_and(|event| event.is_live(now));
+    let mut retrying = store.retrying.range(..id).filter(|id| !store.rows[id].replayed);
+    let mut untried = store.events.range(store.hook.state.position + 1..).take_while(|(other, _)| **other < id);
+    retrying.any(is_live)
+        || untried.any(|(id, event)| is_live(id) && !store.rows.contains_key(id) && store.hook.matches(event))
+}

@@ -1,0 +1,221 @@
+//! Drives the real state machine through a model store, model receivers and virtual time.
+//!
+//! `SIMULATION_SEEDS` says how many seeds to run, and `SIMULATION_SEED` which to start at. A single seed is traced.
+
+mod checker;
+mod incidents;
+mod receiver;
+mod store;
+mod world;
+
+use std::{
+    sync::atomic::{AtomicU64, Ordering},
+    time::Duration,
+};
+
+use rand::{RngExt, SeedableRng, rngs::SmallRng};
+
+use self::{
+    incidents::{Incident, pick, random_limiter, random_receiver, vary_settings},
+    receiver::{Behaviour, Limiter, Receiver},
+    store::ModelStore,
+    world::World,
+};
+use crate::model::{
+    delivery::DeliveryStatus,
+    hook::{Hook, HookState, HookStatus, HookType, Settings},
+    ids::{EventId, HookKey, LogKey, OrgKey, PublicId},
+    outcome::{Answer, Outcome},
+    retry::Decimal,
+    time::Timestamp,
+};
+
+/// The promise that was broken, if one was.
+type Verdict = Result<(), String>;
+
+const SECOND: Duration = Duration::from_secs(1);
+const DEFAULT_FAIL_AFTER: Duration = Duration::from_hours(20);
+
+fn ensure(holds: bool, fault: impl FnOnce() -> String) -> Verdict {
+    if holds { Ok(()) } else { Err(fault()) }
+}
+
+/// A hook with default settings on every type, pointed at this receiver.
+fn world(seed: u64, receiver: Receiver, window: usize, fail_after: Duration) -> World {
+    let hook = Hook {
+        key: HookKey(2),
+        id: PublicId([7; 16]),
+        org: OrgKey(1),
+        log: LogKey(1),
+        hook_type: HookType::Webhook,
+        start_after: 0,
+        created_on: Timestamp(0),
+        settings: Settings {
+            destination: Some("first".into()),
+            event_types: vec!["*".parse().unwrap()],
+            ..Settings::default()
+        },
+        sealed: Vec::new(),
+        state: HookState::default(),
+    };
+    let mut world = World::new(SmallRng::seed_from_u64(seed), ModelStore::new(hook, window), fail_after);
+    world.receivers.insert("first".into(), receiver);
+    world
+}
+
+fn healthy() -> Receiver {
+    Receiver::new(Behaviour::Healthy, Duration::from_millis(20))
+}
+
+fn failed_deliveries(world: &World) -> Vec<EventId> {
+    world.store.rows.iter().filter(|(_, row)| row.status == DeliveryStatus::Failed).map(|(id, _)| *id).collect()
+}
+
+/// Everything at once. The checker watches each step, and when the faults stop, all work must end.
+fn chaos(seed: u64, rng: &mut SmallRng) -> Verdict {
+    let (window, fail_after) = (pick(rng, &[1, 3, 64]), SECOND * pick(rng, &[0, 20, 200]));
+    let mut world = world(seed, random_receiver(rng), window, fail_after);
+    world.retention = SECOND * pick(rng, &[20, 100_000, 100_000]);
+    vary_settings(&mut world.store.hook.settings, true, rng);
+    world.plan(Duration::ZERO, Incident::Publish(rng.random_range(0..50)));
+    let mut at = Duration::ZERO;
+    for _ in 0..rng.random_range(1..30) {
+        // Incidents come in clusters, because it is their overlap that goes wrong.
+        at += Duration::from_secs_f64(rng.random_range(0.0..1.0) * pick(rng, &[0.002, 0.05, 2.0, 20.0]));
+        world.plan(at, Incident::random(rng));
+    }
+    world.plan(at + SECOND * pick(rng, &[1, 40]), Incident::Become(healthy()));
+    world.plan(at + SECOND, Incident::Suspend(false));
+    world.run()?;
+    if !world.store.hook.pushes() {
+        world.plan(SECOND, Incident::SetStatus(HookStatus::Enabled));
+        world.run()?;
+    }
+    world.checker.finished(&world.store)
+}
+
+/// A backlog of 30 seconds' worth arrives in twice the ideal time and two requests an event, and nothing fails.
+fn limited(seed: u64, per_second: usize, limiter: Limiter, retry_after: Duration, latency: Duration) -> Verdict {
+    let receiver = Receiver::new(Behaviour::Limited { per_second, limiter, retry_after }, latency);
+    let (mut world, events) = (world(seed, receiver.clone(), 64, DEFAULT_FAIL_AFTER), per_second * 30);
+    let start = Duration::from_millis(world.rng.random_range(0..1000));
+    world.plan(start, Incident::Publish(events));
+    world.run()?;
+    let (taken, requests) = (&world.checker.taken_at, world.checker.requests);
+    let took = taken.values().max().map_or(Duration::MAX, |last| *last - start);
+    ensure(taken.len() == events && took <= SECOND * 60 && requests <= events * 2, || {
+        format!("{} of {events} events took {took:?} and {requests} requests at {receiver:?}", taken.len())
+    })
+}
+
+/// Events that always fail use up their own retries, and the others arrive within seconds.
+fn poisoned(seed: u64, rng: &mut SmallRng) -> Verdict {
+    let poison: Vec<EventId> = (1..=pick(rng, &[1, 4, 4, 30, 100])).collect();
+    let outcomes =
+        if poison.len() <= 4 { &[Outcome::Unreachable, Outcome::SlowDown][..] } else { &[Outcome::Unreachable] };
+    let behaviour = Behaviour::Poisoned(poison.clone(), Answer::of(pick(rng, outcomes)));
+    let mut world = world(seed, Receiver::new(behaviour, Duration::from_millis(20)), 64, SECOND * 300);
+    let delays = pick(rng, &[vec![0.05; 8], vec![1.0, 10.0, 100.0, 1000.0]]);
+    world.store.hook.settings.format.retry.delays = delays.into_iter().map(Decimal).collect();
+    let (others, later) = (rng.random_range(1..40), SECOND * pick(rng, &[0, 2, 100]));
+    world.plan(Duration::ZERO, Incident::Publish(poison.len()));
+    world.plan(later, Incident::Publish(others));
+    // With no good event at all to send, a hook cannot tell bad events from an outage.
+    (1..=4).for_each(|round| world.plan(later + SECOND * 200 * round, Incident::Publish(1)));
+    world.run()?;
+    let in_time = world.checker.taken_at.values().filter(|at| **at <= later + SECOND * 20).count();
+    ensure(in_time == others, || format!("{} bad events held back {} others", poison.len(), others - in_time))?;
+    ensure(world.store.hook.pushes(), || format!("{} bad events made a healthy hook fail", poison.len()))?;
+    ensure(failed_deliveries(&world) == poison, || "the bad events did not use up their retries".into())
+}
+
+fn simulate(seed: u64) -> Verdict {
+    let rng = &mut SmallRng::seed_from_u64(!seed);
+    match seed % 20 {
+        0 => {
+            let (per_second, limiter) = (rng.random_range(5..12), random_limiter(rng));
+            limited(seed, per_second, limiter, SECOND * pick(rng, &[0, 1]), Duration::from_millis(pick(rng, &[2, 50])))
+        }
+        1 => poisoned(seed, rng),
+        _ => chaos(seed, rng),
+    }
+}
+
+#[test]
+fn every_promise_holds_under_every_seed() {
+    let setting = |name, default| std::env::var(name).map_or(default, |text| text.parse().unwrap());
+    let first: u64 = setting("SIMULATION_SEED", 0);
+    let (next, end) = (AtomicU64::new(first), first + setting("SIMULATION_SEEDS", 2000));
+    let run_until_broken = || {
+        let mut seeds = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed)).take_while(|seed| *seed < end);
+        let broken = seeds.find_map(|seed| Some(format!("SIMULATION_SEED={seed}: {}", simulate(seed).err()?)));
+        next.store(end, Ordering::Relaxed);
+        broken
+    };
+    let broken: Vec<String> = std::thread::scope(|scope| {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let threads: Vec<_> = (0..cores).map(|_| scope.spawn(run_until_broken)).collect();
+        threads.into_iter().filter_map(|thread| thread.join().unwrap()).collect()
+    });
+    assert!(broken.is_empty(), "{}", broken.join("\n"));
+}
+
+#[test]
+fn a_hook_finds_the_pace_of_every_kind_of_limiter() {
+    for limiter in [Limiter::FixedWindow, Limiter::SlidingWindow, Limiter::Bucket(1.0), Limiter::Bucket(0.02)] {
+        for (per_second, retry_after) in [5, 50, 500].into_iter().flat_map(|rate| [(rate, 0), (rate, 1)]) {
+            assert_eq!(limited(1, per_second, limiter, SECOND * retry_after, Duration::from_millis(5)), Ok(()));
+        }
+    }
+}
+
+#[test]
+fn refusals_that_no_pace_cures_do_not_keep_a_hook_slow() {
+    let arrivals = |share, retry_after, is_ordered| {
+        let refusal = Answer { retry_after: SECOND * retry_after, ..Answer::of(Outcome::SlowDown) };
+        let receiver = Receiver::new(Behaviour::Flaky(share, refusal), Duration::from_millis(20));
+        let mut world = world(1, receiver, 64, DEFAULT_FAIL_AFTER);
+        world.store.hook.settings.ordered = is_ordered;
+        world.store.hook.settings.format.retry.delays = vec![Decimal(0.05); 5];
+        world.plan(Duration::ZERO, Incident::Publish(3000));
+        assert_eq!(world.run(), Ok(()));
+        world.checker.taken_at.values().filter(|at| **at <= SECOND * 60).count()
+    };
+    // The last two are bound by their holds and by their one request at a time.
+    for (share, retry_after, is_ordered, at_least) in [
+        (0.02, 0, false, 2900),
+        (0.1, 0, false, 2900),
+        (0.3, 0, false, 2900),
+        (0.05, 1, false, 300),
+        (0.1, 0, true, 800),
+    ] {
+        let arrived = arrivals(share, retry_after, is_ordered);
+        assert!(arrived >= at_least, "with {share} refused, {arrived} arrived in a minute");
+    }
+}
+
+#[test]
+fn an_outage_of_hours_costs_a_backlog_nothing_and_its_end_is_noticed_within_a_minute() {
+    for outcome in [Outcome::Unreachable, Outcome::SlowDown] {
+        let receiver = Receiver::new(Behaviour::Always(Answer::of(outcome)), Duration::from_millis(20));
+        let (mut world, back_at) = (world(1, receiver, 64, DEFAULT_FAIL_AFTER), Duration::from_hours(5));
+        world.plan(Duration::ZERO, Incident::Publish(500));
+        world.plan(back_at, Incident::Become(healthy()));
+        assert_eq!(world.run(), Ok(()));
+        assert!(world.checker.taken_at.values().filter(|at| **at <= back_at + SECOND * 70).count() == 500);
+        assert!(world.store.rows.values().filter(|row| row.tries > 0).count() <= 20 + 32);
+        assert!(world.checker.requests < 500 + 52 + 5 * 60 + 10, "{} requests", world.checker.requests);
+    }
+}
+
+#[test]
+fn a_receiver_that_stays_away_fails_its_hook_after_a_day() {
+    let receiver = Receiver::new(Behaviour::Always(Answer::of(Outcome::Unreachable)), SECOND);
+    for events in [1, 100] {
+        let mut world = world(1, receiver.clone(), 64, DEFAULT_FAIL_AFTER);
+        world.plan(Duration::ZERO, Incident::Publish(events));
+        assert_eq!(world.run(), Ok(()));
+        assert_eq!(world.store.hook.state.status, HookStatus::Failed);
+        assert!((22..28).contains(&(world.elapsed.as_secs() / 3600)), "{:?}", world.elapsed);
+    }
+}

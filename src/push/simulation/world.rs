@@ -1,0 +1,427 @@
+//! Virtual time, and the nodes that drive the machine in it as `worker` and `supervisor` do in real time.
+
+use std::{
+    collections::BTreeMap,
+    sync::LazyLock,
+    time::{Duration, Instant},
+};
+
+use rand::{RngExt, rngs::SmallRng};
+
+use super::{Verdict, checker::Checker, ensure, incidents::Incident, receiver::Receiver, store::ModelStore};
+use crate::{
+    clock::{Reading, SteadyClock, Step},
+    model::{
+        delivery::Attempt,
+        ids::EventId,
+        outcome::Outcome,
+        report::{Receipt, Recording, Report},
+        time::Timestamp,
+    },
+    push::machine::{Action, Ended, Job, Loaded, Machine, Now, Pace, Query},
+};
+
+const EPOCH: Timestamp = Timestamp(1_800_000_000_000);
+const MOST_STEPS: usize = 2_000_000;
+/// A machine that acts this often without time passing is spinning.
+const MOST_ACTIONS_AT_ONCE: usize = 10_000;
+
+type WorkerId = usize;
+
+enum Happening {
+    Incident(Incident),
+    /// Starts a worker if the hook has none, and has work.
+    Supervise,
+    Wake(WorkerId),
+    Read(WorkerId, Query),
+    Loaded(WorkerId, Option<Loaded>),
+    Commit(WorkerId, Report),
+    Deliver(WorkerId, Input),
+}
+
+enum Input {
+    /// With the epoch of the health that it was sent under.
+    Ended(Box<Ended>, u32),
+    Receipt(Box<Receipt>),
+}
+
+struct Worker {
+    machine: Machine,
+    /// What arrives during a load waits here.
+    inbox: Vec<Input>,
+    is_loading: bool,
+    has_change: bool,
+    wakes_at: Option<Duration>,
+    listens_beyond: Option<EventId>,
+    /// Its node is frozen until then.
+    thaws_at: Duration,
+}
+
+pub struct World {
+    pub rng: SmallRng,
+    pub store: ModelStore,
+    /// By destination.
+    pub receivers: BTreeMap<String, Receiver>,
+    pub checker: Checker,
+    pub retention: Duration,
+    pub elapsed: Duration,
+    /// How far the wall clock is off, in milliseconds.
+    pub clock_error: i64,
+    pub store_fails_until: Duration,
+    fail_after: Duration,
+    start: Instant,
+    clock: SteadyClock,
+    agenda: BTreeMap<(Duration, usize), Happening>,
+    scheduled: usize,
+    workers: BTreeMap<WorkerId, Worker>,
+    /// The other workers have lost the hook, and may not know it yet.
+    owner: Option<WorkerId>,
+    /// What a hook without a worker waits for: an event beyond this id, or this moment.
+    idle: (EventId, Option<Duration>),
+    pace: Pace,
+}
+
+impl World {
+    pub fn new(rng: SmallRng, store: ModelStore, fail_after: Duration) -> Self {
+        let start = Instant::now();
+        Self {
+            rng,
+            store,
+            receivers: BTreeMap::new(),
+            checker: Checker::default(),
+            retention: Duration::from_hours(240),
+            elapsed: Duration::ZERO,
+            clock_error: 0,
+            store_fails_until: Duration::ZERO,
+            fail_after,
+            start,
+            clock: SteadyClock::new(Reading { wall: EPOCH, instant: start }),
+            agenda: BTreeMap::new(),
+            scheduled: 0,
+            workers: BTreeMap::new(),
+            owner: None,
+            idle: (0, None),
+            pace: Pace::default(),
+        }
+    }
+
+    fn trace(&self, what: std::fmt::Arguments<'_>) {
+        static IS_WANTED: LazyLock<bool> =
+            LazyLock::new(|| std::env::var("SIMULATION_SEEDS").is_ok_and(|count| count == "1"));
+        if *IS_WANTED {
+            println!("{:.3} {what}", self.elapsed.as_secs_f64());
+        }
+    }
+
+    pub fn plan(&mut self, after: Duration, incident: Incident) {
+        self.schedule(after, Happening::Incident(incident));
+    }
+
+    fn schedule(&mut self, after: Duration, happening: Happening) {
+        self.scheduled += 1;
+        self.agenda.insert((self.elapsed + after, self.scheduled), happening);
+    }
+
+    /// Mostly a millisecond or two, and now and then long enough for much to happen meanwhile.
+    fn schedule_query(&mut self, happening: Happening) {
+        let longest = if self.rng.random_ratio(1, 50) { 300_000 } else { 2000 };
+        let delay = Duration::from_micros(self.rng.random_range(1..longest));
+        self.schedule(delay, happening);
+    }
+
+    pub fn now(&mut self) -> Now {
+        let instant = self.start + self.elapsed;
+        let (time, step) =
+            self.clock.read(Reading { wall: Timestamp((EPOCH + self.elapsed).0 + self.clock_error), instant });
+        if step == Some(Step::Followed) {
+            self.checker.clock_stepped();
+            self.announce_change();
+        }
+        Now { time, instant }
+    }
+
+    /// How far hooklog's time is from the true one, in milliseconds.
+    pub fn time_error(&mut self) -> i64 {
+        self.now().time.0 - (EPOCH + self.elapsed).0
+    }
+
+    /// Runs until nothing is left to happen.
+    pub fn run(&mut self) -> Verdict {
+        for _ in 0..MOST_STEPS {
+            let Some(((at, _), happening)) = self.agenda.pop_first() else { return Ok(()) };
+            self.elapsed = at;
+            self.happen(happening).map_err(|fault| format!("at {at:?}: {fault}"))?;
+        }
+        Err("the work never ends".into())
+    }
+
+    fn happen(&mut self, happening: Happening) -> Verdict {
+        match happening {
+            Happening::Incident(incident) => {
+                self.trace(format_args!("{incident:?}"));
+                self.suffer(incident)
+            }
+            Happening::Supervise => self.supervise(),
+            Happening::Wake(id) => self.drive(id),
+            Happening::Read(id, query) => {
+                self.read(id, query);
+                Ok(())
+            }
+            Happening::Loaded(id, loaded) => {
+                let now = self.now();
+                let Some(worker) = self.workers.get_mut(&id) else { return Ok(()) };
+                worker.is_loading = false;
+                match loaded {
+                    Some(loaded) => worker.machine.loaded(loaded),
+                    None => worker.machine.load_failed(now),
+                }
+                self.drive(id)
+            }
+            Happening::Commit(id, report) => self.commit(id, report),
+            Happening::Deliver(id, input) => {
+                if let Some(worker) = self.workers.get_mut(&id) {
+                    worker.inbox.push(input);
+                }
+                self.drive(id)
+            }
+        }
+    }
+
+    pub fn announce_events(&mut self) {
+        match self.owner {
+            Some(id) if self.workers[&id].listens_beyond.is_some_and(|last| last < self.store.head) => {
+                self.schedule(Duration::ZERO, Happening::Wake(id));
+            }
+            Some(_) => {}
+            None => self.schedule_query(Happening::Supervise),
+        }
+    }
+
+    pub fn announce_change(&mut self) {
+        match self.owner.and_then(|id| Some((id, self.workers.get_mut(&id)?))) {
+            Some((id, worker)) => {
+                worker.has_change = true;
+                self.schedule(Duration::ZERO, Happening::Wake(id));
+            }
+            None => self.look_afresh(),
+        }
+    }
+
+    fn look_afresh(&mut self) {
+        self.idle = (self.store.hook.state.position, Some(Duration::ZERO));
+        self.schedule_query(Happening::Supervise);
+    }
+
+    /// `kill -9`. A report that is on its way may still be committed, but not after the next worker has started.
+    pub fn crash(&mut self) -> Verdict {
+        let Some(id) = self.owner else { return Ok(()) };
+        let last_commit =
+            self.agenda.extract_if(.., |_, next| matches!(next, Happening::Commit(by, _) if *by == id)).next();
+        if let Some((_, commit)) = last_commit.filter(|_| self.rng.random()) {
+            self.happen(commit)?;
+        }
+        self.workers.remove(&id);
+        self.lose_owner()
+    }
+
+    /// The owner's node freezes, and another takes the hook. It wakes up later, with its attempts and reports.
+    pub fn take_over(&mut self, frozen_for: Duration) -> Verdict {
+        let Some((id, worker)) = self.owner.and_then(|id| Some((id, self.workers.get_mut(&id)?))) else {
+            return Ok(());
+        };
+        worker.thaws_at = self.elapsed + frozen_for;
+        worker.has_change = true;
+        self.schedule(frozen_for, Happening::Wake(id));
+        self.lose_owner()
+    }
+
+    fn lose_owner(&mut self) -> Verdict {
+        self.owner = None;
+        self.look_afresh();
+        let now = self.now();
+        self.checker.owner_lost(&self.store, now.time)
+    }
+
+    /// A clean stop, after which the hook carries on.
+    pub fn stop_gracefully(&mut self) {
+        if let Some((id, worker)) = self.owner.and_then(|id| Some((id, self.workers.get_mut(&id)?))) {
+            worker.machine.stop();
+            self.schedule(Duration::ZERO, Happening::Wake(id));
+        }
+    }
+
+    fn supervise(&mut self) -> Verdict {
+        let (position, due_at) = self.idle;
+        if self.owner.is_some() || !self.store.hook.pushes() || self.store.is_suspended {
+            return Ok(());
+        }
+        if self.store.head <= position && due_at.is_none_or(|due_at| due_at > self.elapsed) {
+            return Ok(());
+        }
+        if self.store.head <= position && due_at == Some(Duration::ZERO) {
+            let now = self.now();
+            return self.rest(position, self.store.due_on(), now);
+        }
+        let machine = Machine::new(self.store.stored_hook(), std::mem::take(&mut self.pace), self.fail_after);
+        let worker = Worker {
+            machine,
+            inbox: Vec::new(),
+            is_loading: false,
+            has_change: false,
+            wakes_at: None,
+            listens_beyond: None,
+            thaws_at: Duration::ZERO,
+        };
+        self.scheduled += 1;
+        self.workers.insert(self.scheduled, worker);
+        self.owner = Some(self.scheduled);
+        self.drive(self.scheduled)
+    }
+
+    fn rest(&mut self, position: EventId, due_on: Option<Timestamp>, now: Now) -> Verdict {
+        let wait = due_on.map(|due_on| due_on.since(now.time) + Duration::from_micros(1));
+        self.idle = (position, wait.map(|wait| self.elapsed + wait));
+        wait.into_iter().chain([Duration::ZERO]).for_each(|wait| self.schedule(wait, Happening::Supervise));
+        Ok(())
+    }
+
+    fn drive(&mut self, id: WorkerId) -> Verdict {
+        let now = self.now();
+        let Some(mut worker) = self.workers.remove(&id) else { return Ok(()) };
+        if worker.is_loading || worker.thaws_at > self.elapsed {
+            self.workers.insert(id, worker);
+            return Ok(());
+        }
+        self.hand_over_inputs(id, &mut worker, now);
+        let is_owner = self.owner == Some(id);
+        for _ in 0..MOST_ACTIONS_AT_ONCE {
+            match worker.machine.next(now, is_owner) {
+                Action::Load(query) => {
+                    worker.is_loading = true;
+                    self.schedule_query(Happening::Read(id, query));
+                }
+                Action::Send(job) => {
+                    self.send(id, job, now)?;
+                    continue;
+                }
+                Action::Record(report) => {
+                    let company = Duration::from_millis(self.rng.random_range(0..30));
+                    self.schedule(company, Happening::Commit(id, report));
+                    continue;
+                }
+                Action::Note(_) => continue,
+                // A worker lingers for a while, or not at all on a crowded node.
+                Action::Wait(wait) if wait.is_idle && (wait.until.is_none() || self.rng.random()) => {
+                    let (position, due_on) = (worker.machine.position(), worker.machine.due_on(now.time));
+                    self.leave(id, worker, now)?;
+                    return if is_owner { self.rest(position, due_on, now) } else { Ok(()) };
+                }
+                Action::Wait(wait) => {
+                    worker.listens_beyond = wait.event_beyond;
+                    let wakes_at = wait.until.map(|until| until - self.start);
+                    ensure(wakes_at.is_none_or(|at| at > self.elapsed), || "a timer is set in the past".into())?;
+                    if let Some(at) = wakes_at.filter(|at| worker.wakes_at.replace(*at) != Some(*at)) {
+                        let lateness = Duration::from_micros(self.rng.random_range(0..1000));
+                        self.schedule(at - self.elapsed + lateness, Happening::Wake(id));
+                    }
+                }
+                Action::Stop => {
+                    self.leave(id, worker, now)?;
+                    is_owner.then(|| self.look_afresh());
+                    return Ok(());
+                }
+            }
+            self.workers.insert(id, worker);
+            return Ok(());
+        }
+        Err("the machine spins".into())
+    }
+
+    fn hand_over_inputs(&mut self, id: WorkerId, worker: &mut Worker, now: Now) {
+        if std::mem::take(&mut worker.has_change) {
+            worker.machine.hook_changed();
+        }
+        for input in worker.inbox.drain(..) {
+            match input {
+                Input::Ended(ended, epoch) => {
+                    if self.owner == Some(id) {
+                        let is_current = epoch == self.store.hook.state.health.epoch;
+                        self.checker.answered(ended.job.event.id, ended.answer, is_current, now.time);
+                    }
+                    worker.machine.attempt_ended(*ended);
+                }
+                Input::Receipt(receipt) => worker.machine.recorded(*receipt, now),
+            }
+        }
+        worker.machine.log_grew(self.store.head);
+    }
+
+    fn leave(&mut self, id: WorkerId, worker: Worker, now: Now) -> Verdict {
+        if self.owner.take_if(|owner| *owner == id).is_none() {
+            return Ok(());
+        }
+        if worker.machine.hook().state.revision != self.store.hook.state.revision {
+            self.checker.health_was_lost(&self.store, now.time);
+        }
+        self.pace = worker.machine.into_pace();
+        self.checker.owner_left()
+    }
+
+    fn send(&mut self, id: WorkerId, job: Job, now: Now) -> Verdict {
+        self.checker.sending(&job, &self.store, self.elapsed, now.time)?;
+        let destination = self.store.hook.settings.destination.clone();
+        let receiver = destination.as_ref().and_then(|name| self.receivers.get_mut(name)).ok_or("no such receiver")?;
+        let (answer, latency) = (receiver.answer(job.event.id, self.elapsed, &mut self.rng), receiver.latency);
+        self.trace(format_args!("event {} {:?} {:?}: {answer:?}", job.event.id, job.reason, job.waiting.delivery));
+        let is_taken = answer.outcome == Outcome::Taken;
+        if is_taken {
+            self.checker.taken_at.entry(job.event.id).or_insert(self.elapsed);
+        }
+        // A limiter refuses at the door, before the work that takes the time.
+        let longest = if answer.outcome == Outcome::SlowDown { latency / 10 } else { latency };
+        let duration = longest.mul_f64(self.rng.random_range(0.5..1.0));
+        let attempt = Attempt {
+            attempted_on: now.time,
+            duration_ms: duration.as_millis() as u64,
+            response_status: None,
+            response_body: None,
+            error: destination.filter(|_| !is_taken),
+        };
+        let ended = Ended { job, answer, attempt, jitter: self.rng.random_range(-1.0..1.0) };
+        self.schedule(duration, Happening::Deliver(id, Input::Ended(ended.into(), self.store.hook.state.health.epoch)));
+        Ok(())
+    }
+
+    /// Whether a query reaches the database, and whether its answer comes back.
+    fn luck(&mut self) -> (bool, bool) {
+        if self.elapsed < self.store_fails_until {
+            (self.rng.random(), self.rng.random_ratio(1, 4))
+        } else {
+            (true, true)
+        }
+    }
+
+    fn read(&mut self, id: WorkerId, query: Query) {
+        let ((arrives, is_answered), now) = (self.luck(), self.now());
+        let Some(worker) = self.workers.get(&id) else { return };
+        let loaded = arrives.then(|| self.store.load(query, worker.machine.hook(), self.owner == Some(id), now.time));
+        self.schedule_query(Happening::Loaded(id, loaded.filter(|_| is_answered)));
+    }
+
+    fn commit(&mut self, id: WorkerId, report: Report) -> Verdict {
+        let ((arrives, is_answered), now) = (self.luck(), self.now());
+        let is_owner = self.owner == Some(id);
+        if arrives && is_owner {
+            self.trace(format_args!("recording up to {}: {:?}", report.position, report.health));
+            self.checker.recording(&report, &self.store, self.fail_after, now.time)?;
+            self.store.record(&report);
+        }
+        let recording = match (arrives && is_answered, is_owner) {
+            (false, _) => Recording::Failed,
+            (true, true) => Recording::Committed,
+            (true, false) => Recording::Rejected,
+        };
+        self.schedule_query(Happening::Deliver(id, Input::Receipt(Box::new(Receipt { report, recording }))));
+        Ok(())
+    }
+}

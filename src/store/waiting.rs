@@ -1,0 +1,118 @@
+//! Reading the deliveries that wait for an attempt, with their events.
+
+use std::collections::{HashMap, HashSet};
+
+use diesel::{dsl::sql, prelude::*, sql_types::Bool};
+
+use super::{
+    Db,
+    deliveries::{DeliveryRow, delivery},
+    schema::deliveries,
+};
+use crate::model::{
+    delivery::{Delivery, DeliveryStatus, Waiting},
+    error::Result,
+    hook::Hook,
+    ids::EventId,
+    page::{Budget, Feed, Life, Selection, Span},
+    time::Timestamp,
+};
+
+/// How many rows one read passes over because they are in flight or unrecorded.
+const MOST_SKIPPED: usize = 512;
+/// How far a probe looks into the log for a matching event.
+const PROBE_REACH: Budget = Budget { events: 32, bytes: 256 << 10 };
+
+// The conditions of the partial indexes, which a planner recognises only as literals.
+const IN_LINE: &str = "deliveries.status = 1 AND NOT deliveries.replayed";
+const REPLAYED: &str = "deliveries.replayed";
+
+impl Db {
+    /// The retries that are due, and when the first of the others is.
+    pub fn due_retries(
+        &mut self,
+        hook: &Hook,
+        due_by: Timestamp,
+        only_replayed: bool,
+        skip: &HashSet<EventId>,
+        budget: Budget,
+    ) -> Result<(Vec<Waiting>, Option<Timestamp>)> {
+        let limit = budget.events + skip.len().min(MOST_SKIPPED) + 1;
+        let rows = run!(self, |conn| {
+            let mut query = deliveries::table
+                .filter(deliveries::hook_id.eq(hook.key.0))
+                .filter(deliveries::next_attempt_on.is_not_null())
+                .select(DeliveryRow::as_select())
+                .into_boxed();
+            if only_replayed {
+                query = query.filter(sql::<Bool>(REPLAYED));
+            }
+            query.order((deliveries::next_attempt_on, deliveries::event_id)).limit(limit as i64).load(conn)
+        })?;
+        let mut rows: Vec<_> = rows.into_iter().map(delivery).collect();
+        let unread_from = rows.get(limit - 1).and_then(|(_, row)| row.next_attempt_on);
+        rows.retain(|(id, _)| !skip.contains(id));
+        let due = rows.iter().take(budget.events).filter(|(_, row)| row.next_attempt_on <= Some(due_by));
+        let due = self.with_events(hook, due.copied().collect(), budget.bytes)?;
+        let left = rows.iter().find(|(id, _)| !due.iter().any(|waiting| waiting.event_id == *id));
+        Ok((due, left.and_then(|(_, row)| row.next_attempt_on).or(unread_from)))
+    }
+
+    /// The oldest retrying deliveries that were not replayed.
+    pub fn retries_in_line(&mut self, hook: &Hook, budget: Budget) -> Result<Vec<Waiting>> {
+        let query = deliveries::table
+            .filter(deliveries::hook_id.eq(hook.key.0))
+            .filter(sql::<Bool>(IN_LINE))
+            .order(deliveries::event_id)
+            .limit(budget.events as i64);
+        let rows = run!(self, |conn| query.select(DeliveryRow::as_select()).load(conn))?;
+        self.with_events(hook, rows.into_iter().map(delivery).collect(), budget.bytes)
+    }
+
+    /// The oldest retrying deliveries in a span.
+    pub fn retries_within(&mut self, hook: &Hook, span: Span, budget: Budget) -> Result<Vec<Waiting>> {
+        let rows = self.delivery_rows(hook.key, Some(DeliveryStatus::Retrying), span, budget.events)?;
+        self.with_events(hook, rows, budget.bytes)
+    }
+
+    /// The first event in the span's direction that is retrying, or lies beyond `position` and has not been tried.
+    pub fn first_waiting(
+        &mut self,
+        hook: &Hook,
+        span: Span,
+        position: EventId,
+        skip: &HashSet<EventId>,
+    ) -> Result<Option<Waiting>> {
+        let mut rows = self.delivery_rows(hook.key, Some(DeliveryStatus::Retrying), span, skip.len() + 1)?;
+        rows.retain(|(id, _)| !skip.contains(id));
+        rows.truncate(1);
+        let retrying = self.with_events(hook, rows, 0)?;
+
+        let beyond = Span { above: span.above.max(position), through: span.through.min(self.head(hook.log)?), ..span };
+        let mut events = self.scan(&hook.selection(Life::Any), beyond, PROBE_REACH)?.events;
+        let tried = self.deliveries_of(hook.key, &events.iter().map(|event| event.id).collect::<Vec<_>>())?;
+        events.retain(|event| !tried.contains_key(&event.id) && !skip.contains(&event.id));
+        let untried = events.into_iter().find(|event| hook.matches(event)).map(Waiting::untried);
+
+        let found = retrying.into_iter().chain(untried);
+        Ok(found.min_by_key(|waiting| if span.descending { -waiting.event_id } else { waiting.event_id }))
+    }
+
+    /// Joins rows to their events, oldest first and as far as `bytes` goes. Expired events are included.
+    pub(super) fn with_events(
+        &mut self,
+        hook: &Hook,
+        mut rows: Vec<(EventId, Delivery)>,
+        bytes: usize,
+    ) -> Result<Vec<Waiting>> {
+        rows.sort_by_key(|(id, _)| *id);
+        let ids: Vec<EventId> = rows.iter().map(|(id, _)| *id).collect();
+        // Not the hook's own feed: existing deliveries run their course when `includeSuborgs` changes.
+        let selection = Selection::all(Feed::of(hook.log, hook.org, true), Life::Any);
+        let page = self.pick(&selection, &ids, Span::upwards(0, EventId::MAX), Budget { events: ids.len(), bytes })?;
+        let mut events: HashMap<_, _> = page.events.into_iter().map(|event| (event.id, event)).collect();
+        let waiting =
+            |(event_id, delivery)| Waiting { event_id, delivery, has_row: true, event: events.remove(&event_id) };
+        Ok(rows.into_iter().take_while(|(id, _)| *id <= page.next).map(waiting).collect())
+    }
+}
