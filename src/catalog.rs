@@ -91,6 +91,15 @@ impl Catalog {
         self: &Arc<Self>,
         work: impl FnOnce(&mut Db) -> Result<T> + Send + 'static,
     ) -> Result<T> {
+        self.change_through(&self.store, work).await
+    }
+
+    /// The same, through a store that an account pays for.
+    pub async fn change_through<T: Send + 'static>(
+        self: &Arc<Self>,
+        store: &Store,
+        work: impl FnOnce(&mut Db) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
         let catalog = self.clone();
         let job = move |store: &Store| {
             // Taking the counter first makes changes take turns, so `work` may check and then write.
@@ -101,7 +110,7 @@ impl Catalog {
             }
             Ok(result)
         };
-        self.store.writing(job).await
+        store.writing(job).await
     }
 
     /// Catches up with the other nodes. False if there cannot be any, so that asking again is pointless.

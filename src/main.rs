@@ -3,6 +3,7 @@
 #![forbid(unsafe_code)]
 
 mod api;
+mod budget;
 mod catalog;
 mod cli;
 mod clock;
@@ -22,9 +23,6 @@ mod store;
 mod trouble;
 mod vault;
 mod wire;
-
-// Bundled libpq needs OpenSSL linked, and Cargo links only the crates that are named.
-use openssl_sys as _;
 
 fn main() -> std::process::ExitCode {
     cli::run()

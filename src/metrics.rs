@@ -13,6 +13,7 @@ use prometheus_client::{
 };
 
 type Seconds = Gauge<f64, AtomicU64>;
+type ByResource<M> = Family<[(&'static str, &'static str); 1], M>;
 type ByLog<M> = Family<[(&'static str, String); 1], M>;
 
 pub struct Metrics {
@@ -40,10 +41,21 @@ pub struct Metrics {
     pub purged: Counter,
     pub purge_lag_seconds: Seconds,
     pub nodes: Gauge,
+    pub rate_limited: Counter,
+    budget_used: ByResource<Gauge<f64, AtomicU64>>,
+    budget_waiting: ByResource<Gauge>,
+    budget_waits: ByResource<Counter>,
     ct_lag: ByLog<Gauge>,
     ct_entries: ByLog<Counter>,
     ct_unparsable: ByLog<Counter>,
     ct_errors: ByLog<Counter>,
+}
+
+/// Of one resource that accounts have budgets for.
+pub struct BudgetMetrics {
+    pub used: Gauge<f64, AtomicU64>,
+    pub waiting: Gauge,
+    pub waits: Counter,
 }
 
 /// Of one Certificate Transparency log.
@@ -125,6 +137,10 @@ impl Default for Metrics {
                 Gauge::default(),
             ),
             nodes: add(to, "nodes", "Nodes that take hooks", Gauge::default()),
+            rate_limited: add(to, "rate_limited_requests", "API requests refused by --rate-limit", Counter::default()),
+            budget_used: add(to, "budget_used_ratio", "The share of a resource that is held", Family::default()),
+            budget_waiting: add(to, "budget_waiting", "Hooks and requests that a budget holds back", Family::default()),
+            budget_waits: add(to, "budget_waits", "Times that a budget has held work back", Family::default()),
             ct_lag: add(to, "ct_lag_entries", "Entries of a CT log that this node has yet to read", Family::default()),
             ct_entries: add(to, "ct_entries", "Entries read from a CT log", Family::default()),
             ct_unparsable: add(to, "ct_unparsable_entries", "Entries skipped as unparsable", Family::default()),
@@ -135,6 +151,15 @@ impl Default for Metrics {
 }
 
 impl Metrics {
+    pub fn of_budget(&self, resource: &'static str) -> BudgetMetrics {
+        let label = [("resource", resource)];
+        BudgetMetrics {
+            used: self.budget_used.get_or_create_owned(&label),
+            waiting: self.budget_waiting.get_or_create_owned(&label),
+            waits: self.budget_waits.get_or_create_owned(&label),
+        }
+    }
+
     pub fn of_ct_log(&self, name: &str) -> CtMetrics {
         let label = [("log", name.replace(['"', '\\'], "_"))];
         CtMetrics {

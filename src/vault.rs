@@ -1,6 +1,6 @@
 //! Encryption at rest for hooks' credentials and the console's sessions.
 
-use anyhow::ensure;
+use anyhow::{anyhow, ensure};
 use chacha20poly1305::{
     KeyInit, XChaCha20Poly1305,
     aead::{Aead, Payload},
@@ -33,8 +33,27 @@ impl Vault {
         Ok(Self(XChaCha20Poly1305::new(&key)))
     }
 
+    /// A key is the same with or without a line end. A database that was first given it with one keeps that spelling.
+    pub fn open_with(secret_key: &str, db: &mut Db) -> Result<anyhow::Result<Self>> {
+        let bare = secret_key.trim_end_matches(['\r', '\n']);
+        if db.meta(KEY_CHECK)?.is_some() {
+            for line_end in ["\n", "\r\n", "\r", "\n\n", "\r\n\r\n", &secret_key[bare.len()..]] {
+                match Self::new(&format!("{bare}{line_end}")) {
+                    Ok(vault) if vault.fits(db)? => return Ok(Ok(vault)),
+                    _ => {}
+                }
+            }
+        }
+        Ok(match Self::new(bare) {
+            Ok(vault) if !vault.fits(db)? => Err(anyhow!(
+                "wrong secret key: it is not the one that this database was created with; pass that one as --secret-key"
+            )),
+            vault => vault,
+        })
+    }
+
     /// Whether this is the key that the database was first used with.
-    pub fn fits(&self, db: &mut Db) -> Result<bool> {
+    fn fits(&self, db: &mut Db) -> Result<bool> {
         let stored = db.meta_or_insert(KEY_CHECK, &self.encrypt(b"", KEY_CHECK.as_bytes())?)?;
         Ok(self.decrypt(&stored, KEY_CHECK.as_bytes()).is_some())
     }

@@ -6,6 +6,7 @@
 mod delivery;
 mod driver;
 mod growth;
+mod neighbours;
 mod pacing;
 mod relay;
 #[allow(dead_code, unused_imports)]
@@ -23,6 +24,7 @@ const PARTS: &[(&str, &str, fn())] = &[
     ("delivery", "https", delivery::https),
     ("pacing", "limited", pacing::limited_receivers),
     ("pacing", "ordered", pacing::ordered_with_retries),
+    ("neighbours", "loud", neighbours::each_and_all),
     ("growth", "size", growth::size),
     ("growth", "backlog", growth::backlog),
     ("growth", "idle", growth::idle),

@@ -16,18 +16,22 @@ use bytes::{Bytes, BytesMut};
 use flate2::read::{MultiGzDecoder, ZlibDecoder};
 use futures_util::StreamExt;
 use serde::de::DeserializeOwned;
-use tokio::sync::{Semaphore, SemaphorePermit};
 
-use super::auth;
-use crate::model::{
-    error::{Code, Error, Result, quoted},
-    input, text,
+use super::{auth, payer::payer};
+use crate::{
+    budget::{Budget, Held, LARGE_BYTES, Resource},
+    model::{
+        error::{Code, Error, Result, quoted},
+        input, text,
+    },
 };
 
-/// Large bodies share this much memory, over all connections.
-const SHARED_BYTES: usize = 128 << 20;
-const SMALL_BYTES: usize = 64 << 10;
-static SHARED: Semaphore = Semaphore::const_new(SHARED_BYTES);
+/// All that a client without a token has to send is a token.
+const ANONYMOUS_BYTES: usize = 8 << 10;
+/// How long a large body waits for room before it is refused.
+const PATIENCE: Duration = Duration::from_secs(5);
+/// About what it takes to check, hash and store a byte.
+const NANOS_PER_BYTE: u64 = 5;
 
 #[derive(Clone, Copy)]
 pub struct SizeLimit {
@@ -60,23 +64,30 @@ impl FromRequest for Body {
     }
 }
 
-/// A share of the memory for large bodies.
-#[derive(Default)]
-struct Room(Option<SemaphorePermit<'static>>);
+/// A body's place in its account's budget. A small one needs none.
+struct Room {
+    budget: Option<Budget>,
+    held: Option<Held>,
+}
 
 impl Room {
-    fn grow_to(&mut self, size: usize) -> Result<()> {
-        let held = self.0.as_ref().map_or(0, SemaphorePermit::num_permits);
-        let lacking = size.min(SHARED_BYTES).saturating_sub(SMALL_BYTES + held);
-        if lacking > 0 {
-            let more = SHARED.try_acquire_many(lacking as u32);
-            let more =
-                more.map_err(|_| Code::Overloaded.because("too many large requests at once; try again shortly"))?;
-            match &mut self.0 {
-                Some(permit) => permit.merge(more),
-                None => self.0 = Some(more),
+    /// Waits until the account has room, and then takes what the body is known to need.
+    async fn grow_to(&mut self, size: usize) -> Result<()> {
+        let Some(budget) = self.budget.as_ref().filter(|_| size >= LARGE_BYTES) else { return Ok(()) };
+        let lacking = size.saturating_sub(self.held.as_ref().map_or(0, Held::amount));
+        match &mut self.held {
+            None => {
+                let _turn = Box::pin(budget.turn_within(Resource::Uploads, PATIENCE)).await?;
+                self.held = Some(budget.hold(Resource::Uploads, size));
             }
+            // Two bodies of unknown length would wait for each other, so one that outgrows the room is refused.
+            Some(held) if budget.has_room(Resource::Uploads) || budget.held(Resource::Uploads) == held.amount() => {
+                held.add(lacking);
+            }
+            Some(_) if lacking == 0 => {}
+            Some(_) => return Err(Code::Overloaded.because("too many large requests at once; try again shortly")),
         }
+        budget.spend(Duration::from_nanos(lacking as u64 * NANOS_PER_BYTE));
         Ok(())
     }
 }
@@ -101,20 +112,25 @@ impl Body {
     }
 
     pub async fn receive_ordinary(self) -> Result<Received> {
+        if payer(&self.request).is_none() {
+            return self.receive(SizeLimit { bytes: ANONYMOUS_BYTES, flag: "without a token" }).await;
+        }
         let bytes = auth::app(&self.request)?.limits.body_bytes;
         self.receive(SizeLimit { bytes, flag: "--max-body-size" }).await
     }
 
     pub async fn receive(mut self, limit: SizeLimit) -> Result<Received> {
-        let (time, mut room) = (auth::app(&self.request)?.limits.body_time, Room::default());
+        let (time, mut room) =
+            (auth::app(&self.request)?.limits.body_time, Room { budget: payer(&self.request), held: None });
         let declared = self.header(CONTENT_LENGTH).and_then(|length| length.parse().ok());
         limit.check(declared.unwrap_or(0))?;
+        room.grow_to(declared.unwrap_or(0)).await?;
         let read = tokio::time::timeout(time, read(&mut self.payload, declared, limit, &mut room)).await;
         let packed = read.map_err(|_| too_slow(time))??;
         let bytes = match self.header(CONTENT_ENCODING).map(str::to_ascii_lowercase).as_deref() {
             None | Some("" | "identity") => packed,
-            Some("gzip" | "x-gzip") => unpack(MultiGzDecoder::new(&packed[..]), limit, &mut room)?,
-            Some("deflate") => unpack(ZlibDecoder::new(&packed[..]), limit, &mut room)?,
+            Some("gzip" | "x-gzip") => unpack(MultiGzDecoder::new(&packed[..]), limit, &mut room).await?,
+            Some("deflate") => unpack(ZlibDecoder::new(&packed[..]), limit, &mut room).await?,
             Some(other) => {
                 let message = format!("Content-Encoding {} is not supported; use gzip, deflate or none", quoted(other));
                 return Err(Code::InvalidEncoding.because(message));
@@ -144,7 +160,7 @@ async fn read(payload: &mut Payload, declared: Option<usize>, limit: SizeLimit, 
     while let Some(chunk) = payload.next().await {
         let chunk = chunk.map_err(|error| Code::InvalidEncoding.because(format!("the body was cut short: {error}")))?;
         limit.check(bytes.len() + chunk.len())?;
-        room.grow_to(bytes.len() + chunk.len())?;
+        room.grow_to(bytes.len() + chunk.len()).await?;
         if declared == Some(chunk.len()) {
             return Ok(chunk);
         }
@@ -153,16 +169,20 @@ async fn read(payload: &mut Payload, declared: Option<usize>, limit: SizeLimit, 
     Ok(bytes.freeze())
 }
 
-fn unpack(mut decoder: impl Read, limit: SizeLimit, room: &mut Room) -> Result<Bytes> {
+async fn unpack(mut decoder: impl Read, limit: SizeLimit, room: &mut Room) -> Result<Bytes> {
     let mut bytes = Vec::new();
     loop {
-        let read = decoder.by_ref().take(SMALL_BYTES as u64).read_to_end(&mut bytes).map_err(|error| {
+        let read = decoder.by_ref().take(64 << 10).read_to_end(&mut bytes).map_err(|error| {
             Code::InvalidEncoding.because(format!("the body does not unpack as its Content-Encoding says: {error}"))
         })?;
         limit.check(bytes.len())?;
-        room.grow_to(bytes.len())?;
+        room.grow_to(bytes.len()).await?;
         if read == 0 {
             return Ok(bytes.into());
+        }
+        if bytes.len() >= LARGE_BYTES {
+            // Other requests share this thread.
+            tokio::task::yield_now().await;
         }
     }
 }

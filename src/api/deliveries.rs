@@ -19,16 +19,16 @@ many!(DeliveryList { deliveries: DeliveryView });
 /// Needs the `read` scope. Newest event first.
 #[utoipa::path(get, path = "/v1/org/{org}/deliveries", tag = "Deliveries", params(DeliveryFilter, Paging),
     responses((status = 200, body = DeliveryList)))]
-pub async fn list_deliveries(app: State, access: Access<Read>, params: Params) -> Answer {
-    DeliveryList::of(deliveries::list(&app, &access, params.deliveries()?, params.paging()?).await?)
+pub async fn list_deliveries(access: Access<Read>, params: Params) -> Answer {
+    DeliveryList::of(deliveries::list(&access, params.deliveries()?, params.paging()?).await?)
 }
 
 /// Get a delivery with its attempts
 ///
 /// Needs the `read` scope.
 #[utoipa::path(get, path = "/v1/org/{org}/deliveries/{id}", tag = "Deliveries", responses((status = 200, body = DeliveryAnswer)))]
-pub async fn get_delivery(app: State, access: Access<Read>, id: Id) -> Answer {
-    DeliveryAnswer::of((deliveries::get(&app, &access, id.0).await?, Vec::new()))
+pub async fn get_delivery(access: Access<Read>, id: Id) -> Answer {
+    DeliveryAnswer::of((deliveries::get(&access, id.0).await?, Vec::new()))
 }
 
 /// Send a delivery once more

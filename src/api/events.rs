@@ -154,6 +154,6 @@ pub async fn list_events(app: State, access: Access<Read>, params: Params) -> An
 ///
 /// Needs the `read` scope. A parent finds its sub-orgs' events too.
 #[utoipa::path(get, path = "/v1/org/{org}/events/{id}", tag = "Events", responses((status = 200, body = described::EventAnswer)))]
-pub async fn get_event(app: State, access: Access<Read>, id: super::Id) -> Answer {
-    raw_json([br#"{"event":"#, &pull::event(&app, &access, &id.0).await?.body[..], b"}"].concat())
+pub async fn get_event(access: Access<Read>, id: super::Id) -> Answer {
+    raw_json([br#"{"event":"#, &pull::event(&access, &id.0).await?.body[..], b"}"].concat())
 }

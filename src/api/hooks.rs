@@ -13,7 +13,8 @@ use crate::{
     model::{error::Error, hook_change::HookChange},
     ops::{
         access::{Access, Caller, Manage, Read},
-        hook_actions::{self, Acknowledgement, Replay, Rotation},
+        acknowledge::{self, Acknowledgement},
+        hook_actions::{self, Replay, Rotation},
         hooks::{self, EventDestination, HookView, hook_id},
         paging::Paging,
         ping::{Ping, PingOptions, ping},
@@ -104,8 +105,8 @@ pub async fn replay(app: State, access: Access<Manage>, id: Id, body: Body) -> A
 /// List the distinct destinations in use
 #[utoipa::path(get, path = "/v1/org/{org}/eventDestinations", tag = "Hooks (manage)", params(Paging),
     responses((status = 200, body = DestinationList)))]
-pub async fn list_destinations(app: State, access: Access<Manage>, params: Params) -> Answer {
-    DestinationList::of(hooks::destinations(&app, &access, params.paging()?).await?)
+pub async fn list_destinations(access: Access<Manage>, params: Params) -> Answer {
+    DestinationList::of(hooks::destinations(&access, params.paging()?).await?)
 }
 
 /// Pull what a hook has not delivered
@@ -123,5 +124,5 @@ pub async fn list_undelivered(app: State, access: Access<Read>, id: Id, params: 
 #[utoipa::path(post, path = "/v1/org/{org}/eventHooks/{id}/ack", tag = "Falling back to pull",
     request_body = Acknowledgement, responses((status = 200, body = Done)))]
 pub async fn acknowledge(app: State, caller: Caller, request: HttpRequest, id: Id, body: Body) -> Answer {
-    done(hook_actions::acknowledge(&app, &caller, request.match_info().query("org"), &id.0, body.json()).await?)
+    done(acknowledge::acknowledge(&app, &caller, request.match_info().query("org"), &id.0, body.json()).await?)
 }

@@ -12,6 +12,7 @@ mod hooks;
 mod keys;
 mod openapi;
 mod orgs;
+pub mod payer;
 pub mod query;
 mod routes;
 mod stream;

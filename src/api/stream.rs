@@ -12,6 +12,7 @@ use super::{
     query::{EventFilters, Params},
 };
 use crate::{
+    budget::Resource,
     model::error::Error,
     ops::{
         access::{Access, Read},
@@ -25,7 +26,8 @@ const HEARTBEAT: &[u8] = b": heartbeat\n\n";
 /// Stream events
 ///
 /// Needs the `read` scope. Frames carry `id` and `data`; an `event: missed` frame reports expiry.
-/// It resumes from `Last-Event-ID`, `after` or `since`, and otherwise starts at the end.
+/// It resumes from `Last-Event-ID`, `after` or `since`, and otherwise starts at the end; the first frame has the `id` that
+/// it starts after.
 #[utoipa::path(get, path = "/v1/org/{org}/events/stream", tag = "Events", params(EventFilters),
     responses((status = 200, body = String, content_type = "text/event-stream")))]
 pub async fn stream_events(app: State, access: Access<Read>, request: HttpRequest, params: Params) -> Answer {
@@ -35,9 +37,11 @@ pub async fn stream_events(app: State, access: Access<Read>, request: HttpReques
         let last = last.to_str().ok().and_then(|text| text.parse().ok()).filter(|id| *id >= 0);
         query.after = Some(last.ok_or_else(|| Error::invalid("Last-Event-ID", "Last-Event-ID must be an event's id"))?);
     }
-    let (follower, first) = pull::follow(&app, access, query).await?;
+    let (follower, start, first) = pull::follow(&app, access, query).await?;
     // The next page is read only when the last has been written, so a stalled reader holds one page.
-    let opening = stream::iter([[HEARTBEAT, &frames(first)].concat().into()]);
+    // The first frame has no data, so a browser shows nothing, but it reconnects from that id.
+    let opening = [format!(": heartbeat\nid: {start}\n\n").as_bytes(), &frames(first)].concat();
+    let opening = stream::iter([follower.budget().count(Resource::Answers, opening.into())]);
     let body = opening.chain(stream::unfold(follower, next_frames)).map(Ok::<Bytes, Infallible>);
     let mut response = HttpResponse::Ok();
     response.content_type("text/event-stream").insert_header((CACHE_CONTROL, "no-cache"));
@@ -50,7 +54,7 @@ async fn next_frames(mut follower: Follower) -> Option<(Bytes, Follower)> {
     loop {
         match follower.next(heartbeat_at).await.ok()?.map(frames) {
             Some(frames) if frames.is_empty() => {}
-            Some(frames) => return Some((frames, follower)),
+            Some(frames) => return Some((follower.budget().count(Resource::Answers, frames), follower)),
             None => return (!follower.server_is_stopping()).then_some((HEARTBEAT.into(), follower)),
         }
     }

@@ -18,11 +18,11 @@ use crate::{
 #[derive(Args)]
 pub struct CtFlags {
     /// Follow this RFC 6962 log; may repeat
-    #[arg(long, env = "HOOKLOG_CT_LOG", value_delimiter = ',', value_name = "URL")]
+    #[arg(long, env = "HOOKLOG_CT_LOG", hide_env_values = true, value_delimiter = ',', value_name = "URL")]
     ct_log: Vec<String>,
 
     /// Follow this Static CT API log, by its monitoring URL; may repeat
-    #[arg(long, env = "HOOKLOG_CT_TILED_LOG", value_delimiter = ',', value_name = "URL")]
+    #[arg(long, env = "HOOKLOG_CT_TILED_LOG", hide_env_values = true, value_delimiter = ',', value_name = "URL")]
     ct_tiled_log: Vec<String>,
 
     /// Follow the usable and qualified logs of this log list (v3 JSON)

@@ -70,7 +70,7 @@ impl Listen {
         }
         let anywhere = AddressPolicy { allowed: vec!["0.0.0.0/0".parse()?, "::/0".parse()?] };
         let outbound = Outbound::new(OutboundConfig { policy: anywhere, ..OutboundConfig::default() }, usize::MAX)?;
-        let sender = Sender::new(id, &settings, &credentials, Arc::new(outbound))?;
+        let sender = Sender::new(id, &settings, &credentials, Arc::new(outbound), None)?;
 
         let mut feed = Feed::new(&remote, self.feed, None);
         feed.skip_to_the_end().await?;
@@ -93,7 +93,7 @@ async fn forward(sender: &Sender, hook: PublicId, event: &Event, output: Output)
     let mut has_warned = false;
     let attempt = loop {
         let sending = Sending { event, delivery: DeliveryId::of(hook, event.id), attempt: 1, time: clock::wall() };
-        let Exchange { attempt, response, .. } = sender.deliver(sending).await;
+        let Exchange { attempt, response, .. } = sender.deliver(sending, None).await;
         let Err(SendError::NoConnection(error)) = response else { break attempt };
         if !std::mem::replace(&mut has_warned, true) {
             output.warn(&format!("{error}; event {} waits for your server", event.id));

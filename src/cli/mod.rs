@@ -2,6 +2,7 @@
 
 mod ct_flags;
 mod dialect;
+mod environment;
 mod events;
 mod hooks;
 mod keys;
@@ -22,7 +23,7 @@ use std::{
     process::ExitCode,
 };
 
-use clap::{CommandFactory, Parser, error::ErrorKind};
+use clap::{CommandFactory, FromArgMatches, Parser, error::ErrorKind};
 
 const EXIT_CODES: &str = "Exit codes: 0 done; 1 refused or failed; 2 wrong usage; 3 token missing, wrong or too weak; \
                           4 not found; 5 server unreachable or unavailable.";
@@ -59,9 +60,21 @@ enum Command {
     Completions { shell: clap_complete::Shell },
 }
 
-pub fn run() -> ExitCode {
-    let result = match Command::parse() {
-        Command::Serve(serve) => block_on(serve.run()),
+/// Exits on wrong usage. The server gets the warnings, to write them as it writes its log.
+fn parse() -> anyhow::Result<(Command, Vec<String>)> {
+    let subcommand = std::env::args_os().nth(1).and_then(|word| word.into_string().ok()).unwrap_or_default();
+    let (definition, warnings) = environment::apply(Command::command(), &subcommand)?;
+    let parsed = definition.try_get_matches().and_then(|matches| Command::from_arg_matches(&matches));
+    if !matches!(parsed, Ok(Command::Serve(_))) {
+        let _ = warnings.iter().try_for_each(|warning| writeln!(io::stderr(), "warning: {warning}"));
+    }
+    Ok((parsed.unwrap_or_else(|error| error.exit()), warnings))
+}
+
+fn execute() -> anyhow::Result<()> {
+    let (command, warnings) = parse()?;
+    match command {
+        Command::Serve(serve) => block_on(serve.run(warnings)),
         Command::Publish(publish) => block_on(publish.run()),
         Command::Events(events) => block_on(events.run()),
         Command::Listen(listen) => block_on(listen.run()),
@@ -74,8 +87,11 @@ pub fn run() -> ExitCode {
         Command::Migrate(migrate) => migrate.run(),
         Command::AdvanceIds(advance) => advance.run(),
         Command::Completions { shell } => completions(shell),
-    };
-    let Err(error) = result else { return ExitCode::SUCCESS };
+    }
+}
+
+pub fn run() -> ExitCode {
+    let Err(error) = execute() else { return ExitCode::SUCCESS };
     // Whoever reads the output has seen enough, as `head` does.
     if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
         return ExitCode::SUCCESS;

@@ -120,7 +120,8 @@ impl RemoteFlags {
         })?;
         anyhow::ensure!(!token.trim().contains(char::is_control), "the token holds a line break or control character");
         let outbound = Arc::new(Outbound::new(OutboundConfig::default(), usize::MAX)?);
-        let client = Client::new(Route { outbound, origin: url.origin.clone(), verify_tls: true, exempt: true });
+        let client =
+            Client::new(Route { outbound, origin: url.origin.clone(), verify_tls: true, exempt: true, budget: None });
         Ok(Remote { output: Output { json: self.json }, token: token.trim().into(), token_source, url, client })
     }
 }

@@ -7,7 +7,7 @@ use clap::{Args, ValueEnum, builder::BoolishValueParser, value_parser};
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::{filter::Targets, prelude::*};
 
-use super::ct_flags::CtFlags;
+use super::{ct_flags::CtFlags, environment};
 use crate::{
     jobs::schedule::Schedule,
     model::{data::DataLimits, destination::Destination, event::EventDefaults},
@@ -140,6 +140,12 @@ struct LimitFlags {
     /// Open streams and long-polls of one org, on one node
     #[arg(long, env = "HOOKLOG_MAX_READERS", default_value_t = 1000, value_name = "N")]
     max_readers: usize,
+    /// API requests a second for the keys of one top-level org, on one node [default: no limit]
+    #[arg(long, env = "HOOKLOG_RATE_LIMIT", value_parser = value_parser!(u32).range(1..), value_name = "N")]
+    rate_limit: Option<u32>,
+    /// An answer or stream that makes no progress for this long is closed
+    #[arg(long, env = "HOOKLOG_SEND_TIMEOUT", default_value = "30s", value_parser = positive_duration, value_name = "DURATION")]
+    send_timeout: Duration,
 }
 
 pub fn duration(text: &str) -> Result<Duration, String> {
@@ -200,13 +206,20 @@ impl From<LimitFlags> for Limits {
             hooks: flags.max_hooks,
             suborgs: flags.max_suborgs,
             readers: flags.max_readers,
+            requests_per_second: flags.rate_limit,
+            send_time: flags.send_timeout,
         }
     }
 }
 
 impl Serve {
-    pub async fn run(mut self) -> anyhow::Result<()> {
+    pub async fn run(mut self, warnings: Vec<String>) -> anyhow::Result<()> {
         start_logging(self.log_format, self.log_level);
+        warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        let usual_proxy = ["HTTPS_PROXY", "https_proxy"].into_iter().find(|name| environment::variable(name).is_some());
+        if let Some(name) = usual_proxy.filter(|_| self.delivery.proxy.is_none()) {
+            tracing::warn!("{name} is ignored, and deliveries go out directly; did you mean HOOKLOG_PROXY or --proxy?");
+        }
         let throwaway = self.demo.then(|| tempfile::Builder::new().prefix("hooklog-demo-").tempdir()).transpose()?;
         if let Some(folder) = &throwaway {
             anyhow::ensure!(self.storage.database_url.is_none(), "--demo keeps its own data; leave out --database-url");

@@ -55,14 +55,11 @@ pub fn rows(visit: &Visit, deliveries: &[DeliveryView]) -> Markup {
 
 pub async fn list(visit: Visit) -> Page {
     let access = visit.access().await?;
-    let (form, listed) = match async {
-        deliveries::list(&visit.app, &access, visit.params().deliveries()?, visit.paging()?).await
-    }
-    .await
-    {
-        Ok(listed) => (visit.form.clone(), Some(listed)),
-        Err(error) => (visit.form.refused(error)?, None),
-    };
+    let (form, listed) =
+        match async { deliveries::list(&access, visit.params().deliveries()?, visit.paging()?).await }.await {
+            Ok(listed) => (visit.form.clone(), Some(listed)),
+            Err(error) => (visit.form.refused(error)?, None),
+        };
     let fields = html! {
         (form.field("status", "Status", Control::Choice(STATUSES), ""))
         (form.field("event", "Event id", Control::Text(""), ""))
@@ -96,8 +93,8 @@ fn attempt(attempt: &Attempt) -> Markup {
 
 pub async fn show(visit: Visit) -> Page {
     let access = visit.access().await?;
-    let delivery = deliveries::get(&visit.app, &access, visit.id().to_owned()).await?;
-    let event = pull::event(&visit.app, &access, &delivery.event_id.to_string()).await?;
+    let delivery = deliveries::get(&access, visit.id().to_owned()).await?;
+    let event = pull::event(&access, &delivery.event_id.to_string()).await?;
     let (title, retry) =
         (format!("Delivery of event {}", event.id), visit.path(format_args!("deliveries/{}/retry", delivery.id)));
     let status = html! { (badge(delivery.status)) @if let Some(next) = delivery.next_attempt_on { " next attempt: " (due(next)) } };

@@ -111,7 +111,7 @@ pub async fn tail(visit: Visit) -> Page {
 }
 
 pub async fn show(visit: Visit) -> Page {
-    let event = pull::event(&visit.app, &visit.access().await?, visit.id()).await?;
+    let event = pull::event(&visit.access().await?, visit.id()).await?;
     let title = format!("Event {}", event.id);
     let content =
         html! { (heading(&title, event.type_name(), deliveries_link(&visit, &event))) (readable(&event.body)) };

@@ -114,9 +114,9 @@ async fn activity(visit: &Visit, hook: &HookView) -> Result<Markup> {
     let (id, path) = (hook_id(&hook.id)?, path(visit, hook));
     let fitting = &RANGES[usize::from(now().since(hook.created_on) > Duration::from_secs(3600))];
     let range = RANGES.iter().find(|range| range.name == visit.form.get("range")).unwrap_or(fitting);
-    let periods = activity::periods(&visit.app, &access, id, range.period, range.count).await?;
+    let periods = activity::periods(&access, id, range.period, range.count).await?;
     let filter = DeliveryFilter { hook: Some(id), ..DeliveryFilter::default() };
-    let latest = deliveries::list(&visit.app, &access, filter, Paging { limit: 5, after: None }).await?.items;
+    let latest = deliveries::list(&access, filter, Paging { limit: 5, after: None }).await?.items;
     let all = visit.path(format_args!("deliveries?hook={}", hook.id));
     Ok(html! {
         section.card #activity data-live={ (path) "?range=" (range.name) } {

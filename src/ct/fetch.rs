@@ -46,7 +46,13 @@ impl Fetcher {
     pub fn new(source: &Source, outbound: Arc<Outbound>) -> Self {
         let destination = source.destination.clone();
         Self {
-            client: Client::new(Route { outbound, origin: destination.origin, verify_tls: true, exempt: true }),
+            client: Client::new(Route {
+                outbound,
+                origin: destination.origin,
+                verify_tls: true,
+                exempt: true,
+                budget: None,
+            }),
             prefix: destination.target.trim_end_matches('/').to_owned(),
             authorization: destination.basic.flatten().map(|basic| format!("Basic {basic}")),
         }

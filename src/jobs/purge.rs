@@ -1,4 +1,4 @@
-//! The purge, on its cron schedule.
+//! The purge, on its cron schedule. It works in short steps, and rests between them.
 
 use std::{
     sync::Arc,
@@ -6,40 +6,85 @@ use std::{
 };
 
 use super::schedule::Schedule;
-use crate::{clock::now, model::error::Result, ops::App, trouble};
+use crate::{
+    clock::now,
+    model::error::Result,
+    ops::App,
+    store::{Db, Doomed},
+    trouble,
+};
 
-/// Batches grow and shrink so that each holds the database for about this long.
+/// Steps grow and shrink so that each holds the database for about this long.
 const STEP_TIME: Duration = Duration::from_millis(20);
-const BATCH_SIZES: (usize, usize) = (16, 2000);
+/// In rows, where a large event or many attempts count as several.
+const STEP_SIZES: (usize, usize) = (32, 6000);
 
 pub async fn keep_purging(app: Arc<App>, schedule: Schedule) {
     let mut last_run = now();
     loop {
         schedule.wait_for_turn_after(last_run).await;
         last_run = now();
-        if let Err(error) = purge(&app).await {
+        if let Err(error) = (Purge { app: &app, step_size: 512 }).run().await {
             trouble::report("purge", &error);
         }
     }
 }
 
-async fn purge(app: &App) -> Result<()> {
-    let (cutoff, mut size, mut total) = (now(), 256, 0);
-    while !app.shutdown.is_cancelled() {
-        let step = app.store.write(move |db| {
+struct Purge<'a> {
+    app: &'a App,
+    step_size: usize,
+}
+
+impl Purge<'_> {
+    async fn run(&mut self) -> Result<()> {
+        let cutoff = now();
+        while !self.app.shutdown.is_cancelled() {
+            let goes_on = match self.app.store.read(move |db| db.next_doomed(cutoff)).await? {
+                Some(doomed) => self.remove(doomed).await?,
+                None => self.step(move |db, size| db.tidy_up(cutoff, size)).await?.unwrap_or(false),
+            };
+            if !goes_on {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Whatever takes long is read first, while others go on writing. False if another node is purging.
+    async fn remove(&mut self, mut doomed: Doomed) -> Result<bool> {
+        while !doomed.is_surveyed() && !self.app.shutdown.is_cancelled() {
             let started = Instant::now();
-            Ok(db.purge_step(cutoff, size)?.map(|count| (count, started)))
+            doomed = self.app.store.read(move |db| db.survey(&mut doomed, STEP_TIME).map(|()| doomed)).await?;
+            rest(started.elapsed()).await;
+        }
+        while !doomed.is_empty() && !self.app.shutdown.is_cancelled() {
+            let step = self.step(move |db, size| db.remove_some(&mut doomed, size).map(|count| (count, doomed)));
+            let Some((count, rest)) = step.await? else { return Ok(false) };
+            self.app.metrics.purged.inc_by(count as u64);
+            doomed = rest;
+        }
+        Ok(true)
+    }
+
+    /// One transaction. `None` if another node is purging.
+    async fn step<T: Send + 'static>(
+        &mut self,
+        work: impl FnOnce(&mut Db, usize) -> Result<T> + Send + 'static,
+    ) -> Result<Option<T>> {
+        let size = self.step_size;
+        let step = self.app.store.write(move |db| {
+            let started = Instant::now();
+            Ok((db.try_purge_lock()?.then(|| work(db, size)).transpose()?, started))
         });
-        let Some((count, started)) = step.await? else { break };
+        let (result, started) = step.await?;
         let took = started.elapsed();
-        app.metrics.purged.inc_by(count as u64);
-        total += count;
-        size = if took > STEP_TIME { size * 2 / 3 } else { size * 3 / 2 }.clamp(BATCH_SIZES.0, BATCH_SIZES.1);
-        // Publishers keep three quarters of the time.
-        tokio::time::sleep((took * 3).min(Duration::from_secs(1))).await;
+        self.step_size = if took > STEP_TIME { size * 2 / 3 } else { size * 3 / 2 }.clamp(STEP_SIZES.0, STEP_SIZES.1);
+        // Publishers keep three quarters of the writer's time.
+        rest(took * 3).await;
+        Ok(result)
     }
-    if total > 0 {
-        tracing::debug!(events = total, "purged");
-    }
-    Ok(())
+}
+
+async fn rest(time: Duration) {
+    tokio::time::sleep(time.min(Duration::from_secs(1))).await;
 }

@@ -1,6 +1,7 @@
 //! Group commit: the requests that arrive during one commit share the next.
 
 use std::{
+    collections::HashMap,
     panic::{AssertUnwindSafe, catch_unwind},
     sync::{Arc, mpsc},
     time::{Duration, Instant},
@@ -18,6 +19,8 @@ use crate::{
 
 const QUEUE_BYTES: usize = 64 << 20;
 const COMMIT_BYTES: usize = 8 << 20;
+/// Of one account in one commit, so that another's event never waits behind more than that.
+const ACCOUNT_BYTES: usize = 2 << 20;
 /// What an entry weighs besides its data. It also bounds how many tiny events wait.
 const ENTRY_OVERHEAD: usize = 1024;
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(30);
@@ -105,15 +108,22 @@ struct Committer {
 
 impl Committer {
     fn run(&self, requests: &mpsc::Receiver<Request>) {
-        while let Ok(first) = requests.recv() {
-            let mut weight = first.room.num_permits();
-            let mut batch = vec![first];
-            while weight < COMMIT_BYTES
-                && let Ok(request) = requests.try_recv()
-            {
-                weight += request.room.num_permits();
-                batch.push(request);
+        let mut waiting = Vec::new();
+        loop {
+            if waiting.is_empty() {
+                let Ok(first) = requests.recv() else { return };
+                waiting.push(first);
             }
+            waiting.extend(requests.try_iter());
+            let (mut weight, mut by_account) = (0, HashMap::new());
+            let fits = |request: &mut Request| {
+                let own = by_account.entry(request.entries.first().map(|entry| entry.draft.log)).or_insert(0);
+                let fits = weight < COMMIT_BYTES && *own < ACCOUNT_BYTES;
+                *own += request.room.num_permits();
+                weight += if fits { request.room.num_permits() } else { 0 };
+                fits
+            };
+            let batch = waiting.extract_if(.., fits).collect();
             // A bug in one commit answers 500 to its requests and leaves the server publishing.
             let _ = catch_unwind(AssertUnwindSafe(|| self.commit(batch)));
         }

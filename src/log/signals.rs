@@ -11,7 +11,7 @@ use tokio::sync::watch;
 use crate::model::{
     event::Event,
     ids::{EventId, LogKey, OrgKey},
-    page::{Budget, Feed, Page},
+    page::{Feed, Page, PageSize},
 };
 
 /// Over all logs. Whoever is further behind reads from the database.
@@ -142,7 +142,7 @@ impl Subscription {
     }
 
     /// The feed's events after an id, expired ones included, if they are still in memory.
-    pub fn recent(&self, after: EventId, budget: Budget) -> Option<Page> {
+    pub fn recent(&self, after: EventId, size: PageSize) -> Option<Page> {
         let state = self.signals.0.lock();
         let channel = state.channels.get(&self.feed.log)?;
         let start = usize::try_from(after + 1 - channel.tail.front()?.id).ok()?;
@@ -153,7 +153,7 @@ impl Subscription {
             .tail
             .range(start..)
             .filter(|event| self.feed.carries(event.org))
-            .all(|event| page.offer(event.clone(), budget));
+            .all(|event| page.offer(event.clone(), size));
         Some(page)
     }
 }

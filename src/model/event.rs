@@ -77,7 +77,7 @@ impl Draft {
         #[rustfmt::skip]
         let body = [
             "{\"id\":", itoa::Buffer::new().format(id), TYPE, &self.type_name, &lifetime.members,
-            ",\"apiVersion\":\"", &escaped(&self.api_version), "\"", SOURCE, "\"", &escaped(&self.source), "\"",
+            API_VERSION, &escaped(&self.api_version), "\"", SOURCE, "\"", &escaped(&self.source), "\"",
             ORG, &self.org_id, "\"", entity_name, entity, DATA, &self.data, "}",
         ]
         .concat();
@@ -110,6 +110,7 @@ impl Lifetime {
 
 // None of these can occur inside an earlier member, whose quotes would be escaped.
 const TYPE: &str = ",\"type\":\"";
+const API_VERSION: &str = ",\"apiVersion\":\"";
 const SOURCE: &str = ",\"source\":";
 const ORG: &str = ",\"org\":\"";
 const ENTITY: &str = ",\"entityId\":";
@@ -127,6 +128,15 @@ pub struct Event {
 impl Event {
     pub fn is_live(&self, now: Timestamp) -> bool {
         self.expires_on > now
+    }
+
+    /// Lets go of all but the id, type and times, for an event that has to wait.
+    pub fn shrink_to_stub(&mut self) {
+        self.body = Bytes::copy_from_slice(&self.body[..find(&self.body, API_VERSION).unwrap_or(self.body.len())]);
+    }
+
+    pub fn is_stub(&self) -> bool {
+        !self.body.ends_with(b"}")
     }
 
     pub fn type_name(&self) -> &str {

@@ -41,7 +41,7 @@ pub struct Health {
     down_streak: u32,
     #[serde(skip_serializing_if = "is_default")]
     failed_probes: u32,
-    /// Pauses in a row that their first probe ended. They were caused by bad events, not by an outage.
+    /// Pauses in a row after which only the probe was taken. They were caused by bad events, not by an outage.
     #[serde(skip_serializing_if = "is_default")]
     false_alarms: u32,
     #[serde(skip_serializing_if = "is_default")]
@@ -122,7 +122,7 @@ impl Health {
             // The pause was stored by a release that kept no range.
             None => self.is_paused().then_some(IdRange::ALL),
         };
-        let was_false_alarm = was_probe && self.is_paused() && self.failed_probes == 0;
+        let was_false_alarm = was_probe && self.is_paused();
         self.false_alarms = if was_false_alarm { MOST_FALSE_ALARMS.min(self.false_alarms + 1) } else { 0 };
         self.owes_early_retries = false;
         self.newest_taken = self.newest_taken.max(event);

@@ -59,6 +59,7 @@ pub struct Settings {
     pub destination: Option<String>,
     pub event_types: Vec<Pattern>,
     pub include_suborgs: bool,
+    #[serde(deserialize_with = "Filter::stored")]
     pub filter: Option<Filter>,
     #[serde(flatten)]
     pub format: Format,
@@ -136,6 +137,12 @@ impl Hook {
         Feed::of(self.log, self.org, self.settings.include_suborgs)
     }
 
+    /// Roughly what its settings take in memory while it is at work.
+    pub fn memory(&self) -> usize {
+        let patterns: usize = self.settings.event_types.iter().map(|pattern| pattern.as_str().len() + 48).sum();
+        patterns + 2 * self.sealed.len() + self.settings.filter.as_ref().map_or(0, Filter::memory)
+    }
+
     pub fn pushes(&self) -> bool {
         self.hook_type == HookType::Webhook && self.state.status == HookStatus::Enabled
     }
@@ -146,9 +153,8 @@ impl Hook {
     }
 
     pub fn matches(&self, event: &Event) -> bool {
-        let passes = |filter: &Filter| serde_json::from_slice(&event.body).is_ok_and(|event| filter.matches(&event));
         self.feed().carries(event.org)
             && any_matches(&self.settings.event_types, event.type_name())
-            && self.settings.filter.as_ref().is_none_or(passes)
+            && self.settings.filter.as_ref().is_none_or(|filter| filter.matches(&event.body))
     }
 }

@@ -87,14 +87,20 @@ impl Span {
         }
     }
 
+    /// The part that is read first, of this many ids at most.
+    pub fn first(self, count: i64) -> Self {
+        self.up_to(if self.descending { self.through - count + 1 } else { self.above + count })
+    }
+
     /// Where a reader stands after the whole span.
     pub fn end(self) -> EventId {
         if self.descending { self.above.min(self.through) + 1 } else { self.through.max(self.above) }
     }
 }
 
+/// The most that a page may hold.
 #[derive(Clone, Copy, Debug)]
-pub struct Budget {
+pub struct PageSize {
     pub events: usize,
     pub bytes: usize,
 }
@@ -114,16 +120,37 @@ impl Page {
         Self { next, ..Self::default() }
     }
 
-    /// Adds the event if the budget allows; otherwise ends the page before it. A first event always fits.
-    pub fn offer(&mut self, event: Event, budget: Budget) -> bool {
+    /// Adds the event if the size allows; otherwise ends the page before it. A first event always fits.
+    pub fn offer(&mut self, event: Event, size: PageSize) -> bool {
         self.bytes += event.body.len() + 1;
         if let Some(last) = self.events.last()
-            && (self.events.len() >= budget.events || self.bytes > budget.bytes)
+            && (self.events.len() >= size.events || self.bytes > size.bytes)
         {
             (self.next, self.has_more) = (last.id, true);
             return false;
         }
         self.events.push(event);
         true
+    }
+}
+
+/// The most that a page of any other list may hold.
+#[derive(Clone, Copy)]
+pub struct ListSize {
+    pub items: usize,
+}
+
+impl ListSize {
+    const BYTES: usize = 4 << 20;
+
+    /// How many of the items with these sizes fit, which is one at least, and whether any is left.
+    pub fn fit(self, sizes: Vec<i32>) -> (usize, bool) {
+        let mut bytes = 0;
+        let fits = |size: &&i32| {
+            bytes += **size as usize;
+            bytes - (**size as usize) < Self::BYTES
+        };
+        let count = sizes.iter().take(self.items).take_while(fits).count();
+        (count, count < sizes.len())
     }
 }

@@ -1,14 +1,18 @@
 //! Who is calling, and what they may do.
 
-use std::{marker::PhantomData, sync::Arc};
+use std::{marker::PhantomData, sync::Arc, time::Duration};
 
 use subtle::ConstantTimeEq;
 
 use super::App;
-use crate::model::{
-    error::{Code, Error, Result},
-    key::{Key, Scope, TokenHash},
-    org::{Account, Org, OrgStatus},
+use crate::{
+    budget::Budget,
+    model::{
+        error::{Code, Error, Result},
+        key::{Key, Scope, TokenHash},
+        org::{Account, Org, OrgStatus},
+    },
+    store::Store,
 };
 
 #[derive(Clone)]
@@ -44,6 +48,9 @@ impl Needs for Manage {
 pub struct Access<S> {
     pub caller: Caller,
     pub account: Arc<Account>,
+    pub budget: Budget,
+    /// For the queries that this access leads to.
+    pub store: Store,
     scope: PhantomData<fn() -> S>,
 }
 
@@ -74,6 +81,21 @@ impl App {
         let key = self.catalog.key(token).await?.ok_or_else(unauthorized)?;
         self.freshly(|| self.check_owner(&key)).await?;
         Ok(Caller { token, key: Some(key) })
+    }
+
+    /// The budget of the account whose key this is; `None` for the admin, and for a key without an org.
+    pub async fn budget_of(&self, caller: &Caller) -> Result<Option<Budget>> {
+        let Some((_, id)) = caller.key.as_ref().and_then(|key| key.org.as_ref()) else { return Ok(None) };
+        Ok(self.catalog.account(id).await?.map(|account| self.budgets.of(account.org.log())))
+    }
+
+    pub fn check_rate(&self, budget: &Budget) -> Result<()> {
+        let Some(limit) = self.limits.requests_per_second.filter(|limit| !budget.admits_request(*limit)) else {
+            return Ok(());
+        };
+        self.metrics.rate_limited.inc();
+        Err(Code::TooManyRequests
+            .because(format!("this account may make {limit} requests a second (--rate-limit); slow down")))
     }
 
     pub(super) async fn check_owner(&self, key: &Key) -> Result<()> {
@@ -121,6 +143,8 @@ impl Caller {
         }
         let account = app.freshly(|| self.reach(app, org_id)).await?;
         self.require(S::SCOPE)?;
-        Ok(Access { caller: self, account, scope: PhantomData })
+        let budget = app.budgets.of(account.org.log());
+        budget.spend(Duration::ZERO);
+        Ok(Access { caller: self, account, store: app.store.paid_by(budget.clone()), budget, scope: PhantomData })
     }
 }

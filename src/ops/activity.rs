@@ -2,10 +2,7 @@
 
 use std::time::Duration;
 
-use super::{
-    App,
-    access::{Access, Read},
-};
+use super::access::{Access, Read};
 use crate::{
     clock::now,
     model::{delivery::DeliveryStatus, error::Result, ids::PublicId, page::Span, time::Timestamp},
@@ -23,13 +20,7 @@ pub struct Period {
 }
 
 /// The last `count` periods, oldest first. The last one is still running.
-pub async fn periods(
-    app: &App,
-    access: &Access<Read>,
-    id: PublicId,
-    length: Duration,
-    count: i64,
-) -> Result<Vec<Period>> {
+pub async fn periods(access: &Access<Read>, id: PublicId, length: Duration, count: i64) -> Result<Vec<Period>> {
     let (org, length) = (access.org().key, length.as_millis() as i64);
     let read = move |db: &mut Db| {
         let (hook, current) = (db.hook_of(org, id)?, now().0 / length);
@@ -52,5 +43,5 @@ pub async fn periods(
         };
         (current + 1 - count..=current).map(period).collect()
     };
-    app.store.read(read).await
+    access.store.read(read).await
 }

@@ -61,12 +61,7 @@ fn view(hook: PublicId, record: DeliveryRecord) -> DeliveryView {
     }
 }
 
-pub async fn list(
-    app: &App,
-    access: &Access<Read>,
-    filter: DeliveryFilter,
-    paging: Paging,
-) -> Result<Listed<DeliveryView>> {
+pub async fn list(access: &Access<Read>, filter: DeliveryFilter, paging: Paging) -> Result<Listed<DeliveryView>> {
     let place = |cursor: &str| {
         let (event, hook) = cursor.split_once('.')?;
         Some((event.parse().ok().filter(|id| (0..EVENT_ID_LIMIT).contains(id))?, HookKey(hook.parse().ok()?)))
@@ -86,7 +81,7 @@ pub async fn list(
         let next = next.map(|(event, hook)| format!("{event}.{}", hook.0));
         Ok(Listed { items: records.into_iter().filter_map(shown).collect(), next })
     };
-    app.store.read(list).await
+    access.store.read(list).await
 }
 
 fn find(db: &mut Db, org: &Org, id: &str) -> Result<(PublicId, DeliveryRecord)> {
@@ -106,14 +101,14 @@ fn find(db: &mut Db, org: &Org, id: &str) -> Result<(PublicId, DeliveryRecord)> 
     Ok((hook, db.list_deliveries(&query, now())?.0.pop().ok_or_else(missing)?))
 }
 
-pub async fn get(app: &App, access: &Access<Read>, id: String) -> Result<DeliveryView> {
+pub async fn get(access: &Access<Read>, id: String) -> Result<DeliveryView> {
     let account = access.account.clone();
     let get = move |db: &mut Db| {
         let (hook, record) = find(db, &account.org, &id)?;
         let attempts = db.attempts(record.hook, record.event_id, record.delivery.attempt_count)?;
         Ok(DeliveryView { attempts: Some(attempts), ..view(hook, record) })
     };
-    app.store.read(get).await
+    access.store.read(get).await
 }
 
 /// The hook's worker sends it, so that the hook's rate and concurrency limits hold.
@@ -124,5 +119,5 @@ pub async fn retry(app: &App, access: &Access<Manage>, id: String) -> Result<()>
         require_pushing(&db.lock_hook(account.org.key, hook)?)?;
         db.request_resend(record.hook, record.event_id)
     };
-    app.catalog.change(request).await
+    app.catalog.change_through(&access.store, request).await
 }

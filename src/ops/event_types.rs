@@ -170,5 +170,5 @@ pub async fn opt_in(app: &App, access: &Access<Manage>, name: String, change: Op
         }
         Ok(OrgEventType { event_type, enabled })
     };
-    app.catalog.change(set).await
+    app.catalog.change_through(&access.store, set).await
 }

@@ -22,7 +22,7 @@ use crate::{
         ids::{EVENT_ID_LIMIT, EventId, HookKey, PublicId},
         input::check_range,
         org::Account,
-        page::{Budget, Life, Selection, Span},
+        page::{Life, ListSize, PageSize, Selection, Span},
         secret::{Credentials, MASK, SigningMaterial},
         time::Timestamp,
     },
@@ -109,27 +109,38 @@ fn view(db: &mut Db, vault: &Vault, hook: Hook) -> Result<HookView> {
     })
 }
 
+/// Apart from the change, since it may read many events. The change is made, so the account's budget may not refuse this.
+async fn view_after_change(app: &App, hook: Hook) -> Result<HookView> {
+    let (vault, budget) = (app.vault.clone(), app.budgets.of(hook.log));
+    app.store.read(move |db| budget.query(|| view(db, &vault, hook))).await
+}
+
 pub async fn list(app: &App, access: &Access<Manage>, paging: Paging) -> Result<Listed<HookView>> {
     let (org, after, vault) = (access.org().key, paging.after()?, app.vault.clone());
     let list = move |db: &mut Db| {
-        let Listed { items, next } = paging.cut(db.hooks(org, after, paging.limit + 1)?, |hook| hook.key.0);
+        let (hooks, has_more) = db.hooks(org, after, paging.size())?;
+        let Listed { items, next } = Listed::new(hooks, has_more, |hook| hook.key.0);
         Ok(Listed { items: items.into_iter().map(|hook| view(db, &vault, hook)).collect::<Result<_>>()?, next })
     };
-    app.store.read(list).await
+    access.store.read(list).await
 }
 
 pub async fn get(app: &App, access: &Access<Manage>, id: PublicId) -> Result<HookView> {
     let (org, vault) = (access.org().key, app.vault.clone());
-    app.store.read(move |db| db.hook_of(org, id).and_then(|hook| view(db, &vault, hook))).await
+    access.store.read(move |db| db.hook_of(org, id).and_then(|hook| view(db, &vault, hook))).await
 }
 
-pub async fn destinations(app: &App, access: &Access<Manage>, paging: Paging) -> Result<Listed<EventDestination>> {
+pub async fn destinations(access: &Access<Manage>, paging: Paging) -> Result<Listed<EventDestination>> {
     let (org, skip) = (access.org().key, paging.after::<usize>()?);
-    let hooks = app.store.read(move |db| db.hooks(org, 0, usize::MAX >> 1)).await?;
     let used = |hook: Hook| {
         Some(EventDestination { hook_type: hook.hook_type.to_string(), destination: hook.settings.destination? })
     };
-    let distinct: BTreeSet<_> = hooks.into_iter().filter_map(used).collect();
+    let (mut distinct, mut next) = (BTreeSet::new(), Some(0));
+    while let Some(after) = next {
+        let (hooks, has_more) = access.store.read(move |db| db.hooks(org, after, ListSize { items: 1000 })).await?;
+        next = hooks.last().filter(|_| has_more).map(|last| last.key.0);
+        distinct.extend(hooks.into_iter().filter_map(used));
+    }
     Ok(paging.cut(distinct.into_iter().skip(skip).take(paging.limit + 1).collect(), |_| skip + paging.limit))
 }
 
@@ -160,9 +171,10 @@ pub async fn create(app: &App, access: &Access<Manage>, change: HookChange) -> R
         let sealed = vault.seal(&id.0, &credentials)?;
         let hook = Hook { key, id, org, log, hook_type, start_after, created_on: now(), settings, sealed, state };
         db.insert_hook(&hook)?;
-        Ok(HookView { secret: Some(credentials.secret), ..view(db, &vault, hook)? })
+        Ok((hook, credentials.secret))
     };
-    Ok((app.catalog.change(create).await?, warnings))
+    let (hook, secret) = app.catalog.change_through(&access.store, create).await?;
+    Ok((HookView { secret: Some(secret), ..view_after_change(app, hook).await? }, warnings))
 }
 
 pub async fn update(
@@ -172,9 +184,12 @@ pub async fn update(
     change: HookChange,
 ) -> Result<(HookView, Vec<Warning>)> {
     let (account, vault, outbound) = (access.account.clone(), app.vault.clone(), app.outbound.clone());
+    let org = access.org().key;
+    let uncounted =
+        access.store.read(move |db| db.hook_of(org, id).and_then(|hook| db.uncounted(&hook, now()))).await?;
     let update = move |db: &mut Db| {
-        let mut former = db.lock_hook(account.org.key, id)?;
-        db.count_expired(&mut former, now())?;
+        let mut former = db.lock_hook(org, id)?;
+        db.count_expired(&mut former, uncounted)?;
         if change.hook_type.is_some_and(|hook_type| hook_type != former.hook_type) {
             return Err(Error::invalid("hookType", "a hook's type never changes; create another hook"));
         }
@@ -196,14 +211,17 @@ pub async fn update(
             catch_up_position(db, &former, &mut hook.state)?;
         }
         db.update_hook(&mut hook)?;
-        Ok((view(db, &vault, hook)?, warnings))
+        Ok((hook, warnings))
     };
-    app.catalog.change(update).await
+    let (hook, warnings) = app.catalog.change_through(&access.store, update).await?;
+    Ok((view_after_change(app, hook).await?, warnings))
 }
 
 pub async fn delete(app: &App, access: &Access<Manage>, id: PublicId) -> Result<()> {
     let org = access.org().key;
-    app.catalog.change(move |db| db.hook_of(org, id).and_then(|hook| db.delete_hook(hook.key))).await
+    app.catalog
+        .change_through(&access.store, move |db| db.hook_of(org, id).and_then(|hook| db.delete_hook(hook.key)))
+        .await
 }
 
 fn new_status(current: HookStatus, change: &HookChange) -> Result<HookStatus> {
@@ -225,7 +243,7 @@ fn check_destination(outbound: &Outbound, settings: &Settings) -> Result<()> {
 /// They are past all the same, and must not arrive when the hook starts to include them.
 fn catch_up_position(db: &mut Db, former: &Hook, state: &mut HookState) -> Result<()> {
     let rest = Span::upwards(state.position, db.head(former.log)?);
-    let page = db.scan(&Selection::all(former.feed(), Life::Any), rest, Budget { events: 1, bytes: 0 })?;
+    let page = db.scan(&Selection::all(former.feed(), Life::Any), rest, PageSize { events: 1, bytes: 0 })?;
     state.position = page.events.first().map_or(page.next, |first| first.id - 1);
     Ok(())
 }

@@ -3,6 +3,7 @@
 //! Each takes an `Admin` or an `Access`, which only a successful check can produce, so none can forget to check.
 
 pub mod access;
+pub mod acknowledge;
 pub mod activity;
 pub mod deliveries;
 pub mod event_types;
@@ -25,6 +26,7 @@ use tokio_util::sync::CancellationToken;
 
 use self::seats::Seats;
 use crate::{
+    budget::Budgets,
     catalog::Catalog,
     log::{Appender, Signals},
     metrics::Metrics,
@@ -45,11 +47,14 @@ pub struct Limits {
     pub hooks: usize,
     pub suborgs: usize,
     pub readers: usize,
+    pub requests_per_second: Option<u32>,
+    pub send_time: Duration,
 }
 
 /// A running server's parts.
 pub struct App {
     pub store: Store,
+    pub budgets: Arc<Budgets>,
     pub catalog: Arc<Catalog>,
     pub appender: Appender,
     pub signals: Arc<Signals>,

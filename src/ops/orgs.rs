@@ -15,14 +15,14 @@ use crate::{
         domain::Domain,
         error::{Code, Error, Result, Warning, quoted},
         event_type,
-        ids::OrgKey,
+        ids::{LogKey, OrgKey},
         input::{ReadOnly, check_text, nullable, patch},
         key::Scope,
         org::{ID_RULE, Org, OrgStatus, Parent, is_org_id},
         pattern::{Pattern, any_matches},
         time::Timestamp,
     },
-    store::Db,
+    store::{Db, Store},
 };
 
 /// The fields to set. `null` resets one.
@@ -89,22 +89,27 @@ impl From<Org> for OrgView {
 #[derive(Clone, Copy)]
 pub struct Steward {
     parent: Option<OrgKey>,
+    account: Option<LogKey>,
     is_admin: bool,
 }
 
 impl From<&Admin> for Steward {
     fn from(_: &Admin) -> Self {
-        Self { parent: None, is_admin: true }
+        Self { parent: None, account: None, is_admin: true }
     }
 }
 
 impl From<&Access<Manage>> for Steward {
     fn from(access: &Access<Manage>) -> Self {
-        Self { parent: Some(access.org().key), is_admin: access.caller.is_admin() }
+        Self { parent: Some(access.org().key), account: Some(access.org().log()), is_admin: access.caller.is_admin() }
     }
 }
 
 impl Steward {
+    fn store(self, app: &App) -> Store {
+        self.account.map_or_else(|| app.store.clone(), |account| app.store.paid_by(app.budgets.of(account)))
+    }
+
     fn find(self, db: &mut Db, id: &str) -> Result<Org> {
         let is_ward = |org: &Org| self.parent.is_none() || self.parent == org.parent.as_ref().map(|parent| parent.key);
         let found = if is_org_id(id) { db.org_by_id(id)? } else { None };
@@ -123,13 +128,16 @@ impl Steward {
 }
 
 pub async fn list(app: &App, steward: Steward, paging: Paging) -> Result<Listed<OrgView>> {
-    let (after, limit) = (paging.after()?, paging.limit + 1);
-    let orgs = app.store.read(move |db| db.orgs(steward.parent, after, limit)).await?;
-    Ok(paging.cut(orgs, |org| org.key.0).map(OrgView::from))
+    let (after, size) = (paging.after()?, paging.size());
+    let list = move |db: &mut Db| {
+        let (count, has_more) = db.orgs_that_fit(steward.parent, after, size)?;
+        Ok(Listed::new(db.orgs(steward.parent, after, count)?, has_more, |org| org.key.0))
+    };
+    Ok(steward.store(app).read(list).await?.map(OrgView::from))
 }
 
 pub async fn get(app: &App, steward: Steward, id: String) -> Result<OrgView> {
-    app.store.read(move |db| steward.find(db, &id).map(OrgView::from)).await
+    steward.store(app).read(move |db| steward.find(db, &id).map(OrgView::from)).await
 }
 
 pub async fn create(app: &App, steward: Steward, mut change: OrgChange) -> Result<(OrgView, Vec<Warning>)> {
@@ -162,7 +170,7 @@ pub async fn create(app: &App, steward: Steward, mut change: OrgChange) -> Resul
         db.insert_org(&org)?;
         apply_extras(db, org, change)
     };
-    app.catalog.change(create).await
+    app.catalog.change_through(&steward.store(app), create).await
 }
 
 pub async fn update(app: &App, steward: Steward, id: String, mut change: OrgChange) -> Result<(OrgView, Vec<Warning>)> {
@@ -177,7 +185,7 @@ pub async fn update(app: &App, steward: Steward, id: String, mut change: OrgChan
         db.update_org(&org, org.status != former_status)?;
         apply_extras(db, org, change)
     };
-    app.catalog.change(update).await
+    app.catalog.change_through(&steward.store(app), update).await
 }
 
 pub async fn delete(app: &App, steward: Steward, id: String) -> Result<()> {

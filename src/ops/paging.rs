@@ -2,7 +2,10 @@
 
 use std::str::FromStr;
 
-use crate::model::error::{Error, Result};
+use crate::model::{
+    error::{Error, Result},
+    page::ListSize,
+};
 
 #[derive(Clone)]
 pub struct Paging {
@@ -27,15 +30,23 @@ impl Paging {
         self.after.as_deref().map_or(Ok(T::default()), |after| after.parse().map_err(|_| bad_cursor()))
     }
 
+    pub fn size(&self) -> ListSize {
+        ListSize { items: self.limit }
+    }
+
     /// `items` has one more than the limit if more follow.
     pub fn cut<T, C: ToString>(&self, mut items: Vec<T>, cursor: impl Fn(&T) -> C) -> Listed<T> {
         let has_more = items.len() > self.limit;
         items.truncate(self.limit);
-        Listed { next: items.last().filter(|_| has_more).map(|last| cursor(last).to_string()), items }
+        Listed::new(items, has_more, cursor)
     }
 }
 
 impl<T> Listed<T> {
+    pub fn new<C: ToString>(items: Vec<T>, has_more: bool, cursor: impl Fn(&T) -> C) -> Self {
+        Self { next: items.last().filter(|_| has_more).map(|last| cursor(last).to_string()), items }
+    }
+
     pub fn map<U>(self, convert: impl FnMut(T) -> U) -> Listed<U> {
         Listed { items: self.items.into_iter().map(convert).collect(), next: self.next }
     }

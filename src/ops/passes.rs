@@ -50,7 +50,11 @@ async fn issue(app: &App, grant: Grant) -> Result<(String, Timestamp)> {
         (hex::encode(rand::random::<[u8; 32]>()), if grant.is_link { LINK_LIFE } else { SESSION_LIFE });
     let (hash, expires_on) = (TokenHash::of(&secret), now() + life);
     let sealed = app.vault.seal(&hash.0, &grant)?;
-    app.store.write(move |db| db.insert_pass(hash, &sealed, expires_on)).await?;
+    let budget = app.budget_of(&admit(app, &grant).await?.caller).await?;
+    budget
+        .map_or_else(|| app.store.clone(), |budget| app.store.paid_by(budget))
+        .write(move |db| db.insert_pass(hash, &sealed, expires_on))
+        .await?;
     Ok((secret, expires_on))
 }
 

@@ -10,6 +10,7 @@ use super::{
     access::{Access, Manage},
 };
 use crate::{
+    budget::Resource,
     clock::{self, now},
     model::{
         error::{Code, Error, Result},
@@ -67,11 +68,12 @@ pub struct Ping {
 
 pub async fn ping(app: &App, access: &Access<Manage>, id: PublicId, invalid: Invalid) -> Result<Ping> {
     let org = access.org().key;
-    let hook = app.store.read(move |db| db.hook_of(org, id)).await?;
+    let hook = access.store.read(move |db| db.hook_of(org, id)).await?;
     if hook.hook_type == HookType::Pull {
         return Err(Code::HookNotActive.because("a pull hook has no destination to ping"));
     }
-    let _seat = app.seats.take(org, app.limits.readers)?;
+    let _seat = app.seats.take(org, &access.budget, app.limits.readers)?;
+    let _settings = access.budget.hold(Resource::Answers, hook.memory());
     let (format, mut credentials) = (&hook.settings.format, app.vault.open(&hook)?);
     let mut draft =
         Draft::new(access.org(), event_type::TEST, r#"{"message":"This is a test event."}"#.into(), &app.defaults);
@@ -89,7 +91,8 @@ pub async fn ping(app: &App, access: &Access<Manage>, id: PublicId, invalid: Inv
         Invalid::None | Invalid::Payload => {}
     }
 
-    let (sender, time) = (Sender::new(hook_id, &hook.settings, &credentials, app.outbound.clone())?, now());
+    let (sender, time) =
+        (Sender::new(hook_id, &hook.settings, &credentials, app.outbound.clone(), Some(access.budget.clone()))?, now());
     let event = draft.render(0, &Lifetime::new(time, app.defaults.retention));
     let sending = Sending { event: &event, delivery: DeliveryId::random(), attempt: 1, time: clock::wall() };
     let mut message = sender.writer.message(sending).map_err(Error::internal)?;
@@ -99,7 +102,7 @@ pub async fn ping(app: &App, access: &Access<Manage>, id: PublicId, invalid: Inv
     }
     let Exchange { attempt, answer, response } = sender.send(&message, time).await;
 
-    let sent = message.headers.iter().map(|(name, value)| (*name, value.as_ref()));
+    let sent = message.headers.iter().map(|(name, value)| (name.as_ref(), value.as_ref()));
     let sent = sent.chain(sender.private_header_names().map(|name| (name, MASK)));
     let request = PingRequest {
         url: hook.settings.destination.clone().unwrap_or_default(),

@@ -10,13 +10,14 @@ use super::{
     seats::Seat,
 };
 use crate::{
-    clock::now,
+    budget::{Budget, Resource},
+    clock::{self, now},
     log::Subscription,
     model::{
         error::{Error, Result},
         event::Event,
         ids::{EventId, OrgKey, PublicId},
-        page::{Budget, Feed, Life, Page, Selection, Span},
+        page::{Feed, Life, Page, PageSize, Selection, Span},
         pattern::Pattern,
         time::Timestamp,
     },
@@ -25,7 +26,9 @@ use crate::{
 
 /// 8 MiB, less room for what stands around the events.
 const PAGE_BYTES: usize = (8 << 20) - 256;
-const STREAM_BUDGET: Budget = Budget { events: 256, bytes: 128 << 10 };
+/// For an account that leaves many answers unread.
+const SHORT_PAGE_BYTES: usize = 512 << 10;
+const STREAM_PAGE: PageSize = PageSize { events: 256, bytes: 128 << 10 };
 
 #[derive(Clone, Default)]
 pub struct PullQuery {
@@ -56,13 +59,13 @@ struct Reading {
     /// Read only what this hook has not delivered.
     hook: Option<PublicId>,
     query: PullQuery,
-    budget: Budget,
+    size: PageSize,
 }
 
 impl Reading {
-    fn new(access: &Access<Read>, hook: Option<PublicId>, query: PullQuery, budget: Budget) -> Self {
+    fn new(access: &Access<Read>, hook: Option<PublicId>, query: PullQuery, size: PageSize) -> Self {
         let feed = access.org().feed(query.include_suborgs.unwrap_or(hook.is_some()));
-        Self { org: access.org().key, feed, hook, query, budget }
+        Self { org: access.org().key, feed, hook, query, size }
     }
 
     fn selection(&self, now: Timestamp) -> Selection {
@@ -71,7 +74,7 @@ impl Reading {
     }
 
     fn read(&self, db: &mut Db) -> Result<Pulled> {
-        let Self { query, feed, budget, .. } = self;
+        let Self { query, feed, size, .. } = self;
         let hook = self.hook.map(|id| db.hook_of(self.org, id)).transpose()?;
         let (head, now) = (db.head(feed.log)?, now());
         let span = match query.after {
@@ -81,15 +84,15 @@ impl Reading {
         };
         let span = db.within_times(feed.log, span, query.since, query.until)?;
         let mut page = match &hook {
-            Some(hook) => db.undelivered(hook, &self.selection(now), span, *budget)?,
-            None => db.scan(&self.selection(now), span, *budget)?,
+            Some(hook) => db.undelivered(hook, &self.selection(now), span, *size)?,
+            None => db.scan(&self.selection(now), span, *size)?,
         };
         // After the page, and on a later clock: whatever expired out of it is noticed.
         let missed = match (query.after.filter(|after| *after > 0 && !query.descending), hook) {
             (None, _) => false,
-            (Some(after), None) => db.missed(*feed, after, crate::clock::now())?,
+            (Some(after), None) => db.missed(*feed, after, clock::now())?,
             (Some(after), Some(hook)) => {
-                !db.expired_undelivered(&hook, after, 1, crate::clock::now())?.events.is_empty()
+                !db.expired_undelivered(&hook, after, 1, clock::now())?.events.is_empty()
                     || db.hook_of(self.org, hook.id)?.state.expired_through > after
             }
         };
@@ -97,9 +100,15 @@ impl Reading {
         Ok(Pulled { page, missed, head })
     }
 
-    async fn run(&self, app: &App) -> Result<Pulled> {
-        let reading = self.clone();
-        app.store.read(move |db| reading.read(db)).await
+    async fn run(&self, access: &Access<Read>) -> Result<Pulled> {
+        let (mut reading, budget) = (self.clone(), access.budget.clone());
+        let read = move |db: &mut Db| {
+            if budget.is_short_of(Resource::Answers) {
+                reading.size.bytes = reading.size.bytes.min(SHORT_PAGE_BYTES);
+            }
+            reading.read(db)
+        };
+        access.store.read(read).await
     }
 }
 
@@ -110,20 +119,20 @@ pub fn beyond_the_end(param: &str, id: EventId, head: EventId) -> Error {
     )
 }
 
-pub async fn event(app: &App, access: &Access<Read>, id: &str) -> Result<Event> {
+pub async fn event(access: &Access<Read>, id: &str) -> Result<Event> {
     let id = id.parse().map_err(|_| Error::not_found("event"))?;
     let selection = Selection::all(access.org().feed(true), Life::LiveAt(now()));
-    app.store.read(move |db| db.event(&selection, id)).await?.ok_or_else(|| Error::not_found("live event"))
+    access.store.read(move |db| db.event(&selection, id)).await?.ok_or_else(|| Error::not_found("live event"))
 }
 
 pub async fn page(app: &Arc<App>, access: Access<Read>, hook: Option<PublicId>, query: PullQuery) -> Result<Pulled> {
     let (deadline, waits) = (Instant::now() + query.wait, !query.wait.is_zero());
-    let budget = Budget { events: query.limit, bytes: PAGE_BYTES };
-    let reading = Reading::new(&access, hook, query, budget);
+    let size = PageSize { events: query.limit, bytes: PAGE_BYTES };
+    let reading = Reading::new(&access, hook, query, size);
     let none_will_come = (reading.query.descending && reading.query.after.is_some())
         || reading.query.until.is_some_and(|until| until <= now());
     if !waits || none_will_come {
-        return reading.run(app).await;
+        return reading.run(&access).await;
     }
     let reports_missed = reading.query.after.is_some_and(|after| after > 0);
     let mut follower = Follower::new(app.clone(), access, reading)?;
@@ -137,16 +146,19 @@ pub async fn page(app: &Arc<App>, access: Access<Read>, hook: Option<PublicId>, 
 }
 
 /// Starts a stream at `after`, else at `since`, else at the log's end, and reads its first page.
-pub async fn follow(app: &Arc<App>, access: Access<Read>, query: PullQuery) -> Result<(Follower, Pulled)> {
-    let reading = Reading::new(&access, None, query, STREAM_BUDGET);
+/// Also gives the id that the stream starts after.
+pub async fn follow(app: &Arc<App>, access: Access<Read>, query: PullQuery) -> Result<(Follower, EventId, Pulled)> {
+    let reading = Reading::new(&access, None, query, STREAM_PAGE);
     let mut follower = Follower::new(app.clone(), access, reading)?;
     let Reading { feed, query, .. } = &mut follower.reading;
     if query.after.is_none() && query.since.is_none() {
         let log = feed.log;
-        query.after = Some(app.store.read(move |db| db.head(log)).await?);
+        query.after = Some(follower.access.store.read(move |db| db.head(log)).await?);
     }
+    let asked_for = query.after;
     let first = follower.read().await?;
-    Ok((follower, first))
+    let start = asked_for.unwrap_or_else(|| first.page.events.first().map_or(first.page.next, |event| event.id - 1));
+    Ok((follower, start, first))
 }
 
 /// A reader that stays: it holds a seat, and ends when its access does.
@@ -167,7 +179,7 @@ impl Follower {
         // A revocation may have come between the caller's check and this subscription.
         access_changes.mark_changed();
         Ok(Self {
-            _seat: app.seats.take(reading.org, app.limits.readers)?,
+            _seat: app.seats.take(reading.org, &access.budget, app.limits.readers)?,
             subscription: app.signals.subscribe(reading.feed),
             caught_up_to: None,
             access_changes,
@@ -175,6 +187,10 @@ impl Follower {
             reading,
             app,
         })
+    }
+
+    pub fn budget(&self) -> &Budget {
+        &self.access.budget
     }
 
     pub fn server_is_stopping(&self) -> bool {
@@ -197,7 +213,7 @@ impl Follower {
     async fn read(&mut self) -> Result<Pulled> {
         let pulled = match self.recent() {
             Some(pulled) => pulled,
-            None => self.reading.run(&self.app).await?,
+            None => self.reading.run(&self.access).await?,
         };
         let descending = self.reading.query.descending;
         self.caught_up_to = (descending || !pulled.page.has_more).then_some(pulled.head);
@@ -211,8 +227,8 @@ impl Follower {
     fn recent(&self) -> Option<Pulled> {
         let (query, now) = (&self.reading.query, now());
         let plain = self.reading.hook.is_none() && query.since.is_none() && query.until.is_none() && !query.descending;
-        self.caught_up_to.filter(|_| plain)?;
-        let mut page = self.subscription.recent(query.after?, self.reading.budget)?;
+        self.caught_up_to.filter(|_| plain && self.access.budget.may_proceed(Resource::Answers))?;
+        let mut page = self.subscription.recent(query.after?, self.reading.size)?;
         page.events.iter().all(|event| event.is_live(now)).then_some(())?;
         let selection = self.reading.selection(now);
         page.events.retain(|event| selection.matches(event));

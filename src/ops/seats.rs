@@ -4,18 +4,30 @@ use std::{collections::HashMap, sync::Arc};
 
 use parking_lot::Mutex;
 
-use crate::model::{
-    error::{Code, Result},
-    ids::OrgKey,
+use crate::{
+    budget::{Budget, Held, Resource},
+    model::{
+        error::{Code, Result},
+        ids::OrgKey,
+    },
 };
 
 #[derive(Clone, Default)]
 pub struct Seats(Arc<Mutex<HashMap<OrgKey, usize>>>);
 
-pub struct Seat(Seats, OrgKey);
+pub struct Seat {
+    seats: Seats,
+    org: OrgKey,
+    _in_budget: Held,
+}
 
 impl Seats {
-    pub fn take(&self, org: OrgKey, most: usize) -> Result<Seat> {
+    pub fn take(&self, org: OrgKey, budget: &Budget, most: usize) -> Result<Seat> {
+        if !budget.has_room(Resource::Readers) {
+            let message =
+                "this account and its sub-orgs have too many open streams and long-polls (--max-readers); close some";
+            return Err(Code::TooManyRequests.because(message));
+        }
         let mut seats = self.0.lock();
         let taken = seats.entry(org).or_default();
         if *taken >= most {
@@ -24,7 +36,7 @@ impl Seats {
             return Err(Code::TooManyRequests.because(message));
         }
         *taken += 1;
-        Ok(Seat(self.clone(), org))
+        Ok(Seat { seats: self.clone(), org, _in_budget: budget.hold(Resource::Readers, 1) })
     }
 
     pub fn taken(&self) -> usize {
@@ -34,10 +46,10 @@ impl Seats {
 
 impl Drop for Seat {
     fn drop(&mut self) {
-        let mut seats = self.0.0.lock();
-        match seats.get_mut(&self.1) {
+        let mut seats = self.seats.0.lock();
+        match seats.get_mut(&self.org) {
             Some(taken) if *taken > 1 => *taken -= 1,
-            _ => drop(seats.remove(&self.1)),
+            _ => drop(seats.remove(&self.org)),
         }
     }
 }

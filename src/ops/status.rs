@@ -44,6 +44,7 @@ pub async fn metrics(app: &App, caller: &Caller) -> Result<String> {
     metrics.hooks_assigned.set(app.roster.size() as i64);
     metrics.oldest_due_seconds.set(age(app.roster.oldest_due()));
     metrics.waiting_readers.set(app.seats.taken() as i64);
+    app.budgets.update_metrics();
     metrics.nodes.set(app.membership.size() as i64);
     // Metrics matter most when the database is down, so they never wait long for it.
     if let Ok(Ok(oldest)) = tokio::time::timeout(Duration::from_millis(500), app.store.read(Db::oldest_expiry)).await {

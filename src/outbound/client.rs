@@ -145,8 +145,8 @@ impl Client {
 
     fn conclude(&self, result: Result<Response, Fault>, request: &Request<'_>) -> Result<Response, SendError> {
         let response = result.map_err(|fault| describe(fault, request))?;
-        match self.route.forwarding_proxy().and_then(|proxy| proxy.own_error(&response)) {
-            Some(error) => Err(error),
+        match self.route.forwarding_proxy() {
+            Some(proxy) => proxy.vet(response),
             None => Ok(response),
         }
     }

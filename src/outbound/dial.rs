@@ -1,14 +1,19 @@
 //! Opening a connection: resolve, check, and connect to that same address.
 
-use std::{io, net::SocketAddr, sync::Arc, time::Duration};
+use std::{
+    io,
+    net::{SocketAddr, ToSocketAddrs},
+    sync::Arc,
+    time::Duration,
+};
 
-use futures_util::{StreamExt, stream::FuturesUnordered};
+use futures_util::{StreamExt, future::OptionFuture, stream::FuturesUnordered};
 use rustls::pki_types::ServerName;
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
 use super::{Outbound, Proxy, SendError, connection::Connection, policy, tls_errors};
-use crate::model::destination::Origin;
+use crate::{budget::Budget, model::destination::Origin};
 
 /// How long one address may keep silent before the next is tried beside it (RFC 8305).
 const HEAD_START: Duration = Duration::from_millis(250);
@@ -21,6 +26,8 @@ pub struct Route {
     pub verify_tls: bool,
     /// The operator chose this origin, so the address policy does not apply.
     pub exempt: bool,
+    /// Of the account that chose it.
+    pub budget: Option<Budget>,
 }
 
 impl Route {
@@ -71,7 +78,7 @@ impl Route {
     }
 
     async fn permitted_addresses(&self) -> Result<Vec<SocketAddr>, SendError> {
-        let mut addresses = resolve(&self.origin).await?;
+        let mut addresses = resolve(&self.origin, self.budget.as_ref()).await?;
         addresses.retain(|address| self.exempt || self.outbound.config.policy.allows(address.ip()));
         if addresses.is_empty() {
             // The address stays unsaid: an account must not learn what internal names stand for.
@@ -86,7 +93,7 @@ async fn connect(addresses: &[SocketAddr], step: &str) -> Result<TcpStream, Send
 }
 
 async fn connect_to_proxy(proxy: &Proxy) -> Result<TcpStream, SendError> {
-    connect(&resolve(&proxy.origin).await?, "cannot connect to the proxy").await
+    connect(&resolve(&proxy.origin, None).await?, "cannot connect to the proxy").await
 }
 
 async fn tunnel(proxy: &Proxy, target: String) -> Result<TcpStream, SendError> {
@@ -104,7 +111,7 @@ fn about(step: &str) -> impl Fn(io::Error) -> SendError {
 }
 
 /// The two address families in turn, the resolver's first choice first.
-async fn resolve(origin: &Origin) -> Result<Vec<SocketAddr>, SendError> {
+async fn resolve(origin: &Origin, budget: Option<&Budget>) -> Result<Vec<SocketAddr>, SendError> {
     if let Some(address) = origin.address() {
         return Ok(vec![SocketAddr::new(address.to_canonical(), origin.port)]);
     }
@@ -113,7 +120,10 @@ async fn resolve(origin: &Origin) -> Result<Vec<SocketAddr>, SendError> {
     if name.trim_end_matches('.').rsplit('.').next() == Some("localhost") {
         return Ok(vec![([127, 0, 0, 1], origin.port).into(), (std::net::Ipv6Addr::LOCALHOST, origin.port).into()]);
     }
-    let found = tokio::net::lookup_host((name.as_str(), origin.port)).await;
+    let permit = OptionFuture::from(budget.map(Budget::lookup_permit)).await;
+    let target = (name.clone(), origin.port);
+    let found = tokio::task::spawn_blocking(move || target.to_socket_addrs().inspect(|_| drop(permit))).await;
+    let found = found.map_err(io::Error::other).flatten();
     let found: Vec<_> = found.map_err(about(&format!("cannot resolve {name}")))?.collect();
     let rank =
         |index: usize| found[..index].iter().filter(|earlier| earlier.is_ipv4() == found[index].is_ipv4()).count();

@@ -77,14 +77,16 @@ impl Proxy {
 
     /// Recognises an answer to a forwarded request that the proxy made up itself.
     /// Its page is not passed on, since it may show inner addresses and the proxy's password.
-    pub(super) fn own_error(&self, response: &Response) -> Option<SendError> {
+    pub(super) fn vet(&self, response: Response) -> Result<Response, SendError> {
         let squid_error = response.header("x-squid-error").and_then(|error| error.split(' ').next());
         let detail = match (response.status, squid_error) {
             (407, _) => LOGIN_ADVICE.to_owned(),
-            (400.., Some(code)) => format!(" ({code})"),
-            _ => return None,
+            (403 | 500.., Some(code)) => format!(" ({code})"),
+            // It objects to this one request, as a receiver might.
+            (400.., Some(code)) => return Ok(Response { body: format!("the proxy says {code}").into(), ..response }),
+            _ => return Ok(response),
         };
-        Some(SendError::NoAnswer(format!("the proxy answered {}{detail}", response.status)))
+        Err(SendError::NoAnswer(format!("the proxy answered {}{detail}", response.status)))
     }
 }
 

@@ -187,6 +187,11 @@ impl ResponseParser {
             (Expecting::StatusLine, "") => self.in_doubt = true,
             (Expecting::StatusLine, _) => self.read_status_line(line).ok_or("it does not start with a status line")?,
             (Expecting::Header, "") => self.end_head(),
+            // A Windows program that prints CRLF in text mode ends its lines with CR CR LF.
+            (Expecting::Header, _) if line.starts_with('\r') => {
+                self.in_doubt = true;
+                self.end_head();
+            }
             (Expecting::Header, _) => self.read_header(line),
             (Expecting::ChunkSize, _) => {
                 let digits = line.split(';').next().unwrap_or_default().trim();
@@ -296,6 +301,7 @@ mod tests {
             ("1.1 200 OK\r\nContent-Length: 9\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nok\r\n0\r\n\r\n", "ok", false),
             ("1.1 200 OK\r\nContent-Length: 17\r\n\r\n0123456789abcdefg", "0123456789abcdef", false),
             ("1.1 200 OK\r\n\r\nok", "ok", false),
+            ("1.1 200 OK\r\r\nContent-Length: 2\r\r\n\r\r\nok", "ok", false),
         ] {
             for piece in [1, 1000] {
                 let answer = read(format!("HTTP/{rest}").as_bytes(), piece);

@@ -1,27 +1,31 @@
 //! Answers the machine's queries from the database, or from memory where the log's newest events are.
 
-use std::sync::Arc;
+use std::{ops::ControlFlow, sync::Arc};
 
 use super::{
     Context,
     machine::{Loaded, Query, StoredHook},
 };
 use crate::{
+    budget::{Budget, LARGE_BYTES, Resource},
     clock::now,
     log::Subscription,
     model::{
-        delivery::ReplayStep,
         error::Result,
         hook::Hook,
         ids::{EventId, HookKey},
         org::OrgStatus,
-        page::{Budget, Life, Page, Span},
+        page::{Life, Page, PageSize, Span},
     },
     store::Db,
 };
 
 const WINDOW_BYTES: usize = 512 << 10;
-const ROW_WINDOW: Budget = Budget { events: 64, bytes: WINDOW_BYTES };
+/// For an account whose hooks hold much already.
+const NARROW_WINDOW_BYTES: usize = 16 << 10;
+const ROWS_AT_ONCE: usize = 64;
+/// A filter up to this size is applied to a few small events on the spot.
+const SMALL_FILTER_BYTES: usize = 2 << 10;
 
 /// `None` if the hook is gone, or if this node has lost it since `term`.
 pub async fn load_hook(context: &Context, key: HookKey, term: u64) -> Result<Option<StoredHook>> {
@@ -39,69 +43,107 @@ pub async fn load_hook(context: &Context, key: HookKey, term: u64) -> Result<Opt
 pub struct Loader<'a> {
     pub context: &'a Context,
     pub subscription: &'a Subscription,
-    pub hook: Arc<Hook>,
+    pub budget: &'a Budget,
+    pub hook: &'a Arc<Hook>,
     pub term: u64,
 }
 
 impl Loader<'_> {
-    pub async fn load(self, query: Query) -> Result<Loaded> {
-        Ok(match query {
+    /// The answer, if it needs no other thread.
+    pub fn load_at_once(&self, query: &Query) -> Option<Loaded> {
+        let Query::NewEvents { after, last_row, most } = *query else { return None };
+        let mut page = self.subscription.recent(after, self.window(most)).filter(|_| last_row <= after)?;
+        if let Some(filter) = &self.hook.settings.filter {
+            let bytes: usize = page.events.iter().map(|event| event.body.len()).sum();
+            (bytes < LARGE_BYTES && filter.size() < SMALL_FILTER_BYTES).then_some(())?;
+        }
+        page.events.retain(|event| self.hook.matches(event));
+        Some(self.counted(Loaded::NewEvents(page)))
+    }
+
+    /// The caller holds a turn.
+    pub async fn load(&self, query: Query) -> Result<Loaded> {
+        let rows = self.window(ROWS_AT_ONCE);
+        Ok(self.counted(match query {
             Query::Hook => Loaded::Hook(load_hook(self.context, self.hook.key, self.term).await?.map(Box::new)),
             Query::NewEvents { after, last_row, most } => {
                 Loaded::NewEvents(self.new_events(after, last_row, most).await?)
             }
             Query::DueRetries { due_by, only_replayed, skip } => {
-                let read = self.read(move |db, hook| db.due_retries(hook, due_by, only_replayed, &skip, ROW_WINDOW));
+                let read = self.read(move |db, hook| db.due_retries(hook, due_by, only_replayed, &skip, rows));
                 let (due, next_due_on) = read.await?;
                 Loaded::DueRetries { due, next_due_on }
             }
-            Query::Line => Loaded::Line(self.read(|db, hook| db.retries_in_line(hook, ROW_WINDOW)).await?),
+            Query::Line => Loaded::Line(self.read(move |db, hook| db.retries_in_line(hook, rows)).await?),
             Query::EarlyRetries { range } => {
                 let span = Span::upwards(range.above, range.through);
-                let rows = self.read(move |db, hook| db.retries_within(hook, span, ROW_WINDOW)).await?;
-                Loaded::EarlyRetries { range, rows }
+                Loaded::EarlyRetries {
+                    range,
+                    rows: self.read(move |db, hook| db.retries_within(hook, span, rows)).await?,
+                }
             }
             Query::Resends { skip } => {
-                let (requests, any_left) = self.read(move |db, hook| db.resends(hook, &skip, ROW_WINDOW)).await?;
+                let (requests, any_left) = self.read(move |db, hook| db.resends(hook, &skip, rows)).await?;
                 Loaded::Resends { requests, any_left }
             }
             Query::ReplayStep { skip } => {
-                // Most hooks have no replay, and finding that out needs no turn at writing.
-                if !self.read(|db, hook| db.has_replay(hook.key)).await? {
-                    return Ok(Loaded::ReplayStep(ReplayStep::NoneLeft));
-                }
-                let (hook, node) = (self.hook, self.context.membership.node);
-                Loaded::ReplayStep(
-                    self.context.store.write(move |db| db.advance_replay(&hook, node, &skip, now())).await?,
-                )
+                let plan = self.read(move |db, hook| db.plan_replay_step(hook, &skip, now())).await?;
+                Loaded::ReplayStep(match plan {
+                    ControlFlow::Continue(stretch) => {
+                        let (key, node, budget) = (self.hook.key, self.context.membership.node, self.budget.clone());
+                        self.context
+                            .store
+                            .write(move |db| budget.query(|| db.advance_replay(key, node, stretch, now())))
+                            .await?
+                    }
+                    ControlFlow::Break(step) => step,
+                })
             }
             Query::Probe { span, position, skip } => {
                 Loaded::Probe(self.read(move |db, hook| db.first_waiting(hook, span, position, &skip)).await?)
             }
-        })
+        }))
+    }
+
+    fn window(&self, events: usize) -> PageSize {
+        PageSize {
+            events,
+            bytes: if self.budget.is_short_of(Resource::Events) { NARROW_WINDOW_BYTES } else { WINDOW_BYTES },
+        }
+    }
+
+    fn counted(&self, mut loaded: Loaded) -> Loaded {
+        self.budget.count_events(loaded.events_mut());
+        loaded
     }
 
     async fn read<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut Db, &Hook) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let hook = self.hook.clone();
-        self.context.store.read(move |db| work(db, &hook)).await
+        let (hook, budget) = (self.hook.clone(), self.budget.clone());
+        self.context.store.read(move |db| budget.query(|| work(db, &hook))).await
     }
 
     async fn new_events(&self, after: EventId, last_row: EventId, most: usize) -> Result<Page> {
-        let budget = Budget { events: most, bytes: WINDOW_BYTES };
-        let mut page = match self.subscription.recent(after, budget) {
+        let size = self.window(most);
+        let mut page = match self.subscription.recent(after, size) {
             Some(page) => page,
             None => {
                 let scan = move |db: &mut Db, hook: &Hook| {
                     let span = Span::upwards(after, db.head(hook.log)?);
-                    db.scan(&hook.selection(Life::Any), span, budget)
+                    db.scan(&hook.selection(Life::Any), span, size)
                 };
                 self.read(scan).await?
             }
         };
-        page.events.retain(|event| self.hook.matches(event));
+        let hook = self.hook.clone();
+        let keep_matching = move || {
+            page.events.retain(|event| hook.matches(event));
+            page
+        };
+        let mut page =
+            if self.hook.settings.filter.is_some() { self.budget.work(keep_matching).await? } else { keep_matching() };
         let may_have_rows: Vec<EventId> =
             page.events.iter().map(|event| event.id).filter(|id| *id <= last_row).collect();
         if !may_have_rows.is_empty() {

@@ -3,6 +3,7 @@
 //! Each enabled webhook has a small task (`supervisor`) that sleeps until the hook has work, and then runs a `worker`.
 //! The worker decides nothing: it drives the hook's `machine`, through the `loader`, the `sender` and the `recorder`.
 
+mod allowance;
 mod loader;
 mod machine;
 mod membership;
@@ -12,7 +13,6 @@ mod scheduler;
 mod sender;
 #[cfg(test)]
 mod simulation;
-mod slots;
 mod supervisor;
 mod worker;
 
@@ -26,9 +26,8 @@ pub use self::{
     roster::Roster,
     scheduler::Scheduler,
     sender::{Exchange, Sender},
-    slots::Slots,
 };
-use crate::{log::Signals, metrics::Metrics, outbound::Outbound, store::Store, vault::Vault};
+use crate::{budget::Budgets, log::Signals, metrics::Metrics, outbound::Outbound, store::Store, vault::Vault};
 
 /// What all workers share.
 pub struct Context {
@@ -40,7 +39,7 @@ pub struct Context {
     pub roster: Arc<Roster>,
     pub membership: Arc<Membership>,
     pub recorder: Recorder,
-    pub slots: Arc<Slots>,
+    pub budgets: Arc<Budgets>,
     pub fail_after: Duration,
     pub shutdown: CancellationToken,
 }

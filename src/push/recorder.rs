@@ -1,6 +1,7 @@
 //! Commits the reports of all workers together.
 
 use std::{
+    collections::HashSet,
     panic::{AssertUnwindSafe, catch_unwind},
     sync::Arc,
     time::{Duration, Instant},
@@ -87,7 +88,7 @@ impl Recorder {
         self.0.wake.notify_one();
     }
 
-    /// One hook whose reports are refused is no stall, as long as the database takes others.
+    /// One hook whose reports are refused is no stall, as long as the database would take another's.
     pub fn is_stalled(&self) -> bool {
         self.0.trying_since.lock().is_some_and(|since| since.elapsed() > LONGEST_STALL)
     }
@@ -121,6 +122,8 @@ impl Shared {
 impl RecorderTask {
     fn run(&self, shared: &Shared) {
         let mut not_before = Instant::now();
+        // Hooks whose reports have failed since any was last committed.
+        let mut refused = HashSet::new();
         loop {
             let batch = shared.gather(not_before);
             let started = Instant::now();
@@ -131,7 +134,12 @@ impl RecorderTask {
                 None if self.transact(Db::try_recording).is_ok() => Some(self.isolate(&reports)),
                 None => None,
             };
-            if recordings.is_some() {
+            let got_through = recordings.iter().flatten().any(|recording| *recording != Recording::Failed);
+            refused.extend(reports.iter().map(|report| report.hook).take(2));
+            if got_through {
+                refused.clear();
+            }
+            if recordings.is_some() && refused.len() < 2 {
                 *shared.trying_since.lock() = None;
             }
             not_before = Instant::now() + (started.elapsed() * PATIENCE).clamp(SHORTEST_WAIT, LONGEST_WAIT);

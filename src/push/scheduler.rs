@@ -32,7 +32,7 @@ impl Scheduler {
     pub fn start(context: Arc<Context>, inboxes: Vec<UnboundedReceiver<Assignment>>) -> std::io::Result<Self> {
         let mut threads = Vec::new();
         for inbox in inboxes {
-            // awc's client cannot move between threads, so each has a runtime of its own.
+            // A hook's connections and attempts stay on one thread, so each has a runtime of its own.
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
             let context = context.clone();
             threads.push(std::thread::Builder::new().name("push".into()).spawn(move || {

@@ -5,6 +5,7 @@ use std::{sync::Arc, time::Duration};
 use actix_web::http::{Method, Uri};
 
 use crate::{
+    budget::{Budget, Resource, Turn},
     clock,
     model::{
         delivery::Attempt,
@@ -27,7 +28,8 @@ const KEPT_BODY_BYTES: usize = 4096;
 const SHORTEST_SECRET: usize = 4;
 
 pub struct Sender {
-    pub writer: Writer,
+    pub writer: Arc<Writer>,
+    budget: Option<Budget>,
     client: Client,
     uri: Uri,
     /// Custom headers and Basic authentication. Their values are write-only.
@@ -45,13 +47,26 @@ pub struct Exchange {
 }
 
 impl Sender {
-    pub fn new(id: PublicId, settings: &Settings, credentials: &Credentials, outbound: Arc<Outbound>) -> Result<Self> {
+    pub fn new(
+        id: PublicId,
+        settings: &Settings,
+        credentials: &Credentials,
+        outbound: Arc<Outbound>,
+        budget: Option<Budget>,
+    ) -> Result<Self> {
         let destination =
             Destination::parse(settings.destination.as_deref().unwrap_or_default()).map_err(Error::internal)?;
-        let route = Route { outbound, origin: destination.origin, verify_tls: settings.verify_tls, exempt: false };
+        let route = Route {
+            outbound,
+            origin: destination.origin,
+            verify_tls: settings.verify_tls,
+            exempt: false,
+            budget: budget.clone(),
+        };
         let basic = credentials.basic.iter().map(|basic| ("Authorization".to_owned(), format!("Basic {basic}")));
         Ok(Self {
-            writer: Writer::new(id, &settings.format, credentials)?,
+            writer: Writer::new(id, &settings.format, credentials)?.into(),
+            budget,
             client: Client::new(route),
             uri: Client::uri(&destination.target).map_err(Error::internal)?,
             private_headers: credentials.headers.clone().into_iter().chain(basic).collect(),
@@ -65,12 +80,16 @@ impl Sender {
         self.private_headers.iter().map(|(name, _)| name.as_str())
     }
 
-    pub async fn deliver(&self, sending: Sending<'_>) -> Exchange {
-        match self.writer.message(sending) {
+    /// With a turn, the request is built on a thread of its own.
+    pub async fn deliver(&self, sending: Sending<'_>, turn: Option<Turn>) -> Exchange {
+        let built = match self.budget.as_ref().zip(turn) {
+            Some((budget, turn)) => Box::pin(self.build_aside(sending, budget, turn)).await,
+            None => self.writer.message(sending).map_err(|too_large| too_large.to_string()),
+        };
+        match built {
             Ok(message) => self.send(&message, sending.time).await,
-            Err(too_large) => {
-                let exchange =
-                    self.conclude(Err(SendError::Blocked(too_large.to_string())), sending.time, Duration::ZERO);
+            Err(reason) => {
+                let exchange = self.conclude(Err(SendError::Blocked(reason)), sending.time, Duration::ZERO);
                 // It is retried as a receiver's 413 would be, since the hook may be changed meanwhile.
                 let answer = Answer { is_final: !self.retry_on.covers(413), ..Answer::of(Outcome::Unbuildable) };
                 Exchange { answer, ..exchange }
@@ -78,10 +97,27 @@ impl Sender {
         }
     }
 
+    async fn build_aside(
+        &self,
+        sending: Sending<'_>,
+        budget: &Budget,
+        _turn: Turn,
+    ) -> Result<Message<'static>, String> {
+        let (writer, event) = (self.writer.clone(), sending.event.clone());
+        let Sending { delivery, attempt, time, .. } = sending;
+        let build = move || writer.message(Sending { event: &event, delivery, attempt, time }).map(Message::into_owned);
+        let built = budget.work(build).await.map_err(|error| error.message)?;
+        let mut message = built.map_err(|too_large| too_large.to_string())?;
+        if !sending.event.body.as_ptr_range().contains(&message.body.as_ptr()) {
+            message.body = budget.count(Resource::Events, message.body);
+        }
+        Ok(message)
+    }
+
     pub async fn send(&self, message: &Message<'_>, time: Timestamp) -> Exchange {
         let private = self.private_headers.iter().map(|(name, value)| (name.as_str(), value.as_str()));
         let headers: Vec<_> =
-            message.headers.iter().map(|(name, value)| (*name, value.as_ref())).chain(private).collect();
+            message.headers.iter().map(|(name, value)| (name.as_ref(), value.as_ref())).chain(private).collect();
         let longest_secret = self.secrets().map(str::len).max().unwrap_or(0);
         let request = Request {
             method: Method::POST,
@@ -90,8 +126,8 @@ impl Sender {
             title_case: self.profile != Profile::Standard,
             body: message.body.clone(),
             timeout: self.timeout,
-            // A secret that straddles the cut must still be recognised.
-            body_limit: KEPT_BODY_BYTES + longest_secret,
+            // A secret that straddles the cut must still be recognised, with its slashes escaped too.
+            body_limit: KEPT_BODY_BYTES + 2 * longest_secret,
         };
         let started = std::time::Instant::now();
         let answer = self.client.send(&request).await;
@@ -104,13 +140,17 @@ impl Sender {
 
     /// A receiver's text, fit to store and show: one that echoes the request must not reveal write-only values.
     pub fn masked(&self, bytes: &[u8], limit: usize) -> String {
-        let mut text = String::from_utf8_lossy(bytes).into_owned();
-        for value in self.secrets() {
-            let token = value.rsplit(' ').next().unwrap_or_default();
-            for secret in [value, token].into_iter().filter(|secret| secret.len() >= SHORTEST_SECRET) {
-                text = text.replace(secret, MASK).replace(&secret.replace('/', "\\/"), MASK);
-            }
-        }
+        let text = String::from_utf8_lossy(bytes);
+        let spellings = self.secrets().flat_map(|value| [value, value.rsplit(' ').next().unwrap_or_default()]);
+        let spellings = spellings.filter(|secret| secret.len() >= SHORTEST_SECRET);
+        let spellings: Vec<String> =
+            spellings.flat_map(|secret| [secret.to_owned(), secret.replace('/', "\\/")]).collect();
+        // Cut first, though not within a secret: masking shortens the text, and would draw in one that was cut off.
+        let cut = text.floor_char_boundary(limit);
+        let found = spellings.iter().flat_map(|secret| text.match_indices(secret.as_str()));
+        let end =
+            found.filter(|(start, _)| *start < cut).map(|(start, secret)| start + secret.len()).fold(cut, usize::max);
+        let mut text = spellings.iter().fold(text[..end].to_owned(), |text, secret| text.replace(secret, MASK));
         text.truncate(text.floor_char_boundary(limit));
         text
     }

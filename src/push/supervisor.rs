@@ -11,14 +11,15 @@ use super::{
     worker::Worker,
 };
 use crate::{
+    budget::{Budget, Resource},
     clock::now,
     log::Subscription,
     model::{
         error::{Error, Result},
-        ids::{EventId, HookKey, LogKey, OrgKey},
+        ids::{EventId, HookKey, LogKey, NodeKey, OrgKey},
         time::Timestamp,
     },
-    store::RosterEntry,
+    store::{Db, RosterEntry},
     trouble,
 };
 
@@ -69,7 +70,7 @@ pub async fn supervise(context: Arc<Context>, key: HookKey, handle: Arc<Handle>,
         let unassigned = || !context.membership.is_assigned(key);
         let step = match &mut idle {
             _ if unassigned() && context.roster.retire(key, unassigned) => return,
-            None => match Box::pin(load(&context, key)).await {
+            None => match Box::pin(load(&context, key, &handle)).await {
                 Ok(None) if context.roster.retire(key, || true) => return,
                 loaded => loaded,
             },
@@ -81,7 +82,9 @@ pub async fn supervise(context: Arc<Context>, key: HookKey, handle: Arc<Handle>,
                     () = context.shutdown.cancelled() => return,
                 }
                 // The subscription is kept meanwhile, and with it the log's newest events.
-                let working = AssertUnwindSafe(Box::pin(work(&context, key, &handle, &mut pace))).catch_unwind();
+                let budget = context.budgets.of(waiting.owner.1);
+                let working =
+                    AssertUnwindSafe(Box::pin(work(&context, key, &handle, budget, &mut pace))).catch_unwind();
                 working.await.unwrap_or_else(|_| Err(Error::internal("a hook's worker panicked")))
             }
         };
@@ -97,17 +100,32 @@ pub async fn supervise(context: Arc<Context>, key: HookKey, handle: Arc<Handle>,
 }
 
 /// `None` unless the hook is an enabled webhook.
-async fn load(context: &Context, key: HookKey) -> Result<Option<IdleHook>> {
+async fn load(context: &Context, key: HookKey, handle: &Handle) -> Result<Option<IdleHook>> {
+    let budget = handle.owner.get().map_or_else(|| context.budgets.of_operator(), |(_, log)| context.budgets.of(*log));
+    let _turn = budget.turn(Resource::Time).await;
     let entries = context.store.read(move |db| db.roster(key.0..=key.0, 1)).await?;
     Ok(IdleHook::of(context, &entries).await?.pop())
 }
 
 /// Holds the hook's lease while a worker runs. `None` means that the hook must be looked at afresh.
-async fn work(context: &Context, key: HookKey, handle: &Handle, pace: &mut Pace) -> Result<Option<IdleHook>> {
+async fn work(
+    context: &Context,
+    key: HookKey,
+    handle: &Handle,
+    budget: Budget,
+    pace: &mut Pace,
+) -> Result<Option<IdleHook>> {
     let term = context.membership.term();
-    let Some(node) = context.membership.node else { return Worker::run(context, key, handle, pace, term).await };
-    let idle = match context.store.write(move |db| db.claim(key, node)).await {
-        Ok(true) => Worker::run(context, key, handle, pace, term).await,
+    let Some(node) = context.membership.node else {
+        return Worker::run(context, key, handle, budget, pace, term).await;
+    };
+    // In turn, so that the claims of one account's many hooks keep no other's waiting.
+    let write = async |work: fn(&mut Db, HookKey, NodeKey) -> Result<bool>| {
+        let _turn = budget.turn(Resource::Time).await;
+        context.store.write(move |db| work(db, key, node)).await
+    };
+    let idle = match write(Db::claim).await {
+        Ok(true) => Worker::run(context, key, handle, budget.clone(), pace, term).await,
         Ok(false) => {
             tokio::time::sleep(CLAIM_INTERVAL).await;
             return Ok(None);
@@ -116,7 +134,7 @@ async fn work(context: &Context, key: HookKey, handle: &Handle, pace: &mut Pace)
         Err(error) => Err(error),
     };
     // Nobody else can take the hook while this node lives, so the release must get through.
-    while let Err(error) = context.store.write(move |db| db.release(key, node)).await {
+    while let Err(error) = write(|db, key, node| db.release(key, node).map(|()| true)).await {
         if context.shutdown.is_cancelled() {
             return Err(error);
         }

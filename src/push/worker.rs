@@ -11,23 +11,24 @@ use tokio_util::sync::WaitForCancellationFutureOwned;
 
 use super::{
     Context,
+    allowance::{Allowance, Permit},
     loader::{Loader, load_hook},
-    machine::{Action, Ended, Job, Loaded, Machine, Note, Now, Pace, Query, Wait},
+    machine::{Action, Ended, Job, Loaded, Machine, Note, Now, Pace, Query, StoredHook, Wait},
     roster::Handle,
     sender::{Exchange, Sender},
-    slots::Slot,
     supervisor::IdleHook,
 };
 use crate::{
+    budget::{Budget, Held, LARGE_BYTES, Resource, Turn},
     clock,
     log::Subscription,
     model::{
-        delivery::DeliveryStatus,
+        delivery::{DeliveryStatus, ReplayStep},
         error::Result,
         hook::Hook,
         ids::{DeliveryId, HookKey},
         outcome::Outcome,
-        report::Receipt,
+        report::{Receipt, Recording},
     },
     trouble,
     wire::Sending,
@@ -35,6 +36,8 @@ use crate::{
 
 /// How long an idle worker keeps its connections and its lease.
 const LINGER: Duration = Duration::from_secs(15);
+/// How often a worker that holds much memory asks itself whether it should.
+const REVIEW_INTERVAL: Duration = Duration::from_secs(1);
 
 pub struct Worker<'a> {
     context: &'a Context,
@@ -43,8 +46,13 @@ pub struct Worker<'a> {
     machine: Machine,
     sender: Rc<Sender>,
     subscription: Subscription,
-    attempts: JoinSet<(Ended, Slot)>,
-    slots_held: usize,
+    allowance: Allowance,
+    /// The hook's own memory, if that is much.
+    settings: Held,
+    attempts: JoinSet<(Ended, Held)>,
+    /// Set while the worker may be holding events or large settings.
+    review_at: Option<Instant>,
+    has_sent_since_review: bool,
     receipt: Option<oneshot::Receiver<Receipt>>,
     last_active: Instant,
     timer: Pin<Box<Sleep>>,
@@ -58,12 +66,12 @@ impl<'a> Worker<'a> {
         context: &'a Context,
         key: HookKey,
         handle: &'a Handle,
+        budget: Budget,
         pace: &mut Pace,
         term: u64,
     ) -> Result<Option<IdleHook>> {
-        let Some(stored) = load_hook(context, key, term).await?.filter(|stored| stored.hook.pushes()) else {
-            return Ok(None);
-        };
+        let admitted = context.shutdown.run_until_cancelled(admit(context, key, &budget, term)).await;
+        let Some((stored, turn)) = admitted.transpose()?.flatten() else { return Ok(None) };
         let owner = (stored.hook.org, stored.hook.log);
         if stored.is_suspended {
             return Ok(Some(IdleHook { owner, feed: None, due_on: None }));
@@ -72,11 +80,14 @@ impl<'a> Worker<'a> {
             context,
             handle,
             term,
-            sender: sender(context, &stored.hook)?,
+            sender: sender(context, &stored.hook, &budget)?,
+            settings: budget.hold(Resource::Hooks, large_settings(&stored.hook)),
+            allowance: Allowance::new(budget, turn),
             subscription: context.signals.subscribe(stored.hook.feed()),
             machine: Machine::new(stored, std::mem::take(pace), context.fail_after),
             attempts: JoinSet::new(),
-            slots_held: 0,
+            review_at: Some(Instant::now() + REVIEW_INTERVAL),
+            has_sent_since_review: false,
             receipt: None,
             last_active: Instant::now(),
             timer: Box::pin(sleep_until(Instant::now())),
@@ -98,12 +109,18 @@ impl<'a> Worker<'a> {
         loop {
             self.take_ready_inputs();
             let now = read_clocks();
-            let has_capacity = self.context.membership.holds_lease(self.term)
-                && self.context.slots.has_room(self.machine.hook().log, self.slots_held);
-            match self.machine.next(now, has_capacity) {
-                Action::Load(query) => Box::pin(self.load(query)).await,
+            self.review(now);
+            self.allowance.forget_want();
+            let node_allows = |hook: &_, event: &_| {
+                self.context.membership.holds_lease(self.term) && self.allowance.may_send(hook, event)
+            };
+            match self.machine.next(now, node_allows) {
+                Action::Load(query) => self.load_or_wait(query, now).await,
                 Action::Send(job) => self.send(job, now),
-                Action::Record(report) => self.receipt = Some(self.context.recorder.submit(report)),
+                Action::Record(report) => {
+                    self.allowance.reporting();
+                    self.receipt = Some(self.context.recorder.submit(report));
+                }
                 Action::Note(note) => self.note(&note),
                 Action::Wait(wait) if wait.is_idle && self.idle_until() <= Instant::now() => return Some(now),
                 Action::Wait(wait) => self.wait(wait, now).await,
@@ -126,6 +143,24 @@ impl<'a> Worker<'a> {
         self.machine.log_grew(self.subscription.newest());
     }
 
+    /// Memory that the account's other hooks may need is not held for long, and none is held without use.
+    fn review(&mut self, now: Now) {
+        // However slow the reads of a turn are, they must get to their request.
+        if self.review_at.is_none_or(|at| now.instant < at.into_std()) || self.allowance.is_in_turn() {
+            return;
+        }
+        let budget = &self.allowance.budget;
+        let keeps_events = std::mem::take(&mut self.has_sent_since_review) && !budget.is_short_of(Resource::Events);
+        if !keeps_events {
+            self.machine.shed();
+        }
+        let is_large = self.settings.amount() > 0;
+        if is_large && budget.has_waiters(Resource::Hooks) {
+            self.machine.stop();
+        }
+        self.review_at = (keeps_events || is_large).then(|| Instant::from_std(now.instant) + REVIEW_INTERVAL);
+    }
+
     fn idle_until(&self) -> Instant {
         self.last_active + if self.context.outbound.is_crowded() { Duration::ZERO } else { LINGER }
     }
@@ -135,8 +170,9 @@ impl<'a> Worker<'a> {
         if wait.needs_receipt {
             self.context.recorder.hurry();
         }
-        let wake_at =
-            wait.until.map(Instant::from_std).into_iter().chain(wait.is_idle.then(|| self.idle_until())).min();
+        self.allowance.prepare_to_wait();
+        let idle_until = wait.is_idle.then(|| self.idle_until());
+        let wake_at = [wait.until.map(Instant::from_std), idle_until, self.review_at].into_iter().flatten().min();
         if let Some(wake_at) = wake_at.filter(|at| *at != self.timer.deadline()) {
             self.timer.as_mut().reset(wake_at);
         }
@@ -146,6 +182,7 @@ impl<'a> Worker<'a> {
             receipt = if_any(self.receipt.as_mut()) => self.recorded(receipt.expect("the recorder answers every report")),
             Some(joined) = self.attempts.join_next() => self.attempt_ended(joined),
             () = if_any(wait.event_beyond.map(|id| self.subscription.beyond(id))) => self.last_active = Instant::now(),
+            () = self.allowance.wait() => {}
             () = self.handle.wake.notified() => {}
             () = &mut self.timer, if wake_at.is_some() => {}
         }
@@ -156,11 +193,25 @@ impl<'a> Worker<'a> {
         self.machine.stop();
     }
 
+    async fn load_or_wait(&mut self, query: Query, now: Now) {
+        if let Some(loaded) = self.allowance.may_read_memory().then(|| self.loader().load_at_once(&query)).flatten() {
+            return self.loaded(loaded);
+        }
+        if self.allowance.has_turn(if matches!(query, Query::Hook) { Resource::Time } else { Resource::Events }) {
+            return Box::pin(self.load(query)).await;
+        }
+        self.wait(Wait { until: None, event_beyond: None, needs_receipt: false, is_idle: false }, now).await;
+    }
+
+    fn loader(&self) -> Loader<'_> {
+        let (budget, hook) = (&self.allowance.budget, self.machine.hook());
+        Loader { context: self.context, subscription: &self.subscription, budget, hook, term: self.term }
+    }
+
     async fn load(&mut self, query: Query) {
-        let hook = self.machine.hook().clone();
-        let loader = Loader { context: self.context, subscription: &self.subscription, hook, term: self.term };
-        match loader.load(query).await.and_then(|loaded| self.follow_hook(&loaded).map(|()| loaded)) {
-            Ok(loaded) => self.machine.loaded(loaded),
+        let loaded = self.loader().load(query).await;
+        match loaded.and_then(|loaded| self.follow_hook(&loaded).map(|()| loaded)) {
+            Ok(loaded) => self.loaded(loaded),
             Err(error) => {
                 trouble::report("read a hook's work", &error);
                 self.machine.load_failed(read_clocks());
@@ -172,10 +223,21 @@ impl<'a> Worker<'a> {
         }
     }
 
+    fn loaded(&mut self, loaded: Loaded) {
+        // Only a read that has moved the hook on ends its turn, or it might lose what it has read time after time.
+        let scans_on = matches!(&loaded, Loaded::NewEvents(page) if page.events.is_empty() && page.has_more);
+        if scans_on || matches!(loaded, Loaded::ReplayStep(ReplayStep::Advanced { .. })) {
+            self.allowance.end_turn();
+        }
+        self.review_at.get_or_insert_with(|| Instant::now() + REVIEW_INTERVAL);
+        self.machine.loaded(loaded);
+    }
+
     fn follow_hook(&mut self, loaded: &Loaded) -> Result<()> {
         let Loaded::Hook(Some(stored)) = loaded else { return Ok(()) };
         if stored.hook.state.revision != self.machine.hook().state.revision {
-            self.sender = sender(self.context, &stored.hook)?;
+            self.sender = sender(self.context, &stored.hook, &self.allowance.budget)?;
+            self.settings = self.allowance.budget.hold(Resource::Hooks, large_settings(&stored.hook));
         }
         if stored.hook.feed() != self.subscription.feed() {
             self.subscription = self.context.signals.subscribe(stored.hook.feed());
@@ -188,28 +250,31 @@ impl<'a> Worker<'a> {
         if let Some(created_on) = job.event.created_on().filter(|_| !job.waiting.has_row) {
             self.context.metrics.delivery_lag_seconds.observe(now.time.since(created_on).as_secs_f64());
         }
-        let slot = self.context.slots.take(hook.log, job.event.body.len());
-        self.slots_held += slot.count;
+        let Permit { request, turn } = self.allowance.start_request(hook, &job.event);
         let delivery = DeliveryId::of(hook.id, job.event.id);
+        self.has_sent_since_review = true;
         self.attempts.spawn_local(async move {
             let number = job.waiting.delivery.attempt_count.saturating_add(1);
             let sending = Sending { event: &job.event, delivery, attempt: number, time: clock::wall() };
-            let Exchange { mut attempt, answer, .. } = sender.deliver(sending).await;
+            let Exchange { mut attempt, answer, .. } = sender.deliver(sending, turn).await;
             attempt.attempted_on = now.time;
-            (Ended { job, answer, attempt, jitter: rand::random_range(-1.0..1.0) }, slot)
+            (Ended { job, answer, attempt, jitter: rand::random_range(-1.0..1.0) }, request)
         });
     }
 
-    fn attempt_ended(&mut self, joined: Result<(Ended, Slot), JoinError>) {
+    fn attempt_ended(&mut self, joined: Result<(Ended, Held), JoinError>) {
         // The position never passed the lost job, so the worker that the supervisor starts next takes it again.
-        let (ended, slot) = joined.unwrap_or_else(|error| std::panic::resume_unwind(Box::new(error)));
-        self.slots_held -= slot.count;
+        let (ended, request) = joined.unwrap_or_else(|error| std::panic::resume_unwind(Box::new(error)));
+        self.allowance.request_ended(&request, ended.attempt.response_body.as_ref().map_or(0, String::len));
         self.last_active = Instant::now();
         self.machine.attempt_ended(ended);
     }
 
     fn recorded(&mut self, receipt: Receipt) {
         self.receipt = None;
+        if receipt.recording != Recording::Failed {
+            self.allowance.recorded();
+        }
         self.machine.recorded(receipt, read_clocks());
     }
 
@@ -248,6 +313,27 @@ async fn if_any<F: Future>(future: Option<F>) -> F::Output {
     }
 }
 
-fn sender(context: &Context, hook: &Hook) -> Result<Rc<Sender>> {
-    Sender::new(hook.id, &hook.settings, &context.vault.open(hook)?, context.outbound.clone()).map(Rc::new)
+/// Loads the hook once its account has room for it. `None` if it no longer pushes from this node.
+async fn admit(context: &Context, key: HookKey, budget: &Budget, term: u64) -> Result<Option<(StoredHook, Turn)>> {
+    let mut resource = Resource::Time;
+    loop {
+        let turn = budget.turn(resource).await;
+        let Some(stored) = load_hook(context, key, term).await?.filter(|stored| stored.hook.pushes()) else {
+            return Ok(None);
+        };
+        if large_settings(&stored.hook) == 0 || resource == Resource::Hooks || budget.may_proceed(Resource::Hooks) {
+            return Ok(Some((stored, turn)));
+        }
+        resource = Resource::Hooks;
+    }
+}
+
+/// The memory that a hook's settings take, or zero if that is too little to count.
+fn large_settings(hook: &Hook) -> usize {
+    Some(hook.memory()).filter(|bytes| *bytes >= LARGE_BYTES / 4).unwrap_or(0)
+}
+
+fn sender(context: &Context, hook: &Hook, budget: &Budget) -> Result<Rc<Sender>> {
+    let credentials = context.vault.open(hook)?;
+    Sender::new(hook.id, &hook.settings, &credentials, context.outbound.clone(), Some(budget.clone())).map(Rc::new)
 }

@@ -34,12 +34,10 @@ impl Installation {
                 (Location::Sqlite(folder.database()?), Some(folder), secret_key)
             }
         };
-        let vault = Vault::new(&secret_key)?;
+        // A key that no spelling can save is refused before it leaves a database behind.
+        Vault::new(&format!("{secret_key}\r\n"))?;
         let store = Store::open(location, tokio::runtime::Handle::current())?;
-        ensure!(
-            store.transact(|db| vault.fits(db))?,
-            "wrong secret key: it is not the one that this database was created with; pass that one as --secret-key"
-        );
+        let vault = store.transact(|db| Vault::open_with(&secret_key, db))??;
         let (admin_token, token_is_new) = match (&config.admin_token, &folder) {
             (None, Some(folder)) => folder.admin_token()?,
             (given, _) => (given.as_deref().unwrap_or_default().trim().to_owned(), false),

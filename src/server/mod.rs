@@ -13,14 +13,21 @@ use std::{
     time::{Duration, Instant},
 };
 
-use actix_web::{HttpServer, dev::Server, middleware::NormalizePath, web::ThinData};
+use actix_web::{
+    HttpServer,
+    dev::{Server, Service},
+    middleware::NormalizePath,
+    web::ThinData,
+};
 use anyhow::{Context as _, ensure};
+use futures_util::TryFutureExt;
 use tokio::sync::broadcast;
 use tokio_util::sync::CancellationToken;
 
 use self::{data_dir::DataDir, installation::Installation, signals::StopSignals};
 use crate::{
     api,
+    budget::{BudgetLimits, Budgets},
     catalog::Catalog,
     clock, console,
     ct::{self, StaleOrgs},
@@ -31,14 +38,16 @@ use crate::{
     model::{event::EventDefaults, key::TokenHash},
     ops::{App, Limits, seats::Seats},
     outbound::{Outbound, OutboundConfig},
-    push::{Context, Membership, Recorder, RecorderTask, Roster, Scheduler, Slots},
+    push::{Context, Membership, Recorder, RecorderTask, Roster, Scheduler},
     store::Change,
 };
 
 /// The longest timeout that a hook can have, and time to record its outcome.
 const DRAIN_TIME: Duration = Duration::from_secs(70);
+/// The kernel counts it in milliseconds, in 31 bits.
+const LONGEST_SEND_TIMEOUT: Duration = Duration::from_hours(24 * 24);
 const HTTP_DRAIN_SECONDS: u64 = 10;
-const MOST_SLOTS: usize = 4096;
+const MOST_REQUESTS_IN_FLIGHT: usize = 4096;
 
 pub struct Config {
     pub demo: bool,
@@ -60,14 +69,14 @@ pub async fn serve(config: Config) -> anyhow::Result<()> {
     let mut signals = StopSignals::listen()?;
     // A quarter of the files that the process may open is for requests in flight, a quarter for idle connections.
     let open_files = rlimit::increase_nofile_limit(1 << 20).map_or(1024, |limit| limit as usize);
-    let outbound = Arc::new(Outbound::new(config.outbound.clone(), open_files / 2)?);
+    let outbound = Arc::new(Outbound::new(config.outbound.clone(), (open_files / 2).min(2 * MOST_REQUESTS_IN_FLIGHT))?);
     // Bound first, so that a start which fails here has not yet used up the one showing of the admin token.
     let listener = bind(&config)?;
     let address = listener.local_addr()?;
     let installation = Installation::open(&config)?;
 
-    let (slots, stale_orgs) = ((open_files / 4).min(MOST_SLOTS), Arc::<StaleOrgs>::default());
-    let app = Arc::new(assemble(&config, &installation, outbound, slots, stale_orgs.clone())?);
+    let (requests_in_flight, stale_orgs) = ((open_files / 4).min(MOST_REQUESTS_IN_FLIGHT), Arc::<StaleOrgs>::default());
+    let app = Arc::new(assemble(&config, &installation, outbound, requests_in_flight, stale_orgs.clone())?);
     let cluster = app.membership.node.map(|node| Cluster::join(&app, node)).transpose()?;
     tokio::spawn(purge::keep_purging(app.clone(), config.purge_schedule.clone()));
     let roster = app.roster.clone();
@@ -120,6 +129,10 @@ fn bind(config: &Config) -> anyhow::Result<TcpListener> {
         let socket = if address.is_ipv4() { tokio::net::TcpSocket::new_v4() } else { tokio::net::TcpSocket::new_v6() }?;
         #[cfg(unix)]
         socket.set_reuseaddr(true)?;
+        // Accepted connections inherit it. The kernel alone knows whether a client takes what was written.
+        #[cfg(target_os = "linux")]
+        socket2::SockRef::from(&socket)
+            .set_tcp_user_timeout(Some(config.limits.send_time.min(LONGEST_SEND_TIMEOUT)))?;
         socket.bind(address)?;
         socket.listen(4096)?.into_std()
     };
@@ -148,14 +161,17 @@ fn assemble(
     config: &Config,
     installation: &Installation,
     outbound: Arc<Outbound>,
-    slots: usize,
+    requests_in_flight: usize,
     stale_orgs: Arc<StaleOrgs>,
 ) -> anyhow::Result<App> {
     let (store, vault) = (installation.store.clone(), installation.vault.clone());
     let (signals, metrics) = (Arc::<Signals>::default(), Arc::<Metrics>::default());
     let (membership, shutdown) = (Arc::new(Membership::new(store.is_shared())), CancellationToken::new());
-    let threads = std::thread::available_parallelism().map_or(1, |cores| cores.get().min(8));
-    let (roster, inboxes) = Roster::new(membership.clone(), threads);
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    let (readers, turns_at_once) = (config.limits.readers, store.turns_for_one_account());
+    let limits = BudgetLimits { requests_in_flight, readers, turns_at_once, cores };
+    let budgets = Arc::new(Budgets::new(&limits, tokio::runtime::Handle::current(), &metrics));
+    let (roster, inboxes) = Roster::new(membership.clone(), cores.min(8));
     let roster = Arc::new(roster);
 
     let (observing_roster, observing_signals) = (roster.clone(), signals.clone());
@@ -182,7 +198,7 @@ fn assemble(
         metrics: metrics.clone(),
         roster: roster.clone(),
         membership: membership.clone(),
-        slots: Arc::new(Slots::new(slots)),
+        budgets: budgets.clone(),
         fail_after: config.fail_after,
         shutdown: shutdown.clone(),
     };
@@ -196,6 +212,7 @@ fn assemble(
         defaults: config.defaults.clone(),
         limits: config.limits,
         public_url: config.public_url.clone(),
+        budgets,
         recorder,
         store,
         signals,
@@ -214,6 +231,7 @@ fn http_server(app: &Arc<App>, listener: TcpListener) -> std::io::Result<Server>
         actix_web::App::new()
             .app_data(state.clone())
             .wrap(NormalizePath::trim())
+            .wrap_fn(|request, routes| routes.call(request).map_ok(api::payer::count_answer))
             .configure(api::configure)
             .configure(console::configure)
     };

@@ -108,14 +108,20 @@ impl Upsert for MoveTips {
 
 impl Db {
     pub fn append(&mut self, requests: &[&[Entry]], retention: Duration) -> Result<Appended> {
-        let entries = || requests.iter().copied().flatten();
+        let unfit = requests.iter().map(|request| self.unfit_text(request)).collect::<Result<Vec<_>>>()?;
+        let entries =
+            || requests.iter().zip(&unfit).filter(|(_, unfit)| unfit.is_none()).flat_map(|(request, _)| *request);
         let (logs, orgs) = entries().map(|entry| (entry.draft.log.0, entry.draft.org.0)).unzip();
         let (mut tips, deleted) = self.lock_tips(logs, orgs)?;
         let now = now();
         let (mut known, mut lifetime) = (self.known_keys(entries(), now)?, Lifetime::new(now, retention));
 
         let (mut results, mut new) = (Vec::with_capacity(requests.len()), Vec::new());
-        for request in requests {
+        for (request, unfit) in requests.iter().zip(unfit) {
+            if let Some(fault) = unfit {
+                results.push(Err(fault));
+                continue;
+            }
             if let Err(fault) =
                 vet(request, |draft| tips.contains_key(&draft.log) && !deleted.contains(&draft.org.0), &known)
             {
@@ -148,6 +154,22 @@ impl Db {
         }
         self.insert_events(&new, &tips)?;
         Ok(Appended { results, events: new.into_iter().map(|new| (new.entry.draft.log, new.event)).collect() })
+    }
+
+    /// A character that the database cannot hold would fail the whole commit, and with it other people's events.
+    fn unfit_text(&mut self, request: &[Entry]) -> Result<Option<(usize, Error)>> {
+        let Some(encoding) = self.facts.narrow_encoding.clone() else { return Ok(None) };
+        for (index, Entry { draft, idempotency, .. }) in request.iter().enumerate() {
+            let (entity, key) =
+                (draft.entity.as_ref().map(|id| &id.text), idempotency.as_ref().map(|given| &given.key));
+            for (param, text) in [("source", Some(&draft.source)), ("entityId", entity), ("idempotencyKey", key)] {
+                if !self.can_store(text.map_or("", String::as_str))? {
+                    let message = format!("`{param}` has a character that the database's encoding, {encoding}, lacks");
+                    return Ok(Some((index, Error::invalid(param, message))));
+                }
+            }
+        }
+        Ok(None)
     }
 
     /// The lock is held until commit, so ids become visible in order. A sequence would not give that.

@@ -1,19 +1,25 @@
 //! Copies SQLite's write-ahead log into the database beside the writer, so that the writer's own checkpoint,
-//! during which nobody can publish, finds little left to do.
+//! during which nobody can publish, finds little left to do. It also keeps readers from making that log grow for ever.
 
 use std::{
     sync::{Arc, mpsc},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use diesel::{QueryableByName, RunQueryDsl, sql_types::Integer};
-use parking_lot::Mutex;
+use parking_lot::{FairMutex, Mutex};
 
 use super::{Db, Location};
 use crate::model::error::Result;
 
 const INTERVAL: Duration = Duration::from_millis(50);
 const PAGES_WORTH_COPYING: i32 = 2000;
+/// The writer starts the log afresh at 10,000 pages, but only at a moment when nobody reads from it.
+const MOST_PAGES: i32 = 11_000;
+/// So long may publishers wait for the readers of the moment to finish. A backup will not, and is then left in peace.
+const SETTINGS: &str = "PRAGMA busy_timeout = 100";
+const SHORTEST_PEACE: Duration = Duration::from_millis(100);
+const LONGEST_PEACE: Duration = Duration::from_secs(3);
 
 #[derive(QueryableByName)]
 struct Progress {
@@ -29,14 +35,23 @@ pub struct Checkpointer {
 }
 
 impl Checkpointer {
-    pub fn start(location: &Location) -> anyhow::Result<Self> {
+    pub fn start(location: &Location, writer: Arc<FairMutex<()>>) -> anyhow::Result<Self> {
         let (db, (commits, inbox)) = (Arc::new(Mutex::new(location.connect()?)), mpsc::sync_channel(1));
-        let own = db.clone();
+        db.lock().execute(SETTINGS)?;
+        let (own, mut next_restart, mut peace) = (db.clone(), Instant::now(), SHORTEST_PEACE);
         std::thread::Builder::new().name("checkpointer".into()).spawn(move || {
             while inbox.recv().is_ok() {
                 std::thread::sleep(INTERVAL);
                 // The writer meets any fault as well, and reports it.
-                let _ = copy_ahead(&mut own.lock());
+                let db = &mut own.lock();
+                if !copy_ahead(db).is_ok_and(|pages| pages > MOST_PAGES) {
+                    peace = SHORTEST_PEACE;
+                } else if next_restart <= Instant::now() {
+                    let _turn = writer.lock();
+                    let _ = db.execute("PRAGMA wal_checkpoint(RESTART)");
+                    next_restart = Instant::now() + peace;
+                    peace = LONGEST_PEACE.min(peace * 2);
+                }
             }
         })?;
         Ok(Self { db, commits })
@@ -48,15 +63,15 @@ impl Checkpointer {
 
     /// Empties the log.
     pub fn finish(&self) -> Result<()> {
-        self.db.lock().execute("PRAGMA wal_checkpoint(TRUNCATE)")
+        self.db.lock().execute("PRAGMA busy_timeout = 10000; PRAGMA wal_checkpoint(TRUNCATE)")
     }
 }
 
-fn copy_ahead(db: &mut Db) -> Result<()> {
+/// Returns how many pages the log has.
+fn copy_ahead(db: &mut Db) -> Result<i32> {
     let progress: Progress = run!(db, |conn| diesel::sql_query("PRAGMA wal_checkpoint(NOOP)").get_result(conn))?;
-    if progress.log - progress.checkpointed < PAGES_WORTH_COPYING {
-        Ok(())
-    } else {
-        db.execute("PRAGMA wal_checkpoint(PASSIVE)")
+    if progress.log - progress.checkpointed >= PAGES_WORTH_COPYING {
+        db.execute("PRAGMA wal_checkpoint(PASSIVE)")?;
     }
+    Ok(progress.log)
 }

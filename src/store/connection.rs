@@ -9,7 +9,10 @@ use anyhow::{anyhow, ensure};
 use diesel::{PgConnection, SqliteConnection, connection::SimpleConnection, migration::MigrationSource};
 use diesel_migrations::{EmbeddedMigrations, MigrationHarness};
 
-use super::{postgres, sqlite, unavailable};
+use super::{
+    postgres::{self, Facts},
+    sqlite, unavailable,
+};
 use crate::model::error::{Code, Error, Result};
 
 #[derive(Clone)]
@@ -24,11 +27,11 @@ impl Location {
     }
 
     pub fn connect(&self) -> anyhow::Result<Db> {
-        let backend = match self {
-            Self::Sqlite(path) => Backend::Sqlite(sqlite::connect(path)?),
-            Self::Postgres(url) => Backend::Postgres(postgres::connect(url)?),
+        let (backend, facts) = match self {
+            Self::Sqlite(path) => (Backend::Sqlite(sqlite::connect(path)?), Facts::default()),
+            Self::Postgres(url) => postgres::connect(url).map(|(conn, facts)| (Backend::Postgres(conn), facts))?,
         };
-        Ok(Db { backend, with_commit: String::new(), last_used: Instant::now(), broken: false })
+        Ok(Db { backend, facts, with_commit: String::new(), last_used: Instant::now(), broken: false })
     }
 }
 
@@ -39,6 +42,7 @@ pub(super) enum Backend {
 
 pub struct Db {
     pub(super) backend: Backend,
+    pub(super) facts: Facts,
     /// Statements that go out with the `COMMIT`, which saves them a round trip.
     pub(super) with_commit: String,
     last_used: Instant,
@@ -81,6 +85,12 @@ impl Db {
     }
 
     pub fn migrate(&mut self) -> anyhow::Result<()> {
+        if let Some(encoding) = self.facts.narrow_encoding.clone() {
+            ensure!(
+                self.last_key().is_ok(),
+                "the database's encoding is {encoding}, which cannot hold all text; create it with ENCODING 'UTF8'"
+            );
+        }
         match &mut self.backend {
             Backend::Sqlite(conn) => migrate(conn, sqlite::MIGRATIONS),
             Backend::Postgres(conn) => postgres::alone(conn, |conn| migrate(conn, postgres::MIGRATIONS)),

@@ -12,7 +12,7 @@ use diesel::{
 use super::{
     Db, from_json,
     schema::{deliveries, later_attempts},
-    to_json,
+    to_ascii_json,
 };
 use crate::model::{
     delivery::{Attempt, Delivery, DeliveryStatus},
@@ -59,7 +59,7 @@ pub(super) fn not_succeeded() -> SqlLiteral<Bool> {
 type StoredAttempt = (i64, u64, Option<u16>, Option<String>, Option<String>);
 
 pub(super) fn stored_attempt(attempt: &Attempt) -> Result<String> {
-    to_json(&(
+    to_ascii_json(&(
         attempt.attempted_on.0,
         attempt.duration_ms,
         attempt.response_status,

@@ -2,7 +2,11 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use diesel::{dsl::case_when, prelude::*, sql_types::Binary};
+use diesel::{
+    dsl::case_when,
+    prelude::*,
+    sql_types::{Binary, Text},
+};
 
 use super::{
     Db,
@@ -12,18 +16,21 @@ use crate::model::{
     error::Result,
     event::Event,
     ids::{EventId, LogKey, OrgKey},
-    page::{Budget, Feed, Life, Page, Selection, Span},
+    page::{Feed, Life, Page, PageSize, Selection, Span},
     time::Timestamp,
 };
 
-/// Larger bodies are fetched one by one, so a page of huge events never loads more than its budget.
+/// Larger bodies are fetched one by one, so a page of huge events never loads more than its size.
 const INLINE_BODY_BYTES: i32 = 8192;
 /// How many ids one read examines for a condition that has no index.
 const UNINDEXED_REACH: i64 = 250_000;
+/// It does so in several statements, because SQLite cannot start its write-ahead log afresh during one.
+const STRIDE: i64 = 25_000;
 /// With more types than this, walking the log beats merging their index ranges.
 const MOST_TYPES_MERGED: usize = 32;
 
 diesel::define_sql_function!(fn octet_length(bytes: Binary) -> Integer);
+diesel::define_sql_function!(#[sql_name = "octet_length"] fn text_length(text: Text) -> Integer);
 
 /// An event's org and type.
 type Labels = (String, String);
@@ -45,51 +52,64 @@ enum Via<'a> {
     Ids(&'a [EventId]),
 }
 
+/// Adds the conditions that the index of `$via` serves.
+macro_rules! through_index {
+    ($query:expr, $log:expr, $via:expr, $span:expr) => {{
+        let in_log = events::log_id.eq($log.0);
+        let in_span = events::id.gt($span.above).and(events::id.le($span.through));
+        match $via {
+            Via::Log => $query.filter(in_log).filter(in_span),
+            Via::Suborg(org) => {
+                $query.filter(events::org_id.eq(org.0)).filter(events::org_id.ne(events::log_id)).filter(in_span)
+            }
+            Via::Entity(entity) => $query.filter(in_log).filter(events::entity_id.eq(entity)).filter(in_span),
+            Via::Type(name) => $query.filter(in_log).filter(events::event_type.eq(name)).filter(in_span),
+            Via::Ids(ids) => $query.filter(in_log).filter(events::id.eq_any(ids)),
+        }
+    }};
+}
+
 impl Db {
-    /// The selected events of a span, as far as the budget goes.
-    pub fn scan(&mut self, selection: &Selection, span: Span, budget: Budget) -> Result<Page> {
+    /// The selected events of a span, as far as the size goes.
+    pub fn scan(&mut self, selection: &Selection, span: Span, size: PageSize) -> Result<Page> {
         if span.is_empty() {
             return Ok(Page::ending_at(span.end()));
         }
-        let (feed, limit) = (selection.feed, budget.events + 1);
+        let (feed, limit) = (selection.feed, size.events + 1);
         let types = self.stored_types(selection)?;
         let types = types.as_deref();
-        let mut reach = span;
-        let rows = match (&selection.entity, feed.org.filter(|org| org.0 != feed.log.0), types) {
-            (_, _, Some([])) => Vec::new(),
-            (Some(entity), ..) => self.rows(selection, types, Via::Entity(entity), span, limit)?,
-            (None, Some(suborg), _) => self.rows(selection, types, Via::Suborg(suborg), span, limit)?,
+        let (rows, reach) = match (&selection.entity, feed.org.filter(|org| org.0 != feed.log.0), types) {
+            (_, _, Some([])) => (Vec::new(), span),
+            (Some(entity), ..) => self.walk(selection, types, Via::Entity(entity), span, limit)?,
+            (None, Some(suborg), _) => self.walk(selection, types, Via::Suborg(suborg), span, limit)?,
             (None, None, Some(types)) if types.len() <= MOST_TYPES_MERGED => {
                 self.merged(selection, types, span, limit)?
             }
-            (None, None, _) => {
-                reach = self.reach(feed.log, span)?;
-                self.rows(selection, types, Via::Log, reach, limit)?
-            }
+            (None, None, _) => self.walk(selection, types, Via::Log, span, limit)?,
         };
         let mut page = Page::ending_at(reach.end());
         page.has_more = reach.end() != span.end();
-        self.fill(feed.log, rows, page, budget)
+        self.fill(feed.log, rows, page, size)
     }
 
     /// The selected events among `ids`, in the span's direction.
-    pub(super) fn pick(&mut self, selection: &Selection, ids: &[EventId], span: Span, budget: Budget) -> Result<Page> {
+    pub(super) fn pick(&mut self, selection: &Selection, ids: &[EventId], span: Span, size: PageSize) -> Result<Page> {
         let page = Page::ending_at(span.end());
         if ids.is_empty() {
             return Ok(page);
         }
         let types = self.stored_types(selection)?;
-        let rows = self.rows(selection, types.as_deref(), Via::Ids(ids), span, budget.events + 1)?;
-        self.fill(selection.feed.log, rows, page, budget)
+        let rows = self.rows(selection, types.as_deref(), Via::Ids(ids), span, size.events + 1)?;
+        self.fill(selection.feed.log, rows, page, size)
     }
 
     pub fn event(&mut self, selection: &Selection, id: EventId) -> Result<Option<Event>> {
         let span = Span::upwards(id.saturating_sub(1), id);
         let rows = self.rows(selection, None, Via::Log, span, 1)?;
-        Ok(self.fill(selection.feed.log, rows, Page::default(), Budget { events: 1, bytes: 0 })?.events.pop())
+        Ok(self.fill(selection.feed.log, rows, Page::default(), PageSize { events: 1, bytes: 0 })?.events.pop())
     }
 
-    fn fill(&mut self, log: LogKey, rows: Vec<EventRow>, mut page: Page, budget: Budget) -> Result<Page> {
+    fn fill(&mut self, log: LogKey, rows: Vec<EventRow>, mut page: Page, size: PageSize) -> Result<Page> {
         for row in rows {
             let large = events::table.find((log.0, row.id)).select(events::body);
             let body = match row.body {
@@ -99,28 +119,48 @@ impl Db {
             let Some(body) = body else { continue };
             let event =
                 Event { id: row.id, org: OrgKey(row.org_id), expires_on: Timestamp(row.expires_on), body: body.into() };
-            if !page.offer(event, budget) {
+            if !page.offer(event, size) {
                 break;
             }
         }
         Ok(page)
     }
 
-    /// The start of a span, short enough to walk. It is measured from a stored event, since ids may have huge gaps.
-    fn reach(&mut self, log: LogKey, span: Span) -> Result<Span> {
-        if span.through - span.above <= UNINDEXED_REACH {
+    /// Follows one index until it has `limit` rows or has gone far enough, and says which part of the span it has seen.
+    fn walk(
+        &mut self,
+        selection: &Selection,
+        types: Option<&[String]>,
+        via: Via<'_>,
+        span: Span,
+        limit: usize,
+    ) -> Result<(Vec<EventRow>, Span)> {
+        let (mut rows, mut rest) = (Vec::new(), span);
+        for round in 0..UNINDEXED_REACH / STRIDE {
+            // Most pages fill at once, and need not pay for measuring the way.
+            let stride = if round == 0 { rest.first(STRIDE) } else { self.stride(selection.feed.log, via, rest)? };
+            rows.extend(self.rows(selection, types, via, stride, limit - rows.len())?);
+            rest = rest.past(stride.end());
+            if rest.is_empty() || rows.len() == limit {
+                return Ok((rows, span));
+            }
+        }
+        Ok((rows, span.up_to(if span.descending { rest.through + 1 } else { rest.above })))
+    }
+
+    /// The start of a span, short enough for one statement. It is measured in stored events, since ids may have gaps.
+    fn stride(&mut self, log: LogKey, via: Via<'_>, span: Span) -> Result<Span> {
+        if span.through - span.above <= STRIDE {
             return Ok(span);
         }
-        let ids = events::table
-            .filter(events::log_id.eq(log.0))
-            .filter(events::id.between(span.above + 1, span.through))
-            .select(events::id);
-        let limit = if span.descending {
-            run!(self, |conn| ids.order(events::id.desc()).first(conn).optional())?.map(|id: i64| id - UNINDEXED_REACH)
-        } else {
-            run!(self, |conn| ids.order(events::id).first(conn).optional())?.map(|id: i64| id + UNINDEXED_REACH)
-        };
-        Ok(limit.map_or(span, |limit| span.up_to(limit)))
+        // The log's own ids are nearly always consecutive, so there it is enough to find the first.
+        let (skipped, further) = if matches!(via, Via::Log) { (0, STRIDE) } else { (STRIDE, 0) };
+        let found: Option<EventId> = run!(self, |conn| {
+            let ids = through_index!(events::table.select(events::id).into_boxed(), log, via, span);
+            let ids = if span.descending { ids.order(events::id.desc()) } else { ids.order(events::id) };
+            ids.offset(skipped).first(conn).optional()
+        })?;
+        Ok(found.map_or(span, |id| span.up_to(if span.descending { id - further } else { id + further })))
     }
 
     /// The names that the selection's patterns stand for in this log; `None` for all.
@@ -155,17 +195,22 @@ impl Db {
         &mut self,
         selection: &Selection,
         types: &[String],
-        mut span: Span,
+        span: Span,
         limit: usize,
-    ) -> Result<Vec<EventRow>> {
-        let mut rows = Vec::new();
+    ) -> Result<(Vec<EventRow>, Span)> {
+        let (mut rows, mut reach, mut needed) = (Vec::new(), span, span);
         for name in types {
-            rows.extend(self.rows(selection, None, Via::Type(name), span, limit)?);
+            let (found, seen) = self.walk(selection, None, Via::Type(name), needed, limit)?;
+            if seen.end() != needed.end() {
+                reach = seen;
+            }
+            rows.extend(found);
+            rows.retain(|row| reach.above < row.id && row.id <= reach.through);
             rows.sort_by_key(|row| if span.descending { -row.id } else { row.id });
             rows.truncate(limit);
-            span = rows.get(limit - 1).map_or(span, |last| span.up_to(last.id));
+            needed = rows.get(limit - 1).map_or(reach, |last| reach.up_to(last.id));
         }
-        Ok(rows)
+        Ok((rows, reach))
     }
 
     /// `+ 0` and `|| ''` keep the planner off every index but the one that `via` names.
@@ -178,22 +223,12 @@ impl Db {
         limit: usize,
     ) -> Result<Vec<EventRow>> {
         let feed = selection.feed;
-        let in_log = events::log_id.eq(feed.log.0);
-        let in_span = events::id.gt(span.above).and(events::id.le(span.through));
         let body = case_when(octet_length(events::body).le(INLINE_BODY_BYTES), events::body);
         let deleted_suborgs =
             orgs::table.filter(orgs::parent_id.eq(feed.log.0)).filter(orgs::deleted_on.is_not_null()).select(orgs::id);
         Ok(run!(self, |conn| {
-            let mut query = events::table.select((events::id, events::org_id, events::expires_on, body)).into_boxed();
-            query = match via {
-                Via::Log => query.filter(in_log).filter(in_span),
-                Via::Suborg(org) => {
-                    query.filter(events::org_id.eq(org.0)).filter(events::org_id.ne(events::log_id)).filter(in_span)
-                }
-                Via::Entity(entity) => query.filter(in_log).filter(events::entity_id.eq(entity)).filter(in_span),
-                Via::Type(name) => query.filter(in_log).filter(events::event_type.eq(name)).filter(in_span),
-                Via::Ids(ids) => query.filter(in_log).filter(events::id.eq_any(ids)),
-            };
+            let columns = events::table.select((events::id, events::org_id, events::expires_on, body));
+            let mut query = through_index!(columns.into_boxed(), feed.log, via, span);
             query = match feed.org {
                 Some(org) => query.filter((events::org_id + 0).eq(org.0)),
                 None => query.filter(events::org_id.ne_all(deleted_suborgs)),

@@ -10,15 +10,16 @@ use diesel::{
 use super::{
     Change, Db,
     bulk::{Upsert, ints},
+    events::{octet_length, text_length},
     from_json, from_text,
     schema::{deliveries, hook_states, hooks, replay_skips, replays, resends},
-    to_json,
+    to_ascii_json, to_json,
 };
 use crate::model::{
     error::{Error, Result},
     hook::{Hook, HookState, HookStatus, HookType},
     ids::{EventId, HookKey, LogKey, NodeKey, OrgKey, PublicId},
-    page::Feed,
+    page::{Feed, ListSize},
     time::Timestamp,
 };
 
@@ -77,7 +78,7 @@ impl StateRow {
             revision: state.revision,
             position: state.position,
             acked_through: state.acked_through,
-            health: to_json(&state.health)?,
+            health: to_ascii_json(&state.health)?,
             expired_count: state.expired_count,
             expired_through: state.expired_through,
             counted_through: state.counted_through,
@@ -156,12 +157,13 @@ impl Db {
         Ok(Hook { state, ..hook })
     }
 
-    pub fn hooks(&mut self, org: OrgKey, after: i64, limit: usize) -> Result<Vec<Hook>> {
-        load_hooks!(self, hooks::org_id.eq(org.0).and(hooks::id.gt(after)), limit as i64)
-    }
-
-    pub(super) fn hooks_of_orgs(&mut self, orgs: &[i64]) -> Result<Vec<Hook>> {
-        load_hooks!(self, hooks::org_id.eq_any(orgs), i64::MAX)
+    /// An org's hooks after a key, as far as their stored size goes, and whether more follow.
+    pub fn hooks(&mut self, org: OrgKey, after: i64, size: ListSize) -> Result<(Vec<Hook>, bool)> {
+        let following = hooks::org_id.eq(org.0).and(hooks::id.gt(after));
+        let sizes = hooks::table.filter(following).order(hooks::id).limit(size.items as i64 + 1);
+        let sizes = sizes.select(text_length(hooks::settings) + octet_length(hooks::sealed));
+        let (count, has_more) = size.fit(run!(self, |conn| sizes.load(conn))?);
+        Ok((load_hooks!(self, following, count as i64)?, has_more))
     }
 
     pub fn hook_ids(&mut self, org: OrgKey) -> Result<Vec<(HookKey, PublicId)>> {

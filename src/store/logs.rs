@@ -9,7 +9,7 @@ use super::{
 use crate::model::{
     error::{Error, Result},
     ids::{EventId, LogKey},
-    page::{Budget, Feed, Life, Selection, Span},
+    page::{Feed, Life, PageSize, Selection, Span},
     time::Timestamp,
 };
 
@@ -104,7 +104,7 @@ impl Db {
         let (mut span, expired) =
             (self.expired_span(feed.log, after, now)?, Selection::all(feed, Life::ExpiredAt(now)));
         while !span.is_empty() {
-            let page = self.scan(&expired, span, Budget { events: 1, bytes: 0 })?;
+            let page = self.scan(&expired, span, PageSize { events: 1, bytes: 0 })?;
             if !page.events.is_empty() {
                 return Ok(true);
             }

@@ -9,6 +9,10 @@ use super::{
 use crate::model::{error::Result, ids::EVENT_ID_LIMIT, time::Timestamp};
 
 impl Db {
+    pub fn meta(&mut self, name: &str) -> Result<Option<Vec<u8>>> {
+        Ok(run!(self, |conn| meta::table.find(name).select(meta::value).first(conn).optional())?)
+    }
+
     /// Stores `value` unless the name has one, and returns what is stored.
     pub fn meta_or_insert(&mut self, name: &str, value: &[u8]) -> Result<Vec<u8>> {
         let insert = diesel::insert_into(meta::table).values((meta::name.eq(name), meta::value.eq(value)));

@@ -27,6 +27,7 @@ mod checkpointer;
 mod connection;
 mod ct_logs;
 mod deliveries;
+mod doomed;
 mod event_types;
 mod events;
 mod hooks;
@@ -57,28 +58,33 @@ pub use self::{
     connection::{Db, Location},
     ct_logs::CtPosition,
     deliveries::{DeliveryQuery, DeliveryRecord},
+    doomed::Doomed,
     hooks::RosterEntry,
     postgres::{Listener, Notification},
+    undelivered::Uncounted,
 };
 use self::{
     checkpointer::Checkpointer,
     connection::{Manager, Pool},
 };
-use crate::model::error::{Code, Error, Result};
+use crate::{
+    budget::{Budget, Resource},
+    model::error::{Code, Error, Result},
+};
 
 /// The longest wait for a turn at the database.
 const QUEUE_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// A handle on the database. Queries are the methods of the `Db` that it lends.
 #[derive(Clone)]
-pub struct Store(Arc<Inner>);
+pub struct Store(Arc<Inner>, Option<Budget>);
 
 struct Inner {
     location: Location,
     readers: Pool,
     writers: Pool,
     /// SQLite has one writer; taking turns here is fair, which its own busy handler is not.
-    sole_writer: Option<FairMutex<()>>,
+    sole_writer: Option<Arc<FairMutex<()>>>,
     checkpointer: Option<Checkpointer>,
     read_turns: Arc<Semaphore>,
     write_turns: Arc<Semaphore>,
@@ -89,20 +95,34 @@ struct Inner {
 impl Store {
     /// Connects and migrates.
     pub fn open(location: Location, threads: Handle) -> anyhow::Result<Self> {
-        location.connect()?.migrate()?;
+        let mut first = location.connect()?;
+        first.migrate()?;
+        first.warn_of_narrow_encoding();
         let (read_turns, write_turns) = if location.is_shared() { (6, 3) } else { (4, 2) };
         // The appender, the recorder and the heartbeat never queue behind requests.
         let writers = if location.is_shared() { write_turns + 3 } else { 1 };
-        Ok(Self(Arc::new(Inner {
+        let sole_writer = (!location.is_shared()).then(Arc::default);
+        let inner = Inner {
             readers: Manager::pool(&location, read_turns + 1, false),
             writers: Manager::pool(&location, writers, true),
-            sole_writer: (!location.is_shared()).then(FairMutex::default),
-            checkpointer: (!location.is_shared()).then(|| Checkpointer::start(&location)).transpose()?,
+            checkpointer: sole_writer.clone().map(|writer| Checkpointer::start(&location, writer)).transpose()?,
+            sole_writer,
             read_turns: Arc::new(Semaphore::new(read_turns as usize)),
             write_turns: Arc::new(Semaphore::new(write_turns as usize)),
             location,
             threads,
-        })))
+        };
+        Ok(Self(Arc::new(inner), None))
+    }
+
+    /// The same store, where each query waits for one of this account's turns, and counts against its time.
+    pub fn paid_by(&self, budget: Budget) -> Self {
+        Self(self.0.clone(), Some(budget))
+    }
+
+    /// Half of the readers, so that one account never has them all.
+    pub fn turns_for_one_account(&self) -> usize {
+        self.0.readers.max_size() as usize / 2
     }
 
     /// Whether other nodes may be using the same database.
@@ -118,7 +138,7 @@ impl Store {
     }
 
     pub async fn read<T: Send + 'static>(&self, work: impl FnOnce(&mut Db) -> Result<T> + Send + 'static) -> Result<T> {
-        self.in_turn(&self.0.read_turns, |store| store.inspect(work)).await
+        self.in_turn(&self.0.read_turns, Resource::Answers, |store| store.inspect(work)).await
     }
 
     pub async fn write<T: Send + 'static>(
@@ -130,7 +150,7 @@ impl Store {
 
     /// Runs `job` on a database thread. Once begun it runs to its end, even if the caller is dropped.
     pub async fn writing<T: Send + 'static>(&self, job: impl FnOnce(&Self) -> Result<T> + Send + 'static) -> Result<T> {
-        self.in_turn(&self.0.write_turns, job).await
+        self.in_turn(&self.0.write_turns, Resource::Time, job).await
     }
 
     /// Blocks while `work` reads.
@@ -140,7 +160,7 @@ impl Store {
 
     /// Blocks while `work` runs in a transaction. On success, what it wrote is on disk.
     pub fn transact<T>(&self, work: impl FnOnce(&mut Db) -> Result<T>) -> Result<T> {
-        let _turn = self.0.sole_writer.as_ref().map(FairMutex::lock);
+        let _turn = self.0.sole_writer.as_ref().map(|writer| writer.lock());
         let mut db = connection(&self.0.writers)?;
         db.watching(|db| db.transaction(work))
             .inspect(|_| self.0.checkpointer.iter().for_each(Checkpointer::note_commit))
@@ -154,17 +174,27 @@ impl Store {
     async fn in_turn<T: Send + 'static>(
         &self,
         turns: &Arc<Semaphore>,
+        needs_room_in: Resource,
         job: impl FnOnce(&Self) -> Result<T> + Send + 'static,
     ) -> Result<T> {
+        let accounts_turn = match &self.1 {
+            Some(budget) => Some(budget.turn_within(needs_room_in, QUEUE_TIMEOUT).await?),
+            None => None,
+        };
         let Ok(Ok(turn)) = tokio::time::timeout(QUEUE_TIMEOUT, turns.clone().acquire_owned()).await else {
             return Err(Code::Overloaded.because("the database is too busy; try again shortly"));
         };
         let store = self.clone();
         let running = self.0.threads.spawn_blocking(move || {
             let _turn = turn;
-            job(&store)
+            let result = match &store.1 {
+                Some(budget) => budget.query(|| job(&store)),
+                None => job(&store),
+            };
+            // It goes with the query, so that a client cannot free it by hanging up.
+            (result, accounts_turn)
         });
-        running.await.map_err(Error::internal)?
+        running.await.map_err(Error::internal)?.0
     }
 }
 
@@ -185,6 +215,16 @@ impl From<diesel::result::Error> for Error {
 
 fn to_json(value: &impl serde::Serialize) -> Result<String> {
     serde_json::to_string(value).map_err(Error::internal)
+}
+
+/// For text that a receiver chose. In plain ASCII it fits a database of any encoding.
+fn to_ascii_json(value: &impl serde::Serialize) -> Result<String> {
+    let json = to_json(value)?;
+    if json.is_ascii() {
+        return Ok(json);
+    }
+    let escaped = |unit: u16| if unit < 128 { char::from(unit as u8).to_string() } else { format!("\\u{unit:04x}") };
+    Ok(json.encode_utf16().map(escaped).collect())
 }
 
 fn from_json<T: serde::de::DeserializeOwned>(text: &str) -> Result<T> {

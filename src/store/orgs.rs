@@ -7,14 +7,16 @@ use diesel::prelude::*;
 use super::{
     Change, Db,
     bulk::{Upsert, ints, texts},
+    events::text_length,
     from_json, from_text,
     schema::{api_keys, hooks, logs, opt_ins, orgs, retired_ids},
     to_json,
 };
 use crate::model::{
     error::Result,
-    ids::OrgKey,
+    ids::{HookKey, OrgKey},
     org::{Account, Org, Parent},
+    page::ListSize,
     time::Timestamp,
 };
 
@@ -104,6 +106,16 @@ impl Db {
         }
     }
 
+    /// How many of those fit a page, whose size depends on their domains, and whether more follow.
+    pub fn orgs_that_fit(&mut self, parent: Option<OrgKey>, after: i64, size: ListSize) -> Result<(usize, bool)> {
+        let following = orgs::table.filter(orgs::deleted_on.is_null()).filter(orgs::id.gt(after));
+        let sizes = following.order(orgs::id).limit(size.items as i64 + 1).select(text_length(orgs::domains));
+        Ok(size.fit(match parent {
+            Some(parent) => run!(self, |conn| sizes.filter(orgs::parent_id.eq(parent.0)).load(conn)),
+            None => run!(self, |conn| sizes.load(conn)),
+        }?))
+    }
+
     pub fn account(&mut self, org: Org) -> Result<Account> {
         let query = opt_ins::table.filter(opt_ins::org_id.eq(org.key.0)).select(opt_ins::event_type);
         let opt_ins: Vec<String> = run!(self, |conn| query.load(conn))?;
@@ -160,8 +172,11 @@ impl Db {
         });
         self.announce(Change::OrgStatus(org))?;
         // Their workers may have its events queued.
-        let of_parent = parent.map(|parent| self.hook_ids(parent.key)).transpose()?;
-        of_parent.into_iter().flatten().try_for_each(|(hook, _)| self.announce(Change::Hook(hook)))
+        let Some(parent) = parent else { return Ok(()) };
+        let of_parent =
+            hooks::table.filter(hooks::org_id.eq(parent.key.0)).filter(hooks::include_suborgs).select(hooks::id);
+        let of_parent: Vec<i64> = run!(self, |conn| of_parent.load(conn))?;
+        of_parent.into_iter().try_for_each(|hook| self.announce(Change::Hook(HookKey(hook))))
     }
 
     pub fn enable_types(&mut self, org: OrgKey, names: &[String]) -> Result<()> {

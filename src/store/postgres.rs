@@ -1,9 +1,14 @@
 //! What is particular to PostgreSQL: sessions, advisory locks, and how nodes wake each other.
 
 use anyhow::{anyhow, ensure};
-use diesel::{Connection, PgConnection, RunQueryDsl, connection::SimpleConnection, dsl::sql, sql_types::Bool};
+use diesel::{
+    Connection, PgConnection, RunQueryDsl,
+    connection::SimpleConnection,
+    dsl::sql,
+    sql_types::{BigInt, Bool, Text},
+};
 use diesel_migrations::{EmbeddedMigrations, embed_migrations};
-use percent_encoding::percent_decode_str;
+use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use serde::{Deserialize, Serialize};
 
 use super::{
@@ -16,21 +21,24 @@ use crate::model::{error::Result, ids::EventId};
 pub const MIGRATIONS: EmbeddedMigrations = embed_migrations!("migrations/postgres");
 
 /// Without these, a connection to a server that vanished would hang for hours. The URL may override each.
-const URL_DEFAULTS: [(&str, &str); 6] = [
+const URL_DEFAULTS: [(&str, &str); 7] = [
     ("application_name", "hooklog"),
     ("connect_timeout", "5"),
     ("keepalives_idle", "10"),
     ("keepalives_interval", "3"),
     ("keepalives_count", "3"),
     ("tcp_user_timeout", "20000"),
+    // Of several hosts, the one that is the primary at the time.
+    ("target_session_attrs", "read-write"),
 ];
 
-/// A frozen node must not keep its locks, and a server that commits lazily must not make us lie about durability.
+/// A frozen node must not keep its locks, and a server that commits lazily must not make us lie about durability:
+/// the session keeps its own value of that setting, whatever a reload says later.
 /// Every query has its index, and the statistics of tables that turn over this fast would only mislead the planner.
 const SETTINGS: &str = "SET client_min_messages = error; SET default_transaction_isolation = 'read committed';
     SET idle_in_transaction_session_timeout = '5s'; SET statement_timeout = '30s';
     SET enable_seqscan = off; SET enable_bitmapscan = off; SET jit = off;
-    SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off';";
+    SELECT set_config('synchronous_commit', replace(current_setting('synchronous_commit'), 'off', 'on'), false);";
 
 /// For work that an operator started and is watching.
 pub const NO_TIMEOUTS: &str = "SET idle_in_transaction_session_timeout = 0; SET statement_timeout = 0;";
@@ -38,12 +46,29 @@ pub const NO_TIMEOUTS: &str = "SET idle_in_transaction_session_timeout = 0; SET 
 const MIGRATION_LOCK: i64 = 0x686f_6f6b_6c6f_6701;
 const PURGE_LOCK: i64 = 0x686f_6f6b_6c6f_6702;
 
-pub fn connect(url: &str) -> anyhow::Result<PgConnection> {
+/// What a connection has learnt of its database.
+#[derive(Default)]
+pub struct Facts {
+    /// Tells this installation from others in the same database; 0 for the schema `public`.
+    schema: i64,
+    /// Set if some text cannot be stored in it.
+    pub narrow_encoding: Option<String>,
+}
+
+impl Facts {
+    fn channel(&self) -> String {
+        if self.schema == 0 { "hooklog".into() } else { format!("hooklog_{}", self.schema) }
+    }
+}
+
+pub fn connect(url: &str) -> anyhow::Result<(PgConnection, Facts)> {
     ensure!(
         url.starts_with("postgres://") || url.starts_with("postgresql://"),
         "the database URL must start with postgres://; leave it out to use the embedded SQLite database"
     );
-    let mut full = url.to_owned();
+    // Otherwise OpenSSL frees its state at exit, and crashes under any thread that is still connecting.
+    openssl_sys::init();
+    let mut full = with_system_roots(url);
     for (name, value) in URL_DEFAULTS.iter().filter(|(name, _)| !url.contains(&format!("{name}="))) {
         full += &format!("{}{name}={value}", if full.contains('?') { '&' } else { '?' });
     }
@@ -51,7 +76,31 @@ pub fn connect(url: &str) -> anyhow::Result<PgConnection> {
         anyhow!("cannot connect to PostgreSQL: {}", without_password(error.to_string().trim(), url))
     })?;
     conn.batch_execute(SETTINGS)?;
-    Ok(conn)
+    let facts = "(SELECT coalesce(max(oid::bigint), 0) FROM pg_namespace \
+        WHERE nspname = current_schema() AND nspname <> 'public'), current_setting('server_encoding')";
+    let (schema, encoding): (i64, String) = diesel::select(sql::<(BigInt, Text)>(facts)).get_result(&mut conn)?;
+    // SQL_ASCII converts nothing, and so takes everything.
+    let narrow_encoding = Some(encoding).filter(|encoding| encoding != "UTF8" && encoding != "SQL_ASCII");
+    Ok((conn, Facts { schema, narrow_encoding }))
+}
+
+/// The bundled OpenSSL would look for the system's roots where it was built, so libpq is given their file instead.
+fn with_system_roots(url: &str) -> String {
+    let (start, query) = url.split_once('?').unwrap_or((url, ""));
+    let given = |name: &str, variable| {
+        let in_url = query.split('&').find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='));
+        in_url.map(str::to_owned).or_else(|| std::env::var(variable).ok())
+    };
+    let wants_them = given("sslrootcert", "PGSSLROOTCERT").is_some_and(|roots| roots == "system");
+    // With any other mode, libpq refuses the system's roots, and says why.
+    let is_strict = given("sslmode", "PGSSLMODE").is_none_or(|mode| mode == "verify-full");
+    let Some(file) = (wants_them && is_strict).then(|| openssl_probe::probe().cert_file).flatten() else {
+        return url.to_owned();
+    };
+    let own =
+        format!("sslmode=verify-full&sslrootcert={}", utf8_percent_encode(&file.to_string_lossy(), NON_ALPHANUMERIC));
+    // Of a parameter that is given twice, libpq takes the last.
+    if query.is_empty() { format!("{start}?{own}") } else { format!("{url}&{own}") }
 }
 
 /// libpq quotes the parts of a URL that it cannot read, and an unescaped `@` or `/` makes a password such a part.
@@ -102,15 +151,35 @@ impl Db {
     pub fn notify(&mut self, notification: &Notification) -> Result<()> {
         if self.is_shared() {
             // Numbers and fixed names, so there is nothing to quote.
-            self.with_commit += &format!("NOTIFY hooklog, '{}'; ", to_json(notification)?);
+            self.with_commit += &format!("NOTIFY {}, '{}'; ", self.facts.channel(), to_json(notification)?);
         }
         Ok(())
     }
 
+    pub(super) fn warn_of_narrow_encoding(&self) {
+        if let Some(encoding) = &self.facts.narrow_encoding {
+            tracing::warn!(
+                "the database's encoding is {encoding}, so names, sources and keys with other characters are refused; \
+                 dump it, and restore it into one with ENCODING 'UTF8'"
+            );
+        }
+    }
+
+    /// Whether the database's encoding has all these characters. It must be asked in a transaction.
+    pub(super) fn can_store(&mut self, text: &str) -> Result<bool> {
+        if self.facts.narrow_encoding.is_none() || text.is_ascii() {
+            return Ok(true);
+        }
+        self.execute("SAVEPOINT encoding")?;
+        let fits = run!(self, |conn| diesel::sql_query("SELECT $1").bind::<Text, _>(text).execute(conn)).is_ok();
+        self.execute("ROLLBACK TO encoding; RELEASE encoding").map(|()| fits)
+    }
+
     /// False while another node's transaction is purging.
-    pub(super) fn try_purge_lock(&mut self) -> Result<bool> {
+    pub fn try_purge_lock(&mut self) -> Result<bool> {
+        let lock = PURGE_LOCK ^ (self.facts.schema << 8);
         let Backend::Postgres(conn) = &mut self.backend else { return Ok(true) };
-        Ok(diesel::select(sql::<Bool>(&format!("pg_try_advisory_xact_lock({PURGE_LOCK})"))).get_result(conn)?)
+        Ok(diesel::select(sql::<Bool>(&format!("pg_try_advisory_xact_lock({lock})"))).get_result(conn)?)
     }
 }
 
@@ -120,7 +189,7 @@ pub struct Listener(Db);
 impl Listener {
     pub fn connect(store: &Store) -> Result<Self> {
         let mut db = store.0.location.connect().map_err(unavailable)?;
-        db.execute("LISTEN hooklog")?;
+        db.execute(&format!("LISTEN {}", db.facts.channel()))?;
         Ok(Self(db))
     }
 

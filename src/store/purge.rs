@@ -1,140 +1,155 @@
 //! Removing what has expired or was deleted, one small transaction at a time.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use diesel::prelude::*;
 
 use super::{
-    Db,
+    Db, Doomed,
+    bulk::{Upsert, ints, texts},
+    doomed::{HookPlace, runs},
     schema::{deleted_hooks, deliveries, events, later_attempts, logs, orgs},
-    undelivered::is_undelivered,
 };
 use crate::model::{
+    delivery::DeliveryStatus,
     error::Result,
-    hook::Hook,
+    hook::HookState,
     ids::{EventId, HookKey, LogKey, OrgKey},
-    page::{Budget, Life, Selection, Span},
+    page::Span,
     time::Timestamp,
 };
 
 /// A deleted org's row outlives every node's cache of it, so that an event published just too late is still found.
 const TOMBSTONE_MILLIS: i64 = 10_000;
 const CHANGES_KEPT_MILLIS: i64 = 3_600_000;
+/// Each log in a step costs several statements of its own.
+const ROWS_PER_LOG: usize = 8;
 
-/// An event to remove: its log, id and org.
-type Doomed = (i64, EventId, i64);
+/// The events of one step, with their orgs.
+type Slice = BTreeMap<LogKey, BTreeMap<EventId, OrgKey>>;
+/// For each hook, whether each of its removed deliveries was undelivered.
+type RemovedRows = HashMap<i64, BTreeMap<EventId, bool>>;
+
+/// The rows exist and are locked, so the columns that only an insert would need are left empty.
+struct SaveExpiredCounts;
+impl Upsert for SaveExpiredCounts {
+    const INTO: &'static str =
+        "INSERT INTO hook_states (hook_id, expired_count, expired_through, position, status, health)";
+    const ON_CONFLICT: &'static str = "ON CONFLICT (hook_id) DO UPDATE SET \
+        expired_count = excluded.expired_count, expired_through = excluded.expired_through";
+}
+
+impl Doomed {
+    /// Takes out the next events, which amount to about this many rows; one at least.
+    fn take_slice(&mut self, most_rows: usize) -> Slice {
+        let (mut slice, mut rows) = (Slice::new(), 0);
+        while rows < most_rows
+            && let Some(mut events) = self.by_log.first_entry()
+        {
+            let log = *events.key();
+            let Some((id, event)) = events.get_mut().pop_first() else {
+                events.remove();
+                rows += ROWS_PER_LOG;
+                continue;
+            };
+            rows += event.rows;
+            slice.entry(log).or_default().insert(id, event.org);
+        }
+        self.by_log.retain(|_, events| !events.is_empty());
+        slice
+    }
+}
 
 impl Db {
-    /// Removes up to `limit` events, or deliveries of a deleted hook. Returns how many events went, or `None`
-    /// when nothing is left or another node is purging.
-    pub fn purge_step(&mut self, now: Timestamp, limit: usize) -> Result<Option<usize>> {
-        if !self.try_purge_lock()? {
-            return Ok(None);
+    /// Removes the next of these events with their deliveries, and returns how many went.
+    pub fn remove_some(&mut self, doomed: &mut Doomed, most_rows: usize) -> Result<usize> {
+        let mut slice = doomed.take_slice(most_rows);
+        let owners: BTreeSet<i64> =
+            slice.iter().flat_map(|(log, events)| events.values().flat_map(|org| [log.0, org.0])).collect();
+        let hooks = self.hook_places(&owners, usize::MAX)?;
+        let mut states = self.lock_states(&hooks.iter().map(|hook| HookKey(hook.key)).collect::<Vec<_>>())?;
+        for (log, events) in &mut slice {
+            self.remove_events(*log, events)?;
         }
-        let expired = events::table.filter(events::expires_on.le(now.0)).order(events::expires_on).limit(limit as i64);
-        let expired: Vec<Doomed> =
-            run!(self, |conn| expired.select((events::log_id, events::id, events::org_id)).load(conn))?;
-        if !expired.is_empty() {
-            return self.remove_events(&expired, true).map(Some);
-        }
-        if self.purge_deleted_hook(limit)? {
-            return Ok(Some(0));
-        }
-        if let Some(count) = self.purge_deleted_orgs(now, limit)? {
-            return Ok(Some(count));
-        }
-        self.forget_changes_before(Timestamp(now.0 - CHANGES_KEPT_MILLIS))?;
-        self.remove_dead_nodes()?;
-        self.forget_expired_passes(now)?;
-        Ok(None)
-    }
 
-    /// When the event that has waited longest for the purge expired.
-    pub fn oldest_expiry(&mut self) -> Result<Option<Timestamp>> {
-        let query = events::table.order(events::expires_on).select(events::expires_on);
-        Ok(run!(self, |conn| query.first(conn).optional())?.map(Timestamp))
-    }
-
-    /// `expired` events are remembered as missed; those of a deleted org are not.
-    fn remove_events(&mut self, doomed: &[Doomed], expired: bool) -> Result<usize> {
-        let mut by_log: BTreeMap<LogKey, BTreeMap<EventId, OrgKey>> = BTreeMap::new();
-        for &(log, id, org) in doomed {
-            by_log.entry(LogKey(log)).or_default().insert(id, OrgKey(org));
-        }
-        let owners: BTreeSet<i64> = doomed.iter().flat_map(|&(log, _, org)| [log, org]).collect();
-        let hooks = self.hooks_of_orgs(&owners.into_iter().collect::<Vec<_>>())?;
-        let mut states = self.lock_states(&hooks.iter().map(|hook| hook.key).collect::<Vec<_>>())?;
-        for hook in hooks {
-            let (Some(state), Some(events)) = (states.remove(&hook.key), by_log.get(&hook.log)) else { continue };
-            let mut hook = Hook { state, ..hook };
-            for run in runs(events) {
-                if expired {
-                    self.count_undelivered(&mut hook, run)?;
+        let mut recounted = Vec::new();
+        for hooks in hooks.chunk_by(|left, right| left.log == right.log) {
+            let Some(events) = slice.get(&LogKey(hooks[0].log)) else { continue };
+            let removed = self.remove_deliveries(
+                &hooks.iter().map(|hook| hook.key).collect::<Vec<_>>(),
+                &runs(events.keys().copied()),
+            )?;
+            for hook in hooks.iter().filter(|_| doomed.have_expired) {
+                let Some(mut state) = states.remove(&HookKey(hook.key)) else { continue };
+                let lost = lost_events(hook, &state, events, &removed, doomed);
+                if !lost.is_empty() {
+                    state.count_lost(lost);
+                    recounted.push((hook.key, state));
                 }
-                self.remove_deliveries(hook.key, run)?;
             }
         }
-        for (log, events) in &by_log {
-            for run in runs(events) {
-                let rows = events::table
-                    .filter(events::log_id.eq(log.0))
-                    .filter(events::id.between(run.above + 1, run.through));
-                run!(self, |conn| diesel::delete(rows).execute(conn))?;
-            }
+        self.upsert(SaveExpiredCounts, &recounted, |rows| {
+            [
+                ints(rows, |(key, _)| *key),
+                ints(rows, |(_, state)| state.expired_count),
+                ints(rows, |(_, state)| state.expired_through),
+                ints(rows, |_| 0),
+                texts(rows, |_| ""),
+                texts(rows, |_| ""),
+            ]
+        })?;
+        if doomed.have_expired {
+            self.remember_expiry(&slice)?;
         }
-        if expired {
-            self.remember_expiry(&by_log)?;
-        }
-        Ok(doomed.len())
+        Ok(slice.values().map(BTreeMap::len).sum())
     }
 
-    fn count_undelivered(&mut self, hook: &mut Hook, run: Span) -> Result<()> {
-        let (run, mut lost) = (Span { above: run.above.max(hook.state.counted_through), ..run }, Vec::new());
-        for status in crate::model::delivery::DeliveryStatus::UNDELIVERED {
-            let tried =
-                Span { above: run.above.max(hook.start_after), through: run.through.min(hook.state.position), ..run };
-            if !tried.is_empty() {
-                let rows = self.delivery_rows(hook.key, Some(status), tried, usize::MAX >> 1)?;
-                lost.extend(rows.into_iter().filter(|(_, row)| row.is_undelivered()).map(|(id, _)| id));
-            }
+    /// Leaves in `events` those that were still there: another node may have removed some since they were read.
+    fn remove_events(&mut self, log: LogKey, events: &mut BTreeMap<EventId, OrgKey>) -> Result<()> {
+        let mut removed = BTreeSet::new();
+        for run in runs(events.keys().copied()) {
+            let rows =
+                events::table.filter(events::log_id.eq(log.0)).filter(events::id.between(run.above + 1, run.through));
+            let ids: Vec<EventId> = run!(self, |conn| diesel::delete(rows).returning(events::id).load(conn))?;
+            removed.extend(ids);
         }
-        let mut rest = Span { above: run.above.max(hook.state.position), ..run };
-        while !rest.is_empty() {
-            let page =
-                self.scan(&Selection::all(hook.feed(), Life::Any), rest, Budget { events: 1000, bytes: 2 << 20 })?;
-            let rows = self.deliveries_of(hook.key, &page.events.iter().map(|event| event.id).collect::<Vec<_>>())?;
-            let undelivered = page.events.iter().filter(|event| is_undelivered(hook, event, rows.get(&event.id)));
-            lost.extend(undelivered.map(|event| event.id));
-            rest = rest.past(page.next);
-        }
-        if lost.is_empty() {
-            return Ok(());
-        }
-        hook.state.count_lost(lost);
-        self.save_state(hook.key, &hook.state)
-    }
-
-    fn remove_deliveries(&mut self, hook: HookKey, span: Span) -> Result<()> {
-        let (first, last) = (span.above + 1, span.through);
-        let rows =
-            deliveries::table.filter(deliveries::hook_id.eq(hook.0)).filter(deliveries::event_id.between(first, last));
-        let attempts = later_attempts::table
-            .filter(later_attempts::hook_id.eq(hook.0))
-            .filter(later_attempts::event_id.between(first, last));
-        if run!(self, |conn| diesel::delete(rows).execute(conn))? > 0 {
-            run!(self, |conn| diesel::delete(attempts).execute(conn))?;
-        }
+        events.retain(|id, _| removed.contains(id));
         Ok(())
     }
 
+    fn remove_deliveries(&mut self, hooks: &[i64], spans: &[Span]) -> Result<RemovedRows> {
+        let mut removed = RemovedRows::new();
+        for (hooks, span) in hooks.chunks(2000).flat_map(|hooks| spans.iter().map(move |span| (hooks, span))) {
+            let (first, last) = (span.above + 1, span.through);
+            let rows = deliveries::table
+                .filter(deliveries::hook_id.eq_any(hooks))
+                .filter(deliveries::event_id.between(first, last));
+            let columns = (deliveries::hook_id, deliveries::event_id, deliveries::status, deliveries::was_settled);
+            let rows: Vec<(i64, EventId, i16, bool)> =
+                run!(self, |conn| diesel::delete(rows).returning(columns).load(conn))?;
+            if rows.is_empty() {
+                continue;
+            }
+            let attempts = later_attempts::table
+                .filter(later_attempts::hook_id.eq_any(hooks))
+                .filter(later_attempts::event_id.between(first, last));
+            run!(self, |conn| diesel::delete(attempts).execute(conn))?;
+            for (hook, event, status, was_settled) in rows {
+                let is_undelivered = DeliveryStatus::from_repr(status).is_some_and(DeliveryStatus::is_undelivered);
+                removed.entry(hook).or_default().insert(event, is_undelivered && !was_settled);
+            }
+        }
+        Ok(removed)
+    }
+
     /// Last, because it locks the logs against publishers.
-    fn remember_expiry(&mut self, by_log: &BTreeMap<LogKey, BTreeMap<EventId, OrgKey>>) -> Result<()> {
-        for (log, events) in by_log {
+    fn remember_expiry(&mut self, slice: &Slice) -> Result<()> {
+        for (log, events) in slice {
             let last = events.keys().next_back().copied().unwrap_or(0);
             let behind = logs::table.find(log.0).filter(logs::expired_through.lt(last));
             run!(self, |conn| diesel::update(behind).set(logs::expired_through.eq(last)).execute(conn))?;
         }
-        let last_by_org: BTreeMap<OrgKey, EventId> = by_log.values().flatten().map(|(id, org)| (*org, *id)).collect();
+        let last_by_org: BTreeMap<OrgKey, EventId> = slice.values().flatten().map(|(id, org)| (*org, *id)).collect();
         for (org, last) in last_by_org {
             let behind = orgs::table.find(org.0).filter(orgs::expired_through.lt(last));
             run!(self, |conn| diesel::update(behind).set(orgs::expired_through.eq(last)).execute(conn))?;
@@ -142,49 +157,65 @@ impl Db {
         Ok(())
     }
 
-    fn purge_deleted_hook(&mut self, limit: usize) -> Result<bool> {
+    /// Removes what else has outlived its use, up to about this many rows. False when nothing was left.
+    pub fn tidy_up(&mut self, now: Timestamp, most_rows: usize) -> Result<bool> {
+        if self.purge_deleted_hook(most_rows)? || self.purge_tombstones(now)? {
+            return Ok(true);
+        }
+        self.forget_changes_before(Timestamp(now.0 - CHANGES_KEPT_MILLIS))?;
+        self.remove_dead_nodes()?;
+        self.forget_expired_passes(now)?;
+        Ok(false)
+    }
+
+    fn purge_deleted_hook(&mut self, most_rows: usize) -> Result<bool> {
         let hook = run!(self, |conn| deleted_hooks::table.select(deleted_hooks::hook_id).first(conn).optional())?;
         let Some(hook) = hook.map(HookKey) else { return Ok(false) };
-        match self.delivery_rows(hook, None, Span::upwards(0, EventId::MAX), limit)?.last() {
-            Some(&(last, _)) => self.remove_deliveries(hook, Span::upwards(0, last))?,
+        let (deliveries, mut rows) = (self.delivery_rows(hook, None, Span::upwards(0, EventId::MAX), most_rows)?, 0);
+        let fits = deliveries.iter().take_while(|(_, row)| {
+            let has_room = rows < most_rows;
+            rows += row.attempt_count.max(1) as usize;
+            has_room
+        });
+        match fits.last() {
+            Some(&(last, _)) => self.remove_deliveries(&[hook.0], &[Span::upwards(0, last)]).map(drop)?,
             None => run!(self, |conn| diesel::delete(deleted_hooks::table.find(hook.0)).execute(conn)).map(drop)?,
         }
         Ok(true)
     }
 
-    fn purge_deleted_orgs(&mut self, now: Timestamp, limit: usize) -> Result<Option<usize>> {
-        // Sub-orgs come first: their keys are higher than their parent's.
-        let deleted = orgs::table.filter(orgs::deleted_on.is_not_null()).order((orgs::id + 0).desc()).limit(200);
-        let deleted = deleted.select((orgs::id, orgs::parent_id, orgs::deleted_on.assume_not_null()));
-        let deleted: Vec<(i64, Option<i64>, i64)> = run!(self, |conn| deleted.load(conn))?;
+    fn purge_tombstones(&mut self, now: Timestamp) -> Result<bool> {
         let mut removed_any = false;
-        for (org, parent, deleted_on) in deleted {
-            let all = events::table
-                .select((events::log_id, events::id, events::org_id))
-                .order(events::id)
-                .limit(limit as i64);
-            let doomed: Vec<Doomed> = match parent {
-                Some(_) => {
-                    let own = all.filter(events::org_id.eq(org)).filter(events::org_id.ne(events::log_id));
-                    run!(self, |conn| own.load(conn))
-                }
-                None => run!(self, |conn| all.filter(events::log_id.eq(org)).load(conn)),
-            }?;
-            if !doomed.is_empty() {
-                return self.remove_events(&doomed, false).map(Some);
-            }
-            if deleted_on + TOMBSTONE_MILLIS <= now.0 {
-                run!(self, |conn| diesel::delete(logs::table.find(org)).execute(conn))?;
-                run!(self, |conn| diesel::delete(orgs::table.find(org)).execute(conn))?;
+        for (org, is_suborg, deleted_on) in self.deleted_orgs()? {
+            if deleted_on.0 + TOMBSTONE_MILLIS <= now.0 && self.events_of(org, is_suborg, 1)?.is_empty() {
+                run!(self, |conn| diesel::delete(logs::table.find(org.0)).execute(conn))?;
+                run!(self, |conn| diesel::delete(orgs::table.find(org.0)).execute(conn))?;
                 removed_any = true;
             }
         }
-        Ok(removed_any.then_some(0))
+        Ok(removed_any)
+    }
+
+    /// When the event that has waited longest for the purge expired.
+    pub fn oldest_expiry(&mut self) -> Result<Option<Timestamp>> {
+        let query = events::table.order(events::expires_on).select(events::expires_on);
+        Ok(run!(self, |conn| query.first(conn).optional())?.map(Timestamp))
     }
 }
 
-/// The unbroken runs among the ids. There is usually one.
-fn runs(events: &BTreeMap<EventId, OrgKey>) -> Vec<Span> {
-    let ids: Vec<EventId> = events.keys().copied().collect();
-    ids.chunk_by(|left, right| left + 1 == *right).map(|run| Span::upwards(run[0] - 1, run[run.len() - 1])).collect()
+/// Those of the removed events that the hook had not delivered, and that are not in its count yet.
+fn lost_events(
+    hook: &HookPlace,
+    state: &HookState,
+    events: &BTreeMap<EventId, OrgKey>,
+    removed: &RemovedRows,
+    doomed: &Doomed,
+) -> Vec<EventId> {
+    let rows = removed.get(&hook.key);
+    let tried = rows.into_iter().flatten().filter(|(_, is_undelivered)| **is_undelivered).map(|(id, _)| *id);
+    let matching = doomed.matches.get(&HookKey(hook.key)).into_iter().flatten();
+    let untried = matching
+        .flat_map(|run| events.range(run.above + 1..=run.through).map(|(id, _)| *id))
+        .filter(|id| *id > state.position && !rows.is_some_and(|rows| rows.contains_key(id)));
+    tried.chain(untried).filter(|id| *id > hook.start_after.max(state.counted_through)).collect()
 }

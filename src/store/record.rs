@@ -9,7 +9,7 @@ use super::{
     bulk::{Upsert, bools, ints, texts},
     deliveries::stored_attempt,
     schema::{deliveries, events, resends},
-    to_json,
+    to_ascii_json,
 };
 use crate::{
     clock::now,
@@ -87,7 +87,12 @@ impl Db {
             let fails = current && state.status == HookStatus::Enabled && report.failure.is_some();
             if current {
                 let status = if fails { HookStatus::Failed } else { state.status };
-                progress.push((report.hook, status, state.position.max(report.position), to_json(&report.health)?));
+                progress.push((
+                    report.hook,
+                    status,
+                    state.position.max(report.position),
+                    to_ascii_json(&report.health)?,
+                ));
             }
             self.collect_notices(report, state, fails, defaults, &mut notices)?;
         }

@@ -1,6 +1,6 @@
 //! Requests to send again: single deliveries, and replays of a range.
 
-use std::collections::HashSet;
+use std::{collections::HashSet, ops::ControlFlow};
 
 use diesel::{dsl::max, prelude::*};
 
@@ -15,13 +15,20 @@ use crate::model::{
     error::{Code, Result},
     hook::Hook,
     ids::{EventId, HookKey, NodeKey},
-    page::{Budget, Feed, Life, Selection, Span},
+    page::{Feed, Life, PageSize, Selection, Span},
     time::Timestamp,
 };
 
 const MOST_RESENDS: i64 = 10_000;
 const MOST_REPLAYS: i64 = 100;
-const REPLAY_STEP: Budget = Budget { events: 256, bytes: 1 << 20 };
+const REPLAY_STEP: PageSize = PageSize { events: 256, bytes: 1 << 20 };
+
+/// The next part of a replay: the events to send again, among those up to `through`.
+pub struct ReplayStretch {
+    replay: i64,
+    ids: Vec<EventId>,
+    through: EventId,
+}
 
 struct SaveSkips;
 impl Upsert for SaveSkips {
@@ -46,9 +53,8 @@ impl Db {
     }
 
     /// The oldest requests, at most one for each event and none for a `busy` one, and whether any are left.
-    pub fn resends(&mut self, hook: &Hook, busy: &HashSet<EventId>, budget: Budget) -> Result<(Vec<Resend>, bool)> {
-        let query =
-            resends::table.filter(resends::hook_id.eq(hook.key.0)).order(resends::id).limit(budget.events as i64);
+    pub fn resends(&mut self, hook: &Hook, busy: &HashSet<EventId>, size: PageSize) -> Result<(Vec<Resend>, bool)> {
+        let query = resends::table.filter(resends::hook_id.eq(hook.key.0)).order(resends::id).limit(size.events as i64);
         let requests: Vec<(i64, EventId)> =
             run!(self, |conn| query.select((resends::id, resends::event_id)).load(conn))?;
         let mut ids: Vec<EventId> =
@@ -60,7 +66,7 @@ impl Db {
         let resend = |waiting: Waiting| {
             requests.iter().find(|(_, event)| *event == waiting.event_id).map(|&(id, _)| Resend { id, waiting })
         };
-        Ok((self.with_events(hook, rows, budget.bytes)?.into_iter().filter_map(resend).collect(), !requests.is_empty()))
+        Ok((self.with_events(hook, rows, size.bytes)?.into_iter().filter_map(resend).collect(), !requests.is_empty()))
     }
 
     pub fn request_replay(&mut self, hook: HookKey, span: Span, only_failed: bool) -> Result<()> {
@@ -95,10 +101,6 @@ impl Db {
         self.upsert(SaveSkips, ids, |ids| [ints(ids, |_| hook.0), ints(ids, |id| *id), ints(ids, |_| newest)])
     }
 
-    pub fn has_replay(&mut self, hook: HookKey) -> Result<bool> {
-        Ok(self.next_replay(hook)?.is_some())
-    }
-
     /// The oldest replay's id, what is left of it, and whether it takes only failed deliveries.
     fn next_replay(&mut self, hook: HookKey) -> Result<Option<(i64, Span, bool)>> {
         let query = replays::table.filter(replays::hook_id.eq(hook.0)).order(replays::id).select((
@@ -111,61 +113,62 @@ impl Db {
         Ok(row.map(|(id, above, through, only_failed)| (id, Span::upwards(above, through), only_failed)))
     }
 
-    /// Turns the next stretch of the oldest replay into deliveries that are due.
+    /// Reads the next stretch of the oldest replay, which may take long, and so does not hold the writer.
     /// It stops before a `busy` event, whose outcome would overwrite the fresh schedule.
-    pub fn advance_replay(
+    pub fn plan_replay_step(
         &mut self,
         hook: &Hook,
-        node: Option<NodeKey>,
         busy: &HashSet<EventId>,
         now: Timestamp,
-    ) -> Result<ReplayStep> {
-        let state = self.lock_states(&[hook.key])?.remove(&hook.key).filter(|state| state.owner == node);
-        let Some(((id, rest, only_failed), state)) = self.next_replay(hook.key)?.zip(state) else {
-            return Ok(ReplayStep::NoneLeft);
+    ) -> Result<ControlFlow<ReplayStep, ReplayStretch>> {
+        let Some((replay, rest, only_failed)) = self.next_replay(hook.key)? else {
+            return Ok(ControlFlow::Break(ReplayStep::NoneLeft));
         };
         let span = busy.iter().filter(|id| **id > rest.above).min().map_or(rest, |first| rest.up_to(first - 1));
         if span.is_empty() && !rest.is_empty() {
-            return Ok(ReplayStep::Blocked);
+            return Ok(ControlFlow::Break(ReplayStep::Blocked));
         }
-        let mut page = if only_failed {
+        let page = if only_failed {
             let live = Selection::all(Feed::of(hook.log, hook.org, true), Life::LiveAt(now));
             self.with_status(&live, hook, &[DeliveryStatus::Failed], |_| true, span, REPLAY_STEP)?
         } else {
             self.scan(&hook.selection(Life::LiveAt(now)), span, REPLAY_STEP)?
         };
-        let skips = replay_skips::table.filter(replay_skips::hook_id.eq(hook.key.0));
-        let acknowledged = skips
-            .filter(replay_skips::event_id.eq_any(page.events.iter().map(|event| event.id)))
-            .filter(replay_skips::replay_id.ge(id))
-            .select(replay_skips::event_id);
-        let acknowledged: Vec<EventId> = run!(self, |conn| acknowledged.load(conn))?;
-        page.events.retain(|event| !acknowledged.contains(&event.id) && (only_failed || hook.matches(event)));
-        let delivery = |id| Delivery {
-            next_attempt_on: Some(now),
-            replayed: true,
-            was_settled: id <= state.acked_through,
-            ..Delivery::default()
-        };
-        let writes: Vec<_> = page
-            .events
-            .iter()
-            .map(|event| DeliveryWrite {
-                hook: hook.key,
-                event_id: event.id,
-                delivery: delivery(event.id),
-                attempt: None,
-            })
-            .collect();
-        self.write_deliveries(Reschedule, &writes)?;
+        let ids = page.events.iter().filter(|event| only_failed || hook.matches(event)).map(|event| event.id).collect();
+        Ok(ControlFlow::Continue(ReplayStretch { replay, ids, through: page.next }))
+    }
 
-        let replay = replays::table.find((hook.key.0, id));
-        if rest.past(page.next).is_empty() {
-            run!(self, |conn| diesel::delete(replay).execute(conn))?;
-            run!(self, |conn| diesel::delete(skips.filter(replay_skips::replay_id.le(id))).execute(conn))?;
+    /// Turns the stretch into deliveries that are due, less what has been acknowledged since the replay was asked for.
+    pub fn advance_replay(
+        &mut self,
+        hook: HookKey,
+        node: Option<NodeKey>,
+        ReplayStretch { replay, mut ids, through }: ReplayStretch,
+        now: Timestamp,
+    ) -> Result<ReplayStep> {
+        let state = self.lock_states(&[hook])?.remove(&hook).filter(|state| state.owner == node);
+        let Some(((_, rest, _), state)) = self.next_replay(hook)?.filter(|(oldest, ..)| *oldest == replay).zip(state)
+        else {
+            return Ok(ReplayStep::NoneLeft);
+        };
+        let skips = replay_skips::table.filter(replay_skips::hook_id.eq(hook.0));
+        let skipped = skips.filter(replay_skips::event_id.eq_any(&ids)).filter(replay_skips::replay_id.ge(replay));
+        let skipped: Vec<EventId> = run!(self, |conn| skipped.select(replay_skips::event_id).load(conn))?;
+        ids.retain(|id| *id > rest.above && !skipped.contains(id));
+        let write = |&event_id: &EventId| {
+            let was_settled = event_id <= state.acked_through;
+            let delivery = Delivery { next_attempt_on: Some(now), replayed: true, was_settled, ..Delivery::default() };
+            DeliveryWrite { hook, event_id, delivery, attempt: None }
+        };
+        self.write_deliveries(Reschedule, &ids.iter().map(write).collect::<Vec<_>>())?;
+
+        let (row, above) = (replays::table.find((hook.0, replay)), rest.above.max(through));
+        if rest.past(above).is_empty() {
+            run!(self, |conn| diesel::delete(row).execute(conn))?;
+            run!(self, |conn| diesel::delete(skips.filter(replay_skips::replay_id.le(replay))).execute(conn))?;
         } else {
-            run!(self, |conn| diesel::update(replay).set(replays::above.eq(page.next)).execute(conn))?;
+            run!(self, |conn| diesel::update(row).set(replays::above.eq(above)).execute(conn))?;
         }
-        Ok(ReplayStep::Advanced { through: writes.last().map_or(0, |last| last.event_id) })
+        Ok(ReplayStep::Advanced { through: ids.last().copied().unwrap_or(0) })
     }
 }

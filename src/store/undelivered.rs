@@ -6,7 +6,7 @@ use super::{
     Change, Db,
     deliveries::not_succeeded,
     record::{DeliveryWrite, Reschedule},
-    schema::deliveries,
+    schema::{deliveries, logs},
 };
 use crate::model::{
     delivery::{Delivery, DeliveryStatus},
@@ -14,23 +14,33 @@ use crate::model::{
     event::Event,
     hook::{Hook, HookType},
     ids::EventId,
-    page::{Budget, Feed, Life, Page, Selection, Span},
+    page::{Feed, Life, Page, PageSize, Selection, Span},
     time::Timestamp,
 };
 
 /// How many chunks one page examines before it ends short.
 const MOST_CHUNKS: usize = 50;
-const CHUNK: Budget = Budget { events: 1000, bytes: 2 << 20 };
+const CHUNK: PageSize = PageSize { events: 1000, bytes: 2 << 20 };
+
+/// One transaction acknowledges this many deliveries of each status at most.
+const MOST_ACKNOWLEDGED: usize = 2000;
+
+/// A hook's undelivered events that have expired, and are not in its count yet, among those up to `through`.
+#[derive(Clone, Default)]
+pub struct Uncounted {
+    ids: Vec<EventId>,
+    through: EventId,
+}
 
 /// Whether an event is undelivered, given its row if it has one.
-pub(super) fn is_undelivered(hook: &Hook, event: &Event, row: Option<&Delivery>) -> bool {
+fn is_undelivered(hook: &Hook, event: &Event, row: Option<&Delivery>) -> bool {
     let untried = || event.id > hook.state.position && hook.matches(event);
     event.id > hook.start_after && row.map_or_else(untried, |delivery| delivery.is_undelivered())
 }
 
 impl Db {
     /// The undelivered events of a span that the reader's own selection also matches.
-    pub fn undelivered(&mut self, hook: &Hook, reader: &Selection, span: Span, budget: Budget) -> Result<Page> {
+    pub fn undelivered(&mut self, hook: &Hook, reader: &Selection, span: Span, size: PageSize) -> Result<Page> {
         let mut page = Page::ending_at(span.end());
         let mut rest = Span { above: span.above.max(hook.start_after), ..span };
         let position = hook.state.position;
@@ -38,7 +48,7 @@ impl Db {
             if rest.is_empty() {
                 return Ok(page);
             }
-            let chunk = Budget { events: if round == 0 { budget.events + 1 } else { CHUNK.events }, ..CHUNK };
+            let chunk = PageSize { events: if round == 0 { size.events + 1 } else { CHUNK.events }, ..CHUNK };
             let starts_beyond_position = if rest.descending { rest.through > position } else { rest.above >= position };
             let found = if starts_beyond_position {
                 self.beyond_position(hook, reader, Span { above: rest.above.max(position), ..rest }, chunk)?
@@ -46,7 +56,7 @@ impl Db {
                 let part = Span { through: rest.through.min(position), ..rest };
                 self.with_status(reader, hook, &DeliveryStatus::UNDELIVERED, Delivery::is_undelivered, part, chunk)?
             };
-            if !found.events.into_iter().all(|event| page.offer(event, budget)) {
+            if !found.events.into_iter().all(|event| page.offer(event, size)) {
                 return Ok(page);
             }
             rest = rest.past(found.next);
@@ -63,24 +73,24 @@ impl Db {
         statuses: &[DeliveryStatus],
         is_wanted: fn(Delivery) -> bool,
         span: Span,
-        budget: Budget,
+        size: PageSize,
     ) -> Result<Page> {
         let mut rows = Vec::new();
         for &status in statuses {
-            rows.extend(self.delivery_rows(hook.key, Some(status), span, budget.events)?);
+            rows.extend(self.delivery_rows(hook.key, Some(status), span, size.events)?);
         }
         rows.sort_by_key(|&(id, _)| if span.descending { -id } else { id });
-        rows.truncate(budget.events);
-        let examined = rows.get(budget.events - 1).map_or(span, |&(last, _)| span.up_to(last));
+        rows.truncate(size.events);
+        let examined = rows.get(size.events - 1).map_or(span, |&(last, _)| span.up_to(last));
         let ids: Vec<EventId> = rows.into_iter().filter(|(_, row)| is_wanted(*row)).map(|(id, _)| id).collect();
-        self.pick(reader, &ids, examined, budget)
+        self.pick(reader, &ids, examined, size)
     }
 
     /// Beyond it, the log counts, less the events whose row says that they are done.
-    fn beyond_position(&mut self, hook: &Hook, reader: &Selection, span: Span, budget: Budget) -> Result<Page> {
+    fn beyond_position(&mut self, hook: &Hook, reader: &Selection, span: Span, size: PageSize) -> Result<Page> {
         let types = if reader.types.is_empty() { &hook.settings.event_types } else { &reader.types };
         let selection = Selection { feed: hook.feed(), types: types.clone(), ..reader.clone() };
-        let mut page = self.scan(&selection, span, budget)?;
+        let mut page = self.scan(&selection, span, size)?;
         let rows = self.deliveries_of(hook.key, &page.events.iter().map(|event| event.id).collect::<Vec<_>>())?;
         page.events.retain(|event| reader.feed.carries(event.org) && is_undelivered(hook, event, rows.get(&event.id)));
         Ok(page)
@@ -90,21 +100,37 @@ impl Db {
     pub fn expired_undelivered(&mut self, hook: &Hook, above: EventId, most: usize, now: Timestamp) -> Result<Page> {
         let span = self.expired_span(hook.log, above.max(hook.state.counted_through), now)?;
         let expired = Selection::all(Feed::of(hook.log, hook.org, true), Life::ExpiredAt(now));
-        self.undelivered(hook, &expired, span, Budget { events: most, bytes: 8 << 20 })
+        self.undelivered(hook, &expired, span, PageSize { events: most, bytes: 8 << 20 })
     }
 
-    /// Counts such events ahead of the purge, because the locked hook is about to change in a way that would hide them.
-    pub fn count_expired(&mut self, hook: &mut Hook, now: Timestamp) -> Result<()> {
-        if self.expires_in_order(hook.log, now)? {
-            let page = self.expired_undelivered(hook, 0, CHUNK.events, now)?;
-            hook.state.count_lost(page.events.iter().map(|event| event.id));
-            hook.state.counted_through = hook.state.counted_through.max(page.next);
+    /// Such events, for `count_expired`. Finding them may take long, so it is done before the writer is held.
+    pub fn uncounted(&mut self, hook: &Hook, now: Timestamp) -> Result<Uncounted> {
+        if !self.expires_in_order(hook.log, now)? {
+            return Ok(Uncounted::default());
         }
+        let page = self.expired_undelivered(hook, 0, CHUNK.events, now)?;
+        Ok(Uncounted { ids: page.events.iter().map(|event| event.id).collect(), through: page.next })
+    }
+
+    /// Counts them ahead of the purge, because the locked hook is about to change in a way that would hide them.
+    pub fn count_expired(&mut self, hook: &mut Hook, Uncounted { ids, through }: Uncounted) -> Result<()> {
+        if !ids.is_empty() {
+            let purged: EventId =
+                run!(self, |conn| logs::table.find(hook.log.0).select(logs::expired_through).first(conn))?;
+            let counted = purged.max(hook.state.counted_through);
+            hook.state.count_lost(ids.into_iter().filter(|id| *id > counted));
+        }
+        hook.state.counted_through = hook.state.counted_through.max(through);
         Ok(())
     }
 
-    /// The hook must come from `lock_hook`, as for `acknowledge`.
-    pub fn acknowledge_through(&mut self, hook: &mut Hook, through: EventId) -> Result<()> {
+    /// The hook must come from `lock_hook`, as for `acknowledge`. False if it took only a first part, and must be repeated.
+    pub fn acknowledge_through(&mut self, hook: &mut Hook, wanted: EventId) -> Result<bool> {
+        let mut through = wanted;
+        for status in DeliveryStatus::UNDELIVERED {
+            let open = self.delivery_rows(hook.key, Some(status), Span::upwards(0, through), MOST_ACKNOWLEDGED)?;
+            through = open.get(MOST_ACKNOWLEDGED - 1).map_or(through, |(last, _)| *last);
+        }
         let open = deliveries::table
             .filter(deliveries::hook_id.eq(hook.key.0))
             .filter(deliveries::status.eq_any(DeliveryStatus::UNDELIVERED.map(|status| status as i16)))
@@ -115,10 +141,23 @@ impl Db {
         run!(self, |conn| diesel::update(open).set(closed).execute(conn))?;
         hook.state.acked_through = hook.state.acked_through.max(through);
         self.withdraw_requests_through(hook.key, through)?;
-        self.finish_acknowledging(hook, through)
+        self.finish_acknowledging(hook, through).map(|()| through == wanted)
     }
 
-    pub fn acknowledge(&mut self, hook: &mut Hook, ids: &[EventId], now: Timestamp) -> Result<()> {
+    /// The first undelivered events beyond a pull hook's position, for `acknowledge`. Finding them may take long, too.
+    pub fn first_open(&mut self, hook: &Hook, most: usize) -> Result<Page> {
+        let all = Selection::all(Feed::of(hook.log, hook.org, true), Life::Any);
+        let span = Span::upwards(hook.state.position, self.head(hook.log)?);
+        self.undelivered(hook, &all, span, PageSize { events: most, bytes: 8 << 20 })
+    }
+
+    pub fn acknowledge(
+        &mut self,
+        hook: &mut Hook,
+        ids: &[EventId],
+        first_open: Option<&Page>,
+        now: Timestamp,
+    ) -> Result<()> {
         let (rows, feed) = (self.deliveries_of(hook.key, ids)?, Feed::of(hook.log, hook.org, true));
         let is_open = |id: &EventId| rows.get(id).map_or(*id > hook.state.position, |row| row.status.is_undelivered());
         let live: Vec<EventId> = self.live_labels(feed, ids, now)?.into_keys().collect();
@@ -135,11 +174,10 @@ impl Db {
 
         // No worker moves a pull hook along, so its reader would walk over these rows for ever.
         let mut position = hook.state.position;
-        if hook.hook_type == HookType::Pull {
-            let span = Span::upwards(position, self.head(hook.log)?);
-            let open =
-                self.undelivered(hook, &Selection::all(feed, Life::Any), span, Budget { events: 1, bytes: 0 })?;
-            position = open.events.first().map_or(open.next, |first| first.id - 1);
+        if let Some(page) = first_open {
+            let ids: Vec<EventId> = page.events.iter().map(|event| event.id).collect();
+            let rows = self.deliveries_of(hook.key, &ids)?;
+            position = ids.iter().find(|id| !rows.contains_key(id)).map_or(page.next, |first| first - 1);
         }
         self.finish_acknowledging(hook, position)
     }

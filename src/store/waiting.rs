@@ -14,14 +14,15 @@ use crate::model::{
     error::Result,
     hook::Hook,
     ids::EventId,
-    page::{Budget, Feed, Life, Selection, Span},
+    page::{Feed, Life, PageSize, Selection, Span},
     time::Timestamp,
 };
 
 /// How many rows one read passes over because they are in flight or unrecorded.
 const MOST_SKIPPED: usize = 512;
-/// How far a probe looks into the log for a matching event.
-const PROBE_REACH: Budget = Budget { events: 32, bytes: 256 << 10 };
+/// A probe looks for a matching event in pages of these sizes, one after the other.
+const PROBE_PAGES: [usize; 5] = [4, 60, 500, 1000, 1000];
+const PROBE_PAGE_BYTES: usize = 1 << 20;
 
 // The conditions of the partial indexes, which a planner recognises only as literals.
 const IN_LINE: &str = "deliveries.status = 1 AND NOT deliveries.replayed";
@@ -35,9 +36,9 @@ impl Db {
         due_by: Timestamp,
         only_replayed: bool,
         skip: &HashSet<EventId>,
-        budget: Budget,
+        size: PageSize,
     ) -> Result<(Vec<Waiting>, Option<Timestamp>)> {
-        let limit = budget.events + skip.len().min(MOST_SKIPPED) + 1;
+        let limit = size.events + skip.len().min(MOST_SKIPPED) + 1;
         let rows = run!(self, |conn| {
             let mut query = deliveries::table
                 .filter(deliveries::hook_id.eq(hook.key.0))
@@ -52,27 +53,27 @@ impl Db {
         let mut rows: Vec<_> = rows.into_iter().map(delivery).collect();
         let unread_from = rows.get(limit - 1).and_then(|(_, row)| row.next_attempt_on);
         rows.retain(|(id, _)| !skip.contains(id));
-        let due = rows.iter().take(budget.events).filter(|(_, row)| row.next_attempt_on <= Some(due_by));
-        let due = self.with_events(hook, due.copied().collect(), budget.bytes)?;
+        let due = rows.iter().take(size.events).filter(|(_, row)| row.next_attempt_on <= Some(due_by));
+        let due = self.with_events(hook, due.copied().collect(), size.bytes)?;
         let left = rows.iter().find(|(id, _)| !due.iter().any(|waiting| waiting.event_id == *id));
         Ok((due, left.and_then(|(_, row)| row.next_attempt_on).or(unread_from)))
     }
 
     /// The oldest retrying deliveries that were not replayed.
-    pub fn retries_in_line(&mut self, hook: &Hook, budget: Budget) -> Result<Vec<Waiting>> {
+    pub fn retries_in_line(&mut self, hook: &Hook, size: PageSize) -> Result<Vec<Waiting>> {
         let query = deliveries::table
             .filter(deliveries::hook_id.eq(hook.key.0))
             .filter(sql::<Bool>(IN_LINE))
             .order(deliveries::event_id)
-            .limit(budget.events as i64);
+            .limit(size.events as i64);
         let rows = run!(self, |conn| query.select(DeliveryRow::as_select()).load(conn))?;
-        self.with_events(hook, rows.into_iter().map(delivery).collect(), budget.bytes)
+        self.with_events(hook, rows.into_iter().map(delivery).collect(), size.bytes)
     }
 
     /// The oldest retrying deliveries in a span.
-    pub fn retries_within(&mut self, hook: &Hook, span: Span, budget: Budget) -> Result<Vec<Waiting>> {
-        let rows = self.delivery_rows(hook.key, Some(DeliveryStatus::Retrying), span, budget.events)?;
-        self.with_events(hook, rows, budget.bytes)
+    pub fn retries_within(&mut self, hook: &Hook, span: Span, size: PageSize) -> Result<Vec<Waiting>> {
+        let rows = self.delivery_rows(hook.key, Some(DeliveryStatus::Retrying), span, size.events)?;
+        self.with_events(hook, rows, size.bytes)
     }
 
     /// The first event in the span's direction that is retrying, or lies beyond `position` and has not been tried.
@@ -88,11 +89,19 @@ impl Db {
         rows.truncate(1);
         let retrying = self.with_events(hook, rows, 0)?;
 
-        let beyond = Span { above: span.above.max(position), through: span.through.min(self.head(hook.log)?), ..span };
-        let mut events = self.scan(&hook.selection(Life::Any), beyond, PROBE_REACH)?.events;
-        let tried = self.deliveries_of(hook.key, &events.iter().map(|event| event.id).collect::<Vec<_>>())?;
-        events.retain(|event| !tried.contains_key(&event.id) && !skip.contains(&event.id));
-        let untried = events.into_iter().find(|event| hook.matches(event)).map(Waiting::untried);
+        let mut rest =
+            Span { above: span.above.max(position), through: span.through.min(self.head(hook.log)?), ..span };
+        let mut untried = None;
+        for events in PROBE_PAGES {
+            let mut page = self.scan(&hook.selection(Life::Any), rest, PageSize { events, bytes: PROBE_PAGE_BYTES })?;
+            let tried = self.deliveries_of(hook.key, &page.events.iter().map(|event| event.id).collect::<Vec<_>>())?;
+            page.events.retain(|event| !tried.contains_key(&event.id) && !skip.contains(&event.id));
+            untried = page.events.into_iter().find(|event| hook.matches(event)).map(Waiting::untried);
+            if untried.is_some() || !page.has_more {
+                break;
+            }
+            rest = rest.past(page.next);
+        }
 
         let found = retrying.into_iter().chain(untried);
         Ok(found.min_by_key(|waiting| if span.descending { -waiting.event_id } else { waiting.event_id }))
@@ -109,7 +118,8 @@ impl Db {
         let ids: Vec<EventId> = rows.iter().map(|(id, _)| *id).collect();
         // Not the hook's own feed: existing deliveries run their course when `includeSuborgs` changes.
         let selection = Selection::all(Feed::of(hook.log, hook.org, true), Life::Any);
-        let page = self.pick(&selection, &ids, Span::upwards(0, EventId::MAX), Budget { events: ids.len(), bytes })?;
+        let page =
+            self.pick(&selection, &ids, Span::upwards(0, EventId::MAX), PageSize { events: ids.len(), bytes })?;
         let mut events: HashMap<_, _> = page.events.into_iter().map(|event| (event.id, event)).collect();
         let waiting =
             |(event_id, delivery)| Waiting { event_id, delivery, has_row: true, event: events.remove(&event_id) };

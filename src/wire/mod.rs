@@ -24,8 +24,15 @@ use crate::model::{
 pub use form::TooLarge;
 
 pub struct Message<'a> {
-    pub headers: Vec<(&'a str, Cow<'a, str>)>,
+    pub headers: Vec<(Cow<'a, str>, Cow<'a, str>)>,
     pub body: Bytes,
+}
+
+impl Message<'_> {
+    pub fn into_owned(self) -> Message<'static> {
+        let owned = |(name, value): (Cow<'_, str>, Cow<'_, str>)| (name.into_owned().into(), value.into_owned().into());
+        Message { headers: self.headers.into_iter().map(owned).collect(), body: self.body }
+    }
 }
 
 /// One attempt to send one event.
@@ -73,11 +80,13 @@ impl Writer {
             })
         };
         let mut headers = Vec::with_capacity(16);
-        headers.push(("Content-Type", content_type.into()));
+        headers.push(("Content-Type".into(), content_type.into()));
         let facts = COMMON_HEADERS.iter().chain(self.format.profile.dialect().headers);
-        headers.extend(facts.filter_map(|&(name, fact)| Some((name, value(fact)?))));
+        headers.extend(facts.filter_map(|&(name, fact)| Some((name.into(), value(fact)?))));
         if let Some(signature) = self.keys.sign(&self.format, &delivery, time, &body) {
-            headers.extend(self.format.signature_headers().into_iter().map(|name| (name, signature.clone().into())));
+            headers.extend(
+                self.format.signature_headers().into_iter().map(|name| (name.into(), signature.clone().into())),
+            );
         }
         Ok(Message { headers, body })
     }

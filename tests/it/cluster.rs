@@ -10,7 +10,7 @@ use crate::{
 };
 
 /// Nodes that start at the same moment on an empty database.
-fn nodes(installation: &Installation, count: usize, flags: &[&str]) -> Vec<Server> {
+pub fn nodes(installation: &Installation, count: usize, flags: &[&str]) -> Vec<Server> {
     let nodes: Vec<Server> = thread::scope(|scope| {
         let starting: Vec<_> = (0..count).map(|_| scope.spawn(|| installation.serve(flags))).collect();
         starting.into_iter().map(|node| node.join().unwrap()).collect()
@@ -159,7 +159,7 @@ fn an_owner_frozen_past_its_lease_neither_sends_nor_overwrites() {
 #[test]
 #[ignore = "needs PostgreSQL: scripts/with-postgres cargo test -- --include-ignored"]
 fn an_immediate_stop_of_postgresql_loses_nothing_and_needs_no_operator() {
-    let postgres = OwnPostgres::start();
+    let postgres = OwnPostgres::start(&[]);
     let (nodes, receiver) = (nodes(&Installation::postgres_at(&postgres.url), 2, &[]), Receiver::new(|_| Answer::Hold));
     let hook = nodes[0].hook(&receiver.url, json!({"timeoutSeconds": 60}));
     let mut published = nodes[0].publish_many(100);

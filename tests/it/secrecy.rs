@@ -17,6 +17,15 @@ fn stored_bytes(installation: &Installation) -> Vec<u8> {
 }
 
 #[test]
+fn a_secret_that_an_answer_repeats_beyond_the_cut_is_not_kept_in_part() {
+    let server = Server::with_acme(&[]);
+    let echo = Receiver::new(|request| Answer::with(200, "", request.header("X-Api-Key").repeat(200)));
+    let hook = server.hook(&echo.url, json!({"headers": {"X-Api-Key": format!("key-{}", "0123456789".repeat(5))}}));
+    let delivery = server.wait_for_delivery(&hook, server.publish(), "succeeded", 1);
+    assert_eq!(delivery["attempts"][0]["responseBody"], "***".repeat(4096_usize.div_ceil(54)));
+}
+
+#[test]
 fn no_secret_reaches_the_database_the_log_the_metrics_or_an_answer() {
     let server = Server::with_acme(&["--log-level", "trace", "--fail-after", "0s"]);
     let echo = Receiver::new(|request| {

@@ -134,6 +134,32 @@ fn bad_events_use_up_their_own_retries_and_hold_back_no_others() {
 }
 
 #[test]
+fn a_pause_that_bad_events_caused_ends_for_rare_matches_and_for_a_replay() {
+    let server = Server::with_acme(&[]);
+    let receiver = Receiver::new(|request| if request.json()["data"]["k"] == "bad" { 502 } else { 200 });
+    let hook = server.hook(&receiver.url, json!({"filter": {"/data/k": ["good", "bad"]}, "retry": {"delays": [3600]}}));
+    let publish = |k| server.publish_to("acme", json!({"data": {"k": k}}));
+    let pause_with = |bad_events| {
+        for _ in 0..bad_events {
+            publish("bad");
+        }
+        server.wait_for_hook(&hook, is_paused);
+    };
+    let first = publish("good");
+    server.wait_for_delivery(&hook, first, "succeeded", 1);
+    pause_with(20);
+    server.publish_many(100);
+    let rare = publish("good");
+    server.publish_many(3000);
+    server.wait_for_delivery(&hook, rare, "succeeded", 1);
+
+    pause_with(40);
+    let until = &server.get(&format!("/v1/org/acme/events/{}", first + 1)).ok()["event"]["createdOn"];
+    server.act(&hook, "replay", json!({"only": "all", "until": until})).ok();
+    server.wait_for_delivery(&hook, first, "succeeded", 2);
+}
+
+#[test]
 fn an_early_attempt_spends_nothing() {
     let (server, receiver) = (Server::with_acme(&[]), Receiver::always(502));
     let hook = server.hook(&receiver.url, json!({"retry": {"delays": [3600]}}));
@@ -238,7 +264,7 @@ fn outcomes_that_the_database_refuses_stop_only_their_hook_and_are_never_dropped
     }
     assert_eq!(server.undelivered(&hooks[2]).len() as i64, last);
 
-    refuse_deliveries(installation, "all_hooks", &format!("NEW.hook_id <> {key}"));
+    refuse_deliveries(installation, "all_hooks", &format!("NEW.hook_id <> {key} AND NEW.first_attempt IS NOT NULL"));
     last = server.publish();
     wait_until("the node to be unready", || server.get("/readyz").status == 503);
     assert_eq!(["one_hook", "all_hooks"].map(|fault| server.log().matches(fault).count()), [1, 1], "{}", server.log());

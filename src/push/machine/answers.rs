@@ -38,7 +38,7 @@ impl Machine {
             job.waiting.delivery.after_free_attempt(answer.outcome, now.time)
         };
         if is_current {
-            self.adjust_pace(&job, answer, delivery, now);
+            self.adjust_pace(&job, answer, delivery, blames_event, now);
             self.adjust_health(&job, answer, error, blames_event, now.time);
         }
         if job.reason == AttemptReason::Probe && answer.outcome.says_down() {
@@ -60,7 +60,12 @@ impl Machine {
             || delivery.next_attempt_on.is_some_and(|due_on| due_on < now.time + SOON);
         let notice = if ran_out { self.notice(DELIVERY_FAILED, event, error) } else { None };
         self.settle(
-            DeliveryUpdate { attempt: Some(attempt), notice, ..update(&job.waiting, job.reason, delivery) },
+            DeliveryUpdate {
+                attempt: Some(attempt),
+                notice,
+                expires_on: job.event.expires_on,
+                ..update(&job.waiting, job.reason, delivery)
+            },
             is_awaited,
         );
     }
@@ -81,10 +86,11 @@ impl Machine {
         self.pending.add(update, is_awaited);
     }
 
-    fn adjust_pace(&mut self, job: &Job, answer: Answer, delivery: Delivery, now: Now) {
+    fn adjust_pace(&mut self, job: &Job, answer: Answer, delivery: Delivery, blames_event: bool, now: Now) {
+        let is_always_refused = blames_event && job.waiting.delivery.attempt_count >= 2 && answer.wait().is_zero();
         match answer.outcome {
             Outcome::Taken => self.pace.taken(now.instant),
-            Outcome::SlowDown if job.reason != AttemptReason::Probe => {
+            Outcome::SlowDown if job.reason != AttemptReason::Probe && !is_always_refused => {
                 let line_waits_until = delivery.next_attempt_on.filter(|_| self.hook.settings.ordered);
                 let line_waits = line_waits_until.map_or(Duration::ZERO, |due_on| due_on.since(now.time));
                 self.pace.refused(job.event.id, answer.wait().max(line_waits), now.instant);
@@ -99,6 +105,9 @@ impl Machine {
         match answer.outcome {
             Outcome::Unbuildable => return,
             Outcome::Taken => {
+                if was_probe {
+                    self.backlog.probes.hint(id + 1);
+                }
                 if let Some(earned) = self.health.took(id, was_probe, now) {
                     self.backlog
                         .early

@@ -6,7 +6,7 @@ use super::{
     Loaded, Query,
     new_events::NewEvents,
     probes::Probes,
-    retries::{DueRetries, EarlyRetries, Line},
+    retries::{self, DueRetries, EarlyRetries, Line},
 };
 use crate::model::{
     delivery::{AttemptReason, DeliveryStatus, ReplayStep, Resend, Waiting},
@@ -40,6 +40,8 @@ pub struct Backlog {
     busy_in_line: HashSet<EventId>,
     /// Those of `busy` that have ended, and are retrying.
     unrecorded_failures: BTreeSet<EventId>,
+    /// A pause holds a replay back, but for one step after each request, so that probes can try its events too.
+    pub may_replay_in_pause: bool,
     /// Retries and new events take turns, so that neither starves.
     is_retries_turn: bool,
 }
@@ -61,6 +63,7 @@ impl Backlog {
             busy: HashSet::new(),
             busy_in_line: HashSet::new(),
             unrecorded_failures: BTreeSet::new(),
+            may_replay_in_pause: true,
             is_retries_turn: false,
         }
     }
@@ -80,6 +83,23 @@ impl Backlog {
         self.probes.search_again();
     }
 
+    /// Lets go of the events' data, and keeps just enough to know what waits.
+    pub fn shed(&mut self) {
+        self.new.shed();
+        self.due.shed();
+        self.line.shed();
+        self.probes.shed();
+        retries::shed(&mut self.early.queue);
+        // The others are found again after the first one's receipt.
+        self.resends.truncate(1);
+        self.resends.iter_mut().flat_map(|resend| &mut resend.waiting.event).for_each(Event::shrink_to_stub);
+    }
+
+    pub fn read_again(&mut self) {
+        self.forget_rows();
+        self.new.rewind(self.new.position());
+    }
+
     /// A paused hook keeps next to nothing in memory.
     pub fn pause(&mut self) {
         self.forget_retries();
@@ -94,7 +114,11 @@ impl Backlog {
         if settings.ordered && self.line.needs_loading() && self.busy_in_line.is_empty() {
             return Some(Query::Line);
         }
-        let retries = if is_paused { None } else { self.query_for_retries(settings, now) };
+        let retries = if is_paused {
+            self.query_for_replay().filter(|_| self.may_replay_in_pause)
+        } else {
+            self.query_for_retries(settings, now)
+        };
         retries.or_else(|| self.new.query((settings.max_concurrency * 8).clamp(64, 512)))
     }
 
@@ -118,7 +142,8 @@ impl Backlog {
         if settings.ordered && (self.line.head().is_some() || self.new.front().is_some()) {
             return None;
         }
-        match self.probes.next_span(self.new.heard()) {
+        let oldest = if self.new.front().is_some() { self.new.position() } else { 0 };
+        match self.probes.next_span(oldest, self.new.heard()) {
             Some(span) => {
                 // With an empty line, an ordered hook has only replayed deliveries left to find.
                 let position = if settings.ordered { EventId::MAX } else { self.new.position() };
@@ -152,6 +177,10 @@ impl Backlog {
             Loaded::ReplayStep(ReplayStep::Advanced { through }) => {
                 self.forget_rows();
                 self.new.rows_reach(through);
+                if through > 0 {
+                    self.probes.hint(through);
+                    self.may_replay_in_pause = false;
+                }
                 if self.new.position() < through {
                     self.new.rewind(self.new.position());
                 }
@@ -163,45 +192,36 @@ impl Backlog {
     }
 
     /// Somebody has asked for it, so it goes even during a pause.
-    pub fn next_resend(&mut self) -> Option<Choice> {
-        self.resends.pop_front().map(|Resend { id, waiting }| (waiting, AttemptReason::Resend(id)))
+    pub fn next_resend(&self) -> Option<Choice> {
+        self.resends.front().map(|Resend { id, waiting }| (waiting.clone(), AttemptReason::Resend(*id)))
     }
 
-    pub fn next(&mut self, settings: &Settings, takes_retries: bool, now: Timestamp) -> Option<Choice> {
-        self.is_retries_turn = !self.is_retries_turn;
-        let retry = |backlog: &mut Self| if takes_retries { backlog.next_retry(now) } else { None };
+    pub fn next(&self, settings: &Settings, takes_retries: bool, now: Timestamp) -> Option<Choice> {
+        let retry = || takes_retries.then(|| self.next_retry(now))?;
         if self.is_retries_turn {
-            retry(self).or_else(|| self.next_in_turn(settings, now))
+            retry().or_else(|| self.next_in_turn(settings, now))
         } else {
-            self.next_in_turn(settings, now).or_else(|| retry(self))
+            self.next_in_turn(settings, now).or_else(retry)
         }
     }
 
-    fn next_retry(&mut self, now: Timestamp) -> Option<Choice> {
-        if let Some(waiting) = self.due.queue.pop_front() {
-            return Some((waiting, AttemptReason::Scheduled));
+    fn next_retry(&self, now: Timestamp) -> Option<Choice> {
+        if let Some(waiting) = self.due.queue.front() {
+            return Some((waiting.clone(), AttemptReason::Scheduled));
         }
-        let waiting = self.early.may_go_on().then(|| self.early.queue.pop_front())??;
-        self.early.started(waiting.event_id);
-        let reason = if waiting.is_due(now) { AttemptReason::Scheduled } else { AttemptReason::Early };
-        Some((waiting, reason))
+        self.due_or_early(self.early.queue.front().filter(|_| self.early.may_go_on())?.clone(), now)
     }
 
     /// The oldest new event, unless the hook is ordered and something must go before it.
-    fn next_in_turn(&mut self, settings: &Settings, now: Timestamp) -> Option<Choice> {
-        if !settings.ordered {
-            return Some((self.oldest_new()?, AttemptReason::Scheduled));
+    fn next_in_turn(&self, settings: &Settings, now: Timestamp) -> Option<Choice> {
+        self.due_or_early(if settings.ordered { self.first_in_line() } else { self.oldest_new() }?, now)
+    }
+
+    fn due_or_early(&self, waiting: Waiting, now: Timestamp) -> Option<Choice> {
+        if waiting.is_due(now) {
+            return Some((waiting, AttemptReason::Scheduled));
         }
-        let first = self.first_in_line()?;
-        if first.is_due(now) {
-            return Some((first, AttemptReason::Scheduled));
-        }
-        if !self.early.includes(first.event_id) {
-            self.line.keep_only_the_head();
-            return None;
-        }
-        self.early.started(first.event_id);
-        Some((first, AttemptReason::Early))
+        self.early.includes(waiting.event_id).then_some((waiting, AttemptReason::Early))
     }
 
     fn oldest_new(&self) -> Option<Waiting> {
@@ -221,18 +241,19 @@ impl Backlog {
         let waiting = if settings.ordered {
             self.first_in_line().or_else(|| self.probes.found().filter(|found| found.delivery.replayed).cloned())
         } else {
-            self.probes.found().cloned().or_else(|| self.oldest_new())
+            self.probes.choose(self.oldest_new())
         };
         Some((waiting?, AttemptReason::Probe))
     }
 
     pub fn sending(&mut self, choice: &Choice) {
-        self.take(choice);
+        let id = choice.0.event_id;
         if choice.1 == AttemptReason::Probe {
-            self.probes.sent();
+            self.probes.sent(id, self.new.front().is_some_and(|front| front.id == id));
         }
+        self.take(choice);
         if is_in_line(choice) {
-            self.busy_in_line.insert(choice.0.event_id);
+            self.busy_in_line.insert(id);
         }
     }
 
@@ -240,6 +261,10 @@ impl Backlog {
     pub fn take(&mut self, choice: &Choice) {
         let (waiting, id) = (&choice.0, choice.0.event_id);
         self.busy.insert(id);
+        self.is_retries_turn = !waiting.has_row || (is_in_line(choice) && self.line.head().is_some());
+        if choice.1 == AttemptReason::Early {
+            self.early.started(id);
+        }
         self.probes.search_again();
         if !waiting.has_row {
             return self.new.started(id);

@@ -128,6 +128,11 @@ impl Machine {
         }
     }
 
+    /// Frees the memory of the events that wait. They are read again when their turn comes.
+    pub fn shed(&mut self) {
+        self.backlog.shed();
+    }
+
     pub fn stop(&mut self) {
         self.phase = Phase::Stopping;
     }
@@ -179,6 +184,7 @@ impl Machine {
             self.pending.withdraw_failure();
         }
         self.backlog.forget_rows();
+        self.backlog.may_replay_in_pause = true;
         self.backlog.new.raise_floor(hook.state.position);
         self.backlog.new.rewind(read_after);
         self.backlog.new.rows_reach(last_row);
@@ -186,8 +192,8 @@ impl Machine {
         self.hook = Arc::new(hook);
     }
 
-    /// `has_capacity` says whether the node lets this hook start another request.
-    pub fn next(&mut self, now: Now, has_capacity: bool) -> Action {
+    /// `node_allows` is asked before each request whether the node has room for it.
+    pub fn next(&mut self, now: Now, node_allows: impl FnMut(&Hook, &Event) -> bool) -> Action {
         self.health.bound_waits(now.time);
         if !matches!(self.phase, Phase::Outdated { .. }) {
             while let Some(ended) = self.ended.pop_front() {
@@ -195,7 +201,7 @@ impl Machine {
             }
         }
         let work = match self.phase {
-            Phase::Working => self.next_work(now, has_capacity),
+            Phase::Working => self.next_work(now, node_allows),
             Phase::Outdated { load_at } if load_at.is_none_or(|at| at <= now.instant) => {
                 Some(Action::Load(Query::Hook))
             }
@@ -206,30 +212,32 @@ impl Machine {
             .unwrap_or_else(|| self.wait_or_stop(now))
     }
 
-    fn next_work(&mut self, now: Now, has_capacity: bool) -> Option<Action> {
+    fn next_work(&mut self, now: Now, mut node_allows: impl FnMut(&Hook, &Event) -> bool) -> Option<Action> {
         while self.pending.has_room() && !self.pending.hook_has_failed() {
-            if let Some(query) = self.next_query(now, has_capacity) {
+            if let Some(query) = self.next_query(now) {
                 // A long run of loads must not keep outcomes waiting. The query comes up again.
                 return self.next_report(now).or(Some(Action::Load(query)));
             }
-            if !has_capacity || !self.may_send(now) {
+            if !self.may_send(now) {
                 return None;
             }
             let choice = self.choose(now)?;
-            match choice.0.event.clone().filter(|event| event.is_live(now.time)) {
-                Some(event) => return Some(Action::Send(self.start(choice, event, now))),
+            match choice.0.event.as_ref().filter(|event| event.is_live(now.time)) {
                 None => self.lapse(choice),
+                Some(event) if !node_allows(&self.hook, event) => return None,
+                Some(event) if event.is_stub() => self.backlog.read_again(),
+                Some(_) => return self.start(choice, now).map(Action::Send),
             }
         }
         None
     }
 
-    fn next_query(&mut self, now: Now, has_capacity: bool) -> Option<Query> {
+    fn next_query(&mut self, now: Now) -> Option<Query> {
         let settings = &self.hook.settings;
         if let Some(query) = self.backlog.query(settings, self.health.is_paused(), now.time) {
             return Some(query);
         }
-        let is_probing = self.probe_is_due(now.time) && has_capacity && self.may_send(now);
+        let is_probing = self.probe_is_due(now.time) && self.may_send(now);
         is_probing.then(|| self.backlog.query_for_probe(settings))?
     }
 
@@ -268,14 +276,15 @@ impl Machine {
         probe
     }
 
-    fn start(&mut self, choice: Choice, event: Event, now: Now) -> Job {
+    fn start(&mut self, mut choice: Choice, now: Now) -> Option<Job> {
+        let event = choice.0.event.take()?;
         self.backlog.sending(&choice);
         self.pace.started(self.rate_limit(), now.instant);
         let (waiting, reason) = choice;
         self.in_flight.all += 1;
         self.in_flight.retries += usize::from(waiting.delivery.tries > 0);
         self.in_flight.has_probe |= reason == AttemptReason::Probe;
-        Job { event, waiting, reason, generation: self.generation }
+        Some(Job { event, waiting, reason, generation: self.generation })
     }
 
     fn probe_is_due(&self, now: Timestamp) -> bool {
@@ -289,7 +298,8 @@ impl Machine {
 
     fn has_news_to_probe(&self) -> bool {
         let new = &self.backlog.new;
-        !self.hook.settings.ordered && new.front().is_some() && self.backlog.probes.has_news(new.heard())
+        let has_new_events = new.front().is_some() && self.backlog.probes.has_news(new.heard());
+        !self.hook.settings.ordered && (has_new_events || self.backlog.probes.has_hint())
     }
 
     fn gives_up_on(&self) -> Option<Timestamp> {

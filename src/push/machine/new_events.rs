@@ -79,6 +79,11 @@ impl NewEvents {
         }
     }
 
+    pub fn shed(&mut self) {
+        self.keep_only_the_front();
+        self.window.iter_mut().for_each(Event::shrink_to_stub);
+    }
+
     pub fn query(&self, most: usize) -> Option<Query> {
         let is_needed = self.window.is_empty() && !self.is_drained();
         is_needed.then_some(Query::NewEvents { after: self.cursor, last_row: self.last_row, most })

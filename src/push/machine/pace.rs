@@ -26,12 +26,12 @@ const CAUTION: f64 = 3.0;
 /// A receiver that has refused nothing for this long has no limit worth keeping.
 const FORGET_AFTER: Duration = Duration::from_secs(60);
 /// After this many slowdowns in a row that did not help, the refusals are not about pace, and the rate grows again
-/// until they are the majority.
+/// until they become far more common.
 const MOST_FUTILE_SLOWDOWNS: u32 = 2;
 /// A slowdown did not help if refusals go on below this share of a rate that the receiver has kept up.
 const WELL_BELOW: f64 = 0.7;
-/// Fewer refusals a second than this are too few to call a majority.
-const FLOOD: f64 = 4.0;
+/// Fewer answers than this show nothing.
+const FEW: f64 = 4.0;
 
 /// It outlives the hook's workers, so that going idle forgets nothing.
 #[derive(Default)]
@@ -54,7 +54,7 @@ struct Limit {
     /// The most that it has taken a second, from one slowdown to the next.
     best_rate: f64,
     since_slowdown: Counts,
-    futile_slowdowns: u32,
+    evidence: Evidence,
 }
 
 impl Pace {
@@ -83,7 +83,7 @@ impl Pace {
         self.recent.count(now).taken += 1.0;
         self.limit.take_if(|limit| limit.forget_at <= now);
         if let Some(limit) = &mut self.limit {
-            limit.speed_up(self.recent.last_second(now).taken);
+            limit.speed_up(self.recent.last_second(now).total());
         }
     }
 
@@ -111,23 +111,18 @@ impl Limit {
             forget_at: now + stall + FORGET_AFTER,
             best_rate: 0.0,
             since_slowdown: Counts::default(),
-            futile_slowdowns: 0,
+            evidence: Evidence::default(),
         }
     }
 
-    fn speed_up(&mut self, taken_per_second: f64) {
+    fn speed_up(&mut self, answers_per_second: f64) {
         self.since_slowdown.taken += 1.0;
         // A rate that is not being used has not been proven.
-        if self.rate < 3.0 * taken_per_second {
+        if self.rate < 3.0 * answers_per_second {
             let seconds = (1.0 / self.rate).min(1.0);
             self.rate *= 1.0 + FIRST_GROWTH * self.clean_seconds.exp2() * seconds;
             self.clean_seconds = (self.clean_seconds + seconds).min(SECONDS_TO_FULL_GROWTH);
         }
-    }
-
-    /// The receiver refuses some events at any pace.
-    fn is_futile(&self) -> bool {
-        self.futile_slowdowns >= MOST_FUTILE_SLOWDOWNS
     }
 
     fn slow_down(&mut self, last_second: Counts, stall: Duration, now: Instant) {
@@ -137,26 +132,49 @@ impl Limit {
         if now < self.slowed_at + SECOND || self.since_slowdown.taken == 0.0 {
             return;
         }
-        let is_flood = last_second.refused >= last_second.taken.max(FLOOD);
-        // Each stall keeps the next second's refusals few, so there the sign is how little got through in between.
-        let is_certain = is_flood || (stall >= SECOND && self.since_slowdown.taken < FLOOD);
         let counts = std::mem::take(&mut self.since_slowdown);
-        if self.is_futile() && !is_certain {
-            return;
-        }
-        let was_futile = !is_certain && self.rate < self.best_rate * WELL_BELOW && counts.refused < counts.taken;
-        self.futile_slowdowns = if was_futile { self.futile_slowdowns + 1 } else { 0 };
         let kept_up = counts.taken / now.duration_since(self.slowed_at).as_secs_f64();
-        self.best_rate = if is_flood { 0.0 } else { self.best_rate.max(kept_up) };
         self.slowed_at = now;
-        if self.is_futile() {
-            self.clean_seconds = SECONDS_TO_FULL_GROWTH;
-            return;
+        // Each stall keeps the next second's refusals few, so there the sign is how little got through in between.
+        let stalls_at_once = stall >= SECOND && counts.taken < FEW;
+        match &mut self.evidence {
+            Evidence::Futile(usual) if !stalls_at_once && !counts.is_far_worse_than(*usual) => return,
+            Evidence::Doubts(count, seen) if !stalls_at_once && self.rate < self.best_rate * WELL_BELOW => {
+                seen.add(counts);
+                *count += 1;
+                if *count >= MOST_FUTILE_SLOWDOWNS {
+                    self.evidence = Evidence::Futile(*seen);
+                    self.rate = self.best_rate.max(LOWEST_FIRST_GUESS);
+                    self.clean_seconds = SECONDS_TO_FULL_GROWTH;
+                    return;
+                }
+            }
+            // It has a limit after all, and what it took before may be out of reach now.
+            Evidence::Futile(_) => {
+                self.evidence = Evidence::default();
+                self.best_rate = 0.0;
+            }
+            Evidence::Doubts(..) => self.evidence = Evidence::default(),
         }
+        self.best_rate = self.best_rate.max(kept_up);
         // At a few requests a second, one second's count easily falls short.
         let ceiling = (last_second.taken + 0.5).clamp(self.rate / 2.0, self.rate);
         self.rate = (ceiling * BACK_OFF).max(LOWEST_RATE);
         self.clean_seconds = -CAUTION * stall.as_secs_f64().min(10.0);
+    }
+}
+
+/// Whether slowing down helps.
+enum Evidence {
+    /// So many slowdowns in a row have not, with these answers in between.
+    Doubts(u32, Counts),
+    /// The receiver refuses events at any pace, about as often as in these answers.
+    Futile(Counts),
+}
+
+impl Default for Evidence {
+    fn default() -> Self {
+        Self::Doubts(0, Counts::default())
     }
 }
 
@@ -195,6 +213,23 @@ impl Suspects {
 struct Counts {
     taken: f64,
     refused: f64,
+}
+
+impl Counts {
+    fn add(&mut self, other: Self) {
+        self.taken += other.taken;
+        self.refused += other.refused;
+    }
+
+    fn total(self) -> f64 {
+        self.taken + self.refused
+    }
+
+    /// Less than half as many were taken as usual, and enough were expected for that not to be chance.
+    fn is_far_worse_than(self, usual: Self) -> bool {
+        let expected = self.total() * usual.taken / usual.total();
+        expected >= 2.0 * FEW && self.taken < expected / 2.0
+    }
 }
 
 /// The answers of the last second, from the counts of this second and the one before.

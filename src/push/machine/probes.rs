@@ -1,22 +1,31 @@
 //! Which event a paused hook probes with.
 //!
-//! The events that caused the pause may be ones that always fail, so no event is probed twice before all have been.
-//! One walk goes down from the newest and another up from the oldest; bad events at either end stop only one of them.
+//! The events that caused the pause may be ones that always fail, and so may any run of those that wait. So probes take
+//! turns: down from the newest, at ever new places in between, and up from the oldest.
 
 use crate::model::{delivery::Waiting, ids::EventId, page::Span};
 
 /// New events send the downward walk back to its start, but not every time, or the older ones would never get a turn.
 const MOST_STARTS_IN_A_ROW: u32 = 2;
+/// Its multiples spread evenly between 0 and 1, however few of them are taken.
+const GOLDEN_RATIO: f64 = 0.618_033_988_75;
 
 #[derive(Default)]
 enum Search {
     #[default]
     NotBegun,
-    /// The database was asked for the first event in this span.
-    Asked(Span),
+    Asked(Walk),
     Found(Waiting),
-    /// Neither end has one within a page's reach.
+    /// No event waits within reach of either end.
     Exhausted,
+}
+
+#[derive(Clone, Copy)]
+enum Walk {
+    Down,
+    Up,
+    /// Upwards from this id, just once.
+    Between(EventId),
 }
 
 #[derive(Default)]
@@ -25,13 +34,17 @@ pub struct Probes {
     /// Where the walks stand; `None` is at their start.
     below: Option<EventId>,
     above: Option<EventId>,
+    newest_found: EventId,
     /// The newest event that had been heard of when the downward walk last started over.
     heard_at_start: EventId,
     /// The same, once a probe has gone out since.
     probed_through: EventId,
     starts_in_a_row: u32,
-    walked: u32,
-    is_upwards: bool,
+    turns: u32,
+    /// Where the next probe should look: at what a replay has added, or beside the event that ended the last pause.
+    promising: Option<EventId>,
+    /// The oldest untried event that has been probed.
+    probed_front: EventId,
 }
 
 impl Probes {
@@ -39,13 +52,32 @@ impl Probes {
         heard > self.probed_through
     }
 
-    pub fn sent(&mut self) {
+    pub fn has_hint(&self) -> bool {
+        self.promising.is_some()
+    }
+
+    pub fn hint(&mut self, id: EventId) {
+        self.promising = Some(id);
+    }
+
+    /// `was_front` says that it went with the oldest untried event.
+    pub fn sent(&mut self, id: EventId, was_front: bool) {
         self.probed_through = self.heard_at_start;
+        self.promising = None;
+        if was_front {
+            self.probed_front = id;
+        }
     }
 
     /// What was found may be out of date.
     pub fn search_again(&mut self) {
         self.search = Search::NotBegun;
+    }
+
+    pub fn shed(&mut self) {
+        if let Search::Found(Waiting { event: Some(event), .. }) = &mut self.search {
+            event.shrink_to_stub();
+        }
     }
 
     pub fn is_exhausted(&self) -> bool {
@@ -56,45 +88,66 @@ impl Probes {
         if let Search::Found(waiting) = &self.search { Some(waiting) } else { None }
     }
 
-    /// The span to ask the database for, unless the search is over.
-    pub fn next_span(&mut self, heard: EventId) -> Option<Span> {
-        match self.search {
-            Search::NotBegun => self.choose_walk(heard),
-            Search::Asked(_) => {}
-            Search::Found(_) | Search::Exhausted => return None,
-        }
-        let span = if self.is_upwards {
-            Span::upwards(self.above.unwrap_or(0), EventId::MAX)
-        } else {
-            Span { above: 0, through: self.below.map_or(EventId::MAX, |id| id - 1), descending: true }
-        };
-        self.search = Search::Asked(span);
-        Some(span)
+    /// A search reaches only so far among events that a filter leaves out. So the oldest untried event, which is known
+    /// anyway, goes once in place of one that has failed before.
+    pub fn choose(&self, oldest_untried: Option<Waiting>) -> Option<Waiting> {
+        let is_unprobed = oldest_untried.as_ref().is_some_and(|front| front.event_id != self.probed_front);
+        let has_failed = |found: &&Waiting| found.delivery.tries > 0;
+        self.found().filter(|found| !(is_unprobed && has_failed(found))).cloned().or(oldest_untried)
     }
 
-    fn choose_walk(&mut self, heard: EventId) {
+    /// The span to ask the database for, unless the search is over. No event up to `oldest` is worth a special try.
+    pub fn next_span(&mut self, oldest: EventId, heard: EventId) -> Option<Span> {
+        let walk = match self.search {
+            Search::NotBegun => self.choose_walk(oldest, heard),
+            Search::Asked(walk) => walk,
+            Search::Found(_) | Search::Exhausted => return None,
+        };
+        self.search = Search::Asked(walk);
+        Some(match walk {
+            Walk::Down => Span { above: 0, through: self.below.map_or(EventId::MAX, |id| id - 1), descending: true },
+            Walk::Up => Span::upwards(self.above.unwrap_or(0), EventId::MAX),
+            Walk::Between(above) => Span::upwards(above, EventId::MAX),
+        })
+    }
+
+    fn choose_walk(&mut self, oldest: EventId, heard: EventId) -> Walk {
+        if let Some(id) = self.promising {
+            return Walk::Between(id - 1);
+        }
         if self.has_news(heard) && self.starts_in_a_row < MOST_STARTS_IN_A_ROW {
             self.starts_in_a_row += 1;
             self.heard_at_start = heard;
             self.below = None;
-            self.is_upwards = false;
-        } else {
-            self.starts_in_a_row = 0;
-            self.walked += 1;
-            self.is_upwards = self.walked.is_multiple_of(2);
+            return Walk::Down;
+        }
+        self.starts_in_a_row = 0;
+        self.turns += 1;
+        let width = (self.newest_found.max(heard) - oldest).max(0) as f64;
+        match self.turns % 4 {
+            0 => Walk::Up,
+            2 => Walk::Down,
+            _ => Walk::Between(oldest + (width * (f64::from(self.turns / 2 + 1) * GOLDEN_RATIO).fract()) as EventId),
         }
     }
 
     pub fn loaded(&mut self, found: Option<Waiting>) {
-        let Search::Asked(span) = self.search else { return };
-        let place = if span.descending { &mut self.below } else { &mut self.above };
-        let was_at_start = place.is_none();
-        *place = found.as_ref().map(|waiting| waiting.event_id);
-        match found {
-            Some(waiting) => self.search = Search::Found(waiting),
-            None if was_at_start => self.search = Search::Exhausted,
-            // The walk has reached its end, and starts over.
-            None => {}
+        let Search::Asked(walk) = self.search else { return };
+        let id = found.as_ref().map(|waiting| waiting.event_id);
+        self.newest_found = self.newest_found.max(id.unwrap_or(0));
+        let was_at_start = match walk {
+            Walk::Down => std::mem::replace(&mut self.below, id).is_none(),
+            Walk::Up => std::mem::replace(&mut self.above, id).is_none(),
+            Walk::Between(_) => false,
+        };
+        self.search = match found {
+            Some(waiting) => Search::Found(waiting),
+            None if was_at_start => Search::Exhausted,
+            None if matches!(walk, Walk::Up) => Search::Asked(Walk::Up),
+            None => Search::Asked(Walk::Down),
+        };
+        if self.is_exhausted() {
+            self.promising = None;
         }
     }
 }

@@ -32,7 +32,7 @@ impl Now {
 
 /// What the driver is to do next.
 pub enum Action {
-    /// Answer with `loaded` or `load_failed`, before any other input.
+    /// Answer with `loaded` or `load_failed`, before any other input. Or leave it for now: it comes up again.
     Load(Query),
     /// Answer with `attempt_ended`, whenever it does.
     Send(Job),
@@ -69,6 +69,7 @@ pub enum Note {
 #[derive(Clone)]
 pub struct Job {
     pub event: Event,
+    /// Its `event` has moved to the field above.
     pub waiting: Waiting,
     pub reason: AttemptReason,
     /// Changes when the hook's health starts afresh, as with a new destination.
@@ -155,4 +156,20 @@ pub enum Loaded {
     },
     ReplayStep(ReplayStep),
     Probe(Option<Waiting>),
+}
+
+impl Loaded {
+    pub fn events_mut(&mut self) -> Box<dyn Iterator<Item = &mut Event> + '_> {
+        match self {
+            Self::Hook(_) | Self::ReplayStep(_) => Box::new(std::iter::empty()),
+            Self::NewEvents(page) => Box::new(page.events.iter_mut()),
+            Self::DueRetries { due: rows, .. } | Self::Line(rows) | Self::EarlyRetries { rows, .. } => {
+                Box::new(rows.iter_mut().flat_map(|row| &mut row.event))
+            }
+            Self::Resends { requests, .. } => {
+                Box::new(requests.iter_mut().flat_map(|request| &mut request.waiting.event))
+            }
+            Self::Probe(found) => Box::new(found.iter_mut().flat_map(|row| &mut row.event)),
+        }
+    }
 }

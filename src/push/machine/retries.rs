@@ -4,6 +4,7 @@ use std::collections::{BTreeSet, VecDeque};
 
 use crate::model::{
     delivery::Waiting,
+    event::Event,
     ids::{EventId, IdRange},
     time::Timestamp,
 };
@@ -38,6 +39,13 @@ impl DueRetries {
             NextDue::On(time) => Some(time),
             NextDue::AfterReceipt | NextDue::Never => None,
         }
+    }
+
+    pub fn shed(&mut self) {
+        if self.queue.len() > 1 {
+            self.next = NextDue::Unknown;
+        }
+        shed(&mut self.queue);
     }
 
     pub fn asking(&mut self, now: Timestamp) {
@@ -138,13 +146,19 @@ impl Line {
         self.rows.front()
     }
 
-    /// The others may wait for hours, and can be read again.
-    pub fn keep_only_the_head(&mut self) {
-        self.rows.truncate(1);
+    pub fn shed(&mut self) {
+        shed(&mut self.rows);
     }
 
     /// The delivery has left the line for good.
     pub fn remove(&mut self, id: EventId) {
         self.rows.retain(|row| row.event_id != id);
     }
+}
+
+/// Keeps only a stub of the first. When its turn comes, the queue is read again.
+pub fn shed(queue: &mut VecDeque<Waiting>) {
+    queue.truncate(1);
+    queue.shrink_to_fit();
+    queue.iter_mut().flat_map(|waiting| &mut waiting.event).for_each(Event::shrink_to_stub);
 }

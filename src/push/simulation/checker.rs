@@ -105,6 +105,7 @@ impl Checker {
         let promise = |holds, fault: &str| ensure(holds, || format!("event {id} was sent {fault}"));
         let row = store.rows.get(&id);
         promise(store.hook.pushes() && !store.is_suspended, "by a hook that is not active")?;
+        promise(!job.event.is_stub(), "without its data")?;
         promise(job.event.is_live(now), "after it had expired")?;
         promise(!self.life.in_flight.contains_key(&id), "twice at once")?;
         promise(!self.life.unrecorded.contains_key(&id), "again although the receiver had taken it")?;

@@ -37,6 +37,7 @@ pub enum Incident {
     Suspend(bool),
     Purge,
     StoreFails(Duration),
+    BudgetIsSpent(Duration),
     Crash,
     TakeOver(Duration),
     StopGracefully,
@@ -71,7 +72,7 @@ impl Incident {
             35 => Self::Crash,
             36 => Self::TakeOver(seconds(rng, 20.0)),
             37 => Self::StopGracefully,
-            38 => Self::ClockIsRead,
+            38 => Self::BudgetIsSpent(seconds(rng, 10.0)),
             _ => {
                 let by = pick(rng, &[MONTH_MILLIS, -MONTH_MILLIS, 60_000, -60_000]);
                 Self::ClockJumps(by, rng.random_ratio(2, 3).then(|| seconds(rng, 5.0)))
@@ -150,6 +151,7 @@ impl World {
             }
             Incident::Purge => self.store.purge(now),
             Incident::StoreFails(duration) => self.store_fails_until = self.elapsed + duration,
+            Incident::BudgetIsSpent(duration) => self.budget_spent_until = self.elapsed + duration,
             Incident::Crash => return self.crash(),
             Incident::TakeOver(frozen_for) => return self.take_over(frozen_for),
             Incident::StopGracefully => self.stop_gracefully(),

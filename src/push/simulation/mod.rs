@@ -194,6 +194,31 @@ fn refusals_that_no_pace_cures_do_not_keep_a_hook_slow() {
     }
 }
 
+/// How long the good events take, when `is_bad` says which of 600 always get this answer.
+fn good_events_take(seed: u64, outcome: Outcome, mut is_bad: impl FnMut(EventId) -> bool) -> Duration {
+    let poison: Vec<EventId> = (1..=600).filter(|id| is_bad(*id)).collect();
+    let receiver = Receiver::new(Behaviour::Poisoned(poison.clone(), Answer::of(outcome)), Duration::from_millis(20));
+    let mut world = world(seed, receiver, 64, DEFAULT_FAIL_AFTER);
+    world.store.hook.settings.format.retry.delays.truncate(4);
+    world.plan(Duration::ZERO, Incident::Publish(600));
+    assert_eq!(world.run(), Ok(()));
+    assert_eq!(world.checker.taken_at.len(), 600 - poison.len());
+    world.checker.taken_at.values().max().copied().unwrap()
+}
+
+#[test]
+fn bad_events_hold_back_no_others_however_they_are_spread() {
+    for (seed, share) in (0..4).flat_map(|seed| [(seed, 0.1), (seed, 0.3), (seed, 0.6)]) {
+        let mut rng = SmallRng::seed_from_u64(seed);
+        let took = good_events_take(seed, Outcome::SlowDown, |_| rng.random_bool(share));
+        assert!(took < SECOND * 60, "{took:?} with {share} bad, seed {seed}");
+    }
+    for good in [101..=570, 301..=450, 1..=40] {
+        let took = good_events_take(1, Outcome::Unreachable, |id| !good.contains(&id));
+        assert!(took < SECOND * 90, "{took:?} for {good:?}");
+    }
+}
+
 #[test]
 fn an_outage_of_hours_costs_a_backlog_nothing_and_its_end_is_noticed_within_a_minute() {
     for outcome in [Outcome::Unreachable, Outcome::SlowDown] {

@@ -11,7 +11,7 @@ use crate::{
         event::{Draft, Event, Lifetime, tests::draft},
         hook::{Hook, HookStatus},
         ids::{EventId, IdRange},
-        page::{Budget, Page, Span},
+        page::{Page, PageSize, Span},
         report::Report,
         time::Timestamp,
     },
@@ -164,8 +164,8 @@ impl ModelStore {
             Query::Hook => Loaded::Hook(is_owner.then(|| Box::new(self.stored_hook()))),
             Query::NewEvents { after, last_row, most } => {
                 let mut page = Page::ending_at(self.head.max(after));
-                let budget = Budget { events: most.min(self.window), bytes: usize::MAX };
-                self.events.range(after + 1..).all(|(_, event)| page.offer(event.clone(), budget));
+                let size = PageSize { events: most.min(self.window), bytes: usize::MAX };
+                self.events.range(after + 1..).all(|(_, event)| page.offer(event.clone(), size));
                 page.events.retain(|event| {
                     hook.matches(event) && !(event.id <= last_row && self.rows.contains_key(&event.id))
                 });

@@ -68,6 +68,8 @@ pub struct World {
     /// How far the wall clock is off, in milliseconds.
     pub clock_error: i64,
     pub store_fails_until: Duration,
+    /// Until then, the account's budget often has no room for a read or a request.
+    pub budget_spent_until: Duration,
     fail_after: Duration,
     start: Instant,
     clock: SteadyClock,
@@ -93,6 +95,7 @@ impl World {
             elapsed: Duration::ZERO,
             clock_error: 0,
             store_fails_until: Duration::ZERO,
+            budget_spent_until: Duration::ZERO,
             fail_after,
             start,
             clock: SteadyClock::new(Reading { wall: EPOCH, instant: start }),
@@ -295,7 +298,13 @@ impl World {
         self.hand_over_inputs(id, &mut worker, now);
         let is_owner = self.owner == Some(id);
         for _ in 0..MOST_ACTIONS_AT_ONCE {
-            match worker.machine.next(now, is_owner) {
+            let is_held_back = self.elapsed < self.budget_spent_until && self.rng.random();
+            if is_held_back {
+                worker.machine.shed();
+                self.schedule(self.budget_spent_until - self.elapsed, Happening::Wake(id));
+            }
+            match worker.machine.next(now, |_, _| is_owner && !is_held_back) {
+                Action::Load(_) if is_held_back => {}
                 Action::Load(query) => {
                     worker.is_loading = true;
                     self.schedule_query(Happening::Read(id, query));

@@ -1,4 +1,4 @@
-//! `kill -9` at seeded moments, under publishers, a flaky receiver, a reader, acknowledgements and hook changes.
+//! `kill -9` at seeded moments, or a failover, under publishers, a flaky receiver, a reader, acknowledgements and hook changes.
 //!
 //! `CRASH_KILLS` and `CRASH_SEED` choose the run. Sleeps here shape the load; none waits for a result.
 
@@ -6,13 +6,14 @@ mod history;
 
 use std::{
     collections::BTreeSet,
+    panic::{AssertUnwindSafe, catch_unwind, resume_unwind},
     sync::atomic::{AtomicBool, AtomicI64, Ordering::SeqCst},
     thread::{scope, sleep},
     time::Duration,
 };
 
 use parking_lot::RwLock;
-use rand::{RngExt, SeedableRng, rngs::StdRng};
+use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 
 use self::history::{Arrival, History, HookHistory};
 use crate::support::*;
@@ -21,7 +22,7 @@ const TYPES: [&str; 2] = ["order.paid", "order.refunded"];
 
 struct Run {
     seed: u64,
-    api: RwLock<Api>,
+    nodes: RwLock<Vec<Api>>,
     ending: AtomicBool,
     /// The reader's position.
     seen: AtomicI64,
@@ -46,7 +47,7 @@ impl Run {
     /// Repeats a request until some life of the server answers it.
     fn ask(&self, method: &str, path: &str, body: &Value) -> Reply {
         wait_for("an answer", || {
-            let api = self.api.read().clone();
+            let api = self.nodes.read().choose(&mut rand::rng())?.clone();
             api.try_send(method, path, &[], body.to_string().as_bytes()).ok().filter(|reply| reply.status != 503)
         })
     }
@@ -129,7 +130,46 @@ fn deliveries(server: &Server, hook: &Hook, status: &str) -> BTreeSet<i64> {
 fn nothing_is_lost_to_kill_9() {
     let setting = |name, default| std::env::var(name).map_or(default, |text| text.parse().unwrap());
     let (kills, seed): (u64, u64) = (setting("CRASH_KILLS", 10), setting("CRASH_SEED", 1));
-    let mut server = Server::with_acme(&[]);
+    let events = assert_nothing_is_lost(Server::with_acme(&[]), seed, |server, run| {
+        let mut rng = run.rng(98);
+        for _ in 0..kills {
+            sleep(Duration::from_millis(rng.random_range(100..900)));
+            server.kill();
+            if server.installation.database_url().is_some() {
+                // Otherwise each life would end before the last one's lease had, and never push.
+                server.installation.execute("UPDATE nodes SET expires_on = 0");
+            }
+            server.relaunch();
+            *run.nodes.write() = vec![Api::clone(server)];
+        }
+    });
+    assert!(events as u64 > kills);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL: scripts/with-postgres cargo test -- --include-ignored"]
+fn nothing_is_lost_when_a_synchronous_standby_takes_over() {
+    let postgres = OwnPostgres::start(&["--standby"]);
+    let mut nodes = crate::cluster::nodes(&Installation::postgres_at(&postgres.url), 2, &[]);
+    let (first, second) = (nodes.remove(0), nodes.remove(0));
+    assert_nothing_is_lost(first, 1, |first, run| {
+        run.nodes.write().push(Api::clone(&second));
+        let publish_more = || {
+            let seen = run.seen.load(SeqCst);
+            wait_until("more events", || run.seen.load(SeqCst) > seen + 200);
+        };
+        publish_more();
+        assert_eq!(first.installation.rows("pg_stat_replication WHERE sync_state = 'sync'"), 1);
+        postgres.kill_primary();
+        wait_until("the nodes to notice", || [&*first, &second].iter().all(|node| node.get("/readyz").status == 503));
+        postgres.promote_standby();
+        wait_until("the nodes to follow", || [&*first, &second].iter().all(|node| node.get("/readyz").status == 200));
+        publish_more();
+    });
+}
+
+/// Runs `faults` under load, checks the history, and returns how many events there were.
+fn assert_nothing_is_lost(mut server: Server, seed: u64, faults: impl FnOnce(&mut Server, &Run)) -> usize {
     let kinds = [(None, false), (Some(TYPES[0]), false), (Some(TYPES[1]), true), (None, false)];
     let receivers = kinds.map(|_| Receiver::new(move |request| status_for(request, seed)));
     let hook = |((only_type, ordered), receiver): (&(Option<&str>, bool), &Receiver)| {
@@ -140,7 +180,7 @@ fn nothing_is_lost_to_kill_9() {
     };
     let hooks: Vec<Hook> = kinds.iter().zip(&receivers).map(hook).collect();
 
-    let run = &Run { seed, api: RwLock::new(Api::clone(&server)), ending: false.into(), seen: 0.into() };
+    let run = &Run { seed, nodes: RwLock::new(vec![Api::clone(&server)]), ending: false.into(), seen: 0.into() };
     let mut history = History::default();
     let acknowledged = scope(|scope| {
         let publishers: Vec<_> = (0..3).map(|actor| scope.spawn(move || run.publish(actor))).collect();
@@ -150,18 +190,9 @@ fn nothing_is_lost_to_kill_9() {
                 run.read_page(&mut history.pulled);
             }
         });
-        let mut rng = run.rng(98);
-        for _ in 0..kills {
-            sleep(Duration::from_millis(rng.random_range(100..900)));
-            server.kill();
-            if server.installation.database_url().is_some() {
-                // Otherwise each life would end before the last one's lease had, and never push.
-                server.installation.execute("UPDATE nodes SET expires_on = 0");
-            }
-            server.relaunch();
-            *run.api.write() = Api::clone(&server);
-        }
+        let outcome = catch_unwind(AssertUnwindSafe(|| faults(&mut server, run)));
         run.ending.store(true, SeqCst);
+        outcome.unwrap_or_else(|panic| resume_unwind(panic));
         history.accepted = publishers.into_iter().flat_map(|publisher| publisher.join().unwrap()).collect();
         meddler.join().unwrap()
     });
@@ -190,7 +221,8 @@ fn nothing_is_lost_to_kill_9() {
         history.hooks.push(HookHistory { only_type, ordered, arrivals, acknowledged, failed, undelivered });
     }
     let requests: usize = history.hooks.iter().map(|hook| hook.arrivals.len()).sum();
-    println!("seed {seed}: {kills} kills, {} events, {requests} requests", history.accepted.len());
+    println!("seed {seed}: {} events, {requests} requests", history.accepted.len());
     assert_eq!(history.check(), Ok(()));
-    assert!(history.accepted.len() as u64 > kills && requests > history.accepted.len());
+    assert!(requests > history.accepted.len());
+    history.accepted.len()
 }

@@ -3,6 +3,7 @@
 mod api;
 mod ct_log;
 mod limiter;
+mod loud;
 mod postgres;
 mod receiver;
 mod server;
@@ -20,6 +21,7 @@ pub use self::{
     api::{Api, Hook, Reply},
     ct_log::{CtEntry, CtKind, CtLog, FIRST_TIMESTAMP},
     limiter::Limiter,
+    loud::{HABITS, Loud, large_event},
     postgres::OwnPostgres,
     receiver::{Answer, Authority, Receiver, Request, closed_port, open_port},
     server::{ADMIN_TOKEN, Installation, SECRET_KEY, Server, hooklog},

@@ -2,11 +2,17 @@
 
 use std::{
     io::{BufRead, BufReader},
+    path::{Path, PathBuf},
     process::{Child, Command, Stdio},
 };
 
 use diesel::{Connection, PgConnection, connection::SimpleConnection};
 use openssl_sys as _;
+
+/// To the primary, if the URL has several hosts.
+pub fn connect(url: &str) -> diesel::ConnectionResult<PgConnection> {
+    PgConnection::establish(&format!("{url}?target_session_attrs=read-write"))
+}
 
 pub struct Database {
     server_url: String,
@@ -16,7 +22,7 @@ pub struct Database {
 impl Database {
     pub fn create(server_url: &str) -> Self {
         let name = format!("test_{:x}", rand::random::<u64>());
-        PgConnection::establish(server_url).unwrap().batch_execute(&format!("CREATE DATABASE {name}")).unwrap();
+        connect(server_url).unwrap().batch_execute(&format!("CREATE DATABASE {name}")).unwrap();
         Self { server_url: server_url.into(), name }
     }
 
@@ -27,7 +33,7 @@ impl Database {
 
 impl Drop for Database {
     fn drop(&mut self) {
-        if let Ok(mut conn) = PgConnection::establish(&self.server_url) {
+        if let Ok(mut conn) = connect(&self.server_url) {
             let _ = conn.batch_execute(&format!("DROP DATABASE {} WITH (FORCE)", self.name));
         }
     }
@@ -40,8 +46,9 @@ pub struct OwnPostgres {
 }
 
 impl OwnPostgres {
-    pub fn start() -> Self {
+    pub fn start(options: &[&str]) -> Self {
         let mut script = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/with-postgres"))
+            .args(options)
             .args(["sh", "-c", r#"echo "$HOOKLOG_TEST_POSTGRES"; echo "$HOOKLOG_TEST_PG_CTL"; cat"#])
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
@@ -49,6 +56,22 @@ impl OwnPostgres {
             .unwrap();
         let mut lines = BufReader::new(script.stdout.take().unwrap()).lines().map(Result::unwrap);
         Self { url: lines.next().unwrap(), control: lines.next().unwrap(), script }
+    }
+
+    pub fn certificate(&self) -> PathBuf {
+        Path::new(&self.control).with_file_name("server.crt")
+    }
+
+    /// It must have been started with `--standby`.
+    pub fn promote_standby(&self) {
+        self.pg_ctl(&["promote", "--pgdata", "standby"]);
+    }
+
+    /// Kills the primary and all its sessions at once, as a power cut would.
+    pub fn kill_primary(&self) {
+        let pids = std::fs::read_to_string(Path::new(&self.control).with_file_name("data/postmaster.pid")).unwrap();
+        let script = r#"kill -STOP "$0"; kill -KILL $(cat "/proc/$0/task/$0/children") "$0""#;
+        Command::new("sh").args(["-c", script, pids.lines().next().unwrap()]).status().unwrap();
     }
 
     pub fn pg_ctl(&self, arguments: &[&str]) {

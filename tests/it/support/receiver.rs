@@ -97,6 +97,7 @@ struct Shared {
     in_flight: AtomicUsize,
     most_in_flight: AtomicUsize,
     closed: AtomicBool,
+    forgets: AtomicBool,
 }
 
 pub struct Receiver {
@@ -108,6 +109,13 @@ pub struct Receiver {
 impl Receiver {
     pub fn always(status: u16) -> Self {
         Self::new(move |_| status)
+    }
+
+    /// Answers 200, and keeps no bodies.
+    pub fn forgetful() -> Self {
+        let receiver = Self::always(200);
+        receiver.shared.forgets.store(true, SeqCst);
+        receiver
     }
 
     pub fn new<A: Into<Answer>>(behaviour: impl Fn(&Request) -> A + Send + Sync + 'static) -> Self {
@@ -128,6 +136,7 @@ impl Receiver {
             in_flight: 0.into(),
             most_in_flight: 0.into(),
             closed: false.into(),
+            forgets: false.into(),
         });
         let accepting = shared.clone();
         thread::spawn(move || {
@@ -200,7 +209,10 @@ impl Shared {
     fn converse(&self, socket: impl Read + Write, connection: usize) -> io::Result<()> {
         let mut socket = BufReader::new(socket);
         for reuse in 0.. {
-            let request = read_request(&mut socket, connection, reuse)?;
+            let mut request = read_request(&mut socket, connection, reuse)?;
+            if self.forgets.load(SeqCst) {
+                request.body = String::new();
+            }
             self.most_in_flight.fetch_max(self.in_flight.fetch_add(1, SeqCst) + 1, SeqCst);
             let behaviour = self.behaviour.lock().clone();
             self.requests.lock().push(request.clone());

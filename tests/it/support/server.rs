@@ -9,13 +9,15 @@ use std::{
     thread,
 };
 
-use diesel::{
-    Connection, PgConnection, RunQueryDsl, SqliteConnection, connection::SimpleConnection, dsl::sql, sql_types::BigInt,
-};
+use diesel::{Connection, RunQueryDsl, SqliteConnection, connection::SimpleConnection, dsl::sql, sql_types::BigInt};
 use parking_lot::Mutex;
 use tempfile::TempDir;
 
-use super::{Api, postgres::Database, wait_for};
+use super::{
+    Api,
+    postgres::{self, Database},
+    wait_for,
+};
 
 pub const ADMIN_TOKEN: &str = "the-admin-token-of-the-tests";
 pub const SECRET_KEY: &str = "a secret key of more than thirty-two characters";
@@ -23,7 +25,9 @@ pub const SECRET_KEY: &str = "a secret key of more than thirty-two characters";
 /// The binary, with nothing inherited that could configure it.
 pub fn hooklog() -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_hooklog"));
-    for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("HOOKLOG_")) {
+    for (name, _) in
+        std::env::vars().filter(|(name, _)| name.starts_with("HOOKLOG_") || name.eq_ignore_ascii_case("https_proxy"))
+    {
         command.env_remove(name);
     }
     command.stdin(Stdio::null());
@@ -91,7 +95,7 @@ impl Installation {
     pub fn number(&self, expression: &str) -> i64 {
         let query = diesel::select(sql::<BigInt>(&format!("CAST(({expression}) AS BIGINT)")));
         match self.database_url() {
-            Some(url) => query.get_result(&mut PgConnection::establish(&url).unwrap()),
+            Some(url) => query.get_result(&mut postgres::connect(&url).unwrap()),
             None => query.get_result(&mut self.sqlite_connection()),
         }
         .unwrap()
@@ -104,7 +108,7 @@ impl Installation {
     /// Runs SQL on a connection that stays open, with any locks that it took, until the result is dropped.
     pub fn execute(&self, statements: &str) -> Box<dyn SimpleConnection> {
         let mut conn: Box<dyn SimpleConnection> = match self.database_url() {
-            Some(url) => Box::new(PgConnection::establish(&url).unwrap()),
+            Some(url) => Box::new(postgres::connect(&url).unwrap()),
             None => Box::new(self.sqlite_connection()),
         };
         conn.batch_execute(statements).unwrap();

@@ -1,0 +1,90 @@
+//! What an account holds of the pools, counted for exactly as long as it is held.
+
+use std::sync::{Arc, Weak, atomic::Ordering::SeqCst};
+
+use bytes::Bytes;
+
+use super::{Budget, LARGE_BYTES, Resource};
+use crate::model::event::Event;
+
+impl Budget {
+    /// Counts something that the account holds already; asking for room is up to the caller.
+    pub fn hold(&self, resource: Resource, amount: usize) -> Held {
+        let mut held = Held { budget: self.clone(), resource, amount: 0 };
+        held.add(amount);
+        held
+    }
+
+    /// The same bytes, counted for as long as any part of them is held.
+    pub fn count(&self, resource: Resource, bytes: Bytes) -> Bytes {
+        Bytes::from_owner(Counted { _held: self.hold(resource, bytes.len()).into(), bytes })
+    }
+
+    /// Counts a hook's events. A large one that another of the account's hooks holds is shared with it instead.
+    pub fn count_events<'a>(&self, events: impl Iterator<Item = &'a mut Event>) {
+        let (large, small): (Vec<_>, Vec<_>) = events.partition(|event| event.body.len() >= LARGE_BYTES);
+        let together = Arc::new(self.hold(Resource::Events, small.iter().map(|event| event.body.len()).sum()));
+        for event in small {
+            event.body = Bytes::from_owner(Counted { bytes: std::mem::take(&mut event.body), _held: together.clone() });
+        }
+        for event in large {
+            let mut known = self.0.large_events.lock();
+            let shared = known.get(&event.id).and_then(Weak::upgrade).unwrap_or_else(|| {
+                known.retain(|_, other| other.strong_count() > 0);
+                let _held = self.hold(Resource::Events, event.body.len()).into();
+                let first = Arc::new(Counted { bytes: event.body.clone(), _held });
+                known.insert(event.id, Arc::downgrade(&first));
+                first
+            });
+            event.body = Bytes::from_owner(Shared(shared));
+        }
+    }
+}
+
+/// Given back when it is dropped.
+pub struct Held {
+    budget: Budget,
+    resource: Resource,
+    amount: usize,
+}
+
+impl Held {
+    pub fn amount(&self) -> usize {
+        self.amount
+    }
+
+    pub fn add(&mut self, amount: usize) {
+        let (pool, share) = self.budget.parts(self.resource);
+        self.amount += amount;
+        share.held.fetch_add(amount, SeqCst);
+        pool.used.fetch_add(amount, SeqCst);
+    }
+}
+
+impl Drop for Held {
+    fn drop(&mut self) {
+        let (pool, share) = self.budget.parts(self.resource);
+        share.held.fetch_sub(self.amount, SeqCst);
+        pool.used.fetch_sub(self.amount, SeqCst);
+        pool.released.notify_waiters();
+    }
+}
+
+pub(super) struct Counted {
+    bytes: Bytes,
+    _held: Arc<Held>,
+}
+
+impl AsRef<[u8]> for Counted {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
+    }
+}
+
+struct Shared(Arc<Counted>);
+
+impl AsRef<[u8]> for Shared {
+    fn as_ref(&self) -> &[u8] {
+        &self.0.bytes
+    }
+}

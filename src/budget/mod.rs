@@ -1,0 +1,230 @@
+//! What each account may make the node hold or do, so that no account can hurt another.
+//!
+//! Things that are held, such as bytes and sockets, come from one pool for each `Resource`. An account may take more as
+//! long as it holds less than is free, so it gets half of a pool at most, and one that holds nothing never waits.
+//! Time on shared threads comes in `Turn`s: an account has only a few at once, and while other accounts are active,
+//! only a share of the machine.
+
+mod held;
+mod meter;
+mod turns;
+
+use std::{
+    collections::HashMap,
+    sync::{
+        Arc, Weak,
+        atomic::{AtomicI64, AtomicU64, AtomicUsize, Ordering::SeqCst},
+    },
+    time::{Duration, Instant},
+};
+
+use parking_lot::{Mutex, RwLock};
+use strum::{EnumCount, VariantArray};
+use tokio::{
+    runtime::Handle,
+    sync::{Notify, OwnedSemaphorePermit, Semaphore},
+};
+
+use self::{held::Counted, meter::Meter};
+pub use self::{held::Held, turns::Turn};
+use crate::{
+    metrics::{BudgetMetrics, Metrics},
+    model::ids::{EventId, LogKey},
+};
+
+/// What a request to a receiver counts as, besides its size.
+pub const REQUEST_BYTES: usize = 16 << 10;
+/// From this size on, a thing is worth counting, sharing, or taking off the threads that serve everybody.
+pub const LARGE_BYTES: usize = 32 << 10;
+
+const LOOKUPS_AT_ONCE: usize = 16;
+/// Whose work is not any one account's: the admin's, and that of keys without an org.
+const OPERATOR: LogKey = LogKey(0);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, EnumCount, VariantArray, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum Resource {
+    /// Requests to receivers, and their outcomes until they are recorded.
+    Requests,
+    /// Events that hooks have read, and the bodies made from them.
+    Events,
+    /// The settings of busy hooks, where they are large.
+    Hooks,
+    /// Answers that their clients have not read yet.
+    Answers,
+    /// Request bodies, until they are answered.
+    Uploads,
+    /// Streams, long-polls and test pings; counted, not weighed.
+    Readers,
+    /// Nothing is held of it: whoever asks for it waits only for a turn.
+    Time,
+}
+
+pub struct BudgetLimits {
+    /// To receivers, over all accounts.
+    pub requests_in_flight: usize,
+    /// Of one org.
+    pub readers: usize,
+    /// For one account.
+    pub turns_at_once: usize,
+    pub cores: usize,
+}
+
+impl BudgetLimits {
+    fn capacity(&self, resource: Resource) -> usize {
+        match resource {
+            Resource::Requests => self.requests_in_flight * REQUEST_BYTES,
+            Resource::Events | Resource::Hooks | Resource::Uploads => 48 << 20,
+            Resource::Answers => 32 << 20,
+            Resource::Readers => self.readers.saturating_mul(10).max(10_000),
+            Resource::Time => 1,
+        }
+    }
+}
+
+struct Pool {
+    capacity: usize,
+    used: AtomicUsize,
+    released: Notify,
+    metrics: BudgetMetrics,
+}
+
+struct Node {
+    pools: [Pool; Resource::COUNT],
+    /// While others are active, an account gets a quarter of the cores, and at least half of one.
+    cores_for_one: f64,
+    turns_at_once: usize,
+    threads: Handle,
+    started: Instant,
+    last_active: AtomicI64,
+    /// Until then, in milliseconds since `started`, more than one account counts as active.
+    contended_until: AtomicU64,
+}
+
+pub struct Budgets {
+    node: Arc<Node>,
+    accounts: RwLock<HashMap<LogKey, Budget>>,
+}
+
+impl Budgets {
+    /// `threads` run the work that is too long for the threads that serve everybody.
+    pub fn new(limits: &BudgetLimits, threads: Handle, metrics: &Metrics) -> Self {
+        let pool = |index: usize| Pool {
+            capacity: limits.capacity(Resource::VARIANTS[index]),
+            used: AtomicUsize::new(0),
+            released: Notify::new(),
+            metrics: metrics.of_budget(Resource::VARIANTS[index].into()),
+        };
+        let node = Node {
+            pools: std::array::from_fn(pool),
+            cores_for_one: (limits.cores as f64 / 4.0).max(0.5),
+            turns_at_once: limits.turns_at_once,
+            threads,
+            started: Instant::now(),
+            last_active: AtomicI64::new(OPERATOR.0),
+            contended_until: AtomicU64::new(0),
+        };
+        Self { node: Arc::new(node), accounts: RwLock::default() }
+    }
+
+    /// A top-level org shares its budget with its sub-orgs.
+    pub fn of(&self, account: LogKey) -> Budget {
+        if let Some(budget) = self.accounts.read().get(&account) {
+            return budget.clone();
+        }
+        self.accounts.write().entry(account).or_insert_with(|| Budget::new(account, self.node.clone())).clone()
+    }
+
+    pub fn of_operator(&self) -> Budget {
+        self.of(OPERATOR)
+    }
+
+    pub fn update_metrics(&self) {
+        for pool in &self.node.pools {
+            pool.metrics.used.set(pool.used.load(SeqCst) as f64 / pool.capacity.max(1) as f64);
+        }
+    }
+}
+
+/// One account's part of a pool.
+struct Share {
+    held: AtomicUsize,
+    waiters: AtomicUsize,
+    /// Those who wait are served in order, and only the first of them watches the pool.
+    queue: Semaphore,
+}
+
+struct Account {
+    key: LogKey,
+    node: Arc<Node>,
+    shares: [Share; Resource::COUNT],
+    turns: Arc<Semaphore>,
+    lookups: Arc<Semaphore>,
+    time: Meter,
+    api_requests: Meter,
+    large_events: Mutex<HashMap<EventId, Weak<Counted>>>,
+}
+
+#[derive(Clone)]
+pub struct Budget(Arc<Account>);
+
+impl Budget {
+    fn new(key: LogKey, node: Arc<Node>) -> Self {
+        let share = |_| Share { held: AtomicUsize::new(0), waiters: AtomicUsize::new(0), queue: Semaphore::new(1) };
+        Self(Arc::new(Account {
+            key,
+            shares: std::array::from_fn(share),
+            turns: Arc::new(Semaphore::new(node.turns_at_once)),
+            lookups: Arc::new(Semaphore::new(LOOKUPS_AT_ONCE)),
+            time: Meter::default(),
+            api_requests: Meter::default(),
+            large_events: Mutex::default(),
+            node,
+        }))
+    }
+
+    fn parts(&self, resource: Resource) -> (&Pool, &Share) {
+        (&self.0.node.pools[resource as usize], &self.0.shares[resource as usize])
+    }
+
+    pub fn held(&self, resource: Resource) -> usize {
+        self.parts(resource).1.held.load(SeqCst)
+    }
+
+    pub fn has_room(&self, resource: Resource) -> bool {
+        self.held(resource) == 0 || self.has_room_to_spare(resource, 0)
+    }
+
+    /// Whether it would still have room if `spare` less were free.
+    pub fn has_room_to_spare(&self, resource: Resource, spare: usize) -> bool {
+        let (pool, _) = self.parts(resource);
+        pool.used.load(SeqCst) + self.held(resource) + spare < pool.capacity
+    }
+
+    /// The account is well on its way to the limit, and should hold no more than it needs.
+    pub fn is_short_of(&self, resource: Resource) -> bool {
+        !self.has_room_to_spare(resource, 2 * self.held(resource))
+    }
+
+    pub fn has_waiters(&self, resource: Resource) -> bool {
+        self.parts(resource).1.waiters.load(SeqCst) > 0
+    }
+
+    /// A name lookup keeps a thread until the resolver gives up, however soon the request does.
+    pub async fn lookup_permit(&self) -> Option<OwnedSemaphorePermit> {
+        self.0.lookups.clone().acquire_owned().await.ok()
+    }
+
+    /// Counts an API request against a limit for each second, of which a second's worth may come at once.
+    pub fn admits_request(&self, per_second: u32) -> bool {
+        let (now, cost) = (self.0.node.started.elapsed(), Duration::from_secs(1) / per_second);
+        let is_within = self.0.api_requests.wait(Duration::from_secs(1) - cost, now).is_zero();
+        if is_within {
+            self.0.api_requests.spend(cost, now);
+        }
+        is_within
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,150 @@
+//! An account's time on shared threads: its turns, the queue for them, and its share of the machine.
+
+use std::{
+    pin::pin,
+    sync::atomic::Ordering::SeqCst,
+    time::{Duration, Instant},
+};
+
+use tokio::sync::OwnedSemaphorePermit;
+
+use super::{Budget, Node, OPERATOR, Resource, Share};
+use crate::{
+    metrics::BudgetMetrics,
+    model::error::{Code, Error, Result},
+};
+
+/// Others count as active for this long after their last request or delivery.
+const ACTIVE_FOR: Duration = Duration::from_secs(5);
+/// How far an account may run ahead of its share of time.
+const TIME_CREDIT: Duration = Duration::from_millis(30);
+/// So much of each query is free: it is mostly the wait for the database, and turns alone keep such queries in bounds.
+const FREE_QUERY_TIME: Duration = Duration::from_millis(2);
+
+/// Leave to do one piece of work on a shared thread.
+pub struct Turn {
+    /// There was room in this when the turn was given.
+    pub resource: Resource,
+    _permit: OwnedSemaphorePermit,
+}
+
+impl Budget {
+    /// Whether work that needs no turn may go ahead now, without passing any that waits.
+    pub fn may_proceed(&self, resource: Resource) -> bool {
+        self.has_room(resource) && !self.has_waiters(resource) && self.time_owed().is_zero()
+    }
+
+    pub fn try_turn(&self, resource: Resource) -> Option<Turn> {
+        let permit = self.may_proceed(resource).then(|| self.0.turns.clone().try_acquire_owned())?;
+        Some(Turn { resource, _permit: permit.ok()? })
+    }
+
+    /// Waits until there is room in the resource, the account is within its share of time, and one of its turns is free.
+    pub async fn turn(&self, resource: Resource) -> Turn {
+        match self.try_turn(resource) {
+            Some(turn) => turn,
+            None => Box::pin(self.queue_for_turn(resource)).await,
+        }
+    }
+
+    /// The same for a client's request, which is refused after `patience`.
+    pub async fn turn_within(&self, resource: Resource, patience: Duration) -> Result<Turn> {
+        tokio::time::timeout(patience, self.turn(resource)).await.map_err(|_| match resource {
+            Resource::Uploads => Code::Overloaded.because("too many large requests at once; try again shortly"),
+            _ if !self.has_room(resource) => {
+                Code::TooManyRequests.because("this account has too many answers unread; read or close them first")
+            }
+            _ => Code::TooManyRequests.because("this account has used up its share of the server; try again shortly"),
+        })
+    }
+
+    async fn queue_for_turn(&self, resource: Resource) -> Turn {
+        let (pool, share) = self.parts(resource);
+        let cause = if self.has_room(resource) { self.parts(Resource::Time).0 } else { pool };
+        let _waiting = Waiting::begin(share, &cause.metrics);
+        let _first_in_queue = share.queue.acquire().await;
+        loop {
+            let mut released = pin!(pool.released.notified());
+            released.as_mut().enable();
+            if !self.has_room(resource) {
+                released.await;
+                continue;
+            }
+            let permit = self.0.turns.clone().acquire_owned().await.expect("the semaphore is never closed");
+            // The turn that has just ended may have used up the room or the time.
+            let owed = self.time_owed();
+            if owed.is_zero() && self.has_room(resource) {
+                return Turn { resource, _permit: permit };
+            }
+            drop(permit);
+            tokio::time::sleep(owed.min(ACTIVE_FOR)).await;
+        }
+    }
+
+    /// Notes that the account is active, and counts time that it has had on a shared thread.
+    pub fn spend(&self, time: Duration) {
+        let (node, key) = (&self.0.node, self.0.key);
+        if key == OPERATOR {
+            return;
+        }
+        let now = node.started.elapsed();
+        let last = node.last_active.load(SeqCst);
+        if last != key.0 {
+            node.last_active.store(key.0, SeqCst);
+            node.contended_until
+                .store(if last == OPERATOR.0 { 0 } else { (now + ACTIVE_FOR).as_millis() as u64 }, SeqCst);
+        }
+        if !time.is_zero() && node.is_contended(now) {
+            self.0.time.spend(time.div_f64(node.cores_for_one), now);
+        }
+    }
+
+    pub fn time_owed(&self) -> Duration {
+        let (node, now) = (&self.0.node, self.0.node.started.elapsed());
+        if node.is_contended(now) { self.0.time.wait(TIME_CREDIT, now) } else { Duration::ZERO }
+    }
+
+    /// Runs a query, and counts its time.
+    pub fn query<T>(&self, query: impl FnOnce() -> T) -> T {
+        let started = Instant::now();
+        let result = query();
+        self.spend(started.elapsed().saturating_sub(FREE_QUERY_TIME));
+        result
+    }
+
+    /// Runs long work on a thread of its own, and counts its time. The caller holds a turn.
+    pub async fn work<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> Result<T> {
+        let budget = self.clone();
+        let timed = move || {
+            let started = Instant::now();
+            let result = work();
+            budget.spend(started.elapsed());
+            result
+        };
+        self.0.node.threads.spawn_blocking(timed).await.map_err(Error::internal)
+    }
+}
+
+impl Node {
+    fn is_contended(&self, now: Duration) -> bool {
+        (now.as_millis() as u64) < self.contended_until.load(SeqCst)
+    }
+}
+
+struct Waiting<'a>(&'a Share, &'a BudgetMetrics);
+
+impl<'a> Waiting<'a> {
+    fn begin(share: &'a Share, metrics: &'a BudgetMetrics) -> Self {
+        share.waiters.fetch_add(1, SeqCst);
+        metrics.waiting.inc();
+        metrics.waits.inc();
+        Self(share, metrics)
+    }
+}
+
+impl Drop for Waiting<'_> {
+    fn drop(&mut self) {
+        self.0.waiters.fetch_sub(1, SeqCst);
+        self.1.waiting.dec();
+    }
+}

@@ -1,0 +1,241 @@
+//! A hook's filter: JSON Pointers into the event, each with the alternatives it may hold.
+
+mod condition;
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, OnceLock},
+};
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde_json::{Map, Value, value::RawValue};
+use utoipa::ToSchema;
+
+use self::condition::{Condition, Found};
+use super::error::quoted;
+
+/// JSON Pointers into the event, all of which must hold, each with a list of alternatives.
+#[derive(Clone, Debug, Deserialize, ToSchema)]
+#[serde(try_from = "Map<String, Value>")]
+#[schema(value_type = Object, example = json!({"/data/status": ["open", {"prefix": "re"}]}))]
+pub struct Filter(Arc<Inner>);
+
+#[derive(Debug)]
+struct Inner {
+    written: Box<RawValue>,
+    /// Made when an event is first matched, since most reads of a hook match none. `None` if the text is no filter.
+    rules: OnceLock<Option<Vec<Rule>>>,
+}
+
+#[derive(Debug)]
+struct Rule {
+    pointer: Box<str>,
+    condition: Condition,
+}
+
+impl Filter {
+    /// Reads a filter that was checked before it was stored.
+    pub fn stored<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Self>, D::Error> {
+        Ok(Option::deserialize(from)?.map(|written| Self(Arc::new(Inner { written, rules: OnceLock::new() }))))
+    }
+
+    /// In bytes, as written.
+    pub fn size(&self) -> usize {
+        self.0.written.get().len()
+    }
+
+    /// Roughly what it takes in memory once it is used: an exact value little more than its text, an operator more.
+    pub fn memory(&self) -> usize {
+        3 * self.size() + 100 * memchr::memchr_iter(b':', self.0.written.get().as_bytes()).count()
+    }
+
+    pub fn matches(&self, event: &[u8]) -> bool {
+        let rules = self.0.rules.get_or_init(|| compile(&serde_json::from_str(self.0.written.get()).ok()?).ok());
+        rules.as_ref().is_some_and(|rules| all_hold(rules, 0, str::from_utf8(event).ok()))
+    }
+}
+
+/// The rules are sorted by their segments, and agree in the first `offset` bytes of their pointers, which lead to `json`.
+/// So each part of the event is parsed once, and only if a pointer leads into it.
+fn all_hold(mut rules: &[Rule], offset: usize, json: Option<&str>) -> bool {
+    let Some(json) = json else { return rules.iter().all(|rule| rule.condition.holds(None)) };
+    if let Some((here, deeper)) = rules.split_first().filter(|(rule, _)| rule.pointer.len() == offset) {
+        if !here.condition.holds(Some(&Found::parse(json))) {
+            return false;
+        }
+        rules = deeper;
+    }
+    if rules.is_empty() {
+        return true;
+    }
+    let members: HashMap<String, &RawValue> = serde_json::from_str(json).unwrap_or_default();
+    let elements: Vec<&RawValue> = serde_json::from_str(json).unwrap_or_default();
+    rules.chunk_by(|left, right| left.segment_at(offset) == right.segment_at(offset)).all(|group| {
+        let segment = group[0].segment_at(offset);
+        let index = segment.parse::<usize>().ok().filter(|index| index.to_string() == segment);
+        let element = index.and_then(|index| elements.get(index));
+        let child = element.or_else(|| members.get(&segment.replace("~1", "/").replace("~0", "~")));
+        all_hold(group, offset + 1 + segment.len(), child.map(|child| child.get()))
+    })
+}
+
+impl Rule {
+    fn segment_at(&self, offset: usize) -> &str {
+        self.pointer[offset + 1..].split('/').next().unwrap_or_default()
+    }
+}
+
+fn compile(written: &Map<String, Value>) -> Result<Vec<Rule>, String> {
+    let rule = |pointer: &String, alternatives: &Value| {
+        if pointer.contains('\0') || holds_nul(alternatives) {
+            return Err("a filter cannot hold a NUL character".into());
+        }
+        if depth(alternatives) > 8 {
+            return Err("conditions are nested more than 8 deep".into());
+        }
+        check_pointer(pointer)?;
+        Ok(Rule { pointer: pointer.as_str().into(), condition: Condition::parse(alternatives)? })
+    };
+    let located =
+        |(pointer, value)| rule(pointer, value).map_err(|fault: String| format!("{}: {fault}", quoted(pointer)));
+    let mut rules = written.iter().map(located).collect::<Result<Vec<_>, _>>()?;
+    rules.sort_by(|left, right| left.pointer.split('/').cmp(right.pointer.split('/')));
+    Ok(rules)
+}
+
+fn check_pointer(pointer: &str) -> Result<(), String> {
+    const MEMBERS: [&str; 9] =
+        ["id", "type", "createdOn", "expiresOn", "apiVersion", "source", "org", "entityId", "data"];
+    let first = pointer.strip_prefix('/').and_then(|rest| rest.split('/').next());
+    if !first.is_some_and(|member| MEMBERS.contains(&member)) {
+        return Err("not a JSON Pointer into the event; write it like /data/status".into());
+    }
+    if pointer.split('~').skip(1).any(|rest| !rest.starts_with(['0', '1'])) {
+        return Err("in a JSON Pointer, write `~` as ~0 and `/` as ~1".into());
+    }
+    Ok(())
+}
+
+fn holds_nul(value: &Value) -> bool {
+    match value {
+        Value::String(text) => text.contains('\0'),
+        Value::Array(list) => list.iter().any(holds_nul),
+        Value::Object(members) => members.values().any(holds_nul),
+        _ => false,
+    }
+}
+
+fn depth(value: &Value) -> usize {
+    match value {
+        Value::Array(list) => 1 + list.iter().map(depth).max().unwrap_or(0),
+        Value::Object(members) => 1 + members.values().map(depth).max().unwrap_or(0),
+        _ => 0,
+    }
+}
+
+impl TryFrom<Map<String, Value>> for Filter {
+    type Error = String;
+
+    fn try_from(written: Map<String, Value>) -> Result<Self, String> {
+        let rules = Some(compile(&written)?).into();
+        let written = serde_json::value::to_raw_value(&written).map_err(|error| error.to_string())?;
+        Ok(Self(Arc::new(Inner { written, rules })))
+    }
+}
+
+impl Serialize for Filter {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.0.written.serialize(serializer)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use serde_json::json;
+
+    use super::*;
+
+    fn holds(alternatives: Value, data: &Value) -> bool {
+        serde_json::from_value::<Filter>(json!({"/data/v": alternatives}))
+            .unwrap()
+            .matches(json!({"data": data}).to_string().as_bytes())
+    }
+
+    #[test]
+    fn each_condition_holds_where_it_should() {
+        for (alternatives, yes, no) in [
+            (json!(["open", {"prefix": "re"}]), json!({"v": "reopened"}), json!({"v": "closed"})),
+            (json!([{"suffix": ".com"}]), json!({"v": ["a.org", "b.com"]}), json!({"v": ["a.org"]})),
+            (json!([12]), json!({"v": 12.0}), json!({"v": "12"})),
+            (json!([9007199254740993_u64]), json!({"v": 9007199254740993_u64}), json!({"v": 9007199254740992_u64})),
+            (json!([null]), json!({"v": null}), json!({})),
+            (json!([{"exists": true}]), json!({"v": []}), json!({})),
+            (json!([{"exists": false}]), json!({}), json!({"v": null})),
+            (json!([{"not": ["a", "b"]}]), json!({}), json!({"v": ["b", "c"]})),
+            (json!([{"gte": 1, "lt": 5}]), json!({"v": [0, 1]}), json!({"v": [0, 5]})),
+            (json!([{"gt": "2026-01-01"}]), json!({"v": "2026-03-02"}), json!({"v": 2027})),
+        ] {
+            assert!(holds(alternatives.clone(), &yes), "{alternatives} on {yes}");
+            assert!(!holds(alternatives.clone(), &no), "{alternatives} on {no}");
+        }
+    }
+
+    #[test]
+    fn thirty_thousand_exact_values_are_looked_up() {
+        let ids: Vec<Value> = (0..15_000).flat_map(|id| [json!(format!("c{id}")), json!(id * 2)]).collect();
+        let filter = serde_json::from_value::<Filter>(json!({"/data/v": ids})).unwrap();
+        let holds = |value: Value| filter.matches(json!({"data": {"v": value}}).to_string().as_bytes());
+        assert!((0..15_000).all(|id| holds(json!(format!("c{id}"))) && holds(json!(f64::from(id * 2)))));
+        assert!((0..15_000).all(|id| !holds(json!(format!("c{id} "))) && !holds(json!([id * 2 + 1, id.to_string()]))));
+    }
+
+    #[test]
+    fn a_filter_that_cannot_be_meant_is_refused() {
+        for (written, cause) in [
+            (json!({"data.status": ["a"]}), "JSON Pointer"),
+            (json!({"/status": ["a"]}), "JSON Pointer"),
+            (json!({"/data/a~b": ["a"]}), "~0"),
+            (json!({"/data/a": []}), "empty list"),
+            (json!({"/data/a": [{"regex": "a"}]}), "not a condition"),
+            (json!({"/data/a": [{"gt": true}]}), "number or a string"),
+            (json!({"/data/a": ["a\0"]}), "NUL"),
+        ] {
+            let message = serde_json::from_value::<Filter>(written).unwrap_err().to_string();
+            assert!(message.contains(cause), "{message}");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(crate::model::seeded())]
+
+        #[test]
+        fn pointers_find_what_serde_json_finds(
+            pointers in prop::collection::btree_set("/data(/(a|a!|0|1|01|a~1b|~0|)){0,3}", 1..5), negate: bool,
+        ) {
+            let inner = json!({"a": 1, "a!": [2, {"0": 3}], "a/b": {"~": 4, "": [5]}, "0": null, "01": 6});
+            let event = json!({"data": {"a": inner, "0": [inner, 7], "a!": 8}});
+            let rule = |(index, pointer): (usize, &String)| {
+                let truth = match event.pointer(pointer) {
+                    Some(Value::Number(number)) => json!(number),
+                    found => json!({"exists": found.is_some()}),
+                };
+                (pointer.clone(), if negate && index == pointers.len() - 1 { json!({"not": truth}) } else { truth })
+            };
+            let filter = Filter::try_from(pointers.iter().enumerate().map(rule).collect::<Map<_, _>>()).unwrap();
+            prop_assert_eq!(filter.matches(event.to_string().as_bytes()), !negate);
+        }
+
+        #[test]
+        fn comparisons_agree_with_integers(base: i64, values in prop::collection::vec(-2..3_i64, 0..4)) {
+            let values: Vec<i64> = values.iter().map(|offset| base.saturating_add(*offset)).collect();
+            let data = json!({"v": values});
+            for (operator, test) in [("gt", i64::gt as fn(&_, &_) -> _), ("gte", i64::ge), ("lt", i64::lt), ("lte", i64::le)] {
+                let expected = values.iter().any(|value| test(value, &base));
+                prop_assert_eq!(holds(json!([{operator: base}]), &data), expected);
+                prop_assert_eq!(holds(json!([{"not": {operator: base}}]), &data), !expected);
+            }
+            prop_assert_eq!(holds(json!([base]), &data), values.contains(&base));
+        }
+    }
+}

@@ -1,0 +1,141 @@
+//! Acknowledging events, so that a hook neither sends nor lists them any more.
+
+use std::{sync::Arc, time::Duration};
+
+use serde::Deserialize;
+use utoipa::ToSchema;
+
+use super::{App, access::Caller, pull::beyond_the_end};
+use crate::{
+    clock::now,
+    model::{
+        error::{Code, Error, Result},
+        hook::HookType,
+        ids::{EVENT_ID_LIMIT, EventId, NodeKey, OrgKey, PublicId},
+        input::check_range,
+        key::Scope,
+        page::Page,
+    },
+    store::{Db, Notification, Store, Uncounted},
+};
+
+const MOST_ACKNOWLEDGED_IDS: usize = 1000;
+/// By then a node that is alive has found a change by its own sweep.
+const LONGEST_WAIT_FOR_OWNER: Duration = Duration::from_secs(2);
+
+/// One of the two fields.
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Acknowledgement {
+    /// Every id up to this one.
+    through: Option<EventId>,
+    /// Unknown ids are ignored.
+    #[schema(max_items = 1000)]
+    ids: Option<Vec<EventId>>,
+}
+
+/// The scope that it needs depends on the hook: `read` is enough for a pull hook.
+pub async fn acknowledge(
+    app: &App,
+    caller: &Caller,
+    org_id: &str,
+    id: &str,
+    body: impl Future<Output = Result<Acknowledgement>>,
+) -> Result<()> {
+    let account = app.freshly(|| caller.reach(app, org_id)).await?;
+    caller.require(Scope::Manage).or_else(|error| caller.require(Scope::Read).map_err(|_| error))?;
+    let (org, id) = (account.org.key, super::hooks::hook_id(id)?);
+    let store = app.store.paid_by(app.budgets.of(account.org.log()));
+    let is_pull = store.read(move |db| db.hook_of(org, id)).await?.hook_type == HookType::Pull;
+    if !is_pull {
+        caller.require(Scope::Manage)?;
+    }
+    let which = Arc::new(body.await?.checked()?);
+    loop {
+        let (to_prepare, to_apply) = (which.clone(), which.clone());
+        let prepared = store.read(move |db| prepare(db, org, id, &to_prepare)).await?;
+        let apply = move |db: &mut Db| apply(db, org, id, &to_apply, prepared);
+        // A pull hook has no worker to tell, so its readers need not queue behind catalog changes.
+        let (is_whole, _) =
+            if is_pull { store.write(apply).await? } else { tell_the_owner(app, &store, apply).await? };
+        if is_whole {
+            return Ok(());
+        }
+    }
+}
+
+enum Which {
+    Through(EventId),
+    Ids(Vec<EventId>),
+}
+
+impl Acknowledgement {
+    fn checked(self) -> Result<Which> {
+        match (self.through, self.ids) {
+            (Some(through), None) => check_range("through", through, 0..=EVENT_ID_LIMIT).map(Which::Through),
+            (None, Some(ids)) if ids.len() <= MOST_ACKNOWLEDGED_IDS => Ok(Which::Ids(ids)),
+            (None, Some(_)) => Err(Code::LimitExceeded
+                .because(format!("at most {MOST_ACKNOWLEDGED_IDS} ids at a time; or use `through`"))
+                .at("ids")),
+            _ => Err(Error::invalid("through", "send either `through` or `ids`")),
+        }
+    }
+}
+
+/// What an acknowledgement has to read, which is done before it holds the writer.
+struct Prepared {
+    revision: i64,
+    uncounted: Uncounted,
+    first_open: Option<Page>,
+}
+
+fn prepare(db: &mut Db, org: OrgKey, id: PublicId, which: &Which) -> Result<Prepared> {
+    let hook = db.hook_of(org, id)?;
+    let first_open = match which {
+        Which::Ids(ids) if hook.hook_type == HookType::Pull => Some(db.first_open(&hook, ids.len() + 1)?),
+        _ => None,
+    };
+    Ok(Prepared { revision: hook.state.revision, uncounted: db.uncounted(&hook, now())?, first_open })
+}
+
+/// Whether all of it is done, and the node that holds the hook.
+type Applied = (bool, Option<NodeKey>);
+
+fn apply(db: &mut Db, org: OrgKey, id: PublicId, which: &Which, prepared: Prepared) -> Result<Applied> {
+    let mut hook = db.lock_hook(org, id)?;
+    db.count_expired(&mut hook, prepared.uncounted)?;
+    let is_whole = match *which {
+        Which::Through(through) => match db.head(hook.log)? {
+            head if through > head => return Err(beyond_the_end("through", through, head)),
+            _ => db.acknowledge_through(&mut hook, through)?,
+        },
+        Which::Ids(ref ids) => {
+            let first_open = prepared.first_open.filter(|_| prepared.revision == hook.state.revision);
+            db.acknowledge(&mut hook, ids, first_open.as_ref(), now()).map(|()| true)?
+        }
+    };
+    Ok((is_whole, hook.state.owner))
+}
+
+/// The answer promises that the events are not sent any more, so the node that sends them must know first.
+async fn tell_the_owner(
+    app: &App,
+    store: &Store,
+    apply: impl FnOnce(&mut Db) -> Result<Applied> + Send + 'static,
+) -> Result<Applied> {
+    let (this_node, ticket, mut confirmations) = (app.membership.node, rand::random(), app.confirmations.subscribe());
+    let change = move |db: &mut Db| {
+        let (is_whole, owner) = apply(db)?;
+        let other_owner = owner.filter(|owner| is_whole && Some(*owner) != this_node);
+        if let Some(owner) = other_owner {
+            db.notify(&Notification::Confirm { node: owner.0, ticket })?;
+        }
+        Ok((is_whole, other_owner))
+    };
+    let (is_whole, other_owner) = app.catalog.change_through(store, change).await?;
+    if other_owner.is_some() {
+        let confirmed = async { while confirmations.recv().await != Ok(ticket) {} };
+        let _ = tokio::time::timeout(LONGEST_WAIT_FOR_OWNER, confirmed).await;
+    }
+    Ok((is_whole, other_owner))
+}

@@ -1,0 +1,212 @@
+//! An account that takes all it can while it stays within every stated limit. Tests and the benchmark share it.
+
+use std::{
+    io::Write,
+    net::TcpListener,
+    sync::atomic::{AtomicBool, Ordering::SeqCst},
+    thread,
+    time::Duration,
+};
+
+use super::{Api, Hook, Receiver, Server, Value, Wire, json, merged};
+
+pub const LOUD: &str = "loud";
+type Habit = fn(&mut Loud);
+
+/// What the account can do, each with a name.
+pub const HABITS: [(&str, Habit); 7] = [
+    ("250 hooks that hang on one event of 1 MiB", Loud::hang),
+    ("300 hooks behind on events of 1 MiB", Loud::fall_behind),
+    ("40 filters of 30,000 values", Loud::filter),
+    ("60 full pages left unread", Loud::leave_pages_unread),
+    ("700 unfinished sign-in forms", Loud::leave_forms_unfinished),
+    ("A sub-org's scans for a rare type", Loud::scan),
+    ("Overlapping reads while publishing", Loud::overlap_reads),
+];
+
+type Chore = Box<dyn Fn(&Api) + Send + Sync>;
+
+pub struct Loud {
+    api: Api,
+    /// Makes the data that habits need larger: 1 for a test, more for the benchmark.
+    scale: usize,
+    /// It accepts nobody, so requests to it hang.
+    black_hole: TcpListener,
+    /// With the number of events that each must get.
+    hooks: Vec<(Hook, usize)>,
+    sockets: Vec<Wire>,
+    /// What starts only when the account begins, and what it then does over and over.
+    openings: Vec<Habit>,
+    chores: Vec<Chore>,
+    has_long_log: bool,
+}
+
+/// Its `data` is exactly 1 MiB.
+pub fn large_event() -> String {
+    let padding: String = (0..4096).map(|_| rand::random_range('a'..='z')).collect();
+    format!(r#"{{"type":"order.paid","data":{{"p":"{}"}}}}"#, &padding.repeat(256)[8..])
+}
+
+fn publish_batch(api: &Api, org: &str, data: impl Fn(usize) -> String) {
+    let events: Vec<_> =
+        (0..1000).map(|n| format!(r#"{{"org":"{org}","type":"order.paid","data":{}}}"#, data(n))).collect();
+    api.post("/v1/events", format!(r#"{{"events":[{}]}}"#, events.join(","))).ok();
+}
+
+impl Loud {
+    pub fn new(server: &Server, scale: usize) -> Self {
+        rlimit::increase_nofile_limit(1 << 16).unwrap();
+        server.add_org(LOUD, None);
+        let socket = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, None).unwrap();
+        socket.bind(&std::net::SocketAddr::from(([127, 0, 0, 1], 0)).into()).unwrap();
+        socket.listen(4096).unwrap();
+        Self {
+            api: Api::clone(server),
+            scale,
+            black_hole: socket.into(),
+            hooks: Vec::new(),
+            sockets: Vec::new(),
+            openings: Vec::new(),
+            chores: Vec::new(),
+            has_long_log: false,
+        }
+    }
+
+    /// Each habit has a sub-org of its own, and all of them share the account's budget.
+    fn add_suborg(&self, id: &str) {
+        self.api.add_org(id, Some(LOUD));
+    }
+
+    fn add_hanging_hook(&mut self, org: &str, expected: usize, settings: Value) {
+        let destination = format!("http://{}/", self.black_hole.local_addr().unwrap());
+        // An unoptimised build would spend the test on signing.
+        let signing = if cfg!(debug_assertions) { "none" } else { "hmac" };
+        let hook = self.api.hook_of(org, merged(json!({"destination": destination, "signing": signing}), settings));
+        self.hooks.push((hook, expected));
+    }
+
+    fn publish_large(&self, org: &str) {
+        self.api.post(&format!("/v1/org/{org}/events"), large_event()).ok();
+    }
+
+    pub fn hang(&mut self) {
+        self.add_suborg("hanging");
+        (0..250).for_each(|_| self.add_hanging_hook("hanging", 1, json!({})));
+        self.openings.push(|loud| loud.publish_large("hanging"));
+    }
+
+    /// Few of them are at the same event, so they cannot share much.
+    pub fn fall_behind(&mut self) {
+        for org in (0..100).map(|number| format!("behind{number}")) {
+            self.add_suborg(&org);
+            (0..self.scale).for_each(|_| self.publish_large(&org));
+            (0..3)
+                .for_each(|_| self.add_hanging_hook(&org, self.scale, json!({"startAfter": 0, "status": "disabled"})));
+        }
+        self.openings.push(|loud| {
+            for (hook, _) in loud.hooks.iter().filter(|(hook, _)| hook.org.starts_with("behind")) {
+                loud.api.change(hook, json!({"status": "enabled"}));
+            }
+        });
+    }
+
+    pub fn filter(&mut self) {
+        self.add_suborg("choosy");
+        let customers: Vec<String> = (0..30_000).map(|number| format!("{number:05}")).collect();
+        (0..40).for_each(|_| self.add_hanging_hook("choosy", 10, json!({"filter": {"/data/customer": customers}})));
+        self.openings
+            .push(|loud| publish_batch(&loud.api, "choosy", |n| format!(r#"{{"customer":"{:05}"}}"#, n * 3000)));
+        self.chores.push(Box::new(|api| {
+            publish_batch(api, "choosy", |n| format!(r#"{{"customer":"unlisted {n}"}}"#));
+            thread::sleep(Duration::from_secs(1));
+        }));
+    }
+
+    pub fn leave_pages_unread(&mut self) {
+        self.add_suborg("unread");
+        (0..8).for_each(|_| self.publish_large("unread"));
+        self.openings
+            .push(|loud| loud.sockets.extend((0..60).map(|_| Wire::open(&loud.api, "GET /v1/org/unread/events", ""))));
+    }
+
+    pub fn leave_forms_unfinished(&mut self) {
+        self.openings.push(|loud| {
+            for length in [256 << 10, 8 << 10].repeat(350) {
+                let mut form = Wire::open(&loud.api, "POST /console/sign-in", &format!("Content-Length: {length}\r\n"));
+                // The server may have refused it already.
+                let _ = form.0.get_mut().write_all(&vec![b'x'; length - 1]);
+                loud.sockets.push(form);
+            }
+        });
+    }
+
+    fn add_long_log(&mut self) {
+        if !std::mem::replace(&mut self.has_long_log, true) {
+            self.add_suborg("long");
+            (0..self.scale.pow(4) * 5).for_each(|_| publish_batch(&self.api, "long", |_| "{}".into()));
+        }
+    }
+
+    /// It may be told to slow down, but nothing else.
+    fn keep_reading(&mut self, path: &'static str) {
+        self.add_long_log();
+        let read = move |api: &Api| assert!([200, 429].contains(&api.get(path).status));
+        self.chores.extend((0..4).map(|_| Box::new(read) as Chore));
+    }
+
+    pub fn scan(&mut self) {
+        self.keep_reading("/v1/org/long/events?type=order.refunded");
+    }
+
+    pub fn overlap_reads(&mut self) {
+        self.keep_reading("/v1/org/loud/events?includeSuborgs=true&source=nobody");
+        let event = large_event();
+        self.chores.push(Box::new(move |api| {
+            api.post("/v1/org/loud/events", &event).ok();
+            thread::sleep(Duration::from_millis(30));
+        }));
+    }
+
+    /// Runs `meanwhile` while the account begins, and keeps up, all its habits.
+    pub fn during<T: Send>(&mut self, meanwhile: impl FnOnce(&AtomicBool) -> T + Send) -> T {
+        let (has_begun, is_over) = (AtomicBool::new(false), AtomicBool::new(false));
+        let (api, chores) = (self.api.clone(), std::mem::take(&mut self.chores));
+        thread::scope(|scope| {
+            let other = scope.spawn(|| meanwhile(&has_begun));
+            let begin =
+                std::panic::AssertUnwindSafe(|| std::mem::take(&mut self.openings).iter().for_each(|open| open(self)));
+            let begun = std::panic::catch_unwind(begin);
+            for chore in &chores {
+                scope.spawn(|| {
+                    while !is_over.load(SeqCst) {
+                        chore(&api);
+                    }
+                });
+            }
+            has_begun.store(true, SeqCst);
+            let result = other.join();
+            is_over.store(true, SeqCst);
+            begun.and(result).unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        })
+    }
+
+    /// Gives every hook a receiver that works, and checks that each gets all of its events.
+    pub fn assert_catches_up(self) {
+        let Self { api, black_hole, hooks, sockets, .. } = self;
+        drop(sockets);
+        let receiver = Receiver::forgetful();
+        for (hook, _) in &hooks {
+            api.change(hook, json!({"destination": receiver.url}));
+        }
+        drop(black_hole);
+        let total: usize = hooks.iter().map(|(_, expected)| expected).sum();
+        (0..=4).for_each(|quarter| drop(receiver.wait_for(total * quarter / 4)));
+        let requests = receiver.requests();
+        for (hook, expected) in &hooks {
+            assert_eq!(
+                requests.iter().filter(|request| request.header("Hooklog-Hook-Id") == hook.id).count(),
+                *expected
+            );
+        }
+    }
+}
