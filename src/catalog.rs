@@ -13,7 +13,7 @@ use crate::{
     model::{
         error::Result,
         event_type::{EventType, Schema},
-        ids::OrgKey,
+        ids::{LogKey, OrgKey},
         key::{Key, TokenHash},
         org::{Account, is_org_id},
     },
@@ -22,6 +22,8 @@ use crate::{
 };
 
 const MOST_ENTRIES: usize = 50_000;
+/// Of the domains and opt-ins of a top-level org and its sub-orgs.
+const MOST_BYTES_PER_LOG: usize = 16 << 20;
 const CHANGES_PER_READ: usize = 5000;
 /// Well within the time for which the database keeps its changes.
 const LONGEST_SILENCE: Duration = Duration::from_secs(600);
@@ -46,10 +48,38 @@ struct Cache {
     keys: HashMap<TokenHash, Arc<Key>>,
     accounts: HashMap<String, Arc<Account>>,
     account_ids: HashMap<OrgKey, String>,
+    /// What has been kept of each log's accounts since they were last all forgotten.
+    bytes_kept: HashMap<LogKey, usize>,
     types: Option<Arc<Types>>,
 }
 
 impl Cache {
+    fn empty(applied: i64) -> Self {
+        Self {
+            applied,
+            synced_at: Instant::now(),
+            keys: HashMap::new(),
+            accounts: HashMap::new(),
+            account_ids: HashMap::new(),
+            bytes_kept: HashMap::new(),
+            types: None,
+        }
+    }
+
+    fn keep(&mut self, account: Arc<Account>) {
+        let log = account.org.log();
+        let kept = self.bytes_kept.entry(log).or_default();
+        if *kept > MOST_BYTES_PER_LOG {
+            *kept = 0;
+            for (_, forgotten) in self.accounts.extract_if(|_, other| other.org.log() == log) {
+                self.account_ids.remove(&forgotten.org.key);
+            }
+        }
+        *kept += account.memory();
+        self.account_ids.insert(account.org.key, account.org.id.clone());
+        self.accounts.insert(account.org.id.clone(), account);
+    }
+
     fn forget(&mut self, change: Change) {
         match change {
             Change::Org(org) => drop(self.account_ids.remove(&org).map(|id| self.accounts.remove(&id))),
@@ -59,6 +89,7 @@ impl Cache {
                 self.keys.clear();
                 self.accounts.clear();
                 self.account_ids.clear();
+                self.bytes_kept.clear();
                 self.types.take_if(|_| !matches!(change, Change::OrgStatus(_)));
             }
         }
@@ -75,14 +106,7 @@ pub struct Catalog {
 impl Catalog {
     /// `observer` hears of every change, whichever node made it, before that node's own caller does.
     pub fn new(store: Store, observer: impl Fn(Change) + Send + Sync + 'static) -> Result<Self> {
-        let cache = Cache {
-            applied: store.inspect(Db::last_key)?,
-            synced_at: Instant::now(),
-            keys: HashMap::new(),
-            accounts: HashMap::new(),
-            account_ids: HashMap::new(),
-            types: None,
-        };
+        let cache = Cache::empty(store.inspect(Db::last_key)?);
         Ok(Self { store, cache: cache.into(), observer: Box::new(observer), access_changed: watch::Sender::new(()) })
     }
 
@@ -173,11 +197,7 @@ impl Catalog {
             let id = id.to_owned();
             move |db: &mut Db| db.org_by_id(&id)?.map(|org| db.account(org)).transpose()
         };
-        let keep = |cache: &mut Cache, account: Arc<Account>| {
-            cache.account_ids.insert(account.org.key, id.to_owned());
-            cache.accounts.insert(id.to_owned(), account);
-        };
-        self.cached(|cache| cache.accounts.get(id).cloned(), load, keep).await
+        self.cached(|cache| cache.accounts.get(id).cloned(), load, Cache::keep).await
     }
 
     pub async fn types(&self) -> Result<Arc<Types>> {
@@ -214,5 +234,41 @@ impl Catalog {
             keep(&mut cache, loaded.clone());
         }
         Ok(Some(loaded))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::{
+        org::{Org, OrgStatus, Parent},
+        time::Timestamp,
+    };
+
+    fn account(key: i64, parent: i64) -> Arc<Account> {
+        let org = Org {
+            key: OrgKey(key),
+            id: key.to_string(),
+            name: None,
+            status: OrgStatus::Active,
+            status_by_admin: false,
+            parent: Some(Parent { key: OrgKey(parent), id: parent.to_string(), status: OrgStatus::Active }),
+            allow_suborgs: false,
+            domains: Vec::new(),
+            created_on: Timestamp(0),
+        };
+        Arc::new(Account { org, opt_ins: ["x".repeat(1 << 20)].into() })
+    }
+
+    #[test]
+    fn large_suborgs_push_out_only_their_own_siblings() {
+        let mut cache = Cache::empty(0);
+        cache.keep(account(3, 1));
+        for key in 4..100 {
+            cache.keep(account(key, 2));
+            assert!(cache.accounts.len() <= 18 && cache.accounts.contains_key(&key.to_string()));
+        }
+        assert!(cache.accounts.contains_key("3"));
+        assert_eq!(cache.account_ids.len(), cache.accounts.len());
     }
 }

@@ -7,7 +7,11 @@ use actix_web::{FromRequest, HttpRequest, dev::Payload, http::header::AUTHORIZAT
 use base64::{Engine, engine::general_purpose::STANDARD_PAD_INDIFFERENT};
 use futures_util::future::LocalBoxFuture;
 
-use super::{State, payer::charge_to, query};
+use super::{
+    State,
+    payer::{charge, charge_to},
+    query,
+};
 use crate::{
     model::{
         error::{Error, Result},
@@ -41,9 +45,7 @@ fn extract<T: 'static>(
     Box::pin(async move {
         let app = app(&request)?;
         let caller = app.authenticate(token(&request).ok_or_else(unauthorized)?).await?;
-        let own_budget = app.budget_of(&caller).await?;
-        own_budget.iter().try_for_each(|budget| app.check_rate(budget))?;
-        charge_to(&request, own_budget.unwrap_or_else(|| app.budgets.of_operator()));
+        charge(&request, app, &caller).await?;
         let proof = authorise(caller, app, &request).await?;
         query::check_names(&request).map(|()| proof)
     })

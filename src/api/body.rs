@@ -17,7 +17,10 @@ use flate2::read::{MultiGzDecoder, ZlibDecoder};
 use futures_util::StreamExt;
 use serde::de::DeserializeOwned;
 
-use super::{auth, payer::payer};
+use super::{
+    auth,
+    payer::{hold_until_answered, payer},
+};
 use crate::{
     budget::{Budget, Held, LARGE_BYTES, Resource},
     model::{
@@ -32,6 +35,8 @@ const ANONYMOUS_BYTES: usize = 8 << 10;
 const PATIENCE: Duration = Duration::from_secs(5);
 /// About what it takes to check, hash and store a byte.
 const NANOS_PER_BYTE: u64 = 5;
+/// How many times its size a body takes when it is parsed into values. An event's `data` is only checked.
+const PARSED_GROWTH: usize = 8;
 
 #[derive(Clone, Copy)]
 pub struct SizeLimit {
@@ -68,11 +73,13 @@ impl FromRequest for Body {
 struct Room {
     budget: Option<Budget>,
     held: Option<Held>,
+    growth: usize,
 }
 
 impl Room {
     /// Waits until the account has room, and then takes what the body is known to need.
     async fn grow_to(&mut self, size: usize) -> Result<()> {
+        let size = size.saturating_mul(self.growth);
         let Some(budget) = self.budget.as_ref().filter(|_| size >= LARGE_BYTES) else { return Ok(()) };
         let lacking = size.saturating_sub(self.held.as_ref().map_or(0, Held::amount));
         match &mut self.held {
@@ -95,7 +102,6 @@ impl Room {
 pub struct Received {
     pub bytes: Bytes,
     charset: Option<String>,
-    _room: Room,
 }
 
 impl Received {
@@ -116,12 +122,16 @@ impl Body {
             return self.receive(SizeLimit { bytes: ANONYMOUS_BYTES, flag: "without a token" }).await;
         }
         let bytes = auth::app(&self.request)?.limits.body_bytes;
-        self.receive(SizeLimit { bytes, flag: "--max-body-size" }).await
+        self.receive_growing(SizeLimit { bytes, flag: "--max-body-size" }, PARSED_GROWTH).await
     }
 
-    pub async fn receive(mut self, limit: SizeLimit) -> Result<Received> {
+    pub async fn receive(self, limit: SizeLimit) -> Result<Received> {
+        self.receive_growing(limit, 1).await
+    }
+
+    async fn receive_growing(mut self, limit: SizeLimit, growth: usize) -> Result<Received> {
         let (time, mut room) =
-            (auth::app(&self.request)?.limits.body_time, Room { budget: payer(&self.request), held: None });
+            (auth::app(&self.request)?.limits.body_time, Room { budget: payer(&self.request), held: None, growth });
         let declared = self.header(CONTENT_LENGTH).and_then(|length| length.parse().ok());
         limit.check(declared.unwrap_or(0))?;
         room.grow_to(declared.unwrap_or(0)).await?;
@@ -136,7 +146,10 @@ impl Body {
                 return Err(Code::InvalidEncoding.because(message));
             }
         };
-        Ok(Received { bytes, charset: self.charset(), _room: room })
+        if let Some(held) = room.held {
+            hold_until_answered(&self.request, held);
+        }
+        Ok(Received { bytes, charset: self.charset() })
     }
 
     fn header(&self, name: HeaderName) -> Option<&str> {

@@ -15,6 +15,15 @@ impl Budget {
         held
     }
 
+    /// For what cannot wait, because it would go on holding as much while it did.
+    pub fn try_hold(&self, resource: Resource, amount: usize) -> Option<Held> {
+        if !self.has_room(resource) {
+            self.parts(resource).0.metrics.waits.inc();
+            return None;
+        }
+        Some(self.hold(resource, amount))
+    }
+
     /// The same bytes, counted for as long as any part of them is held.
     pub fn count(&self, resource: Resource, bytes: Bytes) -> Bytes {
         Bytes::from_owner(Counted { _held: self.hold(resource, bytes.len()).into(), bytes })

@@ -54,7 +54,9 @@ pub enum Resource {
     Answers,
     /// Request bodies, until they are answered.
     Uploads,
-    /// Streams, long-polls and test pings; counted, not weighed.
+    /// What API requests hold before they have had a turn: long queries, and the buffers that their bodies fill.
+    Calls,
+    /// Streams, long-polls and test pings. One with a long query counts as several.
     Readers,
     /// Nothing is held of it: whoever asks for it waits only for a turn.
     Time,
@@ -75,7 +77,7 @@ impl BudgetLimits {
         match resource {
             Resource::Requests => self.requests_in_flight * REQUEST_BYTES,
             Resource::Events | Resource::Hooks | Resource::Uploads => 48 << 20,
-            Resource::Answers => 32 << 20,
+            Resource::Answers | Resource::Calls => 32 << 20,
             Resource::Readers => self.readers.saturating_mul(10).max(10_000),
             Resource::Time => 1,
         }

@@ -4,6 +4,8 @@ use maud::{Markup, html};
 
 /// Deeper levels are not indented further, or a small event could make a huge page.
 const DEEPEST_INDENT: usize = 16;
+/// Anything larger is shown as it is: indents and colours can make it thirty times the size.
+const MOST_INDENTED_BYTES: usize = 64 << 10;
 
 /// The tokens of compact JSON.
 fn tokens(mut rest: &str) -> impl Iterator<Item = &str> {
@@ -29,6 +31,9 @@ fn tokens(mut rest: &str) -> impl Iterator<Item = &str> {
 
 pub fn readable(json: &[u8]) -> Markup {
     let text = String::from_utf8_lossy(json);
+    if json.len() > MOST_INDENTED_BYTES {
+        return html! { pre tabindex="0" { (text) } };
+    }
     let (mut tokens, mut depth) = (tokens(&text).peekable(), 0_usize);
     let line = |depth: usize| format!("\n{}", "  ".repeat(depth.min(DEEPEST_INDENT)));
     let pieces = std::iter::from_fn(|| {
@@ -53,6 +58,13 @@ pub fn readable(json: &[u8]) -> Markup {
 
 #[cfg(test)]
 mod tests {
+    #[test]
+    fn a_large_event_is_escaped_but_not_blown_up() {
+        let json = format!("{}\"<b>\"{}{}", "[".repeat(16), ",1".repeat(100_000), "]".repeat(16));
+        let page = super::readable(json.as_bytes()).into_string();
+        assert!(page.len() < json.len() + 100 && page.contains("&lt;b&gt;"));
+    }
+
     #[test]
     fn tokens_keep_their_spelling() {
         let tokens: Vec<_> = super::tokens(r#"{"a\"{":["\\",1e3,{}],"é":null}"#).collect();

@@ -20,7 +20,7 @@ use super::{
     layout::{Refusal, redirect},
 };
 use crate::{
-    api::{auth, body::Body, payer::charge_to, query::Params, server_url},
+    api::{auth, body::Body, payer::charge, query::Params, server_url},
     model::{
         error::{Code, Result, Warning},
         org::Account,
@@ -57,7 +57,7 @@ impl FromRequest for Visit {
             let app = auth::app(&request)?.clone();
             let secret = request.cookie(SESSION_COOKIE).ok_or_else(unauthorized)?.value().to_owned();
             let passes::Session { caller, is_confined } = passes::session(&app, &secret).await?;
-            charge_to(&request, app.budget_of(&caller).await?.unwrap_or_else(|| app.budgets.of_operator()));
+            charge(&request, &app, &caller).await?;
             let form = match *request.method() {
                 Method::POST => read_form(&request, body.await?).await?,
                 _ => Form::parse(request.query_string().as_bytes()),

@@ -139,7 +139,7 @@ impl Hook {
 
     /// Roughly what its settings take in memory while it is at work.
     pub fn memory(&self) -> usize {
-        let patterns: usize = self.settings.event_types.iter().map(|pattern| pattern.as_str().len() + 48).sum();
+        let patterns: usize = self.settings.event_types.iter().map(Pattern::memory).sum();
         patterns + 2 * self.sealed.len() + self.settings.filter.as_ref().map_or(0, Filter::memory)
     }
 

@@ -83,6 +83,11 @@ pub struct Account {
 }
 
 impl Account {
+    pub fn memory(&self) -> usize {
+        let texts = self.opt_ins.iter().map(String::as_str).chain(self.org.domains.iter().map(Domain::as_str));
+        texts.map(|text| text.len() + super::text::STRING_OVERHEAD).sum()
+    }
+
     pub fn has_enabled(&self, type_name: &str) -> bool {
         type_name == event_type::TEST || self.opt_ins.contains(type_name)
     }

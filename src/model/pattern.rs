@@ -5,7 +5,7 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::error::quoted;
+use super::{error::quoted, text::STRING_OVERHEAD};
 
 pub const NAME_RULE: &str = "segments of letters, digits, `_`, `:` and `-`, joined by dots, 128 characters at most";
 
@@ -23,6 +23,10 @@ pub struct Pattern(String);
 impl Pattern {
     pub fn as_str(&self) -> &str {
         &self.0
+    }
+
+    pub fn memory(&self) -> usize {
+        self.0.len() + STRING_OVERHEAD
     }
 
     /// What matching names start with, dot included; `None` for an exact name.

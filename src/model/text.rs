@@ -6,6 +6,9 @@ use encoding_rs::{DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
 use super::error::{Code, Error, Result, quoted};
 
+/// About what a short string takes in memory besides its bytes.
+pub const STRING_OVERHEAD: usize = 48;
+
 /// The encoding, and the length of its byte-order mark. A mark wins over `charset`; with neither, it is UTF-8.
 pub fn detect(bytes: &[u8], charset: Option<&str>) -> Result<(&'static Encoding, usize)> {
     if matches!(bytes, [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] | [_, 0, 0, 0, ..] | [0, 0, 0, _, ..]) {

@@ -126,7 +126,8 @@ async fn tell_the_owner(
     let (this_node, ticket, mut confirmations) = (app.membership.node, rand::random(), app.confirmations.subscribe());
     let change = move |db: &mut Db| {
         let (is_whole, owner) = apply(db)?;
-        let other_owner = owner.filter(|owner| is_whole && Some(*owner) != this_node);
+        // A dead node's name stays on a hook until another takes it, which none does while it is disabled.
+        let other_owner = if is_whole && owner != this_node && db.is_alive(owner)? { owner } else { None };
         if let Some(owner) = other_owner {
             db.notify(&Notification::Confirm { node: owner.0, ticket })?;
         }

@@ -72,7 +72,7 @@ pub async fn ping(app: &App, access: &Access<Manage>, id: PublicId, invalid: Inv
     if hook.hook_type == HookType::Pull {
         return Err(Code::HookNotActive.because("a pull hook has no destination to ping"));
     }
-    let _seat = app.seats.take(org, &access.budget, app.limits.readers)?;
+    let _seat = app.seats.take(org, &access.budget, app.limits.readers, 0)?;
     let _settings = access.budget.hold(Resource::Answers, hook.memory());
     let (format, mut credentials) = (&hook.settings.format, app.vault.open(&hook)?);
     let mut draft =

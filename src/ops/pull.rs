@@ -44,6 +44,13 @@ pub struct PullQuery {
     pub wait: Duration,
 }
 
+impl PullQuery {
+    fn memory(&self) -> usize {
+        let texts: usize = self.source.iter().chain(&self.entity).map(String::len).sum();
+        texts + self.types.iter().map(Pattern::memory).sum::<usize>()
+    }
+}
+
 pub struct Pulled {
     pub page: Page,
     pub missed: bool,
@@ -179,7 +186,7 @@ impl Follower {
         // A revocation may have come between the caller's check and this subscription.
         access_changes.mark_changed();
         Ok(Self {
-            _seat: app.seats.take(reading.org, &access.budget, app.limits.readers)?,
+            _seat: app.seats.take(reading.org, &access.budget, app.limits.readers, reading.query.memory())?,
             subscription: app.signals.subscribe(reading.feed),
             caught_up_to: None,
             access_changes,

@@ -12,6 +12,8 @@ use crate::{
     },
 };
 
+const QUERY_BYTES_PER_SEAT: usize = 2 << 10;
+
 #[derive(Clone, Default)]
 pub struct Seats(Arc<Mutex<HashMap<OrgKey, usize>>>);
 
@@ -22,12 +24,13 @@ pub struct Seat {
 }
 
 impl Seats {
-    pub fn take(&self, org: OrgKey, budget: &Budget, most: usize) -> Result<Seat> {
-        if !budget.has_room(Resource::Readers) {
-            let message =
-                "this account and its sub-orgs have too many open streams and long-polls (--max-readers); close some";
+    /// `query_bytes` is the memory that the reader's query takes.
+    pub fn take(&self, org: OrgKey, budget: &Budget, most: usize, query_bytes: usize) -> Result<Seat> {
+        let Some(in_budget) = budget.try_hold(Resource::Readers, 1 + query_bytes / QUERY_BYTES_PER_SEAT) else {
+            let message = "this account and its sub-orgs have too many open streams and long-polls (--max-readers), \
+                of which one with a long query counts as several; close some";
             return Err(Code::TooManyRequests.because(message));
-        }
+        };
         let mut seats = self.0.lock();
         let taken = seats.entry(org).or_default();
         if *taken >= most {
@@ -36,7 +39,7 @@ impl Seats {
             return Err(Code::TooManyRequests.because(message));
         }
         *taken += 1;
-        Ok(Seat { seats: self.clone(), org, _in_budget: budget.hold(Resource::Readers, 1) })
+        Ok(Seat { seats: self.clone(), org, _in_budget: in_budget })
     }
 
     pub fn taken(&self) -> usize {

@@ -38,6 +38,7 @@ mod nodes;
 mod orgs;
 mod passes;
 mod postgres;
+mod postgres_tls;
 mod purge;
 mod record;
 mod replays;

@@ -52,7 +52,7 @@ impl Db {
         Ok(run!(self, |conn| live.get_result::<i64>(conn))? > 0)
     }
 
-    pub(super) fn is_alive(&mut self, node: Option<NodeKey>) -> Result<bool> {
+    pub fn is_alive(&mut self, node: Option<NodeKey>) -> Result<bool> {
         let Some(node) = node else { return Ok(false) };
         let alive = nodes::table.find(node.0).filter(nodes::expires_on.gt(self.clock()?)).count();
         Ok(run!(self, |conn| alive.get_result::<i64>(conn))? > 0)

@@ -8,13 +8,13 @@ use diesel::{
     sql_types::{BigInt, Bool, Text},
 };
 use diesel_migrations::{EmbeddedMigrations, embed_migrations};
-use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Serialize};
 
 use super::{
     Store,
     connection::{Backend, Db},
-    to_json, unavailable,
+    postgres_tls, to_json, unavailable,
 };
 use crate::model::{error::Result, ids::EventId};
 
@@ -68,7 +68,7 @@ pub fn connect(url: &str) -> anyhow::Result<(PgConnection, Facts)> {
     );
     // Otherwise OpenSSL frees its state at exit, and crashes under any thread that is still connecting.
     openssl_sys::init();
-    let mut full = with_system_roots(url);
+    let (mut full, _copies) = postgres_tls::with_readable_files(&postgres_tls::with_system_roots(url))?;
     for (name, value) in URL_DEFAULTS.iter().filter(|(name, _)| !url.contains(&format!("{name}="))) {
         full += &format!("{}{name}={value}", if full.contains('?') { '&' } else { '?' });
     }
@@ -82,25 +82,6 @@ pub fn connect(url: &str) -> anyhow::Result<(PgConnection, Facts)> {
     // SQL_ASCII converts nothing, and so takes everything.
     let narrow_encoding = Some(encoding).filter(|encoding| encoding != "UTF8" && encoding != "SQL_ASCII");
     Ok((conn, Facts { schema, narrow_encoding }))
-}
-
-/// The bundled OpenSSL would look for the system's roots where it was built, so libpq is given their file instead.
-fn with_system_roots(url: &str) -> String {
-    let (start, query) = url.split_once('?').unwrap_or((url, ""));
-    let given = |name: &str, variable| {
-        let in_url = query.split('&').find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='));
-        in_url.map(str::to_owned).or_else(|| std::env::var(variable).ok())
-    };
-    let wants_them = given("sslrootcert", "PGSSLROOTCERT").is_some_and(|roots| roots == "system");
-    // With any other mode, libpq refuses the system's roots, and says why.
-    let is_strict = given("sslmode", "PGSSLMODE").is_none_or(|mode| mode == "verify-full");
-    let Some(file) = (wants_them && is_strict).then(|| openssl_probe::probe().cert_file).flatten() else {
-        return url.to_owned();
-    };
-    let own =
-        format!("sslmode=verify-full&sslrootcert={}", utf8_percent_encode(&file.to_string_lossy(), NON_ALPHANUMERIC));
-    // Of a parameter that is given twice, libpq takes the last.
-    if query.is_empty() { format!("{start}?{own}") } else { format!("{url}&{own}") }
 }
 
 /// libpq quotes the parts of a URL that it cannot read, and an unescaped `@` or `/` makes a password such a part.

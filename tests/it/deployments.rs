@@ -184,6 +184,20 @@ fn a_new_latin1_database_is_refused_and_an_existing_one_stalls_nothing() {
 
 #[test]
 #[ignore = "needs PostgreSQL: scripts/with-postgres cargo test -- --include-ignored"]
+fn the_databases_root_certificate_may_be_saved_in_any_way() {
+    let postgres = OwnPostgres::start(&[]);
+    let (installation, file) = (Installation::postgres_at(&postgres.url), tempfile::NamedTempFile::new().unwrap());
+    let url = installation.database_url().unwrap();
+    let url = format!("{url}?sslmode=verify-full&sslrootcert={}", file.path().display());
+    for saved in every_saving(std::fs::read_to_string(postgres.certificate()).unwrap().trim()) {
+        std::fs::write(&file, saved).unwrap();
+        let server = Server::spawn(installation.clone(), installation.command(&["serve", "--database-url", &url]));
+        server.get("/v1/orgs").ok();
+    }
+}
+
+#[test]
+#[ignore = "needs PostgreSQL: scripts/with-postgres cargo test -- --include-ignored"]
 fn commits_stay_synced_when_a_reload_turns_that_off_and_the_systems_roots_are_found() {
     let postgres = OwnPostgres::start(&[]);
     let installation = Installation::postgres_at(&postgres.url);

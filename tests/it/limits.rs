@@ -82,7 +82,7 @@ fn an_accounts_streams_and_long_polls_are_capped() {
 
 #[test]
 fn a_stream_that_is_not_read_holds_no_growing_buffer_and_loses_nothing() {
-    let server = Server::with_acme(&[]);
+    let server = Server::with_acme(&["--send-timeout", "10m"]);
     let mut stream = Stream::open(&server, &format!("{EVENTS}/stream"), "");
     let event = sized(500_000);
     let published: Vec<_> = (0..250).map(|_| server.post(EVENTS, &event).ok()["id"].as_i64().unwrap()).collect();

@@ -77,6 +77,28 @@ fn an_answer_or_stream_that_is_not_read_is_closed() {
 }
 
 #[test]
+fn open_requests_count_by_what_they_hold() {
+    let server = Server::with_acme(&[]);
+    server.add_org("rival", None);
+    let [loud, rival] = ["acme", "rival"].map(|org| server.key(Some(org), &["read", "publish"]));
+    let unfinished: Vec<_> =
+        (0..300).map(|_| Wire::open(&loud, "POST /v1/org/acme/events", "Content-Length: 32000\r\n")).collect();
+    let event = json!({"type": "order.paid", "data": {"text": "x".repeat(9000)}});
+    wait_until("a refusal", || loud.post("/v1/org/acme/events", &event).status == 429);
+    assert!(budget(&server, "used_ratio", "calls") < 0.51);
+    rival.post("/v1/org/rival/events", &event).ok();
+    loud.publish();
+    drop(unfinished);
+    wait_until("all to be given back", || budget(&server, "used_ratio", "calls") == 0.0);
+
+    let types: String = (0..4000).map(|number| format!("type=a.{number}&")).collect();
+    let open = |_| Wire::open(&loud, &format!("GET /v1/org/acme/events/stream?{types}"), "");
+    let mut streams = Vec::new();
+    assert!((0..60).map(open).any(|mut stream| (stream.reply().status == 429, streams.push(stream)).0));
+    assert!(streams.len() > 40 && budget(&server, "used_ratio", "readers") < 0.52);
+}
+
+#[test]
 fn the_rate_limit_counts_an_accounts_keys_together_and_nobody_elses() {
     let server = Server::with_acme(&["--rate-limit", "2"]);
     server.add_org("shop", Some("acme"));
