@@ -20,6 +20,7 @@ const ACTIVE_FOR: Duration = Duration::from_secs(5);
 const TIME_CREDIT: Duration = Duration::from_millis(30);
 /// So much of each query is free: it is mostly the wait for the database, and turns alone keep such queries in bounds.
 const FREE_QUERY_TIME: Duration = Duration::from_millis(2);
+const SHARE_USED_UP: &str = "this account has used up its share of the server; try again shortly";
 
 /// Leave to do one piece of work on a shared thread.
 pub struct Turn {
@@ -50,11 +51,14 @@ impl Budget {
     /// The same for a client's request, which is refused after `patience`.
     pub async fn turn_within(&self, resource: Resource, patience: Duration) -> Result<Turn> {
         tokio::time::timeout(patience, self.turn(resource)).await.map_err(|_| match resource {
-            Resource::Uploads => Code::Overloaded.because("too many large requests at once; try again shortly"),
+            Resource::Uploads if !self.has_room(resource) => {
+                Code::Overloaded.because("too many large requests at once; try again shortly")
+            }
+            Resource::Uploads => Code::Overloaded.because(SHARE_USED_UP),
             _ if !self.has_room(resource) => {
                 Code::TooManyRequests.because("this account has too many answers unread; read or close them first")
             }
-            _ => Code::TooManyRequests.because("this account has used up its share of the server; try again shortly"),
+            _ => Code::TooManyRequests.because(SHARE_USED_UP),
         })
     }
 

@@ -57,6 +57,8 @@ pub struct Checker {
     delays_changed_on: Timestamp,
     /// The clock has stepped, so stored times cannot be compared.
     clock_has_stepped: bool,
+    /// An event that had expired by then may have been passed over, although a step back has since revived it.
+    pub latest_time: Timestamp,
 }
 
 impl Checker {
@@ -134,7 +136,7 @@ impl Checker {
         if settings.ordered && is_in_line {
             let is_alone = !self.life.in_flight.values().chain(self.life.unrecorded.values()).any(|in_line| *in_line);
             promise(is_alone, "by an ordered hook before the last one was recorded")?;
-            promise(!has_waiting_before(store, id, now), "out of order")?;
+            promise(!has_waiting_before(store, id, self.latest_time), "out of order")?;
         }
         self.life.in_flight.insert(id, is_in_line);
         self.life.last_start = Some(at);

@@ -136,6 +136,7 @@ impl World {
         let instant = self.start + self.elapsed;
         let (time, step) =
             self.clock.read(Reading { wall: Timestamp((EPOCH + self.elapsed).0 + self.clock_error), instant });
+        self.checker.latest_time = self.checker.latest_time.max(time);
         if step == Some(Step::Followed) {
             self.checker.clock_stepped();
             self.announce_change();

@@ -162,7 +162,8 @@ impl Loud {
         self.keep_reading("/v1/org/loud/events?includeSuborgs=true&source=nobody");
         let event = large_event();
         self.chores.push(Box::new(move |api| {
-            api.post("/v1/org/loud/events", &event).ok();
+            // Its own reads may have used up its share.
+            assert!([200, 429, 503].contains(&api.post("/v1/org/loud/events", &event).status));
             thread::sleep(Duration::from_millis(30));
         }));
     }
