@@ -22,7 +22,7 @@ use super::{
     payer::{hold_until_answered, payer},
 };
 use crate::{
-    budget::{Budget, Held, LARGE_BYTES, Resource},
+    budget::{Budget, Held, LARGE_BYTES, Resource, too_many_uploads},
     model::{
         error::{Code, Error, Result, quoted},
         input, text,
@@ -92,7 +92,7 @@ impl Room {
                 held.add(lacking);
             }
             Some(_) if lacking == 0 => {}
-            Some(_) => return Err(Code::Overloaded.because("too many large requests at once; try again shortly")),
+            Some(_) => return Err(too_many_uploads()),
         }
         budget.spend(Duration::from_nanos(lacking as u64 * NANOS_PER_BYTE));
         Ok(())
@@ -132,7 +132,7 @@ impl Body {
     async fn receive_growing(mut self, limit: SizeLimit, growth: usize) -> Result<Received> {
         let (time, mut room) =
             (auth::app(&self.request)?.limits.body_time, Room { budget: payer(&self.request), held: None, growth });
-        let declared = self.header(CONTENT_LENGTH).and_then(|length| length.parse().ok());
+        let declared = declared_length(&self.request);
         limit.check(declared.unwrap_or(0))?;
         room.grow_to(declared.unwrap_or(0)).await?;
         let read = tokio::time::timeout(time, read(&mut self.payload, declared, limit, &mut room)).await;
@@ -161,6 +161,10 @@ impl Body {
         let (_, label) = parameters.find(|(name, _)| name.trim().eq_ignore_ascii_case("charset"))?;
         Some(label.trim().trim_matches(['"', '\'']).to_owned())
     }
+}
+
+pub fn declared_length(request: &HttpRequest) -> Option<usize> {
+    request.headers().get(CONTENT_LENGTH)?.to_str().ok()?.parse().ok()
 }
 
 fn too_slow(time: Duration) -> Error {

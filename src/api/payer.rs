@@ -4,9 +4,10 @@ use actix_web::{
     HttpMessage, HttpRequest,
     body::{BodySize, BoxBody, MessageBody},
     dev::ServiceResponse,
-    http::header::{CONTENT_LENGTH, TRANSFER_ENCODING},
+    http::header::TRANSFER_ENCODING,
 };
 
+use super::body::declared_length;
 use crate::{
     budget::{Budget, Held, LARGE_BYTES, Resource},
     model::error::{Code, Result},
@@ -42,8 +43,7 @@ pub fn charge_to(request: &HttpRequest, budget: Budget) {
 }
 
 fn body_length(request: &HttpRequest) -> usize {
-    let declared = request.headers().get(CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse().ok());
-    declared.unwrap_or(if request.headers().contains_key(TRANSFER_ENCODING) { LARGE_BYTES } else { 0 })
+    declared_length(request).unwrap_or(if request.headers().contains_key(TRANSFER_ENCODING) { LARGE_BYTES } else { 0 })
 }
 
 pub fn hold_until_answered(request: &HttpRequest, held: Held) {

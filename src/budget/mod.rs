@@ -26,7 +26,10 @@ use tokio::{
 };
 
 use self::{held::Counted, meter::Meter};
-pub use self::{held::Held, turns::Turn};
+pub use self::{
+    held::Held,
+    turns::{Turn, too_many_uploads},
+};
 use crate::{
     metrics::{BudgetMetrics, Metrics},
     model::ids::{EventId, LogKey},

@@ -22,6 +22,10 @@ const TIME_CREDIT: Duration = Duration::from_millis(30);
 const FREE_QUERY_TIME: Duration = Duration::from_millis(2);
 const SHARE_USED_UP: &str = "this account has used up its share of the server; try again shortly";
 
+pub fn too_many_uploads() -> Error {
+    Code::Overloaded.because("too many large requests at once; try again shortly")
+}
+
 /// Leave to do one piece of work on a shared thread.
 pub struct Turn {
     /// There was room in this when the turn was given.
@@ -51,9 +55,7 @@ impl Budget {
     /// The same for a client's request, which is refused after `patience`.
     pub async fn turn_within(&self, resource: Resource, patience: Duration) -> Result<Turn> {
         tokio::time::timeout(patience, self.turn(resource)).await.map_err(|_| match resource {
-            Resource::Uploads if !self.has_room(resource) => {
-                Code::Overloaded.because("too many large requests at once; try again shortly")
-            }
+            Resource::Uploads if !self.has_room(resource) => too_many_uploads(),
             Resource::Uploads => Code::Overloaded.because(SHARE_USED_UP),
             _ if !self.has_room(resource) => {
                 Code::TooManyRequests.because("this account has too many answers unread; read or close them first")

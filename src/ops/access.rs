@@ -89,6 +89,11 @@ impl App {
         Ok(self.catalog.account(id).await?.map(|account| self.budgets.of(account.org.log())))
     }
 
+    /// The store as an account pays for it, or the plain one for work that is no account's.
+    pub fn store_for(&self, budget: Option<Budget>) -> Store {
+        budget.map_or_else(|| self.store.clone(), |budget| self.store.paid_by(budget))
+    }
+
     pub fn check_rate(&self, budget: &Budget) -> Result<()> {
         let Some(limit) = self.limits.requests_per_second.filter(|limit| !budget.admits_request(*limit)) else {
             return Ok(());

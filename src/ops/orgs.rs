@@ -107,7 +107,7 @@ impl From<&Access<Manage>> for Steward {
 
 impl Steward {
     fn store(self, app: &App) -> Store {
-        self.account.map_or_else(|| app.store.clone(), |account| app.store.paid_by(app.budgets.of(account)))
+        app.store_for(self.account.map(|account| app.budgets.of(account)))
     }
 
     fn find(self, db: &mut Db, id: &str) -> Result<Org> {

@@ -51,10 +51,7 @@ async fn issue(app: &App, grant: Grant) -> Result<(String, Timestamp)> {
     let (hash, expires_on) = (TokenHash::of(&secret), now() + life);
     let sealed = app.vault.seal(&hash.0, &grant)?;
     let budget = app.budget_of(&admit(app, &grant).await?.caller).await?;
-    budget
-        .map_or_else(|| app.store.clone(), |budget| app.store.paid_by(budget))
-        .write(move |db| db.insert_pass(hash, &sealed, expires_on))
-        .await?;
+    app.store_for(budget).write(move |db| db.insert_pass(hash, &sealed, expires_on)).await?;
     Ok((secret, expires_on))
 }
 
