@@ -4,15 +4,15 @@ use crate::{
     driver::{Load, Rates, Sink, pull_all},
     medians,
     relay::Relay,
-    report, report_share,
-    support::{Authority, Installation, Server, json},
+    report, report_share, stored_bytes,
+    support::{Authority, Server, json},
 };
 
 const EVENTS: usize = 150_000;
 
 fn relay(fanout: usize, events: usize, rate: Option<f64>) -> Rates {
     let sink = Sink::bind(None);
-    let relay = Relay::start(&(0..fanout).map(|hook| sink.url(hook)).collect::<Vec<_>>());
+    let relay = Relay::start(&(0..fanout).map(|hook| sink.url(hook)).collect::<Vec<_>>(), 64);
     Load { rate, sink: Some((&sink, fanout)), ..Load::of(&relay.address, "", events) }.run()
 }
 
@@ -39,13 +39,6 @@ pub fn one_hook() {
     report_share("Deliveries, one hook", rate, "the relay", limit);
     report("Peak memory in that run", format_args!("{memory:>8.0} MiB"));
     report("Disk for an event with its delivery", format_args!("{disk:>8.0} bytes"));
-}
-
-fn stored_bytes(installation: &Installation) -> f64 {
-    match installation.database_url() {
-        Some(_) => installation.number("pg_database_size(current_database())") as f64,
-        None => installation.data_dir().join("hooklog.db").metadata().unwrap().len() as f64,
-    }
 }
 
 pub fn ten_hooks() {

@@ -23,11 +23,16 @@ const MARK: &str = "mark-";
 pub const RARE_TYPE: &str = "order.refunded";
 const LONGEST_RUN: Duration = Duration::from_secs(900);
 
+/// The member by which the sink knows an event.
+pub fn mark(number: usize) -> String {
+    format!(r#""mark":"{MARK}{number:09}""#)
+}
+
 /// The members of an event, of about 1 KiB, that carry its number.
 pub fn marked_data(number: usize) -> String {
     static PADDING: std::sync::LazyLock<String> =
         std::sync::LazyLock::new(|| (0..984).map(|_| rand::random_range('a'..='z')).collect());
-    format!(r#""data":{{"mark":"{MARK}{number:09}","pad":"{}"}}"#, *PADDING)
+    format!(r#""data":{{{},"pad":"{}"}}"#, mark(number), *PADDING)
 }
 
 pub fn single_event(number: usize) -> String {
@@ -38,6 +43,14 @@ pub fn single_event(number: usize) -> String {
 pub struct Sink {
     listener: TcpListener,
     tls: Option<Arc<rustls::ServerConfig>>,
+    manners: Manners,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Manners {
+    delay: Duration,
+    /// The first attempt of every so many events gets a 500.
+    fails_every: Option<usize>,
 }
 
 impl Sink {
@@ -47,7 +60,17 @@ impl Sink {
             socket.bind(([127, 0, 0, 1], 0).into())?;
             socket.listen(4096)?.into_std()
         });
-        Self { listener: listener.unwrap(), tls }
+        Self { listener: listener.unwrap(), tls, manners: Manners::default() }
+    }
+
+    pub fn answering_after(mut self, delay: Duration) -> Self {
+        self.manners.delay = delay;
+        self
+    }
+
+    pub fn failing_every(mut self, events: usize) -> Self {
+        self.manners.fails_every = Some(events);
+        self
     }
 
     pub fn url(&self, hook: usize) -> String {
@@ -74,13 +97,19 @@ pub struct Load<'a> {
 pub struct Rates {
     pub published: f64,
     pub delivered: f64,
+    /// Unlike `delivered`, it does not include the wait for the last retries.
+    pub first_attempts: f64,
     pub median_latency_ms: f64,
+    pub p99_latency_ms: f64,
 }
 
 #[derive(Default)]
 struct Tally {
     sent_at: Vec<Instant>,
     seen: HashSet<(usize, usize)>,
+    failed: HashSet<(usize, usize)>,
+    last_first_attempt: Option<Instant>,
+    unanswered: usize,
     latencies: Vec<Duration>,
 }
 
@@ -109,7 +138,7 @@ impl<'a> Load<'a> {
         let tally = Rc::<RefCell<Tally>>::default();
         if let Some((sink, _)) = self.sink {
             let listener = tokio::net::TcpListener::from_std(sink.listener.try_clone().unwrap()).unwrap();
-            spawn_local(accept(listener, sink.tls.clone(), self.events_per_request, tally.clone()));
+            spawn_local(accept(listener, sink.tls.clone(), sink.manners, self.events_per_request, tally.clone()));
         }
         let start = Instant::now();
         // Unlike `join_all`, this polls only the publishers that were woken.
@@ -123,11 +152,23 @@ impl<'a> Load<'a> {
             sleep(Duration::from_millis(2)).await;
         }
         let delivered = deliveries as f64 / start.elapsed().as_secs_f64();
-        let mut latencies = tally.take().latencies;
+        while tally.borrow().unanswered > 0 {
+            sleep(Duration::from_millis(2)).await;
+        }
+        let Tally { mut latencies, last_first_attempt, .. } = tally.take();
         assert_eq!(latencies.len(), deliveries, "no delivery should be repeated");
         latencies.sort_unstable();
-        let median = latencies.get(deliveries / 2).copied().unwrap_or_default();
-        Rates { published, delivered, median_latency_ms: median.as_secs_f64() * 1000.0 }
+        let percentile = |percent| {
+            latencies.get(deliveries * percent / 100).map_or(0.0, |time: &Duration| time.as_secs_f64() * 1000.0)
+        };
+        let first_attempts = last_first_attempt.map_or(0.0, |last| deliveries as f64 / (last - start).as_secs_f64());
+        Rates {
+            published,
+            delivered,
+            first_attempts,
+            median_latency_ms: percentile(50),
+            p99_latency_ms: percentile(99),
+        }
     }
 
     async fn publish(&self, tally: &RefCell<Tally>, start: Instant) {
@@ -190,6 +231,7 @@ fn block_on<T>(future: impl Future<Output = T>) -> T {
 async fn accept(
     listener: tokio::net::TcpListener,
     tls: Option<Arc<rustls::ServerConfig>>,
+    manners: Manners,
     events_per_request: usize,
     tally: Rc<RefCell<Tally>>,
 ) {
@@ -198,8 +240,8 @@ async fn accept(
         spawn_local(async move {
             stream.set_nodelay(true)?;
             match tls {
-                Some(tls) => receive(tls.accept(stream).await?, events_per_request, &tally).await,
-                None => receive(stream, events_per_request, &tally).await,
+                Some(tls) => receive(tls.accept(stream).await?, manners, events_per_request, &tally).await,
+                None => receive(stream, manners, events_per_request, &tally).await,
             }
         });
     }
@@ -207,6 +249,7 @@ async fn accept(
 
 async fn receive(
     mut stream: impl AsyncRead + AsyncWrite + Unpin,
+    manners: Manners,
     events_per_request: usize,
     tally: &RefCell<Tally>,
 ) -> io::Result<()> {
@@ -219,15 +262,28 @@ async fn receive(
         };
         let mark = head + memmem::find(&buffer[head..whole], MARK.as_bytes()).unwrap();
         let (event, hook) = (number_at(mark + MARK.len()), number_at("POST /".len()));
-        let fails = memmem::find(&buffer[head..mark], RARE_TYPE.as_bytes()).is_some();
-        {
+        let is_rare = memmem::find(&buffer[head..mark], RARE_TYPE.as_bytes()).is_some();
+        let fails_once = {
             let tally = &mut *tally.borrow_mut();
-            tally.seen.insert((event, hook));
-            tally.latencies.push(tally.sent_at[event / events_per_request].elapsed());
-        }
+            let is_unlucky = manners.fails_every.is_some_and(|every| event.is_multiple_of(every));
+            let fails_once = is_unlucky && tally.failed.insert((event, hook));
+            if fails_once || !is_unlucky {
+                tally.last_first_attempt = Some(Instant::now());
+            }
+            if !fails_once {
+                tally.seen.insert((event, hook));
+                tally.latencies.push(tally.sent_at[event / events_per_request].elapsed());
+            }
+            tally.unanswered += 1;
+            fails_once
+        };
         buffer.drain(..whole);
-        let status = if fails { "500 Failed" } else { "200 OK" };
+        if !manners.delay.is_zero() {
+            sleep(manners.delay).await;
+        }
+        let status = if is_rare || fails_once { "500 Failed" } else { "200 OK" };
         stream.write_all(["HTTP/1.1 ", status, "\r\ncontent-length: 0\r\n\r\n"].concat().as_bytes()).await?;
+        tally.borrow_mut().unanswered -= 1;
     }
 }
 

@@ -1,13 +1,15 @@
 //! The benchmark. `docs/performance.md` explains it.
 //!
-//! `cargo bench` measures delivery against a relay that stores nothing. Name parts to run others, or fewer:
+//! `cargo bench` measures the production mix against a relay that stores nothing. Name parts to run others, or fewer:
 //! `cargo bench -- growth`, `cargo bench -- ten pull`. Through `scripts/with-postgres`, it runs on PostgreSQL.
 
 mod delivery;
 mod driver;
 mod growth;
+mod mix;
 mod neighbours;
 mod pacing;
+mod payloads;
 mod relay;
 #[allow(dead_code, unused_imports)]
 #[path = "../../tests/it/support/mod.rs"]
@@ -16,6 +18,11 @@ mod transparency;
 
 /// The group, the name and the measurement.
 const PARTS: &[(&str, &str, fn())] = &[
+    ("production", "mix", mix::headline),
+    ("production", "pages", mix::pages),
+    ("production", "more", mix::more_accounts),
+    ("production", "failing", mix::failing),
+    ("endurance", "steady", mix::steady_state),
     ("delivery", "one", delivery::one_hook),
     ("delivery", "ten", delivery::ten_hooks),
     ("delivery", "accounts", delivery::many_accounts),
@@ -35,13 +42,14 @@ const PARTS: &[(&str, &str, fn())] = &[
 fn main() {
     let mut wanted: Vec<String> = std::env::args().skip(1).filter(|word| word != "--bench").collect();
     if wanted.first().is_some_and(|word| word == "relay") {
-        return relay::serve(wanted.split_off(1));
+        let serving = relay::serve(wanted[1].parse().unwrap(), wanted.split_off(2));
+        return actix_web::rt::System::new().block_on(serving);
     }
     if cfg!(debug_assertions) {
         return println!("A debug build says nothing about speed; run `cargo bench`.");
     }
     if wanted.is_empty() {
-        wanted.push("delivery".into());
+        wanted.push("mix".into());
     }
     rlimit::increase_nofile_limit(1 << 16).unwrap();
     for word in wanted {
@@ -71,4 +79,12 @@ fn report(what: &str, figure: std::fmt::Arguments<'_>) {
 /// A rate, beside the one that it is judged by.
 fn report_share(what: &str, rate: f64, other: &str, other_rate: f64) {
     report(what, format_args!("{rate:>8.0}/s  {:>5.0} % of {other} ({other_rate:.0}/s)", 100.0 * rate / other_rate));
+}
+
+/// Without the write-ahead log, whose size is bounded.
+fn stored_bytes(installation: &support::Installation) -> f64 {
+    match installation.database_url() {
+        Some(_) => installation.number("pg_database_size(current_database())") as f64,
+        None => installation.data_dir().join("hooklog.db").metadata().unwrap().len() as f64,
+    }
 }

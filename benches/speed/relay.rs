@@ -19,9 +19,10 @@ pub struct Relay {
 }
 
 impl Relay {
-    pub fn start(destinations: &[String]) -> Self {
+    pub fn start(destinations: &[String], in_flight: usize) -> Self {
         let mut command = Command::new(std::env::current_exe().unwrap());
-        let mut process = command.arg("relay").args(destinations).stdout(Stdio::piped()).spawn().unwrap();
+        let mut process =
+            command.args(["relay", &in_flight.to_string()]).args(destinations).stdout(Stdio::piped()).spawn().unwrap();
         let address = BufReader::new(process.stdout.take().unwrap()).lines().next().unwrap().unwrap();
         Self { process, address }
     }
@@ -59,18 +60,17 @@ async fn forward(body: web::Bytes, outlet: web::Data<Outlet>) -> HttpResponse {
     HttpResponse::Created().body("{}")
 }
 
-#[actix_web::main]
-pub async fn serve(destinations: Vec<String>) {
+pub async fn serve(in_flight: usize, destinations: Vec<String>) {
     let server = HttpServer::new(move || {
         // Plain TCP: the limit must not pay for TLS roots that it never uses.
-        let tls = rustls::ClientConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into());
+        let tls = rustls::ClientConfig::builder_with_provider(rustls_openssl::default_provider().into());
         let tls = tls.with_safe_default_protocol_versions().unwrap();
         let tls = tls.with_root_certificates(rustls::RootCertStore::empty()).with_no_client_auth();
-        let connector = awc::Connector::new().rustls_0_23(tls.into());
+        let connector = awc::Connector::new().limit(0).rustls_0_23(tls.into());
         let outlet = Outlet {
             client: awc::Client::builder().connector(connector).disable_redirects().finish(),
             urls: destinations.iter().map(|url| url.parse().unwrap()).collect(),
-            in_flight: Semaphore::new(64).into(),
+            in_flight: Semaphore::new(in_flight).into(),
         };
         App::new().app_data(web::Data::new(outlet)).default_service(web::to(forward))
     });

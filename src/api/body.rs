@@ -19,6 +19,7 @@ use serde::de::DeserializeOwned;
 
 use super::{
     auth,
+    connection::Connection,
     payer::{hold_until_answered, payer},
 };
 use crate::{
@@ -33,8 +34,8 @@ use crate::{
 const ANONYMOUS_BYTES: usize = 8 << 10;
 /// How long a large body waits for room before it is refused.
 const PATIENCE: Duration = Duration::from_secs(5);
-/// About what it takes to check, hash and store a byte.
-const NANOS_PER_BYTE: u64 = 5;
+/// About what it takes to check, hash, compress and store a byte.
+const NANOS_PER_BYTE: u64 = 6;
 /// How many times its size a body takes when it is parsed into values. An event's `data` is only checked.
 const PARSED_GROWTH: usize = 8;
 
@@ -119,6 +120,7 @@ impl Body {
 
     pub async fn receive_ordinary(self) -> Result<Received> {
         if payer(&self.request).is_none() {
+            Connection::of(&self.request).inspect(|connection| connection.wait_for_stranger());
             return self.receive(SizeLimit { bytes: ANONYMOUS_BYTES, flag: "without a token" }).await;
         }
         let bytes = auth::app(&self.request)?.limits.body_bytes;

@@ -1,5 +1,7 @@
 //! The API reference at `/docs`, rendered from the OpenAPI document. It loads nothing and runs no script.
 
+use std::sync::LazyLock;
+
 use actix_web::{HttpResponse, http::header::ContentType};
 use indexmap::IndexMap;
 use maud::{DOCTYPE, Markup, PreEscaped, html};
@@ -13,7 +15,9 @@ const STYLE: &str = include_str!("docs.css");
 #[utoipa::path(get, path = "/docs", tag = "Server", security(()),
     responses((status = 200, body = String, content_type = "text/html")))]
 pub async fn reference() -> HttpResponse {
-    HttpResponse::Ok().content_type(ContentType::html()).body(page(&openapi::document()).into_string())
+    // Anybody may ask, so it is written once.
+    static PAGE: LazyLock<String> = LazyLock::new(|| page(&openapi::document()).into_string());
+    HttpResponse::Ok().content_type(ContentType::html()).body(PAGE.as_str())
 }
 
 fn members(value: &Value) -> impl Iterator<Item = (&String, &Value)> {

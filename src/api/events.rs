@@ -8,6 +8,7 @@ use super::{
     Answer, State,
     answer::json,
     body::{Body, SizeLimit},
+    payer,
     query::{EventFilters, Params},
 };
 use crate::{
@@ -141,13 +142,21 @@ pub async fn publish_batch(app: State, caller: Caller, request: HttpRequest, bod
     })
 }
 
+pub fn page_query(request: &HttpRequest, params: &Params) -> Result<pull::PullQuery> {
+    let query = params.pull()?;
+    if query.waits() {
+        payer::count_as_reader(request);
+    }
+    Ok(query)
+}
+
 /// Pull a page of events
 ///
 /// Needs the `read` scope. Oldest first; only `hasMore` says whether more follow.
 #[utoipa::path(get, path = "/v1/org/{org}/events", tag = "Events", params(EventFilters, PullQuery),
     responses((status = 200, body = described::EventPage)))]
-pub async fn list_events(app: State, access: Access<Read>, params: Params) -> Answer {
-    page_answer(pull::page(&app, access, None, params.pull()?).await?)
+pub async fn list_events(app: State, access: Access<Read>, request: HttpRequest, params: Params) -> Answer {
+    page_answer(pull::page(&app, access, None, page_query(&request, &params)?).await?)
 }
 
 /// Get an event

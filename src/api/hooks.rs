@@ -6,7 +6,7 @@ use super::{
     Answer, Id, State,
     answer::{Done, deleted, done, json, many, one},
     body::Body,
-    events::{described, page_answer},
+    events::{described, page_answer, page_query},
     query::{EventFilters, Params},
 };
 use crate::{
@@ -114,8 +114,14 @@ pub async fn list_destinations(access: Access<Manage>, params: Params) -> Answer
 /// Needs the `read` scope. The live events that the hook matches and that were neither delivered nor acknowledged.
 #[utoipa::path(get, path = "/v1/org/{org}/eventHooks/{id}/undelivered", tag = "Falling back to pull",
     params(EventFilters, PullQuery), responses((status = 200, body = described::EventPage)))]
-pub async fn list_undelivered(app: State, access: Access<Read>, id: Id, params: Params) -> Answer {
-    page_answer(pull::page(&app, access, Some(hook_id(&id.0)?), params.pull()?).await?)
+pub async fn list_undelivered(
+    app: State,
+    access: Access<Read>,
+    id: Id,
+    request: HttpRequest,
+    params: Params,
+) -> Answer {
+    page_answer(pull::page(&app, access, Some(hook_id(&id.0)?), page_query(&request, &params)?).await?)
 }
 
 /// Acknowledge events

@@ -3,6 +3,7 @@
 mod answer;
 pub mod auth;
 pub mod body;
+pub mod connection;
 mod console_links;
 mod deliveries;
 mod docs;

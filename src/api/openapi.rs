@@ -1,5 +1,7 @@
 //! The OpenAPI document: what the handlers describe, plus what all of them share.
 
+use std::sync::LazyLock;
+
 use actix_web::{HttpResponse, http::header::ContentType};
 use serde_json::{Value, json};
 use utoipa::{
@@ -63,5 +65,6 @@ fn complete(path: &str, operation: &mut Value) {
 /// This description
 #[utoipa::path(get, path = "/openapi.json", tag = "Server", security(()), responses((status = 200, body = Object)))]
 pub async fn description() -> HttpResponse {
-    HttpResponse::Ok().content_type(ContentType::json()).body(format!("{:#}\n", document()))
+    static TEXT: LazyLock<String> = LazyLock::new(|| format!("{:#}\n", document()));
+    HttpResponse::Ok().content_type(ContentType::json()).body(TEXT.as_str())
 }

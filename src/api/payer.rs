@@ -1,13 +1,16 @@
-//! Whose budget a request's body and its answer count against.
+//! Whose budget a request's connection, body and answer count against.
 
 use actix_web::{
     HttpMessage, HttpRequest,
     body::{BodySize, BoxBody, MessageBody},
     dev::ServiceResponse,
-    http::header::TRANSFER_ENCODING,
+    http::{ConnectionType, Method, header::TRANSFER_ENCODING},
 };
 
-use super::body::declared_length;
+use super::{
+    body::declared_length,
+    connection::{BUFFER_BYTES, CONNECTION_BYTES, Connection},
+};
 use crate::{
     budget::{Budget, Held, LARGE_BYTES, Resource},
     model::error::{Code, Result},
@@ -16,34 +19,58 @@ use crate::{
 
 /// How many times its length a query of many short values takes, once it is parsed.
 const QUERY_GROWTH: usize = 24;
-/// The HTTP server reads this much of a body ahead, and keeps it twice.
-const READ_AHEAD_BYTES: usize = 128 << 10;
-/// A connection takes as much when it is idle.
-const FREE_BYTES: usize = 16 << 10;
+
+/// Who was let in. `None` is the operator, whose connections and open requests are not counted.
+struct Owner(Option<Budget>);
+struct OpenRequest {
+    _held: Held,
+}
 
 /// Makes the caller's account pay for the request, or refuses it if the account is asking for too much.
 pub async fn charge(request: &HttpRequest, app: &App, caller: &Caller) -> Result<()> {
-    let Some(budget) = app.budget_of(caller).await? else {
-        charge_to(request, app.budgets.of_operator());
-        return Ok(());
-    };
-    app.check_rate(&budget)?;
-    let weight = QUERY_GROWTH * request.query_string().len() + 2 * body_length(request).min(READ_AHEAD_BYTES);
-    if weight > FREE_BYTES {
-        let refusal =
-            || Code::TooManyRequests.because("this account has too many large requests open; send fewer at once");
-        hold_until_answered(request, budget.try_hold(Resource::Calls, weight).ok_or_else(refusal)?);
+    let owner = app.budget_of(caller).await?;
+    request.extensions_mut().insert(Owner(owner.clone()));
+    let buffers = owner.as_ref().map(|budget| admit(request, app, budget)).transpose()?.flatten();
+    if let Some(connection) = Connection::of(request) {
+        connection.vouch_for(body_length(request).unwrap_or(usize::MAX), buffers);
     }
-    charge_to(request, budget);
+    charge_to(request, owner.unwrap_or_else(|| app.budgets.of_operator()));
     Ok(())
+}
+
+/// Returns what the account holds for the request's buffers, which a stream keeps beyond the head of its answer.
+fn admit(request: &HttpRequest, app: &App, budget: &Budget) -> Result<Option<Held>> {
+    app.check_rate(budget)?;
+    let refusal = || Code::TooManyRequests.because("this account has too many requests open; send fewer at once");
+    let open = OpenRequest { _held: budget.try_hold(Resource::OpenRequests, 1).ok_or_else(refusal)? };
+    request.extensions_mut().insert(open);
+
+    // A handler that reads a body counts it as it comes, and that of a GET is never read.
+    let unknown_length = if request.method() == Method::GET { BUFFER_BYTES } else { LARGE_BYTES };
+    let read = Connection::of(request).map_or(0, Connection::read_since_answer);
+    // The HTTP server reads ahead, and keeps that part twice.
+    let buffers = 2 * body_length(request).unwrap_or(unknown_length).max(read).min(BUFFER_BYTES);
+    let query = QUERY_GROWTH * request.query_string().len();
+    if buffers + query <= CONNECTION_BYTES {
+        return Ok(None);
+    }
+    let refusal = || Code::TooManyRequests.because("this account has too many large requests open; send fewer at once");
+    hold_until_answered(request, budget.try_hold(Resource::Calls, query).ok_or_else(refusal)?);
+    Ok(Some(budget.hold(Resource::Calls, buffers)))
+}
+
+/// A long-poll counts among its account's readers instead.
+pub fn count_as_reader(request: &HttpRequest) {
+    request.extensions_mut().remove::<OpenRequest>();
 }
 
 pub fn charge_to(request: &HttpRequest, budget: Budget) {
     request.extensions_mut().insert(budget);
 }
 
-fn body_length(request: &HttpRequest) -> usize {
-    declared_length(request).unwrap_or(if request.headers().contains_key(TRANSFER_ENCODING) { LARGE_BYTES } else { 0 })
+/// `None` for a body that comes in chunks.
+fn body_length(request: &HttpRequest) -> Option<usize> {
+    (!request.headers().contains_key(TRANSFER_ENCODING)).then(|| declared_length(request).unwrap_or(0))
 }
 
 pub fn hold_until_answered(request: &HttpRequest, held: Held) {
@@ -55,8 +82,24 @@ pub fn payer(request: &HttpRequest) -> Option<Budget> {
     request.extensions().get().cloned()
 }
 
+/// An account that has no room for the connection gets `Connection: close`, which costs its client no request.
+fn keep_connection(response: &mut ServiceResponse) {
+    let Some(connection) = Connection::of(response.request()) else { return };
+    let owner = response.request().extensions_mut().remove::<Owner>();
+    let Some(Owner(Some(budget))) = owner else { return connection.answered(owner.is_none(), None) };
+    let held = budget.try_hold(Resource::Connections, connection.bytes());
+    let must_close = held.is_none();
+    connection.answered(false, held);
+    if must_close {
+        response.response_mut().head_mut().set_connection_type(ConnectionType::Close);
+    }
+}
+
 /// A large answer counts until the last of it has gone out.
-pub fn count_answer(response: ServiceResponse) -> ServiceResponse {
+pub fn count_answer(mut response: ServiceResponse) -> ServiceResponse {
+    if response.response().body().size() != BodySize::Stream {
+        keep_connection(&mut response);
+    }
     let is_large = matches!(response.response().body().size(), BodySize::Sized(size) if size >= LARGE_BYTES as u64);
     let Some(budget) = is_large.then(|| payer(response.request())).flatten() else { return response };
     response.map_body(|_, body| match body.try_into_bytes() {

@@ -7,6 +7,7 @@
 
 mod held;
 mod meter;
+mod strangers;
 mod turns;
 
 use std::{
@@ -22,12 +23,13 @@ use parking_lot::{Mutex, RwLock};
 use strum::{EnumCount, VariantArray};
 use tokio::{
     runtime::Handle,
-    sync::{Notify, OwnedSemaphorePermit, Semaphore},
+    sync::{Notify, OwnedSemaphorePermit, Semaphore, SemaphorePermit},
 };
 
 use self::{held::Counted, meter::Meter};
 pub use self::{
     held::Held,
+    strangers::{Stranger, Strangers},
     turns::{Turn, too_many_uploads},
 };
 use crate::{
@@ -41,8 +43,11 @@ pub const REQUEST_BYTES: usize = 16 << 10;
 pub const LARGE_BYTES: usize = 32 << 10;
 
 const LOOKUPS_AT_ONCE: usize = 16;
+const ADMISSIONS_AT_ONCE: usize = 32;
 /// Whose work is not any one account's: the admin's, and that of keys without an org.
 const OPERATOR: LogKey = LogKey(0);
+/// All clients without a valid token, together.
+const STRANGERS: LogKey = LogKey(-1);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, EnumCount, VariantArray, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
@@ -59,6 +64,12 @@ pub enum Resource {
     Uploads,
     /// What API requests hold before they have had a turn: long queries, and the buffers that their bodies fill.
     Calls,
+    /// API requests that are being worked on, apart from streams and long-polls.
+    OpenRequests,
+    /// Connections that are kept for their client's next request.
+    Connections,
+    /// Connections of clients without a token, and requests whose token has not been seen yet.
+    Strangers,
     /// Streams, long-polls and test pings. One with a long query counts as several.
     Readers,
     /// Nothing is held of it: whoever asks for it waits only for a turn.
@@ -79,8 +90,9 @@ impl BudgetLimits {
     fn capacity(&self, resource: Resource) -> usize {
         match resource {
             Resource::Requests => self.requests_in_flight * REQUEST_BYTES,
-            Resource::Events | Resource::Hooks | Resource::Uploads => 48 << 20,
-            Resource::Answers | Resource::Calls => 32 << 20,
+            Resource::Events | Resource::Uploads | Resource::Connections => 48 << 20,
+            Resource::Hooks | Resource::Answers | Resource::Calls | Resource::Strangers => 32 << 20,
+            Resource::OpenRequests => 3000,
             Resource::Readers => self.readers.saturating_mul(10).max(10_000),
             Resource::Time => 1,
         }
@@ -107,6 +119,7 @@ struct Node {
 }
 
 pub struct Budgets {
+    pub strangers: Arc<Strangers>,
     node: Arc<Node>,
     accounts: RwLock<HashMap<LogKey, Budget>>,
 }
@@ -129,7 +142,9 @@ impl Budgets {
             last_active: AtomicI64::new(OPERATOR.0),
             contended_until: AtomicU64::new(0),
         };
-        Self { node: Arc::new(node), accounts: RwLock::default() }
+        let node = Arc::new(node);
+        let strangers = Arc::new(Strangers::new(Budget::new(STRANGERS, node.clone())));
+        Self { strangers, node, accounts: RwLock::default() }
     }
 
     /// A top-level org shares its budget with its sub-orgs.
@@ -165,6 +180,7 @@ struct Account {
     shares: [Share; Resource::COUNT],
     turns: Arc<Semaphore>,
     lookups: Arc<Semaphore>,
+    admissions: Semaphore,
     time: Meter,
     api_requests: Meter,
     large_events: Mutex<HashMap<EventId, Weak<Counted>>>,
@@ -181,6 +197,7 @@ impl Budget {
             shares: std::array::from_fn(share),
             turns: Arc::new(Semaphore::new(node.turns_at_once)),
             lookups: Arc::new(Semaphore::new(LOOKUPS_AT_ONCE)),
+            admissions: Semaphore::new(ADMISSIONS_AT_ONCE),
             time: Meter::default(),
             api_requests: Meter::default(),
             large_events: Mutex::default(),
@@ -218,6 +235,11 @@ impl Budget {
     /// A name lookup keeps a thread until the resolver gives up, however soon the request does.
     pub async fn lookup_permit(&self) -> Option<OwnedSemaphorePermit> {
         self.0.lookups.clone().acquire_owned().await.ok()
+    }
+
+    /// For a hook that is claimed, loaded or released together with other accounts' hooks.
+    pub async fn admission_permit(&self) -> Option<SemaphorePermit<'_>> {
+        self.0.admissions.acquire().await.ok()
     }
 
     /// Counts an API request against a limit for each second, of which a second's worth may come at once.

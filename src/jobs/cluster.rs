@@ -16,7 +16,7 @@ use crate::{
     },
     ops::App,
     push::Membership,
-    store::{Change, Listener, Notification},
+    store::{Change, Listener, Nodes, Notification},
     trouble,
 };
 
@@ -69,12 +69,19 @@ impl Cluster {
 
 fn beat(app: &App, node: NodeKey, announce: bool) -> Result<()> {
     let (asked_at, leaving) = (Instant::now(), app.shutdown.is_cancelled());
-    let members = app.store.transact(|db| {
+    let Nodes { members, any_is_older } = app.store.transact(|db| {
         if announce {
             db.announce_nodes()?;
         }
         db.heartbeat(node, Membership::LEASE, leaving)
     })?;
+    if app.store.set_has_older_nodes(any_is_older) {
+        if any_is_older {
+            tracing::info!("a node of an earlier release is running; events are stored uncompressed until it has gone");
+        } else {
+            tracing::info!("every node runs this release; events are stored compressed");
+        }
+    }
     let count = members.len();
     let renewal = app.membership.renewed(asked_at, members);
     if renewal.had_lapsed {

@@ -24,7 +24,7 @@ pub async fn keep_purging(app: Arc<App>, schedule: Schedule) {
     loop {
         schedule.wait_for_turn_after(last_run).await;
         last_run = now();
-        if let Err(error) = (Purge { app: &app, step_size: 512 }).run().await {
+        if let Err(error) = Purge::new(&app).run().await {
             trouble::report("purge", &error);
         }
     }
@@ -33,9 +33,23 @@ pub async fn keep_purging(app: Arc<App>, schedule: Schedule) {
 struct Purge<'a> {
     app: &'a App,
     step_size: usize,
+    /// The node's counts when this run began.
+    stored_before: u64,
+    purged_before: u64,
 }
 
-impl Purge<'_> {
+impl<'a> Purge<'a> {
+    fn new(app: &'a App) -> Self {
+        Self { app, step_size: 512, stored_before: app.metrics.stored.get(), purged_before: app.metrics.purged.get() }
+    }
+
+    /// Whether it removes events faster than they arrive, on all nodes together.
+    fn is_keeping_up(&self) -> bool {
+        let metrics = &self.app.metrics;
+        let stored = (metrics.stored.get() - self.stored_before) * self.app.membership.size() as u64;
+        metrics.purged.get() - self.purged_before >= stored + stored / 8
+    }
+
     async fn run(&mut self) -> Result<()> {
         let cutoff = now();
         while !self.app.shutdown.is_cancelled() {
@@ -79,8 +93,8 @@ impl Purge<'_> {
         let (result, started) = step.await?;
         let took = started.elapsed();
         self.step_size = if took > STEP_TIME { size * 2 / 3 } else { size * 3 / 2 }.clamp(STEP_SIZES.0, STEP_SIZES.1);
-        // Publishers keep three quarters of the writer's time.
-        rest(took * 3).await;
+        // Publishers keep three quarters of the writer's time, or a third where the disk would fill otherwise.
+        rest(if self.is_keeping_up() { took * 3 } else { took / 2 }).await;
         Ok(result)
     }
 }

@@ -14,7 +14,7 @@ use super::Signals;
 use crate::{
     metrics::Metrics,
     model::error::{Code, Error, Result},
-    store::{Appended, Db, Entry, Placement, Store},
+    store::{Appended, Db, Entry, Placement, Plans, Store},
 };
 
 const QUEUE_BYTES: usize = 64 << 20;
@@ -132,7 +132,7 @@ impl Committer {
     fn commit(&self, batch: Vec<Request>) {
         let started = Instant::now();
         let entries: Vec<&[Entry]> = batch.iter().map(|request| request.entries.as_slice()).collect();
-        let appended = self.store.transact(|db| db.append(&entries, self.retention));
+        let appended = self.store.transact_with(Plans::Generic, |db| db.append(&entries, self.retention));
         *self.failed_at.lock() = appended.is_err().then(Instant::now);
         match appended {
             Ok(appended) => {

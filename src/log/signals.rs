@@ -16,6 +16,9 @@ use crate::model::{
 
 /// Over all logs. Whoever is further behind reads from the database.
 const TAIL_BYTES: usize = 3 << 20;
+/// With many logs, an event often has to outlast the loading of its hook.
+const TAIL_BYTES_PER_LOG: usize = 4 << 10;
+const MOST_TAIL_BYTES: usize = 6 << 20;
 const EVENT_OVERHEAD: usize = 128;
 
 /// A log that somebody on this node is subscribed to.
@@ -49,7 +52,8 @@ struct State {
 
 impl State {
     fn trim(&mut self) {
-        while self.kept_bytes > TAIL_BYTES
+        let most = MOST_TAIL_BYTES.min(TAIL_BYTES + self.channels.len() * TAIL_BYTES_PER_LOG);
+        while self.kept_bytes > most
             && let Some((log, id, bytes)) = self.kept.pop_front()
         {
             self.kept_bytes -= bytes;

@@ -157,7 +157,7 @@ impl Event {
     }
 
     pub fn entity_json(&self) -> Option<&str> {
-        between(&self.body[..self.data_start()], ENTITY, DATA)
+        between(&self.body[..data_start(&self.body)], ENTITY, DATA)
     }
 
     pub fn entity_text(&self) -> Option<String> {
@@ -165,13 +165,13 @@ impl Event {
     }
 
     pub fn data(&self) -> Bytes {
-        let start = self.data_start();
+        let start = data_start(&self.body);
         self.body.slice(start..self.body.len().saturating_sub(1).max(start))
     }
+}
 
-    fn data_start(&self) -> usize {
-        find(&self.body, DATA).map_or(self.body.len(), |at| at + DATA.len())
-    }
+pub fn data_start(body: &[u8]) -> usize {
+    find(body, DATA).map_or(body.len(), |at| at + DATA.len())
 }
 
 /// What is looked for lies within the first few members, where setting up a real search would cost more than this.

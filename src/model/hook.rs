@@ -132,6 +132,18 @@ pub struct Hook {
     pub state: HookState,
 }
 
+/// A hook with all else that the database has to say before it is worked on.
+#[derive(Clone)]
+pub struct StoredHook {
+    pub hook: Hook,
+    /// Its org is suspended.
+    pub is_suspended: bool,
+    /// No delivery row lies beyond this id.
+    pub last_row: EventId,
+    /// It has retries, resends or replays.
+    pub has_work_in_rows: bool,
+}
+
 impl Hook {
     pub fn feed(&self) -> Feed {
         Feed::of(self.log, self.org, self.settings.include_suborgs)

@@ -58,6 +58,12 @@ impl<S> Access<S> {
     pub fn org(&self) -> &Org {
         &self.account.org
     }
+
+    /// For a request that stays open, so that it does not keep the org's domains and opt-ins in memory.
+    pub fn without_lists(self) -> Self {
+        let org = Org { domains: Vec::new(), ..self.org().clone() };
+        Self { account: Arc::new(Account { org, opt_ins: Default::default() }), ..self }
+    }
 }
 
 impl<S: Needs> Access<S> {

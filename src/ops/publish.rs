@@ -24,6 +24,9 @@ use crate::{
     store::{Db, Entry, Idempotency, Intent, Placement},
 };
 
+/// After checking and compressing this much, a batch lets the other requests of its thread go on.
+const BYTES_IN_A_ROW: usize = 256 << 10;
+
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 pub struct NewEvent<'a> {
@@ -131,6 +134,7 @@ async fn prepare(
 ) -> Result<Vec<Entry>> {
     let types = app.catalog.types().await?;
     let mut entries = Vec::with_capacity(events.len());
+    let mut bytes_in_a_row = 0;
     for (index, event) in events.iter().enumerate() {
         let org_id = event.org.as_deref().ok_or_else(|| place(index, Error::missing("org")))?;
         let account = caller.reach(app, org_id).await.map_err(|error| match error.code {
@@ -138,6 +142,11 @@ async fn prepare(
             _ => error,
         })?;
         entries.push(entry(app, &types, &account, event).map_err(|error| place(index, error))?);
+        bytes_in_a_row += event.data.get().len();
+        if bytes_in_a_row > BYTES_IN_A_ROW {
+            bytes_in_a_row = 0;
+            tokio::task::yield_now().await;
+        }
     }
     Ok(entries)
 }
@@ -162,7 +171,7 @@ fn entry(app: &App, types: &Types, account: &Account, event: &NewEvent<'_>) -> R
         Err(refusal) if idempotency.is_some() => Intent::Refuse(Box::new(refusal)),
         Err(refusal) => return Err(refusal),
     };
-    Ok(Entry { draft, idempotency, intent })
+    Ok(Entry::new(draft, idempotency, intent))
 }
 
 fn intent(types: &Types, account: &Account, draft: &Draft) -> Result<Intent> {

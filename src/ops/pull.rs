@@ -45,6 +45,13 @@ pub struct PullQuery {
 }
 
 impl PullQuery {
+    /// Whether it is a long-poll for something that may yet come.
+    pub fn waits(&self) -> bool {
+        let none_will_come =
+            (self.descending && self.after.is_some()) || self.until.is_some_and(|until| until <= now());
+        !self.wait.is_zero() && !none_will_come
+    }
+
     fn memory(&self) -> usize {
         let texts: usize = self.source.iter().chain(&self.entity).map(String::len).sum();
         texts + self.types.iter().map(Pattern::memory).sum::<usize>()
@@ -133,12 +140,10 @@ pub async fn event(access: &Access<Read>, id: &str) -> Result<Event> {
 }
 
 pub async fn page(app: &Arc<App>, access: Access<Read>, hook: Option<PublicId>, query: PullQuery) -> Result<Pulled> {
-    let (deadline, waits) = (Instant::now() + query.wait, !query.wait.is_zero());
+    let deadline = Instant::now() + query.wait;
     let size = PageSize { events: query.limit, bytes: PAGE_BYTES };
     let reading = Reading::new(&access, hook, query, size);
-    let none_will_come = (reading.query.descending && reading.query.after.is_some())
-        || reading.query.until.is_some_and(|until| until <= now());
-    if !waits || none_will_come {
+    if !reading.query.waits() {
         return reading.run(&access).await;
     }
     let reports_missed = reading.query.after.is_some_and(|after| after > 0);
@@ -190,7 +195,7 @@ impl Follower {
             subscription: app.signals.subscribe(reading.feed),
             caught_up_to: None,
             access_changes,
-            access,
+            access: access.without_lists(),
             reading,
             app,
         })

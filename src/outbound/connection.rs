@@ -19,7 +19,7 @@ use tokio::{
 
 use super::{Response, response::ResponseParser};
 
-const READ_BYTES: usize = 4096;
+const READ_BYTES: usize = 1024;
 /// For the pages of a log and the like, once an answer has turned out to be long.
 const BULK_READ_BYTES: usize = 64 << 10;
 
@@ -113,9 +113,10 @@ fn absorb(parser: &mut ResponseParser, read: io::Result<usize>, buffer: &mut Vec
     match read {
         Ok(1..) => {
             let parsed = parser.feed(buffer).map_err(Fault::Invalid);
+            let was_full = buffer.len() == buffer.capacity();
             buffer.clear();
-            if parser.body_len() > BULK_READ_BYTES {
-                buffer.reserve(BULK_READ_BYTES);
+            if was_full {
+                buffer.reserve(BULK_READ_BYTES.min(4 * buffer.capacity()));
             }
             parsed
         }

@@ -9,6 +9,7 @@ mod response;
 mod retry_after;
 mod tls;
 mod tls_errors;
+mod tls_signatures;
 
 use std::{
     path::PathBuf,

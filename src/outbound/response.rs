@@ -96,10 +96,6 @@ impl ResponseParser {
         (!matches!(self.expecting, Expecting::StatusLine | Expecting::Header)).then_some(self.response.status)
     }
 
-    pub fn body_len(&self) -> usize {
-        self.response.body.len()
-    }
-
     pub fn leaves_connection_in_step(&self) -> bool {
         let says = |word| self.response.items("connection").any(|item| item.eq_ignore_ascii_case(word));
         self.response.complete && !self.in_doubt && !says("close") && (self.is_http_11 || says("keep-alive"))

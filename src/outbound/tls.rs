@@ -30,7 +30,9 @@ impl Configs {
             }
             None => Vec::new(),
         };
-        let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
+        let mut provider = rustls_openssl::default_provider();
+        provider.signature_verification_algorithms = *super::tls_signatures::ACCEPTED;
+        let provider = Arc::new(provider);
         let webpki = WebPkiServerVerifier::builder_with_provider(roots.into(), provider.clone()).build()?;
         let config = |verify| {
             let verifier = Arc::new(Verifier { webpki: webpki.clone(), own: own.clone(), verify });

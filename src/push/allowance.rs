@@ -40,11 +40,11 @@ pub struct Permit {
 }
 
 impl Allowance {
-    pub fn new(budget: Budget, turn: Turn) -> Self {
+    pub fn new(budget: Budget, turn: Option<Turn>) -> Self {
         Self {
             unreported: budget.hold(Resource::Requests, 0),
             budget,
-            turn: Some(turn),
+            turn,
             wanted: None,
             queued: None,
             next_request: None,

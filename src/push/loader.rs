@@ -4,7 +4,7 @@ use std::{ops::ControlFlow, sync::Arc};
 
 use super::{
     Context,
-    machine::{Loaded, Query, StoredHook},
+    machine::{Loaded, Query},
 };
 use crate::{
     budget::{Budget, LARGE_BYTES, Resource},
@@ -12,9 +12,8 @@ use crate::{
     log::Subscription,
     model::{
         error::Result,
-        hook::Hook,
+        hook::{Hook, StoredHook},
         ids::{EventId, HookKey},
-        org::OrgStatus,
         page::{Life, Page, PageSize, Span},
     },
     store::Db,
@@ -29,15 +28,10 @@ const SMALL_FILTER_BYTES: usize = 2 << 10;
 
 /// `None` if the hook is gone, or if this node has lost it since `term`.
 pub async fn load_hook(context: &Context, key: HookKey, term: u64) -> Result<Option<StoredHook>> {
-    if context.membership.term() != term || !context.membership.is_assigned(key) {
+    if !context.membership.still_has(key, term) {
         return Ok(None);
     }
-    let read = context.store.read(move |db| {
-        let Some(hook) = db.hook(key)? else { return Ok(None) };
-        let is_suspended = db.org(hook.org)?.is_none_or(|org| org.is(OrgStatus::Suspended));
-        Ok(Some(StoredHook { hook, is_suspended, last_row: db.last_delivery(key)? }))
-    });
-    read.await
+    Ok(context.store.read(move |db| db.stored_hooks(&[key], i32::MAX)).await?.remove(&key))
 }
 
 pub struct Loader<'a> {

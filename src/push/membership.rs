@@ -59,6 +59,11 @@ impl Membership {
         self.node.is_none() || (view.term == term && view.valid_until.is_some_and(|until| Instant::now() < until))
     }
 
+    /// Whether a hook that was claimed in `term` should stay on this node.
+    pub fn still_has(&self, hook: HookKey, term: u64) -> bool {
+        self.term() == term && self.is_assigned(hook)
+    }
+
     /// Rendezvous hashing: when a node comes or goes, only its own share moves.
     pub fn is_assigned(&self, hook: HookKey) -> bool {
         self.node.is_none()

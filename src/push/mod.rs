@@ -3,6 +3,7 @@
 //! Each enabled webhook has a small task (`supervisor`) that sleeps until the hook has work, and then runs a `worker`.
 //! The worker decides nothing: it drives the hook's `machine`, through the `loader`, the `sender` and the `recorder`.
 
+mod admissions;
 mod allowance;
 mod loader;
 mod machine;
@@ -21,6 +22,7 @@ use std::{sync::Arc, time::Duration};
 use tokio_util::sync::CancellationToken;
 
 pub use self::{
+    admissions::Admissions,
     membership::Membership,
     recorder::{Recorder, RecorderTask},
     roster::Roster,
@@ -38,6 +40,7 @@ pub struct Context {
     pub metrics: Arc<Metrics>,
     pub roster: Arc<Roster>,
     pub membership: Arc<Membership>,
+    pub admissions: Admissions,
     pub recorder: Recorder,
     pub budgets: Arc<Budgets>,
     pub fail_after: Duration,

@@ -19,7 +19,7 @@ use crate::{
         ids::NodeKey,
         report::{Receipt, Recording, Report},
     },
-    store::{Db, Store},
+    store::{Db, EncodedReport, Store},
     trouble,
 };
 
@@ -166,7 +166,8 @@ impl RecorderTask {
         if reports.is_empty() {
             return None;
         }
-        let recorded = self.transact(|db| db.record(reports, self.node, &self.defaults));
+        let encoded: Result<Vec<_>> = reports.iter().map(|report| EncodedReport::of(report)).collect();
+        let recorded = encoded.and_then(|reports| self.transact(|db| db.record(&reports, self.node, &self.defaults)));
         let (recordings, caused) = recorded.inspect_err(|error| trouble::report("record deliveries", error)).ok()?;
         self.signals.announce(caused.events);
         Some(recordings)

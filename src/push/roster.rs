@@ -71,11 +71,15 @@ impl Roster {
                 self.handles.lock().values().filter(concerned).for_each(|handle| handle.poke());
             }
             Change::Everything => {
-                self.handles.lock().values().for_each(|handle| handle.poke());
+                self.poke_all();
                 self.reload.notify_one();
             }
             Change::Org(_) | Change::Keys | Change::EventTypes => {}
         }
+    }
+
+    pub(super) fn poke_all(&self) {
+        self.handles.lock().values().for_each(|handle| handle.poke());
     }
 
     /// The set of nodes has changed: hand over what is no longer this node's share, and look for what now is.

@@ -64,6 +64,8 @@ async fn host(context: Arc<Context>, mut inbox: UnboundedReceiver<Assignment>) {
             () = context.shutdown.cancelled() => break,
         }
     }
+    // The hooks do not watch the token themselves, which would cost each of their waits a lock.
+    context.roster.poke_all();
     while tasks.join_next().await.is_some() {}
 }
 

@@ -6,20 +6,23 @@ use futures_util::FutureExt;
 
 use super::{
     Context,
+    admissions::Admission,
+    loader::load_hook,
     machine::{Pace, STORE_RETRY_DELAY},
     roster::Handle,
-    worker::Worker,
+    worker::{Worker, large_settings},
 };
 use crate::{
-    budget::{Budget, Resource},
+    budget::{Budget, Resource, Turn},
     clock::now,
     log::Subscription,
     model::{
         error::{Error, Result},
-        ids::{EventId, HookKey, LogKey, NodeKey, OrgKey},
+        hook::StoredHook,
+        ids::{EventId, HookKey, LogKey, OrgKey},
         time::Timestamp,
     },
-    store::{Db, RosterEntry},
+    store::RosterEntry,
     trouble,
 };
 
@@ -63,9 +66,13 @@ impl IdleHook {
 
 pub async fn supervise(context: Arc<Context>, key: HookKey, handle: Arc<Handle>, mut idle: Option<IdleHook>) {
     let mut pace = Pace::default();
-    while !context.shutdown.is_cancelled() {
+    loop {
         if handle.take_change() {
             idle = None;
+        }
+        // After the change is taken, so that the one which announces a shutdown is not lost.
+        if context.shutdown.is_cancelled() {
+            return;
         }
         let unassigned = || !context.membership.is_assigned(key);
         let step = match &mut idle {
@@ -79,7 +86,6 @@ pub async fn supervise(context: Arc<Context>, key: HookKey, handle: Arc<Handle>,
                 tokio::select! {
                     () = waiting.until_work() => {}
                     () = handle.wake.notified() => continue,
-                    () = context.shutdown.cancelled() => return,
                 }
                 // The subscription is kept meanwhile, and with it the log's newest events.
                 let budget = context.budgets.of(waiting.owner.1);
@@ -116,25 +122,38 @@ async fn work(
     pace: &mut Pace,
 ) -> Result<Option<IdleHook>> {
     let term = context.membership.term();
-    let Some(node) = context.membership.node else {
-        return Worker::run(context, key, handle, budget, pace, term).await;
+    let admission = {
+        // So that the many hooks of one account keep no other's waiting.
+        let Some(_permit) = context.shutdown.run_until_cancelled(budget.admission_permit()).await else {
+            return Ok(None);
+        };
+        context.admissions.admit(key).await
     };
-    // In turn, so that the claims of one account's many hooks keep no other's waiting.
-    let write = async |work: fn(&mut Db, HookKey, NodeKey) -> Result<bool>| {
-        let _turn = budget.turn(Resource::Time).await;
-        context.store.write(move |db| work(db, key, node)).await
-    };
-    let idle = match write(Db::claim).await {
-        Ok(true) => Worker::run(context, key, handle, budget.clone(), pace, term).await,
-        Ok(false) => {
+    let idle = match admission {
+        Ok(Admission::Granted(stored)) => {
+            let loaded = match stored {
+                Some(small) => Ok(Some((*small, None))),
+                None => Box::pin(context.shutdown.run_until_cancelled(load_large(context, key, &budget, term)))
+                    .await
+                    .unwrap_or(Ok(None)),
+            };
+            match loaded {
+                Ok(Some((stored, turn))) if stored.hook.pushes() && context.membership.still_has(key, term) => {
+                    Worker::run(context, stored, turn, handle, pace, term).await
+                }
+                other => other.map(|_| None),
+            }
+        }
+        Ok(Admission::Taken) => {
             tokio::time::sleep(CLAIM_INTERVAL).await;
             return Ok(None);
         }
-        // The claim may have committed all the same.
         Err(error) => Err(error),
     };
     // Nobody else can take the hook while this node lives, so the release must get through.
-    while let Err(error) = write(|db, key, node| db.release(key, node).map(|()| true)).await {
+    while context.membership.node.is_some()
+        && let Err(error) = release(context, key, &budget).await
+    {
         if context.shutdown.is_cancelled() {
             return Err(error);
         }
@@ -142,4 +161,27 @@ async fn work(
         tokio::time::sleep(STORE_RETRY_DELAY).await;
     }
     idle
+}
+
+async fn release(context: &Context, key: HookKey, budget: &Budget) -> Result<()> {
+    let _permit = budget.admission_permit().await;
+    context.admissions.release(key).await
+}
+
+/// Loads a hook once its account has room for it. `None` if it is no longer on this node.
+async fn load_large(
+    context: &Context,
+    key: HookKey,
+    budget: &Budget,
+    term: u64,
+) -> Result<Option<(StoredHook, Option<Turn>)>> {
+    let mut resource = Resource::Time;
+    loop {
+        let turn = budget.turn(resource).await;
+        let Some(stored) = load_hook(context, key, term).await? else { return Ok(None) };
+        if large_settings(&stored.hook) == 0 || resource == Resource::Hooks || budget.may_proceed(Resource::Hooks) {
+            return Ok(Some((stored, Some(turn))));
+        }
+        resource = Resource::Hooks;
+    }
 }

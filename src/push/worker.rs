@@ -7,13 +7,12 @@ use tokio::{
     task::{JoinError, JoinSet},
     time::{Instant, Sleep, sleep_until},
 };
-use tokio_util::sync::WaitForCancellationFutureOwned;
 
 use super::{
     Context,
     allowance::{Allowance, Permit},
-    loader::{Loader, load_hook},
-    machine::{Action, Ended, Job, Loaded, Machine, Note, Now, Pace, Query, StoredHook, Wait},
+    loader::Loader,
+    machine::{Action, Ended, Job, Loaded, Machine, Note, Now, Pace, Query, Wait},
     roster::Handle,
     sender::{Exchange, Sender},
     supervisor::IdleHook,
@@ -25,8 +24,8 @@ use crate::{
     model::{
         delivery::{DeliveryStatus, ReplayStep},
         error::Result,
-        hook::Hook,
-        ids::{DeliveryId, HookKey},
+        hook::{Hook, StoredHook},
+        ids::DeliveryId,
         outcome::Outcome,
         report::{Receipt, Recording},
     },
@@ -56,22 +55,19 @@ pub struct Worker<'a> {
     receipt: Option<oneshot::Receiver<Receipt>>,
     last_active: Instant,
     timer: Pin<Box<Sleep>>,
-    /// `None` once it has come.
-    shutdown: Option<Pin<Box<WaitForCancellationFutureOwned>>>,
 }
 
 impl<'a> Worker<'a> {
     /// Runs until the hook is idle, and says what it then waits for; or `None` if it stopped for another reason.
     pub async fn run(
         context: &'a Context,
-        key: HookKey,
+        stored: StoredHook,
+        turn: Option<Turn>,
         handle: &'a Handle,
-        budget: Budget,
         pace: &mut Pace,
         term: u64,
     ) -> Result<Option<IdleHook>> {
-        let admitted = context.shutdown.run_until_cancelled(admit(context, key, &budget, term)).await;
-        let Some((stored, turn)) = admitted.transpose()?.flatten() else { return Ok(None) };
+        let budget = context.budgets.of(stored.hook.log);
         let owner = (stored.hook.org, stored.hook.log);
         if stored.is_suspended {
             return Ok(Some(IdleHook { owner, feed: None, due_on: None }));
@@ -91,8 +87,6 @@ impl<'a> Worker<'a> {
             receipt: None,
             last_active: Instant::now(),
             timer: Box::pin(sleep_until(Instant::now())),
-            // A token of its own, because polling the shared one would take a lock that every worker wants.
-            shutdown: Some(Box::pin(context.shutdown.child_token().cancelled_owned())),
         };
         let idle_since = worker.drive().await;
 
@@ -133,6 +127,9 @@ impl<'a> Worker<'a> {
     fn take_ready_inputs(&mut self) {
         if self.handle.take_change() {
             self.machine.hook_changed();
+            if self.context.shutdown.is_cancelled() {
+                self.machine.stop();
+            }
         }
         while let Some(joined) = self.attempts.try_join_next() {
             self.attempt_ended(joined);
@@ -178,7 +175,6 @@ impl<'a> Worker<'a> {
         }
         tokio::select! {
             biased;
-            () = if_any(self.shutdown.as_mut()) => self.shut_down(),
             receipt = if_any(self.receipt.as_mut()) => self.recorded(receipt.expect("the recorder answers every report")),
             Some(joined) = self.attempts.join_next() => self.attempt_ended(joined),
             () = if_any(wait.event_beyond.map(|id| self.subscription.beyond(id))) => self.last_active = Instant::now(),
@@ -186,11 +182,6 @@ impl<'a> Worker<'a> {
             () = self.handle.wake.notified() => {}
             () = &mut self.timer, if wake_at.is_some() => {}
         }
-    }
-
-    fn shut_down(&mut self) {
-        self.shutdown = None;
-        self.machine.stop();
     }
 
     async fn load_or_wait(&mut self, query: Query, now: Now) {
@@ -216,10 +207,6 @@ impl<'a> Worker<'a> {
                 trouble::report("read a hook's work", &error);
                 self.machine.load_failed(read_clocks());
             }
-        }
-        // A hook that always has something to read never waits, and would not hear of it there.
-        if self.context.shutdown.is_cancelled() {
-            self.shut_down();
         }
     }
 
@@ -313,23 +300,8 @@ async fn if_any<F: Future>(future: Option<F>) -> F::Output {
     }
 }
 
-/// Loads the hook once its account has room for it. `None` if it no longer pushes from this node.
-async fn admit(context: &Context, key: HookKey, budget: &Budget, term: u64) -> Result<Option<(StoredHook, Turn)>> {
-    let mut resource = Resource::Time;
-    loop {
-        let turn = budget.turn(resource).await;
-        let Some(stored) = load_hook(context, key, term).await?.filter(|stored| stored.hook.pushes()) else {
-            return Ok(None);
-        };
-        if large_settings(&stored.hook) == 0 || resource == Resource::Hooks || budget.may_proceed(Resource::Hooks) {
-            return Ok(Some((stored, turn)));
-        }
-        resource = Resource::Hooks;
-    }
-}
-
 /// The memory that a hook's settings take, or zero if that is too little to count.
-fn large_settings(hook: &Hook) -> usize {
+pub fn large_settings(hook: &Hook) -> usize {
     Some(hook.memory()).filter(|bytes| *bytes >= LARGE_BYTES / 4).unwrap_or(0)
 }
 

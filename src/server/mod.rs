@@ -1,6 +1,7 @@
 //! Wiring, start-up and shutdown.
 
 pub mod data_dir;
+mod http;
 mod installation;
 mod signals;
 mod welcome;
@@ -13,23 +14,15 @@ use std::{
     time::{Duration, Instant},
 };
 
-use actix_web::{
-    HttpServer,
-    dev::{Server, Service},
-    middleware::NormalizePath,
-    web::ThinData,
-};
 use anyhow::{Context as _, ensure};
-use futures_util::TryFutureExt;
 use tokio::sync::broadcast;
 use tokio_util::sync::CancellationToken;
 
 use self::{data_dir::DataDir, installation::Installation, signals::StopSignals};
 use crate::{
-    api,
     budget::{BudgetLimits, Budgets},
     catalog::Catalog,
-    clock, console,
+    clock,
     ct::{self, StaleOrgs},
     demo,
     jobs::{cluster::Cluster, purge, schedule::Schedule},
@@ -38,7 +31,7 @@ use crate::{
     model::{event::EventDefaults, key::TokenHash},
     ops::{App, Limits, seats::Seats},
     outbound::{Outbound, OutboundConfig},
-    push::{Context, Membership, Recorder, RecorderTask, Roster, Scheduler},
+    push::{Admissions, Context, Membership, Recorder, RecorderTask, Roster, Scheduler},
     store::Change,
 };
 
@@ -46,7 +39,6 @@ use crate::{
 const DRAIN_TIME: Duration = Duration::from_secs(70);
 /// The kernel counts it in milliseconds, in 31 bits.
 const LONGEST_SEND_TIMEOUT: Duration = Duration::from_hours(24 * 24);
-const HTTP_DRAIN_SECONDS: u64 = 10;
 const MOST_REQUESTS_IN_FLIGHT: usize = 4096;
 
 pub struct Config {
@@ -85,7 +77,7 @@ pub async fn serve(config: Config) -> anyhow::Result<()> {
     if !config.ct.sources.is_empty() {
         ct::start(app.clone(), config.ct.clone(), stale_orgs)?;
     }
-    let server = http_server(&app, listener)?;
+    let server = http::start(app.clone(), listener)?;
     let (http, mut serving) = (server.handle(), tokio::spawn(server));
     wait_until(Duration::from_secs(5), || app.scheduler.is_working()).await;
 
@@ -190,6 +182,7 @@ fn assemble(
         defaults: config.defaults.clone(),
     })?;
     let context = Context {
+        admissions: Admissions::start(store.clone(), membership.node)?,
         recorder: recorder.clone(),
         store: store.clone(),
         signals: signals.clone(),
@@ -223,28 +216,6 @@ fn assemble(
         membership,
         shutdown,
     })
-}
-
-fn http_server(app: &Arc<App>, listener: TcpListener) -> std::io::Result<Server> {
-    let state = ThinData(app.clone());
-    let routes = move || {
-        actix_web::App::new()
-            .app_data(state.clone())
-            .wrap(NormalizePath::trim())
-            .wrap_fn(|request, routes| routes.call(request).map_ok(api::payer::count_answer))
-            .configure(api::configure)
-            .configure(console::configure)
-    };
-    let server = HttpServer::new(routes)
-        .disable_signals()
-        .tcp_nodelay(true)
-        // Longer than the usual load balancer's, so that it is the one to close an idle connection.
-        .keep_alive(Duration::from_secs(75))
-        .client_request_timeout(Duration::from_secs(10))
-        // Without this, a reader that has gone away would keep its seat until its wait ended.
-        .h1_allow_half_closed(false)
-        .shutdown_timeout(HTTP_DRAIN_SECONDS);
-    Ok(server.listen(listener)?.run())
 }
 
 async fn wait_until(limit: Duration, condition: impl Fn() -> bool) -> bool {

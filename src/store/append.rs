@@ -5,13 +5,18 @@ use std::{
     time::Duration,
 };
 
-use diesel::{dsl::exists, prelude::*};
+use diesel::{
+    dsl::exists,
+    prelude::*,
+    sql_types::{BigInt, Binary, Text},
+};
 
 use super::{
     Db, Notification,
-    bulk::{Upsert, blobs, ints, texts},
+    bulk::{Lookup, Upsert, blobs, ints, texts},
     connection::Backend,
-    schema::{events, logs, orgs},
+    packing::PackedData,
+    schema::{logs, orgs},
 };
 use crate::{
     clock::now,
@@ -41,12 +46,19 @@ pub struct Entry {
     pub draft: Draft,
     pub idempotency: Option<Idempotency>,
     pub intent: Intent,
+    packed_data: Option<PackedData>,
 }
 
 impl Entry {
+    /// Compresses the data, on the caller's thread.
+    pub fn new(draft: Draft, idempotency: Option<Idempotency>, intent: Intent) -> Self {
+        let packed_data = if matches!(intent, Intent::Store) { PackedData::of(&draft.data) } else { None };
+        Self { draft, idempotency, intent, packed_data }
+    }
+
     /// An event that the server itself has produced, for an org that takes its type.
     pub fn own(org: &Org, type_name: &str, data: String, defaults: &EventDefaults) -> Self {
-        Self { draft: Draft::new(org, type_name, data, defaults), idempotency: None, intent: Intent::Store }
+        Self::new(Draft::new(org, type_name, data, defaults), None, Intent::Store)
     }
 }
 
@@ -90,12 +102,22 @@ struct NewEvent<'a> {
     entry: &'a Entry,
     created_on: Timestamp,
     event: Event,
+    packed_body: Option<Vec<u8>>,
 }
 
 struct InsertEvents;
 impl Upsert for InsertEvents {
     const INTO: &'static str = "INSERT INTO events (log_id, id, org_id, event_type, source, entity_id, \
-        idempotency_key, content_hash, created_on, expires_on, body)";
+        idempotency_key, content_hash, created_on, expires_on, body, unpacked_size, packed_body)";
+}
+
+struct FindKeys;
+impl Lookup for FindKeys {
+    const WANTED: &'static str = "org_id, idempotency_key, now";
+    const SELECT: &'static str = "SELECT events.org_id, events.idempotency_key, id, content_hash FROM wanted \
+        JOIN events ON events.org_id = wanted.org_id AND events.idempotency_key = wanted.idempotency_key \
+        WHERE expires_on + 0 > wanted.now";
+    type Columns = (BigInt, Text, BigInt, Binary);
 }
 
 struct MoveTips;
@@ -144,7 +166,10 @@ impl Db {
                         let id = tip.advance(&lifetime);
                         known
                             .extend(key.zip(entry.idempotency.as_ref().map(|given| (id, given.content_hash.to_vec()))));
-                        new.push(NewEvent { entry, created_on, event: entry.draft.render(id, &lifetime) });
+                        let event = entry.draft.render(id, &lifetime);
+                        let packed_data = entry.packed_data.as_ref().filter(|_| self.may_pack);
+                        let packed_body = packed_data.map(|data| data.body_of(&event));
+                        new.push(NewEvent { entry, created_on, event, packed_body });
                         Placement::Stored(id)
                     }
                     _ => return Err(Error::internal("an entry that cannot be stored passed vetting")),
@@ -195,28 +220,11 @@ impl Db {
     }
 
     fn known_keys<'a>(&mut self, entries: impl Iterator<Item = &'a Entry>, now: Timestamp) -> Result<KnownKeys> {
-        let mut by_org: HashMap<OrgKey, Vec<&str>> = HashMap::new();
-        for (org, given) in entries.filter_map(|entry| Some((entry.draft.org, entry.idempotency.as_ref()?))) {
-            by_org.entry(org).or_default().push(&given.key);
-        }
-        let mut known = KnownKeys::new();
-        for (org, keys) in &by_org {
-            for keys in keys.chunks(1000) {
-                let query = events::table
-                    .filter(events::org_id.eq(org.0))
-                    .filter(events::idempotency_key.is_not_null())
-                    .filter(events::idempotency_key.eq_any(keys))
-                    .filter((events::expires_on + 0).gt(now.0))
-                    .select((
-                        events::idempotency_key.assume_not_null(),
-                        events::id,
-                        events::content_hash.assume_not_null(),
-                    ));
-                let rows: Vec<(String, EventId, Vec<u8>)> = run!(self, |conn| query.load(conn))?;
-                known.extend(rows.into_iter().map(|(key, id, hash)| ((*org, key), (id, hash))));
-            }
-        }
-        Ok(known)
+        let keys: Vec<_> = entries.filter_map(|entry| Some((entry.draft.org, entry.idempotency.as_ref()?))).collect();
+        let rows: Vec<(i64, String, EventId, Vec<u8>)> = self.look_up(FindKeys, &keys, |keys| {
+            [ints(keys, |(org, _)| org.0), texts(keys, |(_, given)| given.key.as_str()), ints(keys, |_| now.0)]
+        })?;
+        Ok(rows.into_iter().map(|(org, key, id, hash)| ((OrgKey(org), key), (id, hash))).collect())
     }
 
     fn insert_events(&mut self, new: &[NewEvent<'_>], tips: &BTreeMap<LogKey, Tip>) -> Result<()> {
@@ -232,7 +240,9 @@ impl Db {
                 blobs(rows, |row| row.entry.idempotency.as_ref().map(|given| &given.content_hash[..])),
                 ints(rows, |row| row.created_on.0),
                 ints(rows, |row| row.event.expires_on.0),
-                blobs(rows, |row| &row.event.body[..]),
+                blobs(rows, |row| row.packed_body.is_none().then_some(&row.event.body[..])),
+                ints(rows, |row| row.packed_body.as_ref().map(|_| row.event.body.len() as i64)),
+                blobs(rows, |row| row.packed_body.as_deref()),
             ]
         })?;
 

@@ -1,4 +1,4 @@
-//! Upserts of many rows through one prepared statement.
+//! Upserts and lookups of many rows through one prepared statement.
 //!
 //! diesel prepares updates, upserts and batch inserts anew every time, which costs more than running them.
 //! Here SQLite runs one cached statement for each row, and PostgreSQL one for all rows, over arrays.
@@ -6,9 +6,10 @@
 use std::marker::PhantomData;
 
 use diesel::{
-    QueryResult, RunQueryDsl,
+    PgConnection, QueryResult, RunQueryDsl, SqliteConnection,
     pg::Pg,
-    query_builder::{AstPass, QueryFragment, QueryId},
+    query_builder::{AstPass, Query, QueryFragment, QueryId},
+    query_dsl::LoadQuery,
     sql_types::{Array, BigInt, Binary, Bool, Nullable, Text},
     sqlite::Sqlite,
 };
@@ -20,6 +21,32 @@ use crate::model::error::Result;
 pub trait Upsert: 'static {
     const INTO: &'static str;
     const ON_CONFLICT: &'static str = "";
+}
+
+/// A query that reads its keys from the table `wanted`. The implementing type is the statement's key in the cache.
+pub trait Lookup: 'static {
+    /// The names of the columns of `wanted`.
+    const WANTED: &'static str;
+    const SELECT: &'static str;
+    type Columns: 'static;
+}
+
+/// What stands before and after the rows.
+trait Surroundings: 'static {
+    const BEFORE: &'static [&'static str];
+    const AFTER: &'static [&'static str];
+}
+
+struct Upserting<U>(U);
+impl<U: Upsert> Surroundings for Upserting<U> {
+    const BEFORE: &'static [&'static str] = &[U::INTO];
+    const AFTER: &'static [&'static str] = &[U::ON_CONFLICT];
+}
+
+pub struct LookingUp<L>(L);
+impl<L: Lookup> Surroundings for LookingUp<L> {
+    const BEFORE: &'static [&'static str] = &["WITH wanted (", L::WANTED, ") AS ("];
+    const AFTER: &'static [&'static str] = &[") ", L::SELECT];
 }
 
 pub enum Column<'a> {
@@ -45,22 +72,26 @@ pub fn blobs<'a, R, V: Into<Option<&'a [u8]>>>(rows: &'a [R], value: impl Fn(&'a
     Column::Blobs(rows.iter().map(|row| value(row).into()).collect())
 }
 
-struct Statement<'a, U> {
+pub struct Statement<'a, U> {
     columns: &'a [Column<'a>],
     /// The row that SQLite is at.
     row: usize,
     text: PhantomData<U>,
 }
 
-impl<U: Upsert> QueryId for Statement<'_, U> {
+impl<L: Lookup> Query for Statement<'_, LookingUp<L>> {
+    type SqlType = L::Columns;
+}
+
+impl<U: Surroundings> QueryId for Statement<'_, U> {
     type QueryId = U;
 }
 
 impl<U, Conn> RunQueryDsl<Conn> for Statement<'_, U> {}
 
-impl<U: Upsert> QueryFragment<Sqlite> for Statement<'_, U> {
+impl<U: Surroundings> QueryFragment<Sqlite> for Statement<'_, U> {
     fn walk_ast<'b>(&'b self, mut out: AstPass<'_, 'b, Sqlite>) -> QueryResult<()> {
-        out.push_sql(U::INTO);
+        U::BEFORE.iter().for_each(|text| out.push_sql(text));
         for (index, column) in self.columns.iter().enumerate() {
             out.push_sql(if index == 0 { " VALUES (" } else { ", " });
             match column {
@@ -71,14 +102,14 @@ impl<U: Upsert> QueryFragment<Sqlite> for Statement<'_, U> {
             }?;
         }
         out.push_sql(") ");
-        out.push_sql(U::ON_CONFLICT);
+        U::AFTER.iter().for_each(|text| out.push_sql(text));
         Ok(())
     }
 }
 
-impl<U: Upsert> QueryFragment<Pg> for Statement<'_, U> {
+impl<U: Surroundings> QueryFragment<Pg> for Statement<'_, U> {
     fn walk_ast<'b>(&'b self, mut out: AstPass<'_, 'b, Pg>) -> QueryResult<()> {
-        out.push_sql(U::INTO);
+        U::BEFORE.iter().for_each(|text| out.push_sql(text));
         for (index, column) in self.columns.iter().enumerate() {
             out.push_sql(if index == 0 { " SELECT unnest(" } else { "), unnest(" });
             match column {
@@ -89,7 +120,7 @@ impl<U: Upsert> QueryFragment<Pg> for Statement<'_, U> {
             }?;
         }
         out.push_sql(") ");
-        out.push_sql(U::ON_CONFLICT);
+        U::AFTER.iter().for_each(|text| out.push_sql(text));
         Ok(())
     }
 }
@@ -106,11 +137,35 @@ impl Db {
             return Ok(());
         }
         let columns = columns(rows);
-        let statement = |row| Statement::<U> { columns: &columns, row, text: PhantomData };
+        let statement = |row| Statement::<Upserting<U>> { columns: &columns, row, text: PhantomData };
         match &mut self.backend {
             Backend::Sqlite(conn) => (0..rows.len()).try_for_each(|row| statement(row).execute(conn).map(drop))?,
             Backend::Postgres(conn) => statement(0).execute(conn).map(drop)?,
         }
         Ok(())
+    }
+
+    pub(super) fn look_up<'a, L: Lookup, K, Row, const N: usize>(
+        &mut self,
+        _statement: L,
+        keys: &'a [K],
+        columns: impl FnOnce(&'a [K]) -> [Column<'a>; N],
+    ) -> Result<Vec<Row>>
+    where
+        for<'s> Statement<'s, LookingUp<L>>: LoadQuery<'s, SqliteConnection, Row> + LoadQuery<'s, PgConnection, Row>,
+    {
+        let columns = columns(keys);
+        let statement = |row| Statement::<LookingUp<L>> { columns: &columns, row, text: PhantomData };
+        let mut found = Vec::new();
+        match &mut self.backend {
+            Backend::Sqlite(conn) => {
+                for row in 0..keys.len() {
+                    found.extend(statement(row).load::<Row>(conn)?);
+                }
+            }
+            Backend::Postgres(_) if keys.is_empty() => {}
+            Backend::Postgres(conn) => found = statement(0).load(conn)?,
+        }
+        Ok(found)
     }
 }

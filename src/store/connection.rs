@@ -31,8 +31,17 @@ impl Location {
             Self::Sqlite(path) => (Backend::Sqlite(sqlite::connect(path)?), Facts::default()),
             Self::Postgres(url) => postgres::connect(url).map(|(conn, facts)| (Backend::Postgres(conn), facts))?,
         };
-        Ok(Db { backend, facts, with_commit: String::new(), last_used: Instant::now(), broken: false })
+        Ok(Db { backend, facts, with_commit: String::new(), may_pack: false, last_used: Instant::now(), broken: false })
     }
+}
+
+/// How PostgreSQL plans the statements of a transaction.
+#[derive(Clone, Copy)]
+pub enum Plans {
+    /// For each execution's values, if it thinks that better.
+    Fitted,
+    /// Once. For statements that find their rows by key, where planning would cost more than running.
+    Generic,
 }
 
 pub(super) enum Backend {
@@ -45,6 +54,8 @@ pub struct Db {
     pub(super) facts: Facts,
     /// Statements that go out with the `COMMIT`, which saves them a round trip.
     pub(super) with_commit: String,
+    /// Every node can read packed events.
+    pub(super) may_pack: bool,
     last_used: Instant,
     broken: bool,
 }
@@ -72,7 +83,15 @@ impl Db {
     }
 
     pub fn transaction<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
-        self.execute(if self.is_shared() { "BEGIN" } else { "BEGIN IMMEDIATE" })?;
+        self.transaction_with(Plans::Fitted, work)
+    }
+
+    pub(super) fn transaction_with<T>(&mut self, plans: Plans, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        self.execute(match plans {
+            _ if !self.is_shared() => "BEGIN IMMEDIATE",
+            Plans::Fitted => "BEGIN",
+            Plans::Generic => "BEGIN; SET LOCAL plan_cache_mode = force_generic_plan",
+        })?;
         let result = work(self);
         let last_statements = std::mem::take(&mut self.with_commit);
         match &result {

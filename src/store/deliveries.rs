@@ -3,7 +3,7 @@
 use std::{cmp::Reverse, collections::HashMap};
 
 use diesel::{
-    dsl::{count_star, max, sql},
+    dsl::{count_star, sql},
     expression::SqlLiteral,
     prelude::*,
     sql_types::Bool,
@@ -146,12 +146,6 @@ impl Db {
         let rows: Vec<(i16, i32, i64)> = run!(self, |conn| query.load(conn))?;
         let known = |(status, attempts, count)| Some((DeliveryStatus::from_repr(status)?, attempts, count));
         Ok(rows.into_iter().filter_map(known).collect())
-    }
-
-    /// The highest event id for which the hook has a row.
-    pub fn last_delivery(&mut self, hook: HookKey) -> Result<EventId> {
-        let query = deliveries::table.filter(deliveries::hook_id.eq(hook.0)).select(max(deliveries::event_id));
-        Ok(run!(self, |conn| query.first::<Option<EventId>>(conn))?.unwrap_or(0))
     }
 
     /// Deliveries of live events, newest event first, and the place to continue from if more may follow.

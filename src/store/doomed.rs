@@ -12,7 +12,7 @@ use diesel::{
 
 use super::{
     Db,
-    events::octet_length,
+    events::size_if_any,
     schema::{deliveries, events, hook_states, hooks, orgs},
 };
 use crate::model::{
@@ -31,8 +31,26 @@ const MOST_HOOKS: usize = 4000;
 const BYTES_PER_ROW: usize = 8 << 10;
 const HOOKS_PER_COUNT: usize = 32;
 
-/// An event's log, id, org and size.
-type EventRow = (i64, EventId, i64, i32);
+/// The logs of so many of the oldest events make up one batch.
+const OLDEST_EVENTS: i64 = 64;
+
+#[derive(Queryable, Selectable)]
+#[diesel(table_name = events)]
+pub(super) struct EventRow {
+    log_id: i64,
+    id: EventId,
+    org_id: i64,
+    expires_on: i64,
+    #[diesel(select_expression = size_if_any(events::body), select_expression_type = size_if_any<events::body>)]
+    plain_size: Option<i32>,
+    unpacked_size: Option<i32>,
+}
+
+impl EventRow {
+    fn size(&self) -> usize {
+        self.plain_size.or(self.unpacked_size).unwrap_or(0).unsigned_abs() as usize
+    }
+}
 
 pub(super) struct DoomedEvent {
     pub org: OrgKey,
@@ -81,9 +99,7 @@ pub(super) fn runs(ids: impl Iterator<Item = EventId>) -> Vec<Span> {
 
 impl Db {
     pub fn next_doomed(&mut self, now: Timestamp) -> Result<Option<Doomed>> {
-        let expired = events::table.filter(events::expires_on.le(now.0)).order(events::expires_on).limit(MOST_EVENTS);
-        let columns = (events::log_id, events::id, events::org_id, octet_length(events::body));
-        let expired: Vec<EventRow> = run!(self, |conn| expired.select(columns).load(conn))?;
+        let expired = self.expired_events(now)?;
         if !expired.is_empty() {
             return Ok(Some(Doomed { have_expired: true, ..self.batch_of(expired)? }));
         }
@@ -96,6 +112,48 @@ impl Db {
         Ok(None)
     }
 
+    /// The oldest, each followed by what else has expired in its log: one log's events go far more cheaply together.
+    fn expired_events(&mut self, now: Timestamp) -> Result<Vec<EventRow>> {
+        let oldest = events::table.filter(events::expires_on.le(now.0)).order(events::expires_on).limit(OLDEST_EVENTS);
+        let mut oldest: Vec<EventRow> = run!(self, |conn| oldest.select(EventRow::as_select()).load(conn))?;
+        if oldest.len() < OLDEST_EVENTS as usize {
+            return Ok(oldest);
+        }
+        oldest.sort_by_key(|event| (event.log_id, event.id));
+        let (mut expired, mut oldest) = (Vec::new(), oldest.into_iter().peekable());
+        while let Some(event) = oldest.next().filter(|_| expired.len() < MOST_EVENTS as usize) {
+            let (log, id) = (event.log_id, event.id);
+            expired.push(event);
+            if oldest.peek().is_none_or(|next| next.log_id != log) {
+                self.add_expired_after(log, id, now, &mut expired)?;
+            }
+        }
+        Ok(expired)
+    }
+
+    /// It reads ever more at a time, because the first live event ends the search.
+    fn add_expired_after(
+        &mut self,
+        log: i64,
+        mut after: EventId,
+        now: Timestamp,
+        expired: &mut Vec<EventRow>,
+    ) -> Result<()> {
+        let mut count = 16;
+        while expired.len() < MOST_EVENTS as usize {
+            let next = events::table.filter(events::log_id.eq(log)).filter(events::id.gt(after)).order(events::id);
+            let next: Vec<EventRow> = run!(self, |conn| next.limit(count).select(EventRow::as_select()).load(conn))?;
+            let before = expired.len();
+            expired.extend(next.into_iter().take_while(|event| event.expires_on <= now.0));
+            match expired.last() {
+                Some(last) if expired.len() - before == count as usize => after = last.id,
+                _ => break,
+            }
+            count *= 2;
+        }
+        Ok(())
+    }
+
     /// With whether each is a sub-org, and when it was deleted. Sub-orgs come before their parents.
     pub(super) fn deleted_orgs(&mut self) -> Result<Vec<(OrgKey, bool, Timestamp)>> {
         let deleted = orgs::table.filter(orgs::deleted_on.is_not_null()).order((orgs::id + 0).desc()).limit(200);
@@ -105,13 +163,12 @@ impl Db {
     }
 
     pub(super) fn events_of(&mut self, org: OrgKey, is_suborg: bool, limit: i64) -> Result<Vec<EventRow>> {
-        let columns = (events::log_id, events::id, events::org_id, octet_length(events::body));
-        let all = events::table.select(columns).order(events::id).limit(limit);
+        let all = events::table.order(events::id).limit(limit);
         Ok(if is_suborg {
             let own = all.filter(events::org_id.eq(org.0)).filter(events::org_id.ne(events::log_id));
-            run!(self, |conn| own.load(conn))
+            run!(self, |conn| own.select(EventRow::as_select()).load(conn))
         } else {
-            run!(self, |conn| all.filter(events::log_id.eq(org.0)).load(conn))
+            run!(self, |conn| all.filter(events::log_id.eq(org.0)).select(EventRow::as_select()).load(conn))
         }?)
     }
 
@@ -129,13 +186,13 @@ impl Db {
 
     fn batch_of(&mut self, mut events: Vec<EventRow>) -> Result<Doomed> {
         let mut bytes = 0;
-        events.retain(|(.., size)| {
+        events.retain(|event| {
             let has_room = bytes < MOST_BYTES;
-            bytes += *size as usize;
+            bytes += event.size();
             has_room
         });
         let unsurveyed = loop {
-            let owners = events.iter().flat_map(|&(log, _, org, _)| [log, org]).collect();
+            let owners = events.iter().flat_map(|event| [event.log_id, event.org_id]).collect();
             let hooks = self.hook_places(&owners, if owners.len() > 2 { MOST_HOOKS + 1 } else { usize::MAX })?;
             if hooks.len() <= MOST_HOOKS || owners.len() <= 2 {
                 break hooks;
@@ -143,9 +200,9 @@ impl Db {
             events.truncate(events.len() / 2);
         };
         let mut doomed = Doomed { unsurveyed, ..Doomed::default() };
-        for (log, id, org, size) in events {
-            let event = DoomedEvent { org: OrgKey(org), rows: 1 + size as usize / BYTES_PER_ROW };
-            doomed.by_log.entry(LogKey(log)).or_default().insert(id, event);
+        for row in events {
+            let event = DoomedEvent { org: OrgKey(row.org_id), rows: 1 + row.size() / BYTES_PER_ROW };
+            doomed.by_log.entry(LogKey(row.log_id)).or_default().insert(row.id, event);
         }
         Ok(doomed)
     }

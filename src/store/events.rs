@@ -5,11 +5,12 @@ use std::collections::{BTreeSet, HashMap};
 use diesel::{
     dsl::case_when,
     prelude::*,
-    sql_types::{Binary, Text},
+    sql_types::{Binary, Nullable, Text},
 };
 
 use super::{
     Db,
+    packing::unpack,
     schema::{events, orgs},
 };
 use crate::model::{
@@ -30,6 +31,8 @@ const STRIDE: i64 = 25_000;
 const MOST_TYPES_MERGED: usize = 32;
 
 diesel::define_sql_function!(fn octet_length(bytes: Binary) -> Integer);
+diesel::define_sql_function!(fn coalesce(first: Nullable<Binary>, second: Nullable<Binary>) -> Binary);
+diesel::define_sql_function!(#[sql_name = "octet_length"] fn size_if_any(bytes: Nullable<Binary>) -> Nullable<Integer>);
 diesel::define_sql_function!(#[sql_name = "octet_length"] fn text_length(text: Text) -> Integer);
 
 /// An event's org and type.
@@ -40,6 +43,8 @@ struct EventRow {
     id: EventId,
     org_id: i64,
     expires_on: i64,
+    unpacked_size: Option<i32>,
+    /// Packed or not.
     body: Option<Vec<u8>>,
 }
 
@@ -111,12 +116,16 @@ impl Db {
 
     fn fill(&mut self, log: LogKey, rows: Vec<EventRow>, mut page: Page, size: PageSize) -> Result<Page> {
         for row in rows {
-            let large = events::table.find((log.0, row.id)).select(events::body);
+            let large = events::table.find((log.0, row.id)).select(coalesce(events::body, events::packed_body));
             let body = match row.body {
                 Some(body) => Some(body),
                 None => run!(self, |conn| large.first::<Vec<u8>>(conn).optional())?,
             };
             let Some(body) = body else { continue };
+            let body = match row.unpacked_size {
+                Some(size) => unpack(&body, size.unsigned_abs() as usize)?,
+                None => body,
+            };
             let event =
                 Event { id: row.id, org: OrgKey(row.org_id), expires_on: Timestamp(row.expires_on), body: body.into() };
             if !page.offer(event, size) {
@@ -223,11 +232,14 @@ impl Db {
         limit: usize,
     ) -> Result<Vec<EventRow>> {
         let feed = selection.feed;
-        let body = case_when(octet_length(events::body).le(INLINE_BODY_BYTES), events::body);
+        let is_small =
+            size_if_any(events::body).le(INLINE_BODY_BYTES).or(size_if_any(events::packed_body).le(INLINE_BODY_BYTES));
+        let body = case_when(is_small, coalesce(events::body, events::packed_body));
         let deleted_suborgs =
             orgs::table.filter(orgs::parent_id.eq(feed.log.0)).filter(orgs::deleted_on.is_not_null()).select(orgs::id);
         Ok(run!(self, |conn| {
-            let columns = events::table.select((events::id, events::org_id, events::expires_on, body));
+            let columns =
+                events::table.select((events::id, events::org_id, events::expires_on, events::unpacked_size, body));
             let mut query = through_index!(columns.into_boxed(), feed.log, via, span);
             query = match feed.org {
                 Some(org) => query.filter((events::org_id + 0).eq(org.0)),

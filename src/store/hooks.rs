@@ -5,11 +5,12 @@ use std::{collections::HashMap, ops::RangeInclusive};
 use diesel::{
     dsl::{exists, min},
     prelude::*,
+    sql_types::{BigInt, Bool},
 };
 
 use super::{
     Change, Db,
-    bulk::{Upsert, ints},
+    bulk::{Lookup, Upsert, ints},
     events::{octet_length, text_length},
     from_json, from_text,
     schema::{deliveries, hook_states, hooks, replay_skips, replays, resends},
@@ -17,7 +18,7 @@ use super::{
 };
 use crate::model::{
     error::{Error, Result},
-    hook::{Hook, HookState, HookStatus, HookType},
+    hook::{Hook, HookState, HookStatus, HookType, StoredHook},
     ids::{EventId, HookKey, LogKey, NodeKey, OrgKey, PublicId},
     page::{Feed, ListSize},
     time::Timestamp,
@@ -139,7 +140,44 @@ impl Upsert for MarkDeleted {
     const INTO: &'static str = "INSERT INTO deleted_hooks (hook_id)";
 }
 
+/// The fields of `StoredHook`.
+struct FindCircumstances;
+impl Lookup for FindCircumstances {
+    const WANTED: &'static str = "hook, org, log";
+    const SELECT: &'static str = "SELECT hook, \
+        (SELECT status FROM orgs WHERE id = org AND deleted_on IS NULL AND status <> 'suspended') IS NULL \
+            OR (SELECT status FROM orgs WHERE id = log AND status = 'suspended') IS NOT NULL, \
+        (SELECT coalesce(max(event_id), 0) FROM deliveries WHERE hook_id = hook), \
+        coalesce((SELECT min(next_attempt_on) FROM deliveries WHERE hook_id = hook AND next_attempt_on IS NOT NULL), \
+            (SELECT min(id) FROM resends WHERE hook_id = hook), \
+            (SELECT min(id) FROM replays WHERE hook_id = hook)) IS NOT NULL \
+        FROM wanted";
+    type Columns = (BigInt, Bool, BigInt, Bool);
+}
+
 impl Db {
+    /// Those of these hooks whose settings and secrets are stored in `most_bytes` or fewer.
+    pub fn stored_hooks(&mut self, keys: &[HookKey], most_bytes: i32) -> Result<HashMap<HookKey, StoredHook>> {
+        if keys.is_empty() {
+            return Ok(HashMap::new());
+        }
+        let is_small = (text_length(hooks::settings) + octet_length(hooks::sealed)).le(most_bytes);
+        let is_wanted = hooks::id.eq_any(keys.iter().map(|key| key.0));
+        let query = hooks::table.inner_join(hook_states::table).filter(is_wanted.and(is_small));
+        // A hook that cannot be read must not fail the others. Loading it alone then says why.
+        let hooks =
+            run!(self, |conn| query.load(conn))?.into_iter().map(hook).filter(|hook| hook.is_ok() || keys.len() == 1);
+        let hooks = hooks.collect::<Result<Vec<Hook>>>()?;
+        let circumstances: Vec<(i64, bool, EventId, bool)> = self.look_up(FindCircumstances, &hooks, |hooks| {
+            [ints(hooks, |hook| hook.key.0), ints(hooks, |hook| hook.org.0), ints(hooks, |hook| hook.log.0)]
+        })?;
+        let mut hooks: HashMap<i64, Hook> = hooks.into_iter().map(|hook| (hook.key.0, hook)).collect();
+        let stored = |(key, is_suspended, last_row, has_work_in_rows)| {
+            Some((HookKey(key), StoredHook { hook: hooks.remove(&key)?, is_suspended, last_row, has_work_in_rows }))
+        };
+        Ok(circumstances.into_iter().filter_map(stored).collect())
+    }
+
     pub fn hook(&mut self, key: HookKey) -> Result<Option<Hook>> {
         Ok(load_hooks!(self, hooks::id.eq(key.0), 1)?.pop())
     }

@@ -36,6 +36,7 @@ mod logs;
 mod maintenance;
 mod nodes;
 mod orgs;
+mod packing;
 mod passes;
 mod postgres;
 mod postgres_tls;
@@ -48,20 +49,31 @@ mod transfer;
 mod undelivered;
 mod waiting;
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use parking_lot::FairMutex;
-use tokio::{runtime::Handle, sync::Semaphore};
+use tokio::{
+    runtime::Handle,
+    sync::{Semaphore, oneshot},
+};
 
 pub use self::{
     append::{Appended, Entry, Idempotency, Intent, Placement},
     changes::Change,
-    connection::{Db, Location},
+    connection::{Db, Location, Plans},
     ct_logs::CtPosition,
     deliveries::{DeliveryQuery, DeliveryRecord},
     doomed::Doomed,
     hooks::RosterEntry,
+    nodes::Nodes,
     postgres::{Listener, Notification},
+    record::EncodedReport,
     undelivered::Uncounted,
 };
 use self::{
@@ -69,7 +81,7 @@ use self::{
     connection::{Manager, Pool},
 };
 use crate::{
-    budget::{Budget, Resource},
+    budget::{Budget, Resource, Turn},
     model::error::{Code, Error, Result},
 };
 
@@ -87,6 +99,7 @@ struct Inner {
     /// SQLite has one writer; taking turns here is fair, which its own busy handler is not.
     sole_writer: Option<Arc<FairMutex<()>>>,
     checkpointer: Option<Checkpointer>,
+    has_older_nodes: AtomicBool,
     read_turns: Arc<Semaphore>,
     write_turns: Arc<Semaphore>,
     /// Queries get threads of their own, so that hanging name lookups cannot starve them.
@@ -100,14 +113,15 @@ impl Store {
         first.migrate()?;
         first.warn_of_narrow_encoding();
         let (read_turns, write_turns) = if location.is_shared() { (6, 3) } else { (4, 2) };
-        // The appender, the recorder and the heartbeat never queue behind requests.
-        let writers = if location.is_shared() { write_turns + 3 } else { 1 };
+        // The appender, the recorder, admissions and the heartbeat never queue behind requests.
+        let writers = if location.is_shared() { write_turns + 4 } else { 1 };
         let sole_writer = (!location.is_shared()).then(Arc::default);
         let inner = Inner {
             readers: Manager::pool(&location, read_turns + 1, false),
             writers: Manager::pool(&location, writers, true),
             checkpointer: sole_writer.clone().map(|writer| Checkpointer::start(&location, writer)).transpose()?,
             sole_writer,
+            has_older_nodes: AtomicBool::new(false),
             read_turns: Arc::new(Semaphore::new(read_turns as usize)),
             write_turns: Arc::new(Semaphore::new(write_turns as usize)),
             location,
@@ -129,6 +143,11 @@ impl Store {
     /// Whether other nodes may be using the same database.
     pub fn is_shared(&self) -> bool {
         self.0.location.is_shared()
+    }
+
+    /// While there are any, events are stored in the form that they can read. Returns whether this is news.
+    pub fn set_has_older_nodes(&self, has_any: bool) -> bool {
+        self.0.has_older_nodes.swap(has_any, Relaxed) != has_any
     }
 
     /// Connections in use, and open.
@@ -161,9 +180,14 @@ impl Store {
 
     /// Blocks while `work` runs in a transaction. On success, what it wrote is on disk.
     pub fn transact<T>(&self, work: impl FnOnce(&mut Db) -> Result<T>) -> Result<T> {
+        self.transact_with(Plans::Fitted, work)
+    }
+
+    pub fn transact_with<T>(&self, plans: Plans, work: impl FnOnce(&mut Db) -> Result<T>) -> Result<T> {
         let _turn = self.0.sole_writer.as_ref().map(|writer| writer.lock());
         let mut db = connection(&self.0.writers)?;
-        db.watching(|db| db.transaction(work))
+        db.may_pack = !self.0.has_older_nodes.load(Relaxed);
+        db.watching(|db| db.transaction_with(plans, work))
             .inspect(|_| self.0.checkpointer.iter().for_each(Checkpointer::note_commit))
     }
 
@@ -178,6 +202,21 @@ impl Store {
         needs_room_in: Resource,
         job: impl FnOnce(&Self) -> Result<T> + Send + 'static,
     ) -> Result<T> {
+        let (answer, answered) = oneshot::channel();
+        // One type of job for all callers, or the rest would be compiled anew for each query.
+        let job: Job = Box::new(move |store, accounts_turn| {
+            let result = match &store.1 {
+                Some(budget) => budget.query(|| job(store)),
+                None => job(store),
+            };
+            // It goes with the result, so that a client cannot free it by hanging up.
+            let _ = answer.send((result, accounts_turn));
+        });
+        self.start(turns, needs_room_in, job).await?;
+        answered.await.map_err(Error::internal)?.0
+    }
+
+    async fn start(&self, turns: &Arc<Semaphore>, needs_room_in: Resource, job: Job) -> Result<()> {
         let accounts_turn = match &self.1 {
             Some(budget) => Some(budget.turn_within(needs_room_in, QUEUE_TIMEOUT).await?),
             None => None,
@@ -186,18 +225,15 @@ impl Store {
             return Err(Code::Overloaded.because("the database is too busy; try again shortly"));
         };
         let store = self.clone();
-        let running = self.0.threads.spawn_blocking(move || {
-            let _turn = turn;
-            let result = match &store.1 {
-                Some(budget) => budget.query(|| job(&store)),
-                None => job(&store),
-            };
-            // It goes with the query, so that a client cannot free it by hanging up.
-            (result, accounts_turn)
+        self.0.threads.spawn_blocking(move || {
+            job(&store, accounts_turn);
+            drop(turn);
         });
-        running.await.map_err(Error::internal)?.0
+        Ok(())
     }
 }
+
+type Job = Box<dyn FnOnce(&Store, Option<Turn>) + Send>;
 
 /// The pool puts words of its own before the cause, which would make one outage look like two faults.
 fn connection(pool: &Pool) -> Result<r2d2::PooledConnection<Manager>> {

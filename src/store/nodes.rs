@@ -1,18 +1,38 @@
 //! The nodes that share a PostgreSQL database, and their leases on hooks.
 
-use std::time::Duration;
+use std::{collections::HashSet, time::Duration};
 
 use diesel::{dsl::sql, prelude::*, sql_types::BigInt};
 
 use super::{
     Db, Notification,
+    bulk::{Upsert, ints, texts},
     connection::Backend,
-    schema::{hook_states, nodes},
+    schema::nodes,
 };
 use crate::model::{
     error::Result,
     ids::{HookKey, NodeKey},
 };
+
+/// The newest storage format that this node can read.
+const FORMAT: i32 = 2;
+/// A node counts as present for this many milliseconds after its lease, which any outage of the database ends.
+const ABSENCE_MILLIS: i64 = 300_000;
+
+pub struct Nodes {
+    /// Those that take hooks.
+    pub members: Vec<NodeKey>,
+    /// One of them cannot read this release's storage format.
+    pub any_is_older: bool,
+}
+
+/// The rows exist and are locked, so the columns that only an insert would need are left empty.
+struct SetOwners;
+impl Upsert for SetOwners {
+    const INTO: &'static str = "INSERT INTO hook_states (hook_id, owner, position, status, health)";
+    const ON_CONFLICT: &'static str = "ON CONFLICT (hook_id) DO UPDATE SET owner = excluded.owner";
+}
 
 impl Db {
     /// Leases use the database's clock, the only one that all nodes share.
@@ -21,14 +41,19 @@ impl Db {
         Ok(diesel::select(sql::<BigInt>("(extract(epoch FROM clock_timestamp()) * 1000)::bigint")).get_result(conn)?)
     }
 
-    /// Renews the node's lease, and returns the nodes that take hooks.
-    pub fn heartbeat(&mut self, node: NodeKey, lease: Duration, leaving: bool) -> Result<Vec<NodeKey>> {
+    /// Renews the node's lease.
+    pub fn heartbeat(&mut self, node: NodeKey, lease: Duration, leaving: bool) -> Result<Nodes> {
         let now = self.clock()?;
         let fields = (nodes::expires_on.eq(now + lease.as_millis() as i64), nodes::leaving.eq(leaving));
-        let renew = diesel::insert_into(nodes::table).values((nodes::id.eq(node.0), fields));
+        let renew = diesel::insert_into(nodes::table).values((nodes::id.eq(node.0), nodes::format.eq(FORMAT), fields));
         run!(self, |conn| renew.on_conflict(nodes::id).do_update().set(fields).execute(conn))?;
-        let members = nodes::table.filter(nodes::expires_on.gt(now)).filter(nodes::leaving.eq(false)).order(nodes::id);
-        Ok(run!(self, |conn| members.select(nodes::id).load(conn))?.into_iter().map(NodeKey).collect())
+        let present = nodes::table.filter(nodes::expires_on.gt(now - ABSENCE_MILLIS)).order(nodes::id);
+        let present: Vec<(i64, i64, bool, i32)> = run!(self, |conn| present.load(conn))?;
+        let members = present.iter().filter(|(_, expires_on, leaving, _)| *expires_on > now && !leaving);
+        Ok(Nodes {
+            members: members.map(|(id, ..)| NodeKey(*id)).collect(),
+            any_is_older: present.iter().any(|(.., format)| *format < FORMAT),
+        })
     }
 
     pub fn announce_nodes(&mut self) -> Result<()> {
@@ -58,21 +83,24 @@ impl Db {
         Ok(run!(self, |conn| alive.get_result::<i64>(conn))? > 0)
     }
 
-    /// Takes the hook's lease. False while a live node holds it.
-    pub fn claim(&mut self, hook: HookKey, node: NodeKey) -> Result<bool> {
-        let owner = self.lock_states(&[hook])?.get(&hook).and_then(|state| state.owner);
-        if owner != Some(node) && self.is_alive(owner)? {
-            return Ok(false);
+    /// Takes some leases and gives others up. Returns those of `wanted` that another live node holds.
+    pub fn move_leases(&mut self, node: NodeKey, wanted: &[HookKey], unwanted: &[HookKey]) -> Result<HashSet<HookKey>> {
+        let states = self.lock_states(&[wanted, unwanted].concat())?;
+        let owner = |hook: &HookKey| states.get(hook).and_then(|state| state.owner);
+        let mut taken = HashSet::new();
+        for other in wanted.iter().filter_map(owner).filter(|other| *other != node).collect::<HashSet<_>>() {
+            if self.is_alive(Some(other))? {
+                taken.extend(wanted.iter().filter(|hook| owner(hook) == Some(other)));
+            }
         }
-        run!(self, |conn| diesel::update(hook_states::table.find(hook.0))
-            .set(hook_states::owner.eq(node.0))
-            .execute(conn))?;
-        Ok(true)
-    }
-
-    pub fn release(&mut self, hook: HookKey, node: NodeKey) -> Result<()> {
-        let held = hook_states::table.find(hook.0).filter(hook_states::owner.eq(node.0));
-        run!(self, |conn| diesel::update(held).set(hook_states::owner.eq(None::<i64>)).execute(conn))?;
-        Ok(())
+        let claimed = wanted.iter().filter(|hook| states.contains_key(hook) && !taken.contains(*hook));
+        let released = unwanted.iter().filter(|hook| owner(hook) == Some(node));
+        let owners: Vec<_> =
+            claimed.map(|hook| (hook, Some(node.0))).chain(released.map(|hook| (hook, None))).collect();
+        self.upsert(SetOwners, &owners, |rows| {
+            let (hooks, owners) = (ints(rows, |(hook, _)| hook.0), ints(rows, |(_, owner)| *owner));
+            [hooks, owners, ints(rows, |_| 0), texts(rows, |_| ""), texts(rows, |_| "")]
+        })?;
+        Ok(taken)
     }
 }

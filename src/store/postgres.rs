@@ -38,6 +38,7 @@ const URL_DEFAULTS: [(&str, &str); 7] = [
 const SETTINGS: &str = "SET client_min_messages = error; SET default_transaction_isolation = 'read committed';
     SET idle_in_transaction_session_timeout = '5s'; SET statement_timeout = '30s';
     SET enable_seqscan = off; SET enable_bitmapscan = off; SET jit = off;
+    SET enable_hashjoin = off; SET enable_mergejoin = off;
     SELECT set_config('synchronous_commit', replace(current_setting('synchronous_commit'), 'off', 'on'), false);";
 
 /// For work that an operator started and is watching.

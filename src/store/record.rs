@@ -1,6 +1,6 @@
 //! Recording what hook workers did: outcomes and the new position commit together.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use diesel::prelude::*;
 
@@ -8,7 +8,8 @@ use super::{
     Appended, Db, Entry,
     bulk::{Upsert, bools, ints, texts},
     deliveries::stored_attempt,
-    schema::{deliveries, events, resends},
+    from_text,
+    schema::{deliveries, events, hook_states, resends},
     to_ascii_json,
 };
 use crate::{
@@ -18,7 +19,7 @@ use crate::{
         error::Result,
         event::EventDefaults,
         event_type::{DELIVERY_FAILED, HOOK_FAILED},
-        hook::{HookState, HookStatus},
+        hook::HookStatus,
         ids::{EventId, HookKey, NodeKey},
         report::{DeliveryUpdate, Recording, Report},
         time::Timestamp,
@@ -28,11 +29,35 @@ use crate::{
 /// Events that expire within this many milliseconds may have been purged by a node whose clock is ahead.
 const CLOCK_MARGIN: i64 = 5000;
 
-pub(super) struct DeliveryWrite {
+/// A report with its texts written out, so that the database is not held for that.
+pub struct EncodedReport<'a> {
+    report: &'a Report,
+    health: String,
+    /// One for each update.
+    attempts: Vec<Option<String>>,
+}
+
+impl<'a> EncodedReport<'a> {
+    pub fn of(report: &'a Report) -> Result<Self> {
+        let attempts = report.updates.iter().map(|update| update.attempt.as_ref().map(stored_attempt).transpose());
+        Ok(Self { report, health: to_ascii_json(&report.health)?, attempts: attempts.collect::<Result<_>>()? })
+    }
+}
+
+/// As much of a hook's state as recording needs.
+struct Progress {
+    status: HookStatus,
+    revision: i64,
+    position: EventId,
+    acked_through: EventId,
+    owner: Option<NodeKey>,
+}
+
+pub(super) struct DeliveryWrite<'a> {
     pub hook: HookKey,
     pub event_id: EventId,
     pub delivery: Delivery,
-    pub attempt: Option<String>,
+    pub attempt: Option<&'a str>,
 }
 
 /// An acknowledgement that arrived while the attempt was in flight stands, unless the attempt succeeded.
@@ -74,25 +99,21 @@ impl Db {
     /// Recording one twice is harmless.
     pub fn record(
         &mut self,
-        reports: &[&Report],
+        reports: &[EncodedReport<'_>],
         node: Option<NodeKey>,
         defaults: &EventDefaults,
     ) -> Result<(Vec<Recording>, Appended)> {
-        let states = self.lock_states(&reports.iter().map(|report| report.hook).collect::<Vec<_>>())?;
+        let states = self.lock_progress(reports.iter().map(|encoded| encoded.report.hook.0).collect())?;
         let owned = |report: &Report| states.get(&report.hook).filter(|state| state.owner == node);
         let (mut writes, mut progress, mut notices) = (Vec::new(), Vec::new(), Vec::new());
-        for (report, state) in reports.iter().filter_map(|report| Some((*report, owned(report)?))) {
-            self.collect_writes(report, state, &mut writes)?;
+        for (encoded, state) in reports.iter().filter_map(|encoded| Some((encoded, owned(encoded.report)?))) {
+            let report = encoded.report;
+            self.collect_writes(encoded, state, &mut writes)?;
             let current = state.revision == report.revision;
             let fails = current && state.status == HookStatus::Enabled && report.failure.is_some();
             if current {
                 let status = if fails { HookStatus::Failed } else { state.status };
-                progress.push((
-                    report.hook,
-                    status,
-                    state.position.max(report.position),
-                    to_ascii_json(&report.health)?,
-                ));
+                progress.push((report.hook, status, state.position.max(report.position), &encoded.health));
             }
             self.collect_notices(report, state, fails, defaults, &mut notices)?;
         }
@@ -104,7 +125,7 @@ impl Db {
                 ints(rows, |row| row.hook.0),
                 ints(rows, |row| row.event_id),
                 ints(rows, |row| i64::from(row.delivery.attempt_count)),
-                texts(rows, |row| row.attempt.as_deref()),
+                texts(rows, |row| row.attempt),
             ]
         })?;
         self.upsert(SaveProgress, &progress, |rows| {
@@ -120,8 +141,32 @@ impl Db {
         } else {
             self.append(&notices.chunks(1).collect::<Vec<_>>(), defaults.retention)?
         };
-        let recording = |report: &&Report| owned(report).map_or(Recording::Rejected, |_| Recording::Committed);
+        let recording =
+            |encoded: &EncodedReport<'_>| owned(encoded.report).map_or(Recording::Rejected, |_| Recording::Committed);
         Ok((reports.iter().map(recording).collect(), caused))
+    }
+
+    fn lock_progress(&mut self, mut keys: Vec<i64>) -> Result<HashMap<HookKey, Progress>> {
+        let columns = (
+            hook_states::hook_id,
+            hook_states::status,
+            hook_states::revision,
+            hook_states::position,
+            hook_states::acked_through,
+            hook_states::owner,
+        );
+        keys.sort_unstable();
+        let mut states = HashMap::with_capacity(keys.len());
+        for keys in keys.chunks(2000) {
+            let query = hook_states::table.filter(hook_states::hook_id.eq_any(keys)).order(hook_states::hook_id);
+            let rows: Vec<(i64, String, i64, EventId, EventId, Option<i64>)> =
+                load_locked!(self, query.select(columns))?;
+            for (key, status, revision, position, acked_through, owner) in rows {
+                let (status, owner) = (from_text(&status)?, owner.map(NodeKey));
+                states.insert(HookKey(key), Progress { status, revision, position, acked_through, owner });
+            }
+        }
+        Ok(states)
     }
 
     /// Proves that the database takes outcomes, with one for a hook that cannot exist.
@@ -133,7 +178,7 @@ impl Db {
         Ok(())
     }
 
-    pub(super) fn write_deliveries(&mut self, statement: impl Upsert, writes: &[DeliveryWrite]) -> Result<()> {
+    pub(super) fn write_deliveries(&mut self, statement: impl Upsert, writes: &[DeliveryWrite<'_>]) -> Result<()> {
         self.upsert(statement, writes, |rows| {
             [
                 ints(rows, |row| row.hook.0),
@@ -144,14 +189,20 @@ impl Db {
                 ints(rows, |row| row.delivery.next_attempt_on.map(|time| time.0)),
                 bools(rows, |row| row.delivery.replayed),
                 bools(rows, |row| row.delivery.was_settled),
-                texts(rows, |row| row.attempt.as_deref().filter(|_| row.delivery.attempt_count == 1)),
+                texts(rows, |row| row.attempt.filter(|_| row.delivery.attempt_count == 1)),
             ]
         })
     }
 
-    fn collect_writes(&mut self, report: &Report, state: &HookState, writes: &mut Vec<DeliveryWrite>) -> Result<()> {
+    fn collect_writes<'a>(
+        &mut self,
+        encoded: &'a EncodedReport<'_>,
+        state: &Progress,
+        writes: &mut Vec<DeliveryWrite<'a>>,
+    ) -> Result<()> {
+        let report = encoded.report;
         let (hook, purged) = (report.hook, self.purged_among(report)?);
-        for update in &report.updates {
+        for (update, attempt) in report.updates.iter().zip(&encoded.attempts) {
             if let Some(resend) = update.resend {
                 run!(self, |conn| diesel::delete(resends::table.find((hook.0, resend))).execute(conn))?;
             }
@@ -163,8 +214,7 @@ impl Db {
             if update.is_first && event_id <= state.acked_through && delivery.status.is_undelivered() {
                 delivery = delivery.closed(DeliveryStatus::Acknowledged);
             }
-            let attempt = update.attempt.as_ref().map(stored_attempt).transpose()?;
-            writes.push(DeliveryWrite { hook, event_id, delivery, attempt });
+            writes.push(DeliveryWrite { hook, event_id, delivery, attempt: attempt.as_deref() });
         }
         Ok(())
     }
@@ -185,7 +235,7 @@ impl Db {
     fn collect_notices(
         &mut self,
         report: &Report,
-        state: &HookState,
+        state: &Progress,
         fails: bool,
         defaults: &EventDefaults,
         notices: &mut Vec<Entry>,

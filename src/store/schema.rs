@@ -28,6 +28,7 @@ diesel::table! {
         id -> BigInt,
         expires_on -> BigInt,
         leaving -> Bool,
+        format -> Integer,
     }
 }
 
@@ -107,7 +108,9 @@ diesel::table! {
         content_hash -> Nullable<Binary>,
         created_on -> BigInt,
         expires_on -> BigInt,
-        body -> Binary,
+        body -> Nullable<Binary>,
+        unpacked_size -> Nullable<Integer>,
+        packed_body -> Nullable<Binary>,
     }
 }
 

@@ -21,7 +21,8 @@ macro_rules! for_each_table {
         $then!(opt_ins: org_id i64, event_type String);
         $then!(logs: id i64, head i64, last_created_on i64, last_expires_on i64, unordered_until i64, expired_through i64);
         $then!(events: log_id i64, id i64, org_id i64, event_type String, source String, entity_id Option<String>,
-            idempotency_key Option<String>, content_hash Option<Vec<u8>>, created_on i64, expires_on i64, body Vec<u8>);
+            idempotency_key Option<String>, content_hash Option<Vec<u8>>, created_on i64, expires_on i64,
+            body Option<Vec<u8>>, unpacked_size Option<i32>, packed_body Option<Vec<u8>>);
         $then!(hooks: id i64, public_id String, org_id i64, log_id i64, hook_type String, include_suborgs bool,
             start_after i64, settings String, sealed Vec<u8>, created_on i64);
         $then!(hook_states: hook_id i64, status String, revision i64, position i64, acked_through i64, health String,

@@ -2,7 +2,11 @@
 
 use std::process::Command;
 
-use crate::{operation::complaint, support::*};
+use crate::{
+    operation::complaint,
+    packing::{packed_events, wordy_event},
+    support::*,
+};
 
 const EVENTS: &str = "/v1/org/acme/events?limit=1000&includeSuborgs=true";
 
@@ -17,7 +21,8 @@ fn assert_restores(server: &Server, back_up: impl Fn(), restore: impl Fn() -> In
     let receiver = Receiver::always(200);
     server.add_acme();
     let hook = server.hook(&receiver.url, json!({}));
-    server.publish_many(5);
+    server.publish_many(4);
+    server.post("/v1/org/acme/events", wordy_event(5000)).ok();
     server.wait_for_drain(&hook);
     let saved = server.get(EVENTS).ok()["events"].take();
     back_up();
@@ -28,6 +33,7 @@ fn assert_restores(server: &Server, back_up: impl Fn(), restore: impl Fn() -> In
         run(&mut installation.command(&["advance-ids"]));
         let restored = installation.serve(&[]);
         assert_eq!(restored.get(EVENTS).ok()["events"], saved);
+        assert_eq!(packed_events(&installation), 1);
         let id = restored.publish();
         assert!(id > seen && id < 1 << 53);
         assert_eq!(ids(&restored.get(&format!("{EVENTS}&after={seen}")).ok()), [id]);
@@ -84,7 +90,8 @@ fn a_migrated_installation_is_the_same_and_carries_on() {
     );
     let keyed = r#"{"type":"order.paid","idempotencyKey":"k","entityId":"é","data":{"n":12.0,"s":"a\u0000b"}}"#;
     old.post("/v1/org/acme/events", keyed).ok();
-    old.publish_many(250);
+    old.publish_many(249);
+    old.post("/v1/org/acme/events", wordy_event(5000)).ok();
     let last = old.publish_to("shop", json!({}));
     wait_until("two attempts", || old.installation.rows("later_attempts") > 0 && old.undelivered(&hook) == [1]);
     let paths = [EVENTS, "/v1/orgs", "/v1/keys", "/v1/org/acme/eventTypes", "/v1/org/acme/deliveries?status=succeeded"];
@@ -101,6 +108,7 @@ fn a_migrated_installation_is_the_same_and_carries_on() {
     receiver.answer(|_| 200);
     let new = target.serve(&[]);
     assert_eq!(paths.map(|path| new.get(path).text), before);
+    assert_eq!(packed_events(&target), 1);
     let delivery = new.with_token(&key).wait_for_delivery(&hook, 1, "succeeded", tried + 1);
     assert_eq!(delivery["attempts"].as_array().unwrap().len() as u64, tried + 1);
     assert!(receiver.requests().pop().unwrap().is_signed_with(&hook.secret) && receiver.count() as u64 == 251 + tried);

@@ -145,3 +145,24 @@ fn what_expired_undelivered_is_counted_once_whatever_is_acknowledged_before_the_
     wait_until("the purge", || installation.rows("events") == 0);
     assert_counted(&server);
 }
+
+#[test]
+fn the_purge_takes_what_has_expired_of_many_interleaved_logs_and_nothing_else() {
+    let installation = Installation::new();
+    let publish_to_all = |server: &Server, rounds: usize| {
+        let event = |number| json!({"org": format!("org{}", number % 10), "type": "order.paid", "data": {}});
+        server.post("/v1/events", json!({"events": (0..10 * rounds).map(event).collect::<Vec<_>>()})).ok();
+    };
+    let mut brief = installation.serve(&["--retention", "1s", "--purge-schedule", "0 0 29 2 *"]);
+    brief.add_acme();
+    (0..10).for_each(|number| brief.add_org(&format!("org{number}"), None));
+    let hook = brief.hook_of("org3", json!({"hookType": "pull"}));
+    (0..60).for_each(|_| publish_to_all(&brief, 5));
+    brief.stop();
+
+    let server = installation.serve(&["--purge-schedule", "* * * * * *"]);
+    publish_to_all(&server, 20);
+    wait_until("the purge", || server.metric("purged_events_total") == 3000.0);
+    assert_eq!((installation.rows("events"), installation.rows("events WHERE id > 300")), (200, 200));
+    assert_eq!(server.show(&hook)["health"]["expiredCount"], 300);
+}

@@ -3,8 +3,10 @@
 mod accounts;
 mod authorization;
 mod backup;
+mod certificates;
 mod cluster;
 mod command_line;
+mod connections;
 mod console;
 mod control;
 mod crash;
@@ -19,6 +21,7 @@ mod limits;
 mod neighbours;
 mod network;
 mod operation;
+mod packing;
 mod publishing;
 mod pull;
 mod push;

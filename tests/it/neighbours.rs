@@ -9,7 +9,7 @@ use std::{
 
 use crate::support::*;
 
-fn budget(server: &Api, what: &str, resource: &str) -> f64 {
+pub fn budget(server: &Api, what: &str, resource: &str) -> f64 {
     server.metric(&format!("budget_{what}{{resource=\"{resource}\"}}"))
 }
 
@@ -22,7 +22,7 @@ fn an_account_that_takes_all_it_can_gets_half_of_each_pool_and_all_its_events() 
     let api: &Api = &server;
     loud.during(|has_begun| {
         wait_until("the loud account to begin", || {
-            for resource in ["requests", "events", "hooks", "answers", "uploads"] {
+            for resource in ["requests", "events", "hooks", "answers", "uploads", "strangers"] {
                 // Half, and what its turns were reading when it got there.
                 let most = if resource == "answers" { 0.8 } else { 0.6 };
                 assert!(budget(api, "used_ratio", resource) < most, "{resource}");
@@ -84,7 +84,8 @@ fn open_requests_count_by_what_they_hold() {
     let unfinished: Vec<_> =
         (0..300).map(|_| Wire::open(&loud, "POST /v1/org/acme/events", "Content-Length: 32000\r\n")).collect();
     let event = json!({"type": "order.paid", "data": {"text": "x".repeat(9000)}});
-    wait_until("a refusal", || loud.post("/v1/org/acme/events", &event).status == 429);
+    wait_until("one of them to be refused", || budget(&server, "waits_total", "calls") > 0.0);
+    loud.post("/v1/org/acme/events", &event).refused(429, "too_many_requests", "");
     assert!(budget(&server, "used_ratio", "calls") < 0.51);
     rival.post("/v1/org/rival/events", &event).ok();
     loud.publish();
@@ -127,7 +128,8 @@ fn every_scan_has_a_cap_and_goes_on_from_where_it_ended() {
     server.publish_to("shop", json!({"entityId": 7}));
     server.installation.execute(
         "INSERT INTO events WITH RECURSIVE ids (n) AS (SELECT 2 UNION ALL SELECT n + 1 FROM ids WHERE n < 300000)
-         SELECT log_id, n, org_id, event_type, source, entity_id, NULL, NULL, created_on, expires_on, body FROM ids, events;
+         SELECT log_id, n, org_id, event_type, source, entity_id, NULL, NULL, created_on, expires_on,
+           body, unpacked_size, packed_body FROM ids, events;
          UPDATE logs SET head = 300000",
     );
     let rare = server.publish_to("shop", json!({"type": "order.refunded", "source": "rare", "entityId": 7}));

@@ -6,7 +6,11 @@ use std::{
     process::Command,
 };
 
-use crate::{backup::run, support::*};
+use crate::{
+    backup::run,
+    packing::{packed_events, wordy_event},
+    support::*,
+};
 
 const SECRET: &str = "whsec_AAECAwQFBgcICQoLDA0ODxAREhMUFRYXGBkaGxwdHh8=";
 
@@ -53,6 +57,9 @@ fn assert_carries_on(installation: &Installation, served_then: &Path) {
     let repeat = r#"{"type":"order.paid","idempotencyKey":"k7","data":{"n":7.0,"s":"\u00e9€"}}"#;
     assert_eq!(server.post("/v1/org/acme/events", repeat).ok(), json!({"result": "duplicate", "id": 7}));
     server.wait_for_delivery(&paused, server.publish(), "succeeded", 1);
+    server.post("/v1/org/acme/events", wordy_event(5000)).ok();
+    assert_eq!(packed_events(installation), 1);
+    assert_eq!(ids(&server.get("/v1/org/acme/events?after=299").ok()), [300, 301, 302]);
 }
 
 #[test]

@@ -76,6 +76,13 @@ impl Backlog {
         self.replays = Requests::Ask;
     }
 
+    /// Spares a hook that wakes for a new event three queries that would find nothing.
+    pub fn rows_have_no_work(&mut self) {
+        self.due.loaded(Vec::new(), None);
+        self.more_resends = Requests::NoneLeft;
+        self.replays = Requests::NoneLeft;
+    }
+
     fn forget_retries(&mut self) {
         self.due = DueRetries::default();
         self.line = Line::default();

@@ -26,13 +26,13 @@ use self::{
 };
 pub use self::{
     pace::Pace,
-    protocol::{Action, Ended, Job, Loaded, Note, Now, Query, StoredHook, Wait},
+    protocol::{Action, Ended, Job, Loaded, Note, Now, Query, Wait},
 };
 use crate::model::{
     delivery::AttemptReason,
     event::Event,
     health::Health,
-    hook::Hook,
+    hook::{Hook, StoredHook},
     ids::EventId,
     report::{Receipt, Recording},
     time::Timestamp,
@@ -92,7 +92,11 @@ impl Machine {
             ended: VecDeque::new(),
             notes: VecDeque::new(),
         };
+        let has_work_in_rows = stored.has_work_in_rows;
         machine.adopt(stored);
+        if !has_work_in_rows {
+            machine.backlog.rows_have_no_work();
+        }
         machine
     }
 
@@ -168,7 +172,7 @@ impl Machine {
         report.updates.iter().for_each(|update| self.backlog.recorded(update));
     }
 
-    fn adopt(&mut self, StoredHook { hook, is_suspended, last_row }: StoredHook) {
+    fn adopt(&mut self, StoredHook { hook, is_suspended, last_row, .. }: StoredHook) {
         let mut read_after = self.position();
         if hook.state.revision != self.hook.state.revision {
             // What the old settings passed over, and was not yet recorded as such, gets another look.

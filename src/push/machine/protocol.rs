@@ -8,7 +8,7 @@ use std::{
 use crate::model::{
     delivery::{Attempt, AttemptReason, DeliveryStatus, ReplayStep, Resend, Waiting},
     event::Event,
-    hook::Hook,
+    hook::StoredHook,
     ids::{EventId, IdRange},
     outcome::{Answer, Outcome},
     page::{Page, Span},
@@ -83,16 +83,6 @@ pub struct Ended {
     pub attempt: Attempt,
     /// A random number from -1 to 1, which varies the delay before the next try.
     pub jitter: f64,
-}
-
-/// The hook as the database has it.
-#[derive(Clone)]
-pub struct StoredHook {
-    pub hook: Hook,
-    /// Its org is suspended.
-    pub is_suspended: bool,
-    /// No delivery row lies beyond this id.
-    pub last_row: EventId,
 }
 
 /// Each has the answer of the same name. `skip` holds the events that are in flight or not yet recorded.

@@ -9,13 +9,13 @@ use crate::{
     model::{
         delivery::{Delivery, DeliveryStatus, ReplayStep, Resend, Waiting},
         event::{Draft, Event, Lifetime, tests::draft},
-        hook::{Hook, HookStatus},
+        hook::{Hook, HookStatus, StoredHook},
         ids::{EventId, IdRange},
         page::{Page, PageSize, Span},
         report::Report,
         time::Timestamp,
     },
-    push::machine::{Loaded, Query, StoredHook},
+    push::machine::{Loaded, Query},
 };
 
 struct Replay {
@@ -129,7 +129,8 @@ impl ModelStore {
 
     pub fn stored_hook(&self) -> StoredHook {
         let last_row = self.rows.keys().next_back().copied().unwrap_or(0);
-        StoredHook { hook: self.hook.clone(), is_suspended: self.is_suspended, last_row }
+        let has_work_in_rows = self.has_requests() || !self.retrying.is_empty();
+        StoredHook { hook: self.hook.clone(), is_suspended: self.is_suspended, last_row, has_work_in_rows }
     }
 
     pub fn record(&mut self, report: &Report) {

@@ -87,8 +87,11 @@ impl CtLog {
 
     /// Certificates and precertificates for one host, half and half.
     pub fn add_for(&self, host: &str, count: usize) {
-        self.add(self.issue(host, &[host], false), count - count / 2);
-        self.add(self.issue(host, &[host], true), count / 2);
+        let [certificate, precertificate] = [false, true].map(|precert| Arc::new(self.issue(host, &[host], precert)));
+        // In one step, or a reader might see a tree with only the first half.
+        let entries =
+            std::iter::repeat_n(certificate, count - count / 2).chain(std::iter::repeat_n(precertificate, count / 2));
+        self.state.write().entries.extend(entries);
     }
 }
 

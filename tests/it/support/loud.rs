@@ -1,8 +1,8 @@
 //! An account that takes all it can while it stays within every stated limit. Tests and the benchmark share it.
 
 use std::{
-    io::Write,
-    net::TcpListener,
+    io::{BufReader, Write},
+    net::{TcpListener, TcpStream},
     sync::atomic::{AtomicBool, Ordering::SeqCst},
     thread,
     time::Duration,
@@ -14,12 +14,13 @@ pub const LOUD: &str = "loud";
 type Habit = fn(&mut Loud);
 
 /// What the account can do, each with a name.
-pub const HABITS: [(&str, Habit); 7] = [
+pub const HABITS: [(&str, Habit); 8] = [
     ("250 hooks that hang on one event of 1 MiB", Loud::hang),
     ("300 hooks behind on events of 1 MiB", Loud::fall_behind),
     ("40 filters of 30,000 values", Loud::filter),
     ("60 full pages left unread", Loud::leave_pages_unread),
     ("700 unfinished sign-in forms", Loud::leave_forms_unfinished),
+    ("2,000 unfinished heads, 250 unread pipelines", Loud::leave_connections_waiting),
     ("A sub-org's scans for a rare type", Loud::scan),
     ("Overlapping reads while publishing", Loud::overlap_reads),
 ];
@@ -45,6 +46,25 @@ pub struct Loud {
 pub fn large_event() -> String {
     let padding: String = (0..4096).map(|_| rand::random_range('a'..='z')).collect();
     format!(r#"{{"type":"order.paid","data":{{"p":"{}"}}}}"#, &padding.repeat(256)[8..])
+}
+
+fn send_and_hold(api: &Api, count: usize, bytes: &str) -> Vec<Wire> {
+    let open = |_| {
+        let mut socket = TcpStream::connect(api.address()).unwrap();
+        socket.set_write_timeout(Some(super::PATIENCE)).unwrap();
+        // The server may have closed it already.
+        let _ = socket.write_all(bytes.as_bytes());
+        Wire(BufReader::new(socket))
+    };
+    (0..count).map(open).collect()
+}
+
+pub fn unfinished_heads(api: &Api, count: usize) -> Vec<Wire> {
+    send_and_hold(api, count, &format!("GET / HTTP/1.1\r\nPadding: {}", "x".repeat(120_000)))
+}
+
+pub fn unread_pipelines(api: &Api, count: usize) -> Vec<Wire> {
+    send_and_hold(api, count, &"GET /docs HTTP/1.1\r\nHost: a\r\n\r\n".repeat(3000))
 }
 
 fn publish_batch(api: &Api, org: &str, data: impl Fn(usize) -> String) {
@@ -140,6 +160,13 @@ impl Loud {
         });
     }
 
+    pub fn leave_connections_waiting(&mut self) {
+        self.openings.push(|loud| {
+            loud.sockets.extend(unfinished_heads(&loud.api, 2000));
+            loud.sockets.extend(unread_pipelines(&loud.api, 250));
+        });
+    }
+
     fn add_long_log(&mut self) {
         if !std::mem::replace(&mut self.has_long_log, true) {
             self.add_suborg("long");
@@ -201,7 +228,8 @@ impl Loud {
         }
         drop(black_hole);
         let total: usize = hooks.iter().map(|(_, expected)| expected).sum();
-        (0..=4).for_each(|quarter| drop(receiver.wait_for(total * quarter / 4)));
+        // In steps, so that only a standstill runs out of patience.
+        (0..=50).for_each(|step| drop(receiver.wait_for(total * step / 50)));
         let requests = receiver.requests();
         for (hook, expected) in &hooks {
             assert_eq!(

@@ -296,12 +296,12 @@ impl Authority {
 
     pub fn server_for(&self, names: &[&str]) -> Option<Arc<ServerConfig>> {
         let key = KeyPair::generate().unwrap();
-        Some(server_config(parameters(names).signed_by(&key, &self.0).unwrap().der(), &key))
+        Some(server_config(parameters(names).signed_by(&key, &self.0).unwrap().der(), key.serialize_der()))
     }
 
     /// Serves the authority's own certificate, as `openssl req -x509` leads people to.
     pub fn server_for_itself(&self) -> Option<Arc<ServerConfig>> {
-        Some(server_config(self.0.der(), self.0.key()))
+        Some(server_config(self.0.der(), self.0.key().serialize_der()))
     }
 }
 
@@ -316,8 +316,8 @@ fn parameters(names: &[&str]) -> CertificateParams {
     CertificateParams::new(names.iter().map(|name| name.to_string()).collect::<Vec<_>>()).unwrap()
 }
 
-fn server_config(certificate: &rustls::pki_types::CertificateDer<'static>, key: &KeyPair) -> Arc<ServerConfig> {
-    let builder = ServerConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into());
+pub fn server_config(certificate: &rustls::pki_types::CertificateDer<'static>, key: Vec<u8>) -> Arc<ServerConfig> {
+    let builder = ServerConfig::builder_with_provider(rustls_openssl::default_provider().into());
     let builder = builder.with_safe_default_protocol_versions().unwrap().with_no_client_auth();
-    Arc::new(builder.with_single_cert(vec![certificate.clone()], key.serialize_der().try_into().unwrap()).unwrap())
+    Arc::new(builder.with_single_cert(vec![certificate.clone()], key.try_into().unwrap()).unwrap())
 }

@@ -1,0 +1,129 @@
+//! The production mix: 2,000 accounts with a hook each, payloads of about 10 KB, idempotency keys, and receivers that
+//! take 50 ms.
+
+use std::time::{Duration, Instant};
+
+use crate::{
+    driver::{Load, Rates, Sink, mark},
+    medians, payloads,
+    relay::Relay,
+    report, report_share, stored_bytes,
+    support::{Server, json},
+};
+
+const ACCOUNTS: usize = 2000;
+const EVENTS: usize = 50_000;
+/// For each of the relay's threads. With fewer, the receivers' delay would be its limit.
+const RELAY_IN_FLIGHT: usize = 1000;
+
+struct Mix {
+    payloads: Vec<String>,
+    sink: Sink,
+    accounts: usize,
+}
+
+impl Mix {
+    fn new(accounts: usize) -> Self {
+        Self { payloads: payloads::load(), sink: Sink::bind(None).answering_after(Duration::from_millis(50)), accounts }
+    }
+
+    fn event(&self, number: usize) -> String {
+        let (key, payload) = (rand::random::<u128>(), &self.payloads[number % self.payloads.len()]);
+        let mark = mark(number);
+        format!(r#"{{"type":"order.paid","idempotencyKey":"{key:032x}","data":{{{mark},"payload":{payload}}}}}"#)
+    }
+
+    fn run(&self, address: &str, token: &str, events: usize, rate: Option<f64>) -> Rates {
+        // In no order: accounts that took turns would share their index pages.
+        let path = |_| format!("/v1/org/org{}/events", rand::random_range(0..self.accounts));
+        let (paths, body) = ((0..events).map(path).collect(), &|number| self.event(number));
+        Load { paths, body, rate, sink: Some((&self.sink, 1)), ..Load::of(address, token, events) }.run()
+    }
+
+    fn relay(&self) -> Rates {
+        self.run(&Relay::start(&[self.sink.url(0)], RELAY_IN_FLIGHT).address, "", EVENTS, None)
+    }
+
+    fn server(&self, flags: &[&str]) -> Server {
+        let server = Server::with_acme(flags);
+        for number in 0..self.accounts {
+            let org = format!("org{number}");
+            server.add_org(&org, None);
+            server.hook_of(&org, json!({"destination": self.sink.url(number)}));
+        }
+        server
+    }
+
+    fn hooklog(&self, server: &Server, events: usize, rate: Option<f64>) -> Rates {
+        self.run(server.address(), &server.key(None, &["publish"]).token, events, rate)
+    }
+
+    fn fresh_hooklog(&self, events: usize, rate: Option<f64>) -> Rates {
+        self.hooklog(&self.server(&[]), events, rate)
+    }
+}
+
+pub fn headline() {
+    let [size, compressed] = payloads::mean_sizes(&payloads::load());
+    println!("The production mix, with payloads of {size} bytes that compress to {compressed}");
+    let [limit, rate, slowest, waking, disk, memory] = medians(|| {
+        let (limit, mix) = (Mix::new(ACCOUNTS).relay(), Mix::new(ACCOUNTS));
+        let mut server = mix.server(&[]);
+        let full = mix.hooklog(&server, EVENTS, None);
+        let memory = server.peak_memory() as f64;
+        server.stop();
+        let disk = stored_bytes(&server.installation) / EVENTS as f64;
+        let waking = Mix::new(ACCOUNTS).fresh_hooklog(5000, Some(1000.0));
+        [limit.delivered, full.delivered, full.p99_latency_ms, waking.p99_latency_ms, disk, memory]
+    });
+    report_share("Deliveries", rate, "the relay", limit);
+    report("99th percentile, publish to receipt", format_args!("{slowest:>8.0} ms"));
+    report("The same at 1,000/s, from idle hooks", format_args!("{waking:>8.0} ms"));
+    report("Disk for an event with its delivery", format_args!("{disk:>8.0} bytes"));
+    report("Peak memory", format_args!("{memory:>8.0} MiB"));
+}
+
+pub fn more_accounts() {
+    let [few, many] = medians(|| [1000, 10_000].map(|count| Mix::new(count).fresh_hooklog(2 * EVENTS, None).delivered));
+    report_share("The mix with 10,000 accounts", many, "1,000", few);
+}
+
+/// The run outlasts the first retry's delay twice over, so retries compete with first attempts for half of it or more.
+pub fn failing() {
+    let events = 3 * EVENTS;
+    let [plain, failing] = medians(|| {
+        let (plain, mix) = (Mix::new(ACCOUNTS).fresh_hooklog(events, None), Mix::new(ACCOUNTS));
+        let mix = Mix { sink: mix.sink.failing_every(10), ..mix };
+        [plain.delivered, mix.fresh_hooklog(events, None).first_attempts]
+    });
+    report_share("The mix with one first attempt in ten failing", failing, "none", plain);
+}
+
+pub fn pages() {
+    let (mix, server, events) = (Mix::new(1), Server::with_acme(&[]), 20_000);
+    Load { body: &|number| mix.event(number), ..Load::of(server.address(), &server.token, events) }.run();
+    let [rate] = medians(|| {
+        let started = Instant::now();
+        for after in (0..events).step_by(100) {
+            let page = server.get(&format!("/v1/org/acme/events?after={after}")).text;
+            assert!(page[page.floor_char_boundary(page.len() - 80)..].contains(&format!(r#""next":{},"#, after + 100)));
+        }
+        [events as f64 / started.elapsed().as_secs_f64()]
+    });
+    report("Such events pulled in pages of 100", format_args!("{rate:>8.0}/s"));
+}
+
+pub fn steady_state() {
+    let rate = Mix::new(ACCOUNTS).fresh_hooklog(EVENTS, None).delivered / 2.0;
+    let mix = Mix::new(ACCOUNTS);
+    let server = mix.server(&["--retention", "2m"]);
+    println!("Ten minutes at {rate:.0} events/s, with the purge running");
+    for minute in 1..=10 {
+        let rates = mix.hooklog(&server, (rate * 60.0) as usize, Some(rate));
+        let (disk, memory) = (stored_bytes(&server.installation) / f64::from(1 << 20), server.peak_memory());
+        let (rate, slowest) = (rates.delivered, rates.p99_latency_ms);
+        let figures =
+            format_args!("{rate:>8.0}/s, {disk:>5.0} MiB of files, {memory:>3} MiB of memory, {slowest:>4.0} ms");
+        report(&format!("Minute {minute}; the 99th percentile last"), figures);
+    }
+}

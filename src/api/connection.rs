@@ -1,0 +1,276 @@
+//! What a client's connection makes the HTTP server hold.
+//!
+//! The server's buffers cannot be asked for their size, so it is estimated from the bytes that pass the socket. What a
+//! token has vouched for counts against its account. All else counts against the strangers, who may be closed at any time.
+
+use std::{
+    cell::RefCell,
+    io::{self, IoSlice},
+    pin::Pin,
+    rc::Rc,
+    sync::Arc,
+    task::{Context, Poll, Waker, ready},
+};
+
+use actix_web::HttpRequest;
+use tokio::{
+    io::{AsyncRead, AsyncWrite, ReadBuf},
+    net::TcpStream,
+    sync::Notify,
+};
+
+use crate::budget::{Held, Stranger, Strangers};
+
+/// What any connection takes. So much may also be read before a token is known.
+pub const CONNECTION_BYTES: usize = 16 << 10;
+/// The server's read and write buffers each grow to this, and never shrink.
+pub const BUFFER_BYTES: usize = 128 << 10;
+/// The most that a request takes while it waits behind another.
+const PIPELINED_BYTES: usize = 12 << 10;
+/// With so many waiting, no more is read.
+const MOST_PIPELINED: usize = 16;
+/// A request line ends with this, a digit and a line break. JSON and forms cannot contain that.
+const VERSION: &[u8] = b"HTTP/1.";
+
+#[derive(Clone)]
+pub struct Connection(Rc<RefCell<Usage>>);
+
+struct Usage {
+    /// Its last request had no valid token, and the node is waiting for its client.
+    is_stranger: bool,
+    read_since_answer: usize,
+    /// How much of that belongs to a request that was let in.
+    vouched_for: usize,
+    read_buffer: usize,
+    write_buffer: usize,
+    /// Requests that were read and have not begun.
+    pipelined: usize,
+    request_lines: RequestLines,
+    paused_reader: Option<Waker>,
+    next_read: NextRead,
+    /// What its account holds for it, until the next answer.
+    held: Vec<Held>,
+    strangers: Arc<Strangers>,
+    place: Option<(usize, Stranger)>,
+    close: Arc<Notify>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum NextRead {
+    Now,
+    /// Those that it has pushed out get to free their memory first.
+    AfterOthers,
+    Never,
+}
+
+impl Connection {
+    pub fn new(strangers: Arc<Strangers>, close: Arc<Notify>) -> Self {
+        Self(Rc::new(RefCell::new(Usage {
+            is_stranger: true,
+            read_since_answer: 0,
+            vouched_for: 0,
+            read_buffer: 0,
+            write_buffer: 0,
+            pipelined: 0,
+            request_lines: RequestLines::default(),
+            paused_reader: None,
+            next_read: NextRead::Now,
+            held: Vec::new(),
+            strangers,
+            place: None,
+            close,
+        })))
+    }
+
+    pub fn of(request: &HttpRequest) -> Option<&Self> {
+        request.conn_data()
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.0.borrow().bytes()
+    }
+
+    pub fn read_since_answer(&self) -> usize {
+        self.0.borrow().read_since_answer
+    }
+
+    pub fn has_pipelined(&self) -> bool {
+        self.0.borrow().pipelined > 0
+    }
+
+    pub fn begin(&self, request: &HttpRequest) {
+        let ends_with_version = |value: &[u8]| value.split_last().is_some_and(|(_, rest)| rest.ends_with(VERSION));
+        let lookalikes = request.headers().iter().filter(|(_, value)| ends_with_version(value.as_bytes())).count();
+        self.change(|usage| {
+            usage.is_stranger = false;
+            usage.pipelined = usage.pipelined.saturating_sub(1 + lookalikes);
+            usage.paused_reader.take().into_iter().for_each(Waker::wake);
+        });
+    }
+
+    /// The request was let in, and its account pays for what has been read and for so much more.
+    pub fn vouch_for(&self, body_length: usize, held: Option<Held>) {
+        self.change(|usage| {
+            usage.vouched_for = usage.read_since_answer.saturating_add(body_length);
+            usage.paused_reader.take().into_iter().for_each(Waker::wake);
+            usage.held.extend(held);
+        });
+    }
+
+    /// The node waits for the body of a request that has no token.
+    pub fn wait_for_stranger(&self) {
+        self.change(|usage| usage.is_stranger = true);
+    }
+
+    /// `held` is what the account holds for keeping the connection.
+    pub fn answered(&self, is_stranger: bool, held: Option<Held>) {
+        self.change(|usage| {
+            usage.is_stranger = is_stranger;
+            usage.read_since_answer = 0;
+            usage.vouched_for = 0;
+            usage.held.clear();
+            usage.held.extend(held);
+        });
+    }
+
+    fn change(&self, change: impl FnOnce(&mut Usage)) {
+        let mut usage = self.0.borrow_mut();
+        change(&mut usage);
+        usage.recount();
+    }
+}
+
+impl Usage {
+    fn bytes(&self) -> usize {
+        CONNECTION_BYTES + self.read_buffer + self.write_buffer
+    }
+
+    fn recount(&mut self) {
+        let unvouched = self.read_since_answer.saturating_sub(self.vouched_for);
+        if !self.is_stranger && unvouched <= CONNECTION_BYTES && self.pipelined <= 1 {
+            self.place = None;
+            return;
+        }
+        let bytes = self.bytes() + self.pipelined * PIPELINED_BYTES;
+        if self.place.as_ref().is_some_and(|(counted, _)| *counted == bytes) {
+            return;
+        }
+        self.place = None;
+        self.place = self.strangers.admit(bytes, self.close.clone()).map(|place| (bytes, place));
+        if self.place.is_none() {
+            self.next_read = NextRead::Never;
+        } else if self.next_read == NextRead::Now && self.strangers.are_crowded() {
+            self.next_read = NextRead::AfterOthers;
+        }
+    }
+
+    fn poll_leave_to_read(&mut self, cx: &Context<'_>) -> Poll<io::Result<()>> {
+        match self.next_read {
+            NextRead::Never => Poll::Ready(Err(io::ErrorKind::ConnectionAborted.into())),
+            NextRead::AfterOthers => {
+                self.next_read = NextRead::Now;
+                cx.waker().wake_by_ref();
+                Poll::Pending
+            }
+            NextRead::Now if self.pipelined > MOST_PIPELINED && self.read_since_answer >= self.vouched_for => {
+                self.paused_reader = Some(cx.waker().clone());
+                Poll::Pending
+            }
+            NextRead::Now => Poll::Ready(Ok(())),
+        }
+    }
+}
+
+/// Counts the ends of request lines, however the bytes are cut.
+#[derive(Default)]
+struct RequestLines {
+    last_bytes: [u8; VERSION.len() + 2],
+}
+
+impl RequestLines {
+    fn count(&mut self, bytes: &[u8]) -> usize {
+        let ends_request_line = |&line_break: &usize| {
+            let before = self.followed_by(&bytes[..line_break]);
+            before[1..].starts_with(VERSION) || (before.starts_with(VERSION) && before.ends_with(b"\r"))
+        };
+        let count = memchr::memchr_iter(b'\n', bytes).filter(ends_request_line).count();
+        self.last_bytes = self.followed_by(bytes);
+        count
+    }
+
+    fn followed_by(&self, bytes: &[u8]) -> [u8; VERSION.len() + 2] {
+        let mut last = self.last_bytes;
+        let new = bytes.len().min(last.len());
+        last.rotate_left(new);
+        last[VERSION.len() + 2 - new..].copy_from_slice(&bytes[bytes.len() - new..]);
+        last
+    }
+}
+
+/// A socket that tells its `Connection` what passes.
+pub struct CountedSocket {
+    pub socket: TcpStream,
+    pub connection: Connection,
+}
+
+impl AsyncRead for CountedSocket {
+    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        ready!(self.connection.0.borrow_mut().poll_leave_to_read(cx))?;
+        let before = buffer.filled().len();
+        ready!(Pin::new(&mut self.socket).poll_read(cx, buffer))?;
+        let bytes = &buffer.filled()[before..];
+        self.connection.change(|usage| {
+            usage.pipelined += usage.request_lines.count(bytes);
+            usage.read_since_answer += bytes.len();
+            usage.read_buffer = usage.read_since_answer.clamp(usage.read_buffer, BUFFER_BYTES);
+        });
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for CountedSocket {
+    fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(cx, &[IoSlice::new(bytes)])
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        // Further slices are a large answer, which is counted as one.
+        let buffered = slices.first().map_or(0, |first| first.len());
+        self.connection.change(|usage| usage.write_buffer = buffered.clamp(usage.write_buffer, BUFFER_BYTES));
+        match slices {
+            [only] => Pin::new(&mut self.socket).poll_write(cx, only),
+            _ => Pin::new(&mut self.socket).poll_write_vectored(cx, slices),
+        }
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.socket.is_write_vectored()
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.socket).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.socket).poll_shutdown(cx)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn request_lines_are_counted_however_the_bytes_are_cut() {
+        let bytes =
+            b"GET / HTTP/1.1\r\nA: HTTP/1.1 b\r\n\r\nPOST /a HTTP/1.0\n\n{\"a\":\"HTTP/1.1\"\n}GET / HTTP/1.1\r\n";
+        for size in 1..=bytes.len() {
+            let mut lines = RequestLines::default();
+            assert_eq!(bytes.chunks(size).map(|chunk| lines.count(chunk)).sum::<usize>(), 3, "{size}");
+        }
+    }
+}

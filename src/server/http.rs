@@ -1,0 +1,107 @@
+//! The HTTP server. It is put together from actix's parts, because `HttpServer` gives no hold on its connections.
+
+use std::{
+    io,
+    net::{SocketAddr, TcpListener},
+    rc::Rc,
+    sync::Arc,
+    time::Duration,
+};
+
+use actix_http::HttpService;
+use actix_service::{Service, ServiceFactory, fn_factory, fn_service, map_config};
+use actix_web::{
+    dev::{AppConfig, Server},
+    http::header::{HOST, HeaderValue},
+    middleware::NormalizePath,
+    web::ThinData,
+};
+use futures_util::TryFutureExt;
+use tokio::{net::TcpStream, sync::Notify};
+
+use crate::{
+    api::{
+        self,
+        connection::{Connection, CountedSocket},
+        payer,
+    },
+    console,
+    ops::App,
+};
+
+const DRAIN_SECONDS: u64 = 10;
+const HEAD_TIME: Duration = Duration::from_secs(10);
+/// Longer than the usual load balancer's, so that it is the one to close an idle connection.
+const KEEP_ALIVE: Duration = Duration::from_secs(75);
+/// A refused upload is read on for so long, or its client might see a reset instead of the answer.
+const LINGER_TIME: Duration = Duration::from_secs(1);
+
+pub fn start(app: Arc<App>, listener: TcpListener) -> io::Result<Server> {
+    let host = HeaderValue::try_from(listener.local_addr()?.to_string()).map_err(io::Error::other)?;
+    let on_each_thread = move || {
+        let (app, host) = (app.clone(), host.clone());
+        fn_factory(move || {
+            let app = app.clone();
+            protocol(&app, host.clone()).new_service(()).map_ok(move |protocol| {
+                let protocol = Rc::new(protocol);
+                fn_service(move |socket| serve(app.clone(), protocol.clone(), socket))
+            })
+        })
+    };
+    let server = Server::build().disable_signals().shutdown_timeout(DRAIN_SECONDS);
+    Ok(server.listen("http", listener, on_each_thread)?.run())
+}
+
+type Accepted = (CountedSocket, Option<SocketAddr>);
+
+fn protocol(app: &Arc<App>, host: HeaderValue) -> impl ServiceFactory<Accepted, Config = (), InitError = ()> + use<> {
+    let routes = actix_web::App::new()
+        .app_data(ThinData(app.clone()))
+        .wrap(NormalizePath::trim())
+        .wrap_fn(move |mut request, routes| {
+            let connection =
+                Connection::of(request.request()).inspect(|connection| connection.begin(request.request()));
+            let has_more = connection.is_some_and(Connection::has_pipelined);
+            // HTTP/1.0 needs none, and links in the answer would then name a host that actix has made up.
+            if !request.headers().contains_key(HOST) {
+                request.headers_mut().insert(HOST, host.clone());
+            }
+            let answering = routes.call(request);
+            async move {
+                // Or one connection's requests would all be answered before any other's.
+                if has_more {
+                    tokio::task::yield_now().await;
+                }
+                answering.await.map(payer::count_answer)
+            }
+        })
+        .configure(api::configure)
+        .configure(console::configure);
+    let shutdown = app.shutdown.clone();
+    HttpService::build()
+        .graceful_shutdown_signal(move || shutdown.clone().cancelled_owned())
+        .keep_alive(KEEP_ALIVE)
+        .client_request_timeout(HEAD_TIME)
+        .client_disconnect_timeout(LINGER_TIME)
+        // Without this, a reader that has gone away would keep its seat until its wait ended.
+        .h1_allow_half_closed(false)
+        .on_connect_ext(|socket: &CountedSocket, data| drop(data.insert(socket.connection.clone())))
+        .h1(map_config(routes, |()| AppConfig::default()))
+}
+
+async fn serve(app: Arc<App>, protocol: Rc<impl Service<Accepted>>, socket: TcpStream) -> io::Result<()> {
+    socket.set_nodelay(true)?;
+    // A connection gets its buffers only once it says something.
+    tokio::select! {
+        readable = tokio::time::timeout(HEAD_TIME, socket.readable()) => readable??,
+        () = app.shutdown.cancelled() => return Ok(()),
+    }
+    let close = Arc::new(Notify::new());
+    let connection = Connection::new(app.budgets.strangers.clone(), close.clone());
+    tokio::select! {
+        biased;
+        () = close.notified() => {}
+        _ = Box::pin(protocol.call((CountedSocket { socket, connection }, None))) => {}
+    }
+    Ok(())
+}
