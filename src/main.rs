@@ -25,5 +25,7 @@ mod vault;
 mod wire;
 
 fn main() -> std::process::ExitCode {
+    // Before any other use of it, or OpenSSL frees its state at exit, and crashes under a thread that is still connecting.
+    openssl_sys::init();
     cli::run()
 }

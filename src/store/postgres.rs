@@ -67,8 +67,6 @@ pub fn connect(url: &str) -> anyhow::Result<(PgConnection, Facts)> {
         url.starts_with("postgres://") || url.starts_with("postgresql://"),
         "the database URL must start with postgres://; leave it out to use the embedded SQLite database"
     );
-    // Otherwise OpenSSL frees its state at exit, and crashes under any thread that is still connecting.
-    openssl_sys::init();
     let (mut full, _copies) = postgres_tls::with_readable_files(&postgres_tls::with_system_roots(url))?;
     for (name, value) in URL_DEFAULTS.iter().filter(|(name, _)| !url.contains(&format!("{name}="))) {
         full += &format!("{}{name}={value}", if full.contains('?') { '&' } else { '?' });

@@ -239,10 +239,27 @@ impl Machine {
     fn next_query(&mut self, now: Now) -> Option<Query> {
         let settings = &self.hook.settings;
         if let Some(query) = self.backlog.query(settings, self.health.is_paused(), now.time) {
-            return Some(query);
+            let yields = matches!(query, Query::NewEvents { .. }) && self.retry_interrupts_scan(now);
+            return (!yields).then_some(query);
         }
         let is_probing = self.probe_is_due(now.time) && self.may_send(now);
         is_probing.then(|| self.backlog.query_for_probe(settings))?
+    }
+
+    /// A long stretch of events that do not match must not keep retries waiting.
+    fn retry_interrupts_scan(&self, now: Now) -> bool {
+        let settings = &self.hook.settings;
+        self.backlog.new.is_scanning()
+            && !settings.ordered
+            && !self.health.is_paused()
+            && self.may_send(now)
+            && self.backlog.next(settings, self.takes_retries(), now.time).is_some()
+    }
+
+    /// Retries that always time out must leave new events some of the hook's requests.
+    fn takes_retries(&self) -> bool {
+        let most = self.hook.settings.max_concurrency;
+        self.in_flight.retries < most - most / 4
     }
 
     /// Each condition wakes the machine when it clears: by an attempt's end, or through `wake_at`.
@@ -266,9 +283,7 @@ impl Machine {
             return Some(resend);
         }
         if !self.health.is_paused() {
-            // Retries that always time out must leave new events some of the hook's requests.
-            let takes_retries = self.in_flight.retries < settings.max_concurrency - settings.max_concurrency / 4;
-            return self.backlog.next(settings, takes_retries, now.time);
+            return self.backlog.next(settings, self.takes_retries(), now.time);
         }
         if !self.probe_is_due(now.time) {
             return None;

@@ -16,6 +16,8 @@ pub struct NewEvents {
     heard: EventId,
     /// The log may go on beyond the cursor although nothing was heard.
     may_be_behind: bool,
+    /// The last read found nothing that matches, and did not reach the end.
+    is_scanning: bool,
     /// On their first attempt, with no outcome yet.
     in_flight: BTreeSet<EventId>,
     /// No delivery row lies beyond this, so reading on from here needs no look at the rows.
@@ -44,6 +46,10 @@ impl NewEvents {
     /// Nothing is in the window, and nothing is known to lie beyond it.
     pub fn is_drained(&self) -> bool {
         self.window.is_empty() && !self.may_be_behind && self.heard <= self.cursor
+    }
+
+    pub fn is_scanning(&self) -> bool {
+        self.is_scanning
     }
 
     pub fn cursor(&self) -> EventId {
@@ -92,6 +98,7 @@ impl NewEvents {
     pub fn loaded(&mut self, page: Page) {
         self.cursor = page.next;
         self.may_be_behind = page.has_more;
+        self.is_scanning = page.has_more && page.events.is_empty();
         self.window = page.events.into();
     }
 
