@@ -21,12 +21,78 @@ fn releases() -> Vec<PathBuf> {
     releases
 }
 
-fn assert_carries_on(installation: &Installation, served_then: &Path) {
+fn unzipped(file: &Path) -> Option<String> {
+    let mut text = String::new();
+    flate2::read::GzDecoder::new(std::fs::File::open(file).ok()?).read_to_string(&mut text).unwrap();
+    Some(text)
+}
+
+/// `database` starts the names of the files that say what the release served.
+fn assert_carries_on(installation: &Installation, release: &Path, database: &str) {
     // As a proxy, one receiver gets the requests of all hooks, whose destinations can so stay as they were stored.
-    let receiver = Receiver::always(200);
-    let server = installation.serve(&["--proxy", &receiver.address.to_string(), "--proxy-resolves"]);
-    let mut events = String::new();
-    flate2::read::GzDecoder::new(std::fs::File::open(served_then).unwrap()).read_to_string(&mut events).unwrap();
+    let receiver = Receiver::new(|_| Answer::with(200, "", r#"{"access_token":"the-token","MessageId":"1"}"#));
+    let proxy = receiver.address.to_string();
+    // The purge would drop the unsent alerts for their age.
+    let server = installation.serve(&["--proxy", &proxy, "--proxy-resolves", "--purge-schedule", "0 0 0 29 2 *"]);
+    assert_acme_carries_on(&server, &receiver, &unzipped(&release.join(format!("{database}-events.json.gz"))).unwrap());
+    if !release.ends_with("1") {
+        let served = unzipped(&release.join(format!("{database}-globex.jsonl.gz"))).unwrap();
+        assert_globex_carries_on(&server, &receiver, &served.lines().collect::<Vec<_>>());
+    }
+}
+
+fn assert_globex_carries_on(server: &Server, receiver: &Receiver, served_then: &[&str]) {
+    let [events, hooks, previews @ ..] = served_then else { panic!("too few lines") };
+    assert_eq!(server.get("/v1/org/globex/events").text, *events);
+    assert_eq!(ids(&serde_json::from_str(events).unwrap()), [1, 3]);
+    assert!(server.installation.rows("unsent_alerts WHERE kind = 'failing'") > 0);
+
+    let hooks = serde_json::from_str::<Value>(hooks).unwrap()["eventHooks"].take();
+    let mut paths = Vec::new();
+    for stored in hooks.as_array().unwrap() {
+        let id = text(&stored["id"]).to_owned();
+        let hook =
+            Hook { path: format!("/v1/org/globex/eventHooks/{id}"), org: "globex".into(), id, secret: "".into() };
+        let shown = server.show(&hook);
+        for (field, value) in stored.as_object().unwrap().iter().filter(|(field, _)| *field != "health") {
+            assert!(holds(&shown[field], value), "{field}: {} was {value}", shown[field]);
+        }
+        if stored["hookType"] == "pull" {
+            assert_eq!(server.undelivered(&hook), [1, 3]);
+            continue;
+        }
+        let preview = previews.iter().find(|preview| preview.contains(&hook.id)).unwrap();
+        let expected = serde_json::from_str::<Value>(preview).unwrap()["request"].take();
+        let delivery = server.wait_for_delivery(&hook, 1, "succeeded", 2);
+        server.wait_for_drain(&hook);
+        let is_its_first = |request: &Request| {
+            request.header("Hooklog-Delivery") == delivery["id"] || request.body.contains(text(&delivery["id"]))
+        };
+        let sent = receiver.requests().into_iter().find(is_its_first).unwrap();
+        // A queue's attributes count the attempts.
+        let body = sent.body.replace(r#""StringValue":"2""#, r#""StringValue":"1""#);
+        assert_eq!(json!([sent.method, body]), json!([expected["method"], expected["body"]]));
+        paths.push(format!("/{}", sent.target.splitn(4, '/').last().unwrap()));
+    }
+    let [slack, discord, teams] = ["slack", "discord", "teams"].map(|service| format!("/{service}/the-secret-path"));
+    assert_eq!(paths, ["/gateway", "/cloudevents", &slack, &format!("{discord}?wait=true"), &teams, "/"]);
+
+    let all_sent = format!("{:?}", receiver.requests());
+    let basic_logins = ["dXNlcjpwYXNzd29yZA==", "aWQ6dGhlLWNsaWVudC1zZWNyZXQ="];
+    for credential in
+        ["the-header-value", "Bearer the-token", "the-aws-token", "AKIDEXAMPLE"].iter().chain(&basic_logins)
+    {
+        assert!(all_sent.contains(credential), "{credential}");
+    }
+    assert!(!all_sent.contains("the-erased-customer"));
+}
+
+/// Whether `now` is `then`, but for members that were added since.
+fn holds(now: &Value, then: &Value) -> bool {
+    then.as_object().map_or(now == then, |members| members.iter().all(|(name, then)| holds(&now[name], then)))
+}
+
+fn assert_acme_carries_on(server: &Server, receiver: &Receiver, events: &str) {
     assert_eq!(server.get("/v1/org/acme/events?limit=1000").text, events);
 
     let listed = server.get("/v1/org/acme/eventHooks").ok()["eventHooks"].take();
@@ -51,14 +117,16 @@ fn assert_carries_on(installation: &Installation, served_then: &Path) {
         server.wait_for_drain(hook);
         assert_eq!(sent_by(hook), expected);
     }
-    assert!(receiver.requests().iter().all(|request| request.is_signed_with(SECRET) && events.contains(&request.body)));
+    let mut of_acme = receiver.requests().into_iter().filter(|request| request.header("Hooklog-Org") == "acme");
+    assert!(of_acme.all(|request| request.is_signed_with(SECRET) && events.contains(&request.body)));
     assert_eq!(server.undelivered(&pull), [298, 299, 300]);
 
     let repeat = r#"{"type":"order.paid","idempotencyKey":"k7","data":{"n":7.0,"s":"\u00e9€"}}"#;
     assert_eq!(server.post("/v1/org/acme/events", repeat).ok(), json!({"result": "duplicate", "id": 7}));
     server.wait_for_delivery(&paused, server.publish(), "succeeded", 1);
+    let packed_before = packed_events(&server.installation);
     server.post("/v1/org/acme/events", wordy_event(5000)).ok();
-    assert_eq!(packed_events(installation), 1);
+    assert_eq!(packed_events(&server.installation), packed_before + 1);
     assert_eq!(ids(&server.get("/v1/org/acme/events?after=299").ok()), [300, 301, 302]);
 }
 
@@ -67,7 +135,7 @@ fn the_sqlite_folder_of_every_release_carries_on() {
     for release in releases() {
         let installation = Installation::sqlite();
         run(Command::new("tar").arg("-xzf").arg(release.join("sqlite.tar.gz")).current_dir(installation.scratch()));
-        assert_carries_on(&installation, &release.join("sqlite-events.json.gz"));
+        assert_carries_on(&installation, &release, "sqlite");
     }
 }
 
@@ -78,6 +146,6 @@ fn the_postgresql_dump_of_every_release_carries_on() {
         let installation = Installation::postgres();
         let url = installation.database_url().unwrap();
         run(Command::new("pg_restore").args(["--no-owner", "--dbname", &url]).arg(release.join("postgres.dump")));
-        assert_carries_on(&installation, &release.join("postgres-events.json.gz"));
+        assert_carries_on(&installation, &release, "postgres");
     }
 }
