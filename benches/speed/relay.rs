@@ -62,11 +62,7 @@ async fn forward(body: web::Bytes, outlet: web::Data<Outlet>) -> HttpResponse {
 
 pub async fn serve(in_flight: usize, destinations: Vec<String>) {
     let server = HttpServer::new(move || {
-        // Plain TCP: the limit must not pay for TLS roots that it never uses.
-        let tls = rustls::ClientConfig::builder_with_provider(rustls_openssl::default_provider().into());
-        let tls = tls.with_safe_default_protocol_versions().unwrap();
-        let tls = tls.with_root_certificates(rustls::RootCertStore::empty()).with_no_client_auth();
-        let connector = awc::Connector::new().limit(0).rustls_0_23(tls.into());
+        let connector = awc::Connector::new().limit(0);
         let outlet = Outlet {
             client: awc::Client::builder().connector(connector).disable_redirects().finish(),
             urls: destinations.iter().map(|url| url.parse().unwrap()).collect(),

@@ -146,7 +146,7 @@ impl Remote {
             timeout: TIMEOUT,
             body_limit: MOST_ANSWER_BYTES,
         };
-        let response = self.client.send(&request).await.map_err(silent)?;
+        let response = self.client.send(&request).await.map_err(silent)?.decompressed(MOST_ANSWER_BYTES);
         if (200..300).contains(&response.status) {
             let cut_short = || silent(SendError::NoAnswer("it was cut short".into()));
             return if response.complete { Ok(response.body) } else { Err(cut_short()) };

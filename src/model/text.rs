@@ -62,6 +62,11 @@ fn malformed(encoding: &'static Encoding, offset: usize) -> Error {
     ))
 }
 
+pub fn is_header_name(name: &str) -> bool {
+    let is_token = |byte: u8| byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(&byte);
+    (1..=128).contains(&name.len()) && name.bytes().all(is_token)
+}
+
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;

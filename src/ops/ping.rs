@@ -124,7 +124,11 @@ pub async fn ping(app: &App, access: &Access<Manage>, id: PublicId, options: Pin
     };
     let response = response.ok().map(|response| PingResponse {
         status: response.status,
-        headers: response.headers.into_iter().collect(),
+        headers: response
+            .headers
+            .iter()
+            .map(|(name, value)| (name.to_string(), String::from_utf8_lossy(value.as_bytes()).into()))
+            .collect(),
         body: attempt.response_body.unwrap_or_default(),
     });
     Ok(Ping {

@@ -1,22 +1,27 @@
-//! The connections to one origin, and one request on them under one deadline.
+//! Requests to one origin through awc, which pools, frames and times them.
 
-use std::{cell::RefCell, io, time::Duration};
+use std::{convert::Infallible, io, rc::Rc, time::Duration};
 
-use actix_web::http::{Method, Uri};
+use actix_tls::connect::{ConnectError as DialError, ConnectInfo, Connection};
+use actix_web::{body::SizedStream, error::ParseError};
+use awc::{
+    ClientRequest, SendClientRequest,
+    error::{ConnectError, SendRequestError},
+    http::{Method, Uri, header},
+};
 use bytes::Bytes;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::Instant;
 
 use super::{
     Response, Route,
-    connection::{Connection, Fault},
-    tls_errors,
+    stream::{ClosedSilently, PROGRESS, Progress},
+    tls_errors::{self, RENEGOTIATION},
 };
-use crate::clock;
 
-/// Below the usual server's own limit, so that a connection seldom closes as it is reused.
-const LONGEST_IDLE: Duration = Duration::from_secs(15);
-/// A busy connection is replaced too, so that a name which has moved is followed.
-const LONGEST_LIFE: Duration = Duration::from_secs(75);
+/// More than any caller has requests in flight, so none waits in awc's queue.
+const MAX_CONNECTIONS: usize = 4096;
+/// awc copies what it is given, so it gets a large body in slices of this size.
+const BODY_SLICE_BYTES: usize = 16 << 10;
 
 pub struct Request<'a> {
     pub method: Method,
@@ -26,13 +31,14 @@ pub struct Request<'a> {
     /// Writes `Content-Type` rather than `content-type`, for receivers that wrongly care.
     pub title_case: bool,
     pub body: Bytes,
+    /// From the name lookup to the last byte of the answer.
     pub timeout: Duration,
     /// Reading the answer stops here.
     pub body_limit: usize,
 }
 
 /// Why there was no answer, in plain words.
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 pub enum SendError {
     /// Nobody took the connection, so nothing was sent. A server that is restarting does this.
     #[error("{0}")]
@@ -45,110 +51,79 @@ pub enum SendError {
     NoAnswer(String),
 }
 
-/// Dropping it closes its connections.
+/// It shares its connections with no other client, and dropping it closes them. It needs a `LocalSet`.
 pub struct Client {
-    route: Route,
+    route: Rc<Route>,
     host: String,
-    /// With the time of their last use, the latest at the end.
-    idle: RefCell<Vec<(Connection, Instant)>>,
+    awc: awc::Client,
 }
 
 impl Client {
     pub fn new(route: Route) -> Self {
-        Self { host: route.origin.authority(), route, idle: RefCell::default() }
+        let route = Rc::new(route);
+        Self { host: route.origin.authority(), awc: awc_client(route.clone()), route }
     }
 
-    /// Checks that a path and query can stand in a request line.
+    /// Checks a path and query. The host is a placeholder, since the route decides where the bytes go.
     pub fn uri(target: &str) -> Result<Uri, String> {
         format!("http://origin{target}").parse().map_err(|error| format!("the path cannot be sent: {error}"))
     }
 
     pub async fn send(&self, request: &Request<'_>) -> Result<Response, SendError> {
-        let deadline = Instant::now() + request.timeout;
-        if let Some(connection) = self.take_idle() {
-            match self.exchange(connection, request, deadline).await {
-                // The receiver closed it just as the request went out, which is no failure of the receiver.
-                Err(Fault::ClosedSilently) => {}
-                result => return self.conclude(result, request),
-            }
-        }
-        let dialled = timeout_at(deadline, Box::pin(self.route.dial())).await;
-        let connection = dialled.map_err(|_| timed_out(request))??;
-        let result = self.exchange(connection, request, deadline).await;
-        self.conclude(result, request)
-    }
-
-    fn take_idle(&self) -> Option<Connection> {
-        let mut idle = self.idle.borrow_mut();
-        let outdated = idle.iter().take_while(|(_, used_at)| used_at.elapsed() > LONGEST_IDLE).count();
-        idle.drain(..outdated);
-        while let Some((mut connection, _)) = idle.pop() {
-            if connection.age() < LONGEST_LIFE && connection.is_quiet() {
-                return Some(connection);
-            }
-        }
-        None
-    }
-
-    async fn exchange(
-        &self,
-        mut connection: Connection,
-        request: &Request<'_>,
-        deadline: Instant,
-    ) -> Result<Response, Fault> {
-        let may_keep = !self.route.outbound.is_crowded();
-        let head = self.head(request, may_keep);
-        let response = connection.exchange(&head, &request.body, request.body_limit, deadline).await?;
-        if may_keep && connection.is_reusable() {
-            self.idle.borrow_mut().push((connection, Instant::now()));
-        }
-        Ok(response)
-    }
-
-    /// `Host` comes first and `Accept` is there, because firewalls take a request without them for a robot's.
-    fn head(&self, request: &Request<'_>, keep_alive: bool) -> Vec<u8> {
-        let proxy = self.route.forwarding_proxy();
-        let (scheme, authority) = if proxy.is_some() { ("http://", self.host.as_str()) } else { ("", "") };
-        let target = request.uri.path_and_query().map_or("/", |target| target.as_str());
-        let mut head = Vec::with_capacity(1024);
-        for part in [request.method.as_str(), " ", scheme, authority, target, " HTTP/1.1\r\n"] {
-            head.extend_from_slice(part.as_bytes());
-        }
-
-        let mut add = |name: &str, value: &str| write_header(&mut head, name, value, request.title_case);
-        let lacks = |name| !request.headers.iter().any(|(given, _)| given.eq_ignore_ascii_case(name));
-        add("Host", &self.host);
-        if lacks("Accept") {
-            add("Accept", "*/*");
-        }
-        if lacks("Date") {
-            add("Date", &httpdate::fmt_http_date(clock::wall().date_time().into()));
-        }
-        for (name, value) in request.headers {
-            // On this hop the header would speak to the operator's proxy, which is not the account's to do.
-            if proxy.is_none() || !name.eq_ignore_ascii_case("Proxy-Authorization") {
-                add(name, value);
-            }
-        }
-        if let Some(login) = proxy.and_then(|proxy| proxy.authorization()) {
-            add("Proxy-Authorization", login);
-        }
-        if request.method != Method::GET {
-            add("Content-Length", itoa::Buffer::new().format(request.body.len()));
-        }
-        if !keep_alive {
-            add("Connection", "close");
-        }
-        head.extend_from_slice(b"\r\n");
-        head
-    }
-
-    fn conclude(&self, result: Result<Response, Fault>, request: &Request<'_>) -> Result<Response, SendError> {
-        let response = result.map_err(|fault| describe(fault, request))?;
+        let response = PROGRESS.scope(Progress::default(), self.exchange(request)).await?;
         match self.route.forwarding_proxy() {
             Some(proxy) => proxy.vet(response),
             None => Ok(response),
         }
+    }
+
+    async fn exchange(&self, request: &Request<'_>) -> Result<Response, SendError> {
+        let deadline = Instant::now() + request.timeout;
+        let time_left = || deadline.saturating_duration_since(Instant::now());
+        let mut sent = self.start(&self.awc, request, time_left()).await;
+        // The receiver closed an idle connection just as it was reused. A new client is sure to open a new one.
+        if sent.as_ref().is_err_and(|error| matches!(cause_of(error), Some(ClosedSilently { on_reuse: true }))) {
+            sent = self.start(&awc_client(self.route.clone()), request, time_left()).await;
+        }
+        let progress = PROGRESS.with(Progress::clone);
+        match (sent, progress.status.get()) {
+            (Ok(response), _) => Ok(Response::read(response.timeout(time_left()), request.body_limit).await),
+            // The receiver said yes early, and then did not read the rest of the body in time.
+            (Err(_), Some(status)) => Ok(Response { status, ..Response::default() }),
+            (Err(_), None) if progress.refused_renegotiation.get() => Err(SendError::NoAnswer(RENEGOTIATION.into())),
+            (Err(error), None) => Err(describe(&error, request.timeout)),
+        }
+    }
+
+    fn start(&self, awc: &awc::Client, request: &Request<'_>, timeout: Duration) -> SendClientRequest {
+        let mut head = awc.request(request.method.clone(), request.uri.clone()).no_decompress().timeout(timeout);
+        head = self.with_headers(head, request.headers);
+        if request.title_case {
+            head = head.camel_case();
+        }
+        if self.route.outbound.is_crowded() {
+            head = head.force_close();
+        }
+        if request.method == Method::GET {
+            return head.send_body(actix_web::body::None::new());
+        }
+        let (body, length) = (request.body.clone(), request.body.len());
+        let slice_at = move |start| Ok::<_, Infallible>(body.slice(start..length.min(start + BODY_SLICE_BYTES)));
+        let slices = futures_util::stream::iter((0..length).step_by(BODY_SLICE_BYTES).map(slice_at));
+        head.send_body(SizedStream::new(length as u64, slices))
+    }
+
+    fn with_headers(&self, head: ClientRequest, headers: &[(&str, &str)]) -> ClientRequest {
+        let mut head = headers.iter().fold(head, |head, header| head.append_header(*header));
+        if let Some(proxy) = self.route.forwarding_proxy() {
+            // On this hop the header would speak to the operator's proxy, which is not the account's to do.
+            head.headers_mut().remove(header::PROXY_AUTHORIZATION);
+            if let Some(login) = proxy.authorization() {
+                head = head.insert_header((header::PROXY_AUTHORIZATION, login));
+            }
+        }
+        // Firewalls take a request without `Accept` for a robot's.
+        head.insert_header_if_none((header::ACCEPT, "*/*")).insert_header((header::HOST, self.host.as_str()))
     }
 
     /// What the requests carry for the operator's proxy, which no account may read back from an answer.
@@ -157,28 +132,41 @@ impl Client {
     }
 }
 
-fn write_header(head: &mut Vec<u8>, name: &str, value: &str, title_case: bool) {
-    let mut starts_word = true;
-    for byte in name.bytes() {
-        head.push(if title_case && starts_word { byte.to_ascii_uppercase() } else { byte.to_ascii_lowercase() });
-        starts_word = byte == b'-';
+/// awc replaces a connection that was idle for 15 s or is 75 s old, so a name that has moved is followed.
+fn awc_client(route: Rc<Route>) -> awc::Client {
+    let dialer = actix_service::fn_service(move |info: ConnectInfo<Uri>| {
+        let route = route.clone();
+        async move {
+            let stream = Box::pin(route.dial()).await.map_err(|error| DialError::Io(io::Error::other(error)))?;
+            Ok(Connection::new(info.request().clone(), stream))
+        }
+    });
+    // Connecting has no limit of its own, since it counts towards the request's timeout.
+    let connector = awc::Connector::new().connector(dialer).timeout(Duration::MAX).limit(MAX_CONNECTIONS);
+    awc::Client::builder().connector(connector).disable_redirects().no_default_headers().finish()
+}
+
+fn io_error(error: &SendRequestError) -> Option<&io::Error> {
+    match error {
+        SendRequestError::Connect(ConnectError::Io(error))
+        | SendRequestError::Send(error)
+        | SendRequestError::Response(ParseError::Io(error)) => Some(error),
+        _ => None,
     }
-    head.extend_from_slice(b": ");
-    // Callers check their values; should one slip through, it still cannot start another header.
-    head.extend(value.bytes().map(|byte| if matches!(byte, b'\r' | b'\n' | 0) { b' ' } else { byte }));
-    head.extend_from_slice(b"\r\n");
 }
 
-fn timed_out(request: &Request<'_>) -> SendError {
-    SendError::NoAnswer(format!("timed out: no answer within {} s", request.timeout.as_secs_f64()))
+/// An error of the dialer or the stream, which awc has passed on.
+fn cause_of<T: std::error::Error + 'static>(error: &SendRequestError) -> Option<&T> {
+    io_error(error)?.get_ref()?.downcast_ref()
 }
 
-fn describe(fault: Fault, request: &Request<'_>) -> SendError {
-    SendError::NoAnswer(match fault {
-        Fault::TimedOut => return timed_out(request),
-        Fault::ClosedSilently => "the receiver closed the connection without an answer".into(),
-        Fault::Io(error) if error.kind() == io::ErrorKind::InvalidData => tls_errors::explain(&error),
-        Fault::Io(error) => error.to_string(),
-        Fault::Invalid(reason) => format!("the answer is not valid HTTP/1: {reason}"),
+fn describe(error: &SendRequestError, timeout: Duration) -> SendError {
+    SendError::NoAnswer(match (error, io_error(error)) {
+        _ if let Some(own) = cause_of::<SendError>(error) => return own.clone(),
+        (SendRequestError::Timeout, _) => format!("timed out: no answer within {} s", timeout.as_secs_f64()),
+        (SendRequestError::Http(error), _) => return SendError::Blocked(format!("a header cannot be sent: {error}")),
+        (_, Some(error)) if error.kind() == io::ErrorKind::InvalidData => tls_errors::explain(error),
+        (_, Some(error)) => error.to_string(),
+        (_, None) => error.to_string(),
     })
 }

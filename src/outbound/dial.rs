@@ -12,7 +12,7 @@ use rustls::pki_types::ServerName;
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
-use super::{Outbound, Proxy, SendError, Tls, connection::Connection, policy, tls_errors};
+use super::{Outbound, Proxy, SendError, Tls, policy, stream::Stream, tls_errors};
 use crate::{budget::Budget, model::destination::Origin};
 
 /// How long one address may keep silent before the next is tried beside it (RFC 8305).
@@ -35,7 +35,7 @@ impl Route {
         Self { tls: outbound.usual_tls(), outbound, origin, exempt: true, budget: None }
     }
 
-    pub(super) async fn dial(&self) -> Result<Connection, SendError> {
+    pub(super) async fn dial(&self) -> Result<Stream, SendError> {
         let Self { outbound, origin, .. } = self;
         if !self.exempt {
             outbound.check(origin).map_err(|refusal| SendError::Blocked(refusal.message))?;
@@ -48,7 +48,8 @@ impl Route {
         tcp.set_nodelay(true).map_err(about("cannot connect"))?;
         let sockets = outbound.open_sockets.clone();
         if !origin.tls {
-            return Ok(Connection::new(Box::new(tcp), sockets));
+            let url_prefix = self.forwarding_proxy().map(|_| format!("http://{}", origin.authority()));
+            return Ok(Stream::new(Box::new(tcp), url_prefix.unwrap_or_default(), sockets));
         }
         let failed = |error| SendError::Blocked(tls_errors::explain(&error));
         let name = match origin.address() {
@@ -57,7 +58,7 @@ impl Route {
         };
         self.budget.iter().for_each(|budget| budget.spend(self.tls.signing_time));
         let tls = TlsConnector::from(self.tls.config.clone()).connect(name, tcp).await.map_err(failed)?;
-        Ok(Connection::new(Box::new(tls), sockets))
+        Ok(Stream::new(Box::new(tls), String::new(), sockets))
     }
 
     /// The proxy that is handed this origin as it is written.

@@ -1,25 +1,20 @@
-//! Requests to the outside: HTTP/1.1 under the address policy, with TLS, a proxy and deadlines.
+//! Requests to the outside: awc, over connections that follow the address policy, the proxy and the TLS settings.
 
 mod client;
-mod connection;
 mod dial;
+mod head;
 mod oauth2;
 mod policy;
 mod proxy;
 mod response;
 mod retry_after;
+mod stream;
 mod tls;
 mod tls_errors;
 mod tls_signatures;
 mod tokens;
 
-use std::{
-    path::PathBuf,
-    sync::{
-        Arc,
-        atomic::{AtomicUsize, Ordering},
-    },
-};
+use std::{path::PathBuf, sync::Arc};
 
 pub use self::{
     client::{Client, Request, SendError},
@@ -48,7 +43,8 @@ pub struct Outbound {
     config: OutboundConfig,
     tls: tls::Configs,
     pub tokens: tokens::Tokens,
-    open_sockets: Arc<AtomicUsize>,
+    /// Each open socket holds a clone.
+    open_sockets: Arc<()>,
     /// Beyond this many open sockets, none is kept for reuse.
     socket_budget: usize,
 }
@@ -91,6 +87,6 @@ impl Outbound {
     }
 
     pub fn is_crowded(&self) -> bool {
-        self.open_sockets.load(Ordering::Relaxed) > self.socket_budget
+        Arc::strong_count(&self.open_sockets) - 1 > self.socket_budget
     }
 }

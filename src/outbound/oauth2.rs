@@ -116,10 +116,10 @@ impl TokenSource {
             body_limit: MOST_ANSWER_BYTES,
         };
         let unanswered = |error: super::SendError| error.to_string().replace("the receiver", "the token server");
-        self.client
-            .send(&request)
-            .await
-            .map_err(|error| format!("no answer from the token server: {}", unanswered(error)))
+        match self.client.send(&request).await {
+            Ok(response) => Ok(response.decompressed(MOST_ANSWER_BYTES)),
+            Err(error) => Err(format!("no answer from the token server: {}", unanswered(error))),
+        }
     }
 
     /// Of the answer, only the status and the `error` code are ever repeated: the rest may hold secrets.

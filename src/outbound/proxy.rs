@@ -8,7 +8,7 @@ use tokio::{
 };
 use url::Host;
 
-use super::{Response, SendError, parse_network, response::ResponseParser};
+use super::{Response, SendError, head::HeadReader, parse_network};
 use crate::model::destination::{Destination, Origin, with_default_scheme};
 
 const LOGIN_ADVICE: &str = "; the operator must give --proxy a user and password that it accepts";
@@ -93,13 +93,13 @@ impl Proxy {
 /// Nothing follows the head of a tunnel's answer until this side speaks, so reading ahead loses nothing.
 async fn status_of(request: &str, stream: &mut TcpStream) -> Option<u16> {
     stream.write_all(request.as_bytes()).await.ok()?;
-    let mut parser = ResponseParser::new(0);
+    let mut head = HeadReader::default();
     let mut buffer = [0; 1024];
-    while parser.status().is_none() {
+    while head.status().is_none() {
         let count = stream.read(&mut buffer).await.ok().filter(|count| *count > 0)?;
-        parser.feed(&buffer[..count]).ok()?;
+        head.feed(&buffer[..count]).ok()?;
     }
-    parser.status()
+    head.status()
 }
 
 #[cfg(test)]

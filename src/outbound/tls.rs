@@ -38,10 +38,11 @@ pub struct Configs {
 }
 
 pub fn crypto_provider() -> CryptoProvider {
-    CryptoProvider {
-        signature_verification_algorithms: *super::tls_signatures::ACCEPTED,
-        ..rustls_openssl::default_provider()
-    }
+    let mut provider = rustls_openssl::default_provider();
+    provider.signature_verification_algorithms = *super::tls_signatures::ACCEPTED;
+    // On TLS 1.2, a server uses its certificate only if the client lists that curve too.
+    provider.kx_groups.push(rustls_openssl::kx_group::SECP521R1);
+    provider
 }
 
 impl Configs {

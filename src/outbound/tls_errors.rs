@@ -9,6 +9,10 @@ const NOTHING_IN_COMMON: &str = "the receiver may offer only old protocols or ci
 const TRUST_IT: &str =
     "for a private or self-signed one, set the hook's caCertificate, or the operator can pass --ca-file";
 
+pub const RENEGOTIATION: &str = "TLS failed: the receiver asked for a renegotiation, most likely to get a client \
+    certificate, and hooklog does not renegotiate. Have it ask in the first handshake: on IIS, enable \"Negotiate Client \
+    Certificate\" for the binding; on Apache, set SSLVerifyClient for the whole host";
+
 /// The library's own code follows in brackets, for whoever searches for it.
 pub fn explain(error: &io::Error) -> String {
     use io::ErrorKind::{ConnectionReset, UnexpectedEof};
@@ -41,7 +45,10 @@ fn advice(error: &Error) -> Option<String> {
             "the receiver does not speak HTTP/1.1; enable it there".into()
         }
         Error::AlertReceived(Alert::HandshakeFailure) => {
-            format!("{NOTHING_IN_COMMON}. If it has those, check that it demands no client certificate")
+            format!(
+                "{NOTHING_IN_COMMON}. If it has those, check that it demands no client certificate, and that its own key is \
+                 RSA, Ed25519, or ECDSA on P-256, P-384 or P-521"
+            )
         }
         Error::AlertReceived(Alert::ProtocolVersion | Alert::InsufficientSecurity) | Error::PeerIncompatible(_) => {
             NOTHING_IN_COMMON.into()

@@ -7,7 +7,10 @@ use std::{
     time::{Duration, Instant},
 };
 
-use actix_web::http::{Method, Uri};
+use actix_web::http::{
+    Method, Uri,
+    header::{HeaderName, HeaderValue},
+};
 use serde::Serialize;
 use sha2::{Digest, Sha256};
 use utoipa::ToSchema;
@@ -34,6 +37,8 @@ use crate::{
 };
 
 const KEPT_BODY_BYTES: usize = 4096;
+/// Text that does not compress grows by less than this.
+const COMPRESSION_OVERHEAD: usize = 1024;
 const KEPT_ERROR_BYTES: usize = 1024;
 /// Of the headers that sign a request to a queue.
 const AWS_SECRETS: [&str; 2] = ["authorization", "x-amz-security-token"];
@@ -220,6 +225,8 @@ impl Sender {
         let own = message.headers.iter().map(|(name, value)| (name.as_ref(), value.as_ref()));
         let private = self.private_headers.iter().map(|(name, value)| (name.as_str(), value.as_str()));
         let headers: Vec<_> = own.chain(private).chain(authorization.map(|value| ("Authorization", value))).collect();
+        // A secret that straddles the cut must still be recognised.
+        let text_limit = KEPT_BODY_BYTES + secrets.longest();
         let request = Request {
             method: self.method.clone(),
             uri: &self.uri,
@@ -227,10 +234,9 @@ impl Sender {
             title_case: self.title_case,
             body: message.body.clone(),
             timeout: self.timeout,
-            // A secret that straddles the cut must still be recognised.
-            body_limit: KEPT_BODY_BYTES + secrets.longest(),
+            body_limit: text_limit + COMPRESSION_OVERHEAD,
         };
-        self.client.send(&request).await
+        Ok(self.client.send(&request).await?.decompressed(text_limit))
     }
 
     fn conclude(
@@ -256,8 +262,13 @@ impl Sender {
             error: error.map(|error| expiry + &secrets.masked(error.as_bytes(), KEPT_ERROR_BYTES)),
         };
         if secrets.longest() > 0 {
-            let headers = response.iter_mut().flat_map(|response| &mut response.headers);
-            headers.for_each(|(_, value)| *value = secrets.masked(value.as_bytes(), KEPT_BODY_BYTES));
+            let headers = response.iter_mut().map(|response| &mut response.headers);
+            for headers in headers {
+                let masked = |(name, value): (&HeaderName, &HeaderValue)| {
+                    Some((name.clone(), secrets.masked(value.as_bytes(), KEPT_BODY_BYTES).parse().ok()?))
+                };
+                *headers = headers.iter().filter_map(masked).collect();
+            }
         }
         Exchange { attempt, answer, response }
     }

@@ -1,4 +1,4 @@
-//! The exporter for OTLP over HTTP, on hooklog's own client.
+//! The exporter for OTLP over HTTP, through hooklog's dialer and awc.
 
 use std::{fmt, sync::Arc, time::Duration};
 
@@ -97,7 +97,7 @@ impl Collector {
         };
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let client = Client::new(Route::of_operator(outbound.clone(), destination.origin.clone()));
-        let response = runtime.block_on(client.send(&request));
+        let response = tokio::task::LocalSet::new().block_on(&runtime, client.send(&request));
         runtime.shutdown_background();
         Ok(response?.status)
     }

@@ -127,21 +127,71 @@ fn a_tls_failure_names_its_cause_and_the_remedy() {
     });
     assert!(outcome(&server, &url, json!({})).contains("does not speak TLS"));
 
-    let folder = server.installation.scratch();
-    let openssl = |arguments: &str| {
-        let mut command = Command::new("openssl");
-        command.args(arguments.split(' ')).current_dir(folder).stdin(Stdio::piped());
-        command
-    };
-    run(&mut openssl("req -x509 -newkey rsa:2048 -nodes -subj /CN=localhost -keyout old.key -out old.pem"));
     for old in ["-tls1_2 -cipher AES128-SHA", "-tls1 -cipher DEFAULT@SECLEVEL=0"] {
-        let mut receiver =
-            Terminal::start(&mut openssl(&format!("s_server -accept 127.0.0.1:0 -key old.key -cert old.pem {old}")));
-        let address =
-            std::iter::repeat_with(|| receiver.line()).find_map(|line| Some(line.strip_prefix("ACCEPT ")?.to_owned()));
-        let reason = outcome(&server, &format!("https://{}/", address.unwrap()), json!({"verifyTls": false}));
+        let receiver = OpensslServer::start(&server, "rsa:2048", old);
+        let reason = outcome(&server, &receiver.url, json!({"verifyTls": false}));
         assert!(reason.contains("old protocols or ciphers; enable TLS 1.3"), "{reason}");
     }
+}
+
+/// `openssl s_server`. It prints what it gets, and sends what is typed.
+struct OpensslServer {
+    url: String,
+    certificate: String,
+    terminal: Terminal,
+}
+
+impl OpensslServer {
+    fn start(server: &Server, key: &str, options: &str) -> Self {
+        let folder = server.installation.scratch();
+        let openssl = |arguments: String| {
+            let mut command = Command::new("openssl");
+            command.args(arguments.split(' ')).current_dir(folder).stdin(Stdio::piped());
+            command
+        };
+        let name = "-subj /CN=localhost -addext subjectAltName=IP:127.0.0.1";
+        run(&mut openssl(format!("req -x509 -newkey {key} -nodes {name} -keyout own.key -out own.pem")));
+        let mut terminal =
+            Terminal::start(&mut openssl(format!("s_server -accept 127.0.0.1:0 -key own.key -cert own.pem {options}")));
+        let address =
+            std::iter::repeat_with(|| terminal.line()).find_map(|line| Some(line.strip_prefix("ACCEPT ")?.to_owned()));
+        let certificate = std::fs::read_to_string(folder.join("own.pem")).unwrap();
+        Self { url: format!("https://{}/", address.unwrap()), certificate, terminal }
+    }
+
+    /// The error of an attempt, which is answered by typing this.
+    fn outcome_after_typing(&mut self, server: &Server, typed: &str) -> String {
+        let settings = json!({"caCertificate": self.certificate, "timeoutSeconds": 60});
+        thread::scope(|scope| {
+            let outcome = scope.spawn(|| outcome(server, &self.url, settings));
+            while !self.terminal.line().starts_with("POST /") {}
+            self.terminal.child.stdin.as_mut().unwrap().write_all(typed.as_bytes()).unwrap();
+            outcome.join().unwrap()
+        })
+    }
+}
+
+#[test]
+fn every_curve_works_on_both_versions_of_tls() {
+    let server = Server::with_acme(&[]);
+    for curve in ["P-256", "P-384", "P-521"] {
+        for options in ["-tls1_2", "-tls1_3", &format!("-tls1_2 -groups {curve}"), &format!("-tls1_3 -groups {curve}")]
+        {
+            let mut receiver =
+                OpensslServer::start(&server, &format!("ec -pkeyopt ec_paramgen_curve:{curve}"), options);
+            assert_eq!(receiver.outcome_after_typing(&server, "HTTP/1.1 204 OK\r\n\r\n"), "", "{curve} {options}");
+        }
+    }
+}
+
+#[test]
+fn a_receiver_that_renegotiates_for_the_client_certificate_is_told_what_to_change() {
+    let server = Server::with_acme(&[]);
+    let reason = OpensslServer::start(&server, "rsa:2048", "-tls1_2").outcome_after_typing(&server, "R\n");
+    assert!(
+        reason.contains("asked for a renegotiation") && reason.contains("Negotiate Client Certificate"),
+        "{reason}"
+    );
 }
 
 /// A proxy that tunnels to loopback only, and reports the head of each request.

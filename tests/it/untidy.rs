@@ -8,6 +8,11 @@ use std::{
     time::Duration,
 };
 
+use flate2::{
+    Compression,
+    read::{DeflateEncoder, GzEncoder, ZlibEncoder},
+};
+
 use crate::support::*;
 
 const STATUS_LINES: &[&str] = &[
@@ -142,15 +147,92 @@ fn a_connection_in_doubt_is_not_reused() {
     }
 }
 
-/// Answers as soon as it has a request's head. It then reads the body, and says how long that was, or closes at once.
-fn hasty_receiver(status: u16, reads_body: bool) -> (String, thread::JoinHandle<u64>) {
+#[test]
+fn only_an_answer_whose_end_is_certain_keeps_its_connection() {
+    let server = Server::with_acme(&[]);
+    let cases = [
+        ("1.1 200 OK\r\nContent-Length: 2\r\n\r\nok", "ok", true),
+        ("1.1 200\nContent-Length:2\n\nok", "ok", true),
+        ("1.1 100 Go\r\n\r\nHTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n", "", true),
+        ("1.1 200 OK\r\nTransfer-Encoding: Chunked\r\n\r\n1;a=b\r\no\r\n1\r\nk\r\n0\r\nA: b\r\n\r\n", "ok", true),
+        ("1.1 200 OK\r\nHost: a\r\nHost: b\r\nUpgrade: websocket\r\nContent-Length: 2\r\n\r\nok", "ok", true),
+        ("1.0 200 OK\r\nConnection: Keep-Alive\r\nContent-Length: 0\r\n\r\n", "", true),
+        ("1.0 200 OK\r\nContent-Length: 0\r\n\r\n", "", false),
+        ("1.1 200 OK\r\nConnection: a, close\r\nContent-Length: 0\r\n\r\n", "", false),
+        ("1.1 200 OK\r\nContent-Length: 0\r\nContent-Length: 0\r\n\r\n", "", false),
+        ("1.1 200 OK\r\nContent-Length:\r\n 2\r\n\r\nok", "ok", false),
+        ("1.1 200 OK\r\nContent-Length : 2\r\n\r\nok", "ok", false),
+        ("1.1 200 OK\r\nContent-Length: two\r\n\r\nok", "", false),
+        ("1.1 200 OK\r\nContent-Length: 1\r\n\r\nok", "o", false),
+        ("1.1 200 OK\r\nContent-Length: 3\r\n\r\nok", "ok", false),
+        ("1.1 200 OK\r\nContent-Length: 9\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nok\r\n0\r\n\r\n", "ok", false),
+        (&format!("1.1 200 OK\r\nContent-Length: 9000\r\n\r\n{}", "x".repeat(9000)), &"x".repeat(4096), false),
+        ("1.1 200 OK\r\n\r\nok", "ok", false),
+        ("1.1 200 OK\r\r\nContent-Length: 2\r\r\n\r\r\nok", "ok", false),
+    ];
+    let hooks = cases.map(|(rest, ..)| {
+        let answer = Answer::Bytes(format!("HTTP/{rest}").into());
+        let receiver = Receiver::new(move |_| answer.clone());
+        (server.hook(&receiver.url, json!({"maxConcurrency": 1, "timeoutSeconds": 3})), receiver)
+    });
+    let last = server.publish_many(2)[1];
+    for ((rest, body, is_reused), (hook, receiver)) in cases.into_iter().zip(hooks) {
+        let attempt = server.wait_for_delivery(&hook, last, "succeeded", 1)["attempts"][0].take();
+        assert_eq!((text(&attempt["responseBody"]), receiver.connections() == 1), (body, is_reused), "{rest}");
+    }
+}
+
+#[test]
+fn a_compressed_answer_is_stored_as_its_text_within_the_limit() {
+    let (server, receiver) = (Server::with_acme(&[]), Receiver::always(200));
+    let hook = server.hook(&receiver.url, json!({"retry": {"delays": []}, "headers": {"X-Key": "the-header-value"}}));
+    let stored = |coding: &str, mut body: Box<dyn Read + '_>| {
+        let mut bytes = Vec::new();
+        body.read_to_end(&mut bytes).unwrap();
+        let answer = Answer::with(400, &format!("Content-Encoding: {coding}\r\n"), bytes);
+        receiver.answer(move |_| answer.clone());
+        text(&server.wait_for_delivery(&hook, server.publish(), "failed", 1)["attempts"][0]["responseBody"]).to_owned()
+    };
+    let (level, sent) = (Compression::fast(), "no such key: the-header-value, é".as_bytes());
+    let gzip = |text: &[u8]| Box::new(GzEncoder::new(std::io::Cursor::new(text.to_vec()), level));
+    for (coding, body) in [
+        ("gzip", gzip(sent) as Box<dyn Read>),
+        ("X-Gzip", gzip(sent)),
+        ("deflate", Box::new(ZlibEncoder::new(sent, level))),
+        ("deflate", Box::new(DeflateEncoder::new(sent, level))),
+        ("gzip", Box::new(sent)),
+    ] {
+        assert_eq!(stored(coding, body), "no such key: ***, é", "{coding}");
+    }
+    let random: String = (0..20_000).map(|_| rand::random_range('!'..='~')).collect();
+    assert_eq!(stored("gzip", gzip(random.as_bytes())), random[..4096]);
+    assert_eq!(stored("gzip", gzip(&vec![b'x'; 10 << 20])), "x".repeat(4096));
+    assert!(stored("br", Box::new(&b"\x8b\x00\x80no\x03"[..])).contains("compressed in a way"));
+}
+
+#[test]
+fn an_early_yes_counts_although_the_body_is_never_read() {
+    let (server, (url, listener)) = (Server::with_acme(&[]), narrow_listener());
+    let hook = server.hook(&url, json!({"timeoutSeconds": 2}));
+    let id = server.publish_to("acme", json!({"data": {"padding": "x".repeat(900_000)}}));
+    let mut socket = listener.accept().unwrap().0;
+    socket.write_all(b"HTTP/1.1 202 Early\r\nContent-Length: 0\r\n\r\n").unwrap();
+    assert_eq!(server.wait_for_delivery(&hook, id, "succeeded", 1)["attempts"][0]["responseStatus"], 202);
+}
+
+fn narrow_listener() -> (String, TcpListener) {
     let socket = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, None).unwrap();
     // As on a real network; loopback would swallow the whole body at once.
     socket.set_tcp_mss(1400).unwrap();
     socket.bind(&std::net::SocketAddr::from(([127, 0, 0, 1], 0)).into()).unwrap();
     socket.listen(1).unwrap();
     let listener = TcpListener::from(socket);
-    let url = format!("http://{}/", listener.local_addr().unwrap());
+    (format!("http://{}/", listener.local_addr().unwrap()), listener)
+}
+
+/// Answers as soon as it has a request's head. It then reads the body, and says how long that was, or closes at once.
+fn hasty_receiver(status: u16, reads_body: bool) -> (String, thread::JoinHandle<u64>) {
+    let (url, listener) = narrow_listener();
     let serve = move || {
         let mut socket = BufReader::new(listener.accept().unwrap().0);
         let head: Vec<_> = socket.by_ref().lines().map(Result::unwrap).take_while(|line| !line.is_empty()).collect();

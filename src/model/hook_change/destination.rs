@@ -12,6 +12,7 @@ use crate::model::{
     pem,
     profile::Format,
     secret::{Credentials, MASK},
+    text::is_header_name,
 };
 
 /// What was left behind at the former origin.
@@ -135,8 +136,7 @@ impl Move {
 }
 
 pub(super) fn check_header_name(param: &str, name: &str, format: &Format) -> Result<()> {
-    let is_token = |byte: u8| byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(&byte);
-    if !(1..=128).contains(&name.len()) || !name.bytes().all(is_token) {
+    if !is_header_name(name) {
         return Err(Error::invalid(param, format!("{} is not a header name; write it like X-Api-Key", quoted(name))));
     }
     if format.sets_header(name) {
