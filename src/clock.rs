@@ -1,8 +1,12 @@
 //! The time that stamps, expires and schedules things: the wall clock, less its passing jumps.
 
-use std::time::{Duration, Instant, SystemTime};
+use std::{
+    sync::LazyLock,
+    time::{Duration, Instant, SystemTime},
+};
 
 use parking_lot::Mutex;
+use tokio::sync::watch;
 
 use crate::model::time::Timestamp;
 
@@ -11,7 +15,9 @@ const TOLERANCE: Duration = Duration::from_secs(2);
 /// A larger step is followed when it has lasted this long.
 const PROBATION: Duration = Duration::from_secs(30);
 
-static CLOCK: Mutex<Option<SteadyClock>> = Mutex::new(None);
+/// With the last reading.
+static CLOCK: Mutex<Option<(SteadyClock, Reading)>> = Mutex::new(None);
+static JUMPS: LazyLock<watch::Sender<()>> = LazyLock::new(Default::default);
 
 /// For what another machine compares with its own clock, such as the time in a signature.
 pub fn wall() -> Timestamp {
@@ -22,14 +28,23 @@ pub fn now() -> Timestamp {
     read().0
 }
 
+/// Changes whenever the wall clock is seen to jump, forth or back, and when a step is followed.
+pub fn jumps() -> watch::Receiver<()> {
+    JUMPS.subscribe()
+}
+
 /// The time, and how many steps have been followed.
 fn read() -> (Timestamp, u64) {
     let mut guard = CLOCK.lock();
     let reading = Reading { wall: wall(), instant: Instant::now() };
-    let clock = guard.get_or_insert_with(|| SteadyClock::new(reading));
+    let (clock, previous) = guard.get_or_insert_with(|| (SteadyClock::new(reading), reading));
+    let previous = std::mem::replace(previous, reading);
     let (time, step) = clock.read(reading);
-    let steps_followed = clock.steps_followed;
+    let (steps_followed, has_jumped) = (clock.steps_followed, !previous.agrees_with(reading));
     drop(guard);
+    if has_jumped || step.is_some() {
+        JUMPS.send_replace(());
+    }
     match step {
         Some(Step::Noticed) => tracing::warn!(
             from = %time,

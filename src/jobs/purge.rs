@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::schedule::Schedule;
+use super::schedule::Ticks;
 use crate::{
     clock::now,
     model::error::Result,
@@ -19,11 +19,9 @@ const STEP_TIME: Duration = Duration::from_millis(20);
 /// In rows, where a large event or many attempts count as several.
 const STEP_SIZES: (usize, usize) = (32, 6000);
 
-pub async fn keep_purging(app: Arc<App>, schedule: Schedule) {
-    let mut last_run = now();
+pub async fn keep_purging(app: Arc<App>, mut ticks: Ticks) {
     loop {
-        schedule.wait_for_turn_after(last_run).await;
-        last_run = now();
+        ticks.next().await;
         if let Err(error) = Purge::new(&app).run().await {
             trouble::report("purge", &error);
         }

@@ -1,49 +1,116 @@
-//! A cron schedule, by hooklog's own clock.
+//! A cron schedule, run by tokio-cron-scheduler.
 
-use std::{str::FromStr, time::Duration};
+use std::{str::FromStr, sync::Arc};
 
-use croner::{
-    Cron,
-    parser::{CronParser, Seconds},
+use croner::Cron;
+use tokio::sync::Notify;
+use tokio_cron_scheduler::{Job, JobScheduler, JobSchedulerError};
+use uuid::Uuid;
+
+use crate::{
+    clock::{self, now},
+    model::{error::Error, time::Timestamp},
+    trouble,
 };
 
-use crate::{clock::now, model::time::Timestamp};
-
-/// The clock may step during a long wait.
-const LONGEST_SLEEP: Duration = Duration::from_secs(10);
-
 #[derive(Clone)]
-pub struct Schedule(Cron);
+pub struct Schedule {
+    cron: Cron,
+    /// In the scheduler's spelling. Together they tick whenever `cron` matches.
+    jobs: Vec<String>,
+}
 
 impl FromStr for Schedule {
     type Err = &'static str;
 
-    /// A day of the month with a weekday means either, as in cron.
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let has_five_or_six_fields = (5..=6).contains(&text.split_whitespace().count());
-        let cron = CronParser::builder().seconds(Seconds::Optional).build().parse(text).ok();
-        let schedule = cron.filter(|_| has_five_or_six_fields).map(Self);
-        let schedule = schedule.ok_or("expected a cron expression of 5 or 6 fields, such as \"*/5 * * * *\"")?;
+        const EXPECTED: &str = "expected a cron expression of 5 or 6 fields, such as \"*/5 * * * *\"";
+        let mut fields: Vec<&str> = text.split_whitespace().collect();
+        if fields.len() == 5 {
+            fields.insert(0, "0");
+        }
+        let fields: [&str; 6] = fields.try_into().map_err(|_| EXPECTED)?;
+        let cron = fields.join(" ").parse().map_err(|_| EXPECTED)?;
+        let schedule = Self { cron, jobs: job_expressions(fields) };
         schedule.next_after(now()).map(|_| schedule).ok_or("no date fits this schedule, so it would never run")
+    }
+}
+
+/// A day of the month with a weekday means either in cron, and both to the scheduler, so that takes two jobs.
+fn job_expressions([second, minute, hour, day, month, weekday]: [&str; 6]) -> Vec<String> {
+    let job = |day, weekday| [second, minute, hour, day, month, weekday].join(" ");
+    let is_any = |field| matches!(field, "*" | "?");
+    // A weekday such as `+FRI` asks for both.
+    if is_any(day) || is_any(weekday) || weekday.starts_with('+') {
+        vec![job(day, weekday)]
+    } else {
+        vec![job(day, "*"), job("*", weekday)]
     }
 }
 
 impl Schedule {
     fn next_after(&self, time: Timestamp) -> Option<Timestamp> {
         let whole_second = Timestamp(time.unix_seconds() * 1000).date_time();
-        self.0.find_next_occurrence(&whole_second, false).ok().map(|next| Timestamp(next.timestamp_millis()))
+        self.cron.find_next_occurrence(&whole_second, false).ok().map(|next| Timestamp(next.timestamp_millis()))
     }
 
-    pub async fn wait_for_turn_after(&self, mut last_run: Timestamp) {
+    pub async fn start(&self) -> Result<Ticks, JobSchedulerError> {
+        let (scheduler, wake) = (JobScheduler::new().await?, Arc::<Notify>::default());
+        let mut jobs = Jobs { scheduler, expressions: self.jobs.clone(), registered: Vec::new(), wake: wake.clone() };
+        let (mut jumps, last_run) = (clock::jumps(), now());
+        jobs.register().await?;
+        jobs.scheduler.start().await?;
+        tokio::spawn(async move {
+            // A job's next tick is a time on the wall clock, which a jump back would put far off.
+            while jumps.changed().await.is_ok() {
+                if let Err(error) = jobs.register().await {
+                    trouble::report("schedule the purge", &Error::internal(error));
+                }
+                jobs.wake.notify_one();
+            }
+        });
+        Ok(Ticks { schedule: self.clone(), wake, last_run })
+    }
+}
+
+struct Jobs {
+    scheduler: JobScheduler,
+    expressions: Vec<String>,
+    registered: Vec<Uuid>,
+    wake: Arc<Notify>,
+}
+
+impl Jobs {
+    async fn register(&mut self) -> Result<(), JobSchedulerError> {
+        while let Some(job) = self.registered.pop() {
+            self.scheduler.remove(&job).await?;
+        }
+        for expression in &self.expressions {
+            // The scheduler would let runs overlap, so a tick only wakes the one task that does the work.
+            let wake = self.wake.clone();
+            self.registered.push(self.scheduler.add(Job::new(expression, move |_, _| wake.notify_one())?).await?);
+        }
+        Ok(())
+    }
+}
+
+pub struct Ticks {
+    schedule: Schedule,
+    wake: Arc<Notify>,
+    last_run: Timestamp,
+}
+
+impl Ticks {
+    /// Passes over a tick that came only because the wall clock has jumped.
+    pub async fn next(&mut self) {
         loop {
+            self.wake.notified().await;
             let time = now();
             // After a step back, the last run lies in the future.
-            last_run = last_run.min(time);
-            match self.next_after(last_run) {
-                Some(next) if next <= time => return,
-                next => {
-                    tokio::time::sleep(next.map_or(LONGEST_SLEEP, |next| next.since(time).min(LONGEST_SLEEP))).await
-                }
+            self.last_run = self.last_run.min(time);
+            if self.schedule.next_after(self.last_run).is_some_and(|due| due <= time) {
+                self.last_run = time;
+                return;
             }
         }
     }
@@ -65,5 +132,22 @@ mod tests {
         assert_eq!(next("0 3 4 * FRI").unwrap(), "2026-03-04T03:00:00.000Z");
         assert!(next("0 3 30 2 *").unwrap_err().contains("never run"));
         assert!(next("often").unwrap_err().contains("5 or 6 fields"));
+    }
+
+    #[test]
+    fn the_schedulers_jobs_tick_whenever_the_schedule_matches() {
+        let days = ["*", "?", "15", "*/10", "L", "15W", "31"];
+        let weekdays = ["*", "?", "fri", "0", "7", "MON-WED", "5#2", "+FRI"];
+        for text in days.iter().flat_map(|day| weekdays.map(|weekday| format!("0 3 {day} * {weekday}"))) {
+            let schedule: Schedule = text.parse().unwrap();
+            let as_read = |text| Job::new(text, |_, _| {}).unwrap().job_data().unwrap().schedule().unwrap();
+            let jobs: Vec<Cron> = schedule.jobs.iter().map(as_read).collect();
+            let mut time: Timestamp = "2026-03-02T08:00:00Z".parse().unwrap();
+            for _ in 0..20 {
+                let tick = jobs.iter().filter_map(|job| job.find_next_occurrence(&time.date_time(), false).ok()).min();
+                time = schedule.next_after(time).unwrap();
+                assert_eq!(tick, Some(time.date_time()), "{text}");
+            }
+        }
     }
 }

@@ -78,7 +78,10 @@ pub async fn serve(mut config: Config) -> anyhow::Result<()> {
     let (requests_in_flight, stale_orgs) = ((open_files / 4).min(MOST_REQUESTS_IN_FLIGHT), Arc::<StaleOrgs>::default());
     let app = Arc::new(assemble(&config, &installation, outbound, requests_in_flight, stale_orgs.clone())?);
     let cluster = app.membership.node.map(|node| Cluster::join(&app, node)).transpose()?;
-    tokio::spawn(purge::keep_purging(app.clone(), config.purge_schedule.clone()));
+    tokio::spawn(purge::keep_purging(
+        app.clone(),
+        config.purge_schedule.start().await.context("cannot schedule the purge")?,
+    ));
     if !app.store.is_shared() {
         tokio::spawn(scrub::keep_scrubbing(app.clone()));
     }

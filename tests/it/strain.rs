@@ -316,6 +316,10 @@ fn a_jump_of_the_wall_clock_is_ignored_and_a_step_that_stays_is_followed() {
     assert_eq!(stamps(), [0, 0]);
     purge_once();
     assert_eq!((server.all_ids("/v1/org/acme/events?"), server.log().matches("WARN").count()), (vec![1, 2, 3], 1));
+    set_clock(-MONTH).unwrap();
+    (0..2).for_each(|_| purge_once());
+    set_clock(0).unwrap();
+    purge_once();
 
     set_clock(MONTH).unwrap();
     wait_until("the step to be followed", || server.installation.rows("events") == 0);
