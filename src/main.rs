@@ -10,6 +10,7 @@ mod clock;
 mod console;
 mod ct;
 mod demo;
+mod destinations;
 mod html;
 mod jobs;
 mod log;

@@ -10,10 +10,10 @@ use chacha20poly1305::{
 use serde::{Serialize, de::DeserializeOwned};
 use sha2::{Digest, Sha256};
 
+use crate::destinations::Credentials;
 use crate::model::{
     error::{Error, Result},
     hook::Hook,
-    secret::Credentials,
 };
 
 const FORMAT_VERSION: u8 = 1;

@@ -11,7 +11,8 @@ use super::{
     query::{EventFilters, Params},
 };
 use crate::{
-    model::{error::Error, hook_change::HookChange},
+    model::error::Error,
+    ops::hook_change::HookChange,
     ops::{
         access::{Access, Admin, Caller, Manage, Read},
         acknowledge::{self, Acknowledgement},

@@ -1,14 +1,14 @@
 //! The flags that say as whom requests are sent, for `hooklog hooks` and `hooklog listen`.
 
-use std::path::PathBuf;
+use std::{ffi::OsString, path::PathBuf};
 
 use clap::Args;
 use serde_json::{Value, json};
 
-use super::{environment::read_text, remote::given};
+use super::{environment::read_text, kind_flags::KindFlags, remote::given};
 
 #[derive(Args)]
-#[command(next_help_heading = "OAuth2, TLS and SQS")]
+#[command(next_help_heading = "OAuth2 and TLS")]
 pub struct CredentialFlags {
     /// Get an access token there, by the client credentials grant
     #[arg(long, value_name = "URL", requires = "oauth2_client_id")]
@@ -46,34 +46,18 @@ pub struct CredentialFlags {
     #[arg(long, value_name = "FILE")]
     ca_certificate: Option<PathBuf>,
 
-    /// The destination is an SQS queue, and this key may send to it
-    #[arg(long, value_name = "ID")]
-    aws_access_key_id: Option<String>,
-
-    /// The key's secret; *** keeps the stored one
-    #[arg(long, value_name = "SECRET", env = "HOOKLOG_AWS_SECRET_ACCESS_KEY", hide_env_values = true)]
-    aws_secret_access_key: Option<String>,
-
-    /// For a temporary key
-    #[arg(long, value_name = "TOKEN", env = "HOOKLOG_AWS_SESSION_TOKEN", hide_env_values = true)]
-    aws_session_token: Option<String>,
-
-    /// The queue's region [default: as in its URL]
-    #[arg(long, value_name = "REGION", requires = "aws_access_key_id")]
-    aws_region: Option<String>,
+    #[command(flatten)]
+    of_kinds: KindFlags,
 }
 
 impl CredentialFlags {
     /// As fields of a hook. A secret that is only in the environment sets nothing.
     pub fn fields(self) -> anyhow::Result<Value> {
-        for (secret, needed, is_given) in [
-            ("--oauth2-client-secret", "--oauth2-token-url and --oauth2-client-id", self.oauth2_token_url.is_some()),
-            ("--aws-secret-access-key", "--aws-access-key-id", self.aws_access_key_id.is_some()),
-            ("--aws-session-token", "--aws-access-key-id", self.aws_access_key_id.is_some()),
-        ] {
-            let is_typed = std::env::args_os().any(|word| word.to_string_lossy().split('=').next() == Some(secret));
-            anyhow::ensure!(is_given || !is_typed, "{secret} needs {needed} too, since they are replaced together");
-        }
+        let is_secret = |word: OsString| word.to_string_lossy().split('=').next() == Some("--oauth2-client-secret");
+        anyhow::ensure!(
+            self.oauth2_token_url.is_some() || !std::env::args_os().any(is_secret),
+            "--oauth2-client-secret needs --oauth2-token-url and --oauth2-client-id too, since they are replaced together"
+        );
         let oauth2 = given(json!({
             "tokenUrl": self.oauth2_token_url,
             "clientId": self.oauth2_client_id,
@@ -82,20 +66,14 @@ impl CredentialFlags {
             "audience": self.oauth2_audience,
             "clientAuth": self.oauth2_client_auth,
         }));
-        let aws = given(json!({
-            "accessKeyId": self.aws_access_key_id,
-            "secretAccessKey": self.aws_secret_access_key,
-            "sessionToken": self.aws_session_token,
-            "region": self.aws_region,
-        }));
         let read = |file: &Option<PathBuf>| file.as_deref().map(read_text).transpose();
         let (certificate, key) = (read(&self.client_certificate)?, read(&self.client_key)?);
-        Ok(given(json!({
+        let mut fields = given(json!({
             "oauth2": self.oauth2_token_url.map(|_| oauth2),
             "clientCertificate": certificate.map(|text| json!({"key": key.as_ref().unwrap_or(&text), "certificate": text})),
             "caCertificate": read(&self.ca_certificate)?,
-            "hookType": self.aws_access_key_id.as_ref().map(|_| "sqs"),
-            "aws": self.aws_access_key_id.map(|_| aws),
-        })))
+        }));
+        self.of_kinds.add_to(&mut fields)?;
+        Ok(fields)
     }
 }

@@ -8,7 +8,7 @@ use clap::{Args, ValueEnum};
 use super::serve::positive_duration;
 use crate::{
     ct::{Config, LogList, Protocol, Source},
-    model::{alert::Email, destination::Destination},
+    model::{alert::Email, http_url::HttpUrl},
 };
 
 #[derive(Args)]
@@ -66,7 +66,7 @@ impl CtFlags {
 
 fn contact(text: &str) -> Result<String, &'static str> {
     let text = text.trim();
-    let is_url = Destination::parse(text).is_ok_and(|url| url.basic.is_none());
+    let is_url = HttpUrl::parse(text).is_ok_and(|url| url.basic.is_none());
     let is_address = Email::try_from(text.trim_start_matches("mailto:").to_owned()).is_ok();
     // It stands in a header's comment.
     let is_plain = text.len() <= 200 && text.bytes().all(|byte| byte.is_ascii_graphic() && !b"()\\".contains(&byte));

@@ -12,7 +12,7 @@ use super::{
     remote::{Ending, Remote, RemoteFlags},
     terminal::printable,
 };
-use crate::model::destination::segment;
+use crate::model::http_url::segment;
 use crate::model::{
     event::Event,
     ids::{EventId, OrgKey},

@@ -10,7 +10,7 @@ use super::{
     remote::{RemoteFlags, given},
     serve::duration,
 };
-use crate::model::destination::segment;
+use crate::model::http_url::segment;
 use crate::model::time::Timestamp;
 
 const COLUMNS: &[(&str, &str)] = &[

@@ -16,18 +16,19 @@ use super::{
 };
 use crate::{
     clock,
+    destinations::{Credentials, Destination, Network},
     model::{
-        destination::with_default_scheme,
         event::Event,
         hook::Settings,
-        hook_change::HookChange,
+        http_url::with_default_scheme,
         ids::{DeliveryId, PublicId},
         input,
-        secret::{self, Credentials, SigningMaterial},
+        secret::{self, SigningMaterial},
     },
-    outbound::{AddressPolicy, Outbound, OutboundConfig, SendError},
+    ops::hook_change::HookChange,
+    outbound::{AddressPolicy, Outbound, OutboundConfig},
     push::{Exchange, Sender},
-    wire::{Sending, Writer},
+    wire::Sending,
 };
 
 #[derive(Args)]
@@ -79,14 +80,8 @@ impl Listen {
         }
         let anywhere = AddressPolicy { allowed: vec!["0.0.0.0/0".parse()?, "::/0".parse()?] };
         let outbound = Outbound::new(OutboundConfig { policy: anywhere, ..OutboundConfig::default() }, usize::MAX)?;
-        let sender = Sender::new(
-            id,
-            Writer::new(id, &settings, &credentials)?,
-            &settings,
-            &credentials,
-            Arc::new(outbound),
-            None,
-        )?;
+        let network = Network { outbound: Arc::new(outbound), hook: id, budget: None };
+        let sender = Sender::new(Destination::new(id, hook_type, &settings, &credentials)?, &settings, network)?;
 
         let mut feed = Feed::new(&remote, self.feed, None);
         feed.skip_to_the_end().await?;
@@ -113,8 +108,8 @@ async fn forward(sender: &Sender, hook: PublicId, event: &Event, output: Output)
     let mut has_warned = false;
     let attempt = loop {
         let sending = Sending { event, delivery: DeliveryId::of(hook, event.id), attempt: 1, time: clock::wall() };
-        let Exchange { attempt, response, .. } = sender.deliver(sending, None).await;
-        let Err(SendError::NoConnection(error)) = response else { break attempt };
+        let Exchange { attempt, found_no_listener, .. } = sender.deliver(sending, None).await;
+        let Some(error) = attempt.error.as_ref().filter(|_| found_no_listener) else { break attempt };
         if !std::mem::replace(&mut has_warned, true) {
             output.warn(&format!("{error}; event {} waits for your server", event.id));
         }

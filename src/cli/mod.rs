@@ -8,6 +8,7 @@ mod erase;
 mod events;
 mod hooks;
 mod keys;
+mod kind_flags;
 mod listen;
 mod maintenance;
 mod orgs;

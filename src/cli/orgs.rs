@@ -4,7 +4,7 @@ use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 
 use super::remote::{RemoteFlags, given};
-use crate::model::destination::segment;
+use crate::model::http_url::segment;
 
 const COLUMNS: &[(&str, &str)] =
     &[("ID", "/id"), ("NAME", "/name"), ("STATUS", "/status"), ("PARENT", "/parent"), ("DOMAINS", "/domains")];

@@ -11,7 +11,7 @@ use serde_json::Value;
 use super::{output::Output, serve::DataDirFlag};
 use crate::{
     model::{
-        destination::{Destination, segment, with_default_scheme},
+        http_url::{HttpUrl, segment, with_default_scheme},
         profile::USER_AGENT,
     },
     outbound::{Client, Outbound, OutboundConfig, Request, Route, SendError},
@@ -81,7 +81,7 @@ pub struct Remote {
     pub output: Output,
     pub token: String,
     token_source: String,
-    url: Destination,
+    url: HttpUrl,
     client: Client,
 }
 
@@ -95,7 +95,7 @@ pub fn given(mut fields: Value) -> Value {
 
 impl RemoteFlags {
     pub fn connect(self) -> anyhow::Result<Remote> {
-        let url = Destination::parse(&with_default_scheme(&self.url)).map_err(|fault| anyhow!("--url: {fault}"))?;
+        let url = HttpUrl::parse(&with_default_scheme(&self.url)).map_err(|fault| anyhow!("--url: {fault}"))?;
         let is_local = url.origin.address().map_or(url.origin.host.to_string() == "localhost", |ip| ip.is_loopback());
         let (file, token) =
             (self.folder.data_dir.join(ADMIN_TOKEN), self.token.filter(|token| !token.trim().is_empty()));

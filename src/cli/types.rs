@@ -13,7 +13,7 @@ use super::{
     records::Splitter,
     remote::{Ending, Refused, Remote, RemoteFlags, given},
 };
-use crate::model::destination::segment;
+use crate::model::http_url::segment;
 use crate::{model::input, ops::event_types::EventTypeChange};
 
 #[derive(Args)]

@@ -13,7 +13,7 @@ use super::{
     site::Site,
     widgets::{empty, heading},
 };
-use crate::model::{destination::segment, error::Code, event_type::EventType};
+use crate::model::{error::Code, event_type::EventType, http_url::segment};
 
 /// Anybody may ask, so a page ends at the first of these.
 const MOST_TYPES: usize = 100;

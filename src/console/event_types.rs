@@ -12,10 +12,10 @@ use super::{
 };
 use crate::{
     model::{
-        destination::segment,
         domain::Domain,
         error::Result,
         event_type::{CT_ENTRY, EventType, TEST},
+        http_url::segment,
         input,
     },
     ops::{

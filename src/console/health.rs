@@ -6,10 +6,7 @@ use super::{
     visit::Visit,
     widgets::{badge, counted, time},
 };
-use crate::{
-    model::hook::{HookStatus, HookType},
-    ops::hooks::HookView,
-};
+use crate::{model::hook::HookStatus, ops::hooks::HookView};
 
 /// How many events can be pulled, and whether there are more than were counted.
 #[derive(Clone, Copy)]
@@ -22,7 +19,7 @@ pub fn badge_of(hook: &HookView) -> Markup {
     badge(match hook.status {
         HookStatus::Disabled => "disabled",
         HookStatus::Failed => "failed",
-        HookStatus::Enabled if hook.hook_type == HookType::Pull => "pull",
+        HookStatus::Enabled if !hook.hook_type.has_destination() => "pull",
         HookStatus::Enabled if hook.health.paused_until.is_some() => "paused",
         HookStatus::Enabled if hook.health.failing_since.is_some() => "failing",
         HookStatus::Enabled if hook.health.last_success_on.is_some() => "healthy",
@@ -38,7 +35,7 @@ pub fn in_words(visit: &Visit, hook: &HookView, waiting: Option<Waiting>) -> Mar
     let state = html! {
         @match (hook.status, failing, health.last_success_on) {
             (HookStatus::Disabled, ..) => "Nothing is pushed; the hook keeps its place, and catches up when it is enabled",
-            _ if hook.hook_type == HookType::Pull => "Nothing is pushed; a program reads this hook's events and acknowledges them",
+            _ if !hook.hook_type.has_destination() => "Nothing is pushed; a program reads this hook's events and acknowledges them",
             (HookStatus::Failed, failing, _) => { "Stopped until you enable it, after failing" (failing.unwrap_or_default()) },
             (_, Some(failing), _) => { "Failing" (failing) },
             (_, None, Some(last)) => { "Delivering; the last success was at " (time(last)) },

@@ -13,7 +13,6 @@ use super::{
     deliveries::rows,
     form::{Control, Form},
     health::{Waiting, in_words},
-    hook_form::Target,
     hooks::{dialect, hide_from_onlookers, path, patterns, title, toggle},
     snippets::verification,
     visit::Visit,
@@ -77,7 +76,7 @@ pub async fn render(visit: &Visit, form: &Form, shown: Shown) -> Page {
     let examples: BTreeSet<&str> = examples.map(String::as_str).collect();
     let tools = html! { @if pushes && visit.may_change() {
         .columns { (ping_card(visit, form, &hook, &examples, &shown)) (replay_card(visit, form, &path)) }
-        @if is_for_a_server(&hook) { (signature_card(visit, form, &hook, &shown)) }
+        @if is_signed(&hook) { (signature_card(visit, form, &hook, &shown)) }
     } };
     let content = html! {
         (heading(title(&hook), "", actions))
@@ -159,8 +158,8 @@ fn message(first_line: &str, headers: &BTreeMap<String, String>, body: &str) -> 
     html! { pre tabindex="0" { (first_line) "\n" @for (name, value) in headers { span.key { (name) } ": " (value) "\n" } "\n" (body) } }
 }
 
-fn is_for_a_server(hook: &HookView) -> bool {
-    Target::of(hook.hook_type, hook.settings.format.profile) == Target::Server
+fn is_signed(hook: &HookView) -> bool {
+    hook.kind().description().is_signed
 }
 
 fn ping_card(visit: &Visit, form: &Form, hook: &HookView, examples: &BTreeSet<&str>, shown: &Shown) -> Markup {
@@ -168,7 +167,7 @@ fn ping_card(visit: &Visit, form: &Form, hook: &HookView, examples: &BTreeSet<&s
     let events: Vec<_> = [("", "A test event")].into_iter().chain(examples.iter().map(|name| (*name, *name))).collect();
     let field = html! {
         @if !examples.is_empty() { (form.field("type", "Example", Control::Choice(&events), "")) }
-        @if is_for_a_server(hook) { (form.field("invalid", "Send", Control::Choice(SPOILS), "A good receiver refuses the spoiled ones.")) }
+        @if is_signed(hook) { (form.field("invalid", "Send", Control::Choice(SPOILS), "A good receiver refuses the spoiled ones.")) }
         @else if examples.is_empty() { p.muted { "Sends a test event now." } }
     };
     html! {

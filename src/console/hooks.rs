@@ -7,15 +7,16 @@ use super::{
     Page,
     form::Form,
     health,
-    hook_form::{self, Fields, Target},
+    hook_form::{self, Fields, chosen_kind, kind_chooser},
     visit::Visit,
     widgets::{empty, heading, pager, table},
 };
 use crate::{
+    destinations::Kind,
     model::{
-        destination::Destination,
         error::{Code, Error, Result, Warning},
-        hook::{HookStatus, HookType},
+        hook::HookStatus,
+        http_url::HttpUrl,
         input,
     },
     ops::{
@@ -32,7 +33,7 @@ pub fn hide_from_onlookers(visit: &Visit, hook: &mut HookView) {
     if visit.is_read_only {
         hook.settings.template = None;
         for url in hook.settings.destination.iter_mut().chain(hook.oauth2.as_mut().map(|grant| &mut grant.token_url)) {
-            *url = Destination::parse(url)
+            *url = HttpUrl::parse(url)
                 .map(|url| format!("{}/…", url.origin.url().trim_end_matches('/')))
                 .unwrap_or_default();
         }
@@ -44,11 +45,7 @@ pub fn title(hook: &HookView) -> &str {
 }
 
 pub fn dialect(hook: &HookView) -> String {
-    match hook.hook_type {
-        HookType::Webhook => hook.settings.format.profile.to_string(),
-        HookType::Sqs => "SQS".into(),
-        HookType::Pull => String::new(),
-    }
+    hook.kind().description().short_label.map_or_else(|| hook.settings.format.profile.to_string(), Into::into)
 }
 
 pub fn path(visit: &Visit, hook: &HookView) -> String {
@@ -90,43 +87,43 @@ pub async fn list(visit: Visit) -> Page {
 async fn form_page(visit: &Visit, access: &Access<Manage>, mut form: Form, hook: Option<&HookView>) -> Page {
     visit.require_changing()?;
     let (title, back) = hook.map_or(("Add hook", visit.path("hooks")), |hook| ("Edit hook", path(visit, hook)));
-    let (target, mut shown) = (target(visit, hook), None);
+    let (kind, mut shown) = (kind(visit, hook), None);
     if wants_preview(visit) {
         form = visit.form.clone();
-        match preview(visit, access, target).await {
+        match preview(visit, access, kind).await {
             Ok(preview) => shown = Some(preview),
             Err(error) => form = form.refused(error)?,
         }
     }
     let preview =
         shown.as_ref().map(|shown| &shown.request.body[..shown.request.body.floor_char_boundary(MOST_PREVIEWED)]);
-    let fields = Fields { form: &form, account: &access.account, target, is_new: hook.is_none(), preview }.all();
+    let fields = Fields { form: &form, account: &access.account, kind, is_new: hook.is_none(), preview }.all();
     let buttons = html! { p.actions { button.primary { @if hook.is_some() { "Save" } @else { "Add hook" } } a.button href=(back) { "Cancel" } } };
     // Enter presses a form's first button, which must not be the preview's.
     let controls = html! { button hidden {} (form.problem()) (fields) (buttons) };
     let content = html! {
         (heading(title, "", html! {}))
-        @if hook.is_none() { (target.chooser()) }
+        @if hook.is_none() { (kind_chooser(kind)) }
         (visit.action(&visit.here(), controls))
     };
     visit.page_with(form.status(), title, content).await
 }
 
-fn target(visit: &Visit, hook: Option<&HookView>) -> Target {
-    hook.map_or_else(|| Target::chosen_in(&visit.form), |hook| Target::of(hook.hook_type, hook.settings.format.profile))
+fn kind(visit: &Visit, hook: Option<&HookView>) -> Kind {
+    hook.map_or_else(|| chosen_kind(&visit.form), HookView::kind)
 }
 
 fn wants_preview(visit: &Visit) -> bool {
     visit.is_post() && visit.form.get("action") == "preview"
 }
 
-async fn preview(visit: &Visit, access: &Access<Manage>, target: Target) -> Result<Preview> {
+async fn preview(visit: &Visit, access: &Access<Manage>, kind: Kind) -> Result<Preview> {
     let event = match visit.form.number("eventId")? {
         Some(id) => json!({"eventId": id}),
         None => json!({"type": visit.form.text("type")}),
     };
     let previewed =
-        preview::of_draft(&visit.app, access, hook_form::for_preview(&visit.form, target)?, input::read(&event)?);
+        preview::of_draft(&visit.app, access, hook_form::for_preview(&visit.form, kind)?, input::read(&event)?);
     // It is the field that is wrong, not the page that is missing.
     previewed
         .await
@@ -136,7 +133,7 @@ async fn preview(visit: &Visit, access: &Access<Manage>, target: Target) -> Resu
 pub async fn add(visit: Visit) -> Page {
     let (access, mut form) = (visit.access().await?, hook_form::blank());
     if visit.is_post() && !wants_preview(&visit) {
-        let change = hook_form::submitted(&visit.form, target(&visit, None), true);
+        let change = hook_form::submitted(&visit.form, kind(&visit, None), true);
         match async { hooks::create(&visit.app, &access, change?).await }.await {
             Ok((hook, warnings)) => return saved(&visit, &hook, "Hook added.", warnings),
             Err(error) => form = visit.form.refused(error)?,
@@ -150,7 +147,7 @@ pub async fn edit(visit: Visit) -> Page {
     let hook = hooks::get(&visit.app, &access, id).await?;
     let mut form = hook_form::filled(&hook);
     if visit.is_post() && !wants_preview(&visit) {
-        let change = hook_form::submitted(&visit.form, target(&visit, Some(&hook)), false);
+        let change = hook_form::submitted(&visit.form, kind(&visit, Some(&hook)), false);
         match async { hooks::update(&visit.app, &access, id, change?).await }.await {
             Ok((_, warnings)) => return saved(&visit, &hook, "Hook saved.", warnings),
             Err(error) => form = visit.form.refused(error)?,

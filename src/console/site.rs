@@ -13,7 +13,7 @@ use sha2::{Digest, Sha256};
 
 use crate::{
     api::{State, server_url},
-    model::destination::segment,
+    model::http_url::segment,
     ops::{App, passes::Carrier},
 };
 

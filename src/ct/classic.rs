@@ -17,7 +17,7 @@ use super::{
 };
 use crate::model::{
     ct::{Hash, TreeHead},
-    destination::segment,
+    http_url::segment,
 };
 
 const MOST_VALUES: usize = 1 << 16;

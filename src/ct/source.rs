@@ -13,7 +13,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::tree_head::LogKey;
-use crate::model::{destination::Destination, text, time::Timestamp};
+use crate::model::{http_url::HttpUrl, text, time::Timestamp};
 
 const MOST_LIST_BYTES: u64 = 16 << 20;
 /// All of a shard's certificates have expired by its end. Some may still be merged for a while.
@@ -30,7 +30,7 @@ pub struct Source {
     /// The URL without scheme or trailing slash.
     pub name: String,
     pub protocol: Protocol,
-    pub destination: Destination,
+    pub destination: HttpUrl,
     pub key: Option<LogKey>,
     /// Of a log that has become read-only.
     pub final_size: Option<i64>,
@@ -38,7 +38,7 @@ pub struct Source {
 
 impl Source {
     pub fn new(url: &str, protocol: Protocol) -> Result<Self, String> {
-        let destination = Destination::parse(url)?;
+        let destination = HttpUrl::parse(url)?;
         if destination.shown.contains(['?', '#']) {
             return Err("a log's URL has no query or fragment".into());
         }

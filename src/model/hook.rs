@@ -4,18 +4,14 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::{
-    content_type::ContentType,
-    destination::Destination,
-    error::{Error, Result},
     event::Event,
     filter::Filter,
     health::Health,
     ids::{EventId, HookKey, LogKey, NodeKey, OrgKey, PublicId},
     page::{Feed, Life, Selection},
     pattern::{Pattern, any_matches},
-    profile::{BodyShape, Format, Profile},
+    profile::{Format, Profile},
     retry::{Decimal, SuccessOn},
-    secret::Credentials,
     template::Template,
     time::Timestamp,
 };
@@ -34,7 +30,10 @@ pub enum HookType {
 
 impl HookType {
     pub fn has_destination(self) -> bool {
-        self != Self::Pull
+        match self {
+            Self::Webhook | Self::Sqs => true,
+            Self::Pull => false,
+        }
     }
 }
 
@@ -129,32 +128,8 @@ impl Default for Settings {
 }
 
 impl Settings {
-    /// With the path that `destination` hides, if it does.
-    pub fn destination_with(&self, credentials: &Credentials) -> Result<Option<Destination>> {
-        let url = credentials.secret_url.as_ref().or(self.destination.as_ref());
-        url.map(|url| Destination::parse(url).map_err(|fault| Error::invalid("destination", fault))).transpose()
-    }
-
     pub fn requests_per_second(&self) -> Option<f64> {
         self.rate_limit.map(|rate| rate.0).or(self.format.profile.dialect().requests_per_second)
-    }
-
-    /// Whether the first release would pass over a part of them, or of the credentials, and so send something else.
-    pub fn are_beyond_first_release(&self, credentials: &Credentials) -> bool {
-        let Credentials { secret_url, oauth2, client_certificate, aws, .. } = credentials;
-        let Format { profile, body, content_type, .. } = &self.format;
-        [
-            matches!(profile, Profile::Svix | Profile::Cloudevents)
-                || *body == BodyShape::Cloudevents
-                || body.is_chat(),
-            !matches!(content_type, ContentType::Json | ContentType::Form),
-            self.template.is_some() || self.ca_certificate.is_some(),
-            self.method != Method::Post || self.success_on != SuccessOn::default(),
-            self.filter.as_ref().is_some_and(Filter::has_wildcard),
-            self.event_types.iter().any(|pattern| pattern.as_str().contains('/')),
-            secret_url.is_some() || oauth2.is_some() || client_certificate.is_some() || aws.is_some(),
-        ]
-        .contains(&true)
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::str::FromStr;
 
-use super::{brand::Brand, destination::Destination};
+use super::{brand::Brand, http_url::HttpUrl};
 
 /// The first segments of the server's own paths.
 const ROOTS: [&str; 8] = ["v1", "console", "catalog", "docs", "openapi.json", "healthz", "readyz", "metrics"];
@@ -40,7 +40,7 @@ impl FromStr for PublicUrl {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let url = Destination::parse(text)?;
+        let url = HttpUrl::parse(text)?;
         let path = url.target.trim_end_matches('/').to_owned();
         let is_plain = |segment: &str| {
             !["", ".", ".."].contains(&segment)
@@ -89,7 +89,7 @@ impl FromStr for WebOrigin {
         if text == "*" {
             return Ok(Self(text.into()));
         }
-        let url = Destination::parse(&text.replacen("://*.", "://", 1))?;
+        let url = HttpUrl::parse(&text.replacen("://*.", "://", 1))?;
         let origin = url.origin.url().trim_end_matches('/').to_owned();
         let is_plain = origin.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._:/[]".contains(&byte));
         if url.target != "/" || url.basic.is_some() || !is_plain {

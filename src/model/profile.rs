@@ -53,12 +53,6 @@ pub enum BodyShape {
     Teams,
 }
 
-impl BodyShape {
-    pub fn is_chat(self) -> bool {
-        matches!(self, Self::Slack | Self::Discord | Self::Teams)
-    }
-}
-
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Signing {
@@ -124,6 +118,7 @@ pub const COMMON_HEADERS: &[(&str, Fact)] = &[
 
 pub struct Dialect {
     pub body: BodyShape,
+    pub signing: Signing,
     pub scheme: Scheme,
     pub signature_headers: &'static [&'static str],
     pub headers: &'static [(&'static str, Fact)],
@@ -137,6 +132,7 @@ pub struct Dialect {
 
 const STANDARD: Dialect = Dialect {
     body: BodyShape::Event,
+    signing: Signing::Hmac,
     scheme: Scheme::StandardWebhooks,
     signature_headers: &["webhook-signature"],
     headers: &[("webhook-id", Fact::DeliveryId), ("webhook-timestamp", Fact::UnixTime)],
@@ -148,7 +144,7 @@ const STANDARD: Dialect = Dialect {
 
 /// What the dialects with a signature of their own have in common.
 const OTHER: Dialect = Dialect { headers: &[], gone: &[], ..STANDARD };
-const CHAT: Dialect = Dialect { gone: &[404, 410], ..OTHER };
+const CHAT: Dialect = Dialect { signing: Signing::None, gone: &[404, 410], ..OTHER };
 
 impl Profile {
     pub fn dialect(self) -> &'static Dialect {
@@ -252,7 +248,7 @@ impl Format {
                 Profile::Cloudevents => ContentType::OtherJson("application/cloudevents+json".into()),
                 _ => ContentType::Json,
             },
-            signing: if dialect.body.is_chat() { Signing::None } else { Signing::Hmac },
+            signing: dialect.signing,
             signature_header: dialect.signature_headers[0].into(),
             signature_prefix: dialect.scheme.prefix().map(Into::into),
             retry: profile.retry(),

@@ -1,59 +1,21 @@
-//! A hook's secrets. Nothing here implements `Debug`, so nothing here reaches a log by accident.
-
-use std::{collections::BTreeMap, time::Duration};
+//! A hook's signing secret. Nothing here implements `Debug`, so nothing here reaches a log by accident.
 
 use base64::{
     Engine,
     engine::general_purpose::{STANDARD, STANDARD_PAD_INDIFFERENT},
 };
 use ed25519_dalek::SigningKey;
-use serde::{Deserialize, Serialize};
 
 use super::{
     error::{Error, Result},
-    identity::{Aws, ClientCertificate, OAuth2},
     input::check_text,
     profile::{Format, Scheme, Signing},
-    time::Timestamp,
 };
 
 /// What stands in an answer for a value that is write-only.
 pub const MASK: &str = "***";
 const HMAC_PREFIX: &str = "whsec_";
 const ED25519_PREFIX: &str = "whsk_";
-/// Each live secret costs a signature in every request.
-const MAX_LIVE_SECRETS: usize = 8;
-
-/// The part of a hook that is encrypted at rest.
-#[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Credentials {
-    pub secret: String,
-    /// Rotated-out secrets with the end of their overlap, newest first.
-    pub previous: Vec<(String, Timestamp)>,
-    pub headers: BTreeMap<String, String>,
-    /// Base64 of `user:password` from the destination.
-    pub basic: Option<String>,
-    /// The whole of a destination whose path is its only protection, as in chat.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub secret_url: Option<String>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub oauth2: Option<OAuth2>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub client_certificate: Option<ClientCertificate>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub aws: Option<Aws>,
-}
-
-impl Credentials {
-    /// A rotation also shortens earlier overlaps, so that `overlap` 0 retires a leaked secret for certain.
-    pub fn rotate(&mut self, secret: String, overlap: Duration, now: Timestamp) {
-        let end = now + overlap;
-        self.previous.insert(0, (std::mem::replace(&mut self.secret, secret), end));
-        self.previous.iter_mut().for_each(|(_, until)| *until = end.min(*until));
-        self.previous.retain(|(old, until)| *until > now && *old != self.secret);
-        self.previous.truncate(MAX_LIVE_SECRETS - 1);
-    }
-}
 
 pub enum SigningMaterial {
     Hmac(Vec<u8>),
@@ -143,15 +105,5 @@ mod tests {
         assert!(choose(Some(&format!("whsk_{}", STANDARD.encode(pair))), &format).is_ok());
         pair[40] ^= 1;
         assert!(choose(Some(&format!("whsk_{}", STANDARD.encode(pair))), &format).is_err());
-    }
-
-    #[test]
-    fn a_rotation_without_overlap_retires_every_earlier_secret() {
-        let mut credentials = Credentials { secret: "a".into(), ..Credentials::default() };
-        credentials.rotate("b".into(), Duration::from_secs(10), Timestamp(0));
-        credentials.rotate("c".into(), Duration::from_secs(10), Timestamp(1000));
-        assert_eq!(credentials.previous, [("b".into(), Timestamp(11_000)), ("a".into(), Timestamp(10_000))]);
-        credentials.rotate("d".into(), Duration::ZERO, Timestamp(2000));
-        assert_eq!((credentials.secret.as_str(), credentials.previous.len()), ("d", 0));
     }
 }

@@ -10,7 +10,6 @@ use crate::{
     clock::now,
     model::{
         error::{Code, Error, Result},
-        hook::HookType,
         ids::{EVENT_ID_LIMIT, EventId, NodeKey, OrgKey, PublicId},
         input::check_range,
         key::Scope,
@@ -44,7 +43,7 @@ pub async fn acknowledge(
     caller.require(Scope::Manage).or_else(|error| caller.require(Scope::Read).map_err(|_| error))?;
     let (org, id) = (account.org.key, super::hooks::hook_id(id)?);
     let store = app.store.paid_by(app.budgets.of(account.org.log()));
-    let is_pull = store.read(move |db| db.hook_of(org, id)).await?.hook_type == HookType::Pull;
+    let is_pull = !store.read(move |db| db.hook_of(org, id)).await?.hook_type.has_destination();
     if !is_pull {
         caller.require(Scope::Manage)?;
     }
@@ -90,7 +89,7 @@ struct Prepared {
 fn prepare(db: &mut Db, org: OrgKey, id: PublicId, which: &Which) -> Result<Prepared> {
     let hook = db.hook_of(org, id)?;
     let first_open = match which {
-        Which::Ids(ids) if hook.hook_type == HookType::Pull => Some(db.first_open(&hook, ids.len() + 1)?),
+        Which::Ids(ids) if !hook.hook_type.has_destination() => Some(db.first_open(&hook, ids.len() + 1)?),
         _ => None,
     };
     Ok(Prepared { revision: hook.state.revision, uncounted: db.uncounted(&hook, now())?, first_open })

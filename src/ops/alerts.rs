@@ -10,11 +10,11 @@ use crate::{
     mail::{HookNews, Letter},
     model::{
         alert::{AlertKind, review},
-        destination::Destination,
         error::Result,
         event::EventDefaults,
         event_type::{HOOK_FAILING, HOOK_RECOVERED},
         hook::Hook,
+        http_url::HttpUrl,
         ids::{HookKey, OrgKey},
         page::{Feed, Life, PageSize, Selection, Span},
         time::Timestamp,
@@ -77,7 +77,7 @@ fn tell(db: &mut Db, hook: &WatchedHook, alerting: Alerting, defaults: &EventDef
     let Some(((kind, trouble), org)) = news.zip(told.or(hook.told)).zip(db.org(hook.org)?) else { return Ok(None) };
     // Another node may have a mail server.
     if !org.alert_emails.is_empty() && (alerting.has_mail_server || db.is_shared()) {
-        let destination = db.hook(hook.key)?.and_then(|hook| Destination::parse(&hook.settings.destination?).ok());
+        let destination = db.hook(hook.key)?.and_then(|hook| HttpUrl::parse(&hook.settings.destination?).ok());
         let host = destination.map(|destination| destination.origin.authority()).unwrap_or_default();
         let cause = hook.health.plain_error().to_owned();
         let alert =

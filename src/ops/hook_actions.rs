@@ -15,7 +15,7 @@ use crate::{
     model::{
         error::{Code, Error, Result, Warning},
         event_type::AUDIT,
-        hook::{Hook, HookType},
+        hook::Hook,
         ids::PublicId,
         input::check_range,
         page::Span,
@@ -56,12 +56,13 @@ pub struct Replay {
 }
 
 pub(super) fn require_pushing(hook: &Hook) -> Result<()> {
-    let reason = match hook.hook_type {
-        _ if hook.pushes() => return Ok(()),
-        HookType::Pull => "a pull hook sends nothing; read its /undelivered instead".to_owned(),
-        HookType::Webhook | HookType::Sqs => format!("the hook is {}; enable it first", hook.state.status),
-    };
-    Err(Code::HookNotActive.because(reason))
+    if !hook.hook_type.has_destination() {
+        return Err(Code::HookNotActive.because("a pull hook sends nothing; read its /undelivered instead"));
+    }
+    if !hook.pushes() {
+        return Err(Code::HookNotActive.because(format!("the hook is {}; enable it first", hook.state.status)));
+    }
+    Ok(())
 }
 
 pub async fn secret(app: &App, access: &Access<Manage>, id: PublicId) -> Result<String> {

@@ -10,24 +10,25 @@ use super::{
     App,
     access::{Access, Admin, Manage},
     audit::{Audit, changed_fields},
-    hook_checks::{Addresses, check_sendable},
+    hook_change::HookChange,
+    hook_checks::{Addresses, check_sendable, is_beyond_first_release},
     older_node_lacks,
     paging::{Listed, Paging},
     pull::beyond_the_end,
 };
 use crate::{
     clock::now,
+    destinations::{Aws, Credentials, Kind},
     model::{
         error::{Code, Error, Result, Warning},
         event_type,
         hook::{Hook, HookState, HookStatus, HookType, Settings},
-        hook_change::HookChange,
-        identity::{Aws, ClientCertificate, Identity, OAuth2},
+        identity::{ClientCertificate, Identity, OAuth2},
         ids::{EVENT_ID_LIMIT, EventId, HookKey, PublicId},
         input::check_range,
         org::Account,
         page::{Life, ListSize, PageSize, Selection, Span},
-        secret::{Credentials, MASK, SigningMaterial},
+        secret::{MASK, SigningMaterial},
         time::Timestamp,
     },
     store::{Db, HookFilter},
@@ -81,6 +82,12 @@ pub struct HookView {
     pub health: HealthView,
 }
 
+impl HookView {
+    pub fn kind(&self) -> Kind {
+        Kind::of(self.hook_type, self.settings.format.profile)
+    }
+}
+
 #[derive(Serialize, ToSchema)]
 #[schema(as = OrgEventHook)]
 pub struct OrgHookView {
@@ -108,19 +115,21 @@ fn view(db: &mut Db, vault: &Vault, hook: Hook) -> Result<HookView> {
 
 /// `unpurged` is how many of its undelivered events have expired since the last purge.
 fn view_with(vault: &Vault, hook: Hook, unpurged: usize) -> Result<HookView> {
-    let credentials = vault.open(&hook)?;
+    // Every field is named, so that a new one cannot be forgotten. Those with `_` are never shown.
+    let Credentials { secret, headers, oauth2, client_certificate, aws, previous: _, basic: _, secret_url: _ } =
+        vault.open(&hook)?;
     let HookState { status, position, health, expired_count, .. } = hook.state;
     Ok(HookView {
         id: hook.id.to_string(),
         hook_type: hook.hook_type,
         status,
-        headers: credentials.headers.into_keys().map(|name| (name, MASK.into())).collect(),
-        oauth2: credentials.oauth2.as_ref().map(Identity::masked),
-        client_certificate: credentials.client_certificate.as_ref().map(Identity::masked),
-        aws: credentials.aws.as_ref().map(Identity::masked),
+        headers: headers.into_keys().map(|name| (name, MASK.into())).collect(),
+        oauth2: oauth2.as_ref().map(Identity::masked),
+        client_certificate: client_certificate.as_ref().map(Identity::masked),
+        aws: aws.as_ref().map(Identity::masked),
         start_after: hook.start_after,
         created_on: hook.created_on,
-        public_key: SigningMaterial::of(&credentials.secret, &hook.settings.format)?.public_key(),
+        public_key: SigningMaterial::of(&secret, &hook.settings.format)?.public_key(),
         secret: None,
         settings: hook.settings,
         health: HealthView {
@@ -130,10 +139,7 @@ fn view_with(vault: &Vault, hook: Hook, unpurged: usize) -> Result<HookView> {
             last_error: health.last_error,
             failing_since: health.failing_since,
             expired_count: expired_count + unpurged as i64,
-            client_certificate_expires_on: credentials
-                .client_certificate
-                .as_ref()
-                .and_then(ClientCertificate::expires_on),
+            client_certificate_expires_on: client_certificate.as_ref().and_then(ClientCertificate::expires_on),
         },
     })
 }
@@ -201,8 +207,8 @@ pub async fn create(app: &App, access: &Access<Manage>, change: HookChange) -> R
     let (mut settings, mut credentials) = (Settings::default(), Credentials::default());
     let mut warnings = change.apply(hook_type, &mut settings, &mut credentials)?;
     Addresses::of(&settings, &credentials)?.check(&Addresses::NONE, &app.outbound)?;
-    warnings.extend(check_sendable(&app.outbound, &settings, &credentials)?);
-    let is_beyond_first_release = settings.are_beyond_first_release(&credentials);
+    warnings.extend(check_sendable(&app.outbound, hook_type, &settings, &credentials)?);
+    let is_beyond_first_release = is_beyond_first_release(&settings, &credentials);
     if is_beyond_first_release {
         app.require_upgraded_nodes("these settings")?;
     }
@@ -265,14 +271,14 @@ pub async fn update(
         let (mut hook, mut credentials) = (former.clone(), vault.open(&former)?);
         let former_addresses = Addresses::of(&former.settings, &credentials)?;
         let former_fields = is_audited.then(|| comparable(&former, &credentials));
-        let was_beyond_first_release = former.settings.are_beyond_first_release(&credentials);
+        let was_beyond_first_release = is_beyond_first_release(&former.settings, &credentials);
         hook.state.status = new_status(former.state.status, &change)?;
         let mut warnings = change.apply(hook.hook_type, &mut hook.settings, &mut credentials)?;
         let addresses = Addresses::of(&hook.settings, &credentials)?;
         addresses.check(&former_addresses, &outbound)?;
-        warnings.extend(check_sendable(&outbound, &hook.settings, &credentials)?);
+        warnings.extend(check_sendable(&outbound, hook.hook_type, &hook.settings, &credentials)?);
         warnings.extend(opt_in_warnings(&account, &hook.settings));
-        hook.is_beyond_first_release = hook.settings.are_beyond_first_release(&credentials);
+        hook.is_beyond_first_release = is_beyond_first_release(&hook.settings, &credentials);
         let is_first_use = hook.is_beyond_first_release && !was_beyond_first_release;
         if is_first_use && has_older_nodes {
             return Err(older_node_lacks("these settings"));
@@ -310,19 +316,8 @@ pub async fn delete(app: &App, access: &Access<Manage>, id: PublicId) -> Result<
 
 /// A hook's fields with their secrets, only to tell which of them have changed.
 fn comparable(hook: &Hook, credentials: &Credentials) -> Value {
-    let Credentials { secret, headers, basic, secret_url, oauth2, client_certificate, aws, .. } = credentials;
-    let mut fields = json!(hook.settings);
-    for (name, value) in [
-        ("destination", json!([hook.settings.destination, basic, secret_url])),
-        ("status", json!(hook.state.status)),
-        ("secret", json!(secret)),
-        ("headers", json!(headers)),
-        ("oauth2", json!(oauth2)),
-        ("clientCertificate", json!(client_certificate)),
-        ("aws", json!(aws)),
-    ] {
-        fields[name] = value;
-    }
+    let mut fields = credentials.api_fields(&hook.settings);
+    fields["status"] = json!(hook.state.status);
     fields
 }
 

@@ -12,6 +12,7 @@ pub mod deliveries;
 pub mod erase;
 pub mod event_types;
 pub mod hook_actions;
+pub mod hook_change;
 mod hook_checks;
 pub mod hooks;
 pub mod keys;

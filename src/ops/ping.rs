@@ -14,19 +14,19 @@ use super::{
 use crate::{
     budget::Resource,
     clock::{self, now},
+    destinations::{Credentials, Destination, ShownRequest},
     model::{
         error::{Code, Error, Result},
         event::{Draft, Lifetime},
         event_type,
-        hook::HookType,
         ids::{DeliveryId, PublicId},
         org::Org,
         outcome::Outcome,
         profile::Signing,
-        secret::{self, Credentials},
+        secret,
     },
-    push::{Exchange, Sender, ShownRequest},
-    wire::{Message, Sending, Writer},
+    push::Exchange,
+    wire::{Message, Sending},
 };
 
 /// The part to spoil on purpose, to prove that the receiver checks it.
@@ -81,7 +81,7 @@ async fn example(app: &App, org: &Org, name: &str) -> Result<Draft> {
 pub async fn ping(app: &App, access: &Access<Manage>, id: PublicId, options: PingOptions) -> Result<Ping> {
     let (org, invalid) = (access.org().key, options.invalid.unwrap_or_default());
     let hook = access.store.read(move |db| db.hook_of(org, id)).await?;
-    if hook.hook_type == HookType::Pull {
+    if !hook.hook_type.has_destination() {
         return Err(Code::HookNotActive.because("a pull hook has no destination to ping"));
     }
     let _seat = app.seats.take(org, &access.budget, app.limits.readers, 0)?;
@@ -99,33 +99,27 @@ pub async fn ping(app: &App, access: &Access<Manage>, id: PublicId, options: Pin
         Invalid::Signature => {
             credentials = Credentials { secret: secret::choose(None, format)?, previous: Vec::new(), ..credentials };
         }
-        Invalid::Payload if hook.hook_type == HookType::Sqs => {
-            return Err(Error::invalid("invalid", "a queue takes any message, so there is no payload to spoil"));
-        }
         Invalid::None | Invalid::Payload => {}
     }
 
     let turn = preview::turn(app, access).await?;
-    let (writer, time) = (Writer::new(hook_id, &hook.settings, &credentials)?, now());
-    let sender =
-        Sender::new(hook.id, writer, &hook.settings, &credentials, app.outbound.clone(), Some(access.budget.clone()))?;
+    let destination = Destination::new(hook_id, hook.hook_type, &hook.settings, &credentials)?;
+    let (sender, time) = (preview::sender(app, access, hook.id, destination, &hook.settings)?, now());
     let event = draft.render(0, &Lifetime::new(time, draft.retention));
     let sending = Sending { event: &event, delivery: DeliveryId::random(), attempt: 1, time: clock::wall() };
-    let (message, Exchange { attempt, answer, response }) = match sender.build(sending, Some(turn)).await {
+    let (message, Exchange { attempt, answer, response_headers, .. }) = match sender.build(sending, Some(turn)).await {
         Ok(mut message) => {
             if invalid == Invalid::Payload {
-                // Cut after signing: it neither parses nor verifies.
-                message.body.truncate(message.body.len().saturating_sub(2));
+                sender.output().spoil(&mut message)?;
             }
             let exchange = sender.send(&message, time).await;
             (message, exchange)
         }
         Err(reason) => (Message::default(), sender.unsent(&reason, time)),
     };
-    let response = response.ok().map(|response| PingResponse {
-        status: response.status,
-        headers: response
-            .headers
+    let response = attempt.response_status.map(|status| PingResponse {
+        status,
+        headers: response_headers
             .iter()
             .map(|(name, value)| (name.to_string(), String::from_utf8_lossy(value.as_bytes()).into()))
             .collect(),

@@ -7,25 +7,25 @@ use utoipa::ToSchema;
 use super::{
     App,
     access::{Access, Manage, Read},
+    hook_change::HookChange,
     pull,
 };
 use crate::{
     budget::{Held, Resource, Turn},
     clock::{self, now},
+    destinations::{Credentials, Destination, Network, ShownRequest},
     model::{
         data,
         error::{Code, Error, Result, quoted},
         event::{Draft, Event, Lifetime},
         hook::{HookType, Settings},
-        hook_change::HookChange,
         ids::{DeliveryId, EventId, PublicId},
         input::nullable,
         pattern::{NAME_RULE, is_type_name},
-        secret::Credentials,
         template::Template,
     },
-    push::{Sender, ShownRequest},
-    wire::{Sending, Writer},
+    push::Sender,
+    wire::Sending,
 };
 
 /// Either `type`, with or without `data`; or `eventId`.
@@ -62,7 +62,7 @@ pub async fn of_hook(app: &App, access: &Access<Manage>, id: PublicId, mut optio
         hook.settings.template = template;
     }
     let credentials = app.vault.open(&hook)?;
-    preview(app, access, id, hook.settings, credentials, options).await
+    preview(app, access, id, hook.hook_type, hook.settings, credentials, options).await
 }
 
 /// For a webhook that is not saved yet.
@@ -74,25 +74,36 @@ pub async fn of_draft(
 ) -> Result<Preview> {
     let (mut settings, mut credentials) = (Settings::default(), Credentials::default());
     draft.apply(HookType::Webhook, &mut settings, &mut credentials)?;
-    preview(app, access, PublicId::random(), settings, credentials, options).await
+    preview(app, access, PublicId::random(), HookType::Webhook, settings, credentials, options).await
 }
 
 async fn preview(
     app: &App,
     access: &Access<Manage>,
     id: PublicId,
+    hook_type: HookType,
     settings: Settings,
     credentials: Credentials,
     options: PreviewOptions,
 ) -> Result<Preview> {
     let event = sample(app, access, options).await?;
     let turn = turn(app, access).await?;
-    let writer = Writer::new(id, &settings, &credentials)?;
-    let sender = Sender::new(id, writer, &settings, &credentials, app.outbound.clone(), Some(access.budget.clone()))?;
+    let sender = sender(app, access, id, Destination::new(id, hook_type, &settings, &credentials)?, &settings)?;
     let sending = Sending { event: &event, delivery: DeliveryId::of(id, event.id), attempt: 1, time: clock::wall() };
     let param = if settings.template.is_some() { "template" } else { "data" };
     let message = sender.build(sending, Some(turn)).await.map_err(|reason| Error::invalid(param, reason.cause()))?;
     Ok(Preview { request: sender.shown(&message), _held: access.budget.hold(Resource::Answers, message.body.len()) })
+}
+
+pub(super) fn sender(
+    app: &App,
+    access: &Access<Manage>,
+    hook: PublicId,
+    destination: Destination,
+    settings: &Settings,
+) -> Result<Sender> {
+    let network = Network { outbound: app.outbound.clone(), hook, budget: Some(access.budget.clone()) };
+    Sender::new(destination, settings, network)
 }
 
 /// For building a request that goes into an answer.

@@ -13,7 +13,7 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
 use super::{Outbound, Proxy, SendError, Tls, policy, stream::Stream, tls_errors};
-use crate::{budget::Budget, model::destination::Origin};
+use crate::{budget::Budget, model::http_url::Origin};
 
 /// How long one address may keep silent before the next is tried beside it (RFC 8305).
 const HEAD_START: Duration = Duration::from_millis(250);

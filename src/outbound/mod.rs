@@ -26,8 +26,8 @@ pub use self::{
     tls::{Tls, crypto_provider, read_roots},
 };
 use crate::model::{
-    destination::Origin,
     error::{Code, Result},
+    http_url::Origin,
     identity::ClientCertificate,
 };
 

@@ -9,7 +9,7 @@ use tokio::{
 use url::Host;
 
 use super::{Response, SendError, head::HeadReader, parse_network};
-use crate::model::destination::{Destination, Origin, with_default_scheme};
+use crate::model::http_url::{HttpUrl, Origin, with_default_scheme};
 
 const LOGIN_ADVICE: &str = "; the operator must give --proxy a user and password that it accepts";
 
@@ -25,7 +25,7 @@ pub struct Proxy {
 
 impl Proxy {
     pub fn new(url: &str, bypass: &[String]) -> Result<Self, String> {
-        let url = Destination::parse(&with_default_scheme(url))?;
+        let url = HttpUrl::parse(&with_default_scheme(url))?;
         if url.origin.tls {
             return Err("the proxy must be an http:// URL; HTTPS deliveries are tunnelled through it".into());
         }

@@ -4,8 +4,8 @@ use std::{pin::Pin, time::Duration};
 
 use crate::{
     budget::{Budget, Held, LARGE_BYTES, REQUEST_BYTES, Resource, Turn},
+    destinations::Output,
     model::{event::Event, hook::Hook},
-    wire::Writer,
 };
 
 /// Makes a hook that has many requests in flight stop before its account does, which leaves room for its siblings.
@@ -77,7 +77,7 @@ impl Allowance {
         self.turn = None;
     }
 
-    pub fn may_send(&mut self, writer: &Writer, event: &Event) -> bool {
+    pub fn may_send(&mut self, output: &dyn Output, event: &Event) -> bool {
         if self.next_request.is_none() {
             // Further requests need more to be free than a first one. The end of one in flight wakes the worker.
             let spare = self.budget.held(Resource::Requests) + HOOK_WEIGHT * self.in_flight;
@@ -89,11 +89,11 @@ impl Allowance {
             }
             self.next_request = Some(self.budget.hold(Resource::Requests, REQUEST_BYTES));
         }
-        !is_heavy(writer, event) || self.has_turn(Resource::Events)
+        !is_heavy(output, event) || self.has_turn(Resource::Events)
     }
 
     /// Call it only after `may_send` has said yes.
-    pub fn start_request(&mut self, hook: &Hook, writer: &Writer, event: &Event) -> Permit {
+    pub fn start_request(&mut self, hook: &Hook, output: &dyn Output, event: &Event) -> Permit {
         let mut request =
             self.next_request.take().unwrap_or_else(|| self.budget.hold(Resource::Requests, REQUEST_BYTES));
         // The body is counted with the events; a part of it stands for the buffers that it fills on its way.
@@ -101,7 +101,7 @@ impl Allowance {
         self.in_flight += request.amount();
         self.budget.spend(REQUEST_TIME + Duration::from_nanos((event.body.len() * NANOS_PER_BYTE_SENT) as u64));
         self.queued = None;
-        Permit { request, turn: self.turn.take().filter(|_| is_heavy(writer, event)) }
+        Permit { request, turn: self.turn.take().filter(|_| is_heavy(output, event)) }
     }
 
     pub fn request_ended(&mut self, request: &Held, answer_bytes: usize) {
@@ -144,6 +144,6 @@ impl Allowance {
     }
 }
 
-fn is_heavy(writer: &Writer, event: &Event) -> bool {
-    writer.cost(event) >= LARGE_BYTES
+fn is_heavy(output: &dyn Output, event: &Event) -> bool {
+    output.cost(event) >= LARGE_BYTES
 }

@@ -1,4 +1,4 @@
-//! Pushing events to webhooks and queues.
+//! Pushing events to their destinations.
 //!
 //! Each enabled hook that pushes has a small task (`supervisor`) that sleeps until the hook has work, and then runs a `worker`.
 //! The worker decides nothing: it drives the hook's `machine`, through the `loader`, the `sender` and the `recorder`.
@@ -7,7 +7,6 @@ mod admissions;
 mod allowance;
 mod loader;
 mod machine;
-mod masking;
 mod membership;
 mod recorder;
 mod roster;
@@ -16,7 +15,6 @@ mod sender;
 #[cfg(test)]
 mod simulation;
 mod supervisor;
-mod transport;
 mod worker;
 
 use std::{sync::Arc, time::Duration};
@@ -29,7 +27,7 @@ pub use self::{
     recorder::{Recorder, RecorderTask},
     roster::Roster,
     scheduler::Scheduler,
-    sender::{Exchange, Sender, ShownRequest},
+    sender::{Exchange, Sender},
 };
 use crate::{
     budget::Budgets, log::Signals, metrics::Metrics, outbound::Outbound, store::Store, traces::Traces, vault::Vault,

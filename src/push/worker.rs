@@ -20,6 +20,7 @@ use super::{
 use crate::{
     budget::{Budget, Held, LARGE_BYTES, Resource, Turn},
     clock,
+    destinations::{Destination, Network},
     log::Subscription,
     model::{
         delivery::{DeliveryStatus, ReplayStep},
@@ -30,7 +31,7 @@ use crate::{
         report::{Receipt, Recording},
     },
     trouble,
-    wire::{Sending, Writer},
+    wire::Sending,
 };
 
 /// How long an idle worker keeps its connections and its lease.
@@ -105,7 +106,7 @@ impl<'a> Worker<'a> {
             self.review(now);
             self.allowance.forget_want();
             let node_allows = |_: &_, event: &_| {
-                self.context.membership.holds_lease(self.term) && self.allowance.may_send(self.sender.writer(), event)
+                self.context.membership.holds_lease(self.term) && self.allowance.may_send(self.sender.output(), event)
             };
             match self.machine.next(now, node_allows) {
                 Action::Load(query) => self.load_or_wait(query, now).await,
@@ -236,7 +237,7 @@ impl<'a> Worker<'a> {
         if let Some(created_on) = job.event.created_on().filter(|_| !job.waiting.has_row) {
             self.context.metrics.first_attempt_after(now.time.since(created_on));
         }
-        let Permit { request, turn } = self.allowance.start_request(hook, sender.writer(), &job.event);
+        let Permit { request, turn } = self.allowance.start_request(hook, sender.output(), &job.event);
         let delivery = DeliveryId::of(hook.id, job.event.id);
         self.has_sent_since_review = true;
         let number = job.waiting.delivery.attempt_count.saturating_add(1);
@@ -307,8 +308,7 @@ pub fn large_settings(hook: &Hook) -> usize {
 }
 
 fn sender(context: &Context, hook: &Hook, budget: &Budget) -> Result<Rc<Sender>> {
-    let credentials = context.vault.open(hook)?;
-    let writer = Writer::new(hook.id, &hook.settings, &credentials)?;
-    Sender::new(hook.id, writer, &hook.settings, &credentials, context.outbound.clone(), Some(budget.clone()))
-        .map(Rc::new)
+    let destination = Destination::new(hook.id, hook.hook_type, &hook.settings, &context.vault.open(hook)?)?;
+    let network = Network { outbound: context.outbound.clone(), hook: hook.id, budget: Some(budget.clone()) };
+    Sender::new(destination, &hook.settings, network).map(Rc::new)
 }

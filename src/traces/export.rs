@@ -11,7 +11,7 @@ use opentelemetry_otlp::{SpanExporter, WithExportConfig, WithHttpConfig};
 use opentelemetry_sdk::{Resource, trace::SdkTracerProvider};
 
 use crate::{
-    model::{destination::Destination, error::Error},
+    model::{error::Error, http_url::HttpUrl},
     outbound::{Client, Outbound, OutboundConfig, Request, Route},
     trouble,
 };
@@ -37,7 +37,7 @@ fn endpoint() -> Option<String> {
 /// `None` if tracing is off. A collector that was set up for other programs must not keep hooklog from starting.
 pub fn provider() -> anyhow::Result<Option<SdkTracerProvider>> {
     let Some(endpoint) = endpoint() else { return Ok(None) };
-    let collector = match Destination::parse(&endpoint) {
+    let collector = match HttpUrl::parse(&endpoint) {
         Ok(collector) => collector,
         Err(fault) => {
             tracing::warn!("no traces are exported, since OTEL_EXPORTER_OTLP_ENDPOINT cannot be used: {fault}");
@@ -69,7 +69,7 @@ fn resource() -> Resource {
 }
 
 struct Collector {
-    destination: Destination,
+    destination: HttpUrl,
     outbound: Arc<Outbound>,
     timeout: Duration,
 }

@@ -3,17 +3,20 @@
 use bytes::Bytes;
 use serde_json::{Value, json};
 
-use super::{chat::Chat, signature::Keys};
+use super::signature::Keys;
 use crate::model::{
-    destination::segment,
     event::Event,
+    http_url::segment,
+    ids::DeliveryId,
     profile::{BodyShape, Format},
 };
 
-pub fn json(format: &Format, keys: &Keys, event: &Event, delivery: &str) -> Bytes {
+pub fn json(format: &Format, keys: &Keys, event: &Event, delivery: DeliveryId) -> Bytes {
+    let delivery = delivery.0;
     let around_data = |start: String| [start.as_bytes(), &event.data(), b"}"].concat().into();
     match format.body {
-        BodyShape::Event => event.body.clone(),
+        // A chat destination writes its own body, and does not ask for one here.
+        BodyShape::Event | BodyShape::Slack | BodyShape::Discord | BodyShape::Teams => event.body.clone(),
         BodyShape::Data => event.data(),
         BodyShape::Hubject => {
             around_data(format!(r#"{{"eventId":"{delivery}","eventType":"{}","payload":"#, event.type_name()))
@@ -26,12 +29,9 @@ pub fn json(format: &Format, keys: &Keys, event: &Event, delivery: &str) -> Byte
             around_data(format!(r#"{{"metadata":{{"version":"1.0.0"{signature}{facts}}},"data":"#))
         }
         BodyShape::Cloudevents => {
-            let attributes = cloud_event_attributes(event, delivery).to_string();
+            let attributes = cloud_event_attributes(event, &delivery.to_string()).to_string();
             around_data(format!(r#"{},"data":"#, attributes.strip_suffix('}').unwrap_or_default()))
         }
-        BodyShape::Slack => Chat::Slack.summary(event).into(),
-        BodyShape::Discord => Chat::Discord.summary(event).into(),
-        BodyShape::Teams => Chat::Teams.summary(event).into(),
     }
 }
 

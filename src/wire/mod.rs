@@ -1,10 +1,8 @@
 //! Turns (hook, event, time) into the headers and body of a request. Pure.
 
 mod body;
-mod chat;
 mod form;
 mod signature;
-mod sqs;
 #[cfg(test)]
 mod vectors;
 
@@ -13,8 +11,7 @@ use std::borrow::Cow;
 use bytes::Bytes;
 use percent_encoding::{CONTROLS, utf8_percent_encode};
 
-pub use self::chat::discord_target;
-use self::{chat::Chat, signature::Keys, sqs::Queue};
+pub use self::signature::Keys;
 use crate::{
     model::{
         content_type::ContentType,
@@ -23,14 +20,13 @@ use crate::{
         hook::Settings,
         ids::{DeliveryId, PublicId},
         profile::{COMMON_HEADERS, Fact, Format},
-        secret::Credentials,
         time::Timestamp,
     },
     template::{Marking, Renderer},
 };
 
 /// Writing a byte of a form or of a chat message takes about this many times as long as passing one on.
-const PARSING_COST: usize = 16;
+pub const PARSING_COST: usize = 16;
 
 /// Why an event cannot be put into a request.
 #[derive(Debug, thiserror::Error)]
@@ -75,37 +71,22 @@ pub struct Writer {
     hook_id: String,
     format: Format,
     keys: Keys,
-    /// Of the hook's own headers.
-    header_bytes: usize,
     template: Option<Renderer>,
-    queue: Option<Box<Queue>>,
 }
 
 impl Writer {
-    pub fn new(hook_id: PublicId, settings: &Settings, credentials: &Credentials) -> Result<Self> {
-        let format = settings.format.clone();
-        let marking = if format.body.is_chat() { Marking::On } else { Marking::Off };
-        let queue = match &credentials.aws {
-            Some(aws) => settings.destination_with(credentials)?.map(|queue| Box::new(Queue::new(&queue, aws))),
-            None => None,
-        };
+    pub fn new(hook_id: PublicId, settings: &Settings, keys: Keys, marking: Marking) -> Result<Self> {
         Ok(Self {
             hook_id: hook_id.to_string(),
-            keys: Keys::new(&format, credentials)?,
+            format: settings.format.clone(),
+            keys,
             template: settings.template.as_ref().map(|template| Renderer::new(template, marking)).transpose()?,
-            header_bytes: credentials.headers.values().map(String::len).sum(),
-            format,
-            queue,
         })
     }
 
     /// Whether it does more than wrap an event and sign it.
     pub fn reshapes(&self) -> bool {
-        self.template.is_some() || self.queue.is_some() || self.parses()
-    }
-
-    fn parses(&self) -> bool {
-        self.format.content_type == ContentType::Form || self.format.body.is_chat()
+        self.template.is_some() || self.format.content_type == ContentType::Form
     }
 
     /// The work of writing a request at most, as the bytes that could be passed on in that time.
@@ -113,12 +94,18 @@ impl Writer {
         let passes = self.template.as_ref().map_or(Some(1), Renderer::passes);
         // A template seldom puts all of an event into each of its places.
         let written = passes.map_or(usize::MAX, |passes| event.body.len() * passes.div_ceil(4).max(1));
-        written.saturating_mul(if self.parses() { PARSING_COST } else { 1 }).saturating_add(self.header_bytes)
+        written.saturating_mul(if self.format.content_type == ContentType::Form { PARSING_COST } else { 1 })
     }
 
-    fn body(&self, event: &Event, delivery: &str) -> Result<Bytes, Unbuildable> {
-        let Some(template) = &self.template else {
-            let json = body::json(&self.format, &self.keys, event, delivery);
+    /// The JSON that the hook's template gives, if it has one.
+    pub fn render(&self, sending: Sending<'_>) -> Result<Option<String>, Unbuildable> {
+        let render = |template: &Renderer| template.render(sending.event, &sending.delivery.0.to_string());
+        self.template.as_ref().map(render).transpose().map_err(Unbuildable::ForGood)
+    }
+
+    fn body(&self, sending: Sending<'_>) -> Result<Bytes, Unbuildable> {
+        let Some(json) = self.render(sending)? else {
+            let json = body::json(&self.format, &self.keys, sending.event, sending.delivery);
             return match self.format.content_type {
                 ContentType::Form => {
                     form::encode(&json).map(Into::into).map_err(|error| Unbuildable::ForNow(error.to_string()))
@@ -126,24 +113,24 @@ impl Writer {
                 _ => Ok(json),
             };
         };
-        let encode = |json: String| match (Chat::of(self.format.body), &self.format.content_type) {
-            (Some(chat), _) => chat.message(&json),
-            (_, ContentType::Form) if !json.starts_with('{') => {
-                Err("for a form, the template must give an object".into())
-            }
-            (_, ContentType::Form) => form::encode(json.as_bytes()).map_err(|error| error.to_string()),
-            (_, ContentType::Text(_)) if json == "null" => Ok(String::new()),
-            (_, ContentType::Text(_)) => Ok(serde_json::from_str(&json).unwrap_or(json)),
+        let encoded = match self.format.content_type {
+            ContentType::Form if !json.starts_with('{') => Err("for a form, the template must give an object".into()),
+            ContentType::Form => form::encode(json.as_bytes()).map_err(|error| error.to_string()),
+            ContentType::Text(_) if json == "null" => Ok(String::new()),
+            ContentType::Text(_) => Ok(serde_json::from_str(&json).unwrap_or(json)),
             _ => Ok(json),
         };
-        template.render(event, delivery).and_then(encode).map(Into::into).map_err(Unbuildable::ForGood)
+        encoded.map(Into::into).map_err(Unbuildable::ForGood)
     }
 
     pub fn message<'a>(&'a self, sending: Sending<'a>) -> Result<Message<'a>, Unbuildable> {
+        Ok(self.with_headers(sending, self.body(sending)?))
+    }
+
+    /// Adds the profile's headers and the signature to a body.
+    pub fn with_headers<'a>(&'a self, sending: Sending<'a>, body: Bytes) -> Message<'a> {
         let Sending { event, time, .. } = sending;
         let (delivery, unix_time) = (sending.delivery.0.to_string(), time.unix_seconds().to_string());
-        let body = self.body(event, &delivery)?;
-
         let value = |fact| -> Option<Cow<'a, str>> {
             Some(match fact {
                 Fact::Fixed(text) => text.into(),
@@ -167,12 +154,6 @@ impl Writer {
                 self.format.signature_headers().into_iter().map(|name| (name.into(), signature.clone().into())),
             );
         }
-        let message = Message { headers, body };
-        match &self.queue {
-            Some(queue) => {
-                queue.request(message, self.format.content_type.is_json(), sending).map_err(Unbuildable::ForGood)
-            }
-            None => Ok(message),
-        }
+        Message { headers, body }
     }
 }

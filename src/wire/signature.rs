@@ -8,7 +8,7 @@ use sha2::Sha256;
 use crate::model::{
     error::{Error, Result},
     profile::{Format, Scheme},
-    secret::{Credentials, SigningMaterial},
+    secret::SigningMaterial,
     time::Timestamp,
 };
 
@@ -35,10 +35,11 @@ impl Key {
 pub struct Keys(Vec<(Key, Timestamp)>);
 
 impl Keys {
-    pub fn new(format: &Format, credentials: &Credentials) -> Result<Self> {
-        let current = (credentials.secret.clone(), Timestamp(i64::MAX));
+    /// `previous` is the rotated-out secrets, each with the end of its overlap.
+    pub fn new(format: &Format, secret: &str, previous: &[(String, Timestamp)]) -> Result<Self> {
+        let current = (secret.to_owned(), Timestamp(i64::MAX));
         let mut keys = Vec::new();
-        for (secret, until) in [&current].into_iter().chain(&credentials.previous) {
+        for (secret, until) in [&current].into_iter().chain(previous) {
             let key = match SigningMaterial::of(secret, format)? {
                 SigningMaterial::Hmac(key) => Key::Hmac(Box::new(Hmac::new_from_slice(&key).map_err(Error::internal)?)),
                 SigningMaterial::Ed25519(key) => Key::Ed25519(key),

@@ -6,21 +6,21 @@ use crate::{cluster::nodes, mutual_tls::client_of, network::with_ca_file, suppor
 
 const QUICK_RETRIES: &str = r#"{"retry": {"delays": [0.2, 0.2, 0.5, 0.5, 1, 1, 1, 2, 2, 2, 4, 4, 4, 8, 8, 8]}}"#;
 
-struct MailServer {
+pub struct MailServer {
     port: tokio::net::TcpSocket,
     process: Option<Terminal>,
 }
 
 impl MailServer {
-    fn away() -> Self {
+    pub fn away() -> Self {
         Self { port: closed_port().0, process: None }
     }
 
-    fn address(&self) -> std::net::SocketAddr {
+    pub fn address(&self) -> std::net::SocketAddr {
         self.port.local_addr().unwrap()
     }
 
-    fn start(&mut self, pem_file: Option<&Path>) {
+    pub fn start(&mut self, pem_file: Option<&Path>) {
         let script = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/outside/mail_server.py");
         let mut command = Command::new("python3");
         let process = Terminal::start(command.args([script, &self.address().port().to_string()]).args(pem_file));
@@ -33,7 +33,7 @@ impl MailServer {
     }
 
     #[track_caller]
-    fn next_subject(&mut self) -> String {
+    pub fn next_subject(&mut self) -> String {
         text(&self.next()["headers"]["Subject"]).into()
     }
 }

@@ -148,3 +148,16 @@ fn every_link_to_a_wide_id_or_name_leads_there() {
             && paths.contains(&format!("/org/{}/hooks/{}/edit", hook.org, hook.id))
     );
 }
+
+#[test]
+fn every_field_of_a_hook_has_a_control_in_the_form_of_some_kind() {
+    let server = Server::with_acme(&[]);
+    let admin = Visitor::with_token(&server, ADMIN_TOKEN);
+    let chooser = admin.get("/org/acme/hooks/new").text;
+    let queries = chooser.split(r#"href="?"#).skip(1).filter_map(|rest| rest.split('"').next());
+    let forms: String = queries.map(|query| admin.get(&format!("/org/acme/hooks/new?{query}")).text).collect();
+    let fields = server.get("/openapi.json").ok()["components"]["schemas"]["HookChange"]["properties"].take();
+    let has_control = |name: &&String| ['"', '.'].iter().any(|end| forms.contains(&format!(r#"name="{name}{end}"#)));
+    let without: Vec<_> = fields.as_object().unwrap().keys().filter(|name| !has_control(name)).collect();
+    assert_eq!(without, ["status", "id", "createdOn", "health", "publicKey"]);
+}

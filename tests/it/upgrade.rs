@@ -7,12 +7,15 @@ use std::{
 };
 
 use crate::{
+    alerts::MailServer,
     backup::run,
     packing::{packed_events, wordy_event},
     support::*,
 };
 
 const SECRET: &str = "whsec_AAECAwQFBgcICQoLDA0ODxAREhMUFRYXGBkaGxwdHh8=";
+/// The purge would drop the unsent alerts for their age.
+const NO_PURGE: &str = "--purge-schedule=0 0 0 29 2 *";
 
 fn releases() -> Vec<PathBuf> {
     let folders = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/releases").read_dir().unwrap();
@@ -32,8 +35,7 @@ fn assert_carries_on(installation: &Installation, release: &Path, database: &str
     // As a proxy, one receiver gets the requests of all hooks, whose destinations can so stay as they were stored.
     let receiver = Receiver::new(|_| Answer::with(200, "", r#"{"access_token":"the-token","MessageId":"1"}"#));
     let proxy = receiver.address.to_string();
-    // The purge would drop the unsent alerts for their age.
-    let server = installation.serve(&["--proxy", &proxy, "--proxy-resolves", "--purge-schedule", "0 0 0 29 2 *"]);
+    let server = installation.serve(&["--proxy", &proxy, "--proxy-resolves", NO_PURGE]);
     assert_acme_carries_on(&server, &receiver, &unzipped(&release.join(format!("{database}-events.json.gz"))).unwrap());
     if !release.ends_with("1") {
         let served = unzipped(&release.join(format!("{database}-globex.jsonl.gz"))).unwrap();
@@ -85,6 +87,15 @@ fn assert_globex_carries_on(server: &Server, receiver: &Receiver, served_then: &
         assert!(all_sent.contains(credential), "{credential}");
     }
     assert!(!all_sent.contains("the-erased-customer"));
+}
+
+fn assert_unsent_alerts_are_mailed(installation: &Installation) {
+    let mut mail = MailServer::away();
+    mail.start(None);
+    let url = format!("smtp://{}", mail.address());
+    let _server = installation.serve(&["--smtp-url", &url, "--mail-from", "alerts@example.com", NO_PURGE]);
+    let subject = mail.next_subject();
+    assert!(subject.contains("failing"), "{subject}");
 }
 
 /// Whether `now` is `then`, but for members that were added since.
@@ -140,12 +151,15 @@ fn the_sqlite_folder_of_every_release_carries_on() {
 }
 
 #[test]
-#[ignore = "needs PostgreSQL: scripts/with-postgres cargo test -- --include-ignored"]
+#[ignore = "needs PostgreSQL and aiosmtpd: .ci/run installs them"]
 fn the_postgresql_dump_of_every_release_carries_on() {
     for release in releases() {
         let installation = Installation::postgres();
         let url = installation.database_url().unwrap();
         run(Command::new("pg_restore").args(["--no-owner", "--dbname", &url]).arg(release.join("postgres.dump")));
         assert_carries_on(&installation, &release, "postgres");
+        if !release.ends_with("1") {
+            assert_unsent_alerts_are_mailed(&installation);
+        }
     }
 }

@@ -3,7 +3,7 @@
 use maud::{Markup, html};
 use strum::VariantNames;
 
-use super::Target;
+use super::kinds::{has_field, hidden_field};
 use crate::{
     console::{
         form::{
@@ -13,7 +13,8 @@ use crate::{
         json::readable,
         widgets::folded,
     },
-    model::{event_type::TEST, hook::HookType, org::Account, profile::Profile},
+    destinations::{Kind, Section, TemplateHelp},
+    model::{event_type::TEST, org::Account, profile::Profile},
 };
 
 const MOST_TYPES_OFFERED: usize = 60;
@@ -23,7 +24,7 @@ const WRITE_ONLY: &str = "Never shown again; `***` keeps the stored one.";
 pub struct Fields<'a> {
     pub form: &'a Form,
     pub account: &'a Account,
-    pub target: Target,
+    pub kind: Kind,
     pub is_new: bool,
     /// The body that the form's template gives.
     pub preview: Option<&'a str>,
@@ -32,12 +33,20 @@ pub struct Fields<'a> {
 impl Fields<'_> {
     pub fn all(&self) -> Markup {
         html! {
-            (self.target.hidden_field())
+            (hidden_field(self.kind))
             section.card { (self.destination()) (self.event_types()) }
             (self.selection())
-            @if self.target == Target::Server { (self.dialect()) }
-            @if self.target != Target::Pull { (self.template()) (self.pace()) }
-            @if self.target == Target::Server { (self.connection()) (self.oauth2()) }
+            @for section in self.kind.description().sections { (self.section(section)) }
+        }
+    }
+
+    fn section(&self, section: &Section) -> Markup {
+        match section {
+            Section::Dialect => self.dialect(),
+            Section::Template(help) => self.template(help),
+            Section::Pace { default_rate, note_on_order } => self.pace(default_rate, note_on_order),
+            Section::HeadersAndTls => self.connection(),
+            Section::AccessToken => self.oauth2(),
         }
     }
 
@@ -46,53 +55,20 @@ impl Fields<'_> {
     }
 
     fn destination(&self) -> Markup {
-        let form = self.form;
-        let is_for_servers =
-            |name: &&&str| name.parse().is_ok_and(|profile| Target::of(HookType::Webhook, profile) == Target::Server);
+        let (form, kind) = (self.form, self.kind.description());
+        let is_for_servers = |name: &&&str| name.parse().is_ok_and(|profile| Kind::chosen_by(profile).is_none());
         let profiles: Vec<_> = Profile::VARIANTS.iter().filter(is_for_servers).map(|name| (*name, *name)).collect();
-        let (label, example, hint) = match self.target {
-            Target::Chat(Profile::Slack) => (
-                "Webhook URL",
-                "https://hooks.slack.com/services/…",
-                "From Incoming Webhooks in your Slack app. Its path is never shown again.",
-            ),
-            Target::Chat(Profile::Discord) => (
-                "Webhook URL",
-                "https://discord.com/api/webhooks/…",
-                "From Integrations in the channel's settings. Its path is never shown again.",
-            ),
-            Target::Chat(_) => (
-                "Webhook URL",
-                "https://….powerplatform.com/…",
-                "From a workflow that starts when a Teams webhook request is received. Its path is never shown again.",
-            ),
-            Target::Queue => (
-                "Queue URL",
-                "https://sqs.eu-west-1.amazonaws.com/123456789012/orders",
-                "The key below needs `sqs:SendMessage` on it.",
-            ),
-            Target::Server | Target::Pull => (
-                "Destination",
-                "https://example.com/webhooks",
-                "`user:password@` becomes Basic authentication, and is never shown again.",
-            ),
-        };
         html! {
-            @if self.target == Target::Pull { p.muted { "Nothing is pushed. Your program reads this hook's events and acknowledges them, and the server keeps its place." } }
-            @else { (form.field("destination", label, Text(example), hint)) }
-            @if self.target == Target::Queue {
-                .columns {
-                    (form.field("aws.accessKeyId", "Access key id", Text("AKIA…"), ""))
-                    (form.field("aws.secretAccessKey", "Secret access key", Text(""), WRITE_ONLY))
-                }
-                .columns {
-                    (form.field("aws.sessionToken", "Session token", Text("Only for a temporary key"), ""))
-                    (form.field("aws.region", "Region", Text("As in the URL"), ""))
-                }
+            @if let Some(url) = &kind.url { (form.field("destination", url.label, Text(url.placeholder), url.hint)) }
+            @else { p.muted { "Nothing is pushed. Your program reads this hook's events and acknowledges them, and the server keeps its place." } }
+            @for pair in kind.own_fields.chunks(2) {
+                .columns { @for field in pair {
+                    (form.field(field.name, field.label, Text(field.placeholder), if field.is_secret { WRITE_ONLY } else { "" }))
+                } }
             }
             .columns {
                 (form.field("name", "Name", Text("Optional"), ""))
-                @if self.target == Target::Server { (form.field("profile", "Profile", Choice(&profiles), "The dialect that your receiver speaks: its body, signature and retries.")) }
+                @if kind.profile.is_none() && has_field(self.kind, "profile") { (form.field("profile", "Profile", Choice(&profiles), "The dialect that your receiver speaks: its body, signature and retries.")) }
             }
         }
     }
@@ -155,27 +131,15 @@ impl Fields<'_> {
         })
     }
 
-    fn template(&self) -> Markup {
+    fn template(&self, help: &TemplateHelp) -> Markup {
         let form = self.form;
-        let (summary, example, hint) = match self.target {
-            Target::Chat(_) => (
-                "Message",
-                "Order {{ data.id }} was paid",
-                "Left empty, a summary of the event is posted. Write text, or the whole message as JSON, with MiniJinja over `event` and `data`.",
-            ),
-            _ => (
-                if self.target == Target::Queue { "Message" } else { "Your own body" },
-                r#"{"id": "{{ data.id }}", "text": "Paid by {{ data.customer.name }}"}"#,
-                "In place of the usual body: JSON whose strings are MiniJinja, over `event`, `data` and `deliveryId`.",
-            ),
-        };
         let is_open = self.preview.is_some() || form.get("action") == "preview" || form.has_error_at("template");
         folded(
-            summary,
-            is_open || (self.target == Target::Queue && form.has_error_at("contentType")),
+            help.title,
+            is_open || (help.offers_body && form.has_error_at("contentType")),
             html! {
-                @if self.target == Target::Queue { .columns { (self.body()) } }
-                (form.field("template", "Template", Lines(example), hint))
+                @if help.offers_body { .columns { (self.body()) } }
+                (form.field("template", "Template", Lines(help.placeholder), help.hint))
                 .columns #preview {
                     (form.field("type", "Preview with the example of", Choice(&self.enabled_types()), ""))
                     (form.field("eventId", "Or with the event", Text("Its id"), ""))
@@ -189,11 +153,9 @@ impl Fields<'_> {
         )
     }
 
-    fn pace(&self) -> Markup {
+    fn pace(&self, default_rate: &str, note_on_order: &str) -> Markup {
         let form = self.form;
-        let usual_rate = if matches!(self.target, Target::Chat(_)) { "What the service allows" } else { "No limit" };
-        let on_queues =
-            if self.is_new && self.target == Target::Queue { " A FIFO queue starts with this on." } else { "" };
+        let note_on_order = if self.is_new { note_on_order } else { "" };
         self.group("Retries and pace", &["retry", "timeoutSeconds", "maxConcurrency", "rateLimit"], html! {
             .columns {
                 (form.field("retry.delays", "Retry delays", Text(INHERIT.1), "Seconds, such as `10, 60, 600`; or `none`."))
@@ -202,9 +164,9 @@ impl Fields<'_> {
             .columns {
                 (form.field("timeoutSeconds", "Timeout in seconds", Text("15"), ""))
                 (form.field("maxConcurrency", "Requests at once", Text("32"), ""))
-                (form.field("rateLimit", "Requests per second", Text(usual_rate), ""))
+                (form.field("rateLimit", "Requests per second", Text(default_rate), ""))
             }
-            (form.field("ordered", "In order", Check, &format!("One at a time. A failing event holds back later ones.{on_queues}")))
+            (form.field("ordered", "In order", Check, format!("One at a time. A failing event holds back later ones. {note_on_order}").trim_end()))
         })
     }
 

@@ -1,34 +1,102 @@
 //! The form with every setting of a hook. An empty field stands for the default, or for the profile's value.
 
 mod fields;
-mod target;
+mod kinds;
 
+use serde::Serialize;
 use serde_json::{Map, Value, json};
 
-pub use self::{fields::Fields, target::Target};
+use self::kinds::has_field;
+pub use self::{
+    fields::Fields,
+    kinds::{chosen_kind, kind_chooser},
+};
 use super::form::{Form, number, spelled};
 use crate::{
+    destinations::Kind,
     model::{
         error::{Error, Result},
         hook::Settings,
-        hook_change::HookChange,
         input,
         profile::Format,
+        retry::Decimal,
         template::Template,
     },
-    ops::hooks::HookView,
+    ops::{hook_change::HookChange, hooks::HookView},
 };
 
-const TEXTS: [&str; 8] =
-    ["name", "destination", "profile", "body", "contentType", "signing", "signatureHeader", "method"];
-const NUMBERS: [&str; 3] = ["timeoutSeconds", "maxConcurrency", "rateLimit"];
-const SWITCHES: [&str; 3] = ["includeSuborgs", "ordered", "verifyTls"];
-/// Each member has a control of its own, named like `oauth2.clientId`.
-const OBJECTS: [(&str, &[&str]); 3] = [
-    ("oauth2", &["tokenUrl", "clientId", "clientSecret", "scope", "audience", "clientAuth"]),
-    ("clientCertificate", &["certificate", "key"]),
-    ("aws", &["accessKeyId", "secretAccessKey", "sessionToken", "region"]),
+/// Each member has a control of its own.
+const MEMBERS: [&str; 8] = [
+    "oauth2.tokenUrl",
+    "oauth2.clientId",
+    "oauth2.clientSecret",
+    "oauth2.scope",
+    "oauth2.audience",
+    "oauth2.clientAuth",
+    "clientCertificate.certificate",
+    "clientCertificate.key",
 ];
+
+/// How a control's text becomes the value of its field.
+enum Input {
+    Text,
+    Number,
+    Switch,
+}
+
+impl Input {
+    /// For a field that has values like this one.
+    fn of(value: impl Serialize) -> Self {
+        match json!(value) {
+            Value::Bool(_) => Self::Switch,
+            Value::Number(_) => Self::Number,
+            _ => Self::Text,
+        }
+    }
+}
+
+/// The settings that have one plain control each, by their names in the API.
+fn plain_controls() -> Vec<(&'static str, Input)> {
+    // Every field is named, so that a new one cannot be forgotten. Those with `_` have code of their own below.
+    let Settings {
+        name,
+        destination,
+        include_suborgs,
+        format: Format { profile, body, content_type, signing, signature_header, signature_prefix: _, retry: _ },
+        method,
+        timeout_seconds,
+        verify_tls,
+        max_concurrency,
+        rate_limit,
+        ordered,
+        event_types: _,
+        filter: _,
+        template: _,
+        success_on: _,
+        ca_certificate: _,
+    } = Settings::default();
+    vec![
+        ("name", Input::of(name)),
+        ("destination", Input::of(destination)),
+        ("profile", Input::of(profile)),
+        ("body", Input::of(body)),
+        ("contentType", Input::of(content_type)),
+        ("signing", Input::of(signing)),
+        ("signatureHeader", Input::of(signature_header)),
+        ("method", Input::of(method)),
+        ("timeoutSeconds", Input::of(timeout_seconds)),
+        ("maxConcurrency", Input::of(max_concurrency)),
+        ("rateLimit", Input::of(rate_limit.unwrap_or(Decimal(1.0)))),
+        ("includeSuborgs", Input::of(include_suborgs)),
+        ("ordered", Input::of(ordered)),
+        ("verifyTls", Input::of(verify_tls)),
+    ]
+}
+
+/// The controls that are named by a path, such as `oauth2.clientId`.
+fn paths(kind: Kind) -> impl Iterator<Item = &'static str> {
+    MEMBERS.into_iter().chain(kind.description().own_fields.iter().map(|field| field.name))
+}
 
 pub fn blank() -> Form {
     Form::default().with("eventTypes", "*").with("verifyTls", "true")
@@ -48,11 +116,9 @@ pub fn filled(hook: &HookView) -> Form {
     let headers: String = hook.headers.iter().map(|(name, value)| format!("{name}: {value}\n")).collect();
     let bare = own["signaturePrefix"] == "";
     let view = json!(hook);
-    let members = OBJECTS.iter().flat_map(|(object, members)| members.iter().map(move |member| (*object, *member)));
-    members
-        .fold(Form::of(&own), |form, (object, member)| {
-            form.with(&format!("{object}.{member}"), spelled(&view[object][member]))
-        })
+    let value_at = |path: &str| spelled(path.split('.').fold(&view, |object, member| &object[member]));
+    paths(hook.kind())
+        .fold(Form::of(&own), |form, path| form.with(path, value_at(path)))
         .with("template", hook.settings.template.as_ref().map(Template::for_typing).unwrap_or_default())
         .with("retry.delays", delays)
         .with("retry.on", on)
@@ -60,7 +126,7 @@ pub fn filled(hook: &HookView) -> Form {
         .with("bare", bare.to_string())
 }
 
-pub fn submitted(form: &Form, target: Target, is_new: bool) -> Result<HookChange> {
+pub fn submitted(form: &Form, kind: Kind, is_new: bool) -> Result<HookChange> {
     let prefix = Some(form.raw("signaturePrefix")).filter(|prefix| !prefix.is_empty());
     let mut fields = json!({
         "eventTypes": form.words("eventTypes"),
@@ -71,40 +137,47 @@ pub fn submitted(form: &Form, target: Target, is_new: bool) -> Result<HookChange
         "successOn": Some(form.words("successOn")).filter(|statuses| !statuses.is_empty()),
         "caCertificate": lines(form, "caCertificate"),
     });
-    TEXTS.into_iter().for_each(|name| fields[name] = json!(form.text(name)));
-    SWITCHES.into_iter().for_each(|name| fields[name] = json!(form.is_on(name)));
-    for name in NUMBERS {
-        fields[name] = json!(form.number(name)?);
+    for (name, input) in plain_controls() {
+        fields[name] = match input {
+            Input::Text => json!(form.text(name)),
+            Input::Number => json!(form.number(name)?),
+            Input::Switch => json!(form.is_on(name)),
+        };
     }
-    for (object, members) in OBJECTS {
-        let member = |name: &&str| Some(((*name).to_owned(), lines(form, &format!("{object}.{name}"))?.into()));
-        fields[object] =
-            Some(members.iter().filter_map(member).collect::<Map<_, _>>()).filter(|own| !own.is_empty()).into();
+    for path in paths(kind) {
+        let (field, member) = path.split_once('.').map_or((path, None), |(field, member)| (field, Some(member)));
+        // Indexing leaves a null, which resets an object whose controls are all empty.
+        let value = &mut fields[field];
+        match (member, lines(form, path)) {
+            (Some(member), Some(text)) => value[member] = text.into(),
+            (Some(_), None) => {}
+            (None, text) => *value = text.into(),
+        }
     }
     if is_new {
-        // Left out, it follows the kind of queue.
+        // Left out, it follows the destination.
         fields["ordered"] = form.is_on("ordered").then_some(true).into();
         (fields["hookType"], fields["startAfter"]) = (json!(form.text("hookType")), json!(form.number("startAfter")?));
     }
     if form.text("secret").is_some() || form.is_on("newSecret") {
         fields["secret"] = json!(form.text("secret").map(|_| form.raw("secret")));
     }
-    fields.as_object_mut().into_iter().for_each(|fields| fields.retain(|name, _| target.has(name)));
-    with_template(input::read(&fields)?, form, target)
+    fields.as_object_mut().into_iter().for_each(|fields| fields.retain(|name, _| has_field(kind, name)));
+    with_template(input::read(&fields)?, form, kind)
 }
 
 /// Just what shapes the body, so that a preview needs no other field to be filled in.
-pub fn for_preview(form: &Form, target: Target) -> Result<HookChange> {
+pub fn for_preview(form: &Form, kind: Kind) -> Result<HookChange> {
     let mut fields = json!({"destination": "https://example.com/", "eventTypes": ["*"]});
-    for name in ["profile", "body", "contentType"].into_iter().filter(|name| target.has(name)) {
+    for name in ["profile", "body", "contentType"].into_iter().filter(|name| has_field(kind, name)) {
         fields[name] = json!(form.text(name));
     }
-    with_template(input::read(&fields)?, form, target)
+    with_template(input::read(&fields)?, form, kind)
 }
 
 /// Apart from the other fields, so that its numbers keep their digits.
-fn with_template(mut change: HookChange, form: &Form, target: Target) -> Result<HookChange> {
-    if target.has("template") {
+fn with_template(mut change: HookChange, form: &Form, kind: Kind) -> Result<HookChange> {
+    if has_field(kind, "template") {
         change.template = Some(form.text("template").map(Template::typed).transpose()?);
     }
     Ok(change)

@@ -30,7 +30,7 @@ fn add(lines: &mut Vec<String>, path: &str, json: &str, depth: usize) {
     if children.is_empty() && depth > 0 {
         let text = serde_json::from_str::<String>(json).ok();
         let line = format!("{path}: {:.1$}", text.as_deref().unwrap_or(json), MOST_CHARACTERS_IN_A_LINE + 1);
-        lines.push(super::cut(&line.replace(char::is_control, " "), MOST_CHARACTERS_IN_A_LINE));
+        lines.push(super::message::cut(&line.replace(char::is_control, " "), MOST_CHARACTERS_IN_A_LINE));
     }
     for (name, child) in children {
         if lines.len() <= MOST_LINES {

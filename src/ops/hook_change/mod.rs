@@ -9,20 +9,21 @@ use serde::Deserialize;
 use utoipa::ToSchema;
 
 use self::{destination::check_headers, format::RetryChange};
-use super::{
-    content_type::ContentType,
-    destination::is_fifo_queue,
-    error::{Error, Result, Warning},
-    filter::Filter,
-    hook::{HookStatus, HookType, Method, Settings},
-    identity::{Aws, ClientCertificate, OAuth2},
-    ids::EventId,
-    input::{Object, ReadOnly, check_range, check_text, nullable, patch},
-    pattern::Pattern,
-    profile::{BodyShape, Format, Profile, Signing},
-    retry::{Decimal, SuccessOn},
-    secret::Credentials,
-    template::Template,
+use crate::{
+    destinations::{Aws, Credentials, Kind},
+    model::{
+        content_type::ContentType,
+        error::{Error, Result, Warning},
+        filter::Filter,
+        hook::{HookStatus, HookType, Method, Settings},
+        identity::{ClientCertificate, OAuth2},
+        ids::EventId,
+        input::{Object, ReadOnly, check_range, check_text, nullable, patch},
+        pattern::Pattern,
+        profile::{BodyShape, Format, Profile, Signing},
+        retry::{Decimal, SuccessOn},
+        template::Template,
+    },
 };
 
 /// The fields to set. `null` resets one. A new hook needs `eventTypes`, a webhook a `destination`, and a queue `aws` too.
@@ -122,28 +123,25 @@ impl HookChange {
         settings: &mut Settings,
         credentials: &mut Credentials,
     ) -> Result<Vec<Warning>> {
+        let kind = Kind::of(hook_type, self.profile.map_or(settings.format.profile, Option::unwrap_or_default));
+        let description = kind.description();
         let key_kind = |format: &Format| (format.profile, format.signing);
         let former_key_kind = key_kind(&settings.format);
-        let is_fifo = |settings: &Settings| {
-            hook_type == HookType::Sqs && settings.destination.as_deref().is_some_and(is_fifo_queue)
-        };
-        let was_fifo = is_fifo(settings);
-        self.apply_selection(settings)?;
-        self.apply_format(hook_type, settings)?;
+        let is_ordered = |settings: &Settings| settings.destination.as_deref().is_some_and(description.is_ordered);
+        let was_ordered = is_ordered(settings);
+
+        self.apply_event_types(settings)?;
+        self.apply_format(description, settings)?;
         self.apply_secret(&settings.format, key_kind(&settings.format) != former_key_kind, credentials)?;
-        let warnings = self.apply_destination(hook_type, settings, credentials)?;
-        settings.ordered |= is_fifo(settings) && !was_fifo;
-        self.apply_pacing(&Settings { ordered: is_fifo(settings), ..Settings::default() }, settings)?;
-        check_kind(hook_type, settings, credentials)?;
+        let warnings = self.apply_destination(description, settings, credentials)?;
+        settings.ordered |= is_ordered(settings) && !was_ordered;
+        self.apply_plain_fields(Settings { ordered: is_ordered(settings), ..Settings::default() }, settings)?;
+        kind.check(settings, credentials)?;
         check_headers(&settings.format, credentials)?;
         Ok(warnings)
     }
 
-    fn apply_selection(&mut self, settings: &mut Settings) -> Result<()> {
-        patch(&mut settings.name, self.name.take().map(Some), None);
-        check_text("name", settings.name.as_deref().unwrap_or_default(), 1024)?;
-        patch(&mut settings.include_suborgs, self.include_suborgs, false);
-        patch(&mut settings.filter, self.filter.take().map(Some), None);
+    fn apply_event_types(&mut self, settings: &mut Settings) -> Result<()> {
         if self.event_types.is_none() && settings.event_types.is_empty() {
             return Err(Error::missing("eventTypes"));
         }
@@ -157,53 +155,42 @@ impl HookChange {
         Ok(())
     }
 
-    fn apply_pacing(&self, defaults: &Settings, settings: &mut Settings) -> Result<()> {
-        patch(&mut settings.ordered, self.ordered, defaults.ordered);
-        patch(&mut settings.verify_tls, self.verify_tls, defaults.verify_tls);
-        patch(&mut settings.timeout_seconds, self.timeout_seconds, defaults.timeout_seconds);
-        check_range("timeoutSeconds", settings.timeout_seconds.0, 1.0..=60.0)?;
-        patch(&mut settings.rate_limit, self.rate_limit.map(Some), None);
-        settings.rate_limit.map(|rate| check_range("rateLimit", rate.0, 0.001..=1e6)).transpose()?;
+    /// The fields that depend on no other.
+    fn apply_plain_fields(self, defaults: Settings, settings: &mut Settings) -> Result<()> {
+        // Every field is named, so that a new one cannot be forgotten. Those with `_` were applied before.
+        let Settings {
+            name,
+            include_suborgs,
+            filter,
+            method,
+            success_on,
+            timeout_seconds,
+            verify_tls,
+            max_concurrency,
+            rate_limit,
+            ordered,
+            event_types: _,
+            format: _,
+            template: _,
+            destination: _,
+            ca_certificate: _,
+        } = settings;
+        patch(name, self.name.map(Some), None);
+        check_text("name", name.as_deref().unwrap_or_default(), 1024)?;
+        patch(include_suborgs, self.include_suborgs, defaults.include_suborgs);
+        patch(filter, self.filter.map(Some), None);
+        patch(method, self.method, defaults.method);
+        patch(success_on, self.success_on, defaults.success_on);
+        patch(ordered, self.ordered, defaults.ordered);
+        patch(verify_tls, self.verify_tls, defaults.verify_tls);
+        patch(timeout_seconds, self.timeout_seconds, defaults.timeout_seconds);
+        check_range("timeoutSeconds", timeout_seconds.0, 1.0..=60.0)?;
+        patch(rate_limit, self.rate_limit.map(Some), None);
+        rate_limit.map(|rate| check_range("rateLimit", rate.0, 0.001..=1e6)).transpose()?;
         if let Some(wanted) = self.max_concurrency {
             let wanted = wanted.map(|count| check_range("maxConcurrency", count, 1..=256)).transpose()?;
-            settings.max_concurrency = wanted.map_or(defaults.max_concurrency, |count| count as usize);
+            *max_concurrency = wanted.map_or(defaults.max_concurrency, |count| count as usize);
         }
         Ok(())
     }
-}
-
-/// A field that this kind of hook would not use is refused, so that nobody believes it in force.
-fn check_kind(hook_type: HookType, settings: &Settings, credentials: &Credentials) -> Result<()> {
-    let for_sending = [
-        ("template", settings.template.is_some()),
-        ("oauth2", credentials.oauth2.is_some()),
-        ("clientCertificate", credentials.client_certificate.is_some()),
-    ];
-    if let Some((param, _)) = for_sending.into_iter().find(|(_, is_set)| *is_set && hook_type == HookType::Pull) {
-        return Err(Error::invalid(param, format!("a pull hook sends nothing, so it has no `{param}`")));
-    }
-    if hook_type != HookType::Sqs {
-        let refusal = Error::invalid("aws", "`aws` is for a queue; create a hook with `hookType` sqs");
-        return if credentials.aws.is_some() { Err(refusal) } else { Ok(()) };
-    }
-    let for_webhooks = [
-        ("profile", settings.format.body.is_chat()),
-        ("signing", settings.format.signing != Signing::None),
-        ("method", settings.method != Method::default()),
-        ("successOn", settings.success_on != SuccessOn::default()),
-        ("headers", !credentials.headers.is_empty()),
-        ("oauth2", credentials.oauth2.is_some()),
-    ];
-    if let Some((param, _)) = for_webhooks.into_iter().find(|(_, is_set)| *is_set) {
-        return Err(Error::invalid(param, format!("this `{param}` is for webhooks, not for a queue; leave it out")));
-    }
-    let target = settings.destination_with(credentials)?.map(|queue| queue.target).unwrap_or_default();
-    if credentials.basic.is_some() || target == "/" || target.contains('?') {
-        let example = "https://sqs.eu-west-1.amazonaws.com/123456789012/orders";
-        return Err(Error::invalid(
-            "destination",
-            format!("give the queue's URL without a password or a query, like {example}"),
-        ));
-    }
-    credentials.aws.as_ref().map(drop).ok_or_else(|| Error::missing("aws"))
 }

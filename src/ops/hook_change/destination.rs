@@ -3,15 +3,16 @@
 use std::collections::BTreeMap;
 
 use super::HookChange;
+use crate::destinations::{Credentials, Description};
 use crate::model::{
-    destination::Destination,
     error::{Error, Result, Warning, quoted},
-    hook::{HookType, Settings},
+    hook::Settings,
+    http_url::HttpUrl,
     identity::Identity,
     input::Object,
     pem,
     profile::Format,
-    secret::{Credentials, MASK},
+    secret::MASK,
     text::is_header_name,
 };
 
@@ -25,18 +26,19 @@ struct Move {
 impl HookChange {
     pub(super) fn apply_destination(
         &mut self,
-        hook_type: HookType,
+        kind: &Description,
         settings: &mut Settings,
         credentials: &mut Credentials,
     ) -> Result<Vec<Warning>> {
-        let former = settings.destination_with(credentials)?;
+        let former = credentials.url(settings)?;
+        let is_secret = kind.url.as_ref().is_some_and(|url| url.is_secret);
         let destination = match self.destination.take() {
-            Some(sent) => sent.map(|sent| new_destination(&sent, settings, credentials)).transpose()?,
+            Some(sent) => sent.map(|sent| new_destination(&sent, is_secret, settings, credentials)).transpose()?,
             None => former.clone(),
         };
-        match (hook_type, &destination) {
-            (HookType::Webhook | HookType::Sqs, None) => return Err(Error::missing("destination")),
-            (HookType::Pull, Some(_)) => return Err(Error::invalid("destination", "a pull hook has no destination")),
+        match (&kind.url, &destination) {
+            (Some(_), None) => return Err(Error::missing("destination")),
+            (None, Some(_)) => return Err(Error::invalid("destination", format!("{} has no destination", kind.noun))),
             _ => {}
         }
         let origins = former.as_ref().zip(destination.as_ref()).map(|(former, new)| (&former.origin, &new.origin));
@@ -50,20 +52,19 @@ impl HookChange {
             None => {}
         }
         // A URL that was secret stays so under another profile.
-        let secret = destination.as_ref().filter(|destination| {
-            settings.format.body.is_chat() || credentials.secret_url.as_ref() == Some(&destination.shown)
-        });
+        let secret = destination
+            .as_ref()
+            .filter(|destination| is_secret || credentials.secret_url.as_ref() == Some(&destination.shown));
         credentials.secret_url = secret.map(|destination| destination.shown.clone());
-        settings.destination = secret.map(Destination::masked).or(destination.map(|destination| destination.shown));
+        settings.destination = secret.map(HttpUrl::masked).or(destination.map(|destination| destination.shown));
 
-        moving.apply_headers(self.headers.take(), &mut credentials.headers)?;
-        moving.apply_identity(self.oauth2.take(), &mut credentials.oauth2)?;
-        moving.apply_identity(self.client_certificate.take(), &mut credentials.client_certificate)?;
-        let had_aws = credentials.aws.is_some();
-        moving.apply_identity(self.aws.take(), &mut credentials.aws)?;
-        if had_aws && moving.has_happened && credentials.aws.is_none() {
-            return Err(Error::invalid("aws", "the queue has a new origin; send `aws` again, with its secrets"));
-        }
+        // Every field is named, so that a new one cannot follow the hook to another origin unnoticed.
+        let Credentials { headers, oauth2, client_certificate, aws, secret: _, previous: _, basic: _, secret_url: _ } =
+            credentials;
+        moving.apply_headers(self.headers.take(), headers)?;
+        moving.apply_identity(self.oauth2.take(), oauth2)?;
+        moving.apply_identity(self.client_certificate.take(), client_certificate)?;
+        moving.apply_identity(self.aws.take(), aws)?;
         if let Some(roots) = self.ca_certificate.take() {
             settings.ca_certificate = roots.map(|roots| pem::without_keys("caCertificate", roots)).transpose()?;
         }
@@ -72,19 +73,17 @@ impl HookChange {
 }
 
 /// A secret URL that is posted back as it was shown is kept.
-fn new_destination(sent: &str, settings: &Settings, credentials: &Credentials) -> Result<Destination> {
-    let parse = |text: &str| Destination::parse(text).map_err(|fault| Error::invalid("destination", fault));
+fn new_destination(sent: &str, is_secret: bool, settings: &Settings, credentials: &Credentials) -> Result<HttpUrl> {
+    let parse = |text: &str| HttpUrl::parse(text).map_err(|fault| Error::invalid("destination", fault));
     let sent = parse(sent)?;
     match &credentials.secret_url {
         Some(url) if settings.destination.as_ref() == Some(&sent.shown) => {
-            Ok(Destination { basic: sent.basic, ..parse(url)? })
+            Ok(HttpUrl { basic: sent.basic, ..parse(url)? })
         }
-        stored if sent.shown.starts_with(&sent.masked()) && (stored.is_some() || settings.format.body.is_chat()) => {
-            Err(Error::invalid(
-                "destination",
-                "`/***` keeps the stored URL only exactly as it was shown; send the whole URL",
-            ))
-        }
+        stored if sent.shown.starts_with(&sent.masked()) && (stored.is_some() || is_secret) => Err(Error::invalid(
+            "destination",
+            "`/***` keeps the stored URL only exactly as it was shown; send the whole URL",
+        )),
         _ => Ok(sent),
     }
 }
@@ -116,6 +115,10 @@ impl Move {
         let sent = change.map(|sent| sent.map(|Object(sent)| sent));
         let relies_on_stored = sent.as_ref().is_none_or(|sent| sent.as_ref().is_some_and(T::is_masked));
         if self.has_happened && stored.is_some() && relies_on_stored {
+            if T::IS_REQUIRED {
+                let message = format!("the destination has a new origin; send `{}` again, with its secrets", T::FIELD);
+                return Err(Error::invalid(T::FIELD, message));
+            }
             self.dropped.push(T::FIELD.into());
             return Ok(());
         }

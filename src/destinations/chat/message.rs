@@ -1,13 +1,12 @@
 //! Messages for Slack, Discord and Teams: from a template, or else a summary of the event.
 
-mod mentions;
-mod summary;
 #[cfg(test)]
 mod tests;
 
 use serde_json::{Value, json};
 
-use crate::model::{event::Event, profile::BodyShape};
+use super::{mentions, summary};
+use crate::model::event::Event;
 
 /// In UTF-16 units, the strictest way to count characters.
 const DISCORD_CHARACTERS: usize = 2000;
@@ -20,22 +19,13 @@ const TEAMS_BYTES: usize = 28_000;
 const MOST_OBJECT_BYTES: usize = 256 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Chat {
+pub enum Service {
     Slack,
     Discord,
     Teams,
 }
 
-impl Chat {
-    pub fn of(body: BodyShape) -> Option<Self> {
-        match body {
-            BodyShape::Slack => Some(Self::Slack),
-            BodyShape::Discord => Some(Self::Discord),
-            BodyShape::Teams => Some(Self::Teams),
-            _ => None,
-        }
-    }
-
+impl Service {
     pub fn summary(self, event: &Event) -> String {
         let (title, lines) = (event.type_name(), summary::lines(&event.data()));
         let message = match self {
@@ -82,18 +72,11 @@ impl Chat {
     }
 }
 
-/// Without `wait`, Discord answers 204 even for a message that it drops.
-pub fn discord_target(target: &str) -> String {
-    let (path, query) = target.split_once('?').unwrap_or((target, ""));
-    let others = query.split('&').filter(|pair| !pair.is_empty() && !pair.starts_with("wait="));
-    format!("{path}?{}", others.chain(["wait=true"]).collect::<Vec<_>>().join("&"))
-}
-
 fn length(text: &str) -> usize {
     text.encode_utf16().count()
 }
 
-fn cut(text: &str, characters: usize) -> String {
+pub(super) fn cut(text: &str, characters: usize) -> String {
     if length(text) <= characters {
         return text.into();
     }

@@ -4,6 +4,7 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::{
+    destinations::chat::discord_target,
     model::{
         event::{Lifetime, tests::draft},
         time::Timestamp,
@@ -11,16 +12,16 @@ use crate::{
     template::{Marking, Renderer},
 };
 
-fn message(chat: Chat, template: Option<&Value>, data: &Value) -> Result<Value, String> {
+fn message(service: Service, template: Option<&Value>, data: &Value) -> Result<Value, String> {
     let event = draft(&data.to_string()).render(1, &Lifetime::new(Timestamp(0), Duration::ZERO));
     let json = match template {
         Some(template) => {
             let template = serde_json::from_str(&template.to_string()).unwrap();
-            chat.message(&Renderer::new(&template, Marking::On).unwrap().render(&event, "")?)?
+            service.message(&Renderer::new(&template, Marking::On).unwrap().render(&event, "")?)?
         }
-        None => chat.summary(&event),
+        None => service.summary(&event),
     };
-    assert!(chat != Chat::Teams || json.len() <= 28_000);
+    assert!(service != Service::Teams || json.len() <= 28_000);
     Ok(serde_json::from_str(&json).unwrap())
 }
 
@@ -28,10 +29,10 @@ fn message(chat: Chat, template: Option<&Value>, data: &Value) -> Result<Value, 
 fn a_summary_has_the_type_and_a_line_for_each_value() {
     let data = json!({"id": 7, "customer": {"name": "A & B\n<b> ```"}, "tags": ["x", "y"], "lines": [{"sku": "a"}], "none": {}});
     let lines = "id: 7\ncustomer.name: A &amp; B &lt;b&gt; ˋˋˋ\ntags: [\"x\",\"y\"]\nlines.0.sku: a\nnone: {}";
-    assert_eq!(message(Chat::Slack, None, &data), Ok(json!({"text": format!("*order.paid*\n```\n{lines}\n```")})));
+    assert_eq!(message(Service::Slack, None, &data), Ok(json!({"text": format!("*order.paid*\n```\n{lines}\n```")})));
     let bare = json!({"content": "**order.paid**", "allowed_mentions": {"parse": []}});
-    assert_eq!(message(Chat::Discord, None, &json!({})), Ok(bare));
-    let card = &message(Chat::Teams, None, &data).unwrap()["attachments"][0]["content"];
+    assert_eq!(message(Service::Discord, None, &json!({})), Ok(bare));
+    let card = &message(Service::Teams, None, &data).unwrap()["attachments"][0]["content"];
     assert_eq!(
         (&card["body"][0]["text"], &card["body"][1]["inlines"][0]["text"]),
         (&json!("order.paid"), &json!("id: 7"))
@@ -44,16 +45,16 @@ fn text_is_cut_to_fit_and_a_card_that_is_too_large_is_not_sent() {
     let data: Value =
         (0..200).map(|number| (format!("k{number}"), json!(if number == 0 { &long } else { &long[..1200] }))).collect();
     for template in [None, Some(json!("{{ data.k0 }}"))] {
-        let [slack, discord, teams] =
-            [Chat::Slack, Chat::Discord, Chat::Teams].map(|chat| message(chat, template.as_ref(), &data).unwrap());
+        let [slack, discord, teams] = [Service::Slack, Service::Discord, Service::Teams]
+            .map(|service| message(service, template.as_ref(), &data).unwrap());
         assert!((3000..=40_000).contains(&length(slack["text"].as_str().unwrap())));
         assert!((1990..=2000).contains(&length(discord["content"].as_str().unwrap())));
         assert!(teams.to_string().len() > 20_000 && teams.to_string().contains('…'));
     }
     let card = json!({"type": "AdaptiveCard", "body": [{"type": "TextBlock", "text": "{{ data.k0 }}"}]});
-    assert!(message(Chat::Teams, Some(&card), &data).unwrap_err().contains("28 KB"));
+    assert!(message(Service::Teams, Some(&card), &data).unwrap_err().contains("28 KB"));
     assert_eq!(
-        message(Chat::Teams, Some(&card), &json!({"k0": "a"})).unwrap()["attachments"][0]["content"]["body"][0]["text"],
+        message(Service::Teams, Some(&card), &json!({"k0": "a"})).unwrap()["attachments"][0]["content"]["body"][0]["text"],
         "a"
     );
 }
@@ -63,19 +64,19 @@ fn a_templates_own_mentions_and_links_stay() {
     let data = json!({"url": "https://example.com/?a=1&b=2", "name": "A & B"});
     let slack = json!({"text": "<!here> <{{ data.url }}|{{ data.name }}>", "image_url": "{{ data.url }}"});
     let expected = json!({"text": "<!here> <https://example.com/?a=1&amp;b=2|A &amp; B>", "image_url": data["url"]});
-    assert_eq!(message(Chat::Slack, Some(&slack), &data), Ok(expected));
-    let teams = message(Chat::Teams, Some(&json!("<at>Ops</at> {{ data.name }}")), &data).unwrap();
+    assert_eq!(message(Service::Slack, Some(&slack), &data), Ok(expected));
+    let teams = message(Service::Teams, Some(&json!("<at>Ops</at> {{ data.name }}")), &data).unwrap();
     assert_eq!(teams["attachments"][0]["content"]["body"][0]["text"], "<at>Ops</at> A & B");
 }
 
 #[test]
 fn the_event_does_not_decide_whether_a_text_is_text() {
     let data = json!({"n": 5, "message": {"text": "hi", "channel": "#general"}});
-    let slack = |template: Value| message(Chat::Slack, Some(&template), &data);
+    let slack = |template: Value| message(Service::Slack, Some(&template), &data);
     assert_eq!(slack(json!("{{ data.message }}")), Ok(json!({"text": data["message"].to_string()})));
     assert_eq!(slack(json!({"text": "{{ data.n }}", "ts": "{{ data.n }}"})), Ok(json!({"text": "5", "ts": 5})));
     assert_eq!(slack(json!("{{ data.none }}")), Err("the template gave no text".into()));
-    assert_eq!(message(Chat::Discord, Some(&json!({"content": "{{ data.n }}"})), &data).unwrap()["content"], "5");
+    assert_eq!(message(Service::Discord, Some(&json!({"content": "{{ data.n }}"})), &data).unwrap()["content"], "5");
 }
 
 #[test]
@@ -85,19 +86,19 @@ fn discord_is_asked_to_wait_whatever_the_url_says() {
 }
 
 /// The mentions in a message, by each service's documented rules.
-fn mentions_in(chat: Chat, value: &Value) -> usize {
+fn mentions_in(service: Service, value: &Value) -> usize {
     match value {
-        Value::String(text) if chat == Chat::Slack => {
+        Value::String(text) if service == Service::Slack => {
             ["<@", "<!", "<#"].iter().map(|start| text.matches(start).count()).sum()
         }
         Value::String(text) => text.to_lowercase().matches("<at").count(),
-        Value::Array(items) => items.iter().map(|item| mentions_in(chat, item)).sum(),
+        Value::Array(items) => items.iter().map(|item| mentions_in(service, item)).sum(),
         Value::Object(members) => {
             let is_mention = ["user", "broadcast", "mention"].iter().any(|kind| value["type"] == *kind);
             let finds_names =
                 members.contains_key("link_names") || (value["type"] == "mrkdwn" && value["verbatim"] != true);
-            usize::from(is_mention || (chat == Chat::Slack && finds_names))
-                + members.values().map(|member| mentions_in(chat, member)).sum::<usize>()
+            usize::from(is_mention || (service == Service::Slack && finds_names))
+                + members.values().map(|member| mentions_in(service, member)).sum::<usize>()
         }
         _ => 0,
     }
@@ -117,11 +118,11 @@ proptest! {
         let blocks = json!([{"type": "mrkdwn", "text": text}, "{{ data.block }}", {"type": "{{ data.block.type }}", "id": "{{ data.b }}"}]);
         let object = json!({"text": text, "blocks": blocks, "allowed_mentions": {"parse": ["everyone"]}});
         for template in [None, Some(json!(text)), Some(object), Some(json!("{% set all %}{{ data.a }}{% endset %}:{{ all }}")), Some(json!(["{{ data }}"])), Some(json!("{{ [data] }}")), Some(json!({"text": "{{ data }}"}))] {
-            for chat in [Chat::Slack, Chat::Teams] {
-                let message = message(chat, template.as_ref(), &data).unwrap();
-                prop_assert_eq!(mentions_in(chat, &message), 0, "{}", message);
+            for service in [Service::Slack, Service::Teams] {
+                let message = message(service, template.as_ref(), &data).unwrap();
+                prop_assert_eq!(mentions_in(service, &message), 0, "{}", message);
             }
-            prop_assert_eq!(&message(Chat::Discord, template.as_ref(), &data).unwrap()["allowed_mentions"], &json!({"parse": []}));
+            prop_assert_eq!(&message(Service::Discord, template.as_ref(), &data).unwrap()["allowed_mentions"], &json!({"parse": []}));
         }
     }
 }

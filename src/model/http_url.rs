@@ -1,4 +1,4 @@
-//! The URL that a hook is sent to.
+//! A URL that requests are sent to.
 
 use std::net::IpAddr;
 
@@ -39,7 +39,7 @@ impl Origin {
 }
 
 #[derive(Clone)]
-pub struct Destination {
+pub struct HttpUrl {
     /// As registered, without user and password.
     pub shown: String,
     pub origin: Origin,
@@ -49,7 +49,7 @@ pub struct Destination {
     pub basic: Option<Option<String>>,
 }
 
-impl Destination {
+impl HttpUrl {
     /// A message never repeats the URL, which may hold a password.
     pub fn parse(text: &str) -> Result<Self, String> {
         let text = text.trim();
@@ -92,10 +92,6 @@ impl Destination {
     }
 }
 
-pub fn is_fifo_queue(url: &str) -> bool {
-    url.trim_end_matches('/').ends_with(".fifo")
-}
-
 /// An id or a name as one segment of a path, or as a value in a query.
 pub fn segment(text: &str) -> String {
     const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'.').remove(b'_').remove(b'-');
@@ -129,14 +125,14 @@ mod tests {
             ("http://h/a/../b//%2e?x='1'&y={%7e}", "h", "/a/../b//%2e?x='1'&y={%7e}"),
             ("http://h/é b", "h", "/%C3%A9%20b"),
         ] {
-            let destination = Destination::parse(text).unwrap();
+            let destination = HttpUrl::parse(text).unwrap();
             assert_eq!((destination.origin.authority().as_str(), destination.target.as_str()), (authority, target));
         }
     }
 
     #[test]
     fn a_password_becomes_basic_authentication_and_is_not_shown() {
-        let destination = Destination::parse("http://u:p%40ss@host/h").unwrap();
+        let destination = HttpUrl::parse("http://u:p%40ss@host/h").unwrap();
         assert_eq!(destination.basic, Some(Some(STANDARD.encode("u:p@ss"))));
         assert_eq!(destination.shown, "http://host/h");
     }
@@ -146,7 +142,7 @@ mod tests {
         for text in
             ["ftp://u:hunter2@h/", "u:hunter2@h", "http://u:hunter2/x@h/", "http://", "http://h/a\r\nhunter2: 1"]
         {
-            let message = Destination::parse(text).err().unwrap();
+            let message = HttpUrl::parse(text).err().unwrap();
             assert!(!message.contains("hunter2"), "{message}");
         }
     }

@@ -1,9 +1,6 @@
 //! Keeps a hook's write-only values out of what its receiver says back.
 
-use crate::model::{
-    destination::{Destination, segment},
-    secret::{Credentials, MASK},
-};
+use crate::model::{http_url::segment, secret::MASK};
 
 /// Shorter values would be masked all over an ordinary answer.
 const SHORTEST_SECRET: usize = 4;
@@ -16,22 +13,11 @@ pub struct Secrets {
 }
 
 impl Secrets {
-    /// All that a request of this hook carries, apart from a token.
-    pub fn of(credentials: &Credentials, destination: &Destination) -> Self {
-        let mut secrets = Self::default();
-        let session_token = credentials.aws.iter().flat_map(|aws| &aws.session_token);
-        credentials
-            .headers
-            .values()
-            .chain(&credentials.basic)
-            .chain(session_token)
-            .for_each(|value| secrets.add(value));
-        if credentials.secret_url.is_some() {
-            secrets.add(&destination.target);
-            let pieces = destination.target.split(['/', '?', '&', '=']);
-            pieces.filter(|piece| piece.len() >= SHORTEST_PIECE_OF_URL).for_each(|piece| secrets.add(piece));
-        }
-        secrets
+    /// The path and query of a secret URL, whole and in pieces.
+    pub fn add_path(&mut self, target: &str) {
+        self.add(target);
+        let pieces = target.split(['/', '?', '&', '=']);
+        pieces.filter(|piece| piece.len() >= SHORTEST_PIECE_OF_URL).for_each(|piece| self.add(piece));
     }
 
     pub fn add(&mut self, value: &str) {

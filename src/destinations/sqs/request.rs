@@ -6,15 +6,19 @@ use aws_sigv4::{
 };
 use serde_json::{Map, Value, json};
 
-use super::{Message, Sending};
-use crate::model::{
-    destination::{Destination, is_fifo_queue},
-    identity::Aws,
+use super::credentials::Aws;
+use crate::{
+    model::http_url::HttpUrl,
+    wire::{Message, Sending},
 };
 
 const MOST_BYTES: usize = 1 << 20;
 const HEADERS: [(&str, &str); 2] =
     [("Content-Type", "application/x-amz-json-1.0"), ("X-Amz-Target", "AmazonSQS.SendMessage")];
+
+pub fn is_fifo_queue(url: &str) -> bool {
+    url.trim_end_matches('/').ends_with(".fifo")
+}
 
 pub struct Queue {
     url: String,
@@ -25,7 +29,7 @@ pub struct Queue {
 }
 
 impl Queue {
-    pub fn new(queue: &Destination, aws: &Aws) -> Self {
+    pub fn new(queue: &HttpUrl, aws: &Aws) -> Self {
         let Aws { access_key_id, secret_access_key, session_token, .. } = aws.clone();
         Self {
             url: queue.shown.trim_end_matches('/').into(),

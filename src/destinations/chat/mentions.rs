@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::Chat;
+use super::message::Service;
 use crate::template::{MARK_END, MARK_START};
 
 /// The `type` of an object that is a mention: in Slack's rich text, and among a Teams card's entities.
@@ -11,27 +11,27 @@ const MENTION_TYPES: [&str; 5] = ["user", "usergroup", "broadcast", "channel", "
 const LONGEST_TEAMS_MENTION: usize = 400;
 
 /// Takes the marks out too.
-pub fn remove(chat: Chat, message: &mut Value) {
-    clean(chat, "", message);
+pub fn remove(service: Service, message: &mut Value) {
+    clean(service, "", message);
 }
 
-fn clean(chat: Chat, name: &str, value: &mut Value) {
+fn clean(service: Service, name: &str, value: &mut Value) {
     match value {
         Value::String(text) if text.contains(MARK_START) => {
-            *text = match chat {
-                Chat::Slack => slack_text(text, ["url", "_link", "_icon"].iter().any(|end| name.ends_with(end))),
-                Chat::Teams => teams_text(text),
+            *text = match service {
+                Service::Slack => slack_text(text, ["url", "_link", "_icon"].iter().any(|end| name.ends_with(end))),
+                Service::Teams => teams_text(text),
                 // `allowed_mentions` sees to it.
-                Chat::Discord => unmarked(text),
+                Service::Discord => unmarked(text),
             }
         }
         Value::Array(items) => {
             items.retain(|item| !is_mention_by_event(item));
-            items.iter_mut().for_each(|item| clean(chat, name, item));
+            items.iter_mut().for_each(|item| clean(service, name, item));
         }
         Value::Object(members) => {
             // With these, Slack would also find a plain `@here`.
-            if chat == Chat::Slack {
+            if service == Service::Slack {
                 members.retain(|name, _| name != "link_names" && name != "parse");
                 let is_mrkdwn =
                     members.get("type").and_then(Value::as_str).is_some_and(|kind| unmarked(kind) == "mrkdwn");
@@ -39,7 +39,7 @@ fn clean(chat: Chat, name: &str, value: &mut Value) {
                     members.insert("verbatim".into(), true.into());
                 }
             }
-            members.iter_mut().for_each(|(name, member)| clean(chat, name, member));
+            members.iter_mut().for_each(|(name, member)| clean(service, name, member));
         }
         _ => {}
     }

@@ -4,14 +4,15 @@ use serde::Deserialize;
 use utoipa::ToSchema;
 
 use super::{HookChange, destination::check_header_name};
+use crate::destinations::{Credentials, Description};
 use crate::model::{
     content_type::ContentType,
     error::{Error, Result},
-    hook::{HookType, Settings},
+    hook::Settings,
     input::{Object, check_range, patch},
-    profile::{Format, Profile, Scheme, Signing},
+    profile::{Format, Scheme, Signing},
     retry::{Decimal, MAX_DELAYS, RetryOn, RetryPolicy},
-    secret::{self, Credentials, SigningMaterial},
+    secret::{self, SigningMaterial},
     template::Template,
 };
 
@@ -28,19 +29,17 @@ pub struct RetryChange {
 }
 
 impl HookChange {
-    pub(super) fn apply_format(&mut self, hook_type: HookType, settings: &mut Settings) -> Result<()> {
+    pub(super) fn apply_format(&mut self, kind: &Description, settings: &mut Settings) -> Result<()> {
         let mut defaults = Format::of(self.profile.map_or(settings.format.profile, Option::unwrap_or_default));
         if defaults.profile != settings.format.profile {
             settings.format = defaults.clone();
             settings.template = None;
         }
-        if hook_type == HookType::Sqs {
+        if !kind.is_signed {
             defaults.signing = Signing::None;
             settings.format.signing = Signing::None;
         }
         patch(&mut settings.template, self.template.take().map(Some), None);
-        patch(&mut settings.method, self.method, Default::default());
-        patch(&mut settings.success_on, self.success_on.take(), Default::default());
 
         let format = &mut settings.format;
         patch(&mut format.body, self.body, defaults.body);
@@ -56,8 +55,7 @@ impl HookChange {
         if format.content_type == ContentType::Form && is_text {
             return Err(Error::invalid("template", "for a form, the template must give an object"));
         }
-        check_signature(format)?;
-        check_chat(format)
+        check_signature(format)
     }
 
     pub(super) fn apply_secret(
@@ -98,23 +96,6 @@ fn check_signature(format: &Format) -> Result<()> {
             Err(Error::invalid("signaturePrefix", "a prefix is at most 64 printable ASCII characters"))
         }
         _ => Ok(()),
-    }
-}
-
-/// Only a chat profile's own body is guarded against mentions.
-fn check_chat(format: &Format) -> Result<()> {
-    let (profile, own) = (format.profile, Profile::dialect(format.profile).body);
-    if format.body != own && format.body.is_chat() {
-        return Err(Error::invalid("body", "that body comes with the profile of its name; set `profile`"));
-    }
-    let fixed = [
-        ("body", format.body == own, "has its own body; to shape it, send a `template`"),
-        ("contentType", format.content_type.is_json(), "sends JSON"),
-        ("signing", format.signing == Signing::None, "is unsigned"),
-    ];
-    match fixed.into_iter().find(|(_, holds, _)| own.is_chat() && !holds) {
-        Some((param, _, rule)) => Err(Error::invalid(param, format!("the {profile} profile {rule}"))),
-        None => Ok(()),
     }
 }
 

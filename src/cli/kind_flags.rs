@@ -1,0 +1,64 @@
+//! A flag for each field that a kind of destination describes as its own.
+
+use clap::{Arg, ArgMatches, Args, Command, FromArgMatches, parser::ValueSource};
+use serde_json::{Value, json};
+use strum::IntoEnumIterator;
+
+use crate::destinations::{Description, Field, Kind};
+
+pub struct KindFlags(ArgMatches);
+
+/// Each field, with its kind and with that kind's first field, whose flag chooses the kind.
+fn fields() -> impl Iterator<Item = (&'static Description, &'static Field, &'static Field)> {
+    let kinds = Kind::iter().map(Kind::description);
+    kinds.flat_map(|kind| kind.own_fields.iter().map(move |field| (kind, &kind.own_fields[0], field)))
+}
+
+fn flag(kind: &Description, first: &Field, field: &Field) -> Arg {
+    let flag = Arg::new(field.flag).long(field.flag).value_name(field.value_name);
+    let flag = flag.help(field.help).help_heading(kind.label);
+    if field.is_secret {
+        flag.env(format!("HOOKLOG_{}", field.flag.to_uppercase().replace('-', "_"))).hide_env_values(true)
+    } else if field.flag == first.flag {
+        flag
+    } else {
+        flag.requires(first.flag)
+    }
+}
+
+impl KindFlags {
+    /// Adds them to a hook's fields. A secret that is only in the environment sets nothing.
+    pub fn add_to(&self, hook: &mut Value) -> anyhow::Result<()> {
+        for (kind, first, field) in fields() {
+            let Some(value) = self.0.get_one::<String>(field.flag) else { continue };
+            if self.0.contains_id(first.flag) {
+                hook["hookType"] = json!(kind.hook_type);
+                *field.name.split('.').fold(&mut *hook, |object, member| &mut object[member]) = json!(value);
+            } else if self.0.value_source(field.flag) == Some(ValueSource::CommandLine) {
+                anyhow::bail!("--{} needs --{} too, since they are replaced together", field.flag, first.flag);
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Args for KindFlags {
+    fn augment_args(command: Command) -> Command {
+        command.args(fields().map(|(kind, first, field)| flag(kind, first, field)))
+    }
+
+    fn augment_args_for_update(command: Command) -> Command {
+        Self::augment_args(command)
+    }
+}
+
+impl FromArgMatches for KindFlags {
+    fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
+        Ok(Self(matches.clone()))
+    }
+
+    fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
+        self.0 = matches.clone();
+        Ok(())
+    }
+}

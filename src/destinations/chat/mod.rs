@@ -1,0 +1,131 @@
+//! Slack, Discord and Teams. Each is a webhook with a profile of its own, a secret URL, and no signature.
+
+mod mentions;
+mod message;
+mod summary;
+
+use std::sync::Arc;
+
+pub use self::message::Service;
+use super::{
+    Connection, Credentials, Description, Network, Output, Section, TemplateHelp,
+    description::UrlField,
+    http::{self, Endpoint},
+};
+use crate::{
+    model::{
+        error::{Error, Result},
+        event::Event,
+        hook::{HookType, Settings},
+        ids::PublicId,
+        profile::{Profile, Signing},
+    },
+    template::Marking,
+    wire::{Message, PARSING_COST, Sending, Unbuildable, Writer},
+};
+
+pub const SLACK: Description = description(
+    Profile::Slack,
+    "Slack",
+    "https://hooks.slack.com/services/…",
+    "From Incoming Webhooks in your Slack app. Its path is never shown again.",
+);
+pub const DISCORD: Description = description(
+    Profile::Discord,
+    "Discord",
+    "https://discord.com/api/webhooks/…",
+    "From Integrations in the channel's settings. Its path is never shown again.",
+);
+pub const TEAMS: Description = description(
+    Profile::Teams,
+    "Teams",
+    "https://….powerplatform.com/…",
+    "From a workflow that starts when a Teams webhook request is received. Its path is never shown again.",
+);
+
+const TEMPLATE_HELP: TemplateHelp = TemplateHelp {
+    title: "Message",
+    placeholder: "Order {{ data.id }} was paid",
+    hint: "Left empty, a summary of the event is posted. Write text, or the whole message as JSON, with MiniJinja over \
+           `event` and `data`.",
+    offers_body: false,
+};
+
+const fn description(profile: Profile, label: &'static str, url: &'static str, hint: &'static str) -> Description {
+    Description {
+        hook_type: HookType::Webhook,
+        profile: Some(profile),
+        label,
+        short_label: None,
+        noun: "a chat",
+        url: Some(UrlField { label: "Webhook URL", placeholder: url, hint, is_secret: true }),
+        own_fields: &[],
+        sections: &[
+            Section::Template(TEMPLATE_HELP),
+            Section::Pace { default_rate: "What the service allows", note_on_order: "" },
+        ],
+        is_signed: false,
+        is_ordered: |_| false,
+        check,
+    }
+}
+
+/// Only the profile's own body is guarded against mentions.
+fn check(settings: &Settings, _: &Credentials) -> Result<()> {
+    let (format, profile) = (&settings.format, settings.format.profile);
+    let rules = [
+        ("body", format.body == profile.dialect().body, "has its own body; to shape it, send a `template`"),
+        ("contentType", format.content_type.is_json(), "sends JSON"),
+        ("signing", format.signing == Signing::None, "is unsigned"),
+    ];
+    match rules.into_iter().find(|(_, holds, _)| !holds) {
+        Some((field, _, rule)) => Err(Error::invalid(field, format!("the {profile} profile {rule}"))),
+        None => Ok(()),
+    }
+}
+
+pub struct Chat {
+    service: Service,
+    writer: Writer,
+    endpoint: Arc<Endpoint>,
+}
+
+impl Chat {
+    pub fn new(service: Service, hook: PublicId, settings: &Settings, credentials: &Credentials) -> Result<Self> {
+        let url = credentials.required_url(settings)?;
+        let mut endpoint = Endpoint::new(url, settings, credentials, http::by_status(settings));
+        if service == Service::Discord {
+            endpoint.target = discord_target(&endpoint.target);
+        }
+        Ok(Self { service, writer: credentials.writer(hook, settings, Marking::On)?, endpoint: endpoint.into() })
+    }
+}
+
+/// Without `wait`, Discord answers 204 even for a message that it drops.
+fn discord_target(target: &str) -> String {
+    let (path, query) = target.split_once('?').unwrap_or((target, ""));
+    let others = query.split('&').filter(|pair| !pair.is_empty() && !pair.starts_with("wait="));
+    format!("{path}?{}", others.chain(["wait=true"]).collect::<Vec<_>>().join("&"))
+}
+
+impl Output for Chat {
+    fn build<'a>(&'a self, sending: Sending<'a>) -> Result<Message<'a>, Unbuildable> {
+        let body = match self.writer.render(sending)? {
+            Some(json) => self.service.message(&json).map_err(Unbuildable::ForGood)?,
+            None => self.service.summary(sending.event),
+        };
+        Ok(self.writer.with_headers(sending, body.into()))
+    }
+
+    fn cost(&self, event: &Event) -> usize {
+        self.writer.cost(event).saturating_mul(PARSING_COST).saturating_add(self.endpoint.header_bytes())
+    }
+
+    fn reshapes(&self) -> bool {
+        true
+    }
+
+    fn connect(&self, network: Network) -> Result<Box<dyn Connection>> {
+        http::connect(&self.endpoint, network)
+    }
+}

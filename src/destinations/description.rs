@@ -1,0 +1,103 @@
+//! What a kind of destination says about itself. The rules for saving a hook, its form and its flags follow from it.
+
+use super::Credentials;
+use crate::model::{
+    error::{Error, Result},
+    hook::{HookType, Settings},
+    profile::Profile,
+};
+
+pub struct Description {
+    /// What chooses it in the API: a `hookType`, and perhaps a `profile`.
+    pub hook_type: HookType,
+    pub profile: Option<Profile>,
+    /// In the console's choice of destinations, and above its flags.
+    pub label: &'static str,
+    /// In the list of hooks. Without one, the profile is shown.
+    pub short_label: Option<&'static str>,
+    /// In an error message, such as "a queue".
+    pub noun: &'static str,
+    /// `None` if nothing is sent.
+    pub url: Option<UrlField>,
+    /// Fields that other kinds refuse. On the command line, the flag of the first one chooses this kind.
+    pub own_fields: &'static [Field],
+    /// The groups of shared fields that its form offers.
+    pub sections: &'static [Section],
+    /// Whether its messages carry a signature that the customer's own code verifies.
+    pub is_signed: bool,
+    /// Whether a hook with this URL is `ordered` unless it says otherwise.
+    pub is_ordered: fn(&str) -> bool,
+    /// Its own rules for a hook that is being saved.
+    pub check: fn(&Settings, &Credentials) -> Result<()>,
+}
+
+/// The field `destination`.
+pub struct UrlField {
+    pub label: &'static str,
+    pub placeholder: &'static str,
+    pub hint: &'static str,
+    /// Its path is the receiver's only protection, and so is never shown again.
+    pub is_secret: bool,
+}
+
+/// A field of text.
+pub struct Field {
+    /// In the API, with a dot before the member of an object.
+    pub name: &'static str,
+    pub label: &'static str,
+    pub placeholder: &'static str,
+    pub flag: &'static str,
+    pub value_name: &'static str,
+    pub help: &'static str,
+    /// It is write-only, and its flag can come from the environment.
+    pub is_secret: bool,
+}
+
+pub enum Section {
+    /// The profile, the body and the signature.
+    Dialect,
+    Template(TemplateHelp),
+    /// Retries, concurrency, rate and order.
+    Pace {
+        default_rate: &'static str,
+        note_on_order: &'static str,
+    },
+    HeadersAndTls,
+    AccessToken,
+}
+
+pub struct TemplateHelp {
+    pub title: &'static str,
+    pub placeholder: &'static str,
+    pub hint: &'static str,
+    /// `body` and `contentType` are offered beside the template.
+    pub offers_body: bool,
+}
+
+impl Section {
+    pub const DEFAULT_PACE: Self = Self::Pace { default_rate: "No limit", note_on_order: "" };
+}
+
+impl TemplateHelp {
+    pub const JSON: Self = Self {
+        title: "Your own body",
+        placeholder: r#"{"id": "{{ data.id }}", "text": "Paid by {{ data.customer.name }}"}"#,
+        hint: "In place of the usual body: JSON whose strings are MiniJinja, over `event`, `data` and `deliveryId`.",
+        offers_body: false,
+    };
+}
+
+impl Description {
+    /// Its own fields as a hook has them, so without their members.
+    pub fn own_api_fields(&self) -> impl Iterator<Item = &'static str> {
+        self.own_fields.iter().filter_map(|field| field.name.split('.').next())
+    }
+
+    pub fn owns(&self, api_field: &str) -> bool {
+        self.own_api_fields().any(|name| name == api_field)
+    }
+
+    pub(super) fn refusal_of(&self, field: &str) -> Error {
+        Error::invalid(field, format!("this `{field}` is for webhooks, not for {}; leave it out", self.noun))
+    }
+}

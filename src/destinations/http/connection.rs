@@ -1,0 +1,170 @@
+//! Sends messages to an endpoint, and turns its answers into replies.
+
+use std::{borrow::Cow, sync::Arc};
+
+use awc::http::{
+    Uri,
+    header::{HeaderMap, HeaderName, HeaderValue},
+};
+use sha2::{Digest, Sha256};
+
+use super::Endpoint;
+use crate::{
+    clock,
+    destinations::{Connection, Network, Reply, ShownRequest, masking::Secrets, output::MAX_ERROR_BYTES},
+    model::{
+        error::{Error, Result},
+        identity::ClientCertificate,
+        outcome::{Answer, Outcome},
+        secret::MASK,
+        time::Timestamp,
+    },
+    outbound::{Client, Request, Response, Route, SendError, TokenSource},
+    wire::Message,
+};
+
+const MAX_KEPT_BODY_BYTES: usize = 4096;
+/// Text that does not compress grows by less than this.
+const COMPRESSION_OVERHEAD: usize = 1024;
+
+struct HttpConnection {
+    endpoint: Arc<Endpoint>,
+    client: Client,
+    uri: Uri,
+    tokens: Option<Box<TokenSource>>,
+    certificate_expires_on: Option<Timestamp>,
+}
+
+pub fn connect(endpoint: &Arc<Endpoint>, network: Network) -> Result<Box<dyn Connection>> {
+    let Network { outbound, hook, budget } = network;
+    let certificate = endpoint.client_certificate.as_ref();
+    let tls = outbound.tls_for(endpoint.verify_tls, endpoint.ca_certificate.as_deref(), certificate)?;
+    let route = Route { outbound, origin: endpoint.origin.clone(), tls, exempt: false, budget };
+    let tokens = endpoint.oauth2.as_ref().map(|grant| {
+        let identity = serde_json::json!([grant, certificate, endpoint.origin.url()]).to_string();
+        TokenSource::new(grant, &route, route.outbound.tokens.slot(hook, Sha256::digest(identity).into())).map(Box::new)
+    });
+    Ok(Box::new(HttpConnection {
+        endpoint: endpoint.clone(),
+        client: Client::new(route),
+        uri: Client::uri(&endpoint.target).map_err(Error::internal)?,
+        tokens: tokens.transpose()?,
+        certificate_expires_on: certificate.and_then(ClientCertificate::expires_on),
+    }))
+}
+
+#[async_trait::async_trait(?Send)]
+impl Connection for HttpConnection {
+    async fn send(&self, message: &Message<'_>) -> Reply {
+        let mut secrets = Cow::Borrowed(&self.endpoint.secrets);
+        if let Some(login) = self.client.proxy_authorization() {
+            secrets.to_mut().add(login);
+        }
+        let response = match &self.tokens {
+            Some(tokens) => Box::pin(self.request_with_token(message, tokens, secrets.to_mut())).await,
+            None => self.request(message, None, &secrets).await,
+        };
+        match response {
+            Ok(response) => self.reply_from(response, &secrets),
+            Err(error) => Reply {
+                found_no_listener: matches!(error, SendError::NoConnection(_)),
+                ..Reply::without_response(Answer::of(Outcome::Unreachable), self.explain(&error.to_string(), &secrets))
+            },
+        }
+    }
+
+    fn show(&self, message: &Message<'_>) -> ShownRequest {
+        let Endpoint { method, shown_url, private_headers, secret_message_headers, .. } = &*self.endpoint;
+        let is_secret = |name: &str| secret_message_headers.contains(&name);
+        let own =
+            message.headers.iter().map(|(name, value)| (name.as_ref(), if is_secret(name) { MASK } else { value }));
+        let private = private_headers.iter().map(|(name, _)| name.as_str());
+        let private = private.chain(self.tokens.as_ref().map(|_| "Authorization")).map(|name| (name, MASK));
+        ShownRequest {
+            method: method.to_string(),
+            url: shown_url.clone(),
+            headers: own.chain(private).map(|(name, value)| (name.to_owned(), value.to_owned())).collect(),
+            body: String::from_utf8_lossy(&message.body).into_owned(),
+        }
+    }
+}
+
+impl HttpConnection {
+    /// A token may be revoked before its time, so a 401 gets one more request, with a fresh one.
+    async fn request_with_token(
+        &self,
+        message: &Message<'_>,
+        tokens: &TokenSource,
+        secrets: &mut Secrets,
+    ) -> Result<Response, SendError> {
+        let mut refused = None;
+        loop {
+            let token = tokens.token(refused.as_ref(), self.endpoint.timeout).await.map_err(SendError::Blocked)?;
+            secrets.add(&token);
+            let response = self.request(message, Some(&format!("Bearer {token}")), secrets).await?;
+            let is_refused = response.status == 401 && (self.endpoint.judge)(&response).outcome != Outcome::Taken;
+            if !is_refused || refused.is_some() {
+                return Ok(response);
+            }
+            refused = Some(token);
+        }
+    }
+
+    async fn request(
+        &self,
+        message: &Message<'_>,
+        authorization: Option<&str>,
+        secrets: &Secrets,
+    ) -> Result<Response, SendError> {
+        let own = message.headers.iter().map(|(name, value)| (name.as_ref(), value.as_ref()));
+        let private = self.endpoint.private_headers.iter().map(|(name, value)| (name.as_str(), value.as_str()));
+        let headers: Vec<_> = own.chain(private).chain(authorization.map(|value| ("Authorization", value))).collect();
+        // A secret that straddles the cut must still be recognised.
+        let text_limit = MAX_KEPT_BODY_BYTES + secrets.longest();
+        let request = Request {
+            method: self.endpoint.method.clone(),
+            uri: &self.uri,
+            headers: &headers,
+            title_case: self.endpoint.title_case,
+            body: message.body.clone(),
+            timeout: self.endpoint.timeout,
+            body_limit: text_limit + COMPRESSION_OVERHEAD,
+        };
+        Ok(self.client.send(&request).await?.decompressed(text_limit))
+    }
+
+    fn reply_from(&self, response: Response, secrets: &Secrets) -> Reply {
+        let verdict = (self.endpoint.judge)(&response);
+        let (mut answer, mut error) = (Answer::of(verdict.outcome), None);
+        if verdict.outcome != Outcome::Taken {
+            answer.is_final = !self.endpoint.retry_on.covers(verdict.status);
+            answer.retry_after = response.retry_after(clock::now()).unwrap_or_default();
+            let detail = verdict.detail.map(|detail| format!(": {detail}")).unwrap_or_default();
+            error = Some(self.explain(&format!("HTTP {}{detail}", response.status), secrets));
+        }
+        Reply {
+            answer,
+            error,
+            found_no_listener: false,
+            status: Some(response.status),
+            body: Some(secrets.masked(&response.body, MAX_KEPT_BODY_BYTES)),
+            headers: masked_headers(response.headers, secrets),
+        }
+    }
+
+    /// A receiver seldom says that a client certificate has expired: it closes the connection, or answers 400.
+    fn explain(&self, error: &str, secrets: &Secrets) -> String {
+        let error = secrets.masked(error.as_bytes(), MAX_ERROR_BYTES);
+        match self.certificate_expires_on.filter(|end| *end < clock::wall()) {
+            Some(end) => format!("the hook's client certificate expired on {end}; {error}"),
+            None => error,
+        }
+    }
+}
+
+fn masked_headers(headers: HeaderMap, secrets: &Secrets) -> HeaderMap {
+    let masked = |(name, value): (&HeaderName, &HeaderValue)| {
+        Some((name.clone(), secrets.masked(value.as_bytes(), MAX_KEPT_BODY_BYTES).parse().ok()?))
+    };
+    if secrets.longest() == 0 { headers } else { headers.iter().filter_map(masked).collect() }
+}

@@ -1,0 +1,76 @@
+//! Where a hook's requests go, and as whom they are sent.
+
+use std::time::Duration;
+
+use awc::http::Method;
+
+use super::verdict::Judge;
+use crate::{
+    destinations::{Credentials, masking::Secrets},
+    model::{
+        hook::{self, Settings},
+        http_url::{HttpUrl, Origin},
+        identity::{ClientCertificate, OAuth2},
+        profile::Scheme,
+        retry::RetryOn,
+    },
+};
+
+pub struct Endpoint {
+    pub origin: Origin,
+    /// Path and query.
+    pub target: String,
+    pub shown_url: String,
+    pub method: Method,
+    pub title_case: bool,
+    /// Custom headers and Basic authentication. Their values are write-only.
+    pub private_headers: Vec<(String, String)>,
+    /// The names of those among a message's own headers that are write-only too.
+    pub secret_message_headers: &'static [&'static str],
+    /// All that a request carries, apart from a token.
+    pub secrets: Secrets,
+    pub oauth2: Option<OAuth2>,
+    pub client_certificate: Option<ClientCertificate>,
+    pub ca_certificate: Option<String>,
+    pub verify_tls: bool,
+    pub timeout: Duration,
+    pub retry_on: RetryOn,
+    pub judge: Judge,
+}
+
+impl Endpoint {
+    pub fn new(url: HttpUrl, settings: &Settings, credentials: &Credentials, judge: Judge) -> Self {
+        let mut secrets = Secrets::default();
+        credentials.headers.values().chain(&credentials.basic).for_each(|value| secrets.add(value));
+        if credentials.secret_url.is_some() {
+            secrets.add_path(&url.target);
+        }
+        let basic = credentials.basic.iter().map(|basic| ("Authorization".to_owned(), format!("Basic {basic}")));
+        Self {
+            origin: url.origin,
+            target: url.target,
+            shown_url: settings.destination.clone().unwrap_or_default(),
+            method: match settings.method {
+                hook::Method::Post => Method::POST,
+                hook::Method::Put => Method::PUT,
+                hook::Method::Patch => Method::PATCH,
+            },
+            title_case: settings.format.profile.dialect().scheme != Scheme::StandardWebhooks,
+            private_headers: credentials.headers.clone().into_iter().chain(basic).collect(),
+            secret_message_headers: &[],
+            secrets,
+            oauth2: credentials.oauth2.clone(),
+            client_certificate: credentials.client_certificate.clone(),
+            ca_certificate: settings.ca_certificate.clone(),
+            verify_tls: settings.verify_tls,
+            timeout: Duration::from_secs_f64(settings.timeout_seconds.0),
+            retry_on: settings.format.retry.on.clone(),
+            judge,
+        }
+    }
+
+    /// What the hook's own headers add to each request.
+    pub fn header_bytes(&self) -> usize {
+        self.private_headers.iter().map(|(_, value)| value.len()).sum()
+    }
+}

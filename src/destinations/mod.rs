@@ -1,0 +1,122 @@
+//! Where a hook's events go. Each kind has a folder, and only this file matches on the kinds.
+//!
+//! A hook is stored, and shown by the API, as one flat record: its `Settings` and `Credentials`.
+//! A `Destination` is made from that record, and keeps just what its kind uses.
+
+mod chat;
+mod credentials;
+mod description;
+mod http;
+mod masking;
+mod output;
+mod pull;
+mod sqs;
+mod webhook;
+
+use strum::IntoEnumIterator;
+
+use self::{
+    chat::{Chat, Service},
+    pull::Pull,
+    sqs::Sqs,
+    webhook::Webhook,
+};
+pub use self::{
+    credentials::Credentials,
+    description::{Description, Field, Section, TemplateHelp},
+    output::{Connection, Network, Output, Reply, ShownRequest},
+    sqs::Aws,
+};
+use crate::model::{
+    error::{Error, Result},
+    hook::{HookType, Settings},
+    ids::PublicId,
+    profile::Profile,
+};
+
+/// In the order in which the console offers them.
+#[derive(Clone, Copy, PartialEq, Eq, strum::EnumIter)]
+pub enum Kind {
+    Webhook,
+    Slack,
+    Discord,
+    Teams,
+    Sqs,
+    Pull,
+}
+
+pub enum Destination {
+    Webhook(Webhook),
+    Chat(Chat),
+    Sqs(Sqs),
+    Pull(Pull),
+}
+
+impl Kind {
+    pub fn of(hook_type: HookType, profile: Profile) -> Self {
+        match hook_type {
+            HookType::Webhook => Self::chosen_by(profile).unwrap_or(Self::Webhook),
+            HookType::Sqs => Self::Sqs,
+            HookType::Pull => Self::Pull,
+        }
+    }
+
+    pub fn description(self) -> &'static Description {
+        match self {
+            Self::Webhook => &webhook::DESCRIPTION,
+            Self::Slack => &chat::SLACK,
+            Self::Discord => &chat::DISCORD,
+            Self::Teams => &chat::TEAMS,
+            Self::Sqs => &sqs::DESCRIPTION,
+            Self::Pull => &pull::DESCRIPTION,
+        }
+    }
+
+    /// The kind that has this profile to itself.
+    pub fn chosen_by(profile: Profile) -> Option<Self> {
+        Self::iter().find(|kind| kind.description().profile == Some(profile))
+    }
+
+    /// For a hook that is being saved. A field that it would not use is refused, so that nobody believes it in force.
+    pub fn check(self, settings: &Settings, credentials: &Credentials) -> Result<()> {
+        let (own, format, fields) = (self.description(), &settings.format, credentials.api_fields(settings));
+        for other in Self::iter().filter(|kind| *kind != self).map(Self::description) {
+            if let Some(name) = other.own_api_fields().find(|name| !own.owns(name) && !fields[name].is_null()) {
+                let message =
+                    format!("`{name}` is for {}; create a hook with `hookType` {}", other.noun, other.hook_type);
+                return Err(Error::invalid(name, message));
+            }
+            let Some(profile) = other.profile else { continue };
+            if profile == format.profile && own.url.is_some() {
+                return Err(own.refusal_of("profile"));
+            }
+            if profile != format.profile && profile.dialect().body == format.body {
+                return Err(Error::invalid("body", "that body comes with the profile of its name; set `profile`"));
+            }
+        }
+        (own.check)(settings, credentials)
+    }
+}
+
+impl Destination {
+    /// `hook` is the id that its messages name.
+    pub fn new(hook: PublicId, hook_type: HookType, settings: &Settings, credentials: &Credentials) -> Result<Self> {
+        Ok(match Kind::of(hook_type, settings.format.profile) {
+            Kind::Webhook => Self::Webhook(Webhook::new(hook, settings, credentials)?),
+            Kind::Slack => Self::Chat(Chat::new(Service::Slack, hook, settings, credentials)?),
+            Kind::Discord => Self::Chat(Chat::new(Service::Discord, hook, settings, credentials)?),
+            Kind::Teams => Self::Chat(Chat::new(Service::Teams, hook, settings, credentials)?),
+            Kind::Sqs => Self::Sqs(Sqs::new(hook, settings, credentials)?),
+            Kind::Pull => Self::Pull(Pull),
+        })
+    }
+
+    pub fn output(&self) -> &dyn Output {
+        match self {
+            Self::Webhook(webhook) => webhook,
+            Self::Chat(chat) => chat,
+            Self::Sqs(queue) => queue,
+            Self::Pull(pull) => pull,
+        }
+    }
+}

@@ -1,0 +1,99 @@
+//! What every kind of destination does: build a message, send it, and say what came of that. Nothing here assumes HTTP.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use awc::http::header::HeaderMap;
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::masking::Secrets;
+use crate::{
+    budget::Budget,
+    model::{
+        error::Result,
+        event::Event,
+        ids::PublicId,
+        outcome::{Answer, Outcome},
+    },
+    outbound::Outbound,
+    wire::{Message, Sending, Unbuildable},
+};
+
+pub(super) const MAX_ERROR_BYTES: usize = 1024;
+
+pub trait Output: Send + Sync {
+    /// Pure, since a costly message is built on another thread.
+    fn build<'a>(&'a self, sending: Sending<'a>) -> Result<Message<'a>, Unbuildable>;
+
+    /// The most work that `build` can be, as the bytes that could be passed on in that time.
+    fn cost(&self, event: &Event) -> usize;
+
+    /// Whether `build` does more than wrap an event and sign it. Its time then counts against the account.
+    fn reshapes(&self) -> bool;
+
+    /// Damages a message for a test ping. It is cut after signing, so it neither parses nor verifies.
+    fn spoil(&self, message: &mut Message<'_>) -> Result<()> {
+        message.body.truncate(message.body.len().saturating_sub(2));
+        Ok(())
+    }
+
+    /// Opens nothing yet; the first message does.
+    fn connect(&self, network: Network) -> Result<Box<dyn Connection>>;
+}
+
+/// What a connection needs from the node.
+pub struct Network {
+    pub outbound: Arc<Outbound>,
+    /// Access tokens are kept under this id.
+    pub hook: PublicId,
+    pub budget: Option<Budget>,
+}
+
+/// One hook's way to its destination. It stays on one thread, and carries many messages at once.
+#[async_trait::async_trait(?Send)]
+pub trait Connection {
+    async fn send(&self, message: &Message<'_>) -> Reply;
+
+    fn show(&self, message: &Message<'_>) -> ShownRequest;
+}
+
+/// What came of one message. It holds no secret.
+pub struct Reply {
+    pub answer: Answer,
+    /// Unless the message was taken.
+    pub error: Option<String>,
+    /// Nobody took the connection, as while a server restarts.
+    pub found_no_listener: bool,
+    /// Of an answer over HTTP.
+    pub status: Option<u16>,
+    pub headers: HeaderMap,
+    pub body: Option<String>,
+}
+
+impl Reply {
+    pub fn without_response(answer: Answer, error: String) -> Self {
+        Self {
+            answer,
+            error: Some(error),
+            found_no_listener: false,
+            status: None,
+            headers: HeaderMap::new(),
+            body: None,
+        }
+    }
+
+    pub fn unbuildable(reason: &Unbuildable, is_final: bool) -> Self {
+        let error = Secrets::default().masked(reason.to_string().as_bytes(), MAX_ERROR_BYTES);
+        Self::without_response(Answer { is_final, ..Answer::of(Outcome::Unbuildable) }, error)
+    }
+}
+
+/// A request, with `***` for what is write-only.
+#[derive(Serialize, ToSchema)]
+#[schema(as = PingRequest)]
+pub struct ShownRequest {
+    pub method: String,
+    pub url: String,
+    pub headers: BTreeMap<String, String>,
+    pub body: String,
+}

@@ -1,0 +1,161 @@
+//! Amazon SQS, and whatever else speaks its JSON protocol.
+
+mod answer;
+mod credentials;
+mod request;
+
+use std::sync::Arc;
+
+pub use self::credentials::Aws;
+use self::request::{Queue, is_fifo_queue};
+use super::{
+    Connection, Credentials, Description, Field, Network, Output, Section, TemplateHelp,
+    description::UrlField,
+    http::{self, Endpoint},
+};
+use crate::{
+    model::{
+        error::{Error, Result},
+        event::Event,
+        hook::{HookType, Method, Settings},
+        ids::PublicId,
+        profile::Signing,
+        retry::SuccessOn,
+    },
+    template::Marking,
+    wire::{Message, Sending, Unbuildable, Writer},
+};
+
+const EXAMPLE_URL: &str = "https://sqs.eu-west-1.amazonaws.com/123456789012/orders";
+
+pub const DESCRIPTION: Description = Description {
+    hook_type: HookType::Sqs,
+    profile: None,
+    label: "Amazon SQS",
+    short_label: Some("SQS"),
+    noun: "a queue",
+    url: Some(UrlField {
+        label: "Queue URL",
+        placeholder: EXAMPLE_URL,
+        hint: "The key below needs `sqs:SendMessage` on it.",
+        is_secret: false,
+    }),
+    own_fields: &[
+        Field {
+            name: "aws.accessKeyId",
+            label: "Access key id",
+            placeholder: "AKIA…",
+            flag: "aws-access-key-id",
+            value_name: "ID",
+            help: "The destination is an SQS queue, and this key may send to it",
+            is_secret: false,
+        },
+        Field {
+            name: "aws.secretAccessKey",
+            label: "Secret access key",
+            placeholder: "",
+            flag: "aws-secret-access-key",
+            value_name: "SECRET",
+            help: "The key's secret; *** keeps the stored one",
+            is_secret: true,
+        },
+        Field {
+            name: "aws.sessionToken",
+            label: "Session token",
+            placeholder: "Only for a temporary key",
+            flag: "aws-session-token",
+            value_name: "TOKEN",
+            help: "For a temporary key",
+            is_secret: true,
+        },
+        Field {
+            name: "aws.region",
+            label: "Region",
+            placeholder: "As in the URL",
+            flag: "aws-region",
+            value_name: "REGION",
+            help: "The queue's region [default: as in its URL]",
+            is_secret: false,
+        },
+    ],
+    sections: &[
+        Section::Template(TemplateHelp { title: "Message", offers_body: true, ..TemplateHelp::JSON }),
+        Section::Pace { default_rate: "No limit", note_on_order: "A FIFO queue starts with this on." },
+    ],
+    is_signed: false,
+    is_ordered: is_fifo_queue,
+    check,
+};
+
+fn check(settings: &Settings, credentials: &Credentials) -> Result<()> {
+    let for_webhooks = [
+        ("signing", settings.format.signing != Signing::None),
+        ("method", settings.method != Method::default()),
+        ("successOn", settings.success_on != SuccessOn::default()),
+        ("headers", !credentials.headers.is_empty()),
+        ("oauth2", credentials.oauth2.is_some()),
+    ];
+    if let Some((field, _)) = for_webhooks.into_iter().find(|(_, is_set)| *is_set) {
+        return Err(DESCRIPTION.refusal_of(field));
+    }
+    let target = credentials.required_url(settings)?.target;
+    if credentials.basic.is_some() || target == "/" || target.contains('?') {
+        let message = format!("give the queue's URL without a password or a query, like {EXAMPLE_URL}");
+        return Err(Error::invalid("destination", message));
+    }
+    key_in(credentials).map(drop)
+}
+
+fn key_in(credentials: &Credentials) -> Result<&Aws> {
+    credentials.aws.as_ref().ok_or_else(|| Error::missing("aws"))
+}
+
+pub struct Sqs {
+    writer: Writer,
+    is_json: bool,
+    queue: Queue,
+    endpoint: Arc<Endpoint>,
+}
+
+impl Sqs {
+    pub fn new(hook: PublicId, settings: &Settings, credentials: &Credentials) -> Result<Self> {
+        let (url, key) = (credentials.required_url(settings)?, key_in(credentials)?);
+        let queue = Queue::new(&url, key);
+        // Every request goes to the service's root, and names the queue in its body.
+        let mut endpoint = Endpoint {
+            target: "/".into(),
+            shown_url: url.origin.url(),
+            secret_message_headers: &["authorization", "x-amz-security-token"],
+            ..Endpoint::new(url, settings, credentials, Box::new(answer::judge))
+        };
+        key.session_token.iter().for_each(|token| endpoint.secrets.add(token));
+        Ok(Self {
+            writer: credentials.writer(hook, settings, Marking::Off)?,
+            is_json: settings.format.content_type.is_json(),
+            queue,
+            endpoint: endpoint.into(),
+        })
+    }
+}
+
+impl Output for Sqs {
+    fn build<'a>(&'a self, sending: Sending<'a>) -> Result<Message<'a>, Unbuildable> {
+        self.queue.request(self.writer.message(sending)?, self.is_json, sending).map_err(Unbuildable::ForGood)
+    }
+
+    fn cost(&self, event: &Event) -> usize {
+        self.writer.cost(event)
+    }
+
+    fn reshapes(&self) -> bool {
+        true
+    }
+
+    fn spoil(&self, _: &mut Message<'_>) -> Result<()> {
+        Err(Error::invalid("invalid", "a queue takes any message, so there is no payload to spoil"))
+    }
+
+    fn connect(&self, network: Network) -> Result<Box<dyn Connection>> {
+        http::connect(&self.endpoint, network)
+    }
+}
