@@ -194,7 +194,8 @@ impl DeliveryFlags {
         let networks = self.allow_destinations.iter().filter(|text| !text.trim().is_empty());
         let allowed =
             networks.map(|text| parse_network(text).map_err(|fault| anyhow!("--allow-destinations {text:?}: {fault}")));
-        let proxy = self.proxy.filter(|url| !url.is_empty()).map(|url| Proxy::new(&url, &self.no_proxy));
+        let proxy =
+            self.proxy.filter(|url| !url.is_empty()).map(|url| Proxy::new(&url, &self.no_proxy, self.proxy_resolves));
         let proxy = proxy.transpose().map_err(|fault| anyhow!("--proxy: {fault}"))?;
         if self.proxy_resolves {
             anyhow::ensure!(proxy.is_some(), "--proxy-resolves needs --proxy");
@@ -206,7 +207,7 @@ impl DeliveryFlags {
             policy: AddressPolicy { allowed: allowed.collect::<Result<_, _>>()? },
             https_only: self.https_only,
             ca_file: self.ca_file,
-            proxy: proxy.map(|proxy| proxy.resolving(self.proxy_resolves)),
+            proxy,
         })
     }
 }

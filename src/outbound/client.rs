@@ -118,7 +118,7 @@ impl Client {
         if let Some(proxy) = self.route.forwarding_proxy() {
             // On this hop the header would speak to the operator's proxy, which is not the account's to do.
             head.headers_mut().remove(header::PROXY_AUTHORIZATION);
-            if let Some(login) = proxy.authorization() {
+            if let Some(login) = proxy.authorization.as_deref() {
                 head = head.insert_header((header::PROXY_AUTHORIZATION, login));
             }
         }
@@ -128,7 +128,7 @@ impl Client {
 
     /// What the requests carry for the operator's proxy, which no account may read back from an answer.
     pub fn proxy_authorization(&self) -> Option<&str> {
-        self.route.forwarding_proxy()?.authorization()
+        self.route.forwarding_proxy()?.authorization.as_deref()
     }
 }
 

@@ -32,7 +32,7 @@ pub struct Route {
 
 impl Route {
     pub fn of_operator(outbound: Arc<Outbound>, origin: Origin) -> Self {
-        Self { tls: outbound.usual_tls(), outbound, origin, exempt: true, budget: None }
+        Self { tls: outbound.tls.usual(true), outbound, origin, exempt: true, budget: None }
     }
 
     pub(super) async fn dial(&self) -> Result<Stream, SendError> {

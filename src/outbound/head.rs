@@ -17,8 +17,8 @@ const MAX_KEPT_HEADERS: usize = 80;
 const MAX_KEPT_BYTES: usize = 16 << 10;
 const ALWAYS_KEPT: [&str; 7] =
     ["content-length", "transfer-encoding", "content-encoding", "connection", "retry-after", "location", "date"];
-/// These would make awc refuse the answer, or misjudge its end.
-const NOT_PASSED_ON: [&str; 4] = ["content-length", "transfer-encoding", "upgrade", "host"];
+/// These would make awc refuse the answer, misjudge its end, or close a connection that is fine.
+const NOT_PASSED_ON: [&str; 5] = ["content-length", "transfer-encoding", "connection", "upgrade", "host"];
 
 /// Puts `url_prefix` before the path, and `Host` first, as firewalls expect. Also returns the original head's length.
 pub fn tidy_request_head(bytes: &[u8], url_prefix: &str) -> (Bytes, usize) {
@@ -37,7 +37,7 @@ pub fn tidy_request_head(bytes: &[u8], url_prefix: &str) -> (Bytes, usize) {
 #[derive(Debug, Default)]
 pub struct HeadReader {
     line: Vec<u8>,
-    bytes_read: usize,
+    pub bytes_read: usize,
     /// Zero until a status line is read.
     status: u16,
     is_http_11: bool,
@@ -50,10 +50,6 @@ pub struct HeadReader {
 }
 
 impl HeadReader {
-    pub fn is_untouched(&self) -> bool {
-        self.bytes_read == 0
-    }
-
     /// Known once the final head is whole.
     pub fn status(&self) -> Option<u16> {
         self.is_whole.then_some(self.status)
@@ -131,6 +127,12 @@ impl HeadReader {
         lines.flat_map(|(_, value)| value.split(',')).map(str::trim)
     }
 
+    /// Whether this much of the body is all of it, or all that is worth waiting for.
+    pub fn seems_to_end_with(&self, body: &[u8]) -> bool {
+        let length = self.items("content-length").last().map(|length| length.parse().unwrap_or(0));
+        body.len() >= length.unwrap_or(usize::MAX).min(MAX_KEPT_BYTES) || body.ends_with(b"0\r\n\r\n")
+    }
+
     /// The head as awc can read it, with one clear sign of where the body ends (RFC 9112, section 6.3).
     pub fn tidy(&self, start_of_body: &[u8], must_close: bool) -> Bytes {
         let lengths: Vec<Option<u64>> = self.items("content-length").map(|item| item.parse().ok()).collect();
@@ -148,8 +150,8 @@ impl HeadReader {
                 ("1.1", header, length >= Some(start_of_body.len() as u64))
             }
         };
-        let is_persistent =
-            self.is_http_11 || self.items("connection").any(|item| item.eq_ignore_ascii_case("keep-alive"));
+        let says = |word| self.items("connection").any(|item| item.eq_ignore_ascii_case(word));
+        let is_persistent = (self.is_http_11 || says("keep-alive")) && !says("close");
         let has_one_framing = lengths.len() + usize::from(coding.is_some()) <= 1;
         let is_reusable = end_is_certain && has_one_framing && is_persistent && !self.in_doubt && !must_close;
 

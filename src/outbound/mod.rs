@@ -60,11 +60,6 @@ impl Outbound {
         })
     }
 
-    /// With the node's own roots, and no client certificate.
-    pub fn usual_tls(&self) -> Tls {
-        self.tls.usual(true)
-    }
-
     /// `roots` is further trusted certificates, in PEM.
     pub fn tls_for(&self, verify: bool, roots: Option<&str>, certificate: Option<&ClientCertificate>) -> Result<Tls> {
         if roots.is_none() && certificate.is_none() {

@@ -137,6 +137,7 @@ impl TokenSource {
         };
         match answer["access_token"].as_str().filter(is_usable) {
             _ if !(200..300).contains(&response.status) => Err(answered),
+            None if !response.complete => Err(format!("{answered}, but its body was cut short or malformed")),
             None => Err(format!("{answered}, but without a usable `access_token` in JSON")),
             Some(_)
                 if answer["token_type"].as_str().is_some_and(|kind| !kind.to_ascii_lowercase().ends_with("bearer")) =>

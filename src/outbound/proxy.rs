@@ -18,13 +18,13 @@ pub struct Proxy {
     pub origin: Origin,
     /// It is handed names, and judges them itself.
     pub resolves: bool,
-    authorization: Option<String>,
+    pub(super) authorization: Option<String>,
     /// Domains with all under them, addresses, CIDRs, or `*`.
     bypass: Vec<String>,
 }
 
 impl Proxy {
-    pub fn new(url: &str, bypass: &[String]) -> Result<Self, String> {
+    pub fn new(url: &str, bypass: &[String], resolves: bool) -> Result<Self, String> {
         let url = HttpUrl::parse(&with_default_scheme(url))?;
         if url.origin.tls {
             return Err("the proxy must be an http:// URL; HTTPS deliveries are tunnelled through it".into());
@@ -32,18 +32,10 @@ impl Proxy {
         let tidy = |entry: &String| entry.trim().trim_start_matches("*.").trim_matches('.').to_ascii_lowercase();
         Ok(Self {
             origin: url.origin,
-            resolves: false,
+            resolves,
             authorization: url.basic.flatten().map(|basic| format!("Basic {basic}")),
             bypass: bypass.iter().map(tidy).collect(),
         })
-    }
-
-    pub fn resolving(self, resolves: bool) -> Self {
-        Self { resolves, ..self }
-    }
-
-    pub(super) fn authorization(&self) -> Option<&str> {
-        self.authorization.as_deref()
     }
 
     /// `addresses` is empty for a name that was not looked up.
@@ -60,7 +52,8 @@ impl Proxy {
     }
 
     pub(super) async fn open_tunnel(&self, stream: &mut TcpStream, target: &str) -> Result<(), SendError> {
-        let login = self.authorization().map(|login| format!("Proxy-Authorization: {login}\r\n")).unwrap_or_default();
+        let login =
+            self.authorization.as_ref().map(|login| format!("Proxy-Authorization: {login}\r\n")).unwrap_or_default();
         let request = format!("CONNECT {target} HTTP/1.1\r\nHost: {target}\r\n{login}\r\n");
         let status = status_of(&request, stream).await;
         let status = status.ok_or_else(|| SendError::Blocked("the proxy gave no answer to CONNECT".into()))?;
@@ -108,7 +101,7 @@ mod tests {
 
     #[test]
     fn bypasses_domains_and_networks() {
-        let proxy = Proxy::new("proxy.test:3128", &[".Corp.test".into(), " 10.0.0.0/8".into()]).unwrap();
+        let proxy = Proxy::new("proxy.test:3128", &[".Corp.test".into(), " 10.0.0.0/8".into()], false).unwrap();
         let bypassed =
             |name, address: &str| proxy.is_bypassed(&Host::parse(name).unwrap(), &[address.parse().unwrap()]);
         assert!(bypassed("corp.test", "192.0.2.1:80") && bypassed("a.corp.test", "192.0.2.1:80"));

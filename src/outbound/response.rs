@@ -1,13 +1,10 @@
 //! An answer, with as much of its body as was wanted.
 
-use std::{io::Read, time::Duration};
+use std::io::Read;
 
 use awc::{ClientResponse, http::header::HeaderMap};
 use flate2::read::{DeflateDecoder, MultiGzDecoder, ZlibDecoder};
 use futures_util::StreamExt;
-
-use super::retry_after;
-use crate::model::time::Timestamp;
 
 #[derive(Default)]
 pub struct Response {
@@ -42,12 +39,8 @@ impl Response {
         str::from_utf8(self.headers.get(name)?.as_bytes()).ok()
     }
 
-    pub fn retry_after(&self, now: Timestamp) -> Option<Duration> {
-        retry_after::parse(self.header("retry-after")?, self.header("date"), now)
-    }
-
     /// Decompresses the start of the body, up to `limit` bytes. Some servers compress without being asked.
-    pub fn decompressed(mut self, limit: usize) -> Self {
+    pub fn decompressed(self, limit: usize) -> Self {
         let Some(coding) = self.header("content-encoding").map(str::to_ascii_lowercase) else { return self };
         let decoder: Box<dyn Read> = match (coding.as_str(), self.body.as_slice()) {
             (_, body @ [0x1f, 0x8b, ..]) => Box::new(MultiGzDecoder::new(body)),
@@ -59,9 +52,8 @@ impl Response {
             _ => return self,
         };
         let mut body = Vec::new();
+        let is_whole = decoder.take(limit as u64).read_to_end(&mut body).is_ok() && body.len() < limit;
         // What comes before a cut or a fault is kept.
-        self.complete &= decoder.take(limit as u64 + 1).read_to_end(&mut body).is_ok() && body.len() <= limit;
-        body.truncate(limit);
-        Self { body, ..self }
+        if is_whole || !body.is_empty() { Self { body, complete: self.complete && is_whole, ..self } } else { self }
     }
 }

@@ -4,11 +4,18 @@ use std::time::Duration;
 
 use chrono::DateTime;
 
+use super::Response;
 use crate::model::time::Timestamp;
+
+impl Response {
+    pub fn retry_after(&self, now: Timestamp) -> Option<Duration> {
+        parse(self.header("retry-after")?, self.header("date"), now)
+    }
+}
 
 /// Seconds or a date; nonsense and the past give `None`.
 /// A date is measured from the answer's own `Date`, if it has one, because the receiver's clock may be wrong.
-pub fn parse(value: &str, answered_on: Option<&str>, now: Timestamp) -> Option<Duration> {
+fn parse(value: &str, answered_on: Option<&str>, now: Timestamp) -> Option<Duration> {
     // A proxy that joins repeated headers makes `5, 5`.
     if let Ok(seconds) = value.split(',').next()?.trim().trim_end_matches('s').parse::<f64>() {
         return (seconds >= 0.0 && seconds.is_finite()).then(|| Duration::from_secs_f64(seconds.abs().min(1e9)));

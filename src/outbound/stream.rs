@@ -99,44 +99,55 @@ impl Exchange {
         }
     }
 
-    /// For an upload that is blocked. A receiver that says yes before it has the whole body still needs the rest.
+    /// For an upload that is blocked. Until a refusal is whole, the receiver may still be waiting for the rest.
     fn poll_refusal(&mut self, socket: &mut dyn Socket, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        if ready!(self.poll_status(socket, cx))? < 300 { Poll::Pending } else { Poll::Ready(Ok(())) }
+        if ready!(self.poll_status(socket, cx))? < 400 {
+            return Poll::Pending;
+        }
+        while !self.answer.seems_to_end_with(&self.start_of_body) && ready!(self.poll_more(socket, cx))? {}
+        Poll::Ready(Ok(()))
     }
 
-    /// Reads until the head of the final answer is whole.
     fn poll_status(&mut self, socket: &mut dyn Socket, cx: &mut Context<'_>) -> Poll<io::Result<u16>> {
-        let invalid = |fault| io::Error::other(SendError::NoAnswer(format!("the answer is not valid HTTP/1: {fault}")));
         loop {
             if let Some(status) = self.answer.status() {
                 let _ = PROGRESS.try_with(|progress| progress.status.set(Some(status)));
                 return Poll::Ready(Ok(status));
             }
-            let mut bytes = [0; 2048];
-            let mut buffer = ReadBuf::new(&mut bytes);
-            ready!(poll_socket(socket, cx, &mut buffer))?;
-            match buffer.filled() {
-                [] if self.answer.is_untouched() => Err(io::Error::other(ClosedSilently { on_reuse: self.is_reuse }))?,
-                [] => self.answer.end_of_input().map_err(invalid)?,
-                bytes => self.start_of_body = self.answer.feed(bytes).map_err(invalid)?.to_vec(),
-            }
+            ready!(self.poll_more(socket, cx))?;
         }
+    }
+
+    /// Reads once. False at the end of the connection.
+    fn poll_more(&mut self, socket: &mut dyn Socket, cx: &mut Context<'_>) -> Poll<io::Result<bool>> {
+        let invalid = |fault| io::Error::other(SendError::NoAnswer(format!("the answer is not valid HTTP/1: {fault}")));
+        let mut bytes = [0; 2048];
+        let mut buffer = ReadBuf::new(&mut bytes);
+        ready!(poll_socket(socket, cx, &mut buffer))?;
+        match buffer.filled() {
+            [] if self.answer.bytes_read == 0 => Err(io::Error::other(ClosedSilently { on_reuse: self.is_reuse }))?,
+            [] => self.answer.end_of_input().map_err(invalid)?,
+            bytes => self.start_of_body.extend(self.answer.feed(bytes).map_err(invalid)?),
+        }
+        Poll::Ready(Ok(!buffer.filled().is_empty()))
     }
 }
 
 fn poll_socket(socket: &mut dyn Socket, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
     use io::ErrorKind::{BrokenPipe, ConnectionAborted, ConnectionReset, UnexpectedEof};
+    const ENDINGS: [io::ErrorKind; 4] = [BrokenPipe, ConnectionAborted, ConnectionReset, UnexpectedEof];
     let had_unsent_records = socket.has_unsent_tls12_records();
-    let read = Pin::new(&mut *socket).poll_read(cx, buffer);
+    let read = match Pin::new(&mut *socket).poll_read(cx, buffer) {
+        // Many servers do not close properly, so these count as the end.
+        Poll::Ready(Err(error)) if ENDINGS.contains(&error.kind()) => Poll::Ready(Ok(())),
+        read => read?.map(Ok),
+    };
     // Only the alert with which rustls refuses a renegotiation comes of reading. The receiver waits for it.
-    if read.is_pending() && !had_unsent_records && socket.has_unsent_tls12_records() {
+    if !had_unsent_records && socket.has_unsent_tls12_records() {
         let _ = PROGRESS.try_with(|progress| progress.refused_renegotiation.set(true));
         let _ = Pin::new(socket).poll_flush(cx);
     }
-    // Many servers do not close properly, so these count as the end.
-    let is_end =
-        |error: &io::Error| matches!(error.kind(), BrokenPipe | ConnectionAborted | ConnectionReset | UnexpectedEof);
-    read.map(|read| read.or_else(|error| if is_end(&error) { Ok(()) } else { Err(error) }))
+    read
 }
 
 impl AsyncWrite for Stream {

@@ -156,6 +156,7 @@ fn only_an_answer_whose_end_is_certain_keeps_its_connection() {
         ("1.1 100 Go\r\n\r\nHTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n", "", true),
         ("1.1 200 OK\r\nTransfer-Encoding: Chunked\r\n\r\n1;a=b\r\no\r\n1\r\nk\r\n0\r\nA: b\r\n\r\n", "ok", true),
         ("1.1 200 OK\r\nHost: a\r\nHost: b\r\nUpgrade: websocket\r\nContent-Length: 2\r\n\r\nok", "ok", true),
+        ("1.1 200 OK\r\nUpgrade: h2,h2c\r\nConnection: Upgrade\r\nContent-Length: 0\r\n\r\n", "", true),
         ("1.0 200 OK\r\nConnection: Keep-Alive\r\nContent-Length: 0\r\n\r\n", "", true),
         ("1.0 200 OK\r\nContent-Length: 0\r\n\r\n", "", false),
         ("1.1 200 OK\r\nConnection: a, close\r\nContent-Length: 0\r\n\r\n", "", false),
@@ -228,6 +229,29 @@ fn narrow_listener() -> (String, TcpListener) {
     socket.listen(1).unwrap();
     let listener = TcpListener::from(socket);
     (format!("http://{}/", listener.local_addr().unwrap()), listener)
+}
+
+#[test]
+fn a_receiver_that_sends_its_head_early_and_its_body_late_gets_the_whole_event() {
+    let server = Server::with_acme(&[]);
+    for (head, result) in [
+        ("HTTP/1.1 400 No\r\nContent-Length: 3", "failed"),
+        ("HTTP/1.0 401 No", "failed"),
+        ("HTTP/1.1 302 Yes\r\nContent-Length: 3", "succeeded"),
+    ] {
+        let (url, listener) = narrow_listener();
+        let hook = server.hook(&url, json!({"successOn": [302], "retry": {"delays": []}, "timeoutSeconds": 60}));
+        let id = server.publish_to("acme", json!({"data": {"padding": "x".repeat(900_000)}}));
+        let mut socket = BufReader::new(listener.accept().unwrap().0);
+        write!(socket.get_mut(), "{head}\r\n\r\n").unwrap();
+        let mut start_of_request = Vec::new();
+        socket.read_until(b'}', &mut start_of_request).unwrap();
+        assert!(start_of_request.len() > 900_000, "{head}");
+        socket.get_mut().write_all(b"why").unwrap();
+        socket.get_ref().shutdown(std::net::Shutdown::Write).unwrap();
+        assert_eq!(server.wait_for_delivery(&hook, id, result, 1)["attempts"][0]["responseBody"], "why");
+        server.delete(&hook.path);
+    }
 }
 
 /// Answers as soon as it has a request's head. It then reads the body, and says how long that was, or closes at once.
