@@ -1,15 +1,21 @@
 //! An operator's commands, which work on the database itself.
 
-use std::path::{Path, PathBuf};
+#[cfg(unix)]
+use std::os::unix::fs::MetadataExt;
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
 
 use anyhow::{Context, ensure};
 use clap::Args;
-use indicatif::{ProgressBar, ProgressStyle};
+use indicatif::{HumanBytes, ProgressBar, ProgressStyle};
 
 use super::serve::{DataDirFlag, StorageFlags};
 use crate::{
-    clock::now,
-    server::data_dir::{ADMIN_TOKEN, DataDir, SECRET_KEY, existing_database},
+    server::data_dir::{
+        ADMIN_TOKEN, COMPACTED, DataDir, SECRET_KEY, existing_database, other_databases, private_file, sync_folder,
+    },
     store::{Db, Location},
 };
 
@@ -34,9 +40,10 @@ impl Backup {
             // Under its real name only once it is whole.
             let beside = file.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
             let partial = tempfile::NamedTempFile::new_in(beside)?;
-            db.copy_to(partial.path())?;
+            db.back_up_to(partial.path())?;
             partial.as_file().sync_all()?;
-            anyhow::Ok(partial.persist_noclobber(file)?)
+            partial.persist_noclobber(file)?;
+            anyhow::Ok(sync_folder(beside)?)
         };
         write().with_context(|| format!("cannot write {}", file.display()))?;
         println!(
@@ -50,14 +57,50 @@ impl Backup {
 
 /// The embedded database of a server that is not running, and the lock that keeps it so.
 fn stopped_sqlite(folder: &Path) -> anyhow::Result<(Db, DataDir)> {
-    let location = Location::Sqlite(existing_database(folder)?);
+    existing_database(folder)?;
     let lock = DataDir::open(folder)?;
-    Ok((migrated(&location)?, lock))
+    Ok((Location::Sqlite(lock.database()?).open()?, lock))
 }
 
-fn migrated(location: &Location) -> anyhow::Result<Db> {
-    let mut db = location.connect()?;
-    db.migrate().map(|()| db)
+#[derive(Args)]
+pub struct Compact {
+    #[command(flatten)]
+    storage: StorageFlags,
+}
+
+impl Compact {
+    pub fn run(self) -> anyhow::Result<()> {
+        ensure!(
+            self.storage.database_url.is_none(),
+            "this rewrites the embedded database; on PostgreSQL, use VACUUM FULL"
+        );
+        let folder = &self.storage.folder.data_dir;
+        let (mut db, _lock) = stopped_sqlite(folder)?;
+        db.advance_ids_if_restored()?;
+        let database = fs::canonicalize(existing_database(folder)?)?;
+        let (before, copy) = (fs::metadata(&database)?, database.with_file_name(COMPACTED));
+        let rewrite = || {
+            // Emptied, since a run that was cut short may have left one.
+            let file = private_file().truncate(true).open(&copy)?;
+            db.compact_into(&copy)?;
+            file.set_permissions(before.permissions())?;
+            // Run by root, it must still leave a file that the service's user can open.
+            #[cfg(unix)]
+            std::os::unix::fs::fchown(&file, Some(before.uid()), Some(before.gid()))?;
+            file.sync_all()?;
+            fs::rename(&copy, &database)?;
+            sync_folder(database.parent().unwrap_or(folder))?;
+            anyhow::Ok(file.metadata()?.len())
+        };
+        let rewritten = rewrite().inspect_err(|_| drop(fs::remove_file(&copy)));
+        let size =
+            rewritten.context("cannot compact the database; it needs free space for a copy of what is stored")?;
+        println!("Compacted {} from {} to {}.", database.display(), HumanBytes(before.len()), HumanBytes(size));
+        for file in other_databases(folder) {
+            println!("{} was not touched, and may hold erased events.", file.display());
+        }
+        Ok(())
+    }
 }
 
 #[derive(Args)]
@@ -73,7 +116,7 @@ impl Migrate {
     pub fn run(self) -> anyhow::Result<()> {
         let folder = &self.folder.data_dir;
         let (mut source, _lock) = stopped_sqlite(folder)?;
-        let mut target = migrated(&Location::Postgres(self.to))?;
+        let mut target = Location::postgres(&self.to)?.open()?;
         let bar = ProgressBar::no_length()
             .with_style(ProgressStyle::with_template("{wide_bar} {human_pos}/{human_len} rows, {eta} left")?);
         let rows = source.transfer_to(&mut target, |done, total| {
@@ -100,10 +143,10 @@ pub struct AdvanceIds {
 impl AdvanceIds {
     pub fn run(self) -> anyhow::Result<()> {
         let (mut db, _lock) = match self.storage.database_url {
-            Some(url) => (migrated(&Location::Postgres(url))?, None),
+            Some(url) => (Location::postgres(&url)?.open()?, None),
             None => stopped_sqlite(&self.storage.folder.data_dir).map(|(db, lock)| (db, Some(lock)))?,
         };
-        let logs = db.transaction(|db| db.advance_ids(now()))?;
+        let logs = db.advance_ids()?;
         println!("Moved the counters of {logs} logs ahead. New events get ids that nobody has seen.");
         Ok(())
     }

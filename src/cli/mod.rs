@@ -60,9 +60,11 @@ enum Command {
     OutboxSchema(serve::OutboxTableFlag),
     /// Copy the embedded database to a file, while the server runs
     Backup(maintenance::Backup),
+    /// Rewrite a stopped embedded database, to give its free space back and leave nothing of erased events
+    Compact(maintenance::Compact),
     /// Move a stopped embedded installation to PostgreSQL
     Migrate(maintenance::Migrate),
-    /// After restoring a backup: move event ids beyond all that were given out since
+    /// After restoring a copy of the files: move event ids beyond all that were given out since
     AdvanceIds(maintenance::AdvanceIds),
     /// Print a shell's completions
     Completions { shell: clap_complete::Shell },
@@ -81,6 +83,9 @@ fn parse() -> anyhow::Result<(Command, Vec<String>)> {
 
 fn execute() -> anyhow::Result<()> {
     let (command, warnings) = parse()?;
+    if matches!(command, Command::Compact(_) | Command::Migrate(_) | Command::AdvanceIds(_)) {
+        serve::log_warnings();
+    }
     match command {
         Command::Serve(serve) => block_on(serve.run(warnings)),
         Command::Publish(publish) => block_on(publish.run()),
@@ -94,6 +99,7 @@ fn execute() -> anyhow::Result<()> {
         Command::Hooks(hooks) => block_on(hooks.run()),
         Command::OutboxSchema(flag) => Ok(io::stdout().write_all(flag.table.definition().as_bytes())?),
         Command::Backup(backup) => backup.run(),
+        Command::Compact(compact) => compact.run(),
         Command::Migrate(migrate) => migrate.run(),
         Command::AdvanceIds(advance) => advance.run(),
         Command::Completions { shell } => completions(shell),

@@ -2,7 +2,7 @@
 
 use std::{io::IsTerminal, path::PathBuf, time::Duration};
 
-use anyhow::anyhow;
+use anyhow::{Context, anyhow};
 use clap::{Args, ValueEnum, builder::BoolishValueParser, value_parser};
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::{filter::Targets, prelude::*};
@@ -15,7 +15,7 @@ use crate::{
     ops::Limits,
     outbound::{AddressPolicy, OutboundConfig, Proxy, parse_network},
     server::{self, Config},
-    store::OutboxTable,
+    store::{OutboxTable, PostgresUrl},
 };
 
 #[derive(Args)]
@@ -253,10 +253,11 @@ impl Serve {
             self.portal.public_catalog = true;
         }
         let mailer = self.portal.mailer(self.delivery.ca_file.as_deref())?;
-        let is_postgres = |url: &String| url.starts_with("postgres://") || url.starts_with("postgresql://");
-        anyhow::ensure!(self.outbox.iter().all(is_postgres), "--outbox must be a URL that starts with postgres://");
+        let outbox_url =
+            |url: String| PostgresUrl::parse(&url).context("--outbox must be a URL that starts with postgres://");
+        let outbox_url = self.outbox.map(outbox_url).transpose()?;
         let config = Config {
-            outbox: self.outbox.map(|url| outbox::Config { url, table: self.outbox_table.table }),
+            outbox: outbox_url.map(|url| outbox::Config { url, table: self.outbox_table.table }),
             other_secret_key: self.other_secret_key,
             mailer: mailer.or(demo.as_ref().map(Demo::mailer)),
             demo,
@@ -276,6 +277,11 @@ impl Serve {
         };
         server::serve(config).await
     }
+}
+
+/// For a command that opens the database itself.
+pub fn log_warnings() {
+    start_logging(LogFormat::Text, LevelFilter::WARN);
 }
 
 fn start_logging(format: LogFormat, level: LevelFilter) {

@@ -105,7 +105,7 @@ pub async fn list(visit: Visit) -> Page {
     let has_none = listed.items.is_empty() && sought.is_none();
     let content = html! {
         (heading(title, "Each has its own events, hooks and keys.", finder))
-        @if !visit.is_read_only { (folded(&format!("New {noun}"), form.has_error() || has_none, creation)) }
+        @if !visit.caller.is_read_only { (folded(&format!("New {noun}"), form.has_error() || has_none, creation)) }
         @if has_none { (empty(&format!("No {noun}s yet"), html! { "Create one for each customer who is to get events." })) }
         @else if listed.items.is_empty() { (empty(&format!("No such {noun}"), html! { "Try a part of its id or name." })) }
         @else { (table(["Account", "Id", "Status", "Hooks", "Created"], listed.items.iter().map(|(org, health)| row(&visit, org, *health)))) }
@@ -193,7 +193,7 @@ pub async fn settings(visit: Visit) -> Page {
     let content = html! {
         (heading("Settings", "", visit.dangerous(&visit.path("delete"), "Delete account", &question)))
         section.card {
-            @if visit.is_read_only { fieldset.stack disabled { (fields) } }
+            @if visit.caller.is_read_only { fieldset.stack disabled { (fields) } }
             @else { (visit.action(&visit.path("settings"), html! { (form.problem()) (fields) button.primary { "Save" } })) }
         }
         @if !visit.is_confined { section.card {

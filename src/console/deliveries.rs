@@ -83,10 +83,10 @@ fn attempt(visit: &Visit, attempt: &Attempt) -> Markup {
         li {
             p.actions {
                 (badge(if attempt.error.is_some() { "failed" } else { "succeeded" }))
-                strong { @if let Some(error) = &attempt.error { (visit.cause(error)) } @else { "HTTP " (attempt.response_status.unwrap_or_default()) } }
+                strong { @if let Some(error) = &attempt.error { (visit.worded(error)) } @else { "HTTP " (attempt.response_status.unwrap_or_default()) } }
                 span.muted { (time(attempt.attempted_on)) ", " (attempt.duration_ms) " ms" }
             }
-            @if let Some(body) = attempt.response_body.as_ref().filter(|body| !body.is_empty() && !visit.is_read_only) { pre tabindex="0" { (body) } }
+            @if let Some(body) = attempt.response_body.as_ref().filter(|body| !body.is_empty()) { pre tabindex="0" { (body) } }
         }
     }
 }

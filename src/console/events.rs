@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use actix_web::{HttpResponse, http::header::ContentType};
 use maud::{Markup, html};
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::{
     Page,
@@ -14,9 +14,7 @@ use super::{
     widgets::{counted, empty, heading, pager, time},
 };
 use crate::{
-    model::{
-        error::Result, event::Event, event_type::is_reserved, health::without_answer, input, key::Scope, org::Org,
-    },
+    model::{error::Result, event::Event, input, key::Scope, org::Org},
     ops::{
         erase,
         hooks::hook_id,
@@ -35,21 +33,7 @@ async fn read(visit: &Visit, adjust: impl FnOnce(PullQuery) -> PullQuery) -> Res
     pull::page(&visit.app, access, hook, adjust(query)).await
 }
 
-/// The server's own events quote receivers' answers, which a read-only session must not see.
-fn as_shown(visit: &Visit, event: &Event) -> Event {
-    if visit.is_read_only
-        && is_reserved(event.type_name())
-        && let Ok(mut whole) = serde_json::from_slice::<Value>(&event.body)
-        && let Some(Value::String(error)) = whole.pointer_mut("/data/error")
-    {
-        *error = without_answer(error).to_owned();
-        return Event { body: whole.to_string().into(), ..event.clone() };
-    }
-    event.clone()
-}
-
 fn item(visit: &Visit, event: &Event) -> Markup {
-    let event = &as_shown(visit, event);
     let (data, path) = (event.data(), visit.path(format_args!("events/{}", event.id)));
     html! {
         details.event {
@@ -103,8 +87,9 @@ pub async fn erase(visit: Visit) -> Page {
         "" => json!({"entityId": visit.form.text("entityId"), "includeSuborgs": visit.form.is_on("includeSuborgs")}),
         id => json!({"ids": [number("id", id)?]}),
     };
-    let erased = erase::erase(&visit.app, &visit.access().await?, input::read(&which)?).await?.erased;
-    visit.done(&visit.path("events"), &format!("{} erased.", counted(erased as i64, "event")), &[])
+    let erase::Erased { erased, warnings } =
+        erase::erase(&visit.app, &visit.access().await?, input::read(&which)?).await?;
+    visit.done(&visit.path("events"), &format!("{} erased.", counted(erased as i64, "event")), &warnings)
 }
 
 pub async fn browse(visit: Visit) -> Page {
@@ -150,7 +135,7 @@ pub async fn tail(visit: Visit) -> Page {
 }
 
 pub async fn show(visit: Visit) -> Page {
-    let event = as_shown(&visit, &pull::event(&visit.access().await?, visit.id()).await?);
+    let event = pull::event(&visit.access().await?, visit.id()).await?;
     let title = format!("Event {}", event.id);
     let (path, question) =
         (visit.path(format_args!("events/{}/erase", event.id)), "Erase this event with its deliveries?");

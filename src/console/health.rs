@@ -30,7 +30,7 @@ pub fn badge_of(hook: &HookView) -> Markup {
 pub fn in_words(visit: &Visit, hook: &HookView, waiting: Option<Waiting>) -> Markup {
     let (health, undelivered_path) = (&hook.health, visit.path(format_args!("events?hook={}", hook.id)));
     let failing = health.failing_since.map(
-        |since| html! { " since " (time(since)) ": " (visit.cause(health.last_error.as_deref().unwrap_or_default())) },
+        |since| html! { " since " (time(since)) ": " (visit.worded(health.last_error.as_deref().unwrap_or_default())) },
     );
     let state = html! {
         @match (hook.status, failing, health.last_success_on) {

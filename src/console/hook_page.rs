@@ -13,7 +13,7 @@ use super::{
     deliveries::rows,
     form::{Control, Form},
     health::{Waiting, in_words},
-    hooks::{dialect, hide_from_onlookers, path, patterns, title, toggle},
+    hooks::{dialect, path, patterns, title, toggle},
     snippets::verification,
     visit::Visit,
     widgets::{badge, copyable, facts, heading, sentence, time},
@@ -60,8 +60,7 @@ pub async fn show(visit: Visit) -> Page {
 
 pub async fn render(visit: &Visit, form: &Form, shown: Shown) -> Page {
     let access = visit.access().await?;
-    let mut hook = hooks::get(&visit.app, &access, hook_id(visit.id())?).await?;
-    hide_from_onlookers(visit, &mut hook);
+    let hook = hooks::get(&visit.app, &access, hook_id(visit.id())?).await?;
     let (path, pushes) = (path(visit, &hook), hook.hook_type.has_destination());
     let question = "Delete this hook with its deliveries? Its events stay in the log.";
     let actions = html! {

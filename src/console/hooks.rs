@@ -16,7 +16,6 @@ use crate::{
     model::{
         error::{Code, Error, Result, Warning},
         hook::HookStatus,
-        http_url::HttpUrl,
         input,
     },
     ops::{
@@ -27,18 +26,6 @@ use crate::{
 };
 
 const MOST_PREVIEWED: usize = 64 << 10;
-
-/// A path, a query or a template may hold the receiver's only credential.
-pub fn hide_from_onlookers(visit: &Visit, hook: &mut HookView) {
-    if visit.is_read_only {
-        hook.settings.template = None;
-        for url in hook.settings.destination.iter_mut().chain(hook.oauth2.as_mut().map(|grant| &mut grant.token_url)) {
-            *url = HttpUrl::parse(url)
-                .map(|url| format!("{}/…", url.origin.url().trim_end_matches('/')))
-                .unwrap_or_default();
-        }
-    }
-}
 
 pub fn title(hook: &HookView) -> &str {
     hook.settings.name.as_ref().or(hook.settings.destination.as_ref()).map_or("Pull hook", String::as_str)
@@ -63,8 +50,7 @@ pub fn patterns(hook: &HookView) -> Markup {
 }
 
 pub async fn list(visit: Visit) -> Page {
-    let mut listed = hooks::list(&visit.app, &visit.access().await?, visit.paging()?).await?;
-    listed.items.iter_mut().for_each(|hook| hide_from_onlookers(&visit, hook));
+    let listed = hooks::list(&visit.app, &visit.access().await?, visit.paging()?).await?;
     let row = |hook: &HookView| {
         let destination = hook.settings.destination.as_ref().filter(|_| hook.settings.name.is_some());
         [
@@ -85,7 +71,7 @@ pub async fn list(visit: Visit) -> Page {
 }
 
 async fn form_page(visit: &Visit, access: &Access<Manage>, mut form: Form, hook: Option<&HookView>) -> Page {
-    visit.require_changing()?;
+    visit.caller.require_changing()?;
     let (title, back) = hook.map_or(("Add hook", visit.path("hooks")), |hook| ("Edit hook", path(visit, hook)));
     let (kind, mut shown) = (kind(visit, hook), None);
     if wants_preview(visit) {

@@ -168,7 +168,7 @@ impl Visit {
                 strong { (org.name.as_ref().unwrap_or(&org.id)) }
                 @if org.name.is_some() { code { (org.id) } }
                 @if org.status != OrgStatus::Active { (badge(org.status)) }
-                @if self.is_read_only { (badge("read-only")) }
+                @if self.caller.is_read_only { (badge("read-only")) }
             }
             nav.tabs aria-label="Account" { @for (path, label, shown) in tabs { @if shown { (self.link(&self.path(path), label)) } } }
         }
@@ -176,7 +176,7 @@ impl Visit {
 
     /// A form that changes something. A read-only session does not get it.
     pub fn action(&self, path: &str, content: Markup) -> Markup {
-        if self.is_read_only {
+        if self.caller.is_read_only {
             html! {}
         } else {
             self.form_to(path, content)

@@ -19,7 +19,6 @@ use crate::{
     api::{auth, body::Body, path_part, payer::charge, query::Params},
     model::{
         error::{Code, Result, Warning},
-        health::without_answer,
         key::Scope,
         org::Account,
         wording,
@@ -42,7 +41,6 @@ pub struct Visit {
     pub request: HttpRequest,
     pub caller: Caller,
     pub is_confined: bool,
-    pub is_read_only: bool,
     pub carrier: Carrier,
     pub secret: String,
     /// The body of a POST, or else the query string.
@@ -68,7 +66,7 @@ impl Visit {
     async fn admit(request: HttpRequest, body: Body) -> Result<Self> {
         let site = Site::of(&request);
         let (app, (secret, is_in_path)) = (site.app.clone(), site.presented_secret(&request).ok_or_else(unauthorized)?);
-        let passes::Session { caller, is_confined, is_read_only, carrier } = passes::session(&app, &secret).await?;
+        let passes::Session { caller, is_confined, carrier } = passes::session(&app, &secret).await?;
         // Pages under a scope may be framed, so no operator's session is ever let in there.
         if is_in_path != (carrier == Carrier::Path) || (site.scope.is_some() && !is_confined) {
             return Err(unauthorized());
@@ -84,12 +82,12 @@ impl Visit {
         };
         form.is_customers = is_customer;
         let [org_id, id] = ["org", "id"].map(|name| path_part(&request, name).into_owned());
-        let visit = Self { app, site, request, caller, is_confined, is_read_only, carrier, secret, form, org_id, id };
+        let visit = Self { app, site, request, caller, is_confined, carrier, secret, form, org_id, id };
         if visit.is_post() && !bool::from(visit.form.get("csrf").as_bytes().ct_eq(visit.csrf().as_bytes())) {
             return Err(Code::Forbidden.because("this form is from another session; load its page again"));
         }
         if visit.is_post() && visit.here() != visit.site.url("/sign-out") {
-            visit.require_changing()?;
+            visit.caller.require_changing()?;
         }
         Ok(visit)
     }
@@ -130,16 +128,8 @@ impl Visit {
         &self.id
     }
 
-    pub fn require_changing(&self) -> Result<()> {
-        if self.is_read_only {
-            Err(Code::Forbidden.because("this session can only look, and changes nothing"))
-        } else {
-            Ok(())
-        }
-    }
-
     pub fn may_change(&self) -> bool {
-        self.caller.has(Scope::Manage) && !self.is_read_only
+        self.caller.has(Scope::Manage) && !self.caller.is_read_only
     }
 
     pub fn is_customer(&self) -> bool {
@@ -149,11 +139,6 @@ impl Visit {
     /// One of the server's messages, for whoever is looking.
     pub fn worded(&self, message: &str) -> String {
         if self.is_customer() { wording::for_customers(message) } else { message.into() }
-    }
-
-    /// An attempt's error. What a receiver says may repeat a secret part of its URL.
-    pub fn cause(&self, error: &str) -> String {
-        self.worded(if self.is_read_only { without_answer(error) } else { error })
     }
 
     /// The path of this very page.

@@ -11,7 +11,7 @@ use tokio::runtime::Runtime;
 use crate::{
     model::error::{Error, Result},
     ops::{App, outbox::Claim},
-    store::{Outbox, OutboxTable},
+    store::{Inspection, Outbox, OutboxLock, OutboxTable, PostgresUrl},
     trouble,
 };
 
@@ -19,22 +19,28 @@ const MOST_ROWS: usize = 1000;
 const MOST_BYTES: usize = 2 << 20;
 /// A notification can be lost, and a table may have no trigger.
 const SAFETY_POLL: Duration = Duration::from_secs(2);
+/// Behind a pooler no notification comes, and a row may wait for 250 ms.
+const POOLED_POLL: Duration = Duration::from_millis(200);
+/// The table is looked at this often, since its columns, grants and policies can change.
+const INSPECTION_INTERVAL: Duration = Duration::from_secs(10);
 const CLAIM_INTERVAL: Duration = Duration::from_secs(3);
 const RETRY_DELAY: Duration = Duration::from_secs(1);
-const RECOUNT_INTERVAL: Duration = Duration::from_secs(5);
+/// For counting refused rows, and for showing that this node is alive.
+const UPKEEP_INTERVAL: Duration = Duration::from_secs(4);
 /// diesel cannot wait for a notification, so the socket is looked at: briskly while rows are coming.
 const BRISK_LOOK: Duration = Duration::from_millis(1);
 const IDLE_LOOK: Duration = Duration::from_millis(10);
 
 #[derive(Clone)]
 pub struct Config {
-    pub url: String,
+    pub url: PostgresUrl,
     pub table: OutboxTable,
 }
 
 pub fn start(app: Arc<App>, config: Config) -> std::io::Result<JoinHandle<()>> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build()?;
-    let mut reader = Reader { app, config, runtime, published_until: Instant::now(), is_reading: false };
+    let mut reader =
+        Reader { app, config, runtime, published_until: Instant::now(), is_reading: false, warnings: Vec::new() };
     thread::Builder::new().name("outbox".into()).spawn(move || reader.run())
 }
 
@@ -45,6 +51,8 @@ struct Reader {
     /// As far as is known, no row from before this waits.
     published_until: Instant,
     is_reading: bool,
+    /// Those that were logged, and still hold.
+    warnings: Vec<String>,
 }
 
 impl Reader {
@@ -72,9 +80,12 @@ impl Reader {
     /// Until shutdown, or an error.
     fn claim_and_read(&mut self) -> Result<()> {
         let mut outbox = Outbox::connect(&self.config.url, self.config.table.clone())?;
+        let mut lock = OutboxLock::connect(&self.app.store)?;
         let table = loop {
-            if let Some(table) = outbox.try_claim()? {
-                break table;
+            let Inspection { name, is_read_by_older_node, .. } = self.inspect(&mut outbox)?;
+            lock.keep()?;
+            if !is_read_by_older_node && lock.try_take()? {
+                break name;
             }
             self.is_reading = false;
             self.note_lag(Duration::ZERO);
@@ -86,15 +97,41 @@ impl Reader {
         let (claim, published) = self.runtime.block_on(Claim::take(&self.app, &table))?;
         outbox.delete(&published)?;
         self.app.metrics.outbox_refused_rows.set(outbox.count_refused()?);
+        let is_listening = outbox.listen()?;
         if !std::mem::replace(&mut self.is_reading, true) {
-            tracing::info!(table, "reading the outbox");
+            let how = if is_listening { "" } else { " through a pooler, five times a second" };
+            tracing::info!(table, "reading the outbox{how}");
         }
-        self.read(&mut outbox, &claim)
+        self.read(&mut outbox, &claim, &mut lock, if is_listening { SAFETY_POLL } else { POOLED_POLL })
     }
 
-    fn read(&mut self, outbox: &mut Outbox, claim: &Claim) -> Result<()> {
-        let (mut most, mut counted_at, mut busy_at) = (MOST_ROWS, Instant::now(), Instant::now());
+    /// Logs the warnings that are new.
+    fn inspect(&mut self, outbox: &mut Outbox) -> Result<Inspection> {
+        let inspection = outbox.inspect()?;
+        let known = std::mem::replace(&mut self.warnings, inspection.warnings.clone());
+        self.warnings.iter().filter(|warning| !known.contains(warning)).for_each(|warning| tracing::warn!("{warning}"));
+        Ok(inspection)
+    }
+
+    fn read(&mut self, outbox: &mut Outbox, claim: &Claim, lock: &mut OutboxLock, poll: Duration) -> Result<()> {
+        let (mut most, started) = (MOST_ROWS, Instant::now());
+        let (mut inspected_at, mut kept_up_at, mut busy_at, mut empty_at) = (started, started, started, started);
         while !self.app.shutdown.is_cancelled() {
+            let is_inspection_due = inspected_at.elapsed() > INSPECTION_INTERVAL;
+            if is_inspection_due {
+                self.inspect(outbox)?;
+                inspected_at = Instant::now();
+            }
+            if is_inspection_due || kept_up_at.elapsed() > UPKEEP_INTERVAL {
+                lock.keep()?;
+                let refused_rows = &self.app.metrics.outbox_refused_rows;
+                if is_inspection_due || refused_rows.get() > 0 {
+                    refused_rows.set(outbox.count_refused()?);
+                }
+                kept_up_at = Instant::now();
+            }
+
+            let read_at = Instant::now();
             outbox.was_woken()?;
             let largest_data = self.app.limits.uncompacted_event_bytes();
             let Some(rows) = outbox.rows(most, MOST_BYTES, largest_data)? else {
@@ -103,25 +140,24 @@ impl Reader {
                 self.refuse(outbox, &refused)?;
                 continue;
             };
-            let oldest = rows.iter().map(|row| row.age_seconds).fold(0.0, f64::max);
+            // A row that does not tell its age came after the last read that left no row behind.
+            let unknown_age = empty_at.elapsed().as_secs_f64();
+            let oldest = rows.iter().map(|row| row.age_seconds.unwrap_or(unknown_age)).fold(0.0, f64::max);
             self.note_lag(Duration::try_from_secs_f64(oldest).unwrap_or_default());
+            let bytes: usize = rows.iter().map(|row| row.data.as_ref().map_or(MOST_BYTES, String::len)).sum();
+            if rows.len() < most && bytes < MOST_BYTES {
+                empty_at = read_at;
+            }
 
-            let refused_rows = &self.app.metrics.outbox_refused_rows;
             if !rows.is_empty() {
                 let outcome = self.runtime.block_on(claim.publish(&self.app, &rows))?;
                 outbox.delete(&outcome.done)?;
                 self.refuse(outbox, &outcome.refused)?;
                 // Each row that is looked at is measured, so after large ones few are.
-                let bytes: usize = rows.iter().map(|row| row.data.as_ref().map_or(MOST_BYTES, String::len)).sum();
                 most = if bytes >= MOST_BYTES { 2 * rows.len() } else { 4 * most }.min(MOST_ROWS);
                 busy_at = Instant::now();
             }
-            if refused_rows.get() > 0 && counted_at.elapsed() > RECOUNT_INTERVAL {
-                refused_rows.set(outbox.count_refused()?);
-                counted_at = Instant::now();
-            }
-            let read_at = Instant::now();
-            while rows.is_empty() && read_at.elapsed() < SAFETY_POLL && !outbox.was_woken()? {
+            while rows.is_empty() && read_at.elapsed() < poll && !outbox.was_woken()? {
                 if self.app.shutdown.is_cancelled() {
                     break;
                 }

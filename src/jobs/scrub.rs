@@ -1,30 +1,30 @@
 //! On SQLite, after an erasure: clears what is left of the erased bytes out of the files.
 
 use std::{
-    collections::HashSet,
+    path::{Path, PathBuf},
     sync::Arc,
     time::{Duration, Instant},
 };
 
 use crate::{
     model::error::Result,
-    ops::App,
-    store::{Db, Store},
+    ops::{App, erase::remains_warning},
+    server::data_dir::other_databases,
+    store::{Db, Scrub, Store},
     trouble,
 };
 
-const PAGES_PER_STEP: i64 = 256;
 /// Each run reads the whole database, so erasures that follow each other closely share one.
 const LONGEST_REST: Duration = Duration::from_secs(15);
 const RETRY_DELAY: Duration = Duration::from_secs(1);
 
-pub async fn keep_scrubbing(app: Arc<App>) {
+pub async fn keep_scrubbing(app: Arc<App>, data_dir: PathBuf) {
     loop {
         let started = Instant::now();
-        match scrub(&app.store).await {
+        match scrub(&app, &data_dir).await {
             Ok(()) => {
                 tokio::time::sleep(LONGEST_REST.min(started.elapsed() * 4)).await;
-                app.erased.notified().await;
+                app.erasures.wait_for_an_end().await;
             }
             Err(error) => {
                 trouble::report("clear erased events out of the files", &error);
@@ -34,37 +34,30 @@ pub async fn keep_scrubbing(app: Arc<App>) {
     }
 }
 
-async fn scrub(store: &Store) -> Result<()> {
-    // As a writer, since it is woken from within the erasure's transaction.
+async fn scrub(app: &App, data_dir: &Path) -> Result<()> {
+    let store = &app.store;
+    // As a writer, since the last step of an erasure whose caller has hung up may still be under way.
     let Some(mark) = store.write(Db::unscrubbed_erasure).await? else { return Ok(()) };
-    match store.read(Db::scrubbable_pages).await? {
-        Ok(count) => scrub_pages(store, count).await?,
-        Err(reason) => tracing::warn!(
-            "copies of erased events may stay in unused parts of the database, since {reason}; \
-             `hooklog backup` writes a file without them"
-        ),
+    let obstacle = store.read(Db::obstacle_to_scrubbing).await?;
+    if obstacle.is_none() {
+        let mut next = Some(store.writing(Scrub::start).await?);
+        while let Some(mut scrub) = next {
+            next = store.writing(move |_| Ok(scrub.step()?.then_some(scrub))).await?;
+        }
     }
     while !store.writing(Store::try_emptying_log).await? {
         tokio::time::sleep(RETRY_DELAY).await;
     }
-    store.write(move |db| db.note_scrubbed(&mark)).await?;
-    tracing::info!("erased events have left the data folder");
-    Ok(())
-}
-
-/// Free pages first: one that is put to use meanwhile is then either zeroed already, or still to be seen in its tree.
-async fn scrub_pages(store: &Store, count: i64) -> Result<()> {
-    let mut done = HashSet::new();
-    loop {
-        let (stretch, so_far) = store.write(move |db| Ok((db.scrub_free_pages(&done)?, done))).await?;
-        done = so_far;
-        let Some(stretch) = stretch else { break };
-        done.insert(stretch);
+    if let Some(obstacle) = obstacle {
+        tracing::warn!("{}", remains_warning(obstacle).message);
+        return Ok(());
     }
-    for first in (1..=count).step_by(PAGES_PER_STEP as usize) {
-        let numbers = store.read(move |db| db.pages_with_remains(first..first + PAGES_PER_STEP)).await?;
-        if !numbers.is_empty() {
-            store.write(move |db| db.scrub_pages(&numbers)).await?;
+    // An erasure that is still under way wakes this job again when it ends.
+    let erasures = app.erasures.clone();
+    if store.write(move |db| Ok(!erasures.is_any_running() && db.note_scrubbed(&mark)?)).await? {
+        match other_databases(data_dir).first() {
+            Some(file) => tracing::warn!("erased events have left the database, but {} may hold them", file.display()),
+            None => tracing::info!("erased events have left the data folder"),
         }
     }
     Ok(())

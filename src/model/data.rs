@@ -16,6 +16,10 @@ pub struct DataLimits {
 /// numbers beyond a double. Once stored, either would stop every strict reader of the log.
 pub fn compact(data: &RawValue, limits: DataLimits) -> Result<String> {
     let text = data.get();
+    if is_encoded_twice(text) {
+        let message = "`data` was encoded twice: it is a string that holds a JSON object; pass the object itself";
+        return Err(Error::invalid("data", message));
+    }
     if !text.starts_with('{') {
         return Err(Error::invalid("data", "`data` must be a JSON object; wrap the value, like {\"value\": …}"));
     }
@@ -47,6 +51,12 @@ pub fn compact(data: &RawValue, limits: DataLimits) -> Result<String> {
     }
     out.push_str(&text[copied..]);
     Ok(out)
+}
+
+fn is_encoded_twice(json: &str) -> bool {
+    let is_object =
+        |text: String| serde_json::from_str::<&RawValue>(&text).is_ok_and(|inner| inner.get().starts_with('{'));
+    json.starts_with('"') && serde_json::from_str(json).is_ok_and(is_object)
 }
 
 fn string_end(text: &str, start: usize) -> Result<usize> {

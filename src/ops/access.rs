@@ -22,6 +22,8 @@ pub struct Caller {
     pub key: Option<Arc<Key>>,
     /// Whose token it is. A session from a link has a `key` of its own, and acts for whoever made the link.
     pub actor: Actor,
+    /// A session from a read-only link.
+    pub is_read_only: bool,
 }
 
 /// Proof that the caller is the admin.
@@ -97,11 +99,11 @@ pub fn unauthorized() -> Error {
 impl App {
     pub async fn authenticate(&self, token: TokenHash) -> Result<Caller> {
         if token.0.ct_eq(&self.admin_token.0).into() {
-            return Ok(Caller { token, key: None, actor: None });
+            return Ok(Caller { token, key: None, actor: None, is_read_only: false });
         }
         let key = self.catalog.key(token).await?.ok_or_else(unauthorized)?;
         self.freshly(|| self.check_owner(&key)).await?;
-        Ok(Caller { token, actor: Some(key.id), key: Some(key) })
+        Ok(Caller { token, actor: Some(key.id), key: Some(key), is_read_only: false })
     }
 
     /// The budget of the account whose key this is; `None` for the admin, and for a key without an org.
@@ -141,6 +143,14 @@ impl Caller {
 
     pub fn admin(&self) -> Result<Admin> {
         self.is_admin().then_some(Admin(())).ok_or_else(|| Code::Forbidden.because("this needs the admin token"))
+    }
+
+    /// For whatever changes something, or shows a secret.
+    pub fn require_changing(&self) -> Result<()> {
+        if self.is_read_only {
+            return Err(Code::Forbidden.because("this session can only look, and changes nothing"));
+        }
+        Ok(())
     }
 
     pub fn has(&self, scope: Scope) -> bool {

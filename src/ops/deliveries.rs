@@ -108,7 +108,7 @@ pub async fn get(access: &Access<Read>, id: String) -> Result<DeliveryView> {
         let attempts = db.attempts(record.hook, record.event_id, record.delivery.attempt_count)?;
         Ok(DeliveryView { attempts: Some(attempts), ..view(hook, record) })
     };
-    access.store.read(get).await
+    access.store.read(get).await.map(|delivery| access.shown(delivery))
 }
 
 /// The hook's worker sends it, so that the hook's rate and concurrency limits hold.

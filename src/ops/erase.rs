@@ -1,9 +1,16 @@
 //! Erasing events at somebody's request.
 
-use std::collections::BTreeSet;
+use std::{
+    collections::BTreeSet,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::SeqCst},
+    },
+};
 
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
+use tokio::sync::Notify;
 use utoipa::ToSchema;
 
 use super::{
@@ -14,7 +21,7 @@ use super::{
 use crate::{
     clock::now,
     model::{
-        error::{Code, Error, Result},
+        error::{Code, Error, Result, Warning},
         event::EntityId,
         ids::EventId,
     },
@@ -41,6 +48,48 @@ pub struct Erasure {
 pub struct Erased {
     /// How many events.
     pub erased: usize,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schema(required = false)]
+    pub warnings: Vec<Warning>,
+}
+
+/// This node's erasures, for the job that clears erased bytes out of SQLite's files.
+#[derive(Default)]
+pub struct Erasures {
+    running: AtomicUsize,
+    ended: Notify,
+}
+
+struct RunningErasure(Arc<Erasures>);
+
+impl Erasures {
+    fn start(self: &Arc<Self>) -> RunningErasure {
+        self.running.fetch_add(1, SeqCst);
+        RunningErasure(self.clone())
+    }
+
+    pub fn is_any_running(&self) -> bool {
+        self.running.load(SeqCst) > 0
+    }
+
+    pub async fn wait_for_an_end(&self) {
+        self.ended.notified().await;
+    }
+}
+
+impl Drop for RunningErasure {
+    fn drop(&mut self) {
+        self.0.running.fetch_sub(1, SeqCst);
+        self.0.ended.notify_one();
+    }
+}
+
+pub fn remains_warning(obstacle: &str) -> Warning {
+    let message = format!(
+        "copies of erased events may stay in unused parts of the database's file, since {obstacle}; \
+         to remove them, stop the server and run `hooklog compact`"
+    );
+    Warning { code: "copies_may_remain", message }
 }
 
 /// When it returns, no node serves or sends the events any more. After an error, some may be left.
@@ -58,8 +107,10 @@ pub async fn erase(app: &App, access: &Access<Erase>, erasure: Erasure) -> Resul
     // Events that go on arriving for the entity must not keep this from ending.
     let head = access.store.read(move |db| db.head(feed.log)).await?;
     let (mut erased, mut above, mut audited) = (0, 0, BTreeSet::new());
+    let running = Arc::new(app.erasures.start());
     loop {
-        let (which, wake) = (which.clone(), app.erased.clone());
+        // A step runs to its end even if the caller hangs up.
+        let (which, running) = (which.clone(), running.clone());
         let step = move |db: &mut Db, audit: &mut Audit| {
             let events = db.erase_some(feed, &which, above, now())?;
             for key in events.values().copied().chain([org]).filter(|key| audited.insert(*key)) {
@@ -67,7 +118,7 @@ pub async fn erase(app: &App, access: &Access<Erase>, erasure: Erasure) -> Resul
                     audit.note_fields(db, key, "events.erased", &org.id, &[field.into()])?;
                 }
             }
-            wake.notify_one();
+            drop(running);
             Ok((events, audited))
         };
         let events;
@@ -78,6 +129,8 @@ pub async fn erase(app: &App, access: &Access<Erase>, erasure: Erasure) -> Resul
             _ => break,
         }
     }
+    drop(running);
     app.wait_for_other_nodes().await;
-    Ok(Erased { erased })
+    let obstacle = app.store.read(Db::obstacle_to_scrubbing).await?;
+    Ok(Erased { erased, warnings: obstacle.map(remains_warning).into_iter().collect() })
 }

@@ -66,6 +66,7 @@ pub(super) fn require_pushing(hook: &Hook) -> Result<()> {
 }
 
 pub async fn secret(app: &App, access: &Access<Manage>, id: PublicId) -> Result<String> {
+    access.caller.require_changing()?;
     let org = access.org().key;
     let hook = if access.account.has_enabled(AUDIT) {
         let read = move |db: &mut Db, audit: &mut Audit| {

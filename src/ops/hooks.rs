@@ -157,7 +157,8 @@ pub async fn list(app: &App, access: &Access<Manage>, paging: Paging) -> Result<
         let Listed { items, next } = Listed::new(hooks, has_more, |hook| hook.key.0);
         Ok(Listed { items: items.into_iter().map(|hook| view(db, &vault, hook)).collect::<Result<_>>()?, next })
     };
-    access.store.read(list).await
+    let Listed { items, next } = access.store.read(list).await?;
+    Ok(Listed { items: items.into_iter().map(|hook| access.shown(hook)).collect(), next })
 }
 
 pub async fn list_all(app: &App, _: &Admin, filter: HookFilter, paging: Paging) -> Result<Listed<OrgHookView>> {
@@ -183,10 +184,15 @@ pub async fn list_all(app: &App, _: &Admin, filter: HookFilter, paging: Paging) 
 
 pub async fn get(app: &App, access: &Access<Manage>, id: PublicId) -> Result<HookView> {
     let (org, vault) = (access.org().key, app.vault.clone());
-    access.store.read(move |db| db.hook_of(org, id).and_then(|hook| view(db, &vault, hook))).await
+    access
+        .store
+        .read(move |db| db.hook_of(org, id).and_then(|hook| view(db, &vault, hook)))
+        .await
+        .map(|hook| access.shown(hook))
 }
 
 pub async fn destinations(access: &Access<Manage>, paging: Paging) -> Result<Listed<EventDestination>> {
+    access.caller.require_changing()?;
     let (org, skip) = (access.org().key, paging.after::<usize>()?);
     let used = |hook: Hook| {
         Some(EventDestination { hook_type: hook.hook_type.to_string(), destination: hook.settings.destination? })

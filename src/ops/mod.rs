@@ -25,13 +25,14 @@ pub mod ping;
 pub mod preview;
 pub mod publish;
 pub mod pull;
+mod read_only;
 pub mod seats;
 pub mod secret_key;
 pub mod status;
 
 use std::{sync::Arc, time::Duration};
 
-use tokio::sync::{Mutex, Notify, broadcast};
+use tokio::sync::{Mutex, broadcast};
 use tokio_util::sync::CancellationToken;
 
 use self::{alerts::Alerting, seats::Seats};
@@ -101,8 +102,7 @@ pub struct App {
     /// This node's traffic, as far as it is in the database.
     pub saved_traffic: Mutex<Traffic>,
     pub traces: Traces,
-    /// Wakes the job that clears erased bytes out of SQLite's files.
-    pub erased: Arc<Notify>,
+    pub erasures: Arc<erase::Erasures>,
     pub shutdown: CancellationToken,
 }
 

@@ -46,7 +46,7 @@ impl Claim {
     }
 
     fn write_note(&self, db: &mut Db, rows: &[RowKey]) -> Result<()> {
-        let numbers = [self.epoch].into_iter().chain(rows.iter().flat_map(|row| [row.id, row.created_on]));
+        let numbers = [self.epoch].into_iter().chain(rows.iter().flat_map(|row| [row.id, row.stamp]));
         db.set_meta(&self.note, &numbers.flat_map(i64::to_be_bytes).collect::<Vec<u8>>())
     }
 
@@ -104,10 +104,14 @@ impl Claim {
 fn read_note(db: &mut Db, name: &str) -> Result<(i64, Vec<RowKey>)> {
     let numbers: Vec<i64> = db.lock_meta(name)?.as_chunks().0.iter().copied().map(i64::from_be_bytes).collect();
     let Some((epoch, rows)) = numbers.split_first() else { return Ok((0, Vec::new())) };
-    Ok((*epoch, rows.as_chunks().0.iter().map(|&[id, created_on]| RowKey { id, created_on }).collect()))
+    Ok((*epoch, rows.as_chunks().0.iter().map(|&[id, stamp]| RowKey { id, stamp }).collect()))
 }
 
 async fn prepare(app: &App, types: &Types, row: &OutboxRow) -> Result<Entry> {
+    let required = [("org", Some(&row.org)), ("type", Some(&row.type_name)), ("data", row.data.as_ref())];
+    if let Some((column, _)) = required.into_iter().find(|(_, text)| text.is_some_and(|text| text.trim().is_empty())) {
+        return Err(Code::MissingField.because(format!("the row has no `{column}`")).at(column));
+    }
     let no_org = || Code::NotFound.because(format!("there is no org {}; create it", quoted(&row.org))).at("org");
     let account = app.catalog.account(&row.org).await?.ok_or_else(no_org)?;
     let data = row.data.as_deref().ok_or_else(|| {

@@ -79,7 +79,6 @@ pub struct Session {
     pub caller: Caller,
     /// It began with a link to one org.
     pub is_confined: bool,
-    pub is_read_only: bool,
     pub carrier: Carrier,
 }
 
@@ -101,16 +100,16 @@ async fn look_up(app: &App, secret: &str, is_link: bool) -> Result<Grant> {
 }
 
 async fn admit(app: &App, grant: &Grant) -> Result<Session> {
-    let caller = app.authenticate(TokenHash(grant.token)).await?;
     let Grant { is_read_only, carrier, .. } = *grant;
+    let caller = Caller { is_read_only, ..app.authenticate(TokenHash(grant.token)).await? };
     let Some((org, id)) = grant.org.clone() else {
-        return Ok(Session { caller, is_confined: false, is_read_only, carrier });
+        return Ok(Session { caller, is_confined: false, carrier });
     };
     let scopes = CONSOLE_SCOPES.into_iter().filter(|scope| caller.has(*scope)).collect();
     let key =
         Key { serial: 0, id: PublicId([0; 16]), name: None, org: Some((OrgKey(org), id)), scopes, created_on: now() };
     app.freshly(|| app.check_owner(&key)).await?;
-    Ok(Session { caller: Caller { key: Some(Arc::new(key)), ..caller }, is_confined: true, is_read_only, carrier })
+    Ok(Session { caller: Caller { key: Some(Arc::new(key)), ..caller }, is_confined: true, carrier })
 }
 
 /// Returns the session's secret.

@@ -102,6 +102,7 @@ pub(super) fn sender(
     destination: Destination,
     settings: &Settings,
 ) -> Result<Sender> {
+    access.caller.require_changing()?;
     let network = Network { outbound: app.outbound.clone(), hook, budget: Some(access.budget.clone()) };
     Sender::new(destination, settings, network)
 }

@@ -122,7 +122,7 @@ impl Reading {
             }
             reading.read(db)
         };
-        access.store.read(read).await
+        access.store.read(read).await.map(|pulled| access.shown(pulled))
     }
 }
 
@@ -136,7 +136,8 @@ pub fn beyond_the_end(param: &str, id: EventId, head: EventId) -> Error {
 pub async fn event(access: &Access<Read>, id: &str) -> Result<Event> {
     let id = id.parse().map_err(|_| Error::not_found("event"))?;
     let selection = Selection::all(access.org().feed(true), Life::LiveAt(now()));
-    access.store.read(move |db| db.event(&selection, id)).await?.ok_or_else(|| Error::not_found("live event"))
+    let event = access.store.read(move |db| db.event(&selection, id)).await?;
+    event.map(|event| access.shown(event)).ok_or_else(|| Error::not_found("live event"))
 }
 
 pub async fn page(app: &Arc<App>, access: Access<Read>, hook: Option<PublicId>, query: PullQuery) -> Result<Pulled> {
@@ -244,6 +245,6 @@ impl Follower {
         page.events.iter().all(|event| event.is_live(now)).then_some(())?;
         let selection = self.reading.selection(now);
         page.events.retain(|event| selection.matches(event));
-        Some(Pulled { head: page.next, page, missed: false })
+        Some(self.access.shown(Pulled { head: page.next, page, missed: false }))
     }
 }

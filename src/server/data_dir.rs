@@ -8,11 +8,17 @@ use std::{
 
 use anyhow::{Context, bail, ensure};
 
-use crate::model::key::generate_token;
+use crate::{
+    model::key::generate_token,
+    store::{FileKind, file_kind},
+};
 
 pub const DATABASE: &str = "hooklog.db";
+/// What `hooklog compact` writes, before it takes the place of the database.
+pub const COMPACTED: &str = "hooklog.db.compacted";
 pub const ADMIN_TOKEN: &str = "admin-token";
 pub const SECRET_KEY: &str = "secret-key";
+const MAX_FILES_EXAMINED: usize = 1000;
 
 /// Holds the folder's lock until it is dropped.
 pub struct DataDir {
@@ -44,6 +50,23 @@ pub fn existing_database(folder: &Path) -> anyhow::Result<PathBuf> {
     Ok(database)
 }
 
+/// The other SQLite files in a data folder, such as backups.
+pub fn other_databases(folder: &Path) -> Vec<PathBuf> {
+    let own = fs::canonicalize(folder.join(DATABASE)).ok();
+    let entries = fs::read_dir(folder).into_iter().flatten().flatten().take(MAX_FILES_EXAMINED);
+    // SQLite's own files must not even be opened, since closing them would drop its locks.
+    let is_own = |path: &PathBuf| fs::canonicalize(path).ok() == own || path.to_string_lossy().ends_with("-shm");
+    let mut files: Vec<_> = entries.map(|entry| entry.path()).filter(|path| !is_own(path)).collect();
+    files.retain(|file| file_kind(file) != FileKind::Other);
+    files.sort();
+    files
+}
+
+/// Makes a new name in a folder as durable as the file's content.
+pub fn sync_folder(folder: &Path) -> io::Result<()> {
+    if cfg!(unix) { File::open(folder)?.sync_all() } else { Ok(()) }
+}
+
 impl DataDir {
     pub fn open(path: &Path) -> anyhow::Result<Self> {
         let prepare = || {
@@ -71,6 +94,13 @@ impl DataDir {
     /// Created here rather than by SQLite, whose other files take their permissions from this one.
     pub fn database(&self) -> anyhow::Result<PathBuf> {
         let path = self.path.join(DATABASE);
+        let log = self.path.join(format!("{DATABASE}-wal"));
+        ensure!(
+            file_kind(&path) != FileKind::Backup || !fs::metadata(&log).is_ok_and(|log| log.len() > 0),
+            "{} is a backup, and {} is left from the database that it replaced, which would damage it; move that file away",
+            path.display(),
+            log.display()
+        );
         private_file().open(&path).with_context(|| format!("cannot open {}", path.display()))?;
         Ok(path)
     }
@@ -106,9 +136,7 @@ impl DataDir {
             writeln!(file, "{secret}")?;
             file.as_file().sync_all()?;
             file.persist(self.path.join(name))?;
-            #[cfg(unix)]
-            File::open(&self.path)?.sync_all()?;
-            io::Result::Ok(())
+            sync_folder(&self.path)
         };
         write().with_context(|| format!("cannot write {}", self.path.join(name).display()))
     }

@@ -2,9 +2,13 @@
 
 use anyhow::{Context, ensure};
 
-use super::{Config, data_dir::DataDir, unlock::unlock};
+use super::{
+    Config,
+    data_dir::{DATABASE, DataDir, other_databases},
+    unlock::unlock,
+};
 use crate::{
-    store::{Location, Store},
+    store::{Db, Location, Store},
     vault::{SecretKey, Vault},
 };
 
@@ -24,11 +28,7 @@ impl Installation {
         let (location, folder, secret_key) = match &config.database_url {
             Some(url) => {
                 ensure!(config.admin_token.is_some(), required("--admin-token"));
-                (
-                    Location::Postgres(url.clone()),
-                    None,
-                    config.secret_key.clone().with_context(|| required("--secret-key"))?,
-                )
+                (Location::postgres(url)?, None, config.secret_key.clone().with_context(|| required("--secret-key"))?)
             }
             None => {
                 let folder = DataDir::open(&config.data_dir)?;
@@ -40,6 +40,15 @@ impl Installation {
         // A key that no spelling can save is refused before it leaves a database behind.
         let secret_key = SecretKey::new("--secret-key", &secret_key)?;
         let store = Store::open(location, tokio::runtime::Handle::current())?;
+        if folder.is_some()
+            && !store.inspect(Db::has_orgs)?
+            && let Some(file) = other_databases(&config.data_dir).first()
+        {
+            tracing::warn!(
+                "the database is empty, and {} lies beside it; to restore that, stop hooklog and rename it to {DATABASE}",
+                file.display()
+            );
+        }
         let vault = unlock(&store, &secret_key, other_key.as_ref())?;
         let (admin_token, token_is_new) = match (&config.admin_token, &folder) {
             (None, Some(folder)) => folder.admin_token()?,

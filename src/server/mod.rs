@@ -83,7 +83,7 @@ pub async fn serve(mut config: Config) -> anyhow::Result<()> {
         config.purge_schedule.start().await.context("cannot schedule the purge")?,
     ));
     if !app.store.is_shared() {
-        tokio::spawn(scrub::keep_scrubbing(app.clone()));
+        tokio::spawn(scrub::keep_scrubbing(app.clone(), config.data_dir.clone()));
     }
     let outbox = config.outbox.clone().map(|outbox| outbox::start(app.clone(), outbox)).transpose()?;
     tokio::spawn(alerts::keep_reviewing(app.clone()));
@@ -236,7 +236,7 @@ fn assemble(
             has_mail_server: config.mailer.is_some(),
         },
         saved_traffic: Default::default(),
-        erased: Arc::default(),
+        erasures: Arc::default(),
         traces,
         budgets,
         recorder,

@@ -2,6 +2,7 @@
 
 use std::{
     path::PathBuf,
+    sync::mpsc::{self, RecvTimeoutError},
     time::{Duration, Instant},
 };
 
@@ -11,6 +12,8 @@ use diesel_migrations::{EmbeddedMigrations, MigrationHarness};
 
 use super::{
     postgres::{self, Facts},
+    postgres_checks,
+    postgres_url::PostgresUrl,
     sqlite, unavailable,
 };
 use crate::model::error::{Code, Error, Result};
@@ -18,10 +21,26 @@ use crate::model::error::{Code, Error, Result};
 #[derive(Clone)]
 pub enum Location {
     Sqlite(PathBuf),
-    Postgres(String),
+    Postgres(PostgresUrl),
 }
 
 impl Location {
+    pub fn postgres(url: &str) -> anyhow::Result<Self> {
+        postgres::parse_url(url).map(Self::Postgres)
+    }
+
+    /// The first connection of a process: it checks the database, and migrates it.
+    pub fn open(&self) -> anyhow::Result<Db> {
+        let _log_if_slow = SlowStartNotice::start()?;
+        if let Self::Postgres(url) = self {
+            postgres::refuse_transaction_pooler(url)?;
+        }
+        let mut db = self.connect()?;
+        db.migrate()?;
+        db.log_warnings()?;
+        Ok(db)
+    }
+
     pub fn is_shared(&self) -> bool {
         matches!(self, Self::Postgres(_))
     }
@@ -32,6 +51,28 @@ impl Location {
             Self::Postgres(url) => postgres::connect(url).map(|(conn, facts)| (Backend::Postgres(conn), facts))?,
         };
         Ok(Db { backend, facts, with_commit: String::new(), may_pack: false, last_used: Instant::now(), broken: false })
+    }
+}
+
+/// Until it is dropped, says now and then that the start is held up.
+struct SlowStartNotice {
+    _ends_the_thread: mpsc::Sender<()>,
+}
+
+impl SlowStartNotice {
+    fn start() -> std::io::Result<Self> {
+        let ((sender, dropped), started) = (mpsc::channel(), Instant::now());
+        std::thread::Builder::new().name("start".into()).spawn(move || {
+            while dropped.recv_timeout(started.elapsed().max(Duration::from_secs(8))) == Err(RecvTimeoutError::Timeout)
+            {
+                let seconds = started.elapsed().as_secs();
+                tracing::warn!(
+                    seconds,
+                    "still opening the database: a migration is running, or it is waiting for a lock"
+                );
+            }
+        })?;
+        Ok(Self { _ends_the_thread: sender })
     }
 }
 
@@ -103,7 +144,7 @@ impl Db {
         result
     }
 
-    pub fn migrate(&mut self) -> anyhow::Result<()> {
+    fn migrate(&mut self) -> anyhow::Result<()> {
         if let Some(encoding) = self.facts.narrow_encoding.clone() {
             ensure!(
                 self.last_key().is_ok(),
@@ -112,7 +153,10 @@ impl Db {
         }
         match &mut self.backend {
             Backend::Sqlite(conn) => migrate(conn, sqlite::MIGRATIONS),
-            Backend::Postgres(conn) => postgres::alone(conn, |conn| migrate(conn, postgres::MIGRATIONS)),
+            Backend::Postgres(conn) => postgres::alone(conn, |conn| {
+                postgres_checks::require_own_schema(conn)?;
+                migrate(conn, postgres::MIGRATIONS)
+            }),
         }
     }
 }
@@ -124,8 +168,10 @@ fn migrate<DB: diesel::backend::Backend>(
     let failed = |error| anyhow!("cannot migrate the database: {error}");
     let known = MigrationSource::<DB>::migrations(&all).map_err(failed)?;
     for applied in conn.applied_migrations().map_err(failed)? {
+        // Ours have four digits. Another program may have added its own to the table since, which harms neither.
+        let is_ours = applied.to_string().len() == 4;
         ensure!(
-            known.iter().any(|migration| migration.name().version() == applied),
+            !is_ours || known.iter().any(|migration| migration.name().version() == applied),
             "the database is newer than this hooklog (it has migration {applied}); upgrade hooklog"
         );
     }
@@ -159,6 +205,9 @@ impl r2d2::ManageConnection for Manager {
         let mut db = self.location.connect().map_err(|error| unavailable(format_args!("{error:#}")))?;
         if !db.is_shared() {
             db.execute(if self.writes { sqlite::WRITER_SETTINGS } else { sqlite::READER_SETTINGS })?;
+        } else {
+            // A running node follows a promoted standby by connecting anew.
+            db.advance_ids_if_restored()?;
         }
         Ok(db)
     }

@@ -96,7 +96,9 @@ impl Db {
         Ok(self.meta(UNSCRUBBED)?.filter(|mark| !mark.is_empty()))
     }
 
-    pub fn note_scrubbed(&mut self, mark: &[u8]) -> Result<()> {
-        if self.meta(UNSCRUBBED)?.as_deref() == Some(mark) { self.set_meta(UNSCRUBBED, b"") } else { Ok(()) }
+    /// False if more has been erased since that mark.
+    pub fn note_scrubbed(&mut self, mark: &[u8]) -> Result<bool> {
+        let is_last = self.meta(UNSCRUBBED)?.as_deref() == Some(mark);
+        if is_last { self.set_meta(UNSCRUBBED, b"").map(|()| true) } else { Ok(false) }
     }
 }

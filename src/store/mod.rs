@@ -49,18 +49,23 @@ mod events;
 mod hooks;
 mod keys;
 mod logs;
-mod maintenance;
+mod meta;
 mod nodes;
 mod orgs;
 mod outbox;
 mod overview;
 mod packing;
+mod pages;
 mod passes;
+mod pooler;
 mod postgres;
+mod postgres_checks;
 mod postgres_tls;
+mod postgres_url;
 mod purge;
 mod record;
 mod replays;
+mod restore;
 mod schema;
 mod scrub;
 mod sealed;
@@ -68,6 +73,7 @@ mod sqlite;
 mod transfer;
 mod undelivered;
 mod waiting;
+mod written_pages;
 
 use std::{
     sync::{
@@ -77,7 +83,7 @@ use std::{
     time::Duration,
 };
 
-use parking_lot::FairMutex;
+use parking_lot::{FairMutex, Mutex};
 use tokio::{
     runtime::Handle,
     sync::{Semaphore, oneshot},
@@ -94,16 +100,20 @@ pub use self::{
     erase::Erasable,
     hooks::{HookFilter, RosterEntry},
     nodes::Nodes,
-    outbox::{Outbox, OutboxRow, OutboxTable, RowKey},
+    outbox::{Inspection, Outbox, OutboxRow, OutboxTable, RowKey},
     overview::{Backlog, OrgHealth, TroubledHook},
-    postgres::{Listener, Notification},
+    postgres::{Listener, Notification, OutboxLock},
+    postgres_url::PostgresUrl,
     record::EncodedReport,
+    scrub::Scrub,
     sealed::Sealed,
+    sqlite::{FileKind, file_kind},
     undelivered::Uncounted,
 };
 use self::{
     checkpointer::Checkpointer,
     connection::{Manager, Pool},
+    written_pages::WrittenPages,
 };
 use crate::{
     budget::{Budget, Resource, Turn},
@@ -124,6 +134,8 @@ struct Inner {
     /// SQLite has one writer; taking turns here is fair, which its own busy handler is not.
     sole_writer: Option<Arc<FairMutex<()>>>,
     checkpointer: Option<Checkpointer>,
+    /// Set while a scrub is under way.
+    written_pages: Mutex<Option<WrittenPages>>,
     has_older_nodes: AtomicBool,
     read_turns: Arc<Semaphore>,
     write_turns: Arc<Semaphore>,
@@ -134,9 +146,7 @@ struct Inner {
 impl Store {
     /// Connects and migrates.
     pub fn open(location: Location, threads: Handle) -> anyhow::Result<Self> {
-        let mut first = location.connect()?;
-        first.migrate()?;
-        first.warn_of_narrow_encoding();
+        location.open()?.advance_ids_if_restored()?;
         let (read_turns, write_turns) = if location.is_shared() { (6, 3) } else { (4, 2) };
         // The appender, the recorder, admissions and the heartbeat never queue behind requests.
         let writers = if location.is_shared() { write_turns + 4 } else { 1 };
@@ -146,6 +156,7 @@ impl Store {
             writers: Manager::pool(&location, writers, true),
             checkpointer: sole_writer.clone().map(|writer| Checkpointer::start(&location, writer)).transpose()?,
             sole_writer,
+            written_pages: Mutex::default(),
             has_older_nodes: AtomicBool::new(false),
             read_turns: Arc::new(Semaphore::new(read_turns as usize)),
             write_turns: Arc::new(Semaphore::new(write_turns as usize)),
@@ -216,8 +227,12 @@ impl Store {
         let _turn = self.0.sole_writer.as_ref().map(|writer| writer.lock());
         let mut db = connection(&self.0.writers)?;
         db.may_pack = !self.has_older_nodes();
-        db.watching(|db| db.transaction_with(plans, work))
-            .inspect(|_| self.0.checkpointer.iter().for_each(Checkpointer::note_commit))
+        let result = db.watching(|db| db.transaction_with(plans, work))?;
+        if let Some(checkpointer) = &self.0.checkpointer {
+            checkpointer.note_commit();
+            self.0.written_pages.lock().iter_mut().for_each(WrittenPages::read_new_commits);
+        }
+        Ok(result)
     }
 
     /// Blocks while SQLite's write-ahead log is emptied. False if a reader, such as a backup, is in the way.

@@ -179,12 +179,17 @@ impl Db {
         Ok(found.map(|parent| parent.map(OrgKey)))
     }
 
+    pub fn has_orgs(&mut self) -> Result<bool> {
+        Ok(run!(self, |conn| orgs::table.select(orgs::id).first::<i64>(conn).optional())?.is_some())
+    }
+
     pub fn insert_org(&mut self, org: &Org) -> Result<()> {
         let row = OrgRow::of(org)?;
         run!(self, |conn| diesel::insert_into(orgs::table).values(&row).execute(conn))?;
         run!(self, |conn| diesel::delete(retired_ids::table.find(&org.id)).execute(conn))?;
         if org.parent.is_none() {
-            run!(self, |conn| diesel::insert_into(logs::table).values(logs::id.eq(org.key.0)).execute(conn))?;
+            let log = (logs::id.eq(org.key.0), logs::head.eq(self.first_head()?));
+            run!(self, |conn| diesel::insert_into(logs::table).values(log).execute(conn))?;
         }
         self.announce(Change::Org(org.key))
     }

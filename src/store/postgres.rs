@@ -1,6 +1,8 @@
 //! What is particular to PostgreSQL: sessions, advisory locks, and how nodes wake each other.
 
-use anyhow::{anyhow, ensure};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, anyhow, ensure};
 use diesel::{
     Connection, PgConnection, RunQueryDsl,
     connection::SimpleConnection,
@@ -14,15 +16,16 @@ use serde::{Deserialize, Serialize};
 use super::{
     Store,
     connection::{Backend, Db},
-    postgres_tls, to_json, unavailable,
+    pooler, postgres_checks, postgres_tls,
+    postgres_url::PostgresUrl,
+    to_json, unavailable,
 };
 use crate::model::{error::Result, ids::EventId};
 
 pub const MIGRATIONS: EmbeddedMigrations = embed_migrations!("migrations/postgres");
 
 /// Without these, a connection to a server that vanished would hang for hours. The URL may override each.
-const URL_DEFAULTS: [(&str, &str); 7] = [
-    ("application_name", "hooklog"),
+const URL_DEFAULTS: [(&str, &str); 6] = [
     ("connect_timeout", "5"),
     ("keepalives_idle", "10"),
     ("keepalives_interval", "3"),
@@ -46,6 +49,9 @@ pub const NO_TIMEOUTS: &str = "SET idle_in_transaction_session_timeout = 0; SET 
 
 const MIGRATION_LOCK: i64 = 0x686f_6f6b_6c6f_6701;
 const PURGE_LOCK: i64 = 0x686f_6f6b_6c6f_6702;
+const OUTBOX_LOCK: i64 = 0x686f_6f6b_6c6f_6703;
+const MAX_MIGRATION_WAIT: Duration = Duration::from_secs(3600);
+const LOG_INTERVAL: Duration = Duration::from_secs(30);
 
 /// What a connection has learnt of its database.
 #[derive(Default)]
@@ -62,19 +68,42 @@ impl Facts {
     }
 }
 
-pub fn connect(url: &str) -> anyhow::Result<(PgConnection, Facts)> {
-    ensure!(
-        url.starts_with("postgres://") || url.starts_with("postgresql://"),
-        "the database URL must start with postgres://; leave it out to use the embedded SQLite database"
-    );
+pub fn parse_url(text: &str) -> anyhow::Result<PostgresUrl> {
+    PostgresUrl::parse(text)
+        .context("the database URL must start with postgres://; leave it out to use the embedded SQLite database")
+}
+
+/// Connects, and sets nothing. diesel sets the time zone and the encoding, which poolers keep apart for each client.
+pub fn establish(url: &PostgresUrl) -> anyhow::Result<PgConnection> {
+    let url = &url.for_libpq;
     let (mut full, _copies) = postgres_tls::with_readable_files(&postgres_tls::with_system_roots(url))?;
-    for (name, value) in URL_DEFAULTS.iter().filter(|(name, _)| !url.contains(&format!("{name}="))) {
+    for (name, value) in URL_DEFAULTS.iter().filter(|(name, _)| postgres_tls::parameter(url, name).is_none()) {
         full = postgres_tls::with_parameter(&full, name, value);
     }
-    let mut conn = PgConnection::establish(&full).map_err(|error| {
-        anyhow!("cannot connect to PostgreSQL: {}", without_password(error.to_string().trim(), url))
-    })?;
-    conn.batch_execute(SETTINGS)?;
+    PgConnection::establish(&full)
+        .map_err(|error| anyhow!("cannot connect to PostgreSQL: {}", without_password(error.to_string().trim(), url)))
+}
+
+/// The same, under hooklog's name. A pooler would leave that on a session for clients that give no name.
+pub fn establish_named(url: &PostgresUrl) -> anyhow::Result<PgConnection> {
+    let for_libpq = postgres_tls::with_parameter(&url.for_libpq, "fallback_application_name", "hooklog");
+    establish(&PostgresUrl { for_libpq, schema: None })
+}
+
+/// Call it before the first `connect`, whose settings would otherwise land on other clients' sessions.
+pub fn refuse_transaction_pooler(url: &PostgresUrl) -> anyhow::Result<()> {
+    ensure!(
+        !pooler::shares_sessions(url, &mut establish(url)?)?,
+        "the database URL leads through a connection pooler in transaction mode, and hooklog needs sessions of its own. \
+         Use PostgreSQL's direct address, or the pooler's port for session mode. Only --outbox works through this one"
+    );
+    Ok(())
+}
+
+/// To hooklog's own database.
+pub fn connect(url: &PostgresUrl) -> anyhow::Result<(PgConnection, Facts)> {
+    let mut conn = establish_named(url)?;
+    conn.batch_execute(&(url.set_search_path("SESSION") + SETTINGS))?;
     let facts = "(SELECT coalesce(max(oid::bigint), 0) FROM pg_namespace \
         WHERE nspname = current_schema() AND nspname <> 'public'), current_setting('server_encoding')";
     let (schema, encoding): (i64, String) = diesel::select(sql::<(BigInt, Text)>(facts)).get_result(&mut conn)?;
@@ -100,12 +129,37 @@ fn without_password(message: &str, url: &str) -> String {
     message.split('"').enumerate().map(mask).collect::<Vec<_>>().join("\"")
 }
 
+/// It is held until the session ends.
+fn try_lock(conn: &mut PgConnection, key: i64) -> diesel::QueryResult<bool> {
+    diesel::select(sql::<Bool>(&format!("pg_try_advisory_lock({key})"))).get_result(conn)
+}
+
 /// Runs `work` while no other node migrates.
 pub fn alone(
     conn: &mut PgConnection,
     work: impl FnOnce(&mut PgConnection) -> anyhow::Result<()>,
 ) -> anyhow::Result<()> {
-    conn.batch_execute(&format!("{NO_TIMEOUTS} SELECT pg_advisory_lock({MIGRATION_LOCK})"))?;
+    conn.batch_execute(NO_TIMEOUTS)?;
+    let (started, mut logged_at) = (Instant::now(), None::<Instant>);
+    while !try_lock(conn, MIGRATION_LOCK)? {
+        let holder = format!(
+            "SELECT pid::text AS text FROM pg_locks WHERE locktype = 'advisory' AND granted \
+             AND database = (SELECT oid FROM pg_database WHERE datname = current_database()) \
+             AND (classid::bigint << 32 | objid::bigint) = {MIGRATION_LOCK}"
+        );
+        if let Some(pid) = postgres_checks::texts(conn, &holder)?.pop() {
+            let cause = format!(
+                "PostgreSQL's process {pid} holds the lock for migrations. If that is no hooklog that is migrating, \
+                 end it with `SELECT pg_terminate_backend({pid})`"
+            );
+            ensure!(started.elapsed() < MAX_MIGRATION_WAIT, "gave up waiting: {cause}");
+            if logged_at.map_or(started.elapsed() > Duration::from_secs(1), |at| at.elapsed() > LOG_INTERVAL) {
+                tracing::warn!("waiting, since {cause}");
+                logged_at = Some(Instant::now());
+            }
+        }
+        std::thread::sleep(Duration::from_millis(50));
+    }
     work(conn)?;
     Ok(conn.batch_execute(&format!("SELECT pg_advisory_unlock({MIGRATION_LOCK})"))?)
 }
@@ -136,13 +190,16 @@ impl Db {
         Ok(())
     }
 
-    pub(super) fn warn_of_narrow_encoding(&self) {
+    pub(super) fn log_warnings(&mut self) -> Result<()> {
+        let Backend::Postgres(conn) = &mut self.backend else { return Ok(()) };
+        postgres_checks::warnings(conn)?.iter().for_each(|warning| tracing::warn!("{warning}"));
         if let Some(encoding) = &self.facts.narrow_encoding {
             tracing::warn!(
                 "the database's encoding is {encoding}, so names, sources and keys with other characters are refused; \
                  dump it, and restore it into one with ENCODING 'UTF8'"
             );
         }
+        Ok(())
     }
 
     /// Whether the database's encoding has all these characters. It must be asked in a transaction.
@@ -160,6 +217,31 @@ impl Db {
         let lock = PURGE_LOCK ^ (self.facts.schema << 8);
         let Backend::Postgres(conn) = &mut self.backend else { return Ok(true) };
         Ok(diesel::select(sql::<Bool>(&format!("pg_try_advisory_xact_lock({lock})"))).get_result(conn)?)
+    }
+}
+
+/// Chooses the one node that reads the outbox. It is held in hooklog's own database, on a connection of its own.
+pub struct OutboxLock(Option<Db>);
+
+impl OutboxLock {
+    pub fn connect(store: &Store) -> Result<Self> {
+        if !store.is_shared() {
+            return Ok(Self(None));
+        }
+        let mut db = store.0.location.connect().map_err(unavailable)?;
+        // A frozen node then lets go of the lock. PostgreSQL 13 does not have the setting.
+        let _ = db.execute("SET idle_session_timeout = '15s'");
+        Ok(Self(Some(db)))
+    }
+
+    pub fn try_take(&mut self) -> Result<bool> {
+        let Some(Db { backend: Backend::Postgres(conn), facts, .. }) = &mut self.0 else { return Ok(true) };
+        Ok(try_lock(conn, OUTBOX_LOCK ^ (facts.schema << 8))?)
+    }
+
+    /// Call it every few seconds. It fails if the lock was lost.
+    pub fn keep(&mut self) -> Result<()> {
+        self.0.as_mut().map_or(Ok(()), Db::ping)
     }
 }
 

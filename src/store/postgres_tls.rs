@@ -44,9 +44,13 @@ pub fn with_readable_files(url: &str) -> anyhow::Result<(String, Vec<NamedTempFi
 }
 
 fn given(url: &str, (name, variable): Parameter) -> Option<String> {
-    let (_, query) = url.split_once('?').unwrap_or_default();
-    let in_url = query.rsplit('&').find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='));
-    in_url.map(|value| percent_decode_str(value).decode_utf8_lossy().into()).or_else(|| std::env::var(variable).ok())
+    parameter(url, name).or_else(|| std::env::var(variable).ok())
+}
+
+pub fn parameter(url: &str, name: &str) -> Option<String> {
+    let (_, query) = url.split_once('?')?;
+    let value = query.rsplit('&').find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='))?;
+    Some(percent_decode_str(value).decode_utf8_lossy().into())
 }
 
 fn with_file(url: &str, (name, _): Parameter, file: &Path) -> String {

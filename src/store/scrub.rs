@@ -1,90 +1,115 @@
-//! Zeroes the unused parts of SQLite's pages.
+//! Zeroes the unused parts of SQLite's pages, in short steps beside other work.
 //!
-//! `secure_delete` zeroes a row where it is. But rows move between pages as the tree grows, and their former bytes stay
-//! behind in unused space. The layout is that of <https://www.sqlite.org/fileformat2.html>.
+//! `secure_delete` zeroes a row where it is. But rows move between pages as a tree grows, and their former bytes stay
+//! behind in unused space.
 
 use std::{collections::HashSet, ops::Range};
 
 use diesel::{
     prelude::*,
-    sql_types::{BigInt, Binary},
+    sql_types::{BigInt, Binary, Text},
 };
 
-use super::Db;
+use super::{
+    Db, Store,
+    pages::{Layout, MAX_PAGES, Page},
+    sqlite::Count,
+    written_pages::WrittenPages,
+};
 use crate::model::error::{Error, Result};
 
-/// Other kinds of page start with a page number, whose first byte could from here on be taken for a tree page's.
-const MOST_PAGES: i64 = 1 << 25;
-const FILE_HEADER_BYTES: usize = 100;
-const FIRST_TRUNK_AT: usize = 32;
+const BYTES_PER_STEP: usize = 2 << 20;
+/// Room for the database to grow while it is scrubbed.
+const SPARE_PAGES: i64 = 1 << 20;
+
+/// One pass over the file. There is one at a time.
+pub struct Scrub {
+    store: Store,
+    /// The pages of the free list that are done, until all are.
+    free_list_pages: Option<HashSet<i64>>,
+    unread: Range<i64>,
+    pages_per_step: i64,
+}
+
+impl Scrub {
+    /// `Db::obstacle_to_scrubbing` must have found none. It blocks.
+    pub fn start(store: &Store) -> Result<Self> {
+        store.transact(|db| {
+            let mut written = WrittenPages::new(db.log_file_name()?.into());
+            written.read_new_commits();
+            written.take().map_err(Error::internal)?;
+            let (unread, page_size) = (1..db.page_count()? + 1, db.page(1)?.data.len());
+            *store.0.written_pages.lock() = Some(written);
+            let pages_per_step = (BYTES_PER_STEP / page_size) as i64;
+            Ok(Self { store: store.clone(), free_list_pages: Some(HashSet::new()), unread, pages_per_step })
+        })
+    }
+
+    /// Returns whether there is more to do. It blocks.
+    pub fn step(&mut self) -> Result<bool> {
+        let mut found = Vec::new();
+        if self.free_list_pages.is_none() {
+            let numbers = self.unread.start..self.unread.end.min(self.unread.start + self.pages_per_step);
+            self.unread.start = numbers.end;
+            found = self.store.inspect(|db| db.pages_with_remains(numbers))?;
+        }
+        self.store.transact(|db| {
+            // SQLite swaps and moves whole pages, so a commit can put an unread page among those that are done.
+            let written = self.store.0.written_pages.lock().as_mut().map(WrittenPages::take);
+            let mut numbers = written.transpose().map_err(Error::internal)?.unwrap_or_default();
+            numbers.extend(found);
+            db.scrub_pages(numbers)?;
+            if let Some(done) = &mut self.free_list_pages
+                && !db.scrub_next_free_pages(done)?
+            {
+                self.free_list_pages = None;
+            }
+            Ok(!self.unread.is_empty())
+        })
+    }
+}
+
+impl Drop for Scrub {
+    fn drop(&mut self) {
+        *self.store.0.written_pages.lock() = None;
+    }
+}
 
 #[derive(QueryableByName)]
-struct Page {
-    #[diesel(sql_type = BigInt)]
-    pgno: i64,
-    #[diesel(sql_type = Binary)]
-    data: Vec<u8>,
-}
-
-#[derive(QueryableByName)]
-struct Count {
-    #[diesel(sql_type = BigInt)]
-    count: i64,
-}
-
-/// A big-endian number.
-fn number(bytes: &[u8], at: usize, length: usize) -> Option<usize> {
-    Some(bytes.get(at..at + length)?.iter().fold(0, |number, byte| number << 8 | usize::from(*byte)))
-}
-
-impl Page {
-    /// Of a tree page: the gap before its cells, and its free blocks. `None` for any other.
-    fn unused(&self) -> Option<Vec<Range<usize>>> {
-        let (data, start) = (&self.data, if self.pgno == 1 { FILE_HEADER_BYTES } else { 0 });
-        let header_bytes = match data.get(start)? {
-            2 | 5 => 12,
-            10 | 13 => 8,
-            _ => return None,
-        };
-        let cells_start = Some(number(data, start + 5, 2)?).filter(|at| *at > 0).unwrap_or(1 << 16);
-        let gap = start + header_bytes + 2 * number(data, start + 3, 2)?..cells_start;
-        let (mut unused, mut block, mut end) = (Vec::from([gap]), number(data, start + 1, 2)?, cells_start);
-        while block != 0 {
-            (block >= end).then_some(())?;
-            end = block + number(data, block + 2, 2).filter(|size| *size >= 4)?;
-            unused.push(block + 4..end);
-            block = number(data, block, 2)?;
-        }
-        unused.iter().all(|range| data.get(range.clone()).is_some()).then_some(unused)
-    }
-
-    /// Returns whether anything changed.
-    fn zero(&mut self, ranges: impl IntoIterator<Item = Range<usize>>) -> bool {
-        let mut has_changed = false;
-        for range in ranges {
-            let bytes = self.data.get_mut(range).unwrap_or_default();
-            has_changed |= bytes.iter().fold(0, |any, byte| any | byte) != 0;
-            bytes.fill(0);
-        }
-        has_changed
-    }
-
-    fn zero_unused(&mut self) -> bool {
-        self.zero(self.unused().unwrap_or_default())
-    }
+struct FileName {
+    #[diesel(sql_type = Text)]
+    file: String,
 }
 
 impl Db {
-    /// How many pages there are, or why they cannot be scrubbed.
-    pub fn scrubbable_pages(&mut self) -> Result<Result<i64, &'static str>> {
-        let mut count = |query: &str| run!(self, |conn| diesel::sql_query(query).get_result::<Count>(conn));
-        if count("SELECT sqlite_compileoption_used('ENABLE_DBPAGE_VTAB') AS count")?.count == 0 {
-            return Ok(Err("this binary was built without .cargo/config.toml"));
-        }
-        let pages = count("SELECT page_count AS count FROM pragma_page_count")?.count;
-        Ok(if pages < MOST_PAGES - (1 << 20) { Ok(pages) } else { Err("the database is too large") })
+    /// Why erased bytes may stay in this SQLite database's file, if they may.
+    pub fn obstacle_to_scrubbing(&mut self) -> Result<Option<&'static str>> {
+        Ok(if self.is_shared() {
+            None
+        } else if self.count("SELECT sqlite_compileoption_used('ENABLE_DBPAGE_VTAB') AS count")? == 0 {
+            Some("this binary was built without the source's .cargo/config.toml, as `cargo install --git` does")
+        } else if self.page_count()? >= MAX_PAGES - SPARE_PAGES {
+            Some("the database has too many pages")
+        } else {
+            None
+        })
     }
 
+    fn count(&mut self, query: &str) -> Result<i64> {
+        Ok(run!(self, |conn| diesel::sql_query(query).get_result::<Count>(conn))?.count)
+    }
+
+    fn page_count(&mut self) -> Result<i64> {
+        self.count("SELECT page_count AS count FROM pragma_page_count")
+    }
+
+    /// With symbolic links resolved.
+    fn log_file_name(&mut self) -> Result<String> {
+        let query = diesel::sql_query("SELECT file || '-wal' AS file FROM pragma_database_list WHERE name = 'main'");
+        Ok(run!(self, |conn| query.get_result::<FileName>(conn))?.file)
+    }
+
+    /// Those beyond the end of the file are left out.
     fn pages(&mut self, numbers: Range<i64>) -> Result<Vec<Page>> {
         let query = "WITH RECURSIVE wanted (number) AS (SELECT ? UNION ALL SELECT number + 1 FROM wanted WHERE number + 1 < ?) \
             SELECT pgno, data FROM wanted CROSS JOIN sqlite_dbpage ON pgno = number";
@@ -102,39 +127,44 @@ impl Db {
         Ok(())
     }
 
-    /// The tree pages among these that hold something where nothing is.
-    pub fn pages_with_remains(&mut self, numbers: Range<i64>) -> Result<Vec<i64>> {
-        Ok(self.pages(numbers)?.into_iter().filter_map(|mut page| page.zero_unused().then_some(page.pgno)).collect())
+    /// The tree pages among these whose unused space is not all zeros.
+    fn pages_with_remains(&mut self, numbers: Range<i64>) -> Result<Vec<i64>> {
+        let (layout, pages) = (Layout::of(&self.page(1)?), self.pages(numbers)?);
+        Ok(pages.into_iter().filter_map(|mut page| layout.zero_unused(&mut page).then_some(page.pgno)).collect())
     }
 
-    /// It must hold the writer, and so reads them again.
-    pub fn scrub_pages(&mut self, numbers: &[i64]) -> Result<()> {
+    /// Each page is read again, and its kind worked out, in the transaction that writes it.
+    fn scrub_pages(&mut self, numbers: impl IntoIterator<Item = i64>) -> Result<()> {
+        if let Some(obstacle) = self.obstacle_to_scrubbing()? {
+            return Err(Error::internal(obstacle));
+        }
+        let layout = Layout::of(&self.page(1)?);
         for number in numbers {
-            let mut page = self.page(*number)?;
-            if page.zero_unused() {
+            // With `auto_vacuum`, the file may have shrunk.
+            let Some(mut page) = self.pages(number..number + 1)?.pop() else { continue };
+            if layout.zero_unused(&mut page) {
                 self.write_page(&page)?;
             }
         }
         Ok(())
     }
 
-    /// Zeroes the first stretch of the list of free pages that is not `done`, and returns its number.
-    /// Only pages that the first release freed need it.
-    pub fn scrub_free_pages(&mut self, done: &HashSet<i64>) -> Result<Option<i64>> {
-        let page_number = |page: &Page, at| number(&page.data, at, 4).unwrap_or(0) as i64;
-        let mut next = page_number(&self.page(1)?, FIRST_TRUNK_AT);
+    /// Zeroes the pages on the first page of the free list that is not `done`. False if there is none.
+    /// Only pages that were freed without `secure_delete` need it, as format 1 did.
+    fn scrub_next_free_pages(&mut self, done: &mut HashSet<i64>) -> Result<bool> {
+        let mut next = Layout::of(&self.page(1)?).first_free_list_page;
         for _ in 0..done.len() {
             if done.contains(&next) {
-                next = page_number(&self.page(next)?, 0);
+                next = self.page(next)?.page_number_at(0);
             }
         }
-        if next == 0 || done.contains(&next) {
-            return Ok(None);
+        if next == 0 || !done.insert(next) {
+            return Ok(false);
         }
         let mut trunk = self.page(next)?;
-        let (size, end) = (trunk.data.len(), 8 + 4 * page_number(&trunk, 4) as usize);
+        let (size, end) = (trunk.data.len(), 8 + 4 * trunk.page_number_at(4) as usize);
         for at in (8..end.min(size)).step_by(4) {
-            let mut leaf = self.page(page_number(&trunk, at))?;
+            let mut leaf = self.page(trunk.page_number_at(at))?;
             if leaf.zero(std::iter::once(0..size)) {
                 self.write_page(&leaf)?;
             }
@@ -142,6 +172,9 @@ impl Db {
         if trunk.zero(std::iter::once(end..size)) {
             self.write_page(&trunk)?;
         }
-        Ok(Some(next))
+        Ok(true)
     }
 }
+
+#[cfg(test)]
+mod tests;

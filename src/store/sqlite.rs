@@ -1,19 +1,25 @@
 //! What is particular to SQLite.
 
-use std::path::Path;
+use std::{fs::File, io::Read, path::Path};
 
 use anyhow::{Context, bail};
-use diesel::{Connection, RunQueryDsl, SqliteConnection, connection::SimpleConnection, sql_types::Text};
+use diesel::{
+    Connection, QueryableByName, RunQueryDsl, SqliteConnection,
+    connection::SimpleConnection,
+    sql_types::{BigInt, Text},
+};
 use diesel_migrations::{EmbeddedMigrations, embed_migrations};
 
-use super::connection::{Backend, Db};
+use super::{
+    connection::{Backend, Db},
+    restore::IDENTITY,
+};
 
 pub const MIGRATIONS: EmbeddedMigrations = embed_migrations!("migrations/sqlite");
 
 /// Smaller pages cost more system calls for each event, and larger ones more bytes for each commit.
 /// `synchronous = FULL` syncs the write-ahead log at every commit; `fullfsync` makes that real on macOS.
-const SETTINGS: &str =
-    "PRAGMA busy_timeout = 10000; PRAGMA page_size = 8192; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;
+const SETTINGS: &str = "PRAGMA page_size = 8192; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;
     PRAGMA fullfsync = ON; PRAGMA temp_store = MEMORY;";
 pub const READER_SETTINGS: &str = "PRAGMA query_only = ON; PRAGMA cache_size = -1024;";
 /// `secure_delete` is always on, since a page that is freed may hold a stale copy of an event that is erased later.
@@ -23,10 +29,52 @@ pub const WRITER_SETTINGS: &str = "PRAGMA cache_size = -3072; PRAGMA wal_autoche
 pub fn connect(path: &Path) -> anyhow::Result<SqliteConnection> {
     let open = || {
         let mut conn = SqliteConnection::establish(&file_name(path)?)?;
+        mark_unmarked_backup(&mut conn)?;
         conn.batch_execute(SETTINGS)?;
         anyhow::Ok(conn)
     };
     open().with_context(|| format!("cannot open the database {}", path.display()))
+}
+
+#[derive(QueryableByName)]
+pub struct Count {
+    #[diesel(sql_type = BigInt)]
+    pub count: i64,
+}
+
+/// The backups of formats 1 and 2 have no identity. But only a backup has hooklog's tables and no write-ahead log.
+fn mark_unmarked_backup(conn: &mut SqliteConnection) -> anyhow::Result<()> {
+    conn.batch_execute("PRAGMA busy_timeout = 10000")?;
+    let query = "SELECT count(*) AS count FROM sqlite_schema, pragma_journal_mode WHERE name = 'hook_states' AND journal_mode <> 'wal'";
+    if diesel::sql_query(query).get_result::<Count>(conn)?.count > 0 {
+        conn.batch_execute(&mark_as_backup("IGNORE"))?;
+    }
+    Ok(())
+}
+
+/// `on_conflict` says what becomes of an identity that the file has.
+fn mark_as_backup(on_conflict: &str) -> String {
+    format!("INSERT OR {on_conflict} INTO meta (name, value) VALUES ('{IDENTITY}', CAST('backup' AS BLOB))")
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum FileKind {
+    /// As hooklog runs it: with a write-ahead log.
+    Database,
+    /// As `hooklog backup` writes it.
+    Backup,
+    Other,
+}
+
+/// Never call it on a database that this process has open: closing the file would drop SQLite's locks on it.
+pub fn file_kind(path: &Path) -> FileKind {
+    let mut header = [0; 19];
+    let is_read = path.is_file() && File::open(path).and_then(|mut file| file.read_exact(&mut header)).is_ok();
+    match header.strip_prefix(b"SQLite format 3\0").filter(|_| is_read) {
+        Some([_, _, 2]) => FileKind::Database,
+        Some(_) => FileKind::Backup,
+        None => FileKind::Other,
+    }
 }
 
 /// Absolute, so that SQLite cannot take it for a `file:` URI.
@@ -35,8 +83,25 @@ fn file_name(path: &Path) -> anyhow::Result<String> {
 }
 
 impl Db {
-    /// Writes a consistent copy to an empty file, while others go on writing.
-    pub fn copy_to(&mut self, file: &Path) -> anyhow::Result<()> {
+    /// Writes a consistent copy to an empty file, while others go on writing. It will be recognised when it is restored.
+    pub fn back_up_to(&mut self, file: &Path) -> anyhow::Result<()> {
+        self.copy_to(file)?;
+        Ok(SqliteConnection::establish(&file_name(file)?)?.batch_execute(&mark_as_backup("REPLACE"))?)
+    }
+
+    /// Writes the database, without its free space, to an empty file that is to take its place.
+    pub fn compact_into(mut self, file: &Path) -> anyhow::Result<()> {
+        // This removes the write-ahead log, which must not outlive its database. It fails if anybody else has that open.
+        self.execute("PRAGMA journal_mode = DELETE").context("another program has the database open")?;
+        self.copy_to(file)?;
+        let mut copy = super::Location::Sqlite(file.into()).connect()?;
+        if let Some(mark) = copy.unscrubbed_erasure()? {
+            copy.note_scrubbed(&mark)?;
+        }
+        Ok(())
+    }
+
+    fn copy_to(&mut self, file: &Path) -> anyhow::Result<()> {
         let Backend::Sqlite(conn) = &mut self.backend else { bail!("back up PostgreSQL with its own tools") };
         diesel::sql_query("VACUUM INTO ?").bind::<Text, _>(file_name(file)?).execute(conn)?;
         Ok(())

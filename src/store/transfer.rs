@@ -3,7 +3,7 @@
 use anyhow::{bail, ensure};
 use diesel::{connection::DefaultLoadingMode, prelude::*};
 
-use super::{Db, connection::Backend, postgres::NO_TIMEOUTS, schema::*};
+use super::{Db, connection::Backend, postgres::NO_TIMEOUTS, restore::IDENTITY, schema::*};
 
 /// Calls `$then!` for each table that is copied, with its columns and their Rust types.
 macro_rules! for_each_table {
@@ -45,6 +45,18 @@ macro_rules! for_each_table {
     };
 }
 
+pub fn table_names() -> Vec<&'static str> {
+    // These two mean something only to running nodes, and so are not copied.
+    let mut names = vec!["changes", "nodes"];
+    macro_rules! add_name {
+        ($table:ident: $($column:ident $type:ty),*) => {
+            names.push(stringify!($table));
+        };
+    }
+    for_each_table!(add_name);
+    names
+}
+
 /// Small, because one event may be a megabyte.
 const ROWS_PER_INSERT: usize = 100;
 
@@ -57,6 +69,7 @@ impl Db {
             target.last_key()? == 0,
             "the PostgreSQL database already holds hooklog data; migrate into an empty one"
         );
+        self.advance_ids_if_restored()?;
         let (Backend::Sqlite(from), Backend::Postgres(to)) = (&mut self.backend, &mut target.backend) else {
             bail!("only a move from SQLite to PostgreSQL is supported");
         };
@@ -86,8 +99,12 @@ impl Db {
                 }};
             }
             for_each_table!(copy);
+            // The move is no restore, so the new place must not look like a copy of the old one.
+            diesel::delete(meta::table.find(IDENTITY)).execute(to)?;
             ensure!(done == total, "copied {done} of {total} rows; nothing was changed");
             Ok(total)
-        })
+        })?;
+        target.advance_ids_if_restored()?;
+        Ok(total)
     }
 }

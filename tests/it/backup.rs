@@ -16,7 +16,7 @@ pub fn run(command: &mut Command) {
     assert!(output.status.success(), "{output:?}");
 }
 
-/// Backs up a running server, lets it go on, restores twice, and checks that no id comes back.
+/// Backs up a running server, lets it go on, restores three times, and checks that no id comes back.
 fn assert_restores(server: &Server, back_up: impl Fn(), restore: impl Fn() -> Installation) {
     let receiver = Receiver::always(200);
     server.add_acme();
@@ -27,10 +27,14 @@ fn assert_restores(server: &Server, back_up: impl Fn(), restore: impl Fn() -> In
     let saved = server.get(EVENTS).ok()["events"].take();
     back_up();
     let mut seen = server.publish();
+    server.add_org("later", None);
+    let mut seen_of_later = server.publish_to("later", json!({}));
 
-    for _ in 0..2 {
+    for advances_by_hand in [false, false, true] {
         let installation = restore();
-        run(&mut installation.command(&["advance-ids"]));
+        if advances_by_hand {
+            run(&mut installation.command(&["advance-ids"]));
+        }
         let restored = installation.serve(&[]);
         assert_eq!(restored.get(EVENTS).ok()["events"], saved);
         assert_eq!(packed_events(&installation), 1);
@@ -40,7 +44,15 @@ fn assert_restores(server: &Server, back_up: impl Fn(), restore: impl Fn() -> In
         assert_eq!(restored.all_ids(&format!("{EVENTS}&order=desc")), [id, 5, 4, 3, 2, 1]);
         restored.wait_for_delivery(&hook, id, "succeeded", 1);
         assert!(receiver.requests().iter().all(|request| request.is_signed_with(&hook.secret)));
+        let missed = |after: i64| restored.get(&format!("{EVENTS}&after={after}")).ok()["missed"] == true;
+        assert!(![1, 5, seen].into_iter().any(missed));
         seen = id;
+
+        restored.add_org("later", None);
+        let id = restored.publish_to("later", json!({}));
+        assert!(id > seen_of_later);
+        assert_eq!(ids(&restored.get(&format!("/v1/org/later/events?after={seen_of_later}")).ok()), [id]);
+        seen_of_later = id;
     }
 }
 

@@ -2,11 +2,11 @@
 
 use crate::{cluster::nodes, support::*};
 
-fn insert(application: &Installation, values: &str) {
+pub fn insert(application: &Installation, values: &str) {
     application.execute(&format!("INSERT INTO hooklog_outbox (org, type, data) VALUES {values}"));
 }
 
-fn wait_for_events(server: &Server, count: usize) -> Value {
+pub fn wait_for_events(server: &Server, count: usize) -> Value {
     let page = || server.get("/v1/org/acme/events?limit=1000").ok()["events"].take();
     wait_for(&format!("{count} events"), || Some(page()).filter(|events| events.as_array().unwrap().len() >= count))
 }

@@ -29,8 +29,15 @@ fn a_read_only_session_is_refused_on_every_changing_route_and_sees_no_secret() {
     server.hook(&receiver.url, json!({"oauth2": oauth2, "template": {"key": "the-template"}}));
     let hook = server.hook(&destination, json!({"headers": {"X-Key": "the-header"}, "retry": {"delays": []}}));
     server.hook(&format!("{}/the-chat-path", receiver.url), json!({"profile": "slack"}));
+    let failing = server.hook(&receiver.url, json!({"template": "{{ data.nothing + 'the-template' }}"}));
+    let relay = server.hook(&receiver.url, json!({"eventTypes": ["hooklog.delivery.failed"], "successOn": [302]}));
     let event = server.publish();
     let delivery = server.wait_for_delivery(&hook, event, "failed", 1);
+    server.wait_for_delivery(&failing, event, "failed", 1);
+    wait_until("both failures to be relayed", || {
+        each(&server.get(&format!("/v1/org/acme/deliveries?hook={}", relay.id)).ok()["deliveries"], "status")
+            == json!(["succeeded", "succeeded"])
+    });
     let head = || server.get("/v1/org/acme/events?order=desc&type=hooklog.audit").ok()["events"][0]["id"].take();
     let before = head();
     assert!(server.get("/v1/org/acme/events?type=hooklog.delivery.failed").text.contains("the-path"));

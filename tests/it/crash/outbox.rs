@@ -33,10 +33,23 @@ fn write(url: &str, seed: u64, is_over: &AtomicBool) {
 #[test]
 #[ignore = "needs PostgreSQL: scripts/with-postgres cargo test -- --include-ignored"]
 fn every_committed_row_of_the_outbox_gives_one_event_through_kill_9() {
+    assert_each_row_gives_one_event(None);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL and PgBouncer: .ci/run installs them"]
+fn a_pooled_outbox_gives_one_event_for_each_row_through_kill_9() {
+    assert_each_row_gives_one_event(Some("pool_mode = transaction\ndefault_pool_size = 4"));
+}
+
+/// With a pooler's settings, the writers and hooklog share its sessions.
+fn assert_each_row_gives_one_event(pooler: Option<&str>) {
     let (kills, seed, postgres) = (setting("CRASH_KILLS", 10), setting("CRASH_SEED", 1), OwnPostgres::start(&[]));
     let application = Installation::postgres_at(&postgres.url);
     application.execute("CREATE TABLE orders (mark text)");
-    let url = application.with_outbox(&[]);
+    let direct_url = application.with_outbox(&[]);
+    let pooler = pooler.map(|settings| PgBouncer::start(&direct_url, settings));
+    let url = pooler.as_ref().map_or(&direct_url, |pooler| &pooler.url).clone();
     let installation = if seed % 2 == 1 { Installation::sqlite() } else { Installation::postgres() };
     let (mut server, is_over) = (installation.serve(&["--outbox", &url]), AtomicBool::new(false));
     server.add_acme();
@@ -62,7 +75,7 @@ fn every_committed_row_of_the_outbox_gives_one_event_through_kill_9() {
     wait_until("the outbox to drain", || application.rows("hooklog_outbox") == 0);
 
     let committed: Vec<String> =
-        diesel::select(sql::<Text>("mark FROM orders")).load(&mut connect(&url).unwrap()).unwrap();
+        diesel::select(sql::<Text>("mark FROM orders")).load(&mut connect(&direct_url).unwrap()).unwrap();
     let mut events: BTreeMap<String, usize> = committed.iter().map(|mark| (mark.clone(), 0)).collect();
     let mut page = json!({"next": 0, "hasMore": true});
     while page["hasMore"] == true {

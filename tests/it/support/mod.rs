@@ -6,6 +6,7 @@ mod ct_state;
 mod ct_tree;
 mod limiter;
 mod loud;
+mod pgbouncer;
 mod postgres;
 mod receiver;
 mod server;
@@ -26,6 +27,7 @@ pub use self::{
     ct_state::{CtEntry, CtFlaw, CtState, FIRST_TIMESTAMP},
     limiter::Limiter,
     loud::{HABITS, Loud, large_event, unfinished_heads, unread_pipelines},
+    pgbouncer::PgBouncer,
     postgres::{OwnPostgres, connect},
     receiver::{Answer, Authority, Receiver, Request, closed_port, open_port, server_config},
     server::{ADMIN_TOKEN, Installation, SECRET_KEY, Server, hooklog},

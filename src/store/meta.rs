@@ -1,12 +1,9 @@
-//! Facts about the installation, and an operator's rare steps.
+//! Facts about the installation, by name.
 
 use diesel::prelude::*;
 
-use super::{
-    Db,
-    schema::{logs, meta},
-};
-use crate::model::{error::Result, ids::EVENT_ID_LIMIT, time::Timestamp};
+use super::{Db, schema::meta};
+use crate::model::error::Result;
 
 impl Db {
     pub fn meta(&mut self, name: &str) -> Result<Option<Vec<u8>>> {
@@ -39,17 +36,5 @@ impl Db {
     /// Proves that the database takes writes.
     pub fn touch(&mut self) -> Result<()> {
         self.set_meta("last_write_check", crate::clock::now().to_string().as_bytes())
-    }
-
-    /// Moves every log's counter beyond any id that a copy of this database can have given out, and returns how
-    /// many logs there are. Ids are tied to the clock, at 100,000 a second, so that restoring twice is safe too.
-    pub fn advance_ids(&mut self, now: Timestamp) -> Result<usize> {
-        let floor = now.0.saturating_mul(100).min(EVENT_ID_LIMIT / 2);
-        let count =
-            run!(self, |conn| diesel::update(logs::table).set(logs::head.eq(logs::head + 1_000_000)).execute(conn))?;
-        run!(self, |conn| diesel::update(logs::table.filter(logs::head.lt(floor)))
-            .set(logs::head.eq(floor))
-            .execute(conn))?;
-        Ok(count)
     }
 }

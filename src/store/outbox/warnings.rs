@@ -1,0 +1,48 @@
+//! Ways in which an outbox that works can still hide, lose or leak rows.
+
+use diesel::{PgConnection, QueryResult};
+
+use super::OutboxTable;
+use crate::store::postgres_checks::{anonymous_roles_with_access, texts};
+
+/// Unless a policy for this user shows every row, and none restricts that.
+const HIDES_ROWS: &str = "row_security_active(oid) AND NOT (SELECT \
+    coalesce(bool_or(polpermissive AND shows_all), false) AND coalesce(bool_and(polpermissive OR shows_all), true) FROM \
+    (SELECT polpermissive, pg_get_expr(polqual, polrelid) = 'true' AS shows_all FROM pg_policy \
+        WHERE polrelid = pg_class.oid AND polcmd IN ('r', '*') AND EXISTS (SELECT FROM unnest(polroles) role \
+            WHERE CASE WHEN role = 0 THEN true ELSE pg_has_role(role, 'USAGE') END)) policies)";
+const IDS_MAY_REPEAT: &str = "relkind IN ('r', 'p') AND NOT EXISTS (SELECT FROM pg_index JOIN pg_attribute \
+    ON attrelid = indrelid AND attnum = ANY(indkey) WHERE indrelid = pg_class.oid AND indisunique AND attname = 'id')";
+
+/// A condition on `pg_class`, and what to say if it holds.
+const CHECKS: [(&str, &str); 3] = [
+    (
+        HIDES_ROWS,
+        "row-level security may hide rows of the outbox from hooklog, and those are never published; give its user a policy \
+         with `USING (true)`, or BYPASSRLS",
+    ),
+    (
+        IDS_MAY_REPEAT,
+        "the outbox's column `id` is not unique, and a row that repeats an id can be lost; make it the primary key",
+    ),
+    (
+        "relpersistence = 'u'",
+        "the outbox is an unlogged table, which a crash of PostgreSQL empties; run ALTER TABLE ... SET LOGGED",
+    ),
+];
+
+pub fn warnings(conn: &mut PgConnection, table: &OutboxTable) -> QueryResult<Vec<String>> {
+    let this_table = format!("oid = '{table}'::regclass");
+    let check = |(condition, text): (&str, &str)| {
+        format!("SELECT $${text}$$ AS text FROM pg_class WHERE {this_table} AND {condition}")
+    };
+    let mut warnings = texts(conn, &CHECKS.map(check).join(" UNION ALL "))?;
+    let roles = anonymous_roles_with_access(conn, &this_table)?.join(", ");
+    if !roles.is_empty() {
+        warnings.push(format!(
+            "these roles can use the outbox, and so read its rows or publish for every org: {roles}; \
+             run `REVOKE ALL ON {table} FROM {roles}`"
+        ));
+    }
+    Ok(warnings)
+}

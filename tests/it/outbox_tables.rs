@@ -1,0 +1,131 @@
+//! Outboxes that an ORM has made, or that its database guards. No row may wait unseen.
+
+use std::process::Command;
+
+use crate::{
+    backup::run,
+    outbox::{insert, wait_for_events},
+    support::*,
+};
+
+fn serve_with_table(columns: &str) -> (Installation, Server) {
+    let application = Installation::postgres();
+    application.execute(&format!("CREATE TABLE hooklog_outbox ({columns})"));
+    let server = Server::with_acme(&["--outbox", &application.database_url().unwrap()]);
+    (application, server)
+}
+
+#[track_caller]
+fn wait_for_log(server: &Server, words: &str) {
+    wait_until(words, || server.log().contains(words));
+}
+
+#[test]
+#[ignore = "needs PostgreSQL, Django and SQLAlchemy: .ci/run installs them"]
+fn the_manuals_models_work_in_django_and_sqlalchemy() {
+    for orm in ["django", "sqlalchemy"] {
+        let application = Installation::postgres();
+        let url = application.database_url().unwrap();
+        let server = Server::with_acme(&["--outbox", &url]);
+        let script = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/outside/orm_outbox.py");
+        run(Command::new("python3").args([script, orm, &url]));
+        let events = wait_for_events(&server, 2);
+        assert_eq!(each(&events, "data"), json!([{"total": 42}, {"total": 43}]), "{orm}");
+        assert_eq!(each(&events, "entityId"), json!(["order-1", null]), "{orm}");
+        wait_until("the refusal", || application.rows("hooklog_outbox WHERE error LIKE '%no org%'") == 1);
+        assert!(application.rows("hooklog_outbox") == 1 && !server.log().contains("must be"), "{}", server.log());
+    }
+}
+
+#[test]
+#[ignore = "needs PostgreSQL: scripts/with-postgres cargo test -- --include-ignored"]
+fn columns_of_any_type_are_read_and_a_bad_row_alone_gets_an_error() {
+    let (application, server) = serve_with_table(
+        "id smallint UNIQUE, org char(10), type varchar(50), data text, entity_id integer, idempotency_key varchar(9), \
+         source text, created_on timestamp, error varchar(45) NOT NULL DEFAULT '', other uuid",
+    );
+    application.execute(
+        r#"INSERT INTO hooklog_outbox (id, org, type, data, entity_id, idempotency_key, source, error) VALUES
+           (1, NULL, 'order.paid', '{}', NULL, NULL, NULL, ''), (2, 'acme', 'order.paid', '{"n": 1}', 7, '', ' ', ''),
+           (3, 'acme', NULL, '{}', NULL, NULL, NULL, ''), (4, 'acme', 'order.paid', '{"n": 2}', NULL, '', '', ' '),
+           (5, 'acme', 'order.paid', NULL, NULL, NULL, NULL, ''), (6, 'acme', 'order.paid', '{"n"', NULL, NULL, NULL, ''),
+           (7, 'acme', 'order.paid', '"{\"n\": 3}"', NULL, NULL, NULL, ''), (NULL, 'acme', 'order.paid', '{}', NULL, NULL, NULL, '')"#,
+    );
+    let events = wait_for_events(&server, 2);
+    assert_eq!(
+        [each(&events, "entityId"), each(&events, "source")],
+        [json!(["7", null]), json!(["hooklog", "hooklog"])]
+    );
+    wait_until("the errors", || server.metric("outbox_refused_rows") == 6.0);
+    let errors =
+        [(1, "no `org`"), (3, "no `type`"), (5, "no `data`"), (6, "json"), (7, "encoded twice"), (0, "no `id`")];
+    for (id, words) in errors {
+        let row = format!("hooklog_outbox WHERE coalesce(id, 0) = {id} AND error LIKE '%{words}%'");
+        assert_eq!(application.rows(&row), 1, "{words}");
+    }
+    assert_eq!((application.rows("hooklog_outbox"), server.metric("outbox_errors_total")), (6, 0.0));
+}
+
+#[test]
+#[ignore = "needs PostgreSQL: scripts/with-postgres cargo test -- --include-ignored"]
+fn a_row_without_a_time_is_not_taken_for_an_earlier_one_with_its_id() {
+    let (application, mut server) =
+        serve_with_table("id serial PRIMARY KEY, org text, type text, data jsonb, created_on timestamptz, error text");
+    insert(&application, "('acme', 'order.paid', '{}')");
+    wait_until("the row to go", || application.rows("hooklog_outbox") == 0);
+    server.stop();
+    application.execute("TRUNCATE hooklog_outbox RESTART IDENTITY");
+    insert(&application, "('acme', 'order.paid', '{}')");
+    server.relaunch();
+    wait_for_events(&server, 2);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL: scripts/with-postgres cargo test -- --include-ignored"]
+fn a_table_that_cannot_work_is_reported_with_the_column_at_fault() {
+    let usual = "id bigint, org text, type text, data json, created_on timestamptz, error text";
+    for (columns, words) in [
+        (usual.replace("id bigint", "id uuid"), "`id` is uuid"),
+        (usual.replace("org text", "account text"), "no column `org`"),
+        (usual.replace("error text", "error jsonb"), "`error` is jsonb"),
+        (format!(r#"{usual}, "entityId" text"#), "`entityId` must be named `entity_id`"),
+        (usual.into(), "`id` is not unique"),
+    ] {
+        wait_for_log(&serve_with_table(&columns).1, words);
+    }
+}
+
+#[test]
+#[ignore = "needs PostgreSQL: scripts/with-postgres cargo test -- --include-ignored"]
+fn hidden_rows_and_anonymous_roles_are_warned_of() {
+    let postgres = OwnPostgres::start(&[]);
+    let application = Installation::postgres_at(&postgres.url);
+    application.execute(
+        "CREATE ROLE anon; CREATE ROLE reader LOGIN PASSWORD 'a?b';
+         ALTER DEFAULT PRIVILEGES IN SCHEMA public GRANT ALL ON TABLES TO anon, reader",
+    );
+    let url = application.with_outbox(&[]);
+    let may_insert =
+        |role: &str| application.number(&format!("has_table_privilege('{role}', 'hooklog_outbox', 'INSERT')::int"));
+    assert_eq!([may_insert("anon"), may_insert("reader")], [0, 1]);
+
+    let url = format!("postgres://reader:a?b@{}", url.rsplit('@').next().unwrap());
+    let mut server = application.serve(&["--outbox", &url]);
+    server.add_acme();
+    wait_for_log(&server, "reading the outbox");
+    assert!(server.log().contains("can read or change hooklog's tables") && server.log().contains("FROM anon`"));
+    assert!(!server.log().contains("can use the outbox") && !server.log().contains("row-level"));
+
+    application.execute("GRANT INSERT ON hooklog_outbox TO anon");
+    server.restart();
+    wait_for_log(&server, "publish for every org: anon");
+    application.execute("ALTER TABLE hooklog_outbox ENABLE ROW LEVEL SECURITY");
+    insert(&application, "('acme', 'order.paid', '{}')");
+    wait_for_log(&server, "row-level security may hide");
+
+    application.execute("CREATE POLICY every_row ON hooklog_outbox TO reader USING (true)");
+    wait_for_events(&server, 1);
+    server.restart();
+    wait_until("the third start", || server.log().matches("reading the outbox").count() == 3);
+    assert_eq!(server.log().matches("row-level security").count(), 1);
+}

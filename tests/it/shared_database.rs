@@ -1,0 +1,70 @@
+//! A PostgreSQL database that an application uses too.
+
+use crate::{operation::complaint, outbox::wait_for_events, support::*};
+
+#[test]
+#[ignore = "needs PostgreSQL: scripts/with-postgres cargo test -- --include-ignored"]
+fn another_programs_tables_are_left_alone_and_the_advice_works() {
+    for (tables, words) in [
+        (
+            "CREATE TABLE __diesel_schema_migrations (version varchar(50) PRIMARY KEY, run_on timestamp);
+             INSERT INTO __diesel_schema_migrations VALUES ('20240101000000', now())",
+            "another program's diesel migrations",
+        ),
+        ("CREATE TABLE events (name text)", "another program's table `events`"),
+    ] {
+        let application = Installation::postgres();
+        application.execute(tables);
+        let refusal = complaint(&mut application.command(&["serve"]));
+        assert!(refusal.contains(words) && refusal.contains("schema=hooklog"), "{refusal}");
+
+        let url = format!("{}?schema=hooklog&connection_limit=5", application.database_url().unwrap());
+        assert!(complaint(&mut application.command(&["serve", "--database-url", &url])).contains("does not exist"));
+        application.execute("CREATE SCHEMA hooklog");
+        application.with_outbox(&["--outbox-table", "hooklog.hooklog_outbox"]);
+        let server = application.serve(&["--database-url", &url, "--outbox", &url]);
+        server.add_acme();
+        application.execute("INSERT INTO hooklog.hooklog_outbox (org, type, data) VALUES ('acme', 'order.paid', '{}')");
+        wait_for_events(&server, 1);
+        assert_eq!(
+            (application.rows("hooklog.events"), application.rows("pg_tables WHERE schemaname = 'public'")),
+            (1, 1)
+        );
+    }
+}
+
+#[test]
+#[ignore = "needs PostgreSQL: scripts/with-postgres cargo test -- --include-ignored"]
+fn a_list_of_keywords_is_taken_as_psql_takes_it() {
+    let installation = Installation::postgres();
+    let url = url::Url::parse(&installation.database_url().unwrap()).unwrap();
+    let keywords = |password: &str| {
+        format!(
+            "host=127.0.0.1 port={} dbname={} user=hooklog password='{password}'",
+            url.port().unwrap(),
+            &url.path()[1..]
+        )
+    };
+    installation.serve(&["--database-url", &keywords(url.password().unwrap())]).add_acme();
+    assert_eq!(installation.rows("orgs"), 1);
+    let refusal = complaint(&mut installation.command(&["serve", "--database-url", &keywords("a wrong one")]));
+    assert!(refusal.contains("authentication failed") && !refusal.contains("wrong one"), "{refusal}");
+}
+
+#[test]
+#[ignore = "needs PostgreSQL: scripts/with-postgres cargo test -- --include-ignored"]
+fn a_start_that_waits_for_a_lock_says_so() {
+    let installation = Installation::postgres();
+    installation.serve(&[]).stop();
+    for (lock, words) in [
+        ("SELECT pg_advisory_lock(x'686f6f6b6c6f6701'::bigint)", "holds the lock for migrations"),
+        ("BEGIN; LOCK __diesel_schema_migrations", "waiting for a lock"),
+    ] {
+        let holder = installation.execute(lock);
+        let mut server = Terminal::start(&mut installation.command(&["serve"]));
+        let remark = server.remark();
+        assert!(remark.contains(words), "{remark}");
+        drop(holder);
+        assert!(server.line().starts_with("listening on"));
+    }
+}
