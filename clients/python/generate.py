@@ -1,4 +1,4 @@
-"""Writes models.py and routes.py from the OpenAPI file. With --check, fails if they would change."""
+"""Writes models.py, routes.py and async_routes.py from the OpenAPI file. With --check, fails if they would change."""
 
 import json
 import re
@@ -21,15 +21,16 @@ PLAIN_TYPES = {
 ROUTES_START = '''"""Every route of the API that answers with JSON."""
 
 from typing import Any, Literal, cast
+from uuid import UUID
 
 from . import models
-from ._transport import Transport, segment
+from ._transport import {Async}Transport, segment
 
 
-class Routes:
+class {Async}Routes:
     """A refusal raises an `ApiError`, and nothing is repeated."""
 
-    def __init__(self, transport: Transport) -> None:
+    def __init__(self, transport: {Async}Transport) -> None:
         self._send = transport.send
 '''
 
@@ -63,12 +64,12 @@ def snake_case(name: str) -> str:
     return re.sub("[A-Z]", lambda capital: "_" + capital[0].lower(), name)
 
 
-def method(path: str, verb: str, operation: Json) -> str:
+def method(path: str, verb: str, operation: Json, is_async: bool) -> str:
     answer = operation["responses"].get("200", {}).get("content")
     if answer is not None and "application/json" not in answer:
         return ""
     returns = annotation(answer["application/json"]["schema"]) if answer else "None"
-    parameters = ["self"] + [f"{each['name']}: str" for each in operation["parameters"] if each["in"] == "path"]
+    parameters = ["self"] + [f"{each['name']}: str | UUID" for each in operation["parameters"] if each["in"] == "path"]
     target = re.sub(r"\{(\w+)\}", r"{segment(\1)}", path)
     arguments = [repr(verb.upper()), ("f" if target != path else "") + repr(target)]
     if "requestBody" in operation:
@@ -78,22 +79,22 @@ def method(path: str, verb: str, operation: Json) -> str:
     if query := [each for each in operation["parameters"] if each["in"] == "query"]:
         parameters += ["*"] + [f"{snake_case(q['name'])}: {annotation(q['schema'])} | None = None" for q in query]
         arguments.append("query={" + ", ".join(f"{q['name']!r}: {snake_case(q['name'])}" for q in query) + "}")
-    call = f"self._send({', '.join(arguments)})"
+    call = f"{'await ' if is_async else ''}self._send({', '.join(arguments)})"
     return f'''
-    def {operation["operationId"]}({", ".join(parameters)}) -> {returns}:
+    {"async " if is_async else ""}def {operation["operationId"]}({", ".join(parameters)}) -> {returns}:
         """{operation["summary"]}."""
         {f"return cast({returns}, {call})" if answer else call}
 '''
 
 
-def routes() -> str:
+def routes(is_async: bool) -> str:
     paths = json.loads(DESCRIPTION.read_text(encoding="utf-8"))["paths"]
-    methods = (method(path, verb, operation) for path, item in paths.items() for verb, operation in item.items())
-    return ROUTES_START + "".join(methods)
+    methods = (method(path, verb, each, is_async) for path, item in paths.items() for verb, each in item.items())
+    return ROUTES_START.format(Async="Async" if is_async else "") + "".join(methods)
 
 
 def main() -> None:
-    for name, source in [("models.py", models()), ("routes.py", routes())]:
+    for name, source in [("models.py", models()), ("routes.py", routes(False)), ("async_routes.py", routes(True))]:
         file = HERE / "src/hooklog" / name
         tidy = run("ruff", "format", "--no-cache", "--stdin-filename", str(file), given=NOTICE + source)
         if "--check" not in sys.argv:

@@ -1,36 +1,72 @@
-// Each client library is built into its package and installed in an empty folder, where its README's example runs.
+// Each client library is built into its package and installed in an empty folder, where its README's examples run.
 import assert from 'node:assert/strict';
 import { execFileSync } from 'node:child_process';
 import { once } from 'node:events';
-import { mkdtemp, readFile, readdir, rm, writeFile } from 'node:fs/promises';
+import { mkdtemp, readFile, readdir, rm, symlink, writeFile } from 'node:fs/promises';
 import { createServer } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { test } from 'node:test';
+import { after, before, describe, test } from 'node:test';
 
-import { ADMIN_TOKEN, ROOT, run, startServer } from './support.mjs';
+import { ADMIN_TOKEN, ROOT, launch, run, startServer, waitFor } from './support.mjs';
 
 const execute = (cwd, program, ...args) => execFileSync(program, args, { cwd, stdio: ['ignore', 'pipe', 'pipe'] });
 const built = async (folder, ending) => join(folder, (await readdir(folder)).find((name) => name.endsWith(ending)));
 
-/** Each installs the package from `source` in `folder`, and gives the command that runs the example there. */
-const INSTALLERS = {
-  async typescript(source, folder, example) {
-    execute(source, 'npm', 'pack', '--pack-destination', folder);
-    await writeFile(join(folder, 'package.json'), '{"type": "module"}');
-    execute(folder, 'npm', 'install', '--no-audit', '--no-fund', await built(folder, '.tgz'));
-    await writeFile(join(folder, 'example.ts'), example);
-    execute(folder, join(source, 'node_modules/.bin/tsc'), '--strict', '--module', 'nodenext', '--skipLibCheck', 'example.ts');
-    return ['node', 'example.js'];
+const TOOLS = join(ROOT, 'clients/typescript/node_modules');
+const typeCheck = (folder, file) => execute(folder, join(TOOLS, '.bin/tsc'), '--strict', '--module', 'node16', '--skipLibCheck', file);
+
+/** `install` puts the package from `source` into `folder`. `example` and `receiver` give the command that runs such code there. */
+const LANGUAGES = {
+  typescript: {
+    async install(source, folder) {
+      execute(source, 'npm', 'pack', '--pack-destination', folder);
+      await writeFile(join(folder, 'package.json'), '{"type": "module"}');
+      execute(folder, 'npm', 'install', '--no-audit', '--no-fund', await built(folder, '.tgz'));
+      await symlink(join(TOOLS, 'express'), join(folder, 'node_modules/express'));
+    },
+    async example(folder, code) {
+      await writeFile(join(folder, 'example.ts'), code);
+      typeCheck(folder, 'example.ts');
+      return ['node', 'example.js'];
+    },
+    async receiver(folder, code) {
+      await writeFile(join(folder, 'receiver.js'), code);
+      return { command: ['node', 'receiver.js'], port: /port: (\d+)/ };
+    },
   },
-  async python(source, folder, example) {
-    execute(source, 'python3', '-m', 'build', '--outdir', folder);
-    execute(folder, 'python3', '-m', 'venv', '--without-pip', 'venv');
-    execute(folder, 'python3', '-m', 'pip', '--python', 'venv/bin/python', 'install', await built(folder, '.whl'));
-    await writeFile(join(folder, 'example.py'), example);
-    return [join(folder, 'venv/bin/python'), '-u', 'example.py'];
+  python: {
+    async install(source, folder) {
+      execute(source, 'python3', '-m', 'build', '--outdir', folder);
+      execute(folder, 'python3', '-m', 'venv', '--without-pip', 'venv');
+      const requirements = await readFile(join(ROOT, 'tests/outside/requirements.txt'), 'utf8');
+      execute(folder, 'python3', '-m', 'pip', '--python', 'venv/bin/python', 'install', await built(folder, '.whl'), /^flask==.*/m.exec(requirements)[0]);
+    },
+    async example(folder, code) {
+      await writeFile(join(folder, 'example.py'), code);
+      return [join(folder, 'venv/bin/python'), '-u', 'example.py'];
+    },
+    async receiver(folder, code) {
+      await writeFile(join(folder, 'app.py'), code);
+      return { command: [join(folder, 'venv/bin/python'), '-m', 'flask', 'run', '--port', '0'], port: /127.0.0.1:(\d+)/, from: 'stderr' };
+    },
   },
 };
+
+/** TypeScript that compiles to CommonJS, and so loads the package with `require`. */
+const JEST_TEST = `
+import { ApiError, Hooklog, verifyWebhook } from '@hooklog/client';
+declare const test: any, expect: any, Buffer: any, process: any;
+
+test('the client works', async () => {
+  const hooklog = new Hooklog();
+  expect(await hooklog.publish('acme', { type: 'order.paid', data: { list: [new Date(0)] } })).toEqual({ result: 'stored', id: 1 });
+  await expect(hooklog.publish('acme', { type: 'order.payd', data: {} })).rejects.toBeInstanceOf(ApiError);
+  await expect(hooklog.publish('acme', { type: 'order.paid', data: new Map() })).rejects.toThrow('a Map');
+  const path = { org: 'acme', id: process.env.HOOK };
+  const { request } = (await hooklog.api.POST('/v1/org/{org}/eventHooks/{id}/preview', { params: { path }, body: { eventId: 1 } })).data!;
+  verifyWebhook({ secret: process.env.WEBHOOK_SECRET, body: Buffer.from(request.body), headers: request.headers });
+});`;
 
 /** Holds the server's port until somebody has tried it. It awaits the request, since Node 20's `fetch` can miss an earlier hang-up. */
 async function hangUpOnce(url) {
@@ -39,24 +75,57 @@ async function hangUpOnce(url) {
   return { tried: once(standIn, 'connection').then(() => once(standIn.close(), 'close')) };
 }
 
-for (const [language, install] of Object.entries(INSTALLERS)) {
-  test(`the ${language} package runs its example through a restart of the server`, async (t) => {
-    const [source, folder] = [join(ROOT, 'clients', language), await mkdtemp(join(tmpdir(), 'hooklog-client-'))];
-    const [, example] = /```(?:js|python)\n(.*?)```/s.exec(await readFile(join(source, 'README.md'), 'utf8'));
-    const [command, server] = [await install(source, folder, example), await startServer(t)];
+for (const [name, language] of Object.entries(LANGUAGES)) {
+  describe(`the ${name} package`, () => {
+    const source = join(ROOT, 'clients', name);
+    let folder, examples;
+    before(async () => {
+      folder = await mkdtemp(join(tmpdir(), 'hooklog-client-'));
+      examples = [...(await readFile(join(source, 'README.md'), 'utf8')).matchAll(/```(?:js|python)\n(.*?)```/gs)].map(([, code]) => code);
+      await language.install(source, folder);
+    });
+    after(() => rm(folder, { recursive: true }));
 
-    await server.kill();
-    const { tried } = await hangUpOnce(server.url);
-    const program = run(t, command, { cwd: folder, env: { HOOKLOG_URL: server.url, HOOKLOG_TOKEN: ADMIN_TOKEN, no_proxy: '*' } });
-    t.after(() => rm(folder, { recursive: true }));
-    const nextLine = async () => (await program.next(/.+/))[0];
-    await tried;
-    await server.start();
-    assert.deepEqual([await nextLine(), await nextLine()], ['stored', '1 42']);
+    test('runs its example through a restart of the server', async (t) => {
+      const [command, server] = [await language.example(folder, examples[0]), await startServer(t)];
+      await server.kill();
+      const { tried } = await hangUpOnce(server.url);
+      const program = run(t, command, { cwd: folder, env: { HOOKLOG_URL: server.url, HOOKLOG_TOKEN: ADMIN_TOKEN, no_proxy: '*' } });
+      const nextLine = async () => (await program.next(/.+/))[0];
+      await tried;
+      await server.start();
+      assert.deepEqual([await nextLine(), await nextLine()], ['stored', '1 42']);
 
-    await server.kill();
-    await server.start();
-    await server.publish({ total: 43 });
-    assert.equal(await nextLine(), '2 43');
+      await server.kill();
+      await server.start();
+      await server.publish({ total: 43 });
+      assert.equal(await nextLine(), '2 43');
+    });
+
+    test('has a receiver that takes 1 MiB, and answers 401 to a wrong signature', async (t) => {
+      const [{ command, port, from }, server] = [await language.receiver(folder, examples.at(-1)), await startServer(t)];
+      const secret = `whsec_${Buffer.alloc(32, 7).toString('base64')}`;
+      const options = { cwd: folder, from, env: { WEBHOOK_SECRET: secret, PORT: '0', FORCE_COLOR: '0' } };
+      const destination = `http://127.0.0.1:${await launch(t, command, port, options)}/webhooks`;
+      const hook = await server.addHook({ destination, secret, retry: { delays: [] } });
+      await server.publish({ padding: 'x'.repeat((1 << 20) - 20) });
+      const delivery = await waitFor('the delivery', async () => (await server.call('org/acme/deliveries')).deliveries[0]);
+      assert.equal(delivery.status, 'succeeded');
+      for (const invalid of ['signature', 'payload']) {
+        assert.equal((await server.call(`${hook.path}/test`, { invalid })).response.status, 401);
+      }
+      assert.equal((await fetch(destination, { method: 'POST' })).status, 401);
+    });
+
+    if (name !== 'typescript') return;
+    test('loads with require, under Jest', async (t) => {
+      const server = await startServer(t);
+      const hook = await server.addHook({ destination: server.url, status: 'disabled' });
+      await writeFile(join(folder, 'client.test.cts'), JEST_TEST);
+      typeCheck(folder, 'client.test.cts');
+      const env = { HOOKLOG_URL: server.url, HOOKLOG_TOKEN: ADMIN_TOKEN, HOOK: hook.id, WEBHOOK_SECRET: hook.secret };
+      const jest = run(t, [join(TOOLS, '.bin/jest'), '--no-cache', '--testRegex', 'test.cjs$'], { cwd: folder, from: 'stderr', env });
+      await jest.next(/Tests: +1 passed, 1 total/);
+    });
   });
 }

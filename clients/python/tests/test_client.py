@@ -1,47 +1,18 @@
 """The client against the real server."""
 
-import os
 import signal
 import subprocess
 import time
-from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 from typing import get_args
 
 import httpx
 import pytest
+from conftest import TOKEN
 
 from hooklog import ApiError, Hooklog, MissedEventsError, NoAnswerError, VerificationError, models, verify_webhook
 
-TARGET = Path(os.environ.get("CARGO_TARGET_DIR", Path(__file__).parents[3] / "target"))
-BINARY = os.environ.get("HOOKLOG_BINARY", str(TARGET / "debug/hooklog"))
-TOKEN = "the-admin-token-of-the-tests"
 PAID: models.NewEvent = {"org": "acme", "type": "order.paid", "data": {}}
-
-
-@pytest.fixture
-def server(tmp_path: Path) -> Iterator[subprocess.Popen[str]]:
-    flags = ["--listen", "127.0.0.1:0", "--data-dir", str(tmp_path), "--allow-destinations", "127.0.0.1"]
-    with subprocess.Popen(
-        [BINARY, "serve", *flags, "--admin-token", TOKEN], stdout=subprocess.PIPE, text=True
-    ) as child:
-        yield child
-        child.kill()
-
-
-@pytest.fixture
-def url(server: subprocess.Popen[str]) -> str:
-    assert server.stdout
-    return server.stdout.readline().split()[-1]
-
-
-@pytest.fixture
-def hooklog(url: str) -> Iterator[Hooklog]:
-    with Hooklog(url, TOKEN, retry_seconds=0.5, http=httpx.Client(trust_env=False)) as client:
-        client.api.create_event_type({"name": "order.paid"})
-        client.api.create_org({"id": "acme", "eventTypes": ["order.*"]})
-        yield client
 
 
 class Forgetful(httpx.HTTPTransport):

@@ -3,6 +3,7 @@ import { randomUUID } from 'node:crypto';
 import createClient, { type Client } from 'openapi-fetch';
 
 import { MissedEventsError } from './errors.js';
+import { toJson } from './json.js';
 import type { components, operations, paths } from './schema.js';
 import { type Fetch, type Patience, retrying, send } from './transport.js';
 
@@ -52,7 +53,7 @@ export class Hooklog {
     if (!token?.trim()) throw new TypeError('no token; pass one, or set HOOKLOG_TOKEN');
     if (!/^https?:\/\//i.test(url)) throw new TypeError('the URL must start with http:// or https://');
     const headers = { Authorization: `Bearer ${token.trim()}` };
-    this.api = createClient({ baseUrl: url, headers, fetch: (request) => send(options.fetch ?? fetch, request) });
+    this.api = createClient({ baseUrl: url, headers, bodySerializer: toJson, fetch: (request) => send(options.fetch ?? fetch, request) });
     this.api.use({ onRequest: ({ params }) => Object.entries(params.path ?? {}).forEach(requireSegment) });
     this.#patience = { seconds: options.retrySeconds ?? 60, onRetry: options.onRetry };
     this.#sendBriskly = (request) => send(options.fetch ?? fetch, request, options.publishTimeoutSeconds ?? 20);
@@ -132,5 +133,5 @@ function requireSegment([name, value]: [string, unknown]): void {
 
 /** A copy, so that each try sends the same content, whatever the caller does to the event meanwhile. */
 function withKey(event: NewEvent): Schemas['NewEvent'] {
-  return JSON.parse(JSON.stringify({ ...event, idempotencyKey: event.idempotencyKey ?? randomUUID() }));
+  return JSON.parse(toJson({ ...event, idempotencyKey: event.idempotencyKey ?? randomUUID() }));
 }

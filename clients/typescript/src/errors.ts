@@ -19,7 +19,7 @@ export class ApiError extends HooklogError {
     readonly errors: Fault[],
     readonly retryAfterSeconds = 0,
   ) {
-    super(errors[0]?.message ?? `the server answered HTTP ${status}`);
+    super(errors[0]?.message ?? `the server answered HTTP ${status}, and not as hooklog`);
     this.code = errors[0]?.code;
     this.param = errors[0]?.param;
   }

@@ -832,6 +832,7 @@ export interface components {
         Erased: {
             /** @description How many events. */
             erased: number;
+            warnings?: components["schemas"]["Warning"][];
         };
         /** @description Either `ids` or `entityId`. */
         Erasure: {

@@ -39,6 +39,9 @@ export async function send(fetch: Fetch, request: Request, seconds = TIMEOUT_SEC
     clearTimeout(timer);
   }
   if (!response.ok) throw refusal(response, body);
+  // Something in front of the server has answered, so nothing says that the request was carried out.
+  const startsAsJson = new Uint8Array(body)[0] === '{'.charCodeAt(0);
+  if (request.method === 'POST' && !startsAsJson) throw new ApiError(response.status, []);
   return new Response(response.status === 204 ? null : body, response);
 }
 

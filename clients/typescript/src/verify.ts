@@ -38,7 +38,7 @@ export function verifyWebhook({ secret, body, headers, profile = 'standard', sig
   const secrets = [secret].flat();
   if (secrets.length === 0 || !secrets.every((each) => each?.replace(/^wh(sec|pk)_/, ''))) throw new TypeError('the secret is empty');
   if (!Object.hasOwn(SIGNATURE_HEADERS, profile)) throw new TypeError(`${profile} is not a profile that signs`);
-  if (typeof body !== 'string' && !(body instanceof Uint8Array)) {
+  if (typeof body !== 'string' && !ArrayBuffer.isView(body)) {
     throw new TypeError('the body must be the raw bytes; take them before any middleware parses them');
   }
   const entries = typeof headers.entries === 'function' ? [...(headers as Headers).entries()] : Object.entries(headers);

@@ -54,6 +54,25 @@ test('a refusal is typed and not repeated, and an outage ends in a ConnectionErr
   assert.ok(retries.length > 1);
 });
 
+test('what JSON would change is refused before anything is sent', async (t) => {
+  const [hooklog] = await connect(t);
+  const changed = [NaN, -Infinity, new Map([[1, 2]]), new Set([1]), /a/, new Error('a'), Promise.resolve(), () => 1, Symbol('a'), 1n];
+  for (const total of [...changed, new Date('never'), new Uint8Array(1), [undefined]]) {
+    await assert.rejects(hooklog.publish('acme', paid(total)), /which JSON cannot hold/);
+    await assert.rejects(hooklog.api.POST('/v1/events', { body: { events: [{ org: 'acme', ...paid(total) }] } }), /which JSON cannot hold/);
+  }
+  const kept = { at: new Date(0), absent: undefined, bare: Object.create(null), of: new (class Order { id = 1; })() };
+  assert.equal((await hooklog.publish('acme', paid(kept))).id, 1);
+  assert.deepEqual((await hooklog.events('acme').next()).value.data.total, { at: '1970-01-01T00:00:00.000Z', bare: {}, of: { id: 1 } });
+});
+
+test('an answer that is not the server\'s is no success', async (t) => {
+  for (const answer of [204, [200, '<html>Sign in</html>']]) {
+    const { url } = await startReceiver(t, () => answer);
+    await assert.rejects(new Hooklog({ url, token: ADMIN_TOKEN }).publish('acme', paid(1)), /not as hooklog/);
+  }
+});
+
 test('events that expired unread are an error, unless that is handled', async (t) => {
   const [hooklog, server] = await connect(t);
   await hooklog.publish('acme', paid(1));

@@ -1,30 +1,23 @@
+import contextlib
 import math
-import os
-import uuid
 from collections.abc import Callable, Iterable, Iterator
+from datetime import date
 from functools import partial
 from typing import Any, Self
 
 import httpx
 
-from ._errors import MissedEventsError
-from ._transport import Transport, retrying
+from ._arguments import WAIT_SECONDS, Id, OnMissed, filters, new_event, report_missed, url_and_token, with_key
+from ._closing import ClosedError, Closing
+from ._connections import Connections
+from ._retry import retrying
+from ._transport import Server, Transport
 from .models import Batch, Event, EventPage, NewEvent, Published
 from .routes import Routes
 
-# Below the time after which most proxies give up.
-WAIT_SECONDS = 25
-
-OnMissed = Callable[[int], object] | None
-
-
-def with_key(event: NewEvent) -> NewEvent:
-    key = event.get("idempotencyKey")
-    return {**event, "idempotencyKey": str(uuid.uuid4()) if key is None else key}
-
 
 class Hooklog:
-    """A connection to a server, which threads may share.
+    """A connection to a server, which threads may share and which survives a fork.
 
     `url` and `token` default to HOOKLOG_URL and HOOKLOG_TOKEN. While the server is away or busy, a request is repeated
     for `retry_seconds`; following never gives up. `api` has every route.
@@ -39,20 +32,23 @@ class Hooklog:
         publish_timeout_seconds: float = 20,
         http: httpx.Client | None = None,
     ) -> None:
-        url = url or os.environ.get("HOOKLOG_URL") or "http://127.0.0.1:8080"
-        token = (token or os.environ.get("HOOKLOG_TOKEN", "")).strip()
-        if not token or not (token.isascii() and token.isprintable()):
-            raise ValueError("no usable token; pass one, or set HOOKLOG_TOKEN")
-        if not url.lower().startswith(("http://", "https://")):
-            raise ValueError("the URL must start with http:// or https://")
-        self._http = http or httpx.Client()
+        url, token = url_and_token(url, token)
+        self._connections = Connections(http)
+        self._closing = Closing()
+        self._handlers_at_work: set[object] = set()
         self._retry_seconds = retry_seconds
-        self.api = Routes(Transport(url, token, self._http))
+        self.api = Routes(Transport(Server(url, token), self._connections))
         # Gives up on a try that hangs while there is still time for another.
-        self._publishing = Routes(Transport(url, token, self._http, publish_timeout_seconds))
+        self._publishing = Routes(Transport(Server(url, token, publish_timeout_seconds), self._connections))
 
     def close(self) -> None:
-        self._http.close()
+        """Ends `consume` and `events` at once. An event whose handler is running is still acknowledged."""
+        self._closing.close()
+        self._close_connections_if_unused()
+
+    def _close_connections_if_unused(self) -> None:
+        if self._closing.is_closed and not self._handlers_at_work:
+            self._connections.close()
 
     def __enter__(self) -> Self:
         return self
@@ -62,35 +58,35 @@ class Hooklog:
 
     def publish(
         self,
-        org: str,
+        org: Id,
         type: str,
         data: dict[str, Any],
         *,
-        entity_id: str | int | None = None,
+        entity_id: Id | int | None = None,
         source: str | None = None,
         api_version: str | None = None,
-        idempotency_key: str | None = None,
+        idempotency_key: Id | None = None,
     ) -> Published:
         """Returns once the event is on disk, as one event however often the request had to be sent."""
-        event: NewEvent = {"type": type, "data": data, "entityId": entity_id, "source": source}
-        event |= {"apiVersion": api_version, "idempotencyKey": idempotency_key}
-        return retrying(partial(self._publishing.publish_event, org, with_key(event)), self._retry_seconds)
+        event = new_event(type, data, entity_id, source, api_version, idempotency_key)
+        return retrying(partial(self._publishing.publish_event, org, event), self._retry_seconds)
 
     def publish_batch(self, events: Iterable[NewEvent]) -> list[Published]:
         """The same for up to 1,000 events, each with its `org`; all or none."""
         batch: Batch = {"events": [with_key(event) for event in events]}
-        return retrying(partial(self._publishing.publish_batch, batch), self._retry_seconds)["results"]
+        answer = retrying(partial(self._publishing.publish_batch, batch), self._retry_seconds)
+        return answer["results"]
 
     def events(
         self,
-        org: str,
+        org: Id,
         *,
         after: int | None = None,
         type: str | list[str] | None = None,
-        since: str | None = None,
-        until: str | None = None,
+        since: str | date | None = None,
+        until: str | date | None = None,
         source: str | None = None,
-        entity_id: str | int | None = None,
+        entity_id: Id | int | None = None,
         include_suborgs: bool = False,
         follow: bool = False,
         on_missed: OnMissed = None,
@@ -99,23 +95,13 @@ class Hooklog:
 
         If events have expired unread, `on_missed` gets the id before them; without it, that is a `MissedEventsError`.
         """
-        if follow and until is not None:
-            raise ValueError("`follow` does not go with `until`")
-        page = partial(
-            self.api.list_events,
-            org,
-            type=[type] if isinstance(type, str) else type,
-            since=since,
-            until=until,
-            source=source,
-            entity_id=None if entity_id is None else str(entity_id),
-            include_suborgs=include_suborgs,
-        )
+        query = filters(follow, type, since=since, until=until, source=source, entity_id=entity_id)
+        page = partial(self.api.list_events, org, include_suborgs=include_suborgs, **query)
         return self._read(page, after, follow, on_missed)
 
     def consume(
         self,
-        org: str,
+        org: Id,
         hook: str,
         handler: Callable[[Event], object],
         *,
@@ -126,10 +112,22 @@ class Hooklog:
 
         If it raises, so does this, and the event comes again next time.
         """
+        marker = object()
         for event in self._read(partial(self.api.list_undelivered, org, hook), None, follow, on_missed):
-            if hasattr(handler(event), "__await__"):
-                raise TypeError("the handler has not run, since it is async; give a plain function")
-            retrying(partial(self.api.acknowledge, org, hook, {"ids": [event["id"]]}), self._patience(follow))
+            self._handlers_at_work.add(marker)
+            try:
+                # Another thread may have closed the connections just before the marker was there.
+                if self._closing.is_closed:
+                    continue
+                if hasattr(handler(event), "__await__"):
+                    raise TypeError("the handler has not run, since it is async; use AsyncHooklog")
+                acknowledge = partial(self.api.acknowledge, org, hook, {"ids": [event["id"]]})
+                # After `close`, there is one try.
+                with contextlib.suppress(ClosedError):
+                    retrying(acknowledge, self._patience(follow), self._closing.sleep)
+            finally:
+                self._handlers_at_work.discard(marker)
+                self._close_connections_if_unused()
 
     def _patience(self, follow: bool) -> float:
         return math.inf if follow else self._retry_seconds
@@ -138,11 +136,17 @@ class Hooklog:
         self, read_page: Callable[..., EventPage], after: int | None, follow: bool, on_missed: OnMissed
     ) -> Iterator[Event]:
         has_more = True
-        while has_more or follow:
-            page = retrying(partial(read_page, after=after, wait=WAIT_SECONDS if follow else 0), self._patience(follow))
-            if page["missed"]:
-                if on_missed is None:
-                    raise MissedEventsError(after or 0)
-                on_missed(after or 0)
-            yield from page["events"]
-            after, has_more = page["next"], page["hasMore"]
+        try:
+            while has_more or follow:
+                request = partial(read_page, after=after, wait=WAIT_SECONDS if follow else 0)
+                interruptible = partial(self._closing.run, request)
+                page = retrying(interruptible, self._patience(follow), self._closing.sleep)
+                report_missed(page, after, on_missed)
+                for event in page["events"]:
+                    self._closing.check()
+                    yield event
+                after, has_more = page["next"], page["hasMore"]
+        except ClosedError:
+            # Without `follow`, an end would look as if every event had been read.
+            if not follow:
+                raise

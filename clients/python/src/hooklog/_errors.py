@@ -17,7 +17,9 @@ class ApiError(HooklogError):
         self.param = errors[0].get("param") if errors else None
 
     def __str__(self) -> str:
-        return self.errors[0]["message"] if self.errors else f"the server answered HTTP {self.status}"
+        return (
+            self.errors[0]["message"] if self.errors else f"the server answered HTTP {self.status}, and not as hooklog"
+        )
 
 
 class NoAnswerError(HooklogError, ConnectionError):

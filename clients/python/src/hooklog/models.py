@@ -56,10 +56,6 @@ class Done(TypedDict):
 Email: TypeAlias = str
 
 
-class Erased(TypedDict):
-    erased: int
-
-
 ErrorCode: TypeAlias = Literal[
     "invalid_json",
     "invalid_encoding",
@@ -309,6 +305,11 @@ class DeliveryList(TypedDict):
     deliveries: list[Delivery]
     next: NotRequired[str | None]
     hasMore: bool
+
+
+class Erased(TypedDict):
+    erased: int
+    warnings: NotRequired[list[Warning]]
 
 
 class Erasure(TypedDict):

@@ -2,6 +2,7 @@
 """Every route of the API that answers with JSON."""
 
 from typing import Any, Literal, cast
+from uuid import UUID
 
 from . import models
 from ._transport import Transport, segment
@@ -15,7 +16,7 @@ class Routes:
 
     def list_events(
         self,
-        org: str,
+        org: str | UUID,
         *,
         after: int | None = None,
         type: list[models.Pattern] | None = None,
@@ -49,7 +50,7 @@ class Routes:
             ),
         )
 
-    def publish_event(self, org: str, body: models.NewEvent) -> models.Published:
+    def publish_event(self, org: str | UUID, body: models.NewEvent) -> models.Published:
         """Publish an event."""
         return cast(models.Published, self._send("POST", f"/v1/org/{segment(org)}/events", body=body))
 
@@ -57,15 +58,15 @@ class Routes:
         """Publish a batch."""
         return cast(models.BatchAnswer, self._send("POST", "/v1/events", body=body))
 
-    def erase_events(self, org: str, body: models.Erasure) -> models.Erased:
+    def erase_events(self, org: str | UUID, body: models.Erasure) -> models.Erased:
         """Erase events."""
         return cast(models.Erased, self._send("POST", f"/v1/org/{segment(org)}/events/erase", body=body))
 
-    def get_event(self, org: str, id: str) -> models.EventAnswer:
+    def get_event(self, org: str | UUID, id: str | UUID) -> models.EventAnswer:
         """Get an event."""
         return cast(models.EventAnswer, self._send("GET", f"/v1/org/{segment(org)}/events/{segment(id)}"))
 
-    def publish_cloud_events(self, org: str, body: models.CloudEvent) -> models.CloudEventsAnswer:
+    def publish_cloud_events(self, org: str | UUID, body: models.CloudEvent) -> models.CloudEventsAnswer:
         """Publish CloudEvents."""
         return cast(
             models.CloudEventsAnswer,
@@ -74,35 +75,35 @@ class Routes:
             ),
         )
 
-    def list_hooks(self, org: str, *, limit: int | None = None, after: str | None = None) -> models.HookList:
+    def list_hooks(self, org: str | UUID, *, limit: int | None = None, after: str | None = None) -> models.HookList:
         """List hooks."""
         return cast(
             models.HookList,
             self._send("GET", f"/v1/org/{segment(org)}/eventHooks", query={"limit": limit, "after": after}),
         )
 
-    def create_hook(self, org: str, body: models.HookChange) -> models.HookAnswer:
+    def create_hook(self, org: str | UUID, body: models.HookChange) -> models.HookAnswer:
         """Create a hook."""
         return cast(models.HookAnswer, self._send("POST", f"/v1/org/{segment(org)}/eventHooks", body=body))
 
-    def get_hook(self, org: str, id: str) -> models.HookAnswer:
+    def get_hook(self, org: str | UUID, id: str | UUID) -> models.HookAnswer:
         """Get a hook."""
         return cast(models.HookAnswer, self._send("GET", f"/v1/org/{segment(org)}/eventHooks/{segment(id)}"))
 
-    def update_hook(self, org: str, id: str, body: models.HookChange) -> models.HookAnswer:
+    def update_hook(self, org: str | UUID, id: str | UUID, body: models.HookChange) -> models.HookAnswer:
         """Change a hook."""
         return cast(
             models.HookAnswer, self._send("POST", f"/v1/org/{segment(org)}/eventHooks/{segment(id)}", body=body)
         )
 
-    def delete_hook(self, org: str, id: str) -> None:
+    def delete_hook(self, org: str | UUID, id: str | UUID) -> None:
         """Delete a hook with its deliveries."""
         self._send("DELETE", f"/v1/org/{segment(org)}/eventHooks/{segment(id)}")
 
     def test_hook(
         self,
-        org: str,
-        id: str,
+        org: str | UUID,
+        id: str | UUID,
         body: models.PingOptions | None,
         *,
         invalid: models.Invalid | None = None,
@@ -119,24 +120,24 @@ class Routes:
             ),
         )
 
-    def preview_hook(self, org: str, id: str, body: models.PreviewOptions) -> models.Preview:
+    def preview_hook(self, org: str | UUID, id: str | UUID, body: models.PreviewOptions) -> models.Preview:
         """Preview a request."""
         return cast(
             models.Preview, self._send("POST", f"/v1/org/{segment(org)}/eventHooks/{segment(id)}/preview", body=body)
         )
 
-    def get_secret(self, org: str, id: str) -> models.SecretAnswer:
+    def get_secret(self, org: str | UUID, id: str | UUID) -> models.SecretAnswer:
         """Reveal the secret."""
         return cast(models.SecretAnswer, self._send("GET", f"/v1/org/{segment(org)}/eventHooks/{segment(id)}/secret"))
 
-    def rotate_secret(self, org: str, id: str, body: models.Rotation | None) -> models.SecretAnswer:
+    def rotate_secret(self, org: str | UUID, id: str | UUID, body: models.Rotation | None) -> models.SecretAnswer:
         """Rotate the secret."""
         return cast(
             models.SecretAnswer,
             self._send("POST", f"/v1/org/{segment(org)}/eventHooks/{segment(id)}/rotateSecret", body=body),
         )
 
-    def replay(self, org: str, id: str, body: models.Replay | None) -> models.Done:
+    def replay(self, org: str | UUID, id: str | UUID, body: models.Replay | None) -> models.Done:
         """Replay a range."""
         return cast(
             models.Done, self._send("POST", f"/v1/org/{segment(org)}/eventHooks/{segment(id)}/replay", body=body)
@@ -144,8 +145,8 @@ class Routes:
 
     def list_undelivered(
         self,
-        org: str,
-        id: str,
+        org: str | UUID,
+        id: str | UUID,
         *,
         after: int | None = None,
         type: list[models.Pattern] | None = None,
@@ -179,12 +180,12 @@ class Routes:
             ),
         )
 
-    def acknowledge(self, org: str, id: str, body: models.Acknowledgement) -> models.Done:
+    def acknowledge(self, org: str | UUID, id: str | UUID, body: models.Acknowledgement) -> models.Done:
         """Acknowledge events."""
         return cast(models.Done, self._send("POST", f"/v1/org/{segment(org)}/eventHooks/{segment(id)}/ack", body=body))
 
     def list_destinations(
-        self, org: str, *, limit: int | None = None, after: str | None = None
+        self, org: str | UUID, *, limit: int | None = None, after: str | None = None
     ) -> models.DestinationList:
         """List the distinct destinations in use."""
         return cast(
@@ -194,7 +195,7 @@ class Routes:
 
     def list_deliveries(
         self,
-        org: str,
+        org: str | UUID,
         *,
         hook: str | None = None,
         event: int | None = None,
@@ -212,16 +213,16 @@ class Routes:
             ),
         )
 
-    def get_delivery(self, org: str, id: str) -> models.DeliveryAnswer:
+    def get_delivery(self, org: str | UUID, id: str | UUID) -> models.DeliveryAnswer:
         """Get a delivery with its attempts."""
         return cast(models.DeliveryAnswer, self._send("GET", f"/v1/org/{segment(org)}/deliveries/{segment(id)}"))
 
-    def retry_delivery(self, org: str, id: str) -> models.Done:
+    def retry_delivery(self, org: str | UUID, id: str | UUID) -> models.Done:
         """Send a delivery once more."""
         return cast(models.Done, self._send("POST", f"/v1/org/{segment(org)}/deliveries/{segment(id)}/retry"))
 
     def list_org_event_types(
-        self, org: str, *, limit: int | None = None, after: str | None = None
+        self, org: str | UUID, *, limit: int | None = None, after: str | None = None
     ) -> models.OrgEventTypeList:
         """List every type, with whether the org has enabled it."""
         return cast(
@@ -229,7 +230,7 @@ class Routes:
             self._send("GET", f"/v1/org/{segment(org)}/eventTypes", query={"limit": limit, "after": after}),
         )
 
-    def opt_in(self, org: str, name: str, body: models.OptIn) -> models.OrgEventTypeAnswer:
+    def opt_in(self, org: str | UUID, name: str | UUID, body: models.OptIn) -> models.OrgEventTypeAnswer:
         """Enable or disable a type."""
         return cast(
             models.OrgEventTypeAnswer,
@@ -244,15 +245,15 @@ class Routes:
         """Register an event type."""
         return cast(models.EventTypeAnswer, self._send("POST", "/v1/eventTypes", body=body))
 
-    def get_event_type(self, name: str) -> models.EventTypeAnswer:
+    def get_event_type(self, name: str | UUID) -> models.EventTypeAnswer:
         """Get an event type."""
         return cast(models.EventTypeAnswer, self._send("GET", f"/v1/eventTypes/{segment(name)}"))
 
-    def update_event_type(self, name: str, body: models.EventTypeChange) -> models.EventTypeAnswer:
+    def update_event_type(self, name: str | UUID, body: models.EventTypeChange) -> models.EventTypeAnswer:
         """Change an event type."""
         return cast(models.EventTypeAnswer, self._send("POST", f"/v1/eventTypes/{segment(name)}", body=body))
 
-    def delete_event_type(self, name: str) -> None:
+    def delete_event_type(self, name: str | UUID) -> None:
         """Delete an event type."""
         self._send("DELETE", f"/v1/eventTypes/{segment(name)}")
 
@@ -264,15 +265,15 @@ class Routes:
         """Create an org."""
         return cast(models.OrgAnswer, self._send("POST", "/v1/orgs", body=body))
 
-    def get_org(self, id: str) -> models.OrgAnswer:
+    def get_org(self, id: str | UUID) -> models.OrgAnswer:
         """Get an org."""
         return cast(models.OrgAnswer, self._send("GET", f"/v1/orgs/{segment(id)}"))
 
-    def update_org(self, id: str, body: models.OrgChange) -> models.OrgAnswer:
+    def update_org(self, id: str | UUID, body: models.OrgChange) -> models.OrgAnswer:
         """Change an org."""
         return cast(models.OrgAnswer, self._send("POST", f"/v1/orgs/{segment(id)}", body=body))
 
-    def delete_org(self, id: str) -> None:
+    def delete_org(self, id: str | UUID) -> None:
         """Delete an org with its keys, hooks, sub-orgs and events."""
         self._send("DELETE", f"/v1/orgs/{segment(id)}")
 
@@ -294,29 +295,29 @@ class Routes:
             ),
         )
 
-    def list_suborgs(self, org: str, *, limit: int | None = None, after: str | None = None) -> models.OrgList:
+    def list_suborgs(self, org: str | UUID, *, limit: int | None = None, after: str | None = None) -> models.OrgList:
         """List an org's sub-orgs."""
         return cast(
             models.OrgList, self._send("GET", f"/v1/org/{segment(org)}/suborgs", query={"limit": limit, "after": after})
         )
 
-    def create_suborg(self, org: str, body: models.OrgChange) -> models.OrgAnswer:
+    def create_suborg(self, org: str | UUID, body: models.OrgChange) -> models.OrgAnswer:
         """Create a sub-org."""
         return cast(models.OrgAnswer, self._send("POST", f"/v1/org/{segment(org)}/suborgs", body=body))
 
-    def get_suborg(self, org: str, id: str) -> models.OrgAnswer:
+    def get_suborg(self, org: str | UUID, id: str | UUID) -> models.OrgAnswer:
         """Get a sub-org."""
         return cast(models.OrgAnswer, self._send("GET", f"/v1/org/{segment(org)}/suborgs/{segment(id)}"))
 
-    def update_suborg(self, org: str, id: str, body: models.OrgChange) -> models.OrgAnswer:
+    def update_suborg(self, org: str | UUID, id: str | UUID, body: models.OrgChange) -> models.OrgAnswer:
         """Change a sub-org."""
         return cast(models.OrgAnswer, self._send("POST", f"/v1/org/{segment(org)}/suborgs/{segment(id)}", body=body))
 
-    def delete_suborg(self, org: str, id: str) -> None:
+    def delete_suborg(self, org: str | UUID, id: str | UUID) -> None:
         """Delete a sub-org with its keys, hooks and events."""
         self._send("DELETE", f"/v1/org/{segment(org)}/suborgs/{segment(id)}")
 
-    def create_console_link(self, org: str, body: models.LinkOptions | None) -> models.ConsoleLink:
+    def create_console_link(self, org: str | UUID, body: models.LinkOptions | None) -> models.ConsoleLink:
         """Make a sign-in link to the console."""
         return cast(models.ConsoleLink, self._send("POST", f"/v1/org/{segment(org)}/consoleLinks", body=body))
 
@@ -328,7 +329,7 @@ class Routes:
         """Create a key."""
         return cast(models.KeyAnswer, self._send("POST", "/v1/keys", body=body))
 
-    def delete_key(self, id: str) -> None:
+    def delete_key(self, id: str | UUID) -> None:
         """Revoke a key, and end its open streams."""
         self._send("DELETE", f"/v1/keys/{segment(id)}")
 
