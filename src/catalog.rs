@@ -1,4 +1,4 @@
-//! A cache of keys, accounts and event types, so that publishing reads nothing from the database.
+//! A cache of keys, orgs and event types, so that publishing reads nothing from the database.
 
 use std::{
     collections::{BTreeMap, HashMap},
@@ -22,10 +22,10 @@ use crate::{
 };
 
 const MOST_ENTRIES: usize = 50_000;
-/// Of the domains and opt-ins of a top-level org and its sub-orgs.
+/// The limit for the domains and enabled types of one top-level org and its sub-orgs.
 const MOST_BYTES_PER_LOG: usize = 16 << 20;
 const CHANGES_PER_READ: usize = 5000;
-/// Well within the time for which the database keeps its changes.
+/// A node that has read no changes for this long drops its cache. The database keeps changes for much longer.
 const LONGEST_SILENCE: Duration = Duration::from_secs(600);
 
 pub struct KnownType {
@@ -44,13 +44,13 @@ pub type Types = BTreeMap<String, KnownType>;
 struct Cache {
     /// The last change that has been applied.
     applied: i64,
-    /// Grows whenever anything is forgotten.
+    /// Increases whenever an entry is evicted.
     generation: u64,
     synced_at: Instant,
     keys: HashMap<TokenHash, Arc<Key>>,
     accounts: HashMap<String, Arc<Account>>,
     account_ids: HashMap<OrgKey, String>,
-    /// What has been kept of each log's accounts since they were last all forgotten.
+    /// The bytes cached for each log's orgs since they were last all evicted.
     bytes_kept: HashMap<LogKey, usize>,
     types: Option<Arc<Types>>,
 }
@@ -108,13 +108,13 @@ pub struct Catalog {
 }
 
 impl Catalog {
-    /// `observer` hears of every change, whichever node made it, before that node's own caller does.
+    /// `observer` is called for every change by any node. For this node's own changes, it is called before they return.
     pub fn new(store: Store, observer: impl Fn(Change) + Send + Sync + 'static) -> Result<Self> {
         let cache = Cache::empty(store.inspect(Db::last_key)?);
         Ok(Self { store, cache: cache.into(), observer: Box::new(observer), access_changed: watch::Sender::new(()) })
     }
 
-    /// Changes the catalog in one transaction. The change holds on this node before the call returns.
+    /// Changes the catalog in one transaction. This node applies the change before the call returns.
     pub async fn change<T: Send + 'static>(
         self: &Arc<Self>,
         work: impl FnOnce(&mut Db) -> Result<T> + Send + 'static,
@@ -122,7 +122,7 @@ impl Catalog {
         self.change_through(&self.store, work).await
     }
 
-    /// The same, through a store that an account pays for.
+    /// Like `change`, through a store that is charged to an account.
     pub async fn change_through<T: Send + 'static>(
         self: &Arc<Self>,
         store: &Store,
@@ -131,7 +131,7 @@ impl Catalog {
         self.change_then(store, work, |result| result).await
     }
 
-    /// `then` follows the commit even if the caller has been dropped.
+    /// Like `change_through`. `then` runs after the commit, even if the caller has been dropped.
     pub async fn change_then<W, T: Send + 'static>(
         self: &Arc<Self>,
         store: &Store,
@@ -140,7 +140,7 @@ impl Catalog {
     ) -> Result<T> {
         let catalog = self.clone();
         let job = move |store: &Store| {
-            // Taking the counter first makes changes take turns, so `work` may check and then write.
+            // Locking the counter first serialises all changes, so `work` can check and then write.
             let result = store.transact(|db| db.next_key().and_then(|_| work(db)))?;
             if let Err(error) = store.inspect(|db| catalog.apply_changes(db)) {
                 trouble::report("read recent changes", &error);
@@ -151,7 +151,7 @@ impl Catalog {
         store.writing(job).await
     }
 
-    /// Catches up with the other nodes. False if there cannot be any, so that asking again is pointless.
+    /// Applies other nodes' changes. Returns false if there cannot be other nodes, so that asking again is pointless.
     pub async fn catch_up(self: &Arc<Self>) -> Result<bool> {
         if self.store.is_shared() {
             let catalog = self.clone();
@@ -160,7 +160,7 @@ impl Catalog {
         Ok(self.store.is_shared())
     }
 
-    /// While it stays the same, so does every answer.
+    /// Cached answers stay the same for as long as this number does.
     pub fn generation(&self) -> u64 {
         self.cache.read().generation
     }
@@ -194,7 +194,7 @@ impl Catalog {
         }
     }
 
-    /// Signals whenever a caller who was let in may no longer be.
+    /// Signals after any change that may have revoked a caller's access.
     pub fn access_changes(&self) -> watch::Receiver<()> {
         self.access_changed.subscribe()
     }
@@ -229,7 +229,7 @@ impl Catalog {
             .unwrap_or_default())
     }
 
-    /// Only what exists is cached, so something new is found at once on every node.
+    /// Only what exists is cached, so every node finds a new key or org at once.
     async fn cached<T: Send + 'static, Load: FnOnce(&mut Db) -> Result<Option<T>> + Send + 'static>(
         &self,
         look: impl FnOnce(&Cache) -> Option<Arc<T>>,

@@ -1,4 +1,4 @@
-//! The time that stamps, expires and schedules things: the wall clock, less its passing jumps.
+//! The time that is used for timestamps, expiry and schedules. It is the wall clock, with brief jumps filtered out.
 
 use std::{
     sync::LazyLock,
@@ -15,11 +15,11 @@ const TOLERANCE: Duration = Duration::from_secs(2);
 /// A larger step is followed when it has lasted this long.
 const PROBATION: Duration = Duration::from_secs(30);
 
-/// With the last reading.
+/// The clock, and its last reading.
 static CLOCK: Mutex<Option<(SteadyClock, Reading)>> = Mutex::new(None);
 static JUMPS: LazyLock<watch::Sender<()>> = LazyLock::new(Default::default);
 
-/// For what another machine compares with its own clock, such as the time in a signature.
+/// The system's unfiltered time, for values that another machine compares with its own clock, such as in a signature.
 pub fn wall() -> Timestamp {
     SystemTime::now().into()
 }
@@ -28,7 +28,7 @@ pub fn now() -> Timestamp {
     read().0
 }
 
-/// Changes whenever the wall clock is seen to jump, forth or back, and when a step is followed.
+/// Signals whenever the wall clock jumps in either direction, and whenever a step is followed.
 pub fn jumps() -> watch::Receiver<()> {
     JUMPS.subscribe()
 }
@@ -57,7 +57,7 @@ fn read() -> (Timestamp, u64) {
     (time, steps_followed)
 }
 
-/// Keeps an eye on the clock while nothing else reads it, and calls `on_step` after each step that was followed.
+/// Reads the clock regularly, so that jumps are noticed. Calls `on_step` after each step that was followed.
 pub async fn watch(on_step: impl Fn()) {
     let mut seen = 0;
     loop {
@@ -70,7 +70,7 @@ pub async fn watch(on_step: impl Fn()) {
     }
 }
 
-/// Both of the system's clocks at one moment.
+/// The wall clock and the monotonic clock at one moment.
 #[derive(Clone, Copy)]
 pub struct Reading {
     pub wall: Timestamp,
@@ -78,7 +78,7 @@ pub struct Reading {
 }
 
 impl Reading {
-    /// What the wall clock would show at `later`, had it run evenly since.
+    /// What the wall clock would show at `later` if it did not jump.
     fn carried_to(self, later: Self) -> Timestamp {
         self.wall + later.instant.saturating_duration_since(self.instant)
     }
@@ -94,10 +94,10 @@ pub enum Step {
     Followed,
 }
 
-/// Runs on the monotonic clock for as long as it doubts the wall clock. Pure.
+/// Follows the wall clock, but runs on the monotonic clock until a jump is confirmed. Pure.
 pub struct SteadyClock {
     trusted: Reading,
-    /// The first reading after a step that is not believed yet.
+    /// The first reading after a step that is not confirmed yet.
     doubted: Option<Reading>,
     steps_followed: u64,
 }

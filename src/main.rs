@@ -29,7 +29,8 @@ mod vault;
 mod wire;
 
 fn main() -> std::process::ExitCode {
-    // Before any other use of it, or OpenSSL frees its state at exit, and crashes under a thread that is still connecting.
+    // This must come before any other use of OpenSSL. Otherwise it frees its state at exit, which crashes a thread that
+    // is still connecting.
     openssl_sys::init();
     cli::run()
 }

@@ -33,7 +33,8 @@ pub struct Metrics {
     pub probes_failed: Counter,
     pub attempt_seconds: Histogram,
     delivery_lag_seconds: Histogram,
-    /// What the overview needs of that histogram: its count, its sum, and how many were late.
+    /// This and the next two fields give the overview the count and sum of first-attempt delays, and how many were
+    /// late.
     first_attempts: Counter,
     delay_millis: Counter,
     late: Counter,
@@ -63,14 +64,14 @@ pub struct Metrics {
     ct_in_trouble: ByLog<Gauge>,
 }
 
-/// Of one resource that accounts have budgets for.
+/// The metrics of one budgeted resource.
 pub struct BudgetMetrics {
     pub used: Gauge<f64, AtomicU64>,
     pub waiting: Gauge,
     pub waits: Counter,
 }
 
-/// Of one Certificate Transparency log.
+/// The metrics of one Certificate Transparency log.
 pub struct CtMetrics {
     pub lag: Gauge,
     pub entries: Counter,
@@ -206,7 +207,7 @@ impl Metrics {
         }
     }
 
-    /// Since this node started.
+    /// The traffic since this node started.
     pub fn traffic(&self) -> Traffic {
         let count = |counter: &Counter| counter.get() as i64;
         Traffic {
@@ -239,7 +240,7 @@ impl Metrics {
         }
     }
 
-    /// Its gauges would otherwise keep their last values, and an alert on them would never end.
+    /// Removes a log's gauges. They would otherwise keep their last values, and an alert on them would never end.
     pub fn forget_ct_log(&self, name: &str) {
         self.ct_lag.remove(&ct_label(name));
         self.ct_in_trouble.remove(&ct_label(name));

@@ -1,4 +1,4 @@
-//! Logging of faults that repeat. An outage fails every request; it should not fill the log as well.
+//! Logs errors with a rate limit. An outage fails every request, and should not also fill the log.
 
 use std::time::{Duration, Instant};
 
@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use crate::model::error::Error;
 
 const QUIET_PERIOD: Duration = Duration::from_secs(30);
-/// Causes that differ every time, by an id in their text, share one entry beyond this many.
+/// Beyond this many causes, new ones share one entry. Some causes differ every time, because their text has an id.
 const MOST_CAUSES: usize = 64;
 
 static RECENT: Mutex<RecentFaults> = Mutex::new(RecentFaults(Vec::new()));
@@ -29,7 +29,7 @@ struct Fault {
 struct RecentFaults(Vec<Fault>);
 
 impl RecentFaults {
-    /// If the fault is to be logged now: how often it has occurred since it last was.
+    /// If the error should be logged now, returns how often it has occurred since it was last logged.
     fn note(&mut self, cause: &str, now: Instant) -> Option<u64> {
         let is_due = |fault: &Fault| now >= fault.logged_at + QUIET_PERIOD;
         if self.0.len() >= MOST_CAUSES {

@@ -17,15 +17,16 @@ use crate::model::{
 };
 
 const FORMAT_VERSION: u8 = 1;
-/// The name of an empty value that is sealed with the database's key.
+/// The `meta` row that holds an empty value, encrypted with the database's key. Decrypting it proves that a key is
+/// right.
 pub const KEY_CHECK: &str = "secret_key_check";
 const SHORTEST_KEY: usize = 32;
 pub const FINGERPRINT_BYTES: usize = 8;
 
 /// A secret key as it was given.
 pub struct SecretKey {
-    /// The key is the same with or without a line end, but the first release sealed with it as it was spelled.
-    /// Those that are long enough, the bare one first.
+    /// One cipher for each line ending that the key might have had, starting with none. A line ending is not part of
+    /// the key, but nodes of format 1 used the key exactly as it was given.
     spellings: Vec<XChaCha20Poly1305>,
     is_long_enough_bare: bool,
     fingerprint: [u8; FINGERPRINT_BYTES],
@@ -55,7 +56,7 @@ fn too_short(flag: &str) -> String {
 #[derive(Clone)]
 pub struct Vault {
     sealing: XChaCha20Poly1305,
-    /// While the key is being changed: every spelling of both.
+    /// While the key is being changed: all variants of both keys.
     others: Arc<[XChaCha20Poly1305]>,
     fingerprints: Arc<[u8]>,
 }
@@ -75,7 +76,7 @@ impl Vault {
         })
     }
 
-    /// Of the key that it seals with, and then of the other.
+    /// The fingerprint of the key that encrypts, followed by that of the other key.
     pub fn fingerprints(&self) -> &[u8] {
         &self.fingerprints
     }
@@ -92,12 +93,12 @@ impl Vault {
         decrypt(&self.sealing, sealed, row).is_some()
     }
 
-    /// `None` if neither key opens it.
+    /// Encrypts the value again with this node's own key. `None` if neither key decrypts it.
     pub fn seal_again(&self, row: &[u8], sealed: &[u8]) -> Result<Option<Vec<u8>>> {
         self.decrypt(sealed, row).map(|plain| self.encrypt(&plain, row)).transpose()
     }
 
-    /// The result is bound to its row's identity, so it is useless in another.
+    /// The result is bound to the identity of its row, so it cannot be decrypted in another row.
     pub fn seal(&self, row: &[u8], value: &impl Serialize) -> Result<Vec<u8>> {
         self.encrypt(&serde_json::to_vec(value).map_err(Error::internal)?, row)
     }

@@ -1,5 +1,5 @@
-//! Extractors that authenticate and authorise. Only then do they look at the query string,
-//! so a stranger learns nothing from a 400.
+//! Extractors that authenticate and authorise a request. They check the query string only afterwards, so that an
+//! unauthenticated client learns nothing from a 400.
 
 use std::sync::Arc;
 

@@ -1,4 +1,4 @@
-//! Reading a request body: bounded in size, time and memory, then unpacked and decoded to text.
+//! Reads a request body within limits on size, time and memory, then decompresses it and decodes it to text.
 
 use std::{
     borrow::Cow,
@@ -31,13 +31,13 @@ use crate::{
     ops::Limits,
 };
 
-/// All that a client without a token has to send is a token.
+/// The limit for a client without a token, which only ever needs to send the sign-in form.
 const ANONYMOUS_BYTES: usize = 8 << 10;
 /// How long a large body waits for room before it is refused.
 const PATIENCE: Duration = Duration::from_secs(5);
-/// About what it takes to check, hash, compress and store a byte.
+/// The approximate CPU time to check, hash, compress and store a byte.
 const NANOS_PER_BYTE: u64 = 6;
-/// How many times its size a body takes when it is parsed into values. An event's `data` is only checked.
+/// A parsed body takes this many times its size. This does not apply to an event's `data`, which is only validated.
 const PARSED_GROWTH: usize = 8;
 
 #[derive(Clone, Copy)]
@@ -64,7 +64,7 @@ impl SizeLimit {
     }
 }
 
-/// A body that has not been read. A handler reads it after its caller has been let in.
+/// A body that has not been read yet. A handler reads it after its caller is authorised.
 pub struct Body {
     request: HttpRequest,
     payload: Payload,
@@ -79,7 +79,7 @@ impl FromRequest for Body {
     }
 }
 
-/// A body's place in its account's budget. A small one needs none.
+/// A body's reservation in its account's budget. A small body needs none.
 struct Room {
     budget: Option<Budget>,
     held: Option<Held>,
@@ -87,7 +87,7 @@ struct Room {
 }
 
 impl Room {
-    /// Waits until the account has room, and then takes what the body is known to need.
+    /// Waits until the account has room, and then reserves the body's known size.
     async fn grow_to(&mut self, size: usize) -> Result<()> {
         let size = size.saturating_mul(self.growth);
         let Some(budget) = self.budget.as_ref().filter(|_| size >= LARGE_BYTES) else { return Ok(()) };
@@ -97,7 +97,8 @@ impl Room {
                 let _turn = Box::pin(budget.turn_within(Resource::Uploads, PATIENCE)).await?;
                 self.held = Some(budget.hold(Resource::Uploads, size));
             }
-            // Two bodies of unknown length would wait for each other, so one that outgrows the room is refused.
+            // Two bodies of unknown length could wait for each other for ever, so one that outgrows the free room is
+            // refused.
             Some(held) if budget.has_room(Resource::Uploads) || budget.held(Resource::Uploads) == held.amount() => {
                 held.add(lacking);
             }
@@ -115,7 +116,7 @@ pub struct Received {
 }
 
 impl Received {
-    /// An empty body reads as `{}`. The media type is not looked at: curl's default is a form.
+    /// An empty body reads as `{}`. The media type is ignored, because curl sends a form's type by default.
     pub fn text(&self) -> Result<Cow<'_, str>> {
         let text = text::decode(&self.bytes, self.charset.as_deref())?;
         Ok(if text.trim_start().is_empty() { "{}".into() } else { text })

@@ -1,7 +1,9 @@
-//! What a client's connection makes the HTTP server hold.
+//! Estimates the memory that each client connection takes in the HTTP server.
 //!
-//! The server's buffers cannot be asked for their size, so it is estimated from the bytes that pass the socket. What a
-//! token has vouched for counts against its account. All else counts against the strangers, who may be closed at any time.
+//! actix does not report the size of its buffers, so the estimate comes from the bytes that pass the socket. Bytes of
+//! an authenticated request are charged to its account. All other bytes are charged to the budget for unauthenticated
+//! connections, which may be closed at any time. A test in `server/http.rs` checks the limits that this assumes of
+//! actix.
 
 use std::{
     cell::RefCell,
@@ -21,13 +23,13 @@ use tokio::{
 
 use crate::budget::{Held, Stranger, Strangers};
 
-/// What any connection takes. So much may also be read before a token is known.
+/// The memory of any connection. This much may also be read before the token is known.
 pub const CONNECTION_BYTES: usize = 16 << 10;
-/// The server's read and write buffers each grow to this, and never shrink.
+/// actix's read and write buffers each grow to this size, and never shrink.
 pub const BUFFER_BYTES: usize = 128 << 10;
-/// The most that a request takes while it waits behind another.
+/// The most memory that a pipelined request takes while it waits.
 const PIPELINED_BYTES: usize = 12 << 10;
-/// With so many waiting, no more is read.
+/// Reading stops when this many pipelined requests are waiting.
 const MOST_PIPELINED: usize = 16;
 /// A request line ends with this, a digit and a line break. JSON and forms cannot contain that.
 const VERSION: &[u8] = b"HTTP/1.";
@@ -39,7 +41,7 @@ struct Usage {
     /// Its last request had no valid token, and the node is waiting for its client.
     is_stranger: bool,
     read_since_answer: usize,
-    /// How much of that belongs to a request that was let in.
+    /// How many of those bytes belong to an authenticated request.
     vouched_for: usize,
     read_buffer: usize,
     write_buffer: usize,
@@ -48,7 +50,7 @@ struct Usage {
     request_lines: RequestLines,
     paused_reader: Option<Waker>,
     next_read: NextRead,
-    /// What its account holds for it, until the next answer.
+    /// The account's reservations for this connection, until the next answer.
     held: Vec<Held>,
     strangers: Arc<Strangers>,
     place: Option<(usize, Stranger)>,
@@ -58,7 +60,7 @@ struct Usage {
 #[derive(Clone, Copy, PartialEq)]
 enum NextRead {
     Now,
-    /// Those that it has pushed out get to free their memory first.
+    /// Yield once, so that the connections that this one has evicted can free their memory first.
     AfterOthers,
     Never,
 }
@@ -108,7 +110,7 @@ impl Connection {
         });
     }
 
-    /// The request was let in, and its account pays for what has been read and for so much more.
+    /// Charges the account for the bytes that have been read, and for a body of this length.
     pub fn vouch_for(&self, body_length: usize, held: Option<Held>) {
         self.change(|usage| {
             usage.vouched_for = usage.read_since_answer.saturating_add(body_length);
@@ -117,12 +119,12 @@ impl Connection {
         });
     }
 
-    /// The node waits for the body of a request that has no token.
+    /// Call this while waiting for the body of a request that has no token.
     pub fn wait_for_stranger(&self) {
         self.change(|usage| usage.is_stranger = true);
     }
 
-    /// `held` is what the account holds for keeping the connection.
+    /// `held` is the account's reservation for keeping the connection open.
     pub fn answered(&self, is_stranger: bool, held: Option<Held>) {
         self.change(|usage| {
             usage.is_stranger = is_stranger;
@@ -207,7 +209,7 @@ impl RequestLines {
     }
 }
 
-/// A socket that tells its `Connection` what passes.
+/// A socket that reports the bytes it reads and writes to its `Connection`.
 pub struct CountedSocket {
     pub socket: TcpStream,
     pub connection: Connection,
@@ -238,7 +240,7 @@ impl AsyncWrite for CountedSocket {
         cx: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        // Further slices are a large answer, which is counted as one.
+        // Any further slices are the body of a large answer, which is counted separately.
         let buffered = slices.first().map_or(0, |first| first.len());
         self.connection.change(|usage| usage.write_buffer = buffered.clamp(usage.write_buffer, BUFFER_BYTES));
         match slices {

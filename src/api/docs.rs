@@ -15,7 +15,7 @@ const STYLE: &str = include_str!("docs.css");
 #[utoipa::path(get, path = "/docs", tag = "Server", security(()),
     responses((status = 200, body = String, content_type = "text/html")))]
 pub async fn reference(app: State) -> HttpResponse {
-    // Anybody may ask, so it is written once.
+    // The page is rendered only once, because anybody may request it.
     static PAGE: OnceLock<String> = OnceLock::new();
     let page = PAGE.get_or_init(|| page(&openapi::document(), app.portal.prefix()).into_string());
     HttpResponse::Ok().content_type(ContentType::html()).body(page.as_str())

@@ -40,7 +40,7 @@ pub struct BatchAnswer {
     pub results: Vec<Published>,
 }
 
-/// Stored events are written out as they are, so these types only describe them.
+/// Stored events are written out as they are, so these types exist only for the OpenAPI document.
 #[expect(dead_code)]
 pub mod described {
     use utoipa::ToSchema;

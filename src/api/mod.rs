@@ -37,7 +37,7 @@ use crate::{model::error::Result, ops::App};
 pub type State = web::ThinData<Arc<App>>;
 type Answer = Result<HttpResponse>;
 
-/// Where people reach this server: as the operator says, or else as this request did.
+/// The server's public URL: `--public-url`, or else the scheme and host of this request.
 pub fn server_url(app: &App, request: &HttpRequest) -> String {
     let connection = request.connection_info();
     app.portal
@@ -46,7 +46,7 @@ pub fn server_url(app: &App, request: &HttpRequest) -> String {
         .map_or_else(|| format!("{}://{}", connection.scheme(), connection.host()), ToString::to_string)
 }
 
-/// Empty if the route has none. The router leaves `%`, `/` and `+` encoded.
+/// A decoded path parameter, or empty if the route has none. The router leaves `%`, `/` and `+` encoded.
 pub fn path_part<'a>(request: &'a HttpRequest, name: &str) -> Cow<'a, str> {
     percent_decode_str(request.match_info().query(name)).decode_utf8_lossy()
 }

@@ -1,4 +1,4 @@
-//! Whose budget a request's connection, body and answer count against.
+//! Charges a request's connection, body and answer to the right account's budget.
 
 use actix_web::{
     HttpMessage, HttpRequest,
@@ -17,16 +17,16 @@ use crate::{
     ops::{App, access::Caller},
 };
 
-/// How many times its length a query of many short values takes, once it is parsed.
+/// A parsed query string of many short values takes this many times its length.
 const QUERY_GROWTH: usize = 24;
 
-/// Who was let in. `None` is the operator, whose connections and open requests are not counted.
+/// The authenticated caller's budget. `None` is the operator, whose connections and open requests are not counted.
 struct Owner(Option<Budget>);
 struct OpenRequest {
     _held: Held,
 }
 
-/// Makes the caller's account pay for the request, or refuses it if the account is asking for too much.
+/// Charges the request to the caller's account, or refuses it if the account is over a limit.
 pub async fn charge(request: &HttpRequest, app: &App, caller: &Caller) -> Result<()> {
     let owner = app.budget_of(caller).await?;
     request.extensions_mut().insert(Owner(owner.clone()));
@@ -38,7 +38,7 @@ pub async fn charge(request: &HttpRequest, app: &App, caller: &Caller) -> Result
     Ok(())
 }
 
-/// Returns what the account holds for the request's buffers, which a stream keeps beyond the head of its answer.
+/// Returns the reservation for the request's buffers. A stream keeps it after the head of its answer is sent.
 fn admit(request: &HttpRequest, app: &App, budget: &Budget) -> Result<Option<Held>> {
     app.check_rate(budget)?;
     let refusal = || Code::TooManyRequests.because("this account has too many requests open; send fewer at once");
@@ -59,7 +59,7 @@ fn admit(request: &HttpRequest, app: &App, budget: &Budget) -> Result<Option<Hel
     Ok(Some(budget.hold(Resource::Calls, buffers)))
 }
 
-/// A long-poll counts among its account's readers instead.
+/// Stops counting a long-poll as an open request, because it counts as a reader instead.
 pub fn count_as_reader(request: &HttpRequest) {
     request.extensions_mut().remove::<OpenRequest>();
 }
@@ -77,12 +77,12 @@ pub fn hold_until_answered(request: &HttpRequest, held: Held) {
     request.extensions_mut().get_or_insert_with(Vec::<Held>::new).push(held);
 }
 
-/// `None` until the caller has been let in.
+/// Returns `None` until the caller is authenticated.
 pub fn payer(request: &HttpRequest) -> Option<Budget> {
     request.extensions().get().cloned()
 }
 
-/// An account that has no room for the connection gets `Connection: close`, which costs its client no request.
+/// If the account has no room to keep the connection, the answer gets `Connection: close`. No request is lost by that.
 fn keep_connection(response: &mut ServiceResponse) {
     let Some(connection) = Connection::of(response.request()) else { return };
     let owner = response.request().extensions_mut().remove::<Owner>();
@@ -95,7 +95,7 @@ fn keep_connection(response: &mut ServiceResponse) {
     }
 }
 
-/// A large answer counts until the last of it has gone out.
+/// Counts a large answer against the account until all of it has been sent.
 pub fn count_answer(mut response: ServiceResponse) -> ServiceResponse {
     if response.response().body().size() != BodySize::Stream {
         keep_connection(&mut response);

@@ -140,7 +140,7 @@ fn word<T: DeserializeOwned>(text: &str) -> Result<T, String> {
     T::deserialize(text.into_deserializer()).map_err(|error: ValueError| error.to_string().replace("variant", "value"))
 }
 
-/// Gives a type its parameters' descriptions, each as `name: schema, text`.
+/// Describes a type's query parameters for OpenAPI, each as `name: schema, text`.
 macro_rules! describe {
     ($type:ty { $($name:literal: $schema:tt, $text:literal;)* }) => {
         impl IntoParams for $type {
@@ -157,7 +157,7 @@ fn parameter(name: &str, schema: Value, description: &str) -> Parameter {
     serde_json::from_value(described).expect("a parameter's description is fixed and valid")
 }
 
-/// What a stream takes too.
+/// The filters that pages and streams both accept.
 pub struct EventFilters;
 
 describe!(Paging {

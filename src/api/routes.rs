@@ -1,5 +1,5 @@
-//! The route table. Paths, methods and query parameters come from the OpenAPI description of each handler,
-//! so the server cannot have a route that the description lacks.
+//! The route table. Paths, methods and query parameters come from each handler's OpenAPI description, so the API has no
+//! route that the description lacks. The only additions are `HEAD` on the two probes, and the alias `{id};test`.
 
 use actix_web::{
     HttpRequest, HttpResponse, ResponseError, Route,

@@ -48,7 +48,7 @@ pub async fn stream_events(app: State, access: Access<Read>, request: HttpReques
     Ok(response.insert_header(("X-Accel-Buffering", "no")).streaming(body))
 }
 
-/// Any error ends the stream; the client's reconnection then gets it as an answer.
+/// Any error ends the stream. The client then reconnects, and gets the error as an ordinary answer.
 async fn next_frames(mut follower: Follower) -> Option<(Bytes, Follower)> {
     let heartbeat_at = Instant::now() + HEARTBEAT_INTERVAL;
     loop {

@@ -1,4 +1,4 @@
-//! What an account holds of the pools, counted for exactly as long as it is held.
+//! Reservations count what an account holds of each pool, for exactly as long as it holds it.
 
 use std::sync::{Arc, Weak, atomic::Ordering::SeqCst};
 
@@ -8,14 +8,14 @@ use super::{Budget, LARGE_BYTES, Resource};
 use crate::model::event::Event;
 
 impl Budget {
-    /// Counts something that the account holds already; asking for room is up to the caller.
+    /// Counts something that the account already holds. The caller must check for room first.
     pub fn hold(&self, resource: Resource, amount: usize) -> Held {
         let mut held = Held { budget: self.clone(), resource, amount: 0 };
         held.add(amount);
         held
     }
 
-    /// For what cannot wait, because it would go on holding as much while it did.
+    /// Reserves only if there is room now. It is for requests that would hold as much memory while they waited.
     pub fn try_hold(&self, resource: Resource, amount: usize) -> Option<Held> {
         if !self.has_room(resource) {
             self.parts(resource).0.metrics.waits.inc();
@@ -24,12 +24,12 @@ impl Budget {
         Some(self.hold(resource, amount))
     }
 
-    /// The same bytes, counted for as long as any part of them is held.
+    /// Wraps the bytes so that they are counted for as long as any part of them is alive.
     pub fn count(&self, resource: Resource, bytes: Bytes) -> Bytes {
         Bytes::from_owner(Counted { _held: self.hold(resource, bytes.len()).into(), bytes })
     }
 
-    /// Counts a hook's events. A large one that another of the account's hooks holds is shared with it instead.
+    /// Counts a hook's events. If another hook of the account holds the same large event, they share one copy.
     pub fn count_events<'a>(&self, events: impl Iterator<Item = &'a mut Event>) {
         let (large, small): (Vec<_>, Vec<_>) = events.partition(|event| event.body.len() >= LARGE_BYTES);
         let together = Arc::new(self.hold(Resource::Events, small.iter().map(|event| event.body.len()).sum()));
@@ -50,7 +50,7 @@ impl Budget {
     }
 }
 
-/// Given back when it is dropped.
+/// The amount returns to the pool when this is dropped.
 pub struct Held {
     budget: Budget,
     resource: Resource,

@@ -1,11 +1,11 @@
-//! A leaky bucket, kept as the moment at which everything spent so far will have been paid off. Pure.
+//! A leaky bucket, stored as the time at which it will be empty. Pure.
 
 use std::{
     sync::atomic::{AtomicU64, Ordering::Relaxed},
     time::Duration,
 };
 
-/// Moments are measured from any fixed start.
+/// Times are measured from any fixed start.
 #[derive(Default)]
 pub struct Meter(AtomicU64);
 
@@ -15,7 +15,7 @@ impl Meter {
         let _ = self.0.fetch_update(Relaxed, Relaxed, |paid_at| Some(paid_at.max(now).saturating_add(cost)));
     }
 
-    /// How long until no more than `credit` is owed.
+    /// How long until the bucket holds no more than `credit`.
     pub fn wait(&self, credit: Duration, now: Duration) -> Duration {
         Duration::from_nanos(self.0.load(Relaxed)).saturating_sub(now + credit)
     }

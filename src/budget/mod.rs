@@ -1,9 +1,11 @@
-//! What each account may make the node hold or do, so that no account can hurt another.
+//! Limits the memory, sockets and CPU time of each account, so that no account can hurt another. Here an account is a
+//! top-level org together with its sub-orgs.
 //!
-//! Things that are held, such as bytes and sockets, come from one pool for each `Resource`. An account may take more as
-//! long as it holds less than is free, so it gets half of a pool at most, and one that holds nothing never waits.
-//! Time on shared threads comes in `Turn`s: an account has only a few at once, and while other accounts are active,
-//! only a share of the machine.
+//! Each `Resource`, such as bytes or sockets, has one pool. An account may take more as long as it holds less than is
+//! free. So it gets at most half of a pool, and an account that holds nothing never waits.
+//!
+//! Work on shared threads needs a `Turn`. An account has only a few turns at once, and while other accounts are active
+//! it gets only a share of the CPU.
 
 mod held;
 mod meter;
@@ -34,16 +36,16 @@ use crate::{
     model::ids::{EventId, LogKey},
 };
 
-/// What a request to a receiver counts as, besides its size.
+/// The memory that is counted for each request to a receiver, on top of its size.
 pub const REQUEST_BYTES: usize = 16 << 10;
-/// From this size on, a thing is worth counting, sharing, or taking off the threads that serve everybody.
+/// From this size on, a value is counted, shared between hooks, and processed off the shared threads.
 pub const LARGE_BYTES: usize = 32 << 10;
 
 const LOOKUPS_AT_ONCE: usize = 16;
 const ADMISSIONS_AT_ONCE: usize = 32;
-/// Whose work is not any one account's: the admin's, and that of keys without an org.
+/// The budget for work that belongs to no account: the admin's, and that of keys without an org.
 const OPERATOR: LogKey = LogKey(0);
-/// All clients without a valid token, together.
+/// The one budget that all clients without a valid token share.
 const STRANGERS: LogKey = LogKey(-1);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, EnumCount, VariantArray, strum::IntoStaticStr)]
@@ -59,26 +61,26 @@ pub enum Resource {
     Answers,
     /// Request bodies, until they are answered.
     Uploads,
-    /// What API requests hold before they have had a turn: long queries, and the buffers that their bodies fill.
+    /// The memory of API requests that wait for a turn: long queries, and the buffers that their bodies fill.
     Calls,
     /// API requests that are being worked on, apart from streams and long-polls.
     OpenRequests,
     /// Connections that are kept for their client's next request.
     Connections,
-    /// Connections of clients without a token, and requests whose token has not been seen yet.
+    /// Connections of clients without a token, and requests whose token has not been read yet.
     Strangers,
     /// Streams, long-polls and test pings. One with a long query counts as several.
     Readers,
-    /// Nothing is held of it: whoever asks for it waits only for a turn.
+    /// CPU time. Nothing is reserved, so a caller waits only for a turn.
     Time,
 }
 
 pub struct BudgetLimits {
-    /// To receivers, over all accounts.
+    /// Requests to receivers, over all accounts.
     pub requests_in_flight: usize,
-    /// Of one org.
+    /// Open streams and long-polls of one org.
     pub readers: usize,
-    /// For one account.
+    /// Turns that one account can have at the same time.
     pub turns_at_once: usize,
     pub cores: usize,
 }
@@ -112,7 +114,7 @@ struct Node {
     long_work_at_once: usize,
     started: Instant,
     last_active: AtomicI64,
-    /// Until then, in milliseconds since `started`, more than one account counts as active.
+    /// Until this time, in milliseconds since `started`, more than one account counts as active.
     contended_until: AtomicU64,
 }
 
@@ -167,7 +169,7 @@ impl Budgets {
 struct Share {
     held: AtomicUsize,
     waiters: AtomicUsize,
-    /// Those who wait are served in order, and only the first of them watches the pool.
+    /// Waiters are served in order, and only the first one watches the pool.
     queue: Semaphore,
 }
 
@@ -216,13 +218,13 @@ impl Budget {
         self.held(resource) == 0 || self.has_room_to_spare(resource, 0)
     }
 
-    /// Whether it would still have room if `spare` less were free.
+    /// Whether the account would still have room if the pool had `spare` less free.
     pub fn has_room_to_spare(&self, resource: Resource, spare: usize) -> bool {
         let (pool, _) = self.parts(resource);
         pool.used.load(SeqCst) + self.held(resource) + spare < pool.capacity
     }
 
-    /// The account is well on its way to the limit, and should hold no more than it needs.
+    /// Whether the account is near its limit, and so should hold no more than it needs.
     pub fn is_short_of(&self, resource: Resource) -> bool {
         !self.has_room_to_spare(resource, 2 * self.held(resource))
     }
@@ -231,17 +233,17 @@ impl Budget {
         self.parts(resource).1.waiters.load(SeqCst) > 0
     }
 
-    /// A name lookup keeps a thread until the resolver gives up, however soon the request does.
+    /// Limits name lookups, because each keeps a thread until the resolver gives up, even after its request has.
     pub async fn lookup_permit(&self) -> Option<OwnedSemaphorePermit> {
         self.0.lookups.clone().acquire_owned().await.ok()
     }
 
-    /// For a hook that is claimed, loaded or released together with other accounts' hooks.
+    /// Limits how many of the account's hooks join one batch of claims or releases.
     pub async fn admission_permit(&self) -> Option<SemaphorePermit<'_>> {
         self.0.admissions.acquire().await.ok()
     }
 
-    /// Counts an API request against a limit for each second, of which a second's worth may come at once.
+    /// Counts an API request against the rate limit, which allows a burst of one second's requests.
     pub fn admits_request(&self, per_second: u32) -> bool {
         let (now, cost) = (self.0.node.started.elapsed(), Duration::from_secs(1) / per_second);
         let is_within = self.0.api_requests.wait(Duration::from_secs(1) - cost, now).is_zero();

@@ -1,4 +1,4 @@
-//! Connections that hold what no token has vouched for. When they have no room, those that have waited longest go.
+//! Limits the memory of connections that have not shown a valid token. When it runs out, the oldest are closed.
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -7,10 +7,10 @@ use tokio::sync::Notify;
 
 use super::{Budget, Held, Resource};
 
-/// Only requests sent far ahead make a connection this large. It does not get to push others out.
+/// Only heavy pipelining makes a connection this large. Such a connection is closed instead of the others.
 const HUGE_BYTES: usize = 512 << 10;
 
-/// In the order in which they began to wait.
+/// The connections, in the order in which they were added.
 #[derive(Default)]
 struct Queue {
     next_ticket: u64,
@@ -22,7 +22,7 @@ pub struct Strangers {
     queue: Mutex<Queue>,
 }
 
-/// A connection's place among those that may be closed, until it is dropped.
+/// Keeps a connection on the list of those that may be closed, until this is dropped.
 pub struct Stranger {
     strangers: Arc<Strangers>,
     ticket: u64,
@@ -33,7 +33,7 @@ impl Strangers {
         Self { budget, queue: Mutex::default() }
     }
 
-    /// `close` is notified when the connection has to go. `None` if that is now.
+    /// Adds a connection. `close` is notified when it must close. Returns `None` if it must close now.
     pub fn admit(self: &Arc<Self>, bytes: usize, close: Arc<Notify>) -> Option<Stranger> {
         if bytes > HUGE_BYTES && !self.budget.has_room_to_spare(Resource::Strangers, 2 * bytes) {
             self.close(&close);
@@ -51,7 +51,7 @@ impl Strangers {
         Some(Stranger { strangers: self.clone(), ticket })
     }
 
-    /// They are pushing each other out, or about to.
+    /// Whether new connections are closing older ones, or soon will.
     pub fn are_crowded(&self) -> bool {
         !self.budget.has_room_to_spare(Resource::Strangers, HUGE_BYTES)
     }

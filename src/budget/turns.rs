@@ -1,4 +1,4 @@
-//! An account's time on shared threads: its turns, the queue for them, and its share of the machine.
+//! A turn is a permit to do one piece of work on a shared thread. Turns limit each account's share of the CPU.
 
 use std::{
     pin::pin,
@@ -17,15 +17,16 @@ use crate::{
     model::error::{Code, Error, Result},
 };
 
-/// Others count as active for this long after their last request or delivery.
+/// An account counts as active for this long after its last request or delivery.
 const ACTIVE_FOR: Duration = Duration::from_secs(5);
-/// How far an account may run ahead of its share of time.
+/// How much more than its share of time an account may use in a burst.
 const TIME_CREDIT: Duration = Duration::from_millis(30);
-/// So much of each query is free: it is mostly the wait for the database, and turns alone keep such queries in bounds.
+/// This much of each query is not charged. It is mostly waiting for the database, which the number of turns already
+/// bounds.
 const FREE_QUERY_TIME: Duration = Duration::from_millis(2);
 const SHARE_USED_UP: &str = "this account has used up its share of the server; try again shortly";
 
-/// Apart from the database's many threads, since the allocator keeps for each thread much of what it once used.
+/// These are separate from the database's many threads, because the allocator keeps freed memory for each thread.
 static WORK_THREADS: LazyLock<Runtime> =
     LazyLock::new(|| Builder::new_current_thread().thread_name("work").build().expect("it opens nothing"));
 
@@ -33,15 +34,15 @@ pub fn too_many_uploads() -> Error {
     Code::Overloaded.because("too many large requests at once; try again shortly")
 }
 
-/// Leave to do one piece of work on a shared thread.
+/// A permit to do one piece of work on a shared thread.
 pub struct Turn {
-    /// There was room in this when the turn was given.
+    /// This resource had room when the turn was given.
     pub resource: Resource,
     _permit: OwnedSemaphorePermit,
 }
 
 impl Budget {
-    /// Whether work that needs no turn may go ahead now, without passing any that waits.
+    /// Whether work that needs no turn may run now, without overtaking work that waits for one.
     pub fn may_proceed(&self, resource: Resource) -> bool {
         self.has_room(resource) && !self.has_waiters(resource) && self.time_owed().is_zero()
     }
@@ -59,7 +60,7 @@ impl Budget {
         }
     }
 
-    /// The same for a client's request, which is refused after `patience`.
+    /// Like `turn`, for a client's request, which is refused after `max_wait`.
     pub async fn turn_within(&self, resource: Resource, patience: Duration) -> Result<Turn> {
         tokio::time::timeout(patience, self.turn(resource)).await.map_err(|_| match resource {
             Resource::Uploads if !self.has_room(resource) => too_many_uploads(),
@@ -94,7 +95,7 @@ impl Budget {
         }
     }
 
-    /// Notes that the account is active, and counts time that it has had on a shared thread.
+    /// Marks the account as active, and charges it for time on a shared thread.
     pub fn spend(&self, time: Duration) {
         let (node, key) = (&self.0.node, self.0.key);
         if key == OPERATOR {

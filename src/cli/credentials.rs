@@ -1,4 +1,4 @@
-//! The flags that say as whom requests are sent, for `hooklog hooks` and `hooklog listen`.
+//! The flags for OAuth2 and client certificates, for `hooklog hooks` and `hooklog listen`.
 
 use std::{ffi::OsString, path::PathBuf};
 
@@ -51,7 +51,7 @@ pub struct CredentialFlags {
 }
 
 impl CredentialFlags {
-    /// As fields of a hook. A secret that is only in the environment sets nothing.
+    /// Converts the flags to a hook's fields. A secret in the environment is ignored unless its other flags are given.
     pub fn fields(self) -> anyhow::Result<Value> {
         let is_secret = |word: OsString| word.to_string_lossy().split('=').next() == Some("--oauth2-client-secret");
         anyhow::ensure!(

@@ -68,7 +68,7 @@ fn contact(text: &str) -> Result<String, &'static str> {
     let text = text.trim();
     let is_url = HttpUrl::parse(text).is_ok_and(|url| url.basic.is_none());
     let is_address = Email::try_from(text.trim_start_matches("mailto:").to_owned()).is_ok();
-    // It stands in a header's comment.
+    // The text goes into a comment in the `User-Agent` header.
     let is_plain = text.len() <= 200 && text.bytes().all(|byte| byte.is_ascii_graphic() && !b"()\\".contains(&byte));
     (is_plain && (is_url || is_address))
         .then(|| text.into())

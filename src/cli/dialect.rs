@@ -1,4 +1,4 @@
-//! The flags that say how requests are written, for `hooklog hooks` and `hooklog listen`.
+//! The flags for a request's body, headers and signature, for `hooklog hooks` and `hooklog listen`.
 
 use std::path::PathBuf;
 
@@ -13,7 +13,7 @@ use crate::model::{profile::Profile, template::Template};
 
 #[derive(Args)]
 pub struct DialectFlags {
-    /// The receiver's dialect [default: standard]
+    /// The body and signature format that the receiver expects [default: standard]
     #[arg(long, value_parser = PossibleValuesParser::new(Profile::VARIANTS))]
     profile: Option<String>,
 
@@ -21,7 +21,7 @@ pub struct DialectFlags {
     #[arg(long)]
     secret: Option<String>,
 
-    /// In place of the profile's body
+    /// The body, in place of the profile's
     #[arg(long, value_parser = ["event", "data", "cloudevents", "hubject", "openprovider"])]
     body: Option<String>,
 
@@ -48,7 +48,7 @@ pub struct DialectFlags {
     #[arg(long, value_name = "NAME")]
     signature_header: Option<String>,
 
-    /// In place of sha256=
+    /// The signature's prefix, in place of sha256=
     #[arg(long, value_name = "TEXT")]
     signature_prefix: Option<String>,
 
@@ -63,7 +63,7 @@ pub struct TemplateFlags {
     #[arg(long, value_name = "TEXT")]
     template: Option<String>,
 
-    /// The same, from a file
+    /// Like --template, from a file
     #[arg(long, value_name = "FILE", conflicts_with = "template")]
     template_file: Option<PathBuf>,
 }
@@ -71,7 +71,7 @@ pub struct TemplateFlags {
 impl TemplateFlags {
     pub fn read(self) -> anyhow::Result<Option<Template>> {
         let text = self.template_file.as_deref().map(read_text).transpose()?.or(self.template);
-        // Or a stray line would turn the whole file into one string.
+        // Without this check, a stray line would make the whole file count as one string.
         if let Some((text, file)) =
             text.as_ref().zip(self.template_file.filter(|file| file.extension() == Some("json".as_ref())))
         {
@@ -83,7 +83,7 @@ impl TemplateFlags {
 }
 
 impl DialectFlags {
-    /// As fields of a hook.
+    /// Converts the flags to a hook's fields.
     pub fn fields(self) -> anyhow::Result<Value> {
         let header =
             |text: &String| text.split_once(':').map(|(name, value)| (name.trim().into(), value.trim().into()));

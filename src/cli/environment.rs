@@ -10,7 +10,7 @@ use crate::model::text;
 const PREFIX: &str = "HOOKLOG_";
 const MOST_FILE_BYTES: u64 = 1 << 20;
 
-/// Makes the subcommand that is about to run read its variables tidied, and returns what to warn of.
+/// Cleans up the variables of the subcommand that is about to run, and returns any warnings about them.
 pub fn apply(mut command: Command, subcommand: &str) -> anyhow::Result<(Command, Vec<String>)> {
     let mut warnings = unknown_variables(&known_names(&command));
     if let Some(chosen) = command.find_subcommand_mut(subcommand) {
@@ -19,7 +19,7 @@ pub fn apply(mut command: Command, subcommand: &str) -> anyhow::Result<(Command,
     Ok((command, warnings))
 }
 
-/// Without the line end that `echo`, an editor or a secret store leaves after it.
+/// Removes the line ending that `echo`, an editor or a secret store leaves after a value.
 fn without_line_end(value: &str) -> &str {
     value.trim_end_matches(['\r', '\n'])
 }
@@ -29,7 +29,7 @@ pub fn variable(name: &str) -> Option<String> {
     Some(without_line_end(&env::var(name).ok()?).to_owned()).filter(|value| !value.is_empty())
 }
 
-/// A flag whose value `--help` hides is one that can carry a secret, and so can come from a file.
+/// The name of the flag's `_FILE` variable. Only flags whose value `--help` hides have one, since those carry secrets.
 fn file_variable(arg: &Arg) -> Option<String> {
     arg.get_env().filter(|_| arg.is_hide_env_values_set()).map(|name| format!("{}_FILE", name.display()))
 }
@@ -43,7 +43,7 @@ fn tidy(command: &mut Command, warnings: &mut Vec<String>) -> anyhow::Result<()>
             replaced.push((arg.get_id().clone(), value));
         }
     }
-    // clap reads variables itself and takes them as they are, so a tidied value goes in as the flag's default.
+    // clap reads variables itself and does not clean them up, so the cleaned value is passed as the flag's default.
     let replace = |arg: Arg| match replaced.iter().find(|(id, _)| id == arg.get_id()) {
         Some((_, Some(value))) => {
             let is_secret = arg.is_hide_env_values_set();
@@ -81,7 +81,7 @@ fn value_of(arg: &Arg, name: &str, warnings: &mut Vec<String>) -> anyhow::Result
     Ok(Some(value))
 }
 
-/// A small file that a flag names.
+/// Reads a small file that a flag names.
 pub fn read_text(path: &Path) -> anyhow::Result<String> {
     read(path).with_context(|| format!("cannot read {}", path.display()))
 }

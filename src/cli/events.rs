@@ -76,7 +76,7 @@ struct Identified {
 
 pub struct Feed<'a> {
     remote: &'a Remote,
-    /// With its query string.
+    /// The path, with its query string.
     path: String,
     after: Option<EventId>,
     has_start: bool,
@@ -98,7 +98,7 @@ impl<'a> Feed<'a> {
         Self { remote, path, after: flags.after, has_start, has_answered: false, has_more: true }
     }
 
-    /// Unless the flags say where to start.
+    /// Skips to the end of the log, unless the flags say where to start.
     pub async fn skip_to_the_end(&mut self) -> anyhow::Result<()> {
         let (whole_log, _) = self.path.split_once('?').unwrap_or_default();
         let newest = self.remote.get(&format!("{whole_log}?includeSuborgs=true&order=desc&limit=1")).await?;

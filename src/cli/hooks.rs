@@ -39,10 +39,10 @@ pub struct Hooks {
 enum Action {
     /// List hooks (the default)
     List {
-        /// Of all accounts, those with this status
+        /// List the hooks of all accounts that have this status
         #[arg(long, value_parser = ["enabled", "disabled", "failed"], conflicts_with = "org")]
         status: Option<String>,
-        /// Of all accounts, those that are failed, paused, or whose last attempt failed
+        /// List the hooks of all accounts that are failed or paused, or whose last attempt failed
         #[arg(long, conflicts_with = "org")]
         unhealthy: bool,
     },
@@ -65,7 +65,7 @@ enum Action {
     /// Send a test ping; fails unless the receiver accepts it
     Test {
         id: String,
-        /// Spoil this part; then it fails unless the receiver refuses
+        /// Corrupt this part; the test then fails unless the receiver refuses the request
         #[arg(long, value_parser = ["hookId", "org", "payload", "signature"], value_name = "PART")]
         invalid: Option<String>,
         /// Send this type's example
@@ -124,7 +124,7 @@ struct Fields {
     #[arg(long = "type", visible_alias = "event-types", value_delimiter = ',', value_name = "PATTERN")]
     types: Vec<String>,
 
-    /// For people
+    /// A name to show in lists
     #[arg(long)]
     name: Option<String>,
 

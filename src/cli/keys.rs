@@ -33,7 +33,7 @@ enum Action {
         #[arg(long)]
         org: Option<String>,
 
-        /// For people
+        /// A name to show in lists
         #[arg(long)]
         name: Option<String>,
     },

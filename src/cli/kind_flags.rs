@@ -27,7 +27,7 @@ fn flag(kind: &Description, first: &Field, field: &Field) -> Arg {
 }
 
 impl KindFlags {
-    /// Adds them to a hook's fields. A secret that is only in the environment sets nothing.
+    /// Adds the flags to a hook's fields. A secret in the environment is ignored unless its kind is chosen.
     pub fn add_to(&self, hook: &mut Value) -> anyhow::Result<()> {
         for (kind, first, field) in fields() {
             let Some(value) = self.0.get_one::<String>(field.flag) else { continue };

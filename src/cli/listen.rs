@@ -57,7 +57,7 @@ pub struct Listen {
 impl Listen {
     pub async fn run(self) -> anyhow::Result<()> {
         let remote = self.remote.connect()?;
-        // The same on every run, so that the local server is set up once.
+        // The secret is the same on every run, so that the local server needs to be set up only once.
         let derived =
             |what: &str| Sha256::digest(format!("hooklog listen {what}\0{}\0{}", self.feed.org, remote.token));
         let id_bytes = derived("hook");
@@ -103,7 +103,7 @@ impl Listen {
     }
 }
 
-/// Any answer settles the event. Only a server that cannot be reached, as while it restarts, is waited for.
+/// Any answer completes the event. It is only retried while the server cannot be reached, such as during a restart.
 async fn forward(sender: &Sender, hook: PublicId, event: &Event, output: Output) -> std::io::Result<()> {
     let mut has_warned = false;
     let attempt = loop {

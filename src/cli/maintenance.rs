@@ -37,7 +37,7 @@ impl Backup {
         ensure!(!file.exists(), "{} exists; choose another name, or remove it", file.display());
         let mut db = Location::Sqlite(existing_database(folder)?).connect()?;
         let mut write = || {
-            // Under its real name only once it is whole.
+            // The backup gets its real name only once it is complete.
             let beside = file.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
             let partial = tempfile::NamedTempFile::new_in(beside)?;
             db.back_up_to(partial.path())?;
@@ -55,7 +55,7 @@ impl Backup {
     }
 }
 
-/// The embedded database of a server that is not running, and the lock that keeps it so.
+/// Opens the embedded database of a stopped server, with the lock that keeps a server from starting.
 fn stopped_sqlite(folder: &Path) -> anyhow::Result<(Db, DataDir)> {
     existing_database(folder)?;
     let lock = DataDir::open(folder)?;
@@ -80,11 +80,11 @@ impl Compact {
         let database = fs::canonicalize(existing_database(folder)?)?;
         let (before, copy) = (fs::metadata(&database)?, database.with_file_name(COMPACTED));
         let rewrite = || {
-            // Emptied, since a run that was cut short may have left one.
+            // The file is truncated, since an interrupted run may have left one.
             let file = private_file().truncate(true).open(&copy)?;
             db.compact_into(&copy)?;
             file.set_permissions(before.permissions())?;
-            // Run by root, it must still leave a file that the service's user can open.
+            // If root runs this, the service's user must still be able to open the new file.
             #[cfg(unix)]
             std::os::unix::fs::fchown(&file, Some(before.uid()), Some(before.gid()))?;
             file.sync_all()?;

@@ -70,7 +70,7 @@ enum Command {
     Completions { shell: clap_complete::Shell },
 }
 
-/// Exits on wrong usage. The server gets the warnings, to write them as it writes its log.
+/// Parses the arguments, and exits on wrong usage. For `serve`, warnings are passed on, so that they go into its log.
 fn parse() -> anyhow::Result<(Command, Vec<String>)> {
     let subcommand = std::env::args_os().nth(1).and_then(|word| word.into_string().ok()).unwrap_or_default();
     let (definition, warnings) = environment::apply(Command::command(), &subcommand)?;
@@ -108,7 +108,7 @@ fn execute() -> anyhow::Result<()> {
 
 pub fn run() -> ExitCode {
     let Err(error) = execute() else { return ExitCode::SUCCESS };
-    // Whoever reads the output has seen enough, as `head` does.
+    // The reader of the output has closed the pipe, as `head` does.
     if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
         return ExitCode::SUCCESS;
     }

@@ -50,11 +50,11 @@ enum Action {
 struct Fields {
     id: String,
 
-    /// For people
+    /// A name to show in lists
     #[arg(long)]
     name: Option<String>,
 
-    /// Dormant skips new events; suspended stores them, and rests keys and hooks
+    /// Dormant skips new events; suspended stores them, but locks keys and stops hooks
     #[arg(long, value_parser = ["active", "dormant", "suspended"])]
     status: Option<String>,
 
@@ -66,7 +66,7 @@ struct Fields {
     #[arg(long, visible_alias = "domain", value_delimiter = ',')]
     domains: Option<Vec<String>>,
 
-    /// All who get a mail about its hooks; may repeat. "" removes them
+    /// The addresses that get alerts about its hooks; may repeat. "" removes them
     #[arg(long, visible_alias = "alert-email", value_delimiter = ',', value_name = "ADDRESS")]
     alert_emails: Option<Vec<String>>,
 

@@ -51,7 +51,7 @@ impl Output {
         aligned([heading].into_iter().chain(items.iter().map(row)))
     }
 
-    /// One object, a member a line.
+    /// Prints one object, with one member on each line.
     pub fn object(self, object: &Value) -> anyhow::Result<()> {
         fn members(prefix: &str, object: &Value, depth: usize, rows: &mut Vec<Vec<String>>) {
             for (name, value) in object.as_object().into_iter().flatten() {

@@ -26,7 +26,7 @@ use super::{
 use crate::{model::input, ops::publish::NewEvent};
 
 const BATCH_BYTES: usize = 4 << 20;
-/// The longest that an event from a pipe waits for company.
+/// The longest that an event from a pipe waits for others to fill its batch.
 const LULL: Duration = Duration::from_millis(200);
 
 #[derive(Args)]
@@ -38,7 +38,7 @@ pub struct Publish {
     #[arg(long)]
     org: String,
 
-    /// Of input with no byte-order mark, if it is not UTF-8 or UTF-16; such as windows-1252
+    /// The input's encoding, such as windows-1252; not needed for UTF-8, UTF-16 or a byte-order mark
     #[arg(long, value_name = "NAME")]
     encoding: Option<String>,
 
@@ -59,7 +59,7 @@ struct Batcher {
     remote: Remote,
     org: String,
     size: usize,
-    /// Each with its `org`.
+    /// The events for the next batch, each with its `org`.
     waiting: Vec<Record>,
     waiting_since: Instant,
     bytes: usize,
@@ -104,7 +104,7 @@ impl Publish {
     }
 }
 
-/// Reading blocks, so it has a thread. An empty chunk is the end.
+/// Reads on a separate thread, because reading blocks. An empty chunk marks the end.
 fn read_aside(mut source: Box<dyn Read + Send>) -> mpsc::Receiver<io::Result<Vec<u8>>> {
     let (chunks, inbox) = mpsc::channel(4);
     let mut buffer = vec![0; 1 << 20];
@@ -178,7 +178,7 @@ impl Batcher {
             *self.outcomes.entry(format!("{}{reason}", word("result").unwrap_or_default())).or_default() += 1;
             self.last_line = record.line;
             result.insert("line".into(), record.line.into());
-            // A reader that has gone is no reason to leave the rest unpublished.
+            // A closed output pipe is no reason to leave the rest unpublished.
             let _ = self.remote.output.json.then(|| self.remote.output.line(Value::from(result)));
         }
         Ok(())
@@ -193,7 +193,7 @@ impl Batcher {
     }
 }
 
-/// Turns `events[17].type` into that event's line.
+/// Replaces `events[17].type` in an error with that event's line in the input.
 fn located(refused: Refused, records: &[Record]) -> anyhow::Error {
     let place = refused.param.as_deref().and_then(|param| param.strip_prefix("events[")?.split_once(']'));
     if let Some((record, rest)) =

@@ -9,7 +9,7 @@ const LONGEST_RECORD: usize = 128 << 20;
 
 #[derive(Debug, PartialEq)]
 pub struct Record {
-    /// Where it starts.
+    /// The line on which the record starts.
     pub line: usize,
     pub json: String,
 }
@@ -107,7 +107,7 @@ impl Splitter {
         }
     }
 
-    /// The value that the text starts with; `None` if more of it is to come.
+    /// Returns the first value in the text, or `None` if it is not complete yet.
     fn value<'a>(&self, text: &'a str, is_end: bool) -> Result<Option<&'a str>, BadInput> {
         // A number that is cut after its sign or point would be a syntax error rather than an early end.
         let text = if is_end { text } else { text.trim_end_matches(['-', '+', '.', 'e', 'E']) };

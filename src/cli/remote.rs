@@ -41,7 +41,7 @@ pub struct RemoteFlags {
     json: bool,
 }
 
-/// What the server answered, or that it did not. It decides the exit code.
+/// An error answer from the server, or the lack of any answer. It decides the exit code.
 #[derive(Debug, thiserror::Error)]
 #[error("{}{message}", param.as_ref().map(|param| format!("{param}: ")).unwrap_or_default())]
 pub struct Refused {
@@ -58,7 +58,7 @@ pub enum Ending {
 }
 
 impl Refused {
-    /// It may pass.
+    /// Whether the error may be temporary.
     pub fn is_outage(&self) -> bool {
         self.ending == Ending::NeverSent || self.may_have_taken_effect()
     }
@@ -85,7 +85,7 @@ pub struct Remote {
     client: Client,
 }
 
-/// The members that were given: a flag left out must not reset its field.
+/// Keeps only the members that were given, because a flag that is left out must not reset its field.
 pub fn given(mut fields: Value) -> Value {
     if let Some(members) = fields.as_object_mut() {
         members.retain(|_, value| !value.is_null() && value.as_array().is_none_or(|list| !list.is_empty()));
@@ -120,7 +120,7 @@ impl RemoteFlags {
 }
 
 impl Remote {
-    /// `path` lies below `/v1/`.
+    /// `path` is relative to `/v1/`.
     pub async fn send(&self, method: Method, path: &str, body: Bytes) -> Result<Vec<u8>, Refused> {
         let silent = |cause: SendError| Refused {
             ending: if matches!(cause, SendError::NoAnswer(_)) { Ending::NoAnswer } else { Ending::NeverSent },

@@ -62,7 +62,7 @@ pub struct Serve {
     /// 32 characters or more; encrypts hook secrets at rest [default: generated; required with PostgreSQL]
     #[arg(long, env = "HOOKLOG_SECRET_KEY", hide_env_values = true, value_name = "KEY")]
     secret_key: Option<String>,
-    /// A second key to read with, while the secret key is changed; what it sealed is sealed anew at start
+    /// A second key to decrypt with while the secret key is changed; data under it is encrypted again at start
     #[arg(long, env = "HOOKLOG_OTHER_SECRET_KEY", hide_env_values = true, value_name = "KEY")]
     other_secret_key: Option<String>,
     /// Lifetime of an event, fixed when it is published
@@ -189,7 +189,7 @@ fn size(text: &str) -> Result<usize, String> {
 }
 
 impl DeliveryFlags {
-    /// Checked here rather than by clap, which would repeat a proxy's password in its message.
+    /// The flags are checked here rather than by clap, which would repeat a proxy's password in its message.
     fn outbound(self) -> anyhow::Result<OutboundConfig> {
         let networks = self.allow_destinations.iter().filter(|text| !text.trim().is_empty());
         let allowed =
@@ -279,13 +279,13 @@ impl Serve {
     }
 }
 
-/// For a command that opens the database itself.
+/// Sends warnings to standard error, for a command that opens the database itself.
 pub fn log_warnings() {
     start_logging(LogFormat::Text, LevelFilter::WARN);
 }
 
 fn start_logging(format: LogFormat, level: LevelFilter) {
-    // Libraries may log what clients sent, tokens included; only the listener's own faults get through.
+    // Libraries may log what clients sent, including tokens, so only the listener's own errors are let through.
     let targets =
         Targets::new().with_target("hooklog", level).with_target("actix_server", level.min(LevelFilter::ERROR));
     let lines =

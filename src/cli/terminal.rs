@@ -1,6 +1,6 @@
-//! Writing for people.
+//! Makes text safe to print on a terminal.
 
-/// Text from elsewhere, with whatever a terminal would act on written as a JSON escape.
+/// Writes control characters as JSON escapes, so that a terminal does not act on them.
 pub fn printable(text: &str) -> String {
     let mut shown = String::with_capacity(text.len());
     for c in text.chars() {

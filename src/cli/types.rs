@@ -25,7 +25,7 @@ pub struct Types {
     #[arg(long, global = true)]
     org: Option<String>,
 
-    /// Of a file with no byte-order mark, if it is not UTF-8 or UTF-16; such as windows-1252
+    /// The file's encoding, such as windows-1252; not needed for UTF-8, UTF-16 or a byte-order mark
     #[arg(long, global = true, value_name = "NAME")]
     encoding: Option<String>,
 

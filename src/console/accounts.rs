@@ -1,4 +1,4 @@
-//! Accounts for the admin, and sub-accounts for their parent.
+//! The list of orgs for the admin, and of sub-orgs for their parent. The console calls them accounts.
 
 use std::time::Duration;
 
@@ -39,7 +39,7 @@ pub async fn home(visit: Visit) -> Page {
     Ok(redirect(&visit.path(if visit.caller.has(Scope::Manage) { "hooks" } else { "events" })))
 }
 
-/// Goes to an account by its id, which is the only way for a key that spans all accounts but cannot list them.
+/// Opens an org by its id. It is the only way in for a key that spans all orgs but cannot list them.
 pub async fn open(visit: Visit) -> Page {
     let mut form = visit.form.clone();
     if let Some(id) = form.text("org") {
@@ -63,7 +63,7 @@ fn domains_field(form: &Form) -> Markup {
     form.field("domains", "Domains", Control::Lines("example.com, example.org"), hint)
 }
 
-/// A parent can give only what lies within its own.
+/// Whether to offer the domains field. A parent can only give domains that lie within its own.
 async fn has_domains(visit: &Visit) -> Result<bool> {
     Ok(!visit.account().await?.org.domains.is_empty())
 }
@@ -130,7 +130,7 @@ fn row(visit: &Visit, org: &OrgView, health: OrgHealth) -> [Markup; 5] {
     ]
 }
 
-/// Whoever looks after the account in the path, and the list that it is on.
+/// Returns the caller as the manager of the org in the path, and the URL of the list that the org is on.
 async fn steward(visit: &Visit) -> Result<(Steward, String)> {
     match &visit.account().await?.org.parent {
         Some(parent) if !visit.caller.is_admin() => {
@@ -206,7 +206,7 @@ pub async fn settings(visit: Visit) -> Page {
 }
 
 pub async fn link(visit: Visit) -> Page {
-    // It could otherwise renew itself for ever.
+    // A session from a link may not make links, or it could renew itself for ever.
     if visit.is_confined {
         return Err(Code::Forbidden.because("a session that began with a link cannot make links").into());
     }

@@ -29,7 +29,7 @@ pub async fn script() -> HttpResponse {
     HttpResponse::Ok().content_type("text/javascript; charset=utf-8").body(include_str!("assets/console.js"))
 }
 
-/// Without one, a brand gets its initial.
+/// Serves the logo. A brand without one gets its initial letter.
 pub async fn logo(app: State) -> HttpResponse {
     let (brand, mut response) = (&app.portal.brand, HttpResponse::Ok());
     response.insert_header((CONTENT_SECURITY_POLICY, LOGO_POLICY)).insert_header(("Cache-Control", "max-age=300"));

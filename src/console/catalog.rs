@@ -15,7 +15,7 @@ use super::{
 };
 use crate::model::{error::Code, event_type::EventType, http_url::segment};
 
-/// Anybody may ask, so a page ends at the first of these.
+/// Anybody may request this page, so it ends at whichever of these limits comes first.
 const MOST_TYPES: usize = 100;
 const MOST_BYTES: usize = 256 << 10;
 
@@ -23,7 +23,7 @@ fn example(known: &EventType) -> Option<Markup> {
     known.example.as_ref().map(|example| readable(example.to_string().as_bytes()))
 }
 
-/// Folded away, for a list.
+/// The type's schema and example, collapsed, for use in a list.
 pub fn details(known: &EventType) -> Markup {
     html! {
         @if let Some(fields) = known.schema.as_ref().and_then(schema_table::fields) { details { summary { "Fields" } (fields) } }

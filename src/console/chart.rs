@@ -41,14 +41,14 @@ impl Range {
     }
 }
 
-/// Its class and its label.
+/// A series' CSS class and its label.
 pub type Series = (&'static str, &'static str);
 
 fn spelled<const N: usize>(series: &[Series; N], counts: [i64; N]) -> String {
     series.iter().zip(counts).map(|((_, label), count)| format!("{count} {label}")).collect::<Vec<_>>().join(", ")
 }
 
-/// A bar for each period, with the series from its bottom up. `unit` is what they count.
+/// Draws a bar for each period, with the series stacked from the bottom. `unit` names what they count.
 pub fn chart<const N: usize>(
     range: &Range,
     series: &[Series; N],

@@ -130,7 +130,7 @@ pub async fn switches(visit: Visit) -> Page {
             }
         }
     };
-    // An account without domains could get nothing from the logs.
+    // An org without domains would never get a `ct.entry` event.
     let is_of_use = |known: &&OrgEventType| {
         known.event_type.name != CT_ENTRY || known.enabled || !visit.is_customer() || !access.org().domains.is_empty()
     };

@@ -124,7 +124,7 @@ pub async fn browse(visit: Visit) -> Page {
     visit.page_with(form.status(), title, content).await
 }
 
-/// A long-poll that answers with the new items, and says in a header where to go on.
+/// A long-poll that returns the new list items. A header gives the id to continue from.
 pub async fn tail(visit: Visit) -> Page {
     let page = read(&visit, |query| PullQuery { descending: false, wait: TAIL_WAIT, ..query }).await?.page;
     let items = html! { @for event in page.events.iter().rev() { (item(&visit, event)) } };

@@ -1,5 +1,5 @@
-//! A form's values, its controls, and an error beside the field that it names.
-//! Fields have the API's names, and are turned into the API's JSON, so the rules and messages are the API's.
+//! A form's values, its controls, and an error beside the field that it names. Fields have the API's names and are
+//! converted to the API's JSON, so the rules and messages are the API's too.
 
 use std::cell::Cell;
 
@@ -21,13 +21,13 @@ pub struct Form {
     values: Vec<(String, String)>,
     error: Option<Error>,
     error_is_shown: Cell<bool>,
-    /// Its errors leave out what is meant for the operator.
+    /// The form is shown to a customer, so its errors leave out advice for the operator.
     pub is_customers: bool,
 }
 
 #[derive(Clone, Copy)]
 pub enum Control<'a> {
-    /// With its placeholder.
+    /// A text input, with its placeholder.
     Text(&'a str),
     Password,
     Lines(&'a str),
@@ -41,7 +41,7 @@ impl Form {
         Self { values: url::form_urlencoded::parse(encoded).into_owned().collect(), ..Self::default() }
     }
 
-    /// Filled from an object as the API shows it.
+    /// Fills a form from an object as the API shows it.
     pub fn of(object: &Value) -> Self {
         let members = object.as_object().into_iter().flatten();
         members.fold(Self::default(), |form, (name, value)| form.with(name, spelled(value)))
@@ -53,7 +53,7 @@ impl Form {
         self
     }
 
-    /// The same form with an error, if that is one which filling it in differently could mend.
+    /// Returns the form with the error, if the user can fix that by changing the input. Other errors are passed on.
     pub fn refused(&self, error: Error) -> Result<Self> {
         if error.code.status() >= 500 || error.code.status() == 404 {
             return Err(error);
@@ -74,7 +74,7 @@ impl Form {
         self.values.iter().map(|(name, value)| (name.as_str(), value.trim())).filter(|(_, value)| !value.is_empty())
     }
 
-    /// As typed, with any white space around it.
+    /// The value as it was typed, with any white space around it.
     pub fn raw(&self, name: &str) -> &str {
         self.values.iter().find(|(given, _)| given == name).map_or("", |(_, value)| value)
     }
@@ -91,7 +91,7 @@ impl Form {
         self.get(name) == "true"
     }
 
-    /// Of every field with this name, however they are separated.
+    /// The words of every field with this name, however they are separated.
     pub fn words(&self, name: &str) -> Vec<&str> {
         let values = self.filled().filter(|(given, _)| *given == name).map(|(_, value)| value);
         let words = values.flat_map(|value| value.split(|c: char| c.is_whitespace() || c == ',' || c == ';'));
@@ -117,7 +117,7 @@ impl Form {
         self.error_at(name).is_some()
     }
 
-    /// An error that no field has shown. Call it after the fields have been made.
+    /// Renders an error that no field has shown. Call it after the fields have been rendered.
     pub fn problem(&self) -> Markup {
         let error = self.error.as_ref().filter(|_| !self.error_is_shown.get());
         html! { @if let Some(error) = error { p.notice.bad role="alert" { (sentence(&error.message)) } } }
@@ -178,7 +178,7 @@ pub fn number(name: &str, text: &str) -> Result<Number> {
     text.parse().map_err(|_| Error::invalid(name, format!("{} is not a number; write it like 30 or 0.5", quoted(text))))
 }
 
-/// A value as one would type it.
+/// Formats a value as a user would type it.
 pub fn spelled(value: &Value) -> String {
     match value {
         Value::Null => String::new(),

@@ -1,4 +1,4 @@
-//! The forms on a hook's page. Each names its `action`; the page is then shown with what came of it.
+//! Handles the forms on a hook's page. Each names its `action`, and the page is then shown with the result.
 
 use serde_json::json;
 

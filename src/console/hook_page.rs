@@ -47,7 +47,7 @@ const SPOILS: &[(&str, &str)] = &[
 const OVERLAPS: &[(&str, &str)] = &[("172800", "48 hours"), ("3600", "1 hour"), ("0", "Not at all: it has leaked")];
 const REPLAYS: &[(&str, &str)] = &[("failed", "Failed deliveries"), ("all", "Every matching event")];
 
-/// What an action gave, which is shown this once.
+/// The result of an action, which is shown only once.
 pub enum Shown {
     Nothing,
     Ping(Box<Ping>),

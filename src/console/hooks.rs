@@ -110,7 +110,7 @@ async fn preview(visit: &Visit, access: &Access<Manage>, kind: Kind) -> Result<P
     };
     let previewed =
         preview::of_draft(&visit.app, access, hook_form::for_preview(&visit.form, kind)?, input::read(&event)?);
-    // It is the field that is wrong, not the page that is missing.
+    // A "not found" here refers to a field's value, not to the page.
     previewed
         .await
         .map_err(|error| if error.code == Code::NotFound { Error { code: Code::InvalidValue, ..error } } else { error })
@@ -143,7 +143,7 @@ pub async fn edit(visit: Visit) -> Page {
 }
 
 fn saved(visit: &Visit, hook: &HookView, notice: &str, mut warnings: Vec<Warning>) -> Page {
-    // The hook's page shows these for as long as they hold.
+    // The hook's page already shows these warnings for as long as they apply.
     warnings.retain(|warning| warning.code != hooks::NOT_ENABLED);
     visit.done(&path(visit, hook), notice, &warnings)
 }

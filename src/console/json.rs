@@ -1,4 +1,4 @@
-//! JSON for reading: indented and coloured, with every token spelled as it was published.
+//! Indents and colours JSON for display, and keeps every token as it was published.
 
 use maud::{Markup, html};
 

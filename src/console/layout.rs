@@ -1,4 +1,4 @@
-//! The frame around every page, and the page for a refusal.
+//! The frame around every page: the header, the menus and the notice.
 
 use actix_web::{
     HttpMessage, HttpRequest, HttpResponse, ResponseError,
@@ -22,7 +22,7 @@ use crate::{
     trouble,
 };
 
-/// It is shown by `page`, which has the request.
+/// An error in a console handler. A middleware renders it with `page`, which needs the request.
 #[derive(Debug, thiserror::Error)]
 #[error(transparent)]
 pub struct Refusal(#[from] Error);
@@ -82,7 +82,7 @@ impl Site {
         HttpResponse::build(status).content_type(ContentType::html()).body(page.into_string())
     }
 
-    /// A link to `home`, if there is one.
+    /// The brand's name and logo, linked to `home` if there is one.
     pub fn brand(&self, home: Option<String>) -> Markup {
         let brand = &self.app.portal.brand;
         html! { a.brand href=[home] { img.own[brand.logo.is_some()] src=(self.public("/console/logo")) alt="" height="24"; (brand.name()) } }
@@ -105,7 +105,7 @@ impl Visit {
         let body = html! {
             a.skip href="#main" { "Skip to content" }
             header {
-                // In a frame, the page around it has the company's name, and the way out.
+                // In a frame, the surrounding page already has the company's name and navigation.
                 @if !self.site.is_framed { .top { .wrap { (self.site.brand(Some(self.site.url("")))) (self.menu()) } } }
                 @if let Some(account) = &account { .account { .wrap { (self.account_menu(&account.org)) } } }
             }
@@ -140,7 +140,7 @@ impl Visit {
         }
     }
 
-    /// The admin, or whoever manages its parent.
+    /// Whether the caller is the admin, or manages the org's parent.
     fn looks_after(&self, org: &Org) -> bool {
         let own = self.caller.key.as_ref().and_then(|key| key.org.as_ref()).is_some_and(|(own, _)| *own == org.key);
         self.caller.is_admin() || (org.parent.is_some() && !own && self.caller.has(Scope::Manage))

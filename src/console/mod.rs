@@ -51,7 +51,7 @@ pub fn configure(config: &mut ServiceConfig) {
         .route("/", get().to(async |request: HttpRequest| layout::redirect(&Site::of(&request).url(""))));
 }
 
-/// Shows a refusal as a page, and says what a browser may do with any page.
+/// Renders an error as a page, and adds the security headers to every page.
 async fn finish(request: ServiceRequest, next: Next<BoxBody>) -> actix_web::Result<ServiceResponse> {
     let mut response = next.call(request).await?;
     if let Some(refusal) = response.response().error().and_then(|error| error.as_error::<Refusal>()) {
@@ -77,7 +77,7 @@ async fn finish(request: ServiceRequest, next: Next<BoxBody>) -> actix_web::Resu
     Ok(response)
 }
 
-/// All that a session from a link can reach.
+/// The only routes that a session from a link can reach.
 fn customer_routes(config: &mut ServiceConfig) {
     config
         .route("", get().to(sign_in::land))
@@ -104,7 +104,7 @@ fn routes(config: &mut ServiceConfig) {
         .route("/types/{id}/delete", post().to(event_types::delete));
 }
 
-/// A page with a form also takes that form, so that it can show itself again with the error in place.
+/// A page with a form also handles that form's POST, so that it can show itself again with the error in place.
 fn account_routes(config: &mut ServiceConfig) {
     config
         .route("", get().to(accounts::home))

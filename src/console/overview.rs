@@ -1,4 +1,4 @@
-//! The operator's first page: traffic, delay, backlog, and what is in trouble.
+//! The operator's first page: traffic, delay, backlog, and unhealthy hooks.
 
 use indicatif::HumanCount;
 use maud::{Markup, html};

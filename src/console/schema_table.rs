@@ -27,7 +27,7 @@ type Part<'a> = (&'a Value, bool);
 
 struct Walk<'a> {
     root: &'a Value,
-    /// The schemas that lead here, so that one which holds itself is shown once.
+    /// The schemas that lead here, so that a recursive one is shown only once.
     trail: Vec<&'a Value>,
     steps: usize,
     fields: Vec<Field>,
@@ -42,7 +42,7 @@ fn within<'a>(parts: &[Part<'a>], inner: impl Fn(&'a Value) -> Option<&'a Value>
 }
 
 impl<'a> Walk<'a> {
-    /// By a pointer, or by an anchor among the root's definitions.
+    /// Resolves a `$ref`, given as a pointer or as an anchor among the root's definitions.
     fn referred(&self, schema: &Value) -> Option<&'a Value> {
         let fragment =
             percent_encoding::percent_decode_str(schema["$ref"].as_str()?.strip_prefix('#')?).decode_utf8_lossy();
@@ -50,7 +50,7 @@ impl<'a> Walk<'a> {
         self.root.pointer(&fragment).or_else(|| definitions.find(|known| known["$anchor"] == *fragment))
     }
 
-    /// By itself, or in each of its alternatives.
+    /// Whether the schema requires the field, either itself or in each of its alternatives.
     fn requires(&self, schema: &'a Value, name: &str) -> bool {
         let lists = |schema: &Value| items(&schema["required"]).any(|each| each == name);
         let is_in_each = |choice: &&str| {
@@ -159,7 +159,7 @@ impl<'a> Walk<'a> {
     }
 }
 
-/// Nothing if the schema names no field.
+/// Renders nothing if the schema names no field.
 pub fn fields(schema: &Value) -> Option<Markup> {
     let walk = Walk::of(schema);
     let row = |field: &Field| {

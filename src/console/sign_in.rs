@@ -70,7 +70,7 @@ pub async fn submit(request: HttpRequest, body: Body) -> Page {
     }
 }
 
-/// `None` while it is not known whether the browser gives a frame a cookie.
+/// Chooses how the session is sent. `None` while it is not known whether the browser gives a frame cookies.
 fn carrier(site: &Site, request: &HttpRequest) -> Option<Carrier> {
     let is_own_window = request.headers().get("Sec-Fetch-Dest").is_some_and(|place| place == "document");
     if is_own_window || site.app.portal.embed_origins.is_empty() {
@@ -106,7 +106,8 @@ pub async fn follow_link(request: HttpRequest) -> Page {
     let own = site.within(if carrier == Carrier::Path { secret.clone() } else { handle(&secret) });
     let mut response =
         redirect(&format!("{}{}", own.org_url(&org), hook.map(|id| format!("/hooks/{id}")).unwrap_or_default()));
-    // So that a bookmark of the console's own address leads to the last link, unless somebody has signed in there.
+    // Also set the main cookie, so that a bookmark of `/console` leads to the last link, unless somebody has signed in
+    // there.
     if carrier == Carrier::Cookie && !has_signed_in(&site, &request).await {
         site.set_cookie(&mut response, carrier, (SESSION_COOKIE, &secret), SESSION_LIFE);
     }

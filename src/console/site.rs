@@ -1,7 +1,8 @@
-//! Where a request's pages live, and which cookies go with them.
+//! The URLs of a request's pages, and the cookies that go with them.
 //!
-//! A session that began with a link has a path of its own, `/console/s/SCOPE`. So two of them in one browser never meet,
-//! and they alone can be let into frames. The scope names the session's cookie; in a frame that gets none, it is the secret.
+//! A session that began with a link has its own path, `/console/s/SCOPE`. So two such sessions in one browser never
+//! mix, and only they may be framed. `SCOPE` names the session's cookie. In a frame that gets no cookies, `SCOPE` is
+//! the secret itself.
 
 use std::{fmt::Display, sync::Arc, time::Duration};
 
@@ -28,7 +29,7 @@ pub struct Site {
     is_https: bool,
 }
 
-/// It names a session, and tells nothing of its secret.
+/// Derives a public name for a session, which reveals nothing about its secret.
 pub fn handle(secret: &str) -> String {
     hex::encode(&Sha256::new().chain_update("handle\0").chain_update(secret).finalize()[..HANDLE_LENGTH / 2])
 }
@@ -48,12 +49,12 @@ impl Site {
         Self { scope: Some(scope), ..self.clone() }
     }
 
-    /// Of one of the server's paths.
+    /// The public URL of one of the server's paths.
     pub fn public(&self, path: impl Display) -> String {
         format!("{}{path}", self.app.portal.prefix())
     }
 
-    /// Of a page of this session; `rest` starts with a slash, or is empty.
+    /// The URL of one of this session's pages. `rest` starts with a slash, or is empty.
     pub fn url(&self, rest: impl Display) -> String {
         match &self.scope {
             Some(scope) => self.public(format_args!("/console/s/{scope}{rest}")),
@@ -65,7 +66,7 @@ impl Site {
         self.url(format_args!("/org/{}", segment(id)))
     }
 
-    /// The secret that the request presents, and whether it stands in the path.
+    /// The session secret that the request carries, and whether it is in the path.
     pub fn presented_secret(&self, request: &HttpRequest) -> Option<(String, bool)> {
         if let Some(secret) = self.scope.as_ref().filter(|scope| scope.len() > HANDLE_LENGTH) {
             return Some((secret.clone(), true));
@@ -74,7 +75,8 @@ impl Site {
         Some((cookies(request, SESSION_COOKIE).find(fits)?.into(), false))
     }
 
-    /// For this session's pages. The usual one is lax rather than strict, because links are followed from other sites.
+    /// Sets a cookie for this session's pages. It is `SameSite=Lax` by default, because links are followed from other
+    /// sites.
     pub fn set_cookie(
         &self,
         response: &mut HttpResponse,
@@ -94,7 +96,8 @@ impl Site {
     }
 }
 
-/// The values under this name. Other programs on the same host may set cookies that a strict parser would give up on.
+/// The values of the cookies with this name. The header is parsed leniently, because other programs on the same host
+/// may set malformed cookies.
 pub fn cookies<'a>(request: &'a HttpRequest, name: &'a str) -> impl Iterator<Item = &'a str> {
     let pairs = request.headers().get_all("Cookie").flat_map(|header| header.as_bytes().split(|byte| *byte == b';'));
     pairs.filter_map(move |pair| str::from_utf8(pair).ok()?.trim().strip_prefix(name)?.strip_prefix('='))

@@ -1,5 +1,5 @@
-//! A request by somebody who is signed in. The extractor checks the session and, for a POST, the form's CSRF token,
-//! so no handler can forget either.
+//! The context of a request by a signed-in user. Its extractor checks the session and, for a POST, the form's CSRF
+//! token, so no handler can forget either.
 
 use std::{sync::Arc, time::Duration};
 
@@ -49,7 +49,7 @@ pub struct Visit {
     id: String,
 }
 
-/// Marks a request by an account's own people, for the page that refuses it.
+/// Marks a request as a customer's, so that the error page leaves out advice for the operator.
 pub struct ByCustomer;
 
 impl FromRequest for Visit {
@@ -67,7 +67,7 @@ impl Visit {
         let site = Site::of(&request);
         let (app, (secret, is_in_path)) = (site.app.clone(), site.presented_secret(&request).ok_or_else(unauthorized)?);
         let passes::Session { caller, is_confined, carrier } = passes::session(&app, &secret).await?;
-        // Pages under a scope may be framed, so no operator's session is ever let in there.
+        // Pages under a scope may be framed, so an operator's session is never accepted there.
         if is_in_path != (carrier == Carrier::Path) || (site.scope.is_some() && !is_confined) {
             return Err(unauthorized());
         }
@@ -119,7 +119,7 @@ impl Visit {
         self.request.method() == Method::POST
     }
 
-    /// Empty outside an account's pages.
+    /// The org in the path, or empty on other pages.
     pub fn org_id(&self) -> &str {
         &self.org_id
     }
@@ -136,17 +136,17 @@ impl Visit {
         self.form.is_customers
     }
 
-    /// One of the server's messages, for whoever is looking.
+    /// Adapts one of the server's messages for the current user.
     pub fn worded(&self, message: &str) -> String {
         if self.is_customer() { wording::for_customers(message) } else { message.into() }
     }
 
-    /// The path of this very page.
+    /// The path of the current page.
     pub fn here(&self) -> String {
         self.site.public(self.request.path())
     }
 
-    /// The path of one of this account's pages.
+    /// The path of one of the current org's pages.
     pub fn path(&self, rest: impl std::fmt::Display) -> String {
         format!("{}/{rest}", self.site.org_url(self.org_id()))
     }
@@ -160,12 +160,12 @@ impl Visit {
         self.caller.clone().access(&self.app, self.org_id()).await
     }
 
-    /// For the parts of a page that need a further scope.
+    /// Returns `None` if the caller lacks the scope. It is for the optional parts of a page.
     pub async fn access_if_held<S: Needs>(&self) -> Result<Option<Access<S>>> {
         if self.caller.has(S::SCOPE) { self.access().await.map(Some) } else { Ok(None) }
     }
 
-    /// The fields that are filled in, to be read as the API reads its query strings.
+    /// The fields that are filled in, in the form in which the API reads its query strings.
     pub fn params(&self) -> Params {
         Params(self.form.filled().map(|(name, value)| (name.to_owned(), value.to_owned())).collect())
     }
@@ -174,7 +174,7 @@ impl Visit {
         Ok(Paging { limit: PAGE_SIZE, ..self.params().paging()? })
     }
 
-    /// Goes on to a page, which shows the notice once.
+    /// Redirects to a page, which shows the notice once.
     pub fn done(&self, to: &str, notice: &str, warnings: &[Warning]) -> Page {
         let warnings = warnings.iter().map(|warning| format!(" Note: {}.", self.worded(&warning.message)));
         let text: String = [notice.to_owned()].into_iter().chain(warnings).collect();
@@ -185,10 +185,10 @@ impl Visit {
         Ok(response)
     }
 
-    /// A page that refreshes itself in the background must not use it up.
+    /// The notice to show. A page that refreshes itself in the background does not get it, so that it is not used up.
     pub fn notice(&self) -> Option<String> {
         self.request.headers().get("Sec-Fetch-Dest").is_none_or(|purpose| purpose != "empty").then_some(())?;
-        // Nobody can put words into a path without knowing the session's secret.
+        // A notice in the URL is safe here, because nobody can forge that URL without the session's secret.
         let in_query = self.request.query_string().strip_prefix(NOTICE).and_then(|rest| rest.strip_prefix('='));
         let value = if self.carrier == Carrier::Path { in_query } else { cookies(&self.request, NOTICE).next() };
         String::from_utf8(URL_SAFE_NO_PAD.decode(value?).ok()?).ok()

@@ -19,7 +19,7 @@ pub fn badge(status: impl Display) -> Markup {
     html! { span.badge.(status.to_string()) { (status.to_string()) } }
 }
 
-/// Without the date, if it is today.
+/// Formats a time, and leaves out the date if it is today.
 pub fn time(time: Timestamp) -> Markup {
     let (then, today) = (time.date_time(), now().date_time().date_naive());
     let format = if then.date_naive() == today { "%H:%M:%S UTC" } else { "%-d %b %Y, %H:%M UTC" };
@@ -39,7 +39,7 @@ pub fn empty(title: &str, advice: Markup) -> Markup {
     html! { .empty { h2 { (title) } p { (advice) } } }
 }
 
-/// On a phone each row becomes a card, whose cells are labelled from here.
+/// On a phone each row becomes a card, whose cells are labelled with the column names.
 pub fn table<const N: usize>(columns: [&str; N], rows: impl IntoIterator<Item = [Markup; N]>) -> Markup {
     html! {
         table {
@@ -62,12 +62,12 @@ pub fn pager(visit: &Visit, next: Option<impl Display>, label: &str) -> Markup {
     html! { p.pager { a.button href={ "?" (query) } { (label) " →" } } }
 }
 
-/// A value to take elsewhere.
+/// A value with a Copy button.
 pub fn copyable(value: &str) -> Markup {
     html! { .copyable { code { (value) } button type="button" data-copy hidden { "Copy" } } }
 }
 
-/// A form that stays folded away until it is wanted, or has an error to show.
+/// A form that stays collapsed until the user opens it, or it has an error to show.
 pub fn folded(summary: &str, is_open: bool, content: Markup) -> Markup {
     html! { details.card open[is_open] { summary { (summary) } (content) } }
 }

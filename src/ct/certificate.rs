@@ -1,6 +1,7 @@
-//! What an event says about a certificate. Pure.
+//! Extracts the fields of a `ct.entry` event from a certificate. Pure.
 //!
-//! Only the way to the names is parsed: malformed certificates are the ones that an owner most needs to see.
+//! It parses only as much as it needs to reach the names, because malformed certificates are the ones that an owner
+//! most needs to see.
 
 use indexmap::IndexSet;
 use x509_parser::{
@@ -24,11 +25,11 @@ pub struct Certificate<'a> {
     tbs: &'a [u8],
     issuer: &'a [u8],
     subject: &'a [u8],
-    /// In lower case and, as far as they are well formed, punycode; without repeats.
+    /// Lower case, without duplicates, and in punycode if they are well formed.
     pub hosts: IndexSet<String>,
 }
 
-/// Each with all of its bytes, up to the first that is damaged.
+/// The DER elements, each with its header, up to the first that is damaged.
 fn elements(mut bytes: &[u8]) -> impl Iterator<Item = (Any<'_>, &[u8])> {
     std::iter::from_fn(move || {
         let (rest, element) = Any::from_ber(bytes).ok()?;
@@ -56,7 +57,7 @@ fn dns_names(extensions: &[u8]) -> impl Iterator<Item = String> {
 }
 
 impl<'a> Certificate<'a> {
-    /// The names that count are those that the tree vouches for.
+    /// The names are taken from the part of the entry that the log's tree hash covers.
     pub fn of(leaf: &'a Leaf) -> Option<Self> {
         let logged = if leaf.precert { Self::from_tbs(&leaf.logged) } else { Self::parse(&leaf.logged) };
         logged.or_else(|| Self::parse(leaf.precertificate.as_ref()?))
@@ -80,7 +81,8 @@ impl<'a> Certificate<'a> {
         Some(Self { tbs: der, issuer, subject, hosts })
     }
 
-    /// All that a precertificate shares with its entry in the tree. A signer of its own would change the issuer (RFC 6962, section 3.2).
+    /// The parts that a precertificate shares with its entry in the tree. The issuer is left out, because a dedicated
+    /// signing certificate changes it (RFC 6962, section 3.2).
     fn logged_parts(&self) -> Vec<&'a [u8]> {
         let mut parts = Vec::new();
         for (field, whole) in elements(content(self.tbs)).filter(|(_, whole)| !std::ptr::eq(*whole, self.issuer)) {
@@ -109,13 +111,14 @@ impl<'a> Certificate<'a> {
     }
 }
 
-/// What could be a host in a name. A well-formed name is its only part; another may be a URL, or have a space or a NUL.
+/// The parts of a name that could be hosts. A well-formed name has one; others may be URLs, or contain a space or a
+/// NUL.
 pub fn name_parts(name: &str) -> impl Iterator<Item = &str> {
     let parts = name.split(|c: char| !c.is_alphanumeric() && !matches!(c, '.' | '-' | '_' | '*'));
     parts.map(|part| part.trim_matches('.')).filter(|part| !part.is_empty())
 }
 
-/// In the form in which names are compared. A wildcard within a label may be honoured, so it counts too.
+/// Normalises a host for comparison. A wildcard inside a label counts too, because some clients honour it.
 pub fn host(name: &str) -> Option<String> {
     match name.split_once('.').filter(|(label, _)| label.contains('*')) {
         Some((label, parent)) => normalize(parent).map(|parent| format!("{}.{parent}", label.to_lowercase())),
@@ -123,7 +126,7 @@ pub fn host(name: &str) -> Option<String> {
     }
 }
 
-/// The crate's own spelling gives up on a whole name for one attribute in a legacy encoding.
+/// Formats a name by hand, because x509-parser gives up on a whole name if one attribute has a legacy encoding.
 fn spelled(name: &[u8]) -> String {
     let attribute = |attribute: &AttributeTypeAndValue<'_>| {
         let kind = attribute.attr_type();

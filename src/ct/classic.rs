@@ -73,7 +73,7 @@ pub async fn inclusion(fetcher: &Fetcher, index: i64, leaf: &Hash, size: i64) ->
     }
 }
 
-/// One entry at least, from the start of the range.
+/// Returns at least one entry, from the start of the range.
 pub async fn entries(fetcher: &Fetcher, range: Range<i64>, limit: usize) -> Fetched<Vec<Served>> {
     let read = |body| {
         let decoded = |text: Option<Box<str>>| -> Bytes {

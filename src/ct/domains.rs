@@ -97,7 +97,8 @@ impl Index {
 
 pub struct Domains {
     stale: Arc<StaleOrgs>,
-    /// Updates take turns. It is true if the last one failed or was dropped, which loses what it had taken from `stale`.
+    /// Serialises updates. It holds true if the last update failed or was dropped, which loses the orgs that it took
+    /// from `stale`.
     is_unfinished: tokio::sync::Mutex<bool>,
     index: RefCell<Index>,
 }
@@ -107,12 +108,12 @@ impl Domains {
         Self { stale, is_unfinished: false.into(), index: RefCell::default() }
     }
 
-    /// It may still hold orgs that were deleted.
+    /// The index may still hold orgs that were deleted.
     pub fn index(&self) -> Ref<'_, Index> {
         self.index.borrow()
     }
 
-    /// Takes in every change that any node has acknowledged.
+    /// Applies every change that any node has committed.
     pub async fn update(&self, app: &App) -> Result<()> {
         app.catalog.catch_up().await?;
         let mut is_unfinished = self.is_unfinished.lock().await;

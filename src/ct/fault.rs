@@ -17,7 +17,7 @@ pub enum Kind {
     TooLarge,
     /// The request timed out, or took long to fail.
     TooSlow,
-    /// What the log served is not what its key, its tree or its earlier tree says.
+    /// What the log served contradicts its key, its tree or its earlier tree.
     FailedCheck,
     #[default]
     Other,
@@ -40,7 +40,7 @@ impl Fault {
         matches!(self.kind, Kind::Status(_)) && !self.asks_to_slow_down()
     }
 
-    /// The log has no such thing. Object stores say so with 403.
+    /// Whether the log does not have the resource. Object stores report that with 403.
     pub fn is_missing(&self) -> bool {
         matches!(self.kind, Kind::Status(400 | 403 | 404 | 410 | 501))
     }

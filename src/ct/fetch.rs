@@ -25,9 +25,9 @@ use crate::{
     outbound::{Client, Outbound, Request, Route},
 };
 
-/// Of anything but entries.
+/// The limit for every answer except entries.
 const MOST_OTHER_BYTES: usize = 256 << 10;
-/// In the path of a tile that the full one may have replaced, which is no failure.
+/// Marks the path of a partial tile. The full tile may have replaced it, so a 404 is not a failure.
 pub const PARTIAL_TILE: &str = ".p/";
 const TRIES_WHEN_REFUSED: u32 = 10;
 /// A request that fails after this long was probably too much for the log.
@@ -39,7 +39,7 @@ pub struct Fetcher {
     user_agent: String,
     authorization: Option<String>,
     pub pace: RefCell<Pace>,
-    /// Requests take their turns in order.
+    /// Makes requests start in order.
     queue: Mutex<()>,
     errors: Counter,
 }
@@ -69,14 +69,14 @@ impl Fetcher {
         }
     }
 
-    /// Something small that all else waits for.
+    /// Fetches a small resource that everything else waits for.
     pub async fn get<T>(&self, path: &str, read: impl Fn(Vec<u8>) -> Result<T, Fault>) -> Result<T, Fault> {
         let is_brief_refusal = |fault: &Fault| fault.asks_to_slow_down() && fault.retry_after < Some(SLOW_FAILURE);
         let fetch = async || self.try_once(path, MOST_OTHER_BYTES, &read).await.result;
         self.retrying(TRIES_WHEN_REFUSED, is_brief_refusal, fetch).await
     }
 
-    /// Counts the faults that are followed by another try; the last one is the caller's to count.
+    /// Counts the errors that are retried. The caller counts the last one.
     pub async fn retrying<T>(
         &self,
         tries: u32,
@@ -125,7 +125,7 @@ impl Fetcher {
         Fetched { result, wire_bytes, started, took: ended - started }
     }
 
-    /// For what the log can be read without: its failure holds up no other request.
+    /// Fetches an optional resource. A failure does not delay other requests.
     pub async fn try_aside(&self, path: &str, timeout: Duration) -> Result<Vec<u8>, Fault> {
         let started = self.turn().await;
         self.send(path, MOST_OTHER_BYTES, timeout).await.and_then(|body| unpacked(body, MOST_OTHER_BYTES)).inspect_err(
@@ -179,7 +179,8 @@ fn too_large(limit: usize) -> Fault {
     Fault::new(Kind::TooLarge, format!("the answer is over {limit} bytes"))
 }
 
-/// Object stores do not always declare gzip. A tile of hashes may start like it by chance, but then does not unpack.
+/// Object stores do not always declare gzip. A tile of hashes may start like gzip by chance, but then fails to
+/// decompress.
 fn unpacked(body: Vec<u8>, limit: usize) -> Result<Vec<u8>, Fault> {
     let mut unpacked = Vec::new();
     let is_packed = body.starts_with(&[0x1f, 0x8b, 8])

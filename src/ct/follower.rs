@@ -18,11 +18,11 @@ use super::{
 };
 use crate::{clock::now, model::ct::TreeHead, store::CtPosition};
 
-/// While a log is behind, a new tree head is taken after so many answers and polls, or else after this long.
+/// While we are behind a log, a new tree head is fetched after this many answers and polls, or else after this long.
 const ANSWERS_PER_HEAD: usize = 32;
 const POLLS_PER_HEAD: u32 = 3;
 const LONGEST_ROUND: Duration = Duration::from_secs(60);
-/// A check costs a request, so pages gather: so many entries, or so many pages and a second, or for this long.
+/// A check costs a request, so it waits for this many entries, or for this many pages and a second, or for this long.
 const ENTRIES_PER_CHECK: usize = 4096;
 const PAGES_PER_CHECK: usize = 5;
 const LONGEST_GATHERING: Duration = Duration::from_secs(10);
@@ -37,11 +37,11 @@ pub struct Follower {
     from_beginning: bool,
     poll: Duration,
     final_size: Option<i64>,
-    /// Of the entries before the position. The log proves it anew after each start.
+    /// The frontier of the entries before the position. It is fetched from the log again after each start.
     frontier: Option<Frontier>,
-    /// It is halved by a failed check, until the page at fault is checked alone.
+    /// A failed check halves this, until the wrong page is checked alone.
     most_pages: usize,
-    /// In a row, without progress.
+    /// Consecutive failures without progress.
     setbacks: u32,
 }
 
@@ -137,7 +137,8 @@ impl Follower {
         Ok(self.poll)
     }
 
-    /// While the log gives no proof for a new head, what is left of the last one can still be read.
+    /// Chooses the head to read towards. While the log gives no proof for a new head, the rest of the last one can
+    /// still be read.
     async fn head_to_read(&self, before: Option<TreeHead>, served: TreeHead) -> Result<TreeHead, Fault> {
         let Some(before) = before else { return Ok(served) };
         let position = self.publisher.position.index;
@@ -169,7 +170,7 @@ impl Follower {
             if pages == 0 {
                 for outcome in self.ahead.receive(MOMENT).await {
                     answers += 1;
-                    // A partial tile may have gone for one that only a newer head names.
+                    // A partial tile may have been replaced by one that only a newer head names.
                     has_missed |= outcome.as_ref().is_err_and(Fault::is_missing);
                     outcome.unwrap_or_else(|fault| self.status.note_fault(&fault, self.publisher.position.index));
                 }
@@ -178,7 +179,7 @@ impl Follower {
         Ok(())
     }
 
-    /// Zero while it is better to wait for more.
+    /// Returns zero while it is better to wait for more pages.
     fn pages_to_check(&self, head: &TreeHead, gathered_for: Duration) -> usize {
         let position = self.publisher.position.index;
         let mut ready = self.ahead.window.pages(position).take(self.most_pages).peekable();
@@ -199,7 +200,7 @@ impl Follower {
     async fn check_and_publish(&mut self, pages: usize, head: &TreeHead) -> Result<(), Fault> {
         let position = self.publisher.position.index;
         let entries = || self.ahead.window.pages(position).take(pages).flatten();
-        // What the log keeps serving empty cannot be checked. The log is joined anew after it.
+        // Entries that the log keeps serving empty cannot be checked. The frontier is fetched again after them.
         if entries().all(|entry| entry.is_empty) {
             return self.publish(pages, None).await;
         }

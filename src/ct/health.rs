@@ -8,15 +8,15 @@ use crate::model::{
     time::Timestamp,
 };
 
-/// Without progress between them. A stale cache may cause fewer.
+/// This many failed checks without progress are a problem. A stale cache may cause fewer.
 const FAILED_CHECKS_THAT_STAY: u32 = 3;
-/// Lag that has grown over so many tree heads is no passing burst.
+/// Lag that has grown over this many tree heads is not a passing burst.
 const HEADS_COMPARED: usize = 6;
 
 #[derive(Default)]
 pub struct Health {
     stall: Option<Stall>,
-    /// At the latest tree heads since the log was last read to its end, oldest first.
+    /// The lag at each recent tree head since the log was last read to its end, oldest first.
     lags: VecDeque<i64>,
     behind_since: Timestamp,
 }
@@ -51,7 +51,7 @@ impl Health {
         }
     }
 
-    /// Faults count once they have kept the log from being read for as long as `patience`.
+    /// Errors count as a problem once they have kept the log from being read for `max_wait`.
     pub fn trouble(&self, patience: Duration, now: Timestamp) -> Option<LogTrouble> {
         let stalled = self.stall.as_ref().and_then(|stall| {
             let is_inconsistent = stall.failed_checks >= FAILED_CHECKS_THAT_STAY;

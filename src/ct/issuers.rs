@@ -19,19 +19,19 @@ const MOST_BYTES_KEPT: usize = 256 << 10;
 const LONGEST_CHAIN: usize = 16;
 const PATIENCE: Duration = Duration::from_secs(5);
 const FIRST_RETRY_DELAY: Duration = Duration::from_millis(250);
-/// An issuer that could not be had is not asked for again for so long, and others get one try.
+/// An issuer that could not be fetched is not requested again for this long. Meanwhile, others get only one attempt.
 const AWAY_TIME: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
 pub struct KnownIssuers {
     found: HashMap<Hash, Bytes>,
     missed_at: HashMap<Hash, Instant>,
-    /// A request was slow to fail. Then no other is made for as long.
+    /// When a request last hung before it failed. No other request is made for a while after that.
     hung_at: Option<Instant>,
 }
 
 impl KnownIssuers {
-    /// The leaf first. It ends early at an issuer that the log does not serve.
+    /// Returns the chain, starting with the leaf. It ends early at an issuer that the log does not serve.
     pub async fn chain(&mut self, fetcher: &Fetcher, leaf: &Leaf) -> Vec<Bytes> {
         let mut chain = vec![leaf.certificate().clone()];
         match &leaf.issuers {

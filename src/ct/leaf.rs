@@ -11,9 +11,9 @@ const VERSION_AND_TYPE: [u8; 2] = [0, 0];
 #[derive(Debug, PartialEq)]
 pub struct Served {
     pub hash: Hash,
-    /// The log has sent nothing of what its tree holds.
+    /// The log sent an empty entry.
     pub is_empty: bool,
-    /// `None` if it makes no sense.
+    /// `None` if the entry cannot be parsed.
     pub leaf: Option<Leaf>,
 }
 
@@ -23,7 +23,7 @@ pub struct Leaf {
     pub precert: bool,
     /// What the tree holds: the certificate's DER, or a precertificate's TBSCertificate.
     pub logged: Bytes,
-    /// The tree vouches neither for this, nor for the issuers.
+    /// The tree hash covers neither this nor the issuers.
     pub precertificate: Option<Bytes>,
     pub issuers: Issuers,
 }
@@ -94,7 +94,7 @@ impl Served {
 }
 
 impl Leaf {
-    /// With only what the tree holds.
+    /// A leaf with only the part that the tree hash covers.
     fn bare(timestamp: u64, precert: bool, logged: Bytes) -> Self {
         Self { timestamp, precert, logged, precertificate: None, issuers: Issuers::Missing }
     }
@@ -108,7 +108,7 @@ impl Leaf {
         self.issuers != Issuers::Missing && self.precert == self.precertificate.is_some()
     }
 
-    /// With bytes of its own, so that it does not keep a whole tile in memory.
+    /// Copies the leaf's bytes, so that it does not keep a whole tile in memory.
     pub fn detached(self) -> Self {
         let copy = |bytes: &Bytes| Bytes::copy_from_slice(bytes);
         Self { logged: copy(&self.logged), precertificate: self.precertificate.as_ref().map(copy), ..self }

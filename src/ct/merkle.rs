@@ -81,7 +81,8 @@ pub fn is_consistent(first: &TreeHead, second: &TreeHead, proof: &[Hash]) -> boo
     climb(&node, *hash, proof, second).is_some_and(|lefts| join(&[&lefts[..], &[*hash]].concat()) == Some(first.root))
 }
 
-/// All that is needed of a tree's first leaves to go on from them: the hashes of their perfect parts.
+/// The hashes of the perfect subtrees that cover a tree's first leaves. They are all that is needed to append further
+/// leaves.
 #[derive(Clone, Default, Debug, PartialEq)]
 pub struct Frontier {
     size: i64,
@@ -89,7 +90,7 @@ pub struct Frontier {
 }
 
 impl Frontier {
-    /// Of the leaves before one, if the proof shows that one to be in the tree.
+    /// The frontier of the leaves before a given leaf, if the proof shows that this leaf is in the tree.
     pub fn before(index: i64, leaf: Hash, proof: &[Hash], head: &TreeHead) -> Option<Self> {
         let parts = climb(&(index..index + 1), leaf, proof, head).filter(|_| index < head.size)?;
         Some(Self { size: index, parts })

@@ -32,17 +32,17 @@ pub use self::{
 };
 use crate::{clock::now, model::error::Error, ops::App, trouble};
 
-/// Each log has a fixed part of it, so that one which hangs takes nothing from the others.
+/// Each log gets a fixed share of this, so that one that hangs takes nothing from the others.
 const WINDOW_BYTES: usize = 64 << 20;
 const MOST_BYTES_FOR_ONE: usize = 16 << 20;
 const LIST_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
 pub struct Config {
-    /// Those that flags name.
+    /// The logs that are named by flags.
     pub sources: Vec<Source>,
     pub list: Option<LogList>,
-    /// For a log not seen before.
+    /// Whether to read a new log from its first entry, rather than from its end.
     pub from_beginning: bool,
     pub poll: Duration,
     pub contact: Option<String>,

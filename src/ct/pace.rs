@@ -1,16 +1,17 @@
-//! How often, and how many at once: the requests that one log turns out to take. Pure.
+//! Finds the request rate and concurrency that one log accepts. Pure.
 
 use std::time::{Duration, Instant};
 
 const MOST_PARALLEL: f64 = 32.0;
-/// Of the last 32 answers, at a high pace. Fewer are the noise of a busy log, and slowing down would not end them.
+/// At a high rate, this many refusals among the last 32 answers cause a slowdown. Fewer are the normal noise of a busy
+/// log.
 const REFUSALS_THAT_MEAN_IT: u32 = 4;
 const SLOWDOWN: f64 = 1.15;
 /// In seconds, as are the other intervals.
 const SHORTEST_INTERVAL: f64 = 0.0005;
 const FIRST_INTERVAL: f64 = 0.01;
-/// The interval shrinks by this share in a round trip. The share doubles with each, so the pace lingers under a limit,
-/// and still finds a much higher one soon.
+/// The interval shrinks by this share in each round trip, and the share doubles each time. So the rate stays under a
+/// limit for a while, but still finds a much higher limit soon.
 const FIRST_GROWTH: f64 = 0.001;
 const TIMEOUTS: (Duration, Duration) = (Duration::from_secs(5), Duration::from_secs(120));
 const FIRST_TIMEOUT: Duration = Duration::from_secs(30);
@@ -24,13 +25,13 @@ pub struct Pace {
     held_until: Instant,
     parallel: f64,
     has_failed: bool,
-    /// Requests from before this say nothing about the present pace.
+    /// Requests from before this time say nothing about the current rate.
     changed_at: Instant,
     clean_round_trips: f64,
-    /// One bit for each answer, the latest lowest.
+    /// One bit for each answer, with the latest in the lowest bit.
     refusals: u32,
     failures_in_a_row: u32,
-    /// Of the slower among recent answers, in seconds.
+    /// The latency of the slower recent answers, in seconds.
     latency: f64,
     timeout: Duration,
 }
@@ -57,7 +58,7 @@ impl Pace {
         self.held_until.max(self.last_start + Duration::from_secs_f64(self.interval))
     }
 
-    /// No more than the interval can keep under way.
+    /// How many requests to have in flight. It is no more than the interval and the latency allow.
     pub fn parallel(&self) -> usize {
         let by_interval = if self.interval > 0.0 { (self.latency / self.interval + 0.9).ceil() } else { MOST_PARALLEL };
         self.parallel.min(by_interval) as usize
@@ -67,7 +68,7 @@ impl Pace {
         self.timeout
     }
 
-    /// The wait after so many setbacks in a row.
+    /// The wait after this many consecutive failures.
     pub fn backoff(&self, setbacks: u32) -> Duration {
         LONGEST_BACKOFF.min(self.first_backoff * (1 << setbacks.saturating_sub(1).min(20)))
     }
@@ -104,7 +105,7 @@ impl Pace {
         if started < self.changed_at || is_noise {
             return;
         }
-        // Beyond this, the log is down rather than limited.
+        // If an even longer interval would be needed, the log is down rather than rate-limited.
         let longest = (10.0 * self.first_backoff.as_secs_f64()).max(2.0);
         if self.interval >= longest {
             return self.failed(started, now);
@@ -123,7 +124,7 @@ impl Pace {
             return;
         }
         (self.parallel, self.has_failed, self.changed_at) = ((self.parallel / 2.0).max(1.0), true, now);
-        // The first is tried again at once.
+        // The first failure is retried at once.
         if self.failures_in_a_row > 0 {
             self.hold(self.backoff(self.failures_in_a_row), now);
         }

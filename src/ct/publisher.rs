@@ -23,7 +23,7 @@ pub struct Publisher {
     reader: Rc<Reader>,
     status: Rc<Status>,
     issuers: KnownIssuers,
-    /// As they are stored.
+    /// The position and the head, as the database has them.
     pub position: CtPosition,
     pub head: Option<TreeHead>,
 }

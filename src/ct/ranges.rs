@@ -14,23 +14,23 @@ const FIRST_BYTES_PER_ENTRY: usize = 4 << 10;
 const QUICK: Duration = Duration::from_secs(2);
 const IN_GOOD_TIME: Duration = Duration::from_secs(7);
 const SLOW: Duration = Duration::from_secs(15);
-/// For so long, a range that was too slow is not tried again.
+/// A range size that was too slow is not used again for this long.
 const WARY_TIME: Duration = Duration::from_secs(60);
 const FAILURES_THAT_MEAN_IT: u32 = 3;
 const PAGES_REMEMBERED: usize = 16;
 
 pub struct RangeSize {
-    /// What the log sends in good time.
+    /// The largest range that the log sends quickly enough.
     most: i64,
     /// The lengths of recent answers, from when the log first sent less than it was asked for.
     pages: VecDeque<i64>,
     asks: usize,
-    /// On the wire.
+    /// The size of an entry on the wire.
     bytes_per_entry: usize,
-    /// The largest range that has been answered since `most` last fell.
+    /// The largest range that has been answered since `max` last fell.
     proven: i64,
     failures_in_a_row: u32,
-    /// Of ranges beyond `proven`.
+    /// Failures of ranges that were larger than `proven`.
     failed_attempts_at_more: u32,
     answered_at: Instant,
     wary_until: Instant,
@@ -59,7 +59,8 @@ impl RangeSize {
         self.pages.iter().copied().max()
     }
 
-    /// Where a range from `start` ends. Ranges that are asked for side by side are the log's own pages; else it may send all that it will.
+    /// Where a range from `start` ends. Parallel requests follow the log's own page boundaries. A single request asks
+    /// for as much as the log will send.
     pub fn end(&mut self, start: i64, is_alone: bool, room_bytes: usize) -> i64 {
         let most = self.most.min((room_bytes.min(MOST_BYTES / 2) / self.bytes_per_entry).max(1) as i64);
         self.asks += 1;
@@ -97,7 +98,7 @@ impl RangeSize {
         }
         self.failures_in_a_row = self.failures_in_a_row.saturating_add(1);
         self.failed_attempts_at_more += u32::from(asked > self.proven);
-        // If others have come meanwhile, the size was not why it was slow.
+        // If other requests were answered meanwhile, the size was not the reason why this one was slow.
         let was_too_large = (kind == Kind::TooSlow && self.answered_at < started)
             || self.failed_attempts_at_more >= FAILURES_THAT_MEAN_IT;
         if was_too_large {

@@ -1,4 +1,4 @@
-//! The requests for one log's entries, which go on side by side and fill its window.
+//! Requests one log's entries in parallel, to fill its window.
 
 use std::{
     cell::Cell,
@@ -22,7 +22,7 @@ use super::{
 };
 use crate::ops::App;
 
-/// An answer may be so many times larger than expected, and then a little.
+/// An answer may be this many times larger than expected, plus a small margin.
 const LEEWAY: (usize, usize) = (4, 256 << 10);
 
 type Answer = (Range<i64>, Fetched<Vec<Sifted>>);
@@ -84,7 +84,7 @@ impl ReadAhead {
         }
     }
 
-    /// Waits a moment for an answer, and takes all that have come. Returns what each has come to.
+    /// Waits briefly for an answer, and takes all that have come. Returns the result of each.
     pub async fn receive(&mut self, moment: Duration) -> Vec<Result<(), Fault>> {
         let mut outcomes = Vec::new();
         match tokio::time::timeout(moment, self.requests.join_next()).await {
@@ -124,7 +124,7 @@ impl ReadAhead {
 }
 
 async fn fetch(shared: Rc<Shared>, reader: Rc<Reader>, range: Range<i64>, size: i64, limit: usize) -> Answer {
-    // First, so that no answer waits in memory for it.
+    // The domains are updated before the request, so that no answer waits in memory for that.
     let updated = shared.domains.update(&shared.app).await;
     let Fetched { result, wire_bytes, started, took } = reader.entries(range.clone(), size, limit).await;
     let domains = shared.domains.index();

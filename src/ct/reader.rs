@@ -31,7 +31,7 @@ impl Reader {
         Self { fetcher, protocol, key, hash_tiles: HashTiles::default(), proves_any_size: Cell::new(true) }
     }
 
-    /// Not checked yet. For tiles, the range lies within one.
+    /// Returns unchecked entries. For a tiled log, the range must lie within one tile.
     pub async fn entries(&self, range: Range<i64>, size: i64, limit: usize) -> Fetched<Vec<Served>> {
         match self.protocol {
             Protocol::Rfc6962 => classic::entries(&self.fetcher, range, limit).await,
@@ -47,12 +47,12 @@ impl Reader {
         }
     }
 
-    /// The next try may reach a front end that is not behind.
+    /// Retries a failed proof, since the next request may reach a front end that is not behind.
     pub async fn insist<T>(&self, work: impl AsyncFn() -> Result<T, Fault>) -> Result<T, Fault> {
         self.fetcher.retrying(TRIES_FOR_A_PROOF, Fault::is_an_error_status, work).await
     }
 
-    /// The larger of two heads, if they agree. The later one may come from a front end that is behind.
+    /// Returns the larger of two heads, if they are consistent. The later one may come from a front end that is behind.
     pub async fn agreed(&self, before: TreeHead, served: TreeHead) -> Result<TreeHead, Fault> {
         let (smaller, larger) = if served.size < before.size { (served, before) } else { (before, served) };
         let heads = format!("the tree head of size {}, after one of size {},", served.size, before.size);
@@ -96,7 +96,7 @@ impl Reader {
         Ok(is_confirmed)
     }
 
-    /// For joining the log at an entry of the head's tree.
+    /// Fetches the frontier before an entry of the head's tree, to start reading there.
     pub async fn frontier_before(&self, index: i64, head: &TreeHead) -> Result<Frontier, Fault> {
         let leaf = index..index + 1;
         let hashes = match self.protocol {

@@ -32,7 +32,7 @@ pub struct Source {
     pub protocol: Protocol,
     pub destination: HttpUrl,
     pub key: Option<LogKey>,
-    /// Of a log that has become read-only.
+    /// The size of a log that has become read-only.
     pub final_size: Option<i64>,
 }
 
@@ -108,7 +108,7 @@ struct ListedLog {
 #[derive(Clone)]
 pub struct LogList {
     path: PathBuf,
-    /// As last read, good or not.
+    /// The file's content when it was last read, whether or not it was valid.
     bytes: Vec<u8>,
     logs: Vec<ListedLog>,
 }

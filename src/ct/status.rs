@@ -17,7 +17,7 @@ use crate::{
     trouble,
 };
 
-/// Faults are everyday business while catching up, so one stands for the others of this time.
+/// Errors are common while catching up, so only one is logged in this period.
 const QUIET_TIME: Duration = Duration::from_secs(60);
 const LOOK_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -25,7 +25,7 @@ pub struct Status {
     pub name: String,
     pub metrics: CtMetrics,
     pub health: RefCell<Health>,
-    /// Of a fault, and of a failed check.
+    /// When an error, and a failed check, were last logged.
     warned_at: [Cell<Option<Instant>>; 2],
 }
 
@@ -45,7 +45,7 @@ impl Status {
         }
     }
 
-    /// Apart from the reading, which may wait for an hour.
+    /// Reports separately from the reading, which may wait for up to an hour.
     pub async fn keep_reporting(&self, app: &App, poll: Duration) {
         let patience = (6 * poll).clamp(Duration::from_secs(10), Duration::from_secs(600));
         let (mut told, mut saved): (Option<LogTrouble>, Option<(Option<LogTrouble>, Instant)>) = (None, None);

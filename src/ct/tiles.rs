@@ -29,11 +29,11 @@ fn paths(level: impl std::fmt::Display, number: i64, level_size: i64) -> (String
     }
 }
 
-/// The range lies within one tile of a tree of this size.
+/// The range must lie within one tile of a tree of this size.
 pub async fn entries(fetcher: &Fetcher, range: Range<i64>, size: i64, limit: usize) -> Fetched<Vec<Served>> {
     let read = |tile: Vec<u8>| {
         let mut tile = Bytes::from(tile);
-        // Past an entry that cannot be framed nothing can be found.
+        // If the length of one entry cannot be read, the following entries cannot be found either.
         let next = |index| Served::from_tile(&mut tile).ok_or_else(|| format!("damaged at entry {index}"));
         let mut served = (range.start / WIDTH * WIDTH..range.end).map(next).collect::<Result<Vec<_>, _>>()?;
         Ok(served.split_off((range.start % WIDTH) as usize))
@@ -46,7 +46,7 @@ pub async fn entries(fetcher: &Fetcher, range: Range<i64>, size: i64, limit: usi
     }
 }
 
-/// The latest ones, by level and number. They are not checked; the proofs that are made of them are.
+/// A cache of the latest hash tiles, by level and number. The tiles are not checked, but the proofs made from them are.
 #[derive(Default)]
 pub struct HashTiles(RefCell<HashMap<(u32, i64), Vec<Hash>>>);
 

@@ -12,11 +12,11 @@ use sha2::{Digest, Sha256};
 use super::fault::Fault;
 use crate::model::ct::{Hash, TreeHead};
 
-/// As TLS numbers them.
+/// The algorithm numbers that TLS uses.
 const SHA_256: u8 = 4;
 const RSA: u8 = 1;
 const ECDSA: u8 = 3;
-/// As signed notes number it.
+/// The signature type that signed notes use.
 const RFC_6962_SIGNATURE: u8 = 5;
 
 #[derive(Clone)]
@@ -55,7 +55,7 @@ impl LogKey {
             && verifier.and_then(|mut verifier| verifier.verify_oneshot(signature, &message)).unwrap_or(false)
     }
 
-    /// Other lines may be witnesses'.
+    /// Whether one of the lines is this key's signature. Other lines may be from witnesses.
     fn has_signed_line(&self, head: &TreeHead, origin: &str, line: &str) -> Option<bool> {
         let bytes = STANDARD.decode(line.strip_prefix("— ")?.strip_prefix(origin)?.strip_prefix(' ')?).ok()?;
         let key_id = Sha256::digest([origin.as_bytes(), &[b'\n', RFC_6962_SIGNATURE], &self.log_id].concat());

@@ -15,17 +15,17 @@ use crate::model::ct::Hash;
 
 const MOST_ENTRIES: i64 = 16_384;
 const MOST_SLOTS: usize = 1024;
-/// An entry that is served in part for so long is taken as it is.
+/// An entry that the log keeps serving incomplete for this long is accepted as it is.
 const PATIENCE: Duration = Duration::from_secs(15);
 const RETRY_DELAYS: (Duration, Duration) = (Duration::from_millis(500), Duration::from_secs(30));
-/// More than this so near each other are an outage, which is waited out.
+/// More empty entries than this, close together, mean an outage, which is waited out.
 const MOST_EMPTY_ENTRIES: usize = 16;
 const NEAR: i64 = 32;
 
-/// What is kept of an entry. Of most, that is only the hash.
+/// What is kept of an entry. For most entries that is only the hash.
 pub struct Sifted {
     pub hash: Hash,
-    /// If it concerns an org.
+    /// Only kept if the entry concerns an org.
     pub leaf: Option<Box<Leaf>>,
     pub is_unparsable: bool,
     pub is_empty: bool,
@@ -56,7 +56,7 @@ enum Slot {
     Asked {
         bytes: usize,
     },
-    /// Its entries are all empty, or none is.
+    /// A page that was read. Either all of its entries are empty, or none is.
     Read {
         page: Vec<Sifted>,
         bytes: usize,
@@ -66,20 +66,20 @@ enum Slot {
     },
 }
 
-/// What is known of an entry that lacks a part.
+/// Tracks an entry that the log serves incomplete.
 struct Flaw {
     since: Instant,
     read_at: Instant,
-    /// From then on, every reading has pointed to the entry itself, and not to an outage.
+    /// Since this time, every read has suggested a defect in the entry itself, and not an outage.
     own_since: Option<Instant>,
 }
 
 #[derive(Default)]
 pub struct Window {
-    /// By their first index, with their end.
+    /// The slots by their first index, each with its end.
     slots: BTreeMap<i64, (i64, Slot)>,
     flaws: BTreeMap<i64, Flaw>,
-    /// Those that were empty when they were last served.
+    /// The entries that were empty when they were last served.
     empty: BTreeSet<i64>,
     /// When the log last served an entry that was not empty.
     worked_at: Option<Instant>,
@@ -94,7 +94,8 @@ impl Window {
         self.slots.values().map(bytes).sum()
     }
 
-    /// The first entries of `unread` that are to be asked for. Without room, only those that others wait for, and witnesses.
+    /// The first entries of `unread` to request. Without room in memory, only those that block others, or that test
+    /// whether the log works.
     pub fn first_gap(&mut self, unread: Range<i64>, has_room: bool, now: Instant) -> Option<Range<i64>> {
         self.slots.retain(|_, (_, slot)| !matches!(slot, Slot::Resting { until } if *until <= now));
         let mut next = unread.start;
@@ -112,7 +113,7 @@ impl Window {
         self.slots.insert(range.start, (range.end, Slot::Asked { bytes }));
     }
 
-    /// Takes the answer to a range, however short. Returns the first entry that has to be read again.
+    /// Takes the answer for a range, however short it is. Returns the first entry that must be read again.
     pub fn fill(&mut self, start: i64, entries: Vec<Sifted>, now: Instant) -> Option<i64> {
         self.slots.remove(&start);
         for (index, entry) in (start..).zip(&entries) {
@@ -121,7 +122,7 @@ impl Window {
         if entries.iter().any(|entry| !entry.is_empty) {
             self.worked_at = Some(now);
         }
-        // A log that is broken may serve nothing but empty entries. One that is not serves others after them.
+        // A broken log may serve only empty entries. A working log serves normal entries after the empty ones.
         let goes_on = entries.last().is_some_and(|last| !last.is_empty) || self.first_whole_after(start).is_some();
         let (mut first_flawed, mut needs_witness) = (None, None);
         for (index, entry) in (start..).zip(entries) {
@@ -141,7 +142,8 @@ impl Window {
         first_flawed
     }
 
-    /// Notes this reading of an entry, and says when to read it again; `None` if it is taken as it is.
+    /// Notes that an incomplete entry was read, and returns when to read it again. `None` means that it is accepted as
+    /// it is.
     fn next_reading(&mut self, index: i64, entry: &Sifted, goes_on: bool, now: Instant) -> Option<Instant> {
         if !entry.lacks_a_part {
             return None;
@@ -165,7 +167,7 @@ impl Window {
         self.slots.range(index..).find(|(_, (_, slot))| is_whole(slot)).map(|(start, _)| *start)
     }
 
-    /// Has one later entry read again, which shows whether the log still works.
+    /// Schedules one later entry to be read again, which shows whether the log still works.
     fn call_witness(&mut self, index: i64) {
         let Some(start) = self.first_whole_after(index) else { return };
         if let Some((end, Slot::Read { mut page, bytes })) = self.slots.remove(&start)
@@ -176,7 +178,7 @@ impl Window {
         }
     }
 
-    /// The slot before an index, if the same answer has made it.
+    /// The slot before an index, if it came from the same answer.
     fn slot_before(&mut self, answer_start: i64, index: i64) -> Option<&mut (i64, Slot)> {
         self.slots.range_mut(answer_start..index).next_back().map(|(_, slot)| slot)
     }
@@ -198,7 +200,7 @@ impl Window {
         }
     }
 
-    /// The pages that follow each other from the position on. None is empty.
+    /// The consecutive pages from the position on. None of them is empty.
     pub fn pages(&self, mut position: i64) -> impl Iterator<Item = &[Sifted]> {
         self.slots.iter().map_while(move |(start, (end, slot))| match slot {
             Slot::Read { page, .. } if *start == std::mem::replace(&mut position, *end) => Some(&page[..]),

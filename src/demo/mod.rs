@@ -42,7 +42,7 @@ pub const ALERT_AFTER: Duration = Duration::from_secs(10);
 const EVENTS_AT_START: usize = 30;
 const INTERVAL: Duration = Duration::from_millis(1500);
 
-/// The made-up company's own server, which is also its customers' receiver.
+/// The sample company's server, which also acts as its customers' receiver.
 pub struct Demo {
     listener: TcpListener,
     pub url: String,
@@ -59,7 +59,7 @@ impl Demo {
         Mailer::Demo(self.inbox.clone())
     }
 
-    /// Returns what to tell the person who started it.
+    /// Returns the text to print at start-up.
     pub async fn start(self, app: &Arc<App>, url: &str, token: &str) -> anyhow::Result<String> {
         let company = web::Data::new(company::Company { app: app.clone(), server_url: url.into(), inbox: self.inbox });
         let routes = move || {

@@ -31,7 +31,7 @@ pub struct Credentials {
     pub headers: BTreeMap<String, String>,
     /// Base64 of `user:password` from the destination.
     pub basic: Option<String>,
-    /// The whole of a destination whose path is its only protection, as in chat.
+    /// The full URL of a destination whose path is a secret, such as a chat webhook.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub secret_url: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -43,7 +43,7 @@ pub struct Credentials {
 }
 
 impl Credentials {
-    /// The hook's `destination`, with the path that the settings hide, if they do.
+    /// The hook's full `destination`, including a secret path that the settings hide.
     pub fn url(&self, settings: &Settings) -> Result<Option<HttpUrl>> {
         let url = self.secret_url.as_ref().or(settings.destination.as_ref());
         url.map(|url| HttpUrl::parse(url).map_err(|fault| Error::invalid("destination", fault))).transpose()
@@ -57,7 +57,7 @@ impl Credentials {
         Writer::new(hook, settings, Keys::new(&settings.format, &self.secret, &self.previous)?, marking)
     }
 
-    /// The hook's fields by their names in the API, with their secrets. It is only for telling what is set or changed.
+    /// The fields by their API names, with their secrets. Use it only to find out which are set or have changed.
     pub fn api_fields(&self, settings: &Settings) -> Value {
         let Self { secret, previous: _, headers, basic, secret_url, oauth2, client_certificate, aws } = self;
         let mut fields = json!(settings);

@@ -1,4 +1,4 @@
-//! What a kind of destination says about itself. The rules for saving a hook, its form and its flags follow from it.
+//! Describes a kind of destination. The validation, the console's form and the command line's flags are built from it.
 
 use super::Credentials;
 use crate::model::{
@@ -8,16 +8,16 @@ use crate::model::{
 };
 
 pub struct Description {
-    /// What chooses it in the API: a `hookType`, and perhaps a `profile`.
+    /// The `hookType` and, optionally, the `profile` that select this kind in the API.
     pub hook_type: HookType,
     pub profile: Option<Profile>,
-    /// In the console's choice of destinations, and above its flags.
+    /// The name in the console's choice of destinations, and above this kind's flags in `--help`.
     pub label: &'static str,
-    /// In the list of hooks. Without one, the profile is shown.
+    /// The name in the list of hooks. Without one, the profile is shown.
     pub short_label: Option<&'static str>,
-    /// In an error message, such as "a queue".
+    /// The name in error messages, such as "a queue".
     pub noun: &'static str,
-    /// `None` if nothing is sent.
+    /// `None` if this kind sends nothing.
     pub url: Option<UrlField>,
     /// Fields that other kinds refuse. On the command line, the flag of the first one chooses this kind.
     pub own_fields: &'static [Field],
@@ -31,25 +31,25 @@ pub struct Description {
     pub check: fn(&Settings, &Credentials) -> Result<()>,
 }
 
-/// The field `destination`.
+/// Describes the field `destination`.
 pub struct UrlField {
     pub label: &'static str,
     pub placeholder: &'static str,
     pub hint: &'static str,
-    /// Its path is the receiver's only protection, and so is never shown again.
+    /// The URL's path is the receiver's only protection, so it is never shown again.
     pub is_secret: bool,
 }
 
 /// A field of text.
 pub struct Field {
-    /// In the API, with a dot before the member of an object.
+    /// The name in the API. A member of an object is written with a dot.
     pub name: &'static str,
     pub label: &'static str,
     pub placeholder: &'static str,
     pub flag: &'static str,
     pub value_name: &'static str,
     pub help: &'static str,
-    /// It is write-only, and its flag can come from the environment.
+    /// The field is write-only, and its flag can come from the environment.
     pub is_secret: bool,
 }
 
@@ -88,7 +88,7 @@ impl TemplateHelp {
 }
 
 impl Description {
-    /// Its own fields as a hook has them, so without their members.
+    /// The top-level API names of this kind's own fields, such as `aws` for `aws.region`.
     pub fn own_api_fields(&self) -> impl Iterator<Item = &'static str> {
         self.own_fields.iter().filter_map(|field| field.name.split('.').next())
     }

@@ -1,10 +1,10 @@
-//! Keeps a hook's write-only values out of what its receiver says back.
+//! Masks a hook's write-only values in its receiver's answers.
 
 use crate::model::{http_url::segment, secret::MASK};
 
-/// Shorter values would be masked all over an ordinary answer.
+/// Shorter values are not masked, because they would match all over an ordinary answer.
 const SHORTEST_SECRET: usize = 4;
-/// A piece of a secret URL that is shorter is a word such as `webhooks`.
+/// A shorter piece of a secret URL is an ordinary word, such as `webhooks`.
 const SHORTEST_PIECE_OF_URL: usize = 12;
 
 #[derive(Clone, Default)]
@@ -13,7 +13,7 @@ pub struct Secrets {
 }
 
 impl Secrets {
-    /// The path and query of a secret URL, whole and in pieces.
+    /// Adds the path and query of a secret URL, whole and in pieces.
     pub fn add_path(&mut self, target: &str) {
         self.add(target);
         let pieces = target.split(['/', '?', '&', '=']);
@@ -34,12 +34,13 @@ impl Secrets {
         self.spellings.iter().map(String::len).max().unwrap_or(0)
     }
 
-    /// A receiver's text, fit to store and show.
+    /// Cuts and masks a receiver's text, so that it is safe to store and show.
     pub fn masked(&self, bytes: &[u8], limit: usize) -> String {
         let text = String::from_utf8_lossy(bytes);
-        // Cut first, though not within a secret: masking shortens the text, and would draw in one that was cut off.
+        // Cut first, but not inside a secret. Masking first would shorten the text, and pull in a secret that was only
+        // partly read.
         let cut = text.floor_char_boundary(limit);
-        // Merely preparing to search for a long token is slow.
+        // Secrets that are longer than the text are skipped, because building a searcher for a long token is slow.
         let fitting = || self.spellings.iter().filter(|secret| secret.len() <= text.len());
         let found = fitting().flat_map(|secret| text.match_indices(secret.as_str()));
         let end =

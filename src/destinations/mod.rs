@@ -72,12 +72,12 @@ impl Kind {
         }
     }
 
-    /// The kind that has this profile to itself.
+    /// The kind that this profile selects, if it selects one.
     pub fn chosen_by(profile: Profile) -> Option<Self> {
         Self::iter().find(|kind| kind.description().profile == Some(profile))
     }
 
-    /// For a hook that is being saved. A field that it would not use is refused, so that nobody believes it in force.
+    /// Validates a hook that is being saved. A field that this kind ignores is refused, so that nobody relies on it.
     pub fn check(self, settings: &Settings, credentials: &Credentials) -> Result<()> {
         let (own, format, fields) = (self.description(), &settings.format, credentials.api_fields(settings));
         for other in Self::iter().filter(|kind| *kind != self).map(Self::description) {
@@ -99,7 +99,7 @@ impl Kind {
 }
 
 impl Destination {
-    /// `hook` is the id that its messages name.
+    /// `hook` is the hook id that messages carry.
     pub fn new(hook: PublicId, hook_type: HookType, settings: &Settings, credentials: &Credentials) -> Result<Self> {
         Ok(match Kind::of(hook_type, settings.format.profile) {
             Kind::Webhook => Self::Webhook(Webhook::new(hook, settings, credentials)?),

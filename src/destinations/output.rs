@@ -1,4 +1,5 @@
-//! What every kind of destination does: build a message, send it, and say what came of that. Nothing here assumes HTTP.
+//! The traits that every kind of destination implements: build a message, send it, and report the result. Nothing here
+//! assumes HTTP.
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -22,10 +23,10 @@ use crate::{
 pub(super) const MAX_ERROR_BYTES: usize = 1024;
 
 pub trait Output: Send + Sync {
-    /// Pure, since a costly message is built on another thread.
+    /// This must be pure, because a costly message is built on another thread.
     fn build<'a>(&'a self, sending: Sending<'a>) -> Result<Message<'a>, Unbuildable>;
 
-    /// The most work that `build` can be, as the bytes that could be passed on in that time.
+    /// An upper bound on the work of `build`, in bytes that could be copied in the same time.
     fn cost(&self, event: &Event) -> usize;
 
     /// Whether `build` does more than wrap an event and sign it. Its time then counts against the account.
@@ -37,7 +38,7 @@ pub trait Output: Send + Sync {
         Ok(())
     }
 
-    /// Opens nothing yet; the first message does.
+    /// Opens no connection yet. The first message does.
     fn connect(&self, network: Network) -> Result<Box<dyn Connection>>;
 }
 
@@ -49,7 +50,7 @@ pub struct Network {
     pub budget: Option<Budget>,
 }
 
-/// One hook's way to its destination. It stays on one thread, and carries many messages at once.
+/// One hook's connection to its destination. It stays on one thread, and carries many messages at once.
 #[async_trait::async_trait(?Send)]
 pub trait Connection {
     async fn send(&self, message: &Message<'_>) -> Reply;
@@ -57,14 +58,14 @@ pub trait Connection {
     fn show(&self, message: &Message<'_>) -> ShownRequest;
 }
 
-/// What came of one message. It holds no secret.
+/// The result of sending one message. It holds no secret.
 pub struct Reply {
     pub answer: Answer,
-    /// Unless the message was taken.
+    /// `None` if the message was accepted.
     pub error: Option<String>,
-    /// Nobody took the connection, as while a server restarts.
+    /// The connection was refused, which happens while a server restarts.
     pub found_no_listener: bool,
-    /// Of an answer over HTTP.
+    /// The HTTP status, if there is one.
     pub status: Option<u16>,
     pub headers: HeaderMap,
     pub body: Option<String>,

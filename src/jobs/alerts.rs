@@ -1,4 +1,4 @@
-//! Looks at hooks in trouble, and mails the alerts.
+//! Checks unhealthy hooks regularly, and mails the alerts.
 
 use std::{
     sync::Arc,
@@ -18,9 +18,9 @@ use crate::{
 };
 
 const MAIL_INTERVAL: Duration = Duration::from_secs(1);
-/// While the mail server is away.
+/// The longest wait between attempts while the mail server is unavailable.
 const LONGEST_PAUSE: Duration = Duration::from_secs(15);
-/// For a mail that it refuses.
+/// The waits before retrying a mail that the server refuses.
 const RETRY_DELAYS: (Duration, Duration) = (Duration::from_secs(5), Duration::from_secs(3600));
 
 pub async fn keep_reviewing(app: Arc<App>) {
@@ -31,7 +31,7 @@ pub async fn keep_reviewing(app: Arc<App>) {
     }
 }
 
-/// On a thread of its own, so that a mail server which is away delays nothing else.
+/// Mails are sent on a separate thread, so that an unavailable mail server delays nothing else.
 pub fn start_mailing(app: Arc<App>, mailer: Mailer) -> std::io::Result<JoinHandle<()>> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build()?;
     thread::Builder::new().name("mail".into()).spawn(move || {

@@ -21,10 +21,11 @@ use crate::{
 };
 
 const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
-/// Notifications can be lost, so the catalog and the logs are also looked at this often.
+/// Notifications can be lost, so the catalog and the logs are also polled at these intervals.
 const CATALOG_SWEEP: Duration = Duration::from_secs(1);
 const LOG_SWEEP: Duration = Duration::from_secs(5);
-/// diesel cannot wait for a notification, so the socket is polled: briskly while other nodes are publishing.
+/// diesel cannot wait for a notification, so the socket is polled. It is polled faster while other nodes are
+/// publishing.
 const BRISK_POLL: Duration = Duration::from_millis(2);
 const IDLE_POLL: Duration = Duration::from_millis(25);
 
@@ -56,7 +57,8 @@ impl Cluster {
         Ok(Self { orders, heart })
     }
 
-    /// Tells the others at once that this node is shutting down. It keeps each hook until that one is recorded.
+    /// Tells the other nodes that this one is shutting down. It keeps each hook until that hook's outcomes are
+    /// recorded.
     pub fn stop_taking_hooks(&self) {
         let _ = self.orders.send(Order::Beat);
     }
@@ -112,7 +114,7 @@ fn keep_beating(app: &App, node: NodeKey, orders: &mpsc::Receiver<Order>) {
 fn listen(app: &App, nudge: &mpsc::Sender<Order>) -> Result<()> {
     let mut listener = Listener::connect(&app.store)?;
     let (mut catalog_at, mut logs_at, mut brisk_until) = (Instant::now(), Instant::now(), Instant::now());
-    // Whatever was said while there was no connection is lost.
+    // Notifications that were sent while there was no connection are lost.
     let mut lost = true;
     while !app.shutdown.is_cancelled() {
         let (now, mut nodes_changed) = (Instant::now(), false);

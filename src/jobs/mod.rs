@@ -1,4 +1,4 @@
-//! Work in the background: the purge, and keeping up with the other nodes.
+//! Background jobs: the purge, alerts, the outbox, scrubbing, and keeping up with other nodes.
 
 pub mod alerts;
 pub mod cluster;

@@ -1,4 +1,4 @@
-//! Follows an application's outbox, on a thread of its own, so that its database being away stops nothing else.
+//! Reads an application's outbox. It has its own thread, so that an outage of that database stops nothing else.
 
 use std::{
     sync::Arc,
@@ -17,17 +17,17 @@ use crate::{
 
 const MOST_ROWS: usize = 1000;
 const MOST_BYTES: usize = 2 << 20;
-/// A notification can be lost, and a table may have no trigger.
+/// The table is also polled, because a notification can be lost and a table may have no trigger.
 const SAFETY_POLL: Duration = Duration::from_secs(2);
-/// Behind a pooler no notification comes, and a row may wait for 250 ms.
+/// Behind a pooler no notification comes. This interval keeps a row's wait under 250 ms.
 const POOLED_POLL: Duration = Duration::from_millis(200);
-/// The table is looked at this often, since its columns, grants and policies can change.
+/// The table is inspected this often, since its columns, grants and policies can change.
 const INSPECTION_INTERVAL: Duration = Duration::from_secs(10);
 const CLAIM_INTERVAL: Duration = Duration::from_secs(3);
 const RETRY_DELAY: Duration = Duration::from_secs(1);
 /// For counting refused rows, and for showing that this node is alive.
 const UPKEEP_INTERVAL: Duration = Duration::from_secs(4);
-/// diesel cannot wait for a notification, so the socket is looked at: briskly while rows are coming.
+/// diesel cannot wait for a notification, so the socket is polled. It is polled faster while rows are coming.
 const BRISK_LOOK: Duration = Duration::from_millis(1);
 const IDLE_LOOK: Duration = Duration::from_millis(10);
 
@@ -48,10 +48,10 @@ struct Reader {
     app: Arc<App>,
     config: Config,
     runtime: Runtime,
-    /// As far as is known, no row from before this waits.
+    /// As far as we know, no row from before this time is waiting.
     published_until: Instant,
     is_reading: bool,
-    /// Those that were logged, and still hold.
+    /// The warnings that were logged, and still apply.
     warnings: Vec<String>,
 }
 
@@ -67,7 +67,7 @@ impl Reader {
         }
     }
 
-    /// False at shutdown.
+    /// Sleeps. Returns false at shutdown.
     fn rest(&self, time: Duration) -> bool {
         self.runtime.block_on(async { tokio::time::timeout(time, self.app.shutdown.cancelled()).await.is_err() })
     }
@@ -77,7 +77,7 @@ impl Reader {
         self.published_until = Instant::now().checked_sub(lag).unwrap_or(self.published_until);
     }
 
-    /// Until shutdown, or an error.
+    /// Reads until shutdown or an error.
     fn claim_and_read(&mut self) -> Result<()> {
         let mut outbox = Outbox::connect(&self.config.url, self.config.table.clone())?;
         let mut lock = OutboxLock::connect(&self.app.store)?;
@@ -140,7 +140,7 @@ impl Reader {
                 self.refuse(outbox, &refused)?;
                 continue;
             };
-            // A row that does not tell its age came after the last read that left no row behind.
+            // A row without a usable `created_on` must have come after the table was last seen empty.
             let unknown_age = empty_at.elapsed().as_secs_f64();
             let oldest = rows.iter().map(|row| row.age_seconds.unwrap_or(unknown_age)).fold(0.0, f64::max);
             self.note_lag(Duration::try_from_secs_f64(oldest).unwrap_or_default());
@@ -153,7 +153,7 @@ impl Reader {
                 let outcome = self.runtime.block_on(claim.publish(&self.app, &rows))?;
                 outbox.delete(&outcome.done)?;
                 self.refuse(outbox, &outcome.refused)?;
-                // Each row that is looked at is measured, so after large ones few are.
+                // The query measures every row that it considers, so after large rows it considers only a few.
                 most = if bytes >= MOST_BYTES { 2 * rows.len() } else { 4 * most }.min(MOST_ROWS);
                 busy_at = Instant::now();
             }

@@ -16,7 +16,7 @@ use crate::{
 
 /// Steps grow and shrink so that each holds the database for about this long.
 const STEP_TIME: Duration = Duration::from_millis(20);
-/// In rows, where a large event or many attempts count as several.
+/// The range of step sizes, in rows. A large event or many attempts count as several rows.
 const STEP_SIZES: (usize, usize) = (32, 6000);
 
 pub async fn keep_purging(app: Arc<App>, mut ticks: Ticks) {
@@ -62,7 +62,7 @@ impl<'a> Purge<'a> {
         Ok(())
     }
 
-    /// Whatever takes long is read first, while others go on writing. False if another node is purging.
+    /// Slow reads are done first, while others go on writing. Returns false if another node is purging.
     async fn remove(&mut self, mut doomed: Doomed) -> Result<bool> {
         while !doomed.is_surveyed() && !self.app.shutdown.is_cancelled() {
             let started = Instant::now();
@@ -78,7 +78,7 @@ impl<'a> Purge<'a> {
         Ok(true)
     }
 
-    /// One transaction. `None` if another node is purging.
+    /// Runs one transaction. Returns `None` if another node is purging.
     async fn step<T: Send + 'static>(
         &mut self,
         work: impl FnOnce(&mut Db, usize) -> Result<T> + Send + 'static,
@@ -91,7 +91,7 @@ impl<'a> Purge<'a> {
         let (result, started) = step.await?;
         let took = started.elapsed();
         self.step_size = if took > STEP_TIME { size * 2 / 3 } else { size * 3 / 2 }.clamp(STEP_SIZES.0, STEP_SIZES.1);
-        // Publishers keep three quarters of the writer's time, or a third where the disk would fill otherwise.
+        // Publishers keep three quarters of the writer's time, or a third if the purge is falling behind.
         rest(if self.is_keeping_up() { took * 3 } else { took / 2 }).await;
         Ok(result)
     }

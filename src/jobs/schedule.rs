@@ -16,7 +16,7 @@ use crate::{
 #[derive(Clone)]
 pub struct Schedule {
     cron: Cron,
-    /// In the scheduler's spelling. Together they tick whenever `cron` matches.
+    /// The expressions for tokio-cron-scheduler. Together they tick whenever `cron` matches.
     jobs: Vec<String>,
 }
 
@@ -36,7 +36,8 @@ impl FromStr for Schedule {
     }
 }
 
-/// A day of the month with a weekday means either in cron, and both to the scheduler, so that takes two jobs.
+/// With both a day of the month and a weekday, cron matches either, but the scheduler requires both. So that takes two
+/// jobs.
 fn job_expressions([second, minute, hour, day, month, weekday]: [&str; 6]) -> Vec<String> {
     let job = |day, weekday| [second, minute, hour, day, month, weekday].join(" ");
     let is_any = |field| matches!(field, "*" | "?");
@@ -101,7 +102,7 @@ pub struct Ticks {
 }
 
 impl Ticks {
-    /// Passes over a tick that came only because the wall clock has jumped.
+    /// Waits for the next tick, and skips one that came only because the wall clock jumped.
     pub async fn next(&mut self) {
         loop {
             self.wake.notified().await;

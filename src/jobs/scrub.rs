@@ -36,7 +36,7 @@ pub async fn keep_scrubbing(app: Arc<App>, data_dir: PathBuf) {
 
 async fn scrub(app: &App, data_dir: &Path) -> Result<()> {
     let store = &app.store;
-    // As a writer, since the last step of an erasure whose caller has hung up may still be under way.
+    // This takes the writer, to wait for the last step of an erasure whose caller has hung up.
     let Some(mark) = store.write(Db::unscrubbed_erasure).await? else { return Ok(()) };
     let obstacle = store.read(Db::obstacle_to_scrubbing).await?;
     if obstacle.is_none() {

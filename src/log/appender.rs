@@ -19,16 +19,16 @@ use crate::{
 
 const QUEUE_BYTES: usize = 64 << 20;
 const COMMIT_BYTES: usize = 8 << 20;
-/// Of one account in one commit, so that another's event never waits behind more than that.
+/// The limit for one account in one commit, so that other accounts' events never wait behind more than this.
 const ACCOUNT_BYTES: usize = 2 << 20;
-/// What an entry weighs besides its data. It also bounds how many tiny events wait.
+/// The size that is counted for each entry besides its data. It also bounds how many tiny events can wait.
 const ENTRY_OVERHEAD: usize = 1024;
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(30);
 
 struct Request {
     entries: Vec<Entry>,
     room: OwnedSemaphorePermit,
-    /// The entries go back with it: memory is freed far more cheaply by the thread that allocated it.
+    /// The entries are sent back with the result, because the thread that allocated them frees them much faster.
     answer: oneshot::Sender<(Result<Verdict>, Vec<Entry>)>,
 }
 
@@ -65,7 +65,7 @@ impl Appender {
         answered.map_err(Error::internal)?.0
     }
 
-    /// For a producer that keeps its place in the same database: `work` appends, and moves that place, in one transaction.
+    /// Runs `work` in one transaction, for a producer that appends events and stores its own position together.
     pub async fn append_with<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut Db) -> Result<(Appended, T)> + Send + 'static,
@@ -123,7 +123,7 @@ impl Committer {
         match appended {
             Ok(appended) => {
                 self.metrics.commit_seconds.observe(started.elapsed().as_secs_f64());
-                // Woken from here, because a request's handler may have been dropped.
+                // Readers are woken here, because the request's handler may have been dropped.
                 self.signals.announce(appended.events);
                 for (request, verdict) in batch.into_iter().zip(appended.results) {
                     let _ = request.answer.send((Ok(verdict), request.entries));

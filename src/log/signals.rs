@@ -1,4 +1,4 @@
-//! Wakes the hooks and readers of a log, and keeps its newest events for them so that they need not read.
+//! Wakes the hooks and readers of a log, and caches its newest events so that they need no query.
 
 use std::{
     collections::{HashMap, VecDeque},
@@ -15,22 +15,22 @@ use crate::model::{
     page::{Feed, Page, PageSize},
 };
 
-/// Over all logs. Whoever is further behind reads from the database.
+/// The size of the cache, over all logs. A reader that is further behind uses the database.
 const TAIL_BYTES: usize = 3 << 20;
-/// With many logs, an event often has to outlast the loading of its hook.
+/// The cache grows with the number of logs, so that an event is still there when its hook has been loaded.
 const TAIL_BYTES_PER_LOG: usize = 4 << 10;
 const MOST_TAIL_BYTES: usize = 6 << 20;
 const EVENT_OVERHEAD: usize = 128;
-/// An event may be announced after it has been erased, by a thread that was slow after its commit.
+/// Nothing is cached for this long after an erasure, because a slow thread may still announce an erased event.
 const DISTRUST: Duration = Duration::from_secs(5);
 
-/// A log that somebody on this node is subscribed to.
+/// A log that has a subscriber on this node.
 #[derive(Default)]
 struct Channel {
     head: EventId,
-    /// By org, so that one sub-org's event does not wake the hooks of all the others.
+    /// One sender for each org, so that one sub-org's event does not wake the hooks of all the others.
     feeds: HashMap<Option<OrgKey>, watch::Sender<EventId>>,
-    /// Consecutive ids.
+    /// The newest events. Their ids are consecutive.
     tail: VecDeque<Event>,
     erased_at: Option<Instant>,
 }
@@ -49,7 +49,7 @@ fn raise(feed: &watch::Sender<EventId>, id: EventId) {
 #[derive(Default)]
 struct State {
     channels: HashMap<LogKey, Channel>,
-    /// What the tails hold, oldest first, with sizes.
+    /// The cached events of all logs, oldest first, with their sizes.
     kept: VecDeque<(LogKey, EventId, usize)>,
     kept_bytes: usize,
 }
@@ -75,14 +75,14 @@ impl State {
 pub struct Signals(Mutex<State>);
 
 impl Signals {
-    /// Hears of what is committed from now on. Subscribe first and read afterwards, and nothing slips between.
+    /// Subscribes to later commits. Subscribe first and read afterwards, so that no event is missed in between.
     pub fn subscribe(self: &Arc<Self>, feed: Feed) -> Subscription {
         let mut state = self.0.lock();
         let sender = state.channels.entry(feed.log).or_default().feeds.entry(feed.org).or_default();
         Subscription { signals: self.clone(), feed, newest: sender.subscribe() }
     }
 
-    /// Events that this node has committed, in id order within each log.
+    /// Announces events that this node has committed, in id order within each log.
     pub fn announce(&self, events: Vec<(LogKey, Event)>) {
         let state = &mut *self.0.lock();
         let mut newest = HashMap::new();
@@ -106,7 +106,7 @@ impl Signals {
         }
     }
 
-    /// An event that some node has committed.
+    /// Announces an event that any node has committed.
     pub fn heard(&self, log: LogKey, org: OrgKey, id: EventId) {
         self.0.lock().channels.entry(log).and_modify(|channel| channel.raise(org, id));
     }
@@ -115,7 +115,8 @@ impl Signals {
         self.0.lock().channels.keys().copied().collect()
     }
 
-    /// The safety net: wakes every feed of a log that grew unannounced, or of all logs if any news was `lost`.
+    /// Wakes every feed of a log that has grown without a notification. If notifications were `lost`, it wakes all
+    /// feeds.
     pub fn sweep(&self, heads: &[(LogKey, EventId)], lost: bool) {
         let mut state = self.0.lock();
         for (log, head) in heads {
@@ -126,12 +127,12 @@ impl Signals {
         }
     }
 
-    /// A deleted sub-org's events must not be served from memory.
+    /// Empties the cache, so that a deleted sub-org's events are not served from memory.
     pub fn forget_tails(&self) {
         self.0.lock().channels.values_mut().for_each(|channel| channel.tail.clear());
     }
 
-    /// Nor must erased ones.
+    /// Empties the cache, so that erased events are not served from memory.
     pub fn forget_erased(&self, log: LogKey) {
         if let Some(channel) = self.0.lock().channels.get_mut(&log) {
             (channel.tail, channel.erased_at) = (VecDeque::new(), Some(Instant::now()));
@@ -159,7 +160,7 @@ impl Subscription {
         let _ = self.newest.wait_for(|newest| *newest > id).await;
     }
 
-    /// The feed's events after an id, expired ones included, if they are still in memory.
+    /// The feed's events after an id, including expired ones. `None` if they are not all in the cache.
     pub fn recent(&self, after: EventId, size: PageSize) -> Option<Page> {
         let state = self.signals.0.lock();
         let channel = state.channels.get(&self.feed.log)?;
@@ -179,7 +180,8 @@ impl Subscription {
 impl Drop for Subscription {
     fn drop(&mut self) {
         let mut state = self.signals.0.lock();
-        // Dropped under the lock, so that the last two subscribers cannot each count the other.
+        // The receiver is dropped under the lock. Otherwise the last two subscribers could each see the other, and
+        // leave the channel.
         self.newest = watch::channel(0).1;
         let Some(channel) = state.channels.get_mut(&self.feed.log) else { return };
         if channel.feeds.get(&self.feed.org).is_some_and(watch::Sender::is_closed) {

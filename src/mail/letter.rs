@@ -1,4 +1,4 @@
-//! What an alert mail says. It holds no secret, no path of a destination and nothing of an event.
+//! The text of an alert mail. It holds no secret, no destination path and no event data.
 
 use std::time::Duration;
 
@@ -24,13 +24,13 @@ use crate::{
     store::Alert,
 };
 
-/// News of one kind about hooks of one org.
+/// A mail with one kind of alert, about hooks of one org.
 pub struct Letter {
     pub kind: AlertKind,
-    /// It has waited for the mail server.
+    /// The mail was delayed, because the mail server was unavailable.
     pub is_late: bool,
     pub org: Org,
-    /// One at least.
+    /// Never empty.
     pub hooks: Vec<HookNews>,
     pub further_hooks: usize,
     pub retention: Duration,
@@ -40,13 +40,13 @@ pub struct HookNews {
     pub alert: Alert,
     pub id: PublicId,
     pub name: Option<String>,
-    /// The earliest that it can become `failed`.
+    /// The earliest time at which the hook can become `failed`.
     pub stops_from: Timestamp,
-    /// Of its oldest undelivered event.
+    /// When the hook's oldest undelivered event expires.
     pub first_expiry: Option<Timestamp>,
 }
 
-/// Somebody's text as part of one line.
+/// Makes a user's text safe to put on one line.
 fn inline(text: &str) -> String {
     let breaks_or_turns = |c: char| c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
     let words: Vec<&str> = text.split(|c| c == ' ' || breaks_or_turns(c)).filter(|word| !word.is_empty()).collect();
@@ -166,7 +166,7 @@ impl Letter {
         }
     }
 
-    /// Its id stays the same if it has to be sent again, so that a repeat can be told for one.
+    /// The Message-ID stays the same when a mail is sent again, so that a duplicate can be recognised.
     pub fn message(&self, from: &Mailbox, portal: &Portal) -> Result<Message, String> {
         let name = from.name.clone().unwrap_or_else(|| portal.brand.name().to_owned());
         let id = format!("<{}.{}.{}@{}>", self.hooks[0].id, self.hooks[0].alert.id, self.count(), from.email.domain());

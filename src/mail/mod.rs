@@ -26,7 +26,7 @@ pub enum Mailer {
 }
 
 impl Mailer {
-    /// Blocks until the mail server has taken it.
+    /// Blocks until the mail server has accepted the mail.
     pub fn send(&self, letter: &Letter, portal: &Portal) -> Result<(), SendFault> {
         match self {
             Self::Smtp(server, from) => server.send(&letter.message(from, portal).map_err(SendFault::Refused)?),

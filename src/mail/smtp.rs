@@ -20,12 +20,12 @@ use url::Url;
 
 use crate::outbound;
 
-/// A server that has taken a mail may scan it before it answers. To give up then means to send it twice.
+/// This is long, because a server may scan a mail before it answers. Giving up then would send the mail twice.
 const TIMEOUT: Duration = Duration::from_secs(60);
 
 #[derive(Debug, thiserror::Error)]
 pub enum SendFault {
-    /// Any other mail would fare the same.
+    /// The server is unavailable, so any other mail would fail too.
     #[error("{0}")]
     Away(String),
     #[error("{0}")]
@@ -56,7 +56,7 @@ impl Smtp {
         let is_loopback =
             host == "localhost" || host.parse().is_ok_and(|address: std::net::IpAddr| address.is_loopback());
 
-        // lettre takes the process's provider. Having one already is as good.
+        // lettre uses the process's default crypto provider. It is fine if one is installed already.
         let _ = outbound::crypto_provider().install_default();
         let mut tls = TlsParameters::builder(host.clone());
         for root in ca_file.map(outbound::read_roots).transpose()?.into_iter().flatten() {
@@ -64,7 +64,7 @@ impl Smtp {
         }
         let (tls, usual_port) = match url.scheme() {
             "smtps" => (Tls::Wrapper(tls.build()?), 465),
-            // A local server's certificate is seldom valid, and plain text would do there.
+            // A local server's certificate is seldom valid, and plain text would be acceptable there.
             "smtp" if is_loopback => (Tls::Opportunistic(tls.dangerous_accept_invalid_certs(true).build()?), 25),
             "smtp" => (Tls::Required(tls.build()?), 587),
             _ => bail!("the URL must start with smtps:// or smtp://"),

@@ -1,4 +1,4 @@
-//! When somebody is told about a hook, and who.
+//! Decides when a change in a hook's health is worth an alert.
 
 use std::time::Duration;
 
@@ -21,7 +21,7 @@ impl Email {
 impl TryFrom<String> for Email {
     type Error = String;
 
-    /// In ASCII, which every mail server takes.
+    /// Converts the domain to ASCII, which every mail server accepts.
     fn try_from(text: String) -> Result<Self, String> {
         let in_ascii = |(user, domain): (&str, &str)| {
             let is_plain = user.bytes().all(|byte| byte.is_ascii_graphic() && byte != b'"');
@@ -41,16 +41,16 @@ pub enum AlertKind {
     Recovered,
 }
 
-/// The trouble that has been told.
+/// What the last alert said about a hook. It is stored as JSON.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Told {
     pub is_failed: bool,
     pub since: Timestamp,
-    /// A success after this ends it.
+    /// A success after this time counts as a recovery.
     pub recovers_after: Timestamp,
 }
 
-/// What has been told of a hook after this look at it, and the news, if there is any.
+/// Returns the hook's new alert state, and the alert to send if there is one.
 pub fn review(
     told: Option<Told>,
     status: HookStatus,
@@ -66,7 +66,7 @@ pub fn review(
             (Some(Told { is_failed: true, since, recovers_after }), Some(AlertKind::Failed))
         }
         (Some(told), _) if health.last_success_on > Some(told.recovers_after) => (None, Some(AlertKind::Recovered)),
-        // Enabled again, it is still in trouble until a request gets through, and may fail anew.
+        // A hook that was enabled again stays unhealthy until a request succeeds, and may fail again.
         (Some(told), _) => (Some(Told { is_failed: false, ..told }), None),
         (None, HookStatus::Enabled) if health.has_failed_for(alert_after, now) => {
             (Some(Told { is_failed: false, since, recovers_after: since }), Some(AlertKind::Failing))

@@ -24,7 +24,7 @@ pub struct Logo {
 }
 
 impl Logo {
-    /// By its content, whatever its file is called.
+    /// Detects the image type from the content, not from the file name.
     pub fn of(bytes: Vec<u8>) -> Option<Self> {
         let media_type = match bytes.as_slice() {
             [0x89, b'P', b'N', b'G', ..] => "image/png",
@@ -48,7 +48,7 @@ impl Color {
     pub const WHITE: Self = Self([255; 3]);
     pub const BLACK: Self = Self([0; 3]);
 
-    /// As WCAG defines it.
+    /// Relative luminance, as WCAG defines it.
     fn luminance(self) -> f64 {
         let linear = |part: f64| if part <= 0.04045 { part / 12.92 } else { ((part + 0.055) / 1.055).powf(2.4) };
         let [red, green, blue] = self.0.map(|part| linear(f64::from(part) / 255.0));
@@ -60,7 +60,7 @@ impl Color {
         ratio.max(1.0 / ratio)
     }
 
-    /// For text on this colour.
+    /// Black or white, whichever is easier to read on this colour.
     pub fn ink(self) -> Self {
         if self.contrast(Self::WHITE) >= 4.5 { Self::WHITE } else { Self::BLACK }
     }

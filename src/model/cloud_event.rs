@@ -16,7 +16,7 @@ use super::{
 pub struct CloudEvent {
     #[schema(example = "1.0")]
     pub specversion: String,
-    /// With `source`, it is the idempotency key.
+    /// Together with `source`, this is the idempotency key.
     pub id: String,
     pub source: String,
     #[serde(rename = "type")]
@@ -28,11 +28,11 @@ pub struct CloudEvent {
     /// A JSON object, kept token for token. Without any data, it is `{}`.
     #[schema(value_type = Option<Object>)]
     pub data: Option<Box<RawValue>>,
-    /// The same, in Base64.
+    /// The data in Base64, in place of `data`.
     pub data_base64: Option<String>,
 }
 
-/// What a CloudEvent gives an event.
+/// The fields of a hooklog event that come from a CloudEvent.
 pub struct Parts {
     pub type_name: String,
     pub source: String,
@@ -68,7 +68,7 @@ impl CloudEvent {
             }
             (Some(_), Some(_)) => return Err(Error::invalid("data_base64", "send `data` or `data_base64`, not both")),
         };
-        // Hashed, since the two together may be longer than a key.
+        // The source and id are hashed, because together they may be longer than an idempotency key.
         let hash = Sha256::new().chain_update((self.source.len() as u64).to_be_bytes()).chain_update(&self.source);
         Ok(Parts {
             idempotency_key: format!("cloudevent:{}", hex::encode(hash.chain_update(&self.id).finalize())),
@@ -81,7 +81,7 @@ impl CloudEvent {
     }
 }
 
-/// An error of publishing, in a CloudEvent's words.
+/// Renames the field in a publishing error to the matching CloudEvents attribute.
 pub fn translated(error: Error) -> Error {
     let renamed = |name: &str, old: &str| Error { message: error.message.replace(old, name), ..error.clone().at(name) };
     match error.param.as_deref() {

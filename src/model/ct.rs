@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::time::Timestamp;
 
-/// The node that follows a log says at least so often how it is doing.
+/// The node that follows a log reports its status at least this often.
 pub const REPORT_INTERVAL: Duration = Duration::from_secs(30);
 
 pub type Hash = [u8; 32];

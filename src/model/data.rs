@@ -10,10 +10,10 @@ pub struct DataLimits {
     pub depth: usize,
 }
 
-/// Drops the white space between tokens and nothing else.
+/// Removes the white space between tokens, and changes nothing else.
 ///
-/// Also refuses the two things that JSON's grammar allows but many parsers do not: lone surrogates and
-/// numbers beyond a double. Once stored, either would stop every strict reader of the log.
+/// It also refuses two things that JSON's grammar allows but many parsers do not: lone surrogates, and numbers too
+/// large for a double. Once stored, either would stop every strict reader of the log.
 pub fn compact(data: &RawValue, limits: DataLimits) -> Result<String> {
     let text = data.get();
     if is_encoded_twice(text) {

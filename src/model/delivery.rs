@@ -1,4 +1,4 @@
-//! One event on its way to one hook.
+//! A delivery is one event on its way to one hook. Each request that is made for it is an attempt.
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -11,7 +11,7 @@ use super::{
     time::Timestamp,
 };
 
-/// The numbers are stored.
+/// The database stores these numbers, so they must not change.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema, strum::Display, strum::FromRepr,
 )]
@@ -37,27 +37,27 @@ impl DeliveryStatus {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Delivery {
     pub status: DeliveryStatus,
-    /// Zero marks an event that was acknowledged, queued for replay or expired before any attempt.
+    /// Zero if the event was acknowledged, queued for replay or expired before any attempt.
     pub attempt_count: i32,
-    /// Tries spent of the current schedule; a replay starts a new one.
+    /// How many scheduled attempts have been used. Early attempts and probes do not count, and a replay resets it.
     pub tries: i32,
     pub next_attempt_on: Option<Timestamp>,
-    /// Replays take no part in an ordered hook's queue.
+    /// Replayed deliveries bypass an ordered hook's queue.
     pub replayed: bool,
-    /// It had succeeded or been acknowledged before a replay, whose failure therefore loses nothing.
+    /// The delivery had succeeded or been acknowledged before it was replayed, so a failed replay loses nothing.
     pub was_settled: bool,
 }
 
-/// Why an attempt was made, which decides what its failure costs.
+/// Why an attempt was made. It decides whether a failure uses up a retry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum AttemptReason {
-    /// Its first try, or a retry whose time has come. Only this spends a try.
+    /// The first attempt, or a retry that is due. Only these count towards the retry schedule.
     Scheduled,
-    /// Ahead of its time, because the receiver takes events again.
+    /// An extra attempt before the retry is due, because the receiver has recovered.
     Early,
-    /// To see whether a receiver that seemed down is back.
+    /// Checks whether a receiver that seemed down is back.
     Probe,
-    /// Asked for through the API, by the request with this number.
+    /// Requested through the API. The number is the id of that request.
     Resend(i64),
 }
 
@@ -66,7 +66,7 @@ impl Delivery {
         self.status.is_undelivered() && !self.was_settled
     }
 
-    /// How many of its attempts were made outside the present schedule.
+    /// How many attempts did not count towards the current retry schedule.
     pub fn spare_attempts(self) -> i32 {
         self.attempt_count - self.tries
     }
@@ -75,7 +75,7 @@ impl Delivery {
         Self { status, next_attempt_on: None, ..self }
     }
 
-    /// No attempt ever brings the next try forward, so a delivery cannot run out before its delays have passed.
+    /// No attempt moves the next retry to an earlier time, so a delivery cannot fail before all its delays have passed.
     pub fn after_attempt(
         self,
         reason: AttemptReason,
@@ -99,7 +99,7 @@ impl Delivery {
         }
     }
 
-    /// An attempt whose failure changes nothing of the schedule.
+    /// Applies an attempt whose failure leaves the retry schedule unchanged.
     pub fn after_free_attempt(self, outcome: Outcome, now: Timestamp) -> Self {
         let counted = Self { attempt_count: self.attempt_count.saturating_add(1), ..self };
         match (outcome, self.status) {
@@ -116,7 +116,7 @@ pub struct Waiting {
     pub event_id: EventId,
     pub delivery: Delivery,
     pub has_row: bool,
-    /// `None` if it has been purged, or its org deleted.
+    /// `None` if the event has been purged, or its org deleted.
     pub event: Option<Event>,
 }
 
@@ -125,7 +125,7 @@ impl Waiting {
         Self { event_id: event.id, delivery: Delivery::default(), has_row: false, event: Some(event) }
     }
 
-    /// When its time comes, or its event expires and so ends the wait.
+    /// When the next attempt is due, or when the event expires if that comes first.
     pub fn due_on(&self) -> Timestamp {
         self.delivery.next_attempt_on.min(self.event.as_ref().map(|event| event.expires_on)).unwrap_or_default()
     }
@@ -143,11 +143,11 @@ pub struct Resend {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum ReplayStep {
-    /// Events up to this id may have been given rows.
+    /// Deliveries may have been created for the events up to this id.
     Advanced {
         through: EventId,
     },
-    /// The next event is in flight or unrecorded.
+    /// The next event is in flight, or its outcome is not recorded yet.
     Blocked,
     NoneLeft,
 }
@@ -164,7 +164,8 @@ pub struct Attempt {
 }
 
 impl Attempt {
-    /// For health and notices, which outlive an erasure: without a redirect's query, where the event may be echoed.
+    /// The error without a redirect's query, which may echo the event. Health and notices store this form, because an
+    /// erasure does not remove them.
     pub fn lasting_error(&self) -> &str {
         let error = self.error.as_deref().unwrap_or_default();
         let query = error.find("Location: ").and_then(|start| Some(start + error[start..].find(['?', '#'])?));

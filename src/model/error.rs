@@ -1,4 +1,4 @@
-//! The catalogue of errors. Codes are part of the public contract: add, never rename.
+//! Error codes and messages. Codes are part of the public contract: add new ones, but never rename any.
 
 use std::fmt;
 
@@ -74,7 +74,7 @@ pub struct Error {
     /// For the operator's log; never sent to a client.
     #[serde(skip)]
     pub cause: Option<String>,
-    /// Further faults of the same request.
+    /// Further errors in the same request.
     #[serde(skip)]
     pub others: Vec<Error>,
 }
@@ -104,7 +104,7 @@ impl Error {
         Self { cause: Some(cause.to_string()), ..self }
     }
 
-    /// Moves the error's place under `parent`: `type` becomes `events[17].type`.
+    /// Prefixes `param` with `parent`, so that `type` becomes `events[17].type`.
     pub fn within(self, parent: &str) -> Self {
         let param = self.param.map_or_else(|| parent.to_owned(), |param| format!("{parent}.{param}"));
         let others = self.others.into_iter().map(|other| other.within(parent)).collect();
@@ -128,7 +128,7 @@ pub struct Warning {
     pub message: String,
 }
 
-/// Quotes outside text for a message: escaped, and short.
+/// Quotes a user's text for a message, escaped and shortened.
 pub fn quoted(text: &str) -> String {
     let shown: String = text.chars().take(80).collect();
     format!("{shown:?}{}", if shown.len() < text.len() { "…" } else { "" })

@@ -1,4 +1,4 @@
-//! An event before and after it has its place in the log.
+//! A stored event.
 
 use std::{borrow::Cow, sync::Arc, time::Duration};
 
@@ -14,7 +14,7 @@ use super::{
     time::Timestamp,
 };
 
-/// What an event gets when it names nothing else.
+/// The values for fields that a publisher leaves out.
 #[derive(Clone, Debug)]
 pub struct EventDefaults {
     pub source: String,
@@ -26,7 +26,7 @@ pub struct EventDefaults {
 #[derive(Clone, Debug)]
 pub struct EntityId {
     pub json: String,
-    /// What `entityId=` is compared with.
+    /// The text that the query parameter `entityId` is compared with.
     pub text: String,
 }
 
@@ -49,7 +49,7 @@ fn entity_text(json: &str) -> Option<String> {
 #[derive(Clone, Debug)]
 pub struct Trace(pub Arc<[u8; 24]>);
 
-/// A checked event that waits for its id and times.
+/// A validated event that does not have its id and timestamps yet.
 #[derive(Clone, Debug)]
 pub struct Draft {
     pub log: LogKey,
@@ -93,7 +93,7 @@ impl Draft {
     }
 }
 
-/// As it stands between the quotes of a JSON string.
+/// Escapes the text for a JSON string, without adding the quotes.
 fn escaped(text: &str) -> Cow<'_, str> {
     if !text.bytes().any(|byte| matches!(byte, ..b' ' | b'"' | b'\\')) {
         return text.into();
@@ -102,7 +102,7 @@ fn escaped(text: &str) -> Cow<'_, str> {
     quoted[1..quoted.len() - 1].to_owned().into()
 }
 
-/// An event's two times, spelled once for all the events of a commit.
+/// `createdOn` and `expiresOn`, formatted once for all the events of a commit.
 pub struct Lifetime {
     pub created_on: Timestamp,
     pub expires_on: Timestamp,
@@ -139,7 +139,7 @@ impl Event {
         self.expires_on > now
     }
 
-    /// Lets go of all but the id, type and times, for an event that has to wait.
+    /// Frees the body of an event that has to wait. The id, type and timestamps stay.
     pub fn shrink_to_stub(&mut self) {
         self.body = Bytes::copy_from_slice(&self.body[..find(&self.body, API_VERSION).unwrap_or(self.body.len())]);
     }
@@ -187,7 +187,7 @@ pub fn data_start(body: &[u8]) -> usize {
     find(body, DATA).map_or(body.len(), |at| at + DATA.len())
 }
 
-/// What is looked for lies within the first few members, where setting up a real search would cost more than this.
+/// A plain scan, because the match lies within the first few members and a real searcher costs more to set up.
 fn find(body: &[u8], wanted: &str) -> Option<usize> {
     let wanted = wanted.as_bytes();
     memchr::memchr_iter(*wanted.first()?, body).find(|at| body[*at..].starts_with(wanted))

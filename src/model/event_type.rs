@@ -18,7 +18,8 @@ pub const HOOK_FAILING: &str = "hooklog.hook.failing";
 pub const HOOK_RECOVERED: &str = "hooklog.hook.recovered";
 pub const AUDIT: &str = "hooklog.audit";
 
-/// These are enabled only by their names: a pattern that was written before they existed does not mean them.
+/// Wildcard patterns do not enable these types, because a pattern that was written before they existed did not mean
+/// them.
 const BY_NAME_ONLY: [&str; 3] = [AUDIT, HOOK_FAILING, HOOK_RECOVERED];
 
 const BUILT_IN: [(&str, &str); 7] = [
@@ -61,12 +62,12 @@ pub fn is_enabled_by(pattern: &Pattern, name: &str) -> bool {
     if is_by_name_only(name) { pattern.as_str() == name } else { pattern.matches(name) }
 }
 
-/// They are also the ones that the first release does not know.
+/// Whether only the exact name enables this type.
 pub fn is_by_name_only(name: &str) -> bool {
     BY_NAME_ONLY.contains(&name)
 }
 
-/// Only the server publishes these, and nobody registers more of them.
+/// Only the server publishes events of a reserved type, and users cannot register one.
 pub fn is_reserved(name: &str) -> bool {
     name.starts_with("hooklog.")
 }
@@ -83,7 +84,7 @@ impl Schema {
         })
     }
 
-    /// Reports the first few faults, each with its place under `root`.
+    /// Reports the first few violations, each with its path under `root`.
     pub fn check(&self, root: &str, data: &Value) -> Result<()> {
         if self.0.is_valid(data) {
             return Ok(());

@@ -1,4 +1,4 @@
-//! How a hook's receiver is doing: when to hold back, pause, try again early, or give up.
+//! The health of a hook's receiver. It decides when to wait, pause, retry early, or fail the hook.
 
 use std::time::Duration;
 
@@ -14,45 +14,46 @@ use super::{
 const PAUSE_AFTER: u32 = 20;
 const MOST_FALSE_ALARMS: u32 = 10;
 const LONGEST_PROBE_GAP: Duration = Duration::from_secs(60);
-/// A new event may be the first that the receiver would take, so it does not wait for the longest gap.
+/// A paused hook probes sooner when a new event arrives, because the receiver may accept that one.
 const LONGEST_GAP_FOR_NEWS: Duration = Duration::from_secs(8);
 
-/// It is stored as JSON, which nodes of other releases read too: a new field needs a default that means "as before".
+/// This is stored as JSON that nodes of other releases read too. A new field needs a default that keeps the old
+/// behaviour.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 pub struct Health {
-    /// Grows whenever health starts afresh, so that an answer to an earlier request can be told apart.
+    /// Increases whenever health is reset, so that answers to earlier requests can be ignored.
     #[serde(skip_serializing_if = "is_default")]
     pub epoch: u32,
     #[serde(skip_serializing_if = "is_default")]
     pub last_success_on: Option<Timestamp>,
     #[serde(skip_serializing_if = "is_default")]
     pub last_error: Option<String>,
-    /// Every attempt since then has failed.
+    /// Every attempt since this time has failed.
     #[serde(skip_serializing_if = "is_default")]
     pub failing_since: Option<Timestamp>,
     /// Set while paused: when the next probe is due.
     #[serde(skip_serializing_if = "is_default")]
     paused_until: Option<Timestamp>,
-    /// The receiver has asked to get nothing until then.
+    /// The receiver has asked for no requests until this time.
     #[serde(skip_serializing_if = "is_default")]
     held_until: Option<Timestamp>,
     #[serde(skip_serializing_if = "is_default")]
     down_streak: u32,
     #[serde(skip_serializing_if = "is_default")]
     failed_probes: u32,
-    /// Pauses in a row after which only the probe was taken. They were caused by bad events, not by an outage.
+    /// Consecutive pauses after which only the probe succeeded. Bad events caused them, not an outage.
     #[serde(skip_serializing_if = "is_default")]
     false_alarms: u32,
     #[serde(skip_serializing_if = "is_default")]
     newest_taken: EventId,
-    /// Spans the deliveries that have found the receiver down since its last success.
+    /// The range of deliveries that have found the receiver down since its last success.
     #[serde(skip_serializing_if = "is_default")]
     turned_away: Option<IdRange>,
-    /// A pause or a rate limit turned them away, so the next success earns them an early retry.
+    /// Those deliveries failed during a pause or a rate limit, so the next success gives each an early retry.
     #[serde(skip_serializing_if = "is_default")]
     owes_early_retries: bool,
-    /// The retrying deliveries in this range still get an attempt ahead of their time.
+    /// The retrying deliveries in this range have not had their early retry yet.
     #[serde(skip_serializing_if = "is_default")]
     pub early_retries: Option<IdRange>,
 }
@@ -62,7 +63,8 @@ fn is_default<T: Default + PartialEq>(value: &T) -> bool {
 }
 
 impl Health {
-    /// For a hook that is enabled again: no pause and no failure clock, and its waiting deliveries go first.
+    /// Resets a hook that is enabled again: it ends the pause and the failure clock, and retries waiting deliveries
+    /// early.
     pub fn restart(&mut self) {
         *self = Self {
             epoch: self.epoch.wrapping_add(1),
@@ -73,7 +75,7 @@ impl Health {
         };
     }
 
-    /// The same, and nothing that the old destination did is held for or against the new one.
+    /// Like `restart`, and also forgets everything that the old destination did.
     pub fn restart_at_new_destination(&mut self) {
         self.restart();
         self.last_success_on = None;
@@ -92,12 +94,12 @@ impl Health {
         self.held_until.filter(|end| *end > now)
     }
 
-    /// When a hook that is paused or held sends its next request, at the latest.
+    /// The latest time at which a paused or held hook sends its next request.
     pub fn resumes_on(&self, now: Timestamp) -> Option<Timestamp> {
         self.paused_until.max(self.held_until(now))
     }
 
-    /// `has_news` says that an event has arrived since the last probe.
+    /// `has_new_event` is true if an event has arrived since the last probe.
     pub fn next_probe_on(&self, has_news: bool) -> Option<Timestamp> {
         let sooner_by = if has_news { self.probe_gap().saturating_sub(LONGEST_GAP_FOR_NEWS) } else { Duration::ZERO };
         self.paused_until.map(|due_on| due_on - sooner_by)
@@ -107,23 +109,23 @@ impl Health {
         Duration::from_secs(1 << self.failed_probes.min(6)).min(LONGEST_PROBE_GAP)
     }
 
-    /// After the clock has stepped back, no wait may be longer than it could have been made.
+    /// Shortens any wait that is longer than its maximum, which happens when the clock steps back.
     pub fn bound_waits(&mut self, now: Timestamp) {
         self.paused_until = self.paused_until.min(Some(now + LONGEST_PROBE_GAP));
         self.held_until = self.held_until.min(Some(now + MAX_RETRY_AFTER));
         self.failing_since = self.failing_since.min(Some(now));
     }
 
-    /// The receiver has taken a later event, so if this one keeps failing, the event is to blame.
+    /// The receiver has accepted a later event. If this one keeps failing, the event is the cause, not an outage.
     pub fn has_taken_beyond(&self, event: EventId) -> bool {
         self.newest_taken > event
     }
 
-    /// Returns the deliveries that have now earned an early retry.
+    /// Notes a success. Returns the range of deliveries that now get an early retry.
     pub fn took(&mut self, event: EventId, was_probe: bool, now: Timestamp) -> Option<IdRange> {
         let earned = match self.turned_away.take() {
             range @ Some(_) => range.filter(|_| self.owes_early_retries),
-            // The pause was stored by a release that kept no range.
+            // An earlier release stored this pause without a range.
             None => self.is_paused().then_some(IdRange::ALL),
         };
         let was_false_alarm = was_probe && self.is_paused();
@@ -142,14 +144,15 @@ impl Health {
         self.failing_since.get_or_insert(now);
     }
 
-    /// The receiver has answered, if only to refuse an event.
+    /// Notes that the receiver has answered, even if it refused the event.
     pub fn is_up(&mut self) {
         self.down_streak = 0;
         self.failed_probes = 0;
         self.paused_until = None;
     }
 
-    /// Each false alarm doubles the streak that pauses, so that a long run of bad events is passed in a few pauses.
+    /// Each false alarm doubles the number of failures that cause a pause, so a long run of bad events needs only a few
+    /// pauses.
     pub fn seems_down(&mut self, event: EventId, now: Timestamp) {
         self.turned_away = Some(IdRange::only(event).joined(self.turned_away));
         self.down_streak = self.down_streak.saturating_add(1);
@@ -166,7 +169,7 @@ impl Health {
         }
     }
 
-    /// The event was refused only because too many came at once.
+    /// Notes that the receiver refused the event because of its rate limit.
     pub fn throttled(&mut self, event: EventId) {
         self.turned_away = Some(IdRange::only(event).joined(self.turned_away));
         self.owes_early_retries = true;
@@ -186,7 +189,7 @@ impl Health {
     }
 }
 
-/// An error without what the receiver said besides its status, for somebody who may not see events or secrets.
+/// Removes the receiver's own words from an error and keeps its status, for readers who may not see events or secrets.
 pub fn without_answer(error: &str) -> &str {
     let end = error.find("HTTP ").and_then(|start| Some(start + error[start..].find(':')?));
     &error[..end.unwrap_or(error.len())]

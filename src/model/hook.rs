@@ -133,27 +133,27 @@ impl Settings {
     }
 }
 
-/// The part of a hook that changes as it works.
+/// The part of a hook that changes as events are delivered.
 #[derive(Clone, Debug, Default)]
 pub struct HookState {
     pub status: HookStatus,
-    /// Grows with every change of settings or status, so that what a worker concluded before it is not recorded.
+    /// Increases with every change of settings or status, so that a worker's outdated conclusions are not recorded.
     pub revision: i64,
     /// Every matching event up to here has a delivery row, or was acknowledged.
     pub position: EventId,
     pub acked_through: EventId,
     pub health: Health,
-    /// How many expired events were undelivered, and the last of them.
+    /// How many events expired undelivered. The next field is the id of the last one.
     pub expired_count: i64,
     pub expired_through: EventId,
-    /// Expired events up to here are in that count already, although they may still await the purge.
+    /// Expired events up to this id are already in `expired_count`, even if they are not purged yet.
     pub counted_through: EventId,
     /// The node that holds the hook's lease.
     pub owner: Option<NodeKey>,
 }
 
 impl HookState {
-    /// These events have expired undelivered.
+    /// Adds events that expired undelivered to the count.
     pub fn count_lost(&mut self, ids: impl IntoIterator<Item = EventId>) {
         for id in ids {
             (self.expired_count, self.expired_through) = (self.expired_count + 1, self.expired_through.max(id));
@@ -173,12 +173,13 @@ pub struct Hook {
     pub settings: Settings,
     /// The encrypted `Credentials`.
     pub sealed: Vec<u8>,
-    /// It is stored so that a node of the first release leaves it alone.
+    /// The oldest storage format whose nodes handle this hook correctly. It is stored so that older nodes leave it
+    /// alone.
     pub is_beyond_first_release: bool,
     pub state: HookState,
 }
 
-/// A hook with all else that the database has to say before it is worked on.
+/// A hook, with the other facts from the database that a worker needs.
 #[derive(Clone)]
 pub struct StoredHook {
     pub hook: Hook,
@@ -186,7 +187,7 @@ pub struct StoredHook {
     pub is_suspended: bool,
     /// No delivery row lies beyond this id.
     pub last_row: EventId,
-    /// It has retries, resends or replays.
+    /// The hook has retries, resends or replays waiting.
     pub has_work_in_rows: bool,
 }
 
@@ -195,7 +196,7 @@ impl Hook {
         Feed::of(self.log, self.org, self.settings.include_suborgs)
     }
 
-    /// Roughly what its settings take in memory while it is at work.
+    /// Estimates the memory that the settings take while a worker runs.
     pub fn memory(&self) -> usize {
         let patterns: usize = self.settings.event_types.iter().map(Pattern::memory).sum();
         let Settings { filter, template, ca_certificate, .. } = &self.settings;
@@ -210,7 +211,7 @@ impl Hook {
         self.hook_type.has_destination() && self.state.status == HookStatus::Enabled
     }
 
-    /// What the database can select for this hook; `matches` has the last word.
+    /// The part of the hook's selection that the database can apply. `matches` makes the final decision.
     pub fn selection(&self, life: Life) -> Selection {
         Selection { types: self.settings.event_types.clone(), ..Selection::all(self.feed(), life) }
     }

@@ -8,7 +8,7 @@ use url::{Host, Url};
 
 use super::secret::MASK;
 
-/// What cannot stand in a request line. Everything else is sent as it was registered.
+/// Characters that cannot appear in a request line. Everything else is sent as it was registered.
 const UNSENDABLE: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`');
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -45,7 +45,7 @@ pub struct HttpUrl {
     pub origin: Origin,
     /// Path and query.
     pub target: String,
-    /// Base64 of `user:password`; `Some(None)` for a bare `@`, which says that there is none.
+    /// Base64 of `user:password`. It is `Some(None)` for a bare `@`, which removes the credentials.
     pub basic: Option<Option<String>>,
 }
 
@@ -61,7 +61,7 @@ impl HttpUrl {
             .split_once("://")
             .filter(|(scheme, _)| is_http(scheme))
             .ok_or("the URL must start with https:// or http://")?;
-        // The url crate would tidy the path, so it is given the authority alone.
+        // The url crate would normalise the path, so it is given only the authority.
         let (authority, tail) = rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
         let (userinfo, host) = authority.rsplit_once('@').map_or((None, authority), |(user, host)| (Some(user), host));
         if authority.contains('\\') {
@@ -85,20 +85,20 @@ impl HttpUrl {
         })
     }
 
-    /// With `/***` for its path and query.
+    /// The URL with `/***` in place of its path and query.
     pub fn masked(&self) -> String {
         let (scheme, rest) = self.shown.split_once("://").unwrap_or_default();
         format!("{scheme}://{}/{MASK}", rest.split(['/', '?', '#']).next().unwrap_or_default())
     }
 }
 
-/// An id or a name as one segment of a path, or as a value in a query.
+/// Percent-encodes an id or a name for use as a path segment or a query value.
 pub fn segment(text: &str) -> String {
     const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'.').remove(b'_').remove(b'-');
     utf8_percent_encode(text, ESCAPED).to_string()
 }
 
-/// For a URL that somebody types, such as `localhost:3000`.
+/// Adds a scheme to a URL that was typed without one, such as `localhost:3000`.
 pub fn with_default_scheme(text: &str) -> String {
     if text.contains("://") { text.to_owned() } else { format!("http://{}", text.trim()) }
 }

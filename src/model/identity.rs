@@ -1,5 +1,5 @@
-//! Who a hook says it is: to an OAuth2 server, or to a receiver that demands a certificate.
-//! Nothing here implements `Debug`, so nothing here reaches a log by accident.
+//! A hook's OAuth2 client and its client certificate. Nothing here implements `Debug`, so nothing reaches a log by
+//! accident.
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -25,13 +25,13 @@ pub enum ClientAuth {
 pub struct OAuth2 {
     pub token_url: String,
     pub client_id: String,
-    /// Shown as `***`, which keeps it.
+    /// Shown as `***`. Sending `***` back keeps the stored value.
     pub client_secret: String,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub scope: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub audience: Option<String>,
-    /// Where the id and secret go. Left out, Basic is tried first.
+    /// Where the id and secret are sent. By default, Basic authentication is tried first.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub client_auth: Option<ClientAuth>,
 }
@@ -40,30 +40,30 @@ pub struct OAuth2 {
 #[derive(Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct ClientCertificate {
-    /// With its chain, if it has one.
+    /// The certificate, followed by its chain if it has one.
     pub certificate: String,
-    /// Not encrypted. Shown as `***`, which keeps it. It may be left out if `certificate` holds it too.
+    /// The unencrypted key, which is optional if `certificate` contains it. Shown as `***`; sending that back keeps it.
     #[serde(default)]
     pub key: String,
 }
 
-/// Something with a write-only part.
+/// A field of a hook that has a write-only secret in it.
 pub trait Identity: Clone {
-    /// The hook's field.
+    /// The name of the field in the API.
     const FIELD: &'static str;
-    /// Whether the hook cannot work without it. It then cannot be dropped when the destination moves.
+    /// Whether the hook needs this field. If so, it cannot be dropped when the destination moves to another origin.
     const IS_REQUIRED: bool = false;
 
     fn masked(&self) -> Self;
 
-    /// It was posted back without its secret.
+    /// Whether the client sent `***` in place of the secret.
     fn is_masked(&self) -> bool;
 
-    /// Tidies what was sent, with the stored secret in place of `***`. Errors are placed within `FIELD`.
+    /// Validates the input, and puts the stored secret in place of `***`. Errors name a member of `FIELD`.
     fn checked(self, stored: Option<&Self>) -> Result<Self>;
 }
 
-/// One line of text, without the white space that pasting leaves around it.
+/// Validates one line of text, and trims the white space that pasting leaves around it.
 pub fn line(param: &str, text: &str, max_bytes: usize) -> Result<String> {
     let text = text.trim();
     if text.is_empty() || text.len() > max_bytes || text.contains(char::is_control) {

@@ -5,7 +5,7 @@ use std::{fmt, str::FromStr};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-/// An event's place in its log.
+/// An event's position in its log.
 pub type EventId = i64;
 
 /// Ids stay below this, so that JavaScript reads them exactly.
@@ -43,7 +43,7 @@ impl IdRange {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct OrgKey(pub i64);
 
-/// A log has the key of its top-level org.
+/// A log has the same key as its top-level org.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct LogKey(pub i64);
 
@@ -78,8 +78,8 @@ impl FromStr for PublicId {
     }
 }
 
-/// A version 8 UUID: the start of the hook's id, then the event's id.
-/// It survives a crash that left no row, and finding its row needs no index.
+/// A version 8 UUID, made of the start of the hook's id and the event's id. Because it is computed, it stays the same
+/// after a crash that left no row, and its row can be found without an index.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct DeliveryId(pub Uuid);
 

@@ -16,19 +16,19 @@ pub fn nullable<'de, T: Deserialize<'de>, D: Deserializer<'de>>(from: D) -> Resu
     Option::deserialize(from).map(Some)
 }
 
-/// Applies such a field: `null` resets it.
+/// Applies a nullable field of an update. `null` resets the value.
 pub fn patch<T>(field: &mut T, change: Option<Option<T>>, default: T) {
     if let Some(value) = change {
         *field = value.unwrap_or(default);
     }
 }
 
-/// Ignored, so that what was read can be posted back.
+/// A field that is accepted and ignored, so that a client can post back what it has read.
 #[derive(Default, Deserialize, ToSchema)]
 #[schema(value_type = Value)]
 pub struct ReadOnly(IgnoredAny);
 
-/// A struct that must be spelled as an object: serde would also fill one from an array.
+/// Accepts only a JSON object. By default, serde would also fill a struct from an array.
 pub struct Object<T>(pub T);
 
 impl<'de, T: Deserialize<'de>> Deserialize<'de> for Object<T> {
@@ -57,7 +57,7 @@ pub fn parse<'de, T: Deserialize<'de>>(text: &'de str) -> Result<T> {
     serde_json::from_str(text).map(|Object(value)| value).map_err(|error| explain::<T>(text, error))
 }
 
-/// Reads what the console or a command has put together, as the API would read it.
+/// Reads a value that the console or a command has built, with the same rules and errors as the API.
 pub fn read<T: DeserializeOwned>(json: &Value) -> Result<T> {
     parse(&json.to_string())
 }
@@ -91,7 +91,7 @@ pub fn not_json(text: &str, error: &serde_json::Error) -> Error {
     Code::InvalidJson.because(format!("not valid JSON: {error}{}", json_hint(text, error)))
 }
 
-/// The likely cause of a syntax error, to follow its message.
+/// The likely cause of a syntax error, to append to its message.
 pub fn json_hint(text: &str, error: &serde_json::Error) -> &'static str {
     let line = text.lines().nth(error.line().saturating_sub(1)).unwrap_or_default();
     let before = line.get(..line.floor_char_boundary(error.column().saturating_sub(1))).unwrap_or_default();
@@ -107,7 +107,7 @@ pub fn json_hint(text: &str, error: &serde_json::Error) -> &'static str {
     }
 }
 
-/// Free text that is safe to store on either database.
+/// Checks that free text is safe to store in either database.
 pub fn check_text(param: &str, text: &str, max_bytes: usize) -> Result<()> {
     if text.contains('\0') {
         return Err(Error::invalid(param, format!("`{param}` holds a NUL character; remove it")));

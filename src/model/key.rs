@@ -32,7 +32,7 @@ pub struct Key {
     pub created_on: Timestamp,
 }
 
-/// All that is stored of a token. Tokens are long and random, so a fast hash is enough.
+/// Only this hash of a token is stored. Tokens are long and random, so a fast hash is enough.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct TokenHash(pub [u8; 32]);
 

@@ -1,4 +1,4 @@
-//! The product's nouns and rules. Pure: no I/O and no clock.
+//! The product's types and rules. Pure: no I/O and no clock.
 
 pub mod alert;
 pub mod brand;
@@ -36,7 +36,7 @@ pub mod tokens;
 pub mod traffic;
 pub mod wording;
 
-/// The same cases on every run, so that a failure can be reproduced.
+/// Makes property tests generate the same cases on every run, so that a failure can be reproduced.
 #[cfg(test)]
 pub fn seeded() -> proptest::test_runner::Config {
     use proptest::test_runner::{Config, RngSeed};

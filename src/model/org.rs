@@ -1,4 +1,4 @@
-//! Accounts.
+//! An org is one of the company's customers. It may have sub-orgs, which share its log.
 
 use std::{collections::HashSet, time::Duration};
 
@@ -21,7 +21,7 @@ pub fn is_org_id(id: &str) -> bool {
     id.len() <= 128 && id.starts_with(|first: char| first.is_ascii_alphanumeric()) && id.bytes().all(allowed)
 }
 
-/// `dormant` skips new events. `suspended` stores them, but locks the org's keys and rests its hooks.
+/// `dormant` skips new events. `suspended` stores them, but locks the org's keys and stops its hooks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema, strum::Display, strum::EnumString)]
 #[serde(rename_all = "lowercase")]
 #[strum(serialize_all = "lowercase")]
@@ -51,7 +51,7 @@ pub struct Org {
     pub parent: Option<Parent>,
     pub allow_suborgs: bool,
     pub domains: Vec<Domain>,
-    /// Of a top-level org, in place of the server's.
+    /// Overrides the server's retention. Only a top-level org has one.
     pub retention: Option<Duration>,
     pub alert_emails: Vec<Email>,
     pub created_on: Timestamp,
@@ -66,12 +66,12 @@ impl Org {
         Feed::of(self.log(), self.key, include_suborgs)
     }
 
-    /// Its own or its parent's.
+    /// The org's own retention, or its parent's.
     pub fn effective_retention(&self) -> Option<Duration> {
         self.parent.as_ref().map_or(self.retention, |parent| parent.retention)
     }
 
-    /// Whether the status holds for this org, as its own or as its parent's.
+    /// Whether this org or its parent has the status.
     pub fn is(&self, status: OrgStatus) -> bool {
         self.status == status || self.parent.as_ref().is_some_and(|parent| parent.status == status)
     }
@@ -85,7 +85,7 @@ pub enum SkipReason {
     Dormant,
 }
 
-/// An org with the types it has opted into.
+/// An org with the event types that it has enabled.
 #[derive(Debug)]
 pub struct Account {
     pub org: Org,

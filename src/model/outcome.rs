@@ -1,4 +1,4 @@
-//! What came of an attempt, in terms that fit every transport.
+//! The outcome of an attempt, in terms that fit every kind of destination.
 
 use std::time::Duration;
 
@@ -8,20 +8,20 @@ pub const MAX_RETRY_AFTER: Duration = Duration::from_secs(3600);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Outcome {
     Taken,
-    /// The receiver is there, and did not take this event.
+    /// The receiver answered, but did not accept this event.
     Refused,
-    /// It is getting more than it can take.
+    /// The receiver is overloaded, or is limiting the rate.
     SlowDown,
-    /// Nothing answered, or only a gateway in front of it.
+    /// There was no answer, or only one from a gateway in front of the receiver.
     Unreachable,
-    /// It wants no more events.
+    /// The receiver wants no more events.
     Gone,
     /// The event cannot be put into a request, which says nothing about the receiver.
     Unbuildable,
 }
 
 impl Outcome {
-    /// It is what a receiver that is down would give.
+    /// Whether a receiver that is down could cause this outcome.
     pub fn says_down(self) -> bool {
         matches!(self, Self::SlowDown | Self::Unreachable)
     }
@@ -30,9 +30,9 @@ impl Outcome {
 #[derive(Clone, Copy, Debug)]
 pub struct Answer {
     pub outcome: Outcome,
-    /// The hook's `retry.on` does not cover it.
+    /// The hook's `retry.on` does not cover this answer, so it is not retried.
     pub is_final: bool,
-    /// How long the receiver asked to be left alone; zero if it did not.
+    /// How long the receiver asked us to wait; zero if it did not ask.
     pub retry_after: Duration,
 }
 

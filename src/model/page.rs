@@ -47,7 +47,7 @@ impl Selection {
         Self { feed, types: Vec::new(), source: None, entity: None, life }
     }
 
-    /// Everything but `life`.
+    /// Checks every condition except `life`.
     pub fn matches(&self, event: &Event) -> bool {
         self.feed.carries(event.org)
             && (self.types.is_empty() || any_matches(&self.types, event.type_name()))
@@ -73,7 +73,7 @@ impl Span {
         self.above >= self.through
     }
 
-    /// What is left to read once `id` has been examined.
+    /// The rest of the span, after `id` has been examined.
     pub fn past(self, id: EventId) -> Self {
         if self.descending { Self { through: id - 1, ..self } } else { Self { above: id, ..self } }
     }
@@ -87,18 +87,18 @@ impl Span {
         }
     }
 
-    /// The part that is read first, of this many ids at most.
+    /// The first part of the span in reading order, with at most this many ids.
     pub fn first(self, count: i64) -> Self {
         self.up_to(if self.descending { self.through - count + 1 } else { self.above + count })
     }
 
-    /// Where a reader stands after the whole span.
+    /// The reader's position after it has read the whole span.
     pub fn end(self) -> EventId {
         if self.descending { self.above.min(self.through) + 1 } else { self.through.max(self.above) }
     }
 }
 
-/// The most that a page may hold.
+/// The limits of a page of events.
 #[derive(Clone, Copy, Debug)]
 pub struct PageSize {
     pub events: usize,
@@ -120,7 +120,7 @@ impl Page {
         Self { next, ..Self::default() }
     }
 
-    /// Adds the event if the size allows; otherwise ends the page before it. A first event always fits.
+    /// Adds the event if it fits, and otherwise ends the page before it. The first event always fits.
     pub fn offer(&mut self, event: Event, size: PageSize) -> bool {
         self.bytes += event.body.len() + 1;
         if let Some(last) = self.events.last()
@@ -134,7 +134,7 @@ impl Page {
     }
 }
 
-/// The most that a page of any other list may hold.
+/// The limits of a page of any list other than events.
 #[derive(Clone, Copy)]
 pub struct ListSize {
     pub items: usize,
@@ -143,7 +143,7 @@ pub struct ListSize {
 impl ListSize {
     const BYTES: usize = 4 << 20;
 
-    /// How many of the items with these sizes fit, which is one at least, and whether any is left.
+    /// Returns how many items of these sizes fit (at least one), and whether any are left over.
     pub fn fit(self, sizes: Vec<i32>) -> (usize, bool) {
         let mut bytes = 0;
         let fits = |size: &&i32| {

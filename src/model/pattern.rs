@@ -30,7 +30,7 @@ impl Pattern {
         self.0.len() + STRING_OVERHEAD
     }
 
-    /// What matching names start with, its last `.` or `/` included; `None` for an exact name.
+    /// The prefix of matching names, including its final `.` or `/`. `None` for an exact name.
     pub fn prefix(&self) -> Option<&str> {
         self.0.strip_suffix('*')
     }

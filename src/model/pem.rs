@@ -24,7 +24,7 @@ struct Block<'a> {
 }
 
 impl Block<'_> {
-    /// Whatever has become of its line breaks: CRLF, indentation, spaces, or `\n` spelled out.
+    /// Rebuilds the block, whatever pasting did to its line breaks: CRLF, indentation, spaces, or a literal `\n`.
     fn tidy(&self) -> Vec<u8> {
         let body = self.body.replace("\\r", " ").replace("\\n", " ");
         let base64: Vec<u8> = body.split_whitespace().flat_map(str::bytes).collect();
@@ -60,7 +60,7 @@ pub fn certificates(param: &str, text: &str) -> Result<Vec<X509>> {
     Ok(certificates)
 }
 
-/// Certificates are shown again, so a key that was pasted with them must go.
+/// Removes any key that was pasted with the certificates, because the API shows certificates again.
 pub fn without_keys(param: &str, text: String) -> Result<String> {
     let certificates = certificates(param, &text)?;
     if !text.contains("PRIVATE KEY") {
@@ -95,7 +95,7 @@ fn private_key(text: &str) -> Result<PKey<Private>> {
 
 pub struct KeyAndChain {
     pub key: PKey<Private>,
-    /// The key's own certificate is first.
+    /// The key's own certificate comes first.
     pub chain: Vec<X509>,
 }
 
@@ -103,7 +103,7 @@ impl KeyAndChain {
     pub fn read(key: &str, chain: &str) -> Result<Self> {
         let (mut chain, key) = (certificates("certificate", chain)?, private_key(key)?);
         let own = chain.iter().position(|certificate| certificate.public_key().is_ok_and(|own| own.public_eq(&key)));
-        // A comparison of two kinds of key leaves an error behind, which the thread's next call would report.
+        // Comparing two kinds of key leaves an error in OpenSSL's queue, which this thread's next call would report.
         drop(openssl::error::ErrorStack::get());
         let own =
             own.ok_or_else(|| Error::invalid("key", "the key does not match the certificate; send its own key"))?;

@@ -17,12 +17,12 @@ pub struct Portal {
 }
 
 impl Portal {
-    /// What every path of a link starts with: nothing, or one such as `/hooks`.
+    /// The path that every link starts with, such as `/hooks`. It may be empty.
     pub fn prefix(&self) -> &str {
         self.public_url.as_ref().map_or("", |url| &url.path)
     }
 
-    /// The rest of a path that a proxy has left the prefix on.
+    /// Removes the prefix from a path, for proxies that leave it on.
     pub fn strip_prefix<'a>(&self, path: &'a str) -> Option<&'a str> {
         let rest = path.strip_prefix(self.prefix()).filter(|_| !self.prefix().is_empty())?;
         if rest.is_empty() { Some("/") } else { rest.starts_with('/').then_some(rest) }
@@ -64,7 +64,7 @@ impl std::fmt::Display for PublicUrl {
     }
 }
 
-/// An origin as browsers spell it. Its host may start with `*.`, and `*` alone is every origin.
+/// An origin as browsers write it. Its host may start with `*.`, and `*` alone means every origin.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct WebOrigin(String);
 

@@ -1,4 +1,5 @@
-//! Receivers' dialects, as data. A new dialect is a row of `Profile::dialect`.
+//! A profile is the body, headers and signature that one kind of receiver expects. To add one, add a row to
+//! `Profile::spec`.
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -62,7 +63,7 @@ pub enum Signing {
     Ed25519,
 }
 
-/// What is signed, and how the signature is spelled.
+/// What is signed, and how the signature is written. `H` is the HMAC, `T` the timestamp and `B` the body.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Scheme {
     /// `v1,base64(H(id.T.B))` for each live secret.
@@ -76,7 +77,7 @@ pub enum Scheme {
 }
 
 impl Scheme {
-    /// `None` where the scheme has no place for one.
+    /// The default prefix of the signature. `None` if the scheme has no prefix.
     pub fn prefix(self) -> Option<&'static str> {
         match self {
             Self::StandardWebhooks | Self::Timestamped => None,
@@ -90,7 +91,7 @@ impl Scheme {
     }
 }
 
-/// What a header carries.
+/// What a header contains.
 #[derive(Clone, Copy, Debug)]
 pub enum Fact {
     Fixed(&'static str),
@@ -142,7 +143,7 @@ const STANDARD: Dialect = Dialect {
     retry_on: None,
 };
 
-/// What the dialects with a signature of their own have in common.
+/// The defaults for profiles that have a signature scheme of their own.
 const OTHER: Dialect = Dialect { headers: &[], gone: &[], ..STANDARD };
 const CHAT: Dialect = Dialect { signing: Signing::None, gone: &[404, 410], ..OTHER };
 
@@ -255,13 +256,13 @@ impl Format {
         }
     }
 
-    /// The profile's own headers, unless the hook names another.
+    /// The profile's signature headers, unless the hook names a different one.
     pub fn signature_headers(&self) -> Vec<&str> {
         let own = self.profile.dialect().signature_headers;
         if own[0].eq_ignore_ascii_case(&self.signature_header) { own.to_vec() } else { vec![&self.signature_header] }
     }
 
-    /// Whether the sender sets this header itself, the signature aside.
+    /// Whether hooklog sets this header itself. The signature header is not included.
     pub fn sets_header(&self, name: &str) -> bool {
         const TRANSPORT: [&str; 12] = [
             "host",

@@ -1,4 +1,4 @@
-//! What a hook's worker has concluded, on its way to the database.
+//! The results that a hook's worker sends to the recorder, which writes them to the database.
 
 use serde_json::Value;
 
@@ -14,31 +14,32 @@ use super::{
 pub struct DeliveryUpdate {
     pub event_id: EventId,
     pub expires_on: Timestamp,
-    /// The event had no row when it was picked up.
+    /// The event had no delivery row when the worker read it.
     pub is_first: bool,
     pub delivery: Delivery,
     /// `None` if the event had expired, and was not sent.
     pub attempt: Option<Attempt>,
-    /// The resend request that this settles.
+    /// The id of the resend request that this update completes.
     pub resend: Option<i64>,
     /// The data of the `hooklog.delivery.failed` event that this causes.
     pub notice: Option<Value>,
 }
 
-/// The verdict that a hook has failed.
+/// The decision that a hook has failed.
 #[derive(Clone, Debug)]
 pub struct HookFailure {
     /// The data of its `hooklog.hook.failed` event, if it causes one.
     pub notice: Option<Value>,
 }
 
-/// It is recorded whole or not at all.
+/// A report is recorded completely or not at all.
 #[derive(Clone, Debug)]
 pub struct Report {
     pub hook: HookKey,
     pub org: OrgKey,
     pub log: LogKey,
-    /// The revision that `position`, `health` and `failure` were worked out under. Under another they are dropped.
+    /// The hook revision that `position`, `health` and `failure` belong to. If the revision has changed, they are
+    /// dropped.
     pub revision: i64,
     pub position: EventId,
     pub health: Health,
@@ -55,7 +56,7 @@ pub enum Recording {
     Failed,
 }
 
-/// A report, handed back with what became of it.
+/// A report, returned to its worker with the result of recording it.
 pub struct Receipt {
     pub report: Report,
     pub recording: Recording,

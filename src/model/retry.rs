@@ -55,7 +55,7 @@ impl From<StatusRule> for Value {
     }
 }
 
-/// The answers that mean that the event was taken, such as `["2xx", 302]`.
+/// The statuses that count as success, such as `["2xx", 302]`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(try_from = "Value", into = "Value")]
 #[schema(value_type = Vec<Value>)]
@@ -88,7 +88,8 @@ impl From<SuccessOn> for Value {
     }
 }
 
-/// The answers that are retried: `"any"`, or a list such as `[408, "5xx"]`. No answer at all is always retried.
+/// The statuses that are retried: `"any"`, or a list such as `[408, "5xx"]`. A request that gets no answer is always
+/// retried.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(try_from = "Value", into = "Value")]
 #[schema(value_type = Value)]
@@ -122,13 +123,13 @@ impl From<RetryOn> for Value {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct RetryPolicy {
-    /// Seconds before each further try.
+    /// The seconds to wait before each retry.
     pub delays: Vec<Decimal>,
     pub on: RetryOn,
 }
 
 impl RetryPolicy {
-    /// The wait after the schedule's `tries`-th try, or `None` to give up. `jitter` is from -1 to 1.
+    /// The wait after `tries` scheduled attempts, or `None` to give up. `jitter` is between -1 and 1.
     pub fn delay_after(&self, tries: usize, answer: Answer, jitter: f64) -> Option<Duration> {
         if answer.is_final {
             return None;

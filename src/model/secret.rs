@@ -12,7 +12,7 @@ use super::{
     profile::{Format, Scheme, Signing},
 };
 
-/// What stands in an answer for a value that is write-only.
+/// Shown in place of a write-only value.
 pub const MASK: &str = "***";
 const HMAC_PREFIX: &str = "whsec_";
 const ED25519_PREFIX: &str = "whsk_";
@@ -24,7 +24,7 @@ pub enum SigningMaterial {
 }
 
 impl SigningMaterial {
-    /// The key that `secret` stands for in this format.
+    /// Decodes the signing key from `secret`, as this format defines it.
     pub fn of(secret: &str, format: &Format) -> Result<Self> {
         let decoded = |prefix| STANDARD_PAD_INDIFFERENT.decode(secret.strip_prefix(prefix)?).ok();
         let (key, rule) = match (format.signing, format.profile.dialect().scheme) {
@@ -60,7 +60,7 @@ fn ed25519_key(bytes: &[u8]) -> Option<SigningKey> {
     }
 }
 
-/// A key, as Standard Webhooks spells a secret.
+/// Formats a key as a Standard Webhooks secret.
 pub fn spell(key: [u8; 32], signing: Signing) -> String {
     let prefix = if signing == Signing::Ed25519 { ED25519_PREFIX } else { HMAC_PREFIX };
     format!("{prefix}{}", STANDARD.encode(key))
@@ -74,7 +74,7 @@ pub fn choose(given: Option<&str>, format: &Format) -> Result<String> {
     if secret.is_empty() {
         return Err(Error::invalid("secret", "the secret is empty; send null to generate one"));
     }
-    // In free text, the white space might be part of the key that the receiver holds.
+    // In a free-text secret, white space might be part of the key that the receiver holds.
     if secret != given && !secret.starts_with(HMAC_PREFIX) && !secret.starts_with(ED25519_PREFIX) {
         return Err(Error::invalid(
             "secret",

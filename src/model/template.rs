@@ -1,4 +1,4 @@
-//! A hook's template, as it was written. `crate::template` compiles and renders it.
+//! A hook's template, as it was written. The `template` module compiles and renders it.
 
 use std::sync::Arc;
 
@@ -24,7 +24,7 @@ impl TryFrom<Box<RawValue>> for Template {
     }
 }
 
-/// Whether text that somebody has typed is meant as JSON, rather than as the one string of a template.
+/// Whether typed text is meant as JSON, rather than as a template that is a single string.
 fn is_meant_as_json(typed: &str) -> bool {
     match typed.split_at_checked(1) {
         Some(("{", rest)) => !rest.starts_with(['{', '%', '#']),
@@ -39,7 +39,7 @@ fn is_meant_as_json(typed: &str) -> bool {
 }
 
 impl Template {
-    /// From a form or a file: JSON, or else bare text.
+    /// Reads a template from a form or a file. The text is JSON, or else a single string without quotes.
     pub fn typed(text: &str) -> Result<Self> {
         let text = text.trim().replace("\r\n", "\n");
         let json = if is_meant_as_json(&text) { text } else { Value::from(text).to_string() };
@@ -49,7 +49,7 @@ impl Template {
         read.map_err(|error| Error { message: error.message.clone() + advice, ..error })
     }
 
-    /// As `typed` reads it back.
+    /// The text to show in a form. `from_text` reads it back.
     pub fn for_typing(&self) -> String {
         let is_plain =
             |text: &String| !text.is_empty() && text.trim() == text && !text.contains('\r') && !is_meant_as_json(text);
@@ -64,7 +64,7 @@ impl Template {
         !self.json().starts_with('{') && !self.json().starts_with("\"{")
     }
 
-    /// Roughly what it takes once it is compiled.
+    /// Estimates the memory of the compiled template.
     pub fn memory(&self) -> usize {
         let tags = self.json().matches("{{").count() + self.json().matches("{%").count();
         16 * self.json().len() + 512 * tags

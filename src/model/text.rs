@@ -1,4 +1,4 @@
-//! Turns the bytes of a request or file into text, by what they mark or declare.
+//! Decodes a request or a file to text, according to its byte-order mark or declared charset.
 
 use std::borrow::Cow;
 
@@ -6,7 +6,7 @@ use encoding_rs::{DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
 use super::error::{Code, Error, Result, quoted};
 
-/// About what a short string takes in memory besides its bytes.
+/// The approximate memory that a short string takes besides its bytes.
 pub const STRING_OVERHEAD: usize = 48;
 
 /// The encoding, and the length of its byte-order mark. A mark wins over `charset`; with neither, it is UTF-8.

@@ -1,4 +1,4 @@
-//! Instants with millisecond precision, and the spellings accepted for them.
+//! Timestamps with millisecond precision, and the formats that are accepted for them.
 
 use std::{
     fmt,
@@ -17,7 +17,7 @@ const GOOD_FORMS: &str = "write it like 2026-03-02T08:00:00Z, 2026-03-02T08:00:0
 /// Unix seconds reach this in the year 5138; milliseconds passed it in 1973.
 const SECONDS_LIMIT: i64 = 100_000_000_000;
 
-/// In days where it can be, since a month or a year would be one of average length.
+/// Uses days as the largest unit, because months and years have no fixed length.
 pub fn spelled_duration(duration: Duration) -> String {
     match duration.as_secs() / 86_400 {
         days if Duration::from_hours(24 * days) == duration => {

@@ -1,11 +1,11 @@
-//! JSON token by token, so that numbers and escapes keep their spelling.
+//! Reads JSON token by token, so that numbers and escapes stay exactly as they were written.
 
 use std::borrow::Cow;
 
 /// Deeper levels are not indented further, or a small event could make a huge text.
 const DEEPEST_INDENT: usize = 16;
 
-/// Of valid JSON, without the white space between them.
+/// The tokens of valid JSON, without the white space between them.
 pub fn tokens(mut rest: &str) -> impl Iterator<Item = &str> {
     const PUNCTUATION: [char; 6] = ['{', '}', '[', ']', ',', ':'];
     std::iter::from_fn(move || {
@@ -28,7 +28,7 @@ pub fn tokens(mut rest: &str) -> impl Iterator<Item = &str> {
     })
 }
 
-/// The same, with line breaks and indents around the punctuation, and `": "` for a colon.
+/// The tokens, with line breaks and indentation around the punctuation, and a space after each colon.
 pub fn indented(json: &str, width: usize) -> impl Iterator<Item = Cow<'_, str>> {
     let mut depth = 0_usize;
     let line = move |depth: usize| format!("\n{}", " ".repeat(width * depth.min(DEEPEST_INDENT)));

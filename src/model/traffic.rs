@@ -1,4 +1,4 @@
-//! What the nodes did in a stretch of time.
+//! Counts of what the nodes did in a period.
 
 use std::time::Duration;
 
@@ -11,7 +11,7 @@ pub struct Traffic {
     pub delivered: i64,
     pub failed_attempts: i64,
     pub first_attempts: i64,
-    /// Of all first attempts together.
+    /// The sum of the delays of all first attempts.
     pub delay_millis: i64,
     pub late: i64,
 }

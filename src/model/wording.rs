@@ -1,6 +1,6 @@
-//! Messages as a customer should read them.
+//! Adapts error messages for customers.
 
-/// Without what only the operator could act on: flags, and advice about the admin or the server's log.
+/// Removes the parts that only the operator can act on: flags, and advice about the admin or the server's log.
 pub fn for_customers(message: &str) -> String {
     let is_for_operators =
         |clause: &str| ["--", "admin", "operator", "server's log"].iter().any(|word| clause.contains(word));

@@ -20,7 +20,7 @@ pub struct Caller {
     pub token: TokenHash,
     /// `None` is the admin.
     pub key: Option<Arc<Key>>,
-    /// Whose token it is. A session from a link has a `key` of its own, and acts for whoever made the link.
+    /// Who the audit log names. A session from a link has its own `key`, but acts for whoever made the link.
     pub actor: Actor,
     /// A session from a read-only link.
     pub is_read_only: bool,
@@ -58,7 +58,7 @@ pub struct Access<S> {
     pub caller: Caller,
     pub account: Arc<Account>,
     pub budget: Budget,
-    /// For the queries that this access leads to.
+    /// The store to use for this request. Its queries are charged to the account.
     pub store: Store,
     scope: PhantomData<fn() -> S>,
 }
@@ -68,7 +68,7 @@ impl<S> Access<S> {
         &self.account.org
     }
 
-    /// For a request that stays open, so that it does not keep the org's domains and opt-ins in memory.
+    /// Drops the org's domains and enabled types, so that a request that stays open does not keep them in memory.
     pub fn without_lists(self) -> Self {
         let Org { id, name, parent, .. } = self.org();
         let org = Org {
@@ -84,7 +84,7 @@ impl<S> Access<S> {
 }
 
 impl<S: Needs> Access<S> {
-    /// Whether it still holds, for a request that stays open.
+    /// Checks again that the access is valid, for a request that stays open.
     pub async fn recheck(&self, app: &App) -> Result<()> {
         let now = app.authenticate(self.caller.token).await?.access::<S>(app, &self.org().id).await?;
         if now.org().key == self.org().key { Ok(()) } else { Err(Error::not_found("org")) }
@@ -112,7 +112,7 @@ impl App {
         Ok(self.catalog.account(id).await?.map(|account| self.budgets.of(account.org.log())))
     }
 
-    /// The store as an account pays for it, or the plain one for work that is no account's.
+    /// Returns a store that is charged to the caller's account, or the plain store if the caller has no account.
     pub fn store_for(&self, budget: Option<Budget>) -> Store {
         budget.map_or_else(|| self.store.clone(), |budget| self.store.paid_by(budget))
     }
@@ -145,7 +145,7 @@ impl Caller {
         self.is_admin().then_some(Admin(())).ok_or_else(|| Code::Forbidden.because("this needs the admin token"))
     }
 
-    /// For whatever changes something, or shows a secret.
+    /// Refuses a read-only session. Call it before changing anything or showing a secret.
     pub fn require_changing(&self) -> Result<()> {
         if self.is_read_only {
             return Err(Code::Forbidden.because("this session can only look, and changes nothing"));
@@ -164,7 +164,7 @@ impl Caller {
         Err(Code::Forbidden.because(format!("this needs the `{scope}` scope; use a key that has it")))
     }
 
-    /// The account, if it lies within the caller's reach. Anybody else's looks as if it did not exist.
+    /// Returns the org if the caller may access it. Any other org is reported as not found.
     pub async fn reach(&self, app: &App, org_id: &str) -> Result<Arc<Account>> {
         let owner = self.key.as_ref().and_then(|key| key.org.as_ref()).map(|(owner, _)| *owner);
         let within = |org: &Org| owner.is_none_or(|owner| owner == org.key || owner.0 == org.log().0);
@@ -172,8 +172,8 @@ impl Caller {
     }
 
     pub async fn access<S: Needs>(self, app: &App, org_id: &str) -> Result<Access<S>> {
-        // Publishing checks for itself whether the cache was stale. Everything else is worth a query, so that
-        // an org that was just replaced on another node is never mistaken for its namesake.
+        // Publishing checks for a stale cache itself. Everything else catches up first, so that an org that was just
+        // deleted and created again on another node is not mistaken for the old one.
         if S::SCOPE != Scope::Publish {
             Box::pin(app.catalog.catch_up()).await?;
         }

@@ -20,7 +20,7 @@ use crate::{
 
 const MOST_ACKNOWLEDGED_IDS: usize = 1000;
 
-/// One of the two fields.
+/// Give exactly one of the two fields.
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Acknowledgement {
@@ -31,7 +31,7 @@ pub struct Acknowledgement {
     ids: Option<Vec<EventId>>,
 }
 
-/// The scope that it needs depends on the hook: `read` is enough for a pull hook.
+/// The required scope depends on the hook: `read` is enough for a pull hook.
 pub async fn acknowledge(
     app: &App,
     caller: &Caller,
@@ -52,7 +52,7 @@ pub async fn acknowledge(
         let (to_prepare, to_apply) = (which.clone(), which.clone());
         let prepared = store.read(move |db| prepare(db, org, id, &to_prepare)).await?;
         let apply = move |db: &mut Db| apply(db, org, id, &to_apply, prepared);
-        // A pull hook has no worker to tell, so its readers need not queue behind catalog changes.
+        // A pull hook has no worker to notify, so its readers need not queue behind catalog changes.
         let (is_whole, _) =
             if is_pull { store.write(apply).await? } else { tell_the_owner(app, &store, apply).await? };
         if is_whole {
@@ -79,7 +79,7 @@ impl Acknowledgement {
     }
 }
 
-/// What an acknowledgement has to read, which is done before it holds the writer.
+/// What an acknowledgement reads before it takes the writer.
 struct Prepared {
     revision: i64,
     uncounted: Uncounted,
@@ -95,7 +95,7 @@ fn prepare(db: &mut Db, org: OrgKey, id: PublicId, which: &Which) -> Result<Prep
     Ok(Prepared { revision: hook.state.revision, uncounted: db.uncounted(&hook, now())?, first_open })
 }
 
-/// Whether all of it is done, and the node that holds the hook.
+/// Whether the acknowledgement is complete, and which node holds the hook.
 type Applied = (bool, Option<NodeKey>);
 
 fn apply(db: &mut Db, org: OrgKey, id: PublicId, which: &Which, prepared: Prepared) -> Result<Applied> {
@@ -114,7 +114,7 @@ fn apply(db: &mut Db, org: OrgKey, id: PublicId, which: &Which, prepared: Prepar
     Ok((is_whole, hook.state.owner))
 }
 
-/// The answer promises that the events are not sent any more, so the node that sends them must know first.
+/// Waits for the node that holds the hook, because the answer promises that the events are no longer sent.
 async fn tell_the_owner(
     app: &App,
     store: &Store,
@@ -123,7 +123,8 @@ async fn tell_the_owner(
     let this_node = app.membership.node;
     let change = move |db: &mut Db| {
         let (is_whole, owner) = apply(db)?;
-        // A dead node's name stays on a hook until another takes it, which none does while it is disabled.
+        // A dead node stays the owner of a disabled hook, because no other node claims it. There is no need to wait for
+        // that node.
         Ok((is_whole, if is_whole && owner != this_node && db.is_alive(owner)? { owner } else { None }))
     };
     let (is_whole, other_owner) = app.catalog.change_through(store, change).await?;

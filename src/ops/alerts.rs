@@ -1,4 +1,4 @@
-//! Noticing that a hook's state has changed, and gathering what a mail about that needs.
+//! Detects changes in hooks' health, and gathers what an alert mail needs.
 
 use std::{collections::HashSet, time::Duration};
 
@@ -23,7 +23,7 @@ use crate::{
 };
 
 const HOOKS_PER_COMMIT: usize = 100;
-/// The others are only counted.
+/// Further hooks are only counted.
 const MOST_HOOKS_IN_A_MAIL: usize = 20;
 const LATE: Duration = Duration::from_secs(300);
 
@@ -39,13 +39,13 @@ impl Alerting {
         (self.alert_after / 8).clamp(Duration::from_millis(250), Duration::from_secs(5))
     }
 
-    /// An alert waits so long for others to share its mail.
+    /// An alert waits this long, so that others can share its mail.
     fn gathering_time(self) -> Duration {
         (self.alert_after / 2).clamp(Duration::from_secs(1), Duration::from_secs(10))
     }
 }
 
-/// Every node does this. Each change is looked at again while changes take turns, so only one of them tells of it.
+/// Every node runs this. Each change is checked again under the catalog's lock, so only one node raises the alert.
 pub async fn review_hooks(app: &App) -> Result<()> {
     let alerting = app.alerting;
     let find = move |db: &mut Db| {
@@ -69,7 +69,7 @@ pub async fn review_hooks(app: &App) -> Result<()> {
     Ok(())
 }
 
-/// Returns the event that says the same as the mail, if the org takes it.
+/// Queues the mail. Returns the matching event, if the org has enabled its type.
 fn tell(db: &mut Db, hook: &WatchedHook, alerting: Alerting, defaults: &EventDefaults) -> Result<Option<Entry>> {
     let now = now();
     let (told, news) = review(hook.told, hook.status, &hook.health, alerting.alert_after, now);
@@ -88,7 +88,7 @@ fn tell(db: &mut Db, hook: &WatchedHook, alerting: Alerting, defaults: &EventDef
     let type_name = match kind {
         AlertKind::Failing => HOOK_FAILING,
         AlertKind::Recovered => HOOK_RECOVERED,
-        // The recorder publishes that one, as the hook fails.
+        // The recorder publishes this event when the hook fails.
         AlertKind::Failed => return Ok(None),
     };
     if kind == AlertKind::Failing {
@@ -98,13 +98,14 @@ fn tell(db: &mut Db, hook: &WatchedHook, alerting: Alerting, defaults: &EventDef
     Ok(account.skips(type_name).is_none().then(|| Entry::own(&account.org, type_name, data.to_string(), defaults)))
 }
 
-/// Those that share the next mail: all of the oldest one's kind, unless other news of their hook has to go first.
+/// The alerts for the next mail: all of the oldest alert's kind, except where an earlier alert for the same hook must
+/// go first.
 pub fn sharing_a_mail(alerts: Vec<Alert>) -> Vec<Alert> {
     let (kind, mut seen) = (alerts.first().map(|oldest| oldest.kind), HashSet::new());
     alerts.into_iter().filter(|alert| seen.insert(alert.hook) && Some(alert.kind) == kind).collect()
 }
 
-/// `None` if nobody is left to tell, or no hook to tell of.
+/// Returns `None` if the org has no recipients left, or the hooks are gone.
 pub fn letter(app: &App, db: &mut Db, org: OrgKey, alerts: &[Alert]) -> Result<Option<Letter>> {
     let Some((org, first)) = db.org(org)?.filter(|org| !org.alert_emails.is_empty()).zip(alerts.first()) else {
         return Ok(None);
@@ -134,7 +135,7 @@ pub fn letter(app: &App, db: &mut Db, org: OrgKey, alerts: &[Alert]) -> Result<O
     }))
 }
 
-/// Of the oldest event that the hook has not delivered.
+/// When the hook's oldest undelivered event expires.
 fn first_expiry(db: &mut Db, hook: &Hook) -> Result<Option<Timestamp>> {
     let live = Selection::all(Feed::of(hook.log, hook.org, true), Life::LiveAt(now()));
     let whole = Span::upwards(0, db.head(hook.log)?);

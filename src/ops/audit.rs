@@ -1,4 +1,4 @@
-//! `hooklog.audit` events, which commit with the change that they tell of.
+//! `hooklog.audit` events, which commit in the same transaction as the change that they describe.
 
 use serde_json::{Value, json};
 
@@ -16,7 +16,7 @@ use crate::{
 /// The key that makes a change; `None` for the admin.
 pub type Actor = Option<PublicId>;
 
-/// What one transaction has done.
+/// Collects the audit events of one transaction.
 pub struct Audit {
     actor: Actor,
     defaults: EventDefaults,
@@ -29,7 +29,7 @@ impl Audit {
         self.add(db, org, json!({"action": action, "target": target.to_string()}), &[])
     }
 
-    /// The same, unless there are no fields.
+    /// Like `note`, but does nothing if no field has changed.
     pub fn note_fields(
         &mut self,
         db: &mut Db,

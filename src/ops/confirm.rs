@@ -9,7 +9,7 @@ use crate::{
     trouble,
 };
 
-/// By then a node that is alive has found a change by its own sweep.
+/// Within this time, any live node has found the change through its own periodic sweep.
 const LONGEST_WAIT: Duration = Duration::from_secs(2);
 
 impl App {

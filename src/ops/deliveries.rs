@@ -42,7 +42,7 @@ pub struct DeliveryView {
     pub status: DeliveryStatus,
     pub attempt_count: i32,
     pub next_attempt_on: Option<Timestamp>,
-    /// Of a single delivery only; oldest first.
+    /// Oldest first. Only included when a single delivery is requested.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub attempts: Option<Vec<Attempt>>,
 }

@@ -46,14 +46,14 @@ pub struct Erasure {
 
 #[derive(Serialize, ToSchema)]
 pub struct Erased {
-    /// How many events.
+    /// How many events were erased.
     pub erased: usize,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     #[schema(required = false)]
     pub warnings: Vec<Warning>,
 }
 
-/// This node's erasures, for the job that clears erased bytes out of SQLite's files.
+/// Tracks this node's running erasures, for the job that clears erased bytes out of SQLite's files.
 #[derive(Default)]
 pub struct Erasures {
     running: AtomicUsize,
@@ -104,7 +104,7 @@ pub async fn erase(app: &App, access: &Access<Erase>, erasure: Erasure) -> Resul
     };
     app.require_upgraded_nodes("erasure")?;
     let (org, feed) = (access.org().key, access.org().feed(erasure.include_suborgs.unwrap_or(field == "ids")));
-    // Events that go on arriving for the entity must not keep this from ending.
+    // Stop at the current end of the log, so that new events for the entity cannot keep this running for ever.
     let head = access.store.read(move |db| db.head(feed.log)).await?;
     let (mut erased, mut above, mut audited) = (0, 0, BTreeSet::new());
     let running = Arc::new(app.erasures.start());

@@ -173,7 +173,7 @@ pub async fn opt_in(app: &App, access: &Access<Manage>, name: String, change: Op
         let is_test = name == event_type::TEST;
         let enabled = change.enabled.ok_or_else(|| Error::missing("enabled"))?.unwrap_or(is_test);
         db.org(org)?.ok_or_else(|| Error::not_found("org"))?;
-        // In this order, the audit records its own beginning and its own end.
+        // This order lets the audit log record both its own enabling and its own disabling.
         match (is_test || db.has_enabled(org, &name)?, enabled) {
             (true, false) if is_test => {
                 return Err(Code::ReservedEventType.because("`test` is always enabled").at("enabled"));

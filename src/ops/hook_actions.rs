@@ -1,4 +1,4 @@
-//! What can be done to a hook besides changing it: secrets and replay.
+//! Actions on a hook other than changing it: showing and rotating its secret, and replay.
 
 use std::time::Duration;
 
@@ -51,7 +51,7 @@ pub struct Replay {
     since: Option<Timestamp>,
     /// Exclusive.
     until: Option<Timestamp>,
-    /// `all` is every live matching event, those before `startAfter` too.
+    /// `all` means every live matching event, including those before `startAfter`.
     only: Option<ReplayScope>,
 }
 

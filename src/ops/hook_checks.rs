@@ -1,4 +1,4 @@
-//! What only the server can tell about a hook that is being saved.
+//! Checks of a hook that need the server's settings, such as its address policy and TLS roots.
 
 use crate::{
     clock,
@@ -17,7 +17,7 @@ use crate::{
     outbound::{Client, Outbound},
 };
 
-/// Where a hook sends, to tell whether that has changed.
+/// The URLs that a hook sends to, for finding out whether they have changed.
 pub struct Addresses {
     destination: Option<HttpUrl>,
     token_server: Option<HttpUrl>,
@@ -53,7 +53,7 @@ fn is_new<'a>(address: &'a Option<HttpUrl>, former: &Option<HttpUrl>) -> Option<
     address.as_ref().filter(|address| former.as_ref().is_none_or(|former| former.shown != address.shown))
 }
 
-/// Fails where a worker could not start on it.
+/// Fails if a worker could not send with these settings. Returns warnings about the client certificate.
 pub fn check_sendable(
     outbound: &Outbound,
     hook_type: HookType,

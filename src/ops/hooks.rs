@@ -35,7 +35,7 @@ use crate::{
     vault::Vault,
 };
 
-/// Beyond this many expired events that still await the purge, `expiredCount` catches up when it has run.
+/// At most this many expired but unpurged events are counted. `expiredCount` catches up after the purge.
 const MOST_UNPURGED_COUNTED: usize = 1000;
 pub const NOT_ENABLED: &str = "event_type_not_enabled";
 
@@ -43,7 +43,7 @@ pub const NOT_ENABLED: &str = "event_type_not_enabled";
 #[serde(rename_all = "camelCase")]
 #[schema(as = HookHealth)]
 pub struct HealthView {
-    /// Every matching event up to this id has been tried or acknowledged.
+    /// Every matching event up to this id has had an attempt, or was acknowledged.
     pub position: EventId,
     pub last_success_on: Option<Timestamp>,
     pub last_error: Option<String>,
@@ -52,7 +52,7 @@ pub struct HealthView {
     pub paused_until: Option<Timestamp>,
     /// Events that expired undelivered.
     pub expired_count: i64,
-    /// With a client certificate.
+    /// Only set if the hook has a client certificate.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub client_certificate_expires_on: Option<Timestamp>,
 }
@@ -73,7 +73,7 @@ pub struct HookView {
     pub aws: Option<Aws>,
     pub start_after: EventId,
     pub created_on: Timestamp,
-    /// With ed25519 signing.
+    /// Only set with ed25519 signing.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub public_key: Option<String>,
     /// In the answer to creation only.
@@ -144,7 +144,8 @@ fn view_with(vault: &Vault, hook: Hook, unpurged: usize) -> Result<HookView> {
     })
 }
 
-/// Apart from the change, since it may read many events. The change is made, so the account's budget may not refuse this.
+/// This runs outside the change's transaction, since it may read many events. It is not charged to the account, because
+/// the change is already made and must not be refused now.
 async fn view_after_change(app: &App, hook: Hook) -> Result<HookView> {
     let (vault, budget) = (app.vault.clone(), app.budgets.of(hook.log));
     app.store.read(move |db| budget.query(|| view(db, &vault, hook))).await
@@ -170,7 +171,7 @@ pub async fn list_all(app: &App, _: &Admin, filter: HookFilter, paging: Paging) 
         let with_expired = db.logs_with_expired_events(now())?;
         for hook in hooks {
             let Some(org) = ids.get(&hook.org).cloned() else { continue };
-            // A query for each hook would take most of the time.
+            // Logs without expired events are skipped, because a query for each hook would take most of the time.
             let has_none = with_expired.as_ref().is_some_and(|logs| !logs.contains(&hook.log));
             items.push(OrgHookView {
                 org,
@@ -320,7 +321,7 @@ pub async fn delete(app: &App, access: &Access<Manage>, id: PublicId) -> Result<
     app.audited(&access.store, access.caller.actor, delete).await
 }
 
-/// A hook's fields with their secrets, only to tell which of them have changed.
+/// A hook's fields with their secrets. Use it only to find out which have changed.
 fn comparable(hook: &Hook, credentials: &Credentials) -> Value {
     let mut fields = credentials.api_fields(&hook.settings);
     fields["status"] = json!(hook.state.status);
@@ -336,8 +337,8 @@ fn new_status(current: HookStatus, change: &HookChange) -> Result<HookStatus> {
     }
 }
 
-/// Sub-orgs' events do not wake a hook that leaves them out, so its position lags behind them.
-/// They are past all the same, and must not arrive when the hook starts to include them.
+/// Moves the position to the end of the log. Sub-orgs' events do not wake a hook that leaves them out, so its position
+/// lags behind them, and they must not be sent when the hook starts to include sub-orgs.
 fn catch_up_position(db: &mut Db, former: &Hook, state: &mut HookState) -> Result<()> {
     let rest = Span::upwards(state.position, db.head(former.log)?);
     let page = db.scan(&Selection::all(former.feed(), Life::Any), rest, PageSize { events: 1, bytes: 0 })?;

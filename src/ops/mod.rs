@@ -71,7 +71,7 @@ pub struct Limits {
 }
 
 impl Limits {
-    /// The limit on `data` is without its white space, and in UTF-8.
+    /// The largest request for one event. It exceeds the limit on `data`, which applies to UTF-8 without white space.
     pub fn uncompacted_event_bytes(&self) -> usize {
         self.data.bytes * 4 + self.body_bytes
     }
@@ -99,7 +99,7 @@ pub struct App {
     pub limits: Limits,
     pub portal: Portal,
     pub alerting: Alerting,
-    /// This node's traffic, as far as it is in the database.
+    /// The part of this node's traffic that is already saved in the database.
     pub saved_traffic: Mutex<Traffic>,
     pub traces: Traces,
     pub erasures: Arc<erase::Erasures>,
@@ -118,7 +118,8 @@ impl App {
         if self.store.has_older_nodes() { Err(older_node_lacks(what)) } else { Ok(()) }
     }
 
-    /// Asks again after a refusal, if that may have come from a cache that another node has just outdated.
+    /// Runs `ask`. If it is refused, catches up with other nodes' changes and runs it again, since the cache may have
+    /// been stale.
     async fn freshly<T, F: Future<Output = Result<T>>>(&self, ask: impl Fn() -> F) -> Result<T> {
         match ask().await {
             Err(error) if error.code.status() < 500 && Box::pin(self.catalog.catch_up()).await? => {

@@ -53,10 +53,11 @@ pub struct OrgChange {
     /// The name space that `ct.entry` events are made for. A parent can give only what lies within its own.
     #[serde(default, deserialize_with = "nullable")]
     domains: Option<Option<Vec<Domain>>>,
-    /// Of a top-level org, by the admin: how long its own and its sub-orgs' events live from now on. `null` is `--retention`.
+    /// How long new events of this org and its sub-orgs live. Only the admin can set it, on a top-level org. `null`
+    /// means `--retention`.
     #[serde(default, deserialize_with = "nullable")]
     retention_seconds: Option<Option<Decimal>>,
-    /// They get a mail when one of its hooks starts failing, fails, or recovers.
+    /// These addresses get a mail when one of the org's hooks starts failing, fails, or recovers.
     #[serde(default, deserialize_with = "nullable")]
     #[schema(max_items = 5)]
     alert_emails: Option<Option<Vec<Email>>>,
@@ -87,7 +88,7 @@ pub struct OrgView {
     pub parent: Option<String>,
     pub allow_suborgs: bool,
     pub domains: Vec<Domain>,
-    /// Null for the server's own, and for a sub-org, which has its parent's.
+    /// Null if the server's retention applies, and for a sub-org, which uses its parent's.
     pub retention_seconds: Option<Decimal>,
     pub alert_emails: Vec<Email>,
     pub created_on: Timestamp,
@@ -116,7 +117,7 @@ impl From<Org> for OrgView {
     }
 }
 
-/// Which orgs a caller looks after: all of them, or the sub-orgs of one.
+/// A caller who manages orgs: the admin for all of them, or a parent for its sub-orgs.
 #[derive(Clone, Copy)]
 pub struct Steward {
     parent: Option<OrgKey>,
@@ -171,7 +172,7 @@ impl Steward {
         found.filter(is_ward).ok_or_else(|| Error::not_found("org"))
     }
 
-    /// Deleting counts as lifting, since the parent could then create the org anew.
+    /// Deleting an org counts as lifting its status, since the parent could then create it again.
     fn check_may_change_status(self, org: &Org) -> Result<()> {
         if self.is_admin || !org.status_by_admin {
             return Ok(());
@@ -192,7 +193,7 @@ fn page(db: &mut Db, steward: Steward, paging: &Paging) -> Result<Listed<Org>> {
     Ok(Listed::new(db.orgs(steward.parent, after, count)?, has_more, |org| org.key.0))
 }
 
-/// With how each one's hooks are doing; and only those whose id or name holds the text, if there is one.
+/// Lists orgs with their hooks' health. With a search text, only those whose id or name contains it.
 pub async fn search(
     app: &App,
     steward: Steward,
@@ -271,7 +272,7 @@ pub async fn update(app: &App, steward: Steward, id: String, mut change: OrgChan
         apply_fields(db, steward, &mut org, &mut change)?;
         if org.status == OrgStatus::Deleted {
             db.delete_org(&org, now())?;
-            // Its own events go with it.
+            // The deleted org's own events are removed with it, so only the parent gets an audit event.
             org.parent.iter().try_for_each(|parent| audit.note(db, parent.key, "org.deleted", &org.id))?;
             return Ok((org.into(), Vec::new()));
         }
@@ -329,7 +330,8 @@ fn apply_fields(db: &mut Db, steward: Steward, org: &mut Org, change: &mut OrgCh
         return Err(code.because("sub-orgs are one level deep, so a sub-org cannot be allowed any").at("allowSuborgs"));
     }
 
-    // The admin can make a parent's status its own by repeating it, but not by merely posting back what was read.
+    // The admin takes over a status that the parent set by sending it alone, but not by posting back a whole org that
+    // was read.
     let is_meant = |status: &OrgStatus| *status != org.status || change.created_on.is_none();
     if let Some(status) = change.status.map(|status| status.unwrap_or(OrgStatus::Active)).filter(is_meant) {
         if status != org.status {
@@ -379,7 +381,7 @@ fn new_retention(steward: Steward, org: &Org, seconds: Option<Decimal>) -> Resul
     Ok(Some(Duration::from_millis((seconds * 1000.0).round() as u64)))
 }
 
-/// Also says whether any was not enabled before.
+/// Enables the types, and returns whether any was not enabled before.
 fn enable_types(db: &mut Db, org: &Org, change: &OrgChange) -> Result<(Vec<Warning>, bool)> {
     let Some(patterns) = &change.event_types else { return Ok((Vec::new(), false)) };
     let mut names = db.event_type_names()?;

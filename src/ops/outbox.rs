@@ -1,7 +1,8 @@
-//! Publishing an outbox's rows exactly once.
+//! Publishes an outbox's rows exactly once.
 //!
-//! No transaction spans both databases. So the one that stores a batch's events also notes which rows they came from, and
-//! whoever reads next deletes those first. The note has an epoch, so that a reader who was replaced cannot store any more.
+//! No transaction can span both databases. So the transaction that stores a batch's events also saves a note of their
+//! rows, and the next reader deletes those rows first. The note has an epoch, so that a reader that was replaced cannot
+//! store any more.
 
 use serde_json::value::to_raw_value;
 
@@ -26,14 +27,14 @@ pub struct Claim {
     epoch: i64,
 }
 
-/// The rows that are to be deleted, and the others' ids with the reason.
+/// The rows to delete, and the ids of the refused rows with their reasons.
 pub struct Outcome {
     pub done: Vec<RowKey>,
     pub refused: Vec<(i64, Error)>,
 }
 
 impl Claim {
-    /// Also gives the rows that were published last, which may not have been deleted.
+    /// Takes the claim. Also returns the rows that were published last, which may not have been deleted yet.
     pub async fn take(app: &App, table: &str) -> Result<(Self, Vec<RowKey>)> {
         let note = format!("outbox {}", table.escape_default());
         let take = move |db: &mut Db| {
@@ -52,7 +53,7 @@ impl Claim {
 
     /// The last batch must have been deleted. After an error, the claim must be taken anew.
     pub async fn publish(&self, app: &App, rows: &[OutboxRow]) -> Result<Outcome> {
-        // The rows were read first, so an org or an opt-in that was made before one of them is known.
+        // Catching up after the rows were read ensures that we know every org and opt-in that was made before them.
         app.catalog.catch_up().await?;
         let types = app.catalog.types().await?;
         let (mut offered, mut entries, mut refused) = (Vec::new(), Vec::new(), Vec::new());
@@ -100,7 +101,7 @@ impl Claim {
     }
 }
 
-/// Its row stays locked, so a commit whose answer was lost has ended one way or the other.
+/// Locks the note's row, which waits for any earlier commit whose answer was lost.
 fn read_note(db: &mut Db, name: &str) -> Result<(i64, Vec<RowKey>)> {
     let numbers: Vec<i64> = db.lock_meta(name)?.as_chunks().0.iter().copied().map(i64::from_be_bytes).collect();
     let Some((epoch, rows)) = numbers.split_first() else { return Ok((0, Vec::new())) };

@@ -1,4 +1,4 @@
-//! How all accounts are doing, for the operator.
+//! How all orgs are doing, for the operator.
 
 use std::{collections::HashMap, time::Duration};
 
@@ -16,11 +16,11 @@ use crate::{
 };
 
 pub struct Overview {
-    /// With the start of each period, oldest first. The last one is still running.
+    /// The traffic of each period with its start, oldest first. The last period is still running.
     pub traffic: Vec<(Timestamp, Traffic)>,
     pub backlog: Backlog,
     pub hooks_in_trouble: usize,
-    /// The wanted ones of those, worst first.
+    /// The requested page of the unhealthy hooks, worst first.
     pub troubles: Vec<Trouble>,
     pub ct_logs: Vec<FollowedLog>,
 }
@@ -28,7 +28,7 @@ pub struct Overview {
 pub struct Trouble {
     pub org: Org,
     pub hook: Hook,
-    /// At most so many events await their first attempt.
+    /// An upper bound on the events that wait for their first attempt.
     pub behind: i64,
 }
 
@@ -36,7 +36,7 @@ pub struct Trouble {
 pub async fn save_traffic(app: &App) -> Result<()> {
     let mut saved = app.saved_traffic.lock().await;
     let total = app.metrics.traffic();
-    // It counts as saved first: a write that seems to fail may have gone through.
+    // The traffic is marked as saved first, because a write that seems to fail may have gone through.
     let unsaved = total.since(std::mem::replace(&mut saved, total));
     if unsaved == Traffic::default() { Ok(()) } else { app.store.write(move |db| db.add_traffic(now(), unsaved)).await }
 }
@@ -52,12 +52,12 @@ fn traffic(db: &mut Db, length: Duration, count: i64) -> Result<Vec<(Timestamp, 
     Ok((first..first + count).map(period).collect())
 }
 
-/// Stopped before paused before failing, and then the one that has been so for longest.
+/// Sorts failed hooks before paused ones, and paused before failing. Within each, the oldest problem comes first.
 fn gravity(hook: &TroubledHook) -> impl Ord + use<> {
     (hook.status != HookStatus::Failed, !hook.health.is_paused(), hook.health.failing_since, hook.key)
 }
 
-/// With `count` periods of this length, and `wanted` of the hooks in trouble.
+/// Builds the overview with `count` periods of this length, and the `wanted` page of unhealthy hooks.
 pub async fn overview(
     app: &App,
     _: &Admin,

@@ -1,4 +1,4 @@
-//! Paging of every list but events.
+//! Paging for every list except events.
 
 use std::str::FromStr;
 

@@ -27,7 +27,7 @@ const CONSOLE_SCOPES: [Scope; 2] = [Scope::Read, Scope::Manage];
 #[derive(Default, Serialize, Deserialize)]
 struct Grant {
     token: [u8; 32],
-    /// The key and id of the org that it is confined to.
+    /// The key and id of the org that the session is limited to.
     org: Option<(i64, String)>,
     is_link: bool,
     #[serde(default)]
@@ -39,14 +39,14 @@ struct Grant {
     carrier: Carrier,
 }
 
-/// How a browser presents a session's secret.
+/// How a browser sends a session's secret.
 #[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Carrier {
     #[default]
     Cookie,
-    /// In another site's frame, a cookie that the browser keeps for that site alone.
+    /// A cookie that the browser keeps only for the site that frames the console.
     PartitionedCookie,
-    /// In a frame that gets no cookie at all.
+    /// In the URL's path, for a frame that gets no cookies at all.
     Path,
 }
 
@@ -59,10 +59,10 @@ pub struct LinkOptions {
     hook: Option<String>,
 }
 
-/// The session that a link has become.
+/// The session that a link was exchanged for.
 pub struct Redeemed {
     pub secret: String,
-    /// The id of the org that it is confined to.
+    /// The id of the org that the session is limited to.
     pub org: Option<String>,
     pub hook: Option<String>,
 }
@@ -77,7 +77,7 @@ pub struct ConsoleLink {
 
 pub struct Session {
     pub caller: Caller,
-    /// It began with a link to one org.
+    /// The session began with a link to one org.
     pub is_confined: bool,
     pub carrier: Carrier,
 }
@@ -161,7 +161,7 @@ pub async fn is_for_one_org(app: &App, link: &str) -> Result<bool> {
     Ok(look_up(app, link, true).await?.org.is_some())
 }
 
-/// Uses a link up.
+/// Exchanges a link for a session. A link works only once.
 pub async fn redeem(app: &App, secret: &str, carrier: Carrier) -> Result<Redeemed> {
     let (grant, hash) = (look_up(app, secret, true).await?, TokenHash::of(secret));
     admit(app, &grant).await?;

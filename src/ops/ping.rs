@@ -29,7 +29,7 @@ use crate::{
     wire::{Message, Sending},
 };
 
-/// The part to spoil on purpose, to prove that the receiver checks it.
+/// The part to corrupt on purpose, to prove that the receiver checks it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub enum Invalid {

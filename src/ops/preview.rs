@@ -39,7 +39,7 @@ pub struct PreviewOptions {
     data: Option<Box<RawValue>>,
     /// A stored event. It needs the `read` scope too.
     event_id: Option<EventId>,
-    /// To try in place of the hook's own; `null` tries none.
+    /// A template to use in place of the hook's own. `null` previews without a template.
     #[serde(default, deserialize_with = "nullable")]
     #[schema(value_type = Option<Value>)]
     template: Option<Option<Template>>,
@@ -65,7 +65,7 @@ pub async fn of_hook(app: &App, access: &Access<Manage>, id: PublicId, mut optio
     preview(app, access, id, hook.hook_type, hook.settings, credentials, options).await
 }
 
-/// For a webhook that is not saved yet.
+/// Previews a webhook that is not saved yet.
 pub async fn of_draft(
     app: &App,
     access: &Access<Manage>,
@@ -107,7 +107,7 @@ pub(super) fn sender(
     Sender::new(destination, settings, network)
 }
 
-/// For building a request that goes into an answer.
+/// Waits for a turn, with room for the answer that will hold the preview.
 pub(super) async fn turn(app: &App, access: &Access<Manage>) -> Result<Turn> {
     access.budget.turn_within(Resource::Answers, app.limits.send_time).await
 }

@@ -1,4 +1,4 @@
-//! Publishing: the one way into the log.
+//! Publishing. Every event enters the log through this module.
 
 use std::{borrow::Cow, sync::Arc, time::Instant};
 
@@ -26,7 +26,7 @@ use crate::{
     traces::Publishing,
 };
 
-/// After checking and compressing this much, a batch lets the other requests of its thread go on.
+/// After checking and compressing this many bytes, a batch yields to the other requests on its thread.
 const BYTES_IN_A_ROW: usize = 256 << 10;
 
 #[derive(Deserialize, ToSchema)]
@@ -95,7 +95,7 @@ pub fn check_batch_length(app: &App, count: usize) -> Result<()> {
         .at("events"))
 }
 
-/// Stores all the events or none. `place` names the one at fault in an error.
+/// Stores all the events or none. `place` names the event at fault in an error.
 pub async fn publish(
     app: &App,
     caller: &Caller,
@@ -124,12 +124,12 @@ fn subject<'a>(events: &'a [NewEvent<'_>]) -> Option<(&'a str, &'a str)> {
     Some((only.org.as_deref()?, &only.type_name))
 }
 
-/// The account, if it still exists and takes events of this type.
+/// Returns the org if it still exists and has enabled this type.
 pub async fn audience(app: &App, org: OrgKey, id: &str, type_name: &str) -> Result<Option<Arc<Account>>> {
     Ok(app.catalog.account(id).await?.filter(|account| account.org.key == org && account.skips(type_name).is_none()))
 }
 
-/// Stores the server's own events exactly once: together with the producer's own step forward, or not at all.
+/// Stores the server's own events exactly once, by committing them together with the producer's new position.
 pub async fn publish_own(
     app: &App,
     entries: Vec<Entry>,
@@ -156,7 +156,7 @@ async fn append(
     let mut entries = prepare(app, caller, events, place).await?;
     let skipped =
         |entry: &Entry| if let Intent::Skip(reason) = entry.intent { Some(Placement::Skipped(reason)) } else { None };
-    // An opt-in that another node has acknowledged must count.
+    // Before skipping an event, catch up, since another node may just have enabled its type.
     if entries.iter().any(|entry| skipped(entry).is_some())
         && Box::pin(app.catalog.catch_up()).await?
         && app.catalog.generation() != generation
@@ -256,7 +256,8 @@ fn idempotency(key: &str, event: &NewEvent<'_>, draft: &Draft) -> Result<Idempot
             "an idempotency key is 1 to 255 bytes; leave it out to have none",
         ));
     }
-    // As sent, so that a change of the server's defaults does not turn a repeat into a conflict.
+    // The fields are hashed as they were sent, so that changing the server's defaults does not turn a repeat into a
+    // conflict.
     let entity = draft.entity.as_ref().map(|entity| entity.json.as_str());
     let parts =
         [Some(&*draft.type_name), Some(&draft.data), entity, event.source.as_deref(), event.api_version.as_deref()];

@@ -24,9 +24,9 @@ use crate::{
     store::Db,
 };
 
-/// 8 MiB, less room for what stands around the events.
+/// 8 MiB, less room for the JSON around the events.
 const PAGE_BYTES: usize = (8 << 20) - 256;
-/// For an account that leaves many answers unread.
+/// A smaller page, for an account that leaves many answers unread.
 const SHORT_PAGE_BYTES: usize = 512 << 10;
 const STREAM_PAGE: PageSize = PageSize { events: 256, bytes: 128 << 10 };
 
@@ -101,7 +101,8 @@ impl Reading {
             Some(hook) => db.undelivered(hook, &self.selection(now), span, *size)?,
             None => db.scan(&self.selection(now), span, *size)?,
         };
-        // After the page, and on a later clock: whatever expired out of it is noticed.
+        // This is checked after the page was read, and with a later time, so that it notices any event that expired
+        // meanwhile.
         let missed = match (query.after.filter(|after| *after > 0 && !query.descending), hook) {
             (None, _) => false,
             (Some(after), None) => db.missed(*feed, after, clock::now())?,
@@ -174,7 +175,7 @@ pub async fn follow(app: &Arc<App>, access: Access<Read>, query: PullQuery) -> R
     Ok((follower, start, first))
 }
 
-/// A reader that stays: it holds a seat, and ends when its access does.
+/// A long-poll or a stream. It holds a reader permit, and ends when its access is revoked.
 pub struct Follower {
     app: Arc<App>,
     access: Access<Read>,
@@ -236,7 +237,7 @@ impl Follower {
         Ok(pulled)
     }
 
-    /// A reader that has just been woken is served from memory, where nothing but the events matters.
+    /// Serves a reader that has just been woken from the log's cache, if its query needs nothing but the events.
     fn recent(&self) -> Option<Pulled> {
         let (query, now) = (&self.reading.query, now());
         let plain = self.reading.hook.is_none() && query.since.is_none() && query.until.is_none() && !query.descending;

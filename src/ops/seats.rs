@@ -1,4 +1,4 @@
-//! A cap on each account's requests that stay open: streams, long-polls and test pings.
+//! Limits each org's requests that stay open: streams, long-polls and test pings.
 
 use std::{collections::HashMap, sync::Arc};
 

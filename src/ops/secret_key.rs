@@ -1,4 +1,4 @@
-//! How far a change of the secret key has come.
+//! The progress of a change of the secret key.
 
 use super::{App, access::Admin};
 use crate::{model::error::Result, store::Db, vault::FINGERPRINT_BYTES};
@@ -8,9 +8,9 @@ pub enum KeyChange {
     None,
     /// Some node does not have the other key yet.
     Spreading,
-    /// Some node seals with the other key.
+    /// Some node still encrypts with the other key.
     Swapping,
-    /// Every node has both, and seals with the same one.
+    /// Every node has both keys, and encrypts with the same one.
     Settled,
 }
 

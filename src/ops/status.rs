@@ -1,4 +1,4 @@
-//! What an operator's probes and scrapers see.
+//! Readiness and metrics.
 
 use std::time::Duration;
 
@@ -13,7 +13,7 @@ use crate::{
     store::Db,
 };
 
-/// A tiny write may still fit on a disk that has just refused a real one.
+/// The node stays unready for this long after a failed commit, because a tiny test write may still fit on a full disk.
 const DISTRUST: Duration = Duration::from_secs(5);
 
 pub async fn readiness(app: &App) -> Result<()> {

@@ -40,18 +40,18 @@ pub struct Request<'a> {
 /// Why there was no answer, in plain words.
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum SendError {
-    /// Nobody took the connection, so nothing was sent. A server that is restarting does this.
+    /// The connection was refused, so nothing was sent. This happens while a server restarts.
     #[error("{0}")]
     NoConnection(String),
-    /// The address policy, a proxy or TLS stood in the way, and nothing was sent.
+    /// The address policy, a proxy or TLS stopped the request, so nothing was sent.
     #[error("{0}")]
     Blocked(String),
-    /// The request may have arrived all the same.
+    /// No answer came, but the request may have arrived.
     #[error("{0}")]
     NoAnswer(String),
 }
 
-/// It shares its connections with no other client, and dropping it closes them. It needs a `LocalSet`.
+/// A client shares no connection with other clients, and closes its own when dropped. It needs a `LocalSet`.
 pub struct Client {
     route: Rc<Route>,
     host: String,
@@ -88,7 +88,7 @@ impl Client {
         let progress = PROGRESS.with(Progress::clone);
         match (sent, progress.status.get()) {
             (Ok(response), _) => Ok(Response::read(response.timeout(time_left()), request.body_limit).await),
-            // The receiver said yes early, and then did not read the rest of the body in time.
+            // The receiver answered early with a success, and then did not read the rest of the body in time.
             (Err(_), Some(status)) => Ok(Response { status, ..Response::default() }),
             (Err(_), None) if progress.refused_renegotiation.get() => Err(SendError::NoAnswer(RENEGOTIATION.into())),
             (Err(error), None) => Err(describe(&error, request.timeout)),
@@ -116,17 +116,17 @@ impl Client {
     fn with_headers(&self, head: ClientRequest, headers: &[(&str, &str)]) -> ClientRequest {
         let mut head = headers.iter().fold(head, |head, header| head.append_header(*header));
         if let Some(proxy) = self.route.forwarding_proxy() {
-            // On this hop the header would speak to the operator's proxy, which is not the account's to do.
+            // The operator's proxy would read this header, and an account may not send it credentials.
             head.headers_mut().remove(header::PROXY_AUTHORIZATION);
             if let Some(login) = proxy.authorization.as_deref() {
                 head = head.insert_header((header::PROXY_AUTHORIZATION, login));
             }
         }
-        // Firewalls take a request without `Accept` for a robot's.
+        // Some firewalls block requests without `Accept` as robots.
         head.insert_header_if_none((header::ACCEPT, "*/*")).insert_header((header::HOST, self.host.as_str()))
     }
 
-    /// What the requests carry for the operator's proxy, which no account may read back from an answer.
+    /// The credentials for the operator's proxy. They must be masked in answers, so that no account can read them.
     pub fn proxy_authorization(&self) -> Option<&str> {
         self.route.forwarding_proxy()?.authorization.as_deref()
     }

@@ -15,7 +15,7 @@ use tokio_rustls::TlsConnector;
 use super::{Outbound, Proxy, SendError, Tls, policy, stream::Stream, tls_errors};
 use crate::{budget::Budget, model::http_url::Origin};
 
-/// How long one address may keep silent before the next is tried beside it (RFC 8305).
+/// How long to wait for one address before also trying the next (RFC 8305).
 const HEAD_START: Duration = Duration::from_millis(250);
 const MOST_ADDRESSES: usize = 8;
 
@@ -26,7 +26,7 @@ pub struct Route {
     pub tls: Tls,
     /// The operator chose this origin, so the address policy does not apply.
     pub exempt: bool,
-    /// Of the account that chose it.
+    /// The budget of the account that chose this origin.
     pub budget: Option<Budget>,
 }
 
@@ -61,14 +61,14 @@ impl Route {
         Ok(Stream::new(Box::new(tls), String::new(), sockets))
     }
 
-    /// The proxy that is handed this origin as it is written.
+    /// The proxy, if it is given the host name and resolves it itself.
     fn resolving_proxy(&self) -> Option<&Proxy> {
         let proxy = self.outbound.config.proxy.as_ref().filter(|proxy| proxy.resolves)?;
         let literal = self.origin.address().map(|address| SocketAddr::new(address.to_canonical(), self.origin.port));
         (!proxy.is_bypassed(&self.origin.host, literal.as_slice())).then_some(proxy)
     }
 
-    /// The proxy that is sent the requests themselves, and not asked for a tunnel.
+    /// The proxy, if requests are forwarded through it rather than tunnelled.
     pub(super) fn forwarding_proxy(&self) -> Option<&Proxy> {
         self.resolving_proxy().filter(|_| !self.origin.tls)
     }
@@ -86,7 +86,7 @@ impl Route {
         let mut addresses = resolve(&self.origin, self.budget.as_ref()).await?;
         addresses.retain(|address| self.exempt || self.outbound.config.policy.allows(address.ip()));
         if addresses.is_empty() {
-            // The address stays unsaid: an account must not learn what internal names stand for.
+            // The message omits the address, so that an account cannot learn what internal names resolve to.
             return Err(SendError::Blocked(policy::refusal(&format!("the address of {}", self.origin.host))));
         }
         Ok(addresses)
@@ -115,7 +115,7 @@ fn about(step: &str) -> impl Fn(io::Error) -> SendError {
     }
 }
 
-/// The two address families in turn, the resolver's first choice first.
+/// Returns IPv6 and IPv4 addresses alternately, starting with the resolver's first choice.
 async fn resolve(origin: &Origin, budget: Option<&Budget>) -> Result<Vec<SocketAddr>, SendError> {
     if let Some(address) = origin.address() {
         return Ok(vec![SocketAddr::new(address.to_canonical(), origin.port)]);

@@ -1,16 +1,16 @@
-//! Rewrites the heads that pass between awc and a receiver. Pure.
+//! Rewrites the HTTP heads that pass between awc and a receiver. Pure.
 //!
-//! A receiver that has taken an event must not get it again because its answer was untidy. So, as for curl, only the
-//! status line has to make sense; anything else that is wrong costs no more than the connection.
+//! A receiver that has accepted an event must not get it again because its answer was malformed. So, as in curl, only
+//! the status line has to be valid. Any other defect only stops the connection from being reused.
 
 use bytes::Bytes;
 use memchr::memmem;
 
 use crate::model::text::is_header_name;
 
-/// Over the interim and the final head together. It is curl's limit too.
+/// The limit for the interim and final heads together. curl has the same limit.
 const MAX_HEAD_BYTES: usize = 300 << 10;
-/// Of a longer line the rest is dropped.
+/// The rest of a longer line is dropped.
 const MAX_LINE_BYTES: usize = 8 << 10;
 /// Beyond either limit, only the first of each header in `ALWAYS_KEPT` is kept. awc takes 96 headers.
 const MAX_KEPT_HEADERS: usize = 80;
@@ -33,7 +33,7 @@ pub fn tidy_request_head(bytes: &[u8], url_prefix: &str) -> (Bytes, usize) {
     (head.into(), length)
 }
 
-/// Reads the head of an answer line by line, passing over interim ones.
+/// Reads the head of an answer line by line, and skips interim (1xx) answers.
 #[derive(Debug, Default)]
 pub struct HeadReader {
     line: Vec<u8>,
@@ -45,12 +45,12 @@ pub struct HeadReader {
     headers: Vec<(String, String)>,
     header_bytes: usize,
     is_whole: bool,
-    /// Something was untidy, so the next answer might not start where this one seems to end.
+    /// The head was malformed, so the next answer might not start where this one seems to end.
     in_doubt: bool,
 }
 
 impl HeadReader {
-    /// Known once the final head is whole.
+    /// The status, once the final head is complete.
     pub fn status(&self) -> Option<u16> {
         self.is_whole.then_some(self.status)
     }
@@ -73,7 +73,7 @@ impl HeadReader {
         Ok(bytes)
     }
 
-    /// The connection has closed. That also ends a head, as it does for curl.
+    /// Call this when the connection has closed. As in curl, that also ends a head.
     pub fn end_of_input(&mut self) -> Result<(), &'static str> {
         self.in_doubt = true;
         self.feed(b"\n\n")?;
@@ -121,13 +121,13 @@ impl HeadReader {
         }
     }
 
-    /// The items of a header that is a list, however it is spread over lines.
+    /// The items of a list header, however they are spread over lines.
     fn items(&self, name: &str) -> impl Iterator<Item = &str> {
         let lines = self.headers.iter().filter(move |(given, _)| given == name);
         lines.flat_map(|(_, value)| value.split(',')).map(str::trim)
     }
 
-    /// Whether this much of the body is all of it, or all that is worth waiting for.
+    /// Whether these bytes are the whole body, or all that is worth waiting for.
     pub fn seems_to_end_with(&self, body: &[u8]) -> bool {
         let length = self.items("content-length").last().map(|length| length.parse().unwrap_or(0));
         body.len() >= length.unwrap_or(usize::MAX).min(MAX_KEPT_BYTES) || body.ends_with(b"0\r\n\r\n")
@@ -144,7 +144,7 @@ impl HeadReader {
             _ if is_chunked => ("1.1", "transfer-encoding: chunked\r\n".into(), true),
             // awc reads a body up to the end of the connection for HTTP/1.0 only.
             (_, None) => ("1.0", String::new(), false),
-            // A length that makes no sense counts as zero, since waiting for the end could take the whole timeout.
+            // An invalid length counts as zero, since waiting for the connection to close could take the whole timeout.
             (_, Some(length)) => {
                 let header = format!("content-length: {}\r\n", length.unwrap_or(0));
                 ("1.1", header, length >= Some(start_of_body.len() as u64))

@@ -60,7 +60,7 @@ impl Outbound {
         })
     }
 
-    /// `roots` is further trusted certificates, in PEM.
+    /// `roots` holds further trusted certificates, in PEM.
     pub fn tls_for(&self, verify: bool, roots: Option<&str>, certificate: Option<&ClientCertificate>) -> Result<Tls> {
         if roots.is_none() && certificate.is_none() {
             Ok(self.tls.usual(verify))
@@ -69,7 +69,7 @@ impl Outbound {
         }
     }
 
-    /// What can be told without a lookup. A name is checked at each connection.
+    /// Checks what is known without a name lookup. A name's addresses are checked at each connection.
     pub fn check(&self, origin: &Origin) -> Result<()> {
         let refuse = |message: String| Code::DestinationNotAllowed.because(message).at("destination");
         if self.config.https_only && !origin.tls {

@@ -17,12 +17,12 @@ use crate::model::{
 
 const MOST_ANSWER_BYTES: usize = 64 << 10;
 const MOST_TOKEN_BYTES: usize = 16 << 10;
-/// For a token that does not say. A 401 ends it sooner.
+/// For a token without `expires_in`. A 401 replaces it sooner.
 const USUAL_LIFE: Duration = Duration::from_secs(3600);
 const LONGEST_LIFE: Duration = Duration::from_secs(86_400);
-/// A token is replaced a tenth of its life before its end, or this long at most.
+/// A token is replaced when a tenth of its lifetime is left, but no earlier than this before it expires.
 const LONGEST_MARGIN: Duration = Duration::from_secs(60);
-/// So that a backlog does not hammer a token server that has just said no.
+/// A failed fetch is remembered for this long, so that a backlog does not flood the token server.
 const FAILURE_STANDS_FOR: Duration = Duration::from_millis(250);
 
 pub struct TokenSource {
@@ -33,7 +33,7 @@ pub struct TokenSource {
 }
 
 impl TokenSource {
-    /// `receiver` is the route to the hook's destination; the token server is reached on the same terms.
+    /// `receiver` is the route to the hook's destination. The token server is reached with the same settings.
     pub fn new(grant: &OAuth2, receiver: &Route, slot: TokenSlot) -> Result<Self> {
         let server = grant.token_server()?;
         Ok(Self {
@@ -44,11 +44,11 @@ impl TokenSource {
         })
     }
 
-    /// A token other than `refused`, or what the token server did instead. Those who waited for one fetch share its end.
+    /// Returns a token other than `refused`, or the token server's error. Concurrent callers share one fetch.
     pub async fn token(&self, refused: Option<&Arc<str>>, timeout: Duration) -> Result<Arc<str>, String> {
         let asked_at = Instant::now();
         let mut state = self.slot.lock().await;
-        // By identity, since a server may well issue the same text again.
+        // Tokens are compared by pointer, since a server may issue the same text again.
         state
             .token
             .take_if(|(token, until)| *until <= asked_at || refused.is_some_and(|refused| Arc::ptr_eq(refused, token)));
@@ -122,7 +122,7 @@ impl TokenSource {
         }
     }
 
-    /// Of the answer, only the status and the `error` code are ever repeated: the rest may hold secrets.
+    /// An error repeats only the answer's status and `error` code, because the rest may hold secrets.
     fn read(&self, response: &Response) -> Result<(Arc<str>, Duration), String> {
         let json = response.body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&response.body);
         let answer: Value = serde_json::from_slice(json).unwrap_or_default();

@@ -20,7 +20,7 @@ static NOT_PUBLIC: LazyLock<Vec<IpNet>> = LazyLock::new(|| {
 
 #[derive(Clone, Debug, Default)]
 pub struct AddressPolicy {
-    /// Reachable although not public.
+    /// Networks that the operator allows although they are not public.
     pub allowed: Vec<IpNet>,
 }
 

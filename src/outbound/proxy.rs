@@ -16,10 +16,10 @@ const LOGIN_ADVICE: &str = "; the operator must give --proxy a user and password
 #[derive(Clone)]
 pub struct Proxy {
     pub origin: Origin,
-    /// It is handed names, and judges them itself.
+    /// The proxy is given host names, and enforces an address policy itself.
     pub resolves: bool,
     pub(super) authorization: Option<String>,
-    /// Domains with all under them, addresses, CIDRs, or `*`.
+    /// Domains (with their subdomains), addresses, CIDRs, or `*`.
     bypass: Vec<String>,
 }
 
@@ -68,14 +68,14 @@ impl Proxy {
         Err(SendError::Blocked(format!("the proxy answered {status} to CONNECT{advice}")))
     }
 
-    /// Recognises an answer to a forwarded request that the proxy made up itself.
-    /// Its page is not passed on, since it may show inner addresses and the proxy's password.
+    /// Recognises an error that comes from the proxy rather than from the receiver. The proxy's page is dropped, since
+    /// it may show internal addresses and the proxy's password.
     pub(super) fn vet(&self, response: Response) -> Result<Response, SendError> {
         let squid_error = response.header("x-squid-error").and_then(|error| error.split(' ').next());
         let detail = match (response.status, squid_error) {
             (407, _) => LOGIN_ADVICE.to_owned(),
             (403 | 500.., Some(code)) => format!(" ({code})"),
-            // It objects to this one request, as a receiver might.
+            // The proxy refuses only this request, as a receiver might.
             (400.., Some(code)) => return Ok(Response { body: format!("the proxy says {code}").into(), ..response }),
             _ => return Ok(response),
         };
@@ -83,7 +83,7 @@ impl Proxy {
     }
 }
 
-/// Nothing follows the head of a tunnel's answer until this side speaks, so reading ahead loses nothing.
+/// Nothing follows the head of a tunnel's answer until we send, so reading ahead loses nothing.
 async fn status_of(request: &str, stream: &mut TcpStream) -> Option<u16> {
     stream.write_all(request.as_bytes()).await.ok()?;
     let mut head = HeadReader::default();

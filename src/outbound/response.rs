@@ -11,19 +11,19 @@ pub struct Response {
     pub status: u16,
     pub headers: HeaderMap,
     pub body: Vec<u8>,
-    /// False if the limit, the deadline or a fault cut the body short.
+    /// False if the size limit, the deadline or an error cut the body short.
     pub complete: bool,
 }
 
 impl Response {
-    /// Nothing that goes wrong in the body takes the status away.
+    /// An error while reading the body does not discard the status.
     pub(super) async fn read(answer: ClientResponse, body_limit: usize) -> Self {
         let mut response = Self { status: answer.status().as_u16(), ..Self::default() };
         let mut body = answer.map_body(|head, body| {
             response.headers = std::mem::take(&mut head.headers);
             body
         });
-        // No request asks for another protocol, so nobody knows what follows a 101.
+        // We never ask for a protocol upgrade, so whatever follows a 101 is not read.
         while response.status != 101 {
             let Some(chunk) = body.next().await else { return Self { complete: true, ..response } };
             let (Ok(chunk), room) = (chunk, body_limit - response.body.len()) else { break };
@@ -53,7 +53,7 @@ impl Response {
         };
         let mut body = Vec::new();
         let is_whole = decoder.take(limit as u64).read_to_end(&mut body).is_ok() && body.len() < limit;
-        // What comes before a cut or a fault is kept.
+        // Whatever was decompressed before a cut or an error is kept.
         if is_whole || !body.is_empty() { Self { body, complete: self.complete && is_whole, ..self } } else { self }
     }
 }

@@ -13,8 +13,8 @@ impl Response {
     }
 }
 
-/// Seconds or a date; nonsense and the past give `None`.
-/// A date is measured from the answer's own `Date`, if it has one, because the receiver's clock may be wrong.
+/// Accepts seconds or a date, and returns `None` for anything else or for a date in the past. A date is measured from
+/// the answer's own `Date` header if it has one, because the receiver's clock may be wrong.
 fn parse(value: &str, answered_on: Option<&str>, now: Timestamp) -> Option<Duration> {
     // A proxy that joins repeated headers makes `5, 5`.
     if let Ok(seconds) = value.split(',').next()?.trim().trim_end_matches('s').parse::<f64>() {
@@ -30,7 +30,7 @@ fn date(text: &str) -> Option<Timestamp> {
     }
     let text = text.to_uppercase().replace("UTC", "GMT");
     let without_weekday = text.split_once(',').map_or(text.as_str(), |(_, rest)| rest);
-    // As a cookie's date is written, with hyphens.
+    // Some servers write the date with hyphens, as in a cookie.
     let spellings = [without_weekday.to_owned(), without_weekday.replacen('-', " ", 2)];
     let parsed = spellings.iter().find_map(|spelling| DateTime::parse_from_rfc2822(spelling).ok());
     parsed.map(|time| Timestamp(time.timestamp_millis())).or_else(|| text.replace("GMT", "Z").parse().ok())

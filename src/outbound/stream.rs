@@ -1,4 +1,4 @@
-//! The connection as awc sees it. It tidies both heads, and hears an answer that comes before the upload has ended.
+//! The connection as awc sees it. It normalises both heads, and reads an answer that comes before the upload ends.
 
 use std::{
     cell::Cell,
@@ -21,7 +21,7 @@ use tokio_rustls::client::TlsStream;
 use super::{SendError, head};
 
 tokio::task_local! {
-    /// Of the request that the task is making. awc's errors, such as its timeout, have no place for it.
+    /// The progress of this task's request. awc's errors, such as its timeout, cannot carry it.
     pub static PROGRESS: Progress;
 }
 
@@ -58,9 +58,9 @@ pub struct Stream {
     /// The scheme and host that a forwarding proxy needs before each path. Empty without one.
     url_prefix: String,
     was_used: bool,
-    /// From the first byte of a request until awc has the head of its answer.
+    /// Set from the first byte of a request until awc has the head of its answer.
     exchange: Option<Box<Exchange>>,
-    /// The tidy head, and the part of the body that came with it.
+    /// The normalised head, and the part of the body that came with it.
     unread: Bytes,
     _counted: Arc<()>,
 }
@@ -68,7 +68,7 @@ pub struct Stream {
 #[derive(Debug, Default)]
 struct Exchange {
     is_reuse: bool,
-    /// What is not yet written of the tidy head, and the length of awc's head, which it replaces.
+    /// The unwritten part of the normalised head. The next field is the length of awc's head, which it replaces.
     request_head: Bytes,
     replaced_bytes: usize,
     /// The rest of the request is dropped, since the receiver has refused it or cannot be written to.
@@ -84,7 +84,7 @@ impl Stream {
 }
 
 impl Exchange {
-    /// `bytes` start with awc's head until the tidy one is written. Returns how many of them are dealt with.
+    /// Writes the normalised head in place of awc's, with which `bytes` start. Returns how many were consumed.
     fn poll_write(&mut self, socket: &mut dyn Socket, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
         loop {
             let parts = [IoSlice::new(&self.request_head), IoSlice::new(&bytes[self.replaced_bytes..])];
@@ -99,7 +99,7 @@ impl Exchange {
         }
     }
 
-    /// For an upload that is blocked. Until a refusal is whole, the receiver may still be waiting for the rest.
+    /// Looks for a refusal while the upload is blocked. Until it is complete, the receiver may want more body.
     fn poll_refusal(&mut self, socket: &mut dyn Socket, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         if ready!(self.poll_status(socket, cx))? < 400 {
             return Poll::Pending;
@@ -142,7 +142,7 @@ fn poll_socket(socket: &mut dyn Socket, cx: &mut Context<'_>, buffer: &mut ReadB
         Poll::Ready(Err(error)) if ENDINGS.contains(&error.kind()) => Poll::Ready(Ok(())),
         read => read?.map(Ok),
     };
-    // Only the alert with which rustls refuses a renegotiation comes of reading. The receiver waits for it.
+    // Reading only produces output when rustls refuses a renegotiation. The receiver waits for that alert.
     if !had_unsent_records && socket.has_unsent_tls12_records() {
         let _ = PROGRESS.try_with(|progress| progress.refused_renegotiation.set(true));
         let _ = Pin::new(socket).poll_flush(cx);
@@ -163,7 +163,7 @@ impl AsyncWrite for Stream {
             match exchange.poll_write(&mut **socket, cx, bytes) {
                 Poll::Ready(Ok(count)) => return Poll::Ready(Ok(count)),
                 Poll::Pending => ready!(exchange.poll_refusal(&mut **socket, cx))?,
-                // The answer that explains it may still be there to read.
+                // The write failed, but an answer that explains why may still be readable.
                 Poll::Ready(Err(_)) => {}
             }
         }

@@ -1,4 +1,4 @@
-//! Whom TLS trusts: the system's roots, Mozilla's, the operator's and a hook's own. And as whom it connects.
+//! TLS settings: the trusted roots (the system's, Mozilla's, the operator's and a hook's), and client certificates.
 
 use std::{path::Path, sync::Arc, time::Duration};
 
@@ -22,11 +22,11 @@ use crate::model::{self, identity::ClientCertificate, pem};
 /// Enough for a hook's receiver and its token server.
 const SESSIONS_OF_A_HOOK: usize = 32;
 
-/// Sessions are resumed only within one of these, so never across identities, nor an unchecked one as a checked one.
+/// Each `Tls` has its own session cache, so a session never crosses client certificates or verification settings.
 #[derive(Clone)]
 pub struct Tls {
     pub(super) config: Arc<ClientConfig>,
-    /// About what the client's signature costs the thread that connects.
+    /// The approximate CPU time of the client's signature in a handshake.
     pub(super) signing_time: Duration,
 }
 
@@ -89,7 +89,7 @@ impl Configs {
         Ok(Tls { config: config.into(), signing_time })
     }
 
-    /// It is not parsed as a server's would be, since `openssl x509 -req` still makes certificates of version 1.
+    /// The certificate is not parsed with webpki, since `openssl x509 -req` still makes version 1 certificates.
     fn certified(&self, identity: &pem::KeyAndChain) -> anyhow::Result<CertifiedKey> {
         let key = PrivateKeyDer::Pkcs8(identity.key.private_key_to_pkcs8()?.into());
         Ok(CertifiedKey::new(as_der(&identity.chain)?, self.provider.key_provider.load_private_key(key)?))
@@ -118,7 +118,7 @@ pub fn read_roots(path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {
 #[derive(Debug)]
 struct Roots {
     webpki: Arc<WebPkiServerVerifier>,
-    /// Those that the operator or the hook has named.
+    /// The certificates that the operator or the hook has named.
     listed: Vec<CertificateDer<'static>>,
 }
 

@@ -1,4 +1,4 @@
-//! Hooks' OAuth2 access tokens. They are kept apart from the workers, which end whenever a hook is idle.
+//! A cache of hooks' OAuth2 access tokens. It outlives the workers, which end whenever a hook is idle.
 
 use std::{collections::HashMap, sync::Arc};
 
@@ -10,27 +10,27 @@ use crate::model::{identity::ClientAuth, ids::PublicId};
 /// Beyond this many hooks, those that are idle lose their tokens.
 const MOST_KEPT: usize = 4096;
 
-/// Whoever holds the lock is the one who fetches.
+/// The task that holds the lock fetches the token.
 pub type TokenSlot = Arc<tokio::sync::Mutex<TokenState>>;
 
 #[derive(Default)]
 pub struct TokenState {
-    /// With the time until which it is used.
+    /// The token, and the time until which it is used.
     pub token: Option<(Arc<str>, Instant)>,
-    /// The way that the token server has accepted.
+    /// The client authentication method that the token server has accepted.
     pub client_auth: Option<ClientAuth>,
     /// When the last fetch failed, and why.
     pub failure: Option<(Instant, String)>,
 }
 
-/// A hash of all that a token was issued for, and may be shown to.
+/// A hash of the settings that a token was issued for, and of where it may be sent.
 type Fingerprint = [u8; 32];
 
 #[derive(Default)]
 pub struct Tokens(Mutex<HashMap<PublicId, (Fingerprint, TokenSlot)>>);
 
 impl Tokens {
-    /// A slot is one hook's alone, and a new one if the hook's `identity` has changed.
+    /// Each hook has its own slot, and gets a new one when its `identity` changes.
     pub fn slot(&self, hook: PublicId, identity: Fingerprint) -> TokenSlot {
         let mut slots = self.0.lock();
         if let Some((_, slot)) = slots.get(&hook).filter(|(known, _)| *known == identity) {

@@ -1,4 +1,4 @@
-//! Claims and loads the hooks that wake, and releases those that go idle, many in one round.
+//! Claims and loads hooks that wake up, and releases hooks that go idle, in batches.
 
 use std::{
     collections::HashSet,
@@ -18,13 +18,13 @@ use crate::{
 };
 
 const MOST_AT_ONCE: usize = 256;
-/// Larger settings take long to parse, so their hook loads them in a turn of its own account.
+/// Larger settings take long to parse, so such a hook is loaded separately, in a turn of its own account.
 const SMALL_HOOK_BYTES: i32 = 2048;
 
 pub enum Admission {
     /// Another node is still handing the hook over.
     Taken,
-    /// The hook is this node's. It comes along unless it is large, or gone.
+    /// This node now holds the hook's lease. The hook is included, unless it is large or has been deleted.
     Granted(Option<Box<StoredHook>>),
 }
 
@@ -43,14 +43,14 @@ impl Admissions {
         std::thread::Builder::new().name("admissions".into()).spawn(move || {
             while let Ok(first) = requests.recv() {
                 let round = [first].into_iter().chain(requests.try_iter()).take(MOST_AT_ONCE).collect();
-                // A bug fails the requests of one round, and their hooks ask again.
+                // A panic fails only the requests of this batch, and their hooks ask again.
                 let _ = catch_unwind(AssertUnwindSafe(|| answer(&store, node, round)));
             }
         })?;
         Ok(Self(queue))
     }
 
-    /// After an error, the lease may have been taken all the same.
+    /// Claims a hook. After an error, the lease may have been taken anyway.
     pub async fn admit(&self, hook: HookKey) -> Result<Admission> {
         self.ask(|answer| Request::Admit(hook, answer)).await
     }

@@ -1,4 +1,4 @@
-//! One worker's dealings with its account's budget: what it may do now, and what it must wait for.
+//! Tracks one worker's use of its account's budget: what the worker may do now, and what it must wait for.
 
 use std::{pin::Pin, time::Duration};
 
@@ -8,10 +8,11 @@ use crate::{
     model::{event::Event, hook::Hook},
 };
 
-/// Makes a hook that has many requests in flight stop before its account does, which leaves room for its siblings.
+/// Makes a hook with many requests in flight stop before its account's limit, which leaves room for the account's other
+/// hooks.
 const HOOK_WEIGHT: usize = 4;
 const OUTCOME_BYTES: usize = 256;
-/// About what a request costs the thread that sends it.
+/// The approximate CPU time of sending one request.
 const REQUEST_TIME: Duration = Duration::from_micros(40);
 const NANOS_PER_BYTE_SENT: usize = 1;
 
@@ -20,21 +21,21 @@ type Queued = Pin<Box<dyn Future<Output = Turn>>>;
 pub struct Allowance {
     pub budget: Budget,
     turn: Option<Turn>,
-    /// What the last thing that was refused lacked.
+    /// The resource that the worker last needed and did not get.
     wanted: Option<Resource>,
-    /// The worker's place in the queue for it.
+    /// The worker's place in the queue for that resource.
     queued: Option<(Resource, Queued)>,
-    /// The next request's room, kept while its event is read again.
+    /// The reservation for the next request. It is kept while that request's event is reloaded.
     next_request: Option<Held>,
     in_flight: usize,
     unreported: Held,
     reported: Option<Held>,
 }
 
-/// What one attempt holds.
+/// The reservations of one attempt.
 pub struct Permit {
     pub request: Held,
-    /// With it, the request is built on a thread of its own.
+    /// If there is a turn, the request is built on a separate thread.
     pub turn: Option<Turn>,
 }
 
@@ -52,7 +53,7 @@ impl Allowance {
         }
     }
 
-    /// Whether the worker has a turn, with room in this resource. If not, `wait` waits for one.
+    /// Whether the worker has a turn with room in this resource. If not, `wait` waits for one.
     pub fn has_turn(&mut self, resource: Resource) -> bool {
         // One turn covers the few reads that lead up to a request.
         self.turn.take_if(|turn| turn.resource != resource && !self.budget.has_room(resource));
@@ -72,14 +73,14 @@ impl Allowance {
         self.queued.is_none() && self.budget.may_proceed(Resource::Events)
     }
 
-    /// A hook that scans a long stretch of the log lets others in between its pages.
+    /// Ends the turn, so that a hook that scans much of the log lets other hooks run between its pages.
     pub fn end_turn(&mut self) {
         self.turn = None;
     }
 
     pub fn may_send(&mut self, output: &dyn Output, event: &Event) -> bool {
         if self.next_request.is_none() {
-            // Further requests need more to be free than a first one. The end of one in flight wakes the worker.
+            // A further request needs more free room than the first. The worker wakes when a request in flight ends.
             let spare = self.budget.held(Resource::Requests) + HOOK_WEIGHT * self.in_flight;
             if self.in_flight > 0 && !self.budget.has_room_to_spare(Resource::Requests, spare) {
                 return false;
@@ -96,7 +97,8 @@ impl Allowance {
     pub fn start_request(&mut self, hook: &Hook, output: &dyn Output, event: &Event) -> Permit {
         let mut request =
             self.next_request.take().unwrap_or_else(|| self.budget.hold(Resource::Requests, REQUEST_BYTES));
-        // The body is counted with the events; a part of it stands for the buffers that it fills on its way.
+        // The body is already counted with the events. A quarter of it is added for the buffers that it fills when
+        // sent.
         request.add(event.body.len() / 4 + hook.sealed.len());
         self.in_flight += request.amount();
         self.budget.spend(REQUEST_TIME + Duration::from_nanos((event.body.len() * NANOS_PER_BYTE_SENT) as u64));
@@ -109,7 +111,7 @@ impl Allowance {
         self.unreported.add(OUTCOME_BYTES + answer_bytes);
     }
 
-    /// A report that is submitted again is counted already.
+    /// Counts a report's memory, unless it is being submitted again and so is counted already.
     pub fn reporting(&mut self) {
         if self.reported.is_none() {
             self.reported = Some(std::mem::replace(&mut self.unreported, self.budget.hold(Resource::Requests, 0)));
@@ -136,7 +138,7 @@ impl Allowance {
         self.queued.get_or_insert_with(|| (resource, Box::pin(async move { budget.turn(resource).await })));
     }
 
-    /// Ends when the wanted turn has come; never, if none is wanted.
+    /// Completes when the worker gets the turn that it wants. If it wants none, this never completes.
     pub async fn wait(&mut self) {
         let Some((_, queued)) = &mut self.queued else { return std::future::pending().await };
         self.turn = Some(queued.await);

@@ -20,10 +20,10 @@ use crate::{
 };
 
 const WINDOW_BYTES: usize = 512 << 10;
-/// For an account whose hooks hold much already.
+/// A smaller window, for an account whose hooks already hold much memory.
 const NARROW_WINDOW_BYTES: usize = 16 << 10;
 const ROWS_AT_ONCE: usize = 64;
-/// A filter up to this size is applied to a few small events on the spot.
+/// A filter up to this size is applied to a few small events without moving to another thread.
 const SMALL_FILTER_BYTES: usize = 2 << 10;
 
 /// `None` if the hook is gone, or if this node has lost it since `term`.
@@ -43,7 +43,7 @@ pub struct Loader<'a> {
 }
 
 impl Loader<'_> {
-    /// The answer, if it needs no other thread.
+    /// Answers the query if that needs no other thread.
     pub fn load_at_once(&self, query: &Query) -> Option<Loaded> {
         let Query::NewEvents { after, last_row, most } = *query else { return None };
         let mut page = self.subscription.recent(after, self.window(most)).filter(|_| last_row <= after)?;

@@ -1,4 +1,4 @@
-//! This node's lease, and which hooks are its share.
+//! This node's lease, and which hooks are assigned to it.
 
 use std::time::{Duration, Instant};
 
@@ -13,7 +13,7 @@ const SAFETY_MARGIN: Duration = Duration::from_secs(1);
 struct View {
     members: Vec<NodeKey>,
     valid_until: Option<Instant>,
-    /// Grows whenever the lease has lapsed: hooks claimed before may have been taken over.
+    /// Increases whenever the lease has lapsed, since other nodes may then have taken over this node's hooks.
     term: u64,
 }
 

@@ -1,7 +1,7 @@
-//! Pushing events to their destinations.
+//! Pushes events to their destinations.
 //!
-//! Each enabled hook that pushes has a small task (`supervisor`) that sleeps until the hook has work, and then runs a `worker`.
-//! The worker decides nothing: it drives the hook's `machine`, through the `loader`, the `sender` and the `recorder`.
+//! Each enabled hook has a small task (`supervisor`) that sleeps until the hook has work, and then runs a `worker`. The
+//! worker makes no decisions. It drives the hook's `machine`, using the `loader`, the `sender` and the `recorder`.
 
 mod admissions;
 mod allowance;

@@ -23,7 +23,8 @@ use crate::{
     trouble,
 };
 
-/// After a commit, reports wait for company this many times as long as it took, which leaves the disk to publishers.
+/// After a commit, the recorder gathers reports for this many times as long as the commit took. That leaves the disk to
+/// publishers.
 const PATIENCE: u32 = 15;
 const SHORTEST_WAIT: Duration = Duration::from_millis(25);
 const LONGEST_WAIT: Duration = Duration::from_millis(400);
@@ -33,7 +34,7 @@ const LONGEST_STALL: Duration = Duration::from_secs(5);
 
 type Submission = (Report, oneshot::Sender<Receipt>);
 
-/// It holds at most one report for each worker.
+/// The queue holds at most one report for each worker.
 #[derive(Default)]
 struct Queue {
     submissions: Vec<Submission>,
@@ -45,7 +46,7 @@ struct Queue {
 struct Shared {
     queue: Mutex<Queue>,
     wake: Condvar,
-    /// Set from the start of a write until the database has taken one.
+    /// Set from the start of a write until the database has accepted one.
     trying_since: Mutex<Option<Instant>>,
 }
 
@@ -81,21 +82,22 @@ impl Recorder {
         receipt
     }
 
-    /// A worker is waiting for what it has submitted.
+    /// Skips the gathering delay, because a worker is waiting for its report.
     pub fn hurry(&self) {
         let mut queue = self.0.queue.lock();
         queue.is_urgent = !queue.submissions.is_empty();
         self.0.wake.notify_one();
     }
 
-    /// One hook whose reports are refused is no stall, as long as the database would take another's.
+    /// Whether no write gets through. It is not a stall if only one hook's reports are refused.
     pub fn is_stalled(&self) -> bool {
         self.0.trying_since.lock().is_some_and(|since| since.elapsed() > LONGEST_STALL)
     }
 }
 
 impl Shared {
-    /// A stalled recorder comes back empty-handed now and then, to see whether the database has recovered.
+    /// Waits for reports. While stalled, it returns an empty batch now and then, to test whether the database has
+    /// recovered.
     fn gather(&self, not_before: Instant) -> Vec<Submission> {
         let is_stalled = self.trying_since.lock().is_some();
         let mut queue = self.queue.lock();
@@ -152,7 +154,7 @@ impl RecorderTask {
         }
     }
 
-    /// The database works, and yet refused these together. Halving finds the ones to blame, and commits the others.
+    /// Splits a refused batch in halves until it finds the reports that cause the error, and commits the others.
     fn isolate(&self, reports: &[&Report]) -> Vec<Recording> {
         if reports.len() <= 1 {
             return vec![Recording::Failed; reports.len()];
@@ -173,7 +175,7 @@ impl RecorderTask {
         Some(recordings)
     }
 
-    /// A bug in one commit fails its reports, and leaves the recorder running.
+    /// A panic in one commit fails its reports, and leaves the recorder running.
     fn transact<T>(&self, work: impl FnOnce(&mut Db) -> Result<T>) -> Result<T> {
         let result = catch_unwind(AssertUnwindSafe(|| self.store.transact(work)));
         result.unwrap_or_else(|_| Err(Error::internal("the recorder panicked")))

@@ -20,7 +20,7 @@ use crate::{
     store::Change,
 };
 
-/// The outside of one hook's task.
+/// Lets other threads signal one hook's task.
 #[derive(Default)]
 pub struct Handle {
     changed: AtomicBool,
@@ -49,7 +49,7 @@ pub type Assignment = (HookKey, Arc<Handle>, Option<IdleHook>);
 
 pub struct Roster {
     handles: Mutex<HashMap<HookKey, Arc<Handle>>>,
-    /// One for each push thread. A hook is sent once, so the queues are no longer than the roster.
+    /// One sender for each push thread. Each hook is sent once, so a queue is never longer than the number of hooks.
     threads: Vec<mpsc::UnboundedSender<Assignment>>,
     membership: Arc<Membership>,
     pub(super) reload: Notify,
@@ -75,7 +75,7 @@ impl Roster {
         }
     }
 
-    /// And those whose owner is not known yet.
+    /// Wakes the matching hooks, and also those whose org is not known yet.
     fn poke_where(&self, is_concerned: impl Fn(OrgKey, LogKey) -> bool) {
         let concerned = |handle: &&Arc<Handle>| handle.owner.get().is_none_or(|(org, log)| is_concerned(*org, *log));
         self.handles.lock().values().filter(concerned).for_each(|handle| handle.poke());
@@ -85,7 +85,8 @@ impl Roster {
         self.handles.lock().values().for_each(|handle| handle.poke());
     }
 
-    /// The set of nodes has changed: hand over what is no longer this node's share, and look for what now is.
+    /// Call this when the set of nodes has changed. Hooks that belong elsewhere are handed over, and newly assigned
+    /// ones are loaded.
     pub fn rebalance(&self) {
         let handles = self.handles.lock();
         handles.iter().filter(|(key, _)| !self.membership.is_assigned(**key)).for_each(|(_, handle)| handle.poke());
@@ -109,7 +110,7 @@ impl Roster {
         }
     }
 
-    /// Takes a hook off the roster, unless it has changed again or `still_unwanted` says otherwise.
+    /// Removes a hook, unless it has changed again or `still_unwanted` returns false.
     pub(super) fn retire(&self, key: HookKey, still_unwanted: impl FnOnce() -> bool) -> bool {
         let mut handles = self.handles.lock();
         handles.get(&key).is_some_and(|handle| !handle.has_changed())

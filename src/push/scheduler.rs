@@ -1,4 +1,4 @@
-//! The push threads, and loading the roster onto them.
+//! Starts the push threads, and loads this node's hooks onto them.
 
 use std::{
     sync::{
@@ -32,7 +32,7 @@ impl Scheduler {
     pub fn start(context: Arc<Context>, inboxes: Vec<UnboundedReceiver<Assignment>>) -> std::io::Result<Self> {
         let mut threads = Vec::new();
         for inbox in inboxes {
-            // A hook's connections and attempts stay on one thread, so each has a runtime of its own.
+            // A hook's connections and attempts stay on one thread, so each thread has its own runtime.
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
             let context = context.clone();
             threads.push(std::thread::Builder::new().name("push".into()).spawn(move || {
@@ -64,7 +64,7 @@ async fn host(context: Arc<Context>, mut inbox: UnboundedReceiver<Assignment>) {
             () = context.shutdown.cancelled() => break,
         }
     }
-    // The hooks do not watch the token themselves, which would cost each of their waits a lock.
+    // Hooks are woken for shutdown here. Watching the token themselves would cost a lock on each of their waits.
     context.roster.poke_all();
     while tasks.join_next().await.is_some() {}
 }

@@ -1,4 +1,4 @@
-//! Builds one hook's messages within its account's budget, sends them, and records each as an attempt.
+//! Builds one hook's messages within its account's budget, sends them, and describes each as an attempt.
 
 use std::{
     sync::Arc,
@@ -22,7 +22,7 @@ pub struct Sender {
     retries_too_large: bool,
 }
 
-/// What came of one message. It holds no secret.
+/// The result of sending one message. It holds no secret.
 pub struct Exchange {
     pub attempt: Attempt,
     pub answer: Answer,
@@ -60,7 +60,7 @@ impl Sender {
         }
     }
 
-    /// With a turn, the request is built on a thread of its own.
+    /// If there is a turn, the request is built on a separate thread.
     pub async fn build<'a>(&'a self, sending: Sending<'a>, turn: Option<Turn>) -> Result<Message<'a>, Unbuildable> {
         let output = self.output();
         let Some(budget) = &self.budget else { return output.build(sending) };

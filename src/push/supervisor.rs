@@ -1,4 +1,5 @@
-//! One hook's task. Idle, it is a subscription and a timer; with work, it runs a worker.
+//! One hook's task. While the hook is idle, the task holds only a subscription and a timer. When there is work, it runs
+//! a worker.
 
 use std::{collections::HashMap, panic::AssertUnwindSafe, sync::Arc, time::Duration};
 
@@ -32,7 +33,7 @@ const CLAIM_INTERVAL: Duration = Duration::from_millis(200);
 /// What an idle hook waits for.
 pub struct IdleHook {
     pub owner: (OrgKey, LogKey),
-    /// An event beyond this position. `None` while the org is suspended.
+    /// The hook wakes for an event beyond this position. `None` while the org is suspended.
     pub feed: Option<(Subscription, EventId)>,
     pub due_on: Option<Timestamp>,
 }
@@ -70,7 +71,7 @@ pub async fn supervise(context: Arc<Context>, key: HookKey, handle: Arc<Handle>,
         if handle.take_change() {
             idle = None;
         }
-        // After the change is taken, so that the one which announces a shutdown is not lost.
+        // This is checked after the change is taken, so that the wake-up for a shutdown is not lost.
         if context.shutdown.is_cancelled() {
             return;
         }
@@ -87,7 +88,7 @@ pub async fn supervise(context: Arc<Context>, key: HookKey, handle: Arc<Handle>,
                     () = waiting.until_work() => {}
                     () = handle.wake.notified() => continue,
                 }
-                // The subscription is kept meanwhile, and with it the log's newest events.
+                // The subscription is kept meanwhile, so that the log's newest events stay cached.
                 let budget = context.budgets.of(waiting.owner.1);
                 let working =
                     AssertUnwindSafe(Box::pin(work(&context, key, &handle, budget, &mut pace))).catch_unwind();
@@ -105,7 +106,7 @@ pub async fn supervise(context: Arc<Context>, key: HookKey, handle: Arc<Handle>,
     }
 }
 
-/// `None` unless the hook is an enabled webhook.
+/// Returns `None` unless the hook is enabled and pushes.
 async fn load(context: &Context, key: HookKey, handle: &Handle) -> Result<Option<IdleHook>> {
     let budget = handle.owner.get().map_or_else(|| context.budgets.of_operator(), |(_, log)| context.budgets.of(*log));
     let _turn = budget.turn(Resource::Time).await;
@@ -113,7 +114,7 @@ async fn load(context: &Context, key: HookKey, handle: &Handle) -> Result<Option
     Ok(IdleHook::of(context, &entries).await?.pop())
 }
 
-/// Holds the hook's lease while a worker runs. `None` means that the hook must be looked at afresh.
+/// Holds the hook's lease while a worker runs. `None` means that the hook must be loaded again.
 async fn work(
     context: &Context,
     key: HookKey,
@@ -123,7 +124,7 @@ async fn work(
 ) -> Result<Option<IdleHook>> {
     let term = context.membership.term();
     let admission = {
-        // So that the many hooks of one account keep no other's waiting.
+        // The permit stops one account's many hooks from delaying other accounts' hooks.
         let Some(_permit) = context.shutdown.run_until_cancelled(budget.admission_permit()).await else {
             return Ok(None);
         };

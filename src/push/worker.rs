@@ -1,4 +1,4 @@
-//! The driver of one busy hook: it carries out what the machine asks for, and tells it what came of that.
+//! Drives one busy hook: it carries out the machine's actions, and reports their results back to it.
 
 use std::{pin::Pin, rc::Rc, sync::atomic::Ordering, time::Duration};
 
@@ -36,7 +36,7 @@ use crate::{
 
 /// How long an idle worker keeps its connections and its lease.
 const LINGER: Duration = Duration::from_secs(15);
-/// How often a worker that holds much memory asks itself whether it should.
+/// How often a worker that holds much memory checks whether it should free it.
 const REVIEW_INTERVAL: Duration = Duration::from_secs(1);
 
 pub struct Worker<'a> {
@@ -47,7 +47,7 @@ pub struct Worker<'a> {
     sender: Rc<Sender>,
     subscription: Subscription,
     allowance: Allowance,
-    /// The hook's own memory, if that is much.
+    /// The reservation for the hook's settings, if they are large.
     settings: Held,
     attempts: JoinSet<(Ended, Held)>,
     /// Set while the worker may be holding events or large settings.
@@ -123,7 +123,8 @@ impl<'a> Worker<'a> {
         }
     }
 
-    /// So that no request starts without what has already happened being known, such as a `Retry-After`.
+    /// Feeds finished attempts to the machine first, so that no request starts despite a `Retry-After` that has already
+    /// arrived.
     fn take_ready_inputs(&mut self) {
         if self.handle.take_change() {
             self.machine.hook_changed();
@@ -140,9 +141,9 @@ impl<'a> Worker<'a> {
         self.machine.log_grew(self.subscription.newest());
     }
 
-    /// Memory that the account's other hooks may need is not held for long, and none is held without use.
+    /// Frees memory that is unused, or that the account's other hooks are waiting for.
     fn review(&mut self, now: Now) {
-        // However slow the reads of a turn are, they must get to their request.
+        // Nothing is freed during a turn, so that even slow reads get as far as their request.
         if self.review_at.is_none_or(|at| now.instant < at.into_std()) || self.allowance.is_in_turn() {
             return;
         }
@@ -211,7 +212,8 @@ impl<'a> Worker<'a> {
     }
 
     fn loaded(&mut self, loaded: Loaded) {
-        // Only a read that has moved the hook on ends its turn, or it might lose what it has read time after time.
+        // A turn ends only after a read that advanced the hook. Otherwise the hook might drop and reload the same
+        // events for ever.
         let scans_on = matches!(&loaded, Loaded::NewEvents(page) if page.events.is_empty() && page.has_more);
         if scans_on || matches!(loaded, Loaded::ReplayStep(ReplayStep::Advanced { .. })) {
             self.allowance.end_turn();
@@ -252,7 +254,7 @@ impl<'a> Worker<'a> {
     }
 
     fn attempt_ended(&mut self, joined: Result<(Ended, Held), JoinError>) {
-        // The position never passed the lost job, so the worker that the supervisor starts next takes it again.
+        // The position has not passed the event of a job that panicked, so the next worker sends it again.
         let (ended, request) = joined.unwrap_or_else(|error| std::panic::resume_unwind(Box::new(error)));
         self.allowance.request_ended(&request, ended.attempt.response_body.as_ref().map_or(0, String::len));
         self.last_active = Instant::now();
@@ -294,7 +296,7 @@ fn read_clocks() -> Now {
     Now { time: clock::now(), instant: std::time::Instant::now() }
 }
 
-/// Waits for ever if there is nothing to wait for.
+/// Awaits the future if there is one, and otherwise never completes.
 async fn if_any<F: Future>(future: Option<F>) -> F::Output {
     match future {
         Some(future) => future.await,

@@ -1,4 +1,5 @@
-//! The data folder: the embedded database and generated keys, for the owner's eyes and one server only.
+//! The data folder, which holds the embedded database and generated keys. Only its owner can read it, and only one
+//! server can use it.
 
 use std::{
     fs::{self, File, OpenOptions, TryLockError},
@@ -26,7 +27,7 @@ pub struct DataDir {
     _lock: File,
 }
 
-/// For writing, and if it must be created, for the owner only.
+/// Options for writing a file that only its owner can read.
 pub fn private_file() -> OpenOptions {
     let mut options = OpenOptions::new();
     #[cfg(unix)]
@@ -62,7 +63,7 @@ pub fn other_databases(folder: &Path) -> Vec<PathBuf> {
     files
 }
 
-/// Makes a new name in a folder as durable as the file's content.
+/// Syncs a folder, so that a new file name in it is as durable as the file's content.
 pub fn sync_folder(folder: &Path) -> io::Result<()> {
     if cfg!(unix) { File::open(folder)?.sync_all() } else { Ok(()) }
 }
@@ -71,7 +72,7 @@ impl DataDir {
     pub fn open(path: &Path) -> anyhow::Result<Self> {
         let prepare = || {
             fs::create_dir_all(path)?;
-            // A folder that holds other things is not ours to close; the files are private either way.
+            // The folder's permissions are changed only if it is empty. The files are private either way.
             #[cfg(unix)]
             if fs::read_dir(path)?.next().is_none() {
                 let _ = fs::set_permissions(path, std::os::unix::fs::PermissionsExt::from_mode(0o700));
@@ -91,7 +92,7 @@ impl DataDir {
         }
     }
 
-    /// Created here rather than by SQLite, whose other files take their permissions from this one.
+    /// The file is created here rather than by SQLite, which copies its permissions to its other files.
     pub fn database(&self) -> anyhow::Result<PathBuf> {
         let path = self.path.join(DATABASE);
         let log = self.path.join(format!("{DATABASE}-wal"));
@@ -105,7 +106,8 @@ impl DataDir {
         Ok(path)
     }
 
-    /// A database that exists gets a new one only if the key that it has was given as the other one.
+    /// Reads or generates the key. An existing database gets a new key only if its current one was given as
+    /// `--other-secret-key`.
     pub fn secret_key(&self, has_other_key: bool) -> anyhow::Result<String> {
         let file = self.path.join(SECRET_KEY);
         if let Some(key) = read_secret(&file)? {
@@ -129,7 +131,7 @@ impl DataDir {
         self.keep(ADMIN_TOKEN, &token).map(|()| (token, true))
     }
 
-    /// Whole or not at all, and on disk before anything depends on it.
+    /// Writes a file atomically, and syncs it before anything depends on it.
     fn keep(&self, name: &str, secret: &str) -> anyhow::Result<()> {
         let write = || {
             let mut file = tempfile::NamedTempFile::new_in(&self.path)?;

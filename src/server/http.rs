@@ -1,4 +1,5 @@
-//! The HTTP server. It is put together from actix's parts, because `HttpServer` gives no hold on its connections.
+//! The HTTP server. It is assembled from actix's lower-level parts, because `HttpServer` gives no access to its
+//! connections. No other file uses those parts.
 
 use std::{
     io,
@@ -37,7 +38,7 @@ const DRAIN_SECONDS: u64 = 10;
 const HEAD_TIME: Duration = Duration::from_secs(10);
 /// Longer than the usual load balancer's, so that it is the one to close an idle connection.
 const KEEP_ALIVE: Duration = Duration::from_secs(75);
-/// A refused upload is read on for so long, or its client might see a reset instead of the answer.
+/// A refused upload is read for this much longer, or its client might see a reset instead of the answer.
 const LINGER_TIME: Duration = Duration::from_secs(1);
 
 pub fn start(app: Arc<App>, listener: TcpListener) -> io::Result<Server> {
@@ -68,14 +69,14 @@ fn protocol(app: &Arc<App>, host: HeaderValue) -> impl ServiceFactory<Accepted, 
             let connection =
                 Connection::of(request.request()).inspect(|connection| connection.begin(request.request()));
             let has_more = connection.is_some_and(Connection::has_pipelined);
-            // HTTP/1.0 needs none, and links in the answer would then name a host that actix has made up.
+            // HTTP/1.0 needs no `Host`, and links in the answer would then name a host that actix has made up.
             if !request.headers().contains_key(HOST) {
                 request.headers_mut().insert(HOST, host.clone());
             }
             strip_prefix(&mut request, &portal);
             let answering = routes.call(request);
             async move {
-                // Or one connection's requests would all be answered before any other's.
+                // Yield, or all of one connection's pipelined requests would be answered before any other connection's.
                 if has_more {
                     tokio::task::yield_now().await;
                 }
@@ -90,7 +91,7 @@ fn protocol(app: &Arc<App>, host: HeaderValue) -> impl ServiceFactory<Accepted, 
         .keep_alive(KEEP_ALIVE)
         .client_request_timeout(HEAD_TIME)
         .client_disconnect_timeout(LINGER_TIME)
-        // Without this, a reader that has gone away would keep its seat until its wait ended.
+        // Without this, a reader that has disconnected would keep its permit until its wait ended.
         .h1_allow_half_closed(false)
         .on_connect_ext(|socket: &CountedSocket, data| drop(data.insert(socket.connection.clone())))
         .h1(map_config(routes, |()| AppConfig::default()))
@@ -108,7 +109,7 @@ fn strip_prefix(request: &mut ServiceRequest, portal: &Portal) {
 
 async fn serve(app: Arc<App>, protocol: Rc<impl Service<Accepted>>, socket: TcpStream) -> io::Result<()> {
     socket.set_nodelay(true)?;
-    // A connection gets its buffers only once it says something.
+    // A connection gets its buffers only once it has sent something.
     tokio::select! {
         readable = tokio::time::timeout(HEAD_TIME, socket.readable()) => readable??,
         () = app.shutdown.cancelled() => return Ok(()),

@@ -1,4 +1,4 @@
-//! Where the data is, and the keys to it.
+//! Opens the database, and loads the secret key and the admin token.
 
 use anyhow::{Context, ensure};
 
@@ -37,7 +37,7 @@ impl Installation {
                 (Location::Sqlite(folder.database()?), Some(folder), secret_key)
             }
         };
-        // A key that no spelling can save is refused before it leaves a database behind.
+        // A key that is too short is refused before a database is created.
         let secret_key = SecretKey::new("--secret-key", &secret_key)?;
         let store = Store::open(location, tokio::runtime::Handle::current())?;
         if folder.is_some()

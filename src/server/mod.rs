@@ -41,7 +41,7 @@ use crate::{
 
 /// The longest timeout that a hook can have, and time to record its outcome.
 const DRAIN_TIME: Duration = Duration::from_secs(70);
-/// The kernel counts it in milliseconds, in 31 bits.
+/// The kernel stores this timeout in milliseconds, in 31 bits.
 const LONGEST_SEND_TIMEOUT: Duration = Duration::from_hours(24 * 24);
 const MOST_REQUESTS_IN_FLIGHT: usize = 4096;
 
@@ -70,7 +70,8 @@ pub async fn serve(mut config: Config) -> anyhow::Result<()> {
     // A quarter of the files that the process may open is for requests in flight, a quarter for idle connections.
     let open_files = rlimit::increase_nofile_limit(1 << 20).map_or(1024, |limit| limit as usize);
     let outbound = Arc::new(Outbound::new(config.outbound.clone(), (open_files / 2).min(2 * MOST_REQUESTS_IN_FLIGHT))?);
-    // Bound first, so that a start which fails here has not yet used up the one showing of the admin token.
+    // The port is bound first, so that a start that fails here has not yet generated the admin token, which is shown
+    // only once.
     let listener = bind(&config)?;
     let address = listener.local_addr()?;
     let installation = Installation::open(&config)?;
@@ -120,7 +121,7 @@ pub async fn serve(mut config: Config) -> anyhow::Result<()> {
     let drain = async {
         let ((), recorded) = tokio::join!(http.stop(true), wait_until(DRAIN_TIME, || app.scheduler.has_stopped()));
         ensure!(recorded, "stopped before every outcome was recorded; those deliveries will be repeated");
-        // The other side may be silent, and what is cut short is finished at the next start.
+        // The outbox's database or the mail server may not answer. Whatever is cut short is finished at the next start.
         wait_until(Duration::from_secs(3), || outbox.iter().chain(&mailing).all(JoinHandle::is_finished)).await;
         let _ = tokio::time::timeout(Duration::from_secs(1), save_traffic(&app)).await;
         let (store, traces) = (app.store.clone(), app.traces.clone());
@@ -155,7 +156,7 @@ fn bind(config: &Config) -> anyhow::Result<TcpListener> {
     let address = first
         .with_context(|| format!("--listen {:?} is not an address; write it like 127.0.0.1:8080", config.listen))?;
     bind(address).or_else(|error| {
-        // A second start in the same place is better told about the folder than about the port.
+        // If a second server starts on the same folder, the folder's lock is a clearer error than the port.
         if config.database_url.is_none() && config.data_dir.exists() {
             DataDir::open(&config.data_dir)?;
         }

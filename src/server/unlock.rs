@@ -1,4 +1,5 @@
-//! Checks the secret keys against the database and the other nodes, and re-seals what the other key sealed.
+//! Checks the secret keys against the database and the other nodes, and encrypts again whatever the other key
+//! encrypted.
 
 use std::time::{Duration, Instant};
 
@@ -10,9 +11,10 @@ use crate::{
     vault::{FINGERPRINT_BYTES, KEY_CHECK, SecretKey, Vault},
 };
 
-/// Set for good once there have been two keys, from when on `KEY_CHECK` alone does not speak for every row.
+/// This `meta` row is set for good once there have been two keys. From then on, `KEY_CHECK` does not prove that every
+/// row can be decrypted.
 const HAD_TWO_KEYS: &str = "had_two_secret_keys";
-/// Longer than a lease, which a node that was killed leaves behind.
+/// This is longer than the lease that a killed node leaves behind.
 const LONGEST_WAIT: Duration = Duration::from_secs(15);
 
 pub fn unlock(store: &Store, own: &SecretKey, other: Option<&SecretKey>) -> anyhow::Result<Vault> {
@@ -55,7 +57,7 @@ fn next_rows(store: &Store, last: &mut Option<Sealed>) -> Result<Option<Vec<Seal
     Ok(last.is_some().then_some(rows))
 }
 
-/// Each row is whole under one key or the other at every moment, so this may be cut short anywhere.
+/// Each row is encrypted with one key or the other at every moment, so it is safe to interrupt this.
 fn seal_all_again(store: &Store, vault: &Vault) -> Result<usize> {
     let (mut count, mut last) = (0, None);
     while let Some(mut rows) = next_rows(store, &mut last)? {
@@ -76,10 +78,10 @@ fn seal_all_again(store: &Store, vault: &Vault) -> Result<usize> {
     Ok(count)
 }
 
-/// Each running node must read what this one seals, and the other way round.
+/// Waits until each running node can decrypt what this one encrypts, and the other way round.
 fn wait_for_other_nodes(store: &Store, vault: &Vault, seals_as_before: bool) -> anyhow::Result<()> {
     let reads = |reader: &[u8], sealer: &[u8]| reader.chunks(FINGERPRINT_BYTES).any(|key| sealer.starts_with(key));
-    // A node of the first release does not say, and has only the key that the database had.
+    // A node of format 1 reports no fingerprints. It has only the key that the database had.
     let fits = |keys: &Option<Vec<u8>>| {
         keys.as_ref()
             .map_or(seals_as_before, |keys| reads(keys, vault.fingerprints()) && reads(vault.fingerprints(), keys))

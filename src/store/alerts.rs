@@ -1,4 +1,4 @@
-//! What has been told of hooks in trouble, and the alerts that have yet to be mailed.
+//! The alert state of unhealthy hooks, and the queue of alerts to mail.
 
 use diesel::{dsl::sql, prelude::*, sql_types::Bool};
 
@@ -18,10 +18,10 @@ use crate::model::{
 };
 
 const MOST_ALERTS_READ: i64 = 2000;
-/// As long as mail servers go on trying.
+/// An unsent alert is kept for about as long as mail servers keep retrying.
 const UNSENT_KEPT_MILLIS: i64 = 5 * 86_400_000;
 
-/// A hook that is unhealthy, or was when it was last told of.
+/// A hook that is unhealthy now, or was at its last alert.
 pub struct WatchedHook {
     pub key: HookKey,
     pub id: PublicId,
@@ -37,7 +37,7 @@ pub struct Alert {
     pub hook: HookKey,
     pub kind: AlertKind,
     pub since: Timestamp,
-    /// Where the hook went at the time.
+    /// The host of the hook's destination when the alert was raised.
     pub host: String,
     pub cause: String,
     pub created_on: Timestamp,
@@ -112,7 +112,7 @@ impl Db {
         Ok(run!(self, |conn| due.distinct().limit(100).load(conn))?.into_iter().map(OrgKey).collect())
     }
 
-    /// The org's alerts, oldest first, which are now this node's to send. None while another live node is at it.
+    /// Claims the org's alerts for this node, oldest first. Returns none while another live node has claimed them.
     pub fn claim_alerts(&mut self, org: OrgKey, node: Option<NodeKey>, now: Timestamp) -> Result<Vec<Alert>> {
         type Row = (i64, i64, i64, String, i64, String, i64, i64, Option<i64>, String);
         let own = unsent_alerts::table.filter(unsent_alerts::org_id.eq(org.0));
@@ -140,7 +140,7 @@ impl Db {
         rows.into_iter().map(alert).collect()
     }
 
-    /// Removes those that were sent, and leaves the org's others to any node, from `retry_on` on if that is given.
+    /// Deletes the alerts that were sent, and releases the others. With `retry_on`, they are not due before that time.
     pub fn release_alerts(&mut self, org: OrgKey, sent: &[i64], retry_on: Option<Timestamp>) -> Result<()> {
         let own = unsent_alerts::table.filter(unsent_alerts::org_id.eq(org.0));
         let later = retry_on.map(|time| unsent_alerts::send_on.eq(time.0));

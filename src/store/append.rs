@@ -35,7 +35,7 @@ pub struct Idempotency {
     pub content_hash: [u8; 32],
 }
 
-/// What happens to an entry that turns out not to be a duplicate: its key is checked before all else.
+/// What to do with an entry unless it is a duplicate. Its idempotency key is checked first.
 pub enum Intent {
     Store,
     Skip(SkipReason),
@@ -56,7 +56,7 @@ impl Entry {
         Self { draft, idempotency, intent, packed_data }
     }
 
-    /// An event that the server itself has produced, for an org that takes its type.
+    /// An event that the server itself has produced, for an org that has enabled its type.
     pub fn own(org: &Org, type_name: &str, data: String, defaults: &EventDefaults) -> Self {
         Self::new(Draft::new(org, type_name, data, defaults), None, Intent::Store)
     }
@@ -69,7 +69,7 @@ pub enum Placement {
     Skipped(SkipReason),
 }
 
-/// What became of a request's entries, or the index and fault of the one that spoiled it.
+/// The result for each entry of a request, or the index and error of the entry that failed the request.
 pub type Verdict = Result<Vec<Placement>, (usize, Error)>;
 
 #[derive(Default)]
@@ -185,12 +185,12 @@ impl Db {
         Ok(Appended { results, events: new.into_iter().map(|new| (new.entry.draft.log, new.event)).collect() })
     }
 
-    /// Each entry as a request of its own.
+    /// Appends each entry as a request of its own, so that one bad entry fails no other.
     pub fn append_each(&mut self, entries: &[Entry]) -> Result<Appended> {
         if entries.is_empty() { Ok(Appended::default()) } else { self.append(&entries.chunks(1).collect::<Vec<_>>()) }
     }
 
-    /// A character that the database cannot hold would fail the whole commit, and with it other people's events.
+    /// Finds text that the database's encoding cannot hold. It would fail the whole commit, including other requests.
     fn unfit_text(&mut self, request: &[Entry]) -> Result<Option<(usize, Error)>> {
         let Some(encoding) = self.facts.narrow_encoding.clone() else { return Ok(None) };
         for (index, Entry { draft, idempotency, .. }) in request.iter().enumerate() {
@@ -206,13 +206,15 @@ impl Db {
         Ok(None)
     }
 
-    /// The lock is held until commit, so ids become visible in order. A sequence would not give that.
+    /// Locks the logs' counters until commit, so that ids become visible in order. A sequence would not guarantee that.
     ///
-    /// Also finds the deleted ones among the orgs: another node may have deleted one, and this node not heard yet.
+    /// It also finds which of the orgs are deleted, since another node may have deleted one without this node knowing
+    /// yet.
     fn lock_tips(&mut self, keys: BTreeSet<i64>, orgs: BTreeSet<i64>) -> Result<(BTreeMap<LogKey, Tip>, Vec<i64>)> {
         let tip = (logs::head, logs::last_created_on, logs::last_expires_on, logs::unordered_until);
         if let Backend::Sqlite(conn) = &mut self.backend {
-            // One by one, because there a list of keys would have the statement prepared anew for each commit.
+            // On SQLite the keys are looked up one by one, because a list of keys would be prepared again for each
+            // commit.
             let find = |key: i64| {
                 logs::table.find(key).select(tip).get_result(conn).map(|tip| (LogKey(key), tip)).optional().transpose()
             };
@@ -276,7 +278,7 @@ impl Db {
     }
 }
 
-/// Finds what would spoil a request before any of it takes an id.
+/// Finds any error in a request before one of its entries is given an id.
 fn vet(request: &[Entry], has_org: impl Fn(&Draft) -> bool, known: &KnownKeys) -> Result<(), (usize, Error)> {
     let mut earlier: HashMap<(OrgKey, String), &[u8]> = HashMap::new();
     for (index, entry) in request.iter().enumerate() {

@@ -17,7 +17,7 @@ use diesel::{
 use super::connection::{Backend, Db};
 use crate::model::error::Result;
 
-/// The text around the rows. The implementing type is the statement's key in the cache.
+/// The SQL before and after the rows. The implementing type is the statement's key in the cache.
 pub trait Upsert: 'static {
     const INTO: &'static str;
     const ON_CONFLICT: &'static str = "";
@@ -38,7 +38,7 @@ pub trait Lookup: 'static {
     type Columns: 'static;
 }
 
-/// What stands before and after the rows.
+/// The SQL that comes before and after the rows.
 trait Surroundings: 'static {
     const BEFORE: &'static [&'static str];
     const AFTER: &'static [&'static str];
@@ -87,7 +87,7 @@ pub fn blobs<'a, R, V: Into<Option<&'a [u8]>>>(rows: &'a [R], value: impl Fn(&'a
 
 pub struct Statement<'a, U> {
     columns: &'a [Column<'a>],
-    /// The row that SQLite is at.
+    /// The row that SQLite is executing.
     row: usize,
     text: PhantomData<U>,
 }

@@ -1,4 +1,4 @@
-//! The feed of changes to accounts, keys, types and hooks, and the counter that orders them.
+//! The feed of changes to orgs, keys, types and hooks, and the counter that orders them.
 
 use diesel::prelude::*;
 
@@ -17,14 +17,15 @@ use crate::{
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Change {
-    /// Its fields or opt-ins.
+    /// The org's fields or enabled types have changed.
     Org(OrgKey),
-    /// Its status, retention or existence, which also binds its sub-orgs, keys and hooks.
+    /// The org's status, retention or existence has changed, which also affects its sub-orgs, keys and hooks.
     OrgStatus(OrgKey),
     Keys,
     EventTypes,
     Hook(HookKey),
-    /// Events that this org's hooks may hold were erased. For a top-level org, so may its log's memory.
+    /// Events were erased that this org's hooks may hold in memory. For a top-level org, the log's cache may hold them
+    /// too.
     Erased(OrgKey),
     /// Anything may have changed.
     Everything,
@@ -57,8 +58,8 @@ impl Change {
 }
 
 impl Db {
-    /// A fresh key. Its row stays locked until commit, so catalog changes take turns and appear in order.
-    /// Locks are taken in this order: the counter, hook states by key, logs by key, orgs.
+    /// Returns a new key. The counter stays locked until commit, so catalog changes run one at a time and appear in
+    /// order. Locks are taken in this order: the counter, hook states by key, logs by key, orgs.
     pub fn next_key(&mut self) -> Result<i64> {
         let bump = diesel::update(catalog_counter::table).set(catalog_counter::last.eq(catalog_counter::last + 1));
         Ok(run!(self, |conn| bump.returning(catalog_counter::last).get_result(conn))?)

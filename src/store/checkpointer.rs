@@ -1,5 +1,5 @@
-//! Copies SQLite's write-ahead log into the database beside the writer, so that the writer's own checkpoint,
-//! during which nobody can publish, finds little left to do. It also keeps readers from making that log grow for ever.
+//! Checkpoints SQLite's write-ahead log in the background. The writer's own checkpoint blocks publishing, and then
+//! finds little left to do. This also stops overlapping readers from making the log grow without limit.
 
 use std::{
     sync::{Arc, mpsc},
@@ -14,9 +14,10 @@ use crate::model::error::Result;
 
 const INTERVAL: Duration = Duration::from_millis(50);
 const PAGES_WORTH_COPYING: i32 = 2000;
-/// The writer starts the log afresh at 10,000 pages, but only at a moment when nobody reads from it.
+/// The writer restarts the log at 10,000 pages, but only when nobody is reading it. Beyond this size, we force a
+/// restart.
 const MOST_PAGES: i32 = 11_000;
-/// So long may publishers wait for the readers of the moment to finish. A backup will not, and is then left in peace.
+/// Publishers wait this long for the current readers to finish. A backup takes longer, so we then back off.
 const SETTINGS: &str = "PRAGMA busy_timeout = 100";
 const SHORTEST_PEACE: Duration = Duration::from_millis(100);
 const LONGEST_PEACE: Duration = Duration::from_secs(3);
@@ -46,7 +47,7 @@ impl Checkpointer {
         std::thread::Builder::new().name("checkpointer".into()).spawn(move || {
             while inbox.recv().is_ok() {
                 std::thread::sleep(INTERVAL);
-                // The writer meets any fault as well, and reports it.
+                // Errors are ignored here, because the writer meets them too and reports them.
                 let db = &mut own.lock();
                 if !copy_ahead(db).is_ok_and(|pages| pages > MOST_PAGES) {
                     peace = SHORTEST_PEACE;
@@ -65,7 +66,7 @@ impl Checkpointer {
         let _ = self.commits.try_send(());
     }
 
-    /// Empties the log, unless somebody goes on reading from it.
+    /// Empties the log, unless a reader is still using it.
     pub fn try_emptying(&self) -> Result<bool> {
         let db = &mut *self.db.lock();
         db.execute("PRAGMA wal_checkpoint(PASSIVE)")?;

@@ -54,7 +54,7 @@ impl Location {
     }
 }
 
-/// Until it is dropped, says now and then that the start is held up.
+/// Logs regularly that start-up is still waiting, until it is dropped.
 struct SlowStartNotice {
     _ends_the_thread: mpsc::Sender<()>,
 }
@@ -79,9 +79,9 @@ impl SlowStartNotice {
 /// How PostgreSQL plans the statements of a transaction.
 #[derive(Clone, Copy)]
 pub enum Plans {
-    /// For each execution's values, if it thinks that better.
+    /// PostgreSQL may plan each execution for its values.
     Fitted,
-    /// Once. For statements that find their rows by key, where planning would cost more than running.
+    /// PostgreSQL plans once. This suits statements that find rows by key, where planning costs more than running.
     Generic,
 }
 
@@ -95,7 +95,7 @@ pub struct Db {
     pub(super) facts: Facts,
     /// Statements that go out with the `COMMIT`, which saves them a round trip.
     pub(super) with_commit: String,
-    /// Every node can read packed events.
+    /// Every node can read compressed events.
     pub(super) may_pack: bool,
     last_used: Instant,
     broken: bool,
@@ -114,7 +114,7 @@ impl Db {
         Ok(run!(self, |conn| conn.batch_execute(sql))?)
     }
 
-    /// Keeps a connection that failed or panicked from going back to its pool.
+    /// Runs `work`. If the connection fails or `work` panics, the connection does not go back to its pool.
     pub(super) fn watching<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         self.broken = true;
         let result = work(self);
@@ -168,7 +168,7 @@ fn migrate<DB: diesel::backend::Backend>(
     let failed = |error| anyhow!("cannot migrate the database: {error}");
     let known = MigrationSource::<DB>::migrations(&all).map_err(failed)?;
     for applied in conn.applied_migrations().map_err(failed)? {
-        // Ours have four digits. Another program may have added its own to the table since, which harms neither.
+        // Our versions have four digits. Another program may have added its own to the same table, which is harmless.
         let is_ours = applied.to_string().len() == 4;
         ensure!(
             !is_ours || known.iter().any(|migration| migration.name().version() == applied),
@@ -191,7 +191,7 @@ impl Manager {
             .max_size(size)
             .min_idle(Some(1))
             .connection_timeout(Duration::from_secs(3))
-            // A failure reaches the caller, who reports it once.
+            // r2d2 need not log a failure, because the caller gets it and reports it once.
             .error_handler(Box::new(r2d2::NopErrorHandler))
             .build_unchecked(Self { location: location.clone(), writes })
     }
@@ -206,7 +206,7 @@ impl r2d2::ManageConnection for Manager {
         if !db.is_shared() {
             db.execute(if self.writes { sqlite::WRITER_SETTINGS } else { sqlite::READER_SETTINGS })?;
         } else {
-            // A running node follows a promoted standby by connecting anew.
+            // A running node reaches a promoted standby through a new connection, so each one checks for a restore.
             db.advance_ids_if_restored()?;
         }
         Ok(db)

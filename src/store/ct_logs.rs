@@ -10,8 +10,8 @@ use crate::model::{
     time::Timestamp,
 };
 
-/// Every entry before `index` is done, and so is that entry for the orgs up to `told`:
-/// a certificate that very many orgs share takes several commits.
+/// Every entry before `index` is published. The entry at `index` is published for the orgs up to `last_org`, because a
+/// certificate that very many orgs share takes several commits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct CtPosition {
     pub index: i64,
@@ -19,7 +19,7 @@ pub struct CtPosition {
 }
 
 impl CtPosition {
-    /// Of a log whose size nobody has learned yet.
+    /// The position of a log whose size is not known yet.
     pub const UNSEEN: Self = Self::before(-1);
 
     pub const fn before(index: i64) -> Self {
@@ -75,7 +75,7 @@ impl Db {
         Ok(Some((position, head)))
     }
 
-    /// Its position stays, for whoever follows it next.
+    /// Releases the lease. The position stays, for the next node that follows the log.
     pub fn release_ct_log(&mut self, name: &str, node: Option<NodeKey>) -> Result<()> {
         if self.holds_ct_log(name, node)? {
             let nobody = (ct_logs::owner.eq(None::<i64>), ct_logs::reported_on.eq(None::<i64>));
@@ -84,7 +84,7 @@ impl Db {
         Ok(())
     }
 
-    /// False unless the node holds the lease and the position is still `from`.
+    /// Moves the position. Returns false unless the node holds the lease and the position is still `from`.
     pub fn advance_ct_log(
         &mut self,
         name: &str,
@@ -121,7 +121,7 @@ impl Db {
         Ok(())
     }
 
-    /// Those that some node has lately reported on.
+    /// The logs that some node has reported on recently.
     pub fn followed_ct_logs(&mut self, now: Timestamp) -> Result<Vec<FollowedLog>> {
         let query = ct_logs::table
             .filter(ct_logs::reported_on.gt(now.0 - 3 * REPORT_INTERVAL.as_millis() as i64))

@@ -73,7 +73,7 @@ fn attempt(stored: &str) -> Result<Attempt> {
     Ok(Attempt { attempted_on: Timestamp(attempted_on), duration_ms, response_status, response_body, error })
 }
 
-/// Where a delivery stands in the list.
+/// A delivery's position in the list.
 type Place = (EventId, HookKey);
 
 pub struct DeliveryQuery {
@@ -83,7 +83,7 @@ pub struct DeliveryQuery {
     pub event: Option<EventId>,
     /// Empty selects all.
     pub statuses: Vec<DeliveryStatus>,
-    /// Continue below this place.
+    /// The page continues below this position.
     pub after: Option<Place>,
     pub limit: usize,
 }
@@ -148,7 +148,8 @@ impl Db {
         Ok(rows.into_iter().filter_map(known).collect())
     }
 
-    /// Deliveries of live events, newest event first, and the place to continue from if more may follow.
+    /// Lists deliveries of live events, newest event first. Also returns the position to continue from, if more may
+    /// follow.
     pub fn list_deliveries(
         &mut self,
         query: &DeliveryQuery,
@@ -202,7 +203,7 @@ impl Db {
         Ok(rows)
     }
 
-    /// Of the first `count` attempts the last thousand, oldest first.
+    /// Returns up to the last thousand of the first `count` attempts, oldest first.
     pub fn attempts(&mut self, hook: HookKey, event: EventId, count: i32) -> Result<Vec<Attempt>> {
         let first = deliveries::table.find((hook.0, event)).select(deliveries::first_attempt);
         let first: Option<Option<String>> = run!(self, |conn| first.first(conn).optional())?;

@@ -1,4 +1,4 @@
-//! Finding the next events to purge, and all that the purge must know of them, without holding the writer.
+//! Finds the next batch of events to purge, and the hooks that they affect, without holding the writer.
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
@@ -25,13 +25,13 @@ use crate::model::{
 
 const MOST_EVENTS: i64 = 2000;
 const MOST_BYTES: usize = 8 << 20;
-/// The batch ends early when its events have so many hooks between them.
+/// A batch ends early when the orgs of its events have this many hooks in total.
 const MOST_HOOKS: usize = 4000;
 /// Removing this much of an event takes about as long as removing one row.
 const BYTES_PER_ROW: usize = 8 << 10;
 const HOOKS_PER_COUNT: usize = 32;
 
-/// The logs of so many of the oldest events make up one batch.
+/// One batch covers the logs of this many of the oldest events.
 const OLDEST_EVENTS: i64 = 64;
 
 #[derive(Queryable, Selectable)]
@@ -58,11 +58,11 @@ fn has_room(batch: &[EventRow]) -> bool {
 
 pub(super) struct DoomedEvent {
     pub org: OrgKey,
-    /// How many rows removing it amounts to.
+    /// The cost of removing the event, in rows.
     pub rows: usize,
 }
 
-/// A hook, without its settings.
+/// A hook's position, without its settings.
 #[derive(Clone, Copy, Queryable)]
 pub(super) struct HookPlace {
     pub key: i64,
@@ -75,13 +75,13 @@ pub(super) struct HookPlace {
 #[derive(Default)]
 pub struct Doomed {
     pub(super) by_log: BTreeMap<LogKey, BTreeMap<EventId, DoomedEvent>>,
-    /// Expired events are remembered as missed; those of a deleted org are not.
+    /// Readers are told that they missed expired events, but not those of a deleted org.
     pub(super) have_expired: bool,
-    /// For each hook whose position is behind: the runs of these events that it matches.
+    /// For each hook that has not reached these events: the runs of them that it matches.
     pub(super) matches: HashMap<HookKey, Vec<Span>>,
-    /// By log.
+    /// The hooks that `find_affected_hooks` has not checked yet, sorted by log.
     unsurveyed: Vec<HookPlace>,
-    /// The events of the log that is being surveyed, if a hook has needed them.
+    /// The events of the log that is being checked, loaded when the first hook needs them.
     bodies: Option<(LogKey, Vec<Event>)>,
 }
 
@@ -95,7 +95,7 @@ impl Doomed {
     }
 }
 
-/// The unbroken runs among ascending ids. There is usually one.
+/// Splits ascending ids into runs of consecutive ones. There is usually one run.
 pub(super) fn runs(ids: impl Iterator<Item = EventId>) -> Vec<Span> {
     let ids: Vec<EventId> = ids.collect();
     ids.chunk_by(|left, right| left + 1 == *right).map(|run| Span::upwards(run[0] - 1, run[run.len() - 1])).collect()
@@ -116,7 +116,8 @@ impl Db {
         Ok(None)
     }
 
-    /// The oldest, each followed by what else has expired in its log: one log's events go far more cheaply together.
+    /// The oldest expired events, each followed by the other expired events of its log, which are much cheaper to
+    /// remove together.
     fn expired_events(&mut self, now: Timestamp) -> Result<Vec<EventRow>> {
         let oldest = events::table.filter(events::expires_on.le(now.0)).order(events::expires_on).limit(OLDEST_EVENTS);
         let mut oldest: Vec<EventRow> = run!(self, |conn| oldest.select(EventRow::as_select()).load(conn))?;
@@ -135,7 +136,7 @@ impl Db {
         Ok(expired)
     }
 
-    /// It reads ever more at a time, because the first live event ends the search.
+    /// Reads in growing steps, because the first live event ends the search.
     fn add_expired_after(
         &mut self,
         log: i64,
@@ -158,7 +159,7 @@ impl Db {
         Ok(())
     }
 
-    /// With whether each is a sub-org, and when it was deleted. Sub-orgs come before their parents.
+    /// Each org comes with whether it is a sub-org, and when it was deleted. Sub-orgs come before their parents.
     pub(super) fn deleted_orgs(&mut self) -> Result<Vec<(OrgKey, bool, Timestamp)>> {
         let deleted = orgs::table.filter(orgs::deleted_on.is_not_null()).order((orgs::id + 0).desc()).limit(200);
         let deleted = deleted.select((orgs::id, orgs::parent_id.is_not_null(), orgs::deleted_on.assume_not_null()));
@@ -211,7 +212,7 @@ impl Db {
         Ok(doomed)
     }
 
-    /// Looks at further hooks, for about this long.
+    /// Finds which of the batch's events each further hook matches. It returns after about this much time.
     pub fn survey(&mut self, doomed: &mut Doomed, time: Duration) -> Result<()> {
         let started = Instant::now();
         while let Some(log) = doomed.unsurveyed.last().map(|place| LogKey(place.log)) {

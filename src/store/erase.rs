@@ -18,9 +18,9 @@ use crate::model::{
 };
 
 const MOST_EVENTS: usize = 200;
-/// Of events times hooks.
+/// The limit on events times hooks in one step.
 const MOST_DELIVERIES: usize = 20_000;
-/// Set while erased bytes may still be in SQLite's files. Each erasure gives it a new value.
+/// This `meta` row is set while erased bytes may still be in SQLite's files. Each erasure gives it a new value.
 const UNSCRUBBED: &str = "unscrubbed_erasure";
 
 #[derive(Clone)]
@@ -38,7 +38,7 @@ impl Db {
         above: EventId,
         now: Timestamp,
     ) -> Result<BTreeMap<EventId, OrgKey>> {
-        // Even if none is found: events that were purged may have left bytes behind.
+        // Scrub even if no event is found, because events that were purged earlier may have left bytes behind.
         if !self.is_shared() {
             let mark = self.next_key()?.to_be_bytes();
             self.set_meta(UNSCRUBBED, &mark)?;
@@ -49,7 +49,8 @@ impl Db {
         }
         let owners: BTreeSet<i64> = found.iter().map(|(_, org)| *org).chain([feed.log.0]).collect();
         let hooks: Vec<i64> = self.hook_places(&owners, usize::MAX)?.iter().map(|hook| hook.key).collect();
-        // Their deliveries wait for the purge. Whose they were is not known any more.
+        // Deleted hooks' deliveries stay until the purge, and their org is no longer known, so all of them are
+        // included.
         let deleted: Vec<i64> = run!(self, |conn| deleted_hooks::table.select(deleted_hooks::hook_id).load(conn))?;
         found.truncate((MOST_DELIVERIES / (hooks.len() + deleted.len()).max(1)).max(1));
         let events: BTreeMap<EventId, OrgKey> = found.into_iter().map(|(id, org)| (id, OrgKey(org))).collect();
@@ -67,12 +68,12 @@ impl Db {
                 diesel::delete(requests).execute(conn)?;
             });
         }
-        // The log's own key is the lowest, so its memory is forgotten before any hook looks there again.
+        // The log's own key is the lowest, so its cache is emptied before any hook reads from it again.
         owners.into_iter().try_for_each(|org| self.announce(Change::Erased(OrgKey(org))))?;
         Ok(events)
     }
 
-    /// With their orgs. Audit events hold nobody's data, and must outlast whoever would cover a track.
+    /// Returns the events with their orgs. Audit events are never erased: they hold no customer data, and are evidence.
     fn erasable(&mut self, feed: Feed, which: &Erasable, above: EventId) -> Result<Vec<(EventId, i64)>> {
         Ok(run!(self, |conn| {
             let in_log = events::table.filter(events::log_id.eq(feed.log.0)).select((events::id, events::org_id));
@@ -91,12 +92,12 @@ impl Db {
         })?)
     }
 
-    /// A mark of the last erasure, unless the files have been scrubbed since.
+    /// The marker of the last erasure, unless the files have been scrubbed since.
     pub fn unscrubbed_erasure(&mut self) -> Result<Option<Vec<u8>>> {
         Ok(self.meta(UNSCRUBBED)?.filter(|mark| !mark.is_empty()))
     }
 
-    /// False if more has been erased since that mark.
+    /// Clears the marker. Returns false if more has been erased since it was read.
     pub fn note_scrubbed(&mut self, mark: &[u8]) -> Result<bool> {
         let is_last = self.meta(UNSCRUBBED)?.as_deref() == Some(mark);
         if is_last { self.set_meta(UNSCRUBBED, b"").map(|()| true) } else { Ok(false) }

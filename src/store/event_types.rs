@@ -36,7 +36,7 @@ impl TypeRow {
 }
 
 impl Db {
-    /// Built-in ones included, in no order.
+    /// All types, including the built-in ones, in no particular order.
     pub fn event_types(&mut self) -> Result<Vec<EventType>> {
         let rows: Vec<TypeRow> = run!(self, |conn| event_types::table.load(conn))?;
         rows.into_iter().map(TypeRow::into_type).chain(event_type::built_in().map(Ok)).collect()

@@ -25,7 +25,7 @@ use crate::model::{
 const INLINE_BODY_BYTES: i32 = 8192;
 /// How many ids one read examines for a condition that has no index.
 const UNINDEXED_REACH: i64 = 250_000;
-/// It does so in several statements, because SQLite cannot start its write-ahead log afresh during one.
+/// One statement examines this many ids, because SQLite cannot restart its write-ahead log while a statement runs.
 const STRIDE: i64 = 25_000;
 /// With more types than this, walking the log beats merging their index ranges.
 const MOST_TYPES_MERGED: usize = 32;
@@ -44,7 +44,7 @@ struct EventRow {
     org_id: i64,
     expires_on: i64,
     unpacked_size: Option<i32>,
-    /// Packed or not.
+    /// The body as it is stored, which may be compressed.
     body: Option<Vec<u8>>,
     trace: Option<Vec<u8>>,
 }
@@ -76,7 +76,7 @@ macro_rules! through_index {
 }
 
 impl Db {
-    /// The selected events of a span, as far as the size goes.
+    /// Reads the selected events of a span, until the page is full.
     pub fn scan(&mut self, selection: &Selection, span: Span, size: PageSize) -> Result<Page> {
         if span.is_empty() {
             return Ok(Page::ending_at(span.end()));
@@ -142,7 +142,8 @@ impl Db {
         Ok(page)
     }
 
-    /// Follows one index until it has `limit` rows or has gone far enough, and says which part of the span it has seen.
+    /// Follows one index until it has `limit` rows or has examined enough ids. Also returns the part of the span that
+    /// it covered.
     fn walk(
         &mut self,
         selection: &Selection,
@@ -153,7 +154,7 @@ impl Db {
     ) -> Result<(Vec<EventRow>, Span)> {
         let (mut rows, mut rest) = (Vec::new(), span);
         for round in 0..UNINDEXED_REACH / STRIDE {
-            // Most pages fill at once, and need not pay for measuring the way.
+            // Most pages fill in the first round, which therefore skips the query that measures a stride.
             let stride = if round == 0 { rest.first(STRIDE) } else { self.stride(selection.feed.log, via, rest)? };
             rows.extend(self.rows(selection, types, via, stride, limit - rows.len())?);
             rest = rest.past(stride.end());
@@ -164,7 +165,7 @@ impl Db {
         Ok((rows, span.up_to(if span.descending { rest.through + 1 } else { rest.above })))
     }
 
-    /// The start of a span, short enough for one statement. It is measured in stored events, since ids may have gaps.
+    /// The first part of a span that one statement can cover. It is measured in stored events, since ids may have gaps.
     fn stride(&mut self, log: LogKey, via: Via<'_>, span: Span) -> Result<Span> {
         if span.through - span.above <= STRIDE {
             return Ok(span);

@@ -27,7 +27,8 @@ use crate::model::{
 /// Ends the stored type of a hook that the first release would misread. Such a node then does not take it for a webhook.
 const BEYOND_FIRST_RELEASE: &str = ".2";
 
-/// Failed, paused, or its last attempt failed. Within a text of the JSON, the closing quote would follow a backslash.
+/// Selects hooks that are failed or paused, or whose last attempt failed. A string inside the JSON cannot match,
+/// because its closing quote would follow a backslash.
 pub(super) const UNHEALTHY: &str = r#"(hook_states.status = 'failed' OR hook_states.health LIKE '%"failingSince":%'
     OR hook_states.health LIKE '%"pausedUntil":%')"#;
 
@@ -142,14 +143,14 @@ macro_rules! load_hooks {
     }};
 }
 
-/// All that a node needs to know of an enabled hook until it has work.
+/// What a node needs to know about an enabled hook while it is idle.
 #[derive(Clone, Copy, Debug)]
 pub struct RosterEntry {
     pub key: HookKey,
     pub org: OrgKey,
     pub feed: Feed,
     pub position: EventId,
-    /// When there is work even without a new event.
+    /// When the hook has work even without a new event.
     pub due_on: Option<Timestamp>,
 }
 
@@ -158,7 +159,7 @@ impl Upsert for MarkDeleted {
     const INTO: &'static str = "INSERT INTO deleted_hooks (hook_id)";
 }
 
-/// The fields of `StoredHook`. The first is `Org::is(Suspended)`, which also holds for an org that is gone.
+/// Finds the other fields of `StoredHook`. An org that no longer exists counts as suspended.
 struct FindCircumstances;
 impl Lookup for FindCircumstances {
     const WANTED: &'static str = "hook, org, log";
@@ -174,8 +175,8 @@ impl Lookup for FindCircumstances {
 }
 
 impl Db {
-    /// Those of these hooks whose settings and secrets are stored in `most_bytes` or fewer.
-    /// A hook that cannot be read fails no other.
+    /// Loads those hooks whose stored settings and secrets take at most `max_bytes`. A hook that cannot be read does
+    /// not fail the others.
     pub fn stored_hooks(&mut self, keys: &[HookKey], most_bytes: i32) -> Result<HashMap<HookKey, Result<StoredHook>>> {
         if keys.is_empty() {
             return Ok(HashMap::new());
@@ -214,7 +215,7 @@ impl Db {
         Ok(Hook { state, ..hook })
     }
 
-    /// An org's hooks after a key, as far as their stored size goes, and whether more follow.
+    /// A page of an org's hooks after a key, limited by their stored size, and whether more follow.
     pub fn hooks(&mut self, org: OrgKey, after: i64, size: ListSize) -> Result<(Vec<Hook>, bool)> {
         let following = hooks::org_id.eq(org.0).and(hooks::id.gt(after));
         let sizes = hooks::table.filter(following).order(hooks::id).limit(size.items as i64 + 1);
@@ -223,7 +224,7 @@ impl Db {
         Ok((load_hooks!(self, following, count as i64)?, has_more))
     }
 
-    /// The same for the hooks of all orgs.
+    /// Like `hooks`, for all orgs.
     pub fn all_hooks(&mut self, filter: HookFilter, after: i64, size: ListSize) -> Result<(Vec<Hook>, bool)> {
         let found: Vec<(i64, i32)> = run!(self, |conn| {
             let sizes = (hooks::id, text_length(hooks::settings) + octet_length(hooks::sealed));
@@ -281,7 +282,7 @@ impl Db {
         self.announce(Change::Hook(hook))
     }
 
-    /// Deliveries may be many, and are left to the purge. `keys` is sorted.
+    /// The hooks' deliveries may be many, so the purge removes them later. `keys` must be sorted.
     pub(super) fn remove_hooks(&mut self, keys: &[i64]) -> Result<()> {
         for keys in keys.chunks(2000) {
             self.lock_states(&keys.iter().copied().map(HookKey).collect::<Vec<_>>())?;
@@ -304,7 +305,7 @@ impl Db {
             .filter(deliveries::next_attempt_on.is_not_null())
             .select(min(deliveries::next_attempt_on))
             .single_value();
-        // A pause has a deadline of its own, at which the hook fails; early retries wait for no time.
+        // A paused hook needs a worker for its deadline, and early retries are due at once.
         let wanted_now = exists(resends::table.filter(resends::hook_id.eq(hooks::id)))
             .or(exists(replays::table.filter(replays::hook_id.eq(hooks::id))))
             .or(hook_states::health.like("%\"pausedUntil\"%"))

@@ -1,4 +1,4 @@
-//! A log as a whole: its end, where a time falls in it, and what has expired.
+//! Queries about a log as a whole: its last id, the id at a given time, and what has expired.
 
 use diesel::{dsl::max, prelude::*};
 
@@ -62,8 +62,8 @@ impl Db {
         Ok(row.map(|(id, created_on, expires_on)| (id, Timestamp(created_on), Timestamp(expires_on))))
     }
 
-    /// The last id of the run of events at the span's start for which `holds`; `span.above` if there are none.
-    /// Times never go backwards within a log, so bisection finds it and no index is needed.
+    /// Returns the last id of the initial run of events that satisfy `holds`, or `span.above` if there are none. Times
+    /// never go backwards within a log, so a binary search finds it without an index.
     fn end_of_run(&mut self, log: LogKey, span: Span, holds: impl Fn(Timestamp, Timestamp) -> bool) -> Result<EventId> {
         let (mut low, mut high, mut probe) = (span.above, span.through, span.above);
         while low < high {
@@ -81,7 +81,7 @@ impl Db {
         Ok(run!(self, |conn| query.first(conn).optional())?.unwrap_or_default())
     }
 
-    /// False for a while after the retention was shortened.
+    /// Whether events expire in id order. That is false for a while after the retention was shortened.
     pub(super) fn expires_in_order(&mut self, log: LogKey, now: Timestamp) -> Result<bool> {
         Ok(self.head_and_disorder(log)?.1 <= now.0)
     }
@@ -100,7 +100,7 @@ impl Db {
 
     /// Whether an event of the feed that followed `after` has expired.
     pub fn missed(&mut self, feed: Feed, after: EventId, now: Timestamp) -> Result<bool> {
-        // Unpurged events first: a purge between the two looks then cannot hide one.
+        // Unpurged events are checked first, so that a purge between the two queries cannot hide one.
         let (mut span, expired) =
             (self.expired_span(feed.log, after, now)?, Selection::all(feed, Life::ExpiredAt(now)));
         while !span.is_empty() {

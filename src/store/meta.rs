@@ -33,7 +33,7 @@ impl Db {
         }
     }
 
-    /// Proves that the database takes writes.
+    /// Writes a row, to prove that the database accepts writes.
     pub fn touch(&mut self) -> Result<()> {
         self.set_meta("last_write_check", crate::clock::now().to_string().as_bytes())
     }

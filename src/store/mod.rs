@@ -1,4 +1,4 @@
-//! The only place that knows diesel, or which database is in use.
+//! All SQL. This is the only module that uses diesel.
 
 /// Runs a query that is written once on whichever database `$db` is connected to.
 macro_rules! run {
@@ -20,7 +20,7 @@ macro_rules! load_locked {
     };
 }
 
-/// Locks hooks' states, always in the same order, and loads these columns of them.
+/// Locks hooks' states, always in the same order, and loads the given columns.
 macro_rules! lock_state_rows {
     ($db:expr, $hooks:expr, $columns:expr) => {{
         use $crate::store::schema::hook_states::{hook_id, table};
@@ -120,7 +120,7 @@ use crate::{
     model::error::{Code, Error, Result},
 };
 
-/// The longest wait for a turn at the database.
+/// The longest that a query waits for a connection.
 const QUEUE_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// A handle on the database. Queries are the methods of the `Db` that it lends.
@@ -131,7 +131,7 @@ struct Inner {
     location: Location,
     readers: Pool,
     writers: Pool,
-    /// SQLite has one writer; taking turns here is fair, which its own busy handler is not.
+    /// SQLite has one writer. This lock serves writers in order, which SQLite's own busy handler does not.
     sole_writer: Option<Arc<FairMutex<()>>>,
     checkpointer: Option<Checkpointer>,
     /// Set while a scrub is under way.
@@ -166,12 +166,12 @@ impl Store {
         Ok(Self(Arc::new(inner), None))
     }
 
-    /// The same store, where each query waits for one of this account's turns, and counts against its time.
+    /// Returns a handle whose queries wait for one of this account's turns, and count against its time.
     pub fn paid_by(&self, budget: Budget) -> Self {
         Self(self.0.clone(), Some(budget))
     }
 
-    /// Half of the readers, so that one account never has them all.
+    /// Half of the read connections, so that one account never has them all.
     pub fn turns_for_one_account(&self) -> usize {
         self.0.readers.max_size() as usize / 2
     }
@@ -190,7 +190,7 @@ impl Store {
         self.0.has_older_nodes.load(Relaxed)
     }
 
-    /// Connections in use, and open.
+    /// How many connections are in use, and how many are open.
     pub fn pool_use(&self) -> (u32, u32) {
         let states = [self.0.readers.state(), self.0.writers.state()];
         let open: u32 = states.iter().map(|state| state.connections).sum();
@@ -235,12 +235,13 @@ impl Store {
         Ok(result)
     }
 
-    /// Blocks while SQLite's write-ahead log is emptied. False if a reader, such as a backup, is in the way.
+    /// Empties SQLite's write-ahead log, and blocks meanwhile. Returns false if a reader, such as a backup, prevents
+    /// that.
     pub fn try_emptying_log(&self) -> Result<bool> {
         self.0.checkpointer.as_ref().map_or(Ok(true), Checkpointer::try_emptying)
     }
 
-    /// Leaves a stopped SQLite installation whole in its one file.
+    /// Moves the write-ahead log into the database at shutdown, so that the one file holds everything.
     pub fn settle(&self) -> Result<()> {
         self.0.checkpointer.as_ref().map_or(Ok(()), Checkpointer::finish)
     }
@@ -252,13 +253,13 @@ impl Store {
         job: impl FnOnce(&Self) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let (answer, answered) = oneshot::channel();
-        // One type of job for all callers, or the rest would be compiled anew for each query.
+        // The job is boxed, or the rest of this function would be compiled again for each query.
         let job: Job = Box::new(move |store, accounts_turn| {
             let result = match &store.1 {
                 Some(budget) => budget.query(|| job(store)),
                 None => job(store),
             };
-            // It goes with the result, so that a client cannot free it by hanging up.
+            // The turn is sent with the result, so that a client cannot free it early by hanging up.
             let _ = answer.send((result, accounts_turn));
         });
         self.start(turns, needs_room_in, job).await?;
@@ -284,7 +285,7 @@ impl Store {
 
 type Job = Box<dyn FnOnce(&Store, Option<Turn>) + Send>;
 
-/// The pool puts words of its own before the cause, which would make one outage look like two faults.
+/// Removes r2d2's prefix from the error, which would make one outage look like two different errors.
 fn connection(pool: &Pool) -> Result<r2d2::PooledConnection<Manager>> {
     pool.get().map_err(|error| unavailable(error.to_string().trim_start_matches("timed out waiting for connection: ")))
 }
@@ -303,7 +304,7 @@ fn to_json(value: &impl serde::Serialize) -> Result<String> {
     serde_json::to_string(value).map_err(Error::internal)
 }
 
-/// For text that a receiver chose. In plain ASCII it fits a database of any encoding.
+/// Escapes all but ASCII, so that text from a receiver fits a database of any encoding.
 fn to_ascii_json(value: &impl serde::Serialize) -> Result<String> {
     let json = to_json(value)?;
     if json.is_ascii() {

@@ -20,11 +20,12 @@ use crate::model::{
 
 /// The newest storage format that this node can read.
 const FORMAT: i32 = 2;
-/// A node counts as present for this many milliseconds after its lease, which any outage of the database ends.
+/// A node still counts as running for this many milliseconds after its lease ends, because a database outage ends every
+/// lease.
 const ABSENCE_MILLIS: i64 = 300_000;
 
 pub struct Nodes {
-    /// Those that take hooks.
+    /// The nodes that accept hooks.
     pub members: Vec<NodeKey>,
     /// One of them cannot read this release's storage format.
     pub any_is_older: bool,
@@ -81,7 +82,7 @@ impl Db {
         Ok(run!(self, |conn| live.get_result::<i64>(conn))? > 0)
     }
 
-    /// The fingerprints of each one's keys, if it says.
+    /// The key fingerprints of each live node. Nodes of format 1 do not report any.
     pub fn secret_keys_of_live_nodes(&mut self) -> Result<Vec<Option<Vec<u8>>>> {
         let live = nodes::table.filter(nodes::expires_on.gt(self.clock()?));
         Ok(run!(self, |conn| live.select(nodes::secret_keys).load(conn))?)
@@ -93,7 +94,7 @@ impl Db {
         Ok(run!(self, |conn| alive.get_result::<i64>(conn))? > 0)
     }
 
-    /// Takes some leases and gives others up. Returns those of `wanted` that another live node holds.
+    /// Takes some leases and releases others. Returns the hooks in `wanted` that another live node holds.
     pub fn move_leases(&mut self, node: NodeKey, wanted: &[HookKey], unwanted: &[HookKey]) -> Result<HashSet<HookKey>> {
         let columns = (hook_states::hook_id, hook_states::owner);
         let leases: Vec<(i64, Option<i64>)> = lock_state_rows!(self, [wanted, unwanted].concat(), columns);

@@ -133,7 +133,7 @@ impl Db {
         }
     }
 
-    /// Those whose id or name holds this text, in whatever case.
+    /// The orgs whose id or name contains this text, ignoring case.
     pub fn search_orgs(&mut self, parent: Option<OrgKey>, text: &str, after: i64, limit: usize) -> Result<Vec<Org>> {
         let pattern = format!("%{}%", text.replace('!', "!!").replace('%', "!%").replace('_', "!_"));
         let in_id = lower(orgs::public_id.nullable()).like(lower(&pattern)).escape('!');
@@ -144,7 +144,7 @@ impl Db {
         }
     }
 
-    /// How many of those fit a page, whose size depends on their domains, and whether more follow.
+    /// How many of the orgs fit a page, which depends on the size of their domains, and whether more follow.
     pub fn orgs_that_fit(&mut self, parent: Option<OrgKey>, after: i64, size: ListSize) -> Result<(usize, bool)> {
         let following = orgs::table.filter(orgs::deleted_on.is_null()).filter(orgs::id.gt(after));
         let sizes = following.order(orgs::id).limit(size.items as i64 + 1).select(text_length(orgs::domains));
@@ -165,7 +165,7 @@ impl Db {
     }
 
     pub fn has_suborgs_at_least(&mut self, parent: OrgKey, count: usize) -> Result<bool> {
-        // The index alone can count the deleted ones too, which settles the usual case quickly.
+        // The index alone gives a count that includes deleted orgs. That is fast, and usually settles the question.
         let all = orgs::table.filter(orgs::parent_id.eq(parent.0));
         let with_deleted: i64 = run!(self, |conn| all.count().get_result(conn))?;
         let deleted: i64 = run!(self, |conn| all.filter(orgs::deleted_on.is_not_null()).count().get_result(conn))?;
@@ -194,13 +194,14 @@ impl Db {
         self.announce(Change::Org(org.key))
     }
 
-    /// An audit event may follow in the same transaction, and a log is locked before an org.
+    /// Locks the org's log first, because an audit event may follow in this transaction, and logs are locked before
+    /// orgs.
     fn lock_log(&mut self, log: LogKey) -> Result<()> {
         let _: Vec<i64> = load_locked!(self, logs::table.find(log.0).select(logs::id))?;
         Ok(())
     }
 
-    /// Its status and its retention bind its sub-orgs.
+    /// The org's status and retention also apply to its sub-orgs.
     pub fn update_org(&mut self, org: &Org, binds_suborgs: bool) -> Result<()> {
         let row = OrgRow::of(org)?;
         self.lock_log(org.log())?;
@@ -227,7 +228,7 @@ impl Db {
             diesel::update(family).set(orgs::deleted_on.eq(now.0)).execute(conn)?;
         });
         self.announce(Change::OrgStatus(org))?;
-        // Their workers may have its events queued.
+        // The workers of the parent's hooks may have the sub-org's events queued.
         let Some(parent) = parent else { return Ok(()) };
         let of_parent =
             hooks::table.filter(hooks::org_id.eq(parent.key.0)).filter(hooks::include_suborgs).select(hooks::id);

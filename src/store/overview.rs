@@ -1,4 +1,4 @@
-//! Figures about all accounts together.
+//! Figures about all orgs together.
 
 use std::collections::{HashMap, HashSet};
 
@@ -29,8 +29,8 @@ const MINUTES_KEPT: i64 = 11 * 24 * 60;
 const MOST_RETRIES_COUNTED: i64 = 200_000;
 const MOST_EXPIRED_READ: i64 = 5000;
 
-/// The live events of the log that a hook has not got to. They need not all match it.
-/// A gap this wide is one that `advance-ids` made.
+/// SQL for how many live events of the log a hook has not reached. They may not all match it. A gap as wide as the
+/// limit in this query comes from `advance-ids`, and is not counted.
 const BEHIND: &str = "(SELECT CASE WHEN behind BETWEEN 0 AND 1000000000 THEN behind ELSE 0 END \
     FROM (SELECT head - CASE WHEN position > logs.expired_through THEN position ELSE logs.expired_through END AS behind \
     FROM logs WHERE logs.id = hooks.log_id) gap)";
@@ -47,7 +47,7 @@ pub struct TroubledHook {
 
 #[derive(QueryableByName)]
 pub struct Backlog {
-    /// At most so many events await their first attempt.
+    /// An upper bound on the events that wait for their first attempt.
     #[diesel(sql_type = BigInt)]
     pub untried: i64,
     #[diesel(sql_type = BigInt)]
@@ -60,7 +60,7 @@ impl Backlog {
     }
 }
 
-/// Of an org's hooks that are not disabled.
+/// Counts an org's hooks that are not disabled.
 #[derive(Clone, Copy, Default)]
 pub struct OrgHealth {
     pub hooks: i64,
@@ -91,7 +91,7 @@ impl Db {
         })
     }
 
-    /// Each minute from then on in which there was any, with its start.
+    /// The traffic of each minute since then that had any, with the minute's start.
     pub fn traffic_since(&mut self, start: Timestamp) -> Result<Vec<(Timestamp, Traffic)>> {
         let rows: Vec<(i64, i64, i64, i64, i64, i64, i64)> =
             run!(self, |conn| traffic::table.filter(traffic::minute.ge(minute(start))).load(conn))?;
@@ -119,7 +119,8 @@ impl Db {
         rows.into_iter().map(hook).collect()
     }
 
-    /// Other orgs' events do not move a hook's position. So a healthy sub-org's are counted, and a parent's that leaves them out are not known.
+    /// Other orgs' events do not move a hook's position. So a healthy sub-org's events are counted one by one, and the
+    /// backlog of a parent's hook that leaves out sub-orgs is unknown.
     pub fn backlog(&mut self) -> Result<Backlog> {
         let query = format!(
             "SELECT (SELECT CAST(coalesce(sum(CASE WHEN {UNHEALTHY} THEN {BEHIND} WHEN org_id <> log_id THEN {OF_SUBORG} \
@@ -132,7 +133,7 @@ impl Db {
         Ok(run!(self, |conn| diesel::sql_query(&query).get_result(conn))?)
     }
 
-    /// `None` if too many events await the purge to tell.
+    /// Returns `None` if too many events wait for the purge to find out quickly.
     pub fn logs_with_expired_events(&mut self, now: Timestamp) -> Result<Option<HashSet<LogKey>>> {
         let expired = events::table.filter(events::expires_on.le(now.0)).order(events::expires_on);
         let logs: Vec<i64> = run!(self, |conn| expired.select(events::log_id).limit(MOST_EXPIRED_READ).load(conn))?;

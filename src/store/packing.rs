@@ -1,7 +1,7 @@
-//! The packed form of an event: its members up to `"data":` as they are, and then its data as one Zstandard frame.
+//! The compressed form of an event: its members up to `"data":` unchanged, then its data as one Zstandard frame.
 //!
-//! So the data is compressed before the event has an id, away from the one thread that appends. There is no dictionary:
-//! it would hold customers' data beyond its expiry.
+//! This lets a request compress the data before the event has an id, and so keeps that work off the one thread that
+//! appends. No dictionary is used, because it would hold customers' data after that has expired.
 
 use std::cell::RefCell;
 
@@ -26,7 +26,7 @@ thread_local! {
 
 fn compressor() -> std::io::Result<Compressor<'static>> {
     let mut compressor = Compressor::new(LEVEL)?;
-    // A fifth faster on JSON than the level's own choices, and hardly any larger.
+    // On JSON this is a fifth faster than the level's defaults, and hardly any larger.
     compressor.set_parameter(CParameter::MinMatch(6))?;
     compressor.set_parameter(CParameter::HashLog(13))?;
     compressor.include_checksum(true)?;
@@ -36,7 +36,7 @@ fn compressor() -> std::io::Result<Compressor<'static>> {
 pub struct PackedData(Vec<u8>);
 
 impl PackedData {
-    /// `None` where it is not worth it.
+    /// Returns `None` if compressing is not worth it.
     pub fn of(data: &str) -> Option<Self> {
         if data.len() < SMALLEST_BYTES {
             return None;
@@ -46,7 +46,7 @@ impl PackedData {
         (frame.len() < data.len() - data.len() / 8).then_some(Self(frame))
     }
 
-    /// `event` was rendered from the same data.
+    /// The stored body of `event`, which must have been rendered from the same data.
     pub fn body_of(&self, event: &Event) -> Vec<u8> {
         [&event.body[..data_start(&event.body)], &self.0].concat()
     }

@@ -38,7 +38,7 @@ pub enum PageKind {
     PointerMap,
     /// An overflow page, or a page of the free list.
     Linked,
-    /// Or a free page that was one, where writing does no harm.
+    /// A tree page, or a free page that used to be one. Writing to a free page does no harm.
     Tree {
         header_bytes: usize,
     },

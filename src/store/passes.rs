@@ -1,4 +1,4 @@
-//! The console's sessions and sign-in links.
+//! The console's sessions and sign-in links. Both are rows of the table `passes`.
 
 use diesel::prelude::*;
 
@@ -17,7 +17,7 @@ impl Db {
         Ok(run!(self, |conn| query.first(conn).optional())?)
     }
 
-    /// True for only one of several callers.
+    /// Returns true for only one of several concurrent callers.
     pub fn delete_pass(&mut self, token: TokenHash) -> Result<bool> {
         Ok(run!(self, |conn| diesel::delete(passes::table.find(&token.0[..])).execute(conn))? > 0)
     }

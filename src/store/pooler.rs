@@ -7,7 +7,8 @@ use diesel::{PgConnection, QueryableByName, RunQueryDsl, sql_types::Text};
 
 use super::{postgres, postgres_url::PostgresUrl};
 
-/// Which of two connections asks next. A pool that takes the last used session, or each in turn, shows within the first four.
+/// The order in which the two connections are queried. It exposes both a pool that reuses the last session and one that
+/// rotates them.
 const TURNS: [usize; 16] = [0, 0, 1, 1, 0, 1, 0, 1, 1, 0, 0, 1, 0, 0, 1, 1];
 /// A pooler in session mode keeps a client waiting while it has no session for it.
 const SECOND_CONNECTION_TIMEOUT: Duration = Duration::from_secs(10);
@@ -18,8 +19,8 @@ struct Session {
     name: String,
 }
 
-/// Whether transactions of this connection run on sessions that other clients use too.
-/// Without such a pooler, two connections each keep one session of their own.
+/// Whether this connection's transactions run on sessions that other clients use too. Without such a pooler, each of
+/// two connections always gets the same session.
 pub fn shares_sessions(url: &PostgresUrl, conn: &mut PgConnection) -> anyhow::Result<bool> {
     let (url, (sender, receiver)) = (url.clone(), mpsc::channel());
     std::thread::Builder::new().name("pooler-check".into()).spawn(move || sender.send(postgres::establish(&url)))?;

@@ -31,13 +31,13 @@ const URL_DEFAULTS: [(&str, &str); 6] = [
     ("keepalives_interval", "3"),
     ("keepalives_count", "3"),
     ("tcp_user_timeout", "20000"),
-    // Of several hosts, the one that is the primary at the time.
+    // If the URL lists several hosts, use the one that is the primary now.
     ("target_session_attrs", "read-write"),
 ];
 
-/// A frozen node must not keep its locks, and a server that commits lazily must not make us lie about durability:
-/// the session keeps its own value of that setting, whatever a reload says later.
-/// Every query has its index, and the statistics of tables that turn over this fast would only mislead the planner.
+/// The timeouts stop a frozen node from keeping its locks. `synchronous_commit` is fixed for the session, so that a
+/// later reload of the server's settings cannot weaken durability. The planner is told to use indexes, because every
+/// query has one, and the statistics of tables that turn over this fast would mislead it.
 const SETTINGS: &str = "SET client_min_messages = error; SET default_transaction_isolation = 'read committed';
     SET idle_in_transaction_session_timeout = '5s'; SET statement_timeout = '30s';
     SET enable_seqscan = off; SET enable_bitmapscan = off; SET jit = off;
@@ -53,12 +53,12 @@ const OUTBOX_LOCK: i64 = 0x686f_6f6b_6c6f_6703;
 const MAX_MIGRATION_WAIT: Duration = Duration::from_secs(3600);
 const LOG_INTERVAL: Duration = Duration::from_secs(30);
 
-/// What a connection has learnt of its database.
+/// What a connection has found out about its database.
 #[derive(Default)]
 pub struct Facts {
     /// Tells this installation from others in the same database; 0 for the schema `public`.
     schema: i64,
-    /// Set if some text cannot be stored in it.
+    /// The database's encoding, if it cannot store all text.
     pub narrow_encoding: Option<String>,
 }
 
@@ -73,7 +73,8 @@ pub fn parse_url(text: &str) -> anyhow::Result<PostgresUrl> {
         .context("the database URL must start with postgres://; leave it out to use the embedded SQLite database")
 }
 
-/// Connects, and sets nothing. diesel sets the time zone and the encoding, which poolers keep apart for each client.
+/// Connects, and changes no setting. diesel itself sets the time zone and the encoding, which poolers track for each
+/// client.
 pub fn establish(url: &PostgresUrl) -> anyhow::Result<PgConnection> {
     let url = &url.for_libpq;
     let (mut full, _copies) = postgres_tls::with_readable_files(&postgres_tls::with_system_roots(url))?;
@@ -84,7 +85,8 @@ pub fn establish(url: &PostgresUrl) -> anyhow::Result<PgConnection> {
         .map_err(|error| anyhow!("cannot connect to PostgreSQL: {}", without_password(error.to_string().trim(), url)))
 }
 
-/// The same, under hooklog's name. A pooler would leave that on a session for clients that give no name.
+/// Like `establish`, and sets `application_name`. Do not use it through a pooler, which would leave that name on shared
+/// sessions.
 pub fn establish_named(url: &PostgresUrl) -> anyhow::Result<PgConnection> {
     let for_libpq = postgres_tls::with_parameter(&url.for_libpq, "fallback_application_name", "hooklog");
     establish(&PostgresUrl { for_libpq, schema: None })
@@ -100,7 +102,7 @@ pub fn refuse_transaction_pooler(url: &PostgresUrl) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// To hooklog's own database.
+/// Connects to hooklog's own database.
 pub fn connect(url: &PostgresUrl) -> anyhow::Result<(PgConnection, Facts)> {
     let mut conn = establish_named(url)?;
     conn.batch_execute(&(url.set_search_path("SESSION") + SETTINGS))?;
@@ -112,7 +114,8 @@ pub fn connect(url: &PostgresUrl) -> anyhow::Result<(PgConnection, Facts)> {
     Ok((conn, Facts { schema, narrow_encoding }))
 }
 
-/// libpq quotes the parts of a URL that it cannot read, and an unescaped `@` or `/` makes a password such a part.
+/// Removes the password from libpq's message. libpq quotes the parts of a URL that it cannot parse, and an unescaped
+/// `@` or `/` makes a password such a part.
 fn without_password(message: &str, url: &str) -> String {
     let userinfo = url.split_once("://").and_then(|(_, rest)| rest.rsplit_once('@'));
     let in_userinfo = userinfo.and_then(|(userinfo, _)| userinfo.split_once(':')).map(|(_, password)| password);
@@ -129,7 +132,7 @@ fn without_password(message: &str, url: &str) -> String {
     message.split('"').enumerate().map(mask).collect::<Vec<_>>().join("\"")
 }
 
-/// It is held until the session ends.
+/// Takes an advisory lock, which is held until the session ends.
 fn try_lock(conn: &mut PgConnection, key: i64) -> diesel::QueryResult<bool> {
     diesel::select(sql::<Bool>(&format!("pg_try_advisory_lock({key})"))).get_result(conn)
 }
@@ -181,10 +184,10 @@ pub enum Notification {
 }
 
 impl Db {
-    /// Every node hears of it when the transaction commits.
+    /// Sends a notification to every node when the transaction commits.
     pub fn notify(&mut self, notification: &Notification) -> Result<()> {
         if self.is_shared() {
-            // Numbers and fixed names, so there is nothing to quote.
+            // The payload has only numbers and fixed names, so it needs no escaping.
             self.with_commit += &format!("NOTIFY {}, '{}'; ", self.facts.channel(), to_json(notification)?);
         }
         Ok(())
@@ -212,7 +215,7 @@ impl Db {
         self.execute("ROLLBACK TO encoding; RELEASE encoding").map(|()| fits)
     }
 
-    /// False while another node's transaction is purging.
+    /// Returns false while another node's transaction is purging.
     pub fn try_purge_lock(&mut self) -> Result<bool> {
         let lock = PURGE_LOCK ^ (self.facts.schema << 8);
         let Backend::Postgres(conn) = &mut self.backend else { return Ok(true) };
@@ -229,7 +232,8 @@ impl OutboxLock {
             return Ok(Self(None));
         }
         let mut db = store.0.location.connect().map_err(unavailable)?;
-        // A frozen node then lets go of the lock. PostgreSQL 13 does not have the setting.
+        // With this timeout, a frozen node loses the lock. PostgreSQL 13 does not have the setting, so an error is
+        // ignored.
         let _ = db.execute("SET idle_session_timeout = '15s'");
         Ok(Self(Some(db)))
     }
@@ -245,7 +249,7 @@ impl OutboxLock {
     }
 }
 
-/// A connection of its own that hears notifications.
+/// A dedicated connection that receives notifications.
 pub struct Listener(Db);
 
 impl Listener {
@@ -255,11 +259,11 @@ impl Listener {
         Ok(Self(db))
     }
 
-    /// What has arrived; does not wait.
+    /// Returns the notifications that have arrived, without waiting.
     pub fn drain(&mut self) -> Result<Vec<Notification>> {
         let Backend::Postgres(conn) = &mut self.0.backend else { return Ok(Vec::new()) };
         let heard = conn.notifications_iter().take(10_000).collect::<Result<Vec<_>, _>>()?;
-        // What a newer node says and this one cannot read is left to the sweep.
+        // A newer node may send a notification that this one cannot parse. The periodic sweep covers for it.
         Ok(heard.iter().filter_map(|message| serde_json::from_str(&message.payload).ok()).collect())
     }
 

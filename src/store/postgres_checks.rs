@@ -21,12 +21,13 @@ struct Row {
     text: Option<String>,
 }
 
-/// The column `text` of a query, without NULLs. It leaves no prepared statement behind.
+/// Returns the column `text` of a query, without NULLs. It leaves no prepared statement behind.
 pub fn texts(conn: &mut PgConnection, query: &str) -> QueryResult<Vec<String>> {
     Ok(diesel::sql_query(query).load::<Row>(conn)?.into_iter().filter_map(|row| row.text).collect())
 }
 
-/// Before anything is created: the schema must exist, and hold either hooklog's tables or nothing of their names.
+/// Checks that the schema exists, and that any tables with hooklog's names in it are really hooklog's. Call it before
+/// migrating.
 pub fn require_own_schema(conn: &mut PgConnection) -> anyhow::Result<()> {
     let Some(schema) = texts(conn, "SELECT current_schema()::text AS text")?.pop() else {
         bail!("the schema that the database URL names does not exist, or this user may not use it; create it");
@@ -64,7 +65,7 @@ pub fn anonymous_roles_with_access(conn: &mut PgConnection, tables: &str) -> Que
     texts(conn, &query)
 }
 
-/// What hooklog can run with, but its operator should know.
+/// Settings that hooklog can run with, but that the operator should know about.
 pub fn warnings(conn: &mut PgConnection) -> QueryResult<Vec<String>> {
     let mut warnings = Vec::new();
     let names = table_names().join("', '");

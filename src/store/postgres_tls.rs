@@ -26,7 +26,8 @@ pub fn with_system_roots(url: &str) -> String {
     }
 }
 
-/// OpenSSL reads no UTF-16, so it gets a private copy of such a file. Keep the copies until the connection stands.
+/// OpenSSL cannot read UTF-16, so such a file is converted to a private copy. Keep the copies until the connection is
+/// open.
 pub fn with_readable_files(url: &str) -> anyhow::Result<(String, Vec<NamedTempFile>)> {
     let (mut url, mut copies) = (url.to_owned(), Vec::new());
     for parameter in PEM_FILES {
@@ -57,7 +58,7 @@ fn with_file(url: &str, (name, _): Parameter, file: &Path) -> String {
     with_parameter(url, name, &utf8_percent_encode(&file.to_string_lossy(), NON_ALPHANUMERIC).to_string())
 }
 
-/// Of a parameter that is given twice, libpq takes the last.
+/// Appends a parameter. If one is given twice, libpq uses the last.
 pub fn with_parameter(url: &str, name: &str, value: &str) -> String {
     let url = url.trim_end_matches('?');
     format!("{url}{}{name}={value}", if url.contains('?') { '&' } else { '?' })

@@ -1,4 +1,4 @@
-//! A connection string as `psql` or an application's ORM takes it, and as libpq needs it. Pure.
+//! Converts a connection string, as `psql` or an ORM takes it, to one that libpq accepts. Pure.
 
 use percent_encoding::percent_decode_str;
 
@@ -7,7 +7,7 @@ use crate::model::http_url::segment;
 /// What ORMs add for their own pools, and libpq would refuse.
 const IGNORED_PARAMETERS: [&str; 6] =
     ["connection_limit", "pool_timeout", "socket_timeout", "statement_cache_size", "pgbouncer", "supa"];
-/// Prisma's and JDBC's names for it.
+/// Prisma's and JDBC's names for the parameter that selects a schema.
 const SCHEMA_PARAMETERS: [&str; 2] = ["schema", "currentSchema"];
 
 #[derive(Clone)]
@@ -41,7 +41,7 @@ impl PostgresUrl {
     }
 }
 
-/// What stands between the scheme and the parameters, and the parameters.
+/// Returns the part between the scheme and the parameters, and the parameters.
 fn split_url(text: &str) -> Option<(String, String)> {
     let (scheme, rest) = text.split_once("://")?;
     // SQLAlchemy names its driver, as in `postgresql+psycopg`.
@@ -53,7 +53,8 @@ fn split_url(text: &str) -> Option<(String, String)> {
     Some((login.replace('?', "%3F") + place, query.into()))
 }
 
-/// A value may stand in single quotes, and a backslash escapes the next character.
+/// Converts `key=value` pairs to a query string. A value may be in single quotes, and a backslash escapes the next
+/// character.
 fn query_of_keywords(text: &str) -> Option<String> {
     let (mut rest, mut pairs) = (text.trim(), Vec::new());
     while !rest.is_empty() {

@@ -19,7 +19,8 @@ use crate::model::{
     time::Timestamp,
 };
 
-/// A deleted org's row outlives every node's cache of it, so that an event published just too late is still found.
+/// A deleted org's row is kept for longer than any node caches it, so that an event that is published just too late is
+/// still purged.
 const TOMBSTONE_MILLIS: i64 = 10_000;
 const CHANGES_KEPT_MILLIS: i64 = 3_600_000;
 /// Each log in a step costs several statements of its own.
@@ -38,7 +39,7 @@ impl Update for SaveExpiredCounts {
 }
 
 impl Doomed {
-    /// Takes out the next events, which amount to about this many rows; one at least.
+    /// Takes the next events out of the batch. They cost about this many rows, and are at least one.
     fn take_slice(&mut self, most_rows: usize) -> Slice {
         let (mut slice, mut rows) = (Slice::new(), 0);
         while rows < most_rows
@@ -59,7 +60,7 @@ impl Doomed {
 }
 
 impl Db {
-    /// Removes the next of these events with their deliveries, and returns how many went.
+    /// Removes the next of the batch's events with their deliveries, and returns how many it removed.
     pub fn remove_some(&mut self, doomed: &mut Doomed, most_rows: usize) -> Result<usize> {
         let mut slice = doomed.take_slice(most_rows);
         let owners: BTreeSet<i64> =
@@ -99,7 +100,7 @@ impl Db {
         Ok(slice.values().map(BTreeMap::len).sum())
     }
 
-    /// Leaves in `events` those that were still there: another node may have removed some since they were read.
+    /// Deletes the events. Only those that still existed stay in `events`, since another node may have removed some.
     pub(super) fn remove_events(&mut self, log: LogKey, events: &mut BTreeMap<EventId, OrgKey>) -> Result<()> {
         let mut removed = BTreeSet::new();
         for run in runs(events.keys().copied()) {
@@ -137,7 +138,7 @@ impl Db {
         Ok(removed)
     }
 
-    /// Last, because it locks the logs against publishers.
+    /// Stores how far each log has expired. Do this last, because it locks the logs against publishers.
     fn remember_expiry(&mut self, slice: &Slice) -> Result<()> {
         for (log, events) in slice {
             let last = events.keys().next_back().copied().unwrap_or(0);
@@ -152,7 +153,7 @@ impl Db {
         Ok(())
     }
 
-    /// Removes what else has outlived its use, up to about this many rows. False when nothing was left.
+    /// Removes other obsolete rows, up to about this many. Returns false when none were left.
     pub fn tidy_up(&mut self, now: Timestamp, most_rows: usize) -> Result<bool> {
         if self.purge_deleted_hook(most_rows)? || self.purge_tombstones(now)? {
             return Ok(true);

@@ -1,4 +1,4 @@
-//! Recording what hook workers did: outcomes and the new position commit together.
+//! Records the workers' reports. A hook's outcomes and its new position commit together.
 
 use std::collections::{HashMap, HashSet};
 
@@ -28,10 +28,10 @@ use crate::{
 
 /// Events that expire within this many milliseconds may have been purged by a node whose clock is ahead.
 const CLOCK_MARGIN: i64 = 5000;
-/// For so many milliseconds after an erasure, an outcome may be of an event that it took.
+/// For this many milliseconds after an erasure, an outcome may belong to an erased event.
 const ERASURE_MARGIN: i64 = 86_400_000;
 
-/// A report with its texts written out, so that the database is not held for that.
+/// A report whose JSON is already serialised, so that this work is not done while the database is locked.
 pub struct EncodedReport<'a> {
     report: &'a Report,
     health: String,
@@ -46,7 +46,7 @@ impl<'a> EncodedReport<'a> {
     }
 }
 
-/// As much of a hook's state as recording needs.
+/// The part of a hook's state that recording needs.
 struct Progress {
     status: HookStatus,
     revision: i64,
@@ -75,7 +75,7 @@ impl Upsert for SaveOutcomes {
         first_attempt = COALESCE(deliveries.first_attempt, excluded.first_attempt)";
 }
 
-/// Sets status and schedule, whatever they were, and keeps the attempts.
+/// Overwrites a delivery's status and schedule, and keeps its attempts.
 pub(super) struct Reschedule;
 impl Upsert for Reschedule {
     const INTO: &'static str = SaveOutcomes::INTO;
@@ -98,8 +98,8 @@ impl Upsert for SaveProgress {
 }
 
 impl Db {
-    /// Returns what became of each report, and the events that the reports caused.
-    /// Recording one twice is harmless.
+    /// Returns the result for each report, and the events that the reports caused. Recording a report twice is
+    /// harmless.
     pub fn record(
         &mut self,
         reports: &[EncodedReport<'_>],
@@ -164,7 +164,7 @@ impl Db {
         rows.into_iter().map(progress).collect()
     }
 
-    /// Proves that the database takes outcomes, with one for a hook that cannot exist.
+    /// Proves that the database accepts outcomes, by writing one for a hook that cannot exist.
     pub fn try_recording(&mut self) -> Result<()> {
         let trial = DeliveryWrite { hook: HookKey(0), event_id: 0, delivery: Delivery::default(), attempt: None };
         self.lock_states(&[trial.hook])?;
@@ -214,7 +214,7 @@ impl Db {
         Ok(())
     }
 
-    /// A row for a purged or erased event would stay for ever.
+    /// Finds the events that were purged or erased. A delivery row for one of them would never be removed.
     fn removed_among(&mut self, report: &Report, state: &Progress) -> Result<HashSet<EventId>> {
         let (horizon, has_erased) = (Timestamp(now().0 + CLOCK_MARGIN), now().0 < state.erased_on + ERASURE_MARGIN);
         let doubtful = report.updates.iter().filter(|update| has_erased || update.expires_on <= horizon);
@@ -237,7 +237,7 @@ impl Db {
     ) -> Result<()> {
         let failed = || report.updates.iter().filter(|update| update.notice.is_some());
         let rows = self.deliveries_of(report.hook, &failed().map(|update| update.event_id).collect::<Vec<_>>())?;
-        // A row that has failed already is this very outcome, from a commit whose answer was lost.
+        // If the row has already failed, this same outcome was committed before and the answer to that commit was lost.
         let is_news = |id| rows.get(&id).map_or(id > state.acked_through, |row| row.status == DeliveryStatus::Retrying);
         let of_deliveries = failed()
             .filter(|update| is_news(update.event_id))

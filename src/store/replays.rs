@@ -52,7 +52,7 @@ impl Db {
         self.announce(Change::Hook(hook))
     }
 
-    /// The oldest requests, at most one for each event and none for a `busy` one, and whether any are left.
+    /// The oldest requests, at most one for each event and none for a `busy` event. Also returns whether any are left.
     pub fn resends(&mut self, hook: &Hook, busy: &HashSet<EventId>, size: PageSize) -> Result<(Vec<Resend>, bool)> {
         let query = resends::table.filter(resends::hook_id.eq(hook.key.0)).order(resends::id).limit(size.events as i64);
         let requests: Vec<(i64, EventId)> =
@@ -92,7 +92,7 @@ impl Db {
         Ok(())
     }
 
-    /// The same for single events. No id may occur twice.
+    /// Like `withdraw_requests_through`, for single events. No id may occur twice.
     pub(super) fn withdraw_requests_for(&mut self, hook: HookKey, ids: &[EventId]) -> Result<()> {
         let resends = resends::table.filter(resends::hook_id.eq(hook.0)).filter(resends::event_id.eq_any(ids));
         run!(self, |conn| diesel::delete(resends).execute(conn))?;
@@ -101,7 +101,7 @@ impl Db {
         self.upsert(SaveSkips, ids, |ids| [ints(ids, |_| hook.0), ints(ids, |id| *id), ints(ids, |_| newest)])
     }
 
-    /// The oldest replay's id, what is left of it, and whether it takes only failed deliveries.
+    /// The oldest replay's id, its remaining range, and whether it takes only failed deliveries.
     fn next_replay(&mut self, hook: HookKey) -> Result<Option<(i64, Span, bool)>> {
         let query = replays::table.filter(replays::hook_id.eq(hook.0)).order(replays::id).select((
             replays::id,
@@ -113,8 +113,8 @@ impl Db {
         Ok(row.map(|(id, above, through, only_failed)| (id, Span::upwards(above, through), only_failed)))
     }
 
-    /// Reads the next stretch of the oldest replay, which may take long, and so does not hold the writer.
-    /// It stops before a `busy` event, whose outcome would overwrite the fresh schedule.
+    /// Reads the next part of the oldest replay. This may take long, so it does not hold the writer. It stops before a
+    /// `busy` event, whose outcome would overwrite the new schedule.
     pub fn plan_replay_step(
         &mut self,
         hook: &Hook,
@@ -138,7 +138,7 @@ impl Db {
         Ok(ControlFlow::Continue(ReplayStretch { replay, ids, through: page.next }))
     }
 
-    /// Turns the stretch into deliveries that are due, less what has been acknowledged since the replay was asked for.
+    /// Makes the part's deliveries due, except those that were acknowledged after the replay was requested.
     pub fn advance_replay(
         &mut self,
         hook: HookKey,

@@ -1,6 +1,6 @@
-//! Recognises a database that was restored from a copy, and moves its ids beyond all that the original gave out since.
+//! Detects a database that was restored from a copy, and moves its ids beyond any that the original gave out later.
 //!
-//! The database stores a description of where it lives. A copy carries that along, and finds that it no longer fits.
+//! The database stores a description of where it runs. A copy has the same description, which then no longer matches.
 
 use diesel::prelude::*;
 
@@ -18,9 +18,10 @@ use crate::{
     },
 };
 
-/// In `meta`. `hooklog backup` overwrites it in its copy.
+/// The `meta` row with that description. `hooklog backup` overwrites it in its copy.
 pub const IDENTITY: &str = "database_identity";
-/// In `meta`: the id after which new logs start, since an org that is created again may have had events before.
+/// The `meta` row with the id after which new logs start. An org that is created again after a restore may have had
+/// events before.
 const FIRST_HEAD: &str = "first_head";
 /// More than any counter grows between a copy and its restoring.
 const COUNTER_GAP: i64 = 1_000_000_000;
@@ -49,7 +50,7 @@ impl Db {
         Ok(was_restored)
     }
 
-    /// For a copy that cannot be recognised. Returns how many logs there are.
+    /// Moves the ids by hand, for a copy that cannot be detected. Returns the number of logs.
     pub fn advance_ids(&mut self) -> Result<usize> {
         let place = self.place()?;
         self.transaction(|db| db.move_counters().and_then(|count| db.store_identity(&place).map(|()| count)))
@@ -79,7 +80,8 @@ impl Db {
         Ok(count)
     }
 
-    /// A restored dump has other object ids. A promoted standby or a restored base backup has another timeline.
+    /// Describes where the database runs. A restored dump has other object ids, and a promoted standby or a restored
+    /// base backup has another timeline.
     fn place(&mut self) -> Result<String> {
         let Backend::Postgres(conn) = &mut self.backend else { return Ok("sqlite".into()) };
         let ids =
@@ -89,7 +91,8 @@ impl Db {
         Ok([texts(conn, ids)?, timeline].concat().join(" "))
     }
 
-    /// `None` if none is stored. Object ids can repeat in a new cluster, so the row also names the transaction that wrote it.
+    /// Returns `None` if no identity is stored. Object ids can repeat in a new cluster, so the row also names the
+    /// transaction that wrote it.
     fn identity_fits(&mut self, place: &str) -> Result<Option<bool>> {
         let Some(stored) = self.meta(IDENTITY)? else { return Ok(None) };
         let written_by =
@@ -102,7 +105,7 @@ impl Db {
         self.set_meta(IDENTITY, format!("{place} {written_by}").as_bytes())
     }
 
-    /// Empty on SQLite.
+    /// Runs a query on PostgreSQL. On SQLite it returns an empty text.
     fn text_on_postgres(&mut self, query: &str) -> Result<String> {
         let Backend::Postgres(conn) = &mut self.backend else { return Ok(String::new()) };
         Ok(texts(conn, query)?.concat())

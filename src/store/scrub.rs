@@ -22,17 +22,17 @@ const BYTES_PER_STEP: usize = 2 << 20;
 /// Room for the database to grow while it is scrubbed.
 const SPARE_PAGES: i64 = 1 << 20;
 
-/// One pass over the file. There is one at a time.
+/// One pass over the file. Only one runs at a time.
 pub struct Scrub {
     store: Store,
-    /// The pages of the free list that are done, until all are.
+    /// The free-list pages that are done. `None` once all of them are.
     free_list_pages: Option<HashSet<i64>>,
     unread: Range<i64>,
     pages_per_step: i64,
 }
 
 impl Scrub {
-    /// `Db::obstacle_to_scrubbing` must have found none. It blocks.
+    /// Blocks. Call it only if `Db::obstacle_to_scrubbing` returned `None`.
     pub fn start(store: &Store) -> Result<Self> {
         store.transact(|db| {
             let mut written = WrittenPages::new(db.log_file_name()?.into());
@@ -45,7 +45,7 @@ impl Scrub {
         })
     }
 
-    /// Returns whether there is more to do. It blocks.
+    /// Blocks, and returns whether there is more to do.
     pub fn step(&mut self) -> Result<bool> {
         let mut found = Vec::new();
         if self.free_list_pages.is_none() {
@@ -103,13 +103,13 @@ impl Db {
         self.count("SELECT page_count AS count FROM pragma_page_count")
     }
 
-    /// With symbolic links resolved.
+    /// The name of the write-ahead log, with symbolic links resolved.
     fn log_file_name(&mut self) -> Result<String> {
         let query = diesel::sql_query("SELECT file || '-wal' AS file FROM pragma_database_list WHERE name = 'main'");
         Ok(run!(self, |conn| query.get_result::<FileName>(conn))?.file)
     }
 
-    /// Those beyond the end of the file are left out.
+    /// Reads a range of pages, and leaves out those beyond the end of the file.
     fn pages(&mut self, numbers: Range<i64>) -> Result<Vec<Page>> {
         let query = "WITH RECURSIVE wanted (number) AS (SELECT ? UNION ALL SELECT number + 1 FROM wanted WHERE number + 1 < ?) \
             SELECT pgno, data FROM wanted CROSS JOIN sqlite_dbpage ON pgno = number";
@@ -149,8 +149,8 @@ impl Db {
         Ok(())
     }
 
-    /// Zeroes the pages on the first page of the free list that is not `done`. False if there is none.
-    /// Only pages that were freed without `secure_delete` need it, as format 1 did.
+    /// Zeroes the pages that are listed on the first free-list page that is not `done`. Returns false if there is none.
+    /// This is needed for pages that format 1 freed without `secure_delete`.
     fn scrub_next_free_pages(&mut self, done: &mut HashSet<i64>) -> Result<bool> {
         let mut next = Layout::of(&self.page(1)?).first_free_list_page;
         for _ in 0..done.len() {

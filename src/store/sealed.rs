@@ -1,4 +1,4 @@
-//! Everything that is stored encrypted, for changing the key.
+//! Lists and replaces everything that is stored encrypted, for changing the secret key.
 
 use diesel::prelude::*;
 
@@ -13,12 +13,12 @@ const ROWS_AT_ONCE: i64 = 100;
 #[derive(Clone)]
 pub enum Sealed {
     Hook(PublicId, Vec<u8>),
-    /// By the hash of its token.
+    /// A session, identified by the hash of its token.
     Pass(Vec<u8>, Vec<u8>),
 }
 
 impl Sealed {
-    /// The identity that it is bound to, and its bytes.
+    /// The row identity that the value is bound to, and its encrypted bytes.
     pub fn parts(&self) -> (&[u8], &[u8]) {
         match self {
             Self::Hook(id, sealed) => (&id.0, sealed),
@@ -28,7 +28,7 @@ impl Sealed {
 }
 
 impl Db {
-    /// The next few; none at the end.
+    /// Returns the next few rows, or none at the end.
     pub fn sealed_after(&mut self, last: Option<&Sealed>) -> Result<Vec<Sealed>> {
         let (last_hook, last_pass) = match last {
             None => (Some(String::new()), &[][..]),
@@ -49,7 +49,7 @@ impl Db {
         Ok(rows.into_iter().map(|(hash, sealed)| Sealed::Pass(hash, sealed)).collect())
     }
 
-    /// False if it has changed since it was read.
+    /// Returns false if the row has changed since it was read.
     pub fn replace_sealed(&mut self, old: &Sealed, new: &[u8]) -> Result<bool> {
         let replaced = match old {
             Sealed::Hook(id, sealed) => {

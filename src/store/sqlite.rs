@@ -42,7 +42,8 @@ pub struct Count {
     pub count: i64,
 }
 
-/// The backups of formats 1 and 2 have no identity. But only a backup has hooklog's tables and no write-ahead log.
+/// Recognises a backup that an earlier release wrote without an identity. Only a backup has hooklog's tables and no
+/// write-ahead log.
 fn mark_unmarked_backup(conn: &mut SqliteConnection) -> anyhow::Result<()> {
     conn.batch_execute("PRAGMA busy_timeout = 10000")?;
     let query = "SELECT count(*) AS count FROM sqlite_schema, pragma_journal_mode WHERE name = 'hook_states' AND journal_mode <> 'wal'";
@@ -52,7 +53,7 @@ fn mark_unmarked_backup(conn: &mut SqliteConnection) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// `on_conflict` says what becomes of an identity that the file has.
+/// `on_conflict` is the SQL that says what to do if the file already has an identity.
 fn mark_as_backup(on_conflict: &str) -> String {
     format!("INSERT OR {on_conflict} INTO meta (name, value) VALUES ('{IDENTITY}', CAST('backup' AS BLOB))")
 }
@@ -77,7 +78,7 @@ pub fn file_kind(path: &Path) -> FileKind {
     }
 }
 
-/// Absolute, so that SQLite cannot take it for a `file:` URI.
+/// Makes the path absolute, so that SQLite cannot mistake it for a `file:` URI.
 fn file_name(path: &Path) -> anyhow::Result<String> {
     Ok(std::path::absolute(path)?.to_str().context("the path is not valid Unicode")?.to_owned())
 }

@@ -99,7 +99,7 @@ impl Db {
                 }};
             }
             for_each_table!(copy);
-            // The move is no restore, so the new place must not look like a copy of the old one.
+            // A transfer is not a restore, so the new database must not look like a copy of the old one.
             diesel::delete(meta::table.find(IDENTITY)).execute(to)?;
             ensure!(done == total, "copied {done} of {total} rows; nothing was changed");
             Ok(total)

@@ -18,7 +18,7 @@ use crate::model::{
     time::Timestamp,
 };
 
-/// How many chunks one page examines before it ends short.
+/// A page ends early after it has examined this many chunks.
 const MOST_CHUNKS: usize = 50;
 const CHUNK: PageSize = PageSize { events: 1000, bytes: 2 << 20 };
 
@@ -39,7 +39,7 @@ fn is_undelivered(hook: &Hook, event: &Event, row: Option<&Delivery>) -> bool {
 }
 
 impl Db {
-    /// The undelivered events of a span that the reader's own selection also matches.
+    /// The undelivered events of a span that also match the reader's selection.
     pub fn undelivered(&mut self, hook: &Hook, reader: &Selection, span: Span, size: PageSize) -> Result<Page> {
         let mut page = Page::ending_at(span.end());
         let mut rest = Span { above: span.above.max(hook.start_after), ..span };
@@ -65,7 +65,7 @@ impl Db {
         Ok(page)
     }
 
-    /// Up to the position, only rows count.
+    /// Up to the hook's position, an event is undelivered only if its delivery row says so.
     pub(super) fn with_status(
         &mut self,
         reader: &Selection,
@@ -86,7 +86,7 @@ impl Db {
         self.pick(reader, &ids, examined, size)
     }
 
-    /// Beyond it, the log counts, less the events whose row says that they are done.
+    /// Beyond the hook's position, every event is undelivered unless its delivery row says otherwise.
     fn beyond_position(&mut self, hook: &Hook, reader: &Selection, span: Span, size: PageSize) -> Result<Page> {
         let types = if reader.types.is_empty() { &hook.settings.event_types } else { &reader.types };
         let selection = Selection { feed: hook.feed(), types: types.clone(), ..reader.clone() };
@@ -103,7 +103,8 @@ impl Db {
         self.undelivered(hook, &expired, span, PageSize { events: most, bytes: 8 << 20 })
     }
 
-    /// Such events, for `count_expired`. Finding them may take long, so it is done before the writer is held.
+    /// Finds expired undelivered events for `count_expired`. This may take long, so it is done before the writer is
+    /// held.
     pub fn uncounted(&mut self, hook: &Hook, now: Timestamp) -> Result<Uncounted> {
         if !self.expires_in_order(hook.log, now)? {
             return Ok(Uncounted::default());
@@ -112,7 +113,8 @@ impl Db {
         Ok(Uncounted { ids: page.events.iter().map(|event| event.id).collect(), through: page.next })
     }
 
-    /// Counts them ahead of the purge, because the locked hook is about to change in a way that would hide them.
+    /// Counts expired events ahead of the purge, because the locked hook is about to change in a way that would hide
+    /// them.
     pub fn count_expired(&mut self, hook: &mut Hook, Uncounted { ids, through }: Uncounted) -> Result<()> {
         if !ids.is_empty() {
             let purged: EventId =
@@ -124,7 +126,8 @@ impl Db {
         Ok(())
     }
 
-    /// The hook must come from `lock_hook`, as for `acknowledge`. False if it took only a first part, and must be repeated.
+    /// The hook must come from `lock_hook`. Returns false if only a part was acknowledged, and the call must be
+    /// repeated.
     pub fn acknowledge_through(&mut self, hook: &mut Hook, wanted: EventId) -> Result<bool> {
         let mut through = wanted;
         for status in DeliveryStatus::UNDELIVERED {
@@ -144,7 +147,8 @@ impl Db {
         self.finish_acknowledging(hook, through).map(|()| through == wanted)
     }
 
-    /// The first undelivered events beyond a pull hook's position, for `acknowledge`. Finding them may take long, too.
+    /// Finds the first undelivered events beyond a pull hook's position, for `acknowledge`. Call it before the writer
+    /// is held.
     pub fn first_open(&mut self, hook: &Hook, most: usize) -> Result<Page> {
         let all = Selection::all(Feed::of(hook.log, hook.org, true), Life::Any);
         let span = Span::upwards(hook.state.position, self.head(hook.log)?);
@@ -172,7 +176,8 @@ impl Db {
             .collect();
         self.write_deliveries(Reschedule, &writes)?;
 
-        // No worker moves a pull hook along, so its reader would walk over these rows for ever.
+        // No worker advances a pull hook's position. Without this, its reader would scan these rows again on every
+        // request.
         let mut position = hook.state.position;
         if let Some(page) = first_open {
             let ids: Vec<EventId> = page.events.iter().map(|event| event.id).collect();

@@ -18,7 +18,7 @@ use crate::model::{
     time::Timestamp,
 };
 
-/// How many rows one read passes over because they are in flight or unrecorded.
+/// How many rows one read may skip because they are in flight or not yet recorded.
 const MOST_SKIPPED: usize = 512;
 /// A probe looks for a matching event in pages of these sizes, one after the other.
 const PROBE_PAGES: [usize; 5] = [4, 60, 500, 1000, 1000];
@@ -29,7 +29,7 @@ const IN_LINE: &str = "deliveries.status = 1 AND NOT deliveries.replayed";
 const REPLAYED: &str = "deliveries.replayed";
 
 impl Db {
-    /// The retries that are due, and when the first of the others is.
+    /// Returns the retries that are due, and the time at which the next one is.
     pub fn due_retries(
         &mut self,
         hook: &Hook,
@@ -107,7 +107,7 @@ impl Db {
         Ok(found.min_by_key(|waiting| if span.descending { -waiting.event_id } else { waiting.event_id }))
     }
 
-    /// Joins rows to their events, oldest first and as far as `bytes` goes. Expired events are included.
+    /// Loads the events of these rows, oldest first, up to `bytes`. Expired events are included.
     pub(super) fn with_events(
         &mut self,
         hook: &Hook,
@@ -116,7 +116,7 @@ impl Db {
     ) -> Result<Vec<Waiting>> {
         rows.sort_by_key(|(id, _)| *id);
         let ids: Vec<EventId> = rows.iter().map(|(id, _)| *id).collect();
-        // Not the hook's own feed: existing deliveries run their course when `includeSuborgs` changes.
+        // This is not the hook's current feed, because existing deliveries continue when `includeSuborgs` changes.
         let selection = Selection::all(Feed::of(hook.log, hook.org, true), Life::Any);
         let page =
             self.pick(&selection, &ids, Span::upwards(0, EventId::MAX), PageSize { events: ids.len(), bytes })?;

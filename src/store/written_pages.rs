@@ -12,7 +12,7 @@ const FRAME_HEADER_BYTES: usize = 24;
 
 pub struct WrittenPages {
     log: PathBuf,
-    /// They change when the log starts afresh, and stand in each frame that belongs to it.
+    /// The salts change when the log restarts. Each frame of the current log repeats them.
     salts: [u8; 8],
     /// The end of the last commit that was read.
     offset: u64,
@@ -33,7 +33,7 @@ impl WrittenPages {
         }
     }
 
-    /// Those since the last call.
+    /// Returns the pages that were written since the last call.
     pub fn take(&mut self) -> io::Result<BTreeSet<i64>> {
         std::mem::replace(&mut self.pages, Ok(BTreeSet::new()))
     }

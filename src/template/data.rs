@@ -19,9 +19,9 @@ use serde_json::value::RawValue;
 
 use crate::model::event::Event;
 
-/// Parsed, a value takes up to fifty times its text.
+/// A parsed value takes up to fifty times as much memory as its text.
 pub const MOST_OPENED: usize = 100_000;
-/// Reading this much again, for a part of a part, counts as one value.
+/// Reading this many bytes again, to reach a nested part, counts as parsing one value.
 const BYTES_PER_VALUE: usize = 1 << 10;
 
 /// How many values of the event have been parsed.
@@ -39,7 +39,7 @@ impl Opened {
     }
 }
 
-/// All that a template can reach.
+/// The variables that a template can use.
 pub struct Scope {
     event: Value,
     data: Value,
@@ -80,7 +80,7 @@ impl Object for Scope {
     }
 }
 
-/// A number that a double would not spell the same. It becomes that double before anything is computed with it.
+/// A number that would lose its exact digits as a double. It is converted to a double before any calculation.
 pub struct Digits {
     pub text: Box<str>,
     pub number: f64,
@@ -106,8 +106,8 @@ fn as_number(value: Value) -> Value {
     value.downcast_object_ref::<Digits>().map_or_else(|| value.clone(), |digits| digits.number.into())
 }
 
-/// An object or an array of the event. The engine's own filters get plain numbers from it; `member` and `elements`
-/// give `Digits`.
+/// An object or an array of the event. MiniJinja's own filters get plain numbers from it, whereas `member` and
+/// `elements` return `ExactNumber`.
 pub struct Json {
     bytes: Bytes,
     children: OnceLock<Children>,
@@ -219,7 +219,7 @@ impl Object for Json {
     }
 }
 
-/// Undefined if there is none, at any depth.
+/// Looks up a member or an element. A missing one is undefined, however deep the path.
 pub fn member(of: &Value, key: &Value) -> Value {
     match of.downcast_object_ref::<Json>() {
         Some(json) => json.get(key).unwrap_or_default(),

@@ -1,4 +1,4 @@
-//! The filters that a template has: those of MiniJinja whose work is in proportion to their input, and some of our own.
+//! The filters that templates can use: MiniJinja's whose work is proportional to their input, and some of our own.
 
 use minijinja::{
     Environment, Error, State, Value, filters as builtin,
@@ -11,21 +11,21 @@ use super::{
     runtime::{is_absent, weight},
 };
 
-/// What a filter is given.
+/// What a filter does with its input, which decides how the input is converted and charged for.
 #[derive(Clone, Copy)]
 pub enum Takes {
-    /// It looks at little of it, so that need not be paid for.
+    /// The filter looks at little of its input, so the input is not charged for.
     Anything,
-    /// The same, of a list or a text that may be absent.
+    /// Like `Anything`, for a list or a text that may be absent.
     Glance,
-    /// It writes it out, and numbers keep their digits.
+    /// The filter writes its input out, so numbers keep their digits.
     Output,
-    /// As it would be printed.
+    /// The input is converted to the text that would be printed.
     Text,
-    /// The same, and its arguments may be long too.
+    /// Like `Text`, and the arguments may be long too.
     Texts,
     Operand,
-    /// It goes through it.
+    /// The filter iterates over its input.
     Items,
 }
 
@@ -39,7 +39,8 @@ const FILTERS: [(Takes, &[&str]); 8] = [
     (Takes::Items, &["sum", "min", "max", "list", "items", "dictsort", "sort", "unique"]),
     (Takes::Items, &["map", "select", "reject", "selectattr", "rejectattr"]),
 ];
-/// These can make far more than they are charged for. `map` would still find them by name.
+/// These filters can produce far more than they are charged for. They are removed, or `map` could still call them by
+/// name.
 const REMOVED: [&str; 7] = ["batch", "slice", "chain", "zip", "groupby", "pprint", "safe"];
 const FUEL_PER_PIECE: usize = 1;
 const MOST_TRIMMED_CHARACTERS: usize = 32;
@@ -82,7 +83,7 @@ pub fn install(engine: &mut Environment<'static>) {
     });
 }
 
-/// The engine would write `True` and `None`.
+/// MiniJinja would write `True` and `None`.
 fn spelled_as_json(value: Value) -> Value {
     match value.kind() {
         ValueKind::Bool => value.is_true().to_string().into(),
@@ -111,7 +112,7 @@ fn to_json(value: &Value, indent: Option<u8>, options: Kwargs) -> Result<String,
     indent.map_or(Ok(compact.clone()), |width| output::indented(&compact, width.into()))
 }
 
-/// `length` counts characters, those of `end` too. It takes Jinja's `killwords`, and always cuts within a word.
+/// `length` counts characters, including those of `end`. Jinja's `killwords` is accepted, but words are always cut.
 fn truncate(
     text: &str,
     length: Option<usize>,
@@ -151,7 +152,7 @@ fn lines(state: &State, value: &Value) -> Result<Value, Error> {
     builtin::lines(value)
 }
 
-/// `%(name)s` can repeat an argument any number of times.
+/// This has a limit, because `%(name)s` can repeat an argument any number of times.
 fn format(state: &mut State, pattern: &Value, arguments: Rest<ValueOrKwargs>) -> Result<Value, Error> {
     let named_places = pattern.as_str().map_or(0, |pattern| pattern.matches("%(").count());
     let values = Value::from(Rest(arguments.0.clone()).into_values());
@@ -162,7 +163,7 @@ fn format(state: &mut State, pattern: &Value, arguments: Rest<ValueOrKwargs>) ->
     builtin::format(state, pattern, Rest(arguments.0.into_iter().map(spelled).collect()))
 }
 
-/// Each key is copied for each item.
+/// This has a limit, because each key is copied for each item.
 fn sort(state: &State, values: Value, options: Kwargs) -> Result<Value, Error> {
     if options.peek::<Option<&str>>("attribute")?.is_some_and(|keys| keys.split(',').count() > MOST_SORT_KEYS) {
         return Err(failure("`sort` takes four attributes at most"));

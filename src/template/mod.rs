@@ -1,7 +1,7 @@
 //! Compiles and renders hooks' templates. Pure.
 //!
 //! A template's JSON and all the MiniJinja in its strings become one program that writes JSON, so one supply of fuel
-//! bounds the whole. `rewrite` says why that program is not simply what was written.
+//! bounds the whole. `syntax_tree` explains why that program is rewritten before it runs.
 
 mod data;
 mod filters;
@@ -63,12 +63,12 @@ impl Renderer {
         Ok(Self { program, passes })
     }
 
-    /// How often it goes through an event at most; `None` if only its fuel bounds that.
+    /// The most times that rendering reads through the event. `None` if only the fuel bounds that.
     pub fn passes(&self) -> Option<usize> {
         self.passes
     }
 
-    /// The JSON, or why there is none.
+    /// Returns the JSON, or an error message.
     pub fn render(&self, event: &Event, delivery_id: &str) -> Result<String, String> {
         let (scope, mut json) = (Scope::new(event, delivery_id), String::new());
         let opened = scope.opened();
@@ -77,7 +77,7 @@ impl Renderer {
             let (scope, blocks) = (Value::from_object(scope), BTreeMap::new());
             machinery::eval(&ENVIRONMENT, code, scope, &blocks, &mut output, AutoEscape::None).map(drop)
         };
-        // A fault of the engine on one event must not stop the hook.
+        // A panic in MiniJinja on one event must not stop the hook.
         let result = catch_unwind(AssertUnwindSafe(run)).map_err(|_| "the template made its engine fail")?;
         match result {
             _ if opened.is_exceeded() => {

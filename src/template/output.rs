@@ -1,4 +1,4 @@
-//! Values as JSON or as text, up to a limit.
+//! Writes values as JSON or as text, up to a size limit.
 
 use minijinja::{Error, Value, value::ValueKind};
 
@@ -10,11 +10,11 @@ use super::{
 pub const MOST_BYTES: usize = 4 << 20;
 pub const TOO_LARGE: &str = "a text or a list is over 4 MiB";
 
-/// Unicode keeps these two for a program's own use. In an event's text they are replaced.
+/// Unicode reserves these two characters for a program's own use. They are replaced if an event contains them.
 pub const MARK_START: char = '\u{fdd0}';
 pub const MARK_END: char = '\u{fdd1}';
 
-/// Whether the text that comes out of `{{ … }}` stands between `MARK_START` and `MARK_END`.
+/// Whether the output of each `{{ … }}` is put between `MARK_START` and `MARK_END`.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Marking {
     Off,
@@ -60,7 +60,7 @@ impl Output {
         Ok(())
     }
 
-    /// A string is bare, `null` is nothing, and all else is its JSON.
+    /// Writes a string without quotes, `null` as nothing, and anything else as JSON.
     pub fn push_text(&mut self, value: &Value) -> Result<(), Error> {
         match value.as_str() {
             Some(text) => self.push(text),
@@ -113,7 +113,7 @@ impl Output {
     fn push_string(&mut self, text: &str) -> Result<(), Error> {
         self.push("\"")?;
         let mut rest = text;
-        // In slices, since escaping can make a text six times as long.
+        // The text is escaped in slices, since escaping can make it six times as long.
         while !rest.is_empty() {
             let (slice, later) = rest.split_at(rest.ceil_char_boundary(64 << 10));
             let quoted = serde_json::to_string(slice).map_err(|error| failure(error.to_string()))?;

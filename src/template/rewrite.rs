@@ -24,24 +24,24 @@ use super::{
 use crate::model::error::Result;
 
 const MOST_DEPTH: usize = 80;
-/// Beyond this many operations, a template does not count as quick.
+/// A template with more operations than this is not treated as cheap.
 const MOST_PASSES: usize = 64;
-/// The tests that only look at what kind of value they have.
+/// The tests that look only at the type of a value.
 const KIND_TESTS: [&str; 6] = ["defined", "undefined", "none", "mapping", "sequence", "string"];
-/// The members of a chat message that the services take only as text.
+/// The members of a chat message that the services accept only as text.
 const CHAT_TEXTS: [&str; 7] = ["text", "title", "description", "name", "value", "fallback", "pretext"];
-/// No template can spell this name.
+/// This is not a valid identifier, so no template can refer to it.
 const CAPTURED: &str = " captured";
 const LEAVES_BLOCK: &str = "`break` and `continue` cannot leave a `with` or `set` block; move them out of it";
 
 pub struct Rewriter {
     marking: Marking,
-    /// Its line is the number of the piece, so that an error in rendering can name the string.
+    /// Its line number is the index of the piece, so that a rendering error can name the string.
     span: Span,
     depth: usize,
     operations: usize,
     may_multiply: bool,
-    /// A `with` or `set` block has begun since the innermost loop did. The engine cannot leave one early.
+    /// A `with` or `set` block has begun inside the innermost loop. MiniJinja cannot `break` or `continue` out of one.
     is_in_block: bool,
 }
 
@@ -81,7 +81,7 @@ impl Rewriter {
         }
     }
 
-    /// So that it is not the event which decides whether a message's text is text.
+    /// Whether the string at this place must render as text, whatever type the event's value has.
     fn is_always_text(&self, place: &str) -> bool {
         let member = place.rsplit('.').next().unwrap_or_default();
         self.marking == Marking::On
@@ -104,7 +104,7 @@ impl Rewriter {
         Ok(Stmt::WithBlock(self.node(ast::WithBlock { assignments: Vec::new(), body })))
     }
 
-    /// What they print goes through the function `text`.
+    /// Rewrites statements so that their output goes through the function `text`.
     fn statements<'s>(&mut self, statements: &[Stmt<'s>], text: &'static str) -> Result<Vec<Stmt<'s>>, Fault> {
         self.depth += 1;
         let rewritten = statements.iter().map(|statement| self.statement(statement, text)).collect();
@@ -189,7 +189,7 @@ impl Rewriter {
         }
     }
 
-    /// A value that is handed on as it is. If it was computed, it has been paid for.
+    /// Rewrites a value that is passed on unchanged. If it was computed, it has been charged for already.
     fn passed<'s>(&mut self, expr: &Expr<'s>) -> Result<Expr<'s>, Fault> {
         if self.depth > MOST_DEPTH {
             return refuse(expr.span(), TOO_DEEP);

@@ -1,4 +1,5 @@
-//! The engine, and the functions that a rewritten template calls. No template can spell their names.
+//! The MiniJinja environment, and the functions that a rewritten template calls. Their names are not valid identifiers,
+//! so no template can call them itself.
 
 use std::sync::LazyLock;
 
@@ -14,31 +15,31 @@ use super::{
     output::{self, MOST_BYTES, TOO_LARGE},
 };
 
-/// One is a step, or 64 bytes. So a rendering makes 25 MiB at most, over all its life.
+/// One unit of fuel pays for one step or 64 bytes, so a rendering allocates at most 25 MiB in total.
 const FUEL: u64 = 400_000;
 const BYTES_PER_FUEL: usize = 64;
 const BYTES_PER_ITEM: usize = 32;
 const MOST_NESTING: usize = 64;
-/// A filter may go through its argument once for each item.
+/// Arguments are small, because a filter may read its argument once for each item.
 const MOST_ARGUMENT_BYTES: usize = 1 << 10;
-/// Or follow it as a path.
+/// A filter may also follow its argument as a path, once for each item.
 const MOST_DOTS_IN_AN_ARGUMENT: usize = 16;
 
-/// `of.key`, with a number's digits.
+/// Looks up `of.key`, and keeps a number's digits.
 pub const MEMBER: &str = " member";
-/// What a loop goes through, with numbers' digits.
+/// Returns the elements for a loop, and keeps their digits.
 pub const ELEMENTS: &str = " elements";
 /// Charges for a value that was computed.
 pub const RESULT: &str = " result";
-/// Charges for a value that is about to be computed with, and makes its digits numbers.
+/// Charges for an operand, and converts exact numbers in it to ordinary ones.
 pub const OPERAND: &str = " operand";
-/// The same for a small one.
+/// Like `OPERAND`, for a value that must be small.
 pub const ARGUMENT: &str = " argument";
-/// The same for one that is gone through, as a text is character by character. `null` counts as absent.
+/// Like `OPERAND`, for a value that is iterated over, such as the characters of a text. `null` counts as absent.
 pub const ITEMS: &str = " items";
-/// Makes `null` absent.
+/// Turns `null` into undefined.
 pub const OPTIONAL: &str = " optional";
-/// Charges for what a slice is taken of, and makes it empty text if it is absent.
+/// Charges for a value that is sliced. An absent value becomes an empty text.
 pub const SLICED: &str = " sliced";
 pub const TEXT: &str = " text";
 pub const MARKED_TEXT: &str = " marked text";
@@ -99,7 +100,7 @@ fn member(state: &State, of: &Value, key: &Value) -> Result<Value, Error> {
     Ok(data::member(of, key))
 }
 
-/// What a value amounts to, with everything in it counted as often as it occurs.
+/// The size of a value, with each part counted as often as it occurs.
 pub fn weight(value: &Value) -> Result<usize, Error> {
     let mut scales = Scales::new(MOST_BYTES, true);
     scales.weigh(value, 0).map(|_| scales.weight)
@@ -118,7 +119,7 @@ impl Scales {
 
     fn charge(mut self, state: &State, value: Value) -> Result<Value, Error> {
         let replacement = self.weigh(&value, 0)?;
-        // The engine charges for a string that a function returns.
+        // MiniJinja already charges for a string that a function returns.
         if value.as_str().is_none() {
             state.consume_fuel((self.weight / BYTES_PER_FUEL) as u64)?;
         }
@@ -134,7 +135,7 @@ impl Scales {
         }
     }
 
-    /// Returns the value to use in its place, if there is one.
+    /// Adds the value's size. Returns a replacement for the value, if it needs one.
     fn weigh(&mut self, value: &Value, depth: usize) -> Result<Option<Value>, Error> {
         if let Some(json) = value.downcast_object_ref::<Json>() {
             return self.add(json.text().len()).map(|()| None);
@@ -145,7 +146,7 @@ impl Scales {
         match value.kind() {
             _ if depth > MOST_NESTING => Err(failure(format!("a value is nested more than {MOST_NESTING} deep"))),
             ValueKind::Seq | ValueKind::Iterable => {
-                // A lazy list would redo its work, unpaid, each time that it is read.
+                // A lazy list would repeat its work, without being charged, each time that it is read.
                 let mut is_changed = depth == 0 && value.kind() == ValueKind::Iterable;
                 let weigh = |item: Result<Value, Error>| self.weigh_item(item?, depth, &mut is_changed);
                 let items = value.try_iter()?.checked().map(weigh).collect::<Result<Vec<_>, _>>()?;

@@ -1,4 +1,4 @@
-//! Splits a template into the JSON that is sent as it stands and the strings that are MiniJinja, and parses those.
+//! Splits a template into the JSON that is sent unchanged and the strings that are MiniJinja.
 
 use std::sync::LazyLock;
 
@@ -16,7 +16,7 @@ use crate::model::{
 
 const MOST_BYTES: usize = 16 << 10;
 const MOST_NESTING: usize = 32;
-// The parser calls itself for each of these, and does not always count.
+// MiniJinja's parser recurses on each of these, and does not always limit its depth.
 const MOST_TOKENS_IN_A_TAG: usize = 256;
 const MOST_BRACKETS: usize = 12;
 const MOST_BRANCHES: usize = 64;
@@ -86,7 +86,7 @@ fn add_json(json: &str, pieces: &mut Vec<Piece>) {
     }
 }
 
-/// What is wrong with a string, and at which of its bytes.
+/// An error in a template's string, with its byte offset.
 pub struct Fault {
     pub offset: usize,
     pub cause: String,
@@ -110,7 +110,7 @@ impl From<minijinja::Error> for Fault {
 
 pub fn parse(source: &str) -> Result<Stmt<'_>, Fault> {
     let (mut tokens, mut brackets, mut branches, mut previous_starts_block) = (0, 0_usize, 0_usize, false);
-    // The parser reports a bad token with its place.
+    // A bad token is skipped here, because the parser reports it with its position.
     for (token, span) in machinery::tokenize(source, false, SYNTAX.clone()).map_while(Result::ok) {
         tokens += 1;
         match token {

@@ -22,7 +22,7 @@ fn variable(name: &str) -> Option<String> {
     std::env::var(name).ok().map(|value| value.trim().to_owned()).filter(|value| !value.is_empty())
 }
 
-/// The one for traces wins over the general one.
+/// Reads an `OTEL_*` setting. The variable for traces wins over the general one.
 fn setting(name: &str) -> Option<String> {
     variable(&format!("OTEL_EXPORTER_OTLP_TRACES_{name}")).or_else(|| variable(&format!("OTEL_EXPORTER_OTLP_{name}")))
 }
@@ -81,7 +81,7 @@ impl fmt::Debug for Collector {
 }
 
 impl Collector {
-    /// Blocks, which is what the exporter's own thread is for.
+    /// This blocks, which is fine on the exporter's own thread.
     fn post(&self, export: &opentelemetry_http::Request<Bytes>) -> Result<u16, HttpError> {
         let Self { destination, outbound, .. } = self;
         let login = destination.basic.clone().flatten().map(|basic| format!("Basic {basic}"));

@@ -32,7 +32,7 @@ use crate::{
     store::Placement,
 };
 
-/// So long may a collector that is away hold up a shutdown.
+/// The longest that an unreachable collector may delay a shutdown.
 const FLUSH_TIME: Duration = Duration::from_secs(1);
 
 /// `None` while tracing is off.
@@ -44,7 +44,7 @@ pub struct Publishing(Span);
 pub struct Attempting(Span);
 
 impl Traces {
-    /// As the standard `OTEL_*` variables say.
+    /// Configures tracing from the standard `OTEL_*` variables.
     pub fn from_environment() -> anyhow::Result<Self> {
         Ok(Self(export::provider()?.map(|provider| {
             let tracer = provider.tracer("hooklog");
@@ -57,7 +57,7 @@ impl Traces {
         self.0.iter().for_each(|(provider, _)| drop(provider.shutdown_with_timeout(FLUSH_TIME)));
     }
 
-    /// `None` unless it is sampled.
+    /// Returns `None` unless the span is sampled.
     fn start(&self, name: &'static str, kind: SpanKind, parent: impl FnOnce() -> Context) -> Option<Span> {
         let (_, tracer) = self.0.as_ref()?;
         let span = tracer.span_builder(name).with_kind(kind).start_with_context(tracer, &parent());
@@ -99,7 +99,7 @@ impl Traces {
 }
 
 impl Publishing {
-    /// What its events keep, so that their attempts can join the trace.
+    /// The ids that are stored with the events, so that their attempts can join the trace.
     pub fn trace(&self) -> Trace {
         let (mut ids, context) = ([0; 24], self.0.span_context());
         ids[..16].copy_from_slice(&context.trace_id().to_bytes());
@@ -107,7 +107,7 @@ impl Publishing {
         Trace(ids.into())
     }
 
-    /// `subject` is the org and the type of its only event.
+    /// `subject` is the org and the type, if the request had only one event.
     pub fn end(self, subject: Option<(&str, &str)>, result: Result<&[Placement], &Error>) {
         let Self(mut span) = self;
         if let Some((org, type_name)) = subject.filter(|(org, name)| is_org_id(org) && is_type_name(name)) {

@@ -47,7 +47,7 @@ fn as_uri_reference(source: &str) -> String {
     }
 }
 
-/// `eventid` is text, since an integer there has only 32 bits.
+/// `eventid` is a string, because a CloudEvents integer has only 32 bits.
 fn cloud_event_attributes(event: &Event, delivery: &str) -> Value {
     let mut attributes = json!({
         "specversion": "1.0",

@@ -25,14 +25,14 @@ use crate::{
     template::{Marking, Renderer},
 };
 
-/// Writing a byte of a form or of a chat message takes about this many times as long as passing one on.
+/// Writing a byte of a form or a chat message takes about this many times as long as copying one.
 pub const PARSING_COST: usize = 16;
 
 /// Why an event cannot be put into a request.
 #[derive(Debug, thiserror::Error)]
 #[error("not sent: {}", self.cause())]
 pub enum Unbuildable {
-    /// It is tried again, as if the receiver had found it too large.
+    /// The delivery is retried, as if the receiver had answered that it is too large.
     ForNow(String),
     ForGood(String),
 }
@@ -89,10 +89,10 @@ impl Writer {
         self.template.is_some() || self.format.content_type == ContentType::Form
     }
 
-    /// The work of writing a request at most, as the bytes that could be passed on in that time.
+    /// An upper bound on the work of writing a request, in bytes that could be copied in the same time.
     pub fn cost(&self, event: &Event) -> usize {
         let passes = self.template.as_ref().map_or(Some(1), Renderer::passes);
-        // A template seldom puts all of an event into each of its places.
+        // A template seldom repeats the whole event in each of its strings.
         let written = passes.map_or(usize::MAX, |passes| event.body.len() * passes.div_ceil(4).max(1));
         written.saturating_mul(if self.format.content_type == ContentType::Form { PARSING_COST } else { 1 })
     }
@@ -138,7 +138,7 @@ impl Writer {
                 Fact::Org => event.org_id().into(),
                 Fact::EventId => event.id.to_string().into(),
                 Fact::EventType => event.type_name().into(),
-                // The one header with free text in it: a line break must not start another.
+                // This is the only header with free text, and a line break in it must not start another header.
                 Fact::EntityId => utf8_percent_encode(&event.entity_text()?, CONTROLS).to_string().into(),
                 Fact::DeliveryId => delivery.clone().into(),
                 Fact::AttemptNumber => sending.attempt.to_string().into(),

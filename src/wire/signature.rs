@@ -31,7 +31,7 @@ impl Key {
     }
 }
 
-/// A hook's keys, newest first, each with the end of its life. An unsigned hook has none.
+/// A hook's signing keys, newest first, each with its expiry. An unsigned hook has none.
 pub struct Keys(Vec<(Key, Timestamp)>);
 
 impl Keys {

@@ -1,4 +1,4 @@
-//! The controls of a hook's form. What most hooks do without is folded away.
+//! The controls of a hook's form. Settings that most hooks do not need are collapsed.
 
 use maud::{Markup, html};
 use strum::VariantNames;

@@ -48,7 +48,7 @@ fn choice(kind: Kind) -> Option<(&'static str, String)> {
     by_type.or(kind.profile.map(|profile| ("profile", profile.to_string())))
 }
 
-/// What the form carries along, so that it comes back as the same choice.
+/// A hidden field, so that the submitted form keeps the chosen kind.
 pub fn hidden_field(kind: Kind) -> Markup {
     html! { @if let Some((name, value)) = choice(kind) { input type="hidden" name=(name) value=(value); } }
 }

@@ -25,7 +25,7 @@ use crate::{
     ops::{hook_change::HookChange, hooks::HookView},
 };
 
-/// Each member has a control of its own.
+/// The fields that are objects, each of whose members has its own control.
 const MEMBERS: [&str; 8] = [
     "oauth2.tokenUrl",
     "oauth2.clientId",
@@ -45,7 +45,7 @@ enum Input {
 }
 
 impl Input {
-    /// For a field that has values like this one.
+    /// Chooses the conversion from an example of the field's value.
     fn of(value: impl Serialize) -> Self {
         match json!(value) {
             Value::Bool(_) => Self::Switch,
@@ -155,7 +155,7 @@ pub fn submitted(form: &Form, kind: Kind, is_new: bool) -> Result<HookChange> {
         }
     }
     if is_new {
-        // Left out, it follows the destination.
+        // If it is left out, `ordered` takes the default for the destination.
         fields["ordered"] = form.is_on("ordered").then_some(true).into();
         (fields["hookType"], fields["startAfter"]) = (json!(form.text("hookType")), json!(form.number("startAfter")?));
     }
@@ -166,7 +166,7 @@ pub fn submitted(form: &Form, kind: Kind, is_new: bool) -> Result<HookChange> {
     with_template(input::read(&fields)?, form, kind)
 }
 
-/// Just what shapes the body, so that a preview needs no other field to be filled in.
+/// Only the fields that shape the body, so that a preview needs no other field to be filled in.
 pub fn for_preview(form: &Form, kind: Kind) -> Result<HookChange> {
     let mut fields = json!({"destination": "https://example.com/", "eventTypes": ["*"]});
     for name in ["profile", "body", "contentType"].into_iter().filter(|name| has_field(kind, name)) {
@@ -175,7 +175,7 @@ pub fn for_preview(form: &Form, kind: Kind) -> Result<HookChange> {
     with_template(input::read(&fields)?, form, kind)
 }
 
-/// Apart from the other fields, so that its numbers keep their digits.
+/// The template is added separately from the other fields, so that its numbers keep their digits.
 fn with_template(mut change: HookChange, form: &Form, kind: Kind) -> Result<HookChange> {
     if has_field(kind, "template") {
         change.template = Some(form.text("template").map(Template::typed).transpose()?);

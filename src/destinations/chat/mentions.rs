@@ -1,4 +1,4 @@
-//! Keeps an event's text from calling anybody. A mention that a template spells out whole is its author's, and stays.
+//! Stops an event's text from mentioning anybody. A mention that is written out in the template itself is kept.
 
 use serde_json::Value;
 
@@ -7,10 +7,10 @@ use crate::template::{MARK_END, MARK_START};
 
 /// The `type` of an object that is a mention: in Slack's rich text, and among a Teams card's entities.
 const MENTION_TYPES: [&str; 5] = ["user", "usergroup", "broadcast", "channel", "mention"];
-/// No name between `<at>` and `</at>` is longer.
+/// The longest name between `<at>` and `</at>`.
 const LONGEST_TEAMS_MENTION: usize = 400;
 
-/// Takes the marks out too.
+/// Neutralises the mentions, and removes the marks around the event's text.
 pub fn remove(service: Service, message: &mut Value) {
     clean(service, "", message);
 }
@@ -21,7 +21,7 @@ fn clean(service: Service, name: &str, value: &mut Value) {
             *text = match service {
                 Service::Slack => slack_text(text, ["url", "_link", "_icon"].iter().any(|end| name.ends_with(end))),
                 Service::Teams => teams_text(text),
-                // `allowed_mentions` sees to it.
+                // On Discord, `allowed_mentions` already prevents mentions.
                 Service::Discord => unmarked(text),
             }
         }
@@ -30,7 +30,7 @@ fn clean(service: Service, name: &str, value: &mut Value) {
             items.iter_mut().for_each(|item| clean(service, name, item));
         }
         Value::Object(members) => {
-            // With these, Slack would also find a plain `@here`.
+            // With these options, Slack would also turn a plain `@here` into a mention.
             if service == Service::Slack {
                 members.retain(|name, _| name != "link_names" && name != "parse");
                 let is_mrkdwn =
@@ -59,7 +59,7 @@ fn has_event_text(value: &Value) -> bool {
     }
 }
 
-/// For JSON that is shown as text, whose keys may be the event's too.
+/// Marks the whole text as the event's. It is for JSON that is shown as text, whose keys may come from the event too.
 pub fn as_event_text(json: &str) -> String {
     format!("{MARK_START}{}{MARK_END}", unmarked(json))
 }
@@ -99,7 +99,7 @@ pub fn slack_escaped(text: &str) -> String {
 fn slack_text(text: &str, is_url: bool) -> String {
     let in_url = |text: &str| text.replace('<', "%3C").replace('>', "%3E");
     let escaped = change_event_text(text, |text| if is_url { in_url(text) } else { slack_escaped(text) });
-    // A template's own `<{{ data.url }}|Open>` would call everybody if that were `!channel`.
+    // A template's `<{{ data.url }}|Open>` would mention everybody if the URL were `!channel`.
     let starts_mention = |rest: &str| {
         let target = rest.split(['<', '|', '>']).next().unwrap_or_default();
         let calls = ["@", "#", "!"].iter().any(|start| starts_with(target, start)) && !starts_with(target, "!date^");

@@ -12,10 +12,10 @@ use crate::model::event::Event;
 const DISCORD_CHARACTERS: usize = 2000;
 /// Slack splits a longer message, which would break the summary's code block.
 const SLACK_SUMMARY_CHARACTERS: usize = 3500;
-/// It drops what is beyond.
+/// Slack drops any text beyond this.
 const SLACK_CHARACTERS: usize = 40_000;
 const TEAMS_BYTES: usize = 28_000;
-/// No service takes more, and parsed it would be large.
+/// No service accepts a larger object, and parsing one would take much memory.
 const MOST_OBJECT_BYTES: usize = 256 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,7 +41,8 @@ impl Service {
         message.to_string()
     }
 
-    /// `json` is what a template gave, with the event's text marked. An object is the message, and all else its text.
+    /// `json` is a template's output, with the event's text marked. An object is the whole message; anything else is
+    /// its text.
     pub fn message(self, json: &str) -> Result<String, String> {
         let mut message = match json.as_bytes().first() {
             Some(b'{') if json.len() > MOST_OBJECT_BYTES => return Err("the message is over 256 KiB".into()),

@@ -70,7 +70,7 @@ const fn description(profile: Profile, label: &'static str, url: &'static str, h
     }
 }
 
-/// Only the profile's own body is guarded against mentions.
+/// A chat hook must use its profile's body, because only that body is protected against mentions.
 fn check(settings: &Settings, _: &Credentials) -> Result<()> {
     let (format, profile) = (&settings.format, settings.format.profile);
     let rules = [

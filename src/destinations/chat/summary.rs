@@ -5,7 +5,7 @@ use serde_json::value::RawValue;
 
 const MOST_LINES: usize = 50;
 const MOST_CHARACTERS_IN_A_LINE: usize = 300;
-/// What lies deeper is shown as JSON.
+/// Values that are nested deeper are shown as JSON.
 const MOST_DEPTH: usize = 4;
 
 pub fn lines(data: &[u8]) -> Vec<String> {

@@ -1,4 +1,4 @@
-//! Sends messages to an endpoint, and turns its answers into replies.
+//! Sends messages to an HTTP endpoint, and classifies its answers.
 
 use std::{borrow::Cow, sync::Arc};
 
@@ -90,7 +90,7 @@ impl Connection for HttpConnection {
 }
 
 impl HttpConnection {
-    /// A token may be revoked before its time, so a 401 gets one more request, with a fresh one.
+    /// A token may be revoked before it expires, so after a 401 the request is repeated once with a new token.
     async fn request_with_token(
         &self,
         message: &Message<'_>,
@@ -152,7 +152,8 @@ impl HttpConnection {
         }
     }
 
-    /// A receiver seldom says that a client certificate has expired: it closes the connection, or answers 400.
+    /// Adds a hint if the client certificate has expired. Receivers seldom say so: they close the connection, or answer
+    /// 400.
     fn explain(&self, error: &str, secrets: &Secrets) -> String {
         let error = secrets.masked(error.as_bytes(), MAX_ERROR_BYTES);
         match self.certificate_expires_on.filter(|end| *end < clock::wall()) {

@@ -1,4 +1,4 @@
-//! Where a hook's requests go, and as whom they are sent.
+//! Where a hook's requests go, and the credentials that they carry.
 
 use std::time::Duration;
 
@@ -25,9 +25,9 @@ pub struct Endpoint {
     pub title_case: bool,
     /// Custom headers and Basic authentication. Their values are write-only.
     pub private_headers: Vec<(String, String)>,
-    /// The names of those among a message's own headers that are write-only too.
+    /// The headers of a message that are write-only too.
     pub secret_message_headers: &'static [&'static str],
-    /// All that a request carries, apart from a token.
+    /// Every secret that a request carries, apart from an OAuth2 token.
     pub secrets: Secrets,
     pub oauth2: Option<OAuth2>,
     pub client_certificate: Option<ClientCertificate>,
@@ -69,7 +69,7 @@ impl Endpoint {
         }
     }
 
-    /// What the hook's own headers add to each request.
+    /// The bytes that the hook's custom headers add to each request.
     pub fn header_bytes(&self) -> usize {
         self.private_headers.iter().map(|(_, value)| value.len()).sum()
     }

@@ -1,4 +1,4 @@
-//! What an HTTP answer means.
+//! Classifies an HTTP answer as a success or a kind of failure.
 
 use crate::{
     model::{hook::Settings, outcome::Outcome},
@@ -9,9 +9,9 @@ pub type Judge = Box<dyn Fn(&Response) -> Verdict + Send + Sync>;
 
 pub struct Verdict {
     pub outcome: Outcome,
-    /// What `retry.on` is asked about.
+    /// The status that is checked against `retry.on`.
     pub status: u16,
-    /// To follow the status in the attempt's error. It may repeat the receiver's words.
+    /// Text to put after the status in the attempt's error. It may quote the receiver.
     pub detail: Option<String>,
 }
 
@@ -30,7 +30,7 @@ impl Verdict {
     }
 }
 
-/// Judges by the status alone, as the hook's `successOn` and its profile say.
+/// Classifies by the status alone, according to the hook's `successOn` and its profile.
 pub fn by_status(settings: &Settings) -> Judge {
     let (success_on, gone) = (settings.success_on.clone(), settings.format.profile.dialect().gone);
     Box::new(move |response| match response.status {

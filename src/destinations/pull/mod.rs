@@ -21,7 +21,7 @@ pub const DESCRIPTION: Description = Description {
     url: None,
     own_fields: &[],
     sections: &[],
-    // It has a secret all the same, like every hook.
+    // It has a signing secret, like every hook, although nothing is sent.
     is_signed: true,
     is_ordered: |_| false,
     check,

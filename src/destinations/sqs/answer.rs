@@ -1,4 +1,4 @@
-//! What an answer of SQS means.
+//! Classifies an answer from SQS.
 
 use serde_json::Value;
 
@@ -14,7 +14,7 @@ pub fn judge(response: &Response) -> Verdict {
     let code = answer["__type"].as_str().or(in_xml("Code")).or(response.header("x-amzn-query-error"));
     let code = code.and_then(|code| code.rsplit('#').next()?.split(';').next());
     let message = answer["message"].as_str().or(answer["Message"].as_str()).or(in_xml("Message"));
-    // AWS says so with a 400 or a 403.
+    // AWS reports throttling with a 400 or a 403, not a 429.
     let is_throttled = code.is_some_and(|code| code.contains("Throttl") || code == "RequestLimitExceeded");
     let status = if is_throttled { 429 } else { response.status };
     let detail = match (code, message) {

@@ -15,9 +15,9 @@ use crate::model::{
 #[schema(as = AwsCredentials)]
 pub struct Aws {
     pub access_key_id: String,
-    /// Shown as `***`, which keeps it.
+    /// Shown as `***`. Sending `***` back keeps the stored value.
     pub secret_access_key: String,
-    /// Shown as `***`, which keeps it.
+    /// Shown as `***`. Sending `***` back keeps the stored value.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub session_token: Option<String>,
     /// By default the one in the queue's URL, or else `us-east-1`.

@@ -45,7 +45,7 @@ impl Queue {
         }
     }
 
-    /// Of the headers that a webhook would get, `Hooklog-*` become the attributes.
+    /// Builds the request. The `Hooklog-*` headers that a webhook would get become message attributes.
     pub fn request<'a>(
         &self,
         webhook: Message<'a>,
@@ -92,7 +92,8 @@ impl Queue {
     }
 }
 
-/// SQS refuses other characters. In JSON they can only stand within a string, where an escape means the same.
+/// Escapes the characters that XML forbids, since SQS refuses them. In JSON they only occur in strings, where that is
+/// safe.
 fn as_xml_allows(text: &str, is_json: bool) -> String {
     let is_refused =
         |character| matches!(character, ..' ' | '\u{fffe}' | '\u{ffff}') && !matches!(character, '\t' | '\n' | '\r');

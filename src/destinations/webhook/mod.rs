@@ -1,4 +1,4 @@
-//! A customer's own server, which gets signed requests in the dialect of the hook's profile.
+//! A customer's own server, which gets signed requests in the format of the hook's profile.
 
 use std::sync::Arc;
 

@@ -1,4 +1,4 @@
-//! What one pointer of a filter may hold.
+//! The condition that a filter puts on the value at one JSON Pointer.
 
 use std::{cmp::Ordering, ops::Range};
 
@@ -8,7 +8,7 @@ use crate::model::error::quoted;
 
 const OPERATORS: &str = "prefix, suffix, exists, not, gt, gte, lt and lte";
 
-/// As much of a JSON value as a condition can ask about.
+/// The parts of a JSON value that a condition can test.
 #[derive(Debug, PartialEq)]
 pub enum Found {
     Null,
@@ -32,7 +32,7 @@ impl Found {
         }
     }
 
-    /// Several values count as one array, of themselves or of their own elements.
+    /// Treats several values as one array. Values that are arrays contribute their elements.
     pub fn parse_all(values: &[&str]) -> Self {
         if let [only] = values {
             return Self::parse(only);
@@ -73,12 +73,13 @@ fn compare_numbers(left: &Number, right: &Number) -> Option<Ordering> {
     }
 }
 
-/// Exact strings and numbers, packed and sorted, since a list of customer ids may have tens of thousands.
+/// The strings and numbers to match exactly. They are compact and sorted, since a list of customer ids may be very
+/// long.
 #[derive(Debug)]
 pub struct ExactValues {
     all_text: String,
     texts: Box<[Range<u32>]>,
-    /// By their value as doubles.
+    /// Sorted by their value as doubles.
     numbers: Box<[Number]>,
 }
 
@@ -122,7 +123,7 @@ pub enum Condition {
     Prefix(Box<str>),
     Suffix(Box<str>),
     Exists(bool),
-    /// Holds if the value compares to the bound in one of the two ways.
+    /// Holds if comparing the value with the bound gives either of the two orderings.
     Compares(Found, [Ordering; 2]),
     Not(Box<Condition>),
     AnyOf(Box<[Condition]>),

@@ -1,4 +1,4 @@
-//! A hook's filter: JSON Pointers into the event, each with the alternatives it may hold.
+//! A hook's filter: JSON Pointers into the event, each with the values that it may have.
 
 mod condition;
 
@@ -24,7 +24,8 @@ pub struct Filter(Arc<Inner>);
 #[derive(Debug)]
 struct Inner {
     written: Box<RawValue>,
-    /// Made when an event is first matched, since most reads of a hook match none. `None` if the text is no filter.
+    /// Compiled on first use, since most code that loads a hook matches no event. `None` if the text is not a valid
+    /// filter.
     rules: OnceLock<Option<Vec<Rule>>>,
 }
 
@@ -40,17 +41,18 @@ impl Filter {
         Ok(Option::deserialize(from)?.map(|written| Self(Arc::new(Inner { written, rules: OnceLock::new() }))))
     }
 
-    /// In bytes, as written.
+    /// The length of the filter's text, in bytes.
     pub fn size(&self) -> usize {
         self.0.written.get().len()
     }
 
-    /// Roughly what it takes in memory once it is used: an exact value little more than its text, an operator more.
+    /// Estimates the memory of the compiled filter. An exact value takes little more than its text, and an operator
+    /// more.
     pub fn memory(&self) -> usize {
         3 * self.size() + 100 * memchr::memchr_iter(b':', self.0.written.get().as_bytes()).count()
     }
 
-    /// It may say yes for a `*` that is part of a value.
+    /// May also return true for a `*` inside a value.
     pub fn has_wildcard(&self) -> bool {
         ["/*/", "/*\""].iter().any(|segment| self.0.written.get().contains(segment))
     }
@@ -61,9 +63,9 @@ impl Filter {
     }
 }
 
-/// The rules are sorted by their segments, and agree in the first `offset` bytes of their pointers, which lead to
-/// `found`: one value at most, unless a `*` was passed. So each part of the event is parsed once, and only if a pointer
-/// leads into it.
+/// The rules are sorted by their segments, and their pointers share the first `offset` bytes. That prefix leads to
+/// `found`, which is at most one value unless the prefix has a `*`. So each part of the event is parsed once, and only
+/// if a pointer leads into it.
 fn all_hold(mut rules: &[Rule], offset: usize, found: &[&str]) -> bool {
     if found.is_empty() {
         return rules.iter().all(|rule| rule.condition.holds(None));
@@ -88,7 +90,7 @@ fn all_hold(mut rules: &[Rule], offset: usize, found: &[&str]) -> bool {
 #[derive(Default)]
 struct Children<'a> {
     by_name: HashMap<String, Vec<&'a str>>,
-    /// The longest first.
+    /// Sorted by length, longest first.
     arrays: Vec<Vec<&'a RawValue>>,
 }
 

@@ -16,7 +16,7 @@ use crate::model::{
     text::is_header_name,
 };
 
-/// What was left behind at the former origin.
+/// The credentials that were dropped because the destination moved to another origin.
 #[derive(Default)]
 struct Move {
     has_happened: bool,
@@ -72,7 +72,7 @@ impl HookChange {
     }
 }
 
-/// A secret URL that is posted back as it was shown is kept.
+/// If a secret URL is posted back in its masked form, the stored URL is kept.
 fn new_destination(sent: &str, is_secret: bool, settings: &Settings, credentials: &Credentials) -> Result<HttpUrl> {
     let parse = |text: &str| HttpUrl::parse(text).map_err(|fault| Error::invalid("destination", fault));
     let sent = parse(sent)?;

@@ -22,7 +22,7 @@ const LONGEST_DELAY_SECONDS: f64 = 365.0 * 86_400.0;
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct RetryChange {
-    /// Seconds before each further try; fractions are allowed, and `[]` means one try.
+    /// The seconds to wait before each retry. Fractions are allowed, and `[]` means no retries.
     #[schema(max_items = 100)]
     delays: Option<Vec<Decimal>>,
     on: Option<RetryOn>,

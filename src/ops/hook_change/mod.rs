@@ -155,7 +155,7 @@ impl HookChange {
         Ok(())
     }
 
-    /// The fields that depend on no other.
+    /// Applies the fields that depend on no other field.
     fn apply_plain_fields(self, defaults: Settings, settings: &mut Settings) -> Result<()> {
         // Every field is named, so that a new one cannot be forgotten. Those with `_` were applied before.
         let Settings {

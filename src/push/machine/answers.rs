@@ -1,4 +1,4 @@
-//! What follows from an attempt's answer: for the delivery, the pace, the receiver's health, and the hook.
+//! Applies an attempt's answer to the delivery, the pace, the receiver's health and the hook.
 
 use std::time::Duration;
 
@@ -17,7 +17,7 @@ use crate::model::{
 
 /// A retry that is due sooner than this would be late if its row waited for the recorder's next round.
 const SOON: Duration = Duration::from_millis(1200);
-/// An event that is throttled again on this many early attempts may be one that always is.
+/// An event that is throttled on this many early attempts may always be, so it gets no more of them.
 const MOST_SPARE_ATTEMPTS: i32 = 3;
 
 impl Machine {
@@ -29,7 +29,7 @@ impl Machine {
         let event = Some(&job.event);
         let blames_event = job.waiting.delivery.tries > 0 && self.health.has_taken_beyond(job.waiting.event_id);
 
-        // The answer of a former destination says nothing about this one, and its refusal costs the delivery nothing.
+        // An answer from a former destination says nothing about the current one, and does not use up a retry.
         let is_current = job.generation == self.generation;
         let policy = &self.hook.settings.format.retry;
         let delivery = if is_current {
@@ -70,7 +70,8 @@ impl Machine {
         );
     }
 
-    /// The event expired or vanished unsent. Its row lets the purge count it.
+    /// Handles an event that expired or vanished before it was sent. It gets a delivery row, so that the purge counts
+    /// it.
     pub(super) fn lapse(&mut self, choice: Choice) {
         self.backlog.take(&choice);
         let (waiting, reason) = choice;
@@ -165,7 +166,7 @@ impl Machine {
         }
     }
 
-    /// The data of a `hooklog.*` event. Such an event never causes another of its own kind.
+    /// Builds the data of a `hooklog.*` event. Such an event never causes another of its own type.
     fn notice(&self, kind: &str, cause: Option<&Event>, error: &str) -> Option<Value> {
         let hook_id = self.hook.id.to_string();
         let Some(event) = cause else { return Some(json!({"hookId": hook_id, "error": error})) };

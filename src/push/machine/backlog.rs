@@ -1,4 +1,4 @@
-//! What is next: everything that a hook has to send, a bounded window of each kind at a time.
+//! Decides what a hook sends next. It holds a bounded window of each kind of work: resends, retries and new events.
 
 use std::collections::{BTreeSet, HashSet, VecDeque};
 
@@ -17,7 +17,7 @@ use crate::model::{
     time::Timestamp,
 };
 
-/// Whether a kind of request in the database is worth asking for.
+/// Whether the database may hold resend or replay requests, and so is worth querying.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Requests {
     Ask,
@@ -34,13 +34,14 @@ pub struct Backlog {
     resends: VecDeque<Resend>,
     more_resends: Requests,
     replays: Requests,
-    /// Started, and not yet recorded. The database's view of these is out of date, and none is started twice.
+    /// Events that were started and are not yet recorded. Their rows are out of date, so they must not be started
+    /// again.
     busy: HashSet<EventId>,
-    /// Those of `busy` that an ordered hook must record before it sends the next.
+    /// The busy events that an ordered hook must record before it sends the next.
     busy_in_line: HashSet<EventId>,
-    /// Those of `busy` that have ended, and are retrying.
+    /// The busy events whose attempt has failed, and that will be retried.
     unrecorded_failures: BTreeSet<EventId>,
-    /// A pause holds a replay back, but for one step after each request, so that probes can try its events too.
+    /// During a pause, a replay advances only one step after each request. That lets probes use its events too.
     pub may_replay_in_pause: bool,
     /// Retries and new events take turns, so that neither starves.
     is_retries_turn: bool,
@@ -68,7 +69,7 @@ impl Backlog {
         }
     }
 
-    /// Forgets every row that was read, because somebody else may have changed them.
+    /// Forgets every row that was read, because something else may have changed them.
     pub fn forget_rows(&mut self) {
         self.forget_retries();
         self.resends.clear();
@@ -76,7 +77,7 @@ impl Backlog {
         self.replays = Requests::Ask;
     }
 
-    /// Spares a hook that wakes for a new event three queries that would find nothing.
+    /// Notes that there are no retries, resends or replays. A hook that wakes for a new event then skips three queries.
     pub fn rows_have_no_work(&mut self) {
         self.due.loaded(Vec::new(), None);
         self.more_resends = Requests::NoneLeft;
@@ -90,14 +91,14 @@ impl Backlog {
         self.probes.search_again();
     }
 
-    /// Lets go of the events' data, and keeps just enough to know what waits.
+    /// Drops the events' bodies, and keeps just enough to know what is waiting.
     pub fn shed(&mut self) {
         self.new.shed();
         self.due.shed();
         self.line.shed();
         self.probes.shed();
         retries::shed(&mut self.early.queue);
-        // The others are found again after the first one's receipt.
+        // The other resends are read again after the first one is recorded.
         self.resends.truncate(1);
         self.resends.iter_mut().flat_map(|resend| &mut resend.waiting.event).for_each(Event::shrink_to_stub);
     }
@@ -113,7 +114,7 @@ impl Backlog {
         self.new.keep_only_the_front();
     }
 
-    /// What to read before anything is sent, paused or not.
+    /// The query that must run before anything is sent, whether or not the hook is paused.
     pub fn query(&mut self, settings: &Settings, is_paused: bool, now: Timestamp) -> Option<Query> {
         if self.more_resends == Requests::Ask && self.resends.is_empty() {
             return Some(Query::Resends { skip: self.busy.clone() });
@@ -144,7 +145,7 @@ impl Backlog {
         (self.replays == Requests::Ask).then(|| Query::ReplayStep { skip: self.busy.clone() })
     }
 
-    /// What to read before the next probe. An ordered hook may probe only with the head of its line.
+    /// The query that must run before the next probe. An ordered hook may probe only with the first event in its queue.
     pub fn query_for_probe(&mut self, settings: &Settings) -> Option<Query> {
         if settings.ordered && (self.line.head().is_some() || self.new.front().is_some()) {
             return None;
@@ -152,7 +153,7 @@ impl Backlog {
         let oldest = if self.new.front().is_some() { self.new.position() } else { 0 };
         match self.probes.next_span(oldest, self.new.heard()) {
             Some(span) => {
-                // With an empty line, an ordered hook has only replayed deliveries left to find.
+                // If its queue is empty, an ordered hook can only find replayed deliveries.
                 let position = if settings.ordered { EventId::MAX } else { self.new.position() };
                 Some(Query::Probe { span, position, skip: self.busy.clone() })
             }
@@ -198,7 +199,7 @@ impl Backlog {
         }
     }
 
-    /// Somebody has asked for it, so it goes even during a pause.
+    /// A user has asked for a resend, so it is sent even during a pause.
     pub fn next_resend(&self) -> Option<Choice> {
         self.resends.front().map(|Resend { id, waiting }| (waiting.clone(), AttemptReason::Resend(*id)))
     }
@@ -219,7 +220,7 @@ impl Backlog {
         self.due_or_early(self.early.queue.front().filter(|_| self.early.may_go_on())?.clone(), now)
     }
 
-    /// The oldest new event, unless the hook is ordered and something must go before it.
+    /// The oldest new event, unless the hook is ordered and an earlier event must go first.
     fn next_in_turn(&self, settings: &Settings, now: Timestamp) -> Option<Choice> {
         self.due_or_early(if settings.ordered { self.first_in_line() } else { self.oldest_new() }?, now)
     }
@@ -285,7 +286,7 @@ impl Backlog {
         }
     }
 
-    /// The delivery has an outcome, which the next report carries.
+    /// Notes that the delivery has an outcome, which the next report will carry.
     pub fn settled(&mut self, update: &DeliveryUpdate) {
         self.new.settled(update.event_id);
         if update.delivery.status == DeliveryStatus::Retrying {
@@ -293,7 +294,7 @@ impl Backlog {
         }
     }
 
-    /// The attempt left no trace, and its event waits as before.
+    /// Puts an event back whose attempt is not recorded, so that it waits as before.
     pub fn put_back(&mut self, waiting: &Waiting) {
         if !waiting.has_row {
             self.new.put_back(waiting.event_id);
@@ -327,14 +328,14 @@ impl Backlog {
         }
     }
 
-    /// Ends an ordered hook's walk of early retries once its line has nothing left in the range.
+    /// Ends an ordered hook's early retries once its queue has nothing left in their range.
     pub fn tidy_early_retries(&mut self) {
         if self.busy.is_empty() && !self.line.needs_loading() {
             self.early.pass(self.line.head().map_or(EventId::MAX, |head| head.event_id - 1));
         }
     }
 
-    /// When a retry is next due, or the head of an ordered hook's line expires.
+    /// When the next retry is due, or when the first event in an ordered hook's queue expires.
     pub fn next_due_on(&self) -> impl Iterator<Item = Timestamp> {
         self.due.ask_on().into_iter().chain(self.line.head().map(Waiting::due_on))
     }
@@ -343,7 +344,7 @@ impl Backlog {
         !self.busy.is_empty()
     }
 
-    /// Something has been read and not sent.
+    /// Whether anything has been read and not yet sent.
     pub fn has_queued(&self, now: Timestamp) -> bool {
         let has_early = self.early.may_go_on()
             && (!self.early.queue.is_empty()
@@ -359,7 +360,7 @@ impl Backlog {
     }
 }
 
-/// Replays and resends pass an ordered hook's line.
+/// Whether the delivery waits in an ordered hook's queue. Replays and resends bypass it.
 fn is_in_line((waiting, reason): &Choice) -> bool {
     !waiting.delivery.replayed && !matches!(reason, AttemptReason::Resend(_))
 }

@@ -1,8 +1,8 @@
 //! One hook's decisions, as a state machine with no I/O, clock or randomness of its own.
 //!
-//! A driver tells it what has happened, and asks `next` what to do until the answer is to wait. Its parts each answer
-//! one question: `Backlog` what is next, `Pace` how fast, `Health` how the receiver is doing, and `PendingOutcomes`
-//! what is not yet recorded. `docs/architecture.md` walks through it.
+//! A driver tells the machine what has happened, and calls `next` until it returns `Wait`. `Backlog` decides what to
+//! send next, and `Pace` how fast. `Health` tracks the receiver, and `PendingOutcomes` holds what is not yet recorded.
+//! `docs/architecture.md` describes each part.
 
 mod answers;
 mod backlog;
@@ -44,7 +44,7 @@ pub const STORE_RETRY_DELAY: Duration = Duration::from_secs(1);
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Phase {
     Working,
-    /// The hook or its rows may have changed. Nothing is sent or concluded until it has been loaded again.
+    /// The hook or its rows may have changed. Nothing is sent or decided until it has been loaded again.
     Outdated {
         load_at: Option<Instant>,
     },
@@ -63,7 +63,7 @@ pub struct Machine {
     hook: Arc<Hook>,
     fail_after: Duration,
     phase: Phase,
-    /// Counts the times that health has started afresh during this machine's life.
+    /// How often health has been reset during this machine's life.
     generation: u32,
     backlog: Backlog,
     pace: Pace,
@@ -75,7 +75,7 @@ pub struct Machine {
 }
 
 impl Machine {
-    /// `pace` is what the hook's last machine on this node gave back, if there was one.
+    /// `pace` comes from the hook's previous machine on this node, if there was one.
     pub fn new(stored: StoredHook, mut pace: Pace, fail_after: Duration) -> Self {
         let state = &stored.hook.state;
         pace.belongs_to(state.health.epoch);
@@ -125,14 +125,15 @@ impl Machine {
         self.backlog.new.log_grew(newest);
     }
 
-    /// Its settings, its org's status or its rows were changed from outside, or it may have gone to another node.
+    /// Call this when the hook's settings, its org's status or its rows were changed, or it may have moved to another
+    /// node.
     pub fn hook_changed(&mut self) {
         if self.phase == Phase::Working {
             self.phase = Phase::Outdated { load_at: None };
         }
     }
 
-    /// Frees the memory of the events that wait. They are read again when their turn comes.
+    /// Drops the bodies of the waiting events, to free memory. They are reloaded before they are sent.
     pub fn shed(&mut self) {
         self.backlog.shed();
     }
@@ -156,7 +157,7 @@ impl Machine {
         }
     }
 
-    /// A step of a replay may have been committed all the same, so everything is read afresh.
+    /// A replay step may have been committed despite the error, so everything is read again.
     pub fn load_failed(&mut self, now: Now) {
         self.phase = Phase::Outdated { load_at: Some(now.instant + STORE_RETRY_DELAY) };
     }
@@ -175,7 +176,8 @@ impl Machine {
     fn adopt(&mut self, StoredHook { hook, is_suspended, last_row, .. }: StoredHook) {
         let mut read_after = self.position();
         if hook.state.revision != self.hook.state.revision {
-            // What the old settings passed over, and was not yet recorded as such, gets another look.
+            // Events that the old settings skipped are checked again, unless the position beyond them is already
+            // recorded.
             read_after = hook.state.position;
             self.pending.report_again_from(hook.state.position);
         }
@@ -219,7 +221,8 @@ impl Machine {
     fn next_work(&mut self, now: Now, mut node_allows: impl FnMut(&Hook, &Event) -> bool) -> Option<Action> {
         while self.pending.has_room() && !self.pending.hook_has_failed() {
             if let Some(query) = self.next_query(now) {
-                // A long run of loads must not keep outcomes waiting. The query comes up again.
+                // Report first, so that a long series of loads does not delay outcomes. The query is returned again
+                // later.
                 return self.next_report(now).or(Some(Action::Load(query)));
             }
             if !self.may_send(now) {
@@ -256,13 +259,13 @@ impl Machine {
             && self.backlog.next(settings, self.takes_retries(), now.time).is_some()
     }
 
-    /// Retries that always time out must leave new events some of the hook's requests.
+    /// Whether a retry may start. Retries that always time out must leave some of the hook's concurrency to new events.
     fn takes_retries(&self) -> bool {
         let most = self.hook.settings.max_concurrency;
         self.in_flight.retries < most - most / 4
     }
 
-    /// Each condition wakes the machine when it clears: by an attempt's end, or through `wake_at`.
+    /// When any of these conditions clears, the machine is woken, either by an attempt's end or through `wake_at`.
     fn may_send(&self, now: Now) -> bool {
         self.in_flight.all < self.hook.settings.max_concurrency
             && self.health.held_until(now.time).is_none()
@@ -342,7 +345,7 @@ impl Machine {
             return Action::Stop;
         }
         let is_working = self.phase == Phase::Working;
-        // A paused hook keeps its machine for as long as it has something to probe with, and so its place in the walk.
+        // A paused hook keeps its machine while it has events to probe with, so that it remembers which it has used.
         let has_work =
             self.backlog.has_queued(now.time) || (self.health.is_paused() && !self.backlog.probes.is_exhausted());
         Action::Wait(Wait {
@@ -375,7 +378,7 @@ impl Machine {
         own.into_iter().chain(self.pending.retry_at()).min()
     }
 
-    /// When there is next something to do without a new event. What is due already waits for another input.
+    /// When there is next something to do without a new event. Work that is already due waits for another input.
     pub fn due_on(&self, now: Timestamp) -> Option<Timestamp> {
         let of_health = [self.health.held_until(now), self.next_probe_on(), self.gives_up_on()].into_iter().flatten();
         let of_retries = self.backlog.next_due_on().filter(|_| !self.health.is_paused());

@@ -1,4 +1,4 @@
-//! The events that have never been tried: a window on the log, and the hook's position behind it.
+//! The events that have had no attempt yet: a window on the log, and the hook's position behind it.
 
 use std::collections::{BTreeSet, VecDeque};
 
@@ -10,17 +10,17 @@ pub struct NewEvents {
     window: VecDeque<Event>,
     /// The log has been examined up to here.
     cursor: EventId,
-    /// Nothing up to here is ever new again: the stored position is there, perhaps through an acknowledgement.
+    /// No event up to here is ever new again. It is the stored position, which an acknowledgement may have moved.
     floor: EventId,
-    /// The newest event that the log was heard to have.
+    /// The newest event id that this hook has been notified of.
     heard: EventId,
-    /// The log may go on beyond the cursor although nothing was heard.
+    /// The log may continue beyond the cursor, although there was no notification.
     may_be_behind: bool,
     /// The last read found nothing that matches, and did not reach the end.
     is_scanning: bool,
-    /// On their first attempt, with no outcome yet.
+    /// Events whose first attempt has no outcome yet.
     in_flight: BTreeSet<EventId>,
-    /// No delivery row lies beyond this, so reading on from here needs no look at the rows.
+    /// No delivery row lies beyond this id, so reading from here on needs no query for rows.
     last_row: EventId,
 }
 
@@ -114,7 +114,7 @@ impl NewEvents {
         self.rows_reach(id);
     }
 
-    /// The attempt left no trace, so the event is new again.
+    /// Makes an event new again whose attempt is not recorded.
     pub fn put_back(&mut self, id: EventId) {
         if id <= self.cursor {
             self.rewind(self.position());

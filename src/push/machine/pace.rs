@@ -1,4 +1,5 @@
-//! How fast: a hook's own rate limit, and below it the pace that its receiver turns out to take.
+//! Decides how fast a hook sends: at most its own rate limit, and below that the rate that its receiver turns out to
+//! accept.
 
 use std::{
     collections::VecDeque,
@@ -8,35 +9,35 @@ use std::{
 use crate::model::ids::EventId;
 
 const SECOND: Duration = Duration::from_secs(1);
-/// Timers fire late by about this much; forgiving it keeps high rates reachable.
+/// Timers fire late by about this much. Allowing for that keeps high rates reachable.
 const TIMER_SLACK: Duration = Duration::from_millis(3);
 
 /// Rates are in requests a second.
 const LOWEST_FIRST_GUESS: f64 = 4.0;
 const LOWEST_RATE: f64 = 0.1;
-/// A slowdown goes to this share of what the receiver was seen to take.
+/// A slowdown lowers the rate to this share of what the receiver accepted.
 const BACK_OFF: f64 = 0.8;
-/// The rate grows by this share a second after a slowdown. The share doubles each second, so the rate lingers just
-/// under the receiver's limit, and still finds a much higher one soon.
+/// After a slowdown, the rate grows by this share each second, and the share doubles each second. So the rate stays
+/// just under the receiver's limit for a while, but still finds a much higher limit soon.
 const FIRST_GROWTH: f64 = 0.005;
-/// After this many seconds without a refusal, the share has reached its most, which is 1.
+/// After this many seconds without a refusal, that share reaches its maximum of 1.
 const SECONDS_TO_FULL_GROWTH: f64 = 7.65;
-/// A refusal that stalls the hook for a second puts the next rise off by this many, since trying is dear.
+/// For each second that a refusal stalls the hook, the next increase is delayed by this many seconds.
 const CAUTION: f64 = 3.0;
-/// A receiver that has refused nothing for this long has no limit worth keeping.
+/// The limit is dropped when the receiver has refused nothing for this long.
 const FORGET_AFTER: Duration = Duration::from_secs(60);
-/// After this many slowdowns in a row that did not help, the refusals are not about pace, and the rate grows again
-/// until they become far more common.
+/// After this many consecutive slowdowns that did not help, the refusals are not caused by the rate. The rate then
+/// grows again, until refusals become far more common.
 const MOST_FUTILE_SLOWDOWNS: u32 = 2;
 /// A slowdown did not help if refusals go on below this share of a rate that the receiver has kept up.
 const WELL_BELOW: f64 = 0.7;
-/// Fewer answers than this show nothing.
+/// Fewer answers than this are too few to judge by.
 const FEW: f64 = 4.0;
 
-/// It outlives the hook's workers, so that going idle forgets nothing.
+/// This outlives the hook's workers, so that the rate is remembered while the hook is idle.
 #[derive(Default)]
 pub struct Pace {
-    /// The epoch of the health that the receiver's pace was found under.
+    /// The health epoch in which this rate was found.
     epoch: u32,
     last_start: Option<Instant>,
     /// `None` while the receiver has refused nothing for a long time.
@@ -47,11 +48,11 @@ pub struct Pace {
 
 struct Limit {
     rate: f64,
-    /// How long, in seconds of sending, the receiver has taken this pace.
+    /// For how many seconds of sending the receiver has accepted this rate.
     clean_seconds: f64,
     slowed_at: Instant,
     forget_at: Instant,
-    /// The most that it has taken a second, from one slowdown to the next.
+    /// The highest rate that the receiver has sustained between two slowdowns.
     best_rate: f64,
     since_slowdown: Counts,
     evidence: Evidence,
@@ -71,7 +72,7 @@ impl Pace {
         self.last_start = Some(on_time.unwrap_or(now));
     }
 
-    /// When health starts afresh, so does the search for the receiver's pace.
+    /// Forgets the receiver's rate if health has been reset since it was found.
     pub fn belongs_to(&mut self, epoch: u32) {
         if epoch != self.epoch {
             *self = Self { epoch, last_start: self.last_start, ..Self::default() };
@@ -117,7 +118,7 @@ impl Limit {
 
     fn speed_up(&mut self, answers_per_second: f64) {
         self.since_slowdown.taken += 1.0;
-        // A rate that is not being used has not been proven.
+        // The rate only grows while it is being used, since an unused rate is unproven.
         if self.rate < 3.0 * answers_per_second {
             let seconds = (1.0 / self.rate).min(1.0);
             self.rate *= 1.0 + FIRST_GROWTH * self.clean_seconds.exp2() * seconds;
@@ -128,14 +129,14 @@ impl Limit {
     fn slow_down(&mut self, last_second: Counts, stall: Duration, now: Instant) {
         self.since_slowdown.refused += 1.0;
         self.forget_at = self.forget_at.max(now + stall + FORGET_AFTER);
-        // The last slowdown needs time to show. And a receiver that takes nothing is down, not limited.
+        // The last slowdown needs time to take effect. Also, a receiver that accepts nothing is down, not rate-limited.
         if now < self.slowed_at + SECOND || self.since_slowdown.taken == 0.0 {
             return;
         }
         let counts = std::mem::take(&mut self.since_slowdown);
         let kept_up = counts.taken / now.duration_since(self.slowed_at).as_secs_f64();
         self.slowed_at = now;
-        // Each stall keeps the next second's refusals few, so there the sign is how little got through in between.
+        // A stall keeps the number of refusals low, so in that case we look at how little was accepted between stalls.
         let stalls_at_once = stall >= SECOND && counts.taken < FEW;
         match &mut self.evidence {
             Evidence::Futile(usual) if !stalls_at_once && !counts.is_far_worse_than(*usual) => return,
@@ -149,7 +150,7 @@ impl Limit {
                     return;
                 }
             }
-            // It has a limit after all, and what it took before may be out of reach now.
+            // The receiver has a rate limit after all, and its earlier best rate may no longer be reachable.
             Evidence::Futile(_) => {
                 self.evidence = Evidence::default();
                 self.best_rate = 0.0;
@@ -166,9 +167,9 @@ impl Limit {
 
 /// Whether slowing down helps.
 enum Evidence {
-    /// So many slowdowns in a row have not, with these answers in between.
+    /// This many consecutive slowdowns have not helped. The counts are the answers in between.
     Doubts(u32, Counts),
-    /// The receiver refuses events at any pace, about as often as in these answers.
+    /// The receiver refuses events at any rate, about as often as in these counts.
     Futile(Counts),
 }
 
@@ -178,7 +179,7 @@ impl Default for Evidence {
     }
 }
 
-/// The last few events that were refused. If the same ones are refused again and again, no pace would help them.
+/// The last few events that were refused. If the same ones are refused again and again, a lower rate will not help.
 #[derive(Default)]
 struct Suspects {
     events: VecDeque<EventId>,
@@ -195,7 +196,7 @@ impl Suspects {
         }
     }
 
-    /// Returns whether the event was a suspect already.
+    /// Returns whether the event had been refused before.
     fn refused(&mut self, event: EventId) -> bool {
         self.taken_in_a_row = 0;
         if self.events.contains(&event) {
@@ -225,14 +226,14 @@ impl Counts {
         self.taken + self.refused
     }
 
-    /// Less than half as many were taken as usual, and enough were expected for that not to be chance.
+    /// Whether fewer than half as many were accepted as usual, in a sample that is large enough to rule out chance.
     fn is_far_worse_than(self, usual: Self) -> bool {
         let expected = self.total() * usual.taken / usual.total();
         expected >= 2.0 * FEW && self.taken < expected / 2.0
     }
 }
 
-/// The answers of the last second, from the counts of this second and the one before.
+/// Estimates the answers of the last second, from the counts of this second and the one before.
 #[derive(Default)]
 struct RecentAnswers {
     second_began: Option<Instant>,

@@ -1,4 +1,4 @@
-//! What is not yet recorded.
+//! The outcomes that are not yet recorded.
 
 use std::time::{Duration, Instant};
 
@@ -19,7 +19,7 @@ enum Submission {
     UnderWay {
         is_awaited: bool,
     },
-    /// It goes again as it is, before anything newer.
+    /// The failed report is submitted again unchanged, before anything newer.
     Failed {
         report: Box<Report>,
         retry_at: Instant,
@@ -31,9 +31,9 @@ pub struct PendingOutcomes {
     updates: Vec<DeliveryUpdate>,
     /// One of `updates` leads to further work, which cannot start until it is recorded.
     is_awaited: bool,
-    /// Set from the verdict until the hook is loaded again.
+    /// Set from when the hook fails until it is loaded again.
     failure: Option<HookFailure>,
-    /// The health or the verdict has changed since the last report.
+    /// The health or the failure has changed since the last report.
     has_news: bool,
     reported_position: EventId,
     submission: Submission,
@@ -74,7 +74,7 @@ impl PendingOutcomes {
         self.failure.is_some()
     }
 
-    /// While the database takes no outcomes, every further request is one that a crash would repeat.
+    /// Whether more may be sent. While the database accepts no outcomes, a crash would repeat every further request.
     pub fn has_room(&self) -> bool {
         self.updates.len() < MOST_OUTCOMES && !self.is_failing
     }

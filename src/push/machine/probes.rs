@@ -1,11 +1,11 @@
-//! Which event a paused hook probes with.
+//! Chooses the event that a paused hook probes its receiver with.
 //!
-//! The events that caused the pause may be ones that always fail, and so may any run of those that wait. So probes take
-//! turns: down from the newest, at ever new places in between, and up from the oldest.
+//! The events that caused the pause may be ones that always fail, and so may any run of waiting events. So probes
+//! rotate between three searches: down from the newest event, at varying places in between, and up from the oldest.
 
 use crate::model::{delivery::Waiting, ids::EventId, page::Span};
 
-/// New events send the downward walk back to its start, but not every time, or the older ones would never get a turn.
+/// A new event restarts the downward search, but only this many times in a row, so that older events get probed too.
 const MOST_STARTS_IN_A_ROW: u32 = 2;
 /// Its multiples spread evenly between 0 and 1, however few of them are taken.
 const GOLDEN_RATIO: f64 = 0.618_033_988_75;
@@ -16,7 +16,7 @@ enum Search {
     NotBegun,
     Asked(Walk),
     Found(Waiting),
-    /// No event waits within reach of either end.
+    /// No waiting event was found near either end.
     Exhausted,
 }
 
@@ -31,19 +31,19 @@ enum Walk {
 #[derive(Default)]
 pub struct Probes {
     search: Search,
-    /// Where the walks stand; `None` is at their start.
+    /// Where the downward and upward searches stand. `None` means at their start.
     below: Option<EventId>,
     above: Option<EventId>,
     newest_found: EventId,
-    /// The newest event that had been heard of when the downward walk last started over.
+    /// The newest known event when the downward search last restarted.
     heard_at_start: EventId,
-    /// The same, once a probe has gone out since.
+    /// The same id, once a probe has been sent since that restart.
     probed_through: EventId,
     starts_in_a_row: u32,
     turns: u32,
     /// Where the next probe should look: at what a replay has added, or beside the event that ended the last pause.
     promising: Option<EventId>,
-    /// The oldest untried event that has been probed.
+    /// The oldest event without an attempt that has been used as a probe.
     probed_front: EventId,
 }
 
@@ -60,7 +60,7 @@ impl Probes {
         self.promising = Some(id);
     }
 
-    /// `was_front` says that it went with the oldest untried event.
+    /// `was_front` is true if the probe used the oldest event without an attempt.
     pub fn sent(&mut self, id: EventId, was_front: bool) {
         self.probed_through = self.heard_at_start;
         self.promising = None;
@@ -69,7 +69,7 @@ impl Probes {
         }
     }
 
-    /// What was found may be out of date.
+    /// Discards the event that was found, because it may be out of date.
     pub fn search_again(&mut self) {
         self.search = Search::NotBegun;
     }
@@ -88,15 +88,15 @@ impl Probes {
         if let Search::Found(waiting) = &self.search { Some(waiting) } else { None }
     }
 
-    /// A search reaches only so far among events that a filter leaves out. So the oldest untried event, which is known
-    /// anyway, goes once in place of one that has failed before.
+    /// A search gives up after skipping many filtered-out events. So the oldest new event, which is known anyway, is
+    /// used once in place of an event that has failed before.
     pub fn choose(&self, oldest_untried: Option<Waiting>) -> Option<Waiting> {
         let is_unprobed = oldest_untried.as_ref().is_some_and(|front| front.event_id != self.probed_front);
         let has_failed = |found: &&Waiting| found.delivery.tries > 0;
         self.found().filter(|found| !(is_unprobed && has_failed(found))).cloned().or(oldest_untried)
     }
 
-    /// The span to ask the database for, unless the search is over. No event up to `oldest` is worth a special try.
+    /// The span to query, unless the search is over. Events up to `oldest` get no special treatment.
     pub fn next_span(&mut self, oldest: EventId, heard: EventId) -> Option<Span> {
         let walk = match self.search {
             Search::NotBegun => self.choose_walk(oldest, heard),

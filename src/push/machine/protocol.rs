@@ -16,7 +16,7 @@ use crate::model::{
     time::Timestamp,
 };
 
-/// One moment on both clocks. What is stored goes by `time`; pacing and waiting go by `instant`, which never steps.
+/// One moment on both clocks. Stored values use `time`. Pacing and waiting use `instant`, which never jumps.
 #[derive(Clone, Copy)]
 pub struct Now {
     pub time: Timestamp,
@@ -32,13 +32,14 @@ impl Now {
 
 /// What the driver is to do next.
 pub enum Action {
-    /// Answer with `loaded` or `load_failed`, before any other input. Or leave it for now: it comes up again.
+    /// Run the query, and call `loaded` or `load_failed` before any other input. If it is skipped, it is returned again
+    /// later.
     Load(Query),
-    /// Answer with `attempt_ended`, whenever it does.
+    /// Send the request, and call `attempt_ended` when it ends.
     Send(Job),
-    /// Answer with `recorded`, whenever it is. Only one report is under way at a time.
+    /// Record the report, and call `recorded` when that ends. Only one report is under way at a time.
     Record(Report),
-    /// For the log and the metrics.
+    /// Something to log, or to count in the metrics.
     Note(Note),
     /// There is nothing to do until the next input.
     Wait(Wait),
@@ -69,10 +70,10 @@ pub enum Note {
 #[derive(Clone)]
 pub struct Job {
     pub event: Event,
-    /// Its `event` has moved to the field above.
+    /// The delivery. Its `event` has been moved to the field above.
     pub waiting: Waiting,
     pub reason: AttemptReason,
-    /// Changes when the hook's health starts afresh, as with a new destination.
+    /// Changes when the hook's health is reset, for example by a new destination.
     pub(super) generation: u32,
 }
 
@@ -81,11 +82,12 @@ pub struct Ended {
     pub job: Job,
     pub answer: Answer,
     pub attempt: Attempt,
-    /// A random number from -1 to 1, which varies the delay before the next try.
+    /// A random number from -1 to 1, which varies the delay before the next retry.
     pub jitter: f64,
 }
 
-/// Each has the answer of the same name. `skip` holds the events that are in flight or not yet recorded.
+/// Each query is answered by the `Loaded` variant of the same name. `skip` holds the events that are in flight or not
+/// yet recorded.
 #[derive(Debug)]
 pub enum Query {
     Hook,
@@ -101,7 +103,7 @@ pub enum Query {
         only_replayed: bool,
         skip: HashSet<EventId>,
     },
-    /// The oldest retrying deliveries that were not replayed, which an ordered hook sends in turn.
+    /// The oldest retrying deliveries that were not replayed. An ordered hook sends them one at a time.
     Line,
     /// The oldest retrying deliveries in a range, due or not.
     EarlyRetries {
@@ -111,11 +113,11 @@ pub enum Query {
     Resends {
         skip: HashSet<EventId>,
     },
-    /// Turns the next stretch of the oldest replay into deliveries that are due. The one query that writes.
+    /// Makes the next part of the oldest replay due. This is the only query that writes.
     ReplayStep {
         skip: HashSet<EventId>,
     },
-    /// The first event in a span that is retrying, or lies beyond `position` and has not been tried.
+    /// The first event in a span that is retrying, or that lies beyond `position` and has had no attempt.
     Probe {
         span: Span,
         position: EventId,
@@ -127,7 +129,7 @@ pub enum Loaded {
     /// `None` if the hook is gone, or no longer this node's.
     Hook(Option<Box<StoredHook>>),
     NewEvents(Page),
-    /// `next_due_on` is of the first row that was neither returned nor skipped.
+    /// `next_due_on` is the due time of the first row that was neither returned nor skipped.
     DueRetries {
         due: Vec<Waiting>,
         next_due_on: Option<Timestamp>,

@@ -1,4 +1,4 @@
-//! The three ways in which a retrying delivery gets its turn: by its time, early, or in an ordered hook's line.
+//! The three ways in which a delivery is retried: when it is due, early, or as the first in an ordered hook's queue.
 
 use std::collections::{BTreeSet, VecDeque};
 
@@ -9,7 +9,7 @@ use crate::model::{
     time::Timestamp,
 };
 
-/// So many early attempts may fail before another success is needed to go on.
+/// After this many early attempts have failed, another success is needed before any more are made.
 const EARLY_ALLOWANCE: usize = 20;
 
 /// When the database is next worth asking for retries that are due.
@@ -18,7 +18,7 @@ enum NextDue {
     #[default]
     Unknown,
     On(Timestamp),
-    /// All that it would give are in flight or unrecorded.
+    /// All the rows that a query would return are in flight or not yet recorded.
     AfterReceipt,
     Never,
 }
@@ -31,7 +31,7 @@ pub struct DueRetries {
 }
 
 impl DueRetries {
-    /// `None` while there is no point in asking.
+    /// When to query next. `None` while a query would find nothing.
     pub fn ask_on(&self) -> Option<Timestamp> {
         match self.next {
             _ if !self.queue.is_empty() => None,
@@ -65,7 +65,7 @@ impl DueRetries {
         self.queue = due.into();
     }
 
-    /// A delivery was recorded, with the time of its next try if it has one.
+    /// Notes that a delivery was recorded, with the time of its next retry if it has one.
     pub fn recorded(&mut self, due_on: Option<Timestamp>) {
         self.next = match (self.next, due_on) {
             (NextDue::AfterReceipt, _) => NextDue::Unknown,
@@ -76,9 +76,9 @@ impl DueRetries {
     }
 }
 
-/// A walk through a range of retrying deliveries, which gives each one attempt ahead of its time.
+/// Goes through a range of retrying deliveries, and gives each one extra attempt before it is due.
 pub struct EarlyRetries {
-    /// What is left of the walk.
+    /// The part of the range that is left.
     pub range: Option<IdRange>,
     pub queue: VecDeque<Waiting>,
     allowance: usize,
@@ -94,7 +94,7 @@ impl EarlyRetries {
         self.queue.clear();
     }
 
-    /// The receiver has taken an event, so the walk may go on.
+    /// Allows more early attempts, because the receiver has accepted an event.
     pub fn renew(&mut self, max_concurrency: usize) {
         self.allowance = EARLY_ALLOWANCE.max(max_concurrency);
     }
@@ -128,7 +128,7 @@ impl EarlyRetries {
 #[derive(Default)]
 pub struct Line {
     rows: VecDeque<Waiting>,
-    /// The database has none.
+    /// The database has no such deliveries.
     is_known_empty: bool,
 }
 
@@ -150,13 +150,13 @@ impl Line {
         shed(&mut self.rows);
     }
 
-    /// The delivery has left the line for good.
+    /// Removes a delivery that will not be retried again.
     pub fn remove(&mut self, id: EventId) {
         self.rows.retain(|row| row.event_id != id);
     }
 }
 
-/// Keeps only a stub of the first. When its turn comes, the queue is read again.
+/// Keeps only the first delivery, without its event's body. The queue is read again before that one is sent.
 pub fn shed(queue: &mut VecDeque<Waiting>) {
     queue.truncate(1);
     queue.shrink_to_fit();

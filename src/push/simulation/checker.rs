@@ -1,4 +1,5 @@
-//! The promises of `docs/guarantees.md`, judged by what the receivers and the store see, not by what the machine thinks.
+//! Checks the promises of `docs/guarantees.md` against what the receivers and the store see, not the machine's own
+//! state.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -19,16 +20,16 @@ use crate::{
 };
 
 const MOST_REPEATS: usize = 2048;
-/// What the pace forgives a timer, and what a stored time loses to rounding.
+/// Allows for the timer slack in pacing, and for the rounding of stored times.
 const SLACK: Duration = Duration::from_millis(4);
 
-/// What is known of the worker that owns the hook. A crash or a takeover loses it.
+/// What is known about the worker that owns the hook. A crash or a takeover resets it.
 #[derive(Default)]
 struct Life {
-    /// With whether each stands in an ordered hook's line.
+    /// Each event comes with whether it is in an ordered hook's queue.
     in_flight: BTreeMap<EventId, bool>,
     probe_in_flight: Option<EventId>,
-    /// Taken by the receiver and not yet recorded, likewise.
+    /// Events that the receiver has accepted and that are not yet recorded, with the same flag.
     unrecorded: BTreeMap<EventId, bool>,
     last_start: Option<Duration>,
     last_success_on: Option<Timestamp>,
@@ -47,17 +48,18 @@ pub struct Checker {
     life: Life,
     destination: Destination,
     acknowledged: BTreeSet<EventId>,
-    /// When each event was first taken by any receiver.
+    /// When each event was first accepted by any receiver.
     pub taken_at: BTreeMap<EventId, Duration>,
     pub requests: usize,
     /// Events that got an answer outside `retry.on`.
     answered_finally: BTreeSet<EventId>,
-    /// When each delivery spent its first try, as long as neither the delays nor the clock have changed since.
+    /// When each delivery had its first scheduled attempt. It is cleared when the delays or the clock change.
     first_try_on: BTreeMap<EventId, Timestamp>,
     delays_changed_on: Timestamp,
     /// The clock has stepped, so stored times cannot be compared.
     clock_has_stepped: bool,
-    /// An event that had expired by then may have been passed over, although a step back has since revived it.
+    /// The latest time seen. An event that had expired by then may have been skipped, even if the clock has stepped
+    /// back since.
     pub latest_time: Timestamp,
 }
 
@@ -84,7 +86,7 @@ impl Checker {
         self.clock_has_stepped = true;
     }
 
-    /// What a worker could not record in time is not held against the next.
+    /// Forgets health that a worker could not record in time, so that the next worker is not blamed for it.
     pub fn health_was_lost(&mut self, store: &ModelStore, now: Timestamp) {
         self.destination.held_until = store.hook.state.health.held_until(now);
         self.life.last_success_on = None;
@@ -144,7 +146,7 @@ impl Checker {
         Ok(())
     }
 
-    /// The owner has been told the answer. `is_current` is false if health has started afresh since it was sent.
+    /// Called when the owner gets an answer. `is_current` is false if health was reset since the request was sent.
     pub fn answered(&mut self, id: EventId, answer: Answer, is_current: bool, now: Timestamp) {
         let was_in_line = self.life.in_flight.remove(&id).unwrap_or_default();
         self.life.probe_in_flight.take_if(|probe| *probe == id);
@@ -189,7 +191,7 @@ impl Checker {
         if report.failure.is_some() && state.status == HookStatus::Enabled && !self.clock_has_stepped {
             let quiet_since = self.destination.first_failure_on.zip(report.health.failing_since);
             let has_failed_long = quiet_since.is_some_and(|(first, since)| first.max(since) + fail_after <= now);
-            // A request that was still in flight may have succeeded since the verdict.
+            // A request that was still in flight may have succeeded after the hook was judged to have failed.
             let is_overtaken = self.destination.first_failure_on.is_some_and(|first| first + fail_after <= now)
                 && self.life.last_success_on.is_some();
             let is_deserved = self.destination.has_said_gone || has_failed_long || is_overtaken;

@@ -1,4 +1,4 @@
-//! What happens to a hook from outside, and a random choice of it.
+//! Things that happen to a hook from outside, and how they are chosen at random.
 
 use std::time::Duration;
 
@@ -31,7 +31,7 @@ pub enum Incident {
     ChangeSettings,
     /// The hook gets a new destination.
     Move(Receiver),
-    /// The present destination changes its ways.
+    /// The current destination changes its behaviour.
     Become(Receiver),
     SetStatus(HookStatus),
     Suspend(bool),
@@ -43,7 +43,8 @@ pub enum Incident {
     StopGracefully,
     /// The wall clock is off by this many milliseconds, for this long or for good.
     ClockJumps(i64, Option<Duration>),
-    /// It was off by this much; hooklog's own time was then off by the other.
+    /// The wall clock returns from a jump. The fields are its error, and the error of hooklog's own time before the
+    /// jump.
     ClockReturns {
         by: i64,
         error_before: i64,
@@ -169,7 +170,7 @@ impl World {
     }
 
     fn jump_clock(&mut self, by: i64, lasts: Option<Duration>) {
-        // One at a time, so that it is plain which of them must be followed.
+        // Only one jump at a time, so that it is clear which one hooklog must follow.
         let error_before = self.time_error();
         if (error_before - self.clock_error).abs() > 100 {
             return;

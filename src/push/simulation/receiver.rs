@@ -1,4 +1,4 @@
-//! Receivers as they really are.
+//! Model receivers: healthy, rate-limited, flaky or down.
 
 use std::{collections::VecDeque, time::Duration};
 
@@ -24,7 +24,7 @@ pub enum Limiter {
 pub enum Behaviour {
     Healthy,
     Always(Answer),
-    /// It answers so to this share of requests, whatever they are.
+    /// Gives this answer to this share of requests, whatever they contain.
     Flaky(f64, Answer),
     /// It is down for the first half of each period.
     Flapping(Duration),

@@ -35,7 +35,7 @@ pub struct ModelStore {
     replays: Vec<Replay>,
     last_key: i64,
     last_created_on: Timestamp,
-    /// How many events or rows one read gives. A small number stands for large events.
+    /// How many events or rows one read returns. A small number simulates large events.
     window: usize,
 }
 
@@ -118,7 +118,7 @@ impl ModelStore {
         !self.resends.is_empty() || !self.replays.is_empty()
     }
 
-    /// When a hook without a worker has work, as the roster says.
+    /// When a hook without a worker has work, as `Db::enabled_hooks` would report it.
     pub fn due_on(&self) -> Option<Timestamp> {
         let state = &self.hook.state;
         if self.has_requests() || state.health.is_paused() || state.health.early_retries.is_some() {

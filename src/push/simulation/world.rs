@@ -40,7 +40,7 @@ enum Happening {
 }
 
 enum Input {
-    /// With the epoch of the health that it was sent under.
+    /// An attempt's result, with the health epoch in which it was sent.
     Ended(Box<Ended>, u32),
     Receipt(Box<Receipt>),
 }
@@ -387,7 +387,7 @@ impl World {
         if is_taken {
             self.checker.taken_at.entry(job.event.id).or_insert(self.elapsed);
         }
-        // A limiter refuses at the door, before the work that takes the time.
+        // A rate limiter refuses at once, before the work that takes the time.
         let longest = if answer.outcome == Outcome::SlowDown { latency / 10 } else { latency };
         let duration = longest.mul_f64(self.rng.random_range(0.5..1.0));
         let attempt = Attempt {
@@ -402,7 +402,7 @@ impl World {
         Ok(())
     }
 
-    /// Whether a query reaches the database, and whether its answer comes back.
+    /// Decides at random whether a query reaches the database, and whether its answer comes back.
     fn luck(&mut self) -> (bool, bool) {
         if self.elapsed < self.store_fails_until {
             (self.rng.random(), self.rng.random_ratio(1, 4))

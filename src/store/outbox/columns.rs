@@ -11,7 +11,7 @@ use crate::{model::error::Result, store::unavailable};
 
 const REQUIRED: [&str; 6] = ["id", "org", "type", "data", "created_on", "error"];
 const OPTIONAL: [&str; 5] = ["source", "api_version", "entity_id", "idempotency_key", "traceparent"];
-/// Texts are cut here, which is beyond where publishing refuses them.
+/// Text is cut at this length when it is read. Publishing refuses anything this long.
 pub const LONGEST_TEXT: usize = 1025;
 const CREATED_ON_MICROS: &str =
     "(extract(epoch FROM least(greatest(created_on, 'epoch'), '9999-01-01Z')) * 1000000)::bigint";
@@ -20,23 +20,23 @@ const CREATED_ON_MICROS: &str =
 struct Column {
     #[diesel(sql_type = Text)]
     name: String,
-    /// Of a domain, the type under it.
+    /// For a domain type, the name of its base type.
     #[diesel(sql_type = Text)]
     type_name: String,
     #[diesel(sql_type = Bool)]
     is_text: bool,
     #[diesel(sql_type = Bool)]
     is_nullable: bool,
-    /// Of a `varchar(n)` or `char(n)`; negative for other text.
+    /// The `n` of `varchar(n)` or `char(n)`. It is negative for other text.
     #[diesel(sql_type = Integer)]
     max_length: i32,
 }
 
 #[derive(Default)]
 pub struct Columns {
-    /// What to select for an `OutboxRow`, but for `data`.
+    /// The SQL that selects an `OutboxRow`, except for `data`.
     pub selection: String,
-    /// With the id, it tells a row from one that has the same id after the table was emptied or made anew.
+    /// The SQL for a value that tells apart two rows with the same id, after the table was emptied or created again.
     pub stamp: String,
     pub max_error_length: i32,
     pub id_is_nullable: bool,
@@ -61,7 +61,7 @@ impl Columns {
     fn of(columns: &[Column]) -> Result<Self, String> {
         let find = |name: &str| columns.iter().find(|column| column.name == name);
         for wanted in REQUIRED.into_iter().chain(OPTIONAL).filter(|name| find(name).is_none()) {
-            // Passing over `entityId` would publish events that no erasure finds.
+            // Ignoring a misspelled `entityId` column would publish events that no erasure by entity can find.
             if let Some(misspelled) =
                 columns.iter().find(|column| column.name.to_lowercase().replace('_', "") == wanted.replace('_', ""))
             {

@@ -25,8 +25,9 @@ use crate::model::error::{Error, Result};
 
 /// With the table's oid, it names the lock that a reading node of format 2 holds. While one does, we read nothing.
 const LOCK_CLASS: i32 = 0x686f_6f6b;
-/// A row that somebody has locked shows as an error, and a frozen node keeps no lock. A deletion must be durable, since
-/// the note of its rows is overwritten next. The table's statistics would mislead the planner, as it fills and empties.
+/// With these settings, a locked row gives an error instead of a wait, and a frozen node keeps no lock. Deletions are
+/// durable, because our record of the rows is overwritten next. The planner ignores the table's statistics, which
+/// mislead it as the table fills and empties.
 const BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL lock_timeout = '2s';
     SET LOCAL statement_timeout = '30s'; SET LOCAL idle_in_transaction_session_timeout = '5s';
     SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = off; SET LOCAL jit = off;
@@ -84,7 +85,7 @@ pub struct Outbox {
     begin: String,
     table: OutboxTable,
     columns: Columns,
-    /// It keeps one session, and so can listen.
+    /// The connection does not go through a pooler, so it can use `LISTEN`.
     is_direct: bool,
 }
 
@@ -100,7 +101,7 @@ impl Outbox {
     pub fn connect(url: &PostgresUrl, table: OutboxTable) -> Result<Self> {
         let failed = |error| unavailable(format_args!("{error:#}"));
         let mut conn = postgres::establish(url).map_err(failed)?;
-        // In doubt it does without `LISTEN`, which is harmless.
+        // If the check fails, we assume a pooler and do without `LISTEN`, which is harmless.
         let is_direct = pooler::shares_sessions(url, &mut conn).is_ok_and(|is_pooled| !is_pooled);
         if is_direct {
             drop(conn);
@@ -153,7 +154,7 @@ impl Outbox {
         Ok(heard?)
     }
 
-    /// The first rows that wait, as far as `bytes` goes. `None` if one of them has text that cannot be read.
+    /// Reads the first waiting rows, up to `bytes`. `None` if one of them has text that cannot be read.
     pub fn rows(&mut self, most: usize, bytes: usize, largest_data: usize) -> Result<Option<Vec<OutboxRow>>> {
         self.rows_where("id IS NOT NULL", [most, bytes, largest_data])
     }
@@ -226,7 +227,7 @@ impl Outbox {
         })
     }
 
-    /// Rows without an id cannot be read in order, and so are refused here.
+    /// Counts the refused rows. Rows without an id cannot be read in order, so they are refused here.
     pub fn count_refused(&mut self) -> Result<i64> {
         self.transaction(|Self { conn, table, columns, .. }| {
             if columns.id_is_nullable {

@@ -7,7 +7,7 @@ use crate::store::postgres_checks::ANONYMOUS_ROLES;
 pub const CHANNEL: &str = "hooklog_outbox";
 /// Django writes an empty text where others write NULL.
 pub const IS_WAITING: &str = "coalesce(btrim(error::text), '') = ''";
-/// It leaves room for the ending of an index's name.
+/// This leaves room for the suffix of the index's name.
 const LONGEST_NAME: usize = 50;
 
 /// A name that is safe to put into SQL.
@@ -40,13 +40,13 @@ impl fmt::Display for OutboxTable {
 }
 
 impl OutboxTable {
-    /// The quoted name of something in the same schema.
+    /// The quoted name of another object in the same schema.
     fn beside(&self, ending: &str) -> String {
         let schema = self.schema.as_ref().map(|schema| format!("\"{schema}\".")).unwrap_or_default();
         format!("{schema}\"{}{ending}\"", self.name)
     }
 
-    /// The statements that create it. They may be run again.
+    /// The statements that create the table. It is safe to run them again.
     pub fn definition(&self) -> String {
         let (name, wake) = (&self.name, self.beside("_wake"));
         format!(

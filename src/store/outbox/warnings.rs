@@ -5,7 +5,7 @@ use diesel::{PgConnection, QueryResult};
 use super::OutboxTable;
 use crate::store::postgres_checks::{anonymous_roles_with_access, texts};
 
-/// Unless a policy for this user shows every row, and none restricts that.
+/// Row-level security may hide rows, unless a policy for this user shows them all and no other policy restricts that.
 const HIDES_ROWS: &str = "row_security_active(oid) AND NOT (SELECT \
     coalesce(bool_or(polpermissive AND shows_all), false) AND coalesce(bool_and(polpermissive OR shows_all), true) FROM \
     (SELECT polpermissive, pg_get_expr(polqual, polrelid) = 'true' AS shows_all FROM pg_policy \
