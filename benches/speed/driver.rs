@@ -21,7 +21,7 @@ use tokio::{
 const MARK: &str = "mark-";
 /// The sink answers 500 to events of this type.
 pub const RARE_TYPE: &str = "order.refunded";
-const LONGEST_RUN: Duration = Duration::from_secs(900);
+const MAX_RUN: Duration = Duration::from_secs(900);
 
 /// The member by which the sink knows an event.
 pub fn mark(number: usize) -> String {
@@ -131,7 +131,7 @@ impl<'a> Load<'a> {
 
     /// Panics if an event is refused, lost or delivered twice.
     pub fn run(&self) -> Rates {
-        block_on(async { timeout(LONGEST_RUN, self.drive()).await }).expect("every event should arrive in time")
+        block_on(async { timeout(MAX_RUN, self.drive()).await }).expect("every event should arrive in time")
     }
 
     async fn drive(&self) -> Rates {

@@ -5,7 +5,7 @@ use std::time::Instant;
 use crate::{
     driver::{Load, Sink, batch, marked_data},
     median, report,
-    support::{ADMIN_TOKEN, Reply, Server, Visitor, closed_port, json, wait_until},
+    support::{ADMIN_TOKEN, ConsoleClient, Reply, Server, closed_port, json, wait_until},
 };
 
 const ACCOUNTS: usize = 10_000;
@@ -25,7 +25,7 @@ pub fn pages() {
         events.replace(r#""org":"acme""#, &format!(r#""org":"org{}""#, number % ACCOUNTS))
     };
     Load { body: &body, ..Load::in_batches(server.address(), ADMIN_TOKEN, EVENTS) }.run();
-    let admin = Visitor::with_token(&server, ADMIN_TOKEN);
+    let admin = ConsoleClient::with_token(&server, ADMIN_TOKEN);
     wait_until("the hooks to fail", || admin.get("/overview").text.contains("1,000 hooks in trouble"));
     assert_eq!(server.installation.rows("events"), EVENTS as i64);
 

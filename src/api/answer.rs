@@ -13,7 +13,7 @@ use utoipa::ToSchema;
 use super::Answer;
 use crate::{
     model::error::{Code, Error},
-    trouble,
+    telemetry::error_log,
 };
 
 pub fn json(body: impl Serialize) -> Answer {
@@ -91,7 +91,7 @@ impl ResponseError for Error {
 
     fn error_response(&self) -> HttpResponse {
         if self.cause.is_some() {
-            trouble::report("answer a request", self);
+            error_log::report("answer a request", self);
         }
         let mut response = HttpResponse::build(self.status_code());
         match self.code {

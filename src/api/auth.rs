@@ -9,17 +9,17 @@ use futures_util::future::LocalBoxFuture;
 
 use super::{
     State,
-    payer::{charge, charge_to},
+    accounting::{charge, charge_to},
     query,
 };
 use crate::{
     model::{
         error::{Error, Result},
-        key::TokenHash,
+        org::key::TokenHash,
     },
     ops::{
         App,
-        access::{Access, Admin, Caller, Needs, unauthorized},
+        auth::access::{Access, Admin, Caller, Needs, unauthorized},
     },
 };
 

@@ -10,7 +10,7 @@ use std::{
 use actix_web::{
     FromRequest, HttpRequest,
     dev::Payload,
-    http::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, HeaderName},
+    http::header::{CONTENT_ENCODING, CONTENT_TYPE, HeaderName},
 };
 use bytes::{Bytes, BytesMut};
 use flate2::read::{MultiGzDecoder, ZlibDecoder};
@@ -18,15 +18,15 @@ use futures_util::StreamExt;
 use serde::de::DeserializeOwned;
 
 use super::{
+    accounting::{charged_budget, declared_length, reserve_until_answered},
     auth,
     connection::Connection,
-    payer::{hold_until_answered, payer},
 };
 use crate::{
-    budget::{Budget, Held, LARGE_BYTES, Resource, too_many_uploads},
+    budget::{Budget, LARGE_BYTES, Reservation, Resource, too_many_uploads},
     model::{
         error::{Code, Error, Result, quoted},
-        input, text,
+        parse::{input, text},
     },
     ops::Limits,
 };
@@ -34,7 +34,7 @@ use crate::{
 /// The limit for a client without a token, which only ever needs to send the sign-in form.
 const ANONYMOUS_BYTES: usize = 8 << 10;
 /// How long a large body waits for room before it is refused.
-const PATIENCE: Duration = Duration::from_secs(5);
+const MAX_WAIT: Duration = Duration::from_secs(5);
 /// The approximate CPU time to check, hash, compress and store a byte.
 const NANOS_PER_BYTE: u64 = 6;
 /// A parsed body takes this many times its size. This does not apply to an event's `data`, which is only validated.
@@ -60,7 +60,7 @@ impl SizeLimit {
             return Ok(());
         }
         Err(Code::PayloadTooLarge
-            .because(format!("the body is over the limit of {} bytes ({}); send less", self.bytes, self.flag)))
+            .with_message(format!("the body is over the limit of {} bytes ({}); send less", self.bytes, self.flag)))
     }
 }
 
@@ -82,7 +82,7 @@ impl FromRequest for Body {
 /// A body's reservation in its account's budget. A small body needs none.
 struct Room {
     budget: Option<Budget>,
-    held: Option<Held>,
+    held: Option<Reservation>,
     growth: usize,
 }
 
@@ -91,11 +91,11 @@ impl Room {
     async fn grow_to(&mut self, size: usize) -> Result<()> {
         let size = size.saturating_mul(self.growth);
         let Some(budget) = self.budget.as_ref().filter(|_| size >= LARGE_BYTES) else { return Ok(()) };
-        let lacking = size.saturating_sub(self.held.as_ref().map_or(0, Held::amount));
+        let lacking = size.saturating_sub(self.held.as_ref().map_or(0, Reservation::amount));
         match &mut self.held {
             None => {
-                let _turn = Box::pin(budget.turn_within(Resource::Uploads, PATIENCE)).await?;
-                self.held = Some(budget.hold(Resource::Uploads, size));
+                let _turn = Box::pin(budget.turn_within(Resource::Uploads, MAX_WAIT)).await?;
+                self.held = Some(budget.reserve(Resource::Uploads, size));
             }
             // Two bodies of unknown length could wait for each other for ever, so one that outgrows the free room is
             // refused.
@@ -129,8 +129,8 @@ impl Body {
     }
 
     pub async fn receive_ordinary(self) -> Result<Received> {
-        if payer(&self.request).is_none() {
-            Connection::of(&self.request).inspect(|connection| connection.wait_for_stranger());
+        if charged_budget(&self.request).is_none() {
+            Connection::of(&self.request).inspect(|connection| connection.mark_unauthenticated());
             return self.receive(SizeLimit { bytes: ANONYMOUS_BYTES, flag: "without a token" }).await;
         }
         let bytes = auth::app(&self.request)?.limits.body_bytes;
@@ -142,24 +142,26 @@ impl Body {
     }
 
     async fn receive_growing(mut self, limit: SizeLimit, growth: usize) -> Result<Received> {
-        let (time, mut room) =
-            (auth::app(&self.request)?.limits.body_time, Room { budget: payer(&self.request), held: None, growth });
+        let (time, mut room) = (
+            auth::app(&self.request)?.limits.body_time,
+            Room { budget: charged_budget(&self.request), held: None, growth },
+        );
         let declared = declared_length(&self.request);
         limit.check(declared.unwrap_or(0))?;
         room.grow_to(declared.unwrap_or(0)).await?;
         let read = tokio::time::timeout(time, read(&mut self.payload, declared, limit, &mut room)).await;
-        let packed = read.map_err(|_| too_slow(time))??;
+        let compressed = read.map_err(|_| too_slow(time))??;
         let bytes = match self.header(CONTENT_ENCODING).map(str::to_ascii_lowercase).as_deref() {
-            None | Some("" | "identity") => packed,
-            Some("gzip" | "x-gzip") => unpack(MultiGzDecoder::new(&packed[..]), limit, &mut room).await?,
-            Some("deflate") => unpack(ZlibDecoder::new(&packed[..]), limit, &mut room).await?,
+            None | Some("" | "identity") => compressed,
+            Some("gzip" | "x-gzip") => decompress(MultiGzDecoder::new(&compressed[..]), limit, &mut room).await?,
+            Some("deflate") => decompress(ZlibDecoder::new(&compressed[..]), limit, &mut room).await?,
             Some(other) => {
                 let message = format!("Content-Encoding {} is not supported; use gzip, deflate or none", quoted(other));
-                return Err(Code::InvalidEncoding.because(message));
+                return Err(Code::InvalidEncoding.with_message(message));
             }
         };
         if let Some(held) = room.held {
-            hold_until_answered(&self.request, held);
+            reserve_until_answered(&self.request, held);
         }
         Ok(Received { bytes, charset: self.charset() })
     }
@@ -175,19 +177,16 @@ impl Body {
     }
 }
 
-pub fn declared_length(request: &HttpRequest) -> Option<usize> {
-    request.headers().get(CONTENT_LENGTH)?.to_str().ok()?.parse().ok()
-}
-
 fn too_slow(time: Duration) -> Error {
     Code::RequestTimeout
-        .because(format!("the body did not arrive within the limit of {} s (--body-timeout)", time.as_secs_f64()))
+        .with_message(format!("the body did not arrive within the limit of {} s (--body-timeout)", time.as_secs_f64()))
 }
 
 async fn read(payload: &mut Payload, declared: Option<usize>, limit: SizeLimit, room: &mut Room) -> Result<Bytes> {
     let mut bytes = BytesMut::new();
     while let Some(chunk) = payload.next().await {
-        let chunk = chunk.map_err(|error| Code::InvalidEncoding.because(format!("the body was cut short: {error}")))?;
+        let chunk =
+            chunk.map_err(|error| Code::InvalidEncoding.with_message(format!("the body was cut short: {error}")))?;
         limit.check(bytes.len() + chunk.len())?;
         room.grow_to(bytes.len() + chunk.len()).await?;
         if declared == Some(chunk.len()) {
@@ -198,11 +197,12 @@ async fn read(payload: &mut Payload, declared: Option<usize>, limit: SizeLimit, 
     Ok(bytes.freeze())
 }
 
-async fn unpack(mut decoder: impl Read, limit: SizeLimit, room: &mut Room) -> Result<Bytes> {
+async fn decompress(mut decoder: impl Read, limit: SizeLimit, room: &mut Room) -> Result<Bytes> {
     let mut bytes = Vec::new();
     loop {
         let read = decoder.by_ref().take(64 << 10).read_to_end(&mut bytes).map_err(|error| {
-            Code::InvalidEncoding.because(format!("the body does not unpack as its Content-Encoding says: {error}"))
+            Code::InvalidEncoding
+                .with_message(format!("the body cannot be decompressed as its Content-Encoding says: {error}"))
         })?;
         limit.check(bytes.len())?;
         room.grow_to(bytes.len()).await?;

@@ -14,13 +14,13 @@ use super::{
 };
 use crate::{
     model::{
-        cloud_event::{self, CloudEvent, Parts},
         error::{Code, Error, Result, quoted},
-        input,
+        event::cloud_event::{self, CloudEvent, Parts},
+        parse::input,
     },
     ops::{
-        access::{Access, Publish},
-        publish::{NewEvent, Published, check_batch_length, publish},
+        auth::access::{Access, Publish},
+        events::publish::{NewEvent, Published, check_batch_length, publish},
     },
 };
 
@@ -45,7 +45,7 @@ impl Mode {
             "application/cloudevents+json" => Ok(Self::Structured),
             "application/cloudevents-batch+json" => Ok(Self::Batched),
             other if other.starts_with("application/cloudevents") => Err(Code::InvalidEncoding
-                .because(format!("{} is not supported; send application/cloudevents+json", quoted(other)))),
+                .with_message(format!("{} is not supported; send application/cloudevents+json", quoted(other)))),
             _ if request.headers().keys().any(|name| name.as_str().starts_with("ce-")) => Ok(Self::Binary),
             _ => Ok(Self::Structured),
         }
@@ -68,7 +68,7 @@ fn attribute(request: &HttpRequest, name: &str) -> Result<Option<String>> {
 
 fn binary(request: &HttpRequest, body: &str) -> Result<CloudEvent> {
     let required = |name| {
-        let missing = || Code::MissingField.because(format!("the header ce-{name} is required; add it")).at(name);
+        let missing = || Code::MissingField.with_message(format!("the header ce-{name} is required; add it")).at(name);
         attribute(request, name)?.ok_or_else(missing)
     };
     Ok(CloudEvent {
@@ -85,7 +85,7 @@ fn binary(request: &HttpRequest, body: &str) -> Result<CloudEvent> {
 
 fn batch(app: &State, text: &str) -> Result<Vec<Parts>> {
     if !text.trim_start().starts_with('[') {
-        return Err(Code::InvalidValue.because("a batch is a JSON array of CloudEvents"));
+        return Err(Code::InvalidValue.with_message("a batch is a JSON array of CloudEvents"));
     }
     let events: Vec<&RawValue> = serde_json::from_str(text).map_err(|error| input::not_json(text, &error))?;
     check_batch_length(app, events.len())?;
@@ -120,7 +120,7 @@ pub async fn publish_cloud_events(app: State, access: Access<Publish>, request: 
     let text = received.text()?;
     let parts = match mode {
         Mode::Structured if text.trim_start().starts_with('[') => {
-            return Err(Code::InvalidValue.because("send a batch as application/cloudevents-batch+json"));
+            return Err(Code::InvalidValue.with_message("send a batch as application/cloudevents-batch+json"));
         }
         Mode::Structured => vec![input::parse::<CloudEvent>(&text)?.into_parts()?],
         Mode::Binary => vec![binary(&request, &text)?.into_parts()?],

@@ -21,7 +21,7 @@ use tokio::{
     sync::Notify,
 };
 
-use crate::budget::{Held, Stranger, Strangers};
+use crate::budget::{Reservation, UnauthenticatedConnection, UnauthenticatedConnections};
 
 /// The memory of any connection. This much may also be read before the token is known.
 pub const CONNECTION_BYTES: usize = 16 << 10;
@@ -30,7 +30,7 @@ pub const BUFFER_BYTES: usize = 128 << 10;
 /// The most memory that a pipelined request takes while it waits.
 const PIPELINED_BYTES: usize = 12 << 10;
 /// Reading stops when this many pipelined requests are waiting.
-const MOST_PIPELINED: usize = 16;
+const MAX_PIPELINED: usize = 16;
 /// A request line ends with this, a digit and a line break. JSON and forms cannot contain that.
 const VERSION: &[u8] = b"HTTP/1.";
 
@@ -39,10 +39,10 @@ pub struct Connection(Rc<RefCell<Usage>>);
 
 struct Usage {
     /// Its last request had no valid token, and the node is waiting for its client.
-    is_stranger: bool,
+    is_unauthenticated: bool,
     read_since_answer: usize,
     /// How many of those bytes belong to an authenticated request.
-    vouched_for: usize,
+    charged_bytes: usize,
     read_buffer: usize,
     write_buffer: usize,
     /// Requests that were read and have not begun.
@@ -51,9 +51,9 @@ struct Usage {
     paused_reader: Option<Waker>,
     next_read: NextRead,
     /// The account's reservations for this connection, until the next answer.
-    held: Vec<Held>,
-    strangers: Arc<Strangers>,
-    place: Option<(usize, Stranger)>,
+    held: Vec<Reservation>,
+    unauthenticated: Arc<UnauthenticatedConnections>,
+    place: Option<(usize, UnauthenticatedConnection)>,
     close: Arc<Notify>,
 }
 
@@ -66,11 +66,11 @@ enum NextRead {
 }
 
 impl Connection {
-    pub fn new(strangers: Arc<Strangers>, close: Arc<Notify>) -> Self {
+    pub fn new(unauthenticated: Arc<UnauthenticatedConnections>, close: Arc<Notify>) -> Self {
         Self(Rc::new(RefCell::new(Usage {
-            is_stranger: true,
+            is_unauthenticated: true,
             read_since_answer: 0,
-            vouched_for: 0,
+            charged_bytes: 0,
             read_buffer: 0,
             write_buffer: 0,
             pipelined: 0,
@@ -78,7 +78,7 @@ impl Connection {
             paused_reader: None,
             next_read: NextRead::Now,
             held: Vec::new(),
-            strangers,
+            unauthenticated,
             place: None,
             close,
         })))
@@ -104,32 +104,32 @@ impl Connection {
         let ends_with_version = |value: &[u8]| value.split_last().is_some_and(|(_, rest)| rest.ends_with(VERSION));
         let lookalikes = request.headers().iter().filter(|(_, value)| ends_with_version(value.as_bytes())).count();
         self.change(|usage| {
-            usage.is_stranger = false;
+            usage.is_unauthenticated = false;
             usage.pipelined = usage.pipelined.saturating_sub(1 + lookalikes);
             usage.paused_reader.take().into_iter().for_each(Waker::wake);
         });
     }
 
     /// Charges the account for the bytes that have been read, and for a body of this length.
-    pub fn vouch_for(&self, body_length: usize, held: Option<Held>) {
+    pub fn charge_to_account(&self, body_length: usize, held: Option<Reservation>) {
         self.change(|usage| {
-            usage.vouched_for = usage.read_since_answer.saturating_add(body_length);
+            usage.charged_bytes = usage.read_since_answer.saturating_add(body_length);
             usage.paused_reader.take().into_iter().for_each(Waker::wake);
             usage.held.extend(held);
         });
     }
 
     /// Call this while waiting for the body of a request that has no token.
-    pub fn wait_for_stranger(&self) {
-        self.change(|usage| usage.is_stranger = true);
+    pub fn mark_unauthenticated(&self) {
+        self.change(|usage| usage.is_unauthenticated = true);
     }
 
     /// `held` is the account's reservation for keeping the connection open.
-    pub fn answered(&self, is_stranger: bool, held: Option<Held>) {
+    pub fn answered(&self, is_unauthenticated: bool, held: Option<Reservation>) {
         self.change(|usage| {
-            usage.is_stranger = is_stranger;
+            usage.is_unauthenticated = is_unauthenticated;
             usage.read_since_answer = 0;
-            usage.vouched_for = 0;
+            usage.charged_bytes = 0;
             usage.held.clear();
             usage.held.extend(held);
         });
@@ -148,8 +148,8 @@ impl Usage {
     }
 
     fn recount(&mut self) {
-        let unvouched = self.read_since_answer.saturating_sub(self.vouched_for);
-        if !self.is_stranger && unvouched <= CONNECTION_BYTES && self.pipelined <= 1 {
+        let uncharged_bytes = self.read_since_answer.saturating_sub(self.charged_bytes);
+        if !self.is_unauthenticated && uncharged_bytes <= CONNECTION_BYTES && self.pipelined <= 1 {
             self.place = None;
             return;
         }
@@ -158,15 +158,15 @@ impl Usage {
             return;
         }
         self.place = None;
-        self.place = self.strangers.admit(bytes, self.close.clone()).map(|place| (bytes, place));
+        self.place = self.unauthenticated.admit(bytes, self.close.clone()).map(|place| (bytes, place));
         if self.place.is_none() {
             self.next_read = NextRead::Never;
-        } else if self.next_read == NextRead::Now && self.strangers.are_crowded() {
+        } else if self.next_read == NextRead::Now && self.unauthenticated.is_nearly_full() {
             self.next_read = NextRead::AfterOthers;
         }
     }
 
-    fn poll_leave_to_read(&mut self, cx: &Context<'_>) -> Poll<io::Result<()>> {
+    fn poll_read_allowed(&mut self, cx: &Context<'_>) -> Poll<io::Result<()>> {
         match self.next_read {
             NextRead::Never => Poll::Ready(Err(io::ErrorKind::ConnectionAborted.into())),
             NextRead::AfterOthers => {
@@ -174,7 +174,7 @@ impl Usage {
                 cx.waker().wake_by_ref();
                 Poll::Pending
             }
-            NextRead::Now if self.pipelined > MOST_PIPELINED && self.read_since_answer >= self.vouched_for => {
+            NextRead::Now if self.pipelined > MAX_PIPELINED && self.read_since_answer >= self.charged_bytes => {
                 self.paused_reader = Some(cx.waker().clone());
                 Poll::Pending
             }
@@ -217,7 +217,7 @@ pub struct CountedSocket {
 
 impl AsyncRead for CountedSocket {
     fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        ready!(self.connection.0.borrow_mut().poll_leave_to_read(cx))?;
+        ready!(self.connection.0.borrow_mut().poll_read_allowed(cx))?;
         let before = buffer.filled().len();
         ready!(Pin::new(&mut self.socket).poll_read(cx, buffer))?;
         let bytes = &buffer.filled()[before..];

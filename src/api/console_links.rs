@@ -3,9 +3,9 @@
 use actix_web::HttpRequest;
 
 use super::{Answer, State, answer::json, body::Body, server_url};
-use crate::ops::{
+use crate::ops::auth::{
     access::{Access, Manage},
-    passes::{self, ConsoleLink, LinkOptions},
+    sessions::{self, ConsoleLink, LinkOptions},
 };
 
 /// Make a sign-in link to the console
@@ -15,5 +15,5 @@ use crate::ops::{
 #[utoipa::path(post, path = "/v1/org/{org}/consoleLinks", tag = "Console", request_body = Option<LinkOptions>,
     responses((status = 200, body = ConsoleLink)))]
 pub async fn create_console_link(app: State, access: Access<Manage>, request: HttpRequest, body: Body) -> Answer {
-    json(passes::link_to_org(&app, &access, &server_url(&app, &request), body.json().await?).await?)
+    json(sessions::link_to_org(&app, &access, &server_url(&app, &request), body.json().await?).await?)
 }

@@ -6,7 +6,7 @@ use super::{
     query::Params,
 };
 use crate::ops::{
-    access::{Access, Manage, Read},
+    auth::access::{Access, Manage, Read},
     deliveries::{self, DeliveryFilter, DeliveryView},
     paging::Paging,
 };

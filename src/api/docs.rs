@@ -2,10 +2,11 @@
 
 use std::sync::OnceLock;
 
-use actix_web::{HttpResponse, http::header::ContentType};
+use actix_web::{HttpResponse, http::header::ContentType, web::Data};
 use indexmap::IndexMap;
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 use serde_json::Value;
+use utoipa::openapi::OpenApi;
 
 use super::{State, openapi};
 
@@ -14,10 +15,10 @@ const STYLE: &str = include_str!("docs.css");
 /// The API reference
 #[utoipa::path(get, path = "/docs", tag = "Server", security(()),
     responses((status = 200, body = String, content_type = "text/html")))]
-pub async fn reference(app: State) -> HttpResponse {
+pub async fn reference(app: State, routes: Data<OpenApi>) -> HttpResponse {
     // The page is rendered only once, because anybody may request it.
     static PAGE: OnceLock<String> = OnceLock::new();
-    let page = PAGE.get_or_init(|| page(&openapi::document(), app.portal.prefix()).into_string());
+    let page = PAGE.get_or_init(|| page(&openapi::document(&routes), app.portal.prefix()).into_string());
     HttpResponse::Ok().content_type(ContentType::html()).body(page.as_str())
 }
 
@@ -138,5 +139,5 @@ fn kind(schema: &Value) -> Markup {
 }
 
 fn prose(description: &Value) -> Markup {
-    crate::html::prose(text(description))
+    crate::api::html::prose(text(description))
 }

@@ -7,9 +7,9 @@ use super::{
     query::Params,
 };
 use crate::{
-    model::event_type::EventType,
+    model::event::event_type::EventType,
     ops::{
-        access::{Access, Admin, Manage, Read},
+        auth::access::{Access, Admin, Manage, Read},
         event_types::{self, EventTypeChange, OptIn, OrgEventType},
         paging::Paging,
     },

@@ -5,23 +5,24 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::{
-    Answer, State,
+    Answer, State, accounting,
     answer::json,
     body::{Body, SizeLimit},
-    payer,
     query::{EventFilters, Params},
 };
 use crate::{
     model::{
         error::{Code, Error, Result},
-        input::{self, Object},
-        key::Scope,
+        org::key::Scope,
+        parse::input::{self, Object},
     },
     ops::{
-        access::{Access, Caller, Erase, Publish, Read},
-        erase::{Erased, Erasure, erase},
-        publish::{NewEvent, Published, publish},
-        pull::{self, PullQuery, Pulled},
+        auth::access::{Access, Caller, Erase, Publish, Read},
+        events::{
+            erase::{Erased, Erasure, erase},
+            publish::{NewEvent, Published, publish},
+            pull::{self, PullQuery, Pulled},
+        },
     },
 };
 
@@ -102,7 +103,7 @@ pub async fn publish_event(app: State, access: Access<Publish>, request: HttpReq
     let text = received.text()?;
     let mut event: NewEvent<'_> = input::parse(&text)?;
     if event.org.replace(access.org().id.as_str().into()).is_some() {
-        return Err(Code::UnknownField.because("unknown field `org`: here the path names the org").at("org"));
+        return Err(Code::UnknownField.with_message("unknown field `org`: here the path names the org").at("org"));
     }
     if let Some(key) = key_header(&request)?
         && event.idempotency_key.get_or_insert_with(|| key.to_owned()) != key
@@ -153,7 +154,7 @@ pub async fn erase_events(app: State, access: Access<Erase>, body: Body) -> Answ
 pub fn page_query(request: &HttpRequest, params: &Params) -> Result<pull::PullQuery> {
     let query = params.pull()?;
     if query.waits() {
-        payer::count_as_reader(request);
+        accounting::count_as_reader(request);
     }
     Ok(query)
 }

@@ -12,16 +12,19 @@ use super::{
 };
 use crate::{
     model::error::Error,
-    ops::hook_change::HookChange,
     ops::{
-        access::{Access, Admin, Caller, Manage, Read},
-        acknowledge::{self, Acknowledgement},
-        hook_actions::{self, Replay, Rotation},
-        hooks::{self, EventDestination, HookView, OrgHookView, hook_id},
+        auth::access::{Access, Admin, Caller, Manage, Read},
+        events::pull::{self, PullQuery},
+        hooks::{
+            self, EventDestination, HookView, OrgHookView,
+            acknowledge::{self, Acknowledgement},
+            actions::{self, Replay, Rotation},
+            change::HookChange,
+            hook_id,
+            ping::{Ping, PingOptions, ping},
+            preview::{self, Preview, PreviewOptions},
+        },
         paging::Paging,
-        ping::{Ping, PingOptions, ping},
-        preview::{self, Preview, PreviewOptions},
-        pull::{self, PullQuery},
     },
     store::HookFilter,
 };
@@ -78,7 +81,7 @@ pub async fn delete_hook(app: State, access: Access<Manage>, id: Id) -> Answer {
 
 /// Send a test ping
 ///
-/// Also spelled `{id};test`. Sends a `test` event or a type's example now, outside the log, whatever the hook's status.
+/// Also available as `{id};test`. Sends a `test` event or a type's example now, outside the log, whatever the hook's status.
 #[utoipa::path(post, path = "/v1/org/{org}/eventHooks/{id}/test", tag = "Hooks (manage)", params(PingOptions),
     request_body = Option<PingOptions>, responses((status = 200, body = Ping)))]
 pub async fn test_hook(app: State, access: Access<Manage>, id: Id, params: Params, body: Body) -> Answer {
@@ -110,7 +113,7 @@ pub async fn preview_hook(app: State, access: Access<Manage>, id: Id, body: Body
 #[utoipa::path(get, path = "/v1/org/{org}/eventHooks/{id}/secret", tag = "Hooks (manage)",
     responses((status = 200, body = SecretAnswer)))]
 pub async fn get_secret(app: State, access: Access<Manage>, id: Id) -> Answer {
-    SecretAnswer::of((hook_actions::secret(&app, &access, hook_id(&id.0)?).await?, Vec::new()))
+    SecretAnswer::of((actions::secret(&app, &access, hook_id(&id.0)?).await?, Vec::new()))
 }
 
 /// Rotate the secret
@@ -119,7 +122,7 @@ pub async fn get_secret(app: State, access: Access<Manage>, id: Id) -> Answer {
 #[utoipa::path(post, path = "/v1/org/{org}/eventHooks/{id}/rotateSecret", tag = "Hooks (manage)",
     request_body = Option<Rotation>, responses((status = 200, body = SecretAnswer)))]
 pub async fn rotate_secret(app: State, access: Access<Manage>, id: Id, body: Body) -> Answer {
-    SecretAnswer::of(hook_actions::rotate_secret(&app, &access, hook_id(&id.0)?, body.json().await?).await?)
+    SecretAnswer::of(actions::rotate_secret(&app, &access, hook_id(&id.0)?, body.json().await?).await?)
 }
 
 /// Replay a range
@@ -128,7 +131,7 @@ pub async fn rotate_secret(app: State, access: Access<Manage>, id: Id, body: Bod
 #[utoipa::path(post, path = "/v1/org/{org}/eventHooks/{id}/replay", tag = "Hooks (manage)", request_body = Option<Replay>,
     responses((status = 200, body = Done)))]
 pub async fn replay(app: State, access: Access<Manage>, id: Id, body: Body) -> Answer {
-    done(hook_actions::replay(&app, &access, hook_id(&id.0)?, body.json().await?).await?)
+    done(actions::replay(&app, &access, hook_id(&id.0)?, body.json().await?).await?)
 }
 
 /// List the distinct destinations in use

@@ -7,8 +7,10 @@ use super::{
     query::Params,
 };
 use crate::ops::{
-    access::Admin,
-    keys::{self, KeyView, NewKey},
+    auth::{
+        access::Admin,
+        keys::{self, KeyView, NewKey},
+    },
     paging::Paging,
 };
 

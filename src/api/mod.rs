@@ -1,5 +1,6 @@
 //! The HTTP API. A handler extracts, calls one operation and answers.
 
+pub mod accounting;
 mod answer;
 pub mod auth;
 pub mod body;
@@ -12,10 +13,10 @@ mod docs;
 mod event_types;
 mod events;
 mod hooks;
+pub mod html;
 mod keys;
 mod openapi;
 mod orgs;
-pub mod payer;
 pub mod query;
 mod routes;
 mod stream;

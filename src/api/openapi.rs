@@ -2,17 +2,14 @@
 
 use std::sync::OnceLock;
 
-use actix_web::{HttpResponse, http::header::ContentType};
+use actix_web::{HttpResponse, http::header::ContentType, web::Data};
 use serde_json::{Value, json};
-use utoipa::{
-    OpenApi,
-    openapi::{
-        RefOr,
-        path::{Operation, ParameterIn},
-    },
+use utoipa::openapi::{
+    OpenApi, RefOr,
+    path::{Operation, ParameterIn},
 };
 
-use super::{State, routes::Described};
+use super::State;
 
 pub const EVENT_SCHEMA: &str = include_str!("../../schema/event.json");
 
@@ -24,8 +21,9 @@ pub fn query_parameters(operation: &Operation) -> Vec<String> {
     named.collect()
 }
 
-pub fn document() -> Value {
-    let mut document = json!(Described::openapi());
+/// `routes` is what the handlers describe. The route table shares it as application data.
+pub fn document(routes: &OpenApi) -> Value {
+    let mut document = json!(routes);
     document["info"] = json!({
         "title": "hooklog",
         "version": env!("CARGO_PKG_VERSION"),
@@ -64,10 +62,10 @@ fn complete(path: &str, operation: &mut Value) {
 
 /// This description
 #[utoipa::path(get, path = "/openapi.json", tag = "Server", security(()), responses((status = 200, body = Object)))]
-pub async fn description(app: State) -> HttpResponse {
+pub async fn description(app: State, routes: Data<OpenApi>) -> HttpResponse {
     static TEXT: OnceLock<String> = OnceLock::new();
     let write = || {
-        let mut document = document();
+        let mut document = document(&routes);
         if !app.portal.prefix().is_empty() {
             document["servers"] = json!([{"url": app.portal.prefix()}]);
         }

@@ -7,7 +7,7 @@ use super::{
     query::Params,
 };
 use crate::ops::{
-    access::{Access, Admin, Manage},
+    auth::access::{Access, Admin, Manage},
     orgs::{self, OrgChange, OrgView},
     paging::Paging,
 };

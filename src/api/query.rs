@@ -21,9 +21,9 @@ use crate::{
     model::{
         error::{Code, Error, Result, quoted},
         ids::{EVENT_ID_LIMIT, EventId},
-        input::{check_range, check_text},
+        parse::input::{check_range, check_text},
     },
-    ops::{deliveries::DeliveryFilter, paging::Paging, ping::PingOptions, pull::PullQuery},
+    ops::{deliveries::DeliveryFilter, events::pull::PullQuery, hooks::ping::PingOptions, paging::Paging},
     store::HookFilter,
 };
 
@@ -42,7 +42,7 @@ pub fn check_names(request: &HttpRequest) -> Result<()> {
     let Some((unknown, _)) = pairs().find(|(name, _)| !names.iter().any(|known| known == name)) else { return Ok(()) };
     let known = if names.is_empty() { "none".into() } else { names.join(", ") };
     Err(Code::UnknownParameter
-        .because(format!("unknown parameter {}; this route takes {known}", quoted(&unknown)))
+        .with_message(format!("unknown parameter {}; this route takes {known}", quoted(&unknown)))
         .at(unknown))
 }
 
@@ -188,7 +188,7 @@ describe!(DeliveryFilter {
 });
 
 describe!(PingOptions {
-    "invalid": {"$ref": "#/components/schemas/Invalid"}, "The part to spoil; it may be given in the body instead.";
+    "invalid": {"$ref": "#/components/schemas/Invalid"}, "The part to corrupt; it may be given in the body instead.";
     "type": {"type": "string"}, "The type whose example to send; it may be given in the body instead.";
 });
 

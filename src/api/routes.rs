@@ -1,6 +1,8 @@
 //! The route table. Paths, methods and query parameters come from each handler's OpenAPI description, so the API has no
 //! route that the description lacks. The only additions are `HEAD` on the two probes, and the alias `{id};test`.
 
+use std::sync::LazyLock;
+
 use actix_web::{
     HttpRequest, HttpResponse, ResponseError, Route,
     http::{
@@ -21,7 +23,7 @@ macro_rules! routes {
     ($($module:ident::$handler:ident),* $(,)?) => {
         #[derive(OpenApi)]
         #[openapi(paths($($module::$handler),*), components(schemas(Errors)))]
-        pub struct Described;
+        struct Described;
 
         fn handler(operation_id: &str, route: Route) -> Route {
             match operation_id {
@@ -86,8 +88,13 @@ routes![
     docs::reference,
 ];
 
+/// One copy for all of the server's threads.
+static DESCRIPTION: LazyLock<web::Data<utoipa::openapi::OpenApi>> =
+    LazyLock::new(|| web::Data::new(Described::openapi()));
+
 pub fn configure(config: &mut ServiceConfig) {
-    for (path, item) in Described::openapi().paths.paths {
+    config.app_data(DESCRIPTION.clone());
+    for (path, item) in DESCRIPTION.paths.paths.clone() {
         // A hook's id never holds a `;`, which leaves `{id};test` to the ping.
         let path = path.replace("eventHooks/{id}", "eventHooks/{id:[^/;]+}");
         let alias = path.strip_suffix("/test").map(|hook| format!("{hook};test"));
@@ -114,13 +121,13 @@ async fn wrong_method(request: HttpRequest) -> HttpResponse {
     let accepted = request.app_data::<Accepted>().into_iter().flat_map(|accepted| &accepted.0);
     let allowed = accepted.map(|(method, _)| method.as_str()).collect::<Vec<_>>().join(", ");
     let message = format!("this route takes {allowed}; an update is a POST of the fields to change");
-    let mut response = Code::MethodNotAllowed.because(message).error_response();
+    let mut response = Code::MethodNotAllowed.with_message(message).error_response();
     response.headers_mut().insert(ALLOW, HeaderValue::try_from(allowed).unwrap_or(HeaderValue::from_static("")));
     response
 }
 
 async fn no_route(request: HttpRequest) -> HttpResponse {
     Code::NotFound
-        .because(format!("there is no route {}; /docs lists them all", quoted(request.path())))
+        .with_message(format!("there is no route {}; /docs lists them all", quoted(request.path())))
         .error_response()
 }

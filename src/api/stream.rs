@@ -15,8 +15,8 @@ use crate::{
     budget::Resource,
     model::error::Error,
     ops::{
-        access::{Access, Read},
-        pull::{self, Follower, Pulled},
+        auth::access::{Access, Read},
+        events::pull::{self, Follower, Pulled},
     },
 };
 

@@ -6,7 +6,7 @@ use super::{
     Answer, State,
     answer::{Done, done},
 };
-use crate::ops::{access::Caller, status};
+use crate::ops::{auth::access::Caller, status};
 
 /// Whether the process is alive
 #[utoipa::path(get, path = "/healthz", tag = "Server", security(()), responses((status = 200, body = Done)))]

@@ -7,10 +7,10 @@
 //! Work on shared threads needs a `Turn`. An account has only a few turns at once, and while other accounts are active
 //! it gets only a share of the CPU.
 
-mod held;
 mod meter;
-mod strangers;
+mod reservation;
 mod turns;
+mod unauthenticated;
 
 use std::{
     collections::HashMap,
@@ -25,15 +25,15 @@ use parking_lot::{Mutex, RwLock};
 use strum::{EnumCount, VariantArray};
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, SemaphorePermit};
 
-use self::{held::Counted, meter::Meter};
+use self::{meter::Meter, reservation::Counted};
 pub use self::{
-    held::Held,
-    strangers::{Stranger, Strangers},
+    reservation::Reservation,
     turns::{Turn, too_many_uploads},
+    unauthenticated::{UnauthenticatedConnection, UnauthenticatedConnections},
 };
 use crate::{
-    metrics::{BudgetMetrics, Metrics},
     model::ids::{EventId, LogKey},
+    telemetry::metrics::{BudgetMetrics, Metrics},
 };
 
 /// The memory that is counted for each request to a receiver, on top of its size.
@@ -42,11 +42,11 @@ pub const REQUEST_BYTES: usize = 16 << 10;
 pub const LARGE_BYTES: usize = 32 << 10;
 
 const LOOKUPS_AT_ONCE: usize = 16;
-const ADMISSIONS_AT_ONCE: usize = 32;
+const CLAIMS_AT_ONCE: usize = 32;
 /// The budget for work that belongs to no account: the admin's, and that of keys without an org.
 const OPERATOR: LogKey = LogKey(0);
 /// The one budget that all clients without a valid token share.
-const STRANGERS: LogKey = LogKey(-1);
+const UNAUTHENTICATED: LogKey = LogKey(-1);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, EnumCount, VariantArray, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
@@ -68,7 +68,8 @@ pub enum Resource {
     /// Connections that are kept for their client's next request.
     Connections,
     /// Connections of clients without a token, and requests whose token has not been read yet.
-    Strangers,
+    #[strum(serialize = "strangers")] // The metrics' label, which is released.
+    Unauthenticated,
     /// Streams, long-polls and test pings. One with a long query counts as several.
     Readers,
     /// CPU time. Nothing is reserved, so a caller waits only for a turn.
@@ -90,7 +91,7 @@ impl BudgetLimits {
         match resource {
             Resource::Requests => self.requests_in_flight * REQUEST_BYTES,
             Resource::Events | Resource::Uploads | Resource::Connections => 48 << 20,
-            Resource::Hooks | Resource::Answers | Resource::Calls | Resource::Strangers => 32 << 20,
+            Resource::Hooks | Resource::Answers | Resource::Calls | Resource::Unauthenticated => 32 << 20,
             Resource::OpenRequests => 3000,
             Resource::Readers => self.readers.saturating_mul(10).max(10_000),
             Resource::Time => 1,
@@ -119,7 +120,7 @@ struct Node {
 }
 
 pub struct Budgets {
-    pub strangers: Arc<Strangers>,
+    pub unauthenticated: Arc<UnauthenticatedConnections>,
     node: Arc<Node>,
     accounts: RwLock<HashMap<LogKey, Budget>>,
 }
@@ -142,8 +143,8 @@ impl Budgets {
             contended_until: AtomicU64::new(0),
         };
         let node = Arc::new(node);
-        let strangers = Arc::new(Strangers::new(Budget::new(STRANGERS, node.clone())));
-        Self { strangers, node, accounts: RwLock::default() }
+        let unauthenticated = Arc::new(UnauthenticatedConnections::new(Budget::new(UNAUTHENTICATED, node.clone())));
+        Self { unauthenticated, node, accounts: RwLock::default() }
     }
 
     /// A top-level org shares its budget with its sub-orgs.
@@ -173,32 +174,32 @@ struct Share {
     queue: Semaphore,
 }
 
-struct Account {
+struct BudgetState {
     key: LogKey,
     node: Arc<Node>,
     shares: [Share; Resource::COUNT],
     turns: Arc<Semaphore>,
     long_work: Arc<Semaphore>,
     lookups: Arc<Semaphore>,
-    admissions: Semaphore,
+    claims: Semaphore,
     time: Meter,
     api_requests: Meter,
     large_events: Mutex<HashMap<EventId, Weak<Counted>>>,
 }
 
 #[derive(Clone)]
-pub struct Budget(Arc<Account>);
+pub struct Budget(Arc<BudgetState>);
 
 impl Budget {
     fn new(key: LogKey, node: Arc<Node>) -> Self {
         let share = |_| Share { held: AtomicUsize::new(0), waiters: AtomicUsize::new(0), queue: Semaphore::new(1) };
-        Self(Arc::new(Account {
+        Self(Arc::new(BudgetState {
             key,
             shares: std::array::from_fn(share),
             turns: Arc::new(Semaphore::new(node.turns_at_once)),
             long_work: Arc::new(Semaphore::new(node.long_work_at_once)),
             lookups: Arc::new(Semaphore::new(LOOKUPS_AT_ONCE)),
-            admissions: Semaphore::new(ADMISSIONS_AT_ONCE),
+            claims: Semaphore::new(CLAIMS_AT_ONCE),
             time: Meter::default(),
             api_requests: Meter::default(),
             large_events: Mutex::default(),
@@ -239,8 +240,8 @@ impl Budget {
     }
 
     /// Limits how many of the account's hooks join one batch of claims or releases.
-    pub async fn admission_permit(&self) -> Option<SemaphorePermit<'_>> {
-        self.0.admissions.acquire().await.ok()
+    pub async fn claim_permit(&self) -> Option<SemaphorePermit<'_>> {
+        self.0.claims.acquire().await.ok()
     }
 
     /// Counts an API request against the rate limit, which allows a burst of one second's requests.

@@ -2,7 +2,7 @@ use futures_util::FutureExt;
 
 use super::*;
 use crate::model::{
-    event::{Lifetime, tests::draft},
+    event::draft::{Lifetime, tests::draft},
     time::Timestamp,
 };
 
@@ -14,8 +14,8 @@ fn two_accounts() -> (Budget, Budget) {
     (budgets.of(LogKey(1)), budgets.of(LogKey(2)))
 }
 
-fn take_all(budget: &Budget) -> Vec<Held> {
-    std::iter::from_fn(|| budget.has_room(Resource::Events).then(|| budget.hold(Resource::Events, MIB))).collect()
+fn take_all(budget: &Budget) -> Vec<Reservation> {
+    std::iter::from_fn(|| budget.has_room(Resource::Events).then(|| budget.reserve(Resource::Events, MIB))).collect()
 }
 
 #[tokio::test]

@@ -13,8 +13,8 @@ use tokio::{
 
 use super::{Budget, Node, OPERATOR, Resource, Share};
 use crate::{
-    metrics::BudgetMetrics,
     model::error::{Code, Error, Result},
+    telemetry::metrics::BudgetMetrics,
 };
 
 /// An account counts as active for this long after its last request or delivery.
@@ -31,7 +31,7 @@ static WORK_THREADS: LazyLock<Runtime> =
     LazyLock::new(|| Builder::new_current_thread().thread_name("work").build().expect("it opens nothing"));
 
 pub fn too_many_uploads() -> Error {
-    Code::Overloaded.because("too many large requests at once; try again shortly")
+    Code::Overloaded.with_message("too many large requests at once; try again shortly")
 }
 
 /// A permit to do one piece of work on a shared thread.
@@ -61,14 +61,14 @@ impl Budget {
     }
 
     /// Like `turn`, for a client's request, which is refused after `max_wait`.
-    pub async fn turn_within(&self, resource: Resource, patience: Duration) -> Result<Turn> {
-        tokio::time::timeout(patience, self.turn(resource)).await.map_err(|_| match resource {
+    pub async fn turn_within(&self, resource: Resource, max_wait: Duration) -> Result<Turn> {
+        tokio::time::timeout(max_wait, self.turn(resource)).await.map_err(|_| match resource {
             Resource::Uploads if !self.has_room(resource) => too_many_uploads(),
-            Resource::Uploads => Code::Overloaded.because(SHARE_USED_UP),
+            Resource::Uploads => Code::Overloaded.with_message(SHARE_USED_UP),
             _ if !self.has_room(resource) => {
-                Code::TooManyRequests.because("this account has too many answers unread; read or close them first")
+                Code::TooManyRequests.with_message("this account has too many answers unread; read or close them first")
             }
-            _ => Code::TooManyRequests.because(SHARE_USED_UP),
+            _ => Code::TooManyRequests.with_message(SHARE_USED_UP),
         })
     }
 

@@ -5,10 +5,10 @@ use std::{path::PathBuf, time::Duration};
 use anyhow::anyhow;
 use clap::{Args, ValueEnum};
 
-use super::serve::positive_duration;
+use super::units::positive_duration;
 use crate::{
     ct::{Config, LogList, Protocol, Source},
-    model::{alert::Email, http_url::HttpUrl},
+    model::{org::email::Email, parse::http_url::HttpUrl},
 };
 
 #[derive(Args)]

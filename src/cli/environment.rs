@@ -5,16 +5,16 @@ use std::{collections::BTreeSet, env, fs::File, io::Read, path::Path};
 use anyhow::{Context, ensure};
 use clap::{Arg, Command};
 
-use crate::model::text;
+use crate::model::parse::text;
 
 const PREFIX: &str = "HOOKLOG_";
-const MOST_FILE_BYTES: u64 = 1 << 20;
+const MAX_FILE_BYTES: u64 = 1 << 20;
 
 /// Cleans up the variables of the subcommand that is about to run, and returns any warnings about them.
 pub fn apply(mut command: Command, subcommand: &str) -> anyhow::Result<(Command, Vec<String>)> {
     let mut warnings = unknown_variables(&known_names(&command));
     if let Some(chosen) = command.find_subcommand_mut(subcommand) {
-        tidy(chosen, &mut warnings)?;
+        normalize(chosen, &mut warnings)?;
     }
     Ok((command, warnings))
 }
@@ -34,7 +34,7 @@ fn file_variable(arg: &Arg) -> Option<String> {
     arg.get_env().filter(|_| arg.is_hide_env_values_set()).map(|name| format!("{}_FILE", name.display()))
 }
 
-fn tidy(command: &mut Command, warnings: &mut Vec<String>) -> anyhow::Result<()> {
+fn normalize(command: &mut Command, warnings: &mut Vec<String>) -> anyhow::Result<()> {
     let mut replaced = Vec::new();
     for arg in command.get_arguments() {
         let Some(name) = arg.get_env().and_then(|name| name.to_str()) else { continue };
@@ -53,7 +53,7 @@ fn tidy(command: &mut Command, warnings: &mut Vec<String>) -> anyhow::Result<()>
         None => arg,
     };
     *command = std::mem::take(command).mut_args(replace);
-    command.get_subcommands_mut().try_for_each(|subcommand| tidy(subcommand, warnings))
+    command.get_subcommands_mut().try_for_each(|subcommand| normalize(subcommand, warnings))
 }
 
 fn value_of(arg: &Arg, name: &str, warnings: &mut Vec<String>) -> anyhow::Result<Option<String>> {
@@ -88,8 +88,8 @@ pub fn read_text(path: &Path) -> anyhow::Result<String> {
 
 fn read(path: &Path) -> anyhow::Result<String> {
     let mut bytes = Vec::new();
-    File::open(path)?.take(MOST_FILE_BYTES + 1).read_to_end(&mut bytes)?;
-    ensure!(bytes.len() as u64 <= MOST_FILE_BYTES, "the file is over 1 MiB");
+    File::open(path)?.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;
+    ensure!(bytes.len() as u64 <= MAX_FILE_BYTES, "the file is over 1 MiB");
     let value = without_line_end(&text::decode(&bytes, None)?).to_owned();
     ensure!(!value.is_empty(), "the file is empty");
     Ok(value)

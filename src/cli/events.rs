@@ -12,14 +12,14 @@ use super::{
     remote::{Ending, Remote, RemoteFlags},
     terminal::printable,
 };
-use crate::model::http_url::segment;
 use crate::model::{
     event::Event,
     ids::{EventId, OrgKey},
+    parse::http_url::segment,
     time::Timestamp,
 };
 
-const MOST_DATA_SHOWN: usize = 200;
+const MAX_DATA_SHOWN: usize = 200;
 
 #[derive(Args)]
 pub struct FeedFlags {
@@ -53,7 +53,7 @@ pub struct FeedFlags {
 }
 
 pub fn instant(text: &str) -> Result<Timestamp, String> {
-    match super::serve::duration(text) {
+    match super::units::duration(text) {
         Ok(ago) if text.ends_with(char::is_alphabetic) => Ok(Timestamp(crate::clock::now().0 - ago.as_millis() as i64)),
         _ => text.parse(),
     }
@@ -197,8 +197,8 @@ impl Events {
 
 fn row(event: &Event) -> [String; 5] {
     let mut data = String::from_utf8_lossy(&event.data()).into_owned();
-    if data.len() > MOST_DATA_SHOWN {
-        data.replace_range(data.floor_char_boundary(MOST_DATA_SHOWN).., "…");
+    if data.len() > MAX_DATA_SHOWN {
+        data.replace_range(data.floor_char_boundary(MAX_DATA_SHOWN).., "…");
     }
     let created_on = event.created_on().unwrap_or_default().to_string();
     [event.id.to_string(), created_on, event.org_id().into(), event.type_name().into(), data]

@@ -5,13 +5,12 @@ use serde_json::{Value, json};
 
 use super::{
     credentials::CredentialFlags,
-    dialect::{DialectFlags, TemplateFlags},
     events::instant,
+    format::{FormatFlags, TemplateFlags},
     remote::{RemoteFlags, given},
-    serve::duration,
+    units::duration,
 };
-use crate::model::http_url::segment;
-use crate::model::time::Timestamp;
+use crate::model::{parse::http_url::segment, time::Timestamp};
 
 const COLUMNS: &[(&str, &str)] = &[
     ("ID", "/id"),
@@ -129,7 +128,7 @@ struct Fields {
     name: Option<String>,
 
     #[command(flatten)]
-    dialect: DialectFlags,
+    format: FormatFlags,
 
     /// Any other field of the API, such as ordered=true or 'retry={"delays":[5]}'; may repeat
     #[arg(long, value_parser = assignment, value_name = "FIELD=JSON")]
@@ -150,7 +149,7 @@ fn assignment(text: &str) -> Result<(String, Value), String> {
 impl Fields {
     fn over(self, mut fields: Value) -> anyhow::Result<Value> {
         let own = given(json!({"destination": self.destination, "eventTypes": self.types, "name": self.name}));
-        let members = [own, self.dialect.fields()?, self.credentials.fields()?]
+        let members = [own, self.format.fields()?, self.credentials.fields()?]
             .into_iter()
             .flat_map(|part| part.as_object().cloned().unwrap_or_default());
         members.chain(self.set).for_each(|(name, value)| fields[name] = value);

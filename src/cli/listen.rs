@@ -8,8 +8,8 @@ use sha2::{Digest, Sha256};
 
 use super::{
     credentials::CredentialFlags,
-    dialect::DialectFlags,
     events::{Feed, FeedFlags},
+    format::FormatFlags,
     output::Output,
     remote::RemoteFlags,
     terminal::printable,
@@ -19,13 +19,14 @@ use crate::{
     destinations::{Credentials, Destination, Network},
     model::{
         event::Event,
-        hook::Settings,
-        http_url::with_default_scheme,
+        hook::{
+            Settings,
+            secret::{self, SigningMaterial},
+        },
         ids::{DeliveryId, PublicId},
-        input,
-        secret::{self, SigningMaterial},
+        parse::{http_url::with_default_scheme, input},
     },
-    ops::hook_change::HookChange,
+    ops::hooks::change::HookChange,
     outbound::{AddressPolicy, Outbound, OutboundConfig},
     push::{Exchange, Sender},
     wire::Sending,
@@ -45,7 +46,7 @@ pub struct Listen {
     feed: FeedFlags,
 
     #[command(flatten)]
-    dialect: DialectFlags,
+    format: FormatFlags,
 
     #[command(flatten)]
     credentials: CredentialFlags,
@@ -62,7 +63,7 @@ impl Listen {
             |what: &str| Sha256::digest(format!("hooklog listen {what}\0{}\0{}", self.feed.org, remote.token));
         let id_bytes = derived("hook");
         let id = PublicId(std::array::from_fn(|at| id_bytes[at]));
-        let mut fields = self.dialect.fields()?;
+        let mut fields = self.format.fields()?;
         for (name, value) in self.credentials.fields()?.as_object().into_iter().flatten() {
             fields[name] = value.clone();
         }
@@ -76,7 +77,7 @@ impl Listen {
         change.apply(hook_type, &mut settings, &mut credentials)?;
         let shows_secret = fields["secret"].is_null();
         if shows_secret {
-            credentials.secret = secret::spell(derived("secret").into(), settings.format.signing);
+            credentials.secret = secret::format_secret(derived("secret").into(), settings.format.signing);
         }
         let anywhere = AddressPolicy { allowed: vec!["0.0.0.0/0".parse()?, "::/0".parse()?] };
         let outbound = Outbound::new(OutboundConfig { policy: anywhere, ..OutboundConfig::default() }, usize::MAX)?;

@@ -14,9 +14,9 @@ use indicatif::{HumanBytes, ProgressBar, ProgressStyle};
 use super::serve::{DataDirFlag, StorageFlags};
 use crate::{
     server::data_dir::{
-        ADMIN_TOKEN, COMPACTED, DataDir, SECRET_KEY, existing_database, other_databases, private_file, sync_folder,
+        ADMIN_TOKEN, COMPACTED, DATABASE, DataDir, SECRET_KEY, existing_database, private_file, sync_folder,
     },
-    store::{Db, Location},
+    store::{Db, Location, databases_beside},
 };
 
 #[derive(Args)]
@@ -96,7 +96,7 @@ impl Compact {
         let size =
             rewritten.context("cannot compact the database; it needs free space for a copy of what is stored")?;
         println!("Compacted {} from {} to {}.", database.display(), HumanBytes(before.len()), HumanBytes(size));
-        for file in other_databases(folder) {
+        for file in databases_beside(&folder.join(DATABASE)) {
             println!("{} was not touched, and may hold erased events.", file.display());
         }
         Ok(())

@@ -2,10 +2,10 @@
 
 mod credentials;
 mod ct_flags;
-mod dialect;
 mod environment;
 mod erase;
 mod events;
+mod format;
 mod hooks;
 mod keys;
 mod kind_flags;
@@ -21,6 +21,7 @@ mod remote;
 mod serve;
 mod terminal;
 mod types;
+mod units;
 
 use std::{
     io::{self, Write},

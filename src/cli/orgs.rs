@@ -4,7 +4,7 @@ use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 
 use super::remote::{RemoteFlags, given};
-use crate::model::http_url::segment;
+use crate::model::parse::http_url::segment;
 
 const COLUMNS: &[(&str, &str)] =
     &[("ID", "/id"), ("NAME", "/name"), ("STATUS", "/status"), ("PARENT", "/parent"), ("DOMAINS", "/domains")];
@@ -84,7 +84,7 @@ struct Fields {
 }
 
 fn retention_seconds(text: &str) -> Result<Value, String> {
-    Ok(if text == "default" { Value::Null } else { super::serve::positive_duration(text)?.as_secs_f64().into() })
+    Ok(if text == "default" { Value::Null } else { super::units::positive_duration(text)?.as_secs_f64().into() })
 }
 
 impl Fields {

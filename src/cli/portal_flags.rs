@@ -11,16 +11,16 @@ use anyhow::{Context, ensure};
 use clap::{Args, builder::BoolishValueParser};
 use lettre::message::Mailbox;
 
-use super::serve::duration;
+use super::units::duration;
 use crate::{
     mail::{Mailer, Smtp},
-    model::{
+    model::portal::{
+        Portal, PublicUrl, WebOrigin,
         brand::{Brand, Color, Logo},
-        portal::{Portal, PublicUrl, WebOrigin},
     },
 };
 
-const MOST_LOGO_BYTES: u64 = 1 << 20;
+const MAX_LOGO_BYTES: u64 = 1 << 20;
 
 #[derive(Args)]
 pub struct PortalFlags {
@@ -64,8 +64,8 @@ fn mailbox(text: &str) -> Result<Mailbox, &'static str> {
 
 fn logo(path: &Path) -> anyhow::Result<Logo> {
     let mut bytes = Vec::new();
-    File::open(path)?.take(MOST_LOGO_BYTES + 1).read_to_end(&mut bytes)?;
-    ensure!(bytes.len() as u64 <= MOST_LOGO_BYTES, "the file is over 1 MiB");
+    File::open(path)?.take(MAX_LOGO_BYTES + 1).read_to_end(&mut bytes)?;
+    ensure!(bytes.len() as u64 <= MAX_LOGO_BYTES, "the file is over 1 MiB");
     Logo::of(bytes).context("it is not an SVG, PNG, JPEG, GIF or WebP image")
 }
 
@@ -91,7 +91,7 @@ impl PortalFlags {
             brand: Brand {
                 name: self.brand_name.clone(),
                 logo: self.brand_logo.as_deref().map(read_logo).transpose()?,
-                color: self.brand_color.unwrap_or(Color::USUAL),
+                color: self.brand_color.unwrap_or(Color::DEFAULT),
             },
             embed_origins,
             cors_origins: origins("--cors-origins", &self.cors_origins)?,

@@ -23,11 +23,11 @@ use super::{
     records::{BadInput, Record, Splitter},
     remote::{Refused, Remote, RemoteFlags},
 };
-use crate::{model::input, ops::publish::NewEvent};
+use crate::{model::parse::input, ops::events::publish::NewEvent};
 
 const BATCH_BYTES: usize = 4 << 20;
 /// The longest that an event from a pipe waits for others to fill its batch.
-const LULL: Duration = Duration::from_millis(200);
+const MAX_BATCH_DELAY: Duration = Duration::from_millis(200);
 
 #[derive(Args)]
 pub struct Publish {
@@ -89,7 +89,7 @@ impl Publish {
             outcomes: BTreeMap::new(),
             last_line: 0,
         };
-        let result = batcher.drain(read_aside(source), Splitter::new(self.encoding), length.is_none(), &bar).await;
+        let result = batcher.drain(spawn_reader(source), Splitter::new(self.encoding), length.is_none(), &bar).await;
         bar.finish_and_clear();
         let (output, summary) = (batcher.remote.output, batcher.summary());
         match result {
@@ -105,7 +105,7 @@ impl Publish {
 }
 
 /// Reads on a separate thread, because reading blocks. An empty chunk marks the end.
-fn read_aside(mut source: Box<dyn Read + Send>) -> mpsc::Receiver<io::Result<Vec<u8>>> {
+fn spawn_reader(mut source: Box<dyn Read + Send>) -> mpsc::Receiver<io::Result<Vec<u8>>> {
     let (chunks, inbox) = mpsc::channel(4);
     let mut buffer = vec![0; 1 << 20];
     std::thread::spawn(move || {
@@ -125,7 +125,7 @@ impl Batcher {
         loop {
             let chunk = tokio::select! {
                 chunk = chunks.recv() => chunk.transpose().context("cannot read the input")?.unwrap_or_default(),
-                () = sleep_until(self.waiting_since + LULL), if is_pipe && !self.waiting.is_empty() => {
+                () = sleep_until(self.waiting_since + MAX_BATCH_DELAY), if is_pipe && !self.waiting.is_empty() => {
                     self.flush().await?;
                     continue;
                 }

@@ -3,9 +3,9 @@
 use encoding_rs::{Decoder, DecoderResult};
 use serde_json::value::RawValue;
 
-use crate::model::{input::json_hint, text};
+use crate::model::parse::{input::json_hint, text};
 
-const LONGEST_RECORD: usize = 128 << 20;
+const MAX_RECORD_BYTES: usize = 128 << 20;
 
 #[derive(Debug, PartialEq)]
 pub struct Record {
@@ -56,7 +56,7 @@ impl Splitter {
         loop {
             // Files joined with `cat` or `copy` have byte-order marks and DOS end marks inside.
             let blank = rest.len() - rest.trim_start_matches([' ', '\t', '\r', '\n', '\u{feff}', '\u{1a}']).len();
-            self.pass(&mut rest, blank);
+            self.consume(&mut rest, blank);
             self.place = match (self.place, rest.as_bytes().first()) {
                 (_, None) => break,
                 (Place::Outside, Some(b'[')) => Place::ArrayStart,
@@ -67,12 +67,12 @@ impl Splitter {
                 _ => {
                     let Some(json) = self.value(rest, is_end && decoded.is_ok())? else { break };
                     records.push(Record { line: self.lines_before + 1, json: json.to_owned() });
-                    self.pass(&mut rest, json.len());
+                    self.consume(&mut rest, json.len());
                     self.place = if self.place == Place::Outside { Place::Outside } else { Place::AfterElement };
                     continue;
                 }
             };
-            self.pass(&mut rest, 1);
+            self.consume(&mut rest, 1);
         }
         self.text = rest.to_owned();
         if let Err(message) = decoded {
@@ -113,7 +113,7 @@ impl Splitter {
         let text = if is_end { text } else { text.trim_end_matches(['-', '+', '.', 'e', 'E']) };
         match serde_json::Deserializer::from_str(text).into_iter::<&RawValue>().next().transpose() {
             Ok(value) => Ok(value.map(RawValue::get)),
-            Err(error) if error.is_eof() && !is_end && text.len() <= LONGEST_RECORD => Ok(None),
+            Err(error) if error.is_eof() && !is_end && text.len() <= MAX_RECORD_BYTES => Ok(None),
             Err(error) => {
                 let (message, hint) = (error.to_string(), json_hint(text, &error));
                 let cause = message.split(" at line ").next().unwrap_or_default();
@@ -126,7 +126,7 @@ impl Splitter {
         }
     }
 
-    fn pass(&mut self, rest: &mut &str, length: usize) {
+    fn consume(&mut self, rest: &mut &str, length: usize) {
         let passed;
         (passed, *rest) = rest.split_at(length);
         self.lines_before += line_breaks(passed);

@@ -11,8 +11,8 @@ use serde_json::Value;
 use super::{output::Output, serve::DataDirFlag};
 use crate::{
     model::{
-        http_url::{HttpUrl, segment, with_default_scheme},
-        profile::USER_AGENT,
+        hook::profile::USER_AGENT,
+        parse::http_url::{HttpUrl, segment, with_default_scheme},
     },
     outbound::{Client, Outbound, OutboundConfig, Request, Route, SendError},
     server::data_dir::{ADMIN_TOKEN, read_secret},
@@ -20,7 +20,7 @@ use crate::{
 
 /// Longer than a long-poll or a test ping can take.
 const TIMEOUT: Duration = Duration::from_secs(90);
-const MOST_ANSWER_BYTES: usize = 256 << 20;
+const MAX_ANSWER_BYTES: usize = 256 << 20;
 
 #[derive(Args)]
 #[command(next_help_heading = "Connection and output")]
@@ -144,9 +144,9 @@ impl Remote {
             title_case: false,
             body,
             timeout: TIMEOUT,
-            body_limit: MOST_ANSWER_BYTES,
+            body_limit: MAX_ANSWER_BYTES,
         };
-        let response = self.client.send(&request).await.map_err(silent)?.decompressed(MOST_ANSWER_BYTES);
+        let response = self.client.send(&request).await.map_err(silent)?.decompressed(MAX_ANSWER_BYTES);
         if (200..300).contains(&response.status) {
             let cut_short = || silent(SendError::NoAnswer("it was cut short".into()));
             return if response.complete { Ok(response.body) } else { Err(cut_short()) };

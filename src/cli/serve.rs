@@ -7,11 +7,19 @@ use clap::{Args, ValueEnum, builder::BoolishValueParser, value_parser};
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::{filter::Targets, prelude::*};
 
-use super::{ct_flags::CtFlags, environment, portal_flags::PortalFlags};
+use super::{
+    ct_flags::CtFlags,
+    environment,
+    portal_flags::PortalFlags,
+    units::{duration, positive_duration, size},
+};
 use crate::{
     demo::{self, Demo},
     jobs::{outbox, schedule::Schedule},
-    model::{data::DataLimits, event::EventDefaults, portal::PublicUrl},
+    model::{
+        event::{data::DataLimits, draft::EventDefaults},
+        portal::PublicUrl,
+    },
     ops::Limits,
     outbound::{AddressPolicy, OutboundConfig, Proxy, parse_network},
     server::{self, Config},
@@ -169,25 +177,6 @@ struct LimitFlags {
     send_timeout: Duration,
 }
 
-pub fn duration(text: &str) -> Result<Duration, String> {
-    let century = Duration::from_secs(100 * 365 * 86_400);
-    let parsed = humantime::parse_duration(text.trim()).ok().filter(|duration| *duration <= century);
-    parsed.ok_or_else(|| "expected a duration with its unit, such as 90s, 20h or 10d".into())
-}
-
-pub fn positive_duration(text: &str) -> Result<Duration, String> {
-    Some(duration(text)?).filter(|duration| duration.as_millis() > 0).ok_or_else(|| "it must be above zero".into())
-}
-
-fn size(text: &str) -> Result<usize, String> {
-    let units = [("KiB", 1 << 10), ("MiB", 1 << 20), ("B", 1), ("", 1)];
-    let read = |(unit, factor): &(&str, usize)| {
-        text.trim().strip_suffix(unit)?.trim().parse::<usize>().ok()?.checked_mul(*factor)
-    };
-    let bytes = units.iter().find_map(read).filter(|bytes| (1..=128 << 20).contains(bytes));
-    bytes.ok_or_else(|| "expected a size up to 128MiB, such as 65536, 256KiB or 1MiB".into())
-}
-
 impl DeliveryFlags {
     /// The flags are checked here rather than by clap, which would repeat a proxy's password in its message.
     fn outbound(self) -> anyhow::Result<OutboundConfig> {
@@ -233,8 +222,9 @@ impl Serve {
     pub async fn run(mut self, warnings: Vec<String>) -> anyhow::Result<()> {
         start_logging(self.log_format, self.log_level);
         warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-        let usual_proxy = ["HTTPS_PROXY", "https_proxy"].into_iter().find(|name| environment::variable(name).is_some());
-        if let Some(name) = usual_proxy.filter(|_| self.delivery.proxy.is_none()) {
+        let proxy_from_environment =
+            ["HTTPS_PROXY", "https_proxy"].into_iter().find(|name| environment::variable(name).is_some());
+        if let Some(name) = proxy_from_environment.filter(|_| self.delivery.proxy.is_none()) {
             tracing::warn!("{name} is ignored, and deliveries go out directly; did you mean HOOKLOG_PROXY or --proxy?");
         }
         let throwaway = self.demo.then(|| tempfile::Builder::new().prefix("hooklog-demo-").tempdir()).transpose()?;

@@ -13,8 +13,10 @@ use super::{
     records::Splitter,
     remote::{Ending, Refused, Remote, RemoteFlags, given},
 };
-use crate::model::http_url::segment;
-use crate::{model::input, ops::event_types::EventTypeChange};
+use crate::{
+    model::parse::{http_url::segment, input},
+    ops::event_types::EventTypeChange,
+};
 
 #[derive(Args)]
 pub struct Types {

@@ -1,28 +1,12 @@
 //! The web console, rendered on the server. Like the API, a handler calls an operation and shows what it gives.
 
-mod accounts;
 mod assets;
-mod catalog;
-mod chart;
-mod deliveries;
-mod event_types;
-mod events;
-mod form;
-mod health;
-mod hook_actions;
-mod hook_form;
-mod hook_page;
+mod context;
+mod error;
 mod hooks;
-mod json;
-mod keys;
-mod layout;
-mod overview;
-mod schema_table;
-mod sign_in;
+mod pages;
 mod site;
-mod snippets;
-mod visit;
-mod widgets;
+mod ui;
 
 use actix_web::{
     HttpRequest, HttpResponse,
@@ -35,10 +19,15 @@ use actix_web::{
     web::{self, ServiceConfig, get, post, resource},
 };
 
-use self::{layout::Refusal, site::Site};
+use self::{
+    error::PageError,
+    pages::{accounts, catalog, deliveries, event_types, events, keys, overview, sign_in},
+    site::Site,
+    ui::document::redirect,
+};
 use crate::model::{error::Code, portal::WebOrigin};
 
-type Page = Result<HttpResponse, Refusal>;
+type Page = Result<HttpResponse, PageError>;
 
 const POLICY: &str = "default-src 'none'; style-src 'self'; script-src 'self'; img-src 'self'; connect-src 'self'; \
                       form-action 'self'; base-uri 'none'; frame-ancestors";
@@ -48,13 +37,13 @@ pub fn configure(config: &mut ServiceConfig) {
     config
         .service(console.wrap(from_fn(finish)))
         .service(resource("/catalog").get(catalog::show).wrap(from_fn(finish)))
-        .route("/", get().to(async |request: HttpRequest| layout::redirect(&Site::of(&request).url(""))));
+        .route("/", get().to(async |request: HttpRequest| redirect(&Site::of(&request).url(""))));
 }
 
 /// Renders an error as a page, and adds the security headers to every page.
 async fn finish(request: ServiceRequest, next: Next<BoxBody>) -> actix_web::Result<ServiceResponse> {
     let mut response = next.call(request).await?;
-    if let Some(refusal) = response.response().error().and_then(|error| error.as_error::<Refusal>()) {
+    if let Some(refusal) = response.response().error().and_then(|error| error.as_error::<PageError>()) {
         let page = refusal.page(response.request());
         response = response.into_response(page);
     }
@@ -123,12 +112,12 @@ fn account_routes(config: &mut ServiceConfig) {
         .route("/deliveries/{id}/retry", post().to(deliveries::retry))
         .route("/hooks", get().to(hooks::list))
         .service(resource("/hooks/new").get(hooks::add).post(hooks::add))
-        .service(resource("/hooks/{id}").get(hook_page::show).post(hook_actions::act))
+        .service(resource("/hooks/{id}").get(hooks::page::show).post(hooks::actions::act))
         .service(resource("/hooks/{id}/edit").get(hooks::edit).post(hooks::edit))
         .route("/hooks/{id}/status", post().to(hooks::set_status))
         .route("/hooks/{id}/delete", post().to(hooks::delete));
 }
 
 async fn no_page() -> Page {
-    Err(Code::NotFound.because("there is no such page").into())
+    Err(Code::NotFound.with_message("there is no such page").into())
 }

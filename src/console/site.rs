@@ -14,8 +14,8 @@ use sha2::{Digest, Sha256};
 
 use crate::{
     api::{State, server_url},
-    model::http_url::segment,
-    ops::{App, passes::Carrier},
+    model::parse::http_url::segment,
+    ops::{App, auth::sessions::SessionTransport},
 };
 
 pub const SESSION_COOKIE: &str = "hooklog_session";
@@ -80,15 +80,15 @@ impl Site {
     pub fn set_cookie(
         &self,
         response: &mut HttpResponse,
-        carrier: Carrier,
+        transport: SessionTransport,
         (name, value): (&str, &str),
         life: Duration,
     ) {
-        let kind = match carrier {
-            Carrier::Cookie if self.is_https => "SameSite=Lax; Secure",
-            Carrier::Cookie => "SameSite=Lax",
-            Carrier::PartitionedCookie => "SameSite=None; Secure; Partitioned",
-            Carrier::Path => return,
+        let kind = match transport {
+            SessionTransport::Cookie if self.is_https => "SameSite=Lax; Secure",
+            SessionTransport::Cookie => "SameSite=Lax",
+            SessionTransport::PartitionedCookie => "SameSite=None; Secure; Partitioned",
+            SessionTransport::Path => return,
         };
         let cookie = format!("{name}={value}; HttpOnly; {kind}; Path={}; Max-Age={}", self.url(""), life.as_secs());
         // Each part is plain ASCII.

@@ -11,7 +11,7 @@ use x509_parser::{
 };
 
 use super::leaf::Leaf;
-use crate::model::domain::normalize;
+use crate::model::org::domain::normalize;
 
 /// Context tags, of a TBSCertificate and of a GeneralName.
 const VERSION: Tag = Tag(0);
@@ -103,11 +103,11 @@ impl<'a> Certificate<'a> {
     }
 
     pub fn subject(&self) -> String {
-        spelled(self.subject)
+        formatted(self.subject)
     }
 
     pub fn issuer(&self) -> String {
-        spelled(self.issuer)
+        formatted(self.issuer)
     }
 }
 
@@ -127,7 +127,7 @@ pub fn host(name: &str) -> Option<String> {
 }
 
 /// Formats a name by hand, because x509-parser gives up on a whole name if one attribute has a legacy encoding.
-fn spelled(name: &[u8]) -> String {
+fn formatted(name: &[u8]) -> String {
     let attribute = |attribute: &AttributeTypeAndValue<'_>| {
         let kind = attribute.attr_type();
         format!(

@@ -10,17 +10,17 @@ use bytes::Bytes;
 use serde::{Deserialize, de::DeserializeOwned};
 
 use super::{
-    fault::Fault,
+    error::FetchError,
     fetch::{Fetched, Fetcher},
-    leaf::Served,
+    leaf::RawEntry,
     tree_head::{LogKey, SignedTreeHead, hash_from_base64},
 };
 use crate::model::{
     ct::{Hash, TreeHead},
-    http_url::segment,
+    parse::http_url::segment,
 };
 
-const MOST_VALUES: usize = 1 << 16;
+const MAX_VALUES: usize = 1 << 16;
 
 #[derive(Deserialize)]
 struct Entries {
@@ -41,30 +41,30 @@ struct Proof {
 }
 
 impl Proof {
-    fn hashes(self) -> Result<Vec<Hash>, Fault> {
+    fn hashes(self) -> Result<Vec<Hash>, FetchError> {
         let hashes: Option<Vec<Hash>> = self.consistency.iter().flatten().map(|text| hash_from_base64(text)).collect();
         hashes.ok_or_else(|| "a proof holds something that is no hash".into())
     }
 }
 
-fn json<T: DeserializeOwned>(body: Vec<u8>) -> Result<T, Fault> {
+fn json<T: DeserializeOwned>(body: Vec<u8>) -> Result<T, FetchError> {
     // Many tiny values would take far more memory than their text.
-    if memchr::memchr_iter(b',', &body).nth(MOST_VALUES).is_some() {
+    if memchr::memchr_iter(b',', &body).nth(MAX_VALUES).is_some() {
         return Err("the answer holds too many values".into());
     }
     serde_json::from_slice(&body).map_err(|error| format!("{:.200}", error.to_string()).into())
 }
 
-pub async fn head(fetcher: &Fetcher, key: Option<&LogKey>) -> Result<TreeHead, Fault> {
+pub async fn head(fetcher: &Fetcher, key: Option<&LogKey>) -> Result<TreeHead, FetchError> {
     fetcher.get("ct/v1/get-sth", json::<SignedTreeHead>).await?.checked(key)
 }
 
-pub async fn consistency(fetcher: &Fetcher, first: i64, second: i64) -> Result<Vec<Hash>, Fault> {
+pub async fn consistency(fetcher: &Fetcher, first: i64, second: i64) -> Result<Vec<Hash>, FetchError> {
     fetcher.get(&format!("ct/v1/get-sth-consistency?first={first}&second={second}"), json::<Proof>).await?.hashes()
 }
 
 /// `None` if the log does not have the leaf there, or has it earlier too.
-pub async fn inclusion(fetcher: &Fetcher, index: i64, leaf: &Hash, size: i64) -> Result<Option<Vec<Hash>>, Fault> {
+pub async fn inclusion(fetcher: &Fetcher, index: i64, leaf: &Hash, size: i64) -> Result<Option<Vec<Hash>>, FetchError> {
     let path = format!("ct/v1/get-proof-by-hash?hash={}&tree_size={size}", segment(&STANDARD.encode(leaf)));
     match fetcher.get(&path, json::<Proof>).await {
         Ok(proof) => (proof.leaf_index == Some(index)).then(|| proof.hashes()).transpose(),
@@ -74,14 +74,14 @@ pub async fn inclusion(fetcher: &Fetcher, index: i64, leaf: &Hash, size: i64) ->
 }
 
 /// Returns at least one entry, from the start of the range.
-pub async fn entries(fetcher: &Fetcher, range: Range<i64>, limit: usize) -> Fetched<Vec<Served>> {
+pub async fn entries(fetcher: &Fetcher, range: Range<i64>, limit: usize) -> Fetched<Vec<RawEntry>> {
     let read = |body| {
         let decoded = |text: Option<Box<str>>| -> Bytes {
             text.and_then(|text| STANDARD_PAD_INDIFFERENT.decode(&*text).ok()).unwrap_or_default().into()
         };
         let entries = json::<Entries>(body)?.entries.into_iter().take((range.end - range.start) as usize);
         let served: Vec<_> =
-            entries.map(|entry| Served::from_entry(decoded(entry.leaf_input), decoded(entry.extra_data))).collect();
+            entries.map(|entry| RawEntry::from_entry(decoded(entry.leaf_input), decoded(entry.extra_data))).collect();
         if served.is_empty() { Err("no entries".into()) } else { Ok(served) }
     };
     fetcher.try_once(&format!("ct/v1/get-entries?start={}&end={}", range.start, range.end - 1), limit, read).await

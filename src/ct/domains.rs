@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 
 use super::certificate::{host, name_parts};
 use crate::{
-    model::{domain::Domain, error::Result, ids::OrgKey},
+    model::{error::Result, ids::OrgKey, org::domain::Domain},
     ops::App,
     store::Change,
 };

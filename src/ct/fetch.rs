@@ -15,18 +15,18 @@ use tokio::sync::Mutex;
 
 use super::{
     Config, Source,
-    fault::{Fault, Kind},
+    error::{FetchError, FetchErrorKind},
     pace::Pace,
-    ranges::MOST_BYTES,
+    ranges::MAX_BYTES,
 };
 use crate::{
     clock::now,
-    model::profile::USER_AGENT,
+    model::hook::profile::USER_AGENT,
     outbound::{Client, Outbound, Request, Route},
 };
 
 /// The limit for every answer except entries.
-const MOST_OTHER_BYTES: usize = 256 << 10;
+const MAX_OTHER_BYTES: usize = 256 << 10;
 /// Marks the path of a partial tile. The full tile may have replaced it, so a 404 is not a failure.
 pub const PARTIAL_TILE: &str = ".p/";
 const TRIES_WHEN_REFUSED: u32 = 10;
@@ -46,7 +46,7 @@ pub struct Fetcher {
 
 /// A request's outcome, and what can be learned from it.
 pub struct Fetched<T> {
-    pub result: Result<T, Fault>,
+    pub result: Result<T, FetchError>,
     pub wire_bytes: usize,
     pub started: Instant,
     pub took: Duration,
@@ -70,9 +70,9 @@ impl Fetcher {
     }
 
     /// Fetches a small resource that everything else waits for.
-    pub async fn get<T>(&self, path: &str, read: impl Fn(Vec<u8>) -> Result<T, Fault>) -> Result<T, Fault> {
-        let is_brief_refusal = |fault: &Fault| fault.asks_to_slow_down() && fault.retry_after < Some(SLOW_FAILURE);
-        let fetch = async || self.try_once(path, MOST_OTHER_BYTES, &read).await.result;
+    pub async fn get<T>(&self, path: &str, read: impl Fn(Vec<u8>) -> Result<T, FetchError>) -> Result<T, FetchError> {
+        let is_brief_refusal = |fault: &FetchError| fault.asks_to_slow_down() && fault.retry_after < Some(SLOW_FAILURE);
+        let fetch = async || self.try_once(path, MAX_OTHER_BYTES, &read).await.result;
         self.retrying(TRIES_WHEN_REFUSED, is_brief_refusal, fetch).await
     }
 
@@ -80,9 +80,9 @@ impl Fetcher {
     pub async fn retrying<T>(
         &self,
         tries: u32,
-        may_pass: impl Fn(&Fault) -> bool,
-        work: impl AsyncFn() -> Result<T, Fault>,
-    ) -> Result<T, Fault> {
+        may_pass: impl Fn(&FetchError) -> bool,
+        work: impl AsyncFn() -> Result<T, FetchError>,
+    ) -> Result<T, FetchError> {
         for _ in 1..tries {
             match work().await {
                 Err(fault) if may_pass(&fault) => self.errors.inc(),
@@ -97,14 +97,14 @@ impl Fetcher {
         &self,
         path: &str,
         limit: usize,
-        read: impl Fn(Vec<u8>) -> Result<T, Fault>,
+        read: impl Fn(Vec<u8>) -> Result<T, FetchError>,
     ) -> Fetched<T> {
         let started = self.turn().await;
         let timeout = self.pace.borrow().timeout();
         let body = self.send(path, limit, timeout).await;
         let (ended, wire_bytes) = (Instant::now(), body.as_ref().map_or(0, Vec::len));
         let mut result = body
-            .and_then(|body| unpacked(body, if limit > MOST_OTHER_BYTES { MOST_BYTES } else { limit }))
+            .and_then(|body| decompressed(body, if limit > MAX_OTHER_BYTES { MAX_BYTES } else { limit }))
             .and_then(read);
         let mut pace = self.pace.borrow_mut();
         match &mut result {
@@ -116,8 +116,8 @@ impl Fetcher {
                     pace.refused(started, ended);
                 } else if !(fault.is_missing() && path.contains(PARTIAL_TILE)) {
                     pace.failed(started, ended);
-                    if ended - started >= SLOW_FAILURE && fault.kind != Kind::TooLarge {
-                        fault.kind = Kind::TooSlow;
+                    if ended - started >= SLOW_FAILURE && fault.kind != FetchErrorKind::TooLarge {
+                        fault.kind = FetchErrorKind::TooSlow;
                     }
                 }
             }
@@ -126,16 +126,17 @@ impl Fetcher {
     }
 
     /// Fetches an optional resource. A failure does not delay other requests.
-    pub async fn try_aside(&self, path: &str, timeout: Duration) -> Result<Vec<u8>, Fault> {
+    pub async fn try_optional(&self, path: &str, timeout: Duration) -> Result<Vec<u8>, FetchError> {
         let started = self.turn().await;
-        self.send(path, MOST_OTHER_BYTES, timeout).await.and_then(|body| unpacked(body, MOST_OTHER_BYTES)).inspect_err(
-            |fault| {
+        self.send(path, MAX_OTHER_BYTES, timeout)
+            .await
+            .and_then(|body| decompressed(body, MAX_OTHER_BYTES))
+            .inspect_err(|fault| {
                 self.errors.inc();
-                if fault.kind == Kind::Status(429) {
+                if fault.kind == FetchErrorKind::Status(429) {
                     self.pace.borrow_mut().refused(started, Instant::now());
                 }
-            },
-        )
+            })
     }
 
     async fn turn(&self) -> Instant {
@@ -150,7 +151,7 @@ impl Fetcher {
         }
     }
 
-    async fn send(&self, path: &str, limit: usize, timeout: Duration) -> Result<Vec<u8>, Fault> {
+    async fn send(&self, path: &str, limit: usize, timeout: Duration) -> Result<Vec<u8>, FetchError> {
         let mut headers = vec![("User-Agent", self.user_agent.as_str()), ("Accept-Encoding", "gzip, identity")];
         headers.extend(self.authorization.as_deref().map(|value| ("Authorization", value)));
         let request = Request {
@@ -167,23 +168,23 @@ impl Fetcher {
             200 if response.complete => Ok(response.body),
             200 if response.body.len() == limit => Err(too_large(limit)),
             200 => Err("the answer was cut short".into()),
-            status => Err(Fault {
+            status => Err(FetchError {
                 retry_after: response.retry_after(now()),
-                ..Fault::new(Kind::Status(status), format!("HTTP {status}"))
+                ..FetchError::new(FetchErrorKind::Status(status), format!("HTTP {status}"))
             }),
         }
     }
 }
 
-fn too_large(limit: usize) -> Fault {
-    Fault::new(Kind::TooLarge, format!("the answer is over {limit} bytes"))
+fn too_large(limit: usize) -> FetchError {
+    FetchError::new(FetchErrorKind::TooLarge, format!("the answer is over {limit} bytes"))
 }
 
 /// Object stores do not always declare gzip. A tile of hashes may start like gzip by chance, but then fails to
 /// decompress.
-fn unpacked(body: Vec<u8>, limit: usize) -> Result<Vec<u8>, Fault> {
-    let mut unpacked = Vec::new();
+fn decompressed(body: Vec<u8>, limit: usize) -> Result<Vec<u8>, FetchError> {
+    let mut decompressed = Vec::new();
     let is_packed = body.starts_with(&[0x1f, 0x8b, 8])
-        && MultiGzDecoder::new(&body[..]).take(limit as u64 + 1).read_to_end(&mut unpacked).is_ok();
-    if unpacked.len() > limit { Err(too_large(limit)) } else { Ok(if is_packed { unpacked } else { body }) }
+        && MultiGzDecoder::new(&body[..]).take(limit as u64 + 1).read_to_end(&mut decompressed).is_ok();
+    if decompressed.len() > limit { Err(too_large(limit)) } else { Ok(if is_packed { decompressed } else { body }) }
 }

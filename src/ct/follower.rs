@@ -7,7 +7,7 @@ use std::{
 
 use super::{
     Config, Source,
-    fault::{Fault, Kind},
+    error::{FetchError, FetchErrorKind},
     fetch::Fetcher,
     health::Health,
     merkle::Frontier,
@@ -21,12 +21,12 @@ use crate::{clock::now, model::ct::TreeHead, store::CtPosition};
 /// While we are behind a log, a new tree head is fetched after this many answers and polls, or else after this long.
 const ANSWERS_PER_HEAD: usize = 32;
 const POLLS_PER_HEAD: u32 = 3;
-const LONGEST_ROUND: Duration = Duration::from_secs(60);
+const MAX_ROUND_TIME: Duration = Duration::from_secs(60);
 /// A check costs a request, so it waits for this many entries, or for this many pages and a second, or for this long.
 const ENTRIES_PER_CHECK: usize = 4096;
 const PAGES_PER_CHECK: usize = 5;
-const LONGEST_GATHERING: Duration = Duration::from_secs(10);
-const MOMENT: Duration = Duration::from_millis(250);
+const MAX_CHECK_DELAY: Duration = Duration::from_secs(10);
+const SHORT_WAIT: Duration = Duration::from_millis(250);
 
 pub struct Follower {
     shared: Rc<Shared>,
@@ -40,9 +40,9 @@ pub struct Follower {
     /// The frontier of the entries before the position. It is fetched from the log again after each start.
     frontier: Option<Frontier>,
     /// A failed check halves this, until the wrong page is checked alone.
-    most_pages: usize,
+    max_pages: usize,
     /// Consecutive failures without progress.
-    setbacks: u32,
+    failure_count: u32,
 }
 
 impl Follower {
@@ -57,8 +57,8 @@ impl Follower {
             poll: config.poll,
             final_size: source.final_size,
             frontier: None,
-            most_pages: usize::MAX,
-            setbacks: 0,
+            max_pages: usize::MAX,
+            failure_count: 0,
             shared,
             reader,
             status,
@@ -74,21 +74,21 @@ impl Follower {
         loop {
             let wait = match self.round().await {
                 Ok(wait) => wait,
-                Err(fault) => self.set_back(&fault),
+                Err(fault) => self.note_failure(&fault),
             };
             tokio::time::sleep(wait).await;
         }
     }
 
     /// Returns how long to wait.
-    fn set_back(&mut self, fault: &Fault) -> Duration {
-        self.status.note_fault(fault, self.publisher.position.index);
-        self.setbacks = self.setbacks.saturating_add(1);
-        self.reader.fetcher.pace.borrow().backoff(self.setbacks).mul_f64(rand::random_range(0.9..1.1))
+    fn note_failure(&mut self, fault: &FetchError) -> Duration {
+        self.status.note_error(fault, self.publisher.position.index);
+        self.failure_count = self.failure_count.saturating_add(1);
+        self.reader.fetcher.pace.borrow().backoff(self.failure_count).mul_f64(rand::random_range(0.9..1.1))
     }
 
     fn rest(&mut self) -> Duration {
-        self.setbacks = 0;
+        self.failure_count = 0;
         self.status.health.replace(Health::default());
         self.poll
     }
@@ -99,7 +99,7 @@ impl Follower {
     }
 
     /// Reads towards one tree head, unless another node follows this log. Returns how long to wait.
-    async fn round(&mut self) -> Result<Duration, Fault> {
+    async fn round(&mut self) -> Result<Duration, FetchError> {
         let (name, node) = (self.status.name.clone(), self.shared.app.membership.node);
         let claimed = self.shared.app.store.write(move |db| db.claim_ct_log(&name, node)).await?;
         let is_unfinished = |(position, _): &(CtPosition, _)| self.final_size.is_none_or(|size| position.index < size);
@@ -133,30 +133,30 @@ impl Follower {
             return Ok(self.rest());
         }
         let shrunk = format!("it serves a tree of size {}, and is known to have {known_size} entries", served.size);
-        self.status.health.borrow_mut().note_fault(&shrunk.into(), now());
+        self.status.health.borrow_mut().note_error(&shrunk.into(), now());
         Ok(self.poll)
     }
 
     /// Chooses the head to read towards. While the log gives no proof for a new head, the rest of the last one can
     /// still be read.
-    async fn head_to_read(&self, before: Option<TreeHead>, served: TreeHead) -> Result<TreeHead, Fault> {
+    async fn head_to_read(&self, before: Option<TreeHead>, served: TreeHead) -> Result<TreeHead, FetchError> {
         let Some(before) = before else { return Ok(served) };
         let position = self.publisher.position.index;
-        match self.reader.agreed(before, served).await {
-            Err(fault) if fault.kind != Kind::FailedCheck && position < before.size => {
-                self.status.note_fault(&fault, position);
+        match self.reader.larger_consistent_head(before, served).await {
+            Err(fault) if fault.kind != FetchErrorKind::FailedCheck && position < before.size => {
+                self.status.note_error(&fault, position);
                 Ok(before)
             }
-            agreed => agreed,
+            larger_consistent_head => larger_consistent_head,
         }
     }
 
-    async fn read_towards(&mut self, head: &TreeHead) -> Result<(), Fault> {
+    async fn read_towards(&mut self, head: &TreeHead) -> Result<(), FetchError> {
         let (started, mut checked_at, mut answers) = (Instant::now(), Instant::now(), 0);
         let mut has_missed = false;
         while self.publisher.lag() > 0 {
             self.ahead.ask(self.publisher.position.index..head.size);
-            let is_over = started.elapsed() >= LONGEST_ROUND
+            let is_over = started.elapsed() >= MAX_ROUND_TIME
                 || (has_missed && started.elapsed() >= self.poll)
                 || (answers >= ANSWERS_PER_HEAD && started.elapsed() >= POLLS_PER_HEAD * self.poll);
             let pages = self.pages_to_check(head, if is_over { Duration::MAX } else { checked_at.elapsed() });
@@ -168,11 +168,11 @@ impl Follower {
                 break;
             }
             if pages == 0 {
-                for outcome in self.ahead.receive(MOMENT).await {
+                for outcome in self.ahead.receive(SHORT_WAIT).await {
                     answers += 1;
                     // A partial tile may have been replaced by one that only a newer head names.
-                    has_missed |= outcome.as_ref().is_err_and(Fault::is_missing);
-                    outcome.unwrap_or_else(|fault| self.status.note_fault(&fault, self.publisher.position.index));
+                    has_missed |= outcome.as_ref().is_err_and(FetchError::is_missing);
+                    outcome.unwrap_or_else(|fault| self.status.note_error(&fault, self.publisher.position.index));
                 }
             }
         }
@@ -182,7 +182,7 @@ impl Follower {
     /// Returns zero while it is better to wait for more pages.
     fn pages_to_check(&self, head: &TreeHead, gathered_for: Duration) -> usize {
         let position = self.publisher.position.index;
-        let mut ready = self.ahead.window.pages(position).take(self.most_pages).peekable();
+        let mut ready = self.ahead.window.pages(position).take(self.max_pages).peekable();
         if ready.peek().is_some_and(|page| page[0].is_empty) {
             return 1;
         }
@@ -191,13 +191,13 @@ impl Follower {
             .fold((0, 0), |(pages, entries), page| (pages + 1, entries + page.len()));
         let is_due = position + entries as i64 == head.size
             || self.ahead.is_idle()
-            || pages == self.most_pages
+            || pages == self.max_pages
             || entries >= ENTRIES_PER_CHECK
-            || gathered_for >= if pages >= PAGES_PER_CHECK { Duration::from_secs(1) } else { LONGEST_GATHERING };
+            || gathered_for >= if pages >= PAGES_PER_CHECK { Duration::from_secs(1) } else { MAX_CHECK_DELAY };
         if is_due { pages } else { 0 }
     }
 
-    async fn check_and_publish(&mut self, pages: usize, head: &TreeHead) -> Result<(), Fault> {
+    async fn check_and_publish(&mut self, pages: usize, head: &TreeHead) -> Result<(), FetchError> {
         let position = self.publisher.position.index;
         let entries = || self.ahead.window.pages(position).take(pages).flatten();
         // Entries that the log keeps serving empty cannot be checked. The frontier is fetched again after them.
@@ -211,34 +211,34 @@ impl Follower {
             Some(frontier) => frontier,
             None => self
                 .frontier
-                .insert(reader.insist(async || reader.frontier_before(position, head).await).await?)
+                .insert(reader.retry_proof(async || reader.frontier_before(position, head).await).await?)
                 .clone(),
         };
         hashes.into_iter().for_each(|hash| frontier.push(hash));
-        if reader.insist(async || reader.confirms(&frontier, last, head).await).await? {
+        if reader.retry_proof(async || reader.confirms(&frontier, last, head).await).await? {
             frontier.push(last);
-            self.most_pages = self.most_pages.saturating_mul(2);
+            self.max_pages = self.max_pages.saturating_mul(2);
             return self.publish(pages, Some(frontier)).await;
         }
-        self.most_pages = (pages / 2).max(1);
+        self.max_pages = (pages / 2).max(1);
         if pages > 1 {
             self.status.metrics.errors.inc();
             return Ok(());
         }
         self.ahead.window.take(1);
         let entries = format!("entries {position} to {}", position + count as i64 - 1);
-        let wait =
-            self.set_back(&Fault::failed_check(format!("{entries} do not match the tree of size {}", head.size)));
-        if self.setbacks > 1 {
+        let wait = self
+            .note_failure(&FetchError::failed_check(format!("{entries} do not match the tree of size {}", head.size)));
+        if self.failure_count > 1 {
             self.reader.fetcher.pace.borrow_mut().hold(wait, Instant::now());
         }
         Ok(())
     }
 
-    async fn publish(&mut self, pages: usize, frontier: Option<Frontier>) -> Result<(), Fault> {
+    async fn publish(&mut self, pages: usize, frontier: Option<Frontier>) -> Result<(), FetchError> {
         let entries = self.ahead.window.take(pages);
         self.publisher.publish(&entries).await.inspect_err(|_| self.start_over())?;
-        (self.frontier, self.setbacks) = (frontier, 0);
+        (self.frontier, self.failure_count) = (frontier, 0);
         self.status.health.borrow_mut().note_progress();
         Ok(())
     }

@@ -2,14 +2,14 @@
 
 use std::{collections::VecDeque, time::Duration};
 
-use super::fault::{Fault, Kind};
+use super::error::{FetchError, FetchErrorKind};
 use crate::model::{
-    ct::{LogTrouble, TroubleKind},
+    ct::{LogProblem, ProblemKind},
     time::Timestamp,
 };
 
 /// This many failed checks without progress are a problem. A stale cache may cause fewer.
-const FAILED_CHECKS_THAT_STAY: u32 = 3;
+const FAILED_CHECK_THRESHOLD: u32 = 3;
 /// Lag that has grown over this many tree heads is not a passing burst.
 const HEADS_COMPARED: usize = 6;
 
@@ -28,11 +28,11 @@ struct Stall {
 }
 
 impl Health {
-    pub fn note_fault(&mut self, fault: &Fault, now: Timestamp) {
+    pub fn note_error(&mut self, fault: &FetchError, now: Timestamp) {
         let stall = self.stall.get_or_insert(Stall { since: now, failed_checks: 0, cause: String::new() });
-        let is_failed_check = fault.kind == Kind::FailedCheck;
+        let is_failed_check = fault.kind == FetchErrorKind::FailedCheck;
         stall.failed_checks = stall.failed_checks.saturating_add(is_failed_check.into());
-        if is_failed_check || stall.failed_checks < FAILED_CHECKS_THAT_STAY {
+        if is_failed_check || stall.failed_checks < FAILED_CHECK_THRESHOLD {
             stall.cause.clone_from(&fault.message);
         }
     }
@@ -52,11 +52,11 @@ impl Health {
     }
 
     /// Errors count as a problem once they have kept the log from being read for `max_wait`.
-    pub fn trouble(&self, patience: Duration, now: Timestamp) -> Option<LogTrouble> {
+    pub fn problem(&self, max_wait: Duration, now: Timestamp) -> Option<LogProblem> {
         let stalled = self.stall.as_ref().and_then(|stall| {
-            let is_inconsistent = stall.failed_checks >= FAILED_CHECKS_THAT_STAY;
-            let kind = if is_inconsistent { TroubleKind::Inconsistent } else { TroubleKind::Unreadable };
-            (is_inconsistent || now.since(stall.since) >= patience).then(|| LogTrouble {
+            let is_inconsistent = stall.failed_checks >= FAILED_CHECK_THRESHOLD;
+            let kind = if is_inconsistent { ProblemKind::Inconsistent } else { ProblemKind::Unreadable };
+            (is_inconsistent || now.since(stall.since) >= max_wait).then(|| LogProblem {
                 kind,
                 since: stall.since,
                 cause: stall.cause.clone(),
@@ -64,8 +64,8 @@ impl Health {
         });
         let is_growing = self.lags.len() == HEADS_COMPARED && self.lags.front() < self.lags.back();
         let cause = "the log grows faster than it can be read".into();
-        stalled.or(is_growing.then_some(LogTrouble {
-            kind: TroubleKind::FallingBehind,
+        stalled.or(is_growing.then_some(LogProblem {
+            kind: ProblemKind::FallingBehind,
             since: self.behind_since,
             cause,
         }))

@@ -9,18 +9,18 @@ use bytes::Bytes;
 use sha2::{Digest, Sha256};
 
 use super::{
-    fault::Fault,
+    error::FetchError,
     fetch::Fetcher,
     leaf::{Issuers, Leaf},
 };
 use crate::model::ct::Hash;
 
-const MOST_BYTES_KEPT: usize = 256 << 10;
-const LONGEST_CHAIN: usize = 16;
-const PATIENCE: Duration = Duration::from_secs(5);
+const MAX_BYTES_KEPT: usize = 256 << 10;
+const MAX_CHAIN_LENGTH: usize = 16;
+const MAX_WAIT: Duration = Duration::from_secs(5);
 const FIRST_RETRY_DELAY: Duration = Duration::from_millis(250);
 /// An issuer that could not be fetched is not requested again for this long. Meanwhile, others get only one attempt.
-const AWAY_TIME: Duration = Duration::from_secs(30);
+const FAILURE_COOLDOWN: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
 pub struct KnownIssuers {
@@ -35,9 +35,9 @@ impl KnownIssuers {
     pub async fn chain(&mut self, fetcher: &Fetcher, leaf: &Leaf) -> Vec<Bytes> {
         let mut chain = vec![leaf.certificate().clone()];
         match &leaf.issuers {
-            Issuers::Included(issuers) => chain.extend(issuers.iter().take(LONGEST_CHAIN).cloned()),
+            Issuers::Included(issuers) => chain.extend(issuers.iter().take(MAX_CHAIN_LENGTH).cloned()),
             Issuers::Named(fingerprints) => {
-                for fingerprint in fingerprints.iter().take(LONGEST_CHAIN) {
+                for fingerprint in fingerprints.iter().take(MAX_CHAIN_LENGTH) {
                     let Some(issuer) = self.issuer(fetcher, fingerprint).await else { break };
                     chain.push(issuer);
                 }
@@ -48,8 +48,8 @@ impl KnownIssuers {
     }
 
     async fn issuer(&mut self, fetcher: &Fetcher, fingerprint: &Hash) -> Option<Bytes> {
-        self.missed_at.retain(|_, time| time.elapsed() < AWAY_TIME);
-        self.hung_at.take_if(|time| time.elapsed() >= AWAY_TIME);
+        self.missed_at.retain(|_, time| time.elapsed() < FAILURE_COOLDOWN);
+        self.hung_at.take_if(|time| time.elapsed() >= FAILURE_COOLDOWN);
         if self.hung_at.is_some() || self.found.contains_key(fingerprint) || self.missed_at.contains_key(fingerprint) {
             return self.found.get(fingerprint).cloned();
         }
@@ -57,12 +57,12 @@ impl KnownIssuers {
         let mut delay = FIRST_RETRY_DELAY;
         loop {
             let asked_at = Instant::now();
-            let fault = match fetcher.try_aside(&path, PATIENCE).await {
+            let fault = match fetcher.try_optional(&path, MAX_WAIT).await {
                 Ok(der) if Sha256::digest(&der)[..] == fingerprint[..] => return Some(self.keep(*fingerprint, der)),
-                Ok(_) => Fault::from("another certificate than the one asked for"),
+                Ok(_) => FetchError::from("another certificate than the one asked for"),
                 Err(fault) => fault,
             };
-            if !self.missed_at.is_empty() || started.elapsed() + delay > PATIENCE {
+            if !self.missed_at.is_empty() || started.elapsed() + delay > MAX_WAIT {
                 tracing::warn!(
                     path,
                     error = fault.message,
@@ -78,7 +78,7 @@ impl KnownIssuers {
     }
 
     fn keep(&mut self, fingerprint: Hash, der: Vec<u8>) -> Bytes {
-        if self.found.values().map(Bytes::len).sum::<usize>() > MOST_BYTES_KEPT {
+        if self.found.values().map(Bytes::len).sum::<usize>() > MAX_BYTES_KEPT {
             self.found.clear();
         }
         self.found.entry(fingerprint).or_insert(Bytes::copy_from_slice(&der)).clone()

@@ -9,7 +9,7 @@ const VERSION_AND_TYPE: [u8; 2] = [0, 0];
 
 /// An entry, as a log has served it.
 #[derive(Debug, PartialEq)]
-pub struct Served {
+pub struct RawEntry {
     pub hash: Hash,
     /// The log sent an empty entry.
     pub is_empty: bool,
@@ -60,7 +60,7 @@ fn timestamped_entry(input: &mut Bytes) -> Option<Leaf> {
     opaque(input, 2).map(|_extensions| Leaf::bare(timestamp, precert, logged))
 }
 
-impl Served {
+impl RawEntry {
     /// From the two members of an entry of `get-entries`.
     pub fn from_entry(mut leaf_input: Bytes, mut extra_data: Bytes) -> Self {
         let (hash, is_empty) = (leaf_hash(&[&leaf_input]), leaf_input.is_empty());
@@ -148,11 +148,11 @@ mod tests {
                 precertificate: Some("pre".into()),
                 issuers,
             };
-            Served { hash, is_empty: false, leaf: Some(leaf) }
+            RawEntry { hash, is_empty: false, leaf: Some(leaf) }
         };
-        assert_eq!(Served::from_entry(input.into(), extra.into()), served(Issuers::Included(vec!["ca".into()])));
+        assert_eq!(RawEntry::from_entry(input.into(), extra.into()), served(Issuers::Included(vec!["ca".into()])));
         let mut tile = [&precert_entry(), &b"\0\0\x03pre\0\x20"[..], &[5; 32], b"next"].concat().into();
-        assert_eq!(Served::from_tile(&mut tile), Some(served(Issuers::Named(vec![[5; 32]]))));
+        assert_eq!(RawEntry::from_tile(&mut tile), Some(served(Issuers::Named(vec![[5; 32]]))));
         assert_eq!(tile, "next");
     }
 
@@ -162,7 +162,7 @@ mod tests {
         #[test]
         fn a_tile_that_is_cut_short_gives_no_entry(cut in 0..90_usize) {
             let tile = Bytes::from([&precert_entry(), &b"\0\0\x03pre\0\x20"[..], &[5; 32]].concat());
-            prop_assert_eq!(Served::from_tile(&mut tile.slice(..cut)), None);
+            prop_assert_eq!(RawEntry::from_tile(&mut tile.slice(..cut)), None);
         }
     }
 }

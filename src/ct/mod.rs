@@ -3,7 +3,7 @@
 mod certificate;
 mod classic;
 mod domains;
-mod fault;
+mod error;
 mod fetch;
 mod follower;
 mod health;
@@ -30,11 +30,11 @@ pub use self::{
     domains::StaleOrgs,
     source::{LogList, Protocol, Source},
 };
-use crate::{clock::now, model::error::Error, ops::App, trouble};
+use crate::{clock::now, model::error::Error, ops::App, telemetry::error_log};
 
 /// Each log gets a fixed share of this, so that one that hangs takes nothing from the others.
 const WINDOW_BYTES: usize = 64 << 20;
-const MOST_BYTES_FOR_ONE: usize = 16 << 20;
+const MAX_BYTES_PER_LOG: usize = 16 << 20;
 const LIST_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
@@ -95,7 +95,7 @@ async fn keep_followers(shared: Rc<Shared>, mut config: Config) {
                 leave(app, name).await;
             }
         }
-        shared.window_bytes.set(MOST_BYTES_FOR_ONE.min(WINDOW_BYTES / wanted.len().max(1)));
+        shared.window_bytes.set(MAX_BYTES_PER_LOG.min(WINDOW_BYTES / wanted.len().max(1)));
         for (name, source) in wanted {
             let start =
                 |source: &Source| tokio::task::spawn_local(Follower::new(shared.clone(), source, &config).run());
@@ -104,7 +104,7 @@ async fn keep_followers(shared: Rc<Shared>, mut config: Config) {
         tokio::time::sleep(LIST_INTERVAL).await;
         match config.list.as_mut().map(LogList::refresh) {
             Some(Ok(true)) => tracing::info!(logs = config.to_follow().len(), "read the CT log list again"),
-            Some(Err(error)) => trouble::report(
+            Some(Err(error)) => error_log::report(
                 "read the CT log list again, and keeps the last one",
                 &Error::internal(format!("{error:#}")),
             ),
@@ -118,6 +118,6 @@ async fn leave(app: &App, name: String) {
     app.metrics.forget_ct_log(&name);
     let node = app.membership.node;
     if let Err(error) = app.store.write(move |db| db.release_ct_log(&name, node)).await {
-        trouble::report("release a CT log", &error);
+        error_log::report("release a CT log", &error);
     }
 }

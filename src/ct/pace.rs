@@ -2,21 +2,21 @@
 
 use std::time::{Duration, Instant};
 
-const MOST_PARALLEL: f64 = 32.0;
+const MAX_PARALLEL: f64 = 32.0;
 /// At a high rate, this many refusals among the last 32 answers cause a slowdown. Fewer are the normal noise of a busy
 /// log.
-const REFUSALS_THAT_MEAN_IT: u32 = 4;
+const REFUSAL_THRESHOLD: u32 = 4;
 const SLOWDOWN: f64 = 1.15;
 /// In seconds, as are the other intervals.
-const SHORTEST_INTERVAL: f64 = 0.0005;
+const MIN_INTERVAL: f64 = 0.0005;
 const FIRST_INTERVAL: f64 = 0.01;
 /// The interval shrinks by this share in each round trip, and the share doubles each time. So the rate stays under a
 /// limit for a while, but still finds a much higher limit soon.
 const FIRST_GROWTH: f64 = 0.001;
 const TIMEOUTS: (Duration, Duration) = (Duration::from_secs(5), Duration::from_secs(120));
 const FIRST_TIMEOUT: Duration = Duration::from_secs(30);
-const LONGEST_BACKOFF: Duration = Duration::from_secs(300);
-const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(3600);
+const MAX_BACKOFF: Duration = Duration::from_secs(300);
+const MAX_RETRY_AFTER: Duration = Duration::from_secs(3600);
 
 pub struct Pace {
     first_backoff: Duration,
@@ -60,7 +60,7 @@ impl Pace {
 
     /// How many requests to have in flight. It is no more than the interval and the latency allow.
     pub fn parallel(&self) -> usize {
-        let by_interval = if self.interval > 0.0 { (self.latency / self.interval + 0.9).ceil() } else { MOST_PARALLEL };
+        let by_interval = if self.interval > 0.0 { (self.latency / self.interval + 0.9).ceil() } else { MAX_PARALLEL };
         self.parallel.min(by_interval) as usize
     }
 
@@ -69,12 +69,12 @@ impl Pace {
     }
 
     /// The wait after this many consecutive failures.
-    pub fn backoff(&self, setbacks: u32) -> Duration {
-        LONGEST_BACKOFF.min(self.first_backoff * (1 << setbacks.saturating_sub(1).min(20)))
+    pub fn backoff(&self, failure_count: u32) -> Duration {
+        MAX_BACKOFF.min(self.first_backoff * (1 << failure_count.saturating_sub(1).min(20)))
     }
 
     pub fn hold(&mut self, time: Duration, now: Instant) {
-        self.held_until = self.held_until.max(now + time.min(LONGEST_RETRY_AFTER));
+        self.held_until = self.held_until.max(now + time.min(MAX_RETRY_AFTER));
     }
 
     pub fn started(&mut self, now: Instant) {
@@ -93,15 +93,15 @@ impl Pace {
         self.clean_round_trips += round_trips;
         let growth = (FIRST_GROWTH * self.clean_round_trips.exp2()).min(1.0);
         self.interval = Some(self.interval / (1.0 + growth * round_trips))
-            .filter(|interval| *interval > SHORTEST_INTERVAL)
+            .filter(|interval| *interval > MIN_INTERVAL)
             .unwrap_or(0.0);
-        self.parallel = MOST_PARALLEL.min(self.parallel + if self.has_failed { 1.0 / self.parallel } else { 1.0 });
+        self.parallel = MAX_PARALLEL.min(self.parallel + if self.has_failed { 1.0 / self.parallel } else { 1.0 });
     }
 
     /// The log has asked for fewer requests.
     pub fn refused(&mut self, started: Instant, now: Instant) {
         self.refusals = self.refusals << 1 | 1;
-        let is_noise = self.interval < FIRST_INTERVAL && self.refusals.count_ones() < REFUSALS_THAT_MEAN_IT;
+        let is_noise = self.interval < FIRST_INTERVAL && self.refusals.count_ones() < REFUSAL_THRESHOLD;
         if started < self.changed_at || is_noise {
             return;
         }

@@ -7,12 +7,12 @@ use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
 use super::{
-    certificate::Certificate, fault::Fault, issuers::KnownIssuers, leaf::Leaf, read_ahead::Shared, reader::Reader,
-    status::Status, window::Sifted,
+    certificate::Certificate, error::FetchError, issuers::KnownIssuers, leaf::Leaf, read_ahead::Shared, reader::Reader,
+    status::Status, window::ScannedEntry,
 };
 use crate::{
-    model::{ct::TreeHead, event_type::CT_ENTRY},
-    ops::publish,
+    model::{ct::TreeHead, event::event_type::CT_ENTRY},
+    ops::events::publish,
     store::{CtPosition, Entry},
 };
 
@@ -34,7 +34,7 @@ impl Publisher {
     }
 
     /// The entries start at the position.
-    pub async fn publish(&mut self, entries: &[Sifted]) -> Result<(), Fault> {
+    pub async fn publish(&mut self, entries: &[ScannedEntry]) -> Result<(), FetchError> {
         let (start, shared, mut events, mut bytes) = (self.position, self.shared.clone(), Vec::new(), 0);
         for (index, entry) in (start.index..).zip(entries) {
             let Some((leaf, certificate)) = entry.leaf.as_deref().and_then(|leaf| Some((leaf, Certificate::of(leaf)?)))
@@ -42,8 +42,10 @@ impl Publisher {
                 continue;
             };
             let (orgs, mut data) = (shared.domains.index().matches(&certificate.hosts), None);
-            for (org, (id, hosts)) in orgs.into_iter().filter(|(org, _)| CtPosition { index, told: *org } > start) {
-                let Some(account) = publish::audience(&shared.app, org, &id, CT_ENTRY).await? else { continue };
+            for (org, (id, hosts)) in orgs.into_iter().filter(|(org, _)| CtPosition { index, last_org: *org } > start) {
+                let Some(account) = publish::org_with_type_enabled(&shared.app, org, &id, CT_ENTRY).await? else {
+                    continue;
+                };
                 let data = match &mut data {
                     Some(data) => data,
                     None => data.insert(self.describe(index, leaf, &certificate).await),
@@ -53,7 +55,7 @@ impl Publisher {
                 bytes += event.draft.data.len();
                 events.push(event);
                 if bytes >= COMMIT_BYTES {
-                    self.commit(std::mem::take(&mut events), CtPosition { index, told: org }).await?;
+                    self.commit(std::mem::take(&mut events), CtPosition { index, last_org: org }).await?;
                     bytes = 0;
                 }
             }
@@ -85,7 +87,7 @@ impl Publisher {
     }
 
     /// Stores the events, the new position and the head, but only if the stored position is the one that they follow.
-    pub async fn commit(&mut self, events: Vec<Entry>, to: CtPosition) -> Result<(), Fault> {
+    pub async fn commit(&mut self, events: Vec<Entry>, to: CtPosition) -> Result<(), FetchError> {
         let (app, name, from, head) = (&self.shared.app, self.status.name.clone(), self.position, self.head);
         let node = app.membership.node;
         if !publish::publish_own(app, events, move |db| db.advance_ct_log(&name, node, from, to, head)).await? {

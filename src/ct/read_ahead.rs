@@ -13,19 +13,19 @@ use tokio::task::{JoinError, JoinSet};
 use super::{
     Protocol,
     domains::Domains,
-    fault::Fault,
+    error::FetchError,
     fetch::Fetched,
-    ranges::{MOST_BYTES, RangeSize},
+    ranges::{MAX_BYTES, RangeSize},
     reader::Reader,
     tiles,
-    window::{Sifted, Window},
+    window::{ScannedEntry, Window},
 };
 use crate::ops::App;
 
 /// An answer may be this many times larger than expected, plus a small margin.
-const LEEWAY: (usize, usize) = (4, 256 << 10);
+const SIZE_TOLERANCE: (usize, usize) = (4, 256 << 10);
 
-type Answer = (Range<i64>, Fetched<Vec<Sifted>>);
+type Answer = (Range<i64>, Fetched<Vec<ScannedEntry>>);
 
 /// What the followers of all logs have in common.
 pub struct Shared {
@@ -79,13 +79,13 @@ impl ReadAhead {
             };
             let bytes = self.range_size.expected_bytes(sent);
             self.window.ask(&range, bytes);
-            let limit = MOST_BYTES.min(LEEWAY.0 * bytes + LEEWAY.1);
+            let limit = MAX_BYTES.min(SIZE_TOLERANCE.0 * bytes + SIZE_TOLERANCE.1);
             self.requests.spawn_local(fetch(self.shared.clone(), self.reader.clone(), range, unread.end, limit));
         }
     }
 
     /// Waits briefly for an answer, and takes all that have come. Returns the result of each.
-    pub async fn receive(&mut self, moment: Duration) -> Vec<Result<(), Fault>> {
+    pub async fn receive(&mut self, moment: Duration) -> Vec<Result<(), FetchError>> {
         let mut outcomes = Vec::new();
         match tokio::time::timeout(moment, self.requests.join_next()).await {
             Ok(Some(answer)) => outcomes.push(self.take(answer)),
@@ -98,7 +98,7 @@ impl ReadAhead {
         outcomes
     }
 
-    fn take(&mut self, answer: Result<Answer, JoinError>) -> Result<(), Fault> {
+    fn take(&mut self, answer: Result<Answer, JoinError>) -> Result<(), FetchError> {
         let Ok((range, Fetched { result, wire_bytes, started, took })) = answer else {
             self.start_over();
             return Err("reading entries ended in an internal error".into());
@@ -128,7 +128,7 @@ async fn fetch(shared: Rc<Shared>, reader: Rc<Reader>, range: Range<i64>, size: 
     let updated = shared.domains.update(&shared.app).await;
     let Fetched { result, wire_bytes, started, took } = reader.entries(range.clone(), size, limit).await;
     let domains = shared.domains.index();
-    let sifted = updated.map_err(Fault::from).and(result);
-    let result = sifted.map(|served| served.into_iter().map(|entry| Sifted::new(entry, &domains)).collect());
+    let sifted = updated.map_err(FetchError::from).and(result);
+    let result = sifted.map(|served| served.into_iter().map(|entry| ScannedEntry::new(entry, &domains)).collect());
     (range, Fetched { result, wire_bytes, started, took })
 }

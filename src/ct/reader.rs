@@ -4,11 +4,11 @@ use std::{cell::Cell, ops::Range};
 
 use super::{
     Protocol, Source, classic,
-    fault::Fault,
+    error::FetchError,
     fetch::{Fetched, Fetcher},
-    leaf::Served,
+    leaf::RawEntry,
     merkle::{self, Frontier},
-    ranges::MOST_BYTES,
+    ranges::MAX_BYTES,
     tiles::{self, HashTiles},
     tree_head::{self, LogKey},
 };
@@ -32,14 +32,14 @@ impl Reader {
     }
 
     /// Returns unchecked entries. For a tiled log, the range must lie within one tile.
-    pub async fn entries(&self, range: Range<i64>, size: i64, limit: usize) -> Fetched<Vec<Served>> {
+    pub async fn entries(&self, range: Range<i64>, size: i64, limit: usize) -> Fetched<Vec<RawEntry>> {
         match self.protocol {
             Protocol::Rfc6962 => classic::entries(&self.fetcher, range, limit).await,
             Protocol::StaticCt => tiles::entries(&self.fetcher, range, size, limit).await,
         }
     }
 
-    pub async fn head(&self) -> Result<TreeHead, Fault> {
+    pub async fn head(&self) -> Result<TreeHead, FetchError> {
         let (fetcher, key) = (&self.fetcher, self.key.as_ref());
         match self.protocol {
             Protocol::Rfc6962 => classic::head(fetcher, key).await,
@@ -48,22 +48,22 @@ impl Reader {
     }
 
     /// Retries a failed proof, since the next request may reach a front end that is not behind.
-    pub async fn insist<T>(&self, work: impl AsyncFn() -> Result<T, Fault>) -> Result<T, Fault> {
-        self.fetcher.retrying(TRIES_FOR_A_PROOF, Fault::is_an_error_status, work).await
+    pub async fn retry_proof<T>(&self, work: impl AsyncFn() -> Result<T, FetchError>) -> Result<T, FetchError> {
+        self.fetcher.retrying(TRIES_FOR_A_PROOF, FetchError::is_an_error_status, work).await
     }
 
     /// Returns the larger of two heads, if they are consistent. The later one may come from a front end that is behind.
-    pub async fn agreed(&self, before: TreeHead, served: TreeHead) -> Result<TreeHead, Fault> {
+    pub async fn larger_consistent_head(&self, before: TreeHead, served: TreeHead) -> Result<TreeHead, FetchError> {
         let (smaller, larger) = if served.size < before.size { (served, before) } else { (before, served) };
         let heads = format!("the tree head of size {}, after one of size {},", served.size, before.size);
-        match self.insist(async || self.extends(&smaller, &larger).await).await {
+        match self.retry_proof(async || self.extends(&smaller, &larger).await).await {
             Ok(true) => Ok(larger),
-            Ok(false) => Err(Fault::failed_check(format!("{heads} is not consistent with it"))),
-            Err(fault) => Err(Fault { message: format!("{heads} cannot be checked: {}", fault.message), ..fault }),
+            Ok(false) => Err(FetchError::failed_check(format!("{heads} is not consistent with it"))),
+            Err(fault) => Err(FetchError { message: format!("{heads} cannot be checked: {}", fault.message), ..fault }),
         }
     }
 
-    async fn extends(&self, first: &TreeHead, second: &TreeHead) -> Result<bool, Fault> {
+    async fn extends(&self, first: &TreeHead, second: &TreeHead) -> Result<bool, FetchError> {
         let proof = match self.protocol {
             _ if first.size == 0 || first.size == second.size => Vec::new(),
             Protocol::Rfc6962 => classic::consistency(&self.fetcher, first.size, second.size).await?,
@@ -80,7 +80,7 @@ impl Reader {
     }
 
     /// Whether the head's tree starts with the leaves before this one, and then this one.
-    pub async fn confirms(&self, before: &Frontier, last: Hash, head: &TreeHead) -> Result<bool, Fault> {
+    pub async fn confirms(&self, before: &Frontier, last: Hash, head: &TreeHead) -> Result<bool, FetchError> {
         let mut through = before.clone();
         through.push(last);
         let (through, index) = (through.head(), before.size());
@@ -97,7 +97,7 @@ impl Reader {
     }
 
     /// Fetches the frontier before an entry of the head's tree, to start reading there.
-    pub async fn frontier_before(&self, index: i64, head: &TreeHead) -> Result<Frontier, Fault> {
+    pub async fn frontier_before(&self, index: i64, head: &TreeHead) -> Result<Frontier, FetchError> {
         let leaf = index..index + 1;
         let hashes = match self.protocol {
             _ if index == 0 => return Ok(Frontier::default()),
@@ -109,11 +109,11 @@ impl Reader {
         };
         hashes.split_first().and_then(|(leaf, path)| Frontier::before(index, *leaf, path, head)).ok_or_else(|| {
             self.hash_tiles.forget();
-            Fault::failed_check(format!("entry {index} is not proven to be in the tree of size {}", head.size))
+            FetchError::failed_check(format!("entry {index} is not proven to be in the tree of size {}", head.size))
         })
     }
 
-    async fn leaf_and_path(&self, index: i64, size: i64) -> Result<Vec<Hash>, Fault> {
+    async fn leaf_and_path(&self, index: i64, size: i64) -> Result<Vec<Hash>, FetchError> {
         // The consistency proof from an odd size is the leaves on both sides of it, and then their common path.
         let odd = index | 1;
         if (3..size).contains(&odd) && self.proves_any_size.get() {
@@ -128,7 +128,7 @@ impl Reader {
                 Err(fault) => return Err(fault),
             }
         }
-        let served = classic::entries(&self.fetcher, index..index + 1, MOST_BYTES).await.result?;
+        let served = classic::entries(&self.fetcher, index..index + 1, MAX_BYTES).await.result?;
         let leaf = served.first().map(|entry| entry.hash).unwrap_or_default();
         let path = classic::inclusion(&self.fetcher, index, &leaf, size).await?;
         Ok([leaf].into_iter().chain(path.into_iter().flatten()).collect())

@@ -13,9 +13,12 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::tree_head::LogKey;
-use crate::model::{http_url::HttpUrl, text, time::Timestamp};
+use crate::model::{
+    parse::{http_url::HttpUrl, text},
+    time::Timestamp,
+};
 
-const MOST_LIST_BYTES: u64 = 16 << 20;
+const MAX_LIST_BYTES: u64 = 16 << 20;
 /// All of a shard's certificates have expired by its end. Some may still be merged for a while.
 const SHARD_GRACE: Duration = Duration::from_hours(31 * 24);
 
@@ -127,8 +130,8 @@ impl LogList {
 
     fn read_again(&mut self) -> anyhow::Result<bool> {
         let mut bytes = Vec::new();
-        File::open(&self.path)?.take(MOST_LIST_BYTES + 1).read_to_end(&mut bytes)?;
-        ensure!(bytes.len() as u64 <= MOST_LIST_BYTES, "the file is over 16 MiB");
+        File::open(&self.path)?.take(MAX_LIST_BYTES + 1).read_to_end(&mut bytes)?;
+        ensure!(bytes.len() as u64 <= MAX_LIST_BYTES, "the file is over 16 MiB");
         if bytes == self.bytes {
             return Ok(false);
         }

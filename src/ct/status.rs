@@ -6,20 +6,19 @@ use std::{
 };
 
 use super::{
-    fault::{Fault, Kind},
+    error::{FetchError, FetchErrorKind},
     health::Health,
 };
 use crate::{
     clock::now,
-    metrics::CtMetrics,
-    model::ct::{LogTrouble, REPORT_INTERVAL},
+    model::ct::{LogProblem, REPORT_INTERVAL},
     ops::App,
-    trouble,
+    telemetry::{error_log, metrics::CtMetrics},
 };
 
 /// Errors are common while catching up, so only one is logged in this period.
 const QUIET_TIME: Duration = Duration::from_secs(60);
-const LOOK_INTERVAL: Duration = Duration::from_secs(1);
+const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
 pub struct Status {
     pub name: String,
@@ -35,10 +34,10 @@ impl Status {
         Self { name: name.into(), metrics: app.metrics.of_ct_log(name), health, warned_at }
     }
 
-    pub fn note_fault(&self, fault: &Fault, index: i64) {
+    pub fn note_error(&self, fault: &FetchError, index: i64) {
         self.metrics.errors.inc();
-        self.health.borrow_mut().note_fault(fault, now());
-        let warned_at = &self.warned_at[usize::from(fault.kind == Kind::FailedCheck)];
+        self.health.borrow_mut().note_error(fault, now());
+        let warned_at = &self.warned_at[usize::from(fault.kind == FetchErrorKind::FailedCheck)];
         if warned_at.get().is_none_or(|time| time.elapsed() > QUIET_TIME) {
             warned_at.set(Some(Instant::now()));
             tracing::warn!(log = self.name, index, error = fault.message, "cannot read a CT log, and will try again");
@@ -47,23 +46,24 @@ impl Status {
 
     /// Reports separately from the reading, which may wait for up to an hour.
     pub async fn keep_reporting(&self, app: &App, poll: Duration) {
-        let patience = (6 * poll).clamp(Duration::from_secs(10), Duration::from_secs(600));
-        let (mut told, mut saved): (Option<LogTrouble>, Option<(Option<LogTrouble>, Instant)>) = (None, None);
+        let max_wait = (6 * poll).clamp(Duration::from_secs(10), Duration::from_secs(600));
+        let (mut last_org, mut saved): (Option<LogProblem>, Option<(Option<LogProblem>, Instant)>) = (None, None);
         loop {
-            tokio::time::sleep(LOOK_INTERVAL).await;
-            let trouble = self.health.borrow().trouble(patience, now());
-            self.metrics.in_trouble.set(trouble.is_some().into());
-            match &trouble {
-                _ if trouble.as_ref().map(|trouble| trouble.kind) == told.as_ref().map(|told| told.kind) => {}
-                Some(LogTrouble { kind, cause, .. }) => tracing::error!(log = self.name, cause, "a CT log is {kind}"),
+            tokio::time::sleep(CHECK_INTERVAL).await;
+            let problem = self.health.borrow().problem(max_wait, now());
+            self.metrics.in_trouble.set(problem.is_some().into());
+            match &problem {
+                _ if problem.as_ref().map(|problem| problem.kind)
+                    == last_org.as_ref().map(|last_org| last_org.kind) => {}
+                Some(LogProblem { kind, cause, .. }) => tracing::error!(log = self.name, cause, "a CT log is {kind}"),
                 None => tracing::info!(log = self.name, "a CT log is out of trouble"),
             }
-            told = trouble.clone();
-            if saved.as_ref().is_none_or(|(saved, time)| *saved != trouble || time.elapsed() > REPORT_INTERVAL) {
+            last_org = problem.clone();
+            if saved.as_ref().is_none_or(|(saved, time)| *saved != problem || time.elapsed() > REPORT_INTERVAL) {
                 let (name, node) = (self.name.clone(), app.membership.node);
-                match app.store.write(move |db| db.report_on_ct_log(&name, node, trouble.as_ref(), now())).await {
-                    Ok(()) => saved = Some((told.clone(), Instant::now())),
-                    Err(error) => trouble::report("note how a CT log is doing", &error),
+                match app.store.write(move |db| db.report_on_ct_log(&name, node, problem.as_ref(), now())).await {
+                    Ok(()) => saved = Some((last_org.clone(), Instant::now())),
+                    Err(error) => error_log::report("note how a CT log is doing", &error),
                 }
             }
         }

@@ -5,16 +5,16 @@ use std::{cell::RefCell, collections::HashMap, ops::Range};
 use bytes::Bytes;
 
 use super::{
-    fault::Fault,
+    error::FetchError,
     fetch::{Fetched, Fetcher, PARTIAL_TILE},
-    leaf::Served,
+    leaf::RawEntry,
     merkle::{self, Frontier, Node},
 };
 use crate::model::ct::Hash;
 
 const HEIGHT: u32 = 8;
 pub const WIDTH: i64 = 1 << HEIGHT;
-const MOST_TILES_KEPT: usize = 24;
+const MAX_TILES_KEPT: usize = 24;
 
 /// The tile's path, and the full one's if it is partial. That may have replaced it.
 fn paths(level: impl std::fmt::Display, number: i64, level_size: i64) -> (String, Option<String>) {
@@ -30,17 +30,17 @@ fn paths(level: impl std::fmt::Display, number: i64, level_size: i64) -> (String
 }
 
 /// The range must lie within one tile of a tree of this size.
-pub async fn entries(fetcher: &Fetcher, range: Range<i64>, size: i64, limit: usize) -> Fetched<Vec<Served>> {
+pub async fn entries(fetcher: &Fetcher, range: Range<i64>, size: i64, limit: usize) -> Fetched<Vec<RawEntry>> {
     let read = |tile: Vec<u8>| {
         let mut tile = Bytes::from(tile);
         // If the length of one entry cannot be read, the following entries cannot be found either.
-        let next = |index| Served::from_tile(&mut tile).ok_or_else(|| format!("damaged at entry {index}"));
+        let next = |index| RawEntry::from_tile(&mut tile).ok_or_else(|| format!("damaged at entry {index}"));
         let mut served = (range.start / WIDTH * WIDTH..range.end).map(next).collect::<Result<Vec<_>, _>>()?;
         Ok(served.split_off((range.start % WIDTH) as usize))
     };
     let (path, full) = paths("data", range.start / WIDTH, size);
     let fetched = fetcher.try_once(&path, limit, read).await;
-    match full.filter(|_| fetched.result.as_ref().is_err_and(Fault::is_missing)) {
+    match full.filter(|_| fetched.result.as_ref().is_err_and(FetchError::is_missing)) {
         Some(full) => fetcher.try_once(&full, limit, read).await,
         None => fetched,
     }
@@ -56,8 +56,8 @@ impl HashTiles {
     }
 
     /// The hashes of these nodes of a tree of this size.
-    pub async fn proof(&self, fetcher: &Fetcher, nodes: Vec<Node>, size: i64) -> Result<Vec<Hash>, Fault> {
-        if self.0.borrow().len() > MOST_TILES_KEPT {
+    pub async fn proof(&self, fetcher: &Fetcher, nodes: Vec<Node>, size: i64) -> Result<Vec<Hash>, FetchError> {
+        if self.0.borrow().len() > MAX_TILES_KEPT {
             self.forget();
         }
         let mut proof = Vec::new();
@@ -71,7 +71,7 @@ impl HashTiles {
         Ok(proof)
     }
 
-    async fn perfect_hash(&self, fetcher: &Fetcher, node: Node, size: i64) -> Result<Hash, Fault> {
+    async fn perfect_hash(&self, fetcher: &Fetcher, node: Node, size: i64) -> Result<Hash, FetchError> {
         let level = (node.end - node.start).ilog2() / HEIGHT;
         let [start, end, level_size] = [node.start, node.end, size].map(|index| index >> (level * HEIGHT));
         let (number, first) = (start / WIDTH, (start % WIDTH) as usize);

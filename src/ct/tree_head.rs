@@ -9,7 +9,7 @@ use openssl::{
 use serde::Deserialize;
 use sha2::{Digest, Sha256};
 
-use super::fault::Fault;
+use super::error::FetchError;
 use crate::model::ct::{Hash, TreeHead};
 
 /// The algorithm numbers that TLS uses.
@@ -68,13 +68,13 @@ pub fn hash_from_base64(text: &str) -> Option<Hash> {
     STANDARD.decode(text).ok()?.try_into().ok()
 }
 
-fn tree_head(size: Option<i64>, root: Option<&str>) -> Result<TreeHead, Fault> {
+fn tree_head(size: Option<i64>, root: Option<&str>) -> Result<TreeHead, FetchError> {
     let size = size.filter(|size| (0..1 << 53).contains(size)).ok_or("the tree head gives no size")?;
     Ok(TreeHead { size, root: root.and_then(hash_from_base64).ok_or("the tree head gives no root hash")? })
 }
 
-fn unsigned(head: &TreeHead) -> Fault {
-    Fault::failed_check(format!("the tree head of size {} is not signed with the log's key", head.size))
+fn unsigned(head: &TreeHead) -> FetchError {
+    FetchError::failed_check(format!("the tree head of size {} is not signed with the log's key", head.size))
 }
 
 #[derive(Deserialize)]
@@ -86,7 +86,7 @@ pub struct SignedTreeHead {
 }
 
 impl SignedTreeHead {
-    pub fn checked(self, key: Option<&LogKey>) -> Result<TreeHead, Fault> {
+    pub fn checked(self, key: Option<&LogKey>) -> Result<TreeHead, FetchError> {
         let head = tree_head(Some(self.tree_size), Some(&self.sha256_root_hash))?;
         let signature = self.tree_head_signature.and_then(|text| STANDARD.decode(text).ok()).unwrap_or_default();
         let is_signed = |key: &LogKey| self.timestamp.is_some_and(|time| key.has_signed(&head, time, &signature));
@@ -94,7 +94,7 @@ impl SignedTreeHead {
     }
 }
 
-pub fn from_checkpoint(note: &[u8], key: Option<&LogKey>) -> Result<TreeHead, Fault> {
+pub fn from_checkpoint(note: &[u8], key: Option<&LogKey>) -> Result<TreeHead, FetchError> {
     let note = str::from_utf8(note).map_err(|_| "the checkpoint is not text")?;
     let (body, signatures) = note.split_once("\n\n").unwrap_or((note, ""));
     let mut lines = body.split('\n');

@@ -9,31 +9,31 @@ use std::{
 use super::{
     certificate::Certificate,
     domains::Index,
-    leaf::{Leaf, Served},
+    leaf::{Leaf, RawEntry},
 };
 use crate::model::ct::Hash;
 
-const MOST_ENTRIES: i64 = 16_384;
-const MOST_SLOTS: usize = 1024;
+const MAX_ENTRIES: i64 = 16_384;
+const MAX_SLOTS: usize = 1024;
 /// An entry that the log keeps serving incomplete for this long is accepted as it is.
-const PATIENCE: Duration = Duration::from_secs(15);
+const MAX_WAIT: Duration = Duration::from_secs(15);
 const RETRY_DELAYS: (Duration, Duration) = (Duration::from_millis(500), Duration::from_secs(30));
 /// More empty entries than this, close together, mean an outage, which is waited out.
-const MOST_EMPTY_ENTRIES: usize = 16;
+const MAX_EMPTY_ENTRIES: usize = 16;
 const NEAR: i64 = 32;
 
 /// What is kept of an entry. For most entries that is only the hash.
-pub struct Sifted {
+pub struct ScannedEntry {
     pub hash: Hash,
     /// Only kept if the entry concerns an org.
     pub leaf: Option<Box<Leaf>>,
     pub is_unparsable: bool,
     pub is_empty: bool,
-    lacks_a_part: bool,
+    is_incomplete: bool,
 }
 
-impl Sifted {
-    pub fn new(Served { hash, is_empty, leaf }: Served, domains: &Index) -> Self {
+impl ScannedEntry {
+    pub fn new(RawEntry { hash, is_empty, leaf }: RawEntry, domains: &Index) -> Self {
         let certificate = leaf.as_ref().and_then(Certificate::of);
         let is_unparsable = certificate.is_none();
         let matching = certificate.filter(|certificate| domains.concerns_any(&certificate.hosts));
@@ -41,10 +41,10 @@ impl Sifted {
         let is_anothers = matching.as_ref().zip(precertificate).is_some_and(|(own, der)| !own.is_the_same_as(der));
         let is_match = matching.is_some();
         let leaf = leaf.map(|leaf| Leaf { precertificate: leaf.precertificate.filter(|_| !is_anothers), ..leaf });
-        let lacks_a_part =
+        let is_incomplete =
             is_empty || ((is_match || is_unparsable) && leaf.as_ref().is_some_and(|leaf| !leaf.is_whole()));
         let leaf = leaf.filter(|_| is_match).map(|leaf| leaf.detached().into());
-        Self { hash, leaf, is_unparsable, is_empty, lacks_a_part }
+        Self { hash, leaf, is_unparsable, is_empty, is_incomplete }
     }
 
     fn bytes(&self) -> usize {
@@ -58,7 +58,7 @@ enum Slot {
     },
     /// A page that was read. Either all of its entries are empty, or none is.
     Read {
-        page: Vec<Sifted>,
+        page: Vec<ScannedEntry>,
         bytes: usize,
     },
     Resting {
@@ -67,18 +67,18 @@ enum Slot {
 }
 
 /// Tracks an entry that the log serves incomplete.
-struct Flaw {
+struct IncompleteEntry {
     since: Instant,
     read_at: Instant,
     /// Since this time, every read has suggested a defect in the entry itself, and not an outage.
-    own_since: Option<Instant>,
+    defective_since: Option<Instant>,
 }
 
 #[derive(Default)]
 pub struct Window {
     /// The slots by their first index, each with its end.
     slots: BTreeMap<i64, (i64, Slot)>,
-    flaws: BTreeMap<i64, Flaw>,
+    incomplete_entries: BTreeMap<i64, IncompleteEntry>,
     /// The entries that were empty when they were last served.
     empty: BTreeSet<i64>,
     /// When the log last served an entry that was not empty.
@@ -105,8 +105,8 @@ impl Window {
             }
             next = *end;
         }
-        let may_grow = self.slots.is_empty() || (has_room && self.slots.len() < MOST_SLOTS);
-        Some(next..unread.end).filter(|gap| may_grow && !gap.is_empty() && next < unread.start + MOST_ENTRIES)
+        let may_grow = self.slots.is_empty() || (has_room && self.slots.len() < MAX_SLOTS);
+        Some(next..unread.end).filter(|gap| may_grow && !gap.is_empty() && next < unread.start + MAX_ENTRIES)
     }
 
     pub fn ask(&mut self, range: &Range<i64>, bytes: usize) {
@@ -114,7 +114,7 @@ impl Window {
     }
 
     /// Takes the answer for a range, however short it is. Returns the first entry that must be read again.
-    pub fn fill(&mut self, start: i64, entries: Vec<Sifted>, now: Instant) -> Option<i64> {
+    pub fn fill(&mut self, start: i64, entries: Vec<ScannedEntry>, now: Instant) -> Option<i64> {
         self.slots.remove(&start);
         for (index, entry) in (start..).zip(&entries) {
             _ = if entry.is_empty { self.empty.insert(index) } else { self.empty.remove(&index) };
@@ -137,29 +137,33 @@ impl Window {
             }
         }
         if let Some(index) = needs_witness {
-            self.call_witness(index);
+            self.recheck_later_entry(index);
         }
         first_flawed
     }
 
     /// Notes that an incomplete entry was read, and returns when to read it again. `None` means that it is accepted as
     /// it is.
-    fn next_reading(&mut self, index: i64, entry: &Sifted, goes_on: bool, now: Instant) -> Option<Instant> {
-        if !entry.lacks_a_part {
+    fn next_reading(&mut self, index: i64, entry: &ScannedEntry, goes_on: bool, now: Instant) -> Option<Instant> {
+        if !entry.is_incomplete {
             return None;
         }
         let is_outage = self.is_outage_at(index);
-        let flaw = self.flaws.entry(index).or_insert(Flaw { since: now, read_at: now, own_since: None });
-        let is_witnessed = goes_on && self.worked_at.is_some_and(|at| at == now || at > flaw.read_at);
+        let incomplete = self.incomplete_entries.entry(index).or_insert(IncompleteEntry {
+            since: now,
+            read_at: now,
+            defective_since: None,
+        });
+        let is_witnessed = goes_on && self.worked_at.is_some_and(|at| at == now || at > incomplete.read_at);
         let is_own = !entry.is_empty || (!is_outage && (is_witnessed || entry.leaf.is_some()));
-        flaw.read_at = now;
-        flaw.own_since = is_own.then(|| flaw.own_since.unwrap_or(now));
-        let may_heal = flaw.own_since.is_none_or(|since| now - since < PATIENCE);
-        may_heal.then(|| now + (now - flaw.since).clamp(RETRY_DELAYS.0, RETRY_DELAYS.1))
+        incomplete.read_at = now;
+        incomplete.defective_since = is_own.then(|| incomplete.defective_since.unwrap_or(now));
+        let may_heal = incomplete.defective_since.is_none_or(|since| now - since < MAX_WAIT);
+        may_heal.then(|| now + (now - incomplete.since).clamp(RETRY_DELAYS.0, RETRY_DELAYS.1))
     }
 
     fn is_outage_at(&self, index: i64) -> bool {
-        self.empty.range(index - NEAR..=index + NEAR).count() > MOST_EMPTY_ENTRIES
+        self.empty.range(index - NEAR..=index + NEAR).count() > MAX_EMPTY_ENTRIES
     }
 
     fn first_whole_after(&self, index: i64) -> Option<i64> {
@@ -168,7 +172,7 @@ impl Window {
     }
 
     /// Schedules one later entry to be read again, which shows whether the log still works.
-    fn call_witness(&mut self, index: i64) {
+    fn recheck_later_entry(&mut self, index: i64) {
         let Some(start) = self.first_whole_after(index) else { return };
         if let Some((end, Slot::Read { mut page, bytes })) = self.slots.remove(&start)
             && page.len() > 1
@@ -190,7 +194,7 @@ impl Window {
         }
     }
 
-    fn keep(&mut self, answer_start: i64, index: i64, entry: Sifted) {
+    fn keep(&mut self, answer_start: i64, index: i64, entry: ScannedEntry) {
         match self.slot_before(answer_start, index) {
             Some((end, Slot::Read { page, bytes })) if page[0].is_empty == entry.is_empty => {
                 (*end, *bytes) = (index + 1, *bytes + entry.bytes());
@@ -201,7 +205,7 @@ impl Window {
     }
 
     /// The consecutive pages from the position on. None of them is empty.
-    pub fn pages(&self, mut position: i64) -> impl Iterator<Item = &[Sifted]> {
+    pub fn pages(&self, mut position: i64) -> impl Iterator<Item = &[ScannedEntry]> {
         self.slots.iter().map_while(move |(start, (end, slot))| match slot {
             Slot::Read { page, .. } if *start == std::mem::replace(&mut position, *end) => Some(&page[..]),
             _ => None,
@@ -209,12 +213,12 @@ impl Window {
     }
 
     /// Removes the first of those pages.
-    pub fn take(&mut self, pages: usize) -> Vec<Sifted> {
+    pub fn take(&mut self, pages: usize) -> Vec<ScannedEntry> {
         let mut entries = Vec::new();
         for _ in 0..pages {
             if let Some((_, (end, Slot::Read { page, .. }))) = self.slots.pop_first() {
                 entries.extend(page);
-                self.flaws = self.flaws.split_off(&end);
+                self.incomplete_entries = self.incomplete_entries.split_off(&end);
                 self.empty = self.empty.split_off(&end);
             }
         }
@@ -226,8 +230,8 @@ impl Window {
 mod tests {
     use super::*;
 
-    fn entry(is_empty: bool) -> Sifted {
-        Sifted { hash: [0; 32], leaf: None, is_unparsable: is_empty, is_empty, lacks_a_part: is_empty }
+    fn entry(is_empty: bool) -> ScannedEntry {
+        ScannedEntry { hash: [0; 32], leaf: None, is_unparsable: is_empty, is_empty, is_incomplete: is_empty }
     }
 
     /// How many of 100 entries are ready after three minutes. The log has pages of 10, and the window has room only at first.

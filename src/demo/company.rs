@@ -8,8 +8,8 @@ use serde_json::json;
 
 use crate::{
     mail::DemoInbox,
-    model::{error::Result, input},
-    ops::{App, passes},
+    model::{error::Result, parse::input},
+    ops::{App, auth::sessions},
 };
 
 const STYLE: &str = "
@@ -33,7 +33,7 @@ pub async fn page(company: Data<Company>, request: HttpRequest) -> Result<HttpRe
     let (app, server_url) = (&company.app, &company.server_url);
     let access = app.authenticate(app.admin_token).await?.access(app, "acme").await?;
     let options = input::read(&json!({"readOnly": request.query_string() == "read-only"}))?;
-    let link = passes::link_to_org(app, &access, server_url, options).await?;
+    let link = sessions::link_to_org(app, &access, server_url, options).await?;
     let (name, mails) = (app.portal.brand.name(), company.inbox.lock().clone());
     let page = html! {
         (DOCTYPE)

@@ -11,14 +11,15 @@ use serde_json::{Value, json};
 
 use crate::{
     mail::{DemoInbox, Mailer},
-    model::{brand::Color, error::Result, input},
+    model::{error::Result, parse::input, portal::brand::Color},
     ops::{
         App,
-        access::Caller,
-        event_types, hooks, orgs, passes,
-        publish::{NewEvent, publish},
+        auth::{access::Caller, sessions},
+        event_types,
+        events::publish::{NewEvent, publish},
+        hooks, orgs,
     },
-    trouble,
+    telemetry::error_log,
 };
 
 /// Each account's id and name, and the catalogue that it has enabled.
@@ -101,8 +102,8 @@ async fn fill(app: &Arc<App>, url: &str, receiver: &str) -> anyhow::Result<Strin
     for _ in 0..EVENTS_AT_START {
         publish_one(app, &caller, &samples).await?;
     }
-    tokio::task::spawn_local(trickle(app.clone(), caller, samples));
-    Ok(passes::link_for_admin(app, &admin, url).await?.url)
+    tokio::task::spawn_local(publish_periodically(app.clone(), caller, samples));
+    Ok(sessions::link_for_admin(app, &admin, url).await?.url)
 }
 
 async fn publish_one(app: &App, caller: &Caller, samples: &[Value]) -> Result<()> {
@@ -112,11 +113,11 @@ async fn publish_one(app: &App, caller: &Caller, samples: &[Value]) -> Result<()
     publish(app, caller, &[input::parse::<NewEvent<'_>>(&text)?], None, |_, error| error).await.map(drop)
 }
 
-async fn trickle(app: Arc<App>, caller: Caller, samples: Vec<Value>) {
+async fn publish_periodically(app: Arc<App>, caller: Caller, samples: Vec<Value>) {
     while tokio::time::timeout(INTERVAL, app.shutdown.cancelled()).await.is_err() {
         // A refusal only means that somebody has deleted a sample account or type.
         if let Some(error) = publish_one(&app, &caller, &samples).await.err().filter(|error| error.cause.is_some()) {
-            trouble::report("publish a sample event", &error);
+            error_log::report("publish a sample event", &error);
         }
     }
 }

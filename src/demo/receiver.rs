@@ -10,14 +10,14 @@ pub const SECRET: &str = "whsec_dGhlIHNlY3JldCBvZiB0aGUgaG9va2xvZyBkZW1v";
 /// `/steady` accepts what is signed, `/flaky` fails now and then, and `/down` always.
 pub async fn receive(request: HttpRequest, body: web::Bytes) -> HttpResponse {
     match request.path() {
-        _ if is_genuine(&request, &body) != Some(true) => HttpResponse::Unauthorized().body("wrong signature"),
+        _ if has_valid_signature(&request, &body) != Some(true) => HttpResponse::Unauthorized().body("wrong signature"),
         "/down" => HttpResponse::ServiceUnavailable().body("down for maintenance"),
         "/flaky" if rand::random_bool(0.35) => HttpResponse::InternalServerError().body("database timeout"),
         _ => HttpResponse::Ok().body("signature verified"),
     }
 }
 
-fn is_genuine(request: &HttpRequest, body: &[u8]) -> Option<bool> {
+fn has_valid_signature(request: &HttpRequest, body: &[u8]) -> Option<bool> {
     let header = |name| request.headers().get(name)?.to_str().ok();
     let fits = |key: &[u8], before_body: &str, signature: Option<Vec<u8>>| {
         let mac = Hmac::<Sha256>::new_from_slice(key).ok()?.chain_update(before_body).chain_update(body);

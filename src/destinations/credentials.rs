@@ -9,10 +9,12 @@ use super::sqs::Aws;
 use crate::{
     model::{
         error::{Error, Result},
-        hook::Settings,
-        http_url::HttpUrl,
-        identity::{ClientCertificate, OAuth2},
+        hook::{
+            Settings,
+            identity::{ClientCertificate, OAuth2},
+        },
         ids::PublicId,
+        parse::http_url::HttpUrl,
         time::Timestamp,
     },
     template::Marking,

@@ -3,8 +3,7 @@
 use super::Credentials;
 use crate::model::{
     error::{Error, Result},
-    hook::{HookType, Settings},
-    profile::Profile,
+    hook::{HookType, Settings, profile::Profile},
 };
 
 pub struct Description {
@@ -55,7 +54,7 @@ pub struct Field {
 
 pub enum Section {
     /// The profile, the body and the signature.
-    Dialect,
+    Format,
     Template(TemplateHelp),
     /// Retries, concurrency, rate and order.
     Pace {

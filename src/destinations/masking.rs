@@ -1,15 +1,15 @@
 //! Masks a hook's write-only values in its receiver's answers.
 
-use crate::model::{http_url::segment, secret::MASK};
+use crate::model::{hook::secret::MASK, parse::http_url::segment};
 
 /// Shorter values are not masked, because they would match all over an ordinary answer.
-const SHORTEST_SECRET: usize = 4;
+const MIN_SECRET_BYTES: usize = 4;
 /// A shorter piece of a secret URL is an ordinary word, such as `webhooks`.
-const SHORTEST_PIECE_OF_URL: usize = 12;
+const MIN_URL_PIECE_BYTES: usize = 12;
 
 #[derive(Clone, Default)]
 pub struct Secrets {
-    spellings: Vec<String>,
+    variants: Vec<String>,
 }
 
 impl Secrets {
@@ -17,21 +17,21 @@ impl Secrets {
     pub fn add_path(&mut self, target: &str) {
         self.add(target);
         let pieces = target.split(['/', '?', '&', '=']);
-        pieces.filter(|piece| piece.len() >= SHORTEST_PIECE_OF_URL).for_each(|piece| self.add(piece));
+        pieces.filter(|piece| piece.len() >= MIN_URL_PIECE_BYTES).for_each(|piece| self.add(piece));
     }
 
     pub fn add(&mut self, value: &str) {
         for secret in [value].into_iter().chain(value.rsplit_once(' ').map(|(_scheme, token)| token)) {
-            for spelling in [secret.to_owned(), secret.replace('/', "\\/"), segment(secret)] {
-                if secret.len() >= SHORTEST_SECRET && !self.spellings.contains(&spelling) {
-                    self.spellings.push(spelling);
+            for variant in [secret.to_owned(), secret.replace('/', "\\/"), segment(secret)] {
+                if secret.len() >= MIN_SECRET_BYTES && !self.variants.contains(&variant) {
+                    self.variants.push(variant);
                 }
             }
         }
     }
 
     pub fn longest(&self) -> usize {
-        self.spellings.iter().map(String::len).max().unwrap_or(0)
+        self.variants.iter().map(String::len).max().unwrap_or(0)
     }
 
     /// Cuts and masks a receiver's text, so that it is safe to store and show.
@@ -41,7 +41,7 @@ impl Secrets {
         // partly read.
         let cut = text.floor_char_boundary(limit);
         // Secrets that are longer than the text are skipped, because building a searcher for a long token is slow.
-        let fitting = || self.spellings.iter().filter(|secret| secret.len() <= text.len());
+        let fitting = || self.variants.iter().filter(|secret| secret.len() <= text.len());
         let found = fitting().flat_map(|secret| text.match_indices(secret.as_str()));
         let end =
             found.filter(|(start, _)| *start < cut).map(|(start, secret)| start + secret.len()).fold(cut, usize::max);

@@ -29,9 +29,8 @@ pub use self::{
 };
 use crate::model::{
     error::{Error, Result},
-    hook::{HookType, Settings},
+    hook::{HookType, Settings, profile::Profile},
     ids::PublicId,
-    profile::Profile,
 };
 
 /// In the order in which the console offers them.
@@ -90,7 +89,7 @@ impl Kind {
             if profile == format.profile && own.url.is_some() {
                 return Err(own.refusal_of("profile"));
             }
-            if profile != format.profile && profile.dialect().body == format.body {
+            if profile != format.profile && profile.spec().body == format.body {
                 return Err(Error::invalid("body", "that body comes with the profile of its name; set `profile`"));
             }
         }

@@ -11,10 +11,10 @@ use super::masking::Secrets;
 use crate::{
     budget::Budget,
     model::{
+        delivery::outcome::{Answer, Outcome},
         error::Result,
         event::Event,
         ids::PublicId,
-        outcome::{Answer, Outcome},
     },
     outbound::Outbound,
     wire::{Message, Sending, Unbuildable},
@@ -33,7 +33,7 @@ pub trait Output: Send + Sync {
     fn reshapes(&self) -> bool;
 
     /// Damages a message for a test ping. It is cut after signing, so it neither parses nor verifies.
-    fn spoil(&self, message: &mut Message<'_>) -> Result<()> {
+    fn corrupt(&self, message: &mut Message<'_>) -> Result<()> {
         message.body.truncate(message.body.len().saturating_sub(2));
         Ok(())
     }

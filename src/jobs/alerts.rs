@@ -8,25 +8,25 @@ use std::{
 
 use crate::{
     clock::now,
-    mail::{Mailer, SendFault},
+    mail::{MailError, Mailer},
     model::{
         error::{Error, Result},
         ids::OrgKey,
     },
     ops::{App, alerts},
-    trouble,
+    telemetry::error_log,
 };
 
 const MAIL_INTERVAL: Duration = Duration::from_secs(1);
 /// The longest wait between attempts while the mail server is unavailable.
-const LONGEST_PAUSE: Duration = Duration::from_secs(15);
+const MAX_PAUSE: Duration = Duration::from_secs(15);
 /// The waits before retrying a mail that the server refuses.
 const RETRY_DELAYS: (Duration, Duration) = (Duration::from_secs(5), Duration::from_secs(3600));
 
 pub async fn keep_reviewing(app: Arc<App>) {
     while tokio::time::timeout(app.alerting.review_interval(), app.shutdown.cancelled()).await.is_err() {
         if let Err(error) = alerts::review_hooks(&app).await {
-            trouble::report("look for hooks in trouble", &error);
+            error_log::report("check for unhealthy hooks", &error);
         }
     }
 }
@@ -37,8 +37,8 @@ pub fn start_mailing(app: Arc<App>, mailer: Mailer) -> std::io::Result<JoinHandl
     thread::Builder::new().name("mail".into()).spawn(move || {
         let mut pause = MAIL_INTERVAL;
         while runtime.block_on(async { tokio::time::timeout(pause, app.shutdown.cancelled()).await.is_err() }) {
-            let mailed = mail_what_is_due(&app, &mailer).inspect_err(|error| trouble::report("mail alerts", error));
-            pause = if mailed.is_ok() { MAIL_INTERVAL } else { LONGEST_PAUSE.min(pause * 2) };
+            let mailed = mail_what_is_due(&app, &mailer).inspect_err(|error| error_log::report("mail alerts", error));
+            pause = if mailed.is_ok() { MAIL_INTERVAL } else { MAX_PAUSE.min(pause * 2) };
         }
     })
 }
@@ -51,25 +51,26 @@ fn mail_what_is_due(app: &App, mailer: &Mailer) -> Result<()> {
 fn mail_to(app: &App, mailer: &Mailer, org: OrgKey) -> Result<()> {
     let alerts = alerts::sharing_a_mail(app.store.transact(|db| db.claim_alerts(org, app.membership.node, now()))?);
     let Some(oldest) = alerts.first() else { return Ok(()) };
-    let letter = app.store.inspect(|db| alerts::letter(app, db, org, &alerts))?;
-    let Err(fault) = letter.map_or(Ok(()), |letter| mailer.send(&letter, &app.portal).inspect(|()| note_sent(app)))
+    let alert_mail = app.store.inspect(|db| alerts::alert_mail(app, db, org, &alerts))?;
+    let Err(fault) =
+        alert_mail.map_or(Ok(()), |alert_mail| mailer.send(&alert_mail, &app.portal).inspect(|()| note_sent(app)))
     else {
         let sent: Vec<i64> = alerts.iter().map(|alert| alert.id).collect();
         // Giving up here would send the mail again.
         while let Err(error) = app.store.transact(|db| db.release_alerts(org, &sent, None)) {
-            trouble::report("note that a mail was sent", &error);
+            error_log::report("note that a mail was sent", &error);
             thread::sleep(MAIL_INTERVAL);
         }
         return Ok(());
     };
     app.metrics.mail_errors.inc();
-    let (error, is_away) = (Error::internal(&fault), matches!(fault, SendFault::Away(_)));
+    let (error, is_away) = (Error::internal(&fault), matches!(fault, MailError::Away(_)));
     let delay = now().since(oldest.created_on).clamp(RETRY_DELAYS.0, RETRY_DELAYS.1);
     app.store.transact(|db| db.release_alerts(org, &[], (!is_away).then(|| now() + delay)))?;
     if is_away {
         return Err(error);
     }
-    trouble::report("mail an alert", &error);
+    error_log::report("mail an alert", &error);
     Ok(())
 }
 

@@ -10,6 +10,7 @@ use std::{
 };
 
 use crate::{
+    compat::CURRENT_FORMAT,
     model::{
         error::Result,
         ids::{LogKey, NodeKey, OrgKey},
@@ -17,7 +18,7 @@ use crate::{
     ops::App,
     push::Membership,
     store::{Change, Listener, Nodes, Notification},
-    trouble,
+    telemetry::error_log,
 };
 
 const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
@@ -26,59 +27,60 @@ const CATALOG_SWEEP: Duration = Duration::from_secs(1);
 const LOG_SWEEP: Duration = Duration::from_secs(5);
 /// diesel cannot wait for a notification, so the socket is polled. It is polled faster while other nodes are
 /// publishing.
-const BRISK_POLL: Duration = Duration::from_millis(2);
+const BUSY_POLL: Duration = Duration::from_millis(2);
 const IDLE_POLL: Duration = Duration::from_millis(25);
 
-enum Order {
+enum HeartbeatCommand {
     Beat,
     Leave,
 }
 
 pub struct Cluster {
-    orders: mpsc::Sender<Order>,
-    heart: JoinHandle<()>,
+    commands: mpsc::Sender<HeartbeatCommand>,
+    heartbeat_thread: JoinHandle<()>,
 }
 
 impl Cluster {
     pub fn join(app: &Arc<App>, node: NodeKey) -> anyhow::Result<Self> {
-        beat(app, node, true)?;
-        let (orders, inbox) = mpsc::channel();
-        let (for_heart, for_listener, nudge) = (app.clone(), app.clone(), orders.clone());
-        let heart =
-            thread::Builder::new().name("heartbeat".into()).spawn(move || keep_beating(&for_heart, node, &inbox))?;
+        send_heartbeat(app, node, true)?;
+        let (commands, inbox) = mpsc::channel();
+        let (for_heart, for_listener, nudge) = (app.clone(), app.clone(), commands.clone());
+        let heartbeat_thread = thread::Builder::new()
+            .name("heartbeat".into())
+            .spawn(move || keep_sending_heartbeats(&for_heart, node, &inbox))?;
         thread::Builder::new().name("listener".into()).spawn(move || {
             while !for_listener.shutdown.is_cancelled() {
                 if let Err(error) = listen(&for_listener, &nudge) {
-                    trouble::report("listen to the other nodes", &error);
+                    error_log::report("listen to the other nodes", &error);
                     thread::sleep(Duration::from_millis(500));
                 }
             }
         })?;
-        Ok(Self { orders, heart })
+        Ok(Self { commands, heartbeat_thread })
     }
 
     /// Tells the other nodes that this one is shutting down. It keeps each hook until that hook's outcomes are
     /// recorded.
     pub fn stop_taking_hooks(&self) {
-        let _ = self.orders.send(Order::Beat);
+        let _ = self.commands.send(HeartbeatCommand::Beat);
     }
 
     pub fn leave(self) {
-        let _ = self.orders.send(Order::Leave);
-        let _ = self.heart.join();
+        let _ = self.commands.send(HeartbeatCommand::Leave);
+        let _ = self.heartbeat_thread.join();
     }
 }
 
-fn beat(app: &App, node: NodeKey, announce: bool) -> Result<()> {
+fn send_heartbeat(app: &App, node: NodeKey, announce: bool) -> Result<()> {
     let (asked_at, leaving) = (Instant::now(), app.shutdown.is_cancelled());
-    let Nodes { members, any_is_older } = app.store.transact(|db| {
+    let Nodes { members, oldest_format } = app.store.transact(|db| {
         if announce {
             db.announce_nodes()?;
         }
         db.heartbeat(node, app.vault.fingerprints(), Membership::LEASE, leaving)
     })?;
-    if app.store.set_has_older_nodes(any_is_older) {
-        if any_is_older {
+    if app.store.cluster_format().set(oldest_format) {
+        if oldest_format < CURRENT_FORMAT {
             tracing::info!("a node of an earlier release is running; events are stored uncompressed until it has gone");
         } else {
             tracing::info!("every node runs this release; events are stored compressed");
@@ -87,31 +89,31 @@ fn beat(app: &App, node: NodeKey, announce: bool) -> Result<()> {
     let count = members.len();
     let renewal = app.membership.renewed(asked_at, members);
     if renewal.had_lapsed {
-        tracing::warn!("this node's lease had lapsed; it claims its hooks anew");
-        app.roster.observe(Change::Everything);
+        tracing::warn!("this node's lease had lapsed; it claims its hooks again");
+        app.hook_registry.observe(Change::Everything);
     }
     if renewal.members_changed && !leaving {
         tracing::info!(nodes = count, "sharing out the hooks");
-        app.roster.rebalance();
+        app.hook_registry.rebalance();
     }
     Ok(())
 }
 
-fn keep_beating(app: &App, node: NodeKey, orders: &mpsc::Receiver<Order>) {
+fn keep_sending_heartbeats(app: &App, node: NodeKey, commands: &mpsc::Receiver<HeartbeatCommand>) {
     let mut announced_leaving = false;
-    while let Ok(Order::Beat) | Err(RecvTimeoutError::Timeout) = orders.recv_timeout(HEARTBEAT_INTERVAL) {
+    while let Ok(HeartbeatCommand::Beat) | Err(RecvTimeoutError::Timeout) = commands.recv_timeout(HEARTBEAT_INTERVAL) {
         let leaving = app.shutdown.is_cancelled();
-        match beat(app, node, leaving && !announced_leaving) {
+        match send_heartbeat(app, node, leaving && !announced_leaving) {
             Ok(()) => announced_leaving = leaving,
-            Err(error) => trouble::report("renew this node's lease", &error),
+            Err(error) => error_log::report("renew this node's lease", &error),
         }
     }
     if let Err(error) = app.store.transact(|db| db.remove_node(node)) {
-        trouble::report("end this node's lease", &error);
+        error_log::report("end this node's lease", &error);
     }
 }
 
-fn listen(app: &App, nudge: &mpsc::Sender<Order>) -> Result<()> {
+fn listen(app: &App, nudge: &mpsc::Sender<HeartbeatCommand>) -> Result<()> {
     let mut listener = Listener::connect(&app.store)?;
     let (mut catalog_at, mut logs_at, mut brisk_until) = (Instant::now(), Instant::now(), Instant::now());
     // Notifications that were sent while there was no connection are lost.
@@ -136,7 +138,7 @@ fn listen(app: &App, nudge: &mpsc::Sender<Order>) -> Result<()> {
             }
         }
         if nodes_changed {
-            let _ = nudge.send(Order::Beat);
+            let _ = nudge.send(HeartbeatCommand::Beat);
         }
         if catalog_at <= now {
             app.catalog.apply_changes(listener.db())?;
@@ -149,7 +151,7 @@ fn listen(app: &App, nudge: &mpsc::Sender<Order>) -> Result<()> {
             app.signals.sweep(&listener.db().heads(&app.signals.watched_logs())?, std::mem::take(&mut lost));
             logs_at = now + LOG_SWEEP;
         }
-        thread::sleep(if now < brisk_until && app.membership.size() > 1 { BRISK_POLL } else { IDLE_POLL });
+        thread::sleep(if now < brisk_until && app.membership.size() > 1 { BUSY_POLL } else { IDLE_POLL });
     }
     Ok(())
 }

@@ -10,13 +10,13 @@ use tokio::runtime::Runtime;
 
 use crate::{
     model::error::{Error, Result},
-    ops::{App, outbox::Claim},
+    ops::{App, events::outbox::Claim},
     store::{Inspection, Outbox, OutboxLock, OutboxTable, PostgresUrl},
-    trouble,
+    telemetry::error_log,
 };
 
-const MOST_ROWS: usize = 1000;
-const MOST_BYTES: usize = 2 << 20;
+const MAX_ROWS: usize = 1000;
+const MAX_BYTES: usize = 2 << 20;
 /// The table is also polled, because a notification can be lost and a table may have no trigger.
 const SAFETY_POLL: Duration = Duration::from_secs(2);
 /// Behind a pooler no notification comes. This interval keeps a row's wait under 250 ms.
@@ -28,8 +28,8 @@ const RETRY_DELAY: Duration = Duration::from_secs(1);
 /// For counting refused rows, and for showing that this node is alive.
 const UPKEEP_INTERVAL: Duration = Duration::from_secs(4);
 /// diesel cannot wait for a notification, so the socket is polled. It is polled faster while rows are coming.
-const BRISK_LOOK: Duration = Duration::from_millis(1);
-const IDLE_LOOK: Duration = Duration::from_millis(10);
+const BUSY_SOCKET_POLL: Duration = Duration::from_millis(1);
+const IDLE_SOCKET_POLL: Duration = Duration::from_millis(10);
 
 #[derive(Clone)]
 pub struct Config {
@@ -58,7 +58,7 @@ struct Reader {
 impl Reader {
     fn run(&mut self) {
         while let Err(error) = self.claim_and_read() {
-            trouble::report("publish from the outbox", &error);
+            error_log::report("publish from the outbox", &error);
             self.app.metrics.outbox_errors.inc();
             self.note_lag(self.published_until.elapsed());
             if !self.rest(RETRY_DELAY) {
@@ -114,7 +114,7 @@ impl Reader {
     }
 
     fn read(&mut self, outbox: &mut Outbox, claim: &Claim, lock: &mut OutboxLock, poll: Duration) -> Result<()> {
-        let (mut most, started) = (MOST_ROWS, Instant::now());
+        let (mut max, started) = (MAX_ROWS, Instant::now());
         let (mut inspected_at, mut kept_up_at, mut busy_at, mut empty_at) = (started, started, started, started);
         while !self.app.shutdown.is_cancelled() {
             let is_inspection_due = inspected_at.elapsed() > INSPECTION_INTERVAL;
@@ -134,9 +134,9 @@ impl Reader {
             let read_at = Instant::now();
             outbox.was_woken()?;
             let largest_data = self.app.limits.uncompacted_event_bytes();
-            let Some(rows) = outbox.rows(most, MOST_BYTES, largest_data)? else {
+            let Some(rows) = outbox.rows(max, MAX_BYTES, largest_data)? else {
                 let unreadable = |id| (id, Error::invalid("data", "the row has text that cannot be read as UTF-8"));
-                let refused: Vec<_> = outbox.unreadable_rows(most, largest_data)?.into_iter().map(unreadable).collect();
+                let refused: Vec<_> = outbox.unreadable_rows(max, largest_data)?.into_iter().map(unreadable).collect();
                 self.refuse(outbox, &refused)?;
                 continue;
             };
@@ -144,8 +144,8 @@ impl Reader {
             let unknown_age = empty_at.elapsed().as_secs_f64();
             let oldest = rows.iter().map(|row| row.age_seconds.unwrap_or(unknown_age)).fold(0.0, f64::max);
             self.note_lag(Duration::try_from_secs_f64(oldest).unwrap_or_default());
-            let bytes: usize = rows.iter().map(|row| row.data.as_ref().map_or(MOST_BYTES, String::len)).sum();
-            if rows.len() < most && bytes < MOST_BYTES {
+            let bytes: usize = rows.iter().map(|row| row.data.as_ref().map_or(MAX_BYTES, String::len)).sum();
+            if rows.len() < max && bytes < MAX_BYTES {
                 empty_at = read_at;
             }
 
@@ -154,14 +154,14 @@ impl Reader {
                 outbox.delete(&outcome.done)?;
                 self.refuse(outbox, &outcome.refused)?;
                 // The query measures every row that it considers, so after large rows it considers only a few.
-                most = if bytes >= MOST_BYTES { 2 * rows.len() } else { 4 * most }.min(MOST_ROWS);
+                max = if bytes >= MAX_BYTES { 2 * rows.len() } else { 4 * max }.min(MAX_ROWS);
                 busy_at = Instant::now();
             }
             while rows.is_empty() && read_at.elapsed() < poll && !outbox.was_woken()? {
                 if self.app.shutdown.is_cancelled() {
                     break;
                 }
-                thread::sleep(if busy_at.elapsed() < SAFETY_POLL { BRISK_LOOK } else { IDLE_LOOK });
+                thread::sleep(if busy_at.elapsed() < SAFETY_POLL { BUSY_SOCKET_POLL } else { IDLE_SOCKET_POLL });
             }
         }
         Ok(())

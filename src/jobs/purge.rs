@@ -10,8 +10,8 @@ use crate::{
     clock::now,
     model::error::Result,
     ops::App,
-    store::{Db, Doomed},
-    trouble,
+    store::{Db, PurgeBatch},
+    telemetry::error_log,
 };
 
 /// Steps grow and shrink so that each holds the database for about this long.
@@ -23,7 +23,7 @@ pub async fn keep_purging(app: Arc<App>, mut ticks: Ticks) {
     loop {
         ticks.next().await;
         if let Err(error) = Purge::new(&app).run().await {
-            trouble::report("purge", &error);
+            error_log::report("purge", &error);
         }
     }
 }
@@ -51,9 +51,9 @@ impl<'a> Purge<'a> {
     async fn run(&mut self) -> Result<()> {
         let cutoff = now();
         while !self.app.shutdown.is_cancelled() {
-            let goes_on = match self.app.store.read(move |db| db.next_doomed(cutoff)).await? {
-                Some(doomed) => self.remove(doomed).await?,
-                None => self.step(move |db, size| db.tidy_up(cutoff, size)).await?.unwrap_or(false),
+            let goes_on = match self.app.store.read(move |db| db.next_purge_batch(cutoff)).await? {
+                Some(batch) => self.remove(batch).await?,
+                None => self.step(move |db, size| db.purge_obsolete_rows(cutoff, size)).await?.unwrap_or(false),
             };
             if !goes_on {
                 break;
@@ -63,17 +63,18 @@ impl<'a> Purge<'a> {
     }
 
     /// Slow reads are done first, while others go on writing. Returns false if another node is purging.
-    async fn remove(&mut self, mut doomed: Doomed) -> Result<bool> {
-        while !doomed.is_surveyed() && !self.app.shutdown.is_cancelled() {
+    async fn remove(&mut self, mut batch: PurgeBatch) -> Result<bool> {
+        while !batch.has_checked_all_hooks() && !self.app.shutdown.is_cancelled() {
             let started = Instant::now();
-            doomed = self.app.store.read(move |db| db.survey(&mut doomed, STEP_TIME).map(|()| doomed)).await?;
+            batch =
+                self.app.store.read(move |db| db.find_affected_hooks(&mut batch, STEP_TIME).map(|()| batch)).await?;
             rest(started.elapsed()).await;
         }
-        while !doomed.is_empty() && !self.app.shutdown.is_cancelled() {
-            let step = self.step(move |db, size| db.remove_some(&mut doomed, size).map(|count| (count, doomed)));
+        while !batch.is_empty() && !self.app.shutdown.is_cancelled() {
+            let step = self.step(move |db, size| db.remove_some(&mut batch, size).map(|count| (count, batch)));
             let Some((count, rest)) = step.await? else { return Ok(false) };
             self.app.metrics.purged.inc_by(count as u64);
-            doomed = rest;
+            batch = rest;
         }
         Ok(true)
     }

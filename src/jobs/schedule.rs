@@ -10,7 +10,7 @@ use uuid::Uuid;
 use crate::{
     clock::{self, now},
     model::{error::Error, time::Timestamp},
-    trouble,
+    telemetry::error_log,
 };
 
 #[derive(Clone)]
@@ -65,7 +65,7 @@ impl Schedule {
             // A job's next tick is a time on the wall clock, which a jump back would put far off.
             while jumps.changed().await.is_ok() {
                 if let Err(error) = jobs.register().await {
-                    trouble::report("schedule the purge", &Error::internal(error));
+                    error_log::report("schedule the purge", &Error::internal(error));
                 }
                 jobs.wake.notify_one();
             }

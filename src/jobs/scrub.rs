@@ -8,33 +8,32 @@ use std::{
 
 use crate::{
     model::error::Result,
-    ops::{App, erase::remains_warning},
-    server::data_dir::other_databases,
-    store::{Db, Scrub, Store},
-    trouble,
+    ops::{App, events::erase::residue_warning},
+    store::{Db, Scrub, Store, databases_beside},
+    telemetry::error_log,
 };
 
 /// Each run reads the whole database, so erasures that follow each other closely share one.
-const LONGEST_REST: Duration = Duration::from_secs(15);
+const MAX_PAUSE: Duration = Duration::from_secs(15);
 const RETRY_DELAY: Duration = Duration::from_secs(1);
 
-pub async fn keep_scrubbing(app: Arc<App>, data_dir: PathBuf) {
+pub async fn keep_scrubbing(app: Arc<App>, database: PathBuf) {
     loop {
         let started = Instant::now();
-        match scrub(&app, &data_dir).await {
+        match scrub(&app, &database).await {
             Ok(()) => {
-                tokio::time::sleep(LONGEST_REST.min(started.elapsed() * 4)).await;
+                tokio::time::sleep(MAX_PAUSE.min(started.elapsed() * 4)).await;
                 app.erasures.wait_for_an_end().await;
             }
             Err(error) => {
-                trouble::report("clear erased events out of the files", &error);
+                error_log::report("clear erased events out of the files", &error);
                 tokio::time::sleep(RETRY_DELAY).await;
             }
         }
     }
 }
 
-async fn scrub(app: &App, data_dir: &Path) -> Result<()> {
+async fn scrub(app: &App, database: &Path) -> Result<()> {
     let store = &app.store;
     // This takes the writer, to wait for the last step of an erasure whose caller has hung up.
     let Some(mark) = store.write(Db::unscrubbed_erasure).await? else { return Ok(()) };
@@ -49,13 +48,13 @@ async fn scrub(app: &App, data_dir: &Path) -> Result<()> {
         tokio::time::sleep(RETRY_DELAY).await;
     }
     if let Some(obstacle) = obstacle {
-        tracing::warn!("{}", remains_warning(obstacle).message);
+        tracing::warn!("{}", residue_warning(obstacle).message);
         return Ok(());
     }
     // An erasure that is still under way wakes this job again when it ends.
     let erasures = app.erasures.clone();
     if store.write(move |db| Ok(!erasures.is_any_running() && db.note_scrubbed(&mark)?)).await? {
-        match other_databases(data_dir).first() {
+        match databases_beside(database).first() {
             Some(file) => tracing::warn!("erased events have left the database, but {} may hold them", file.display()),
             None => tracing::info!("erased events have left the data folder"),
         }

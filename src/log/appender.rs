@@ -12,9 +12,9 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
 use super::Signals;
 use crate::{
-    metrics::Metrics,
     model::error::{Code, Error, Result},
-    store::{Appended, Db, Entry, Plans, Store, Verdict},
+    store::{AppendResult, Appended, Db, Entry, Plans, Store},
+    telemetry::metrics::Metrics,
 };
 
 const QUEUE_BYTES: usize = 64 << 20;
@@ -29,7 +29,7 @@ struct Request {
     entries: Vec<Entry>,
     room: OwnedSemaphorePermit,
     /// The entries are sent back with the result, because the thread that allocated them frees them much faster.
-    answer: oneshot::Sender<(Result<Verdict>, Vec<Entry>)>,
+    answer: oneshot::Sender<(Result<AppendResult>, Vec<Entry>)>,
 }
 
 #[derive(Clone)]
@@ -49,18 +49,17 @@ impl Appender {
     }
 
     /// Returns once the entries are on disk.
-    pub async fn append(&self, entries: Vec<Entry>) -> Result<Verdict> {
+    pub async fn append(&self, entries: Vec<Entry>) -> Result<AppendResult> {
         let weight: usize = entries.iter().map(|entry| entry.draft.data.len() + ENTRY_OVERHEAD).sum();
         let room = self.room.clone().try_acquire_many_owned(weight.min(QUEUE_BYTES) as u32).map_err(|_| {
             Code::Overloaded
-                .because("events arrive faster than the disk takes them; nothing was stored, try again shortly")
+                .with_message("events arrive faster than the disk takes them; nothing was stored, try again shortly")
         })?;
         let (answer, answered) = oneshot::channel();
         self.queue.send(Request { entries, room, answer }).map_err(Error::internal)?;
         let Ok(answered) = tokio::time::timeout(ANSWER_TIMEOUT, answered).await else {
-            return Err(
-                Code::Unavailable.because("the database is not answering; try again with the same idempotency key")
-            );
+            return Err(Code::Unavailable
+                .with_message("the database is not answering; try again with the same idempotency key"));
         };
         answered.map_err(Error::internal)?.0
     }
@@ -69,7 +68,7 @@ impl Appender {
     pub async fn append_with<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut Db) -> Result<(Appended, T)> + Send + 'static,
-    ) -> Result<(Vec<Verdict>, T)> {
+    ) -> Result<(Vec<AppendResult>, T)> {
         let signals = self.committer.signals.clone();
         let job = move |store: &Store| {
             let (Appended { results, events }, other) = store.transact_with(Plans::Generic, work)?;
@@ -125,8 +124,8 @@ impl Committer {
                 self.metrics.commit_seconds.observe(started.elapsed().as_secs_f64());
                 // Readers are woken here, because the request's handler may have been dropped.
                 self.signals.announce(appended.events);
-                for (request, verdict) in batch.into_iter().zip(appended.results) {
-                    let _ = request.answer.send((Ok(verdict), request.entries));
+                for (request, result) in batch.into_iter().zip(appended.results) {
+                    let _ = request.answer.send((Ok(result), request.entries));
                 }
             }
             Err(error) => {

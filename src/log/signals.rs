@@ -10,19 +10,21 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use crate::model::{
-    event::Event,
+    event::{
+        Event,
+        page::{Feed, Page, PageSize},
+    },
     ids::{EventId, LogKey, OrgKey},
-    page::{Feed, Page, PageSize},
 };
 
 /// The size of the cache, over all logs. A reader that is further behind uses the database.
 const TAIL_BYTES: usize = 3 << 20;
 /// The cache grows with the number of logs, so that an event is still there when its hook has been loaded.
 const TAIL_BYTES_PER_LOG: usize = 4 << 10;
-const MOST_TAIL_BYTES: usize = 6 << 20;
+const MAX_TAIL_BYTES: usize = 6 << 20;
 const EVENT_OVERHEAD: usize = 128;
 /// Nothing is cached for this long after an erasure, because a slow thread may still announce an erased event.
-const DISTRUST: Duration = Duration::from_secs(5);
+const UNCACHED_AFTER_ERASURE: Duration = Duration::from_secs(5);
 
 /// A log that has a subscriber on this node.
 #[derive(Default)]
@@ -56,8 +58,8 @@ struct State {
 
 impl State {
     fn trim(&mut self) {
-        let most = MOST_TAIL_BYTES.min(TAIL_BYTES + self.channels.len() * TAIL_BYTES_PER_LOG);
-        while self.kept_bytes > most
+        let max = MAX_TAIL_BYTES.min(TAIL_BYTES + self.channels.len() * TAIL_BYTES_PER_LOG);
+        while self.kept_bytes > max
             && let Some((log, id, bytes)) = self.kept.pop_front()
         {
             self.kept_bytes -= bytes;
@@ -89,7 +91,7 @@ impl Signals {
         for (log, event) in events {
             let Some(channel) = state.channels.get_mut(&log) else { continue };
             newest.insert((log, event.org), event.id);
-            if channel.erased_at.is_some_and(|at| at.elapsed() < DISTRUST) {
+            if channel.erased_at.is_some_and(|at| at.elapsed() < UNCACHED_AFTER_ERASURE) {
                 continue;
             }
             if channel.tail.back().is_some_and(|last| last.id + 1 != event.id) {

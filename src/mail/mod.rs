@@ -1,6 +1,6 @@
 //! Alert mails: what they say, and handing them to a mail server.
 
-mod letter;
+mod alert_mail;
 mod smtp;
 
 use std::{collections::VecDeque, sync::Arc};
@@ -9,12 +9,12 @@ use lettre::message::Mailbox;
 use parking_lot::Mutex;
 
 pub use self::{
-    letter::{HookNews, Letter},
-    smtp::{SendFault, Smtp},
+    alert_mail::{AlertMail, HookAlert},
+    smtp::{MailError, Smtp},
 };
 use crate::model::portal::Portal;
 
-const MOST_KEPT_FOR_THE_DEMO: usize = 10;
+const MAX_DEMO_MAILS: usize = 10;
 
 /// Subjects and texts, newest first.
 pub type DemoInbox = Arc<Mutex<VecDeque<(String, String)>>>;
@@ -27,13 +27,13 @@ pub enum Mailer {
 
 impl Mailer {
     /// Blocks until the mail server has accepted the mail.
-    pub fn send(&self, letter: &Letter, portal: &Portal) -> Result<(), SendFault> {
+    pub fn send(&self, alert_mail: &AlertMail, portal: &Portal) -> Result<(), MailError> {
         match self {
-            Self::Smtp(server, from) => server.send(&letter.message(from, portal).map_err(SendFault::Refused)?),
+            Self::Smtp(server, from) => server.send(&alert_mail.message(from, portal).map_err(MailError::Refused)?),
             Self::Demo(inbox) => {
                 let mut inbox = inbox.lock();
-                inbox.push_front((letter.subject(), letter.text(&portal.brand)));
-                inbox.truncate(MOST_KEPT_FOR_THE_DEMO);
+                inbox.push_front((alert_mail.subject(), alert_mail.text(&portal.brand)));
+                inbox.truncate(MAX_DEMO_MAILS);
                 Ok(())
             }
         }

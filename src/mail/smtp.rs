@@ -24,7 +24,7 @@ use crate::outbound;
 const TIMEOUT: Duration = Duration::from_secs(60);
 
 #[derive(Debug, thiserror::Error)]
-pub enum SendFault {
+pub enum MailError {
     /// The server is unavailable, so any other mail would fail too.
     #[error("{0}")]
     Away(String),
@@ -32,7 +32,7 @@ pub enum SendFault {
     Refused(String),
 }
 
-impl From<smtp::Error> for SendFault {
+impl From<smtp::Error> for MailError {
     fn from(error: smtp::Error) -> Self {
         // 421 is a server that is closing, and x3x and 454 are about the login.
         let is_about_this_mail = |code: u16| code != 421 && code != 454 && code / 10 % 10 != 3;
@@ -62,7 +62,7 @@ impl Smtp {
         for root in ca_file.map(outbound::read_roots).transpose()?.into_iter().flatten() {
             tls = tls.add_root_certificate(Certificate::from_der(root.to_vec())?);
         }
-        let (tls, usual_port) = match url.scheme() {
+        let (tls, default_port) = match url.scheme() {
             "smtps" => (Tls::Wrapper(tls.build()?), 465),
             // A local server's certificate is seldom valid, and plain text would be acceptable there.
             "smtp" if is_loopback => (Tls::Opportunistic(tls.dangerous_accept_invalid_certs(true).build()?), 25),
@@ -70,7 +70,7 @@ impl Smtp {
             _ => bail!("the URL must start with smtps:// or smtp://"),
         };
         let mut server = SmtpTransport::builder_dangerous(host)
-            .port(url.port().unwrap_or(usual_port))
+            .port(url.port().unwrap_or(default_port))
             .tls(tls)
             .timeout(Some(TIMEOUT));
         if !url.username().is_empty() {
@@ -84,14 +84,14 @@ impl Smtp {
     }
 
     /// One address that no longer exists, or is full, must not keep the mail from the others.
-    pub fn send(&self, message: &Message) -> Result<(), SendFault> {
+    pub fn send(&self, message: &Message) -> Result<(), MailError> {
         let (envelope, bytes, started) = (message.envelope(), message.formatted(), Instant::now());
         let Err(error) = self.0.send_raw(envelope, &bytes) else { return Ok(()) };
         if error.status().is_none() && started.elapsed() >= TIMEOUT {
-            return Err(SendFault::Refused("the mail server gave no answer within a minute".into()));
+            return Err(MailError::Refused("the mail server gave no answer within a minute".into()));
         }
-        let fault = SendFault::from(error);
-        if envelope.to().len() > 1 && matches!(fault, SendFault::Refused(_)) {
+        let fault = MailError::from(error);
+        if envelope.to().len() > 1 && matches!(fault, MailError::Refused(_)) {
             let singly = envelope.to().iter().flat_map(|to| Envelope::new(envelope.from().cloned(), vec![to.clone()]));
             if singly.filter(|envelope| self.0.send_raw(envelope, &bytes).is_ok()).count() > 0 {
                 tracing::warn!(%fault, "an alert mail was refused for some of its addresses");

@@ -19,7 +19,7 @@ pub struct TreeHead {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::Display)]
 #[strum(serialize_all = "lowercase")]
-pub enum TroubleKind {
+pub enum ProblemKind {
     Inconsistent,
     Unreadable,
     #[strum(to_string = "falling behind")]
@@ -27,8 +27,8 @@ pub enum TroubleKind {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct LogTrouble {
-    pub kind: TroubleKind,
+pub struct LogProblem {
+    pub kind: ProblemKind,
     pub since: Timestamp,
     pub cause: String,
 }

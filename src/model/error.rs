@@ -58,7 +58,7 @@ impl Code {
         }
     }
 
-    pub fn because(self, message: impl Into<String>) -> Error {
+    pub fn with_message(self, message: impl Into<String>) -> Error {
         Error { code: self, param: None, message: message.into(), cause: None, others: Vec::new() }
     }
 }
@@ -81,19 +81,19 @@ pub struct Error {
 
 impl Error {
     pub fn invalid(param: impl Into<String>, message: impl Into<String>) -> Self {
-        Code::InvalidValue.because(message).at(param)
+        Code::InvalidValue.with_message(message).at(param)
     }
 
     pub fn missing(param: &str) -> Self {
-        Code::MissingField.because(format!("`{param}` is required; add it to the request")).at(param)
+        Code::MissingField.with_message(format!("`{param}` is required; add it to the request")).at(param)
     }
 
     pub fn not_found(what: &str) -> Self {
-        Code::NotFound.because(format!("no such {what}; check the id and the token's account"))
+        Code::NotFound.with_message(format!("no such {what}; check the id and the token's account"))
     }
 
     pub fn internal(cause: impl fmt::Display) -> Self {
-        Code::Internal.because("internal error; the server's log has the cause").caused_by(cause)
+        Code::Internal.with_message("internal error; the server's log has the cause").caused_by(cause)
     }
 
     pub fn at(self, param: impl Into<String>) -> Self {

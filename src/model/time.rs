@@ -13,12 +13,13 @@ use utoipa::ToSchema;
 
 use super::error::quoted;
 
-const GOOD_FORMS: &str = "write it like 2026-03-02T08:00:00Z, 2026-03-02T08:00:00+09:00, 2026-03-02 or as Unix seconds";
+const ACCEPTED_FORMATS: &str =
+    "write it like 2026-03-02T08:00:00Z, 2026-03-02T08:00:00+09:00, 2026-03-02 or as Unix seconds";
 /// Unix seconds reach this in the year 5138; milliseconds passed it in 1973.
 const SECONDS_LIMIT: i64 = 100_000_000_000;
 
 /// Uses days as the largest unit, because months and years have no fixed length.
-pub fn spelled_duration(duration: Duration) -> String {
+pub fn format_duration(duration: Duration) -> String {
     match duration.as_secs() / 86_400 {
         days if Duration::from_hours(24 * days) == duration => {
             format!("{days} day{}", if days == 1 { "" } else { "s" })
@@ -107,7 +108,7 @@ impl FromStr for Timestamp {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        Self::read(text.trim()).map_err(|fault| format!("{} {fault}; {GOOD_FORMS}", quoted(text)))
+        Self::read(text.trim()).map_err(|fault| format!("{} {fault}; {ACCEPTED_FORMATS}", quoted(text)))
     }
 }
 

@@ -7,16 +7,20 @@ use serde_json::json;
 use super::App;
 use crate::{
     clock::now,
-    mail::{HookNews, Letter},
+    mail::{AlertMail, HookAlert},
     model::{
-        alert::{AlertKind, review},
         error::Result,
-        event::EventDefaults,
-        event_type::{HOOK_FAILING, HOOK_RECOVERED},
-        hook::Hook,
-        http_url::HttpUrl,
+        event::{
+            draft::EventDefaults,
+            event_type::{HOOK_FAILING, HOOK_RECOVERED},
+            page::{Feed, Life, PageSize, Selection, Span},
+        },
+        hook::{
+            Hook,
+            alert::{AlertKind, review},
+        },
         ids::{HookKey, OrgKey},
-        page::{Feed, Life, PageSize, Selection, Span},
+        parse::http_url::HttpUrl,
         time::Timestamp,
     },
     store::{Alert, Db, Entry, WatchedHook},
@@ -24,7 +28,7 @@ use crate::{
 
 const HOOKS_PER_COMMIT: usize = 100;
 /// Further hooks are only counted.
-const MOST_HOOKS_IN_A_MAIL: usize = 20;
+const MAX_HOOKS_IN_A_MAIL: usize = 20;
 const LATE: Duration = Duration::from_secs(300);
 
 #[derive(Clone, Copy)]
@@ -40,7 +44,7 @@ impl Alerting {
     }
 
     /// An alert waits this long, so that others can share its mail.
-    fn gathering_time(self) -> Duration {
+    fn mail_batching_time(self) -> Duration {
         (self.alert_after / 2).clamp(Duration::from_secs(1), Duration::from_secs(10))
     }
 }
@@ -50,7 +54,7 @@ pub async fn review_hooks(app: &App) -> Result<()> {
     let alerting = app.alerting;
     let find = move |db: &mut Db| {
         let has_changed = |hook: &WatchedHook| {
-            review(hook.told, hook.status, &hook.health, alerting.alert_after, now()).0 != hook.told
+            review(hook.alert_state, hook.status, &hook.health, alerting.alert_after, now()).0 != hook.alert_state
         };
         Ok(db.watched_hooks()?.into_iter().filter(has_changed).map(|hook| hook.key).collect())
     };
@@ -60,7 +64,7 @@ pub async fn review_hooks(app: &App) -> Result<()> {
         let tell_all = move |db: &mut Db| {
             db.next_key()?;
             let hooks = db.watched_hooks_among(&keys)?;
-            let notices = hooks.iter().filter_map(|hook| tell(db, hook, alerting, &defaults).transpose());
+            let notices = hooks.iter().filter_map(|hook| raise_alert(db, hook, alerting, &defaults).transpose());
             let notices = notices.collect::<Result<Vec<_>>>()?;
             Ok((db.append_each(&notices)?, ()))
         };
@@ -70,21 +74,23 @@ pub async fn review_hooks(app: &App) -> Result<()> {
 }
 
 /// Queues the mail. Returns the matching event, if the org has enabled its type.
-fn tell(db: &mut Db, hook: &WatchedHook, alerting: Alerting, defaults: &EventDefaults) -> Result<Option<Entry>> {
+fn raise_alert(db: &mut Db, hook: &WatchedHook, alerting: Alerting, defaults: &EventDefaults) -> Result<Option<Entry>> {
     let now = now();
-    let (told, news) = review(hook.told, hook.status, &hook.health, alerting.alert_after, now);
-    db.save_told(hook.key, told)?;
-    let Some(((kind, trouble), org)) = news.zip(told.or(hook.told)).zip(db.org(hook.org)?) else { return Ok(None) };
+    let (alert_state, news) = review(hook.alert_state, hook.status, &hook.health, alerting.alert_after, now);
+    db.save_alert_state(hook.key, alert_state)?;
+    let Some(((kind, state), org)) = news.zip(alert_state.or(hook.alert_state)).zip(db.org(hook.org)?) else {
+        return Ok(None);
+    };
     // Another node may have a mail server.
     if !org.alert_emails.is_empty() && (alerting.has_mail_server || db.is_shared()) {
         let destination = db.hook(hook.key)?.and_then(|hook| HttpUrl::parse(&hook.settings.destination?).ok());
         let host = destination.map(|destination| destination.origin.authority()).unwrap_or_default();
         let cause = hook.health.plain_error().to_owned();
         let alert =
-            Alert { id: db.next_key()?, hook: hook.key, kind, since: trouble.since, host, cause, created_on: now };
-        db.queue_alert(org.key, &alert, now + alerting.gathering_time())?;
+            Alert { id: db.next_key()?, hook: hook.key, kind, since: state.since, host, cause, created_on: now };
+        db.queue_alert(org.key, &alert, now + alerting.mail_batching_time())?;
     }
-    let mut data = json!({"hookId": hook.id.to_string(), "failingSince": trouble.since});
+    let mut data = json!({"hookId": hook.id.to_string(), "failingSince": state.since});
     let type_name = match kind {
         AlertKind::Failing => HOOK_FAILING,
         AlertKind::Recovered => HOOK_RECOVERED,
@@ -106,16 +112,16 @@ pub fn sharing_a_mail(alerts: Vec<Alert>) -> Vec<Alert> {
 }
 
 /// Returns `None` if the org has no recipients left, or the hooks are gone.
-pub fn letter(app: &App, db: &mut Db, org: OrgKey, alerts: &[Alert]) -> Result<Option<Letter>> {
+pub fn alert_mail(app: &App, db: &mut Db, org: OrgKey, alerts: &[Alert]) -> Result<Option<AlertMail>> {
     let Some((org, first)) = db.org(org)?.filter(|org| !org.alert_emails.is_empty()).zip(alerts.first()) else {
         return Ok(None);
     };
     let (mut hooks, mut rest) = (Vec::new(), alerts.iter());
-    while hooks.len() < MOST_HOOKS_IN_A_MAIL
+    while hooks.len() < MAX_HOOKS_IN_A_MAIL
         && let Some(alert) = rest.next()
     {
         let Some(hook) = db.hook(alert.hook)? else { continue };
-        hooks.push(HookNews {
+        hooks.push(HookAlert {
             first_expiry: first_expiry(db, &hook)?,
             stops_from: alert.since + app.alerting.fail_after,
             id: hook.id,
@@ -125,7 +131,7 @@ pub fn letter(app: &App, db: &mut Db, org: OrgKey, alerts: &[Alert]) -> Result<O
     }
     let retention = org.effective_retention().unwrap_or(app.defaults.retention);
     let is_late = now().since(first.created_on) > LATE;
-    Ok((!hooks.is_empty()).then(|| Letter {
+    Ok((!hooks.is_empty()).then(|| AlertMail {
         kind: first.kind,
         is_late,
         org,

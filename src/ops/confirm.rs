@@ -6,11 +6,11 @@ use super::App;
 use crate::{
     model::ids::NodeKey,
     store::{Db, Notification},
-    trouble,
+    telemetry::error_log,
 };
 
 /// Within this time, any live node has found the change through its own periodic sweep.
-const LONGEST_WAIT: Duration = Duration::from_secs(2);
+const MAX_WAIT: Duration = Duration::from_secs(2);
 
 impl App {
     pub(super) async fn wait_for_other_nodes(&self) {
@@ -30,7 +30,7 @@ impl App {
         };
         let confirmed = async {
             if let Err(error) = self.store.write(ask).await {
-                trouble::report("ask the other nodes to confirm a change", &error);
+                error_log::report("ask the other nodes to confirm a change", &error);
             }
             while !tickets.is_empty() {
                 if let Ok(ticket) = confirmations.recv().await {
@@ -38,6 +38,6 @@ impl App {
                 }
             }
         };
-        let _ = tokio::time::timeout(LONGEST_WAIT, confirmed).await;
+        let _ = tokio::time::timeout(MAX_WAIT, confirmed).await;
     }
 }

@@ -5,8 +5,8 @@ use utoipa::ToSchema;
 
 use super::{
     App,
-    access::{Access, Manage, Read},
-    hook_actions::require_pushing,
+    auth::access::{Access, Manage, Read},
+    hooks::actions::require_pushing,
     paging::{Listed, Paging, bad_cursor},
 };
 use crate::{

@@ -8,22 +8,27 @@ use utoipa::ToSchema;
 
 use super::{
     App,
-    access::{Access, Admin, Manage, Read},
-    audit::Audit,
+    auth::{
+        access::{Access, Admin, Manage, Read},
+        audit::Audit,
+    },
     paging::{Listed, Paging},
 };
 use crate::{
+    compat::Feature,
     model::{
         error::{Code, Error, Result, Warning, quoted},
-        event_type::{self, EventType, Schema},
-        input::{ReadOnly, check_text, nullable, patch},
-        pattern::{NAME_RULE, is_type_name},
+        event::{
+            event_type::{self, EventType, Schema},
+            pattern::{NAME_RULE, is_type_name},
+        },
+        parse::input::{ReadOnly, check_text, nullable, patch},
     },
     store::Db,
 };
 
 /// Every node keeps all types in memory.
-const MOST_TYPES: usize = 10_000;
+const MAX_TYPES: usize = 10_000;
 
 /// The fields to set. `null` resets one.
 #[derive(Default, Deserialize, ToSchema)]
@@ -75,13 +80,13 @@ pub struct OrgEventType {
 fn find(db: &mut Db, name: &str) -> Result<EventType> {
     let found = if is_type_name(name) { db.event_type(name)? } else { None };
     found.ok_or_else(|| {
-        Code::NotFound.because(format!("there is no event type {}; the admin registers types", quoted(name)))
+        Code::NotFound.with_message(format!("there is no event type {}; the admin registers types", quoted(name)))
     })
 }
 
 fn find_changeable(db: &mut Db, name: &str) -> Result<EventType> {
     Some(find(db, name)?).filter(|found| !found.built_in).ok_or_else(|| {
-        Code::ReservedEventType.because(format!("{name} is built in and cannot be changed or deleted")).at("name")
+        Code::ReservedEventType.with_message(format!("{name} is built in and cannot be changed or deleted")).at("name")
     })
 }
 
@@ -124,18 +129,18 @@ pub async fn create(app: &App, _: &Admin, mut change: EventTypeChange) -> Result
     }
     if event_type::is_reserved(&name) {
         return Err(Code::ReservedEventType
-            .because("names under `hooklog.` are the server's; choose another")
+            .with_message("names under `hooklog.` are the server's; choose another")
             .at("name"));
     }
     let create = move |db: &mut Db| {
         let names = db.event_type_names()?;
         if names.contains(&name) {
             return Err(Code::AlreadyExists
-                .because(format!("{name} is already registered; update it instead"))
+                .with_message(format!("{name} is already registered; update it instead"))
                 .at("name"));
         }
-        if names.len() >= MOST_TYPES {
-            return Err(Code::LimitExceeded.because(format!("a server has at most {MOST_TYPES} event types")));
+        if names.len() >= MAX_TYPES {
+            return Err(Code::LimitExceeded.with_message(format!("a server has at most {MAX_TYPES} event types")));
         }
         save(db, EventType { name, ..EventType::default() }, change)
     };
@@ -165,8 +170,8 @@ pub async fn list_for_org(app: &App, access: &Access<Read>, paging: Paging) -> R
 
 pub async fn opt_in(app: &App, access: &Access<Manage>, name: String, change: OptIn) -> Result<OrgEventType> {
     let org = access.org().key;
-    if event_type::is_by_name_only(&name) && change.enabled == Some(Some(true)) {
-        app.require_upgraded_nodes("this type")?;
+    if change.enabled == Some(Some(true)) {
+        app.require_feature(Feature::EventType(&name))?;
     }
     let set = move |db: &mut Db, audit: &mut Audit| {
         let event_type = find(db, &name)?;
@@ -176,7 +181,7 @@ pub async fn opt_in(app: &App, access: &Access<Manage>, name: String, change: Op
         // This order lets the audit log record both its own enabling and its own disabling.
         match (is_test || db.has_enabled(org, &name)?, enabled) {
             (true, false) if is_test => {
-                return Err(Code::ReservedEventType.because("`test` is always enabled").at("enabled"));
+                return Err(Code::ReservedEventType.with_message("`test` is always enabled").at("enabled"));
             }
             (false, true) => {
                 db.enable_types(org, std::slice::from_ref(&name))?;

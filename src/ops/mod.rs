@@ -2,31 +2,16 @@
 //!
 //! Each takes an `Admin` or an `Access`, which only a successful check can produce, so none can forget to check.
 
-pub mod access;
-pub mod acknowledge;
-pub mod activity;
 pub mod alerts;
-mod audit;
+pub mod auth;
 mod confirm;
 pub mod deliveries;
-pub mod erase;
 pub mod event_types;
-pub mod hook_actions;
-pub mod hook_change;
-mod hook_checks;
+pub mod events;
 pub mod hooks;
-pub mod keys;
 pub mod orgs;
-pub mod outbox;
 pub mod overview;
 pub mod paging;
-pub mod passes;
-pub mod ping;
-pub mod preview;
-pub mod publish;
-pub mod pull;
-mod read_only;
-pub mod seats;
 pub mod secret_key;
 pub mod status;
 
@@ -35,23 +20,26 @@ use std::{sync::Arc, time::Duration};
 use tokio::sync::{Mutex, broadcast};
 use tokio_util::sync::CancellationToken;
 
-use self::{alerts::Alerting, seats::Seats};
+use self::{
+    alerts::Alerting,
+    events::{erase::Erasures, reader_permits::ReaderPermits},
+};
 use crate::{
     budget::Budgets,
     catalog::Catalog,
+    compat::Feature,
     log::{Appender, Signals},
-    metrics::Metrics,
     model::{
-        data::DataLimits,
-        error::{Code, Error, Result},
-        event::EventDefaults,
-        key::TokenHash,
+        delivery::traffic::Traffic,
+        error::Result,
+        event::{data::DataLimits, draft::EventDefaults},
+        org::key::TokenHash,
         portal::Portal,
-        traffic::Traffic,
     },
     outbound::Outbound,
-    push::{Membership, Recorder, Roster, Scheduler},
+    push::{HookRegistry, Membership, Recorder, Scheduler},
     store::Store,
+    telemetry::metrics::Metrics,
     traces::Traces,
     vault::Vault,
 };
@@ -89,11 +77,11 @@ pub struct App {
     pub metrics: Arc<Metrics>,
     pub scheduler: Scheduler,
     pub recorder: Recorder,
-    pub roster: Arc<Roster>,
+    pub hook_registry: Arc<HookRegistry>,
     pub membership: Arc<Membership>,
     /// The tickets of the changes that other nodes have confirmed.
     pub confirmations: broadcast::Sender<i64>,
-    pub seats: Seats,
+    pub reader_permits: ReaderPermits,
     pub admin_token: TokenHash,
     pub defaults: EventDefaults,
     pub limits: Limits,
@@ -102,25 +90,19 @@ pub struct App {
     /// The part of this node's traffic that is already saved in the database.
     pub saved_traffic: Mutex<Traffic>,
     pub traces: Traces,
-    pub erasures: Arc<erase::Erasures>,
+    pub erasures: Arc<Erasures>,
     pub shutdown: CancellationToken,
 }
 
-fn older_node_lacks(what: &str) -> Error {
-    Code::Unavailable.because(format!(
-        "a node of an earlier release is still running, and does not know {what}; try again when every node is upgraded"
-    ))
-}
-
 impl App {
-    /// For what a node of the first release, which may still be running beside this one, would get wrong.
-    fn require_upgraded_nodes(&self, what: &str) -> Result<()> {
-        if self.store.has_older_nodes() { Err(older_node_lacks(what)) } else { Ok(()) }
+    /// Refuses a feature that one of the running nodes is too old for.
+    fn require_feature(&self, feature: Feature) -> Result<()> {
+        self.store.cluster_format().require(feature)
     }
 
     /// Runs `ask`. If it is refused, catches up with other nodes' changes and runs it again, since the cache may have
     /// been stale.
-    async fn freshly<T, F: Future<Output = Result<T>>>(&self, ask: impl Fn() -> F) -> Result<T> {
+    async fn retry_with_fresh_catalog<T, F: Future<Output = Result<T>>>(&self, ask: impl Fn() -> F) -> Result<T> {
         match ask().await {
             Err(error) if error.code.status() < 500 && Box::pin(self.catalog.catch_up()).await? => {
                 Box::pin(ask()).await

@@ -8,31 +8,30 @@ use utoipa::ToSchema;
 
 use super::{
     App,
-    access::{Access, Admin, Manage},
-    audit::{Actor, Audit, changed_fields},
-    keys,
+    auth::{
+        access::{Access, Admin, Manage},
+        audit::{Actor, Audit, changed_fields},
+        keys,
+    },
     paging::{Listed, Paging},
 };
 use crate::{
     clock::now,
+    compat::Feature,
     model::{
-        alert::Email,
-        domain::Domain,
         error::{Code, Error, Result, Warning, quoted},
-        event_type,
+        event::{event_type, pattern::Pattern},
+        hook::retry::Decimal,
         ids::{LogKey, OrgKey},
-        input::{ReadOnly, check_range, check_text, nullable, patch},
-        key::Scope,
-        org::{ID_RULE, Org, OrgStatus, Parent, is_org_id},
-        pattern::Pattern,
-        retry::Decimal,
+        org::{ID_RULE, Org, OrgStatus, Parent, domain::Domain, email::Email, is_org_id, key::Scope},
+        parse::input::{ReadOnly, check_range, check_text, nullable, patch},
         time::Timestamp,
     },
     store::{Db, OrgHealth, Store},
 };
 
-const MOST_ALERT_EMAILS: usize = 5;
-const LONGEST_RETENTION_SECONDS: f64 = 100.0 * 365.0 * 86_400.0;
+const MAX_ALERT_EMAILS: usize = 5;
+const MAX_RETENTION_SECONDS: f64 = 100.0 * 365.0 * 86_400.0;
 
 /// The fields to set. `null` resets one.
 #[derive(Default, Deserialize, ToSchema)]
@@ -119,20 +118,20 @@ impl From<Org> for OrgView {
 
 /// A caller who manages orgs: the admin for all of them, or a parent for its sub-orgs.
 #[derive(Clone, Copy)]
-pub struct Steward {
+pub struct OrgManager {
     parent: Option<OrgKey>,
     account: Option<LogKey>,
     is_admin: bool,
     actor: Actor,
 }
 
-impl From<&Admin> for Steward {
+impl From<&Admin> for OrgManager {
     fn from(_: &Admin) -> Self {
         Self { parent: None, account: None, is_admin: true, actor: None }
     }
 }
 
-impl From<&Access<Manage>> for Steward {
+impl From<&Access<Manage>> for OrgManager {
     fn from(access: &Access<Manage>) -> Self {
         Self {
             parent: Some(access.org().key),
@@ -148,20 +147,22 @@ impl OrgChange {
         let has_emails = self.alert_emails.iter().flatten().any(|emails| !emails.is_empty());
         (has_emails && !app.alerting.has_mail_server).then(|| Warning {
             code: "no_mail_server",
-            message: "this server is not set up to send mail (--smtp-url), so nobody is told yet".into(),
+            message: "this server is not set up to send mail (--smtp-url), so no alerts are sent yet".into(),
         })
     }
 
     fn check_older_nodes(&self, app: &App) -> Result<()> {
-        let names = self.event_types.iter().flatten().map(Pattern::as_str);
-        if self.retention_seconds.flatten().is_some() || names.into_iter().any(event_type::is_by_name_only) {
-            app.require_upgraded_nodes("these settings")?;
+        if self.retention_seconds.flatten().is_some() {
+            app.require_feature(Feature::OrgRetention)?;
         }
-        Ok(())
+        self.event_types
+            .iter()
+            .flatten()
+            .try_for_each(|pattern| app.require_feature(Feature::EventType(pattern.as_str())))
     }
 }
 
-impl Steward {
+impl OrgManager {
     fn store(self, app: &App) -> Store {
         app.store_for(self.account.map(|account| app.budgets.of(account)))
     }
@@ -178,25 +179,25 @@ impl Steward {
             return Ok(());
         }
         Err(Code::Forbidden
-            .because(format!("the admin made this org {}; only the admin can lift that", org.status))
+            .with_message(format!("the admin made this org {}; only the admin can lift that", org.status))
             .at("status"))
     }
 }
 
-pub async fn list(app: &App, steward: Steward, paging: Paging) -> Result<Listed<OrgView>> {
-    Ok(steward.store(app).read(move |db| page(db, steward, &paging)).await?.map(OrgView::from))
+pub async fn list(app: &App, manager: OrgManager, paging: Paging) -> Result<Listed<OrgView>> {
+    Ok(manager.store(app).read(move |db| page(db, manager, &paging)).await?.map(OrgView::from))
 }
 
-fn page(db: &mut Db, steward: Steward, paging: &Paging) -> Result<Listed<Org>> {
+fn page(db: &mut Db, manager: OrgManager, paging: &Paging) -> Result<Listed<Org>> {
     let after = paging.after()?;
-    let (count, has_more) = db.orgs_that_fit(steward.parent, after, paging.size())?;
-    Ok(Listed::new(db.orgs(steward.parent, after, count)?, has_more, |org| org.key.0))
+    let (count, has_more) = db.orgs_that_fit(manager.parent, after, paging.size())?;
+    Ok(Listed::new(db.orgs(manager.parent, after, count)?, has_more, |org| org.key.0))
 }
 
 /// Lists orgs with their hooks' health. With a search text, only those whose id or name contains it.
 pub async fn search(
     app: &App,
-    steward: Steward,
+    manager: OrgManager,
     text: Option<String>,
     paging: Paging,
 ) -> Result<Listed<(OrgView, OrgHealth)>> {
@@ -204,40 +205,38 @@ pub async fn search(
     let search = move |db: &mut Db| {
         let listed = match text {
             Some(text) => {
-                paging.cut(db.search_orgs(steward.parent, &text, paging.after()?, paging.limit + 1)?, |org| org.key.0)
+                paging.cut(db.search_orgs(manager.parent, &text, paging.after()?, paging.limit + 1)?, |org| org.key.0)
             }
-            None => page(db, steward, &paging)?,
+            None => page(db, manager, &paging)?,
         };
         let health = db.health_of_orgs(&listed.items.iter().map(|org| org.key).collect::<Vec<_>>())?;
         Ok(listed
             .map(|org| (health.get(&org.key).copied().unwrap_or_default(), org))
             .map(|(health, org)| (org.into(), health)))
     };
-    steward.store(app).read(search).await
+    manager.store(app).read(search).await
 }
 
-pub async fn get(app: &App, steward: Steward, id: String) -> Result<OrgView> {
-    steward.store(app).read(move |db| steward.find(db, &id).map(OrgView::from)).await
+pub async fn get(app: &App, manager: OrgManager, id: String) -> Result<OrgView> {
+    manager.store(app).read(move |db| manager.find(db, &id).map(OrgView::from)).await
 }
 
-pub async fn create(app: &App, steward: Steward, mut change: OrgChange) -> Result<(OrgView, Vec<Warning>)> {
+pub async fn create(app: &App, manager: OrgManager, mut change: OrgChange) -> Result<(OrgView, Vec<Warning>)> {
     let id = change.id.take().ok_or_else(|| Error::missing("id"))?;
     if !is_org_id(&id) {
         return Err(Error::invalid("id", format!("{} is not an org id; use {ID_RULE}", quoted(&id))));
     }
-    if id.len() > 64 || id.contains(['|', '@', ':', '+', '=']) {
-        app.require_upgraded_nodes("such ids")?;
-    }
+    app.require_feature(Feature::OrgId(&id))?;
     change.check_older_nodes(app)?;
     if change.status == Some(Some(OrgStatus::Deleted)) {
         return Err(Error::invalid("status", "a new org is active, dormant or suspended"));
     }
-    let (most_suborgs, no_mail) = (app.limits.suborgs, change.mail_warning(app));
+    let (max_suborgs, no_mail) = (app.limits.suborgs, change.mail_warning(app));
     let create = move |db: &mut Db, audit: &mut Audit| {
-        let parent = new_parent(db, steward, change.parent.as_deref(), most_suborgs)?;
-        let reserved = !steward.is_admin && db.retired_id(&id)?.is_some_and(|former| former != steward.parent);
+        let parent = new_parent(db, manager, change.parent.as_deref(), max_suborgs)?;
+        let reserved = !manager.is_admin && db.retired_id(&id)?.is_some_and(|former| former != manager.parent);
         if reserved || db.org_by_id(&id)?.is_some() {
-            return Err(Code::AlreadyExists.because(format!("the id {id} is taken; choose another")).at("id"));
+            return Err(Code::AlreadyExists.with_message(format!("the id {id} is taken; choose another")).at("id"));
         }
         let mut org = Org {
             key: OrgKey(db.next_key()?),
@@ -252,24 +251,29 @@ pub async fn create(app: &App, steward: Steward, mut change: OrgChange) -> Resul
             alert_emails: Vec::new(),
             created_on: now(),
         };
-        apply_fields(db, steward, &mut org, &mut change)?;
+        apply_fields(db, manager, &mut org, &mut change)?;
         db.insert_org(&org)?;
         let warnings = enable_types(db, &org, &change)?.0.into_iter().chain(no_mail).collect();
-        for told in [Some(org.key), org.parent.as_ref().map(|parent| parent.key)].into_iter().flatten() {
-            audit.note(db, told, "org.created", &org.id)?;
+        for audited_org in [Some(org.key), org.parent.as_ref().map(|parent| parent.key)].into_iter().flatten() {
+            audit.note(db, audited_org, "org.created", &org.id)?;
         }
         Ok((view_with_credentials(db, audit, org, &change)?, warnings))
     };
-    app.audited(&steward.store(app), steward.actor, create).await
+    app.audited(&manager.store(app), manager.actor, create).await
 }
 
-pub async fn update(app: &App, steward: Steward, id: String, mut change: OrgChange) -> Result<(OrgView, Vec<Warning>)> {
+pub async fn update(
+    app: &App,
+    manager: OrgManager,
+    id: String,
+    mut change: OrgChange,
+) -> Result<(OrgView, Vec<Warning>)> {
     change.check_older_nodes(app)?;
     let (has_new_retention, no_mail) = (change.retention_seconds.is_some(), change.mail_warning(app));
     let update = move |db: &mut Db, audit: &mut Audit| {
-        let former = steward.find(db, &id)?;
+        let former = manager.find(db, &id)?;
         let mut org = former.clone();
-        apply_fields(db, steward, &mut org, &mut change)?;
+        apply_fields(db, manager, &mut org, &mut change)?;
         if org.status == OrgStatus::Deleted {
             db.delete_org(&org, now())?;
             // The deleted org's own events are removed with it, so only the parent gets an audit event.
@@ -283,22 +287,22 @@ pub async fn update(app: &App, steward: Steward, id: String, mut change: OrgChan
         audit.note_fields(db, org.key, "org.updated", &org.id, &fields)?;
         Ok((view_with_credentials(db, audit, org, &change)?, warnings.into_iter().chain(no_mail).collect()))
     };
-    let updated = app.audited(&steward.store(app), steward.actor, update).await?;
+    let updated = app.audited(&manager.store(app), manager.actor, update).await?;
     if has_new_retention {
         app.wait_for_other_nodes().await;
     }
     Ok(updated)
 }
 
-pub async fn delete(app: &App, steward: Steward, id: String) -> Result<()> {
-    update(app, steward, id, OrgChange { status: Some(Some(OrgStatus::Deleted)), ..OrgChange::default() })
+pub async fn delete(app: &App, manager: OrgManager, id: String) -> Result<()> {
+    update(app, manager, id, OrgChange { status: Some(Some(OrgStatus::Deleted)), ..OrgChange::default() })
         .await
         .map(drop)
 }
 
-fn new_parent(db: &mut Db, steward: Steward, named: Option<&str>, most_suborgs: usize) -> Result<Option<Parent>> {
+fn new_parent(db: &mut Db, manager: OrgManager, named: Option<&str>, max_suborgs: usize) -> Result<Option<Parent>> {
     let unknown = || Error::invalid("parent", "there is no such org to be the parent; create it first");
-    let parent = match (steward.parent, named) {
+    let parent = match (manager.parent, named) {
         (Some(key), _) => db.org(key)?.ok_or_else(|| Error::not_found("org"))?,
         (None, Some(id)) if is_org_id(id) => db.org_by_id(id)?.ok_or_else(unknown)?,
         (None, Some(_)) => return Err(unknown()),
@@ -307,27 +311,31 @@ fn new_parent(db: &mut Db, steward: Steward, named: Option<&str>, most_suborgs: 
     if named.is_some_and(|named| named != parent.id) {
         return Err(Error::invalid("parent", "`parent` differs from the org in the path; leave it out"));
     }
-    if !steward.is_admin && !parent.allow_suborgs {
+    if !manager.is_admin && !parent.allow_suborgs {
         return Err(Code::Forbidden
-            .because("this org may not create sub-orgs; the admin can set `allowSuborgs` on a top-level org"));
+            .with_message("this org may not create sub-orgs; the admin can set `allowSuborgs` on a top-level org"));
     }
     if parent.parent.is_some() {
         return Err(Error::invalid("parent", "sub-orgs are one level deep; create it under the top-level org"));
     }
-    if db.has_suborgs_at_least(parent.key, most_suborgs)? {
-        return Err(Code::LimitExceeded.because(format!("an org has at most {most_suborgs} sub-orgs (--max-suborgs)")));
+    if db.has_suborgs_at_least(parent.key, max_suborgs)? {
+        return Err(
+            Code::LimitExceeded.with_message(format!("an org has at most {max_suborgs} sub-orgs (--max-suborgs)"))
+        );
     }
     Ok(Some(Parent { key: parent.key, id: parent.id, status: parent.status, retention: parent.retention }))
 }
 
-fn apply_fields(db: &mut Db, steward: Steward, org: &mut Org, change: &mut OrgChange) -> Result<()> {
+fn apply_fields(db: &mut Db, manager: OrgManager, org: &mut Org, change: &mut OrgChange) -> Result<()> {
     patch(&mut org.name, change.name.take().map(Some), None);
     check_text("name", org.name.as_deref().unwrap_or_default(), 1024)?;
 
     patch(&mut org.allow_suborgs, change.allow_suborgs, false);
     if org.allow_suborgs && org.parent.is_some() {
-        let code = if steward.is_admin { Code::InvalidValue } else { Code::Forbidden };
-        return Err(code.because("sub-orgs are one level deep, so a sub-org cannot be allowed any").at("allowSuborgs"));
+        let code = if manager.is_admin { Code::InvalidValue } else { Code::Forbidden };
+        return Err(code
+            .with_message("sub-orgs are one level deep, so a sub-org cannot be allowed any")
+            .at("allowSuborgs"));
     }
 
     // The admin takes over a status that the parent set by sending it alone, but not by posting back a whole org that
@@ -335,49 +343,49 @@ fn apply_fields(db: &mut Db, steward: Steward, org: &mut Org, change: &mut OrgCh
     let is_meant = |status: &OrgStatus| *status != org.status || change.created_on.is_none();
     if let Some(status) = change.status.map(|status| status.unwrap_or(OrgStatus::Active)).filter(is_meant) {
         if status != org.status {
-            steward.check_may_change_status(org)?;
+            manager.check_may_change_status(org)?;
         }
-        org.status_by_admin = status != OrgStatus::Active && (steward.is_admin || org.status_by_admin);
+        org.status_by_admin = status != OrgStatus::Active && (manager.is_admin || org.status_by_admin);
         org.status = status;
     }
 
     patch(&mut org.alert_emails, change.alert_emails.take(), Vec::new());
     let mut seen = HashSet::new();
     org.alert_emails.retain(|email| seen.insert(email.as_str().to_lowercase()));
-    if org.alert_emails.len() > MOST_ALERT_EMAILS {
-        let message = format!("an org has at most {MOST_ALERT_EMAILS} addresses; use a mailing list");
-        return Err(Code::LimitExceeded.because(message).at("alertEmails"));
+    if org.alert_emails.len() > MAX_ALERT_EMAILS {
+        let message = format!("an org has at most {MAX_ALERT_EMAILS} addresses; use a mailing list");
+        return Err(Code::LimitExceeded.with_message(message).at("alertEmails"));
     }
 
     if let Some(seconds) = change.retention_seconds {
-        org.retention = new_retention(steward, org, seconds)?;
+        org.retention = new_retention(manager, org, seconds)?;
     }
 
     let Some(mut domains) = change.domains.take().map(Option::unwrap_or_default) else { return Ok(()) };
     let mut seen = HashSet::new();
     domains.retain(|domain| seen.insert(domain.as_str().to_owned()));
-    if let Some(parent) = steward.parent.filter(|_| !steward.is_admin) {
+    if let Some(parent) = manager.parent.filter(|_| !manager.is_admin) {
         let own = db.org(parent)?.map(|parent| parent.domains).unwrap_or_default();
         let may_give =
             |domain: &Domain| own.iter().any(|own| own.covers(domain.as_str())) || org.domains.contains(domain);
         if let Some(foreign) = domains.iter().find(|domain| !may_give(domain)) {
             let message =
                 format!("{} is not within the parent's own domains; ask the admin to add it", foreign.as_str());
-            return Err(Code::Forbidden.because(message).at("domains"));
+            return Err(Code::Forbidden.with_message(message).at("domains"));
         }
     }
     org.domains = domains;
     Ok(())
 }
 
-fn new_retention(steward: Steward, org: &Org, seconds: Option<Decimal>) -> Result<Option<Duration>> {
+fn new_retention(manager: OrgManager, org: &Org, seconds: Option<Decimal>) -> Result<Option<Duration>> {
     let Some(Decimal(seconds)) = seconds else { return Ok(None) };
     if org.parent.is_some() {
-        let code = if steward.is_admin { Code::InvalidValue } else { Code::Forbidden };
+        let code = if manager.is_admin { Code::InvalidValue } else { Code::Forbidden };
         let message = "a sub-org's events live as long as its parent's, which the admin sets";
-        return Err(code.because(message).at("retentionSeconds"));
+        return Err(code.with_message(message).at("retentionSeconds"));
     }
-    let seconds = check_range("retentionSeconds", seconds, 1.0..=LONGEST_RETENTION_SECONDS)?;
+    let seconds = check_range("retentionSeconds", seconds, 1.0..=MAX_RETENTION_SECONDS)?;
     Ok(Some(Duration::from_millis((seconds * 1000.0).round() as u64)))
 }
 

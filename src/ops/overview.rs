@@ -2,30 +2,30 @@
 
 use std::{collections::HashMap, time::Duration};
 
-use super::{App, access::Admin};
+use super::{App, auth::access::Admin};
 use crate::{
     clock::now,
     model::{
+        delivery::traffic::Traffic,
         error::Result,
         hook::{Hook, HookStatus},
         org::Org,
         time::Timestamp,
-        traffic::Traffic,
     },
-    store::{Backlog, Db, FollowedLog, TroubledHook},
+    store::{Backlog, Db, FollowedLog, UnhealthyHook},
 };
 
 pub struct Overview {
     /// The traffic of each period with its start, oldest first. The last period is still running.
     pub traffic: Vec<(Timestamp, Traffic)>,
     pub backlog: Backlog,
-    pub hooks_in_trouble: usize,
+    pub unhealthy_count: usize,
     /// The requested page of the unhealthy hooks, worst first.
-    pub troubles: Vec<Trouble>,
+    pub unhealthy_hooks: Vec<UnhealthyHookView>,
     pub ct_logs: Vec<FollowedLog>,
 }
 
-pub struct Trouble {
+pub struct UnhealthyHookView {
     pub org: Org,
     pub hook: Hook,
     /// An upper bound on the events that wait for their first attempt.
@@ -53,7 +53,7 @@ fn traffic(db: &mut Db, length: Duration, count: i64) -> Result<Vec<(Timestamp, 
 }
 
 /// Sorts failed hooks before paused ones, and paused before failing. Within each, the oldest problem comes first.
-fn gravity(hook: &TroubledHook) -> impl Ord + use<> {
+fn severity(hook: &UnhealthyHook) -> impl Ord + use<> {
     (hook.status != HookStatus::Failed, !hook.health.is_paused(), hook.health.failing_since, hook.key)
 }
 
@@ -66,17 +66,17 @@ pub async fn overview(
 ) -> Result<Overview> {
     save_traffic(app).await?;
     let read = move |db: &mut Db| {
-        let (mut troubled, mut troubles) = (db.troubled_hooks()?, Vec::new());
-        troubled.sort_by_key(gravity);
-        for TroubledHook { key, behind, .. } in troubled.iter().skip(wanted.start).take(wanted.len()) {
+        let (mut troubled, mut unhealthy_hooks) = (db.unhealthy_hooks()?, Vec::new());
+        troubled.sort_by_key(severity);
+        for UnhealthyHook { key, behind, .. } in troubled.iter().skip(wanted.start).take(wanted.len()) {
             let Some(hook) = db.hook(*key)? else { continue };
-            troubles.extend(db.org(hook.org)?.map(|org| Trouble { org, hook, behind: *behind }));
+            unhealthy_hooks.extend(db.org(hook.org)?.map(|org| UnhealthyHookView { org, hook, behind: *behind }));
         }
         Ok(Overview {
             traffic: traffic(db, length, count)?,
             backlog: db.backlog()?,
-            hooks_in_trouble: troubled.len(),
-            troubles,
+            unhealthy_count: troubled.len(),
+            unhealthy_hooks,
             ct_logs: db.followed_ct_logs(now())?,
         })
     };

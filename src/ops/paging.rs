@@ -4,7 +4,7 @@ use std::str::FromStr;
 
 use crate::model::{
     error::{Error, Result},
-    page::ListSize,
+    event::page::ListSize,
 };
 
 #[derive(Clone)]

@@ -1,6 +1,6 @@
 //! The progress of a change of the secret key.
 
-use super::{App, access::Admin};
+use super::{App, auth::access::Admin};
 use crate::{model::error::Result, store::Db, vault::FINGERPRINT_BYTES};
 
 pub enum KeyChange {

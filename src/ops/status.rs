@@ -2,28 +2,28 @@
 
 use std::time::Duration;
 
-use super::{App, access::Caller};
+use super::{App, auth::access::Caller};
 use crate::{
     clock::now,
     model::{
         error::{Code, Error, Result},
-        key::Scope,
+        org::key::Scope,
         time::Timestamp,
     },
     store::Db,
 };
 
 /// The node stays unready for this long after a failed commit, because a tiny test write may still fit on a full disk.
-const DISTRUST: Duration = Duration::from_secs(5);
+const UNREADY_AFTER_FAILURE: Duration = Duration::from_secs(5);
 
 pub async fn readiness(app: &App) -> Result<()> {
-    let not_ready = |reason: &str| Err(Code::Unavailable.because(reason));
+    let not_ready = |reason: &str| Err(Code::Unavailable.with_message(reason));
     if app.shutdown.is_cancelled() {
         return not_ready("the server is shutting down");
     }
     match app.appender.failed_at() {
         None => app.store.read(Db::ping).await?,
-        Some(time) if time.elapsed() < DISTRUST => return not_ready("the database does not take writes"),
+        Some(time) if time.elapsed() < UNREADY_AFTER_FAILURE => return not_ready("the database does not take writes"),
         Some(_) => app.store.write(Db::touch).await?,
     }
     if !app.scheduler.is_working() || !app.membership.holds_lease(app.membership.term()) {
@@ -41,9 +41,9 @@ pub async fn metrics(app: &App, caller: &Caller) -> Result<String> {
     let (metrics, (in_use, open)) = (&app.metrics, app.store.pool_use());
     metrics.connections_in_use.set(in_use.into());
     metrics.connections_open.set(open.into());
-    metrics.hooks_assigned.set(app.roster.size() as i64);
-    metrics.oldest_due_seconds.set(age(app.roster.oldest_due()));
-    metrics.waiting_readers.set(app.seats.taken() as i64);
+    metrics.hooks_assigned.set(app.hook_registry.size() as i64);
+    metrics.oldest_due_seconds.set(age(app.hook_registry.oldest_due()));
+    metrics.waiting_readers.set(app.reader_permits.taken() as i64);
     app.budgets.update_metrics();
     metrics.nodes.set(app.membership.size() as i64);
     // Metrics matter most when the database is down, so they never wait long for it.

@@ -72,7 +72,7 @@ impl Client {
     pub async fn send(&self, request: &Request<'_>) -> Result<Response, SendError> {
         let response = PROGRESS.scope(Progress::default(), self.exchange(request)).await?;
         match self.route.forwarding_proxy() {
-            Some(proxy) => proxy.vet(response),
+            Some(proxy) => proxy.check_own_error(response),
             None => Ok(response),
         }
     }

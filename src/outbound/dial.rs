@@ -13,11 +13,11 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
 use super::{Outbound, Proxy, SendError, Tls, policy, stream::Stream, tls_errors};
-use crate::{budget::Budget, model::http_url::Origin};
+use crate::{budget::Budget, model::parse::http_url::Origin};
 
 /// How long to wait for one address before also trying the next (RFC 8305).
-const HEAD_START: Duration = Duration::from_millis(250);
-const MOST_ADDRESSES: usize = 8;
+const NEXT_ADDRESS_DELAY: Duration = Duration::from_millis(250);
+const MAX_ADDRESSES: usize = 8;
 
 #[derive(Clone)]
 pub struct Route {
@@ -32,7 +32,7 @@ pub struct Route {
 
 impl Route {
     pub fn of_operator(outbound: Arc<Outbound>, origin: Origin) -> Self {
-        Self { tls: outbound.tls.usual(true), outbound, origin, exempt: true, budget: None }
+        Self { tls: outbound.tls.default_config(true), outbound, origin, exempt: true, budget: None }
     }
 
     pub(super) async fn dial(&self) -> Result<Stream, SendError> {
@@ -134,7 +134,7 @@ async fn resolve(origin: &Origin, budget: Option<&Budget>) -> Result<Vec<SocketA
         |index: usize| found[..index].iter().filter(|earlier| earlier.is_ipv4() == found[index].is_ipv4()).count();
     let mut order: Vec<usize> = (0..found.len()).collect();
     order.sort_by_key(|&index| rank(index));
-    Ok(order.into_iter().take(MOST_ADDRESSES).map(|index| found[index]).collect())
+    Ok(order.into_iter().take(MAX_ADDRESSES).map(|index| found[index]).collect())
 }
 
 async fn first_to_connect<F: Future<Output = Result<TcpStream, SendError>>>(
@@ -151,7 +151,7 @@ async fn first_to_connect<F: Future<Output = Result<TcpStream, SendError>>>(
                 Some(Err(error)) => first_error = first_error.or(Some(error)),
                 None => return Err(first_error.unwrap_or(SendError::NoConnection("the name has no address".into()))),
             },
-            () = tokio::time::sleep(HEAD_START), if untried.len() > 0 => {}
+            () = tokio::time::sleep(NEXT_ADDRESS_DELAY), if untried.len() > 0 => {}
         }
     }
 }

@@ -6,7 +6,7 @@
 use bytes::Bytes;
 use memchr::memmem;
 
-use crate::model::text::is_header_name;
+use crate::model::parse::text::is_header_name;
 
 /// The limit for the interim and final heads together. curl has the same limit.
 const MAX_HEAD_BYTES: usize = 300 << 10;
@@ -21,7 +21,7 @@ const ALWAYS_KEPT: [&str; 7] =
 const NOT_PASSED_ON: [&str; 5] = ["content-length", "transfer-encoding", "connection", "upgrade", "host"];
 
 /// Puts `url_prefix` before the path, and `Host` first, as firewalls expect. Also returns the original head's length.
-pub fn tidy_request_head(bytes: &[u8], url_prefix: &str) -> (Bytes, usize) {
+pub fn normalize_request_head(bytes: &[u8], url_prefix: &str) -> (Bytes, usize) {
     let length = memmem::find(bytes, b"\r\n\r\n").map_or(0, |end| end + 2);
     let mut lines: Vec<&[u8]> = bytes[..length].split_inclusive(|byte| *byte == b'\n').collect();
     if let Some(host) = lines.iter().position(|line| line.starts_with(b"host:") || line.starts_with(b"Host:")) {
@@ -46,7 +46,7 @@ pub struct HeadReader {
     header_bytes: usize,
     is_whole: bool,
     /// The head was malformed, so the next answer might not start where this one seems to end.
-    in_doubt: bool,
+    is_malformed: bool,
 }
 
 impl HeadReader {
@@ -75,19 +75,21 @@ impl HeadReader {
 
     /// Call this when the connection has closed. As in curl, that also ends a head.
     pub fn end_of_input(&mut self) -> Result<(), &'static str> {
-        self.in_doubt = true;
+        self.is_malformed = true;
         self.feed(b"\n\n")?;
         if self.is_whole { Ok(()) } else { Err("the connection closed before a final status") }
     }
 
     fn read_line(&mut self, line: &str) -> Result<(), &'static str> {
         match self.status {
-            0 if line.is_empty() => self.in_doubt = true,
+            0 if line.is_empty() => self.is_malformed = true,
             0 => self.read_status_line(line).ok_or("it does not start with a status line")?,
             // A Windows program that prints CRLF in text mode ends its lines with CR CR LF.
             _ if !line.is_empty() && !line.starts_with('\r') => self.read_header(line),
-            100 | 102..200 => *self = Self { bytes_read: self.bytes_read, in_doubt: self.in_doubt, ..Self::default() },
-            _ => (self.is_whole, self.in_doubt) = (true, self.in_doubt || !line.is_empty()),
+            100 | 102..200 => {
+                *self = Self { bytes_read: self.bytes_read, is_malformed: self.is_malformed, ..Self::default() }
+            }
+            _ => (self.is_whole, self.is_malformed) = (true, self.is_malformed || !line.is_empty()),
         }
         Ok(())
     }
@@ -106,7 +108,7 @@ impl HeadReader {
         let has_room = self.header_bytes <= MAX_KEPT_BYTES && self.headers.len() < MAX_KEPT_HEADERS;
         let printable = |value: &str| value.trim().replace(|c: char| c.is_ascii_control(), " ");
         if line.starts_with([' ', '\t']) {
-            self.in_doubt = true;
+            self.is_malformed = true;
             if let Some((_, folded)) = self.headers.last_mut().filter(|_| has_room) {
                 *folded = printable(&format!("{folded} {}", line.trim()));
             }
@@ -115,7 +117,7 @@ impl HeadReader {
         let (written_name, value) = line.split_once(':').unwrap_or_default();
         let name = written_name.trim_end().to_ascii_lowercase();
         let is_valid = is_header_name(&name);
-        self.in_doubt |= !is_valid || !has_room || name.len() != written_name.len();
+        self.is_malformed |= !is_valid || !has_room || name.len() != written_name.len();
         if is_valid && (has_room || (ALWAYS_KEPT.contains(&name.as_str()) && self.items(&name).next().is_none())) {
             self.headers.push((name, printable(value)));
         }
@@ -134,7 +136,7 @@ impl HeadReader {
     }
 
     /// The head as awc can read it, with one clear sign of where the body ends (RFC 9112, section 6.3).
-    pub fn tidy(&self, start_of_body: &[u8], must_close: bool) -> Bytes {
+    pub fn normalize(&self, start_of_body: &[u8], must_close: bool) -> Bytes {
         let lengths: Vec<Option<u64>> = self.items("content-length").map(|item| item.parse().ok()).collect();
         let coding = self.items("transfer-encoding").last();
         let is_chunked = coding.is_some_and(|coding| coding.eq_ignore_ascii_case("chunked"));
@@ -153,7 +155,7 @@ impl HeadReader {
         let says = |word| self.items("connection").any(|item| item.eq_ignore_ascii_case(word));
         let is_persistent = (self.is_http_11 || says("keep-alive")) && !says("close");
         let has_one_framing = lengths.len() + usize::from(coding.is_some()) <= 1;
-        let is_reusable = end_is_certain && has_one_framing && is_persistent && !self.in_doubt && !must_close;
+        let is_reusable = end_is_certain && has_one_framing && is_persistent && !self.is_malformed && !must_close;
 
         let mut head = format!("HTTP/{version} {} \r\n{framing}", self.status);
         for (name, value) in self.headers.iter().filter(|(name, _)| !NOT_PASSED_ON.contains(&name.as_str())) {
@@ -170,16 +172,16 @@ mod tests {
 
     use super::*;
 
-    fn tidied(answer: &str, piece: usize) -> Option<Bytes> {
+    fn normalized(answer: &str, piece: usize) -> Option<Bytes> {
         let (mut reader, mut body) = (HeadReader::default(), Vec::new());
         answer.as_bytes().chunks(piece).try_for_each(|piece| reader.feed(piece).map(|rest| body.extend(rest))).ok()?;
-        reader.status().map(|_| reader.tidy(&body, false))
+        reader.status().map(|_| reader.normalize(&body, false))
     }
 
     #[test]
     fn a_huge_head_is_read_without_being_held() {
         let filler = format!("X-Long: {}\r\n{}", "x".repeat(90_000), "a: b\r\n".repeat(30_000));
-        let head = tidied(&format!("HTTP/1.1 429 Slow\r\n{filler}Retry-After: 7\r\n\r\n"), 1000).unwrap();
+        let head = normalized(&format!("HTTP/1.1 429 Slow\r\n{filler}Retry-After: 7\r\n\r\n"), 1000).unwrap();
         assert!(memmem::find(&head, b"\nretry-after: 7\r").is_some() && head.len() < 2 * MAX_LINE_BYTES);
         assert!(HeadReader::default().feed("HTTP/1.1 100 Go\r\n\r\n".repeat(20_000).as_bytes()).is_err());
     }
@@ -196,9 +198,9 @@ mod tests {
             piece in 1..9_usize,
         ) {
             let answer = format!("HTTP/1.1 200 OK\r\n{}\n\n", parts.concat());
-            let head = tidied(&answer, piece).unwrap();
+            let head = normalized(&answer, piece).unwrap();
             prop_assert!(httparse::Response::new(&mut [httparse::EMPTY_HEADER; 96]).parse(&head).unwrap().is_complete());
-            prop_assert_eq!(head, tidied(&answer, 1000).unwrap());
+            prop_assert_eq!(head, normalized(&answer, 1000).unwrap());
         }
     }
 }

@@ -27,8 +27,8 @@ pub use self::{
 };
 use crate::model::{
     error::{Code, Result},
-    http_url::Origin,
-    identity::ClientCertificate,
+    hook::identity::ClientCertificate,
+    parse::http_url::Origin,
 };
 
 #[derive(Clone, Default)]
@@ -63,7 +63,7 @@ impl Outbound {
     /// `roots` holds further trusted certificates, in PEM.
     pub fn tls_for(&self, verify: bool, roots: Option<&str>, certificate: Option<&ClientCertificate>) -> Result<Tls> {
         if roots.is_none() && certificate.is_none() {
-            Ok(self.tls.usual(verify))
+            Ok(self.tls.default_config(verify))
         } else {
             self.tls.of_hook(verify, roots, certificate)
         }
@@ -71,7 +71,7 @@ impl Outbound {
 
     /// Checks what is known without a name lookup. A name's addresses are checked at each connection.
     pub fn check(&self, origin: &Origin) -> Result<()> {
-        let refuse = |message: String| Code::DestinationNotAllowed.because(message).at("destination");
+        let refuse = |message: String| Code::DestinationNotAllowed.with_message(message).at("destination");
         if self.config.https_only && !origin.tls {
             return Err(refuse("this server sends to https:// destinations only (--https-only)".into()));
         }

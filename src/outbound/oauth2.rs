@@ -11,19 +11,21 @@ use url::form_urlencoded::{Serializer, byte_serialize};
 use super::{Client, Request, Response, Route, tokens::TokenSlot};
 use crate::model::{
     error::{Error, Result},
-    identity::{ClientAuth, OAuth2},
-    profile::USER_AGENT,
+    hook::{
+        identity::{ClientAuth, OAuth2},
+        profile::USER_AGENT,
+    },
 };
 
-const MOST_ANSWER_BYTES: usize = 64 << 10;
-const MOST_TOKEN_BYTES: usize = 16 << 10;
+const MAX_ANSWER_BYTES: usize = 64 << 10;
+const MAX_TOKEN_BYTES: usize = 16 << 10;
 /// For a token without `expires_in`. A 401 replaces it sooner.
-const USUAL_LIFE: Duration = Duration::from_secs(3600);
-const LONGEST_LIFE: Duration = Duration::from_secs(86_400);
+const DEFAULT_LIFETIME: Duration = Duration::from_secs(3600);
+const MAX_LIFETIME: Duration = Duration::from_secs(86_400);
 /// A token is replaced when a tenth of its lifetime is left, but no earlier than this before it expires.
-const LONGEST_MARGIN: Duration = Duration::from_secs(60);
+const MAX_MARGIN: Duration = Duration::from_secs(60);
 /// A failed fetch is remembered for this long, so that a backlog does not flood the token server.
-const FAILURE_STANDS_FOR: Duration = Duration::from_millis(250);
+const FAILURE_CACHE_TIME: Duration = Duration::from_millis(250);
 
 pub struct TokenSource {
     grant: OAuth2,
@@ -55,12 +57,12 @@ impl TokenSource {
         if let Some((token, _)) = &state.token {
             return Ok(token.clone());
         }
-        if let Some((_, failure)) = state.failure.as_ref().filter(|(at, _)| *at + FAILURE_STANDS_FOR > asked_at) {
+        if let Some((_, failure)) = state.failure.as_ref().filter(|(at, _)| *at + FAILURE_CACHE_TIME > asked_at) {
             return Err(failure.clone());
         }
         match self.fetch(&mut state.client_auth, timeout).await {
             Ok((token, life)) => {
-                state.token = Some((token.clone(), Instant::now() + life - (life / 10).min(LONGEST_MARGIN)));
+                state.token = Some((token.clone(), Instant::now() + life - (life / 10).min(MAX_MARGIN)));
                 state.failure = None;
                 Ok(token)
             }
@@ -113,11 +115,11 @@ impl TokenSource {
             title_case: true,
             body,
             timeout,
-            body_limit: MOST_ANSWER_BYTES,
+            body_limit: MAX_ANSWER_BYTES,
         };
         let unanswered = |error: super::SendError| error.to_string().replace("the receiver", "the token server");
         match self.client.send(&request).await {
-            Ok(response) => Ok(response.decompressed(MOST_ANSWER_BYTES)),
+            Ok(response) => Ok(response.decompressed(MAX_ANSWER_BYTES)),
             Err(error) => Err(format!("no answer from the token server: {}", unanswered(error))),
         }
     }
@@ -133,7 +135,7 @@ impl TokenSource {
         let code = answer["error"].as_str().filter(is_code).map(|code| format!(" ({code})")).unwrap_or_default();
         let answered = format!("the token server answered HTTP {}{code}", response.status);
         let is_usable = |token: &&str| {
-            (1..=MOST_TOKEN_BYTES).contains(&token.len()) && token.bytes().all(|byte| byte.is_ascii_graphic())
+            (1..=MAX_TOKEN_BYTES).contains(&token.len()) && token.bytes().all(|byte| byte.is_ascii_graphic())
         };
         match answer["access_token"].as_str().filter(is_usable) {
             _ if !(200..300).contains(&response.status) => Err(answered),
@@ -150,7 +152,7 @@ impl TokenSource {
                 let life = seconds
                     .filter(|seconds| *seconds > 0.0)
                     .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-                Ok((token.into(), life.unwrap_or(USUAL_LIFE).min(LONGEST_LIFE)))
+                Ok((token.into(), life.unwrap_or(DEFAULT_LIFETIME).min(MAX_LIFETIME)))
             }
         }
     }

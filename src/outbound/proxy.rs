@@ -9,7 +9,7 @@ use tokio::{
 use url::Host;
 
 use super::{Response, SendError, head::HeadReader, parse_network};
-use crate::model::http_url::{HttpUrl, Origin, with_default_scheme};
+use crate::model::parse::http_url::{HttpUrl, Origin, with_default_scheme};
 
 const LOGIN_ADVICE: &str = "; the operator must give --proxy a user and password that it accepts";
 
@@ -29,12 +29,12 @@ impl Proxy {
         if url.origin.tls {
             return Err("the proxy must be an http:// URL; HTTPS deliveries are tunnelled through it".into());
         }
-        let tidy = |entry: &String| entry.trim().trim_start_matches("*.").trim_matches('.').to_ascii_lowercase();
+        let normalize = |entry: &String| entry.trim().trim_start_matches("*.").trim_matches('.').to_ascii_lowercase();
         Ok(Self {
             origin: url.origin,
             resolves,
             authorization: url.basic.flatten().map(|basic| format!("Basic {basic}")),
-            bypass: bypass.iter().map(tidy).collect(),
+            bypass: bypass.iter().map(normalize).collect(),
         })
     }
 
@@ -70,7 +70,7 @@ impl Proxy {
 
     /// Recognises an error that comes from the proxy rather than from the receiver. The proxy's page is dropped, since
     /// it may show internal addresses and the proxy's password.
-    pub(super) fn vet(&self, response: Response) -> Result<Response, SendError> {
+    pub(super) fn check_own_error(&self, response: Response) -> Result<Response, SendError> {
         let squid_error = response.header("x-squid-error").and_then(|error| error.split(' ').next());
         let detail = match (response.status, squid_error) {
             (407, _) => LOGIN_ADVICE.to_owned(),

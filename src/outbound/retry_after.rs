@@ -31,8 +31,8 @@ fn date(text: &str) -> Option<Timestamp> {
     let text = text.to_uppercase().replace("UTC", "GMT");
     let without_weekday = text.split_once(',').map_or(text.as_str(), |(_, rest)| rest);
     // Some servers write the date with hyphens, as in a cookie.
-    let spellings = [without_weekday.to_owned(), without_weekday.replacen('-', " ", 2)];
-    let parsed = spellings.iter().find_map(|spelling| DateTime::parse_from_rfc2822(spelling).ok());
+    let variants = [without_weekday.to_owned(), without_weekday.replacen('-', " ", 2)];
+    let parsed = variants.iter().find_map(|spelling| DateTime::parse_from_rfc2822(spelling).ok());
     parsed.map(|time| Timestamp(time.timestamp_millis())).or_else(|| text.replace("GMT", "Z").parse().ok())
 }
 

@@ -155,7 +155,7 @@ impl AsyncWrite for Stream {
         let Self { socket, url_prefix, was_used, exchange, .. } = self.get_mut();
         let exchange = exchange.get_or_insert_with(|| {
             // awc's first write holds the whole head.
-            let (request_head, replaced_bytes) = head::tidy_request_head(bytes, url_prefix);
+            let (request_head, replaced_bytes) = head::normalize_request_head(bytes, url_prefix);
             let is_reuse = std::mem::replace(was_used, true);
             Box::new(Exchange { is_reuse, request_head, replaced_bytes, ..Exchange::default() })
         });
@@ -194,7 +194,7 @@ impl AsyncRead for Stream {
         let stream = self.get_mut();
         if let Some(exchange) = &mut stream.exchange {
             ready!(exchange.poll_status(&mut *stream.socket, cx))?;
-            stream.unread = exchange.answer.tidy(&exchange.start_of_body, exchange.upload_is_abandoned);
+            stream.unread = exchange.answer.normalize(&exchange.start_of_body, exchange.upload_is_abandoned);
             stream.exchange = None;
         }
         if stream.unread.is_empty() {

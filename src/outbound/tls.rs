@@ -17,7 +17,7 @@ use rustls::{
     sign::{CertifiedKey, SingleCertAndKey},
 };
 
-use crate::model::{self, identity::ClientCertificate, pem};
+use crate::model::{self, hook::identity::ClientCertificate, parse::pem};
 
 /// Enough for a hook's receiver and its token server.
 const SESSIONS_OF_A_HOOK: usize = 32;
@@ -59,7 +59,7 @@ impl Configs {
         Ok(Self { verifying: config(true)?, trusting: config(false)?, roots, provider })
     }
 
-    pub fn usual(&self, verify: bool) -> Tls {
+    pub fn default_config(&self, verify: bool) -> Tls {
         Tls { config: if verify { &self.verifying } else { &self.trusting }.clone(), signing_time: Duration::ZERO }
     }
 
@@ -109,7 +109,7 @@ fn as_der(certificates: &[X509]) -> anyhow::Result<Vec<CertificateDer<'static>>>
 
 pub fn read_roots(path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {
     let bytes = std::fs::read(path)?;
-    let text = model::text::decode(&bytes, Some("windows-1252"))?;
+    let text = model::parse::text::decode(&bytes, Some("windows-1252"))?;
     let certificates: Vec<_> = CertificateDer::pem_slice_iter(text.as_bytes()).collect::<Result<_, _>>()?;
     ensure!(!certificates.is_empty(), "it holds no PEM certificate (-----BEGIN CERTIFICATE-----)");
     Ok(certificates)

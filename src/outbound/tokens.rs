@@ -5,10 +5,10 @@ use std::{collections::HashMap, sync::Arc};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::model::{identity::ClientAuth, ids::PublicId};
+use crate::model::{hook::identity::ClientAuth, ids::PublicId};
 
 /// Beyond this many hooks, those that are idle lose their tokens.
-const MOST_KEPT: usize = 4096;
+const MAX_KEPT: usize = 4096;
 
 /// The task that holds the lock fetches the token.
 pub type TokenSlot = Arc<tokio::sync::Mutex<TokenState>>;
@@ -36,7 +36,7 @@ impl Tokens {
         if let Some((_, slot)) = slots.get(&hook).filter(|(known, _)| *known == identity) {
             return slot.clone();
         }
-        if slots.len() >= MOST_KEPT {
+        if slots.len() >= MAX_KEPT {
             slots.retain(|_, (_, slot)| Arc::strong_count(slot) > 1);
         }
         let slot = TokenSlot::default();

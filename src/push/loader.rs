@@ -12,9 +12,9 @@ use crate::{
     log::Subscription,
     model::{
         error::Result,
+        event::page::{Life, Page, PageSize, Span},
         hook::{Hook, StoredHook},
         ids::{EventId, HookKey},
-        page::{Life, Page, PageSize, Span},
     },
     store::Db,
 };
@@ -45,8 +45,8 @@ pub struct Loader<'a> {
 impl Loader<'_> {
     /// Answers the query if that needs no other thread.
     pub fn load_at_once(&self, query: &Query) -> Option<Loaded> {
-        let Query::NewEvents { after, last_row, most } = *query else { return None };
-        let mut page = self.subscription.recent(after, self.window(most)).filter(|_| last_row <= after)?;
+        let Query::NewEvents { after, last_row, max } = *query else { return None };
+        let mut page = self.subscription.recent(after, self.window(max)).filter(|_| last_row <= after)?;
         if let Some(filter) = &self.hook.settings.filter {
             let bytes: usize = page.events.iter().map(|event| event.body.len()).sum();
             (bytes < LARGE_BYTES && filter.size() < SMALL_FILTER_BYTES).then_some(())?;
@@ -60,15 +60,17 @@ impl Loader<'_> {
         let rows = self.window(ROWS_AT_ONCE);
         Ok(self.counted(match query {
             Query::Hook => Loaded::Hook(load_hook(self.context, self.hook.key, self.term).await?.map(Box::new)),
-            Query::NewEvents { after, last_row, most } => {
-                Loaded::NewEvents(self.new_events(after, last_row, most).await?)
+            Query::NewEvents { after, last_row, max } => {
+                Loaded::NewEvents(self.new_events(after, last_row, max).await?)
             }
             Query::DueRetries { due_by, only_replayed, skip } => {
                 let read = self.read(move |db, hook| db.due_retries(hook, due_by, only_replayed, &skip, rows));
                 let (due, next_due_on) = read.await?;
                 Loaded::DueRetries { due, next_due_on }
             }
-            Query::Line => Loaded::Line(self.read(move |db, hook| db.retries_in_line(hook, rows)).await?),
+            Query::OrderedQueue => {
+                Loaded::OrderedQueue(self.read(move |db, hook| db.ordered_retries(hook, rows)).await?)
+            }
             Query::EarlyRetries { range } => {
                 let span = Span::upwards(range.above, range.through);
                 Loaded::EarlyRetries {
@@ -119,8 +121,8 @@ impl Loader<'_> {
         self.context.store.read(move |db| budget.query(|| work(db, &hook))).await
     }
 
-    async fn new_events(&self, after: EventId, last_row: EventId, most: usize) -> Result<Page> {
-        let size = self.window(most);
+    async fn new_events(&self, after: EventId, last_row: EventId, max: usize) -> Result<Page> {
+        let size = self.window(max);
         let mut page = match self.subscription.recent(after, size) {
             Some(page) => page,
             None => {

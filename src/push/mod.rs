@@ -3,34 +3,36 @@
 //! Each enabled hook has a small task (`supervisor`) that sleeps until the hook has work, and then runs a `worker`. The
 //! worker makes no decisions. It drives the hook's `machine`, using the `loader`, the `sender` and the `recorder`.
 
-mod admissions;
-mod allowance;
+mod claims;
+mod hook_registry;
+mod idle_hook;
 mod loader;
 mod machine;
 mod membership;
 mod recorder;
-mod roster;
 mod scheduler;
 mod sender;
 #[cfg(test)]
 mod simulation;
 mod supervisor;
 mod worker;
+mod worker_budget;
 
 use std::{sync::Arc, time::Duration};
 
 use tokio_util::sync::CancellationToken;
 
 pub use self::{
-    admissions::Admissions,
+    claims::HookClaims,
+    hook_registry::HookRegistry,
     membership::Membership,
     recorder::{Recorder, RecorderTask},
-    roster::Roster,
     scheduler::Scheduler,
     sender::{Exchange, Sender},
 };
 use crate::{
-    budget::Budgets, log::Signals, metrics::Metrics, outbound::Outbound, store::Store, traces::Traces, vault::Vault,
+    budget::Budgets, log::Signals, outbound::Outbound, store::Store, telemetry::metrics::Metrics, traces::Traces,
+    vault::Vault,
 };
 
 /// What all workers share.
@@ -40,9 +42,9 @@ pub struct Context {
     pub outbound: Arc<Outbound>,
     pub vault: Vault,
     pub metrics: Arc<Metrics>,
-    pub roster: Arc<Roster>,
+    pub hook_registry: Arc<HookRegistry>,
     pub membership: Arc<Membership>,
-    pub admissions: Admissions,
+    pub claims: HookClaims,
     pub recorder: Recorder,
     pub budgets: Arc<Budgets>,
     pub traces: Traces,

@@ -12,25 +12,24 @@ use tokio::sync::oneshot;
 
 use crate::{
     log::Signals,
-    metrics::Metrics,
     model::{
+        delivery::report::{Receipt, Recording, Report},
         error::{Error, Result},
-        event::EventDefaults,
+        event::draft::EventDefaults,
         ids::NodeKey,
-        report::{Receipt, Recording, Report},
     },
     store::{Db, EncodedReport, Store},
-    trouble,
+    telemetry::{error_log, metrics::Metrics},
 };
 
 /// After a commit, the recorder gathers reports for this many times as long as the commit took. That leaves the disk to
 /// publishers.
-const PATIENCE: u32 = 15;
-const SHORTEST_WAIT: Duration = Duration::from_millis(25);
-const LONGEST_WAIT: Duration = Duration::from_millis(400);
-const MOST_OUTCOMES: usize = 10_000;
+const BATCH_DELAY_FACTOR: u32 = 15;
+const MIN_WAIT: Duration = Duration::from_millis(25);
+const MAX_WAIT: Duration = Duration::from_millis(400);
+const MAX_OUTCOMES: usize = 10_000;
 /// A recorder that has been able to write nothing for this long makes the node unready.
-const LONGEST_STALL: Duration = Duration::from_secs(5);
+const MAX_STALL: Duration = Duration::from_secs(5);
 
 type Submission = (Report, oneshot::Sender<Receipt>);
 
@@ -74,7 +73,7 @@ impl Recorder {
         let (answer, receipt) = oneshot::channel();
         let mut queue = self.0.queue.lock();
         queue.outcomes += report.updates.len();
-        queue.is_urgent |= queue.outcomes >= MOST_OUTCOMES;
+        queue.is_urgent |= queue.outcomes >= MAX_OUTCOMES;
         queue.submissions.push((report, answer));
         if queue.is_urgent || queue.submissions.len() == 1 {
             self.0.wake.notify_one();
@@ -91,7 +90,7 @@ impl Recorder {
 
     /// Whether no write gets through. It is not a stall if only one hook's reports are refused.
     pub fn is_stalled(&self) -> bool {
-        self.0.trying_since.lock().is_some_and(|since| since.elapsed() > LONGEST_STALL)
+        self.0.trying_since.lock().is_some_and(|since| since.elapsed() > MAX_STALL)
     }
 }
 
@@ -102,7 +101,7 @@ impl Shared {
         let is_stalled = self.trying_since.lock().is_some();
         let mut queue = self.queue.lock();
         if is_stalled {
-            self.wake.wait_while_for(&mut queue, |queue| queue.submissions.is_empty(), LONGEST_WAIT);
+            self.wake.wait_while_for(&mut queue, |queue| queue.submissions.is_empty(), MAX_WAIT);
         } else {
             self.wake.wait_while(&mut queue, |queue| queue.submissions.is_empty());
         }
@@ -111,7 +110,7 @@ impl Shared {
         let fits = |(report, _): &&Submission| {
             let is_first = outcomes == 0;
             outcomes += report.updates.len();
-            is_first || outcomes <= MOST_OUTCOMES
+            is_first || outcomes <= MAX_OUTCOMES
         };
         let count = queue.submissions.iter().take_while(fits).count();
         let batch: Vec<_> = queue.submissions.drain(..count).collect();
@@ -144,7 +143,7 @@ impl RecorderTask {
             if recordings.is_some() && refused.len() < 2 {
                 *shared.trying_since.lock() = None;
             }
-            not_before = Instant::now() + (started.elapsed() * PATIENCE).clamp(SHORTEST_WAIT, LONGEST_WAIT);
+            not_before = Instant::now() + (started.elapsed() * BATCH_DELAY_FACTOR).clamp(MIN_WAIT, MAX_WAIT);
             // Outcomes are never dropped: a worker submits a failed report again, and sends nothing meanwhile.
             let recordings = recordings.unwrap_or_else(|| vec![Recording::Failed; batch.len()]);
             for ((report, answer), recording) in batch.into_iter().zip(recordings) {
@@ -170,7 +169,7 @@ impl RecorderTask {
         }
         let encoded: Result<Vec<_>> = reports.iter().map(|report| EncodedReport::of(report)).collect();
         let recorded = encoded.and_then(|reports| self.transact(|db| db.record(&reports, self.node, &self.defaults)));
-        let (recordings, caused) = recorded.inspect_err(|error| trouble::report("record deliveries", error)).ok()?;
+        let (recordings, caused) = recorded.inspect_err(|error| error_log::report("record deliveries", error)).ok()?;
         self.signals.announce(caused.events);
         Some(recordings)
     }

@@ -14,14 +14,11 @@ use tokio::{
 };
 
 use super::{
-    Context,
-    machine::STORE_RETRY_DELAY,
-    roster::Assignment,
-    supervisor::{IdleHook, supervise},
+    Context, hook_registry::Assignment, idle_hook::IdleHook, machine::STORE_RETRY_DELAY, supervisor::supervise,
 };
-use crate::{model::error::Result, trouble};
+use crate::{model::error::Result, telemetry::error_log};
 
-const ROSTER_PAGE: usize = 1000;
+const HOOKS_PER_PAGE: usize = 1000;
 
 pub struct Scheduler {
     threads: parking_lot::Mutex<Vec<JoinHandle<()>>>,
@@ -41,7 +38,7 @@ impl Scheduler {
             })?);
         }
         let loaded = Arc::<AtomicBool>::default();
-        tokio::spawn(keep_roster(context, loaded.clone()));
+        tokio::spawn(keep_registry_current(context, loaded.clone()));
         Ok(Self { threads: threads.into(), loaded })
     }
 
@@ -65,30 +62,30 @@ async fn host(context: Arc<Context>, mut inbox: UnboundedReceiver<Assignment>) {
         }
     }
     // Hooks are woken for shutdown here. Watching the token themselves would cost a lock on each of their waits.
-    context.roster.poke_all();
+    context.hook_registry.wake_all();
     while tasks.join_next().await.is_some() {}
 }
 
-async fn keep_roster(context: Arc<Context>, loaded: Arc<AtomicBool>) {
+async fn keep_registry_current(context: Arc<Context>, loaded: Arc<AtomicBool>) {
     loop {
-        while let Err(error) = load_roster(&context).await {
-            trouble::report("load the hooks", &error);
+        while let Err(error) = load_enabled_hooks(&context).await {
+            error_log::report("load the hooks", &error);
             tokio::time::sleep(STORE_RETRY_DELAY).await;
         }
         loaded.store(true, Ordering::Relaxed);
-        context.roster.reload.notified().await;
+        context.hook_registry.reload.notified().await;
     }
 }
 
-async fn load_roster(context: &Context) -> Result<()> {
+async fn load_enabled_hooks(context: &Context) -> Result<()> {
     let mut from = 0;
     loop {
-        let mut entries = context.store.read(move |db| db.roster(from..=i64::MAX, ROSTER_PAGE)).await?;
+        let mut entries = context.store.read(move |db| db.hook_registry(from..=i64::MAX, HOOKS_PER_PAGE)).await?;
         let Some(last) = entries.last() else { return Ok(()) };
         from = last.key.0 + 1;
-        entries.retain(|entry| context.roster.lacks(entry.key));
+        entries.retain(|entry| context.hook_registry.lacks(entry.key));
         for (entry, idle) in entries.iter().zip(IdleHook::of(context, &entries).await?) {
-            context.roster.admit(entry.key, Some(idle));
+            context.hook_registry.admit(entry.key, Some(idle));
         }
     }
 }

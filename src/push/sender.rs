@@ -10,7 +10,12 @@ use awc::http::header::HeaderMap;
 use crate::{
     budget::{Budget, LARGE_BYTES, Resource, Turn},
     destinations::{Connection, Destination, Network, Output, Reply, ShownRequest},
-    model::{delivery::Attempt, error::Result, hook::Settings, outcome::Answer, time::Timestamp},
+    model::{
+        delivery::{Attempt, outcome::Answer},
+        error::Result,
+        hook::Settings,
+        time::Timestamp,
+    },
     wire::{Message, Sending, Unbuildable},
 };
 
@@ -65,7 +70,7 @@ impl Sender {
         let output = self.output();
         let Some(budget) = &self.budget else { return output.build(sending) };
         let mut message = match turn {
-            Some(turn) => Box::pin(self.build_aside(sending, budget, turn)).await?,
+            Some(turn) => Box::pin(self.build_on_work_thread(sending, budget, turn)).await?,
             None if output.reshapes() => {
                 let started = Instant::now();
                 let built = output.build(sending);
@@ -80,7 +85,7 @@ impl Sender {
         Ok(message)
     }
 
-    async fn build_aside(
+    async fn build_on_work_thread(
         &self,
         sending: Sending<'_>,
         budget: &Budget,

@@ -1,69 +1,31 @@
 //! One hook's task. While the hook is idle, the task holds only a subscription and a timer. When there is work, it runs
 //! a worker.
 
-use std::{collections::HashMap, panic::AssertUnwindSafe, sync::Arc, time::Duration};
+use std::{panic::AssertUnwindSafe, sync::Arc, time::Duration};
 
 use futures_util::FutureExt;
 
 use super::{
     Context,
-    admissions::Admission,
+    claims::ClaimResult,
+    hook_registry::Handle,
+    idle_hook::IdleHook,
     loader::load_hook,
     machine::{Pace, STORE_RETRY_DELAY},
-    roster::Handle,
     worker::{Worker, large_settings},
 };
 use crate::{
     budget::{Budget, Resource, Turn},
-    clock::now,
-    log::Subscription,
     model::{
         error::{Error, Result},
         hook::StoredHook,
-        ids::{EventId, HookKey, LogKey, OrgKey},
-        time::Timestamp,
+        ids::HookKey,
     },
-    store::RosterEntry,
-    trouble,
+    telemetry::error_log,
 };
 
 /// How often to ask for a hook that another node is still handing over.
 const CLAIM_INTERVAL: Duration = Duration::from_millis(200);
-
-/// What an idle hook waits for.
-pub struct IdleHook {
-    pub owner: (OrgKey, LogKey),
-    /// The hook wakes for an event beyond this position. `None` while the org is suspended.
-    pub feed: Option<(Subscription, EventId)>,
-    pub due_on: Option<Timestamp>,
-}
-
-impl IdleHook {
-    pub async fn of(context: &Context, entries: &[RosterEntry]) -> Result<Vec<Self>> {
-        let subscriptions: Vec<_> = entries.iter().map(|entry| context.signals.subscribe(entry.feed)).collect();
-        let logs: Vec<_> = entries.iter().map(|entry| entry.feed.log).collect();
-        let heads: HashMap<_, _> = context.store.read(move |db| db.heads(&logs)).await?.into_iter().collect();
-        let idle = |(entry, subscription): (&RosterEntry, _)| {
-            let behind = heads.get(&entry.feed.log).is_some_and(|head| *head > entry.position);
-            let due_on = if behind { Some(Timestamp(0)) } else { entry.due_on };
-            Self { owner: (entry.org, entry.feed.log), feed: Some((subscription, entry.position)), due_on }
-        };
-        Ok(entries.iter().zip(subscriptions).map(idle).collect())
-    }
-
-    async fn until_work(&mut self) {
-        let event = async {
-            match &mut self.feed {
-                Some((subscription, position)) => subscription.beyond(*position).await,
-                None => std::future::pending().await,
-            }
-        };
-        match self.due_on {
-            Some(due_on) => drop(tokio::time::timeout(due_on.since(now()), event).await),
-            None => event.await,
-        }
-    }
-}
 
 pub async fn supervise(context: Arc<Context>, key: HookKey, handle: Arc<Handle>, mut idle: Option<IdleHook>) {
     let mut pace = Pace::default();
@@ -77,16 +39,16 @@ pub async fn supervise(context: Arc<Context>, key: HookKey, handle: Arc<Handle>,
         }
         let unassigned = || !context.membership.is_assigned(key);
         let step = match &mut idle {
-            _ if unassigned() && context.roster.retire(key, unassigned) => return,
+            _ if unassigned() && context.hook_registry.retire(key, unassigned) => return,
             None => match Box::pin(load(&context, key, &handle)).await {
-                Ok(None) if context.roster.retire(key, || true) => return,
+                Ok(None) if context.hook_registry.retire(key, || true) => return,
                 loaded => loaded,
             },
             Some(waiting) => {
                 handle.owner.get_or_init(|| waiting.owner);
                 tokio::select! {
                     () = waiting.until_work() => {}
-                    () = handle.wake.notified() => continue,
+                    () = handle.wakeup.notified() => continue,
                 }
                 // The subscription is kept meanwhile, so that the log's newest events stay cached.
                 let budget = context.budgets.of(waiting.owner.1);
@@ -98,7 +60,7 @@ pub async fn supervise(context: Arc<Context>, key: HookKey, handle: Arc<Handle>,
         idle = match step {
             Ok(next) => next,
             Err(error) => {
-                trouble::report("work on a hook", &error);
+                error_log::report("work on a hook", &error);
                 tokio::time::sleep(STORE_RETRY_DELAY).await;
                 None
             }
@@ -110,7 +72,7 @@ pub async fn supervise(context: Arc<Context>, key: HookKey, handle: Arc<Handle>,
 async fn load(context: &Context, key: HookKey, handle: &Handle) -> Result<Option<IdleHook>> {
     let budget = handle.owner.get().map_or_else(|| context.budgets.of_operator(), |(_, log)| context.budgets.of(*log));
     let _turn = budget.turn(Resource::Time).await;
-    let entries = context.store.read(move |db| db.roster(key.0..=key.0, 1)).await?;
+    let entries = context.store.read(move |db| db.hook_registry(key.0..=key.0, 1)).await?;
     Ok(IdleHook::of(context, &entries).await?.pop())
 }
 
@@ -123,16 +85,16 @@ async fn work(
     pace: &mut Pace,
 ) -> Result<Option<IdleHook>> {
     let term = context.membership.term();
-    let admission = {
+    let claim = {
         // The permit stops one account's many hooks from delaying other accounts' hooks.
-        let Some(_permit) = context.shutdown.run_until_cancelled(budget.admission_permit()).await else {
+        let Some(_permit) = context.shutdown.run_until_cancelled(budget.claim_permit()).await else {
             return Ok(None);
         };
-        context.admissions.admit(key).await
+        context.claims.admit(key).await
     };
-    let idle = match admission {
-        Ok(Admission::Granted(small)) => work_admitted(context, key, small, handle, &budget, pace, term).await,
-        Ok(Admission::Taken) => {
+    let idle = match claim {
+        Ok(ClaimResult::Granted(small)) => work_claimed(context, key, small, handle, &budget, pace, term).await,
+        Ok(ClaimResult::HeldElsewhere) => {
             tokio::time::sleep(CLAIM_INTERVAL).await;
             return Ok(None);
         }
@@ -145,13 +107,13 @@ async fn work(
         if context.shutdown.is_cancelled() {
             return Err(error);
         }
-        trouble::report("release a hook", &error);
+        error_log::report("release a hook", &error);
         tokio::time::sleep(STORE_RETRY_DELAY).await;
     }
     idle
 }
 
-async fn work_admitted(
+async fn work_claimed(
     context: &Context,
     key: HookKey,
     small: Option<Box<StoredHook>>,
@@ -175,8 +137,8 @@ async fn work_admitted(
 }
 
 async fn release(context: &Context, key: HookKey, budget: &Budget) -> Result<()> {
-    let _permit = budget.admission_permit().await;
-    context.admissions.release(key).await
+    let _permit = budget.claim_permit().await;
+    context.claims.release(key).await
 }
 
 /// Loads a hook once its account has room for it. `None` if it is no longer on this node.

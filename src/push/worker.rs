@@ -10,27 +10,29 @@ use tokio::{
 
 use super::{
     Context,
-    allowance::{Allowance, Permit},
+    hook_registry::Handle,
+    idle_hook::IdleHook,
     loader::Loader,
-    machine::{Action, Ended, Job, Loaded, Machine, Note, Now, Pace, Query, Wait},
-    roster::Handle,
+    machine::{Action, AttemptResult, Job, Loaded, Machine, Note, Now, Pace, Query, Wait},
     sender::{Exchange, Sender},
-    supervisor::IdleHook,
+    worker_budget::{AttemptPermit, WorkerBudget},
 };
 use crate::{
-    budget::{Budget, Held, LARGE_BYTES, Resource, Turn},
+    budget::{Budget, LARGE_BYTES, Reservation, Resource, Turn},
     clock,
     destinations::{Destination, Network},
     log::Subscription,
     model::{
-        delivery::{DeliveryStatus, ReplayStep},
+        delivery::{
+            DeliveryStatus, ReplayStep,
+            outcome::Outcome,
+            report::{Receipt, Recording},
+        },
         error::Result,
         hook::{Hook, StoredHook},
         ids::DeliveryId,
-        outcome::Outcome,
-        report::{Receipt, Recording},
     },
-    trouble,
+    telemetry::error_log,
     wire::Sending,
 };
 
@@ -46,10 +48,10 @@ pub struct Worker<'a> {
     machine: Machine,
     sender: Rc<Sender>,
     subscription: Subscription,
-    allowance: Allowance,
+    worker_budget: WorkerBudget,
     /// The reservation for the hook's settings, if they are large.
-    settings: Held,
-    attempts: JoinSet<(Ended, Held)>,
+    settings: Reservation,
+    attempts: JoinSet<(AttemptResult, Reservation)>,
     /// Set while the worker may be holding events or large settings.
     review_at: Option<Instant>,
     has_sent_since_review: bool,
@@ -77,8 +79,8 @@ impl<'a> Worker<'a> {
             handle,
             term,
             sender: sender(context, &stored.hook, &budget)?,
-            settings: budget.hold(Resource::Hooks, large_settings(&stored.hook)),
-            allowance: Allowance::new(budget, turn),
+            settings: budget.reserve(Resource::Hooks, large_settings(&stored.hook)),
+            worker_budget: WorkerBudget::new(budget, turn),
             subscription: context.signals.subscribe(stored.hook.feed()),
             machine: Machine::new(stored, std::mem::take(pace), context.fail_after),
             attempts: JoinSet::new(),
@@ -104,15 +106,16 @@ impl<'a> Worker<'a> {
             self.take_ready_inputs();
             let now = read_clocks();
             self.review(now);
-            self.allowance.forget_want();
+            self.worker_budget.forget_want();
             let node_allows = |_: &_, event: &_| {
-                self.context.membership.holds_lease(self.term) && self.allowance.may_send(self.sender.output(), event)
+                self.context.membership.holds_lease(self.term)
+                    && self.worker_budget.may_send(self.sender.output(), event)
             };
             match self.machine.next(now, node_allows) {
                 Action::Load(query) => self.load_or_wait(query, now).await,
                 Action::Send(job) => self.send(job, now),
                 Action::Record(report) => {
-                    self.allowance.reporting();
+                    self.worker_budget.reporting();
                     self.receipt = Some(self.context.recorder.submit(report));
                 }
                 Action::Note(note) => self.note(&note),
@@ -144,13 +147,13 @@ impl<'a> Worker<'a> {
     /// Frees memory that is unused, or that the account's other hooks are waiting for.
     fn review(&mut self, now: Now) {
         // Nothing is freed during a turn, so that even slow reads get as far as their request.
-        if self.review_at.is_none_or(|at| now.instant < at.into_std()) || self.allowance.is_in_turn() {
+        if self.review_at.is_none_or(|at| now.instant < at.into_std()) || self.worker_budget.is_in_turn() {
             return;
         }
-        let budget = &self.allowance.budget;
+        let budget = &self.worker_budget.budget;
         let keeps_events = std::mem::take(&mut self.has_sent_since_review) && !budget.is_short_of(Resource::Events);
         if !keeps_events {
-            self.machine.shed();
+            self.machine.drop_bodies();
         }
         let is_large = self.settings.amount() > 0;
         if is_large && budget.has_waiters(Resource::Hooks) {
@@ -168,7 +171,7 @@ impl<'a> Worker<'a> {
         if wait.needs_receipt {
             self.context.recorder.hurry();
         }
-        self.allowance.prepare_to_wait();
+        self.worker_budget.prepare_to_wait();
         let idle_until = wait.is_idle.then(|| self.idle_until());
         let wake_at = [wait.until.map(Instant::from_std), idle_until, self.review_at].into_iter().flatten().min();
         if let Some(wake_at) = wake_at.filter(|at| *at != self.timer.deadline()) {
@@ -179,24 +182,25 @@ impl<'a> Worker<'a> {
             receipt = if_any(self.receipt.as_mut()) => self.recorded(receipt.expect("the recorder answers every report")),
             Some(joined) = self.attempts.join_next() => self.attempt_ended(joined),
             () = if_any(wait.event_beyond.map(|id| self.subscription.beyond(id))) => self.last_active = Instant::now(),
-            () = self.allowance.wait() => {}
-            () = self.handle.wake.notified() => {}
+            () = self.worker_budget.wait() => {}
+            () = self.handle.wakeup.notified() => {}
             () = &mut self.timer, if wake_at.is_some() => {}
         }
     }
 
     async fn load_or_wait(&mut self, query: Query, now: Now) {
-        if let Some(loaded) = self.allowance.may_read_memory().then(|| self.loader().load_at_once(&query)).flatten() {
+        if let Some(loaded) = self.worker_budget.may_read_memory().then(|| self.loader().load_at_once(&query)).flatten()
+        {
             return self.loaded(loaded);
         }
-        if self.allowance.has_turn(if matches!(query, Query::Hook) { Resource::Time } else { Resource::Events }) {
+        if self.worker_budget.has_turn(if matches!(query, Query::Hook) { Resource::Time } else { Resource::Events }) {
             return Box::pin(self.load(query)).await;
         }
         self.wait(Wait { until: None, event_beyond: None, needs_receipt: false, is_idle: false }, now).await;
     }
 
     fn loader(&self) -> Loader<'_> {
-        let (budget, hook) = (&self.allowance.budget, self.machine.hook());
+        let (budget, hook) = (&self.worker_budget.budget, self.machine.hook());
         Loader { context: self.context, subscription: &self.subscription, budget, hook, term: self.term }
     }
 
@@ -205,7 +209,7 @@ impl<'a> Worker<'a> {
         match loaded.and_then(|loaded| self.follow_hook(&loaded).map(|()| loaded)) {
             Ok(loaded) => self.loaded(loaded),
             Err(error) => {
-                trouble::report("read a hook's work", &error);
+                error_log::report("read a hook's work", &error);
                 self.machine.load_failed(read_clocks());
             }
         }
@@ -216,7 +220,7 @@ impl<'a> Worker<'a> {
         // events for ever.
         let scans_on = matches!(&loaded, Loaded::NewEvents(page) if page.events.is_empty() && page.has_more);
         if scans_on || matches!(loaded, Loaded::ReplayStep(ReplayStep::Advanced { .. })) {
-            self.allowance.end_turn();
+            self.worker_budget.end_turn();
         }
         self.review_at.get_or_insert_with(|| Instant::now() + REVIEW_INTERVAL);
         self.machine.loaded(loaded);
@@ -225,8 +229,8 @@ impl<'a> Worker<'a> {
     fn follow_hook(&mut self, loaded: &Loaded) -> Result<()> {
         let Loaded::Hook(Some(stored)) = loaded else { return Ok(()) };
         if stored.hook.state.revision != self.machine.hook().state.revision {
-            self.sender = sender(self.context, &stored.hook, &self.allowance.budget)?;
-            self.settings = self.allowance.budget.hold(Resource::Hooks, large_settings(&stored.hook));
+            self.sender = sender(self.context, &stored.hook, &self.worker_budget.budget)?;
+            self.settings = self.worker_budget.budget.reserve(Resource::Hooks, large_settings(&stored.hook));
         }
         if stored.hook.feed() != self.subscription.feed() {
             self.subscription = self.context.signals.subscribe(stored.hook.feed());
@@ -239,7 +243,7 @@ impl<'a> Worker<'a> {
         if let Some(created_on) = job.event.created_on().filter(|_| !job.waiting.has_row) {
             self.context.metrics.first_attempt_after(now.time.since(created_on));
         }
-        let Permit { request, turn } = self.allowance.start_request(hook, sender.output(), &job.event);
+        let AttemptPermit { request, turn } = self.worker_budget.start_request(hook, sender.output(), &job.event);
         let delivery = DeliveryId::of(hook.id, job.event.id);
         self.has_sent_since_review = true;
         let number = job.waiting.delivery.attempt_count.saturating_add(1);
@@ -249,14 +253,14 @@ impl<'a> Worker<'a> {
             let Exchange { mut attempt, answer, .. } = sender.deliver(sending, turn).await;
             span.into_iter().for_each(|span| span.end(&attempt, answer.outcome));
             attempt.attempted_on = now.time;
-            (Ended { job, answer, attempt, jitter: rand::random_range(-1.0..1.0) }, request)
+            (AttemptResult { job, answer, attempt, jitter: rand::random_range(-1.0..1.0) }, request)
         });
     }
 
-    fn attempt_ended(&mut self, joined: Result<(Ended, Held), JoinError>) {
+    fn attempt_ended(&mut self, joined: Result<(AttemptResult, Reservation), JoinError>) {
         // The position has not passed the event of a job that panicked, so the next worker sends it again.
         let (ended, request) = joined.unwrap_or_else(|error| std::panic::resume_unwind(Box::new(error)));
-        self.allowance.request_ended(&request, ended.attempt.response_body.as_ref().map_or(0, String::len));
+        self.worker_budget.request_ended(&request, ended.attempt.response_body.as_ref().map_or(0, String::len));
         self.last_active = Instant::now();
         self.machine.attempt_ended(ended);
     }
@@ -264,7 +268,7 @@ impl<'a> Worker<'a> {
     fn recorded(&mut self, receipt: Receipt) {
         self.receipt = None;
         if receipt.recording != Recording::Failed {
-            self.allowance.recorded();
+            self.worker_budget.recorded();
         }
         self.machine.recorded(receipt, read_clocks());
     }
@@ -276,7 +280,7 @@ impl<'a> Worker<'a> {
             Note::Attempted { outcome, status, duration } => {
                 metrics.attempt_seconds.observe(duration.as_secs_f64());
                 match (outcome, status) {
-                    (Outcome::Taken, _) => metrics.attempts_succeeded.inc(),
+                    (Outcome::Accepted, _) => metrics.attempts_succeeded.inc(),
                     (_, DeliveryStatus::Retrying) => metrics.attempts_retrying.inc(),
                     _ => metrics.attempts_failed.inc(),
                 };
@@ -310,7 +314,7 @@ pub fn large_settings(hook: &Hook) -> usize {
 }
 
 fn sender(context: &Context, hook: &Hook, budget: &Budget) -> Result<Rc<Sender>> {
-    let destination = Destination::new(hook.id, hook.hook_type, &hook.settings, &context.vault.open(hook)?)?;
+    let destination = Destination::new(hook.id, hook.hook_type, &hook.settings, &context.vault.credentials_of(hook)?)?;
     let network = Network { outbound: context.outbound.clone(), hook: hook.id, budget: Some(budget.clone()) };
     Sender::new(destination, &hook.settings, network).map(Rc::new)
 }

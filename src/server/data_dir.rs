@@ -10,7 +10,7 @@ use std::{
 use anyhow::{Context, bail, ensure};
 
 use crate::{
-    model::key::generate_token,
+    model::org::key::generate_token,
     store::{FileKind, file_kind},
 };
 
@@ -19,7 +19,6 @@ pub const DATABASE: &str = "hooklog.db";
 pub const COMPACTED: &str = "hooklog.db.compacted";
 pub const ADMIN_TOKEN: &str = "admin-token";
 pub const SECRET_KEY: &str = "secret-key";
-const MAX_FILES_EXAMINED: usize = 1000;
 
 /// Holds the folder's lock until it is dropped.
 pub struct DataDir {
@@ -39,7 +38,7 @@ pub fn private_file() -> OpenOptions {
 /// `None` if there is no such file.
 pub fn read_secret(file: &Path) -> anyhow::Result<Option<String>> {
     match fs::read(file) {
-        Ok(bytes) => Ok(Some(crate::model::text::decode(&bytes, None)?.trim().to_owned())),
+        Ok(bytes) => Ok(Some(crate::model::parse::text::decode(&bytes, None)?.trim().to_owned())),
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
         Err(error) => Err(error).with_context(|| format!("cannot read {}", file.display())),
     }
@@ -49,18 +48,6 @@ pub fn existing_database(folder: &Path) -> anyhow::Result<PathBuf> {
     let database = folder.join(DATABASE);
     ensure!(database.is_file(), "there is no database at {}; name the data folder with --data-dir", database.display());
     Ok(database)
-}
-
-/// The other SQLite files in a data folder, such as backups.
-pub fn other_databases(folder: &Path) -> Vec<PathBuf> {
-    let own = fs::canonicalize(folder.join(DATABASE)).ok();
-    let entries = fs::read_dir(folder).into_iter().flatten().flatten().take(MAX_FILES_EXAMINED);
-    // SQLite's own files must not even be opened, since closing them would drop its locks.
-    let is_own = |path: &PathBuf| fs::canonicalize(path).ok() == own || path.to_string_lossy().ends_with("-shm");
-    let mut files: Vec<_> = entries.map(|entry| entry.path()).filter(|path| !is_own(path)).collect();
-    files.retain(|file| file_kind(file) != FileKind::Other);
-    files.sort();
-    files
 }
 
 /// Syncs a folder, so that a new file name in it is as durable as the file's content.

@@ -25,9 +25,8 @@ use tokio::{net::TcpStream, sync::Notify};
 
 use crate::{
     api::{
-        self,
+        self, accounting,
         connection::{Connection, CountedSocket},
-        payer,
     },
     console,
     model::portal::Portal,
@@ -80,7 +79,7 @@ fn protocol(app: &Arc<App>, host: HeaderValue) -> impl ServiceFactory<Accepted, 
                 if has_more {
                     tokio::task::yield_now().await;
                 }
-                answering.await.map(ServiceResponse::map_into_boxed_body).map(payer::count_answer)
+                answering.await.map(ServiceResponse::map_into_boxed_body).map(accounting::count_answer)
             }
         })
         .configure(api::configure)
@@ -115,11 +114,96 @@ async fn serve(app: Arc<App>, protocol: Rc<impl Service<Accepted>>, socket: TcpS
         () = app.shutdown.cancelled() => return Ok(()),
     }
     let close = Arc::new(Notify::new());
-    let connection = Connection::new(app.budgets.strangers.clone(), close.clone());
+    let connection = Connection::new(app.budgets.unauthenticated.clone(), close.clone());
     tokio::select! {
         biased;
         () = close.notified() => {}
         _ = Box::pin(protocol.call((CountedSocket { socket, connection }, None))) => {}
     }
     Ok(())
+}
+
+/// What this file and `api::connection` assume of actix, which it does not document.
+#[cfg(test)]
+mod tests {
+    use std::{
+        cell::Cell,
+        convert::Infallible,
+        future::pending,
+        pin::{Pin, pin},
+        task::{Context, Poll},
+    };
+
+    use actix_http::{Request, Response};
+    use futures_util::FutureExt;
+    use tokio::io::{AsyncRead, AsyncReadExt, ReadBuf, join, repeat, sink};
+    use tokio_util::sync::CancellationToken;
+
+    use super::*;
+    use crate::api::connection::{BUFFER_BYTES, CONNECTION_BYTES};
+
+    /// Counts what is read, and stays open at the end of its input.
+    struct Client<R>(R, Rc<Cell<usize>>);
+
+    impl<R: AsyncRead + Unpin> AsyncRead for Client<R> {
+        fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+            let mut piece = [0; 4096];
+            let mut piece = ReadBuf::new(&mut piece[..buffer.remaining().min(4096)]);
+            std::task::ready!(Pin::new(&mut self.0).poll_read(cx, &mut piece))?;
+            buffer.put_slice(piece.filled());
+            self.1.set(self.1.get() + piece.filled().len());
+            if piece.filled().is_empty() { Poll::Pending } else { Poll::Ready(Ok(())) }
+        }
+    }
+
+    /// Serves one connection until it has nothing left to do, and again after a shutdown. A POST is never answered.
+    /// Returns how many bytes were read, and whether the connection had closed before and after the shutdown.
+    fn serve_connection(input: impl AsyncRead + Unpin + 'static) -> (usize, [bool; 2]) {
+        actix_web::rt::System::new().block_on(async {
+            let (shutdown, bytes_read) = (CancellationToken::new(), Rc::new(Cell::new(0)));
+            let handler = fn_service(async |request: Request| {
+                if request.method() == "POST" {
+                    pending::<()>().await;
+                }
+                Ok::<_, Infallible>(Response::ok())
+            });
+            let signal = shutdown.clone();
+            let server = HttpService::build().graceful_shutdown_signal(move || signal.clone().cancelled_owned());
+            let server = server.keep_alive(KEEP_ALIVE).h1(handler).new_service(()).await.unwrap();
+            let mut connection = pin!(server.call((join(Client(input, bytes_read.clone()), sink()), None)));
+            let mut has_closed = async || {
+                for _ in 0..100 {
+                    if connection.as_mut().now_or_never().is_some() {
+                        return true;
+                    }
+                    tokio::task::yield_now().await;
+                }
+                false
+            };
+            let before = has_closed().await;
+            shutdown.cancel();
+            let after = before || has_closed().await;
+            (bytes_read.get(), [before, after])
+        })
+    }
+
+    #[test]
+    fn a_body_that_nobody_reads_fills_at_most_two_buffers() {
+        let head = &b"POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 100000000\r\n\r\n"[..];
+        let (bytes_read, _) = serve_connection(head.chain(repeat(b'x')));
+        assert!((BUFFER_BYTES..=2 * BUFFER_BYTES + CONNECTION_BYTES).contains(&bytes_read), "{bytes_read}");
+    }
+
+    #[test]
+    fn a_head_without_an_end_fills_one_buffer_and_is_refused() {
+        let (bytes_read, closed) = serve_connection(b"GET / HTTP/1.1\r\nA: ".chain(repeat(b'x')));
+        assert!((BUFFER_BYTES..=BUFFER_BYTES + CONNECTION_BYTES).contains(&bytes_read), "{bytes_read}");
+        assert!(closed[0]);
+    }
+
+    #[test]
+    fn the_shutdown_signal_closes_an_idle_connection_and_lets_a_request_finish() {
+        assert_eq!(serve_connection(&b"GET / HTTP/1.1\r\nHost: a\r\n\r\n"[..]).1, [false, true]);
+        assert_eq!(serve_connection(&b"POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 0\r\n\r\n"[..]).1, [false, false]);
+    }
 }

@@ -4,11 +4,11 @@ use anyhow::{Context, ensure};
 
 use super::{
     Config,
-    data_dir::{DATABASE, DataDir, other_databases},
+    data_dir::{DATABASE, DataDir},
     unlock::unlock,
 };
 use crate::{
-    store::{Db, Location, Store},
+    store::{Db, Location, Store, databases_beside},
     vault::{SecretKey, Vault},
 };
 
@@ -42,7 +42,7 @@ impl Installation {
         let store = Store::open(location, tokio::runtime::Handle::current())?;
         if folder.is_some()
             && !store.inspect(Db::has_orgs)?
-            && let Some(file) = other_databases(&config.data_dir).first()
+            && let Some(file) = databases_beside(&config.data_dir.join(DATABASE)).first()
         {
             tracing::warn!(
                 "the database is empty, and {} lies beside it; to restore that, stop hooklog and rename it to {DATABASE}",

@@ -30,20 +30,20 @@ use crate::{
     jobs::{alerts, cluster::Cluster, outbox, purge, schedule::Schedule, scrub, traffic},
     log::{Appender, Signals},
     mail::Mailer,
-    metrics::Metrics,
-    model::{event::EventDefaults, ids::LogKey, key::TokenHash, portal::Portal},
-    ops::{App, Limits, alerts::Alerting, overview::save_traffic, seats::Seats},
+    model::{event::draft::EventDefaults, ids::LogKey, org::key::TokenHash, portal::Portal},
+    ops::{App, Limits, alerts::Alerting, events::reader_permits::ReaderPermits, overview::save_traffic},
     outbound::{Outbound, OutboundConfig},
-    push::{Admissions, Context, Membership, Recorder, RecorderTask, Roster, Scheduler},
+    push::{Context, HookClaims, HookRegistry, Membership, Recorder, RecorderTask, Scheduler},
     store::Change,
+    telemetry::metrics::Metrics,
     traces::Traces,
 };
 
 /// The longest timeout that a hook can have, and time to record its outcome.
 const DRAIN_TIME: Duration = Duration::from_secs(70);
 /// The kernel stores this timeout in milliseconds, in 31 bits.
-const LONGEST_SEND_TIMEOUT: Duration = Duration::from_hours(24 * 24);
-const MOST_REQUESTS_IN_FLIGHT: usize = 4096;
+const MAX_SEND_TIMEOUT: Duration = Duration::from_hours(24 * 24);
+const MAX_REQUESTS_IN_FLIGHT: usize = 4096;
 
 pub struct Config {
     pub demo: Option<Demo>,
@@ -69,14 +69,14 @@ pub async fn serve(mut config: Config) -> anyhow::Result<()> {
     let mut signals = StopSignals::listen()?;
     // A quarter of the files that the process may open is for requests in flight, a quarter for idle connections.
     let open_files = rlimit::increase_nofile_limit(1 << 20).map_or(1024, |limit| limit as usize);
-    let outbound = Arc::new(Outbound::new(config.outbound.clone(), (open_files / 2).min(2 * MOST_REQUESTS_IN_FLIGHT))?);
+    let outbound = Arc::new(Outbound::new(config.outbound.clone(), (open_files / 2).min(2 * MAX_REQUESTS_IN_FLIGHT))?);
     // The port is bound first, so that a start that fails here has not yet generated the admin token, which is shown
     // only once.
     let listener = bind(&config)?;
     let address = listener.local_addr()?;
     let installation = Installation::open(&config)?;
 
-    let (requests_in_flight, stale_orgs) = ((open_files / 4).min(MOST_REQUESTS_IN_FLIGHT), Arc::<StaleOrgs>::default());
+    let (requests_in_flight, stale_orgs) = ((open_files / 4).min(MAX_REQUESTS_IN_FLIGHT), Arc::<StaleOrgs>::default());
     let app = Arc::new(assemble(&config, &installation, outbound, requests_in_flight, stale_orgs.clone())?);
     let cluster = app.membership.node.map(|node| Cluster::join(&app, node)).transpose()?;
     tokio::spawn(purge::keep_purging(
@@ -84,15 +84,15 @@ pub async fn serve(mut config: Config) -> anyhow::Result<()> {
         config.purge_schedule.start().await.context("cannot schedule the purge")?,
     ));
     if !app.store.is_shared() {
-        tokio::spawn(scrub::keep_scrubbing(app.clone(), config.data_dir.clone()));
+        tokio::spawn(scrub::keep_scrubbing(app.clone(), config.data_dir.join(data_dir::DATABASE)));
     }
     let outbox = config.outbox.clone().map(|outbox| outbox::start(app.clone(), outbox)).transpose()?;
     tokio::spawn(alerts::keep_reviewing(app.clone()));
     tokio::spawn(traffic::keep_saving(app.clone()));
     let mailing = config.mailer.clone().map(|mailer| alerts::start_mailing(app.clone(), mailer)).transpose()?;
-    let roster = app.roster.clone();
+    let hook_registry = app.hook_registry.clone();
     // The hooks' timers were set by the clock as it was before the step.
-    tokio::spawn(clock::watch(move || roster.observe(Change::Everything)));
+    tokio::spawn(clock::watch(move || hook_registry.observe(Change::Everything)));
     if config.ct.has_logs() {
         ct::start(app.clone(), config.ct.clone(), stale_orgs)?;
     }
@@ -128,7 +128,7 @@ pub async fn serve(mut config: Config) -> anyhow::Result<()> {
         let leave = tokio::task::spawn_blocking(move || {
             cluster.into_iter().for_each(Cluster::leave);
             traces.finish();
-            store.settle()
+            store.checkpoint_for_shutdown()
         });
         Ok(tokio::time::timeout(Duration::from_secs(10), leave).await.context("the database is not answering")???)
     };
@@ -145,8 +145,7 @@ fn bind(config: &Config) -> anyhow::Result<TcpListener> {
         socket.set_reuseaddr(true)?;
         // Accepted connections inherit it. The kernel alone knows whether a client takes what was written.
         #[cfg(target_os = "linux")]
-        socket2::SockRef::from(&socket)
-            .set_tcp_user_timeout(Some(config.limits.send_time.min(LONGEST_SEND_TIMEOUT)))?;
+        socket2::SockRef::from(&socket).set_tcp_user_timeout(Some(config.limits.send_time.min(MAX_SEND_TIMEOUT)))?;
         socket.bind(address)?;
         socket.listen(4096)?.into_std()
     };
@@ -185,10 +184,10 @@ fn assemble(
     let (readers, turns_at_once) = (config.limits.readers, store.turns_for_one_account());
     let limits = BudgetLimits { requests_in_flight, readers, turns_at_once, cores };
     let budgets = Arc::new(Budgets::new(&limits, &metrics));
-    let (roster, inboxes) = Roster::new(membership.clone(), cores.min(8));
-    let roster = Arc::new(roster);
+    let (hook_registry, inboxes) = HookRegistry::new(membership.clone(), cores.min(8));
+    let hook_registry = Arc::new(hook_registry);
 
-    let (observing_roster, observing_signals) = (roster.clone(), signals.clone());
+    let (observing_roster, observing_signals) = (hook_registry.clone(), signals.clone());
     let catalog = Catalog::new(store.clone(), move |change| {
         match change {
             Change::OrgStatus(_) | Change::Everything => observing_signals.forget_tails(),
@@ -208,14 +207,14 @@ fn assemble(
     let traces = Traces::from_environment()?;
     let context = Context {
         traces: traces.clone(),
-        admissions: Admissions::start(store.clone(), membership.node)?,
+        claims: HookClaims::start(store.clone(), membership.node)?,
         recorder: recorder.clone(),
         store: store.clone(),
         signals: signals.clone(),
         outbound: outbound.clone(),
         vault: vault.clone(),
         metrics: metrics.clone(),
-        roster: roster.clone(),
+        hook_registry: hook_registry.clone(),
         membership: membership.clone(),
         budgets: budgets.clone(),
         fail_after: config.fail_after,
@@ -226,7 +225,7 @@ fn assemble(
         scheduler: Scheduler::start(Arc::new(context), inboxes)?,
         catalog: Arc::new(catalog),
         confirmations: broadcast::Sender::new(1024),
-        seats: Seats::default(),
+        reader_permits: ReaderPermits::default(),
         admin_token: TokenHash::of(&installation.admin_token),
         defaults: config.defaults.clone(),
         limits: config.limits,
@@ -246,7 +245,7 @@ fn assemble(
         outbound,
         vault,
         metrics,
-        roster,
+        hook_registry,
         membership,
         shutdown,
     })

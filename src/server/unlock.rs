@@ -7,7 +7,7 @@ use anyhow::{bail, ensure};
 
 use crate::{
     model::error::Result,
-    store::{Db, Sealed, Store},
+    store::{Db, EncryptedRow, Store},
     vault::{FINGERPRINT_BYTES, KEY_CHECK, SecretKey, Vault},
 };
 
@@ -15,28 +15,28 @@ use crate::{
 /// row can be decrypted.
 const HAD_TWO_KEYS: &str = "had_two_secret_keys";
 /// This is longer than the lease that a killed node leaves behind.
-const LONGEST_WAIT: Duration = Duration::from_secs(15);
+const MAX_WAIT: Duration = Duration::from_secs(15);
 
 pub fn unlock(store: &Store, own: &SecretKey, other: Option<&SecretKey>) -> anyhow::Result<Vault> {
     let stored = store.inspect(|db| db.meta(KEY_CHECK))?;
     let vault = Vault::new(own, other, stored.as_deref())?;
     let check = store.transact(|db| db.meta_or_insert(KEY_CHECK, &vault.key_check()?))?;
-    let Some(new_check) = vault.seal_again(KEY_CHECK.as_bytes(), &check)? else {
+    let Some(new_check) = vault.reencrypt(KEY_CHECK.as_bytes(), &check)? else {
         bail!(
             "wrong secret key: it is not the one that this database was created with, or last changed to; \
              pass that one as --secret-key, or as --other-secret-key to change it"
         );
     };
-    wait_for_other_nodes(store, &vault, vault.has_sealed(KEY_CHECK.as_bytes(), &check))?;
+    wait_for_other_nodes(store, &vault, vault.is_encrypted_with_own_key(KEY_CHECK.as_bytes(), &check))?;
     if vault.has_other_key() {
         store.transact(|db| db.set_meta(HAD_TWO_KEYS, b""))?;
-        let resealed = seal_all_again(store, &vault)?;
+        let resealed = reencrypt_all(store, &vault)?;
         store.transact(|db| db.set_meta(KEY_CHECK, &new_check))?;
-        tracing::info!(resealed, "everything is sealed with --secret-key");
+        tracing::info!(resealed, "everything is encrypted with --secret-key");
     } else if store.inspect(|db| db.meta(HAD_TWO_KEYS))?.is_some() {
         let mut last = None;
         while let Some(rows) = next_rows(store, &mut last)? {
-            if let Some(Sealed::Hook(id, _)) = rows.iter().find(|row| !is_sealed_by(&vault, row)) {
+            if let Some(EncryptedRow::Hook(id, _)) = rows.iter().find(|row| !is_encrypted_by(&vault, row)) {
                 bail!(
                     "a change of the secret key was not finished: hook {id} needs the other one; pass it as --other-secret-key"
                 );
@@ -46,28 +46,30 @@ pub fn unlock(store: &Store, own: &SecretKey, other: Option<&SecretKey>) -> anyh
     Ok(vault)
 }
 
-fn is_sealed_by(vault: &Vault, row: &Sealed) -> bool {
-    let (identity, sealed) = row.parts();
-    vault.has_sealed(identity, sealed)
+fn is_encrypted_by(vault: &Vault, row: &EncryptedRow) -> bool {
+    let (identity, encrypted) = row.parts();
+    vault.is_encrypted_with_own_key(identity, encrypted)
 }
 
-fn next_rows(store: &Store, last: &mut Option<Sealed>) -> Result<Option<Vec<Sealed>>> {
-    let rows = store.inspect(|db| db.sealed_after(last.as_ref()))?;
+fn next_rows(store: &Store, last: &mut Option<EncryptedRow>) -> Result<Option<Vec<EncryptedRow>>> {
+    let rows = store.inspect(|db| db.encrypted_rows_after(last.as_ref()))?;
     *last = rows.last().cloned();
     Ok(last.is_some().then_some(rows))
 }
 
 /// Each row is encrypted with one key or the other at every moment, so it is safe to interrupt this.
-fn seal_all_again(store: &Store, vault: &Vault) -> Result<usize> {
+fn reencrypt_all(store: &Store, vault: &Vault) -> Result<usize> {
     let (mut count, mut last) = (0, None);
     while let Some(mut rows) = next_rows(store, &mut last)? {
-        rows.retain(|row| !is_sealed_by(vault, row));
-        let mut replace = |db: &mut Db, row: &Sealed| {
-            let (identity, sealed) = row.parts();
-            match (vault.seal_again(identity, sealed)?, row) {
-                (Some(new), _) => count += usize::from(db.replace_sealed(row, &new)?),
-                (None, Sealed::Hook(hook, _)) => tracing::warn!(%hook, "neither secret key opens this hook; delete it"),
-                (None, Sealed::Pass(..)) => {}
+        rows.retain(|row| !is_encrypted_by(vault, row));
+        let mut replace = |db: &mut Db, row: &EncryptedRow| {
+            let (identity, encrypted) = row.parts();
+            match (vault.reencrypt(identity, encrypted)?, row) {
+                (Some(new), _) => count += usize::from(db.replace_encrypted(row, &new)?),
+                (None, EncryptedRow::Hook(hook, _)) => {
+                    tracing::warn!(%hook, "neither secret key opens this hook; delete it")
+                }
+                (None, EncryptedRow::Session(..)) => {}
             }
             Ok(())
         };
@@ -90,7 +92,7 @@ fn wait_for_other_nodes(store: &Store, vault: &Vault, seals_as_before: bool) -> 
         new one as --other-secret-key, and only then swap the two";
     let (started, mut has_warned) = (Instant::now(), false);
     while !store.inspect(Db::secret_keys_of_live_nodes)?.iter().all(fits) {
-        ensure!(started.elapsed() < LONGEST_WAIT, problem);
+        ensure!(started.elapsed() < MAX_WAIT, problem);
         if !std::mem::replace(&mut has_warned, true) {
             tracing::warn!("{problem}; waiting for it to stop");
         }

@@ -3,21 +3,24 @@
 use diesel::{dsl::sql, prelude::*, sql_types::Bool};
 
 use super::{
-    Db, from_json, from_text,
-    hooks::UNHEALTHY,
+    Db,
+    catalog::hooks::UNHEALTHY,
+    from_json, from_text,
     schema::{hook_alerts, hook_states, hooks, unsent_alerts},
     to_ascii_json,
 };
 use crate::model::{
-    alert::{AlertKind, Told},
     error::Result,
-    health::Health,
-    hook::HookStatus,
+    hook::{
+        HookStatus,
+        alert::{AlertKind, AlertState},
+        health::Health,
+    },
     ids::{HookKey, NodeKey, OrgKey, PublicId},
     time::Timestamp,
 };
 
-const MOST_ALERTS_READ: i64 = 2000;
+const MAX_ALERTS_READ: i64 = 2000;
 /// An unsent alert is kept for about as long as mail servers keep retrying.
 const UNSENT_KEPT_MILLIS: i64 = 5 * 86_400_000;
 
@@ -28,7 +31,7 @@ pub struct WatchedHook {
     pub org: OrgKey,
     pub status: HookStatus,
     pub health: Health,
-    pub told: Option<Told>,
+    pub alert_state: Option<AlertState>,
 }
 
 #[derive(Clone)]
@@ -45,31 +48,38 @@ pub struct Alert {
 
 type WatchedRow = (i64, String, i64, String, String, Option<(bool, i64, i64)>);
 
-fn watched((key, id, org, status, health, told): WatchedRow) -> Result<WatchedHook> {
-    let told = told.map(|(is_failed, since, after)| Told {
+fn watched((key, id, org, status, health, alert_state): WatchedRow) -> Result<WatchedHook> {
+    let alert_state = alert_state.map(|(is_failed, since, after)| AlertState {
         is_failed,
         since: Timestamp(since),
         recovers_after: Timestamp(after),
     });
     let (id, status, health) = (from_text(&id)?, from_text(&status)?, from_json(&health)?);
-    Ok(WatchedHook { key: HookKey(key), id, org: OrgKey(org), status, health, told })
+    Ok(WatchedHook { key: HookKey(key), id, org: OrgKey(org), status, health, alert_state })
 }
 
 macro_rules! load_watched {
     ($db:expr, $condition:expr) => {{
-        let told = (hook_alerts::is_failed, hook_alerts::since, hook_alerts::recovers_after).nullable();
+        let alert_state = (hook_alerts::is_failed, hook_alerts::since, hook_alerts::recovers_after).nullable();
         let query = hook_states::table
             .inner_join(hooks::table)
             .left_join(hook_alerts::table.on(hook_alerts::hook_id.eq(hook_states::hook_id)))
             .filter($condition)
-            .select((hooks::id, hooks::public_id, hooks::org_id, hook_states::status, hook_states::health, told));
+            .select((
+                hooks::id,
+                hooks::public_id,
+                hooks::org_id,
+                hook_states::status,
+                hook_states::health,
+                alert_state,
+            ));
         run!($db, |conn| query.load(conn))?.into_iter().map(watched).collect::<Result<Vec<_>>>()
     }};
 }
 
 impl Db {
     pub fn watched_hooks(&mut self) -> Result<Vec<WatchedHook>> {
-        let is_watched = format!("({UNHEALTHY} OR hook_states.hook_id IN (SELECT hook_id FROM hook_alerts told))");
+        let is_watched = format!("({UNHEALTHY} OR hook_states.hook_id IN (SELECT hook_id FROM hook_alerts alerted))");
         load_watched!(self, sql::<Bool>(&is_watched))
     }
 
@@ -77,14 +87,14 @@ impl Db {
         load_watched!(self, hook_states::hook_id.eq_any(keys.iter().map(|key| key.0)))
     }
 
-    pub fn save_told(&mut self, hook: HookKey, told: Option<Told>) -> Result<()> {
+    pub fn save_alert_state(&mut self, hook: HookKey, alert_state: Option<AlertState>) -> Result<()> {
         run!(self, |conn| diesel::delete(hook_alerts::table.find(hook.0)).execute(conn))?;
-        let Some(told) = told else { return Ok(()) };
+        let Some(alert_state) = alert_state else { return Ok(()) };
         let row = (
             hook_alerts::hook_id.eq(hook.0),
-            hook_alerts::is_failed.eq(told.is_failed),
-            hook_alerts::since.eq(told.since.0),
-            hook_alerts::recovers_after.eq(told.recovers_after.0),
+            hook_alerts::is_failed.eq(alert_state.is_failed),
+            hook_alerts::since.eq(alert_state.since.0),
+            hook_alerts::recovers_after.eq(alert_state.recovers_after.0),
         );
         run!(self, |conn| diesel::insert_into(hook_alerts::table).values(row).execute(conn))?;
         Ok(())
@@ -116,7 +126,7 @@ impl Db {
     pub fn claim_alerts(&mut self, org: OrgKey, node: Option<NodeKey>, now: Timestamp) -> Result<Vec<Alert>> {
         type Row = (i64, i64, i64, String, i64, String, i64, i64, Option<i64>, String);
         let own = unsent_alerts::table.filter(unsent_alerts::org_id.eq(org.0));
-        let rows: Vec<Row> = load_locked!(self, own.order(unsent_alerts::id).limit(MOST_ALERTS_READ))?;
+        let rows: Vec<Row> = load_locked!(self, own.order(unsent_alerts::id).limit(MAX_ALERTS_READ))?;
         let Some((.., sender, _)) = rows.first().filter(|_| rows.iter().any(|(.., send_on, _, _)| *send_on <= now.0))
         else {
             return Ok(Vec::new());

@@ -1,6 +1,6 @@
 //! Upserts, updates and lookups of many rows through one prepared statement.
 //!
-//! diesel prepares updates, upserts and batch inserts anew every time, which costs more than running them.
+//! diesel prepares updates, upserts and batch inserts again every time, which costs more than running them.
 //! Here SQLite runs one cached statement for each row, and PostgreSQL one for all rows, over arrays.
 
 use std::marker::PhantomData;
@@ -39,25 +39,25 @@ pub trait Lookup: 'static {
 }
 
 /// The SQL that comes before and after the rows.
-trait Surroundings: 'static {
+trait StatementText: 'static {
     const BEFORE: &'static [&'static str];
     const AFTER: &'static [&'static str];
 }
 
 struct Upserting<U>(U);
-impl<U: Upsert> Surroundings for Upserting<U> {
+impl<U: Upsert> StatementText for Upserting<U> {
     const BEFORE: &'static [&'static str] = &[U::INTO];
     const AFTER: &'static [&'static str] = &[U::ON_CONFLICT];
 }
 
 struct Updating<U>(U);
-impl<U: Update> Surroundings for Updating<U> {
+impl<U: Update> StatementText for Updating<U> {
     const BEFORE: &'static [&'static str] = &["WITH changed (", U::CHANGED, ") AS ("];
     const AFTER: &'static [&'static str] = &[") ", U::UPDATE];
 }
 
 pub struct LookingUp<L>(L);
-impl<L: Lookup> Surroundings for LookingUp<L> {
+impl<L: Lookup> StatementText for LookingUp<L> {
     const BEFORE: &'static [&'static str] = &["WITH wanted (", L::WANTED, ") AS ("];
     const AFTER: &'static [&'static str] = &[") ", L::SELECT];
 }
@@ -96,13 +96,13 @@ impl<L: Lookup> Query for Statement<'_, LookingUp<L>> {
     type SqlType = L::Columns;
 }
 
-impl<U: Surroundings> QueryId for Statement<'_, U> {
+impl<U: StatementText> QueryId for Statement<'_, U> {
     type QueryId = U;
 }
 
 impl<U, Conn> RunQueryDsl<Conn> for Statement<'_, U> {}
 
-impl<U: Surroundings> QueryFragment<Sqlite> for Statement<'_, U> {
+impl<U: StatementText> QueryFragment<Sqlite> for Statement<'_, U> {
     fn walk_ast<'b>(&'b self, mut out: AstPass<'_, 'b, Sqlite>) -> QueryResult<()> {
         U::BEFORE.iter().for_each(|text| out.push_sql(text));
         for (index, column) in self.columns.iter().enumerate() {
@@ -120,7 +120,7 @@ impl<U: Surroundings> QueryFragment<Sqlite> for Statement<'_, U> {
     }
 }
 
-impl<U: Surroundings> QueryFragment<Pg> for Statement<'_, U> {
+impl<U: StatementText> QueryFragment<Pg> for Statement<'_, U> {
     fn walk_ast<'b>(&'b self, mut out: AstPass<'_, 'b, Pg>) -> QueryResult<()> {
         U::BEFORE.iter().for_each(|text| out.push_sql(text));
         for (index, column) in self.columns.iter().enumerate() {
@@ -158,7 +158,7 @@ impl Db {
         self.execute_for::<Updating<U>>(rows.len(), &columns(rows))
     }
 
-    fn execute_for<S: Surroundings>(&mut self, rows: usize, columns: &[Column<'_>]) -> Result<()> {
+    fn execute_for<S: StatementText>(&mut self, rows: usize, columns: &[Column<'_>]) -> Result<()> {
         if rows == 0 {
             return Ok(());
         }

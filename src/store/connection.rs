@@ -11,9 +11,7 @@ use diesel::{PgConnection, SqliteConnection, connection::SimpleConnection, migra
 use diesel_migrations::{EmbeddedMigrations, MigrationHarness};
 
 use super::{
-    postgres::{self, Facts},
-    postgres_checks,
-    postgres_url::PostgresUrl,
+    postgres::{self, DatabaseInfo, checks, connection_string::PostgresUrl},
     sqlite, unavailable,
 };
 use crate::model::error::{Code, Error, Result};
@@ -47,10 +45,17 @@ impl Location {
 
     pub fn connect(&self) -> anyhow::Result<Db> {
         let (backend, facts) = match self {
-            Self::Sqlite(path) => (Backend::Sqlite(sqlite::connect(path)?), Facts::default()),
+            Self::Sqlite(path) => (Backend::Sqlite(sqlite::connect(path)?), DatabaseInfo::default()),
             Self::Postgres(url) => postgres::connect(url).map(|(conn, facts)| (Backend::Postgres(conn), facts))?,
         };
-        Ok(Db { backend, facts, with_commit: String::new(), may_pack: false, last_used: Instant::now(), broken: false })
+        Ok(Db {
+            backend,
+            facts,
+            with_commit: String::new(),
+            may_compress: false,
+            last_used: Instant::now(),
+            broken: false,
+        })
     }
 }
 
@@ -92,11 +97,11 @@ pub(super) enum Backend {
 
 pub struct Db {
     pub(super) backend: Backend,
-    pub(super) facts: Facts,
+    pub(super) facts: DatabaseInfo,
     /// Statements that go out with the `COMMIT`, which saves them a round trip.
     pub(super) with_commit: String,
     /// Every node can read compressed events.
-    pub(super) may_pack: bool,
+    pub(super) may_compress: bool,
     last_used: Instant,
     broken: bool,
 }
@@ -115,7 +120,7 @@ impl Db {
     }
 
     /// Runs `work`. If the connection fails or `work` panics, the connection does not go back to its pool.
-    pub(super) fn watching<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+    pub(super) fn discard_on_failure<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         self.broken = true;
         let result = work(self);
         self.broken = result.as_ref().is_err_and(|error| error.code == Code::Unavailable);
@@ -153,8 +158,8 @@ impl Db {
         }
         match &mut self.backend {
             Backend::Sqlite(conn) => migrate(conn, sqlite::MIGRATIONS),
-            Backend::Postgres(conn) => postgres::alone(conn, |conn| {
-                postgres_checks::require_own_schema(conn)?;
+            Backend::Postgres(conn) => postgres::with_migration_lock(conn, |conn| {
+                checks::require_own_schema(conn)?;
                 migrate(conn, postgres::MIGRATIONS)
             }),
         }

@@ -4,7 +4,7 @@ use diesel::prelude::*;
 
 use super::{Db, from_json, schema::ct_logs, to_ascii_json};
 use crate::model::{
-    ct::{LogTrouble, REPORT_INTERVAL, TreeHead},
+    ct::{LogProblem, REPORT_INTERVAL, TreeHead},
     error::Result,
     ids::{NodeKey, OrgKey},
     time::Timestamp,
@@ -15,7 +15,7 @@ use crate::model::{
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct CtPosition {
     pub index: i64,
-    pub told: OrgKey,
+    pub last_org: OrgKey,
 }
 
 impl CtPosition {
@@ -23,7 +23,7 @@ impl CtPosition {
     pub const UNSEEN: Self = Self::before(-1);
 
     pub const fn before(index: i64) -> Self {
-        Self { index, told: OrgKey(0) }
+        Self { index, last_org: OrgKey(0) }
     }
 }
 
@@ -31,7 +31,7 @@ pub struct FollowedLog {
     pub name: String,
     /// The entries that are still to be read.
     pub lag: i64,
-    pub trouble: Option<LogTrouble>,
+    pub problem: Option<LogProblem>,
 }
 
 struct LockedLog {
@@ -45,8 +45,8 @@ impl Db {
         type Row = (i64, i64, Option<i64>, Option<i64>, Option<Vec<u8>>);
         let columns = (ct_logs::next_index, ct_logs::told_org, ct_logs::owner, ct_logs::tree_size, ct_logs::root_hash);
         let row: Option<Row> = load_locked!(self, ct_logs::table.find(name).select(columns))?.pop();
-        Ok(row.map(|(index, told, owner, size, root)| LockedLog {
-            position: CtPosition { index, told: OrgKey(told) },
+        Ok(row.map(|(index, last_org, owner, size, root)| LockedLog {
+            position: CtPosition { index, last_org: OrgKey(last_org) },
             owner: owner.map(NodeKey),
             head: size.zip(root.and_then(|root| root.try_into().ok())).map(|(size, root)| TreeHead { size, root }),
         }))
@@ -98,7 +98,7 @@ impl Db {
         }
         let progress = (
             ct_logs::next_index.eq(to.index),
-            ct_logs::told_org.eq(to.told.0),
+            ct_logs::told_org.eq(to.last_org.0),
             ct_logs::tree_size.eq(head.map(|head| head.size)),
             ct_logs::root_hash.eq(head.map(|head| head.root.to_vec())),
         );
@@ -111,11 +111,11 @@ impl Db {
         &mut self,
         name: &str,
         node: Option<NodeKey>,
-        trouble: Option<&LogTrouble>,
+        problem: Option<&LogProblem>,
         now: Timestamp,
     ) -> Result<()> {
         if self.holds_ct_log(name, node)? {
-            let report = (ct_logs::trouble.eq(trouble.map(to_ascii_json).transpose()?), ct_logs::reported_on.eq(now.0));
+            let report = (ct_logs::trouble.eq(problem.map(to_ascii_json).transpose()?), ct_logs::reported_on.eq(now.0));
             run!(self, |conn| diesel::update(ct_logs::table.find(name)).set(report).execute(conn))?;
         }
         Ok(())
@@ -126,9 +126,9 @@ impl Db {
         let query = ct_logs::table
             .filter(ct_logs::reported_on.gt(now.0 - 3 * REPORT_INTERVAL.as_millis() as i64))
             .select((ct_logs::name, ct_logs::next_index, ct_logs::tree_size, ct_logs::trouble));
-        let log = |(name, index, size, trouble): (String, i64, Option<i64>, Option<String>)| {
+        let log = |(name, index, size, problem): (String, i64, Option<i64>, Option<String>)| {
             let lag = size.map_or(0, |size| (size - index).max(0));
-            Ok(FollowedLog { name, lag, trouble: trouble.as_deref().map(from_json).transpose()? })
+            Ok(FollowedLog { name, lag, problem: problem.as_deref().map(from_json).transpose()? })
         };
         run!(self, |conn| query.order(ct_logs::name).load(conn))?.into_iter().map(log).collect()
     }

@@ -35,53 +35,25 @@ macro_rules! lock_state_rows {
 }
 
 mod alerts;
-mod append;
 mod bulk;
-mod changes;
-mod checkpointer;
+mod catalog;
 mod connection;
 mod ct_logs;
 mod deliveries;
-mod doomed;
-mod erase;
-mod event_types;
+mod encrypted;
 mod events;
-mod hooks;
-mod keys;
-mod logs;
 mod meta;
 mod nodes;
-mod orgs;
 mod outbox;
 mod overview;
-mod packing;
-mod pages;
-mod passes;
-mod pooler;
 mod postgres;
-mod postgres_checks;
-mod postgres_tls;
-mod postgres_url;
 mod purge;
-mod record;
-mod replays;
 mod restore;
 mod schema;
-mod scrub;
-mod sealed;
 mod sqlite;
 mod transfer;
-mod undelivered;
-mod waiting;
-mod written_pages;
 
-use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
 use parking_lot::{FairMutex, Mutex};
 use tokio::{
@@ -91,32 +63,35 @@ use tokio::{
 
 pub use self::{
     alerts::{Alert, WatchedHook},
-    append::{Appended, Entry, Idempotency, Intent, Placement, Verdict},
-    changes::Change,
+    catalog::{
+        changes::Change,
+        hooks::{EnabledHook, HookFilter},
+    },
     connection::{Db, Location, Plans},
     ct_logs::{CtPosition, FollowedLog},
-    deliveries::{DeliveryQuery, DeliveryRecord},
-    doomed::Doomed,
-    erase::Erasable,
-    hooks::{HookFilter, RosterEntry},
+    deliveries::{DeliveryQuery, DeliveryRecord, record::EncodedReport, undelivered::Uncounted},
+    encrypted::EncryptedRow,
+    events::{
+        append::{AppendResult, Appended, Entry, EntryResult, Idempotency, Intent},
+        erase::EraseTarget,
+    },
     nodes::Nodes,
     outbox::{Inspection, Outbox, OutboxRow, OutboxTable, RowKey},
-    overview::{Backlog, OrgHealth, TroubledHook},
-    postgres::{Listener, Notification, OutboxLock},
-    postgres_url::PostgresUrl,
-    record::EncodedReport,
-    scrub::Scrub,
-    sealed::Sealed,
-    sqlite::{FileKind, file_kind},
-    undelivered::Uncounted,
+    overview::{Backlog, OrgHealth, UnhealthyHook},
+    postgres::{Listener, Notification, OutboxLock, connection_string::PostgresUrl},
+    purge::batch::PurgeBatch,
+    sqlite::{
+        files::{FileKind, databases_beside, file_kind},
+        scrub::Scrub,
+    },
 };
 use self::{
-    checkpointer::Checkpointer,
     connection::{Manager, Pool},
-    written_pages::WrittenPages,
+    sqlite::{checkpointer::Checkpointer, written_pages::WrittenPages},
 };
 use crate::{
     budget::{Budget, Resource, Turn},
+    compat::{ClusterFormat, Feature},
     model::error::{Code, Error, Result},
 };
 
@@ -136,7 +111,7 @@ struct Inner {
     checkpointer: Option<Checkpointer>,
     /// Set while a scrub is under way.
     written_pages: Mutex<Option<WrittenPages>>,
-    has_older_nodes: AtomicBool,
+    cluster_format: Arc<ClusterFormat>,
     read_turns: Arc<Semaphore>,
     write_turns: Arc<Semaphore>,
     /// Queries get threads of their own, so that hanging name lookups cannot starve them.
@@ -148,7 +123,7 @@ impl Store {
     pub fn open(location: Location, threads: Handle) -> anyhow::Result<Self> {
         location.open()?.advance_ids_if_restored()?;
         let (read_turns, write_turns) = if location.is_shared() { (6, 3) } else { (4, 2) };
-        // The appender, the recorder, admissions and the heartbeat never queue behind requests.
+        // The appender, the recorder, hook claims and the heartbeat never queue behind requests.
         let writers = if location.is_shared() { write_turns + 4 } else { 1 };
         let sole_writer = (!location.is_shared()).then(Arc::default);
         let inner = Inner {
@@ -157,7 +132,7 @@ impl Store {
             checkpointer: sole_writer.clone().map(|writer| Checkpointer::start(&location, writer)).transpose()?,
             sole_writer,
             written_pages: Mutex::default(),
-            has_older_nodes: AtomicBool::new(false),
+            cluster_format: Arc::default(),
             read_turns: Arc::new(Semaphore::new(read_turns as usize)),
             write_turns: Arc::new(Semaphore::new(write_turns as usize)),
             location,
@@ -167,7 +142,7 @@ impl Store {
     }
 
     /// Returns a handle whose queries wait for one of this account's turns, and count against its time.
-    pub fn paid_by(&self, budget: Budget) -> Self {
+    pub fn charged_to(&self, budget: Budget) -> Self {
         Self(self.0.clone(), Some(budget))
     }
 
@@ -181,13 +156,9 @@ impl Store {
         self.0.location.is_shared()
     }
 
-    /// While there are any, events are stored in the form that they can read. Returns whether this is news.
-    pub fn set_has_older_nodes(&self, has_any: bool) -> bool {
-        self.0.has_older_nodes.swap(has_any, Relaxed) != has_any
-    }
-
-    pub fn has_older_nodes(&self) -> bool {
-        self.0.has_older_nodes.load(Relaxed)
+    /// Says which features the running nodes allow.
+    pub fn cluster_format(&self) -> &Arc<ClusterFormat> {
+        &self.0.cluster_format
     }
 
     /// How many connections are in use, and how many are open.
@@ -215,7 +186,7 @@ impl Store {
 
     /// Blocks while `work` reads.
     pub fn inspect<T>(&self, work: impl FnOnce(&mut Db) -> Result<T>) -> Result<T> {
-        connection(&self.0.readers)?.watching(work)
+        connection(&self.0.readers)?.discard_on_failure(work)
     }
 
     /// Blocks while `work` runs in a transaction. On success, what it wrote is on disk.
@@ -226,8 +197,8 @@ impl Store {
     pub fn transact_with<T>(&self, plans: Plans, work: impl FnOnce(&mut Db) -> Result<T>) -> Result<T> {
         let _turn = self.0.sole_writer.as_ref().map(|writer| writer.lock());
         let mut db = connection(&self.0.writers)?;
-        db.may_pack = !self.has_older_nodes();
-        let result = db.watching(|db| db.transaction_with(plans, work))?;
+        db.may_compress = self.cluster_format().allows(Feature::CompressedEvents);
+        let result = db.discard_on_failure(|db| db.transaction_with(plans, work))?;
         if let Some(checkpointer) = &self.0.checkpointer {
             checkpointer.note_commit();
             self.0.written_pages.lock().iter_mut().for_each(WrittenPages::read_new_commits);
@@ -242,7 +213,7 @@ impl Store {
     }
 
     /// Moves the write-ahead log into the database at shutdown, so that the one file holds everything.
-    pub fn settle(&self) -> Result<()> {
+    pub fn checkpoint_for_shutdown(&self) -> Result<()> {
         self.0.checkpointer.as_ref().map_or(Ok(()), Checkpointer::finish)
     }
 
@@ -272,7 +243,7 @@ impl Store {
             None => None,
         };
         let Ok(Ok(turn)) = tokio::time::timeout(QUEUE_TIMEOUT, turns.clone().acquire_owned()).await else {
-            return Err(Code::Overloaded.because("the database is too busy; try again shortly"));
+            return Err(Code::Overloaded.with_message("the database is too busy; try again shortly"));
         };
         let store = self.clone();
         self.0.threads.spawn_blocking(move || {
@@ -291,7 +262,9 @@ fn connection(pool: &Pool) -> Result<r2d2::PooledConnection<Manager>> {
 }
 
 fn unavailable(cause: impl std::fmt::Display) -> Error {
-    Code::Unavailable.because("the database is not available; try again shortly").caused_by(cause.to_string().trim())
+    Code::Unavailable
+        .with_message("the database is not available; try again shortly")
+        .caused_by(cause.to_string().trim())
 }
 
 impl From<diesel::result::Error> for Error {

@@ -13,13 +13,14 @@ use super::{
     connection::Backend,
     schema::{hook_states, nodes},
 };
-use crate::model::{
-    error::Result,
-    ids::{HookKey, NodeKey},
+use crate::{
+    compat::CURRENT_FORMAT,
+    model::{
+        error::Result,
+        ids::{HookKey, NodeKey, StorageFormat},
+    },
 };
 
-/// The newest storage format that this node can read.
-const FORMAT: i32 = 2;
 /// A node still counts as running for this many milliseconds after its lease ends, because a database outage ends every
 /// lease.
 const ABSENCE_MILLIS: i64 = 300_000;
@@ -27,8 +28,8 @@ const ABSENCE_MILLIS: i64 = 300_000;
 pub struct Nodes {
     /// The nodes that accept hooks.
     pub members: Vec<NodeKey>,
-    /// One of them cannot read this release's storage format.
-    pub any_is_older: bool,
+    /// Over all running nodes, including those that are leaving.
+    pub oldest_format: StorageFormat,
 }
 
 struct SetOwners;
@@ -48,7 +49,7 @@ impl Db {
     pub fn heartbeat(&mut self, node: NodeKey, secret_keys: &[u8], lease: Duration, leaving: bool) -> Result<Nodes> {
         let now = self.clock()?;
         let fields = (nodes::expires_on.eq(now + lease.as_millis() as i64), nodes::leaving.eq(leaving));
-        let facts = (nodes::id.eq(node.0), nodes::format.eq(FORMAT), nodes::secret_keys.eq(secret_keys));
+        let facts = (nodes::id.eq(node.0), nodes::format.eq(CURRENT_FORMAT.0), nodes::secret_keys.eq(secret_keys));
         let renew = diesel::insert_into(nodes::table).values((facts, fields));
         run!(self, |conn| renew.on_conflict(nodes::id).do_update().set(fields).execute(conn))?;
         let present = nodes::table.filter(nodes::expires_on.gt(now - ABSENCE_MILLIS)).order(nodes::id);
@@ -57,7 +58,7 @@ impl Db {
         let members = present.iter().filter(|(_, expires_on, leaving, _)| *expires_on > now && !leaving);
         Ok(Nodes {
             members: members.map(|(id, ..)| NodeKey(*id)).collect(),
-            any_is_older: present.iter().any(|(.., format)| *format < FORMAT),
+            oldest_format: present.iter().map(|(.., format)| StorageFormat(*format)).fold(CURRENT_FORMAT, Ord::min),
         })
     }
 

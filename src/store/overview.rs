@@ -11,23 +11,22 @@ use diesel::{
 use super::{
     Db,
     bulk::{Upsert, ints},
+    catalog::hooks::UNHEALTHY,
     from_json, from_text,
-    hooks::UNHEALTHY,
     schema::{events, hook_states, hooks, traffic},
 };
 use crate::model::{
+    delivery::traffic::Traffic,
     error::Result,
-    health::Health,
-    hook::HookStatus,
+    hook::{HookStatus, health::Health},
     ids::{HookKey, LogKey, OrgKey},
     time::Timestamp,
-    traffic::Traffic,
 };
 
 const MINUTES_KEPT: i64 = 11 * 24 * 60;
 /// Counting stops here.
-const MOST_RETRIES_COUNTED: i64 = 200_000;
-const MOST_EXPIRED_READ: i64 = 5000;
+const MAX_RETRIES_COUNTED: i64 = 200_000;
+const MAX_EXPIRED_READ: i64 = 5000;
 
 /// SQL for how many live events of the log a hook has not reached. They may not all match it. A gap as wide as the
 /// limit in this query comes from `advance-ids`, and is not counted.
@@ -38,7 +37,7 @@ const BEHIND: &str = "(SELECT CASE WHEN behind BETWEEN 0 AND 1000000000 THEN beh
 const OF_SUBORG: &str = "(SELECT count(*) FROM (SELECT 1 FROM events WHERE events.org_id = hooks.org_id \
     AND events.org_id <> events.log_id AND events.id > position LIMIT 10000) own)";
 
-pub struct TroubledHook {
+pub struct UnhealthyHook {
     pub key: HookKey,
     pub status: HookStatus,
     pub health: Health,
@@ -56,7 +55,7 @@ pub struct Backlog {
 
 impl Backlog {
     pub fn has_more_retries(&self) -> bool {
-        self.retrying >= MOST_RETRIES_COUNTED
+        self.retrying >= MAX_RETRIES_COUNTED
     }
 }
 
@@ -106,7 +105,7 @@ impl Db {
     }
 
     /// The unhealthy hooks that nobody has disabled.
-    pub fn troubled_hooks(&mut self) -> Result<Vec<TroubledHook>> {
+    pub fn unhealthy_hooks(&mut self) -> Result<Vec<UnhealthyHook>> {
         let query = hooks::table
             .inner_join(hook_states::table)
             .filter(sql::<Bool>(UNHEALTHY))
@@ -114,7 +113,7 @@ impl Db {
             .select((hooks::id, hook_states::status, hook_states::health, sql::<BigInt>(BEHIND)));
         let rows: Vec<(i64, String, String, i64)> = run!(self, |conn| query.load(conn))?;
         let hook = |(key, status, health, behind): (i64, String, String, i64)| {
-            Ok(TroubledHook { key: HookKey(key), status: from_text(&status)?, health: from_json(&health)?, behind })
+            Ok(UnhealthyHook { key: HookKey(key), status: from_text(&status)?, health: from_json(&health)?, behind })
         };
         rows.into_iter().map(hook).collect()
     }
@@ -128,7 +127,7 @@ impl Db {
                 FROM hooks JOIN hook_states ON hook_id = hooks.id \
                 WHERE hook_type NOT LIKE 'pull%' AND hook_states.status <> 'disabled') AS untried, \
              (SELECT count(*) FROM (SELECT 1 FROM deliveries WHERE next_attempt_on IS NOT NULL AND hook_id IN \
-                (SELECT hook_id FROM hook_states WHERE status <> 'disabled') LIMIT {MOST_RETRIES_COUNTED}) due) AS retrying"
+                (SELECT hook_id FROM hook_states WHERE status <> 'disabled') LIMIT {MAX_RETRIES_COUNTED}) due) AS retrying"
         );
         Ok(run!(self, |conn| diesel::sql_query(&query).get_result(conn))?)
     }
@@ -136,8 +135,8 @@ impl Db {
     /// Returns `None` if too many events wait for the purge to find out quickly.
     pub fn logs_with_expired_events(&mut self, now: Timestamp) -> Result<Option<HashSet<LogKey>>> {
         let expired = events::table.filter(events::expires_on.le(now.0)).order(events::expires_on);
-        let logs: Vec<i64> = run!(self, |conn| expired.select(events::log_id).limit(MOST_EXPIRED_READ).load(conn))?;
-        Ok(((logs.len() as i64) < MOST_EXPIRED_READ).then(|| logs.into_iter().map(LogKey).collect()))
+        let logs: Vec<i64> = run!(self, |conn| expired.select(events::log_id).limit(MAX_EXPIRED_READ).load(conn))?;
+        Ok(((logs.len() as i64) < MAX_EXPIRED_READ).then(|| logs.into_iter().map(LogKey).collect()))
     }
 
     pub fn health_of_orgs(&mut self, orgs: &[OrgKey]) -> Result<HashMap<OrgKey, OrgHealth>> {

@@ -7,7 +7,7 @@ use diesel::prelude::*;
 use super::{
     Change, Db,
     connection::Backend,
-    postgres_checks::texts,
+    postgres::checks::texts,
     schema::{catalog_counter, hook_states, logs},
 };
 use crate::{

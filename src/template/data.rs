@@ -20,17 +20,17 @@ use serde_json::value::RawValue;
 use crate::model::event::Event;
 
 /// A parsed value takes up to fifty times as much memory as its text.
-pub const MOST_OPENED: usize = 100_000;
+pub const MAX_PARSED_VALUES: usize = 100_000;
 /// Reading this many bytes again, to reach a nested part, counts as parsing one value.
 const BYTES_PER_VALUE: usize = 1 << 10;
 
 /// How many values of the event have been parsed.
 #[derive(Clone, Default)]
-pub struct Opened(Arc<AtomicUsize>);
+pub struct ParsedCount(Arc<AtomicUsize>);
 
-impl Opened {
+impl ParsedCount {
     pub fn is_exceeded(&self) -> bool {
-        self.0.load(Relaxed) > MOST_OPENED
+        self.0.load(Relaxed) > MAX_PARSED_VALUES
     }
 
     fn admits(&self, values: usize) -> bool {
@@ -44,18 +44,18 @@ pub struct Scope {
     event: Value,
     data: Value,
     delivery_id: Value,
-    opened: Opened,
+    parsed_count: ParsedCount,
 }
 
 impl Scope {
     pub fn new(event: &Event, delivery_id: &str) -> Self {
-        let opened = Opened::default();
-        let (event, data) = (Json::value(event.body.clone(), &opened), Json::value(event.data(), &opened));
-        Self { event, data, delivery_id: delivery_id.into(), opened }
+        let parsed_count = ParsedCount::default();
+        let (event, data) = (Json::value(event.body.clone(), &parsed_count), Json::value(event.data(), &parsed_count));
+        Self { event, data, delivery_id: delivery_id.into(), parsed_count }
     }
 
-    pub fn opened(&self) -> Opened {
-        self.opened.clone()
+    pub fn parsed_count(&self) -> ParsedCount {
+        self.parsed_count.clone()
     }
 }
 
@@ -81,18 +81,18 @@ impl Object for Scope {
 }
 
 /// A number that would lose its exact digits as a double. It is converted to a double before any calculation.
-pub struct Digits {
+pub struct ExactNumber {
     pub text: Box<str>,
     pub number: f64,
 }
 
-impl fmt::Debug for Digits {
+impl fmt::Debug for ExactNumber {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.text)
     }
 }
 
-impl Object for Digits {
+impl Object for ExactNumber {
     fn repr(self: &Arc<Self>) -> ObjectRepr {
         ObjectRepr::Plain
     }
@@ -103,7 +103,7 @@ impl Object for Digits {
 }
 
 fn as_number(value: Value) -> Value {
-    value.downcast_object_ref::<Digits>().map_or_else(|| value.clone(), |digits| digits.number.into())
+    value.downcast_object_ref::<ExactNumber>().map_or_else(|| value.clone(), |digits| digits.number.into())
 }
 
 /// An object or an array of the event. MiniJinja's own filters get plain numbers from it, whereas `member` and
@@ -111,7 +111,7 @@ fn as_number(value: Value) -> Value {
 pub struct Json {
     bytes: Bytes,
     children: OnceLock<Children>,
-    opened: Opened,
+    parsed_count: ParsedCount,
 }
 
 enum Children {
@@ -120,8 +120,8 @@ enum Children {
 }
 
 impl Json {
-    fn value(bytes: Bytes, opened: &Opened) -> Value {
-        Value::from_object(Self { bytes, children: OnceLock::new(), opened: opened.clone() })
+    fn value(bytes: Bytes, parsed_count: &ParsedCount) -> Value {
+        Value::from_object(Self { bytes, children: OnceLock::new(), parsed_count: parsed_count.clone() })
     }
 
     pub fn text(&self) -> &str {
@@ -131,8 +131,8 @@ impl Json {
     /// Stored data has been checked, so each of these parses succeeds.
     fn children(&self) -> &Children {
         self.children.get_or_init(|| {
-            let text = if self.opened.admits(self.bytes.len() / BYTES_PER_VALUE) { self.text() } else { "" };
-            let admitted = |count| if self.opened.admits(count) { count } else { 0 };
+            let text = if self.parsed_count.admits(self.bytes.len() / BYTES_PER_VALUE) { self.text() } else { "" };
+            let admitted = |count| if self.parsed_count.admits(count) { count } else { 0 };
             if self.bytes.starts_with(b"[") {
                 let elements: Vec<&RawValue> = serde_json::from_str(text).unwrap_or_default();
                 return Children::Elements(
@@ -150,7 +150,7 @@ impl Json {
     fn child(&self, json: &RawValue) -> Value {
         let text = json.get();
         match text.as_bytes().first() {
-            Some(b'{' | b'[') => Self::value(self.bytes.slice_ref(text.as_bytes()), &self.opened),
+            Some(b'{' | b'[') => Self::value(self.bytes.slice_ref(text.as_bytes()), &self.parsed_count),
             Some(b'"') if !text.contains('\\') => text[1..text.len() - 1].into(),
             Some(b'"') => serde_json::from_str::<String>(text).unwrap_or_default().into(),
             Some(b'n') | None => ().into(),
@@ -158,7 +158,7 @@ impl Json {
             Some(_) => match (text.parse::<i64>(), text.parse::<i128>()) {
                 (Ok(whole), _) if text != "-0" => whole.into(),
                 (Err(_), Ok(whole)) => whole.into(),
-                _ => Value::from_object(Digits { text: text.into(), number: text.parse().unwrap_or_default() }),
+                _ => Value::from_object(ExactNumber { text: text.into(), number: text.parse().unwrap_or_default() }),
             },
         }
     }
@@ -234,4 +234,8 @@ pub fn elements(of: &Value) -> Value {
         }),
         None => of.clone(),
     }
+}
+
+pub fn is_absent(value: &Value) -> bool {
+    value.is_none() || value.is_undefined()
 }

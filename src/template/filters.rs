@@ -6,18 +6,20 @@ use minijinja::{
 };
 
 use super::{
-    Marking, data, failure,
+    Marking,
+    data::{self, is_absent},
+    failure,
     output::{self, Output},
-    runtime::{is_absent, weight},
+    size::weight,
 };
 
 /// What a filter does with its input, which decides how the input is converted and charged for.
 #[derive(Clone, Copy)]
-pub enum Takes {
+pub enum FilterInput {
     /// The filter looks at little of its input, so the input is not charged for.
     Anything,
     /// Like `Anything`, for a list or a text that may be absent.
-    Glance,
+    OptionalAnything,
     /// The filter writes its input out, so numbers keep their digits.
     Output,
     /// The input is converted to the text that would be printed.
@@ -29,25 +31,25 @@ pub enum Takes {
     Items,
 }
 
-const FILTERS: [(Takes, &[&str]); 8] = [
-    (Takes::Anything, &["default", "d", "bool"]),
-    (Takes::Glance, &["length", "count", "first", "last"]),
-    (Takes::Output, &["join", "tojson"]),
-    (Takes::Text, &["string", "lower", "upper", "title", "capitalize", "trim", "truncate", "escape", "e"]),
-    (Takes::Texts, &["replace", "format", "split", "lines", "indent"]),
-    (Takes::Operand, &["abs", "int", "float", "round", "reverse", "attr", "urlencode"]),
-    (Takes::Items, &["sum", "min", "max", "list", "items", "dictsort", "sort", "unique"]),
-    (Takes::Items, &["map", "select", "reject", "selectattr", "rejectattr"]),
+const FILTERS: [(FilterInput, &[&str]); 8] = [
+    (FilterInput::Anything, &["default", "d", "bool"]),
+    (FilterInput::OptionalAnything, &["length", "count", "first", "last"]),
+    (FilterInput::Output, &["join", "tojson"]),
+    (FilterInput::Text, &["string", "lower", "upper", "title", "capitalize", "trim", "truncate", "escape", "e"]),
+    (FilterInput::Texts, &["replace", "format", "split", "lines", "indent"]),
+    (FilterInput::Operand, &["abs", "int", "float", "round", "reverse", "attr", "urlencode"]),
+    (FilterInput::Items, &["sum", "min", "max", "list", "items", "dictsort", "sort", "unique"]),
+    (FilterInput::Items, &["map", "select", "reject", "selectattr", "rejectattr"]),
 ];
 /// These filters can produce far more than they are charged for. They are removed, or `map` could still call them by
 /// name.
 const REMOVED: [&str; 7] = ["batch", "slice", "chain", "zip", "groupby", "pprint", "safe"];
 const FUEL_PER_PIECE: usize = 1;
-const MOST_TRIMMED_CHARACTERS: usize = 32;
-const MOST_SORT_KEYS: usize = 4;
+const MAX_TRIMMED_CHARACTERS: usize = 32;
+const MAX_SORT_KEYS: usize = 4;
 
-pub fn takes(name: &str) -> Option<Takes> {
-    FILTERS.iter().find(|(_, names)| names.contains(&name)).map(|(takes, _)| *takes)
+pub fn input_kind(name: &str) -> Option<FilterInput> {
+    FILTERS.iter().find(|(_, names)| names.contains(&name)).map(|(input_kind, _)| *input_kind)
 }
 
 pub fn unknown(name: &str) -> String {
@@ -70,7 +72,7 @@ pub fn install(engine: &mut Environment<'static>) {
     engine.add_filter("lines", lines);
     engine.add_filter("format", format);
     engine.add_filter("sort", sort);
-    engine.add_filter("urlencode", |value: Value| builtin::urlencode(&spelled_as_json(value)));
+    engine.add_filter("urlencode", |value: Value| builtin::urlencode(&format_as_json(value)));
     engine.add_filter("abs", |value: Value| if is_absent(&value) { Ok(value) } else { builtin::abs(value) });
     engine.add_filter("round", |value: Value, digits: Option<i32>, method: Option<&str>, options: Kwargs| {
         if is_absent(&value) { Ok(value) } else { builtin::round(value, digits, method, options) }
@@ -84,7 +86,7 @@ pub fn install(engine: &mut Environment<'static>) {
 }
 
 /// MiniJinja would write `True` and `None`.
-fn spelled_as_json(value: Value) -> Value {
+fn format_as_json(value: Value) -> Value {
     match value.kind() {
         ValueKind::Bool => value.is_true().to_string().into(),
         ValueKind::None => "".into(),
@@ -133,18 +135,18 @@ fn truncate(
 fn trim(text: &str, characters: Option<&str>) -> Result<String, Error> {
     match characters {
         None => Ok(text.trim().into()),
-        Some(characters) if characters.len() > MOST_TRIMMED_CHARACTERS => {
+        Some(characters) if characters.len() > MAX_TRIMMED_CHARACTERS => {
             Err(failure("`trim` takes 32 characters at most"))
         }
         Some(characters) => Ok(text.trim_matches(|character| characters.contains(character)).into()),
     }
 }
 
-fn split(state: &State, value: &Value, separator: Option<&str>, most: Option<i64>) -> Result<Value, Error> {
+fn split(state: &State, value: &Value, separator: Option<&str>, max: Option<i64>) -> Result<Value, Error> {
     let text = value.as_str().unwrap_or_default();
     let pieces = separator.map_or_else(|| text.split_whitespace().count(), |separator| text.split(separator).count());
     state.consume_fuel((pieces * FUEL_PER_PIECE) as u64)?;
-    builtin::split(value, separator.map(Into::into), most)
+    builtin::split(value, separator.map(Into::into), max)
 }
 
 fn lines(state: &State, value: &Value) -> Result<Value, Error> {
@@ -156,16 +158,16 @@ fn lines(state: &State, value: &Value) -> Result<Value, Error> {
 fn format(state: &mut State, pattern: &Value, arguments: Rest<ValueOrKwargs>) -> Result<Value, Error> {
     let named_places = pattern.as_str().map_or(0, |pattern| pattern.matches("%(").count());
     let values = Value::from(Rest(arguments.0.clone()).into_values());
-    if named_places.saturating_mul(weight(&values)?) > output::MOST_BYTES {
+    if named_places.saturating_mul(weight(&values)?) > output::MAX_BYTES {
         return Err(failure(output::TOO_LARGE));
     }
-    let spelled = |argument: ValueOrKwargs| spelled_as_json(argument.into_value()).into();
-    builtin::format(state, pattern, Rest(arguments.0.into_iter().map(spelled).collect()))
+    let formatted = |argument: ValueOrKwargs| format_as_json(argument.into_value()).into();
+    builtin::format(state, pattern, Rest(arguments.0.into_iter().map(formatted).collect()))
 }
 
 /// This has a limit, because each key is copied for each item.
 fn sort(state: &State, values: Value, options: Kwargs) -> Result<Value, Error> {
-    if options.peek::<Option<&str>>("attribute")?.is_some_and(|keys| keys.split(',').count() > MOST_SORT_KEYS) {
+    if options.peek::<Option<&str>>("attribute")?.is_some_and(|keys| keys.split(',').count() > MAX_SORT_KEYS) {
         return Err(failure("`sort` takes four attributes at most"));
     }
     builtin::sort(state, values, options)

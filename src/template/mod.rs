@@ -6,43 +6,25 @@
 mod data;
 mod filters;
 mod output;
-mod rewrite;
 mod runtime;
+mod size;
 mod source;
+mod syntax_tree;
 #[cfg(test)]
 mod tests;
 
-use std::{
-    collections::BTreeMap,
-    panic::{AssertUnwindSafe, catch_unwind},
-};
+use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use minijinja::{
-    AutoEscape, ErrorKind, Value,
-    machinery::{self, CodeGenerator, Instructions},
-};
+use minijinja::{ErrorKind, Value};
 
 pub use self::output::{MARK_END, MARK_START, Marking};
 use self::{
-    data::{MOST_OPENED, Scope},
-    output::{MOST_BYTES, TOO_LARGE},
-    rewrite::Rewriter,
-    runtime::ENVIRONMENT,
+    data::{MAX_PARSED_VALUES, Scope},
+    output::{MAX_BYTES, TOO_LARGE},
     source::Piece,
+    syntax_tree::Program,
 };
-use crate::model::{
-    error::{Error, Result},
-    event::Event,
-    template::Template,
-};
-
-self_cell::self_cell!(
-    struct Program {
-        owner: Vec<Piece>,
-        #[covariant]
-        dependent: Instructions,
-    }
-);
+use crate::model::{error::Result, event::Event, hook::template::Template};
 
 pub struct Renderer {
     program: Program,
@@ -51,15 +33,7 @@ pub struct Renderer {
 
 impl Renderer {
     pub fn new(template: &Template, marking: Marking) -> Result<Self> {
-        let mut passes = None;
-        let program = Program::try_new(source::pieces(template)?, |pieces| {
-            let (mut rewriter, mut code) = (Rewriter::new(marking), CodeGenerator::new("template", ""));
-            for (index, piece) in pieces.iter().enumerate() {
-                code.compile_stmt(&rewriter.piece(index, piece)?);
-            }
-            passes = rewriter.passes();
-            Ok::<_, Error>(code.finish().0)
-        })?;
+        let (program, passes) = Program::compile(source::pieces(template)?, marking)?;
         Ok(Self { program, passes })
     }
 
@@ -70,27 +44,23 @@ impl Renderer {
 
     /// Returns the JSON, or an error message.
     pub fn render(&self, event: &Event, delivery_id: &str) -> Result<String, String> {
-        let (scope, mut json) = (Scope::new(event, delivery_id), String::new());
-        let opened = scope.opened();
-        let run = || {
-            let (code, mut output) = (self.program.borrow_dependent(), machinery::make_string_output(&mut json));
-            let (scope, blocks) = (Value::from_object(scope), BTreeMap::new());
-            machinery::eval(&ENVIRONMENT, code, scope, &blocks, &mut output, AutoEscape::None).map(drop)
-        };
+        let scope = Scope::new(event, delivery_id);
+        let parsed_count = scope.parsed_count();
+        let run = || self.program.run(Value::from_object(scope));
         // A panic in MiniJinja on one event must not stop the hook.
         let result = catch_unwind(AssertUnwindSafe(run)).map_err(|_| "the template made its engine fail")?;
         match result {
-            _ if opened.is_exceeded() => {
-                Err(format!("the template looks into more than {MOST_OPENED} values of the event"))
+            _ if parsed_count.is_exceeded() => {
+                Err(format!("the template looks into more than {MAX_PARSED_VALUES} values of the event"))
             }
             Err(error) => Err(self.explain(&error)),
-            Ok(()) if json.len() > MOST_BYTES => Err(format!("the template failed: {TOO_LARGE}")),
-            Ok(()) => Ok(json),
+            Ok(json) if json.len() > MAX_BYTES => Err(format!("the template failed: {TOO_LARGE}")),
+            Ok(json) => Ok(json),
         }
     }
 
     fn explain(&self, error: &minijinja::Error) -> String {
-        let place = match error.line().and_then(|line| self.program.borrow_owner().get(line.checked_sub(1)?)) {
+        let place = match self.program.piece_of(error) {
             Some(Piece::Jinja { place, .. }) if place != "template" => format!(" at {place}"),
             _ => String::new(),
         };

@@ -3,11 +3,11 @@
 use minijinja::{Error, Value, value::ValueKind};
 
 use super::{
-    data::{Digits, Json},
+    data::{ExactNumber, Json},
     failure,
 };
 
-pub const MOST_BYTES: usize = 4 << 20;
+pub const MAX_BYTES: usize = 4 << 20;
 pub const TOO_LARGE: &str = "a text or a list is over 4 MiB";
 
 /// Unicode reserves these two characters for a program's own use. They are replaced if an event contains them.
@@ -53,7 +53,7 @@ impl Output {
     }
 
     pub fn push(&mut self, text: &str) -> Result<(), Error> {
-        if self.written.len() + text.len() > MOST_BYTES {
+        if self.written.len() + text.len() > MAX_BYTES {
             return Err(failure(TOO_LARGE));
         }
         self.written.push_str(text);
@@ -70,7 +70,7 @@ impl Output {
     }
 
     fn push_json(&mut self, value: &Value) -> Result<(), Error> {
-        if let Some(digits) = value.downcast_object_ref::<Digits>() {
+        if let Some(digits) = value.downcast_object_ref::<ExactNumber>() {
             return self.push(&digits.text);
         }
         if let Some(json) = value.downcast_object_ref::<Json>().filter(|_| self.marking == Marking::Off) {
@@ -126,6 +126,6 @@ impl Output {
 
 pub fn indented(json: &str, width: usize) -> Result<String, Error> {
     let mut output = Output::new(Marking::Off);
-    crate::model::tokens::indented(json, width).try_for_each(|piece| output.push(&piece))?;
+    crate::model::parse::json_tokens::indented(json, width).try_for_each(|piece| output.push(&piece))?;
     Ok(output.written)
 }

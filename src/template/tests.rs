@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use super::*;
 use crate::model::{
-    event::{Lifetime, tests::draft},
+    event::draft::{Lifetime, tests::draft},
     time::Timestamp,
 };
 
@@ -146,8 +146,8 @@ fn nothing_overflows_the_stack() {
 
 #[test]
 fn an_event_is_parsed_only_as_far_as_the_template_looks() {
-    let data = json!({"few": [1], "many": vec![0; 2 * MOST_OPENED]}).to_string();
-    assert_eq!(render(r#"["{{ data.few[0] }}","{{ data.many }}"]"#, &data).unwrap().len(), 4 * MOST_OPENED + 5);
+    let data = json!({"few": [1], "many": vec![0; 2 * MAX_PARSED_VALUES]}).to_string();
+    assert_eq!(render(r#"["{{ data.few[0] }}","{{ data.many }}"]"#, &data).unwrap().len(), 4 * MAX_PARSED_VALUES + 5);
     assert!(one_string("{{ data.many[0] }}", &data).unwrap_err().contains("100000 values"));
 }
 

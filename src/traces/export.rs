@@ -11,12 +11,12 @@ use opentelemetry_otlp::{SpanExporter, WithExportConfig, WithHttpConfig};
 use opentelemetry_sdk::{Resource, trace::SdkTracerProvider};
 
 use crate::{
-    model::{error::Error, http_url::HttpUrl},
+    model::{error::Error, parse::http_url::HttpUrl},
     outbound::{Client, Outbound, OutboundConfig, Request, Route},
-    trouble,
+    telemetry::error_log,
 };
 
-const USUAL_TIMEOUT: Duration = Duration::from_secs(10);
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 
 fn variable(name: &str) -> Option<String> {
     std::env::var(name).ok().map(|value| value.trim().to_owned()).filter(|value| !value.is_empty())
@@ -50,7 +50,7 @@ pub fn provider() -> anyhow::Result<Option<SdkTracerProvider>> {
     let config = OutboundConfig { ca_file: setting("CERTIFICATE").map(Into::into), ..OutboundConfig::default() };
     let outbound = Arc::new(Outbound::new(config, 0).context("cannot use OTEL_EXPORTER_OTLP_CERTIFICATE")?);
     let timeout = setting("TIMEOUT").and_then(|millis| millis.parse::<u32>().ok()).filter(|millis| *millis > 0);
-    let timeout = timeout.map_or(USUAL_TIMEOUT, |millis| Duration::from_millis(millis.into()));
+    let timeout = timeout.map_or(DEFAULT_TIMEOUT, |millis| Duration::from_millis(millis.into()));
     tracing::info!(collector = collector.origin.url(), "exporting traces");
     let exporter = SpanExporter::builder()
         .with_http()
@@ -109,7 +109,7 @@ impl HttpClient for Collector {
         &self,
         export: opentelemetry_http::Request<Bytes>,
     ) -> Result<opentelemetry_http::Response<Bytes>, HttpError> {
-        let report = |cause: String| trouble::report("export traces", &Error::internal(cause));
+        let report = |cause: String| error_log::report("export traces", &Error::internal(cause));
         let status = self.post(&export).inspect_err(|error| report(error.to_string()))?;
         if status >= 300 {
             report(format!("the collector answered HTTP {status}"));

@@ -21,15 +21,13 @@ use opentelemetry_sdk::{
 
 use crate::{
     model::{
-        delivery::Attempt,
+        delivery::{Attempt, outcome::Outcome},
         error::Error,
-        event::{Event, Trace},
+        event::{Event, Trace, pattern::is_type_name},
         ids::{DeliveryId, PublicId},
         org::is_org_id,
-        outcome::Outcome,
-        pattern::is_type_name,
     },
-    store::Placement,
+    store::EntryResult,
 };
 
 /// The longest that an unreachable collector may delay a shutdown.
@@ -108,7 +106,7 @@ impl Publishing {
     }
 
     /// `subject` is the org and the type, if the request had only one event.
-    pub fn end(self, subject: Option<(&str, &str)>, result: Result<&[Placement], &Error>) {
+    pub fn end(self, subject: Option<(&str, &str)>, result: Result<&[EntryResult], &Error>) {
         let Self(mut span) = self;
         if let Some((org, type_name)) = subject.filter(|(org, name)| is_org_id(org) && is_type_name(name)) {
             span.set_attribute(KeyValue::new("hooklog.org", org.to_owned()));
@@ -116,13 +114,13 @@ impl Publishing {
         }
         let result_of = |name| KeyValue::new("hooklog.result", name);
         match result {
-            Ok([Placement::Stored(id)]) => {
+            Ok([EntryResult::Stored(id)]) => {
                 span.set_attributes([result_of("stored"), KeyValue::new("hooklog.event.id", *id)])
             }
-            Ok([Placement::Duplicate(id)]) => {
+            Ok([EntryResult::Duplicate(id)]) => {
                 span.set_attributes([result_of("duplicate"), KeyValue::new("hooklog.event.id", *id)]);
             }
-            Ok([Placement::Skipped(_)]) => span.set_attribute(result_of("skipped")),
+            Ok([EntryResult::Skipped(_)]) => span.set_attribute(result_of("skipped")),
             Ok(many) => span.set_attribute(KeyValue::new("messaging.batch.message_count", many.len() as i64)),
             Err(error) => fail(&mut span, &error.code.to_string()),
         }
@@ -137,7 +135,7 @@ impl Attempting {
             attempt.response_status.map(|status| KeyValue::new("http.response.status_code", i64::from(status))),
         );
         match outcome {
-            Outcome::Taken => {}
+            Outcome::Accepted => {}
             Outcome::Refused => fail(&mut span, "refused"),
             Outcome::SlowDown => fail(&mut span, "slow_down"),
             Outcome::Unreachable => fail(&mut span, "unreachable"),

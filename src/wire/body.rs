@@ -6,9 +6,9 @@ use serde_json::{Value, json};
 use super::signature::Keys;
 use crate::model::{
     event::Event,
-    http_url::segment,
+    hook::profile::{BodyShape, Format},
     ids::DeliveryId,
-    profile::{BodyShape, Format},
+    parse::http_url::segment,
 };
 
 pub fn json(format: &Format, keys: &Keys, event: &Event, delivery: DeliveryId) -> Bytes {

@@ -14,12 +14,14 @@ use percent_encoding::{CONTROLS, utf8_percent_encode};
 pub use self::signature::Keys;
 use crate::{
     model::{
-        content_type::ContentType,
         error::Result,
         event::Event,
-        hook::Settings,
+        hook::{
+            Settings,
+            content_type::ContentType,
+            profile::{COMMON_HEADERS, Format, HeaderContent},
+        },
         ids::{DeliveryId, PublicId},
-        profile::{COMMON_HEADERS, Fact, Format},
         time::Timestamp,
     },
     template::{Marking, Renderer},
@@ -133,21 +135,21 @@ impl Writer {
         let (delivery, unix_time) = (sending.delivery.0.to_string(), time.unix_seconds().to_string());
         let value = |fact| -> Option<Cow<'a, str>> {
             Some(match fact {
-                Fact::Fixed(text) => text.into(),
-                Fact::HookId => self.hook_id.as_str().into(),
-                Fact::Org => event.org_id().into(),
-                Fact::EventId => event.id.to_string().into(),
-                Fact::EventType => event.type_name().into(),
+                HeaderContent::Fixed(text) => text.into(),
+                HeaderContent::HookId => self.hook_id.as_str().into(),
+                HeaderContent::Org => event.org_id().into(),
+                HeaderContent::EventId => event.id.to_string().into(),
+                HeaderContent::EventType => event.type_name().into(),
                 // This is the only header with free text, and a line break in it must not start another header.
-                Fact::EntityId => utf8_percent_encode(&event.entity_text()?, CONTROLS).to_string().into(),
-                Fact::DeliveryId => delivery.clone().into(),
-                Fact::AttemptNumber => sending.attempt.to_string().into(),
-                Fact::UnixTime => unix_time.clone().into(),
+                HeaderContent::EntityId => utf8_percent_encode(&event.entity_text()?, CONTROLS).to_string().into(),
+                HeaderContent::DeliveryId => delivery.clone().into(),
+                HeaderContent::AttemptNumber => sending.attempt.to_string().into(),
+                HeaderContent::UnixTime => unix_time.clone().into(),
             })
         };
         let mut headers = Vec::with_capacity(16);
         headers.push(("Content-Type".into(), self.format.content_type.header().into()));
-        let facts = COMMON_HEADERS.iter().chain(self.format.profile.dialect().headers);
+        let facts = COMMON_HEADERS.iter().chain(self.format.profile.spec().headers);
         headers.extend(facts.filter_map(|&(name, fact)| Some((name.into(), value(fact)?))));
         if let Some(signature) = self.keys.sign(&self.format, &delivery, time, &body) {
             headers.extend(

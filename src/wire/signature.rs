@@ -7,8 +7,10 @@ use sha2::Sha256;
 
 use crate::model::{
     error::{Error, Result},
-    profile::{Format, Scheme},
-    secret::SigningMaterial,
+    hook::{
+        profile::{Format, Scheme},
+        secret::SigningMaterial,
+    },
     time::Timestamp,
 };
 
@@ -55,7 +57,7 @@ impl Keys {
         self.0.first()?;
         let live = self.0.iter().filter(|(_, until)| *until > now).map(|(key, _)| key);
         let time = now.unix_seconds().to_string();
-        match format.profile.dialect().scheme {
+        match format.profile.spec().scheme {
             Scheme::StandardWebhooks => {
                 let entry = |key: &Key| {
                     let version = if matches!(key, Key::Hmac(_)) { "v1," } else { "v1a," };

@@ -4,9 +4,14 @@ use serde_json::value::RawValue;
 
 use super::*;
 use crate::model::{
-    event::{Draft, EntityId, Lifetime, tests::draft},
-    profile::{Profile, Signing},
-    secret::SigningMaterial,
+    event::{
+        EntityId,
+        draft::{Draft, Lifetime, tests::draft},
+    },
+    hook::{
+        profile::{Profile, Signing},
+        secret::SigningMaterial,
+    },
 };
 
 const TIME: Timestamp = Timestamp(1_790_000_000_000);

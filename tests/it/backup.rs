@@ -3,8 +3,8 @@
 use std::process::Command;
 
 use crate::{
+    compression::{compressed_events, wordy_event},
     operation::complaint,
-    packing::{packed_events, wordy_event},
     support::*,
 };
 
@@ -37,7 +37,7 @@ fn assert_restores(server: &Server, back_up: impl Fn(), restore: impl Fn() -> In
         }
         let restored = installation.serve(&[]);
         assert_eq!(restored.get(EVENTS).ok()["events"], saved);
-        assert_eq!(packed_events(&installation), 1);
+        assert_eq!(compressed_events(&installation), 1);
         let id = restored.publish();
         assert!(id > seen && id < 1 << 53);
         assert_eq!(ids(&restored.get(&format!("{EVENTS}&after={seen}")).ok()), [id]);
@@ -120,7 +120,7 @@ fn a_migrated_installation_is_the_same_and_carries_on() {
     receiver.answer(|_| 200);
     let new = target.serve(&[]);
     assert_eq!(paths.map(|path| new.get(path).text), before);
-    assert_eq!(packed_events(&target), 1);
+    assert_eq!(compressed_events(&target), 1);
     let delivery = new.with_token(&key).wait_for_delivery(&hook, 1, "succeeded", tried + 1);
     assert_eq!(delivery["attempts"].as_array().unwrap().len() as u64, tried + 1);
     assert!(receiver.requests().pop().unwrap().is_signed_with(&hook.secret) && receiver.count() as u64 == 251 + tried);

@@ -31,7 +31,7 @@ fn strangers_push_out_only_each_other() {
     assert_eq!((kept.reply().status, first.reply().status), (200, 200));
 
     let mut strangers = Vec::new();
-    wait_until("strangers to be closed", || {
+    wait_until("unauthenticated connections to be closed", || {
         strangers.extend([unfinished_heads(&server, 100), unread_pipelines(&server, 10)]);
         assert!(budget(&server, "used_ratio", "strangers") < 0.55);
         assert_eq!(ask_again(&mut kept, &head(&key, EVENTS, "")).status, 200);

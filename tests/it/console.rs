@@ -20,7 +20,7 @@ fn a_session_lasts_until_it_signs_out_expires_or_loses_its_key() {
 
     let key = server.post("/v1/keys", json!({"org": "acme", "scopes": ["read"]})).ok()["key"].take();
     let [mut admin, leaving, reader] =
-        [ADMIN_TOKEN, ADMIN_TOKEN, text(&key["token"])].map(|token| Visitor::with_token(&server, token));
+        [ADMIN_TOKEN, ADMIN_TOKEN, text(&key["token"])].map(|token| ConsoleClient::with_token(&server, token));
     assert_eq!(
         [&admin, &reader].map(|visitor| visitor.get("").header("location").to_owned()),
         ["/console/overview", "/console/org/acme"]
@@ -39,7 +39,7 @@ fn a_session_lasts_until_it_signs_out_expires_or_loses_its_key() {
 #[test]
 fn a_form_needs_its_own_sessions_token_and_its_own_site() {
     let server = Server::with_acme(&[]);
-    let [admin, other] = [(); 2].map(|()| Visitor::with_token(&server, ADMIN_TOKEN));
+    let [admin, other] = [(); 2].map(|()| ConsoleClient::with_token(&server, ADMIN_TOKEN));
     for (site, csrf) in [("same-origin", String::new()), ("same-origin", other.csrf()), ("same-site", admin.csrf())] {
         assert_eq!(admin.post_raw("/org/acme/delete", site, &format!("csrf={csrf}")).status, 403);
     }
@@ -59,9 +59,9 @@ fn a_link_works_once_and_is_confined_to_its_org_and_its_makers_scopes() {
     server.add_org("shop", Some("acme"));
     server.add_org("rival", None);
     let path = link(&server, "shop");
-    let as_cookie = Visitor::with_cookie(&server, &path.replace("/console/link/", "hooklog_session="));
+    let as_cookie = ConsoleClient::with_cookie(&server, &path.replace("/console/link/", "hooklog_session="));
     assert!(as_cookie.is_signed_out());
-    let shop = Visitor::admitted(&server, &server.get(&path));
+    let shop = ConsoleClient::admitted(&server, &server.get(&path));
     assert_eq!(server.get(&path).status, 403);
     assert_eq!(shop.get("").header("location"), "/console/org/shop");
     let statuses = [
@@ -86,7 +86,7 @@ fn a_link_works_once_and_is_confined_to_its_org_and_its_makers_scopes() {
     let key = server.post("/v1/keys", json!({"scopes": ["manage", "publish"]})).ok()["key"].take();
     let maker = server.with_token(text(&key["token"]));
     let [used, unused] = [(); 2].map(|()| link(&maker, "acme"));
-    let acme = Visitor::admitted(&server, &server.get(&used));
+    let acme = ConsoleClient::admitted(&server, &server.get(&used));
     assert_eq!(
         ["/org/acme/hooks", "/org/acme/events", "/org/rival/hooks"].map(|path| acme.get(path).status),
         [200, 403, 404]
@@ -106,7 +106,7 @@ fn a_reader_changes_nothing_and_sees_no_secret() {
     let delivery =
         format!("/org/acme/deliveries/{}", text(&server.wait_for_delivery(&hook, event, "succeeded", 1)["id"]));
     let (reader, page) = (
-        Visitor::with_token(&server, &server.key(Some("acme"), &["read"]).token),
+        ConsoleClient::with_token(&server, &server.key(Some("acme"), &["read"]).token),
         format!("/org/acme/hooks/{}", hook.id),
     );
     assert_eq!(
@@ -138,10 +138,10 @@ fn every_link_to_a_wide_id_or_name_leads_there() {
     server.post("/v1/orgs", json!({"id": "d+e", "parent": "a|b+c=@:"})).ok();
     let hook = server.hook_of("a%7Cb%2Bc%3D%40%3A", json!({"destination": "http://127.0.0.1:1/", "eventTypes": ["*"]}));
     server.wait_for_delivery(&hook, server.publish_to(&hook.org, json!({"type": "orders/paid"})), "retrying", 1);
-    let key = Visitor::with_token(&server, &server.key(Some("d+e"), &["read"]).token);
+    let key = ConsoleClient::with_token(&server, &server.key(Some("d+e"), &["read"]).token);
     assert_eq!(key.get("").header("location"), "/console/org/d%2Be");
 
-    let pages = Visitor::with_token(&server, ADMIN_TOKEN).crawl("/overview");
+    let pages = ConsoleClient::with_token(&server, ADMIN_TOKEN).crawl("/overview");
     let paths: Vec<String> = pages.into_iter().map(|(path, _)| path).collect();
     assert!(
         paths.contains(&"/types/orders%2Fpaid".into())
@@ -152,7 +152,7 @@ fn every_link_to_a_wide_id_or_name_leads_there() {
 #[test]
 fn every_field_of_a_hook_has_a_control_in_the_form_of_some_kind() {
     let server = Server::with_acme(&[]);
-    let admin = Visitor::with_token(&server, ADMIN_TOKEN);
+    let admin = ConsoleClient::with_token(&server, ADMIN_TOKEN);
     let chooser = admin.get("/org/acme/hooks/new").text;
     let queries = chooser.split(r#"href="?"#).skip(1).filter_map(|rest| rest.split('"').next());
     let forms: String = queries.map(|query| admin.get(&format!("/org/acme/hooks/new?{query}")).text).collect();

@@ -16,7 +16,7 @@ use crate::{
 };
 
 fn overview(server: &Server) -> String {
-    Visitor::with_token(server, ADMIN_TOKEN).get("/overview").text
+    ConsoleClient::with_token(server, ADMIN_TOKEN).get("/overview").text
 }
 
 /// It shows in the metrics, the log and the overview.

@@ -54,7 +54,7 @@ fn what_cannot_be_read_says_why() {
     check(&[], &encoding_rs::WINDOWS_1252.encode(CLEAN).0, "invalid_encoding", "UTF-8 at byte offset 37");
     check(&[("Content-Type", "application/json; charset=klingon")], b"{}", "invalid_encoding", "klingon");
     check(&[], &gzip(CLEAN.as_bytes()), "invalid_encoding", "Content-Encoding: gzip");
-    check(&[("Content-Encoding", "gzip")], CLEAN.as_bytes(), "invalid_encoding", "does not unpack");
+    check(&[("Content-Encoding", "gzip")], CLEAN.as_bytes(), "invalid_encoding", "cannot be decompressed");
     check(&[("Content-Encoding", "br")], b"{}", "invalid_encoding", "use gzip");
     check(&[], b"{\"type\":\"order.paid\",\n\"data\":{\"a\":1,}}", "invalid_json", "line 2 column 15");
     check(&[], b"{'type':'order.paid'}", "invalid_json", "line 1 column 2");

@@ -77,7 +77,7 @@ fn an_accounts_streams_and_long_polls_are_capped() {
     server.get(EVENTS).ok();
     server.get("/v1/org/rival/events?wait=0.01").ok();
     drop((stream, long_poll));
-    wait_until("the seats to be free", || server.metric("waiting_readers") == 0.0);
+    wait_until("the reader permits to be free", || server.metric("waiting_readers") == 0.0);
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! Starting, stopping, and living through trouble.
+//! Starting, stopping, and surviving failures.
 
 use std::{collections::BTreeSet, process::Command};
 

@@ -2,8 +2,8 @@
 
 use crate::{operation::complaint, support::*};
 
-fn follow_link(server: &Server, options: Value) -> Visitor {
-    Visitor::by_link(server, text(&server.post("/v1/org/acme/consoleLinks", options).ok()["url"]))
+fn follow_link(server: &Server, options: Value) -> ConsoleClient {
+    ConsoleClient::by_link(server, text(&server.post("/v1/org/acme/consoleLinks", options).ok()["url"]))
 }
 
 /// The paths of the console's routes that take a POST: an account's, and the others.
@@ -61,7 +61,7 @@ fn a_read_only_session_is_refused_on_every_changing_route_and_sees_no_secret() {
         visitor.root = root.into();
         for route in routes {
             let reply = visitor.post(&format!("{start}{}", route.replace("{id}", &hook.id)), "action=reveal");
-            assert!(reply.status == 403 && reply.text.contains("can only look"), "{route}: {}", reply.text);
+            assert!(reply.status == 403 && reply.text.contains("is read-only"), "{route}: {}", reply.text);
         }
     }
     assert_eq!(head(), before);
@@ -173,7 +173,7 @@ fn the_operator_finds_the_hooks_in_trouble_worst_first() {
     assert!(!listed("").to_string().contains(&healthy.secret));
     server.get("/v1/eventHooks?status=broken").refused(400, "invalid_value", "status");
 
-    let admin = Visitor::with_token(&server, ADMIN_TOKEN);
+    let admin = ConsoleClient::with_token(&server, ADMIN_TOKEN);
     let overview = admin.get("/overview").text;
     let place = |words: &str| overview.find(words).unwrap_or_else(|| panic!("no {words} in {overview}"));
     assert!(place("2 hooks in trouble") < place("Stopped") && place("Stopped") < place("Struggling"));
@@ -196,7 +196,9 @@ fn the_backlog_counts_a_suborgs_events_and_not_a_disabled_hooks_retries() {
     (0..3).for_each(|_| _ = server.publish_to("shop", json!({})));
     server.wait_for_delivery(&failing, server.publish(), "retrying", 1);
     server.change(&failing, json!({"status": "disabled"}));
-    assert!(Visitor::with_token(&server, ADMIN_TOKEN).get("/overview").text.contains("0 retrying, up to 3 untried"));
+    assert!(
+        ConsoleClient::with_token(&server, ADMIN_TOKEN).get("/overview").text.contains("0 retrying, up to 3 untried")
+    );
 }
 
 #[test]

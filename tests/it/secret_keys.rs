@@ -60,7 +60,7 @@ fn a_kill_in_the_middle_of_resealing_loses_nothing() {
     });
     let mut starting = installation.command(&[&["serve"], &SWAPPED[..]].concat()).spawn().unwrap();
     let unchanged = || installation.rows("hooks WHERE sealed IN (SELECT sealed FROM former)");
-    wait_until("a part to be sealed anew", || unchanged() == 50);
+    wait_until("a part to be encrypted again", || unchanged() == 50);
     starting.kill().unwrap();
     starting.wait().unwrap();
     drop(holder);

@@ -25,7 +25,7 @@ export interface ClientOptions {
   token?: string;
   /** For how long a request is repeated while the server is away or busy; 60 by default. Following never gives up. */
   retrySeconds?: number;
-  /** How long one try of a publish may take; 20 by default. */
+  /** How long one attempt to publish may take; 20 by default. */
   publishTimeoutSeconds?: number;
   /** Hears of each failure that is followed by another try. */
   onRetry?: Patience['onRetry'];

@@ -184,7 +184,7 @@ export interface paths {
         put?: never;
         /**
          * Send a test ping
-         * @description Also spelled `{id};test`. Sends a `test` event or a type's example now, outside the log, whatever the hook's status.
+         * @description Also available as `{id};test`. Sends a `test` event or a type's example now, outside the log, whatever the hook's status.
          */
         post: operations["test_hook"];
         delete?: never;
@@ -712,7 +712,7 @@ export interface paths {
 export type webhooks = Record<string, never>;
 export interface components {
     schemas: {
-        /** @description One of the two fields. */
+        /** @description Give exactly one of the two fields. */
         Acknowledgement: {
             through?: components["schemas"]["i64"] | null;
             /** @description Unknown ids are ignored. */
@@ -734,9 +734,9 @@ export interface components {
         };
         AwsCredentials: {
             accessKeyId: string;
-            /** @description Shown as `***`, which keeps it. */
+            /** @description Shown as `***`. Sending `***` back keeps the stored value. */
             secretAccessKey: string;
-            /** @description Shown as `***`, which keeps it. */
+            /** @description Shown as `***`. Sending `***` back keeps the stored value. */
             sessionToken?: string | null;
             /** @description By default the one in the queue's URL, or else `us-east-1`. */
             region?: string | null;
@@ -753,16 +753,16 @@ export interface components {
         ClientAuth: "basic" | "body";
         /** @description For mutual TLS, in PEM. */
         ClientCertificate: {
-            /** @description With its chain, if it has one. */
+            /** @description The certificate, followed by its chain if it has one. */
             certificate: string;
-            /** @description Not encrypted. Shown as `***`, which keeps it. It may be left out if `certificate` holds it too. */
+            /** @description The unencrypted key, which is optional if `certificate` contains it. Shown as `***`; sending that back keeps it. */
             key?: string;
         };
         /** @description Other attributes are accepted, and not kept. */
         CloudEvent: {
             /** @example 1.0 */
             specversion: string;
-            /** @description With `source`, it is the idempotency key. */
+            /** @description Together with `source`, this is the idempotency key. */
             id: string;
             source: string;
             type: string;
@@ -772,7 +772,7 @@ export interface components {
             apiversion?: string | null;
             /** @description A JSON object, kept token for token. Without any data, it is `{}`. */
             data?: Record<string, unknown> | null;
-            /** @description The same, in Base64. */
+            /** @description The data in Base64, in place of `data`. */
             data_base64?: string | null;
         };
         /** @description For a batch, the results of its events. */
@@ -799,7 +799,7 @@ export interface components {
             /** Format: int32 */
             attemptCount: number;
             nextAttemptOn?: components["schemas"]["Timestamp"] | null;
-            /** @description Of a single delivery only; oldest first. */
+            /** @description Oldest first. Only included when a single delivery is requested. */
             attempts?: components["schemas"]["Attempt"][] | null;
         };
         DeliveryAnswer: {
@@ -813,7 +813,7 @@ export interface components {
             hasMore: boolean;
         };
         /**
-         * @description The numbers are stored.
+         * @description The database stores these numbers, so they must not change.
          * @enum {string}
          */
         DeliveryStatus: "succeeded" | "retrying" | "failed" | "acknowledged";
@@ -830,7 +830,7 @@ export interface components {
         /** Format: email */
         Email: string;
         Erased: {
-            /** @description How many events. */
+            /** @description How many events were erased. */
             erased: number;
             warnings?: components["schemas"]["Warning"][];
         };
@@ -897,7 +897,7 @@ export interface components {
             aws?: components["schemas"]["AwsCredentials"] | null;
             startAfter: components["schemas"]["i64"];
             createdOn: components["schemas"]["Timestamp"];
-            /** @description With ed25519 signing. */
+            /** @description Only set with ed25519 signing. */
             publicKey?: string | null;
             /** @description In the answer to creation only. */
             secret?: string | null;
@@ -1018,7 +1018,7 @@ export interface components {
             publicKey?: components["schemas"]["ReadOnly"];
         };
         HookHealth: {
-            /** @description Every matching event up to this id has been tried or acknowledged. */
+            /** @description Every matching event up to this id has had an attempt, or was acknowledged. */
             position: components["schemas"]["i64"];
             lastSuccessOn?: components["schemas"]["Timestamp"] | null;
             lastError?: string | null;
@@ -1063,7 +1063,7 @@ export interface components {
         /** @enum {string} */
         HookType: "webhook" | "pull" | "sqs";
         /**
-         * @description The part to spoil on purpose, to prove that the receiver checks it.
+         * @description The part to corrupt on purpose, to prove that the receiver checks it.
          * @enum {string}
          */
         Invalid: "none" | "hookId" | "org" | "payload" | "signature";
@@ -1115,7 +1115,7 @@ export interface components {
         OAuth2: {
             tokenUrl: string;
             clientId: string;
-            /** @description Shown as `***`, which keeps it. */
+            /** @description Shown as `***`. Sending `***` back keeps the stored value. */
             clientSecret: string;
             scope?: string | null;
             audience?: string | null;
@@ -1160,7 +1160,7 @@ export interface components {
             /** @description The name space that `ct.entry` events are made for. A parent can give only what lies within its own. */
             domains?: components["schemas"]["Domain"][] | null;
             retentionSeconds?: components["schemas"]["Decimal"] | null;
-            /** @description They get a mail when one of its hooks starts failing, fails, or recovers. */
+            /** @description These addresses get a mail when one of the org's hooks starts failing, fails, or recovers. */
             alertEmails?: components["schemas"]["Email"][] | null;
             /** @description Enables the registered types that these patterns match, and disables none. */
             eventTypes?: components["schemas"]["Pattern"][] | null;
@@ -1198,7 +1198,7 @@ export interface components {
             hasMore: boolean;
         };
         /**
-         * @description `dormant` skips new events. `suspended` stores them, but locks the org's keys and rests its hooks.
+         * @description `dormant` skips new events. `suspended` stores them, but locks the org's keys and stops its hooks.
          * @enum {string}
          */
         OrgStatus: "active" | "dormant" | "suspended" | "deleted";
@@ -1241,7 +1241,7 @@ export interface components {
             /** @description By default the type's `example`. */
             data?: Record<string, unknown> | null;
             eventId?: components["schemas"]["i64"] | null;
-            /** @description To try in place of the hook's own; `null` tries none. */
+            /** @description A template to use in place of the hook's own. `null` previews without a template. */
             template?: unknown;
         };
         /** @enum {string} */
@@ -1253,7 +1253,7 @@ export interface components {
             id?: components["schemas"]["i64"] | null;
             reason?: components["schemas"]["SkipReason"] | null;
         };
-        /** @description Ignored, so that what was read can be posted back. */
+        /** @description A field that is accepted and ignored, so that a client can post back what it has read. */
         ReadOnly: unknown;
         Replay: {
             since?: components["schemas"]["Timestamp"] | null;
@@ -1264,14 +1264,17 @@ export interface components {
         ReplayScope: "failed" | "all";
         /** @description An omitted member takes the profile's value. */
         RetryChange: {
-            /** @description Seconds before each further try; fractions are allowed, and `[]` means one try. */
+            /** @description The seconds to wait before each retry. Fractions are allowed, and `[]` means no retries. */
             delays?: components["schemas"]["Decimal"][] | null;
             on?: components["schemas"]["RetryOn"] | null;
         };
-        /** @description The answers that are retried: `"any"`, or a list such as `[408, "5xx"]`. No answer at all is always retried. */
+        /**
+         * @description The statuses that are retried: `"any"`, or a list such as `[408, "5xx"]`. A request that gets no answer is always
+         *     retried.
+         */
         RetryOn: unknown;
         RetryPolicy: {
-            /** @description Seconds before each further try. */
+            /** @description The seconds to wait before each retry. */
             delays: components["schemas"]["Decimal"][];
             on: components["schemas"]["RetryOn"];
         };
@@ -1297,7 +1300,7 @@ export interface components {
          * @enum {string}
          */
         SkipReason: "not_enabled" | "dormant";
-        /** @description The answers that mean that the event was taken, such as `["2xx", 302]`. */
+        /** @description The statuses that count as success, such as `["2xx", 302]`. */
         SuccessOn: unknown[];
         /**
          * Format: date-time
@@ -1678,7 +1681,7 @@ export interface operations {
     test_hook: {
         parameters: {
             query?: {
-                /** @description The part to spoil; it may be given in the body instead. */
+                /** @description The part to corrupt; it may be given in the body instead. */
                 invalid?: components["schemas"]["Invalid"];
                 /** @description The type whose example to send; it may be given in the body instead. */
                 type?: string;

@@ -2,13 +2,13 @@
 
 use serde_json::Value;
 
-use super::message::Service;
+use super::service::Service;
 use crate::template::{MARK_END, MARK_START};
 
 /// The `type` of an object that is a mention: in Slack's rich text, and among a Teams card's entities.
 const MENTION_TYPES: [&str; 5] = ["user", "usergroup", "broadcast", "channel", "mention"];
 /// The longest name between `<at>` and `</at>`.
-const LONGEST_TEAMS_MENTION: usize = 400;
+const MAX_TEAMS_MENTION_BYTES: usize = 400;
 
 /// Neutralises the mentions, and removes the marks around the event's text.
 pub fn remove(service: Service, message: &mut Value) {
@@ -115,7 +115,7 @@ pub fn teams_escaped(text: &str) -> String {
 
 fn teams_text(text: &str) -> String {
     let is_spelled_out = |rest: &str| {
-        let near = &rest[..rest.floor_char_boundary(LONGEST_TEAMS_MENTION)];
+        let near = &rest[..rest.floor_char_boundary(MAX_TEAMS_MENTION_BYTES)];
         near.split_once("</at>").is_some_and(|(mention, _)| !mention.contains([MARK_START, MARK_END]))
     };
     let escaped = change_event_text(text, teams_escaped);

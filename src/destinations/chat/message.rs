@@ -5,7 +5,11 @@ mod tests;
 
 use serde_json::{Value, json};
 
-use super::{mentions, summary};
+use super::{
+    mentions,
+    service::{Service, cut, length},
+    summary,
+};
 use crate::model::event::Event;
 
 /// In UTF-16 units, the strictest way to count characters.
@@ -16,14 +20,7 @@ const SLACK_SUMMARY_CHARACTERS: usize = 3500;
 const SLACK_CHARACTERS: usize = 40_000;
 const TEAMS_BYTES: usize = 28_000;
 /// No service accepts a larger object, and parsing one would take much memory.
-const MOST_OBJECT_BYTES: usize = 256 << 10;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Service {
-    Slack,
-    Discord,
-    Teams,
-}
+const MAX_OBJECT_BYTES: usize = 256 << 10;
 
 impl Service {
     pub fn summary(self, event: &Event) -> String {
@@ -45,7 +42,7 @@ impl Service {
     /// its text.
     pub fn message(self, json: &str) -> Result<String, String> {
         let mut message = match json.as_bytes().first() {
-            Some(b'{') if json.len() > MOST_OBJECT_BYTES => return Err("the message is over 256 KiB".into()),
+            Some(b'{') if json.len() > MAX_OBJECT_BYTES => return Err("the message is over 256 KiB".into()),
             Some(b'{' | b'"') => {
                 serde_json::from_str(json).map_err(|error| format!("the message is too deep: {error}"))?
             }
@@ -71,22 +68,6 @@ impl Service {
         }
         Ok(json)
     }
-}
-
-fn length(text: &str) -> usize {
-    text.encode_utf16().count()
-}
-
-pub(super) fn cut(text: &str, characters: usize) -> String {
-    if length(text) <= characters {
-        return text.into();
-    }
-    let mut used = 0;
-    let fitting = text.chars().take_while(|character| {
-        used += character.len_utf16();
-        used < characters
-    });
-    fitting.chain(['…']).collect()
 }
 
 /// In a code block, the event's text is neither Markdown nor a link with a false label.

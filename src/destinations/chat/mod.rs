@@ -2,11 +2,12 @@
 
 mod mentions;
 mod message;
+mod service;
 mod summary;
 
 use std::sync::Arc;
 
-pub use self::message::Service;
+pub use self::service::Service;
 use super::{
     Connection, Credentials, Description, Network, Output, Section, TemplateHelp,
     description::UrlField,
@@ -16,9 +17,11 @@ use crate::{
     model::{
         error::{Error, Result},
         event::Event,
-        hook::{HookType, Settings},
+        hook::{
+            HookType, Settings,
+            profile::{Profile, Signing},
+        },
         ids::PublicId,
-        profile::{Profile, Signing},
     },
     template::Marking,
     wire::{Message, PARSING_COST, Sending, Unbuildable, Writer},
@@ -74,7 +77,7 @@ const fn description(profile: Profile, label: &'static str, url: &'static str, h
 fn check(settings: &Settings, _: &Credentials) -> Result<()> {
     let (format, profile) = (&settings.format, settings.format.profile);
     let rules = [
-        ("body", format.body == profile.dialect().body, "has its own body; to shape it, send a `template`"),
+        ("body", format.body == profile.spec().body, "has its own body; to shape it, send a `template`"),
         ("contentType", format.content_type.is_json(), "sends JSON"),
         ("signing", format.signing == Signing::None, "is unsigned"),
     ];

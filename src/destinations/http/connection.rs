@@ -13,10 +13,9 @@ use crate::{
     clock,
     destinations::{Connection, Network, Reply, ShownRequest, masking::Secrets, output::MAX_ERROR_BYTES},
     model::{
+        delivery::outcome::{Answer, Outcome},
         error::{Error, Result},
-        identity::ClientCertificate,
-        outcome::{Answer, Outcome},
-        secret::MASK,
+        hook::{identity::ClientCertificate, secret::MASK},
         time::Timestamp,
     },
     outbound::{Client, Request, Response, Route, SendError, TokenSource},
@@ -102,7 +101,7 @@ impl HttpConnection {
             let token = tokens.token(refused.as_ref(), self.endpoint.timeout).await.map_err(SendError::Blocked)?;
             secrets.add(&token);
             let response = self.request(message, Some(&format!("Bearer {token}")), secrets).await?;
-            let is_refused = response.status == 401 && (self.endpoint.judge)(&response).outcome != Outcome::Taken;
+            let is_refused = response.status == 401 && (self.endpoint.classify)(&response).outcome != Outcome::Accepted;
             if !is_refused || refused.is_some() {
                 return Ok(response);
             }
@@ -134,12 +133,12 @@ impl HttpConnection {
     }
 
     fn reply_from(&self, response: Response, secrets: &Secrets) -> Reply {
-        let verdict = (self.endpoint.judge)(&response);
-        let (mut answer, mut error) = (Answer::of(verdict.outcome), None);
-        if verdict.outcome != Outcome::Taken {
-            answer.is_final = !self.endpoint.retry_on.covers(verdict.status);
+        let classification = (self.endpoint.classify)(&response);
+        let (mut answer, mut error) = (Answer::of(classification.outcome), None);
+        if classification.outcome != Outcome::Accepted {
+            answer.is_final = !self.endpoint.retry_on.covers(classification.status);
             answer.retry_after = response.retry_after(clock::now()).unwrap_or_default();
-            let detail = verdict.detail.map(|detail| format!(": {detail}")).unwrap_or_default();
+            let detail = classification.detail.map(|detail| format!(": {detail}")).unwrap_or_default();
             error = Some(self.explain(&format!("HTTP {}{detail}", response.status), secrets));
         }
         Reply {

@@ -4,15 +4,17 @@ use std::time::Duration;
 
 use awc::http::Method;
 
-use super::verdict::Judge;
+use super::classification::Classifier;
 use crate::{
     destinations::{Credentials, masking::Secrets},
     model::{
-        hook::{self, Settings},
-        http_url::{HttpUrl, Origin},
-        identity::{ClientCertificate, OAuth2},
-        profile::Scheme,
-        retry::RetryOn,
+        hook::{
+            self, Settings,
+            identity::{ClientCertificate, OAuth2},
+            profile::Scheme,
+            retry::RetryOn,
+        },
+        parse::http_url::{HttpUrl, Origin},
     },
 };
 
@@ -35,11 +37,11 @@ pub struct Endpoint {
     pub verify_tls: bool,
     pub timeout: Duration,
     pub retry_on: RetryOn,
-    pub judge: Judge,
+    pub classify: Classifier,
 }
 
 impl Endpoint {
-    pub fn new(url: HttpUrl, settings: &Settings, credentials: &Credentials, judge: Judge) -> Self {
+    pub fn new(url: HttpUrl, settings: &Settings, credentials: &Credentials, classify: Classifier) -> Self {
         let mut secrets = Secrets::default();
         credentials.headers.values().chain(&credentials.basic).for_each(|value| secrets.add(value));
         if credentials.secret_url.is_some() {
@@ -55,7 +57,7 @@ impl Endpoint {
                 hook::Method::Put => Method::PUT,
                 hook::Method::Patch => Method::PATCH,
             },
-            title_case: settings.format.profile.dialect().scheme != Scheme::StandardWebhooks,
+            title_case: settings.format.profile.spec().scheme != Scheme::StandardWebhooks,
             private_headers: credentials.headers.clone().into_iter().chain(basic).collect(),
             secret_message_headers: &[],
             secrets,
@@ -65,7 +67,7 @@ impl Endpoint {
             verify_tls: settings.verify_tls,
             timeout: Duration::from_secs_f64(settings.timeout_seconds.0),
             retry_on: settings.format.retry.on.clone(),
-            judge,
+            classify,
         }
     }
 

@@ -1,11 +1,11 @@
 //! What the kinds that speak HTTP share: headers, access tokens, TLS settings, and reading the answer.
 
+mod classification;
 mod connection;
 mod endpoint;
-mod verdict;
 
 pub use self::{
+    classification::{Classification, by_status},
     connection::connect,
     endpoint::Endpoint,
-    verdict::{Verdict, by_status},
 };

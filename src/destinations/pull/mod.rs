@@ -55,6 +55,6 @@ impl Output for Pull {
     }
 
     fn connect(&self, _: Network) -> Result<Box<dyn Connection>> {
-        Err(Code::HookNotActive.because(SENDS_NOTHING))
+        Err(Code::HookNotActive.with_message(SENDS_NOTHING))
     }
 }

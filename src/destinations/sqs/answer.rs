@@ -2,11 +2,11 @@
 
 use serde_json::Value;
 
-use crate::{destinations::http::Verdict, model::outcome::Outcome, outbound::Response};
+use crate::{destinations::http::Classification, model::delivery::outcome::Outcome, outbound::Response};
 
-pub fn judge(response: &Response) -> Verdict {
+pub fn classify(response: &Response) -> Classification {
     if (200..300).contains(&response.status) && memchr::memmem::find(&response.body, b"MessageId").is_some() {
-        return Verdict::of(Outcome::Taken, response.status);
+        return Classification::of(Outcome::Accepted, response.status);
     }
     let answer: Value = serde_json::from_slice(&response.body).unwrap_or_default();
     let text = String::from_utf8_lossy(&response.body);
@@ -24,5 +24,5 @@ pub fn judge(response: &Response) -> Verdict {
         }
         (code, _) => code.map(Into::into),
     };
-    Verdict::failure(status, detail)
+    Classification::failure(status, detail)
 }

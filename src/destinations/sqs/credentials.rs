@@ -5,9 +5,11 @@ use utoipa::ToSchema;
 
 use crate::model::{
     error::{Error, Result},
-    http_url::Origin,
-    identity::{Identity, kept, line, optional_line},
-    secret::MASK,
+    hook::{
+        identity::{MaskedCredential, kept, line, optional_line},
+        secret::MASK,
+    },
+    parse::http_url::Origin,
 };
 
 #[derive(Clone, Serialize, Deserialize, ToSchema)]
@@ -39,7 +41,7 @@ impl Aws {
     }
 }
 
-impl Identity for Aws {
+impl MaskedCredential for Aws {
     const FIELD: &'static str = "aws";
     const IS_REQUIRED: bool = true;
 
@@ -79,7 +81,7 @@ impl Identity for Aws {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::model::http_url::HttpUrl;
+    use crate::model::parse::http_url::HttpUrl;
 
     #[test]
     fn the_region_comes_from_each_kind_of_queue_url() {

@@ -17,10 +17,8 @@ use crate::{
     model::{
         error::{Error, Result},
         event::Event,
-        hook::{HookType, Method, Settings},
+        hook::{HookType, Method, Settings, profile::Signing, retry::SuccessOn},
         ids::PublicId,
-        profile::Signing,
-        retry::SuccessOn,
     },
     template::Marking,
     wire::{Message, Sending, Unbuildable, Writer},
@@ -126,7 +124,7 @@ impl Sqs {
             target: "/".into(),
             shown_url: url.origin.url(),
             secret_message_headers: &["authorization", "x-amz-security-token"],
-            ..Endpoint::new(url, settings, credentials, Box::new(answer::judge))
+            ..Endpoint::new(url, settings, credentials, Box::new(answer::classify))
         };
         key.session_token.iter().for_each(|token| endpoint.secrets.add(token));
         Ok(Self {
@@ -151,8 +149,8 @@ impl Output for Sqs {
         true
     }
 
-    fn spoil(&self, _: &mut Message<'_>) -> Result<()> {
-        Err(Error::invalid("invalid", "a queue takes any message, so there is no payload to spoil"))
+    fn corrupt(&self, _: &mut Message<'_>) -> Result<()> {
+        Err(Error::invalid("invalid", "a queue takes any message, so there is no payload to corrupt"))
     }
 
     fn connect(&self, network: Network) -> Result<Box<dyn Connection>> {

@@ -8,11 +8,11 @@ use serde_json::{Map, Value, json};
 
 use super::credentials::Aws;
 use crate::{
-    model::http_url::HttpUrl,
+    model::parse::http_url::HttpUrl,
     wire::{Message, Sending},
 };
 
-const MOST_BYTES: usize = 1 << 20;
+const MAX_BYTES: usize = 1 << 20;
 const HEADERS: [(&str, &str); 2] =
     [("Content-Type", "application/x-amz-json-1.0"), ("X-Amz-Target", "AmazonSQS.SendMessage")];
 
@@ -57,7 +57,7 @@ impl Queue {
             webhook.headers.into_iter().partition(|(name, _)| name.starts_with("Hooklog-"));
         let size =
             text.len() + facts.iter().map(|(name, value)| name.len() + "String".len() + value.len()).sum::<usize>();
-        if text.is_empty() || size > MOST_BYTES {
+        if text.is_empty() || size > MAX_BYTES {
             return Err(format!(
                 "SQS takes a message of 1 byte to 1 MiB with its attributes, and this body is {} bytes",
                 text.len()

@@ -32,7 +32,7 @@ pub const DESCRIPTION: Description = Description {
     }),
     own_fields: &[],
     sections: &[
-        Section::Dialect,
+        Section::Format,
         Section::Template(TemplateHelp::JSON),
         Section::DEFAULT_PACE,
         Section::HeadersAndTls,

@@ -4,30 +4,34 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use super::{Ended, Job, Machine, Note, Now, backlog::Choice};
+use super::{AttemptResult, Job, Machine, Note, Now, backlog::Choice};
 use crate::model::{
-    delivery::{AttemptReason, Delivery, DeliveryStatus, Waiting},
-    event::Event,
-    event_type::{DELIVERY_FAILED, HOOK_FAILED},
+    delivery::{
+        AttemptReason, Delivery, DeliveryStatus, Waiting,
+        outcome::{Answer, Outcome},
+        report::{DeliveryUpdate, HookFailure},
+    },
+    event::{
+        Event,
+        event_type::{DELIVERY_FAILED, HOOK_FAILED},
+    },
     ids::{DeliveryId, IdRange},
-    outcome::{Answer, Outcome},
-    report::{DeliveryUpdate, HookFailure},
     time::Timestamp,
 };
 
 /// A retry that is due sooner than this would be late if its row waited for the recorder's next round.
 const SOON: Duration = Duration::from_millis(1200);
 /// An event that is throttled on this many early attempts may always be, so it gets no more of them.
-const MOST_SPARE_ATTEMPTS: i32 = 3;
+const MAX_EXTRA_ATTEMPTS: i32 = 3;
 
 impl Machine {
-    pub(super) fn conclude(&mut self, Ended { job, answer, attempt, jitter }: Ended, now: Now) {
+    pub(super) fn apply_answer(&mut self, AttemptResult { job, answer, attempt, jitter }: AttemptResult, now: Now) {
         self.in_flight.all -= 1;
         self.in_flight.retries -= usize::from(job.waiting.delivery.tries > 0);
         self.in_flight.has_probe &= job.reason != AttemptReason::Probe;
-        let error = attempt.lasting_error();
+        let error = attempt.error_without_event_data();
         let event = Some(&job.event);
-        let blames_event = job.waiting.delivery.tries > 0 && self.health.has_taken_beyond(job.waiting.event_id);
+        let blames_event = job.waiting.delivery.tries > 0 && self.health.has_accepted_later_event(job.waiting.event_id);
 
         // An answer from a former destination says nothing about the current one, and does not use up a retry.
         let is_current = job.generation == self.generation;
@@ -35,13 +39,13 @@ impl Machine {
         let delivery = if is_current {
             job.waiting.delivery.after_attempt(job.reason, answer, policy, now.time, jitter)
         } else {
-            job.waiting.delivery.after_free_attempt(answer.outcome, now.time)
+            job.waiting.delivery.after_extra_attempt(answer.outcome, now.time)
         };
         if is_current {
             self.adjust_pace(&job, answer, delivery, blames_event, now);
             self.adjust_health(&job, answer, error, blames_event, now.time);
         }
-        if job.reason == AttemptReason::Probe && answer.outcome.says_down() {
+        if job.reason == AttemptReason::Probe && answer.outcome.suggests_outage() {
             self.notes.push_back(Note::ProbeFailed);
             self.backlog.put_back(&job.waiting);
             return self.give_up_if_overdue(event, now.time);
@@ -72,7 +76,7 @@ impl Machine {
 
     /// Handles an event that expired or vanished before it was sent. It gets a delivery row, so that the purge counts
     /// it.
-    pub(super) fn lapse(&mut self, choice: Choice) {
+    pub(super) fn expire_unsent(&mut self, choice: Choice) {
         self.backlog.take(&choice);
         let (waiting, reason) = choice;
         let mut delivery = waiting.delivery;
@@ -90,7 +94,7 @@ impl Machine {
     fn adjust_pace(&mut self, job: &Job, answer: Answer, delivery: Delivery, blames_event: bool, now: Now) {
         let is_always_refused = blames_event && job.waiting.delivery.attempt_count >= 2 && answer.wait().is_zero();
         match answer.outcome {
-            Outcome::Taken => self.pace.taken(now.instant),
+            Outcome::Accepted => self.pace.taken(now.instant),
             Outcome::SlowDown if job.reason != AttemptReason::Probe && !is_always_refused => {
                 let line_waits_until = delivery.next_attempt_on.filter(|_| self.hook.settings.ordered);
                 let line_waits = line_waits_until.map_or(Duration::ZERO, |due_on| due_on.since(now.time));
@@ -105,27 +109,27 @@ impl Machine {
             (job.waiting.event_id, job.reason == AttemptReason::Probe, self.health.is_paused());
         match answer.outcome {
             Outcome::Unbuildable => return,
-            Outcome::Taken => {
+            Outcome::Accepted => {
                 if was_probe {
                     self.backlog.probes.hint(id + 1);
                 }
-                if let Some(earned) = self.health.took(id, was_probe, now) {
+                if let Some(earned) = self.health.note_success(id, was_probe, now) {
                     self.backlog
                         .early
                         .add(IdRange { through: earned.through.min(self.backlog.new.last_row()), ..earned });
                 }
                 self.backlog.early.renew(self.hook.settings.max_concurrency);
             }
-            Outcome::Refused | Outcome::Gone => self.health.is_up(),
+            Outcome::Refused | Outcome::Gone => self.health.note_answered(),
             Outcome::SlowDown | Outcome::Unreachable if was_probe => self.health.probe_failed(now),
             Outcome::SlowDown | Outcome::Unreachable if blames_event => {}
-            Outcome::SlowDown | Outcome::Unreachable => self.health.seems_down(id, now),
+            Outcome::SlowDown | Outcome::Unreachable => self.health.note_down(id, now),
         }
-        if answer.outcome != Outcome::Taken {
+        if answer.outcome != Outcome::Accepted {
             self.health.failed(error, now);
         }
         if answer.outcome == Outcome::SlowDown {
-            self.heed_slow_down(job, answer, now);
+            self.apply_slow_down(job, answer, now);
         }
         self.pending.health_changed();
         match (was_paused, self.health.is_paused()) {
@@ -138,13 +142,13 @@ impl Machine {
         }
     }
 
-    fn heed_slow_down(&mut self, job: &Job, answer: Answer, now: Timestamp) {
+    fn apply_slow_down(&mut self, job: &Job, answer: Answer, now: Timestamp) {
         if !answer.wait().is_zero() {
             self.health.hold_until(now + answer.wait());
         }
         let earns_early_retry = match job.reason {
             AttemptReason::Scheduled => true,
-            AttemptReason::Early => job.waiting.delivery.spare_attempts() < MOST_SPARE_ATTEMPTS,
+            AttemptReason::Early => job.waiting.delivery.extra_attempts() < MAX_EXTRA_ATTEMPTS,
             AttemptReason::Probe | AttemptReason::Resend(_) => false,
         };
         if earns_early_retry {

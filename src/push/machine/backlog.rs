@@ -6,14 +6,13 @@ use super::{
     Loaded, Query,
     new_events::NewEvents,
     probes::Probes,
-    retries::{self, DueRetries, EarlyRetries, Line},
+    retries::{self, DueRetries, EarlyRetries, OrderedQueue},
 };
 use crate::model::{
-    delivery::{AttemptReason, DeliveryStatus, ReplayStep, Resend, Waiting},
+    delivery::{AttemptReason, DeliveryStatus, ReplayStep, Resend, Waiting, report::DeliveryUpdate},
     event::Event,
     hook::Settings,
     ids::{EventId, IdRange},
-    report::DeliveryUpdate,
     time::Timestamp,
 };
 
@@ -30,7 +29,7 @@ pub struct Backlog {
     pub early: EarlyRetries,
     pub probes: Probes,
     due: DueRetries,
-    line: Line,
+    ordered_queue: OrderedQueue,
     resends: VecDeque<Resend>,
     more_resends: Requests,
     replays: Requests,
@@ -38,7 +37,7 @@ pub struct Backlog {
     /// again.
     busy: HashSet<EventId>,
     /// The busy events that an ordered hook must record before it sends the next.
-    busy_in_line: HashSet<EventId>,
+    busy_ordered: HashSet<EventId>,
     /// The busy events whose attempt has failed, and that will be retried.
     unrecorded_failures: BTreeSet<EventId>,
     /// During a pause, a replay advances only one step after each request. That lets probes use its events too.
@@ -57,12 +56,12 @@ impl Backlog {
             early: EarlyRetries::new(early_retries),
             probes: Probes::default(),
             due: DueRetries::default(),
-            line: Line::default(),
+            ordered_queue: OrderedQueue::default(),
             resends: VecDeque::new(),
             more_resends: Requests::Ask,
             replays: Requests::Ask,
             busy: HashSet::new(),
-            busy_in_line: HashSet::new(),
+            busy_ordered: HashSet::new(),
             unrecorded_failures: BTreeSet::new(),
             may_replay_in_pause: true,
             is_retries_turn: false,
@@ -86,21 +85,21 @@ impl Backlog {
 
     fn forget_retries(&mut self) {
         self.due = DueRetries::default();
-        self.line = Line::default();
+        self.ordered_queue = OrderedQueue::default();
         self.early.queue.clear();
         self.probes.search_again();
     }
 
     /// Drops the events' bodies, and keeps just enough to know what is waiting.
-    pub fn shed(&mut self) {
-        self.new.shed();
-        self.due.shed();
-        self.line.shed();
-        self.probes.shed();
-        retries::shed(&mut self.early.queue);
+    pub fn drop_bodies(&mut self) {
+        self.new.drop_bodies();
+        self.due.drop_bodies();
+        self.ordered_queue.drop_bodies();
+        self.probes.drop_bodies();
+        retries::drop_bodies(&mut self.early.queue);
         // The other resends are read again after the first one is recorded.
         self.resends.truncate(1);
-        self.resends.iter_mut().flat_map(|resend| &mut resend.waiting.event).for_each(Event::shrink_to_stub);
+        self.resends.iter_mut().flat_map(|resend| &mut resend.waiting.event).for_each(Event::drop_body);
     }
 
     pub fn read_again(&mut self) {
@@ -119,8 +118,8 @@ impl Backlog {
         if self.more_resends == Requests::Ask && self.resends.is_empty() {
             return Some(Query::Resends { skip: self.busy.clone() });
         }
-        if settings.ordered && self.line.needs_loading() && self.busy_in_line.is_empty() {
-            return Some(Query::Line);
+        if settings.ordered && self.ordered_queue.needs_loading() && self.busy_ordered.is_empty() {
+            return Some(Query::OrderedQueue);
         }
         let retries = if is_paused {
             self.query_for_replay().filter(|_| self.may_replay_in_pause)
@@ -147,7 +146,7 @@ impl Backlog {
 
     /// The query that must run before the next probe. An ordered hook may probe only with the first event in its queue.
     pub fn query_for_probe(&mut self, settings: &Settings) -> Option<Query> {
-        if settings.ordered && (self.line.head().is_some() || self.new.front().is_some()) {
+        if settings.ordered && (self.ordered_queue.head().is_some() || self.new.front().is_some()) {
             return None;
         }
         let oldest = if self.new.front().is_some() { self.new.position() } else { 0 };
@@ -169,12 +168,12 @@ impl Backlog {
                 self.new.loaded(page);
             }
             Loaded::DueRetries { due, next_due_on } => self.due.loaded(due, next_due_on),
-            Loaded::Line(rows) => self.line.loaded(rows),
+            Loaded::OrderedQueue(rows) => self.ordered_queue.loaded(rows),
             Loaded::EarlyRetries { range, mut rows } => {
                 let examined = rows.last().map_or(range.through, |last| last.event_id);
                 rows.retain(|row| !self.busy.contains(&row.event_id));
                 if rows.is_empty() {
-                    self.early.pass(examined);
+                    self.early.skip_through(examined);
                 }
                 self.early.queue = rows.into();
             }
@@ -222,7 +221,7 @@ impl Backlog {
 
     /// The oldest new event, unless the hook is ordered and an earlier event must go first.
     fn next_in_turn(&self, settings: &Settings, now: Timestamp) -> Option<Choice> {
-        self.due_or_early(if settings.ordered { self.first_in_line() } else { self.oldest_new() }?, now)
+        self.due_or_early(if settings.ordered { self.first_in_ordered_queue() } else { self.oldest_new() }?, now)
     }
 
     fn due_or_early(&self, waiting: Waiting, now: Timestamp) -> Option<Choice> {
@@ -237,17 +236,19 @@ impl Backlog {
     }
 
     /// The one event that an ordered hook may send next, whether or not it is due.
-    fn first_in_line(&self) -> Option<Waiting> {
-        if !self.busy_in_line.is_empty() || self.line.needs_loading() {
+    fn first_in_ordered_queue(&self) -> Option<Waiting> {
+        if !self.busy_ordered.is_empty() || self.ordered_queue.needs_loading() {
             return None;
         }
-        let first = self.line.head().cloned().into_iter().chain(self.oldest_new()).min_by_key(|first| first.event_id);
+        let first =
+            self.ordered_queue.head().cloned().into_iter().chain(self.oldest_new()).min_by_key(|first| first.event_id);
         first.filter(|first| !self.busy.contains(&first.event_id))
     }
 
     pub fn next_probe(&self, settings: &Settings) -> Option<Choice> {
         let waiting = if settings.ordered {
-            self.first_in_line().or_else(|| self.probes.found().filter(|found| found.delivery.replayed).cloned())
+            self.first_in_ordered_queue()
+                .or_else(|| self.probes.found().filter(|found| found.delivery.replayed).cloned())
         } else {
             self.probes.choose(self.oldest_new())
         };
@@ -260,8 +261,8 @@ impl Backlog {
             self.probes.sent(id, self.new.front().is_some_and(|front| front.id == id));
         }
         self.take(choice);
-        if is_in_line(choice) {
-            self.busy_in_line.insert(id);
+        if is_in_ordered_queue(choice) {
+            self.busy_ordered.insert(id);
         }
     }
 
@@ -269,7 +270,7 @@ impl Backlog {
     pub fn take(&mut self, choice: &Choice) {
         let (waiting, id) = (&choice.0, choice.0.event_id);
         self.busy.insert(id);
-        self.is_retries_turn = !waiting.has_row || (is_in_line(choice) && self.line.head().is_some());
+        self.is_retries_turn = !waiting.has_row || (is_in_ordered_queue(choice) && self.ordered_queue.head().is_some());
         if choice.1 == AttemptReason::Early {
             self.early.started(id);
         }
@@ -281,8 +282,8 @@ impl Backlog {
         self.due.queue.retain(|other| other.event_id != id);
         self.early.queue.retain(|other| other.event_id != id);
         self.resends.retain(|other| other.waiting.event_id != id);
-        if is_in_line(choice) {
-            self.line.remove(id);
+        if is_in_ordered_queue(choice) {
+            self.ordered_queue.remove(id);
         }
     }
 
@@ -308,9 +309,9 @@ impl Backlog {
         self.release(event_id);
         self.due.recorded(delivery.next_attempt_on);
         if delivery.status == DeliveryStatus::Retrying && !delivery.replayed {
-            self.line = Line::default();
+            self.ordered_queue = OrderedQueue::default();
         } else {
-            self.line.remove(event_id);
+            self.ordered_queue.remove(event_id);
         }
         if self.probes.is_exhausted() {
             self.probes.search_again();
@@ -319,7 +320,7 @@ impl Backlog {
 
     fn release(&mut self, id: EventId) {
         self.busy.remove(&id);
-        self.busy_in_line.remove(&id);
+        self.busy_ordered.remove(&id);
         self.unrecorded_failures.remove(&id);
         for requests in [&mut self.more_resends, &mut self.replays] {
             if *requests == Requests::AskAfterReceipt {
@@ -329,15 +330,15 @@ impl Backlog {
     }
 
     /// Ends an ordered hook's early retries once its queue has nothing left in their range.
-    pub fn tidy_early_retries(&mut self) {
-        if self.busy.is_empty() && !self.line.needs_loading() {
-            self.early.pass(self.line.head().map_or(EventId::MAX, |head| head.event_id - 1));
+    pub fn end_finished_early_retries(&mut self) {
+        if self.busy.is_empty() && !self.ordered_queue.needs_loading() {
+            self.early.skip_through(self.ordered_queue.head().map_or(EventId::MAX, |head| head.event_id - 1));
         }
     }
 
     /// When the next retry is due, or when the first event in an ordered hook's queue expires.
     pub fn next_due_on(&self) -> impl Iterator<Item = Timestamp> {
-        self.due.ask_on().into_iter().chain(self.line.head().map(Waiting::due_on))
+        self.due.ask_on().into_iter().chain(self.ordered_queue.head().map(Waiting::due_on))
     }
 
     pub fn is_busy(&self) -> bool {
@@ -348,8 +349,8 @@ impl Backlog {
     pub fn has_queued(&self, now: Timestamp) -> bool {
         let has_early = self.early.may_go_on()
             && (!self.early.queue.is_empty()
-                || self.line.head().is_some_and(|head| self.early.includes(head.event_id)));
-        let has_retries = !self.due.queue.is_empty() || self.line.head().is_some_and(|head| head.is_due(now));
+                || self.ordered_queue.head().is_some_and(|head| self.early.includes(head.event_id)));
+        let has_retries = !self.due.queue.is_empty() || self.ordered_queue.head().is_some_and(|head| head.is_due(now));
         has_early || has_retries || !self.resends.is_empty() || !self.new.is_drained()
     }
 
@@ -361,6 +362,6 @@ impl Backlog {
 }
 
 /// Whether the delivery waits in an ordered hook's queue. Replays and resends bypass it.
-fn is_in_line((waiting, reason): &Choice) -> bool {
+fn is_in_ordered_queue((waiting, reason): &Choice) -> bool {
     !waiting.delivery.replayed && !matches!(reason, AttemptReason::Resend(_))
 }

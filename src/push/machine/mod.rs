@@ -26,15 +26,16 @@ use self::{
 };
 pub use self::{
     pace::Pace,
-    protocol::{Action, Ended, Job, Loaded, Note, Now, Query, Wait},
+    protocol::{Action, AttemptResult, Job, Loaded, Note, Now, Query, Wait},
 };
 use crate::model::{
-    delivery::AttemptReason,
+    delivery::{
+        AttemptReason,
+        report::{Receipt, Recording},
+    },
     event::Event,
-    health::Health,
-    hook::{Hook, StoredHook},
+    hook::{Hook, StoredHook, health::Health},
     ids::EventId,
-    report::{Receipt, Recording},
     time::Timestamp,
 };
 
@@ -70,7 +71,7 @@ pub struct Machine {
     health: Health,
     pending: PendingOutcomes,
     in_flight: InFlight,
-    ended: VecDeque<Ended>,
+    ended: VecDeque<AttemptResult>,
     notes: VecDeque<Note>,
 }
 
@@ -134,15 +135,15 @@ impl Machine {
     }
 
     /// Drops the bodies of the waiting events, to free memory. They are reloaded before they are sent.
-    pub fn shed(&mut self) {
-        self.backlog.shed();
+    pub fn drop_bodies(&mut self) {
+        self.backlog.drop_bodies();
     }
 
     pub fn stop(&mut self) {
         self.phase = Phase::Stopping;
     }
 
-    pub fn attempt_ended(&mut self, ended: Ended) {
+    pub fn attempt_ended(&mut self, ended: AttemptResult) {
         self.ended.push_back(ended);
     }
 
@@ -203,7 +204,7 @@ impl Machine {
         self.health.bound_waits(now.time);
         if !matches!(self.phase, Phase::Outdated { .. }) {
             while let Some(ended) = self.ended.pop_front() {
-                self.conclude(ended, now);
+                self.apply_answer(ended, now);
             }
         }
         let work = match self.phase {
@@ -230,9 +231,9 @@ impl Machine {
             }
             let choice = self.choose(now)?;
             match choice.0.event.as_ref().filter(|event| event.is_live(now.time)) {
-                None => self.lapse(choice),
+                None => self.expire_unsent(choice),
                 Some(event) if !node_allows(&self.hook, event) => return None,
-                Some(event) if event.is_stub() => self.backlog.read_again(),
+                Some(event) if event.is_body_dropped() => self.backlog.read_again(),
                 Some(_) => return self.start(choice, now).map(Action::Send),
             }
         }
@@ -261,8 +262,8 @@ impl Machine {
 
     /// Whether a retry may start. Retries that always time out must leave some of the hook's concurrency to new events.
     fn takes_retries(&self) -> bool {
-        let most = self.hook.settings.max_concurrency;
-        self.in_flight.retries < most - most / 4
+        let max = self.hook.settings.max_concurrency;
+        self.in_flight.retries < max - max / 4
     }
 
     /// When any of these conditions clears, the machine is woken, either by an attempt's end or through `wake_at`.
@@ -315,10 +316,10 @@ impl Machine {
 
     /// A last probe is made at the moment that the hook would fail.
     fn next_probe_on(&self) -> Option<Timestamp> {
-        self.health.next_probe_on(self.has_news_to_probe()).min(self.gives_up_on())
+        self.health.next_probe_on(self.has_new_event_to_probe()).min(self.gives_up_on())
     }
 
-    fn has_news_to_probe(&self) -> bool {
+    fn has_new_event_to_probe(&self) -> bool {
         let new = &self.backlog.new;
         let has_new_events = new.front().is_some() && self.backlog.probes.has_news(new.heard());
         !self.hook.settings.ordered && (has_new_events || self.backlog.probes.has_hint())
@@ -330,7 +331,7 @@ impl Machine {
 
     fn next_report(&mut self, now: Now) -> Option<Action> {
         if self.hook.settings.ordered {
-            self.backlog.tidy_early_retries();
+            self.backlog.end_finished_early_retries();
         }
         if self.health.early_retries != self.backlog.early.range {
             self.health.early_retries = self.backlog.early.range;

@@ -3,7 +3,10 @@
 use std::collections::{BTreeSet, VecDeque};
 
 use super::Query;
-use crate::model::{event::Event, ids::EventId, page::Page};
+use crate::model::{
+    event::{Event, page::Page},
+    ids::EventId,
+};
 
 #[derive(Default)]
 pub struct NewEvents {
@@ -85,14 +88,14 @@ impl NewEvents {
         }
     }
 
-    pub fn shed(&mut self) {
+    pub fn drop_bodies(&mut self) {
         self.keep_only_the_front();
-        self.window.iter_mut().for_each(Event::shrink_to_stub);
+        self.window.iter_mut().for_each(Event::drop_body);
     }
 
-    pub fn query(&self, most: usize) -> Option<Query> {
+    pub fn query(&self, max: usize) -> Option<Query> {
         let is_needed = self.window.is_empty() && !self.is_drained();
-        is_needed.then_some(Query::NewEvents { after: self.cursor, last_row: self.last_row, most })
+        is_needed.then_some(Query::NewEvents { after: self.cursor, last_row: self.last_row, max })
     }
 
     pub fn loaded(&mut self, page: Page) {

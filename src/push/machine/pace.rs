@@ -13,8 +13,8 @@ const SECOND: Duration = Duration::from_secs(1);
 const TIMER_SLACK: Duration = Duration::from_millis(3);
 
 /// Rates are in requests a second.
-const LOWEST_FIRST_GUESS: f64 = 4.0;
-const LOWEST_RATE: f64 = 0.1;
+const MIN_FIRST_GUESS: f64 = 4.0;
+const MIN_RATE: f64 = 0.1;
 /// A slowdown lowers the rate to this share of what the receiver accepted.
 const BACK_OFF: f64 = 0.8;
 /// After a slowdown, the rate grows by this share each second, and the share doubles each second. So the rate stays
@@ -23,16 +23,16 @@ const FIRST_GROWTH: f64 = 0.005;
 /// After this many seconds without a refusal, that share reaches its maximum of 1.
 const SECONDS_TO_FULL_GROWTH: f64 = 7.65;
 /// For each second that a refusal stalls the hook, the next increase is delayed by this many seconds.
-const CAUTION: f64 = 3.0;
+const STALL_PENALTY: f64 = 3.0;
 /// The limit is dropped when the receiver has refused nothing for this long.
 const FORGET_AFTER: Duration = Duration::from_secs(60);
 /// After this many consecutive slowdowns that did not help, the refusals are not caused by the rate. The rate then
 /// grows again, until refusals become far more common.
-const MOST_FUTILE_SLOWDOWNS: u32 = 2;
+const MAX_FUTILE_SLOWDOWNS: u32 = 2;
 /// A slowdown did not help if refusals go on below this share of a rate that the receiver has kept up.
 const WELL_BELOW: f64 = 0.7;
 /// Fewer answers than this are too few to judge by.
-const FEW: f64 = 4.0;
+const MIN_SAMPLE_SIZE: f64 = 4.0;
 
 /// This outlives the hook's workers, so that the rate is remembered while the hook is idle.
 #[derive(Default)]
@@ -43,7 +43,7 @@ pub struct Pace {
     /// `None` while the receiver has refused nothing for a long time.
     limit: Option<Limit>,
     recent: RecentAnswers,
-    suspects: Suspects,
+    recently_refused: RecentlyRefused,
 }
 
 struct Limit {
@@ -55,7 +55,7 @@ struct Limit {
     /// The highest rate that the receiver has sustained between two slowdowns.
     best_rate: f64,
     since_slowdown: Counts,
-    evidence: Evidence,
+    slowdown_effect: SlowdownEffect,
 }
 
 impl Pace {
@@ -80,7 +80,7 @@ impl Pace {
     }
 
     pub fn taken(&mut self, now: Instant) {
-        self.suspects.taken();
+        self.recently_refused.taken();
         self.recent.count(now).taken += 1.0;
         self.limit.take_if(|limit| limit.forget_at <= now);
         if let Some(limit) = &mut self.limit {
@@ -90,7 +90,7 @@ impl Pace {
 
     /// `stall` is how long this refusal keeps the whole hook from sending.
     pub fn refused(&mut self, event: EventId, stall: Duration, now: Instant) {
-        if self.suspects.refused(event) && stall < SECOND {
+        if self.recently_refused.refused(event) && stall < SECOND {
             return;
         }
         self.recent.count(now).refused += 1.0;
@@ -106,13 +106,13 @@ impl Limit {
     /// One refusal says little, so the rate starts low and grows at full speed until the next.
     fn first_guess(taken_per_second: f64, stall: Duration, now: Instant) -> Self {
         Self {
-            rate: (taken_per_second * BACK_OFF).max(LOWEST_FIRST_GUESS),
+            rate: (taken_per_second * BACK_OFF).max(MIN_FIRST_GUESS),
             clean_seconds: SECONDS_TO_FULL_GROWTH,
             slowed_at: now,
             forget_at: now + stall + FORGET_AFTER,
             best_rate: 0.0,
             since_slowdown: Counts::default(),
-            evidence: Evidence::default(),
+            slowdown_effect: SlowdownEffect::default(),
         }
     }
 
@@ -137,61 +137,61 @@ impl Limit {
         let kept_up = counts.taken / now.duration_since(self.slowed_at).as_secs_f64();
         self.slowed_at = now;
         // A stall keeps the number of refusals low, so in that case we look at how little was accepted between stalls.
-        let stalls_at_once = stall >= SECOND && counts.taken < FEW;
-        match &mut self.evidence {
-            Evidence::Futile(usual) if !stalls_at_once && !counts.is_far_worse_than(*usual) => return,
-            Evidence::Doubts(count, seen) if !stalls_at_once && self.rate < self.best_rate * WELL_BELOW => {
+        let stalls_at_once = stall >= SECOND && counts.taken < MIN_SAMPLE_SIZE;
+        match &mut self.slowdown_effect {
+            SlowdownEffect::NoEffect(usual) if !stalls_at_once && !counts.is_far_worse_than(*usual) => return,
+            SlowdownEffect::Uncertain(count, seen) if !stalls_at_once && self.rate < self.best_rate * WELL_BELOW => {
                 seen.add(counts);
                 *count += 1;
-                if *count >= MOST_FUTILE_SLOWDOWNS {
-                    self.evidence = Evidence::Futile(*seen);
-                    self.rate = self.best_rate.max(LOWEST_FIRST_GUESS);
+                if *count >= MAX_FUTILE_SLOWDOWNS {
+                    self.slowdown_effect = SlowdownEffect::NoEffect(*seen);
+                    self.rate = self.best_rate.max(MIN_FIRST_GUESS);
                     self.clean_seconds = SECONDS_TO_FULL_GROWTH;
                     return;
                 }
             }
             // The receiver has a rate limit after all, and its earlier best rate may no longer be reachable.
-            Evidence::Futile(_) => {
-                self.evidence = Evidence::default();
+            SlowdownEffect::NoEffect(_) => {
+                self.slowdown_effect = SlowdownEffect::default();
                 self.best_rate = 0.0;
             }
-            Evidence::Doubts(..) => self.evidence = Evidence::default(),
+            SlowdownEffect::Uncertain(..) => self.slowdown_effect = SlowdownEffect::default(),
         }
         self.best_rate = self.best_rate.max(kept_up);
         // At a few requests a second, one second's count easily falls short.
         let ceiling = (last_second.taken + 0.5).clamp(self.rate / 2.0, self.rate);
-        self.rate = (ceiling * BACK_OFF).max(LOWEST_RATE);
-        self.clean_seconds = -CAUTION * stall.as_secs_f64().min(10.0);
+        self.rate = (ceiling * BACK_OFF).max(MIN_RATE);
+        self.clean_seconds = -STALL_PENALTY * stall.as_secs_f64().min(10.0);
     }
 }
 
 /// Whether slowing down helps.
-enum Evidence {
+enum SlowdownEffect {
     /// This many consecutive slowdowns have not helped. The counts are the answers in between.
-    Doubts(u32, Counts),
+    Uncertain(u32, Counts),
     /// The receiver refuses events at any rate, about as often as in these counts.
-    Futile(Counts),
+    NoEffect(Counts),
 }
 
-impl Default for Evidence {
+impl Default for SlowdownEffect {
     fn default() -> Self {
-        Self::Doubts(0, Counts::default())
+        Self::Uncertain(0, Counts::default())
     }
 }
 
 /// The last few events that were refused. If the same ones are refused again and again, a lower rate will not help.
 #[derive(Default)]
-struct Suspects {
+struct RecentlyRefused {
     events: VecDeque<EventId>,
     taken_in_a_row: usize,
 }
 
-impl Suspects {
-    const MOST: usize = 8;
+impl RecentlyRefused {
+    const MAX_LEN: usize = 8;
 
     fn taken(&mut self) {
         self.taken_in_a_row += 1;
-        if self.taken_in_a_row >= Self::MOST {
+        if self.taken_in_a_row >= Self::MAX_LEN {
             self.events.clear();
         }
     }
@@ -202,7 +202,7 @@ impl Suspects {
         if self.events.contains(&event) {
             return true;
         }
-        if self.events.len() == Self::MOST {
+        if self.events.len() == Self::MAX_LEN {
             self.events.pop_front();
         }
         self.events.push_back(event);
@@ -229,7 +229,7 @@ impl Counts {
     /// Whether fewer than half as many were accepted as usual, in a sample that is large enough to rule out chance.
     fn is_far_worse_than(self, usual: Self) -> bool {
         let expected = self.total() * usual.taken / usual.total();
-        expected >= 2.0 * FEW && self.taken < expected / 2.0
+        expected >= 2.0 * MIN_SAMPLE_SIZE && self.taken < expected / 2.0
     }
 }
 

@@ -3,14 +3,13 @@
 use std::time::{Duration, Instant};
 
 use crate::model::{
-    health::Health,
-    hook::Hook,
+    delivery::report::{DeliveryUpdate, HookFailure, Report},
+    hook::{Hook, health::Health},
     ids::EventId,
-    report::{DeliveryUpdate, HookFailure, Report},
 };
 
 /// Sending stops at this many unreported outcomes, which bounds what a crash repeats.
-pub const MOST_OUTCOMES: usize = 1024;
+pub const MAX_OUTCOMES: usize = 1024;
 
 #[derive(Default)]
 enum Submission {
@@ -34,7 +33,7 @@ pub struct PendingOutcomes {
     /// Set from when the hook fails until it is loaded again.
     failure: Option<HookFailure>,
     /// The health or the failure has changed since the last report.
-    has_news: bool,
+    has_unreported_change: bool,
     reported_position: EventId,
     submission: Submission,
     /// The last report failed, and none has been committed since.
@@ -49,7 +48,7 @@ impl PendingOutcomes {
     /// The hook has a new revision, so what was reported under the old one may have been dropped.
     pub fn report_again_from(&mut self, position: EventId) {
         self.reported_position = position;
-        self.has_news = true;
+        self.has_unreported_change = true;
     }
 
     pub fn add(&mut self, update: DeliveryUpdate, is_awaited: bool) {
@@ -58,12 +57,12 @@ impl PendingOutcomes {
     }
 
     pub fn health_changed(&mut self) {
-        self.has_news = true;
+        self.has_unreported_change = true;
     }
 
     pub fn fail_hook(&mut self, failure: HookFailure) {
         self.failure = Some(failure);
-        self.has_news = true;
+        self.has_unreported_change = true;
     }
 
     pub fn withdraw_failure(&mut self) {
@@ -76,11 +75,11 @@ impl PendingOutcomes {
 
     /// Whether more may be sent. While the database accepts no outcomes, a crash would repeat every further request.
     pub fn has_room(&self) -> bool {
-        self.updates.len() < MOST_OUTCOMES && !self.is_failing
+        self.updates.len() < MAX_OUTCOMES && !self.is_failing
     }
 
     pub fn is_empty(&self) -> bool {
-        matches!(self.submission, Submission::None) && self.updates.is_empty() && !self.has_news
+        matches!(self.submission, Submission::None) && self.updates.is_empty() && !self.has_unreported_change
     }
 
     pub fn is_under_way(&self) -> bool {
@@ -111,7 +110,7 @@ impl PendingOutcomes {
             return Some(*report);
         }
         self.is_awaited = false;
-        self.has_news = false;
+        self.has_unreported_change = false;
         self.reported_position = position;
         Some(Report {
             hook: hook.key,

@@ -3,10 +3,10 @@
 //! The events that caused the pause may be ones that always fail, and so may any run of waiting events. So probes
 //! rotate between three searches: down from the newest event, at varying places in between, and up from the oldest.
 
-use crate::model::{delivery::Waiting, ids::EventId, page::Span};
+use crate::model::{delivery::Waiting, event::page::Span, ids::EventId};
 
 /// A new event restarts the downward search, but only this many times in a row, so that older events get probed too.
-const MOST_STARTS_IN_A_ROW: u32 = 2;
+const MAX_STARTS_IN_A_ROW: u32 = 2;
 /// Its multiples spread evenly between 0 and 1, however few of them are taken.
 const GOLDEN_RATIO: f64 = 0.618_033_988_75;
 
@@ -74,9 +74,9 @@ impl Probes {
         self.search = Search::NotBegun;
     }
 
-    pub fn shed(&mut self) {
+    pub fn drop_bodies(&mut self) {
         if let Search::Found(Waiting { event: Some(event), .. }) = &mut self.search {
-            event.shrink_to_stub();
+            event.drop_body();
         }
     }
 
@@ -115,7 +115,7 @@ impl Probes {
         if let Some(id) = self.promising {
             return Walk::Between(id - 1);
         }
-        if self.has_news(heard) && self.starts_in_a_row < MOST_STARTS_IN_A_ROW {
+        if self.has_news(heard) && self.starts_in_a_row < MAX_STARTS_IN_A_ROW {
             self.starts_in_a_row += 1;
             self.heard_at_start = heard;
             self.below = None;

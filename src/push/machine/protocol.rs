@@ -6,13 +6,17 @@ use std::{
 };
 
 use crate::model::{
-    delivery::{Attempt, AttemptReason, DeliveryStatus, ReplayStep, Resend, Waiting},
-    event::Event,
+    delivery::{
+        Attempt, AttemptReason, DeliveryStatus, ReplayStep, Resend, Waiting,
+        outcome::{Answer, Outcome},
+        report::Report,
+    },
+    event::{
+        Event,
+        page::{Page, Span},
+    },
     hook::StoredHook,
     ids::{EventId, IdRange},
-    outcome::{Answer, Outcome},
-    page::{Page, Span},
-    report::Report,
     time::Timestamp,
 };
 
@@ -78,7 +82,7 @@ pub struct Job {
 }
 
 /// A job's result.
-pub struct Ended {
+pub struct AttemptResult {
     pub job: Job,
     pub answer: Answer,
     pub attempt: Attempt,
@@ -95,7 +99,7 @@ pub enum Query {
     NewEvents {
         after: EventId,
         last_row: EventId,
-        most: usize,
+        max: usize,
     },
     /// Retrying deliveries that are due, the longest due first.
     DueRetries {
@@ -104,7 +108,7 @@ pub enum Query {
         skip: HashSet<EventId>,
     },
     /// The oldest retrying deliveries that were not replayed. An ordered hook sends them one at a time.
-    Line,
+    OrderedQueue,
     /// The oldest retrying deliveries in a range, due or not.
     EarlyRetries {
         range: IdRange,
@@ -135,7 +139,7 @@ pub enum Loaded {
         next_due_on: Option<Timestamp>,
     },
     /// Empty only if there are none.
-    Line(Vec<Waiting>),
+    OrderedQueue(Vec<Waiting>),
     /// Empty only if there are none in the range.
     EarlyRetries {
         range: IdRange,
@@ -155,7 +159,7 @@ impl Loaded {
         match self {
             Self::Hook(_) | Self::ReplayStep(_) => Box::new(std::iter::empty()),
             Self::NewEvents(page) => Box::new(page.events.iter_mut()),
-            Self::DueRetries { due: rows, .. } | Self::Line(rows) | Self::EarlyRetries { rows, .. } => {
+            Self::DueRetries { due: rows, .. } | Self::OrderedQueue(rows) | Self::EarlyRetries { rows, .. } => {
                 Box::new(rows.iter_mut().flat_map(|row| &mut row.event))
             }
             Self::Resends { requests, .. } => {

@@ -41,11 +41,11 @@ impl DueRetries {
         }
     }
 
-    pub fn shed(&mut self) {
+    pub fn drop_bodies(&mut self) {
         if self.queue.len() > 1 {
             self.next = NextDue::Unknown;
         }
-        shed(&mut self.queue);
+        drop_bodies(&mut self.queue);
     }
 
     pub fn asking(&mut self, now: Timestamp) {
@@ -116,23 +116,23 @@ impl EarlyRetries {
 
     pub fn started(&mut self, id: EventId) {
         self.allowance = self.allowance.saturating_sub(1);
-        self.pass(id);
+        self.skip_through(id);
     }
 
-    pub fn pass(&mut self, id: EventId) {
+    pub fn skip_through(&mut self, id: EventId) {
         self.range = self.range.and_then(|range| IdRange { above: range.above.max(id), ..range }.non_empty());
     }
 }
 
 /// The retrying deliveries of an ordered hook, oldest first. Each holds back all later events.
 #[derive(Default)]
-pub struct Line {
+pub struct OrderedQueue {
     rows: VecDeque<Waiting>,
     /// The database has no such deliveries.
     is_known_empty: bool,
 }
 
-impl Line {
+impl OrderedQueue {
     pub fn needs_loading(&self) -> bool {
         self.rows.is_empty() && !self.is_known_empty
     }
@@ -146,8 +146,8 @@ impl Line {
         self.rows.front()
     }
 
-    pub fn shed(&mut self) {
-        shed(&mut self.rows);
+    pub fn drop_bodies(&mut self) {
+        drop_bodies(&mut self.rows);
     }
 
     /// Removes a delivery that will not be retried again.
@@ -157,8 +157,8 @@ impl Line {
 }
 
 /// Keeps only the first delivery, without its event's body. The queue is read again before that one is sent.
-pub fn shed(queue: &mut VecDeque<Waiting>) {
+pub fn drop_bodies(queue: &mut VecDeque<Waiting>) {
     queue.truncate(1);
     queue.shrink_to_fit();
-    queue.iter_mut().flat_map(|waiting| &mut waiting.event).for_each(Event::shrink_to_stub);
+    queue.iter_mut().flat_map(|waiting| &mut waiting.event).for_each(Event::drop_body);
 }

@@ -6,20 +6,22 @@ use std::{
     time::Duration,
 };
 
-use super::{Verdict, ensure, store::ModelStore};
+use super::{CheckResult, ensure, store::ModelStore};
 use crate::{
     model::{
-        delivery::{AttemptReason, DeliveryStatus},
+        delivery::{
+            AttemptReason, DeliveryStatus,
+            outcome::{Answer, Outcome},
+            report::{DeliveryUpdate, Report},
+        },
         hook::HookStatus,
         ids::{EventId, IdRange},
-        outcome::{Answer, Outcome},
-        report::{DeliveryUpdate, Report},
         time::Timestamp,
     },
     push::machine::Job,
 };
 
-const MOST_REPEATS: usize = 2048;
+const MAX_REPEATS: usize = 2048;
 /// Allows for the timer slack in pacing, and for the rounding of stored times.
 const SLACK: Duration = Duration::from_millis(4);
 
@@ -93,23 +95,23 @@ impl Checker {
     }
 
     /// The owner has crashed, or lost the hook.
-    pub fn owner_lost(&mut self, store: &ModelStore, now: Timestamp) -> Verdict {
+    pub fn owner_lost(&mut self, store: &ModelStore, now: Timestamp) -> CheckResult {
         let life = std::mem::take(&mut self.life);
         self.health_was_lost(store, now);
-        ensure(life.unrecorded.len() <= MOST_REPEATS + 256, || format!("{} would be repeated", life.unrecorded.len()))
+        ensure(life.unrecorded.len() <= MAX_REPEATS + 256, || format!("{} would be repeated", life.unrecorded.len()))
     }
 
-    pub fn owner_left(&mut self) -> Verdict {
+    pub fn owner_left(&mut self) -> CheckResult {
         let is_clean = self.life.in_flight.is_empty() && self.life.unrecorded.is_empty();
         ensure(is_clean, || "a worker left with attempts in flight or unrecorded, which will be repeated".into())
     }
 
-    pub fn sending(&mut self, job: &Job, store: &ModelStore, at: Duration, now: Timestamp) -> Verdict {
+    pub fn sending(&mut self, job: &Job, store: &ModelStore, at: Duration, now: Timestamp) -> CheckResult {
         let (id, settings) = (job.event.id, &store.hook.settings);
         let promise = |holds, fault: &str| ensure(holds, || format!("event {id} was sent {fault}"));
         let row = store.rows.get(&id);
         promise(store.hook.pushes() && !store.is_suspended, "by a hook that is not active")?;
-        promise(!job.event.is_stub(), "without its data")?;
+        promise(!job.event.is_body_dropped(), "without its data")?;
         promise(job.event.is_live(now), "after it had expired")?;
         promise(!self.life.in_flight.contains_key(&id), "twice at once")?;
         promise(!self.life.unrecorded.contains_key(&id), "again although the receiver had taken it")?;
@@ -134,13 +136,14 @@ impl Checker {
             promise(self.life.probe_in_flight.replace(id).is_none(), "as a second probe")?;
         }
 
-        let is_in_line = !row.is_some_and(|row| row.replayed) && !matches!(job.reason, AttemptReason::Resend(_));
-        if settings.ordered && is_in_line {
+        let is_in_ordered_queue =
+            !row.is_some_and(|row| row.replayed) && !matches!(job.reason, AttemptReason::Resend(_));
+        if settings.ordered && is_in_ordered_queue {
             let is_alone = !self.life.in_flight.values().chain(self.life.unrecorded.values()).any(|in_line| *in_line);
             promise(is_alone, "by an ordered hook before the last one was recorded")?;
             promise(!has_waiting_before(store, id, self.latest_time), "out of order")?;
         }
-        self.life.in_flight.insert(id, is_in_line);
+        self.life.in_flight.insert(id, is_in_ordered_queue);
         self.life.last_start = Some(at);
         self.requests += 1;
         Ok(())
@@ -150,7 +153,7 @@ impl Checker {
     pub fn answered(&mut self, id: EventId, answer: Answer, is_current: bool, now: Timestamp) {
         let was_in_line = self.life.in_flight.remove(&id).unwrap_or_default();
         self.life.probe_in_flight.take_if(|probe| *probe == id);
-        if answer.outcome == Outcome::Taken {
+        if answer.outcome == Outcome::Accepted {
             self.life.unrecorded.insert(id, was_in_line);
         }
         self.answered_finally.extend(answer.is_final.then_some(id));
@@ -158,7 +161,7 @@ impl Checker {
             return;
         }
         match answer.outcome {
-            Outcome::Taken => self.life.last_success_on = Some(now),
+            Outcome::Accepted => self.life.last_success_on = Some(now),
             Outcome::Unbuildable => {}
             _ => drop(self.destination.first_failure_on.get_or_insert(now)),
         }
@@ -169,7 +172,13 @@ impl Checker {
     }
 
     /// Called before the store records the owner's report.
-    pub fn recording(&mut self, report: &Report, store: &ModelStore, fail_after: Duration, now: Timestamp) -> Verdict {
+    pub fn recording(
+        &mut self,
+        report: &Report,
+        store: &ModelStore,
+        fail_after: Duration,
+        now: Timestamp,
+    ) -> CheckResult {
         for update in &report.updates {
             self.life.unrecorded.remove(&update.event_id);
             self.check_update(update, store, now)?;
@@ -200,7 +209,7 @@ impl Checker {
         Ok(())
     }
 
-    fn check_update(&mut self, update: &DeliveryUpdate, store: &ModelStore, now: Timestamp) -> Verdict {
+    fn check_update(&mut self, update: &DeliveryUpdate, store: &ModelStore, now: Timestamp) -> CheckResult {
         let (id, after) = (update.event_id, update.delivery);
         let promise = |holds, fault: &str| ensure(holds, || format!("the delivery of event {id} {fault}"));
         let before = store.rows.get(&id).copied().unwrap_or_default();
@@ -218,9 +227,9 @@ impl Checker {
             return Ok(());
         }
         if after.tries > before.tries {
-            promise(before.next_attempt_on <= Some(attempt.attempted_on), "spent a try before its time")?;
+            promise(before.next_attempt_on <= Some(attempt.attempted_on), "used a retry before it was due")?;
         } else if after.status == DeliveryStatus::Retrying {
-            promise(before.next_attempt_on <= after.next_attempt_on, "had its next try brought forward")?;
+            promise(before.next_attempt_on <= after.next_attempt_on, "had its next retry moved earlier")?;
         }
         if before.tries == 0 && attempt.attempted_on > self.delays_changed_on {
             self.first_try_on.insert(id, attempt.attempted_on);
@@ -238,7 +247,7 @@ impl Checker {
     }
 
     /// Once all is quiet, every event has succeeded, failed where it can be pulled, or was acknowledged.
-    pub fn finished(&self, store: &ModelStore) -> Verdict {
+    pub fn finished(&self, store: &ModelStore) -> CheckResult {
         ensure(store.retrying.is_empty(), || format!("events {:?} are retrying for ever", store.retrying))?;
         ensure(!store.has_requests(), || "a retry or replay that was asked for never ran".into())?;
         let position = store.hook.state.position;

@@ -5,15 +5,14 @@ use std::time::Duration;
 use rand::{RngExt, rngs::SmallRng, seq::IndexedRandom};
 
 use super::{
-    Verdict, ensure,
+    CheckResult, ensure,
     receiver::{Behaviour, Limiter, Receiver},
     world::World,
 };
 use crate::model::{
-    hook::{HookStatus, Settings},
+    delivery::outcome::{Answer, Outcome},
+    hook::{HookStatus, Settings, retry::Decimal},
     ids::{EventId, IdRange},
-    outcome::{Answer, Outcome},
-    retry::Decimal,
     time::Timestamp,
 };
 
@@ -54,7 +53,7 @@ pub enum Incident {
 
 impl Incident {
     pub fn random(rng: &mut SmallRng) -> Self {
-        let seconds = |rng: &mut SmallRng, most: f64| Duration::from_secs_f64(rng.random_range(0.0..most));
+        let seconds = |rng: &mut SmallRng, max: f64| Duration::from_secs_f64(rng.random_range(0.0..max));
         match rng.random_range(0..40) {
             0..8 => Self::Publish(rng.random_range(1..5)),
             8..10 => Self::Publish(rng.random_range(20..60)),
@@ -128,7 +127,7 @@ pub fn vary_settings(settings: &mut Settings, all: bool, rng: &mut SmallRng) {
 }
 
 impl World {
-    pub fn suffer(&mut self, incident: Incident) -> Verdict {
+    pub fn apply_incident(&mut self, incident: Incident) -> CheckResult {
         let now = self.now().time;
         match incident {
             Incident::Publish(count) => {

@@ -22,21 +22,22 @@ use self::{
     world::World,
 };
 use crate::model::{
-    delivery::DeliveryStatus,
-    hook::{Hook, HookState, HookStatus, HookType, Settings},
-    ids::{EventId, HookKey, LogKey, OrgKey, PublicId},
-    outcome::{Answer, Outcome},
-    retry::Decimal,
+    delivery::{
+        DeliveryStatus,
+        outcome::{Answer, Outcome},
+    },
+    hook::{Hook, HookState, HookStatus, HookType, Settings, retry::Decimal},
+    ids::{EventId, HookKey, LogKey, OrgKey, PublicId, StorageFormat},
     time::Timestamp,
 };
 
 /// The promise that was broken, if one was.
-type Verdict = Result<(), String>;
+type CheckResult = Result<(), String>;
 
 const SECOND: Duration = Duration::from_secs(1);
 const DEFAULT_FAIL_AFTER: Duration = Duration::from_hours(20);
 
-fn ensure(holds: bool, fault: impl FnOnce() -> String) -> Verdict {
+fn ensure(holds: bool, fault: impl FnOnce() -> String) -> CheckResult {
     if holds { Ok(()) } else { Err(fault()) }
 }
 
@@ -48,7 +49,7 @@ fn world(seed: u64, receiver: Receiver, window: usize, fail_after: Duration) -> 
         org: OrgKey(1),
         log: LogKey(1),
         hook_type: HookType::Webhook,
-        is_beyond_first_release: false,
+        min_format: StorageFormat(1),
         start_after: 0,
         created_on: Timestamp(0),
         settings: Settings {
@@ -56,7 +57,7 @@ fn world(seed: u64, receiver: Receiver, window: usize, fail_after: Duration) -> 
             event_types: vec!["*".parse().unwrap()],
             ..Settings::default()
         },
-        sealed: Vec::new(),
+        encrypted_credentials: Vec::new(),
         state: HookState::default(),
     };
     let mut world = World::new(SmallRng::seed_from_u64(seed), ModelStore::new(hook, window), fail_after);
@@ -73,7 +74,7 @@ fn failed_deliveries(world: &World) -> Vec<EventId> {
 }
 
 /// Everything at once. The checker watches each step, and when the faults stop, all work must end.
-fn chaos(seed: u64, rng: &mut SmallRng) -> Verdict {
+fn chaos(seed: u64, rng: &mut SmallRng) -> CheckResult {
     let (window, fail_after) = (pick(rng, &[1, 3, 64]), SECOND * pick(rng, &[0, 20, 200]));
     let mut world = world(seed, random_receiver(rng), window, fail_after);
     world.retention = SECOND * pick(rng, &[20, 100_000, 100_000]);
@@ -96,7 +97,7 @@ fn chaos(seed: u64, rng: &mut SmallRng) -> Verdict {
 }
 
 /// A backlog of 30 seconds' worth arrives in twice the ideal time and two requests an event, and nothing fails.
-fn limited(seed: u64, per_second: usize, limiter: Limiter, retry_after: Duration, latency: Duration) -> Verdict {
+fn limited(seed: u64, per_second: usize, limiter: Limiter, retry_after: Duration, latency: Duration) -> CheckResult {
     let receiver = Receiver::new(Behaviour::Limited { per_second, limiter, retry_after }, latency);
     let (mut world, events) = (world(seed, receiver.clone(), 64, DEFAULT_FAIL_AFTER), per_second * 30);
     let start = Duration::from_millis(world.rng.random_range(0..1000));
@@ -110,7 +111,7 @@ fn limited(seed: u64, per_second: usize, limiter: Limiter, retry_after: Duration
 }
 
 /// Events that always fail use up their own retries, and the others arrive within seconds.
-fn poisoned(seed: u64, rng: &mut SmallRng) -> Verdict {
+fn poisoned(seed: u64, rng: &mut SmallRng) -> CheckResult {
     let poison: Vec<EventId> = (1..=pick(rng, &[1, 4, 4, 30, 100])).collect();
     let outcomes =
         if poison.len() <= 4 { &[Outcome::Unreachable, Outcome::SlowDown][..] } else { &[Outcome::Unreachable] };
@@ -130,7 +131,7 @@ fn poisoned(seed: u64, rng: &mut SmallRng) -> Verdict {
     ensure(failed_deliveries(&world) == poison, || "the bad events did not use up their retries".into())
 }
 
-fn simulate(seed: u64) -> Verdict {
+fn simulate(seed: u64) -> CheckResult {
     let rng = &mut SmallRng::seed_from_u64(!seed);
     match seed % 20 {
         0 => {

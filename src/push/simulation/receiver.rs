@@ -5,8 +5,8 @@ use std::{collections::VecDeque, time::Duration};
 use rand::{RngExt, rngs::SmallRng};
 
 use crate::model::{
+    delivery::outcome::{Answer, Outcome},
     ids::EventId,
-    outcome::{Answer, Outcome},
 };
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -65,7 +65,7 @@ impl Receiver {
                 (!self.admits(per_second, limiter, at)).then(|| Answer { retry_after, ..Answer::of(Outcome::SlowDown) })
             }
         };
-        refusal.unwrap_or(Answer::of(Outcome::Taken))
+        refusal.unwrap_or(Answer::of(Outcome::Accepted))
     }
 
     fn admits(&mut self, per_second: usize, limiter: Limiter, at: Duration) -> bool {

@@ -7,12 +7,14 @@ use std::{
 
 use crate::{
     model::{
-        delivery::{Delivery, DeliveryStatus, ReplayStep, Resend, Waiting},
-        event::{Draft, Event, Lifetime, tests::draft},
+        delivery::{Delivery, DeliveryStatus, ReplayStep, Resend, Waiting, report::Report},
+        event::{
+            Event,
+            draft::{Draft, Lifetime, tests::draft},
+            page::{Page, PageSize, Span},
+        },
         hook::{Hook, HookStatus, StoredHook},
         ids::{EventId, IdRange},
-        page::{Page, PageSize, Span},
-        report::Report,
         time::Timestamp,
     },
     push::machine::{Loaded, Query},
@@ -163,9 +165,9 @@ impl ModelStore {
     pub fn load(&mut self, query: Query, hook: &Hook, is_owner: bool, now: Timestamp) -> Loaded {
         match query {
             Query::Hook => Loaded::Hook(is_owner.then(|| Box::new(self.stored_hook()))),
-            Query::NewEvents { after, last_row, most } => {
+            Query::NewEvents { after, last_row, max } => {
                 let mut page = Page::ending_at(self.head.max(after));
-                let size = PageSize { events: most.min(self.window), bytes: usize::MAX };
+                let size = PageSize { events: max.min(self.window), bytes: usize::MAX };
                 self.events.range(after + 1..).all(|(_, event)| page.offer(event.clone(), size));
                 page.events.retain(|event| {
                     hook.matches(event) && !(event.id <= last_row && self.rows.contains_key(&event.id))
@@ -173,7 +175,9 @@ impl ModelStore {
                 Loaded::NewEvents(page)
             }
             Query::DueRetries { due_by, only_replayed, skip } => self.due_retries(due_by, only_replayed, &skip),
-            Query::Line => Loaded::Line(self.rows_of(self.retrying.iter().filter(|id| !self.rows[id].replayed))),
+            Query::OrderedQueue => {
+                Loaded::OrderedQueue(self.rows_of(self.retrying.iter().filter(|id| !self.rows[id].replayed)))
+            }
             Query::EarlyRetries { range } => {
                 Loaded::EarlyRetries { range, rows: self.rows_of(self.retrying.range(range.above + 1..=range.through)) }
             }

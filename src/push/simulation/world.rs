@@ -8,27 +8,29 @@ use std::{
 
 use rand::{RngExt, rngs::SmallRng};
 
-use super::{Verdict, checker::Checker, ensure, incidents::Incident, receiver::Receiver, store::ModelStore};
+use super::{CheckResult, checker::Checker, ensure, incidents::Incident, receiver::Receiver, store::ModelStore};
 use crate::{
-    clock::{Reading, SteadyClock, Step},
+    clock::steady::{Reading, SteadyClock, Step},
     model::{
-        delivery::Attempt,
+        delivery::{
+            Attempt,
+            outcome::Outcome,
+            report::{Receipt, Recording, Report},
+        },
         ids::EventId,
-        outcome::Outcome,
-        report::{Receipt, Recording, Report},
         time::Timestamp,
     },
-    push::machine::{Action, Ended, Job, Loaded, Machine, Now, Pace, Query},
+    push::machine::{Action, AttemptResult, Job, Loaded, Machine, Now, Pace, Query},
 };
 
 const EPOCH: Timestamp = Timestamp(1_800_000_000_000);
-const MOST_STEPS: usize = 2_000_000;
+const MAX_STEPS: usize = 2_000_000;
 /// A machine that acts this often without time passing is spinning.
-const MOST_ACTIONS_AT_ONCE: usize = 10_000;
+const MAX_ACTIONS_AT_ONCE: usize = 10_000;
 
 type WorkerId = usize;
 
-enum Happening {
+enum PlannedStep {
     Incident(Incident),
     /// Starts a worker if the hook has none, and has work.
     Supervise,
@@ -41,7 +43,7 @@ enum Happening {
 
 enum Input {
     /// An attempt's result, with the health epoch in which it was sent.
-    Ended(Box<Ended>, u32),
+    AttemptResult(Box<AttemptResult>, u32),
     Receipt(Box<Receipt>),
 }
 
@@ -73,7 +75,7 @@ pub struct World {
     fail_after: Duration,
     start: Instant,
     clock: SteadyClock,
-    agenda: BTreeMap<(Duration, usize), Happening>,
+    agenda: BTreeMap<(Duration, usize), PlannedStep>,
     scheduled: usize,
     workers: BTreeMap<WorkerId, Worker>,
     /// The other workers have lost the hook, and may not know it yet.
@@ -117,19 +119,19 @@ impl World {
     }
 
     pub fn plan(&mut self, after: Duration, incident: Incident) {
-        self.schedule(after, Happening::Incident(incident));
+        self.schedule(after, PlannedStep::Incident(incident));
     }
 
-    fn schedule(&mut self, after: Duration, happening: Happening) {
+    fn schedule(&mut self, after: Duration, step: PlannedStep) {
         self.scheduled += 1;
-        self.agenda.insert((self.elapsed + after, self.scheduled), happening);
+        self.agenda.insert((self.elapsed + after, self.scheduled), step);
     }
 
     /// Mostly a millisecond or two, and now and then long enough for much to happen meanwhile.
-    fn schedule_query(&mut self, happening: Happening) {
+    fn schedule_query(&mut self, step: PlannedStep) {
         let longest = if self.rng.random_ratio(1, 50) { 300_000 } else { 2000 };
         let delay = Duration::from_micros(self.rng.random_range(1..longest));
-        self.schedule(delay, happening);
+        self.schedule(delay, step);
     }
 
     pub fn now(&mut self) -> Now {
@@ -150,28 +152,28 @@ impl World {
     }
 
     /// Runs until nothing is left to happen.
-    pub fn run(&mut self) -> Verdict {
-        for _ in 0..MOST_STEPS {
-            let Some(((at, _), happening)) = self.agenda.pop_first() else { return Ok(()) };
+    pub fn run(&mut self) -> CheckResult {
+        for _ in 0..MAX_STEPS {
+            let Some(((at, _), step)) = self.agenda.pop_first() else { return Ok(()) };
             self.elapsed = at;
-            self.happen(happening).map_err(|fault| format!("at {at:?}: {fault}"))?;
+            self.apply_step(step).map_err(|fault| format!("at {at:?}: {fault}"))?;
         }
         Err("the work never ends".into())
     }
 
-    fn happen(&mut self, happening: Happening) -> Verdict {
-        match happening {
-            Happening::Incident(incident) => {
+    fn apply_step(&mut self, step: PlannedStep) -> CheckResult {
+        match step {
+            PlannedStep::Incident(incident) => {
                 self.trace(format_args!("{incident:?}"));
-                self.suffer(incident)
+                self.apply_incident(incident)
             }
-            Happening::Supervise => self.supervise(),
-            Happening::Wake(id) => self.drive(id),
-            Happening::Read(id, query) => {
+            PlannedStep::Supervise => self.supervise(),
+            PlannedStep::Wake(id) => self.drive(id),
+            PlannedStep::Read(id, query) => {
                 self.read(id, query);
                 Ok(())
             }
-            Happening::Loaded(id, loaded) => {
+            PlannedStep::Loaded(id, loaded) => {
                 let now = self.now();
                 let Some(worker) = self.workers.get_mut(&id) else { return Ok(()) };
                 worker.is_loading = false;
@@ -181,8 +183,8 @@ impl World {
                 }
                 self.drive(id)
             }
-            Happening::Commit(id, report) => self.commit(id, report),
-            Happening::Deliver(id, input) => {
+            PlannedStep::Commit(id, report) => self.commit(id, report),
+            PlannedStep::Deliver(id, input) => {
                 if let Some(worker) = self.workers.get_mut(&id) {
                     worker.inbox.push(input);
                 }
@@ -194,10 +196,10 @@ impl World {
     pub fn announce_events(&mut self) {
         match self.owner {
             Some(id) if self.workers[&id].listens_beyond.is_some_and(|last| last < self.store.head) => {
-                self.schedule(Duration::ZERO, Happening::Wake(id));
+                self.schedule(Duration::ZERO, PlannedStep::Wake(id));
             }
             Some(_) => {}
-            None => self.schedule_query(Happening::Supervise),
+            None => self.schedule_query(PlannedStep::Supervise),
         }
     }
 
@@ -205,7 +207,7 @@ impl World {
         match self.owner.and_then(|id| Some((id, self.workers.get_mut(&id)?))) {
             Some((id, worker)) => {
                 worker.has_change = true;
-                self.schedule(Duration::ZERO, Happening::Wake(id));
+                self.schedule(Duration::ZERO, PlannedStep::Wake(id));
             }
             None => self.look_afresh(),
         }
@@ -213,33 +215,33 @@ impl World {
 
     fn look_afresh(&mut self) {
         self.idle = (self.store.hook.state.position, Some(Duration::ZERO));
-        self.schedule_query(Happening::Supervise);
+        self.schedule_query(PlannedStep::Supervise);
     }
 
     /// `kill -9`. A report that is on its way may still be committed, but not after the next worker has started.
-    pub fn crash(&mut self) -> Verdict {
+    pub fn crash(&mut self) -> CheckResult {
         let Some(id) = self.owner else { return Ok(()) };
         let last_commit =
-            self.agenda.extract_if(.., |_, next| matches!(next, Happening::Commit(by, _) if *by == id)).next();
+            self.agenda.extract_if(.., |_, next| matches!(next, PlannedStep::Commit(by, _) if *by == id)).next();
         if let Some((_, commit)) = last_commit.filter(|_| self.rng.random()) {
-            self.happen(commit)?;
+            self.apply_step(commit)?;
         }
         self.workers.remove(&id);
         self.lose_owner()
     }
 
     /// The owner's node freezes, and another takes the hook. It wakes up later, with its attempts and reports.
-    pub fn take_over(&mut self, frozen_for: Duration) -> Verdict {
+    pub fn take_over(&mut self, frozen_for: Duration) -> CheckResult {
         let Some((id, worker)) = self.owner.and_then(|id| Some((id, self.workers.get_mut(&id)?))) else {
             return Ok(());
         };
         worker.thaws_at = self.elapsed + frozen_for;
         worker.has_change = true;
-        self.schedule(frozen_for, Happening::Wake(id));
+        self.schedule(frozen_for, PlannedStep::Wake(id));
         self.lose_owner()
     }
 
-    fn lose_owner(&mut self) -> Verdict {
+    fn lose_owner(&mut self) -> CheckResult {
         self.owner = None;
         self.look_afresh();
         let now = self.now();
@@ -250,11 +252,11 @@ impl World {
     pub fn stop_gracefully(&mut self) {
         if let Some((id, worker)) = self.owner.and_then(|id| Some((id, self.workers.get_mut(&id)?))) {
             worker.machine.stop();
-            self.schedule(Duration::ZERO, Happening::Wake(id));
+            self.schedule(Duration::ZERO, PlannedStep::Wake(id));
         }
     }
 
-    fn supervise(&mut self) -> Verdict {
+    fn supervise(&mut self) -> CheckResult {
         let (position, due_at) = self.idle;
         if self.owner.is_some() || !self.store.hook.pushes() || self.store.is_suspended {
             return Ok(());
@@ -282,14 +284,14 @@ impl World {
         self.drive(self.scheduled)
     }
 
-    fn rest(&mut self, position: EventId, due_on: Option<Timestamp>, now: Now) -> Verdict {
+    fn rest(&mut self, position: EventId, due_on: Option<Timestamp>, now: Now) -> CheckResult {
         let wait = due_on.map(|due_on| due_on.since(now.time) + Duration::from_micros(1));
         self.idle = (position, wait.map(|wait| self.elapsed + wait));
-        wait.into_iter().chain([Duration::ZERO]).for_each(|wait| self.schedule(wait, Happening::Supervise));
+        wait.into_iter().chain([Duration::ZERO]).for_each(|wait| self.schedule(wait, PlannedStep::Supervise));
         Ok(())
     }
 
-    fn drive(&mut self, id: WorkerId) -> Verdict {
+    fn drive(&mut self, id: WorkerId) -> CheckResult {
         let now = self.now();
         let Some(mut worker) = self.workers.remove(&id) else { return Ok(()) };
         if worker.is_loading || worker.thaws_at > self.elapsed {
@@ -298,17 +300,17 @@ impl World {
         }
         self.hand_over_inputs(id, &mut worker, now);
         let is_owner = self.owner == Some(id);
-        for _ in 0..MOST_ACTIONS_AT_ONCE {
+        for _ in 0..MAX_ACTIONS_AT_ONCE {
             let is_held_back = self.elapsed < self.budget_spent_until && self.rng.random();
             if is_held_back {
-                worker.machine.shed();
-                self.schedule(self.budget_spent_until - self.elapsed, Happening::Wake(id));
+                worker.machine.drop_bodies();
+                self.schedule(self.budget_spent_until - self.elapsed, PlannedStep::Wake(id));
             }
             match worker.machine.next(now, |_, _| is_owner && !is_held_back) {
                 Action::Load(_) if is_held_back => {}
                 Action::Load(query) => {
                     worker.is_loading = true;
-                    self.schedule_query(Happening::Read(id, query));
+                    self.schedule_query(PlannedStep::Read(id, query));
                 }
                 Action::Send(job) => {
                     self.send(id, job, now)?;
@@ -316,7 +318,7 @@ impl World {
                 }
                 Action::Record(report) => {
                     let company = Duration::from_millis(self.rng.random_range(0..30));
-                    self.schedule(company, Happening::Commit(id, report));
+                    self.schedule(company, PlannedStep::Commit(id, report));
                     continue;
                 }
                 Action::Note(_) => continue,
@@ -332,7 +334,7 @@ impl World {
                     ensure(wakes_at.is_none_or(|at| at > self.elapsed), || "a timer is set in the past".into())?;
                     if let Some(at) = wakes_at.filter(|at| worker.wakes_at.replace(*at) != Some(*at)) {
                         let lateness = Duration::from_micros(self.rng.random_range(0..1000));
-                        self.schedule(at - self.elapsed + lateness, Happening::Wake(id));
+                        self.schedule(at - self.elapsed + lateness, PlannedStep::Wake(id));
                     }
                 }
                 Action::Stop => {
@@ -353,7 +355,7 @@ impl World {
         }
         for input in worker.inbox.drain(..) {
             match input {
-                Input::Ended(ended, epoch) => {
+                Input::AttemptResult(ended, epoch) => {
                     if self.owner == Some(id) {
                         let is_current = epoch == self.store.hook.state.health.epoch;
                         self.checker.answered(ended.job.event.id, ended.answer, is_current, now.time);
@@ -366,7 +368,7 @@ impl World {
         worker.machine.log_grew(self.store.head);
     }
 
-    fn leave(&mut self, id: WorkerId, worker: Worker, now: Now) -> Verdict {
+    fn leave(&mut self, id: WorkerId, worker: Worker, now: Now) -> CheckResult {
         if self.owner.take_if(|owner| *owner == id).is_none() {
             return Ok(());
         }
@@ -377,13 +379,13 @@ impl World {
         self.checker.owner_left()
     }
 
-    fn send(&mut self, id: WorkerId, job: Job, now: Now) -> Verdict {
+    fn send(&mut self, id: WorkerId, job: Job, now: Now) -> CheckResult {
         self.checker.sending(&job, &self.store, self.elapsed, now.time)?;
         let destination = self.store.hook.settings.destination.clone();
         let receiver = destination.as_ref().and_then(|name| self.receivers.get_mut(name)).ok_or("no such receiver")?;
         let (answer, latency) = (receiver.answer(job.event.id, self.elapsed, &mut self.rng), receiver.latency);
         self.trace(format_args!("event {} {:?} {:?}: {answer:?}", job.event.id, job.reason, job.waiting.delivery));
-        let is_taken = answer.outcome == Outcome::Taken;
+        let is_taken = answer.outcome == Outcome::Accepted;
         if is_taken {
             self.checker.taken_at.entry(job.event.id).or_insert(self.elapsed);
         }
@@ -397,13 +399,16 @@ impl World {
             response_body: None,
             error: destination.filter(|_| !is_taken),
         };
-        let ended = Ended { job, answer, attempt, jitter: self.rng.random_range(-1.0..1.0) };
-        self.schedule(duration, Happening::Deliver(id, Input::Ended(ended.into(), self.store.hook.state.health.epoch)));
+        let ended = AttemptResult { job, answer, attempt, jitter: self.rng.random_range(-1.0..1.0) };
+        self.schedule(
+            duration,
+            PlannedStep::Deliver(id, Input::AttemptResult(ended.into(), self.store.hook.state.health.epoch)),
+        );
         Ok(())
     }
 
     /// Decides at random whether a query reaches the database, and whether its answer comes back.
-    fn luck(&mut self) -> (bool, bool) {
+    fn random_query_result(&mut self) -> (bool, bool) {
         if self.elapsed < self.store_fails_until {
             (self.rng.random(), self.rng.random_ratio(1, 4))
         } else {
@@ -412,14 +417,14 @@ impl World {
     }
 
     fn read(&mut self, id: WorkerId, query: Query) {
-        let ((arrives, is_answered), now) = (self.luck(), self.now());
+        let ((arrives, is_answered), now) = (self.random_query_result(), self.now());
         let Some(worker) = self.workers.get(&id) else { return };
         let loaded = arrives.then(|| self.store.load(query, worker.machine.hook(), self.owner == Some(id), now.time));
-        self.schedule_query(Happening::Loaded(id, loaded.filter(|_| is_answered)));
+        self.schedule_query(PlannedStep::Loaded(id, loaded.filter(|_| is_answered)));
     }
 
-    fn commit(&mut self, id: WorkerId, report: Report) -> Verdict {
-        let ((arrives, is_answered), now) = (self.luck(), self.now());
+    fn commit(&mut self, id: WorkerId, report: Report) -> CheckResult {
+        let ((arrives, is_answered), now) = (self.random_query_result(), self.now());
         let is_owner = self.owner == Some(id);
         if arrives && is_owner {
             self.trace(format_args!("recording up to {}: {:?}", report.position, report.health));
@@ -431,7 +436,7 @@ impl World {
             (true, true) => Recording::Committed,
             (true, false) => Recording::Rejected,
         };
-        self.schedule_query(Happening::Deliver(id, Input::Receipt(Box::new(Receipt { report, recording }))));
+        self.schedule_query(PlannedStep::Deliver(id, Input::Receipt(Box::new(Receipt { report, recording }))));
         Ok(())
     }
 }

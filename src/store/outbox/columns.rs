@@ -12,7 +12,7 @@ use crate::{model::error::Result, store::unavailable};
 const REQUIRED: [&str; 6] = ["id", "org", "type", "data", "created_on", "error"];
 const OPTIONAL: [&str; 5] = ["source", "api_version", "entity_id", "idempotency_key", "traceparent"];
 /// Text is cut at this length when it is read. Publishing refuses anything this long.
-pub const LONGEST_TEXT: usize = 1025;
+pub const MAX_TEXT_LENGTH: usize = 1025;
 const CREATED_ON_MICROS: &str =
     "(extract(epoch FROM least(greatest(created_on, 'epoch'), '9999-01-01Z')) * 1000000)::bigint";
 
@@ -96,7 +96,7 @@ impl Columns {
         };
         let optional = OPTIONAL.map(|name| match find(name) {
             Some(_) => {
-                format!("CASE WHEN btrim({name}::text) <> '' THEN left({name}::text, {LONGEST_TEXT}) END AS {name}")
+                format!("CASE WHEN btrim({name}::text) <> '' THEN left({name}::text, {MAX_TEXT_LENGTH}) END AS {name}")
             }
             None => format!("NULL::text AS {name}"),
         });

@@ -17,14 +17,19 @@ use diesel::{
 
 pub use self::table::OutboxTable;
 use self::{
-    columns::{Columns, LONGEST_TEXT},
+    columns::{Columns, MAX_TEXT_LENGTH},
     table::{CHANNEL, IS_WAITING},
 };
-use super::{PostgresUrl, pooler, postgres, postgres_checks::texts, unavailable};
-use crate::model::error::{Error, Result};
+use super::{
+    PostgresUrl,
+    postgres::{self, checks::texts, pooler},
+    unavailable,
+};
+use crate::{
+    compat::OLD_OUTBOX_LOCK_CLASS,
+    model::error::{Error, Result},
+};
 
-/// With the table's oid, it names the lock that a reading node of format 2 holds. While one does, we read nothing.
-const LOCK_CLASS: i32 = 0x686f_6f6b;
 /// With these settings, a locked row gives an error instead of a wait, and a frozen node keeps no lock. Deletions are
 /// durable, because our record of the rows is overwritten next. The planner ignores the table's statistics, which
 /// mislead it as the table fills and empties.
@@ -72,7 +77,7 @@ pub struct OutboxRow {
 impl OutboxRow {
     /// The first column whose text was too long to read.
     pub fn cut_column(&self) -> Option<&'static str> {
-        let is_cut = |text: &Option<String>| text.as_ref().is_some_and(|text| text.len() >= LONGEST_TEXT);
+        let is_cut = |text: &Option<String>| text.as_ref().is_some_and(|text| text.len() >= MAX_TEXT_LENGTH);
         let texts = [&self.source, &self.api_version, &self.entity_id, &self.idempotency_key];
         let mut columns = ["source", "api_version", "entity_id", "idempotency_key"].into_iter().zip(texts);
         columns.find(|(_, text)| is_cut(text)).map(|(column, _)| column)
@@ -119,7 +124,7 @@ impl Outbox {
     }
 
     fn is_free_of_older_nodes(&self) -> String {
-        format!("pg_try_advisory_xact_lock_shared({LOCK_CLASS}, '{}'::regclass::oid::int)", self.table)
+        format!("pg_try_advisory_xact_lock_shared({OLD_OUTBOX_LOCK_CLASS}, '{}'::regclass::oid::int)", self.table)
     }
 
     /// Learns the table's columns. An error says why it cannot be an outbox.
@@ -155,13 +160,13 @@ impl Outbox {
     }
 
     /// Reads the first waiting rows, up to `bytes`. `None` if one of them has text that cannot be read.
-    pub fn rows(&mut self, most: usize, bytes: usize, largest_data: usize) -> Result<Option<Vec<OutboxRow>>> {
-        self.rows_where("id IS NOT NULL", [most, bytes, largest_data])
+    pub fn rows(&mut self, max: usize, bytes: usize, largest_data: usize) -> Result<Option<Vec<OutboxRow>>> {
+        self.rows_where("id IS NOT NULL", [max, bytes, largest_data])
     }
 
     /// The ids of those among the first rows that cannot be read.
-    pub fn unreadable_rows(&mut self, most: usize, largest_data: usize) -> Result<Vec<i64>> {
-        let first = format!("SELECT id::text AS text FROM {} WHERE {IS_WAITING} ORDER BY id LIMIT {most}", self.table);
+    pub fn unreadable_rows(&mut self, max: usize, largest_data: usize) -> Result<Vec<i64>> {
+        let first = format!("SELECT id::text AS text FROM {} WHERE {IS_WAITING} ORDER BY id LIMIT {max}", self.table);
         let mut unreadable = Vec::new();
         for id in self.transaction(|outbox| Ok(texts(&mut outbox.conn, &first)?))? {
             let id: i64 = id.parse().map_err(Error::internal)?;
@@ -184,8 +189,8 @@ impl Outbox {
              FROM (SELECT *, sum(size) OVER (ORDER BY id) - size AS before FROM ({first}) first) sized \
              WHERE before < $2 ORDER BY id"
         );
-        let [most, bytes, largest_data] = limits.map(|number| number as i64);
-        let query = diesel::sql_query(query).bind::<BigInt, _>(most).bind::<BigInt, _>(bytes);
+        let [max, bytes, largest_data] = limits.map(|number| number as i64);
+        let query = diesel::sql_query(query).bind::<BigInt, _>(max).bind::<BigInt, _>(bytes);
         self.transaction(|outbox| match query.bind::<BigInt, _>(largest_data).load(&mut outbox.conn) {
             // diesel does not give the error's code, but its message names our encoding in every language.
             Err(DatabaseError(_, details)) if details.message().contains("UTF8") => Ok(None),

@@ -2,13 +2,13 @@
 
 use std::{fmt, str::FromStr};
 
-use crate::store::postgres_checks::ANONYMOUS_ROLES;
+use crate::store::postgres::checks::ANONYMOUS_ROLES;
 
 pub const CHANNEL: &str = "hooklog_outbox";
 /// Django writes an empty text where others write NULL.
 pub const IS_WAITING: &str = "coalesce(btrim(error::text), '') = ''";
 /// This leaves room for the suffix of the index's name.
-const LONGEST_NAME: usize = 50;
+const MAX_NAME_BYTES: usize = 50;
 
 /// A name that is safe to put into SQL.
 #[derive(Clone)]
@@ -23,11 +23,13 @@ impl FromStr for OutboxTable {
     fn from_str(text: &str) -> Result<Self, String> {
         let (schema, name) = text.split_once('.').map_or((None, text), |(schema, name)| (Some(schema), name));
         let is_plain = |part: &str| {
-            (1..=LONGEST_NAME).contains(&part.len())
+            (1..=MAX_NAME_BYTES).contains(&part.len())
                 && part.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')
         };
         if !schema.into_iter().chain([name]).all(is_plain) {
-            return Err(format!("expected NAME or SCHEMA.NAME, each of up to {LONGEST_NAME} letters, digits and `_`"));
+            return Err(format!(
+                "expected NAME or SCHEMA.NAME, each of up to {MAX_NAME_BYTES} letters, digits and `_`"
+            ));
         }
         Ok(Self { schema: schema.map(Into::into), name: name.into() })
     }

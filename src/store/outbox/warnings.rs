@@ -3,7 +3,7 @@
 use diesel::{PgConnection, QueryResult};
 
 use super::OutboxTable;
-use crate::store::postgres_checks::{anonymous_roles_with_access, texts};
+use crate::store::postgres::checks::{anonymous_roles_with_access, texts};
 
 /// Row-level security may hide rows, unless a policy for this user shows them all and no other policy restricts that.
 const HIDES_ROWS: &str = "row_security_active(oid) AND NOT (SELECT \

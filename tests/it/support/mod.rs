@@ -1,6 +1,7 @@
 //! A real server, a client for it, and a real receiver.
 
 mod api;
+mod console_client;
 mod ct_log;
 mod ct_state;
 mod ct_tree;
@@ -12,7 +13,6 @@ mod receiver;
 mod server;
 mod stream;
 mod terminal;
-mod visitor;
 
 use std::{
     thread::sleep,
@@ -23,6 +23,7 @@ pub use serde_json::{Value, json};
 
 pub use self::{
     api::{Api, Hook, Reply},
+    console_client::ConsoleClient,
     ct_log::{CtKind, CtLog},
     ct_state::{CtEntry, CtFlaw, CtState, FIRST_TIMESTAMP},
     limiter::Limiter,
@@ -33,7 +34,6 @@ pub use self::{
     server::{ADMIN_TOKEN, Installation, SECRET_KEY, Server, hooklog},
     stream::{Stream, Wire},
     terminal::Terminal,
-    visitor::Visitor,
 };
 
 /// Generous, because tests share two cores with debug builds.

@@ -120,7 +120,7 @@ class AsyncHooklog:
             try:
                 await awaited(handler(event))
                 acknowledge = partial(self.api.acknowledge, org, hook, {"ids": [event["id"]]})
-                # After `close`, there is one try.
+                # After `close`, there is only one attempt.
                 with contextlib.suppress(ClosedError):
                     await retrying_async(acknowledge, self._patience(follow), self._closing.sleep)
             finally:

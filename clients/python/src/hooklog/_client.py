@@ -122,7 +122,7 @@ class Hooklog:
                 if hasattr(handler(event), "__await__"):
                     raise TypeError("the handler has not run, since it is async; use AsyncHooklog")
                 acknowledge = partial(self.api.acknowledge, org, hook, {"ids": [event["id"]]})
-                # After `close`, there is one try.
+                # After `close`, there is only one attempt.
                 with contextlib.suppress(ClosedError):
                     retrying(acknowledge, self._patience(follow), self._closing.sleep)
             finally:

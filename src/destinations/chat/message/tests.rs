@@ -6,7 +6,7 @@ use super::*;
 use crate::{
     destinations::chat::discord_target,
     model::{
-        event::{Lifetime, tests::draft},
+        event::draft::{Lifetime, tests::draft},
         time::Timestamp,
     },
     template::{Marking, Renderer},

@@ -1,0 +1,99 @@
+//! The cached keys, orgs and event types, and which of them a change evicts.
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::{Arc, OnceLock},
+    time::Instant,
+};
+
+use crate::{
+    model::{
+        error::Result,
+        event::event_type::{EventType, Schema},
+        ids::{LogKey, OrgKey},
+        org::{
+            Account,
+            key::{Key, TokenHash},
+        },
+    },
+    store::Change,
+};
+
+/// The limit for the domains and enabled types of one top-level org and its sub-orgs.
+const MAX_BYTES_PER_LOG: usize = 16 << 20;
+
+pub struct KnownType {
+    pub definition: EventType,
+    compiled: OnceLock<Option<Result<Schema>>>,
+}
+
+impl KnownType {
+    pub fn new(definition: EventType) -> Self {
+        Self { definition, compiled: OnceLock::new() }
+    }
+
+    pub fn schema(&self) -> Option<&Result<Schema>> {
+        self.compiled.get_or_init(|| self.definition.schema.as_ref().map(Schema::compile)).as_ref()
+    }
+}
+
+pub type Types = BTreeMap<String, KnownType>;
+
+pub struct Cache {
+    /// The last change that has been applied.
+    pub applied: i64,
+    /// Increases whenever an entry is evicted.
+    pub generation: u64,
+    pub synced_at: Instant,
+    pub keys: HashMap<TokenHash, Arc<Key>>,
+    pub accounts: HashMap<String, Arc<Account>>,
+    pub account_ids: HashMap<OrgKey, String>,
+    /// The bytes cached for each log's orgs since they were last all evicted.
+    bytes_kept: HashMap<LogKey, usize>,
+    pub types: Option<Arc<Types>>,
+}
+
+impl Cache {
+    pub fn empty(applied: i64) -> Self {
+        Self {
+            applied,
+            generation: 0,
+            synced_at: Instant::now(),
+            keys: HashMap::new(),
+            accounts: HashMap::new(),
+            account_ids: HashMap::new(),
+            bytes_kept: HashMap::new(),
+            types: None,
+        }
+    }
+
+    pub fn keep(&mut self, account: Arc<Account>) {
+        let log = account.org.log();
+        let kept = self.bytes_kept.entry(log).or_default();
+        if *kept > MAX_BYTES_PER_LOG {
+            *kept = 0;
+            for (_, forgotten) in self.accounts.extract_if(|_, other| other.org.log() == log) {
+                self.account_ids.remove(&forgotten.org.key);
+            }
+        }
+        *kept += account.memory();
+        self.account_ids.insert(account.org.key, account.org.id.clone());
+        self.accounts.insert(account.org.id.clone(), account);
+    }
+
+    pub fn forget(&mut self, change: Change) {
+        self.generation += 1;
+        match change {
+            Change::Org(org) => drop(self.account_ids.remove(&org).map(|id| self.accounts.remove(&id))),
+            Change::Keys => self.keys.clear(),
+            Change::Hook(_) | Change::Erased(_) => {}
+            Change::OrgStatus(_) | Change::EventTypes | Change::Everything => {
+                self.keys.clear();
+                self.accounts.clear();
+                self.account_ids.clear();
+                self.bytes_kept.clear();
+                self.types.take_if(|_| !matches!(change, Change::OrgStatus(_)));
+            }
+        }
+    }
+}

@@ -1,0 +1,202 @@
+//! The context of a request by a signed-in user. Its extractor checks the session and, for a POST, the form's CSRF
+//! token, so no handler can forget either.
+
+use std::{sync::Arc, time::Duration};
+
+use actix_web::{FromRequest, HttpMessage, HttpRequest, HttpResponse, dev::Payload, http::Method};
+use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
+use futures_util::future::LocalBoxFuture;
+use sha2::{Digest, Sha256};
+use subtle::ConstantTimeEq;
+
+use super::{
+    Page,
+    error::{ByCustomer, PageError},
+    site::{Site, cookies},
+    ui::{document::redirect, form::Form},
+};
+use crate::{
+    api::{accounting::charge, auth, body::Body, path_part, query::Params},
+    model::{
+        error::{Code, Result, Warning},
+        org::{Account, key::Scope},
+        portal::wording,
+    },
+    ops::{
+        App,
+        auth::{
+            access::{Access, Caller, Needs, unauthorized},
+            sessions::{self, SessionTransport},
+        },
+        paging::Paging,
+    },
+};
+
+const NOTICE: &str = "hooklog_notice";
+const NOTICE_LIFE: Duration = Duration::from_secs(60);
+pub const PAGE_SIZE: usize = 50;
+
+pub struct PageContext {
+    pub app: Arc<App>,
+    pub site: Site,
+    pub request: HttpRequest,
+    pub caller: Caller,
+    pub is_confined: bool,
+    pub transport: SessionTransport,
+    pub secret: String,
+    /// The body of a POST, or else the query string.
+    pub form: Form,
+    org_id: String,
+    id: String,
+}
+
+impl FromRequest for PageContext {
+    type Error = PageError;
+    type Future = LocalBoxFuture<'static, Result<Self, PageError>>;
+
+    fn from_request(request: &HttpRequest, payload: &mut Payload) -> Self::Future {
+        let (request, body) = (request.clone(), Body::from_request(request, payload));
+        Box::pin(async move { Ok(Self::admit(request, body.await?).await?) })
+    }
+}
+
+impl PageContext {
+    async fn admit(request: HttpRequest, body: Body) -> Result<Self> {
+        let site = Site::of(&request);
+        let (app, (secret, is_in_path)) = (site.app.clone(), site.presented_secret(&request).ok_or_else(unauthorized)?);
+        let sessions::Session { caller, is_confined, transport } = sessions::session(&app, &secret).await?;
+        // Pages under a scope may be framed, so an operator's session is never accepted there.
+        if is_in_path != (transport == SessionTransport::Path) || (site.scope.is_some() && !is_confined) {
+            return Err(unauthorized());
+        }
+        charge(&request, &app, &caller).await?;
+        let is_customer = caller.key.as_ref().is_some_and(|key| key.org.is_some());
+        if is_customer {
+            request.extensions_mut().insert(ByCustomer);
+        }
+        let mut form = match *request.method() {
+            Method::POST => read_form(&request, body).await?,
+            _ => Form::parse(request.query_string().as_bytes()).with(NOTICE, ""),
+        };
+        form.is_customers = is_customer;
+        let [org_id, id] = ["org", "id"].map(|name| path_part(&request, name).into_owned());
+        let context = Self { app, site, request, caller, is_confined, transport, secret, form, org_id, id };
+        if context.is_post() && !bool::from(context.form.get("csrf").as_bytes().ct_eq(context.csrf().as_bytes())) {
+            return Err(Code::Forbidden.with_message("this form is from another session; load its page again"));
+        }
+        if context.is_post() && context.here() != context.site.url("/sign-out") {
+            context.caller.require_changing()?;
+        }
+        Ok(context)
+    }
+}
+
+/// Refuses what a browser says comes from another site. That also protects the sign-in form, which has no session.
+pub async fn read_form(request: &HttpRequest, body: Body) -> Result<Form> {
+    let header = |name| request.headers().get(name).map(|value| value.to_str().unwrap_or_default());
+    let is_own = match (header("Sec-Fetch-Site"), header("Origin")) {
+        (Some(site), _) => site == "same-origin" || site == "none",
+        (None, Some(origin)) => {
+            origin.split_once("://").is_some_and(|(_, host)| host == request.connection_info().host())
+                || auth::app(request)?.portal.public_url.as_ref().is_some_and(|url| url.origin == origin)
+        }
+        (None, None) => true,
+    };
+    if !is_own {
+        return Err(Code::Forbidden.with_message("this form was sent from another site"));
+    }
+    Ok(Form::parse(&body.receive_ordinary().await?.bytes))
+}
+
+impl PageContext {
+    pub fn csrf(&self) -> String {
+        hex::encode(Sha256::new().chain_update("csrf\0").chain_update(&self.secret).finalize())
+    }
+
+    pub fn is_post(&self) -> bool {
+        self.request.method() == Method::POST
+    }
+
+    /// The org in the path, or empty on other pages.
+    pub fn org_id(&self) -> &str {
+        &self.org_id
+    }
+
+    pub fn id(&self) -> &str {
+        &self.id
+    }
+
+    pub fn may_change(&self) -> bool {
+        self.caller.has(Scope::Manage) && !self.caller.is_read_only
+    }
+
+    pub fn is_customer(&self) -> bool {
+        self.form.is_customers
+    }
+
+    /// Adapts one of the server's messages for the current user.
+    pub fn worded(&self, message: &str) -> String {
+        if self.is_customer() { wording::for_customers(message) } else { message.into() }
+    }
+
+    /// The path of the current page.
+    pub fn here(&self) -> String {
+        self.site.public(self.request.path())
+    }
+
+    /// The path of one of the current org's pages.
+    pub fn path(&self, rest: impl std::fmt::Display) -> String {
+        format!("{}/{rest}", self.site.org_url(self.org_id()))
+    }
+
+    pub async fn account(&self) -> Result<Arc<Account>> {
+        self.app.catalog.catch_up().await?;
+        self.caller.accessible_org(&self.app, self.org_id()).await
+    }
+
+    pub async fn access<S: Needs>(&self) -> Result<Access<S>> {
+        self.caller.clone().access(&self.app, self.org_id()).await
+    }
+
+    /// Returns `None` if the caller lacks the scope. It is for the optional parts of a page.
+    pub async fn access_if_held<S: Needs>(&self) -> Result<Option<Access<S>>> {
+        if self.caller.has(S::SCOPE) { self.access().await.map(Some) } else { Ok(None) }
+    }
+
+    /// The fields that are filled in, in the form in which the API reads its query strings.
+    pub fn params(&self) -> Params {
+        Params(self.form.filled().map(|(name, value)| (name.to_owned(), value.to_owned())).collect())
+    }
+
+    pub fn paging(&self) -> Result<Paging> {
+        Ok(Paging { limit: PAGE_SIZE, ..self.params().paging()? })
+    }
+
+    /// Redirects to a page, which shows the notice once.
+    pub fn done(&self, to: &str, notice: &str, warnings: &[Warning]) -> Page {
+        let warnings = warnings.iter().map(|warning| format!(" Note: {}.", self.worded(&warning.message)));
+        let text: String = [notice.to_owned()].into_iter().chain(warnings).collect();
+        let value = URL_SAFE_NO_PAD.encode(&text[..text.floor_char_boundary(2000)]);
+        let mut response = redirect(&if self.transport == SessionTransport::Path {
+            format!("{to}?{NOTICE}={value}")
+        } else {
+            to.into()
+        });
+        self.site.set_cookie(&mut response, self.transport, (NOTICE, &value), NOTICE_LIFE);
+        Ok(response)
+    }
+
+    /// The notice to show. A page that refreshes itself in the background does not get it, so that it is not used up.
+    pub fn notice(&self) -> Option<String> {
+        self.request.headers().get("Sec-Fetch-Dest").is_none_or(|purpose| purpose != "empty").then_some(())?;
+        // A notice in the URL is safe here, because nobody can forge that URL without the session's secret.
+        let in_query = self.request.query_string().strip_prefix(NOTICE).and_then(|rest| rest.strip_prefix('='));
+        let value =
+            if self.transport == SessionTransport::Path { in_query } else { cookies(&self.request, NOTICE).next() };
+        String::from_utf8(URL_SAFE_NO_PAD.decode(value?).ok()?).ok()
+    }
+
+    pub fn forget_notice(&self, response: &mut HttpResponse) {
+        self.site.set_cookie(response, self.transport, (NOTICE, ""), Duration::ZERO);
+    }
+}

@@ -1,0 +1,204 @@
+//! The controls of a hook's form. Settings that most hooks do not need are collapsed.
+
+use maud::{Markup, html};
+use strum::VariantNames;
+
+use super::kinds::{has_field, hidden_field};
+use crate::{
+    console::ui::{
+        form::{
+            Control::{Check, Choice, Lines, Text},
+            Form,
+        },
+        json::readable,
+        widgets::folded,
+    },
+    destinations::{Kind, Section, TemplateHelp},
+    model::{event::event_type::TEST, hook::profile::Profile, org::Account},
+};
+
+const MAX_TYPES_OFFERED: usize = 60;
+const INHERIT: (&str, &str) = ("", "As the profile");
+const WRITE_ONLY: &str = "Never shown again; `***` keeps the stored one.";
+
+pub struct Fields<'a> {
+    pub form: &'a Form,
+    pub account: &'a Account,
+    pub kind: Kind,
+    pub is_new: bool,
+    /// The body that the form's template gives.
+    pub preview: Option<&'a str>,
+}
+
+impl Fields<'_> {
+    pub fn all(&self) -> Markup {
+        html! {
+            (hidden_field(self.kind))
+            section.card { (self.destination()) (self.event_types()) }
+            (self.selection())
+            @for section in self.kind.description().sections { (self.section(section)) }
+        }
+    }
+
+    fn section(&self, section: &Section) -> Markup {
+        match section {
+            Section::Format => self.format(),
+            Section::Template(help) => self.template(help),
+            Section::Pace { default_rate, note_on_order } => self.pace(default_rate, note_on_order),
+            Section::HeadersAndTls => self.connection(),
+            Section::AccessToken => self.oauth2(),
+        }
+    }
+
+    fn group(&self, summary: &str, names: &[&str], content: Markup) -> Markup {
+        folded(summary, names.iter().any(|name| self.form.has_error_at(name)), content)
+    }
+
+    fn destination(&self) -> Markup {
+        let (form, kind) = (self.form, self.kind.description());
+        let is_for_servers = |name: &&&str| name.parse().is_ok_and(|profile| Kind::chosen_by(profile).is_none());
+        let profiles: Vec<_> = Profile::VARIANTS.iter().filter(is_for_servers).map(|name| (*name, *name)).collect();
+        html! {
+            @if let Some(url) = &kind.url { (form.field("destination", url.label, Text(url.placeholder), url.hint)) }
+            @else { p.muted { "Nothing is pushed. Your program reads this hook's events and acknowledges them, and the server keeps its place." } }
+            @for pair in kind.own_fields.chunks(2) {
+                .columns { @for field in pair {
+                    (form.field(field.name, field.label, Text(field.placeholder), if field.is_secret { WRITE_ONLY } else { "" }))
+                } }
+            }
+            .columns {
+                (form.field("name", "Name", Text("Optional"), ""))
+                @if kind.profile.is_none() && has_field(self.kind, "profile") { (form.field("profile", "Profile", Choice(&profiles), "The body, signature and retries that your receiver expects.")) }
+            }
+        }
+    }
+
+    fn enabled_types(&self) -> Vec<(&str, &str)> {
+        let mut names: Vec<&str> = self.account.opt_ins.iter().map(String::as_str).collect();
+        names.sort_unstable();
+        names.into_iter().take(MAX_TYPES_OFFERED).chain([TEST]).map(|name| (name, name)).collect()
+    }
+
+    fn event_types(&self) -> Markup {
+        let options: Vec<_> = [("*", "Every enabled type")].into_iter().chain(self.enabled_types()).collect();
+        let mut others = self.form.words("eventTypes");
+        others.retain(|pattern| options.iter().all(|(offered, _)| offered != pattern));
+        let more = html! { input name="eventTypes" value=(others.join(", ")) aria-label="Other patterns" placeholder="Other patterns, such as order.*"; };
+        self.form.checks("eventTypes", "Event types", &options, more, "")
+    }
+
+    fn selection(&self) -> Markup {
+        let form = self.form;
+        self.group("Which events", &["filter", "startAfter"], html! {
+            (form.field("filter", "Filter", Lines(r#"{"/data/status": ["open", {"prefix": "re"}]}"#), "JSON Pointers into the event, all of which must hold, each with its alternatives."))
+            @if self.is_new { (form.field("startAfter", "Start after event", Text("The log's end"), "`0` sends all that is retained.")) }
+            @if self.account.org.parent.is_none() { (form.field("includeSuborgs", "Events of sub-accounts too", Check, "")) }
+        })
+    }
+
+    fn body(&self) -> Markup {
+        let bodies = [
+            INHERIT,
+            ("event", "The whole event"),
+            ("data", "Its data"),
+            ("cloudevents", "CloudEvents"),
+            ("hubject", "Hubject"),
+            ("openprovider", "Openprovider"),
+        ];
+        html! {
+            (self.form.field("body", "Body", Choice(&bodies), ""))
+            (self.form.field("contentType", "Content type", Text(INHERIT.1), "`json`, `form`, `text/plain`, or a JSON media type."))
+        }
+    }
+
+    fn format(&self) -> Markup {
+        let form = self.form;
+        self.group("Body and signature", &["body", "contentType", "signing", "signatureHeader", "signaturePrefix", "secret"], html! {
+            .columns {
+                (self.body())
+                (form.field("signing", "Signing", Choice(&[("", "HMAC-SHA256"), ("ed25519", "Ed25519"), ("none", "None")]), ""))
+            }
+            .columns {
+                (form.field("signatureHeader", "Signature header", Text(INHERIT.1), ""))
+                (form.field("signaturePrefix", "Signature prefix", Text(INHERIT.1), "In place of `sha256=`."))
+            }
+            (form.field("bare", "No prefix: bare hex", Check, ""))
+            @if self.is_new { (form.field("secret", "Secret", Text("Generated"), "Paste the one that your receiver already has.")) }
+            @else {
+                (form.field("secret", "Secret", Text("Unchanged"), "Only together with another profile or signing. Otherwise, rotate it on the hook's page."))
+                (form.field("newSecret", "Generate a secret that fits", Check, ""))
+            }
+        })
+    }
+
+    fn template(&self, help: &TemplateHelp) -> Markup {
+        let form = self.form;
+        let is_open = self.preview.is_some() || form.get("action") == "preview" || form.has_error_at("template");
+        folded(
+            help.title,
+            is_open || (help.offers_body && form.has_error_at("contentType")),
+            html! {
+                @if help.offers_body { .columns { (self.body()) } }
+                (form.field("template", "Template", Lines(help.placeholder), help.hint))
+                .columns #preview {
+                    (form.field("type", "Preview with the example of", Choice(&self.enabled_types()), ""))
+                    (form.field("eventId", "Or with the event", Text("Its id"), ""))
+                }
+                p { button name="action" value="preview" formaction="#preview" { "Preview" } }
+                @if let Some(body) = self.preview { div role="status" aria-label="Preview" {
+                    @if body.starts_with(['{', '[']) && serde_json::from_str::<serde::de::IgnoredAny>(body).is_ok() { (readable(body.as_bytes())) }
+                    @else { pre tabindex="0" { (body) } }
+                } }
+            },
+        )
+    }
+
+    fn pace(&self, default_rate: &str, note_on_order: &str) -> Markup {
+        let form = self.form;
+        let note_on_order = if self.is_new { note_on_order } else { "" };
+        self.group("Retries and pace", &["retry", "timeoutSeconds", "maxConcurrency", "rateLimit"], html! {
+            .columns {
+                (form.field("retry.delays", "Retry delays", Text(INHERIT.1), "Seconds, such as `10, 60, 600`; or `none`."))
+                (form.field("retry.on", "Retry on", Text(INHERIT.1), "`any`, or statuses such as `408, 5xx`."))
+            }
+            .columns {
+                (form.field("timeoutSeconds", "Timeout in seconds", Text("15"), ""))
+                (form.field("maxConcurrency", "Requests at once", Text("32"), ""))
+                (form.field("rateLimit", "Requests per second", Text(default_rate), ""))
+            }
+            (form.field("ordered", "In order", Check, format!("One at a time. A failing event holds back later ones. {note_on_order}").trim_end()))
+        })
+    }
+
+    fn connection(&self) -> Markup {
+        let (form, certificate) = (self.form, "-----BEGIN CERTIFICATE-----");
+        self.group("Headers and TLS", &["method", "successOn", "headers", "caCertificate", "clientCertificate"], html! {
+            .columns {
+                (form.field("method", "Method", Choice(&[("", "POST"), ("PUT", "PUT"), ("PATCH", "PATCH")]), ""))
+                (form.field("successOn", "Success on", Text("2xx"), "Statuses such as `2xx, 302`."))
+            }
+            (form.field("headers", "Extra headers", Lines("X-Api-Key: …"), "One a line. Values are write-only; `***` keeps the stored one."))
+            (form.field("verifyTls", "Verify the receiver's certificate", Check, ""))
+            (form.field("caCertificate", "Also trust this authority", Lines(certificate), "In PEM, for a receiver with a private certificate."))
+            (form.field("clientCertificate.certificate", "Client certificate", Lines(certificate), "In PEM, with its chain, for a receiver that demands one."))
+            (form.field("clientCertificate.key", "Its key", Lines("-----BEGIN PRIVATE KEY-----"), WRITE_ONLY))
+        })
+    }
+
+    fn oauth2(&self) -> Markup {
+        let form = self.form;
+        let ways = [("", "Whichever works"), ("basic", "As Basic authentication"), ("body", "In the body")];
+        self.group("Access token", &["oauth2"], html! {
+            (form.field("oauth2.tokenUrl", "Token URL", Text("https://login.example.com/oauth2/token"), "For a receiver that wants an OAuth2 token, by the client credentials grant."))
+            .columns {
+                (form.field("oauth2.clientId", "Client id", Text(""), ""))
+                (form.field("oauth2.clientSecret", "Client secret", Text(""), WRITE_ONLY))
+            }
+            .columns {
+                (form.field("oauth2.scope", "Scope", Text("Optional"), ""))
+                (form.field("oauth2.audience", "Audience", Text("Optional"), ""))
+                (form.field("oauth2.clientAuth", "Send the id and secret", Choice(&ways), ""))
+            }
+        })
+    }
+}

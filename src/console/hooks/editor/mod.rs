@@ -1,0 +1,210 @@
+//! The form with every setting of a hook. An empty field stands for the default, or for the profile's value.
+
+mod fields;
+mod kinds;
+
+use serde::Serialize;
+use serde_json::{Map, Value, json};
+
+use self::kinds::has_field;
+pub use self::{
+    fields::Fields,
+    kinds::{chosen_kind, kind_chooser},
+};
+use crate::{
+    console::ui::form::{Form, formatted, number},
+    destinations::Kind,
+    model::{
+        error::{Error, Result},
+        hook::{Settings, profile::Format, retry::Decimal, template::Template},
+        parse::input,
+    },
+    ops::hooks::{HookView, change::HookChange},
+};
+
+/// The fields that are objects, each of whose members has its own control.
+const MEMBERS: [&str; 8] = [
+    "oauth2.tokenUrl",
+    "oauth2.clientId",
+    "oauth2.clientSecret",
+    "oauth2.scope",
+    "oauth2.audience",
+    "oauth2.clientAuth",
+    "clientCertificate.certificate",
+    "clientCertificate.key",
+];
+
+/// How a control's text becomes the value of its field.
+enum Input {
+    Text,
+    Number,
+    Switch,
+}
+
+impl Input {
+    /// Chooses the conversion from an example of the field's value.
+    fn of(value: impl Serialize) -> Self {
+        match json!(value) {
+            Value::Bool(_) => Self::Switch,
+            Value::Number(_) => Self::Number,
+            _ => Self::Text,
+        }
+    }
+}
+
+/// The settings that have one plain control each, by their names in the API.
+fn plain_controls() -> Vec<(&'static str, Input)> {
+    // Every field is named, so that a new one cannot be forgotten. Those with `_` have code of their own below.
+    let Settings {
+        name,
+        destination,
+        include_suborgs,
+        format: Format { profile, body, content_type, signing, signature_header, signature_prefix: _, retry: _ },
+        method,
+        timeout_seconds,
+        verify_tls,
+        max_concurrency,
+        rate_limit,
+        ordered,
+        event_types: _,
+        filter: _,
+        template: _,
+        success_on: _,
+        ca_certificate: _,
+    } = Settings::default();
+    vec![
+        ("name", Input::of(name)),
+        ("destination", Input::of(destination)),
+        ("profile", Input::of(profile)),
+        ("body", Input::of(body)),
+        ("contentType", Input::of(content_type)),
+        ("signing", Input::of(signing)),
+        ("signatureHeader", Input::of(signature_header)),
+        ("method", Input::of(method)),
+        ("timeoutSeconds", Input::of(timeout_seconds)),
+        ("maxConcurrency", Input::of(max_concurrency)),
+        ("rateLimit", Input::of(rate_limit.unwrap_or(Decimal(1.0)))),
+        ("includeSuborgs", Input::of(include_suborgs)),
+        ("ordered", Input::of(ordered)),
+        ("verifyTls", Input::of(verify_tls)),
+    ]
+}
+
+/// The controls that are named by a path, such as `oauth2.clientId`.
+fn paths(kind: Kind) -> impl Iterator<Item = &'static str> {
+    MEMBERS.into_iter().chain(kind.description().own_fields.iter().map(|field| field.name))
+}
+
+pub fn blank() -> Form {
+    Form::default().with("eventTypes", "*").with("verifyTls", "true")
+}
+
+/// Only what differs from the defaults is filled in, so that the rest follows a change of profile.
+pub fn filled(hook: &HookView) -> Form {
+    let defaults = json!(Settings { format: Format::of(hook.settings.format.profile), ..Settings::default() });
+    let mut own = json!(hook.settings);
+    let retry =
+        ["delays", "on"].map(|name| Some(own["retry"][name].take()).filter(|own| *own != defaults["retry"][name]));
+    if let Some(own) = own.as_object_mut() {
+        own.retain(|name, value| name == "profile" || value.is_boolean() || *value != defaults[name]);
+    }
+    let [delays, on] = retry
+        .map(|own| own.map_or(String::new(), |own| if own == json!([]) { "none".into() } else { formatted(&own) }));
+    let headers: String = hook.headers.iter().map(|(name, value)| format!("{name}: {value}\n")).collect();
+    let bare = own["signaturePrefix"] == "";
+    let view = json!(hook);
+    let value_at = |path: &str| formatted(path.split('.').fold(&view, |object, member| &object[member]));
+    paths(hook.kind())
+        .fold(Form::of(&own), |form, path| form.with(path, value_at(path)))
+        .with("template", hook.settings.template.as_ref().map(Template::to_text).unwrap_or_default())
+        .with("retry.delays", delays)
+        .with("retry.on", on)
+        .with("headers", headers)
+        .with("bare", bare.to_string())
+}
+
+pub fn submitted(form: &Form, kind: Kind, is_new: bool) -> Result<HookChange> {
+    let prefix = Some(form.raw("signaturePrefix")).filter(|prefix| !prefix.is_empty());
+    let mut fields = json!({
+        "eventTypes": form.words("eventTypes"),
+        "filter": form.json("filter")?,
+        "signaturePrefix": if form.is_on("bare") { Some("") } else { prefix },
+        "retry": retry(form)?,
+        "headers": headers(form)?,
+        "successOn": Some(form.words("successOn")).filter(|statuses| !statuses.is_empty()),
+        "caCertificate": lines(form, "caCertificate"),
+    });
+    for (name, input) in plain_controls() {
+        fields[name] = match input {
+            Input::Text => json!(form.text(name)),
+            Input::Number => json!(form.number(name)?),
+            Input::Switch => json!(form.is_on(name)),
+        };
+    }
+    for path in paths(kind) {
+        let (field, member) = path.split_once('.').map_or((path, None), |(field, member)| (field, Some(member)));
+        // Indexing leaves a null, which resets an object whose controls are all empty.
+        let value = &mut fields[field];
+        match (member, lines(form, path)) {
+            (Some(member), Some(text)) => value[member] = text.into(),
+            (Some(_), None) => {}
+            (None, text) => *value = text.into(),
+        }
+    }
+    if is_new {
+        // If it is left out, `ordered` takes the default for the destination.
+        fields["ordered"] = form.is_on("ordered").then_some(true).into();
+        (fields["hookType"], fields["startAfter"]) = (json!(form.text("hookType")), json!(form.number("startAfter")?));
+    }
+    if form.text("secret").is_some() || form.is_on("newSecret") {
+        fields["secret"] = json!(form.text("secret").map(|_| form.raw("secret")));
+    }
+    fields.as_object_mut().into_iter().for_each(|fields| fields.retain(|name, _| has_field(kind, name)));
+    with_template(input::read(&fields)?, form, kind)
+}
+
+/// Only the fields that shape the body, so that a preview needs no other field to be filled in.
+pub fn for_preview(form: &Form, kind: Kind) -> Result<HookChange> {
+    let mut fields = json!({"destination": "https://example.com/", "eventTypes": ["*"]});
+    for name in ["profile", "body", "contentType"].into_iter().filter(|name| has_field(kind, name)) {
+        fields[name] = json!(form.text(name));
+    }
+    with_template(input::read(&fields)?, form, kind)
+}
+
+/// The template is added separately from the other fields, so that its numbers keep their digits.
+fn with_template(mut change: HookChange, form: &Form, kind: Kind) -> Result<HookChange> {
+    if has_field(kind, "template") {
+        change.template = Some(form.text("template").map(Template::from_text).transpose()?);
+    }
+    Ok(change)
+}
+
+/// A browser sends each line break as CRLF.
+fn lines(form: &Form, name: &str) -> Option<String> {
+    form.text(name).map(|_| form.raw(name).replace("\r\n", "\n"))
+}
+
+fn retry(form: &Form) -> Result<Value> {
+    let delays = match form.words("retry.delays")[..] {
+        [] => Value::Null,
+        ["none"] => json!([]),
+        ref delays => json!(delays.iter().map(|delay| number("retry.delays", delay)).collect::<Result<Vec<_>>>()?),
+    };
+    let on = match form.words("retry.on")[..] {
+        [] => Value::Null,
+        ["none"] => json!([]),
+        ["any"] => json!("any"),
+        ref statuses => json!(statuses),
+    };
+    Ok(json!({"delays": delays, "on": on}))
+}
+
+fn headers(form: &Form) -> Result<Map<String, Value>> {
+    let header = |line: &str| {
+        let (name, value) =
+            line.split_once(':').ok_or_else(|| Error::invalid("headers", "write each line as `Name: value`"))?;
+        Ok((name.trim().to_owned(), value.trim().into()))
+    };
+    form.get("headers").lines().filter(|line| !line.trim().is_empty()).map(header).collect()
+}

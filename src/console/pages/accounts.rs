@@ -1,0 +1,237 @@
+//! The list of orgs for the admin, and of sub-orgs for their parent. The console calls them accounts.
+
+use std::time::Duration;
+
+use maud::{Markup, html};
+use serde_json::{Value, json};
+
+use crate::{
+    api::server_url,
+    console::{
+        Page,
+        context::PageContext,
+        ui::{
+            document::redirect,
+            form::{Control, Form},
+            layout::pager,
+            widgets::{badge, copyable, empty, folded, heading, table, time},
+        },
+    },
+    model::{
+        error::{Code, Error, Result},
+        org::key::Scope,
+        parse::input,
+        time::format_duration,
+    },
+    ops::{
+        auth::{access::Manage, sessions},
+        orgs::{self, OrgManager, OrgView},
+    },
+    store::OrgHealth,
+};
+
+const STATUSES: &[(&str, &str)] = &[
+    ("active", "Active"),
+    ("dormant", "Dormant: new events are skipped"),
+    ("suspended", "Suspended: events are stored, keys are locked and hooks stop"),
+];
+
+pub async fn home(context: PageContext) -> Page {
+    context.account().await?;
+    Ok(redirect(&context.path(if context.caller.has(Scope::Manage) { "hooks" } else { "events" })))
+}
+
+/// Opens an org by its id. It is the only way in for a key that spans all orgs but cannot list them.
+pub async fn open(context: PageContext) -> Page {
+    let mut form = context.form.clone();
+    if let Some(id) = form.text("org") {
+        match context.caller.accessible_org(&context.app, id).await {
+            Ok(account) => return Ok(redirect(&context.site.org_url(&account.org.id))),
+            Err(error) if error.code == Code::NotFound => {
+                form = form.refused(Error::invalid("org", "there is no such account"))?
+            }
+            Err(error) => return Err(error.into()),
+        }
+    }
+    let content = html! {
+        (heading("Open an account", "", html! {}))
+        form.card { (form.field("org", "Account id", Control::Text("acme"), "")) button.primary { "Open" } }
+    };
+    context.page_with(form.status(), "Open an account", content).await
+}
+
+fn domains_field(form: &Form) -> Markup {
+    let hint = "For `ct.entry` events. A domain covers every host under it.";
+    form.field("domains", "Domains", Control::Lines("example.com, example.org"), hint)
+}
+
+/// Whether to offer the domains field. A parent can only give domains that lie within its own.
+async fn has_domains(context: &PageContext) -> Result<bool> {
+    Ok(!context.account().await?.org.domains.is_empty())
+}
+
+fn common_fields(form: &Form) -> Value {
+    json!({"name": form.text("name"), "domains": form.words("domains")})
+}
+
+pub async fn list(context: PageContext) -> Page {
+    let (manager, noun, title) = match context.org_id() {
+        "" => (OrgManager::from(&context.caller.admin()?), "account", "Accounts"),
+        _ => (OrgManager::from(&context.access::<Manage>().await?), "sub-account", "Sub-accounts"),
+    };
+    let mut form = Form::default();
+    if context.is_post() {
+        let mut fields = common_fields(&context.form);
+        (fields["id"], fields["eventTypes"]) =
+            (json!(context.form.text("id")), json!(context.form.words("eventTypes")));
+        match async { orgs::create(&context.app, manager, input::read(&fields)?).await }.await {
+            Ok((org, warnings)) => {
+                return context.done(
+                    &format!("{}/types", context.site.org_url(&org.id)),
+                    "Account created.",
+                    &warnings,
+                );
+            }
+            Err(error) => form = context.form.refused(error)?,
+        }
+    }
+    let sought = context.form.text("search");
+    let listed = orgs::search(&context.app, manager, sought.map(Into::into), context.paging()?).await?;
+    let fields = html! {
+        .columns {
+            (form.field("id", "Id", Control::Text("acme"), "It stands in URLs and events, and never changes."))
+            (form.field("name", "Name", Control::Text("Acme Ltd"), ""))
+        }
+        (form.field("eventTypes", "Event types to enable", Control::Text("order.*, invoice.paid"), "The account can change these later."))
+        @if !context.is_customer() || has_domains(&context).await? { (domains_field(&form)) }
+    };
+    let creation =
+        context.action(&context.here(), html! { (form.problem()) (fields) button.primary { "Create " (noun) } });
+    let finder = html! { form.inline role="search" {
+        input type="search" name="search" value=[sought] aria-label="Id or name" placeholder="Id or name"; button { "Search" }
+    } };
+    let has_none = listed.items.is_empty() && sought.is_none();
+    let content = html! {
+        (heading(title, "Each has its own events, hooks and keys.", finder))
+        @if !context.caller.is_read_only { (folded(&format!("New {noun}"), form.has_error() || has_none, creation)) }
+        @if has_none { (empty(&format!("No {noun}s yet"), html! { "Create one for each customer who is to get events." })) }
+        @else if listed.items.is_empty() { (empty(&format!("No such {noun}"), html! { "Try a part of its id or name." })) }
+        @else { (table(["Account", "Id", "Status", "Hooks", "Created"], listed.items.iter().map(|(org, health)| row(&context, org, *health)))) }
+        (pager(&context, listed.next, "More"))
+    };
+    context.page_with(form.status(), title, content).await
+}
+
+fn row(context: &PageContext, org: &OrgView, health: OrgHealth) -> [Markup; 5] {
+    let parent = org.parent.as_ref().filter(|_| context.org_id().is_empty());
+    [
+        html! { a href=(context.site.org_url(&org.id)) { (org.name.as_ref().unwrap_or(&org.id)) } @if let Some(parent) = parent { p.muted { "under " (parent) } } },
+        html! { code { (org.id) } },
+        badge(org.status),
+        html! { .actions {
+            @if health.failed > 0 { span.badge.failed { (health.failed) " failed" } }
+            @if health.failing > 0 { span.badge.failing { (health.failing) " failing" } }
+            @if health.hooks == 0 { span.muted { "none enabled" } }
+            @else if health.failed + health.failing == 0 { span.badge.healthy { (health.hooks) " healthy" } }
+        } },
+        time(org.created_on),
+    ]
+}
+
+/// Returns the caller as the manager of the org in the path, and the URL of the list that the org is on.
+async fn manager(context: &PageContext) -> Result<(OrgManager, String)> {
+    match &context.account().await?.org.parent {
+        Some(parent) if !context.caller.is_admin() => {
+            let access = context.caller.clone().access::<Manage>(&context.app, &parent.id).await?;
+            Ok(((&access).into(), format!("{}/suborgs", context.site.org_url(&parent.id))))
+        }
+        _ => Ok(((&context.caller.admin()?).into(), context.site.url("/accounts"))),
+    }
+}
+
+fn retention_seconds(typed: &str) -> Result<f64> {
+    let refuse = |_| Error::invalid("retentionSeconds", "write a duration with its unit, such as 30d or 12h");
+    humantime::parse_duration(typed).map(|duration| duration.as_secs_f64()).map_err(refuse)
+}
+
+pub async fn settings(context: PageContext) -> Page {
+    let ((manager, _), id) = (manager(&context).await?, context.org_id().to_owned());
+    let org = orgs::get(&context.app, manager, id.clone()).await?;
+    let retention = org.retention_seconds.map(|seconds| format_duration(Duration::from_secs_f64(seconds.0)));
+    let mut form = Form::of(&json!(org)).with("retentionSeconds", retention.unwrap_or_default());
+    if context.is_post() {
+        let mut fields = common_fields(&context.form);
+        if context.form.get("alertEmails") != form.get("alertEmails") {
+            fields["alertEmails"] = json!(context.form.words("alertEmails"));
+        }
+        fields["allowSuborgs"] = json!(context.form.is_on("allowSuborgs"));
+        if context.form.get("status") != form.get("status") {
+            fields["status"] = json!(context.form.text("status"));
+        }
+        let update = async {
+            if context.form.get("retentionSeconds") != form.get("retentionSeconds") {
+                fields["retentionSeconds"] =
+                    json!(context.form.text("retentionSeconds").map(retention_seconds).transpose()?);
+            }
+            orgs::update(&context.app, manager, id, input::read(&fields)?).await
+        };
+        match update.await {
+            Ok((_, warnings)) => return context.done(&context.path("settings"), "Settings saved.", &warnings),
+            Err(error) => form = context.form.refused(error)?,
+        }
+    }
+    let parent = match &org.parent {
+        Some(parent) if context.is_customer() => context.app.catalog.account(parent).await?,
+        _ => None,
+    };
+    let may_have_domains =
+        parent.is_none_or(|parent| !parent.org.domains.is_empty()) || !form.get("domains").is_empty();
+    let fields = html! {
+        .columns { (form.field("name", "Name", Control::Text(""), "")) (form.field("status", "Status", Control::Choice(STATUSES), "")) }
+        @if context.app.alerting.has_mail_server || !form.get("alertEmails").is_empty() {
+            (form.field("alertEmails", "Mail alerts to", Control::Text("ops@example.com"), "Up to five addresses. They hear when a hook starts failing, is stopped, or recovers."))
+        }
+        @if may_have_domains { (domains_field(&form)) }
+        @if org.parent.is_none() {
+            (form.field("retentionSeconds", "Keep events for", Control::Text(&format_duration(context.app.defaults.retention)), "Such as `30d` or `12h`, for its own and its sub-accounts' events from now on."))
+            (form.field("allowSuborgs", "May create its own sub-accounts", Control::Check, ""))
+        }
+    };
+    let question = format!("Delete {} with its events, hooks, keys and sub-accounts?", org.id);
+    let content = html! {
+        (heading("Settings", "", context.dangerous(&context.path("delete"), "Delete account", &question)))
+        section.card {
+            @if context.caller.is_read_only { fieldset.stack disabled { (fields) } }
+            @else { (context.action(&context.path("settings"), html! { (form.problem()) (fields) button.primary { "Save" } })) }
+        }
+        @if !context.is_confined { section.card {
+            h2 { "Sign-in link" }
+            p.muted { "Lets your customer into this account's pages, and no others. It works once, within 10 minutes." }
+            (context.action(&context.path("link"), html! { (form.field("readOnly", "Read-only: it changes nothing, and sees no secret", Control::Check, "")) button { "Make a link" } }))
+        } }
+    };
+    context.page_with(form.status(), "Settings", content).await
+}
+
+pub async fn link(context: PageContext) -> Page {
+    // A session from a link may not make links, or it could renew itself for ever.
+    if context.is_confined {
+        return Err(Code::Forbidden.with_message("a session that began with a link cannot make links").into());
+    }
+    let (url, options) = (
+        server_url(&context.app, &context.request),
+        input::read(&json!({"readOnly": context.form.is_on("readOnly")}))?,
+    );
+    let link = sessions::link_to_org(&context.app, &context.access().await?, &url, options).await?;
+    let content = html! {
+        (heading("Sign-in link", "", html! {}))
+        section.card { p { "It signs in whoever opens it first, until " (time(link.expires_on)) "." } (copyable(&link.url)) }
+    };
+    context.page("Sign-in link", content).await
+}
+
+pub async fn delete(context: PageContext) -> Page {
+    let (manager, list) = manager(&context).await?;
+    orgs::delete(&context.app, manager, context.org_id().to_owned()).await?;
+    context.done(&list, "Account deleted.", &[])
+}

@@ -1,0 +1,166 @@
+//! The admin's catalogue of event types, and an account's switches.
+
+use maud::{Markup, html};
+use serde_json::json;
+
+use super::catalog;
+use crate::{
+    console::{
+        Page,
+        context::PageContext,
+        ui::{
+            document::redirect,
+            form::{Control, Form},
+            layout::pager,
+            widgets::{badge, folded, heading, table},
+        },
+    },
+    model::{
+        error::Result,
+        event::event_type::{CT_ENTRY, EventType, TEST},
+        org::domain::Domain,
+        parse::{http_url::segment, input},
+    },
+    ops::{
+        event_types::{self, EventTypeChange, OrgEventType},
+        paging::Paging,
+    },
+};
+
+fn fields(form: &Form) -> Markup {
+    html! {
+        .columns {
+            (form.field("description", "Description", Control::Text("An order was paid."), "Accounts see it beside their switch."))
+            (form.field("apiVersion", "API version", Control::Text("1.0.0"), "For events that name none."))
+        }
+        (form.field("schema", "JSON Schema", Control::Lines(r#"{"required": ["total"]}"#), "Optional. With one, `data` is checked at publish."))
+        (form.field("example", "Example", Control::Lines(r#"{"total": 42}"#), ""))
+    }
+}
+
+fn submitted(form: &Form) -> Result<EventTypeChange> {
+    input::read(&json!({
+        "name": form.text("name"),
+        "description": form.text("description"),
+        "apiVersion": form.text("apiVersion"),
+        "schema": form.json("schema")?,
+        "example": form.json("example")?,
+    }))
+}
+
+pub async fn list(context: PageContext) -> Page {
+    let (admin, mut form) = (context.caller.admin()?, Form::default());
+    if context.is_post() {
+        match async { event_types::create(&context.app, &admin, submitted(&context.form)?).await }.await {
+            Ok((_, warnings)) => {
+                return context.done(
+                    &context.site.url("/types"),
+                    "Type registered. Accounts can now enable it.",
+                    &warnings,
+                );
+            }
+            Err(error) => form = context.form.refused(error)?,
+        }
+    }
+    let mut listed = event_types::list(&context.app, &admin, context.paging()?).await?;
+    listed.items.sort_by_key(|known| known.built_in);
+    let fields = html! { (form.field("name", "Name", Control::Text("order.paid"), "")) (fields(&form)) };
+    let creation = context
+        .action(&context.site.url("/types"), html! { (form.problem()) (fields) button.primary { "Register type" } });
+    let row = |known: &EventType| {
+        [
+            html! { @if known.built_in { code { (known.name) } } @else { a href=(context.site.url(format_args!("/types/{}", segment(&known.name)))) { code { (known.name) } } } },
+            html! { (known.description.as_deref().unwrap_or_default()) },
+            html! { @if known.built_in { (badge("built in")) } @else if known.schema.is_some() { (badge("schema")) } },
+        ]
+    };
+    let content = html! {
+        (heading("Event types", "Only registered types can be published.", html! {}))
+        (folded("New type", form.has_error() || listed.items.iter().all(|known| known.built_in), creation))
+        (table(["Name", "Description", ""], listed.items.iter().map(row)))
+        (pager(&context, listed.next, "More"))
+    };
+    context.page_with(form.status(), "Event types", content).await
+}
+
+pub async fn edit(context: PageContext) -> Page {
+    let admin = context.caller.admin()?;
+    let known = event_types::get(&context.app, &admin, context.id().to_owned()).await?;
+    let pretty = |json: &Option<serde_json::Value>| json.as_ref().map(|json| format!("{json:#}")).unwrap_or_default();
+    let mut form =
+        Form::of(&json!(known)).with("schema", pretty(&known.schema)).with("example", pretty(&known.example));
+    if context.is_post() {
+        match async { event_types::update(&context.app, &admin, known.name.clone(), submitted(&context.form)?).await }
+            .await
+        {
+            Ok((_, warnings)) => return context.done(&context.site.url("/types"), "Type saved.", &warnings),
+            Err(error) => form = context.form.refused(error)?,
+        }
+    }
+    let (path, fields) = (context.site.url(format_args!("/types/{}", segment(&known.name))), fields(&form));
+    let question = "Delete this type? Every account's opt-in goes with it; its events stay.";
+    let content = html! {
+        (heading(&known.name, "", context.dangerous(&format!("{path}/delete"), "Delete type", question)))
+        section.card { (context.action(&path, html! { (form.problem()) (fields) button.primary { "Save" } })) }
+    };
+    context.page_with(form.status(), &known.name, content).await
+}
+
+pub async fn delete(context: PageContext) -> Page {
+    event_types::delete(&context.app, &context.caller.admin()?, context.id().to_owned()).await?;
+    context.done(&context.site.url("/types"), "Type deleted.", &[])
+}
+
+pub async fn switches(context: PageContext) -> Page {
+    let (access, paging) = (context.access().await?, Paging { limit: 200, ..context.paging()? });
+    let listed = event_types::list_for_org(&context.app, &access, paging).await?;
+    let item = |OrgEventType { event_type: known, enabled }: &OrgEventType| {
+        let is_fixed = known.name == TEST || !context.may_change();
+        let switch = html! {
+            input type="hidden" name="name" value=(known.name);
+            input type="hidden" name="after" value=(context.form.get("after"));
+            button.switch id=(known.name) role="switch" aria-checked=(enabled) aria-label=(known.name)
+                name="enabled" value=(!enabled) disabled[is_fixed] {}
+        };
+        html! {
+            li {
+                @if is_fixed { div { (switch) } } @else { (context.action(&context.path("types"), switch)) }
+                div {
+                    code { (known.name) }
+                    @if let Some(description) = &known.description { p.muted { (description) } }
+                    @if known.name == CT_ENTRY { p.muted { (watched(&access.org().domains)) } }
+                    (catalog::details(known))
+                }
+            }
+        }
+    };
+    // An org without domains would never get a `ct.entry` event.
+    let is_of_use = |known: &&OrgEventType| {
+        known.event_type.name != CT_ENTRY || known.enabled || !context.is_customer() || !access.org().domains.is_empty()
+    };
+    let built_in = listed.items.iter().filter(|known| known.event_type.built_in).filter(is_of_use);
+    let content = html! {
+        (heading("Event types", "Only events of an enabled type are stored and pushed.", html! {}))
+        ul.switches { @for known in listed.items.iter().filter(|known| !known.event_type.built_in).chain(built_in) { (item(known)) } }
+        (pager(&context, listed.next, "More"))
+    };
+    context.page("Event types", content).await
+}
+
+fn watched(domains: &[Domain]) -> String {
+    let names: Vec<_> = domains.iter().take(20).map(Domain::as_str).collect();
+    match domains.len() - names.len() {
+        _ if names.is_empty() => "This account has no domains yet.".into(),
+        0 => format!("Domains: {}.", names.join(", ")),
+        more => format!("Domains: {}, and {more} more.", names.join(", ")),
+    }
+}
+
+pub async fn switch(context: PageContext) -> Page {
+    let (name, wanted) =
+        (context.form.get("name").to_owned(), input::read(&json!({"enabled": context.form.is_on("enabled")}))?);
+    let set = event_types::opt_in(&context.app, &context.access().await?, name, wanted).await?;
+    let after = segment(context.form.get("after"));
+    // The fragment puts the keyboard's focus back on the switch.
+    Ok(redirect(&context.path(format_args!("types?after={after}#{}", set.event_type.name))))
+}

@@ -1,0 +1,125 @@
+//! The operator's first page: traffic, delay, backlog, and unhealthy hooks.
+
+use indicatif::HumanCount;
+use maud::{Markup, html};
+
+use crate::{
+    console::{
+        Page,
+        context::PageContext,
+        ui::{
+            chart::{RANGES, Range, chart},
+            layout::pager,
+            widgets::{badge, counted, heading, table, time},
+        },
+    },
+    model::{delivery::traffic::Traffic, hook::HookStatus, time::Timestamp},
+    ops::overview::{self, Overview, UnhealthyHookView},
+    store::FollowedLog,
+};
+
+const HOOKS_ON_A_PAGE: usize = 20;
+
+fn number(count: i64) -> String {
+    HumanCount(count.unsigned_abs()).to_string()
+}
+
+fn delay(millis: i64) -> String {
+    match millis {
+        0 => "< 1 ms".into(),
+        ..1000 => format!("{millis} ms"),
+        1000..120_000 => format!("{:.1} s", millis as f64 / 1000.0),
+        120_000..7_200_000 => format!("{} min", millis / 60_000),
+        _ => format!("{} h", number(millis / 3_600_000)),
+    }
+}
+
+fn figure(name: &str, value: &str, remark: &str) -> Markup {
+    html! { .card { dt { (name) } dd.value { (value) } dd.muted { (remark) } } }
+}
+
+fn figures(overview: &Overview, range: &Range) -> Markup {
+    let total = Traffic::total(&overview.traffic.iter().map(|(_, traffic)| *traffic).collect::<Vec<_>>());
+    let in_time = (100 * (total.first_attempts - total.late)).checked_div(total.first_attempts);
+    let in_time =
+        in_time.map_or("to the first attempt".into(), |percent| format!("on average; {percent} % within a second"));
+    let backlog = &overview.backlog;
+    let waiting =
+        format!("{}{}", number(backlog.untried + backlog.retrying), if backlog.has_more_retries() { "+" } else { "" });
+    html! { dl.figures {
+        (figure("Events", &number(total.published), &format!("in the last {}", range.label.trim_start_matches("1 "))))
+        (figure("Deliveries", &number(total.delivered), &format!("and {}", counted(total.failed_attempts, "failed attempt"))))
+        (figure("Delay", &total.mean_delay_millis().map_or("–".into(), delay), &in_time))
+        (figure("Backlog", &waiting, &format!("{} retrying, up to {} untried", number(backlog.retrying), number(backlog.untried))))
+    } }
+}
+
+fn charts(overview: &Overview, range: &Range) -> Markup {
+    fn bars<const N: usize>(overview: &Overview, counts: impl Fn(Traffic) -> [i64; N]) -> Vec<(Timestamp, [i64; N])> {
+        overview.traffic.iter().map(|(start, traffic)| (*start, counts(*traffic))).collect()
+    }
+    let events = bars(overview, |traffic| [traffic.published]);
+    let attempts = bars(overview, |traffic| [traffic.delivered, traffic.failed_attempts]);
+    let delays = bars(overview, |traffic| [traffic.mean_delay_millis().unwrap_or(0)]);
+    html! { .columns {
+        section.card { h2 { "Events" } (chart(range, &[("later", "published")], &events, "event", "Nothing was published")) }
+        section.card { h2 { "Attempts" } (chart(range, &[("first", "delivered"), ("failed", "failed")], &attempts, "attempt", "Nothing was pushed")) }
+        section.card { h2 { "Delay" } (chart(range, &[("retrying", "ms on average")], &delays, "millisecond", "None to speak of")) }
+    } }
+}
+
+fn row(context: &PageContext, UnhealthyHookView { org, hook, behind }: &UnhealthyHookView) -> [Markup; 5] {
+    let (account, health) = (context.site.org_url(&org.id), &hook.state.health);
+    let title = hook.settings.name.as_ref().or(hook.settings.destination.as_ref());
+    let state = match hook.state.status {
+        HookStatus::Failed => "failed",
+        _ if health.is_paused() => "paused",
+        _ => "failing",
+    };
+    [
+        html! {
+            a href={ (account) "/hooks/" (hook.id.to_string()) } { (title.map_or("", String::as_str)) }
+            p.muted { (org.name.as_ref().unwrap_or(&org.id)) }
+        },
+        badge(state),
+        html! { (format!("{:.160}", health.last_error.as_deref().unwrap_or_default())) },
+        health.failing_since.map(time).unwrap_or_default(),
+        html! { @if *behind > 0 { "up to " (number(*behind)) } },
+    ]
+}
+
+fn ct_logs(logs: &[FollowedLog]) -> Markup {
+    let row = |log: &FollowedLog| {
+        let problem = log.problem.as_ref()?;
+        let state = html! { span.badge.failed { (problem.kind) } };
+        Some([html! { (log.name) }, state, html! { (problem.cause) }, time(problem.since), html! { (number(log.lag)) }])
+    };
+    let rows: Vec<_> = logs.iter().filter_map(row).collect();
+    html! { section.card {
+        h2 { @if rows.is_empty() { "No CT log is in trouble" } @else { (counted(rows.len() as i64, "CT log")) " in trouble" } }
+        p.muted { "Following " (counted(logs.len() as i64, "log")) "; entries still to read: " (number(logs.iter().map(|log| log.lag).sum())) "." }
+        @if !rows.is_empty() { (table(["Log", "State", "Cause", "Since", "Unread"], rows.into_iter())) }
+    } }
+}
+
+pub async fn show(context: PageContext) -> Page {
+    let (admin, range) = (context.caller.admin()?, Range::chosen_in(&context.form).unwrap_or(&RANGES[0]));
+    let first: usize = context.paging()?.after::<u32>()? as usize;
+    let (end, here) = (first + HOOKS_ON_A_PAGE, context.here());
+    let overview = overview::overview(&context.app, &admin, (range.period, range.count), first..end).await?;
+    let content = html! {
+        (heading("Overview", "All accounts, on all nodes.", range.chooser(&here)))
+        .stack #live data-live={ (here) "?range=" (range.name) "&after=" (first) } {
+            (figures(&overview, range))
+            section.card {
+                h2 { @if overview.unhealthy_count == 0 { "No hook is in trouble" } @else { (counted(overview.unhealthy_count as i64, "hook")) " in trouble" } }
+                @if overview.unhealthy_hooks.is_empty() { p.muted { "One whose last attempt failed would be here, the worst first. Hooks are under " a href=(context.site.url("/accounts")) { "Accounts" } "." } }
+                @else { (table(["Hook", "State", "Cause", "Since", "Untried"], overview.unhealthy_hooks.iter().map(|problem| row(&context, problem)))) }
+                (pager(&context, (end < overview.unhealthy_count).then_some(end), "More"))
+            }
+            @if !overview.ct_logs.is_empty() { (ct_logs(&overview.ct_logs)) }
+            (charts(&overview, range))
+        }
+    };
+    context.page("Overview", content).await
+}

@@ -1,0 +1,137 @@
+//! Signing in and out.
+
+use std::time::Duration;
+
+use actix_web::{HttpRequest, HttpResponse};
+use maud::html;
+
+use crate::{
+    api::body::Body,
+    compat::Feature,
+    console::{
+        Page,
+        context::{PageContext, read_form},
+        site::{SESSION_COOKIE, Site, cookies, handle},
+        ui::{
+            document::redirect,
+            form::{Control, Form},
+        },
+    },
+    model::{
+        error::{Code, Error},
+        org::key::TokenHash,
+    },
+    ops::auth::sessions::{self, Redeemed, SESSION_LIFE, SessionTransport},
+};
+
+const PROBE_COOKIE: &str = "hooklog_probe";
+const PROBED: &str = "probed";
+
+pub async fn land(context: PageContext) -> Page {
+    Ok(redirect(&match context.caller.key.as_ref().map(|key| &key.org) {
+        None => context.site.url("/overview"),
+        Some(None) => context.site.url("/open"),
+        Some(Some((_, org))) => context.site.org_url(org),
+    }))
+}
+
+fn page(site: &Site, form: &Form) -> HttpResponse {
+    let hint = match site.app.portal.brand.name {
+        Some(_) => "Your API key.",
+        None => "An API key, or the admin token that the server printed when it first started.",
+    };
+    let field = form.field("token", "Token", Control::Password, hint);
+    let content = html! {
+        h1 { "Sign in" }
+        form method="post" action=(site.url("/sign-in")) { (form.problem()) (field) button.primary { "Sign in" } }
+    };
+    site.standalone_page(form.status(), "Sign in", content)
+}
+
+pub async fn ask(request: HttpRequest) -> HttpResponse {
+    page(&Site::of(&request), &Form::default())
+}
+
+fn enter(site: &Site, secret: &str) -> HttpResponse {
+    let mut response = redirect(&site.url(""));
+    site.set_cookie(&mut response, SessionTransport::Cookie, (SESSION_COOKIE, secret), SESSION_LIFE);
+    response
+}
+
+fn unless_unknown(error: Error, if_unknown: Error) -> Error {
+    if error.code == Code::Unauthorized { if_unknown } else { error }
+}
+
+pub async fn submit(request: HttpRequest, body: Body) -> Page {
+    let (site, form) = (Site::of(&request), read_form(&request, body).await?);
+    match sessions::sign_in(&site.app, TokenHash::of(form.get("token"))).await {
+        Ok(secret) => Ok(enter(&site, &secret)),
+        Err(error) => {
+            let error = unless_unknown(error, Code::Forbidden.with_message("that token is not valid")).at("token");
+            Ok(page(&site, &Form::default().refused(error)?))
+        }
+    }
+}
+
+/// Chooses how the session is sent. `None` while it is not known whether the browser gives a frame cookies.
+fn transport(site: &Site, request: &HttpRequest) -> Option<SessionTransport> {
+    let is_own_window = request.headers().get("Sec-Fetch-Dest").is_some_and(|place| place == "document");
+    if is_own_window || site.app.portal.embed_origins.is_empty() {
+        return Some(SessionTransport::Cookie);
+    }
+    let has_cookie = cookies(request, PROBE_COOKIE).next().is_some();
+    if has_cookie {
+        Some(SessionTransport::PartitionedCookie)
+    } else {
+        (request.query_string() == PROBED).then_some(SessionTransport::Path)
+    }
+}
+
+pub async fn follow_link(request: HttpRequest) -> Page {
+    let site = Site::of(&request);
+    let (link, used) = (request.match_info().query("secret"), |error| {
+        unless_unknown(
+            error,
+            Code::Forbidden.with_message("this link has been used or has expired; go back, and open it again"),
+        )
+    });
+    let may_be_framed = sessions::is_for_one_org(&site.app, link).await.map_err(used)?;
+    let Some(transport) = (if may_be_framed { transport(&site, &request) } else { Some(SessionTransport::Cookie) })
+    else {
+        let mut response = redirect(&site.public(format_args!("{}?{PROBED}", request.path())));
+        site.set_cookie(
+            &mut response,
+            SessionTransport::PartitionedCookie,
+            (PROBE_COOKIE, "1"),
+            Duration::from_secs(60),
+        );
+        return Ok(response);
+    };
+    let Redeemed { secret, org, hook } = sessions::redeem(&site.app, link, transport).await.map_err(used)?;
+    let has_scoped_pages = site.app.store.cluster_format().allows(Feature::ScopedConsolePages);
+    let Some(org) = org.filter(|_| transport != SessionTransport::Cookie || has_scoped_pages) else {
+        return Ok(enter(&site, &secret));
+    };
+    let own = site.within(if transport == SessionTransport::Path { secret.clone() } else { handle(&secret) });
+    let mut response =
+        redirect(&format!("{}{}", own.org_url(&org), hook.map(|id| format!("/hooks/{id}")).unwrap_or_default()));
+    // Also set the main cookie, so that a bookmark of `/console` leads to the last link, unless somebody has signed in
+    // there.
+    if transport == SessionTransport::Cookie && !has_signed_in(&site, &request).await {
+        site.set_cookie(&mut response, transport, (SESSION_COOKIE, &secret), SESSION_LIFE);
+    }
+    own.set_cookie(&mut response, transport, (SESSION_COOKIE, &secret), SESSION_LIFE);
+    Ok(response)
+}
+
+async fn has_signed_in(site: &Site, request: &HttpRequest) -> bool {
+    let Some((secret, _)) = site.presented_secret(request) else { return false };
+    sessions::session(&site.app, &secret).await.is_ok_and(|session| !session.is_confined)
+}
+
+pub async fn sign_out(context: PageContext) -> Page {
+    sessions::sign_out(&context.app, &context.secret).await?;
+    let mut response = redirect(&context.site.url(if context.site.scope.is_some() { "" } else { "/sign-in" }));
+    context.site.set_cookie(&mut response, context.transport, (SESSION_COOKIE, ""), Duration::ZERO);
+    Ok(response)
+}

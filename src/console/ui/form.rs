@@ -1,0 +1,190 @@
+//! A form's values, its controls, and an error beside the field that it names. Fields have the API's names and are
+//! converted to the API's JSON, so the rules and messages are the API's too.
+
+use std::cell::Cell;
+
+use actix_web::{ResponseError, http::StatusCode};
+use maud::{Markup, html};
+use serde_json::{Number, Value};
+
+use super::widgets::sentence;
+use crate::{
+    api::html::prose,
+    model::{
+        error::{Error, Result, quoted},
+        parse::input,
+        portal::wording,
+    },
+};
+
+#[derive(Clone, Default)]
+pub struct Form {
+    values: Vec<(String, String)>,
+    error: Option<Error>,
+    error_is_shown: Cell<bool>,
+    /// The form is shown to a customer, so its errors leave out advice for the operator.
+    pub is_customers: bool,
+}
+
+#[derive(Clone, Copy)]
+pub enum Control<'a> {
+    /// A text input, with its placeholder.
+    Text(&'a str),
+    Password,
+    Lines(&'a str),
+    /// Values and their labels.
+    Choice(&'a [(&'a str, &'a str)]),
+    Check,
+}
+
+impl Form {
+    pub fn parse(encoded: &[u8]) -> Self {
+        Self { values: url::form_urlencoded::parse(encoded).into_owned().collect(), ..Self::default() }
+    }
+
+    /// Fills a form from an object as the API shows it.
+    pub fn of(object: &Value) -> Self {
+        let members = object.as_object().into_iter().flatten();
+        members.fold(Self::default(), |form, (name, value)| form.with(name, formatted(value)))
+    }
+
+    pub fn with(mut self, name: &str, value: impl Into<String>) -> Self {
+        self.values.retain(|(other, _)| other != name);
+        self.values.push((name.into(), value.into()));
+        self
+    }
+
+    /// Returns the form with the error, if the user can fix that by changing the input. Other errors are passed on.
+    pub fn refused(&self, error: Error) -> Result<Self> {
+        if error.code.status() >= 500 || error.code.status() == 404 {
+            return Err(error);
+        }
+        let message = if self.is_customers { wording::for_customers(&error.message) } else { error.message.clone() };
+        Ok(Self { error: Some(Error { message, ..error }), ..self.clone() })
+    }
+
+    pub fn has_error(&self) -> bool {
+        self.error.is_some()
+    }
+
+    pub fn status(&self) -> StatusCode {
+        self.error.as_ref().map_or(StatusCode::OK, Error::status_code)
+    }
+
+    pub fn filled(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.values.iter().map(|(name, value)| (name.as_str(), value.trim())).filter(|(_, value)| !value.is_empty())
+    }
+
+    /// The value as it was typed, with any white space around it.
+    pub fn raw(&self, name: &str) -> &str {
+        self.values.iter().find(|(given, _)| given == name).map_or("", |(_, value)| value)
+    }
+
+    pub fn get(&self, name: &str) -> &str {
+        self.raw(name).trim()
+    }
+
+    pub fn text(&self, name: &str) -> Option<&str> {
+        Some(self.get(name)).filter(|text| !text.is_empty())
+    }
+
+    pub fn is_on(&self, name: &str) -> bool {
+        self.get(name) == "true"
+    }
+
+    /// The words of every field with this name, however they are separated.
+    pub fn words(&self, name: &str) -> Vec<&str> {
+        let values = self.filled().filter(|(given, _)| *given == name).map(|(_, value)| value);
+        let words = values.flat_map(|value| value.split(|c: char| c.is_whitespace() || c == ',' || c == ';'));
+        words.filter(|word| !word.is_empty()).collect()
+    }
+
+    pub fn number(&self, name: &str) -> Result<Option<Number>> {
+        self.text(name).map(|text| number(name, text)).transpose()
+    }
+
+    pub fn json(&self, name: &str) -> Result<Option<Value>> {
+        let parse = |text| serde_json::from_str(text).map_err(|error| input::not_json(text, &error).at(name));
+        self.text(name).map(parse).transpose()
+    }
+
+    fn error_at(&self, name: &str) -> Option<&Error> {
+        let names_it =
+            |param: &str| param.strip_prefix(name).is_some_and(|rest| rest.is_empty() || rest.starts_with(['.', '[']));
+        self.error.as_ref().filter(|error| error.param.as_deref().is_some_and(names_it))
+    }
+
+    pub fn has_error_at(&self, name: &str) -> bool {
+        self.error_at(name).is_some()
+    }
+
+    /// Renders an error that no field has shown. Call it after the fields have been rendered.
+    pub fn problem(&self) -> Markup {
+        let error = self.error.as_ref().filter(|_| !self.error_is_shown.get());
+        html! { @if let Some(error) = error { p.notice.bad role="alert" { (sentence(&error.message)) } } }
+    }
+
+    fn note(&self, name: &str, hint: &str) -> Markup {
+        let error = self.error_at(name).inspect(|_| self.error_is_shown.set(true));
+        html! {
+            div id={ (name) "-note" } {
+                @if let Some(error) = error { p.error role="alert" { (sentence(&error.message)) } }
+                @if !hint.is_empty() { p.hint { (prose(hint)) } }
+            }
+        }
+    }
+
+    pub fn field(&self, name: &str, label: &str, control: Control<'_>, hint: &str) -> Markup {
+        let (value, note, is_invalid) = (self.raw(name), format!("{name}-note"), self.has_error_at(name));
+        let invalid = is_invalid.then_some("true");
+        html! {
+            .field {
+                @if !matches!(control, Control::Check) { label for=(name) { (label) } }
+                @match control {
+                    Control::Text(example) => input id=(name) name=(name) value=(value) placeholder=(example) autocomplete="off"
+                        autocapitalize="off" spellcheck="false" aria-describedby=(note) aria-invalid=[invalid] autofocus[is_invalid];,
+                    Control::Password => input id=(name) name=(name) type="password" required autofocus
+                        autocomplete="current-password" aria-describedby=(note) aria-invalid=[invalid];,
+                    Control::Lines(example) => textarea id=(name) name=(name) rows=(value.lines().count().clamp(3, 20)) placeholder=(example)
+                        spellcheck="false" aria-describedby=(note) aria-invalid=[invalid] autofocus[is_invalid] { (value) },
+                    Control::Choice(options) => select id=(name) name=(name) aria-describedby=(note) aria-invalid=[invalid] autofocus[is_invalid] {
+                        @for (option, text) in options { option value=(option) selected[*option == value] { (text) } }
+                    },
+                    Control::Check => label.check {
+                        input type="checkbox" name=(name) value="true" checked[self.is_on(name)] aria-describedby=(note); (label)
+                    },
+                }
+                (self.note(name, hint))
+            }
+        }
+    }
+
+    /// Check boxes that share a name, and whatever `more` adds to them.
+    pub fn checks(&self, name: &str, legend: &str, options: &[(&str, &str)], more: Markup, hint: &str) -> Markup {
+        let chosen = self.words(name);
+        html! {
+            fieldset.field aria-describedby={ (name) "-note" } {
+                legend { (legend) }
+                .checks { @for (value, label) in options {
+                    label.check { input type="checkbox" name=(name) value=(value) checked[chosen.contains(value)]; (label) }
+                } }
+                (more)
+                (self.note(name, hint))
+            }
+        }
+    }
+}
+
+pub fn number(name: &str, text: &str) -> Result<Number> {
+    text.parse().map_err(|_| Error::invalid(name, format!("{} is not a number; write it like 30 or 0.5", quoted(text))))
+}
+
+/// Formats a value as a user would type it.
+pub fn formatted(value: &Value) -> String {
+    match value {
+        Value::Null => String::new(),
+        Value::String(text) => text.clone(),
+        Value::Array(items) => items.iter().map(formatted).collect::<Vec<_>>().join(", "),
+        other => format!("{other:#}"),
+    }
+}

@@ -1,0 +1,121 @@
+//! The frame around every page: the header, the menus and the notice.
+
+use std::fmt::Display;
+
+use actix_web::http::StatusCode;
+use maud::{Markup, html};
+
+use super::widgets::badge;
+use crate::{
+    console::{Page, context::PageContext},
+    model::org::{Org, OrgStatus, key::Scope},
+};
+
+impl PageContext {
+    pub async fn page(&self, title: &str, content: Markup) -> Page {
+        self.page_with(StatusCode::OK, title, content).await
+    }
+
+    pub async fn page_with(&self, status: StatusCode, title: &str, content: Markup) -> Page {
+        let account = if self.org_id().is_empty() { None } else { Some(self.account().await?) };
+        let notice = self.notice();
+        let body = html! {
+            a.skip href="#main" { "Skip to content" }
+            header {
+                // In a frame, the surrounding page already has the company's name and navigation.
+                @if !self.site.is_framed { .top { .wrap { (self.site.brand(Some(self.site.url("")))) (self.menu()) } } }
+                @if let Some(account) = &account { .account { .wrap { (self.account_menu(&account.org)) } } }
+            }
+            main #main .wrap {
+                @if let Some(notice) = &notice { p.notice role="status" { (notice) } }
+                (content)
+            }
+        };
+        let mut response = self.site.document(status, title, body);
+        notice.inspect(|_| self.forget_notice(&mut response));
+        Ok(response)
+    }
+
+    fn link(&self, path: &str, label: &str) -> Markup {
+        html! { a href=(path) aria-current=[self.here().starts_with(path).then_some("page")] { (label) } }
+    }
+
+    fn menu(&self) -> Markup {
+        let site = &self.site;
+        html! {
+            nav aria-label="Main" {
+                @if self.caller.is_admin() {
+                    (self.link(&site.url("/overview"), "Overview"))
+                    (self.link(&site.url("/accounts"), "Accounts"))
+                    (self.link(&site.url("/types"), "Event types"))
+                    (self.link(&site.url("/keys"), "Keys"))
+                }
+                @if self.app.portal.has_catalog { a href=(site.public("/catalog")) { "Catalogue" } }
+                @if !self.is_customer() { a href=(site.public("/docs")) { "API" } }
+            }
+            (self.form_to(&site.url("/sign-out"), html! { button.quiet { "Sign out" } }))
+        }
+    }
+
+    /// Whether the caller is the admin, or manages the org's parent.
+    fn can_manage(&self, org: &Org) -> bool {
+        let own = self.caller.key.as_ref().and_then(|key| key.org.as_ref()).is_some_and(|(own, _)| *own == org.key);
+        self.caller.is_admin() || (org.parent.is_some() && !own && self.caller.has(Scope::Manage))
+    }
+
+    fn account_menu(&self, org: &Org) -> Markup {
+        let (reads, manages) = (self.caller.has(Scope::Read), self.caller.has(Scope::Manage));
+        let tabs = [
+            ("hooks", "Hooks", manages),
+            ("events", "Events", reads),
+            ("deliveries", "Deliveries", reads),
+            ("types", "Event types", reads),
+            (
+                "suborgs",
+                "Sub-accounts",
+                manages && org.parent.is_none() && (org.allow_suborgs || self.caller.is_admin()),
+            ),
+            ("settings", "Settings", self.can_manage(org)),
+        ];
+        html! {
+            p.name {
+                @if let Some(parent) = org.parent.as_ref().filter(|_| self.can_manage(org)) {
+                    a href={ (self.site.org_url(&parent.id)) "/suborgs" } { (parent.id) } span.muted { "/" }
+                }
+                strong { (org.name.as_ref().unwrap_or(&org.id)) }
+                @if org.name.is_some() { code { (org.id) } }
+                @if org.status != OrgStatus::Active { (badge(org.status)) }
+                @if self.caller.is_read_only { (badge("read-only")) }
+            }
+            nav.tabs aria-label="Account" { @for (path, label, shown) in tabs { @if shown { (self.link(&self.path(path), label)) } } }
+        }
+    }
+
+    /// A form that changes something. A read-only session does not get it.
+    pub fn action(&self, path: &str, content: Markup) -> Markup {
+        if self.caller.is_read_only {
+            html! {}
+        } else {
+            self.form_to(path, content)
+        }
+    }
+
+    /// A form that posts, with its CSRF token.
+    fn form_to(&self, path: &str, content: Markup) -> Markup {
+        html! { form method="post" action=(path) { input type="hidden" name="csrf" value=(self.csrf()); (content) } }
+    }
+
+    /// A button that asks before it does something that cannot be undone.
+    pub fn dangerous(&self, path: &str, label: &str, question: &str) -> Markup {
+        self.action(path, html! { button.danger data-confirm=(question) { (label) } })
+    }
+}
+
+/// A link to the next page of the same list, with the same filters.
+pub fn pager(context: &PageContext, next: Option<impl Display>, label: &str) -> Markup {
+    let Some(next) = next else { return html! {} };
+    let filters = context.form.filled().filter(|(name, _)| *name != "after" && !context.is_post());
+    let mut query = url::form_urlencoded::Serializer::new(String::new());
+    let query = query.extend_pairs(filters).append_pair("after", &next.to_string()).finish();
+    html! { p.pager { a.button href={ "?" (query) } { (label) " →" } } }
+}

@@ -1,0 +1,9 @@
+//! The parts that pages are built from.
+
+pub(super) mod chart;
+pub(super) mod document;
+pub(super) mod form;
+pub(super) mod json;
+pub(super) mod layout;
+pub(super) mod schema_table;
+pub(super) mod widgets;

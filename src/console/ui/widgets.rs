@@ -1,0 +1,63 @@
+//! Small pieces that several pages use.
+
+use std::fmt::Display;
+
+use maud::{Markup, html};
+
+use crate::{api::html::prose, clock::now, model::time::Timestamp};
+
+/// One of the API's messages, as a sentence.
+pub fn sentence(message: &str) -> Markup {
+    let mut characters = message.chars();
+    let first: String = characters.next().into_iter().flat_map(char::to_uppercase).collect();
+    prose(&format!("{first}{}{}", characters.as_str(), if message.ends_with(['.', '?']) { "" } else { "." }))
+}
+
+/// A status, coloured by its name.
+pub fn badge(status: impl Display) -> Markup {
+    html! { span.badge.(status.to_string()) { (status.to_string()) } }
+}
+
+/// Formats a time, and leaves out the date if it is today.
+pub fn time(time: Timestamp) -> Markup {
+    let (then, today) = (time.date_time(), now().date_time().date_naive());
+    let format = if then.date_naive() == today { "%H:%M:%S UTC" } else { "%-d %b %Y, %H:%M UTC" };
+    html! { time datetime=(time.to_string()) title=(time.to_string()) { (then.format(format).to_string()) } }
+}
+
+pub fn counted(count: impl Into<i64>, noun: &str) -> String {
+    let count = count.into();
+    format!("{} {noun}{}", indicatif::HumanCount(count.unsigned_abs()), if count == 1 { "" } else { "s" })
+}
+
+pub fn heading(title: &str, lead: &str, actions: Markup) -> Markup {
+    html! { .heading { div { h1 { (title) } @if !lead.is_empty() { p.muted { (prose(lead)) } } } .actions { (actions) } } }
+}
+
+pub fn empty(title: &str, advice: Markup) -> Markup {
+    html! { .empty { h2 { (title) } p { (advice) } } }
+}
+
+/// On a phone each row becomes a card, whose cells are labelled with the column names.
+pub fn table<const N: usize>(columns: [&str; N], rows: impl IntoIterator<Item = [Markup; N]>) -> Markup {
+    html! {
+        table {
+            thead { tr { @for column in columns { @if column.is_empty() { td {} } @else { th scope="col" { (column) } } } } }
+            tbody { @for row in rows { tr { @for (column, cell) in columns.iter().zip(row) { td data-label=(column) { div { (cell) } } } } } }
+        }
+    }
+}
+
+pub fn facts<'a>(pairs: impl IntoIterator<Item = (&'a str, Markup)>) -> Markup {
+    html! { dl.facts { @for (name, value) in pairs { dt { (name) } dd { (value) } } } }
+}
+
+/// A value with a Copy button.
+pub fn copyable(value: &str) -> Markup {
+    html! { .copyable { code { (value) } button type="button" data-copy hidden { "Copy" } } }
+}
+
+/// A form that stays collapsed until the user opens it, or it has an error to show.
+pub fn folded(summary: &str, is_open: bool, content: Markup) -> Markup {
+    html! { details.card open[is_open] { summary { (summary) } (content) } }
+}

@@ -1,0 +1,49 @@
+//! Classifies an HTTP answer as a success or a kind of failure.
+
+use crate::{
+    model::{delivery::outcome::Outcome, hook::Settings},
+    outbound::Response,
+};
+
+pub type Classifier = Box<dyn Fn(&Response) -> Classification + Send + Sync>;
+
+pub struct Classification {
+    pub outcome: Outcome,
+    /// The status that is checked against `retry.on`.
+    pub status: u16,
+    /// Text to put after the status in the attempt's error. It may quote the receiver.
+    pub detail: Option<String>,
+}
+
+impl Classification {
+    pub fn of(outcome: Outcome, status: u16) -> Self {
+        Self { outcome, status, detail: None }
+    }
+
+    pub fn failure(status: u16, detail: Option<String>) -> Self {
+        let outcome = match status {
+            429 | 503 => Outcome::SlowDown,
+            502 | 504 => Outcome::Unreachable,
+            _ => Outcome::Refused,
+        };
+        Self { outcome, status, detail }
+    }
+}
+
+/// Classifies by the status alone, according to the hook's `successOn` and its profile.
+pub fn by_status(settings: &Settings) -> Classifier {
+    let (success_on, gone) = (settings.success_on.clone(), settings.format.profile.spec().gone);
+    Box::new(move |response| match response.status {
+        status if success_on.covers(status) => Classification::of(Outcome::Accepted, status),
+        status if gone.contains(&status) => Classification::of(Outcome::Gone, status),
+        status => Classification::failure(status, detail(response)),
+    })
+}
+
+fn detail(response: &Response) -> Option<String> {
+    match response.status {
+        200..300 => Some("the hook's `successOn` does not list it".into()),
+        300..400 => response.header("location").map(|to| format!("a redirect is not followed; Location: {to}")),
+        _ => None,
+    }
+}

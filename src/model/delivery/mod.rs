@@ -1,0 +1,193 @@
+//! A delivery is one event on its way to one hook. Each request that is made for it is an attempt.
+
+pub mod outcome;
+pub mod report;
+pub mod traffic;
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use self::outcome::{Answer, Outcome};
+use super::{event::Event, hook::retry::RetryPolicy, ids::EventId, time::Timestamp};
+
+/// The database stores these numbers, so they must not change.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema, strum::Display, strum::FromRepr,
+)]
+#[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
+#[repr(i16)]
+pub enum DeliveryStatus {
+    Succeeded = 0,
+    #[default]
+    Retrying = 1,
+    Failed = 2,
+    Acknowledged = 3,
+}
+
+impl DeliveryStatus {
+    pub const UNDELIVERED: [Self; 2] = [Self::Retrying, Self::Failed];
+
+    pub fn is_undelivered(self) -> bool {
+        Self::UNDELIVERED.contains(&self)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Delivery {
+    pub status: DeliveryStatus,
+    /// Zero if the event was acknowledged, queued for replay or expired before any attempt.
+    pub attempt_count: i32,
+    /// How many scheduled attempts have been used. Early attempts and probes do not count, and a replay resets it.
+    pub tries: i32,
+    pub next_attempt_on: Option<Timestamp>,
+    /// Replayed deliveries bypass an ordered hook's queue.
+    pub replayed: bool,
+    /// The delivery had succeeded or been acknowledged before it was replayed, so a failed replay loses nothing.
+    pub was_settled: bool,
+}
+
+/// Why an attempt was made. It decides whether a failure uses up a retry.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum AttemptReason {
+    /// The first attempt, or a retry that is due. Only these count towards the retry schedule.
+    Scheduled,
+    /// An extra attempt before the retry is due, because the receiver has recovered.
+    Early,
+    /// Checks whether a receiver that seemed down is back.
+    Probe,
+    /// Requested through the API. The number is the id of that request.
+    Resend(i64),
+}
+
+impl Delivery {
+    pub fn is_undelivered(self) -> bool {
+        self.status.is_undelivered() && !self.was_settled
+    }
+
+    /// How many attempts did not count towards the current retry schedule.
+    pub fn extra_attempts(self) -> i32 {
+        self.attempt_count - self.tries
+    }
+
+    pub fn closed(self, status: DeliveryStatus) -> Self {
+        Self { status, next_attempt_on: None, ..self }
+    }
+
+    /// No attempt moves the next retry to an earlier time, so a delivery cannot fail before all its delays have passed.
+    pub fn after_attempt(
+        self,
+        reason: AttemptReason,
+        answer: Answer,
+        policy: &RetryPolicy,
+        now: Timestamp,
+        jitter: f64,
+    ) -> Self {
+        let counted = self.after_extra_attempt(answer.outcome, now);
+        match reason {
+            _ if answer.outcome == Outcome::Accepted => counted,
+            AttemptReason::Early if answer.is_final => counted.closed(DeliveryStatus::Failed),
+            AttemptReason::Early | AttemptReason::Probe | AttemptReason::Resend(_) => counted,
+            AttemptReason::Scheduled => {
+                let spent = Self { tries: self.tries + 1, ..counted };
+                match policy.delay_after(spent.tries.unsigned_abs() as usize, answer, jitter) {
+                    Some(delay) => Self { next_attempt_on: Some(now + delay), ..spent },
+                    None => spent.closed(DeliveryStatus::Failed),
+                }
+            }
+        }
+    }
+
+    /// Applies an attempt whose failure leaves the retry schedule unchanged.
+    pub fn after_extra_attempt(self, outcome: Outcome, now: Timestamp) -> Self {
+        let counted = Self { attempt_count: self.attempt_count.saturating_add(1), ..self };
+        match (outcome, self.status) {
+            (Outcome::Accepted, _) => counted.closed(DeliveryStatus::Succeeded),
+            (_, DeliveryStatus::Retrying) => Self { next_attempt_on: self.next_attempt_on.or(Some(now)), ..counted },
+            _ => counted,
+        }
+    }
+}
+
+/// A delivery that waits for an attempt.
+#[derive(Clone)]
+pub struct Waiting {
+    pub event_id: EventId,
+    pub delivery: Delivery,
+    pub has_row: bool,
+    /// `None` if the event has been purged, or its org deleted.
+    pub event: Option<Event>,
+}
+
+impl Waiting {
+    pub fn untried(event: Event) -> Self {
+        Self { event_id: event.id, delivery: Delivery::default(), has_row: false, event: Some(event) }
+    }
+
+    /// When the next attempt is due, or when the event expires if that comes first.
+    pub fn due_on(&self) -> Timestamp {
+        self.delivery.next_attempt_on.min(self.event.as_ref().map(|event| event.expires_on)).unwrap_or_default()
+    }
+
+    pub fn is_due(&self, now: Timestamp) -> bool {
+        self.due_on() <= now
+    }
+}
+
+/// A request to send one delivery again.
+pub struct Resend {
+    pub id: i64,
+    pub waiting: Waiting,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum ReplayStep {
+    /// Deliveries may have been created for the events up to this id.
+    Advanced {
+        through: EventId,
+    },
+    /// The next event is in flight, or its outcome is not recorded yet.
+    Blocked,
+    NoneLeft,
+}
+
+#[derive(Clone, Debug, Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Attempt {
+    pub attempted_on: Timestamp,
+    pub duration_ms: u64,
+    pub response_status: Option<u16>,
+    /// The first 4 KiB.
+    pub response_body: Option<String>,
+    pub error: Option<String>,
+}
+
+impl Attempt {
+    /// The error without a redirect's query, which may echo the event. Health and notices store this form, because an
+    /// erasure does not remove them.
+    pub fn error_without_event_data(&self) -> &str {
+        let error = self.error.as_deref().unwrap_or_default();
+        let query = error.find("Location: ").and_then(|start| Some(start + error[start..].find(['?', '#'])?));
+        &error[..query.unwrap_or(error.len())]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::hook::profile::Profile;
+
+    #[test]
+    fn only_a_scheduled_try_spends_a_retry() {
+        let waiting =
+            Delivery { attempt_count: 3, tries: 3, next_attempt_on: Some(Timestamp(5)), ..Delivery::default() };
+        let fail = |delivery: Delivery, reason| {
+            delivery.after_attempt(reason, Answer::of(Outcome::Refused), &Profile::Certn.retry(), Timestamp(9), 0.0)
+        };
+        for reason in [AttemptReason::Resend(1), AttemptReason::Probe, AttemptReason::Early] {
+            assert_eq!(fail(waiting, reason), Delivery { attempt_count: 4, ..waiting });
+        }
+        let spent = fail(waiting, AttemptReason::Scheduled);
+        assert_eq!((spent.status, spent.next_attempt_on), (DeliveryStatus::Failed, None));
+    }
+}

@@ -1,0 +1,311 @@
+//! A hook's filter: JSON Pointers into the event, each with the values that it may have.
+
+mod condition;
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, OnceLock},
+};
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde_json::{Map, Value, value::RawValue};
+use utoipa::ToSchema;
+
+use self::condition::{Condition, Found};
+use crate::model::error::quoted;
+
+/// JSON Pointers into the event, all of which must hold, each with a list of alternatives.
+/// The segment `*` stands for each element of an array.
+#[derive(Clone, Debug, Deserialize, ToSchema)]
+#[serde(try_from = "Map<String, Value>")]
+#[schema(value_type = Object, example = json!({"/data/status": ["open", {"prefix": "re"}]}))]
+pub struct Filter(Arc<Inner>);
+
+#[derive(Debug)]
+struct Inner {
+    written: Box<RawValue>,
+    /// Compiled on first use, since most code that loads a hook matches no event. `None` if the text is not a valid
+    /// filter.
+    rules: OnceLock<Option<Vec<Rule>>>,
+}
+
+#[derive(Debug)]
+struct Rule {
+    pointer: Box<str>,
+    condition: Condition,
+}
+
+impl Filter {
+    /// Reads a filter that was checked before it was stored.
+    pub fn stored<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Self>, D::Error> {
+        Ok(Option::deserialize(from)?.map(|written| Self(Arc::new(Inner { written, rules: OnceLock::new() }))))
+    }
+
+    /// The length of the filter's text, in bytes.
+    pub fn size(&self) -> usize {
+        self.0.written.get().len()
+    }
+
+    /// Estimates the memory of the compiled filter. An exact value takes little more than its text, and an operator
+    /// more.
+    pub fn memory(&self) -> usize {
+        3 * self.size() + 100 * memchr::memchr_iter(b':', self.0.written.get().as_bytes()).count()
+    }
+
+    /// May also return true for a `*` inside a value.
+    pub fn has_wildcard(&self) -> bool {
+        ["/*/", "/*\""].iter().any(|segment| self.0.written.get().contains(segment))
+    }
+
+    pub fn matches(&self, event: &[u8]) -> bool {
+        let rules = self.0.rules.get_or_init(|| compile(&serde_json::from_str(self.0.written.get()).ok()?).ok());
+        rules.as_ref().is_some_and(|rules| all_hold(rules, 0, str::from_utf8(event).ok().as_slice()))
+    }
+}
+
+/// The rules are sorted by their segments, and their pointers share the first `offset` bytes. That prefix leads to
+/// `found`, which is at most one value unless the prefix has a `*`. So each part of the event is parsed once, and only
+/// if a pointer leads into it.
+fn all_hold(mut rules: &[Rule], offset: usize, found: &[&str]) -> bool {
+    if found.is_empty() {
+        return rules.iter().all(|rule| rule.condition.holds(None));
+    }
+    if let Some((here, deeper)) = rules.split_first().filter(|(rule, _)| rule.pointer.len() == offset) {
+        if !here.condition.holds(Some(&Found::parse_all(found))) {
+            return false;
+        }
+        rules = deeper;
+    }
+    if rules.is_empty() {
+        return true;
+    }
+    let children = Children::of(found);
+    rules.chunk_by(|left, right| left.segment_at(offset) == right.segment_at(offset)).all(|group| {
+        let segment = group[0].segment_at(offset);
+        all_hold(group, offset + 1 + segment.len(), &children.at(segment))
+    })
+}
+
+/// The members and elements of some values.
+#[derive(Default)]
+struct Children<'a> {
+    by_name: HashMap<String, Vec<&'a str>>,
+    /// Sorted by length, longest first.
+    arrays: Vec<Vec<&'a RawValue>>,
+}
+
+impl<'a> Children<'a> {
+    fn of(parents: &[&'a str]) -> Self {
+        let mut children = Self::default();
+        for json in parents {
+            if json.starts_with('[') {
+                children.arrays.extend(serde_json::from_str(json).ok());
+            } else if json.starts_with('{') {
+                let members: HashMap<String, &RawValue> = serde_json::from_str(json).unwrap_or_default();
+                members
+                    .into_iter()
+                    .for_each(|(name, value)| children.by_name.entry(name).or_default().push(value.get()));
+            }
+        }
+        children.arrays.sort_by_key(|elements| std::cmp::Reverse(elements.len()));
+        children
+    }
+
+    fn at(&self, segment: &str) -> Vec<&'a str> {
+        let mut found = self.by_name.get(&segment.replace("~1", "/").replace("~0", "~")).cloned().unwrap_or_default();
+        if segment == "*" {
+            found.extend(self.arrays.iter().flatten().map(|element| element.get()));
+        } else if let Some(index) = segment.parse::<usize>().ok().filter(|index| index.to_string() == segment) {
+            found.extend(self.arrays.iter().map_while(|elements| Some(elements.get(index)?.get())));
+        }
+        found
+    }
+}
+
+impl Rule {
+    fn segment_at(&self, offset: usize) -> &str {
+        self.pointer[offset + 1..].split('/').next().unwrap_or_default()
+    }
+}
+
+fn compile(written: &Map<String, Value>) -> Result<Vec<Rule>, String> {
+    let rule = |pointer: &String, alternatives: &Value| {
+        if pointer.contains('\0') || holds_nul(alternatives) {
+            return Err("a filter cannot hold a NUL character".into());
+        }
+        if depth(alternatives) > 8 {
+            return Err("conditions are nested more than 8 deep".into());
+        }
+        check_pointer(pointer)?;
+        Ok(Rule { pointer: pointer.as_str().into(), condition: Condition::parse(alternatives)? })
+    };
+    let located =
+        |(pointer, value)| rule(pointer, value).map_err(|fault: String| format!("{}: {fault}", quoted(pointer)));
+    let mut rules = written.iter().map(located).collect::<Result<Vec<_>, _>>()?;
+    rules.sort_by(|left, right| left.pointer.split('/').cmp(right.pointer.split('/')));
+    Ok(rules)
+}
+
+fn check_pointer(pointer: &str) -> Result<(), String> {
+    const MEMBERS: [&str; 9] =
+        ["id", "type", "createdOn", "expiresOn", "apiVersion", "source", "org", "entityId", "data"];
+    let first = pointer.strip_prefix('/').and_then(|rest| rest.split('/').next());
+    if !first.is_some_and(|member| MEMBERS.contains(&member)) {
+        return Err("not a JSON Pointer into the event; write it like /data/status".into());
+    }
+    if pointer.split('~').skip(1).any(|rest| !rest.starts_with(['0', '1'])) {
+        return Err("in a JSON Pointer, write `~` as ~0 and `/` as ~1".into());
+    }
+    Ok(())
+}
+
+fn holds_nul(value: &Value) -> bool {
+    match value {
+        Value::String(text) => text.contains('\0'),
+        Value::Array(list) => list.iter().any(holds_nul),
+        Value::Object(members) => members.values().any(holds_nul),
+        _ => false,
+    }
+}
+
+fn depth(value: &Value) -> usize {
+    match value {
+        Value::Array(list) => 1 + list.iter().map(depth).max().unwrap_or(0),
+        Value::Object(members) => 1 + members.values().map(depth).max().unwrap_or(0),
+        _ => 0,
+    }
+}
+
+impl TryFrom<Map<String, Value>> for Filter {
+    type Error = String;
+
+    fn try_from(written: Map<String, Value>) -> Result<Self, String> {
+        let rules = Some(compile(&written)?).into();
+        let written = serde_json::value::to_raw_value(&written).map_err(|error| error.to_string())?;
+        Ok(Self(Arc::new(Inner { written, rules })))
+    }
+}
+
+impl Serialize for Filter {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.0.written.serialize(serializer)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use serde_json::json;
+
+    use super::*;
+
+    fn holds(alternatives: Value, data: &Value) -> bool {
+        serde_json::from_value::<Filter>(json!({"/data/v": alternatives}))
+            .unwrap()
+            .matches(json!({"data": data}).to_string().as_bytes())
+    }
+
+    #[test]
+    fn each_condition_holds_where_it_should() {
+        for (alternatives, yes, no) in [
+            (json!(["open", {"prefix": "re"}]), json!({"v": "reopened"}), json!({"v": "closed"})),
+            (json!([{"suffix": ".com"}]), json!({"v": ["a.org", "b.com"]}), json!({"v": ["a.org"]})),
+            (json!([12]), json!({"v": 12.0}), json!({"v": "12"})),
+            (json!([9007199254740993_u64]), json!({"v": 9007199254740993_u64}), json!({"v": 9007199254740992_u64})),
+            (json!([null]), json!({"v": null}), json!({})),
+            (json!([{"exists": true}]), json!({"v": []}), json!({})),
+            (json!([{"exists": false}]), json!({}), json!({"v": null})),
+            (json!([{"not": ["a", "b"]}]), json!({}), json!({"v": ["b", "c"]})),
+            (json!([{"gte": 1, "lt": 5}]), json!({"v": [0, 1]}), json!({"v": [0, 5]})),
+            (json!([{"gt": "2026-01-01"}]), json!({"v": "2026-03-02"}), json!({"v": 2027})),
+        ] {
+            assert!(holds(alternatives.clone(), &yes), "{alternatives} on {yes}");
+            assert!(!holds(alternatives.clone(), &no), "{alternatives} on {no}");
+        }
+    }
+
+    #[test]
+    fn a_star_stands_for_each_element_of_an_array_and_is_a_plain_key_on_an_object() {
+        let data =
+            json!({"labels": [{"name": "bug", "n": [1, 9]}, {"name": "ui", "n": [5]}, 7], "map": {"a": 1, "*": 2}});
+        for (pointer, alternatives, expected) in [
+            ("/data/labels/*/name", json!(["ui"]), true),
+            ("/data/labels/*/name", json!(["docs"]), false),
+            ("/data/labels/*/name", json!([{"not": ["ui"]}]), false),
+            ("/data/labels/*/name", json!([{"not": ["docs"]}]), true),
+            ("/data/labels/*/color", json!([{"exists": false}]), true),
+            ("/data/labels/*", json!([7]), true),
+            ("/data/labels/*/n/*", json!([{"gt": 4, "lt": 6}]), true),
+            ("/data/labels/*/n", json!([{"gt": 1, "lt": 5}]), false),
+            ("/data/labels/*/n/1", json!([9]), true),
+            ("/data/map/*", json!([2]), true),
+            ("/data/map/*", json!([1]), false),
+        ] {
+            let filter = serde_json::from_value::<Filter>(json!({pointer: alternatives})).unwrap();
+            assert!(filter.has_wildcard());
+            assert_eq!(
+                filter.matches(json!({"data": data}).to_string().as_bytes()),
+                expected,
+                "{pointer} {alternatives}"
+            );
+        }
+    }
+
+    #[test]
+    fn thirty_thousand_exact_values_are_looked_up() {
+        let ids: Vec<Value> = (0..15_000).flat_map(|id| [json!(format!("c{id}")), json!(id * 2)]).collect();
+        let filter = serde_json::from_value::<Filter>(json!({"/data/v": ids})).unwrap();
+        let holds = |value: Value| filter.matches(json!({"data": {"v": value}}).to_string().as_bytes());
+        assert!((0..15_000).all(|id| holds(json!(format!("c{id}"))) && holds(json!(f64::from(id * 2)))));
+        assert!((0..15_000).all(|id| !holds(json!(format!("c{id} "))) && !holds(json!([id * 2 + 1, id.to_string()]))));
+    }
+
+    #[test]
+    fn a_filter_that_cannot_be_meant_is_refused() {
+        for (written, cause) in [
+            (json!({"data.status": ["a"]}), "JSON Pointer"),
+            (json!({"/status": ["a"]}), "JSON Pointer"),
+            (json!({"/data/a~b": ["a"]}), "~0"),
+            (json!({"/data/a": []}), "empty list"),
+            (json!({"/data/a": [{"regex": "a"}]}), "not a condition"),
+            (json!({"/data/a": [{"gt": true}]}), "number or a string"),
+            (json!({"/data/a": ["a\0"]}), "NUL"),
+        ] {
+            let message = serde_json::from_value::<Filter>(written).unwrap_err().to_string();
+            assert!(message.contains(cause), "{message}");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(crate::model::seeded())]
+
+        #[test]
+        fn pointers_find_what_serde_json_finds(
+            pointers in prop::collection::btree_set("/data(/(a|a!|0|1|01|a~1b|~0|)){0,3}", 1..5), negate: bool,
+        ) {
+            let inner = json!({"a": 1, "a!": [2, {"0": 3}], "a/b": {"~": 4, "": [5]}, "0": null, "01": 6});
+            let event = json!({"data": {"a": inner, "0": [inner, 7], "a!": 8}});
+            let rule = |(index, pointer): (usize, &String)| {
+                let truth = match event.pointer(pointer) {
+                    Some(Value::Number(number)) => json!(number),
+                    found => json!({"exists": found.is_some()}),
+                };
+                (pointer.clone(), if negate && index == pointers.len() - 1 { json!({"not": truth}) } else { truth })
+            };
+            let filter = Filter::try_from(pointers.iter().enumerate().map(rule).collect::<Map<_, _>>()).unwrap();
+            prop_assert_eq!(filter.matches(event.to_string().as_bytes()), !negate);
+        }
+
+        #[test]
+        fn comparisons_agree_with_integers(base: i64, values in prop::collection::vec(-2..3_i64, 0..4)) {
+            let values: Vec<i64> = values.iter().map(|offset| base.saturating_add(*offset)).collect();
+            let data = json!({"v": values});
+            for (operator, test) in [("gt", i64::gt as fn(&_, &_) -> _), ("gte", i64::ge), ("lt", i64::lt), ("lte", i64::le)] {
+                let expected = values.iter().any(|value| test(value, &base));
+                prop_assert_eq!(holds(json!([{operator: base}]), &data), expected);
+                prop_assert_eq!(holds(json!([{"not": {operator: base}}]), &data), !expected);
+            }
+            prop_assert_eq!(holds(json!([base]), &data), values.contains(&base));
+        }
+    }
+}

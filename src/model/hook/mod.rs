@@ -1,0 +1,237 @@
+//! A hook: a position in the log, and where and how to send what follows it.
+
+pub mod alert;
+pub mod content_type;
+pub mod filter;
+pub mod health;
+pub mod identity;
+pub mod profile;
+pub mod retry;
+pub mod secret;
+pub mod template;
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use self::{
+    filter::Filter,
+    health::Health,
+    profile::{Format, Profile},
+    retry::{Decimal, SuccessOn},
+    template::Template,
+};
+use super::{
+    event::{
+        Event,
+        page::{Feed, Life, Selection},
+        pattern::{Pattern, any_matches},
+    },
+    ids::{EventId, HookKey, LogKey, NodeKey, OrgKey, PublicId, StorageFormat},
+    time::Timestamp,
+};
+
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema, strum::Display, strum::EnumString,
+)]
+#[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
+pub enum HookType {
+    #[default]
+    Webhook,
+    Pull,
+    Sqs,
+}
+
+impl HookType {
+    pub fn has_destination(self) -> bool {
+        match self {
+            Self::Webhook | Self::Sqs => true,
+            Self::Pull => false,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "UPPERCASE")]
+#[schema(as = HookMethod)]
+pub enum Method {
+    #[default]
+    #[serde(alias = "post")]
+    Post,
+    #[serde(alias = "put")]
+    Put,
+    #[serde(alias = "patch")]
+    Patch,
+}
+
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    Serialize,
+    Deserialize,
+    ToSchema,
+    strum::Display,
+    strum::EnumString,
+    strum::AsRefStr,
+)]
+#[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
+pub enum HookStatus {
+    #[default]
+    Enabled,
+    Disabled,
+    Failed,
+}
+
+/// A hook's effective settings. They are stored in this shape, so a new field needs a serde default.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+#[schema(as = HookSettings)]
+pub struct Settings {
+    pub name: Option<String>,
+    /// Without user and password, and with `/***` for the path of a chat URL. Null on a pull hook.
+    pub destination: Option<String>,
+    pub event_types: Vec<Pattern>,
+    pub include_suborgs: bool,
+    #[serde(deserialize_with = "Filter::stored")]
+    pub filter: Option<Filter>,
+    #[serde(flatten)]
+    pub format: Format,
+    /// The body: a JSON value whose strings are MiniJinja, over `event`, `data` and `deliveryId`. 16 KiB at most.
+    #[serde(default)]
+    #[schema(value_type = Option<Value>)]
+    pub template: Option<Template>,
+    #[serde(default)]
+    pub method: Method,
+    #[serde(default)]
+    pub success_on: SuccessOn,
+    #[serde(default)]
+    pub ca_certificate: Option<String>,
+    pub timeout_seconds: Decimal,
+    pub verify_tls: bool,
+    pub max_concurrency: usize,
+    /// Requests per second. Without it, a chat profile keeps its own pace.
+    pub rate_limit: Option<Decimal>,
+    pub ordered: bool,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            name: None,
+            destination: None,
+            event_types: Vec::new(),
+            include_suborgs: false,
+            filter: None,
+            format: Format::of(Profile::Standard),
+            template: None,
+            method: Method::Post,
+            success_on: SuccessOn::default(),
+            ca_certificate: None,
+            timeout_seconds: Decimal(15.0),
+            verify_tls: true,
+            max_concurrency: 32,
+            rate_limit: None,
+            ordered: false,
+        }
+    }
+}
+
+impl Settings {
+    pub fn requests_per_second(&self) -> Option<f64> {
+        self.rate_limit.map(|rate| rate.0).or(self.format.profile.spec().requests_per_second)
+    }
+}
+
+/// The part of a hook that changes as events are delivered.
+#[derive(Clone, Debug, Default)]
+pub struct HookState {
+    pub status: HookStatus,
+    /// Increases with every change of settings or status, so that a worker's outdated conclusions are not recorded.
+    pub revision: i64,
+    /// Every matching event up to here has a delivery row, or was acknowledged.
+    pub position: EventId,
+    pub acked_through: EventId,
+    pub health: Health,
+    /// How many events expired undelivered. The next field is the id of the last one.
+    pub expired_count: i64,
+    pub expired_through: EventId,
+    /// Expired events up to this id are already in `expired_count`, even if they are not purged yet.
+    pub counted_through: EventId,
+    /// The node that holds the hook's lease.
+    pub owner: Option<NodeKey>,
+}
+
+impl HookState {
+    /// Adds events that expired undelivered to the count.
+    pub fn count_lost(&mut self, ids: impl IntoIterator<Item = EventId>) {
+        for id in ids {
+            (self.expired_count, self.expired_through) = (self.expired_count + 1, self.expired_through.max(id));
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Hook {
+    pub key: HookKey,
+    pub id: PublicId,
+    pub org: OrgKey,
+    pub log: LogKey,
+    pub hook_type: HookType,
+    pub start_after: EventId,
+    pub created_on: Timestamp,
+    pub settings: Settings,
+    pub encrypted_credentials: Vec<u8>,
+    /// The oldest storage format whose nodes handle this hook correctly. It is stored so that older nodes leave it
+    /// alone.
+    pub min_format: StorageFormat,
+    pub state: HookState,
+}
+
+/// A hook, with the other facts from the database that a worker needs.
+#[derive(Clone)]
+pub struct StoredHook {
+    pub hook: Hook,
+    /// Its org is suspended.
+    pub is_suspended: bool,
+    /// No delivery row lies beyond this id.
+    pub last_row: EventId,
+    /// The hook has retries, resends or replays waiting.
+    pub has_work_in_rows: bool,
+}
+
+impl Hook {
+    pub fn feed(&self) -> Feed {
+        Feed::of(self.log, self.org, self.settings.include_suborgs)
+    }
+
+    /// Estimates the memory that the settings take while a worker runs.
+    pub fn memory(&self) -> usize {
+        let patterns: usize = self.settings.event_types.iter().map(Pattern::memory).sum();
+        let Settings { filter, template, ca_certificate, .. } = &self.settings;
+        let credentials = self.encrypted_credentials.len() + ca_certificate.as_ref().map_or(0, String::len);
+        patterns
+            + 2 * credentials
+            + filter.as_ref().map_or(0, Filter::memory)
+            + template.as_ref().map_or(0, Template::memory)
+    }
+
+    pub fn pushes(&self) -> bool {
+        self.hook_type.has_destination() && self.state.status == HookStatus::Enabled
+    }
+
+    /// The part of the hook's selection that the database can apply. `matches` makes the final decision.
+    pub fn selection(&self, life: Life) -> Selection {
+        Selection { types: self.settings.event_types.clone(), ..Selection::all(self.feed(), life) }
+    }
+
+    pub fn matches(&self, event: &Event) -> bool {
+        self.feed().carries(event.org)
+            && any_matches(&self.settings.event_types, event.type_name())
+            && self.settings.filter.as_ref().is_none_or(|filter| filter.matches(&event.body))
+    }
+}

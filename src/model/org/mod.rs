@@ -1,0 +1,113 @@
+//! An org is one of the company's customers. It may have sub-orgs, which share its log.
+
+pub mod domain;
+pub mod email;
+pub mod key;
+
+use std::{collections::HashSet, time::Duration};
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use self::{domain::Domain, email::Email};
+use super::{
+    event::{event_type, page::Feed},
+    ids::{LogKey, OrgKey},
+    time::Timestamp,
+};
+
+pub const ID_RULE: &str = "1 to 128 letters, digits and `_ . - | @ : + =`, starting with a letter or digit";
+
+pub fn is_org_id(id: &str) -> bool {
+    let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"_.-|@:+=".contains(&byte);
+    id.len() <= 128 && id.starts_with(|first: char| first.is_ascii_alphanumeric()) && id.bytes().all(allowed)
+}
+
+/// `dormant` skips new events. `suspended` stores them, but locks the org's keys and stops its hooks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema, strum::Display, strum::EnumString)]
+#[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
+pub enum OrgStatus {
+    Active,
+    Dormant,
+    Suspended,
+    Deleted,
+}
+
+#[derive(Clone, Debug)]
+pub struct Parent {
+    pub key: OrgKey,
+    pub id: String,
+    pub status: OrgStatus,
+    pub retention: Option<Duration>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Org {
+    pub key: OrgKey,
+    pub id: String,
+    pub name: Option<String>,
+    pub status: OrgStatus,
+    /// Only the admin may lift a status that the admin set.
+    pub status_by_admin: bool,
+    pub parent: Option<Parent>,
+    pub allow_suborgs: bool,
+    pub domains: Vec<Domain>,
+    /// Overrides the server's retention. Only a top-level org has one.
+    pub retention: Option<Duration>,
+    pub alert_emails: Vec<Email>,
+    pub created_on: Timestamp,
+}
+
+impl Org {
+    pub fn log(&self) -> LogKey {
+        LogKey(self.parent.as_ref().map_or(self.key, |parent| parent.key).0)
+    }
+
+    pub fn feed(&self, include_suborgs: bool) -> Feed {
+        Feed::of(self.log(), self.key, include_suborgs)
+    }
+
+    /// The org's own retention, or its parent's.
+    pub fn effective_retention(&self) -> Option<Duration> {
+        self.parent.as_ref().map_or(self.retention, |parent| parent.retention)
+    }
+
+    /// Whether this org or its parent has the status.
+    pub fn is(&self, status: OrgStatus) -> bool {
+        self.status == status || self.parent.as_ref().is_some_and(|parent| parent.status == status)
+    }
+}
+
+/// Why an event was not stored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum SkipReason {
+    NotEnabled,
+    Dormant,
+}
+
+/// An org with the event types that it has enabled.
+#[derive(Debug)]
+pub struct Account {
+    pub org: Org,
+    pub opt_ins: HashSet<String>,
+}
+
+impl Account {
+    pub fn memory(&self) -> usize {
+        let texts = self.opt_ins.iter().map(String::as_str).chain(self.org.domains.iter().map(Domain::as_str));
+        texts.map(|text| text.len() + super::parse::text::STRING_OVERHEAD).sum()
+    }
+
+    pub fn has_enabled(&self, type_name: &str) -> bool {
+        type_name == event_type::TEST || self.opt_ins.contains(type_name)
+    }
+
+    pub fn skips(&self, type_name: &str) -> Option<SkipReason> {
+        if self.org.is(OrgStatus::Dormant) {
+            return Some(SkipReason::Dormant);
+        }
+        (!self.has_enabled(type_name)).then_some(SkipReason::NotEnabled)
+    }
+}

@@ -1,0 +1,189 @@
+//! Who is calling, and what they may do.
+
+use std::{marker::PhantomData, sync::Arc, time::Duration};
+
+use subtle::ConstantTimeEq;
+
+use super::audit::Actor;
+use crate::{
+    budget::Budget,
+    model::{
+        error::{Code, Error, Result},
+        org::{
+            Account, Org, OrgStatus,
+            key::{Key, Scope, TokenHash},
+        },
+    },
+    ops::App,
+    store::Store,
+};
+
+#[derive(Clone)]
+pub struct Caller {
+    pub token: TokenHash,
+    /// `None` is the admin.
+    pub key: Option<Arc<Key>>,
+    /// Who the audit log names. A session from a link has its own `key`, but acts for whoever made the link.
+    pub actor: Actor,
+    /// A session from a read-only link.
+    pub is_read_only: bool,
+}
+
+/// Proof that the caller is the admin.
+pub struct Admin(());
+
+pub trait Needs: 'static {
+    const SCOPE: Scope;
+}
+
+pub enum Publish {}
+impl Needs for Publish {
+    const SCOPE: Scope = Scope::Publish;
+}
+
+pub enum Read {}
+impl Needs for Read {
+    const SCOPE: Scope = Scope::Read;
+}
+
+pub enum Manage {}
+impl Needs for Manage {
+    const SCOPE: Scope = Scope::Manage;
+}
+
+pub enum Erase {}
+impl Needs for Erase {
+    const SCOPE: Scope = Scope::Erase;
+}
+
+/// Proof that the caller holds a scope on an org.
+pub struct Access<S> {
+    pub caller: Caller,
+    pub account: Arc<Account>,
+    pub budget: Budget,
+    /// The store to use for this request. Its queries are charged to the account.
+    pub store: Store,
+    scope: PhantomData<fn() -> S>,
+}
+
+impl<S> Access<S> {
+    pub fn org(&self) -> &Org {
+        &self.account.org
+    }
+
+    /// Drops the org's domains and enabled types, so that a request that stays open does not keep them in memory.
+    pub fn without_lists(self) -> Self {
+        let Org { id, name, parent, .. } = self.org();
+        let org = Org {
+            id: id.clone(),
+            name: name.clone(),
+            parent: parent.clone(),
+            domains: Vec::new(),
+            alert_emails: Vec::new(),
+            ..*self.org()
+        };
+        Self { account: Arc::new(Account { org, opt_ins: Default::default() }), ..self }
+    }
+}
+
+impl<S: Needs> Access<S> {
+    /// Checks again that the access is valid, for a request that stays open.
+    pub async fn recheck(&self, app: &App) -> Result<()> {
+        let now = app.authenticate(self.caller.token).await?.access::<S>(app, &self.org().id).await?;
+        if now.org().key == self.org().key { Ok(()) } else { Err(Error::not_found("org")) }
+    }
+}
+
+pub fn unauthorized() -> Error {
+    Code::Unauthorized
+        .with_message("no valid token; send `Authorization: Bearer TOKEN`, or Basic with the token as password")
+}
+
+impl App {
+    pub async fn authenticate(&self, token: TokenHash) -> Result<Caller> {
+        if token.0.ct_eq(&self.admin_token.0).into() {
+            return Ok(Caller { token, key: None, actor: None, is_read_only: false });
+        }
+        let key = self.catalog.key(token).await?.ok_or_else(unauthorized)?;
+        self.retry_with_fresh_catalog(|| self.check_owner(&key)).await?;
+        Ok(Caller { token, actor: Some(key.id), key: Some(key), is_read_only: false })
+    }
+
+    /// The budget of the account whose key this is; `None` for the admin, and for a key without an org.
+    pub async fn budget_of(&self, caller: &Caller) -> Result<Option<Budget>> {
+        let Some((_, id)) = caller.key.as_ref().and_then(|key| key.org.as_ref()) else { return Ok(None) };
+        Ok(self.catalog.account(id).await?.map(|account| self.budgets.of(account.org.log())))
+    }
+
+    /// Returns a store that is charged to the caller's account, or the plain store if the caller has no account.
+    pub fn store_for(&self, budget: Option<Budget>) -> Store {
+        budget.map_or_else(|| self.store.clone(), |budget| self.store.charged_to(budget))
+    }
+
+    pub fn check_rate(&self, budget: &Budget) -> Result<()> {
+        let Some(limit) = self.limits.requests_per_second.filter(|limit| !budget.admits_request(*limit)) else {
+            return Ok(());
+        };
+        self.metrics.rate_limited.inc();
+        Err(Code::TooManyRequests
+            .with_message(format!("this account may make {limit} requests a second (--rate-limit); slow down")))
+    }
+
+    pub(in crate::ops) async fn check_owner(&self, key: &Key) -> Result<()> {
+        let Some((owner, id)) = &key.org else { return Ok(()) };
+        let account = self.catalog.account(id).await?.filter(|account| account.org.key == *owner);
+        if account.ok_or_else(unauthorized)?.org.is(OrgStatus::Suspended) {
+            return Err(Code::OrgSuspended.with_message("this account is suspended; ask its operator to lift that"));
+        }
+        Ok(())
+    }
+}
+
+impl Caller {
+    pub fn is_admin(&self) -> bool {
+        self.key.is_none()
+    }
+
+    pub fn admin(&self) -> Result<Admin> {
+        self.is_admin().then_some(Admin(())).ok_or_else(|| Code::Forbidden.with_message("this needs the admin token"))
+    }
+
+    /// Refuses a read-only session. Call it before changing anything or showing a secret.
+    pub fn require_changing(&self) -> Result<()> {
+        if self.is_read_only {
+            return Err(Code::Forbidden.with_message("this session is read-only, so it cannot change anything"));
+        }
+        Ok(())
+    }
+
+    pub fn has(&self, scope: Scope) -> bool {
+        self.key.as_ref().is_none_or(|key| key.scopes.contains(&scope))
+    }
+
+    pub fn require(&self, scope: Scope) -> Result<()> {
+        if self.has(scope) {
+            return Ok(());
+        }
+        Err(Code::Forbidden.with_message(format!("this needs the `{scope}` scope; use a key that has it")))
+    }
+
+    /// Returns the org if the caller may access it. Any other org is reported as not found.
+    pub async fn accessible_org(&self, app: &App, org_id: &str) -> Result<Arc<Account>> {
+        let owner = self.key.as_ref().and_then(|key| key.org.as_ref()).map(|(owner, _)| *owner);
+        let within = |org: &Org| owner.is_none_or(|owner| owner == org.key || owner.0 == org.log().0);
+        app.catalog.account(org_id).await?.filter(|account| within(&account.org)).ok_or_else(|| Error::not_found("org"))
+    }
+
+    pub async fn access<S: Needs>(self, app: &App, org_id: &str) -> Result<Access<S>> {
+        // Publishing checks for a stale cache itself. Everything else catches up first, so that an org that was just
+        // deleted and created again on another node is not mistaken for the old one.
+        if S::SCOPE != Scope::Publish {
+            Box::pin(app.catalog.catch_up()).await?;
+        }
+        let account = app.retry_with_fresh_catalog(|| self.accessible_org(app, org_id)).await?;
+        self.require(S::SCOPE)?;
+        let budget = app.budgets.of(account.org.log());
+        budget.spend(Duration::ZERO);
+        Ok(Access { caller: self, account, store: app.store.charged_to(budget.clone()), budget, scope: PhantomData })
+    }
+}

@@ -1,0 +1,7 @@
+//! Who may do what: keys, sessions, access checks, and the audit log.
+
+pub mod access;
+pub(super) mod audit;
+pub mod keys;
+pub(super) mod read_only;
+pub mod sessions;

@@ -1,0 +1,74 @@
+//! What a read-only session is not shown.
+//!
+//! The operations pass every hook, event and delivery through `Access::shown`, and a page has no other way to get one.
+
+use serde_json::Value;
+
+use super::access::Access;
+use crate::{
+    model::{
+        event::{Event, event_type::is_reserved},
+        hook::health::without_answer,
+        parse::http_url::HttpUrl,
+    },
+    ops::{deliveries::DeliveryView, events::pull::Pulled, hooks::HookView},
+};
+
+pub(in crate::ops) trait Redact {
+    /// Removes whatever may hold a receiver's credential: a path, a query, a template, or a receiver's own words.
+    fn redact(&mut self);
+}
+
+impl<S> Access<S> {
+    pub(in crate::ops) fn shown<T: Redact>(&self, mut value: T) -> T {
+        if self.caller.is_read_only {
+            value.redact();
+        }
+        value
+    }
+}
+
+impl Redact for HookView {
+    fn redact(&mut self) {
+        self.settings.template = None;
+        self.secret = None;
+        self.health.last_error.iter_mut().for_each(redact_error);
+        for url in self.settings.destination.iter_mut().chain(self.oauth2.as_mut().map(|grant| &mut grant.token_url)) {
+            *url = HttpUrl::parse(url).map(|url| url.origin.url() + "…").unwrap_or_default();
+        }
+    }
+}
+
+impl Redact for DeliveryView {
+    fn redact(&mut self) {
+        for attempt in self.attempts.iter_mut().flatten() {
+            attempt.response_body = None;
+            attempt.error.iter_mut().for_each(redact_error);
+        }
+    }
+}
+
+/// The server's own events quote an attempt's error.
+impl Redact for Event {
+    fn redact(&mut self) {
+        if is_reserved(self.type_name())
+            && let Ok(mut whole) = serde_json::from_slice::<Value>(&self.body)
+            && let Some(Value::String(error)) = whole.pointer_mut("/data/error")
+        {
+            redact_error(error);
+            self.body = whole.to_string().into();
+        }
+    }
+}
+
+impl Redact for Pulled {
+    fn redact(&mut self) {
+        self.page.events.iter_mut().for_each(Redact::redact);
+    }
+}
+
+/// An error may go on to quote the receiver's answer, or the template that failed.
+fn redact_error(error: &mut String) {
+    let kept = error.find("not sent: ").map_or(without_answer(error).len(), |start| start + "not sent".len());
+    error.truncate(kept);
+}

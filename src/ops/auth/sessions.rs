@@ -1,0 +1,169 @@
+//! Signing in to the console. A session or link stands for the token that made it, and is checked as that token is.
+
+use std::{sync::Arc, time::Duration};
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::access::{Access, Admin, Caller, Manage, unauthorized};
+use crate::{
+    clock::now,
+    compat::Feature,
+    model::{
+        error::{Code, Result},
+        ids::{OrgKey, PublicId},
+        org::key::{Key, Scope, TokenHash},
+        time::Timestamp,
+    },
+    ops::{App, hooks::hook_id},
+};
+
+pub const SESSION_LIFE: Duration = Duration::from_secs(12 * 3600);
+const LINK_LIFE: Duration = Duration::from_secs(600);
+const CONSOLE_SCOPES: [Scope; 2] = [Scope::Read, Scope::Manage];
+
+#[derive(Default, Serialize, Deserialize)]
+struct Grant {
+    token: [u8; 32],
+    /// The key and id of the org that the session is limited to.
+    org: Option<(i64, String)>,
+    is_link: bool,
+    #[serde(default)]
+    is_read_only: bool,
+    /// The hook that a link opens on.
+    #[serde(default)]
+    hook: Option<String>,
+    #[serde(default, rename = "carrier")]
+    transport: SessionTransport,
+}
+
+/// How a browser sends a session's secret.
+#[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum SessionTransport {
+    #[default]
+    Cookie,
+    /// A cookie that the browser keeps only for the site that frames the console.
+    PartitionedCookie,
+    /// In the URL's path, for a frame that gets no cookies at all.
+    Path,
+}
+
+#[derive(Default, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+pub struct LinkOptions {
+    /// The session changes nothing, and sees no secret.
+    read_only: Option<bool>,
+    /// The id of the hook to open on.
+    hook: Option<String>,
+}
+
+/// The session that a link was exchanged for.
+pub struct Redeemed {
+    pub secret: String,
+    /// The id of the org that the session is limited to.
+    pub org: Option<String>,
+    pub hook: Option<String>,
+}
+
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct ConsoleLink {
+    /// Signs in whoever opens it first.
+    pub url: String,
+    pub expires_on: Timestamp,
+}
+
+pub struct Session {
+    pub caller: Caller,
+    /// The session began with a link to one org.
+    pub is_confined: bool,
+    pub transport: SessionTransport,
+}
+
+async fn issue(app: &App, grant: Grant) -> Result<(String, Timestamp)> {
+    let (secret, life) =
+        (hex::encode(rand::random::<[u8; 32]>()), if grant.is_link { LINK_LIFE } else { SESSION_LIFE });
+    let (hash, expires_on) = (TokenHash::of(&secret), now() + life);
+    let encrypted = app.vault.encrypt_json(&hash.0, &grant)?;
+    let budget = app.budget_of(&admit(app, &grant).await?.caller).await?;
+    app.store_for(budget).write(move |db| db.insert_session(hash, &encrypted, expires_on)).await?;
+    Ok((secret, expires_on))
+}
+
+async fn look_up(app: &App, secret: &str, is_link: bool) -> Result<Grant> {
+    let hash = TokenHash::of(secret);
+    let encrypted = app.store.read(move |db| db.session(hash, now())).await?;
+    let grant = encrypted.and_then(|encrypted| app.vault.decrypt_json::<Grant>(&hash.0, &encrypted));
+    grant.filter(|grant| grant.is_link == is_link).ok_or_else(unauthorized)
+}
+
+async fn admit(app: &App, grant: &Grant) -> Result<Session> {
+    let Grant { is_read_only, transport, .. } = *grant;
+    let caller = Caller { is_read_only, ..app.authenticate(TokenHash(grant.token)).await? };
+    let Some((org, id)) = grant.org.clone() else {
+        return Ok(Session { caller, is_confined: false, transport });
+    };
+    let scopes = CONSOLE_SCOPES.into_iter().filter(|scope| caller.has(*scope)).collect();
+    let key =
+        Key { serial: 0, id: PublicId([0; 16]), name: None, org: Some((OrgKey(org), id)), scopes, created_on: now() };
+    app.retry_with_fresh_catalog(|| app.check_owner(&key)).await?;
+    Ok(Session { caller: Caller { key: Some(Arc::new(key)), ..caller }, is_confined: true, transport })
+}
+
+/// Returns the session's secret.
+pub async fn sign_in(app: &App, token: TokenHash) -> Result<String> {
+    let caller = app.authenticate(token).await?;
+    if !CONSOLE_SCOPES.into_iter().any(|scope| caller.has(scope)) {
+        return Err(Code::Forbidden.with_message("the console needs a key with the `read` or `manage` scope"));
+    }
+    Ok(issue(app, Grant { token: token.0, ..Grant::default() }).await?.0)
+}
+
+pub async fn session(app: &App, secret: &str) -> Result<Session> {
+    admit(app, &look_up(app, secret, false).await?).await
+}
+
+pub async fn sign_out(app: &App, secret: &str) -> Result<()> {
+    let hash = TokenHash::of(secret);
+    app.store.write(move |db| db.delete_session(hash).map(drop)).await
+}
+
+async fn link(app: &App, server_url: &str, grant: Grant) -> Result<ConsoleLink> {
+    let (secret, expires_on) = issue(app, Grant { is_link: true, ..grant }).await?;
+    Ok(ConsoleLink { url: format!("{server_url}/console/link/{secret}"), expires_on })
+}
+
+pub async fn link_to_org(
+    app: &App,
+    access: &Access<Manage>,
+    server_url: &str,
+    options: LinkOptions,
+) -> Result<ConsoleLink> {
+    let (org, is_read_only) = (access.org(), options.read_only == Some(true));
+    if is_read_only {
+        app.require_feature(Feature::ReadOnlySessions)?;
+    }
+    if let Some(hook) = options.hook.as_deref() {
+        let (key, id) = (org.key, hook_id(hook).map_err(|error| error.at("hook"))?);
+        access.store.read(move |db| db.hook_of(key, id).map_err(|error| error.at("hook"))).await?;
+    }
+    let grant = Grant { token: access.caller.token.0, org: Some((org.key.0, org.id.clone())), ..Grant::default() };
+    link(app, server_url, Grant { is_read_only, hook: options.hook, ..grant }).await
+}
+
+pub async fn link_for_admin(app: &App, _: &Admin, server_url: &str) -> Result<ConsoleLink> {
+    link(app, server_url, Grant { token: app.admin_token.0, ..Grant::default() }).await
+}
+
+pub async fn is_for_one_org(app: &App, link: &str) -> Result<bool> {
+    Ok(look_up(app, link, true).await?.org.is_some())
+}
+
+/// Exchanges a link for a session. A link works only once.
+pub async fn redeem(app: &App, secret: &str, transport: SessionTransport) -> Result<Redeemed> {
+    let (grant, hash) = (look_up(app, secret, true).await?, TokenHash::of(secret));
+    admit(app, &grant).await?;
+    app.store.write(move |db| db.delete_session(hash)).await?.then_some(()).ok_or_else(unauthorized)?;
+    let (org, hook) = (grant.org.clone().map(|(_, id)| id), grant.hook.clone());
+    Ok(Redeemed { secret: issue(app, Grant { is_link: false, transport, ..grant }).await?.0, org, hook })
+}

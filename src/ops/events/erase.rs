@@ -1,0 +1,139 @@
+//! Erasing events at somebody's request.
+
+use std::{
+    collections::BTreeSet,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::SeqCst},
+    },
+};
+
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+use tokio::sync::Notify;
+use utoipa::ToSchema;
+
+use crate::{
+    clock::now,
+    compat::Feature,
+    model::{
+        error::{Code, Error, Result, Warning},
+        event::EntityId,
+        ids::EventId,
+    },
+    ops::{
+        App,
+        auth::{
+            access::{Access, Erase},
+            audit::Audit,
+        },
+    },
+    store::{Db, EraseTarget},
+};
+
+const MAX_IDS: usize = 1000;
+
+/// Either `ids` or `entityId`.
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+pub struct Erasure {
+    /// Unknown ids are ignored.
+    #[schema(max_items = 1000)]
+    ids: Option<Vec<EventId>>,
+    /// Every event with this `entityId`: a string or an integer.
+    #[schema(value_type = Option<Value>)]
+    entity_id: Option<Box<RawValue>>,
+    /// By default, `ids` reach the sub-orgs' events, and `entityId` does not.
+    include_suborgs: Option<bool>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Erased {
+    /// How many events were erased.
+    pub erased: usize,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schema(required = false)]
+    pub warnings: Vec<Warning>,
+}
+
+/// Tracks this node's running erasures, for the job that clears erased bytes out of SQLite's files.
+#[derive(Default)]
+pub struct Erasures {
+    running: AtomicUsize,
+    ended: Notify,
+}
+
+struct RunningErasure(Arc<Erasures>);
+
+impl Erasures {
+    fn start(self: &Arc<Self>) -> RunningErasure {
+        self.running.fetch_add(1, SeqCst);
+        RunningErasure(self.clone())
+    }
+
+    pub fn is_any_running(&self) -> bool {
+        self.running.load(SeqCst) > 0
+    }
+
+    pub async fn wait_for_an_end(&self) {
+        self.ended.notified().await;
+    }
+}
+
+impl Drop for RunningErasure {
+    fn drop(&mut self) {
+        self.0.running.fetch_sub(1, SeqCst);
+        self.0.ended.notify_one();
+    }
+}
+
+pub fn residue_warning(obstacle: &str) -> Warning {
+    let message = format!(
+        "copies of erased events may stay in unused parts of the database's file, since {obstacle}; \
+         to remove them, stop the server and run `hooklog compact`"
+    );
+    Warning { code: "copies_may_remain", message }
+}
+
+/// When it returns, no node serves or sends the events any more. After an error, some may be left.
+pub async fn erase(app: &App, access: &Access<Erase>, erasure: Erasure) -> Result<Erased> {
+    let (which, field) = match (erasure.ids, erasure.entity_id) {
+        (Some(ids), None) if ids.len() <= MAX_IDS => (EraseTarget::Ids(ids), "ids"),
+        (Some(_), None) => {
+            return Err(Code::LimitExceeded.with_message(format!("at most {MAX_IDS} ids at a time")).at("ids"));
+        }
+        (None, Some(entity)) => (EraseTarget::Entity(EntityId::parse(&entity)?.text), "entityId"),
+        _ => return Err(Error::invalid("ids", "send either `ids` or `entityId`")),
+    };
+    app.require_feature(Feature::Erasure)?;
+    let (org, feed) = (access.org().key, access.org().feed(erasure.include_suborgs.unwrap_or(field == "ids")));
+    // Stop at the current end of the log, so that new events for the entity cannot keep this running for ever.
+    let head = access.store.read(move |db| db.head(feed.log)).await?;
+    let (mut erased, mut above, mut audited) = (0, 0, BTreeSet::new());
+    let running = Arc::new(app.erasures.start());
+    loop {
+        // A step runs to its end even if the caller hangs up.
+        let (which, running) = (which.clone(), running.clone());
+        let step = move |db: &mut Db, audit: &mut Audit| {
+            let events = db.erase_some(feed, &which, above, now())?;
+            for key in events.values().copied().chain([org]).filter(|key| audited.insert(*key)) {
+                if let Some(org) = db.org(key)? {
+                    audit.note_fields(db, key, "events.erased", &org.id, &[field.into()])?;
+                }
+            }
+            drop(running);
+            Ok((events, audited))
+        };
+        let events;
+        (events, audited) = app.audited(&access.store, access.caller.actor, step).await?;
+        erased += events.len();
+        match events.last_key_value() {
+            Some((&last, _)) if last < head => above = last,
+            _ => break,
+        }
+    }
+    drop(running);
+    app.wait_for_other_nodes().await;
+    let obstacle = app.store.read(Db::obstacle_to_scrubbing).await?;
+    Ok(Erased { erased, warnings: obstacle.map(residue_warning).into_iter().collect() })
+}

@@ -1,0 +1,134 @@
+//! Publishes an outbox's rows exactly once.
+//!
+//! No transaction can span both databases. So the transaction that stores a batch's events also saves a note of their
+//! rows, and the next reader deletes those rows first. The note has an epoch, so that a reader that was replaced cannot
+//! store any more.
+
+use serde_json::value::to_raw_value;
+
+use super::publish::{NewEvent, count, entry};
+use crate::{
+    catalog::cache::Types,
+    model::{
+        error::{Code, Error, Result, quoted},
+        parse::input,
+    },
+    ops::App,
+    store::{Db, Entry, OutboxRow, RowKey},
+    traces::Publishing,
+};
+
+/// The right to publish from one table.
+#[derive(Clone)]
+pub struct Claim {
+    note: String,
+    epoch: i64,
+}
+
+/// The rows to delete, and the ids of the refused rows with their reasons.
+pub struct Outcome {
+    pub done: Vec<RowKey>,
+    pub refused: Vec<(i64, Error)>,
+}
+
+impl Claim {
+    /// Takes the claim. Also returns the rows that were published last, which may not have been deleted yet.
+    pub async fn take(app: &App, table: &str) -> Result<(Self, Vec<RowKey>)> {
+        let note = format!("outbox {}", table.escape_default());
+        let take = move |db: &mut Db| {
+            let (epoch, rows) = read_note(db, &note)?;
+            let claim = Self { note, epoch: epoch + 1 };
+            claim.write_note(db, &rows)?;
+            Ok((claim, rows))
+        };
+        app.store.write(take).await
+    }
+
+    fn write_note(&self, db: &mut Db, rows: &[RowKey]) -> Result<()> {
+        let numbers = [self.epoch].into_iter().chain(rows.iter().flat_map(|row| [row.id, row.stamp]));
+        db.set_meta(&self.note, &numbers.flat_map(i64::to_be_bytes).collect::<Vec<u8>>())
+    }
+
+    /// The last batch must have been deleted. After an error, the claim must be taken again.
+    pub async fn publish(&self, app: &App, rows: &[OutboxRow]) -> Result<Outcome> {
+        // Catching up after the rows were read ensures that we know every org and opt-in that was made before them.
+        app.catalog.catch_up().await?;
+        let types = app.catalog.types().await?;
+        let (mut offered, mut entries, mut refused) = (Vec::new(), Vec::new(), Vec::new());
+        for row in rows {
+            let span = app.traces.publishing(row.traceparent.as_deref());
+            match prepare(app, &types, row).await {
+                Ok(mut entry) => {
+                    entry.draft.trace = span.as_deref().map(Publishing::trace);
+                    entries.push(entry);
+                    offered.push((row, span));
+                }
+                Err(error) if error.code.status() == 503 => return Err(error),
+                Err(error) => refused.push((row, span, error)),
+            }
+        }
+
+        let (claim, keys) = (self.clone(), offered.iter().map(|(row, _)| row.key).collect::<Vec<_>>());
+        let append = move |db: &mut Db| {
+            let appended = db.append_each(&entries)?;
+            if read_note(db, &claim.note)?.0 != claim.epoch {
+                return Err(Error::internal("another node has taken the outbox over"));
+            }
+            let done = keys.into_iter().zip(&appended.results).filter(|(_, result)| result.is_ok());
+            let done: Vec<RowKey> = done.map(|(key, _)| key).collect();
+            claim.write_note(db, &done)?;
+            Ok((appended, done))
+        };
+        let (results, done) = app.appender.append_with(append).await?;
+
+        for ((row, span), result) in offered.into_iter().zip(results) {
+            match result {
+                Ok(entry_results) => {
+                    span.into_iter().for_each(|span| span.end(Some((&row.org, &row.type_name)), Ok(&entry_results)));
+                    entry_results.into_iter().for_each(|result| count(result, &app.metrics));
+                }
+                Err((_, error)) => refused.push((row, span, error)),
+            }
+        }
+        app.metrics.refused.inc_by(refused.len() as u64);
+        let end_span = |(row, span, error): (&OutboxRow, Option<Box<Publishing>>, Error)| {
+            span.into_iter().for_each(|span| span.end(Some((&row.org, &row.type_name)), Err(&error)));
+            (row.key.id, error)
+        };
+        Ok(Outcome { done, refused: refused.into_iter().map(end_span).collect() })
+    }
+}
+
+/// Locks the note's row, which waits for any earlier commit whose answer was lost.
+fn read_note(db: &mut Db, name: &str) -> Result<(i64, Vec<RowKey>)> {
+    let numbers: Vec<i64> = db.lock_meta(name)?.as_chunks().0.iter().copied().map(i64::from_be_bytes).collect();
+    let Some((epoch, rows)) = numbers.split_first() else { return Ok((0, Vec::new())) };
+    Ok((*epoch, rows.as_chunks().0.iter().map(|&[id, stamp]| RowKey { id, stamp }).collect()))
+}
+
+async fn prepare(app: &App, types: &Types, row: &OutboxRow) -> Result<Entry> {
+    let required = [("org", Some(&row.org)), ("type", Some(&row.type_name)), ("data", row.data.as_ref())];
+    if let Some((column, _)) = required.into_iter().find(|(_, text)| text.is_some_and(|text| text.trim().is_empty())) {
+        return Err(Code::MissingField.with_message(format!("the row has no `{column}`")).at(column));
+    }
+    let no_org = || Code::NotFound.with_message(format!("there is no org {}; create it", quoted(&row.org))).at("org");
+    let account = app.catalog.account(&row.org).await?.ok_or_else(no_org)?;
+    let data = row.data.as_deref().ok_or_else(|| {
+        let message = format!("`data` is over the limit of {} bytes (--max-event-size)", app.limits.data.bytes);
+        Code::PayloadTooLarge.with_message(message).at("data")
+    })?;
+    if let Some(column) = row.cut_column() {
+        return Err(Error::invalid(column, format!("`{column}` is too long")));
+    }
+    let entity_id = row.entity_id.as_ref().map(to_raw_value).transpose().map_err(Error::internal)?;
+    let event = NewEvent {
+        org: None,
+        type_name: row.type_name.as_str().into(),
+        data: serde_json::from_str(data).map_err(|error| input::not_json(data, &error).at("data"))?,
+        source: row.source.clone(),
+        api_version: row.api_version.clone(),
+        entity_id: entity_id.as_deref(),
+        idempotency_key: row.idempotency_key.clone(),
+    };
+    entry(app, types, &account, &event)
+}

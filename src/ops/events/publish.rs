@@ -1,0 +1,265 @@
+//! Publishing. Every event enters the log through this module.
+
+use std::{borrow::Cow, sync::Arc, time::Instant};
+
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+use sha2::{Digest, Sha256};
+use utoipa::ToSchema;
+
+use crate::{
+    catalog::cache::Types,
+    model::{
+        error::{Code, Error, Result, quoted},
+        event::{EntityId, Trace, data, draft::Draft, event_type, pattern::is_type_name},
+        ids::{EventId, OrgKey},
+        org::{Account, SkipReason, key::Scope},
+        parse::input::check_text,
+    },
+    ops::{App, auth::access::Caller},
+    store::{Db, Entry, EntryResult, Idempotency, Intent},
+    telemetry::metrics::Metrics,
+    traces::Publishing,
+};
+
+/// After checking and compressing this many bytes, a batch yields to the other requests on its thread.
+const BYTES_BETWEEN_YIELDS: usize = 256 << 10;
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+pub struct NewEvent<'a> {
+    /// Required in a batch, and not allowed otherwise.
+    pub org: Option<Cow<'a, str>>,
+    #[serde(rename = "type", borrow)]
+    pub type_name: Cow<'a, str>,
+    /// Kept token for token.
+    #[serde(borrow)]
+    #[schema(value_type = Object)]
+    pub data: &'a RawValue,
+    pub source: Option<String>,
+    pub api_version: Option<String>,
+    /// A string or an integer, kept as given.
+    #[serde(borrow)]
+    #[schema(value_type = Option<Value>)]
+    pub entity_id: Option<&'a RawValue>,
+    /// 1 to 255 bytes. A repeat with the same content is a duplicate, with other content a 409.
+    pub idempotency_key: Option<String>,
+}
+
+#[derive(Clone, Copy, Serialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum PublishResult {
+    Stored,
+    Duplicate,
+    Skipped,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Published {
+    pub result: PublishResult,
+    /// Null if skipped.
+    pub id: Option<EventId>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reason: Option<SkipReason>,
+}
+
+impl From<EntryResult> for Published {
+    fn from(entry_result: EntryResult) -> Self {
+        match entry_result {
+            EntryResult::Stored(id) => Self { result: PublishResult::Stored, id: Some(id), reason: None },
+            EntryResult::Duplicate(id) => Self { result: PublishResult::Duplicate, id: Some(id), reason: None },
+            EntryResult::Skipped(reason) => Self { result: PublishResult::Skipped, id: None, reason: Some(reason) },
+        }
+    }
+}
+
+pub(in crate::ops) fn count(entry_result: EntryResult, metrics: &Metrics) {
+    match entry_result {
+        EntryResult::Stored(_) => metrics.stored.inc(),
+        EntryResult::Duplicate(_) => metrics.duplicates.inc(),
+        EntryResult::Skipped(_) => metrics.skipped.inc(),
+    };
+}
+
+pub fn check_batch_length(app: &App, count: usize) -> Result<()> {
+    let max = app.limits.batch_events;
+    if count <= max {
+        return Ok(());
+    }
+    Err(Code::LimitExceeded
+        .with_message(format!("the batch has {count} events; the limit is {max} (--max-batch-events)"))
+        .at("events"))
+}
+
+/// Stores all the events or none. `place` names the event at fault in an error.
+pub async fn publish(
+    app: &App,
+    caller: &Caller,
+    events: &[NewEvent<'_>],
+    traceparent: Option<&str>,
+    place: impl Fn(usize, Error) -> Error,
+) -> Result<Vec<Published>> {
+    caller.require(Scope::Publish)?;
+    check_batch_length(app, events.len())?;
+    let (started, metrics, span) = (Instant::now(), &app.metrics, app.traces.publishing(traceparent));
+    let trace = span.as_deref().map(Publishing::trace);
+    let entry_results = app.retry_with_fresh_catalog(|| append(app, caller, events, trace.as_ref(), &place)).await;
+    if let Some(span) = span {
+        span.end(subject(events), entry_results.as_deref());
+    }
+    let entry_results = entry_results.inspect_err(|error| {
+        if error.code.status() < 500 { &metrics.refused } else { &metrics.unavailable }.inc_by(events.len() as u64);
+    })?;
+    metrics.publish_seconds.observe(started.elapsed().as_secs_f64());
+    Ok(entry_results.into_iter().inspect(|entry_result| count(*entry_result, metrics)).map(Published::from).collect())
+}
+
+/// The org and type, if there is only one event.
+fn subject<'a>(events: &'a [NewEvent<'_>]) -> Option<(&'a str, &'a str)> {
+    let [only] = events else { return None };
+    Some((only.org.as_deref()?, &only.type_name))
+}
+
+/// Returns the org if it still exists and has enabled this type.
+pub async fn org_with_type_enabled(app: &App, org: OrgKey, id: &str, type_name: &str) -> Result<Option<Arc<Account>>> {
+    Ok(app.catalog.account(id).await?.filter(|account| account.org.key == org && account.skips(type_name).is_none()))
+}
+
+/// Stores the server's own events exactly once, by committing them together with the producer's new position.
+pub async fn publish_own(
+    app: &App,
+    entries: Vec<Entry>,
+    advance: impl FnOnce(&mut Db) -> Result<bool> + Send + 'static,
+) -> Result<bool> {
+    let append = move |db: &mut Db| {
+        let has_advanced = advance(db)?;
+        Ok((db.append_each(if has_advanced { &entries } else { &[] })?, has_advanced))
+    };
+    // An entry whose org has gone is dropped.
+    let (results, has_advanced) = app.appender.append_with(append).await?;
+    app.metrics.stored.inc_by(results.iter().flatten().count() as u64);
+    Ok(has_advanced)
+}
+
+async fn append(
+    app: &App,
+    caller: &Caller,
+    events: &[NewEvent<'_>],
+    trace: Option<&Trace>,
+    place: &impl Fn(usize, Error) -> Error,
+) -> Result<Vec<EntryResult>> {
+    let generation = app.catalog.generation();
+    let mut entries = prepare(app, caller, events, place).await?;
+    let skipped =
+        |entry: &Entry| if let Intent::Skip(reason) = entry.intent { Some(EntryResult::Skipped(reason)) } else { None };
+    // Before skipping an event, catch up, since another node may just have enabled its type.
+    if entries.iter().any(|entry| skipped(entry).is_some())
+        && Box::pin(app.catalog.catch_up()).await?
+        && app.catalog.generation() != generation
+    {
+        entries = Box::pin(prepare(app, caller, events, place)).await?;
+    }
+    let without_the_log = entries.iter().map(|entry| skipped(entry).filter(|_| entry.idempotency.is_none()));
+    if let Some(all_skipped) = without_the_log.collect() {
+        return Ok(all_skipped);
+    }
+    entries.iter_mut().for_each(|entry| entry.draft.trace = trace.cloned());
+    app.appender.append(entries).await?.map_err(|(index, error)| place(index, error))
+}
+
+async fn prepare(
+    app: &App,
+    caller: &Caller,
+    events: &[NewEvent<'_>],
+    place: &impl Fn(usize, Error) -> Error,
+) -> Result<Vec<Entry>> {
+    let types = app.catalog.types().await?;
+    let mut entries = Vec::with_capacity(events.len());
+    let mut bytes_in_a_row = 0;
+    for (index, event) in events.iter().enumerate() {
+        let org_id = event.org.as_deref().ok_or_else(|| place(index, Error::missing("org")))?;
+        let account = caller.accessible_org(app, org_id).await.map_err(|error| match error.code {
+            Code::NotFound => place(index, error.at("org")),
+            _ => error,
+        })?;
+        entries.push(entry(app, &types, &account, event).map_err(|error| place(index, error))?);
+        bytes_in_a_row += event.data.get().len();
+        if bytes_in_a_row > BYTES_BETWEEN_YIELDS {
+            bytes_in_a_row = 0;
+            tokio::task::yield_now().await;
+        }
+    }
+    Ok(entries)
+}
+
+pub(in crate::ops) fn entry(app: &App, types: &Types, account: &Account, event: &NewEvent<'_>) -> Result<Entry> {
+    let mut draft =
+        Draft::new(&account.org, &event.type_name, data::compact(event.data, app.limits.data)?, &app.defaults);
+    draft.entity = event.entity_id.map(EntityId::parse).transpose()?;
+    let of_type = types.get(&*event.type_name).and_then(|known| known.definition.api_version.as_ref());
+    for (param, field, given) in [
+        ("source", &mut draft.source, event.source.as_ref()),
+        ("apiVersion", &mut draft.api_version, event.api_version.as_ref().or(of_type)),
+    ] {
+        if let Some(given) = given {
+            check_text(param, given, 1024)?;
+            field.clone_from(given);
+        }
+    }
+    let idempotency = event.idempotency_key.as_ref().map(|key| idempotency(key, event, &draft)).transpose()?;
+    let intent = match intent(types, account, &draft) {
+        Ok(intent) => intent,
+        Err(refusal) if idempotency.is_some() => Intent::Refuse(Box::new(refusal)),
+        Err(refusal) => return Err(refusal),
+    };
+    Ok(Entry::new(draft, idempotency, intent))
+}
+
+fn intent(types: &Types, account: &Account, draft: &Draft) -> Result<Intent> {
+    let name = &draft.type_name;
+    if event_type::is_reserved(name) {
+        return Err(Code::ReservedEventType.with_message("only the server publishes `hooklog.*` events").at("type"));
+    }
+    let known = types.get(name).ok_or_else(|| unknown_type(types, name))?;
+    if let Some(reason) = account.skips(name) {
+        return Ok(Intent::Skip(reason));
+    }
+    if let Some(schema) = known.schema() {
+        let data = serde_json::from_str(&draft.data).map_err(|error| Error::invalid("data", error.to_string()))?;
+        schema.as_ref().map_err(Error::internal)?.check("data", &data)?;
+    }
+    Ok(Intent::Store)
+}
+
+pub(in crate::ops) fn unknown_type(types: &Types, name: &str) -> Error {
+    let start = name.chars().take(128).collect::<String>().to_lowercase();
+    let candidates = types.keys().filter(|known| !event_type::is_reserved(known));
+    let nearest = candidates.min_by_key(|known| strsim::osa_distance(&start, &known.to_lowercase()));
+    let remedy = if is_type_name(name) { " If it is new, register it with POST /v1/eventTypes." } else { "" };
+    let message = format!(
+        "{} is not a registered type; did you mean {:?}?{remedy}",
+        quoted(name),
+        nearest.map_or("", String::as_str)
+    );
+    Code::UnknownEventType.with_message(message).at("type")
+}
+
+fn idempotency(key: &str, event: &NewEvent<'_>, draft: &Draft) -> Result<Idempotency> {
+    check_text("idempotencyKey", key, 255)?;
+    if key.is_empty() {
+        return Err(Error::invalid(
+            "idempotencyKey",
+            "an idempotency key is 1 to 255 bytes; leave it out to have none",
+        ));
+    }
+    // The fields are hashed as they were sent, so that changing the server's defaults does not turn a repeat into a
+    // conflict.
+    let entity = draft.entity.as_ref().map(|entity| entity.json.as_str());
+    let parts =
+        [Some(&*draft.type_name), Some(&draft.data), entity, event.source.as_deref(), event.api_version.as_deref()];
+    let hash = parts.iter().fold(Sha256::new(), |hash, part| {
+        let length = part.map_or(u64::MAX, |part| part.len() as u64);
+        hash.chain_update(length.to_be_bytes()).chain_update(part.unwrap_or_default())
+    });
+    Ok(Idempotency { key: key.to_owned(), content_hash: hash.finalize().into() })
+}

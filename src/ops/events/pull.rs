@@ -1,0 +1,258 @@
+//! Reading the log: pages, long-polls and streams, of an org or of what a hook has not delivered.
+
+use std::{sync::Arc, time::Duration};
+
+use tokio::{sync::watch, time::Instant};
+
+use super::reader_permits::ReaderPermit;
+use crate::{
+    budget::{Budget, Resource},
+    clock::{self, now},
+    log::Subscription,
+    model::{
+        error::{Error, Result},
+        event::{
+            Event,
+            page::{Feed, Life, Page, PageSize, Selection, Span},
+            pattern::Pattern,
+        },
+        ids::{EventId, OrgKey, PublicId},
+        time::Timestamp,
+    },
+    ops::{
+        App,
+        auth::access::{Access, Read},
+    },
+    store::Db,
+};
+
+/// 8 MiB, less room for the JSON around the events.
+const PAGE_BYTES: usize = (8 << 20) - 256;
+/// A smaller page, for an account that leaves many answers unread.
+const SHORT_PAGE_BYTES: usize = 512 << 10;
+const STREAM_PAGE: PageSize = PageSize { events: 256, bytes: 128 << 10 };
+
+#[derive(Clone, Default)]
+pub struct PullQuery {
+    pub after: Option<EventId>,
+    pub limit: usize,
+    pub types: Vec<Pattern>,
+    pub since: Option<Timestamp>,
+    pub until: Option<Timestamp>,
+    pub source: Option<String>,
+    pub entity: Option<String>,
+    pub include_suborgs: Option<bool>,
+    pub descending: bool,
+    pub wait: Duration,
+}
+
+impl PullQuery {
+    /// Whether it is a long-poll for something that may yet come.
+    pub fn waits(&self) -> bool {
+        let none_will_come =
+            (self.descending && self.after.is_some()) || self.until.is_some_and(|until| until <= now());
+        !self.wait.is_zero() && !none_will_come
+    }
+
+    fn memory(&self) -> usize {
+        let texts: usize = self.source.iter().chain(&self.entity).map(String::len).sum();
+        texts + self.types.iter().map(Pattern::memory).sum::<usize>()
+    }
+}
+
+pub struct Pulled {
+    pub page: Page,
+    pub missed: bool,
+    /// The log's end when the page was read.
+    pub head: EventId,
+}
+
+/// One read, in a form that can go to a database thread.
+#[derive(Clone)]
+struct PageRead {
+    org: OrgKey,
+    feed: Feed,
+    /// Read only what this hook has not delivered.
+    hook: Option<PublicId>,
+    query: PullQuery,
+    size: PageSize,
+}
+
+impl PageRead {
+    fn new(access: &Access<Read>, hook: Option<PublicId>, query: PullQuery, size: PageSize) -> Self {
+        let feed = access.org().feed(query.include_suborgs.unwrap_or(hook.is_some()));
+        Self { org: access.org().key, feed, hook, query, size }
+    }
+
+    fn selection(&self, now: Timestamp) -> Selection {
+        let PullQuery { types, source, entity, .. } = self.query.clone();
+        Selection { feed: self.feed, types, source, entity, life: Life::LiveAt(now) }
+    }
+
+    fn read(&self, db: &mut Db) -> Result<Pulled> {
+        let Self { query, feed, size, .. } = self;
+        let hook = self.hook.map(|id| db.hook_of(self.org, id)).transpose()?;
+        let (head, now) = (db.head(feed.log)?, now());
+        let span = match query.after {
+            Some(after) if after > head => return Err(beyond_the_end("after", after, head)),
+            Some(after) => Span { above: 0, through: head, descending: query.descending }.past(after),
+            None => Span { above: 0, through: head, descending: query.descending },
+        };
+        let span = db.within_times(feed.log, span, query.since, query.until)?;
+        let mut page = match &hook {
+            Some(hook) => db.undelivered(hook, &self.selection(now), span, *size)?,
+            None => db.scan(&self.selection(now), span, *size)?,
+        };
+        // This is checked after the page was read, and with a later time, so that it notices any event that expired
+        // meanwhile.
+        let missed = match (query.after.filter(|after| *after > 0 && !query.descending), hook) {
+            (None, _) => false,
+            (Some(after), None) => db.missed(*feed, after, clock::now())?,
+            (Some(after), Some(hook)) => {
+                !db.expired_undelivered(&hook, after, 1, clock::now())?.events.is_empty()
+                    || db.hook_of(self.org, hook.id)?.state.expired_through > after
+            }
+        };
+        page.next = page.next.min(head);
+        Ok(Pulled { page, missed, head })
+    }
+
+    async fn run(&self, access: &Access<Read>) -> Result<Pulled> {
+        let (mut reading, budget) = (self.clone(), access.budget.clone());
+        let read = move |db: &mut Db| {
+            if budget.is_short_of(Resource::Answers) {
+                reading.size.bytes = reading.size.bytes.min(SHORT_PAGE_BYTES);
+            }
+            reading.read(db)
+        };
+        access.store.read(read).await.map(|pulled| access.shown(pulled))
+    }
+}
+
+pub fn beyond_the_end(param: &str, id: EventId, head: EventId) -> Error {
+    Error::invalid(
+        param,
+        format!("{id} is beyond the log's end, which is {head}; use an id from this account's events"),
+    )
+}
+
+pub async fn event(access: &Access<Read>, id: &str) -> Result<Event> {
+    let id = id.parse().map_err(|_| Error::not_found("event"))?;
+    let selection = Selection::all(access.org().feed(true), Life::LiveAt(now()));
+    let event = access.store.read(move |db| db.event(&selection, id)).await?;
+    event.map(|event| access.shown(event)).ok_or_else(|| Error::not_found("live event"))
+}
+
+pub async fn page(app: &Arc<App>, access: Access<Read>, hook: Option<PublicId>, query: PullQuery) -> Result<Pulled> {
+    let deadline = Instant::now() + query.wait;
+    let size = PageSize { events: query.limit, bytes: PAGE_BYTES };
+    let reading = PageRead::new(&access, hook, query, size);
+    if !reading.query.waits() {
+        return reading.run(&access).await;
+    }
+    let reports_missed = reading.query.after.is_some_and(|after| after > 0);
+    let mut follower = Follower::new(app.clone(), access, reading)?;
+    let mut pulled = follower.read().await?;
+    while pulled.page.events.is_empty()
+        && let Some(next) = follower.next(deadline).await?
+    {
+        pulled = Pulled { missed: pulled.missed || (next.missed && reports_missed), ..next };
+    }
+    Ok(pulled)
+}
+
+/// Starts a stream at `after`, else at `since`, else at the log's end, and reads its first page.
+/// Also gives the id that the stream starts after.
+pub async fn follow(app: &Arc<App>, access: Access<Read>, query: PullQuery) -> Result<(Follower, EventId, Pulled)> {
+    let reading = PageRead::new(&access, None, query, STREAM_PAGE);
+    let mut follower = Follower::new(app.clone(), access, reading)?;
+    let PageRead { feed, query, .. } = &mut follower.reading;
+    if query.after.is_none() && query.since.is_none() {
+        let log = feed.log;
+        query.after = Some(follower.access.store.read(move |db| db.head(log)).await?);
+    }
+    let asked_for = query.after;
+    let first = follower.read().await?;
+    let start = asked_for.unwrap_or_else(|| first.page.events.first().map_or(first.page.next, |event| event.id - 1));
+    Ok((follower, start, first))
+}
+
+/// A long-poll or a stream. It holds a reader permit, and ends when its access is revoked.
+pub struct Follower {
+    app: Arc<App>,
+    access: Access<Read>,
+    reading: PageRead,
+    subscription: Subscription,
+    access_changes: watch::Receiver<()>,
+    /// Nothing is left to read until an event beyond this arrives.
+    caught_up_to: Option<EventId>,
+    _reader_permit: ReaderPermit,
+}
+
+impl Follower {
+    fn new(app: Arc<App>, access: Access<Read>, reading: PageRead) -> Result<Self> {
+        let mut access_changes = app.catalog.access_changes();
+        // A revocation may have come between the caller's check and this subscription.
+        access_changes.mark_changed();
+        Ok(Self {
+            _reader_permit: app.reader_permits.take(
+                reading.org,
+                &access.budget,
+                app.limits.readers,
+                reading.query.memory(),
+            )?,
+            subscription: app.signals.subscribe(reading.feed),
+            caught_up_to: None,
+            access_changes,
+            access: access.without_lists(),
+            reading,
+            app,
+        })
+    }
+
+    pub fn budget(&self) -> &Budget {
+        &self.access.budget
+    }
+
+    pub fn server_is_stopping(&self) -> bool {
+        self.app.shutdown.is_cancelled()
+    }
+
+    /// The next page, which may be empty; `None` at the deadline or at shutdown.
+    pub async fn next(&mut self, deadline: Instant) -> Result<Option<Pulled>> {
+        loop {
+            tokio::select! {
+                biased;
+                () = self.app.shutdown.cancelled() => return Ok(None),
+                _ = self.access_changes.changed() => self.access.recheck(&self.app).await?,
+                () = tokio::time::sleep_until(deadline) => return Ok(None),
+                () = self.subscription.beyond(self.caught_up_to.unwrap_or(-1)) => return self.read().await.map(Some),
+            }
+        }
+    }
+
+    async fn read(&mut self) -> Result<Pulled> {
+        let pulled = match self.recent() {
+            Some(pulled) => pulled,
+            None => self.reading.run(&self.access).await?,
+        };
+        let descending = self.reading.query.descending;
+        self.caught_up_to = (descending || !pulled.page.has_more).then_some(pulled.head);
+        if !descending {
+            self.reading.query.after = Some(pulled.page.next);
+        }
+        Ok(pulled)
+    }
+
+    /// Serves a reader that has just been woken from the log's cache, if its query needs nothing but the events.
+    fn recent(&self) -> Option<Pulled> {
+        let (query, now) = (&self.reading.query, now());
+        let plain = self.reading.hook.is_none() && query.since.is_none() && query.until.is_none() && !query.descending;
+        self.caught_up_to.filter(|_| plain && self.access.budget.may_proceed(Resource::Answers))?;
+        let mut page = self.subscription.recent(query.after?, self.reading.size)?;
+        page.events.iter().all(|event| event.is_live(now)).then_some(())?;
+        let selection = self.reading.selection(now);
+        page.events.retain(|event| selection.matches(event));
+        Some(self.access.shown(Pulled { head: page.next, page, missed: false }))
+    }
+}

@@ -1,0 +1,185 @@
+//! The destination, and the credentials that must not follow a hook to another origin.
+
+use std::collections::BTreeMap;
+
+use super::HookChange;
+use crate::{
+    destinations::{Credentials, Description},
+    model::{
+        error::{Error, Result, Warning, quoted},
+        hook::{Settings, identity::MaskedCredential, profile::Format, secret::MASK},
+        parse::{http_url::HttpUrl, input::Object, pem, text::is_header_name},
+    },
+};
+
+/// The credentials that were dropped because the destination moved to another origin.
+#[derive(Default)]
+struct Move {
+    has_happened: bool,
+    dropped: Vec<String>,
+}
+
+impl HookChange {
+    pub(super) fn apply_destination(
+        &mut self,
+        kind: &Description,
+        settings: &mut Settings,
+        credentials: &mut Credentials,
+    ) -> Result<Vec<Warning>> {
+        let former = credentials.url(settings)?;
+        let is_secret = kind.url.as_ref().is_some_and(|url| url.is_secret);
+        let destination = match self.destination.take() {
+            Some(sent) => sent.map(|sent| new_destination(&sent, is_secret, settings, credentials)).transpose()?,
+            None => former.clone(),
+        };
+        match (&kind.url, &destination) {
+            (Some(_), None) => return Err(Error::missing("destination")),
+            (None, Some(_)) => return Err(Error::invalid("destination", format!("{} has no destination", kind.noun))),
+            _ => {}
+        }
+        let origins = former.as_ref().zip(destination.as_ref()).map(|(former, new)| (&former.origin, &new.origin));
+        let mut moving = Move { has_happened: origins.is_some_and(|(former, new)| former != new), ..Move::default() };
+
+        match destination.as_ref().and_then(|destination| destination.basic.clone()) {
+            Some(sent) => credentials.basic = sent,
+            None if moving.has_happened => {
+                moving.dropped.extend(credentials.basic.take().map(|_| "the password".into()))
+            }
+            None => {}
+        }
+        // A URL that was secret stays so under another profile.
+        let secret = destination
+            .as_ref()
+            .filter(|destination| is_secret || credentials.secret_url.as_ref() == Some(&destination.shown));
+        credentials.secret_url = secret.map(|destination| destination.shown.clone());
+        settings.destination = secret.map(HttpUrl::masked).or(destination.map(|destination| destination.shown));
+
+        // Every field is named, so that a new one cannot follow the hook to another origin unnoticed.
+        let Credentials { headers, oauth2, client_certificate, aws, secret: _, previous: _, basic: _, secret_url: _ } =
+            credentials;
+        moving.apply_headers(self.headers.take(), headers)?;
+        moving.apply_masked_credential(self.oauth2.take(), oauth2)?;
+        moving.apply_masked_credential(self.client_certificate.take(), client_certificate)?;
+        moving.apply_masked_credential(self.aws.take(), aws)?;
+        if let Some(roots) = self.ca_certificate.take() {
+            settings.ca_certificate = roots.map(|roots| pem::without_keys("caCertificate", roots)).transpose()?;
+        }
+        Ok(moving.warning().into_iter().collect())
+    }
+}
+
+/// If a secret URL is posted back in its masked form, the stored URL is kept.
+fn new_destination(sent: &str, is_secret: bool, settings: &Settings, credentials: &Credentials) -> Result<HttpUrl> {
+    let parse = |text: &str| HttpUrl::parse(text).map_err(|fault| Error::invalid("destination", fault));
+    let sent = parse(sent)?;
+    match &credentials.secret_url {
+        Some(url) if settings.destination.as_ref() == Some(&sent.shown) => {
+            Ok(HttpUrl { basic: sent.basic, ..parse(url)? })
+        }
+        stored if sent.shown.starts_with(&sent.masked()) && (stored.is_some() || is_secret) => Err(Error::invalid(
+            "destination",
+            "`/***` keeps the stored URL only exactly as it was shown; send the whole URL",
+        )),
+        _ => Ok(sent),
+    }
+}
+
+impl Move {
+    fn apply_headers(
+        &mut self,
+        change: Option<Option<BTreeMap<String, String>>>,
+        headers: &mut BTreeMap<String, String>,
+    ) -> Result<()> {
+        let stored = std::mem::take(headers);
+        let all_kept = || stored.keys().map(|name| (name.clone(), MASK.to_owned())).collect();
+        for (name, value) in change.map_or_else(all_kept, Option::unwrap_or_default) {
+            let kept = stored.iter().find(|(known, _)| known.eq_ignore_ascii_case(&name)).map(|(_, value)| value);
+            match kept {
+                _ if value != MASK => headers.extend([(name, value.trim_matches([' ', '\t']).to_owned())]),
+                Some(_) if self.has_happened => self.dropped.push(format!("the header {name}")),
+                Some(kept) => headers.extend([(name, kept.clone())]),
+                None => {
+                    return Err(Error::invalid("headers", format!("{} has no stored value to keep", quoted(&name))));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn apply_masked_credential<T: MaskedCredential>(
+        &mut self,
+        change: Option<Option<Object<T>>>,
+        field: &mut Option<T>,
+    ) -> Result<()> {
+        let stored = field.take();
+        let sent = change.map(|sent| sent.map(|Object(sent)| sent));
+        let relies_on_stored = sent.as_ref().is_none_or(|sent| sent.as_ref().is_some_and(T::is_masked));
+        if self.has_happened && stored.is_some() && relies_on_stored {
+            if T::IS_REQUIRED {
+                let message = format!("the destination has a new origin; send `{}` again, with its secrets", T::FIELD);
+                return Err(Error::invalid(T::FIELD, message));
+            }
+            self.dropped.push(T::FIELD.into());
+            return Ok(());
+        }
+        *field = match sent {
+            Some(sent) => {
+                sent.map(|sent| sent.checked(stored.as_ref())).transpose().map_err(|error| error.within(T::FIELD))?
+            }
+            None => stored,
+        };
+        Ok(())
+    }
+
+    fn warning(self) -> Option<Warning> {
+        let dropped = Some(self.dropped.join(", ")).filter(|dropped| !dropped.is_empty())?;
+        let message = format!("the destination has a new origin, so this was dropped: {dropped}; send it again");
+        Some(Warning { code: "credentials_dropped", message })
+    }
+}
+
+pub(super) fn check_header_name(param: &str, name: &str, format: &Format) -> Result<()> {
+    if !is_header_name(name) {
+        return Err(Error::invalid(param, format!("{} is not a header name; write it like X-Api-Key", quoted(name))));
+    }
+    if format.sets_header(name) {
+        return Err(Error::invalid(param, format!("the sender sets {name} itself; choose another name")));
+    }
+    Ok(())
+}
+
+pub(super) fn check_headers(format: &Format, credentials: &Credentials) -> Result<()> {
+    let refuse = |message: String| Err(Error::invalid("headers", message));
+    let mut taken = format.signature_headers();
+    if credentials.basic.is_some() && credentials.oauth2.is_some() {
+        let message = "Authorization cannot carry both a token and the destination's password; write the URL as https://@host to drop that";
+        return Err(Error::invalid("oauth2", message));
+    }
+    if credentials.basic.is_some() || credentials.oauth2.is_some() {
+        if format.signature_header.eq_ignore_ascii_case("authorization") {
+            return Err(Error::invalid(
+                "signatureHeader",
+                "Authorization already carries the destination's password, or a token",
+            ));
+        }
+        taken.push("authorization");
+    }
+    if credentials.headers.len() > 32 {
+        return refuse("a hook has at most 32 headers".into());
+    }
+    for (name, value) in &credentials.headers {
+        check_header_name("headers", name, format)?;
+        if taken.iter().any(|other| other.eq_ignore_ascii_case(name)) {
+            return refuse(format!(
+                "{name} is already set: by the signature, the URL's password, `oauth2` or another entry"
+            ));
+        }
+        if value.len() > 8192 || value.contains(|c: char| c.is_control() && c != '\t') {
+            return refuse(format!(
+                "the value of {name} is over 8192 bytes, or holds a line break or control character"
+            ));
+        }
+        taken.push(name);
+    }
+    Ok(())
+}

@@ -1,0 +1,119 @@
+//! The fields that say how a request is written, signed and retried.
+
+use serde::Deserialize;
+use utoipa::ToSchema;
+
+use super::{HookChange, destination::check_header_name};
+use crate::{
+    destinations::{Credentials, Description},
+    model::{
+        error::{Error, Result},
+        hook::{
+            Settings,
+            content_type::ContentType,
+            profile::{Format, Scheme, Signing},
+            retry::{Decimal, MAX_DELAYS, RetryOn, RetryPolicy},
+            secret::{self, SigningMaterial},
+            template::Template,
+        },
+        parse::input::{Object, check_range, patch},
+    },
+};
+
+const MAX_DELAY_SECONDS: f64 = 365.0 * 86_400.0;
+
+/// An omitted member takes the profile's value.
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct RetryChange {
+    /// The seconds to wait before each retry. Fractions are allowed, and `[]` means no retries.
+    #[schema(max_items = 100)]
+    delays: Option<Vec<Decimal>>,
+    on: Option<RetryOn>,
+}
+
+impl HookChange {
+    pub(super) fn apply_format(&mut self, kind: &Description, settings: &mut Settings) -> Result<()> {
+        let mut defaults = Format::of(self.profile.map_or(settings.format.profile, Option::unwrap_or_default));
+        if defaults.profile != settings.format.profile {
+            settings.format = defaults.clone();
+            settings.template = None;
+        }
+        if !kind.is_signed {
+            defaults.signing = Signing::None;
+            settings.format.signing = Signing::None;
+        }
+        patch(&mut settings.template, self.template.take().map(Some), None);
+
+        let format = &mut settings.format;
+        patch(&mut format.body, self.body, defaults.body);
+        patch(&mut format.content_type, self.content_type.take(), defaults.content_type);
+        patch(&mut format.signing, self.signing, defaults.signing);
+        patch(&mut format.signature_header, self.signature_header.take(), defaults.signature_header);
+        let prefix = self.signature_prefix.take().map(|prefix| prefix.map(Some));
+        patch(&mut format.signature_prefix, prefix, defaults.signature_prefix);
+        if let Some(change) = self.retry.take() {
+            format.retry = retry_policy(change.map(|Object(change)| change), defaults.retry)?;
+        }
+        let is_text = settings.template.as_ref().is_some_and(Template::is_never_an_object);
+        if format.content_type == ContentType::Form && is_text {
+            return Err(Error::invalid("template", "for a form, the template must give an object"));
+        }
+        check_signature(format)
+    }
+
+    pub(super) fn apply_secret(
+        &mut self,
+        format: &Format,
+        key_kind_changed: bool,
+        credentials: &mut Credentials,
+    ) -> Result<()> {
+        let is_new = credentials.secret.is_empty();
+        let sent = self.secret.take().filter(|sent| is_new || sent.as_ref() != Some(&credentials.secret));
+        if sent.is_some() && !is_new && !key_kind_changed {
+            return Err(Error::invalid(
+                "secret",
+                "a secret changes only by rotation: POST to the hook's /rotateSecret",
+            ));
+        }
+        if sent.is_some() || is_new {
+            credentials.secret = secret::choose(sent.flatten().as_deref(), format)?;
+            credentials.previous.clear();
+        }
+        credentials.previous.retain(|(old, _)| SigningMaterial::of(old, format).is_ok());
+        SigningMaterial::of(&credentials.secret, format).map(drop)
+    }
+}
+
+fn check_signature(format: &Format) -> Result<()> {
+    let scheme = format.profile.spec().scheme;
+    if format.signing == Signing::Ed25519 && scheme != Scheme::StandardWebhooks {
+        return Err(Error::invalid("signing", "ed25519 works with the standard, svix and cloudevents profiles only"));
+    }
+    check_header_name("signatureHeader", &format.signature_header, format)?;
+    match &format.signature_prefix {
+        Some(_) if scheme.prefix().is_none() => {
+            let message = format!("the {} profile's signature has no prefix to replace; send null", format.profile);
+            Err(Error::invalid("signaturePrefix", message))
+        }
+        Some(prefix) if prefix.len() > 64 || !prefix.bytes().all(|byte| matches!(byte, b' '..=b'~')) => {
+            Err(Error::invalid("signaturePrefix", "a prefix is at most 64 printable ASCII characters"))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn retry_policy(change: Option<RetryChange>, defaults: RetryPolicy) -> Result<RetryPolicy> {
+    let Some(RetryChange { delays, on }) = change else { return Ok(defaults) };
+    let delays = delays.unwrap_or(defaults.delays);
+    if delays.len() > MAX_DELAYS {
+        return Err(Error::invalid(
+            "retry.delays",
+            format!("there are {} delays; the limit is {MAX_DELAYS}", delays.len()),
+        ));
+    }
+    for delay in &delays {
+        check_range("retry.delays", delay.0, 0.0..=MAX_DELAY_SECONDS)?;
+    }
+    Ok(RetryPolicy { delays, on: on.unwrap_or(defaults.on) })
+}

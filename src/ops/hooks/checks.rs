@@ -1,0 +1,76 @@
+//! Checks of a hook that need the server's settings, such as its address policy and TLS roots.
+
+use crate::{
+    clock,
+    destinations::{Credentials, Destination},
+    model::{
+        error::{Error, Result, Warning},
+        hook::{
+            HookType, Settings,
+            identity::{ClientCertificate, OAuth2},
+        },
+        ids::PublicId,
+        parse::http_url::HttpUrl,
+    },
+    outbound::{Client, Outbound},
+};
+
+/// The URLs that a hook sends to, for finding out whether they have changed.
+pub struct Addresses {
+    destination: Option<HttpUrl>,
+    token_server: Option<HttpUrl>,
+}
+
+impl Addresses {
+    pub const NONE: Self = Self { destination: None, token_server: None };
+
+    pub fn of(settings: &Settings, credentials: &Credentials) -> Result<Self> {
+        let token_server = credentials.oauth2.as_ref().map(OAuth2::token_server).transpose()?;
+        Ok(Self { destination: credentials.url(settings)?, token_server })
+    }
+
+    pub fn has_moved_from(&self, former: &Self) -> bool {
+        is_new(&self.destination, &former.destination).is_some()
+    }
+
+    /// An unchanged address is not checked again: a hook that the policy now forbids can still be disabled.
+    pub fn check(&self, former: &Self, outbound: &Outbound) -> Result<()> {
+        let changed = [
+            ("destination", is_new(&self.destination, &former.destination)),
+            ("oauth2.tokenUrl", is_new(&self.token_server, &former.token_server)),
+        ];
+        for (param, address) in changed.into_iter().filter_map(|(param, address)| Some((param, address?))) {
+            Client::uri(&address.target).map_err(|fault| Error::invalid(param, fault))?;
+            outbound.check(&address.origin).map_err(|refusal| refusal.at(param))?;
+        }
+        Ok(())
+    }
+}
+
+fn is_new<'a>(address: &'a Option<HttpUrl>, former: &Option<HttpUrl>) -> Option<&'a HttpUrl> {
+    address.as_ref().filter(|address| former.as_ref().is_none_or(|former| former.shown != address.shown))
+}
+
+/// Fails if a worker could not send with these settings. Returns warnings about the client certificate.
+pub fn check_sendable(
+    outbound: &Outbound,
+    hook_type: HookType,
+    settings: &Settings,
+    credentials: &Credentials,
+) -> Result<Vec<Warning>> {
+    let certificate = credentials.client_certificate.as_ref();
+    Destination::new(PublicId([0; 16]), hook_type, settings, credentials)?;
+    outbound.tls_for(settings.verify_tls, settings.ca_certificate.as_deref(), certificate)?;
+
+    let expired_on = certificate.and_then(ClientCertificate::expires_on).filter(|end| *end < clock::wall());
+    let expired = expired_on.map(|end| Warning {
+        code: "certificate_expired",
+        message: format!("the client certificate expired on {end}; receivers will refuse it"),
+    });
+    let is_plain = credentials.url(settings)?.is_some_and(|destination| !destination.origin.tls);
+    let unused = (is_plain && certificate.is_some()).then(|| Warning {
+        code: "certificate_unused",
+        message: "an http:// destination is shown no client certificate; use https://".into(),
+    });
+    Ok(expired.into_iter().chain(unused).collect())
+}

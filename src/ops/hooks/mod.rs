@@ -1,0 +1,372 @@
+//! Creating, reading, changing and deleting hooks.
+
+pub mod acknowledge;
+pub mod actions;
+pub mod activity;
+pub mod change;
+pub(super) mod checks;
+pub mod ping;
+pub mod preview;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::Serialize;
+use serde_json::{Value, json};
+use utoipa::ToSchema;
+
+use self::{
+    change::HookChange,
+    checks::{Addresses, check_sendable},
+};
+use super::{
+    App,
+    auth::{
+        access::{Access, Admin, Manage},
+        audit::{Audit, changed_fields},
+    },
+    events::pull::beyond_the_end,
+    paging::{Listed, Paging},
+};
+use crate::{
+    clock::now,
+    compat::{Feature, format_for_hook},
+    destinations::{Aws, Credentials, Kind},
+    model::{
+        error::{Code, Error, Result, Warning},
+        event::{
+            event_type,
+            page::{Life, ListSize, PageSize, Selection, Span},
+        },
+        hook::{
+            Hook, HookState, HookStatus, HookType, Settings,
+            identity::{ClientCertificate, MaskedCredential, OAuth2},
+            secret::{MASK, SigningMaterial},
+        },
+        ids::{EVENT_ID_LIMIT, EventId, HookKey, PublicId},
+        org::Account,
+        parse::input::check_range,
+        time::Timestamp,
+    },
+    store::{Db, HookFilter},
+    vault::Vault,
+};
+
+/// At most this many expired but unpurged events are counted. `expiredCount` catches up after the purge.
+const MAX_UNPURGED_COUNTED: usize = 1000;
+pub const NOT_ENABLED: &str = "event_type_not_enabled";
+
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+#[schema(as = HookHealth)]
+pub struct HealthView {
+    /// Every matching event up to this id has had an attempt, or was acknowledged.
+    pub position: EventId,
+    pub last_success_on: Option<Timestamp>,
+    pub last_error: Option<String>,
+    pub failing_since: Option<Timestamp>,
+    /// Set while the hook is paused, or held by a `Retry-After`: when the next request is due at the latest.
+    pub paused_until: Option<Timestamp>,
+    /// Events that expired undelivered.
+    pub expired_count: i64,
+    /// Only set if the hook has a client certificate.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub client_certificate_expires_on: Option<Timestamp>,
+}
+
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+#[schema(as = EventHook)]
+pub struct HookView {
+    pub id: String,
+    pub hook_type: HookType,
+    pub status: HookStatus,
+    #[serde(flatten)]
+    pub settings: Settings,
+    /// Every value is shown as `***`.
+    pub headers: BTreeMap<String, String>,
+    pub oauth2: Option<OAuth2>,
+    pub client_certificate: Option<ClientCertificate>,
+    pub aws: Option<Aws>,
+    pub start_after: EventId,
+    pub created_on: Timestamp,
+    /// Only set with ed25519 signing.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub public_key: Option<String>,
+    /// In the answer to creation only.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub secret: Option<String>,
+    pub health: HealthView,
+}
+
+impl HookView {
+    pub fn kind(&self) -> Kind {
+        Kind::of(self.hook_type, self.settings.format.profile)
+    }
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = OrgEventHook)]
+pub struct OrgHookView {
+    pub org: String,
+    #[serde(flatten)]
+    pub hook: HookView,
+}
+
+#[derive(PartialEq, Eq, PartialOrd, Ord, Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct EventDestination {
+    #[schema(value_type = HookType)]
+    hook_type: String,
+    destination: String,
+}
+
+pub fn hook_id(text: &str) -> Result<PublicId> {
+    text.parse().map_err(|_| Error::not_found("hook"))
+}
+
+fn view(db: &mut Db, vault: &Vault, hook: Hook) -> Result<HookView> {
+    let unpurged = db.expired_undelivered(&hook, 0, MAX_UNPURGED_COUNTED, now())?.events.len();
+    view_with(vault, hook, unpurged)
+}
+
+/// `unpurged` is how many of its undelivered events have expired since the last purge.
+fn view_with(vault: &Vault, hook: Hook, unpurged: usize) -> Result<HookView> {
+    // Every field is named, so that a new one cannot be forgotten. Those with `_` are never shown.
+    let Credentials { secret, headers, oauth2, client_certificate, aws, previous: _, basic: _, secret_url: _ } =
+        vault.credentials_of(&hook)?;
+    let HookState { status, position, health, expired_count, .. } = hook.state;
+    Ok(HookView {
+        id: hook.id.to_string(),
+        hook_type: hook.hook_type,
+        status,
+        headers: headers.into_keys().map(|name| (name, MASK.into())).collect(),
+        oauth2: oauth2.as_ref().map(MaskedCredential::masked),
+        client_certificate: client_certificate.as_ref().map(MaskedCredential::masked),
+        aws: aws.as_ref().map(MaskedCredential::masked),
+        start_after: hook.start_after,
+        created_on: hook.created_on,
+        public_key: SigningMaterial::of(&secret, &hook.settings.format)?.public_key(),
+        secret: None,
+        settings: hook.settings,
+        health: HealthView {
+            position,
+            paused_until: health.resumes_on(now()),
+            last_success_on: health.last_success_on,
+            last_error: health.last_error,
+            failing_since: health.failing_since,
+            expired_count: expired_count + unpurged as i64,
+            client_certificate_expires_on: client_certificate.as_ref().and_then(ClientCertificate::expires_on),
+        },
+    })
+}
+
+/// This runs outside the change's transaction, since it may read many events. It is not charged to the account, because
+/// the change is already made and must not be refused now.
+async fn view_after_change(app: &App, hook: Hook) -> Result<HookView> {
+    let (vault, budget) = (app.vault.clone(), app.budgets.of(hook.log));
+    app.store.read(move |db| budget.query(|| view(db, &vault, hook))).await
+}
+
+pub async fn list(app: &App, access: &Access<Manage>, paging: Paging) -> Result<Listed<HookView>> {
+    let (org, after, vault) = (access.org().key, paging.after()?, app.vault.clone());
+    let list = move |db: &mut Db| {
+        let (hooks, has_more) = db.hooks(org, after, paging.size())?;
+        let Listed { items, next } = Listed::new(hooks, has_more, |hook| hook.key.0);
+        Ok(Listed { items: items.into_iter().map(|hook| view(db, &vault, hook)).collect::<Result<_>>()?, next })
+    };
+    let Listed { items, next } = access.store.read(list).await?;
+    Ok(Listed { items: items.into_iter().map(|hook| access.shown(hook)).collect(), next })
+}
+
+pub async fn list_all(app: &App, _: &Admin, filter: HookFilter, paging: Paging) -> Result<Listed<OrgHookView>> {
+    let (after, vault) = (paging.after()?, app.vault.clone());
+    let list = move |db: &mut Db| {
+        let (hooks, has_more) = db.all_hooks(filter, after, paging.size())?;
+        let Listed { items: hooks, next } = Listed::new(hooks, has_more, |hook| hook.key.0);
+        let (ids, mut items) = (db.org_ids(hooks.iter().map(|hook| hook.org))?, Vec::new());
+        let with_expired = db.logs_with_expired_events(now())?;
+        for hook in hooks {
+            let Some(org) = ids.get(&hook.org).cloned() else { continue };
+            // Logs without expired events are skipped, because a query for each hook would take most of the time.
+            let has_none = with_expired.as_ref().is_some_and(|logs| !logs.contains(&hook.log));
+            items.push(OrgHookView {
+                org,
+                hook: if has_none { view_with(&vault, hook, 0) } else { view(db, &vault, hook) }?,
+            });
+        }
+        Ok(Listed { items, next })
+    };
+    app.store.read(list).await
+}
+
+pub async fn get(app: &App, access: &Access<Manage>, id: PublicId) -> Result<HookView> {
+    let (org, vault) = (access.org().key, app.vault.clone());
+    access
+        .store
+        .read(move |db| db.hook_of(org, id).and_then(|hook| view(db, &vault, hook)))
+        .await
+        .map(|hook| access.shown(hook))
+}
+
+pub async fn destinations(access: &Access<Manage>, paging: Paging) -> Result<Listed<EventDestination>> {
+    access.caller.require_changing()?;
+    let (org, skip) = (access.org().key, paging.after::<usize>()?);
+    let used = |hook: Hook| {
+        Some(EventDestination { hook_type: hook.hook_type.to_string(), destination: hook.settings.destination? })
+    };
+    let (mut distinct, mut next) = (BTreeSet::new(), Some(0));
+    while let Some(after) = next {
+        let (hooks, has_more) = access.store.read(move |db| db.hooks(org, after, ListSize { items: 1000 })).await?;
+        next = hooks.last().filter(|_| has_more).map(|last| last.key.0);
+        distinct.extend(hooks.into_iter().filter_map(used));
+    }
+    Ok(paging.cut(distinct.into_iter().skip(skip).take(paging.limit + 1).collect(), |_| skip + paging.limit))
+}
+
+pub async fn create(app: &App, access: &Access<Manage>, change: HookChange) -> Result<(HookView, Vec<Warning>)> {
+    let (hook_type, start_after) = (change.hook_type.unwrap_or_default(), change.start_after);
+    let status = new_status(HookStatus::Enabled, &change)?;
+    start_after.map(|id| check_range("startAfter", id, 0..=EVENT_ID_LIMIT)).transpose()?;
+    let (mut settings, mut credentials) = (Settings::default(), Credentials::default());
+    let mut warnings = change.apply(hook_type, &mut settings, &mut credentials)?;
+    Addresses::of(&settings, &credentials)?.check(&Addresses::NONE, &app.outbound)?;
+    warnings.extend(check_sendable(&app.outbound, hook_type, &settings, &credentials)?);
+    let min_format = format_for_hook(&settings, &credentials);
+    app.require_feature(Feature::HookSettings(min_format))?;
+    warnings.extend(opt_in_warnings(&access.account, &settings));
+
+    let (org, log, vault, max_hooks) = (access.org().key, access.org().log(), app.vault.clone(), app.limits.hooks);
+    let create = move |db: &mut Db, audit: &mut Audit| {
+        db.org(org)?.ok_or_else(|| Error::not_found("org"))?;
+        if db.hook_ids(org)?.len() >= max_hooks {
+            return Err(Code::LimitExceeded
+                .with_message(format!("an org has at most {max_hooks} hooks (--max-hooks); delete one")));
+        }
+        let head = db.head(log)?;
+        let start_after = start_after.unwrap_or(head);
+        if start_after > head {
+            return Err(beyond_the_end("startAfter", start_after, head));
+        }
+        let (key, id) = (HookKey(db.next_key()?), PublicId::random());
+        let state = HookState { status, position: start_after, ..HookState::default() };
+        let encrypted_credentials = vault.encrypt_json(&id.0, &credentials)?;
+        let hook = Hook {
+            key,
+            id,
+            org,
+            log,
+            hook_type,
+            start_after,
+            created_on: now(),
+            settings,
+            encrypted_credentials,
+            min_format,
+            state,
+        };
+        db.insert_hook(&hook)?;
+        audit.note(db, org, "hook.created", id)?;
+        Ok((hook, credentials.secret))
+    };
+    let (hook, secret) = app.audited(&access.store, access.caller.actor, create).await?;
+    Ok((HookView { secret: Some(secret), ..view_after_change(app, hook).await? }, warnings))
+}
+
+pub async fn update(
+    app: &App,
+    access: &Access<Manage>,
+    id: PublicId,
+    change: HookChange,
+) -> Result<(HookView, Vec<Warning>)> {
+    let (account, vault, outbound) = (access.account.clone(), app.vault.clone(), app.outbound.clone());
+    let (org, cluster_format) = (access.org().key, app.store.cluster_format().clone());
+    let is_audited = account.has_enabled(event_type::AUDIT);
+    let uncounted =
+        access.store.read(move |db| db.hook_of(org, id).and_then(|hook| db.uncounted(&hook, now()))).await?;
+    let update = move |db: &mut Db, audit: &mut Audit| {
+        let mut former = db.lock_hook(org, id)?;
+        db.count_expired(&mut former, uncounted)?;
+        if change.hook_type.is_some_and(|hook_type| hook_type != former.hook_type) {
+            return Err(Error::invalid("hookType", "a hook's type never changes; create another hook"));
+        }
+        let (mut hook, mut credentials) = (former.clone(), vault.credentials_of(&former)?);
+        let former_addresses = Addresses::of(&former.settings, &credentials)?;
+        let former_fields = is_audited.then(|| comparable(&former, &credentials));
+        let former_format = format_for_hook(&former.settings, &credentials);
+        hook.state.status = new_status(former.state.status, &change)?;
+        let mut warnings = change.apply(hook.hook_type, &mut hook.settings, &mut credentials)?;
+        let addresses = Addresses::of(&hook.settings, &credentials)?;
+        addresses.check(&former_addresses, &outbound)?;
+        warnings.extend(check_sendable(&outbound, hook.hook_type, &hook.settings, &credentials)?);
+        warnings.extend(opt_in_warnings(&account, &hook.settings));
+        hook.min_format = format_for_hook(&hook.settings, &credentials);
+        if hook.min_format > former_format {
+            cluster_format.require(Feature::HookSettings(hook.min_format))?;
+        }
+        hook.encrypted_credentials = vault.encrypt_json(&id.0, &credentials)?;
+
+        if addresses.has_moved_from(&former_addresses) {
+            hook.state.health.restart_at_new_destination();
+        } else if hook.pushes() && !former.pushes() {
+            hook.state.health.restart();
+        }
+        if former.pushes() && (hook.feed() != former.feed() || !hook.pushes()) {
+            catch_up_position(db, &former, &mut hook.state)?;
+        }
+        db.update_hook(&mut hook)?;
+        if let Some(former_fields) = former_fields {
+            let fields = changed_fields(&former_fields, &comparable(&hook, &credentials));
+            audit.note_fields(db, org, "hook.updated", id, &fields)?;
+        }
+        Ok((hook, warnings))
+    };
+    let (hook, warnings) = app.audited(&access.store, access.caller.actor, update).await?;
+    Ok((view_after_change(app, hook).await?, warnings))
+}
+
+pub async fn delete(app: &App, access: &Access<Manage>, id: PublicId) -> Result<()> {
+    let org = access.org().key;
+    let delete = move |db: &mut Db, audit: &mut Audit| {
+        let hook = db.hook_of(org, id)?;
+        db.delete_hook(hook.key)?;
+        audit.note(db, org, "hook.deleted", id)
+    };
+    app.audited(&access.store, access.caller.actor, delete).await
+}
+
+/// A hook's fields with their secrets. Use it only to find out which have changed.
+fn comparable(hook: &Hook, credentials: &Credentials) -> Value {
+    let mut fields = credentials.api_fields(&hook.settings);
+    fields["status"] = json!(hook.state.status);
+    fields
+}
+
+fn new_status(current: HookStatus, change: &HookChange) -> Result<HookStatus> {
+    match change.status.map_or(current, Option::unwrap_or_default) {
+        HookStatus::Failed if current != HookStatus::Failed => {
+            Err(Error::invalid("status", "only the server marks a hook failed; use disabled to stop it"))
+        }
+        status => Ok(status),
+    }
+}
+
+/// Moves the position to the end of the log. Sub-orgs' events do not wake a hook that leaves them out, so its position
+/// lags behind them, and they must not be sent when the hook starts to include sub-orgs.
+fn catch_up_position(db: &mut Db, former: &Hook, state: &mut HookState) -> Result<()> {
+    let rest = Span::upwards(state.position, db.head(former.log)?);
+    let page = db.scan(&Selection::all(former.feed(), Life::Any), rest, PageSize { events: 1, bytes: 0 })?;
+    state.position = page.events.first().map_or(page.next, |first| first.id - 1);
+    Ok(())
+}
+
+pub fn opt_in_warnings(account: &Account, settings: &Settings) -> Vec<Warning> {
+    let enabled = || account.opt_ins.iter().map(String::as_str).chain([event_type::TEST]);
+    let silent = settings.event_types.iter().filter(|pattern| !enabled().any(|name| pattern.matches(name)));
+    let warning = |pattern: &str| Warning {
+        code: NOT_ENABLED,
+        message: format!(
+            "{} has not enabled {pattern}, so such events are not stored; opt in to receive them",
+            account.org.id
+        ),
+    };
+    silent.map(|pattern| warning(pattern.as_str())).collect()
+}

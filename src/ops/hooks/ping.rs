@@ -1,0 +1,135 @@
+//! The test ping: one `test` event or a type's example, sent now and outside the log.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::preview;
+use crate::{
+    budget::Resource,
+    clock::{self, now},
+    destinations::{Credentials, Destination, ShownRequest},
+    model::{
+        delivery::outcome::Outcome,
+        error::{Code, Error, Result},
+        event::{
+            draft::{Draft, Lifetime},
+            event_type,
+        },
+        hook::{profile::Signing, secret},
+        ids::{DeliveryId, PublicId},
+        org::Org,
+    },
+    ops::{
+        App,
+        auth::access::{Access, Manage},
+        events::publish::unknown_type,
+    },
+    push::Exchange,
+    wire::{Message, Sending},
+};
+
+/// The part to corrupt on purpose, to prove that the receiver checks it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub enum Invalid {
+    #[default]
+    None,
+    HookId,
+    Org,
+    Payload,
+    Signature,
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct PingOptions {
+    pub invalid: Option<Invalid>,
+    /// Sends this type's `example` in place of the `test` event.
+    #[serde(rename = "type")]
+    pub type_name: Option<String>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct PingResponse {
+    pub status: u16,
+    pub headers: BTreeMap<String, String>,
+    pub body: String,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Ping {
+    pub success: bool,
+    pub request: ShownRequest,
+    pub response: Option<PingResponse>,
+    pub error: Option<String>,
+}
+
+async fn example(app: &App, org: &Org, name: &str) -> Result<Draft> {
+    if name == event_type::TEST {
+        return Ok(Draft::new(org, name, r#"{"message":"This is a test event."}"#.into(), &app.defaults));
+    }
+    let types = app.catalog.types().await?;
+    let known = &types.get(name).ok_or_else(|| unknown_type(&types, name))?.definition;
+    let example = known.example.as_ref().filter(|example| example.is_object());
+    let example = example
+        .ok_or_else(|| Error::invalid("type", format!("{name} has no example to send; the admin can give it one")))?;
+    let draft = Draft::new(org, name, example.to_string(), &app.defaults);
+    Ok(Draft { api_version: known.api_version.clone().unwrap_or(draft.api_version), ..draft })
+}
+
+pub async fn ping(app: &App, access: &Access<Manage>, id: PublicId, options: PingOptions) -> Result<Ping> {
+    let (org, invalid) = (access.org().key, options.invalid.unwrap_or_default());
+    let hook = access.store.read(move |db| db.hook_of(org, id)).await?;
+    if !hook.hook_type.has_destination() {
+        return Err(Code::HookNotActive.with_message("a pull hook has no destination to ping"));
+    }
+    let _reader_permit = app.reader_permits.take(org, &access.budget, app.limits.readers, 0)?;
+    let _settings = access.budget.reserve(Resource::Answers, hook.memory());
+    let (format, mut credentials) = (&hook.settings.format, app.vault.credentials_of(&hook)?);
+    let mut draft = example(app, access.org(), options.type_name.as_deref().unwrap_or(event_type::TEST)).await?;
+    let mut hook_id = hook.id;
+    match invalid {
+        Invalid::HookId => hook_id = PublicId::random(),
+        Invalid::Org => draft.org_id = format!("invalid-{}", PublicId::random()),
+        Invalid::Signature if format.signing == Signing::None => {
+            return Err(Error::invalid("invalid", "this hook signs nothing, so there is no signature to corrupt"));
+        }
+        // Well formed, but made with a key that nobody has.
+        Invalid::Signature => {
+            credentials = Credentials { secret: secret::choose(None, format)?, previous: Vec::new(), ..credentials };
+        }
+        Invalid::None | Invalid::Payload => {}
+    }
+
+    let turn = preview::turn(app, access).await?;
+    let destination = Destination::new(hook_id, hook.hook_type, &hook.settings, &credentials)?;
+    let (sender, time) = (preview::sender(app, access, hook.id, destination, &hook.settings)?, now());
+    let event = draft.render(0, &Lifetime::new(time, draft.retention));
+    let sending = Sending { event: &event, delivery: DeliveryId::random(), attempt: 1, time: clock::wall() };
+    let (message, Exchange { attempt, answer, response_headers, .. }) = match sender.build(sending, Some(turn)).await {
+        Ok(mut message) => {
+            if invalid == Invalid::Payload {
+                sender.output().corrupt(&mut message)?;
+            }
+            let exchange = sender.send(&message, time).await;
+            (message, exchange)
+        }
+        Err(reason) => (Message::default(), sender.unsent(&reason, time)),
+    };
+    let response = attempt.response_status.map(|status| PingResponse {
+        status,
+        headers: response_headers
+            .iter()
+            .map(|(name, value)| (name.to_string(), String::from_utf8_lossy(value.as_bytes()).into()))
+            .collect(),
+        body: attempt.response_body.unwrap_or_default(),
+    });
+    Ok(Ping {
+        success: answer.outcome == Outcome::Accepted,
+        request: sender.shown(&message),
+        response,
+        error: attempt.error,
+    })
+}

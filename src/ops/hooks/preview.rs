@@ -1,0 +1,143 @@
+//! The request that a hook would send for an event. Nothing is sent.
+
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+use utoipa::ToSchema;
+
+use super::change::HookChange;
+use crate::{
+    budget::{Reservation, Resource, Turn},
+    clock::{self, now},
+    destinations::{Credentials, Destination, Network, ShownRequest},
+    model::{
+        error::{Code, Error, Result, quoted},
+        event::{
+            Event, data,
+            draft::{Draft, Lifetime},
+            pattern::{NAME_RULE, is_type_name},
+        },
+        hook::{HookType, Settings, template::Template},
+        ids::{DeliveryId, EventId, PublicId},
+        parse::input::nullable,
+    },
+    ops::{
+        App,
+        auth::access::{Access, Manage, Read},
+        events::pull,
+    },
+    push::Sender,
+    wire::Sending,
+};
+
+/// Either `type`, with or without `data`; or `eventId`.
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+pub struct PreviewOptions {
+    #[serde(rename = "type")]
+    type_name: Option<String>,
+    /// By default the type's `example`.
+    #[schema(value_type = Option<Object>)]
+    data: Option<Box<RawValue>>,
+    /// A stored event. It needs the `read` scope too.
+    event_id: Option<EventId>,
+    /// A template to use in place of the hook's own. `null` previews without a template.
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<Value>)]
+    template: Option<Option<Template>>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Preview {
+    pub request: ShownRequest,
+    #[serde(skip)]
+    _held: Reservation,
+}
+
+pub async fn of_hook(app: &App, access: &Access<Manage>, id: PublicId, mut options: PreviewOptions) -> Result<Preview> {
+    let org = access.org().key;
+    let mut hook = access.store.read(move |db| db.hook_of(org, id)).await?;
+    if !hook.hook_type.has_destination() {
+        return Err(Code::HookNotActive.with_message("a pull hook sends no requests"));
+    }
+    if let Some(template) = options.template.take() {
+        hook.settings.template = template;
+    }
+    let credentials = app.vault.credentials_of(&hook)?;
+    preview(app, access, id, hook.hook_type, hook.settings, credentials, options).await
+}
+
+/// Previews a webhook that is not saved yet.
+pub async fn of_draft(
+    app: &App,
+    access: &Access<Manage>,
+    draft: HookChange,
+    options: PreviewOptions,
+) -> Result<Preview> {
+    let (mut settings, mut credentials) = (Settings::default(), Credentials::default());
+    draft.apply(HookType::Webhook, &mut settings, &mut credentials)?;
+    preview(app, access, PublicId::random(), HookType::Webhook, settings, credentials, options).await
+}
+
+async fn preview(
+    app: &App,
+    access: &Access<Manage>,
+    id: PublicId,
+    hook_type: HookType,
+    settings: Settings,
+    credentials: Credentials,
+    options: PreviewOptions,
+) -> Result<Preview> {
+    let event = sample(app, access, options).await?;
+    let turn = turn(app, access).await?;
+    let sender = sender(app, access, id, Destination::new(id, hook_type, &settings, &credentials)?, &settings)?;
+    let sending = Sending { event: &event, delivery: DeliveryId::of(id, event.id), attempt: 1, time: clock::wall() };
+    let param = if settings.template.is_some() { "template" } else { "data" };
+    let message = sender.build(sending, Some(turn)).await.map_err(|reason| Error::invalid(param, reason.cause()))?;
+    Ok(Preview { request: sender.shown(&message), _held: access.budget.reserve(Resource::Answers, message.body.len()) })
+}
+
+pub(in crate::ops) fn sender(
+    app: &App,
+    access: &Access<Manage>,
+    hook: PublicId,
+    destination: Destination,
+    settings: &Settings,
+) -> Result<Sender> {
+    access.caller.require_changing()?;
+    let network = Network { outbound: app.outbound.clone(), hook, budget: Some(access.budget.clone()) };
+    Sender::new(destination, settings, network)
+}
+
+/// Waits for a turn, with room for the answer that will hold the preview.
+pub(in crate::ops) async fn turn(app: &App, access: &Access<Manage>) -> Result<Turn> {
+    access.budget.turn_within(Resource::Answers, app.limits.send_time).await
+}
+
+async fn sample(app: &App, access: &Access<Manage>, options: PreviewOptions) -> Result<Event> {
+    let (name, data) = match (options.event_id, options.type_name, options.data) {
+        (Some(id), None, None) => {
+            let reader = access.caller.clone().access::<Read>(app, &access.org().id).await?;
+            return pull::event(&reader, &id.to_string()).await.map_err(|error| error.at("eventId"));
+        }
+        (Some(_), ..) => return Err(Error::invalid("eventId", "send either `eventId`, or `type` with `data`")),
+        (None, None, _) => {
+            return Err(Code::MissingField.with_message("send `type` with `data`, or `eventId`").at("type"));
+        }
+        (None, Some(name), data) => (name, data),
+    };
+    if !is_type_name(&name) {
+        return Err(Error::invalid("type", format!("{} is not a type name; use {NAME_RULE}", quoted(&name))));
+    }
+    let types = app.catalog.types().await?;
+    let known = types.get(&name).map(|known| &known.definition);
+    let example = known.and_then(|known| known.example.as_ref()).filter(|example| example.is_object());
+    let data = match data {
+        Some(data) => data::compact(&data, app.limits.data)?,
+        None => example.map_or("{}".into(), ToString::to_string),
+    };
+    let mut draft = Draft::new(access.org(), &name, data, &app.defaults);
+    if let Some(version) = known.and_then(|known| known.api_version.clone()) {
+        draft.api_version = version;
+    }
+    Ok(draft.render(0, &Lifetime::new(now(), draft.retention)))
+}

@@ -1,0 +1,85 @@
+//! The registered event types.
+
+use diesel::{dsl::count_star, prelude::*};
+
+use crate::{
+    model::{
+        error::Result,
+        event::event_type::{self, EventType},
+        ids::OrgKey,
+    },
+    store::{
+        Change, Db, from_json,
+        schema::{event_types, opt_ins},
+    },
+};
+
+#[derive(Queryable, Insertable, AsChangeset)]
+#[diesel(table_name = event_types, primary_key(name), treat_none_as_null = true, treat_none_as_default_value = false)]
+struct TypeRow {
+    name: String,
+    description: Option<String>,
+    api_version: Option<String>,
+    json_schema: Option<String>,
+    example: Option<String>,
+}
+
+impl TypeRow {
+    fn into_type(self) -> Result<EventType> {
+        Ok(EventType {
+            name: self.name,
+            description: self.description,
+            api_version: self.api_version,
+            schema: self.json_schema.as_deref().map(from_json).transpose()?,
+            example: self.example.as_deref().map(from_json).transpose()?,
+            built_in: false,
+        })
+    }
+}
+
+impl Db {
+    /// All types, including the built-in ones, in no particular order.
+    pub fn event_types(&mut self) -> Result<Vec<EventType>> {
+        let rows: Vec<TypeRow> = run!(self, |conn| event_types::table.load(conn))?;
+        rows.into_iter().map(TypeRow::into_type).chain(event_type::built_in().map(Ok)).collect()
+    }
+
+    pub fn event_type_names(&mut self) -> Result<Vec<String>> {
+        let names: Vec<String> = run!(self, |conn| event_types::table.select(event_types::name).load(conn))?;
+        Ok(names.into_iter().chain(event_type::built_in().map(|built_in| built_in.name)).collect())
+    }
+
+    pub fn event_type(&mut self, name: &str) -> Result<Option<EventType>> {
+        let row: Option<TypeRow> = run!(self, |conn| event_types::table.find(name).first(conn).optional())?;
+        let built_in = || event_type::built_in().find(|built_in| built_in.name == name);
+        Ok(row.map(TypeRow::into_type).transpose()?.or_else(built_in))
+    }
+
+    pub fn save_event_type(&mut self, event_type: &EventType) -> Result<()> {
+        let row = TypeRow {
+            name: event_type.name.clone(),
+            description: event_type.description.clone(),
+            api_version: event_type.api_version.clone(),
+            json_schema: event_type.schema.as_ref().map(ToString::to_string),
+            example: event_type.example.as_ref().map(ToString::to_string),
+        };
+        let insert = diesel::insert_into(event_types::table).values(&row);
+        run!(self, |conn| insert.on_conflict(event_types::name).do_update().set(&row).execute(conn))?;
+        self.announce(Change::EventTypes)
+    }
+
+    /// The orgs that have enabled both types.
+    pub fn orgs_with_both(&mut self, one: &str, other: &str) -> Result<Vec<OrgKey>> {
+        let query = opt_ins::table.filter(opt_ins::event_type.eq_any([one, other])).group_by(opt_ins::org_id);
+        let query = query.having(count_star().eq(2)).select(opt_ins::org_id);
+        Ok(run!(self, |conn| query.load(conn))?.into_iter().map(OrgKey).collect())
+    }
+
+    pub fn delete_event_type(&mut self, name: &str) -> Result<()> {
+        run!(self, |conn| {
+            diesel::delete(event_types::table.find(name)).execute(conn)?;
+            diesel::delete(opt_ins::table.filter(opt_ins::event_type.eq(name))).execute(conn)?;
+        });
+        self.announce(Change::EventTypes)
+    }
+}

@@ -1,0 +1,339 @@
+//! Hooks and their states.
+
+use std::{collections::HashMap, ops::RangeInclusive};
+
+use diesel::{
+    dsl::{exists, min, sql},
+    prelude::*,
+    sql_types::{BigInt, Bool},
+};
+
+use crate::{
+    compat::{parse_stored_hook_type, stored_hook_type},
+    model::{
+        error::{Error, Result},
+        event::page::{Feed, ListSize},
+        hook::{Hook, HookState, HookStatus, HookType, StoredHook},
+        ids::{EventId, HookKey, LogKey, NodeKey, OrgKey, PublicId},
+        time::Timestamp,
+    },
+    store::{
+        Change, Db,
+        bulk::{Lookup, Upsert, ints},
+        events::read::{octet_length, text_length},
+        from_json, from_text,
+        schema::{deliveries, hook_states, hooks, replay_skips, replays, resends},
+        to_ascii_json, to_json,
+    },
+};
+
+/// Selects hooks that are failed or paused, or whose last attempt failed. A string inside the JSON cannot match,
+/// because its closing quote would follow a backslash.
+pub(in crate::store) const UNHEALTHY: &str = r#"(hook_states.status = 'failed' OR hook_states.health LIKE '%"failingSince":%'
+    OR hook_states.health LIKE '%"pausedUntil":%')"#;
+
+#[derive(Clone, Copy)]
+pub struct HookFilter {
+    pub status: Option<HookStatus>,
+    pub is_unhealthy: Option<bool>,
+}
+
+#[derive(Queryable, Insertable, AsChangeset)]
+#[diesel(table_name = hooks)]
+struct HookRow {
+    id: i64,
+    public_id: String,
+    org_id: i64,
+    log_id: i64,
+    hook_type: String,
+    include_suborgs: bool,
+    start_after: EventId,
+    settings: String,
+    sealed: Vec<u8>,
+    created_on: i64,
+}
+
+impl HookRow {
+    fn of(hook: &Hook) -> Result<Self> {
+        Ok(Self {
+            id: hook.key.0,
+            public_id: hook.id.to_string(),
+            org_id: hook.org.0,
+            log_id: hook.log.0,
+            hook_type: stored_hook_type(&hook.hook_type.to_string(), hook.min_format),
+            include_suborgs: hook.settings.include_suborgs,
+            start_after: hook.start_after,
+            settings: to_json(&hook.settings)?,
+            sealed: hook.encrypted_credentials.clone(),
+            created_on: hook.created_on.0,
+        })
+    }
+}
+
+#[derive(Queryable, Selectable, Insertable, AsChangeset)]
+#[diesel(table_name = hook_states, primary_key(hook_id), treat_none_as_null = true, treat_none_as_default_value = false)]
+struct StateRow {
+    hook_id: i64,
+    status: String,
+    revision: i64,
+    position: EventId,
+    acked_through: EventId,
+    health: String,
+    expired_count: i64,
+    expired_through: EventId,
+    counted_through: EventId,
+    owner: Option<i64>,
+}
+
+impl StateRow {
+    fn of(hook: HookKey, state: &HookState) -> Result<Self> {
+        Ok(Self {
+            hook_id: hook.0,
+            status: state.status.to_string(),
+            revision: state.revision,
+            position: state.position,
+            acked_through: state.acked_through,
+            health: to_ascii_json(&state.health)?,
+            expired_count: state.expired_count,
+            expired_through: state.expired_through,
+            counted_through: state.counted_through,
+            owner: state.owner.map(|node| node.0),
+        })
+    }
+
+    fn into_state(self) -> Result<HookState> {
+        Ok(HookState {
+            status: from_text(&self.status)?,
+            revision: self.revision,
+            position: self.position,
+            acked_through: self.acked_through,
+            health: from_json(&self.health)?,
+            expired_count: self.expired_count,
+            expired_through: self.expired_through,
+            counted_through: self.counted_through,
+            owner: self.owner.map(NodeKey),
+        })
+    }
+}
+
+fn hook((row, state): (HookRow, StateRow)) -> Result<Hook> {
+    let (hook_type, min_format) = parse_stored_hook_type(&row.hook_type);
+    Ok(Hook {
+        key: HookKey(row.id),
+        id: from_text(&row.public_id)?,
+        org: OrgKey(row.org_id),
+        log: LogKey(row.log_id),
+        hook_type: from_text(hook_type)?,
+        min_format,
+        start_after: row.start_after,
+        created_on: Timestamp(row.created_on),
+        settings: from_json(&row.settings)?,
+        encrypted_credentials: row.sealed,
+        state: state.into_state()?,
+    })
+}
+
+macro_rules! load_hooks {
+    ($db:expr, $condition:expr, $limit:expr) => {{
+        let query = hooks::table.inner_join(hook_states::table).filter($condition).order(hooks::id).limit($limit);
+        run!($db, |conn| query.select((hooks::all_columns, StateRow::as_select())).load(conn))?
+            .into_iter()
+            .map(hook)
+            .collect::<Result<Vec<Hook>>>()
+    }};
+}
+
+/// What a node needs to know about an enabled hook while it is idle.
+#[derive(Clone, Copy, Debug)]
+pub struct EnabledHook {
+    pub key: HookKey,
+    pub org: OrgKey,
+    pub feed: Feed,
+    pub position: EventId,
+    /// When the hook has work even without a new event.
+    pub due_on: Option<Timestamp>,
+}
+
+struct MarkDeleted;
+impl Upsert for MarkDeleted {
+    const INTO: &'static str = "INSERT INTO deleted_hooks (hook_id)";
+}
+
+/// Finds the other fields of `StoredHook`. An org that no longer exists counts as suspended.
+struct FindHookFacts;
+impl Lookup for FindHookFacts {
+    const WANTED: &'static str = "hook, org, log";
+    const SELECT: &'static str = "SELECT hook, \
+        (SELECT status FROM orgs WHERE id = org AND deleted_on IS NULL AND status <> 'suspended') IS NULL \
+            OR (SELECT status FROM orgs WHERE id = log AND status = 'suspended') IS NOT NULL, \
+        (SELECT coalesce(max(event_id), 0) FROM deliveries WHERE hook_id = hook), \
+        coalesce((SELECT min(next_attempt_on) FROM deliveries WHERE hook_id = hook AND next_attempt_on IS NOT NULL), \
+            (SELECT min(id) FROM resends WHERE hook_id = hook), \
+            (SELECT min(id) FROM replays WHERE hook_id = hook)) IS NOT NULL \
+        FROM wanted";
+    type Columns = (BigInt, Bool, BigInt, Bool);
+}
+
+impl Db {
+    /// Loads those hooks whose stored settings and secrets take at most `max_bytes`. A hook that cannot be read does
+    /// not fail the others.
+    pub fn stored_hooks(&mut self, keys: &[HookKey], max_bytes: i32) -> Result<HashMap<HookKey, Result<StoredHook>>> {
+        if keys.is_empty() {
+            return Ok(HashMap::new());
+        }
+        let is_small = (text_length(hooks::settings) + octet_length(hooks::sealed)).le(max_bytes);
+        let is_wanted = hooks::id.eq_any(keys.iter().map(|key| key.0));
+        let query = hooks::table.inner_join(hook_states::table).filter(is_wanted.and(is_small));
+        let rows: Vec<(HookRow, StateRow)> =
+            run!(self, |conn| query.select((hooks::all_columns, StateRow::as_select())).load(conn))?;
+        let circumstances: Vec<(i64, bool, EventId, bool)> = self.look_up(FindHookFacts, &rows, |rows| {
+            [ints(rows, |(row, _)| row.id), ints(rows, |(row, _)| row.org_id), ints(rows, |(row, _)| row.log_id)]
+        })?;
+        let mut rows: HashMap<i64, _> = rows.into_iter().map(|rows| (rows.0.id, rows)).collect();
+        let stored = |(key, is_suspended, last_row, has_work_in_rows)| {
+            let stored =
+                hook(rows.remove(&key)?).map(|hook| StoredHook { hook, is_suspended, last_row, has_work_in_rows });
+            Some((HookKey(key), stored))
+        };
+        Ok(circumstances.into_iter().filter_map(stored).collect())
+    }
+
+    pub fn hook(&mut self, key: HookKey) -> Result<Option<Hook>> {
+        Ok(load_hooks!(self, hooks::id.eq(key.0), 1)?.pop())
+    }
+
+    pub fn hook_of(&mut self, org: OrgKey, id: PublicId) -> Result<Hook> {
+        let id = id.to_string();
+        let found = load_hooks!(self, hooks::public_id.eq(&id), 1)?.pop();
+        found.filter(|hook| hook.org == org).ok_or_else(|| Error::not_found("hook"))
+    }
+
+    /// The hook, with its state locked until the transaction ends.
+    pub fn lock_hook(&mut self, org: OrgKey, id: PublicId) -> Result<Hook> {
+        let hook = self.hook_of(org, id)?;
+        let state = self.lock_states(&[hook.key])?.remove(&hook.key).ok_or_else(|| Error::not_found("hook"))?;
+        Ok(Hook { state, ..hook })
+    }
+
+    /// A page of an org's hooks after a key, limited by their stored size, and whether more follow.
+    pub fn hooks(&mut self, org: OrgKey, after: i64, size: ListSize) -> Result<(Vec<Hook>, bool)> {
+        let following = hooks::org_id.eq(org.0).and(hooks::id.gt(after));
+        let sizes = hooks::table.filter(following).order(hooks::id).limit(size.items as i64 + 1);
+        let sizes = sizes.select(text_length(hooks::settings) + octet_length(hooks::sealed));
+        let (count, has_more) = size.fit(run!(self, |conn| sizes.load(conn))?);
+        Ok((load_hooks!(self, following, count as i64)?, has_more))
+    }
+
+    /// Like `hooks`, for all orgs.
+    pub fn all_hooks(&mut self, filter: HookFilter, after: i64, size: ListSize) -> Result<(Vec<Hook>, bool)> {
+        let found: Vec<(i64, i32)> = run!(self, |conn| {
+            let sizes = (hooks::id, text_length(hooks::settings) + octet_length(hooks::sealed));
+            let mut query = hooks::table.inner_join(hook_states::table).select(sizes).into_boxed();
+            if let Some(status) = filter.status {
+                query = query.filter(hook_states::status.eq(status.to_string()));
+            }
+            if let Some(is_unhealthy) = filter.is_unhealthy {
+                query = query.filter(sql::<Bool>(UNHEALTHY).eq(is_unhealthy));
+            }
+            query.filter(hooks::id.gt(after)).order(hooks::id).limit(size.items as i64 + 1).load(conn)
+        })?;
+        let (count, has_more) = size.fit(found.iter().map(|(_, size)| *size).collect());
+        Ok((load_hooks!(self, hooks::id.eq_any(found[..count].iter().map(|(key, _)| *key)), count as i64)?, has_more))
+    }
+
+    pub fn hook_ids(&mut self, org: OrgKey) -> Result<Vec<(HookKey, PublicId)>> {
+        let query = hooks::table.filter(hooks::org_id.eq(org.0)).order(hooks::id).select((hooks::id, hooks::public_id));
+        let rows: Vec<(i64, String)> = run!(self, |conn| query.load(conn))?;
+        rows.into_iter().map(|(key, id)| Ok((HookKey(key), from_text(&id)?))).collect()
+    }
+
+    pub(in crate::store) fn lock_states(&mut self, keys: &[HookKey]) -> Result<HashMap<HookKey, HookState>> {
+        let rows: Vec<StateRow> = lock_state_rows!(self, keys, StateRow::as_select());
+        rows.into_iter().map(|row| Ok((HookKey(row.hook_id), row.into_state()?))).collect()
+    }
+
+    /// The state must be locked.
+    pub(in crate::store) fn save_state(&mut self, hook: HookKey, state: &HookState) -> Result<()> {
+        let row = StateRow::of(hook, state)?;
+        run!(self, |conn| diesel::update(hook_states::table.find(hook.0)).set(&row).execute(conn))?;
+        Ok(())
+    }
+
+    pub fn insert_hook(&mut self, hook: &Hook) -> Result<()> {
+        let (row, state) = (HookRow::of(hook)?, StateRow::of(hook.key, &hook.state)?);
+        run!(self, |conn| {
+            diesel::insert_into(hooks::table).values(&row).execute(conn)?;
+            diesel::insert_into(hook_states::table).values(&state).execute(conn)?;
+        });
+        self.announce(Change::Hook(hook.key))
+    }
+
+    /// Saves a hook that came from `lock_hook`.
+    pub fn update_hook(&mut self, hook: &mut Hook) -> Result<()> {
+        hook.state.revision += 1;
+        let row = HookRow::of(hook)?;
+        run!(self, |conn| diesel::update(hooks::table.find(hook.key.0)).set(&row).execute(conn))?;
+        self.save_state(hook.key, &hook.state)?;
+        self.announce(Change::Hook(hook.key))
+    }
+
+    pub fn delete_hook(&mut self, hook: HookKey) -> Result<()> {
+        self.remove_hooks(&[hook.0])?;
+        self.announce(Change::Hook(hook))
+    }
+
+    /// The hooks' deliveries may be many, so the purge removes them later. `keys` must be sorted.
+    pub(in crate::store) fn remove_hooks(&mut self, keys: &[i64]) -> Result<()> {
+        for keys in keys.chunks(2000) {
+            self.lock_states(&keys.iter().copied().map(HookKey).collect::<Vec<_>>())?;
+            run!(self, |conn| {
+                diesel::delete(hook_states::table.filter(hook_states::hook_id.eq_any(keys))).execute(conn)?;
+                diesel::delete(hooks::table.filter(hooks::id.eq_any(keys))).execute(conn)?;
+                diesel::delete(resends::table.filter(resends::hook_id.eq_any(keys))).execute(conn)?;
+                diesel::delete(replays::table.filter(replays::hook_id.eq_any(keys))).execute(conn)?;
+                diesel::delete(replay_skips::table.filter(replay_skips::hook_id.eq_any(keys))).execute(conn)?;
+            });
+            self.upsert(MarkDeleted, keys, |keys| [ints(keys, |key| *key)])?;
+        }
+        Ok(())
+    }
+
+    /// The enabled hooks that push, with keys in a range, by key.
+    pub fn hook_registry(&mut self, keys: RangeInclusive<i64>, limit: usize) -> Result<Vec<EnabledHook>> {
+        let next_retry = deliveries::table
+            .filter(deliveries::hook_id.eq(hooks::id))
+            .filter(deliveries::next_attempt_on.is_not_null())
+            .select(min(deliveries::next_attempt_on))
+            .single_value();
+        // A paused hook needs a worker for its deadline, and early retries are due at once.
+        let wanted_now = exists(resends::table.filter(resends::hook_id.eq(hooks::id)))
+            .or(exists(replays::table.filter(replays::hook_id.eq(hooks::id))))
+            .or(hook_states::health.like("%\"pausedUntil\"%"))
+            .or(hook_states::health.like("%\"earlyRetries\"%"));
+        let query = hooks::table
+            .inner_join(hook_states::table)
+            .filter(hooks::id.between(*keys.start(), *keys.end()))
+            .filter(hooks::hook_type.not_like(format!("{}%", HookType::Pull)))
+            .filter(hook_states::status.eq(HookStatus::Enabled.to_string()))
+            .order(hooks::id)
+            .limit(limit as i64)
+            .select((
+                hooks::id,
+                hooks::org_id,
+                hooks::log_id,
+                hooks::include_suborgs,
+                hook_states::position,
+                next_retry,
+                wanted_now,
+            ));
+        type Row = (i64, i64, i64, bool, EventId, Option<i64>, bool);
+        let entry = |(key, org, log, include_suborgs, position, next_retry, wanted_now): Row| EnabledHook {
+            key: HookKey(key),
+            org: OrgKey(org),
+            feed: Feed::of(LogKey(log), OrgKey(org), include_suborgs),
+            position,
+            due_on: if wanted_now { Some(0) } else { next_retry }.map(Timestamp),
+        };
+        Ok(run!(self, |conn| query.load(conn))?.into_iter().map(entry).collect())
+    }
+}

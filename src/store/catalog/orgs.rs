@@ -1,0 +1,250 @@
+//! Orgs and their opt-ins.
+
+use std::{
+    collections::{BTreeSet, HashMap},
+    time::Duration,
+};
+
+use diesel::{
+    prelude::*,
+    sql_types::{Nullable, Text},
+};
+
+use crate::{
+    model::{
+        error::Result,
+        event::page::ListSize,
+        ids::{HookKey, LogKey, OrgKey},
+        org::{Account, Org, Parent},
+        time::Timestamp,
+    },
+    store::{
+        Change, Db,
+        bulk::{Upsert, ints, texts},
+        events::read::text_length,
+        from_json, from_text,
+        schema::{api_keys, hooks, logs, opt_ins, orgs, retired_ids},
+        to_json,
+    },
+};
+
+#[derive(Queryable, Selectable, Insertable, AsChangeset)]
+#[diesel(table_name = orgs, treat_none_as_null = true, treat_none_as_default_value = false)]
+struct OrgRow {
+    id: i64,
+    public_id: String,
+    parent_id: Option<i64>,
+    name: Option<String>,
+    status: String,
+    status_by_admin: bool,
+    allow_suborgs: bool,
+    domains: String,
+    created_on: i64,
+    retention_millis: Option<i64>,
+    alert_emails: String,
+}
+
+fn duration(millis: i64) -> Duration {
+    Duration::from_millis(millis.unsigned_abs())
+}
+
+impl OrgRow {
+    fn of(org: &Org) -> Result<Self> {
+        Ok(Self {
+            id: org.key.0,
+            public_id: org.id.clone(),
+            parent_id: org.parent.as_ref().map(|parent| parent.key.0),
+            name: org.name.clone(),
+            status: org.status.to_string(),
+            status_by_admin: org.status_by_admin,
+            allow_suborgs: org.allow_suborgs,
+            domains: to_json(&org.domains)?,
+            created_on: org.created_on.0,
+            alert_emails: to_json(&org.alert_emails)?,
+            retention_millis: org.retention.map(|retention| retention.as_millis() as i64),
+        })
+    }
+
+    fn into_org(self, parents: &HashMap<i64, Parent>) -> Result<Org> {
+        Ok(Org {
+            key: OrgKey(self.id),
+            id: self.public_id,
+            name: self.name,
+            status: from_text(&self.status)?,
+            status_by_admin: self.status_by_admin,
+            parent: self.parent_id.and_then(|key| parents.get(&key)).cloned(),
+            allow_suborgs: self.allow_suborgs,
+            domains: from_json(&self.domains)?,
+            alert_emails: from_json(&self.alert_emails)?,
+            retention: self.retention_millis.map(duration),
+            created_on: Timestamp(self.created_on),
+        })
+    }
+}
+
+/// Loads the orgs that are not deleted and meet a condition, in order of creation.
+macro_rules! load_orgs {
+    ($db:expr, $condition:expr, $limit:expr) => {{
+        let query = orgs::table.filter(orgs::deleted_on.is_null()).filter($condition).order(orgs::id).limit($limit);
+        let rows = run!($db, |conn| query.select(OrgRow::as_select()).load(conn))?;
+        $db.with_parents(rows)
+    }};
+}
+
+diesel::define_sql_function!(fn lower(text: Nullable<Text>) -> Nullable<Text>);
+
+struct OptIn;
+impl Upsert for OptIn {
+    const INTO: &'static str = "INSERT INTO opt_ins (org_id, event_type)";
+    const ON_CONFLICT: &'static str = "ON CONFLICT DO NOTHING";
+}
+
+impl Db {
+    fn with_parents(&mut self, rows: Vec<OrgRow>) -> Result<Vec<Org>> {
+        let mut parents = HashMap::new();
+        for key in rows.iter().filter_map(|row| row.parent_id).collect::<BTreeSet<_>>() {
+            let query = orgs::table.find(key).select((orgs::public_id, orgs::status, orgs::retention_millis));
+            let (id, status, retention): (String, String, Option<i64>) = run!(self, |conn| query.first(conn))?;
+            parents.insert(
+                key,
+                Parent { key: OrgKey(key), id, status: from_text(&status)?, retention: retention.map(duration) },
+            );
+        }
+        rows.into_iter().map(|row| row.into_org(&parents)).collect()
+    }
+
+    pub fn org(&mut self, key: OrgKey) -> Result<Option<Org>> {
+        Ok(load_orgs!(self, orgs::id.eq(key.0), 1)?.pop())
+    }
+
+    pub fn org_by_id(&mut self, id: &str) -> Result<Option<Org>> {
+        Ok(load_orgs!(self, orgs::public_id.eq(id), 1)?.pop())
+    }
+
+    pub fn org_ids(&mut self, keys: impl Iterator<Item = OrgKey>) -> Result<HashMap<OrgKey, String>> {
+        let keys: Vec<i64> = keys.map(|key| key.0).collect();
+        let query = orgs::table.filter(orgs::id.eq_any(keys)).select((orgs::id, orgs::public_id));
+        Ok(run!(self, |conn| query.load(conn))?.into_iter().map(|(key, id)| (OrgKey(key), id)).collect())
+    }
+
+    /// The sub-orgs of `parent`, or all orgs.
+    pub fn orgs(&mut self, parent: Option<OrgKey>, after: i64, limit: usize) -> Result<Vec<Org>> {
+        match parent {
+            Some(parent) => load_orgs!(self, orgs::parent_id.eq(parent.0).and(orgs::id.gt(after)), limit as i64),
+            None => load_orgs!(self, orgs::id.gt(after), limit as i64),
+        }
+    }
+
+    /// The orgs whose id or name contains this text, ignoring case.
+    pub fn search_orgs(&mut self, parent: Option<OrgKey>, text: &str, after: i64, limit: usize) -> Result<Vec<Org>> {
+        let pattern = format!("%{}%", text.replace('!', "!!").replace('%', "!%").replace('_', "!_"));
+        let in_id = lower(orgs::public_id.nullable()).like(lower(&pattern)).escape('!');
+        let matches = in_id.or(lower(orgs::name).like(lower(&pattern)).escape('!')).and(orgs::id.gt(after));
+        match parent {
+            Some(parent) => load_orgs!(self, orgs::parent_id.eq(parent.0).and(matches), limit as i64),
+            None => load_orgs!(self, matches, limit as i64),
+        }
+    }
+
+    /// How many of the orgs fit a page, which depends on the size of their domains, and whether more follow.
+    pub fn orgs_that_fit(&mut self, parent: Option<OrgKey>, after: i64, size: ListSize) -> Result<(usize, bool)> {
+        let following = orgs::table.filter(orgs::deleted_on.is_null()).filter(orgs::id.gt(after));
+        let sizes = following.order(orgs::id).limit(size.items as i64 + 1).select(text_length(orgs::domains));
+        Ok(size.fit(match parent {
+            Some(parent) => run!(self, |conn| sizes.filter(orgs::parent_id.eq(parent.0)).load(conn)),
+            None => run!(self, |conn| sizes.load(conn)),
+        }?))
+    }
+
+    pub fn account(&mut self, org: Org) -> Result<Account> {
+        let query = opt_ins::table.filter(opt_ins::org_id.eq(org.key.0)).select(opt_ins::event_type);
+        let opt_ins: Vec<String> = run!(self, |conn| query.load(conn))?;
+        Ok(Account { org, opt_ins: opt_ins.into_iter().collect() })
+    }
+
+    pub fn has_enabled(&mut self, org: OrgKey, name: &str) -> Result<bool> {
+        Ok(run!(self, |conn| opt_ins::table.find((org.0, name)).count().get_result::<i64>(conn))? > 0)
+    }
+
+    pub fn has_suborgs_at_least(&mut self, parent: OrgKey, count: usize) -> Result<bool> {
+        // The index alone gives a count that includes deleted orgs. That is fast, and usually settles the question.
+        let all = orgs::table.filter(orgs::parent_id.eq(parent.0));
+        let with_deleted: i64 = run!(self, |conn| all.count().get_result(conn))?;
+        let deleted: i64 = run!(self, |conn| all.filter(orgs::deleted_on.is_not_null()).count().get_result(conn))?;
+        Ok(with_deleted - deleted >= count as i64)
+    }
+
+    /// `Some` with its former parent, if a deleted org had this id.
+    pub fn retired_id(&mut self, id: &str) -> Result<Option<Option<OrgKey>>> {
+        let query = retired_ids::table.find(id).select(retired_ids::parent_id);
+        let found: Option<Option<i64>> = run!(self, |conn| query.first(conn).optional())?;
+        Ok(found.map(|parent| parent.map(OrgKey)))
+    }
+
+    pub fn has_orgs(&mut self) -> Result<bool> {
+        Ok(run!(self, |conn| orgs::table.select(orgs::id).first::<i64>(conn).optional())?.is_some())
+    }
+
+    pub fn insert_org(&mut self, org: &Org) -> Result<()> {
+        let row = OrgRow::of(org)?;
+        run!(self, |conn| diesel::insert_into(orgs::table).values(&row).execute(conn))?;
+        run!(self, |conn| diesel::delete(retired_ids::table.find(&org.id)).execute(conn))?;
+        if org.parent.is_none() {
+            let log = (logs::id.eq(org.key.0), logs::head.eq(self.first_head()?));
+            run!(self, |conn| diesel::insert_into(logs::table).values(log).execute(conn))?;
+        }
+        self.announce(Change::Org(org.key))
+    }
+
+    /// Locks the org's log first, because an audit event may follow in this transaction, and logs are locked before
+    /// orgs.
+    fn lock_log(&mut self, log: LogKey) -> Result<()> {
+        let _: Vec<i64> = load_locked!(self, logs::table.find(log.0).select(logs::id))?;
+        Ok(())
+    }
+
+    /// The org's status and retention also apply to its sub-orgs.
+    pub fn update_org(&mut self, org: &Org, binds_suborgs: bool) -> Result<()> {
+        let row = OrgRow::of(org)?;
+        self.lock_log(org.log())?;
+        run!(self, |conn| diesel::update(orgs::table.find(org.key.0)).set(&row).execute(conn))?;
+        self.announce(if binds_suborgs { Change::OrgStatus(org.key) } else { Change::Org(org.key) })
+    }
+
+    /// Removes the org and its sub-orgs from the API, with their keys and hooks. The purge removes their events.
+    pub fn delete_org(&mut self, org: &Org, now: Timestamp) -> Result<()> {
+        let (org, log, parent) = (org.key, org.log(), org.parent.as_ref());
+        let family =
+            orgs::table.filter(orgs::id.eq(org.0).or(orgs::parent_id.eq(org.0))).filter(orgs::deleted_on.is_null());
+        let members = family.select(orgs::id);
+        let owned = hooks::table.filter(hooks::org_id.eq_any(members)).order(hooks::id).select(hooks::id);
+        let owned: Vec<i64> = run!(self, |conn| owned.load(conn))?;
+        self.remove_hooks(&owned)?;
+        self.lock_log(log)?;
+        run!(self, |conn| {
+            diesel::delete(api_keys::table.filter(api_keys::org_id.eq_any(members.nullable()))).execute(conn)?;
+            diesel::delete(opt_ins::table.filter(opt_ins::org_id.eq_any(members))).execute(conn)?;
+            diesel::insert_into(retired_ids::table)
+                .values(family.select((orgs::public_id, orgs::parent_id)))
+                .execute(conn)?;
+            diesel::update(family).set(orgs::deleted_on.eq(now.0)).execute(conn)?;
+        });
+        self.announce(Change::OrgStatus(org))?;
+        // The workers of the parent's hooks may have the sub-org's events queued.
+        let Some(parent) = parent else { return Ok(()) };
+        let of_parent =
+            hooks::table.filter(hooks::org_id.eq(parent.key.0)).filter(hooks::include_suborgs).select(hooks::id);
+        let of_parent: Vec<i64> = run!(self, |conn| of_parent.load(conn))?;
+        of_parent.into_iter().try_for_each(|hook| self.announce(Change::Hook(HookKey(hook))))
+    }
+
+    pub fn enable_types(&mut self, org: OrgKey, names: &[String]) -> Result<()> {
+        self.upsert(OptIn, names, |names| [ints(names, |_| org.0), texts(names, String::as_str)])?;
+        self.announce(Change::Org(org))
+    }
+
+    pub fn disable_type(&mut self, org: OrgKey, name: &str) -> Result<()> {
+        run!(self, |conn| diesel::delete(opt_ins::table.find((org.0, name))).execute(conn))?;
+        self.announce(Change::Org(org))
+    }
+}

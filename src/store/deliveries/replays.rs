@@ -1,0 +1,176 @@
+//! Requests to send again: single deliveries, and replays of a range.
+
+use std::{collections::HashSet, ops::ControlFlow};
+
+use diesel::{dsl::max, prelude::*};
+
+use super::record::{DeliveryWrite, Reschedule};
+use crate::{
+    model::{
+        delivery::{Delivery, DeliveryStatus, ReplayStep, Resend, Waiting},
+        error::{Code, Result},
+        event::page::{Feed, Life, PageSize, Selection, Span},
+        hook::Hook,
+        ids::{EventId, HookKey, NodeKey},
+        time::Timestamp,
+    },
+    store::{
+        Change, Db,
+        bulk::{Upsert, ints},
+        schema::{replay_skips, replays, resends},
+    },
+};
+
+const MAX_RESENDS: i64 = 10_000;
+const MAX_REPLAYS: i64 = 100;
+const REPLAY_STEP: PageSize = PageSize { events: 256, bytes: 1 << 20 };
+
+/// The next part of a replay: the events to send again, among those up to `through`.
+pub struct ReplayStretch {
+    replay: i64,
+    ids: Vec<EventId>,
+    through: EventId,
+}
+
+struct SaveSkips;
+impl Upsert for SaveSkips {
+    const INTO: &'static str = "INSERT INTO replay_skips (hook_id, event_id, replay_id)";
+    const ON_CONFLICT: &'static str = "ON CONFLICT (hook_id, event_id) DO UPDATE SET replay_id = excluded.replay_id";
+}
+
+fn check_room(waiting: i64, limit: i64, what: &str) -> Result<()> {
+    if waiting < limit {
+        return Ok(());
+    }
+    Err(Code::TooManyRequests.with_message(format!("{limit} {what} are already waiting on this hook; let them finish")))
+}
+
+impl Db {
+    pub fn request_resend(&mut self, hook: HookKey, event: EventId) -> Result<()> {
+        let waiting = resends::table.filter(resends::hook_id.eq(hook.0)).count();
+        check_room(run!(self, |conn| waiting.get_result(conn))?, MAX_RESENDS, "retries")?;
+        let row = (resends::hook_id.eq(hook.0), resends::id.eq(self.next_key()?), resends::event_id.eq(event));
+        run!(self, |conn| diesel::insert_into(resends::table).values(row).execute(conn))?;
+        self.announce(Change::Hook(hook))
+    }
+
+    /// The oldest requests, at most one for each event and none for a `busy` event. Also returns whether any are left.
+    pub fn resends(&mut self, hook: &Hook, busy: &HashSet<EventId>, size: PageSize) -> Result<(Vec<Resend>, bool)> {
+        let query = resends::table.filter(resends::hook_id.eq(hook.key.0)).order(resends::id).limit(size.events as i64);
+        let requests: Vec<(i64, EventId)> =
+            run!(self, |conn| query.select((resends::id, resends::event_id)).load(conn))?;
+        let mut ids: Vec<EventId> =
+            requests.iter().map(|(_, event)| *event).filter(|event| !busy.contains(event)).collect();
+        ids.sort_unstable();
+        ids.dedup();
+        let rows = self.deliveries_of(hook.key, &ids)?;
+        let rows = ids.iter().map(|id| (*id, rows.get(id).copied().unwrap_or_default())).collect();
+        let resend = |waiting: Waiting| {
+            requests.iter().find(|(_, event)| *event == waiting.event_id).map(|&(id, _)| Resend { id, waiting })
+        };
+        Ok((self.with_events(hook, rows, size.bytes)?.into_iter().filter_map(resend).collect(), !requests.is_empty()))
+    }
+
+    pub fn request_replay(&mut self, hook: HookKey, span: Span, only_failed: bool) -> Result<()> {
+        let waiting = replays::table.filter(replays::hook_id.eq(hook.0)).count();
+        check_room(run!(self, |conn| waiting.get_result(conn))?, MAX_REPLAYS, "replays")?;
+        let row = (
+            replays::hook_id.eq(hook.0),
+            replays::id.eq(self.next_key()?),
+            replays::above.eq(span.above),
+            replays::through.eq(span.through),
+            replays::only_failed.eq(only_failed),
+        );
+        run!(self, |conn| diesel::insert_into(replays::table).values(row).execute(conn))?;
+        self.announce(Change::Hook(hook))
+    }
+
+    /// An acknowledgement is final, so it withdraws earlier requests to send those events again.
+    pub(in crate::store) fn withdraw_requests_through(&mut self, hook: HookKey, through: EventId) -> Result<()> {
+        let resends = resends::table.filter(resends::hook_id.eq(hook.0)).filter(resends::event_id.le(through));
+        run!(self, |conn| diesel::delete(resends).execute(conn))?;
+        let behind = replays::table.filter(replays::hook_id.eq(hook.0)).filter(replays::above.lt(through));
+        run!(self, |conn| diesel::update(behind).set(replays::above.eq(through)).execute(conn))?;
+        Ok(())
+    }
+
+    /// Like `withdraw_requests_through`, for single events. No id may occur twice.
+    pub(in crate::store) fn withdraw_requests_for(&mut self, hook: HookKey, ids: &[EventId]) -> Result<()> {
+        let resends = resends::table.filter(resends::hook_id.eq(hook.0)).filter(resends::event_id.eq_any(ids));
+        run!(self, |conn| diesel::delete(resends).execute(conn))?;
+        let newest = replays::table.filter(replays::hook_id.eq(hook.0)).select(max(replays::id));
+        let Some(newest) = run!(self, |conn| newest.first::<Option<i64>>(conn))? else { return Ok(()) };
+        self.upsert(SaveSkips, ids, |ids| [ints(ids, |_| hook.0), ints(ids, |id| *id), ints(ids, |_| newest)])
+    }
+
+    /// The oldest replay's id, its remaining range, and whether it takes only failed deliveries.
+    fn next_replay(&mut self, hook: HookKey) -> Result<Option<(i64, Span, bool)>> {
+        let query = replays::table.filter(replays::hook_id.eq(hook.0)).order(replays::id).select((
+            replays::id,
+            replays::above,
+            replays::through,
+            replays::only_failed,
+        ));
+        let row: Option<(i64, EventId, EventId, bool)> = run!(self, |conn| query.first(conn).optional())?;
+        Ok(row.map(|(id, above, through, only_failed)| (id, Span::upwards(above, through), only_failed)))
+    }
+
+    /// Reads the next part of the oldest replay. This may take long, so it does not hold the writer. It stops before a
+    /// `busy` event, whose outcome would overwrite the new schedule.
+    pub fn plan_replay_step(
+        &mut self,
+        hook: &Hook,
+        busy: &HashSet<EventId>,
+        now: Timestamp,
+    ) -> Result<ControlFlow<ReplayStep, ReplayStretch>> {
+        let Some((replay, rest, only_failed)) = self.next_replay(hook.key)? else {
+            return Ok(ControlFlow::Break(ReplayStep::NoneLeft));
+        };
+        let span = busy.iter().filter(|id| **id > rest.above).min().map_or(rest, |first| rest.up_to(first - 1));
+        if span.is_empty() && !rest.is_empty() {
+            return Ok(ControlFlow::Break(ReplayStep::Blocked));
+        }
+        let page = if only_failed {
+            let live = Selection::all(Feed::of(hook.log, hook.org, true), Life::LiveAt(now));
+            self.with_status(&live, hook, &[DeliveryStatus::Failed], |_| true, span, REPLAY_STEP)?
+        } else {
+            self.scan(&hook.selection(Life::LiveAt(now)), span, REPLAY_STEP)?
+        };
+        let ids = page.events.iter().filter(|event| only_failed || hook.matches(event)).map(|event| event.id).collect();
+        Ok(ControlFlow::Continue(ReplayStretch { replay, ids, through: page.next }))
+    }
+
+    /// Makes the part's deliveries due, except those that were acknowledged after the replay was requested.
+    pub fn advance_replay(
+        &mut self,
+        hook: HookKey,
+        node: Option<NodeKey>,
+        ReplayStretch { replay, mut ids, through }: ReplayStretch,
+        now: Timestamp,
+    ) -> Result<ReplayStep> {
+        let state = self.lock_states(&[hook])?.remove(&hook).filter(|state| state.owner == node);
+        let Some(((_, rest, _), state)) = self.next_replay(hook)?.filter(|(oldest, ..)| *oldest == replay).zip(state)
+        else {
+            return Ok(ReplayStep::NoneLeft);
+        };
+        let skips = replay_skips::table.filter(replay_skips::hook_id.eq(hook.0));
+        let skipped = skips.filter(replay_skips::event_id.eq_any(&ids)).filter(replay_skips::replay_id.ge(replay));
+        let skipped: Vec<EventId> = run!(self, |conn| skipped.select(replay_skips::event_id).load(conn))?;
+        ids.retain(|id| *id > rest.above && !skipped.contains(id));
+        let write = |&event_id: &EventId| {
+            let was_settled = event_id <= state.acked_through;
+            let delivery = Delivery { next_attempt_on: Some(now), replayed: true, was_settled, ..Delivery::default() };
+            DeliveryWrite { hook, event_id, delivery, attempt: None }
+        };
+        self.write_deliveries(Reschedule, &ids.iter().map(write).collect::<Vec<_>>())?;
+
+        let (row, above) = (replays::table.find((hook.0, replay)), rest.above.max(through));
+        if rest.past(above).is_empty() {
+            run!(self, |conn| diesel::delete(row).execute(conn))?;
+            run!(self, |conn| diesel::delete(skips.filter(replay_skips::replay_id.le(replay))).execute(conn))?;
+        } else {
+            run!(self, |conn| diesel::update(row).set(replays::above.eq(above)).execute(conn))?;
+        }
+        Ok(ReplayStep::Advanced { through: ids.last().copied().unwrap_or(0) })
+    }
+}

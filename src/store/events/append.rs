@@ -1,0 +1,321 @@
+//! Appending events: many requests in one transaction, each of them all or nothing.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap},
+    time::Duration,
+};
+
+use diesel::{
+    dsl::exists,
+    prelude::*,
+    sql_types::{BigInt, Binary, Text},
+};
+
+use super::compression::CompressedData;
+use crate::{
+    clock::now,
+    model::{
+        error::{Code, Error, Result},
+        event::{
+            Event,
+            draft::{Draft, EventDefaults, Lifetime},
+        },
+        ids::{EventId, LogKey, OrgKey},
+        org::{Org, SkipReason},
+        time::Timestamp,
+    },
+    store::{
+        Db, Notification,
+        bulk::{Lookup, Upsert, blobs, ints, texts},
+        connection::Backend,
+        schema::{logs, orgs},
+    },
+};
+
+#[derive(Clone)]
+pub struct Idempotency {
+    pub key: String,
+    pub content_hash: [u8; 32],
+}
+
+/// What to do with an entry unless it is a duplicate. Its idempotency key is checked first.
+pub enum Intent {
+    Store,
+    Skip(SkipReason),
+    Refuse(Box<Error>),
+}
+
+pub struct Entry {
+    pub draft: Draft,
+    pub idempotency: Option<Idempotency>,
+    pub intent: Intent,
+    compressed_data: Option<CompressedData>,
+}
+
+impl Entry {
+    /// Compresses the data, on the caller's thread.
+    pub fn new(draft: Draft, idempotency: Option<Idempotency>, intent: Intent) -> Self {
+        let compressed_data = if matches!(intent, Intent::Store) { CompressedData::of(&draft.data) } else { None };
+        Self { draft, idempotency, intent, compressed_data }
+    }
+
+    /// An event that the server itself has produced, for an org that has enabled its type.
+    pub fn own(org: &Org, type_name: &str, data: String, defaults: &EventDefaults) -> Self {
+        Self::new(Draft::new(org, type_name, data, defaults), None, Intent::Store)
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum EntryResult {
+    Stored(EventId),
+    Duplicate(EventId),
+    Skipped(SkipReason),
+}
+
+/// The result for each entry of a request, or the index and error of the entry that failed the request.
+pub type AppendResult = Result<Vec<EntryResult>, (usize, Error)>;
+
+#[derive(Default)]
+pub struct Appended {
+    /// One for each request.
+    pub results: Vec<AppendResult>,
+    /// In id order within each log.
+    pub events: Vec<(LogKey, Event)>,
+}
+
+#[derive(Clone, Copy, Queryable)]
+struct LogHead {
+    head: EventId,
+    last_created_on: i64,
+    last_expires_on: i64,
+    unordered_until: i64,
+}
+
+impl LogHead {
+    fn advance(&mut self, lifetime: &Lifetime) -> EventId {
+        if lifetime.expires_on.0 < self.last_expires_on {
+            self.unordered_until = self.unordered_until.max(self.last_expires_on);
+        }
+        (self.last_created_on, self.last_expires_on) = (lifetime.created_on.0, lifetime.expires_on.0);
+        self.head += 1;
+        self.head
+    }
+}
+
+type KnownKeys = HashMap<(OrgKey, String), (EventId, Vec<u8>)>;
+
+struct NewEvent<'a> {
+    entry: &'a Entry,
+    created_on: Timestamp,
+    event: Event,
+    packed_body: Option<Vec<u8>>,
+}
+
+struct InsertEvents;
+impl Upsert for InsertEvents {
+    const INTO: &'static str = "INSERT INTO events (log_id, id, org_id, event_type, source, entity_id, \
+        idempotency_key, content_hash, created_on, expires_on, body, unpacked_size, packed_body, trace)";
+}
+
+struct FindKeys;
+impl Lookup for FindKeys {
+    const WANTED: &'static str = "org_id, idempotency_key, now";
+    const SELECT: &'static str = "SELECT events.org_id, events.idempotency_key, id, content_hash FROM wanted \
+        JOIN events ON events.org_id = wanted.org_id AND events.idempotency_key = wanted.idempotency_key \
+        WHERE expires_on + 0 > wanted.now";
+    type Columns = (BigInt, Text, BigInt, Binary);
+}
+
+struct UpdateLogHeads;
+impl Upsert for UpdateLogHeads {
+    const INTO: &'static str = "INSERT INTO logs (id, head, last_created_on, last_expires_on, unordered_until)";
+    const ON_CONFLICT: &'static str = "ON CONFLICT (id) DO UPDATE SET head = excluded.head, \
+        last_created_on = excluded.last_created_on, last_expires_on = excluded.last_expires_on, \
+        unordered_until = excluded.unordered_until";
+}
+
+impl Db {
+    pub fn append(&mut self, requests: &[&[Entry]]) -> Result<Appended> {
+        let unfit = requests.iter().map(|request| self.unstorable_text(request)).collect::<Result<Vec<_>>>()?;
+        let entries =
+            || requests.iter().zip(&unfit).filter(|(_, unfit)| unfit.is_none()).flat_map(|(request, _)| *request);
+        let (logs, orgs) = entries().map(|entry| (entry.draft.log.0, entry.draft.org.0)).unzip();
+        let (mut log_heads, deleted) = self.lock_log_heads(logs, orgs)?;
+        let now = now();
+        let (mut known, mut lifetime) = (self.known_keys(entries(), now)?, Lifetime::new(now, Duration::ZERO));
+
+        let (mut results, mut new) = (Vec::with_capacity(requests.len()), Vec::new());
+        for (request, unfit) in requests.iter().zip(unfit) {
+            if let Some(fault) = unfit {
+                results.push(Err(fault));
+                continue;
+            }
+            if let Err(fault) =
+                validate(request, |draft| log_heads.contains_key(&draft.log) && !deleted.contains(&draft.org.0), &known)
+            {
+                results.push(Err(fault));
+                continue;
+            }
+            let mut entry_results = Vec::with_capacity(request.len());
+            for entry in *request {
+                let key = entry.idempotency.as_ref().map(|given| (entry.draft.org, given.key.clone()));
+                let first = key.as_ref().and_then(|key| known.get(key));
+                entry_results.push(match (first, &entry.intent, log_heads.get_mut(&entry.draft.log)) {
+                    (Some(&(id, _)), ..) => EntryResult::Duplicate(id),
+                    (None, Intent::Skip(reason), _) => EntryResult::Skipped(*reason),
+                    (None, Intent::Store, Some(log_head)) => {
+                        // Within a log, time never goes backwards, whatever this node's clock says.
+                        let created_on = now.max(Timestamp(log_head.last_created_on));
+                        let retention = entry.draft.retention;
+                        if (created_on, created_on + retention) != (lifetime.created_on, lifetime.expires_on) {
+                            lifetime = Lifetime::new(created_on, retention);
+                        }
+                        let id = log_head.advance(&lifetime);
+                        known
+                            .extend(key.zip(entry.idempotency.as_ref().map(|given| (id, given.content_hash.to_vec()))));
+                        let event = entry.draft.render(id, &lifetime);
+                        let compressed_data = entry.compressed_data.as_ref().filter(|_| self.may_compress);
+                        let packed_body = compressed_data.map(|data| data.body_of(&event));
+                        new.push(NewEvent { entry, created_on, event, packed_body });
+                        EntryResult::Stored(id)
+                    }
+                    _ => return Err(Error::internal("an entry that cannot be stored passed validation")),
+                });
+            }
+            results.push(Ok(entry_results));
+        }
+        self.insert_events(&new, &log_heads)?;
+        Ok(Appended { results, events: new.into_iter().map(|new| (new.entry.draft.log, new.event)).collect() })
+    }
+
+    /// Appends each entry as a request of its own, so that one bad entry fails no other.
+    pub fn append_each(&mut self, entries: &[Entry]) -> Result<Appended> {
+        if entries.is_empty() { Ok(Appended::default()) } else { self.append(&entries.chunks(1).collect::<Vec<_>>()) }
+    }
+
+    /// Finds text that the database's encoding cannot hold. It would fail the whole commit, including other requests.
+    fn unstorable_text(&mut self, request: &[Entry]) -> Result<Option<(usize, Error)>> {
+        let Some(encoding) = self.facts.narrow_encoding.clone() else { return Ok(None) };
+        for (index, Entry { draft, idempotency, .. }) in request.iter().enumerate() {
+            let (entity, key) =
+                (draft.entity.as_ref().map(|id| &id.text), idempotency.as_ref().map(|given| &given.key));
+            for (param, text) in [("source", Some(&draft.source)), ("entityId", entity), ("idempotencyKey", key)] {
+                if !self.can_store(text.map_or("", String::as_str))? {
+                    let message = format!("`{param}` has a character that the database's encoding, {encoding}, lacks");
+                    return Ok(Some((index, Error::invalid(param, message))));
+                }
+            }
+        }
+        Ok(None)
+    }
+
+    /// Locks the logs' counters until commit, so that ids become visible in order. A sequence would not guarantee that.
+    ///
+    /// It also finds which of the orgs are deleted, since another node may have deleted one without this node knowing
+    /// yet.
+    fn lock_log_heads(
+        &mut self,
+        keys: BTreeSet<i64>,
+        orgs: BTreeSet<i64>,
+    ) -> Result<(BTreeMap<LogKey, LogHead>, Vec<i64>)> {
+        let log_head = (logs::head, logs::last_created_on, logs::last_expires_on, logs::unordered_until);
+        if let Backend::Sqlite(conn) = &mut self.backend {
+            // On SQLite the keys are looked up one by one, because a list of keys would be prepared again for each
+            // commit.
+            let find = |key: i64| {
+                logs::table
+                    .find(key)
+                    .select(log_head)
+                    .get_result(conn)
+                    .map(|log_head| (LogKey(key), log_head))
+                    .optional()
+                    .transpose()
+            };
+            return Ok((keys.into_iter().filter_map(find).collect::<QueryResult<_>>()?, Vec::new()));
+        }
+        let deleted =
+            orgs::table.filter(orgs::id.eq_any(&orgs)).filter(orgs::deleted_on.is_not_null()).select(orgs::id);
+        let query = logs::table.filter(logs::id.eq_any(&keys)).order(logs::id).select((
+            logs::id,
+            log_head,
+            exists(deleted.clone()),
+        ));
+        let rows: Vec<(i64, LogHead, bool)> = load_locked!(self, query)?;
+        let any_is_deleted = rows.iter().any(|(.., any_is_deleted)| *any_is_deleted);
+        let deleted = if any_is_deleted { run!(self, |conn| deleted.load(conn))? } else { Vec::new() };
+        Ok((rows.into_iter().map(|(key, log_head, _)| (LogKey(key), log_head)).collect(), deleted))
+    }
+
+    fn known_keys<'a>(&mut self, entries: impl Iterator<Item = &'a Entry>, now: Timestamp) -> Result<KnownKeys> {
+        let keys: Vec<_> = entries.filter_map(|entry| Some((entry.draft.org, entry.idempotency.as_ref()?))).collect();
+        let rows: Vec<(i64, String, EventId, Vec<u8>)> = self.look_up(FindKeys, &keys, |keys| {
+            [ints(keys, |(org, _)| org.0), texts(keys, |(_, given)| given.key.as_str()), ints(keys, |_| now.0)]
+        })?;
+        Ok(rows.into_iter().map(|(org, key, id, hash)| ((OrgKey(org), key), (id, hash))).collect())
+    }
+
+    fn insert_events(&mut self, new: &[NewEvent<'_>], log_heads: &BTreeMap<LogKey, LogHead>) -> Result<()> {
+        self.upsert(InsertEvents, new, |rows| {
+            [
+                ints(rows, |row| row.entry.draft.log.0),
+                ints(rows, |row| row.event.id),
+                ints(rows, |row| row.entry.draft.org.0),
+                texts(rows, |row| row.entry.draft.type_name.as_str()),
+                texts(rows, |row| row.entry.draft.source.as_str()),
+                texts(rows, |row| row.entry.draft.entity.as_ref().map(|entity| entity.text.as_str())),
+                texts(rows, |row| row.entry.idempotency.as_ref().map(|given| given.key.as_str())),
+                blobs(rows, |row| row.entry.idempotency.as_ref().map(|given| &given.content_hash[..])),
+                ints(rows, |row| row.created_on.0),
+                ints(rows, |row| row.event.expires_on.0),
+                blobs(rows, |row| row.packed_body.is_none().then_some(&row.event.body[..])),
+                ints(rows, |row| row.packed_body.as_ref().map(|_| row.event.body.len() as i64)),
+                blobs(rows, |row| row.packed_body.as_deref()),
+                blobs(rows, |row| row.event.trace.as_ref().map(|trace| &trace.0[..])),
+            ]
+        })?;
+
+        let newest: BTreeMap<_, _> =
+            new.iter().map(|row| ((row.entry.draft.log, row.event.org), row.event.id)).collect();
+        let grown: BTreeSet<LogKey> = newest.keys().map(|(log, _)| *log).collect();
+        let moved: Vec<_> = log_heads.iter().filter(|(log, _)| grown.contains(log)).collect();
+        self.upsert(UpdateLogHeads, &moved, |rows| {
+            [
+                ints(rows, |(log, _)| log.0),
+                ints(rows, |(_, log_head)| log_head.head),
+                ints(rows, |(_, log_head)| log_head.last_created_on),
+                ints(rows, |(_, log_head)| log_head.last_expires_on),
+                ints(rows, |(_, log_head)| log_head.unordered_until),
+            ]
+        })?;
+
+        // A notification holds 8,000 bytes at most.
+        let newest: Vec<_> = newest.into_iter().map(|((log, org), id)| (log.0, org.0, id)).collect();
+        newest.chunks(120).try_for_each(|part| self.notify(&Notification::Appended(part.to_vec())))
+    }
+}
+
+/// Finds any error in a request before one of its entries is given an id.
+fn validate(request: &[Entry], has_org: impl Fn(&Draft) -> bool, known: &KnownKeys) -> Result<(), (usize, Error)> {
+    let mut earlier: HashMap<(OrgKey, String), &[u8]> = HashMap::new();
+    for (index, entry) in request.iter().enumerate() {
+        if !has_org(&entry.draft) {
+            return Err((index, Error::not_found("org")));
+        }
+        if let Some(given) = &entry.idempotency {
+            let key = (entry.draft.org, given.key.clone());
+            match known.get(&key).map(|(_, hash)| hash.as_slice()).or(earlier.get(&key).copied()) {
+                Some(hash) if hash == given.content_hash => continue,
+                Some(_) => {
+                    let message = "an event with this idempotency key has other content; use a new key for a new event";
+                    return Err((index, Code::IdempotencyConflict.with_message(message).at("idempotencyKey")));
+                }
+                None if matches!(entry.intent, Intent::Store) => earlier.extend([(key, &given.content_hash[..])]),
+                None => {}
+            }
+        }
+        if let Intent::Refuse(error) = &entry.intent {
+            return Err((index, Error::clone(error)));
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,39 @@
+//! Recognises a connection pooler in transaction mode, without changing any session.
+
+use std::{collections::HashSet, sync::mpsc, time::Duration};
+
+use anyhow::Context;
+use diesel::{PgConnection, QueryableByName, RunQueryDsl, sql_types::Text};
+
+use super::connection_string::PostgresUrl;
+use crate::store::postgres;
+
+/// The order in which the two connections are queried. It exposes both a pool that reuses the last session and one that
+/// rotates them.
+const TURNS: [usize; 16] = [0, 0, 1, 1, 0, 1, 0, 1, 1, 0, 0, 1, 0, 0, 1, 1];
+/// A pooler in session mode keeps a client waiting while it has no session for it.
+const SECOND_CONNECTION_TIMEOUT: Duration = Duration::from_secs(10);
+
+#[derive(QueryableByName, PartialEq, Eq, Hash)]
+struct Session {
+    #[diesel(sql_type = Text)]
+    name: String,
+}
+
+/// Whether this connection's transactions run on sessions that other clients use too. Without such a pooler, each of
+/// two connections always gets the same session.
+pub fn shares_sessions(url: &PostgresUrl, conn: &mut PgConnection) -> anyhow::Result<bool> {
+    let (url, (sender, receiver)) = (url.clone(), mpsc::channel());
+    std::thread::Builder::new().name("pooler-check".into()).spawn(move || sender.send(postgres::establish(&url)))?;
+    let second = receiver.recv_timeout(SECOND_CONNECTION_TIMEOUT);
+    let mut second = second.context("PostgreSQL, or its pooler, does not serve a second connection")??;
+
+    let (connections, mut sessions) = ([conn, &mut second], [HashSet::new(), HashSet::new()]);
+    for turn in TURNS {
+        // `sql_query` prepares no named statement.
+        let query = diesel::sql_query("SELECT pg_backend_pid() || ' ' || pg_postmaster_start_time() AS name");
+        sessions[turn].insert(query.get_result::<Session>(&mut *connections[turn])?);
+    }
+    let [first, second] = sessions;
+    Ok(first.len() > 1 || second.len() > 1 || first == second)
+}

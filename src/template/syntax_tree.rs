@@ -1,0 +1,521 @@
+//! Parses, rewrites, compiles and runs a template. This is the only file that uses MiniJinja's `machinery`, which is
+//! unstable. The version is pinned, and the tests at the end fail if an upgrade changes what this file assumes.
+//!
+//! The rewrite makes fuel really bound a template, and makes numbers keep their digits. MiniJinja charges a list by its
+//! length, not by what it holds, and evaluates constant expressions without any fuel. So a short template could make it
+//! print or compare gigabytes. After the rewrite, every operand and every result passes through a function of
+//! `runtime`, which first charges for its whole size. What cannot be bounded that way is refused.
+
+use std::{collections::BTreeMap, sync::LazyLock};
+
+use minijinja::{
+    AutoEscape, Value,
+    machinery::{
+        self, CodeGenerator, Instructions, Span, Token,
+        ast::{self, BinOpKind, CallArg, Expr, Spanned, Stmt, UnaryOpKind},
+    },
+    syntax::SyntaxConfig,
+};
+
+use super::{
+    Marking,
+    filters::{self, FilterInput},
+    runtime::{
+        ARGUMENT, ELEMENTS, ENVIRONMENT, ITEMS, JSON, MARKED_JSON, MARKED_TEXT, MEMBER, OPERAND, OPTIONAL, RESULT,
+        SLICED, TEXT, is_test,
+    },
+    source::Piece,
+};
+use crate::model::error::{Error, Result};
+
+const MAX_DEPTH: usize = 80;
+/// A template with more operations than this is not treated as cheap.
+const MAX_PASSES: usize = 64;
+/// The tests that look only at the type of a value.
+const KIND_TESTS: [&str; 6] = ["defined", "undefined", "none", "mapping", "sequence", "string"];
+/// The members of a chat message that the services accept only as text.
+const CHAT_TEXTS: [&str; 7] = ["text", "title", "description", "name", "value", "fallback", "pretext"];
+/// This is not a valid identifier, so no template can refer to it.
+const CAPTURED: &str = " captured";
+const LEAVES_BLOCK: &str = "`break` and `continue` cannot leave a `with` or `set` block; move them out of it";
+
+const TOO_DEEP: &str = "this is too long or too deeply nested; split it up";
+// MiniJinja's parser recurses on each of these, and does not always limit its depth.
+const MAX_TOKENS_IN_A_TAG: usize = 256;
+const MAX_BRACKETS: usize = 12;
+const MAX_BRANCHES: usize = 64;
+
+static SYNTAX: LazyLock<SyntaxConfig> =
+    LazyLock::new(|| SyntaxConfig::builder().keep_trailing_newline(true).build().unwrap_or_default());
+
+self_cell::self_cell!(
+    pub struct Program {
+        owner: Vec<Piece>,
+        #[covariant]
+        dependent: Instructions,
+    }
+);
+
+impl Program {
+    /// Also returns the most times that the program reads through an event, or `None` if only its fuel bounds that.
+    pub fn compile(pieces: Vec<Piece>, marking: Marking) -> Result<(Self, Option<usize>)> {
+        let mut rewriter = Rewriter::new(marking);
+        let program = Self::try_new(pieces, |pieces| {
+            let mut code = CodeGenerator::new("template", "");
+            for (index, piece) in pieces.iter().enumerate() {
+                code.compile_stmt(&rewriter.piece(index, piece)?);
+            }
+            Ok::<_, Error>(code.finish().0)
+        })?;
+        Ok((program, rewriter.passes()))
+    }
+
+    pub fn run(&self, scope: Value) -> Result<String, minijinja::Error> {
+        let mut json = String::new();
+        let mut output = machinery::make_string_output(&mut json);
+        machinery::eval(&ENVIRONMENT, self.borrow_dependent(), scope, &BTreeMap::new(), &mut output, AutoEscape::None)?;
+        Ok(json)
+    }
+
+    /// The piece in which `run` failed.
+    pub fn piece_of(&self, error: &minijinja::Error) -> Option<&Piece> {
+        self.borrow_owner().get(error.line()?.checked_sub(1)?)
+    }
+}
+
+/// An error in a template's string, with its byte offset.
+struct SyntaxError {
+    offset: usize,
+    cause: String,
+}
+
+impl SyntaxError {
+    fn in_string(self, place: &str, source: &str) -> Error {
+        let before = &source[..source.floor_char_boundary(self.offset)];
+        let (line, column) = (before.split('\n').count(), before.chars().rev().take_while(|c| *c != '\n').count() + 1);
+        Error::invalid(place, format!("{place}, line {line}, column {column}: {:.300}", self.cause))
+    }
+}
+
+impl From<minijinja::Error> for SyntaxError {
+    fn from(error: minijinja::Error) -> Self {
+        let cause =
+            error.detail().map_or_else(|| error.kind().to_string(), |detail| format!("{}: {detail}", error.kind()));
+        Self { offset: error.range().map_or(0, |range| range.start), cause }
+    }
+}
+
+fn parse(source: &str) -> Result<Stmt<'_>, SyntaxError> {
+    let (mut tokens, mut brackets, mut branches, mut previous_starts_block) = (0, 0_usize, 0_usize, false);
+    // A bad token is skipped here, because the parser reports it with its position.
+    for (token, span) in machinery::tokenize(source, false, SYNTAX.clone()).map_while(Result::ok) {
+        tokens += 1;
+        match token {
+            Token::VariableStart | Token::BlockStart => tokens = 0,
+            Token::BracketOpen | Token::ParenOpen | Token::BraceOpen => brackets += 1,
+            Token::BracketClose | Token::ParenClose | Token::BraceClose => brackets = brackets.saturating_sub(1),
+            Token::Ident(word) if previous_starts_block && word.starts_with("end") => {
+                branches = branches.saturating_sub(1)
+            }
+            Token::Ident("if" | "elif" | "for" | "with") if previous_starts_block => branches += 1,
+            _ => {}
+        }
+        previous_starts_block = matches!(token, Token::BlockStart);
+        if tokens > MAX_TOKENS_IN_A_TAG || brackets > MAX_BRACKETS || branches > MAX_BRANCHES {
+            return Err(SyntaxError { offset: span.start_offset as usize, cause: TOO_DEEP.into() });
+        }
+    }
+    Ok(machinery::parse(source, "template", SYNTAX.clone())?)
+}
+
+struct Rewriter {
+    marking: Marking,
+    /// Its line number is the index of the piece, so that a rendering error can name the string.
+    span: Span,
+    depth: usize,
+    operations: usize,
+    may_multiply: bool,
+    /// A `with` or `set` block has begun inside the innermost loop. MiniJinja cannot `break` or `continue` out of one.
+    is_in_block: bool,
+}
+
+fn refuse<T>(at: Span, cause: impl Into<String>) -> Result<T, SyntaxError> {
+    Err(SyntaxError { offset: at.start_offset as usize, cause: cause.into() })
+}
+
+fn no_method(name: &str) -> String {
+    match name {
+        _ if filters::input_kind(name).is_some() => format!("there are no methods; write `value | {name}`"),
+        "startswith" | "endswith" => {
+            format!("there are no methods; write `value is {}(…)`", name.replace("swith", "ingwith"))
+        }
+        "get" => "there are no methods; write `value.key | default(…)`".into(),
+        _ => "there are no methods, only filters such as `value | upper`".into(),
+    }
+}
+
+impl Rewriter {
+    fn new(marking: Marking) -> Self {
+        Self { marking, span: Span::default(), depth: 0, operations: 0, may_multiply: false, is_in_block: false }
+    }
+
+    fn passes(&self) -> Option<usize> {
+        (!self.may_multiply && self.operations <= MAX_PASSES).then_some(self.operations)
+    }
+
+    /// The statement that writes this piece's JSON.
+    fn piece<'s>(&mut self, index: usize, piece: &'s Piece) -> Result<Stmt<'s>> {
+        let line = u16::try_from(index + 1).unwrap_or(u16::MAX);
+        self.span = Span { start_line: line, end_line: line, ..Span::default() };
+        match piece {
+            Piece::Json(raw) => Ok(Stmt::EmitRaw(self.node(ast::EmitRaw { raw }))),
+            Piece::Jinja { place, source } => {
+                self.string(source, self.is_always_text(place)).map_err(|fault| fault.in_string(place, source))
+            }
+        }
+    }
+
+    /// Whether the string at this place must render as text, whatever type the event's value has.
+    fn is_always_text(&self, place: &str) -> bool {
+        let member = place.rsplit('.').next().unwrap_or_default();
+        self.marking == Marking::On
+            && (["template", "template.content"].contains(&place) || CHAT_TEXTS.contains(&member))
+    }
+
+    fn string<'s>(&mut self, source: &'s str, is_always_text: bool) -> Result<Stmt<'s>, SyntaxError> {
+        let Stmt::Template(parsed) = parse(source)? else { return refuse(Span::default(), "not a template") };
+        let (json, text) = if self.marking == Marking::On { (MARKED_JSON, MARKED_TEXT) } else { (JSON, TEXT) };
+        if let [Stmt::EmitExpr(only)] = &parsed.children[..]
+            && !is_always_text
+        {
+            let value = self.through(json, &only.expr)?;
+            return Ok(self.emit(value));
+        }
+        let captured = || Expr::Var(Spanned::new(ast::Var { id: CAPTURED }, Span::default()));
+        let body = self.statements(&parsed.children, text)?;
+        let capture = Stmt::SetBlock(self.node(ast::SetBlock { target: captured(), filter: None, body }));
+        let body = vec![capture, self.emit(self.call(JSON, vec![captured()]))];
+        Ok(Stmt::WithBlock(self.node(ast::WithBlock { assignments: Vec::new(), body })))
+    }
+
+    /// Rewrites statements so that their output goes through the function `text`.
+    fn statements<'s>(&mut self, statements: &[Stmt<'s>], text: &'static str) -> Result<Vec<Stmt<'s>>, SyntaxError> {
+        self.depth += 1;
+        let rewritten = statements.iter().map(|statement| self.statement(statement, text)).collect();
+        self.depth -= 1;
+        rewritten
+    }
+
+    fn body<'s>(
+        &mut self,
+        statements: &[Stmt<'s>],
+        text: &'static str,
+        is_block: bool,
+    ) -> Result<Vec<Stmt<'s>>, SyntaxError> {
+        let outer = std::mem::replace(&mut self.is_in_block, is_block);
+        let rewritten = self.statements(statements, text);
+        self.is_in_block = outer;
+        rewritten
+    }
+
+    fn statement<'s>(&mut self, statement: &Stmt<'s>, text: &'static str) -> Result<Stmt<'s>, SyntaxError> {
+        self.may_multiply |= !matches!(statement, Stmt::EmitRaw(_) | Stmt::EmitExpr(_) | Stmt::IfCond(_));
+        let span = self.span;
+        Ok(match statement {
+            Stmt::EmitRaw(raw) => Stmt::EmitRaw(self.node(ast::EmitRaw { raw: raw.raw })),
+            Stmt::EmitExpr(emit) => self.through(text, &emit.expr).map(|text| self.emit(text))?,
+            Stmt::IfCond(branch) => {
+                let expr = self.passed(&branch.expr)?;
+                let (true_body, false_body) =
+                    (self.statements(&branch.true_body, text)?, self.statements(&branch.false_body, text)?);
+                Stmt::IfCond(self.node(ast::IfCond { expr, true_body, false_body }))
+            }
+            Stmt::ForLoop(each) if each.recursive => return refuse(each.span(), "a loop cannot be recursive"),
+            Stmt::ForLoop(each) => {
+                let each = ast::ForLoop {
+                    target: self.target(&each.target)?,
+                    iter: self.through(ELEMENTS, &each.iter)?,
+                    filter_expr: each.filter_expr.as_ref().map(|condition| self.passed(condition)).transpose()?,
+                    recursive: false,
+                    body: self.body(&each.body, text, false)?,
+                    else_body: self.statements(&each.else_body, text)?,
+                };
+                Stmt::ForLoop(self.node(each))
+            }
+            Stmt::Set(set) => Stmt::Set(Spanned::new(
+                ast::Set { target: self.target(&set.target)?, expr: self.passed(&set.expr)? },
+                span,
+            )),
+            Stmt::SetBlock(set) if set.filter.is_none() => {
+                let (target, body) = (self.target(&set.target)?, self.body(&set.body, TEXT, true)?);
+                Stmt::SetBlock(self.node(ast::SetBlock { target, filter: None, body }))
+            }
+            Stmt::WithBlock(with) => {
+                let assign = |(target, value): &(_, _)| Ok((self.target(target)?, self.passed(value)?));
+                let assignments = with.assignments.iter().map(assign).collect::<Result<_, SyntaxError>>()?;
+                Stmt::WithBlock(Spanned::new(
+                    ast::WithBlock { assignments, body: self.body(&with.body, text, true)? },
+                    span,
+                ))
+            }
+            Stmt::Continue(exit) if self.is_in_block => return refuse(exit.span(), LEAVES_BLOCK),
+            Stmt::Break(exit) if self.is_in_block => return refuse(exit.span(), LEAVES_BLOCK),
+            Stmt::Continue(_) => Stmt::Continue(self.node(ast::Continue)),
+            Stmt::Break(_) => Stmt::Break(self.node(ast::Break)),
+            Stmt::SetBlock(block) => return refuse(block.span(), "a `set` block takes no filter; apply it afterwards"),
+            Stmt::FilterBlock(block) => return refuse(block.span(), "there are no `filter` blocks; use a `set` block"),
+            Stmt::AutoEscape(block) => {
+                return refuse(block.span(), "there is no `autoescape`; use the filter `escape`");
+            }
+            Stmt::Do(call) => return refuse(call.span(), "there is no `do`"),
+            Stmt::Template(inner) => return refuse(inner.span(), "not a statement"),
+        })
+    }
+
+    fn target<'s>(&self, target: &Expr<'s>) -> Result<Expr<'s>, SyntaxError> {
+        match target {
+            Expr::Var(name) => Ok(Expr::Var(self.node(ast::Var { id: name.id }))),
+            Expr::List(names) => {
+                let items = names.items.iter().map(|name| self.target(name)).collect::<Result<_, _>>()?;
+                Ok(Expr::List(self.node(ast::List { items })))
+            }
+            other => refuse(other.span(), "only a name can be set"),
+        }
+    }
+
+    /// Rewrites a value that is passed on unchanged. If it was computed, it has been charged for already.
+    fn passed<'s>(&mut self, expr: &Expr<'s>) -> Result<Expr<'s>, SyntaxError> {
+        if self.depth > MAX_DEPTH {
+            return refuse(expr.span(), TOO_DEEP);
+        }
+        self.depth += 1;
+        let rewritten = self.expression(expr);
+        self.depth -= 1;
+        rewritten
+    }
+
+    fn expression<'s>(&mut self, expr: &Expr<'s>) -> Result<Expr<'s>, SyntaxError> {
+        let span = self.span;
+        Ok(match expr {
+            Expr::Var(name) => Expr::Var(self.node(ast::Var { id: name.id })),
+            Expr::Const(constant) => self.constant(constant.value.clone()),
+            Expr::GetAttr(get) => {
+                self.passed(&get.expr).map(|of| self.call(MEMBER, vec![of, self.constant(get.name.into())]))?
+            }
+            Expr::GetItem(get) => {
+                let parts = vec![self.passed(&get.expr)?, self.through(OPERAND, &get.subscript_expr)?];
+                self.call(MEMBER, parts)
+            }
+            Expr::IfExpr(choice) => {
+                let (test_expr, true_expr) = (self.passed(&choice.test_expr)?, self.passed(&choice.true_expr)?);
+                let false_expr = choice.false_expr.as_ref().map(|other| self.passed(other)).transpose()?;
+                Expr::IfExpr(self.node(ast::IfExpr { test_expr, true_expr, false_expr }))
+            }
+            Expr::UnaryOp(unary) => {
+                let (op, expr) = match unary.op {
+                    UnaryOpKind::Not => (UnaryOpKind::Not, self.passed(&unary.expr)?),
+                    UnaryOpKind::Neg => (UnaryOpKind::Neg, self.through(OPERAND, &unary.expr)?),
+                };
+                Expr::UnaryOp(self.node(ast::UnaryOp { op, expr }))
+            }
+            Expr::BinOp(binary) => self.binary(binary)?,
+            Expr::Compare(chain) => {
+                let link = |link: &ast::CompareOp<'s>| {
+                    Ok(ast::CompareOp { op: link.op, expr: self.through(OPERAND, &link.expr)? })
+                };
+                let ops = chain.ops.iter().map(link).collect::<Result<_, SyntaxError>>()?;
+                Expr::Compare(Spanned::new(ast::Compare { expr: self.through(OPERAND, &chain.expr)?, ops }, span))
+            }
+            Expr::Filter(filter) => self.filter(filter)?,
+            Expr::Test(test) => self.test(test)?,
+            Expr::Call(call) => self.function(call)?,
+            Expr::Slice(slice) => {
+                let mut bound =
+                    |bound: &Option<Expr<'s>>| bound.as_ref().map(|bound| self.through(OPERAND, bound)).transpose();
+                let (start, stop, step) = (bound(&slice.start)?, bound(&slice.stop)?, bound(&slice.step)?);
+                let expr = self.through(SLICED, &slice.expr)?;
+                self.result(Expr::Slice(self.node(ast::Slice { expr, start, stop, step })))
+            }
+            Expr::List(list) => {
+                self.all_passed(&list.items).map(|items| self.result(Expr::List(self.node(ast::List { items }))))?
+            }
+            Expr::Tuple(tuple) => {
+                self.all_passed(&tuple.items).map(|items| self.result(Expr::Tuple(self.node(ast::Tuple { items }))))?
+            }
+            Expr::Map(map) => {
+                let keys = map.keys.iter().map(|key| self.through(OPERAND, key)).collect::<Result<_, _>>()?;
+                let values = self.all_passed(&map.values)?;
+                self.result(Expr::Map(self.node(ast::Map { keys, values })))
+            }
+        })
+    }
+
+    fn binary<'s>(&mut self, binary: &ast::BinOp<'s>) -> Result<Expr<'s>, SyntaxError> {
+        let op = binary.op;
+        self.may_multiply |= matches!(op, BinOpKind::Mul);
+        let mut side = |expr| match op {
+            BinOpKind::ScAnd | BinOpKind::ScOr => self.passed(expr),
+            BinOpKind::Concat => self.through(TEXT, expr),
+            _ => self.through(OPERAND, expr),
+        };
+        let (left, mut right) = (side(&binary.left)?, side(&binary.right)?);
+        if matches!(op, BinOpKind::In) {
+            right = self.call(OPTIONAL, vec![right]);
+        }
+        let computed = Expr::BinOp(self.node(ast::BinOp { op, left, right }));
+        Ok(if matches!(op, BinOpKind::Add | BinOpKind::Mul) { self.result(computed) } else { computed })
+    }
+
+    fn filter<'s>(&mut self, filter: &Spanned<ast::Filter<'s>>) -> Result<Expr<'s>, SyntaxError> {
+        let name = filter.name;
+        let (Some(input_kind), Some(input)) = (filters::input_kind(name), &filter.expr) else {
+            return refuse(filter.span(), filters::unknown(name));
+        };
+        self.may_multiply |=
+            !matches!(input_kind, FilterInput::Anything | FilterInput::OptionalAnything | FilterInput::Text);
+        let (input, arguments) = match input_kind {
+            FilterInput::Anything => (self.passed(input)?, RESULT),
+            FilterInput::OptionalAnything => (self.through(OPTIONAL, input)?, RESULT),
+            FilterInput::Output => (self.through(RESULT, input)?, OPERAND),
+            FilterInput::Text => (self.through(TEXT, input)?, ARGUMENT),
+            FilterInput::Texts => (self.through(TEXT, input)?, OPERAND),
+            FilterInput::Operand => (self.through(OPERAND, input)?, ARGUMENT),
+            FilterInput::Items => (self.through(ITEMS, input)?, ARGUMENT),
+        };
+        if let ("map", Some(CallArg::Pos(Expr::Const(applied)))) = (name, filter.args.first())
+            && let Some(applied) = applied.value.as_str().filter(|applied| filters::input_kind(applied).is_none())
+        {
+            return refuse(filter.span(), filters::unknown(applied));
+        }
+        let args = self.arguments(&filter.args, arguments)?;
+        let computed = Expr::Filter(self.node(ast::Filter { name, expr: Some(input), args }));
+        Ok(if matches!(input_kind, FilterInput::Anything | FilterInput::OptionalAnything) {
+            computed
+        } else {
+            self.result(computed)
+        })
+    }
+
+    fn test<'s>(&mut self, test: &Spanned<ast::Test<'s>>) -> Result<Expr<'s>, SyntaxError> {
+        let name = test.name;
+        if !is_test(name) {
+            return refuse(test.span(), format!("there is no test `{name}`"));
+        }
+        let expr =
+            if KIND_TESTS.contains(&name) { self.passed(&test.expr)? } else { self.through(OPERAND, &test.expr)? };
+        let args = self.arguments(&test.args, OPERAND)?;
+        Ok(Expr::Test(self.node(ast::Test { name, expr, args })))
+    }
+
+    fn function<'s>(&mut self, call: &Spanned<ast::Call<'s>>) -> Result<Expr<'s>, SyntaxError> {
+        self.may_multiply = true;
+        let expr = match &call.expr {
+            Expr::Var(name) if ["range", "dict"].contains(&name.id) => self.passed(&call.expr)?,
+            Expr::GetAttr(method) if method.name == "cycle" => {
+                let of = self.passed(&method.expr)?;
+                Expr::GetAttr(self.node(ast::GetAttr { expr: of, name: method.name }))
+            }
+            Expr::GetAttr(method) => return refuse(call.span(), no_method(method.name)),
+            _ => return refuse(call.span(), "the only functions are `range` and `dict`"),
+        };
+        let args = self.arguments(&call.args, OPERAND)?;
+        Ok(self.result(Expr::Call(self.node(ast::Call { expr, args }))))
+    }
+
+    fn arguments<'s>(
+        &mut self,
+        arguments: &[CallArg<'s>],
+        guard: &'static str,
+    ) -> Result<Vec<CallArg<'s>>, SyntaxError> {
+        let rewrite = |argument: &CallArg<'s>| match argument {
+            CallArg::Pos(value) => self.through(guard, value).map(CallArg::Pos),
+            CallArg::Kwarg(name, value) => self.through(guard, value).map(|value| CallArg::Kwarg(name, value)),
+            CallArg::PosSplat(list) | CallArg::KwargSplat(list) => refuse(list.span(), "write each argument out"),
+        };
+        arguments.iter().map(rewrite).collect()
+    }
+
+    fn all_passed<'s>(&mut self, items: &[Expr<'s>]) -> Result<Vec<Expr<'s>>, SyntaxError> {
+        self.operations += items.len();
+        items.iter().map(|item| self.passed(item)).collect()
+    }
+
+    fn through<'s>(&mut self, function: &'static str, expr: &Expr<'s>) -> Result<Expr<'s>, SyntaxError> {
+        self.operations += 1;
+        self.passed(expr).map(|expr| self.call(function, vec![expr]))
+    }
+
+    fn result<'s>(&self, computed: Expr<'s>) -> Expr<'s> {
+        self.call(RESULT, vec![computed])
+    }
+
+    fn call<'s>(&self, function: &'static str, arguments: Vec<Expr<'s>>) -> Expr<'s> {
+        let expr = Expr::Var(self.node(ast::Var { id: function }));
+        Expr::Call(self.node(ast::Call { expr, args: arguments.into_iter().map(CallArg::Pos).collect() }))
+    }
+
+    fn constant<'s>(&self, value: Value) -> Expr<'s> {
+        Expr::Const(self.node(ast::Const { value }))
+    }
+
+    fn emit<'s>(&self, expr: Expr<'s>) -> Stmt<'s> {
+        Stmt::EmitExpr(self.node(ast::EmitExpr { expr }))
+    }
+
+    fn node<T>(&self, node: T) -> Spanned<T> {
+        Spanned::new(node, self.span)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use minijinja::{Environment, ErrorKind, State, context};
+
+    use super::*;
+
+    fn compile(sources: &[&str]) -> Program {
+        let pieces =
+            sources.iter().map(|source| Piece::Jinja { place: source.to_string(), source: source.to_string() });
+        Program::compile(pieces.collect(), Marking::Off).unwrap().0
+    }
+
+    #[test]
+    fn an_error_has_the_line_that_the_rewrite_gave_to_its_piece() {
+        let program = compile(&["a\nb\nc", "{{ 1 // zero }}", "d"]);
+        let error = program.run(context!(zero => 0)).unwrap_err();
+        assert!(matches!(program.piece_of(&error), Some(Piece::Jinja { place, .. }) if place == "{{ 1 // zero }}"));
+    }
+
+    /// The code generator would evaluate this at once, and without fuel, if it could still see that it is constant.
+    #[test]
+    fn the_rewrite_hides_constants_from_the_code_generator() {
+        let program = compile(&["{{ 'ab' ~ 'cd' }}"]);
+        let instructions = program.borrow_dependent();
+        let listing: String =
+            (0..).map_while(|index| instructions.get(index)).map(|step| format!("{step:?}")).collect();
+        assert!(listing.contains("StringConcat") && !listing.contains("abcd"), "{listing}");
+        assert_eq!(program.run(context!()).unwrap(), r#""abcd""#);
+    }
+
+    #[test]
+    fn no_template_can_name_a_function_of_the_runtime() {
+        for name in [MEMBER, RESULT, OPERAND, CAPTURED] {
+            let source = format!("{{{{{name}}}}}");
+            let mut tokens = machinery::tokenize(&source, false, SYNTAX.clone()).map(|token| token.unwrap().0);
+            assert!(matches!(tokens.nth(1), Some(Token::Ident(found)) if found != name));
+        }
+    }
+
+    /// `size` leaves strings out when it charges, and counts on fuel that a function consumes.
+    #[test]
+    fn the_engine_charges_for_a_returned_string_and_for_fuel_that_a_function_consumes() {
+        let mut engine = Environment::new();
+        engine.set_fuel(Some(100));
+        engine.add_function("text", |bytes: usize| "x".repeat(bytes));
+        engine.add_function("consume", |state: &State, fuel: u64| state.consume_fuel(fuel));
+        let error_of = |source: &str| engine.render_str(source, context!()).err().map(|error| error.kind());
+        assert_eq!(error_of("{% set a = text(64) %}{% set b = consume(10) %}"), None);
+        assert_eq!(error_of("{% set a = text(6400) %}"), Some(ErrorKind::OutOfFuel));
+        assert_eq!(error_of("{% set b = consume(100) %}"), Some(ErrorKind::OutOfFuel));
+    }
+}

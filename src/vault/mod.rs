@@ -1,0 +1,130 @@
+//! Encryption at rest for hooks' credentials and the console's sessions.
+
+use std::sync::Arc;
+
+use anyhow::ensure;
+use chacha20poly1305::{
+    KeyInit, XChaCha20Poly1305,
+    aead::{Aead, Payload},
+};
+use serde::{Serialize, de::DeserializeOwned};
+use sha2::{Digest, Sha256};
+
+use crate::{
+    compat::secret_key_variants,
+    destinations::Credentials,
+    model::{
+        error::{Error, Result},
+        hook::Hook,
+    },
+};
+
+const FORMAT_VERSION: u8 = 1;
+/// The `meta` row that holds an empty value, encrypted with the database's key. Decrypting it proves that a key is
+/// right.
+pub const KEY_CHECK: &str = "secret_key_check";
+const MIN_KEY_LENGTH: usize = 32;
+pub const FINGERPRINT_BYTES: usize = 8;
+
+/// A secret key as it was given.
+pub struct SecretKey {
+    /// One cipher for each of `secret_key_variants` that is long enough.
+    variants: Vec<XChaCha20Poly1305>,
+    is_long_enough_bare: bool,
+    fingerprint: [u8; FINGERPRINT_BYTES],
+}
+
+impl SecretKey {
+    pub fn new(flag: &str, given: &str) -> anyhow::Result<Self> {
+        let bare = given.trim_end_matches(['\r', '\n']);
+        let is_long_enough = |text: &str| text.chars().count() >= MIN_KEY_LENGTH;
+        ensure!(is_long_enough(&format!("{bare}\r\n")), too_short(flag));
+        let hash = |purpose: &str, text: &str| Sha256::new().chain_update(purpose).chain_update(text).finalize();
+        let variants = secret_key_variants(given);
+        let usable = variants.iter().filter(|text| is_long_enough(text));
+        Ok(Self {
+            variants: usable.map(|text| XChaCha20Poly1305::new(&hash("hooklog secret key\0", text))).collect(),
+            is_long_enough_bare: is_long_enough(bare),
+            fingerprint: std::array::from_fn(|index| hash("hooklog key fingerprint\0", bare)[index]),
+        })
+    }
+}
+
+fn too_short(flag: &str) -> String {
+    format!("{flag} must be {MIN_KEY_LENGTH} characters or more; try `openssl rand -hex 32`")
+}
+
+#[derive(Clone)]
+pub struct Vault {
+    own_cipher: XChaCha20Poly1305,
+    /// While the key is being changed: all variants of both keys.
+    others: Arc<[XChaCha20Poly1305]>,
+    fingerprints: Arc<[u8]>,
+}
+
+impl Vault {
+    /// `check` is the database's value of `KEY_CHECK`, if it has one.
+    pub fn new(own: &SecretKey, other: Option<&SecretKey>, check: Option<&[u8]>) -> anyhow::Result<Self> {
+        let fits = |cipher: &&XChaCha20Poly1305| {
+            check.is_some_and(|check| decrypt(cipher, check, KEY_CHECK.as_bytes()).is_some())
+        };
+        let as_stored = own.variants.iter().find(fits);
+        ensure!(as_stored.is_some() || own.is_long_enough_bare, too_short("--secret-key"));
+        Ok(Self {
+            own_cipher: as_stored.unwrap_or(&own.variants[0]).clone(),
+            others: other.into_iter().flat_map(|other| [other, own]).flat_map(|key| key.variants.clone()).collect(),
+            fingerprints: [own].into_iter().chain(other).flat_map(|key| key.fingerprint).collect(),
+        })
+    }
+
+    /// The fingerprint of the key that encrypts, followed by that of the other key.
+    pub fn fingerprints(&self) -> &[u8] {
+        &self.fingerprints
+    }
+
+    pub fn has_other_key(&self) -> bool {
+        !self.others.is_empty()
+    }
+
+    pub fn key_check(&self) -> Result<Vec<u8>> {
+        self.encrypt(b"", KEY_CHECK.as_bytes())
+    }
+
+    pub fn is_encrypted_with_own_key(&self, row: &[u8], encrypted: &[u8]) -> bool {
+        decrypt(&self.own_cipher, encrypted, row).is_some()
+    }
+
+    /// Encrypts the value again with this node's own key. `None` if neither key decrypts it.
+    pub fn reencrypt(&self, row: &[u8], encrypted: &[u8]) -> Result<Option<Vec<u8>>> {
+        self.decrypt(encrypted, row).map(|plain| self.encrypt(&plain, row)).transpose()
+    }
+
+    /// The result is bound to the identity of its row, so it cannot be decrypted in another row.
+    pub fn encrypt_json(&self, row: &[u8], value: &impl Serialize) -> Result<Vec<u8>> {
+        self.encrypt(&serde_json::to_vec(value).map_err(Error::internal)?, row)
+    }
+
+    pub fn decrypt_json<T: DeserializeOwned>(&self, row: &[u8], encrypted: &[u8]) -> Option<T> {
+        serde_json::from_slice(&self.decrypt(encrypted, row)?).ok()
+    }
+
+    pub fn credentials_of(&self, hook: &Hook) -> Result<Credentials> {
+        let credentials = self.decrypt_json(&hook.id.0, &hook.encrypted_credentials);
+        credentials.ok_or_else(|| Error::internal(format_args!("cannot decrypt the credentials of hook {}", hook.id)))
+    }
+
+    fn encrypt(&self, msg: &[u8], aad: &[u8]) -> Result<Vec<u8>> {
+        let nonce: [u8; 24] = rand::random();
+        let encrypted = self.own_cipher.encrypt(&nonce.into(), Payload { msg, aad }).map_err(Error::internal)?;
+        Ok([&[FORMAT_VERSION][..], &nonce, &encrypted].concat())
+    }
+
+    fn decrypt(&self, encrypted: &[u8], aad: &[u8]) -> Option<Vec<u8>> {
+        [&self.own_cipher].into_iter().chain(&*self.others).find_map(|cipher| decrypt(cipher, encrypted, aad))
+    }
+}
+
+fn decrypt(cipher: &XChaCha20Poly1305, encrypted: &[u8], aad: &[u8]) -> Option<Vec<u8>> {
+    let (nonce, msg) = encrypted.strip_prefix(&[FORMAT_VERSION])?.split_first_chunk::<24>()?;
+    cipher.decrypt(&(*nonce).into(), Payload { msg, aad }).ok()
+}

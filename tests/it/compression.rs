@@ -1,0 +1,89 @@
+//! Larger events are stored compressed, and nobody can tell.
+
+use crate::support::*;
+
+const EVENTS: &str = "/v1/org/acme/events";
+
+/// Its data has about this many bytes, which repeat as those of real events do.
+pub fn wordy_event(bytes: usize) -> String {
+    let link = |_| format!(r#"{{"url":"https://example.com/é\u00e9/{}","n":1.0}}"#, rand::random::<u32>());
+    let links: Vec<_> = (0..bytes / 60).map(link).collect();
+    format!(r#"{{"type":"order.paid","source":",\"data\":","data":{{"data":[{}]}}}}"#, links.join(","))
+}
+
+pub fn compressed_events(installation: &Installation) -> i64 {
+    installation.rows("events WHERE body IS NULL AND length(packed_body) < unpacked_size / 2")
+}
+
+#[test]
+fn compressed_events_are_pulled_pushed_retried_and_replayed_byte_for_byte() {
+    let (mut server, receiver) =
+        (Server::with_acme(&[]), Receiver::new(|request| if request.attempt() == 1 { 500 } else { 200 }));
+    let hook = server.hook(&receiver.url, json!({"retry": {"delays": [0]}, "signing": "none"}));
+    let published = [200, 2000, 10_000, 1_000_000].map(wordy_event);
+    for (event, id) in published.iter().zip(1..) {
+        server.post(EVENTS, event).ok();
+        server.wait_for_delivery(&hook, id, "succeeded", 2);
+    }
+    assert_eq!(compressed_events(&server.installation), 3);
+    server.restart();
+    server.act(&hook, "replay", json!({"only": "all"})).ok();
+
+    let (requests, page) = (receiver.wait_for(12), server.get(EVENTS).text);
+    for (event, id) in published.iter().zip(1..) {
+        let sent: Vec<_> = requests.iter().filter(|request| request.event_id() == id).collect();
+        assert!(sent.len() == 3 && sent.iter().all(|request| request.body == sent[0].body));
+        assert!(sent[0].body.ends_with(&event[event.find(r#","data":{"#).unwrap()..]));
+        assert_eq!(server.get(&format!("{EVENTS}/{id}")).text, format!(r#"{{"event":{}}}"#, sent[0].body));
+        assert!(page.contains(&sent[0].body));
+    }
+}
+
+#[test]
+fn a_page_is_cut_by_the_size_that_its_events_unpack_to() {
+    let (server, event) = (Server::with_acme(&[]), large_event());
+    (0..10).for_each(|_| drop(server.post(EVENTS, &event).ok()));
+    assert_eq!(compressed_events(&server.installation), 10);
+    let page = server.get(EVENTS).ok();
+    assert_eq!((ids(&page).len(), &page["hasMore"]), (7, &json!(true)));
+}
+
+#[test]
+fn a_damaged_event_is_never_served() {
+    let server = Server::with_acme(&[]);
+    server.post(EVENTS, wordy_event(5000)).ok();
+    server.installation.execute("UPDATE events SET packed_body = substr(packed_body, 1, length(packed_body) - 9)");
+    assert_eq!(server.get(EVENTS).status, 500);
+    wait_until("the cause in the log", || server.log().contains("a stored event is damaged"));
+}
+
+#[test]
+#[ignore = "needs PostgreSQL: scripts/with-postgres cargo test -- --include-ignored"]
+fn nothing_new_is_stored_while_a_node_of_the_first_release_is_there() {
+    let installation = Installation::postgres();
+    installation.serve(&[]).add_acme();
+    // As that release writes its heartbeat, and with a lease that has only just lapsed.
+    installation.execute(
+        "INSERT INTO nodes (id, expires_on, leaving) VALUES (1, (extract(epoch FROM now()) * 1000)::bigint - 1000, false)",
+    );
+    let server = installation.serve(&[]);
+    server.post(EVENTS, wordy_event(5000)).ok();
+    assert_eq!(installation.rows("events WHERE body IS NOT NULL"), 1);
+    wait_until("it to say so", || server.log().contains("earlier release"));
+    let (hook, template) =
+        (server.hook("http://127.0.0.1:1/", json!({"status": "disabled"})), json!({"template": "{{ data }}"}));
+    assert!(server.post(&hook.path, &template).refused(503, "unavailable", "").contains("earlier release"));
+    server.post("/v1/orgs", json!({"id": "a|b"})).refused(503, "unavailable", "");
+
+    installation.execute("DELETE FROM nodes WHERE id = 1");
+    wait_until("it to notice", || server.log().contains("every node runs this release"));
+    server.post(EVENTS, wordy_event(5000)).ok();
+    assert_eq!(compressed_events(&installation), 1);
+    assert_eq!(ids(&server.get(EVENTS).ok()), [1, 2]);
+    // That release pushes for these, and for no others.
+    let webhooks_after = |change| {
+        server.change(&hook, change);
+        installation.rows("hooks WHERE hook_type = 'webhook'")
+    };
+    assert_eq!([template, json!({"template": null})].map(webhooks_after), [0, 1]);
+}
