@@ -11,7 +11,7 @@ use tokio::runtime::Runtime;
 use crate::{
     model::error::{Error, Result},
     ops::{App, events::outbox::Claim},
-    store::{Inspection, Outbox, OutboxLock, OutboxTable, PostgresUrl},
+    store::{Inspection, Outbox, OutboxLock, OutboxRow, OutboxTable, PostgresUrl},
     telemetry::error_log,
 };
 
@@ -39,8 +39,15 @@ pub struct Config {
 
 pub fn start(app: Arc<App>, config: Config) -> std::io::Result<JoinHandle<()>> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build()?;
-    let mut reader =
-        Reader { app, config, runtime, published_until: Instant::now(), is_reading: false, warnings: Vec::new() };
+    let mut reader = Reader {
+        app,
+        config,
+        runtime,
+        published_until: Instant::now(),
+        is_reading: false,
+        has_met_other_installation: false,
+        warnings: Vec::new(),
+    };
     thread::Builder::new().name("outbox".into()).spawn(move || reader.run())
 }
 
@@ -51,18 +58,19 @@ struct Reader {
     /// As far as we know, no row from before this time is waiting.
     published_until: Instant,
     is_reading: bool,
+    has_met_other_installation: bool,
     /// The warnings that were logged, and still apply.
     warnings: Vec<String>,
 }
 
 impl Reader {
     fn run(&mut self) {
-        while let Err(error) = self.claim_and_read() {
-            error_log::report("publish from the outbox", &error);
-            self.app.metrics.outbox_errors.inc();
-            self.note_lag(self.published_until.elapsed());
-            if !self.rest(RETRY_DELAY) {
-                return;
+        while !self.app.shutdown.is_cancelled() {
+            if let Err(error) = self.claim_and_read() {
+                error_log::report("publish from the outbox", &error);
+                self.app.metrics.outbox_errors.inc();
+                self.note_lag(self.published_until.elapsed());
+                self.rest(RETRY_DELAY);
             }
         }
     }
@@ -77,7 +85,7 @@ impl Reader {
         self.published_until = Instant::now().checked_sub(lag).unwrap_or(self.published_until);
     }
 
-    /// Reads until shutdown or an error.
+    /// Reads until shutdown or an error, or until a node of an earlier release takes over.
     fn claim_and_read(&mut self) -> Result<()> {
         let mut outbox = Outbox::connect(&self.config.url, self.config.table.clone())?;
         let mut lock = OutboxLock::connect(&self.app.store)?;
@@ -88,7 +96,9 @@ impl Reader {
                 break name;
             }
             self.is_reading = false;
-            self.note_lag(Duration::ZERO);
+            // Another of our nodes reports the lag itself, but the holder of the old lock may not be a node at all.
+            let age = if is_read_by_older_node { outbox.oldest_age_seconds()? } else { None };
+            self.note_lag(Duration::try_from_secs_f64(age.unwrap_or(0.0)).unwrap_or_default());
             self.app.metrics.outbox_refused_rows.set(0);
             if !self.rest(CLAIM_INTERVAL) {
                 return Ok(());
@@ -114,12 +124,14 @@ impl Reader {
     }
 
     fn read(&mut self, outbox: &mut Outbox, claim: &Claim, lock: &mut OutboxLock, poll: Duration) -> Result<()> {
-        let (mut max, started) = (MAX_ROWS, Instant::now());
+        let (mut max_rows, started) = (MAX_ROWS, Instant::now());
         let (mut inspected_at, mut kept_up_at, mut busy_at, mut empty_at) = (started, started, started, started);
         while !self.app.shutdown.is_cancelled() {
             let is_inspection_due = inspected_at.elapsed() > INSPECTION_INTERVAL;
             if is_inspection_due {
-                self.inspect(outbox)?;
+                if self.inspect(outbox)?.is_read_by_older_node {
+                    return Ok(());
+                }
                 inspected_at = Instant::now();
             }
             if is_inspection_due || kept_up_at.elapsed() > UPKEEP_INTERVAL {
@@ -134,27 +146,36 @@ impl Reader {
             let read_at = Instant::now();
             outbox.was_woken()?;
             let largest_data = self.app.limits.uncompacted_event_bytes();
-            let Some(rows) = outbox.rows(max, MAX_BYTES, largest_data)? else {
+            let batch = outbox.exclusively(|outbox| {
+                let Some(rows) = outbox.rows(max_rows, MAX_BYTES, largest_data)? else { return Ok(None) };
+                // A row without a usable `created_on` must have come after the table was last seen empty.
+                let unknown_age = empty_at.elapsed().as_secs_f64();
+                let oldest = rows.iter().map(|row| row.age_seconds.unwrap_or(unknown_age)).fold(0.0, f64::max);
+                self.note_lag(Duration::try_from_secs_f64(oldest).unwrap_or_default());
+                let refused = self.publish(outbox, claim, &rows)?;
+                Ok(Some((rows, refused)))
+            })?;
+            let Some(batch) = batch else {
+                self.warn_of_other_installation();
+                self.rest(POOLED_POLL);
+                continue;
+            };
+            let Some((rows, refused)) = batch else {
                 let unreadable = |id| (id, Error::invalid("data", "the row has text that cannot be read as UTF-8"));
-                let refused: Vec<_> = outbox.unreadable_rows(max, largest_data)?.into_iter().map(unreadable).collect();
+                let refused: Vec<_> =
+                    outbox.unreadable_rows(max_rows, largest_data)?.into_iter().map(unreadable).collect();
                 self.refuse(outbox, &refused)?;
                 continue;
             };
-            // A row without a usable `created_on` must have come after the table was last seen empty.
-            let unknown_age = empty_at.elapsed().as_secs_f64();
-            let oldest = rows.iter().map(|row| row.age_seconds.unwrap_or(unknown_age)).fold(0.0, f64::max);
-            self.note_lag(Duration::try_from_secs_f64(oldest).unwrap_or_default());
+            self.refuse(outbox, &refused)?;
+
             let bytes: usize = rows.iter().map(|row| row.data.as_ref().map_or(MAX_BYTES, String::len)).sum();
-            if rows.len() < max && bytes < MAX_BYTES {
+            if rows.len() < max_rows && bytes < MAX_BYTES {
                 empty_at = read_at;
             }
-
             if !rows.is_empty() {
-                let outcome = self.runtime.block_on(claim.publish(&self.app, &rows))?;
-                outbox.delete(&outcome.done)?;
-                self.refuse(outbox, &outcome.refused)?;
                 // The query measures every row that it considers, so after large rows it considers only a few.
-                max = if bytes >= MAX_BYTES { 2 * rows.len() } else { 4 * max }.min(MAX_ROWS);
+                max_rows = if bytes >= MAX_BYTES { 2 * rows.len() } else { 4 * max_rows }.min(MAX_ROWS);
                 busy_at = Instant::now();
             }
             while rows.is_empty() && read_at.elapsed() < poll && !outbox.was_woken()? {
@@ -165,6 +186,22 @@ impl Reader {
             }
         }
         Ok(())
+    }
+
+    /// Publishes and deletes the rows, and returns those that were refused.
+    fn publish(&self, outbox: &mut Outbox, claim: &Claim, rows: &[OutboxRow]) -> Result<Vec<(i64, Error)>> {
+        if rows.is_empty() {
+            return Ok(Vec::new());
+        }
+        let outcome = self.runtime.block_on(claim.publish(&self.app, rows))?;
+        outbox.delete(&outcome.done)?;
+        Ok(outcome.refused)
+    }
+
+    fn warn_of_other_installation(&mut self) {
+        if !std::mem::replace(&mut self.has_met_other_installation, true) {
+            tracing::warn!("another installation of hooklog reads this outbox too, so each gets only some of its rows");
+        }
     }
 
     fn refuse(&self, outbox: &mut Outbox, rows: &[(i64, Error)]) -> Result<()> {

@@ -8,7 +8,7 @@ use super::{
     unlock::unlock,
 };
 use crate::{
-    store::{Db, Location, Store, databases_beside},
+    store::{Db, FileKind, Location, Store, databases_beside, file_kind},
     vault::{SecretKey, Vault},
 };
 
@@ -44,8 +44,10 @@ impl Installation {
             && !store.inspect(Db::has_orgs)?
             && let Some(file) = databases_beside(&config.data_dir.join(DATABASE)).first()
         {
+            let is_detected = file_kind(file) == FileKind::Backup;
+            let then = if is_detected { "" } else { ", and then run `hooklog advance-ids`" };
             tracing::warn!(
-                "the database is empty, and {} lies beside it; to restore that, stop hooklog and rename it to {DATABASE}",
+                "the database is empty, and {} lies beside it; to restore that, stop hooklog and rename it to {DATABASE}{then}",
                 file.display()
             );
         }

@@ -128,4 +128,51 @@ fn hidden_rows_and_anonymous_roles_are_warned_of() {
     server.restart();
     wait_until("the third start", || server.log().matches("reading the outbox").count() == 3);
     assert_eq!(server.log().matches("row-level security").count(), 1);
+
+    let warnings = |server: &Server| server.log().matches("publish for every org: anon").count();
+    let before = warnings(&server);
+    application.execute(
+        "REVOKE ALL ON hooklog_outbox FROM anon; GRANT INSERT (org, type, data) ON hooklog_outbox TO anon;
+         CREATE POLICY everybody ON hooklog_outbox USING (true)",
+    );
+    server.restart();
+    wait_until("a warning of the policy", || warnings(&server) > before);
+
+    application.execute("CREATE VIEW seen AS SELECT * FROM hooklog_outbox");
+    let server = Server::with_acme(&["--outbox", &application.database_url().unwrap(), "--outbox-table", "seen"]);
+    wait_for_log(&server, "a view of a table with row-level security");
+}
+
+#[test]
+#[ignore = "needs PostgreSQL: scripts/with-postgres cargo test -- --include-ignored"]
+fn a_row_that_shares_its_id_with_a_published_one_is_not_deleted() {
+    let (application, server) = serve_with_table(
+        "id int DEFAULT 1, org text, type text, data json, created_on timestamptz DEFAULT now(), error text, \
+         PRIMARY KEY (org, id)",
+    );
+    wait_for_log(&server, "`id` is not unique");
+    insert(&application, "('acme', 'order.paid', '{}'), ('nobody', 'order.paid', '{}')");
+    wait_for_log(&server, "has the same `id` as another row");
+    assert_eq!(application.rows("hooklog_outbox"), 2);
+
+    application.execute("UPDATE hooklog_outbox SET id = 2 WHERE org = 'nobody'");
+    wait_until("the refusal", || application.rows("hooklog_outbox WHERE error IS NOT NULL") == 1);
+    assert_eq!((application.rows("hooklog_outbox"), server.installation.rows("events")), (1, 1));
+}
+
+#[test]
+#[ignore = "needs PostgreSQL: scripts/with-postgres cargo test -- --include-ignored"]
+fn two_installations_publish_no_row_twice_and_warn_of_each_other() {
+    let application = Installation::postgres();
+    let url = application.with_outbox(&[]);
+    let servers = [(); 2].map(|()| Server::with_acme(&["--outbox", &url]));
+    servers.iter().for_each(|server| wait_for_log(server, "reading the outbox"));
+    let mut rows = 0;
+    wait_until("a warning", || {
+        insert(&application, "('acme', 'order.paid', '{}')");
+        rows += 1;
+        rows >= 20 && servers.iter().any(|server| server.log().contains("another installation"))
+    });
+    wait_until("the rows to go", || application.rows("hooklog_outbox") == 0);
+    assert_eq!(servers.iter().map(|server| server.installation.rows("events")).sum::<i64>(), rows);
 }

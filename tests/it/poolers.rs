@@ -97,6 +97,9 @@ fn nothing_is_read_while_a_node_of_format_2_holds_the_outbox() {
     let first = last_query();
     wait_until("further reads", || last_query() > first + 1);
     assert_eq!((application.rows("hooklog_outbox"), server.installation.rows("events")), (1, 0));
+    // The holder may be a pooled session that such a node has left behind.
+    wait_until("the warning", || server.log().contains("pg_terminate_backend("));
+    wait_until("the lag", || server.metric("outbox_lag_seconds") > 1.0);
     drop(older_node);
     wait_for_events(&server, 1);
 }

@@ -45,13 +45,15 @@ fn a_backup_in_the_data_folder_is_named_and_never_mixed_with_another_databases_l
 
 #[test]
 fn a_backup_of_format_2_is_recognised() {
-    let mut server = Installation::sqlite().serve(&[]);
-    server.add_acme();
-    server.stop();
-    // As that release's `backup` left it.
-    server.installation.execute("DELETE FROM meta WHERE name = 'database_identity'; PRAGMA journal_mode = DELETE");
-    server.relaunch();
-    assert!(server.publish() > 1_000_000);
+    // That release's `backup` copies the identity if this one has run on the database, and otherwise has none.
+    for identity in ["", "DELETE FROM meta WHERE name = 'database_identity';"] {
+        let mut server = Installation::sqlite().serve(&[]);
+        server.add_acme();
+        server.stop();
+        server.installation.execute(&format!("{identity} PRAGMA journal_mode = DELETE"));
+        server.relaunch();
+        assert!(server.publish() > 1_000_000);
+    }
 }
 
 #[test]

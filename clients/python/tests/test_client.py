@@ -76,12 +76,20 @@ def test_events_that_expired_unread_are_an_error_unless_that_is_handled(hooklog:
     assert [event["id"] for event in hooklog.events("acme", after=1, on_missed=missed.append)] == [3]
     assert missed == [1]
 
+    async def never_runs(after: int) -> None:
+        missed.append(after)
+
+    with pytest.raises(TypeError, match="on_missed has not run"):
+        list(hooklog.events("acme", after=1, on_missed=never_runs))
+
 
 def test_a_consumer_acknowledges_only_what_its_handler_took(hooklog: Hooklog) -> None:
     hook = hooklog.api.create_hook("acme", {"hookType": "pull", "eventTypes": ["*"]})["eventHook"]["id"]
     hooklog.publish_batch([PAID] * 3)
     with pytest.raises(ZeroDivisionError):
         hooklog.consume("acme", hook, lambda event: 1 / (event["id"] - 2))
+    with pytest.raises(TypeError, match="is a generator"):
+        hooklog.consume("acme", hook, lambda event: (yield event))
     handled: list[models.Event] = []
     hooklog.consume("acme", hook, handled.append, follow=False)
     assert [event["id"] for event in handled] == [2, 3]

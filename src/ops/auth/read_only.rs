@@ -69,6 +69,25 @@ impl Redact for Pulled {
 
 /// An error may go on to quote the receiver's answer, or the template that failed.
 fn redact_error(error: &mut String) {
-    let kept = error.find("not sent: ").map_or(without_answer(error).len(), |start| start + "not sent".len());
-    error.truncate(kept);
+    error.truncate(without_answer(error).len());
+    if let Some(start) = error.find("not sent: ") {
+        error.truncate(start + "not sent".len());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_receivers_words_do_not_decide_where_an_error_is_cut() {
+        for (error, shown) in [
+            ("HTTP 302: it redirects to http://a.test/secret/not sent: x", "HTTP 302"),
+            ("not sent: the template failed at template.secret: x", "not sent"),
+        ] {
+            let mut error = error.to_owned();
+            redact_error(&mut error);
+            assert_eq!(error, shown);
+        }
+    }
 }

@@ -30,6 +30,8 @@ use crate::{
     model::error::{Error, Result},
 };
 
+/// With the table's oid, this names the lock that a reader holds from reading rows until it has deleted them.
+const BATCH_LOCK_CLASS: i32 = OLD_OUTBOX_LOCK_CLASS + 1;
 /// With these settings, a locked row gives an error instead of a wait, and a frozen node keeps no lock. Deletions are
 /// durable, because our record of the rows is overwritten next. The planner ignores the table's statistics, which
 /// mislead it as the table fills and empties.
@@ -92,6 +94,7 @@ pub struct Outbox {
     columns: Columns,
     /// The connection does not go through a pooler, so it can use `LISTEN`.
     is_direct: bool,
+    is_in_transaction: bool,
 }
 
 pub struct Inspection {
@@ -113,14 +116,29 @@ impl Outbox {
             conn = postgres::establish_named(url).map_err(failed)?;
         }
         let begin = format!("{BEGIN} {}", url.set_search_path("LOCAL"));
-        Ok(Self { conn, begin, table, columns: Columns::default(), is_direct })
+        Ok(Self { conn, begin, table, columns: Columns::default(), is_direct, is_in_transaction: false })
     }
 
+    /// Joins the transaction that is open, if there is one.
     fn transaction<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        if std::mem::replace(&mut self.is_in_transaction, true) {
+            return work(self);
+        }
         let result = self.conn.batch_execute(&self.begin).map_err(Error::from).and_then(|()| work(self));
-        // PostgreSQL turns it into a rollback if a statement has failed.
-        let committed = self.conn.batch_execute("COMMIT");
-        result.and_then(|value| Ok(committed.map(|()| value)?))
+        self.is_in_transaction = false;
+        // PostgreSQL turns a commit into a rollback if a statement has failed.
+        let ended = self.conn.batch_execute(if result.is_ok() { "COMMIT" } else { "ROLLBACK" });
+        result.and_then(|value| Ok(ended.map(|()| value)?))
+    }
+
+    /// Runs `work` in one transaction, during which no other installation of hooklog reads this table.
+    /// Returns `None` if another one is reading it now.
+    pub fn exclusively<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<Option<T>> {
+        let lock = format!(
+            "SELECT pg_try_advisory_xact_lock({BATCH_LOCK_CLASS}, '{}'::regclass::oid::int)::text AS text",
+            self.table
+        );
+        self.transaction(|outbox| (texts(&mut outbox.conn, &lock)? == ["true"]).then(|| work(outbox)).transpose())
     }
 
     fn is_free_of_older_nodes(&self) -> String {
@@ -130,17 +148,17 @@ impl Outbox {
     /// Learns the table's columns. An error says why it cannot be an outbox.
     pub fn inspect(&mut self) -> Result<Inspection> {
         self.transaction(|outbox| {
-            let is_free = format!("SELECT {}::text AS text", outbox.is_free_of_older_nodes());
             let Self { conn, table, columns, .. } = outbox;
             *columns = Columns::read(conn, table)?;
             let name = format!(
                 "SELECT current_database() || '.' || relnamespace::regnamespace || '.' || relname AS text \
                  FROM pg_class WHERE oid = '{table}'::regclass"
             );
+            let old_lock = warnings::old_lock_warning(conn, table)?;
             Ok(Inspection {
                 name: texts(conn, &name)?.concat(),
-                is_read_by_older_node: texts(conn, &is_free)? == ["false"],
-                warnings: warnings::warnings(conn, table)?,
+                is_read_by_older_node: old_lock.is_some(),
+                warnings: warnings::warnings(conn, table)?.into_iter().chain(old_lock).collect(),
             })
         })
     }
@@ -162,6 +180,16 @@ impl Outbox {
     /// Reads the first waiting rows, up to `bytes`. `None` if one of them has text that cannot be read.
     pub fn rows(&mut self, max: usize, bytes: usize, largest_data: usize) -> Result<Option<Vec<OutboxRow>>> {
         self.rows_where("id IS NOT NULL", [max, bytes, largest_data])
+    }
+
+    /// The age of the first waiting row. `None` if there is none, or its `created_on` does not tell.
+    pub fn oldest_age_seconds(&mut self) -> Result<Option<f64>> {
+        let query = format!(
+            "SELECT age_seconds::text AS text FROM \
+                (SELECT {} FROM {} waiting WHERE {IS_WAITING} ORDER BY waiting.id LIMIT 1) first",
+            self.columns.selection, self.table
+        );
+        self.transaction(|outbox| Ok(texts(&mut outbox.conn, &query)?.concat().parse().ok()))
     }
 
     /// The ids of those among the first rows that cannot be read.
@@ -210,9 +238,14 @@ impl Outbox {
                 let statement = diesel::sql_query(start + &these).bind::<Array<BigInt>, _>(&ids);
                 statement.bind::<Array<BigInt>, _>(&stamps).execute(conn)
             };
+            let deleted = count(format!("DELETE FROM {table} USING "))?;
+            if deleted > rows.len() {
+                let cause = "a published row of the outbox has the same `id` as another row, so neither is deleted; \
+                    give the other row a new id, and make `id` the primary key";
+                return Err(unavailable(cause));
+            }
             // A row that stayed would be published again and again.
-            let has_left_rows = count(format!("DELETE FROM {table} USING "))? < rows.len()
-                && count(format!("SELECT FROM {table}, "))? > 0;
+            let has_left_rows = deleted < rows.len() && count(format!("SELECT FROM {table}, "))? > 0;
             if has_left_rows { Err(without_effect("DELETE")) } else { Ok(()) }
         })
     }

@@ -3,7 +3,10 @@
 use diesel::{PgConnection, QueryResult};
 
 use super::OutboxTable;
-use crate::store::postgres::checks::{anonymous_roles_with_access, texts};
+use crate::{
+    compat::OLD_OUTBOX_LOCK_CLASS,
+    store::postgres::checks::{anonymous_roles_with_access, texts},
+};
 
 /// Row-level security may hide rows, unless a policy for this user shows them all and no other policy restricts that.
 const HIDES_ROWS: &str = "row_security_active(oid) AND NOT (SELECT \
@@ -11,15 +14,24 @@ const HIDES_ROWS: &str = "row_security_active(oid) AND NOT (SELECT \
     (SELECT polpermissive, pg_get_expr(polqual, polrelid) = 'true' AS shows_all FROM pg_policy \
         WHERE polrelid = pg_class.oid AND polcmd IN ('r', '*') AND EXISTS (SELECT FROM unnest(polroles) role \
             WHERE CASE WHEN role = 0 THEN true ELSE pg_has_role(role, 'USAGE') END)) policies)";
+const IS_VIEW_WITH_ROW_SECURITY: &str = "relkind = 'v' AND EXISTS (SELECT FROM pg_rewrite \
+    JOIN pg_depend ON objid = pg_rewrite.oid AND classid = 'pg_rewrite'::regclass JOIN pg_class base ON base.oid = refobjid \
+    WHERE ev_class = pg_class.oid AND base.relrowsecurity)";
+/// A partitioned table cannot have a unique index on `id` alone, so there it is enough that a sequence fills the column.
 const IDS_MAY_REPEAT: &str = "relkind IN ('r', 'p') AND NOT EXISTS (SELECT FROM pg_index JOIN pg_attribute \
-    ON attrelid = indrelid AND attnum = ANY(indkey) WHERE indrelid = pg_class.oid AND indisunique AND attname = 'id')";
+    ON attrelid = indrelid AND attnum = ANY(indkey) WHERE indrelid = pg_class.oid AND indisunique AND attname = 'id' \
+    AND indpred IS NULL AND ((indnkeyatts = 1 AND indkey[0] = attnum) OR (relkind = 'p' AND (atthasdef OR attidentity <> ''))))";
 
 /// A condition on `pg_class`, and what to say if it holds.
-const CHECKS: [(&str, &str); 3] = [
+const CHECKS: [(&str, &str); 4] = [
     (
         HIDES_ROWS,
-        "row-level security may hide rows of the outbox from hooklog, and those are never published; give its user a policy \
-         with `USING (true)`, or BYPASSRLS",
+        "row-level security may hide rows of the outbox from hooklog, and those are never published; give its user BYPASSRLS, \
+         or run `CREATE POLICY hooklog ON the_table TO that_user USING (true)`",
+    ),
+    (
+        IS_VIEW_WITH_ROW_SECURITY,
+        "the outbox is a view of a table with row-level security, which may hide rows from hooklog; those are never published",
     ),
     (
         IDS_MAY_REPEAT,
@@ -45,4 +57,19 @@ pub fn warnings(conn: &mut PgConnection, table: &OutboxTable) -> QueryResult<Vec
         ));
     }
     Ok(warnings)
+}
+
+/// An earlier release holds a session lock while it reads the table. Through a pooler, that lock outlives the node.
+pub fn old_lock_warning(conn: &mut PgConnection, table: &OutboxTable) -> QueryResult<Option<String>> {
+    let holder = format!(
+        "SELECT pid::text AS text FROM pg_locks WHERE locktype = 'advisory' AND granted AND mode = 'ExclusiveLock' \
+         AND database = (SELECT oid FROM pg_database WHERE datname = current_database()) \
+         AND classid = {OLD_OUTBOX_LOCK_CLASS} AND objid = '{table}'::regclass AND objsubid = 2"
+    );
+    Ok(texts(conn, &holder)?.pop().map(|pid| {
+        format!(
+            "this node leaves the outbox alone, because PostgreSQL's session {pid} holds the lock of an earlier release. \
+             If no such node is running, it left the lock on a pooled session; run `SELECT pg_terminate_backend({pid})`"
+        )
+    }))
 }

@@ -55,12 +55,16 @@ pub fn require_own_schema(conn: &mut PgConnection) -> anyhow::Result<()> {
 
 /// The anonymous roles that can read or change one of the tables that a condition on `pg_class` selects.
 pub fn anonymous_roles_with_access(conn: &mut PgConnection, tables: &str) -> QueryResult<Vec<String>> {
+    // The role 0 is PUBLIC.
+    let has_policy = "EXISTS (SELECT FROM pg_policy, unnest(polroles) role WHERE polrelid = pg_class.oid AND polpermissive \
+        AND CASE WHEN role = 0 THEN true WHEN text = 'public' THEN false ELSE pg_has_role(text, role, 'USAGE') END)";
     let query = format!(
         "SELECT text FROM (SELECT 'public' UNION SELECT rolname::text FROM pg_roles \
             WHERE rolname IN ({ANONYMOUS_ROLES}) AND rolname <> current_user) roles (text) \
-         WHERE EXISTS (SELECT FROM pg_class WHERE {tables} AND NOT relrowsecurity \
+         WHERE EXISTS (SELECT FROM pg_class WHERE {tables} AND (NOT relrowsecurity OR {has_policy}) \
             AND has_schema_privilege(text, relnamespace, 'USAGE') \
-            AND has_table_privilege(text, oid, 'SELECT, INSERT, UPDATE, DELETE')) ORDER BY text"
+            AND (has_table_privilege(text, oid, 'DELETE') OR has_any_column_privilege(text, oid, 'SELECT, INSERT, UPDATE'))) \
+         ORDER BY text"
     );
     texts(conn, &query)
 }

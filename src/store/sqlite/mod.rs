@@ -48,20 +48,19 @@ pub struct Count {
     pub count: i64,
 }
 
-/// Recognises a backup that an earlier release wrote without an identity. Only a backup has hooklog's tables and no
-/// write-ahead log.
+/// Recognises a copy that an earlier release's `backup` or a `VACUUM INTO` wrote. Only a copy has hooklog's tables and
+/// no write-ahead log.
 fn mark_unmarked_backup(conn: &mut SqliteConnection) -> anyhow::Result<()> {
     conn.batch_execute("PRAGMA busy_timeout = 10000")?;
     let query = "SELECT count(*) AS count FROM sqlite_schema, pragma_journal_mode WHERE name = 'hook_states' AND journal_mode <> 'wal'";
     if diesel::sql_query(query).get_result::<Count>(conn)?.count > 0 {
-        conn.batch_execute(&mark_as_backup("IGNORE"))?;
+        conn.batch_execute(&mark_as_backup())?;
     }
     Ok(())
 }
 
-/// `on_conflict` is the SQL that says what to do if the file already has an identity.
-fn mark_as_backup(on_conflict: &str) -> String {
-    format!("INSERT OR {on_conflict} INTO meta (name, value) VALUES ('{IDENTITY}', CAST('backup' AS BLOB))")
+fn mark_as_backup() -> String {
+    format!("INSERT OR REPLACE INTO meta (name, value) VALUES ('{IDENTITY}', CAST('backup' AS BLOB))")
 }
 
 /// Makes the path absolute, so that SQLite cannot mistake it for a `file:` URI.
@@ -73,14 +72,16 @@ impl Db {
     /// Writes a consistent copy to an empty file, while others go on writing. It will be recognised when it is restored.
     pub fn back_up_to(&mut self, file: &Path) -> anyhow::Result<()> {
         self.copy_to(file)?;
-        Ok(SqliteConnection::establish(&file_name(file)?)?.batch_execute(&mark_as_backup("REPLACE"))?)
+        Ok(SqliteConnection::establish(&file_name(file)?)?.batch_execute(&mark_as_backup())?)
     }
 
     /// Writes the database, without its free space, to an empty file that is to take its place.
     pub fn compact_into(mut self, file: &Path) -> anyhow::Result<()> {
         // This removes the write-ahead log, which must not outlive its database. It fails if anybody else has that open.
         self.execute("PRAGMA journal_mode = DELETE").context("another program has the database open")?;
-        self.copy_to(file)?;
+        // A file without that log would be taken for a backup, so whichever file stays gets it back.
+        self.copy_to(file).inspect_err(|_| drop(self.execute(SETTINGS)))?;
+        SqliteConnection::establish(&file_name(file)?)?.batch_execute(SETTINGS)?;
         let mut copy = super::Location::Sqlite(file.into()).connect()?;
         if let Some(mark) = copy.unscrubbed_erasure()? {
             copy.note_scrubbed(&mark)?;

@@ -1,5 +1,6 @@
 """What both clients do with their arguments."""
 
+import inspect
 import os
 import uuid
 from collections.abc import Callable
@@ -45,6 +46,16 @@ def filters(follow: bool, type: str | list[str] | None, **others: Id | int | dat
         raise ValueError("`follow` does not go with `until`")
     texts = {name: as_text(value) for name, value in others.items() if value is not None}
     return {"type": [type] if isinstance(type, str) else type, **texts}
+
+
+def require_run(result: object, callback: str) -> None:
+    """Refuses what a callback returns when its body has not run: a coroutine or a generator."""
+    if inspect.iscoroutine(result):
+        result.close()
+    if inspect.isawaitable(result):
+        raise TypeError(f"{callback} has not run, since it is async; use AsyncHooklog")
+    if inspect.isgenerator(result) or inspect.isasyncgen(result):
+        raise TypeError(f"{callback} has not run, since it is a generator; remove its `yield`")
 
 
 def report_missed(page: EventPage, after: int | None, on_missed: OnMissed) -> object:

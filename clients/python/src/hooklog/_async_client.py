@@ -8,7 +8,17 @@ from typing import Any, Self
 
 import httpx
 
-from ._arguments import WAIT_SECONDS, Id, OnMissed, filters, new_event, report_missed, url_and_token, with_key
+from ._arguments import (
+    WAIT_SECONDS,
+    Id,
+    OnMissed,
+    filters,
+    new_event,
+    report_missed,
+    require_run,
+    url_and_token,
+    with_key,
+)
 from ._closing import AsyncClosing, ClosedError
 from ._connections import AsyncConnections
 from ._retry import retrying_async
@@ -17,9 +27,11 @@ from .async_routes import AsyncRoutes
 from .models import Batch, Event, EventPage, NewEvent, Published
 
 
-async def awaited(result: object) -> None:
+async def awaited(result: object, callback: str) -> None:
     if inspect.isawaitable(result):
         await result
+    else:
+        require_run(result, callback)
 
 
 class AsyncHooklog:
@@ -118,7 +130,7 @@ class AsyncHooklog:
         async for event in self._read(partial(self.api.list_undelivered, org, hook), None, follow, on_missed):
             self._handlers_at_work.add(marker)
             try:
-                await awaited(handler(event))
+                await awaited(handler(event), "the handler")
                 acknowledge = partial(self.api.acknowledge, org, hook, {"ids": [event["id"]]})
                 # After `close`, there is only one attempt.
                 with contextlib.suppress(ClosedError):
@@ -143,7 +155,7 @@ class AsyncHooklog:
                 request = partial(read_page, after=after, wait=WAIT_SECONDS if follow else 0)
                 interruptible = partial(self._closing.run, request)
                 page = await retrying_async(interruptible, self._patience(follow), self._closing.sleep)
-                await awaited(report_missed(page, after, on_missed))
+                await awaited(report_missed(page, after, on_missed), "on_missed")
                 for event in page["events"]:
                     self._closing.check()
                     yield event

@@ -7,7 +7,17 @@ from typing import Any, Self
 
 import httpx
 
-from ._arguments import WAIT_SECONDS, Id, OnMissed, filters, new_event, report_missed, url_and_token, with_key
+from ._arguments import (
+    WAIT_SECONDS,
+    Id,
+    OnMissed,
+    filters,
+    new_event,
+    report_missed,
+    require_run,
+    url_and_token,
+    with_key,
+)
 from ._closing import ClosedError, Closing
 from ._connections import Connections
 from ._retry import retrying
@@ -119,8 +129,7 @@ class Hooklog:
                 # Another thread may have closed the connections just before the marker was there.
                 if self._closing.is_closed:
                     continue
-                if hasattr(handler(event), "__await__"):
-                    raise TypeError("the handler has not run, since it is async; use AsyncHooklog")
+                require_run(handler(event), "the handler")
                 acknowledge = partial(self.api.acknowledge, org, hook, {"ids": [event["id"]]})
                 # After `close`, there is only one attempt.
                 with contextlib.suppress(ClosedError):
@@ -141,7 +150,7 @@ class Hooklog:
                 request = partial(read_page, after=after, wait=WAIT_SECONDS if follow else 0)
                 interruptible = partial(self._closing.run, request)
                 page = retrying(interruptible, self._patience(follow), self._closing.sleep)
-                report_missed(page, after, on_missed)
+                require_run(report_missed(page, after, on_missed), "on_missed")
                 for event in page["events"]:
                     self._closing.check()
                     yield event
