@@ -187,8 +187,8 @@ impl Catalog {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::model::ids::OrgKey;
     use crate::model::{
+        ids::OrgKey,
         org::{Org, OrgStatus, Parent},
         time::Timestamp,
     };

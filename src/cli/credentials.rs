@@ -5,7 +5,11 @@ use std::{ffi::OsString, path::PathBuf};
 use clap::Args;
 use serde_json::{Value, json};
 
-use super::{environment::read_text, kind_flags::KindFlags, remote::given};
+use super::{
+    environment::read_text,
+    kind_flags::KindFlags,
+    remote::{given, pairs},
+};
 
 #[derive(Args)]
 #[command(next_help_heading = "OAuth2 and TLS")]
@@ -33,6 +37,14 @@ pub struct CredentialFlags {
     /// Where the id and secret go [default: basic, then body]
     #[arg(long, value_name = "PLACE", value_parser = ["basic", "body"], requires = "oauth2_token_url")]
     oauth2_client_auth: Option<String>,
+
+    /// A further member of the token request; may repeat
+    #[arg(long, value_name = "NAME=VALUE", requires = "oauth2_token_url")]
+    oauth2_param: Vec<String>,
+
+    /// A further header of the token request; may repeat
+    #[arg(long, value_name = "NAME: VALUE", requires = "oauth2_token_url")]
+    oauth2_header: Vec<String>,
 
     /// A certificate with its chain, in PEM, for mutual TLS
     #[arg(long, value_name = "FILE")]
@@ -65,6 +77,8 @@ impl CredentialFlags {
             "scope": self.oauth2_scope,
             "audience": self.oauth2_audience,
             "clientAuth": self.oauth2_client_auth,
+            "params": pairs("--oauth2-param", &self.oauth2_param, "=")?,
+            "headers": pairs("--oauth2-header", &self.oauth2_header, ": ")?,
         }));
         let read = |file: &Option<PathBuf>| file.as_deref().map(read_text).transpose();
         let (certificate, key) = (read(&self.client_certificate)?, read(&self.client_key)?);

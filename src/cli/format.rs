@@ -5,10 +5,13 @@ use std::path::PathBuf;
 use anyhow::Context;
 use clap::{Args, builder::PossibleValuesParser};
 use serde::de::IgnoredAny;
-use serde_json::{Map, Value, json};
+use serde_json::{Value, json};
 use strum::VariantNames;
 
-use super::{environment::read_text, remote::given};
+use super::{
+    environment::read_text,
+    remote::{given, pairs},
+};
 use crate::model::hook::{profile::Profile, template::Template};
 
 #[derive(Args)]
@@ -85,10 +88,6 @@ impl TemplateFlags {
 impl FormatFlags {
     /// Converts the flags to a hook's fields.
     pub fn fields(self) -> anyhow::Result<Value> {
-        let header =
-            |text: &String| text.split_once(':').map(|(name, value)| (name.trim().into(), value.trim().into()));
-        let headers: Option<Map<String, Value>> = self.headers.iter().map(header).collect();
-        let headers = headers.ok_or_else(|| anyhow::anyhow!("write each --header as \"Name: value\""))?;
         let mut fields = given(json!({
             "profile": self.profile,
             "secret": self.secret,
@@ -99,7 +98,7 @@ impl FormatFlags {
             "signing": self.signing,
             "signatureHeader": self.signature_header,
             "signaturePrefix": self.signature_prefix,
-            "headers": (!headers.is_empty()).then_some(headers),
+            "headers": pairs("--header", &self.headers, ": ")?,
         }));
         if let Some(template) = self.template.read()? {
             fields["template"] = serde_json::to_value(template)?;

@@ -3,6 +3,7 @@
 use std::{
     fs::File,
     io::Read,
+    net::IpAddr,
     path::{Path, PathBuf},
     time::Duration,
 };
@@ -14,9 +15,12 @@ use lettre::message::Mailbox;
 use super::units::duration;
 use crate::{
     mail::{Mailer, Smtp},
-    model::portal::{
-        Portal, PublicUrl, WebOrigin,
-        brand::{Brand, Color, Logo},
+    model::{
+        org::domain,
+        portal::{
+            Portal, PublicUrl, WebOrigin,
+            brand::{Brand, Color, Logo},
+        },
     },
 };
 
@@ -48,6 +52,9 @@ pub struct PortalFlags {
     /// The address that alerts come from, with or without a name
     #[arg(long, env = "HOOKLOG_MAIL_FROM", value_parser = mailbox, value_name = "ADDRESS")]
     mail_from: Option<Mailbox>,
+    /// The name to greet the mail server with [default: the host of --public-url, else the domain of --mail-from]
+    #[arg(long, env = "HOOKLOG_SMTP_NAME", value_parser = smtp_name, value_name = "NAME")]
+    smtp_name: Option<String>,
     /// How long every attempt on a hook must have failed before it is failing [default: 1h]
     #[arg(long, env = "HOOKLOG_ALERT_AFTER", value_parser = duration, value_name = "DURATION")]
     pub alert_after: Option<Duration>,
@@ -60,6 +67,15 @@ fn brand_name(text: &str) -> Result<String, &'static str> {
 
 fn mailbox(text: &str) -> Result<Mailbox, &'static str> {
     text.trim().parse().map_err(|_| "expected an address such as alerts@example.com, or 'Example <alerts@example.com>'")
+}
+
+/// A host name, or an address in brackets.
+fn smtp_name(text: &str) -> Result<String, &'static str> {
+    let text = text.trim();
+    let in_brackets = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']'));
+    let is_address = in_brackets.is_some_and(|address| address.trim_start_matches("IPv6:").parse::<IpAddr>().is_ok());
+    let name = if is_address { Some(text.into()) } else { domain::normalize(text) };
+    name.ok_or("expected a host name such as hooks.example.com, or an address in brackets")
 }
 
 fn logo(path: &Path) -> anyhow::Result<Logo> {
@@ -99,9 +115,13 @@ impl PortalFlags {
         })
     }
 
-    pub fn mailer(&self, ca_file: Option<&Path>) -> anyhow::Result<Option<Mailer>> {
+    pub fn mailer(&self, public_url: Option<&PublicUrl>, ca_file: Option<&Path>) -> anyhow::Result<Option<Mailer>> {
         let Some(url) = &self.smtp_url else { return Ok(None) };
         let from = self.mail_from.clone().context("--smtp-url needs --mail-from")?;
-        Ok(Some(Mailer::Smtp(Smtp::new(url, ca_file).context("cannot use --smtp-url")?.into(), from)))
+        // Many mail servers refuse an address in place of a name.
+        let public_host = public_url.and_then(|url| domain::normalize(url::Url::parse(&url.origin).ok()?.domain()?));
+        let name = self.smtp_name.clone().or(public_host).or_else(|| smtp_name(from.email.domain()).ok());
+        let name = name.context("the domain of --mail-from is no host name; give --smtp-name")?;
+        Ok(Some(Mailer::Smtp(Smtp::new(url, name, ca_file).context("cannot use --smtp-url")?.into(), from)))
     }
 }

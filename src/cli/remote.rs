@@ -85,6 +85,16 @@ pub struct Remote {
     client: Client,
 }
 
+/// Reads the values of a flag such as `--header`. An error does not repeat them, since they may be secrets.
+pub fn pairs(flag: &str, texts: &[String], separator: &str) -> anyhow::Result<Option<Value>> {
+    let pair = |text: &String| {
+        text.split_once(separator.trim()).map(|(name, value)| (name.trim().to_owned(), value.trim().to_owned()))
+    };
+    let pairs: Option<Value> = texts.iter().map(pair).collect();
+    let pairs = pairs.ok_or_else(|| anyhow::anyhow!("write each {flag} as \"Name{separator}value\""))?;
+    Ok((!texts.is_empty()).then_some(pairs))
+}
+
 /// Keeps only the members that were given, because a flag that is left out must not reset its field.
 pub fn given(mut fields: Value) -> Value {
     if let Some(members) = fields.as_object_mut() {

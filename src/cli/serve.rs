@@ -242,7 +242,7 @@ impl Serve {
             self.portal.embed_origins.push(demo.url.clone());
             self.portal.public_catalog = true;
         }
-        let mailer = self.portal.mailer(self.delivery.ca_file.as_deref())?;
+        let mailer = self.portal.mailer(self.public_url.as_ref(), self.delivery.ca_file.as_deref())?;
         let outbox_url =
             |url: String| PostgresUrl::parse(&url).context("--outbox must be a URL that starts with postgres://");
         let outbox_url = self.outbox.map(outbox_url).transpose()?;

@@ -1,5 +1,6 @@
 //! Which storage format a hook needs, and how it is hidden from nodes that are too old for it.
 
+use super::CURRENT_FORMAT;
 use crate::{
     destinations::Credentials,
     model::{
@@ -12,10 +13,10 @@ use crate::{
         },
         ids::StorageFormat,
     },
+    template,
 };
 
-/// A node of format 1 does not know a type with this suffix, and so leaves the hook alone.
-const FORMAT_2_SUFFIX: &str = ".2";
+const FILTERS_OF_FORMAT_3: [&str; 4] = ["date", "b64encode", "b64decode", "sha256"];
 
 /// The oldest format whose nodes send this hook correctly. An older node would ignore a part of it.
 pub fn format_for_hook(settings: &Settings, credentials: &Credentials) -> StorageFormat {
@@ -50,15 +51,29 @@ pub fn format_for_hook(settings: &Settings, credentials: &Credentials) -> Storag
         event_types.iter().any(|pattern| pattern.as_str().contains('/')),
         secret_url.is_some() || oauth2.is_some() || client_certificate.is_some() || aws.is_some(),
     ];
-    StorageFormat(if uses_format_2.contains(&true) { 2 } else { 1 })
+    let template = template.as_ref().and_then(|template| template::usage(template).ok()).unwrap_or_default();
+    let uses_format_3 = [
+        template.has_list_loop || FILTERS_OF_FORMAT_3.iter().any(|filter| template.filters.contains(*filter)),
+        oauth2.as_ref().is_some_and(|grant| !grant.params.is_empty() || !grant.headers.is_empty()),
+    ];
+    if uses_format_3.contains(&true) {
+        StorageFormat(3)
+    } else if uses_format_2.contains(&true) {
+        StorageFormat(2)
+    } else {
+        StorageFormat(1)
+    }
 }
 
-/// The value of the column `hook_type`.
+/// The value of the column `hook_type`, such as `webhook.3`. A node does not know a type with the suffix of a later
+/// format, and so sends nothing for that hook.
 pub fn stored_hook_type(name: &str, format: StorageFormat) -> String {
-    format!("{name}{}", if format >= StorageFormat(2) { FORMAT_2_SUFFIX } else { "" })
+    if format > StorageFormat(1) { format!("{name}.{}", format.0) } else { name.into() }
 }
 
-/// Splits the column `hook_type` into the type's name and the format that the hook needs.
+/// Splits the column `hook_type` into the type's name and the format that the hook needs. The suffix of a later format
+/// stays in the name, which is then unknown.
 pub fn parse_stored_hook_type(stored: &str) -> (&str, StorageFormat) {
-    stored.strip_suffix(FORMAT_2_SUFFIX).map_or((stored, StorageFormat(1)), |name| (name, StorageFormat(2)))
+    let split = stored.split_once('.').and_then(|(name, format)| Some((name, StorageFormat(format.parse().ok()?))));
+    split.filter(|(_, format)| *format <= CURRENT_FORMAT).unwrap_or((stored, StorageFormat(1)))
 }

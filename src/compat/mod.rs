@@ -16,7 +16,7 @@ use crate::model::{
 };
 
 /// The newest storage format that this node understands.
-pub const CURRENT_FORMAT: StorageFormat = StorageFormat(2);
+pub const CURRENT_FORMAT: StorageFormat = StorageFormat(3);
 
 /// With a table's oid, this names the advisory lock that the release which introduced the outbox holds while it reads
 /// that table. While anybody holds it, this node reads nothing.

@@ -10,7 +10,7 @@ use std::{
 };
 
 use crate::{
-    compat::CURRENT_FORMAT,
+    compat::{CURRENT_FORMAT, Feature},
     model::{
         error::Result,
         ids::{LogKey, NodeKey, OrgKey},
@@ -80,8 +80,12 @@ fn send_heartbeat(app: &App, node: NodeKey, announce: bool) -> Result<()> {
         db.heartbeat(node, app.vault.fingerprints(), Membership::LEASE, leaving)
     })?;
     if app.store.cluster_format().set(oldest_format) {
-        if oldest_format < CURRENT_FORMAT {
+        if !app.store.cluster_format().allows(Feature::CompressedEvents) {
             tracing::info!("a node of an earlier release is running; events are stored uncompressed until it has gone");
+        } else if oldest_format < CURRENT_FORMAT {
+            tracing::info!(
+                "a node of an earlier release is running; features that it lacks are refused until it has gone"
+            );
         } else {
             tracing::info!("every node runs this release; events are stored compressed");
         }

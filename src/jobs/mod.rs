@@ -2,6 +2,7 @@
 
 pub mod alerts;
 pub mod cluster;
+pub mod mail;
 pub mod outbox;
 pub mod purge;
 pub mod schedule;

@@ -2,6 +2,7 @@
 
 mod alert_mail;
 mod smtp;
+mod stream;
 
 use std::{collections::VecDeque, sync::Arc};
 
@@ -26,10 +27,12 @@ pub enum Mailer {
 }
 
 impl Mailer {
-    /// Blocks until the mail server has accepted the mail.
-    pub fn send(&self, alert_mail: &AlertMail, portal: &Portal) -> Result<(), MailError> {
+    /// Returns once the mail server has accepted the mail.
+    pub async fn send(&self, alert_mail: &AlertMail, portal: &Portal) -> Result<(), MailError> {
         match self {
-            Self::Smtp(server, from) => server.send(&alert_mail.message(from, portal).map_err(MailError::Refused)?),
+            Self::Smtp(server, from) => {
+                server.send(&alert_mail.message(from, portal).map_err(MailError::Rejected)?).await
+            }
             Self::Demo(inbox) => {
                 let mut inbox = inbox.lock();
                 inbox.push_front((alert_mail.subject(), alert_mail.text(&portal.brand)));

@@ -3,7 +3,6 @@
 mod client;
 mod dial;
 mod head;
-mod oauth2;
 mod policy;
 mod proxy;
 mod response;
@@ -19,11 +18,11 @@ use std::{path::PathBuf, sync::Arc};
 pub use self::{
     client::{Client, Request, SendError},
     dial::Route,
-    oauth2::TokenSource,
     policy::{AddressPolicy, parse_network},
     proxy::Proxy,
     response::Response,
-    tls::{Tls, crypto_provider, read_roots},
+    tls::{Tls, client_config},
+    tokens::{ClientLogin, Token, TokenSlot},
 };
 use crate::model::{
     error::{Code, Result},

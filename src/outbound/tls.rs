@@ -37,7 +37,14 @@ pub struct Configs {
     trusting: Arc<ClientConfig>,
 }
 
-pub fn crypto_provider() -> CryptoProvider {
+/// For a protocol other than HTTP. It trusts the same certificates as a hook does.
+pub fn client_config(ca_file: Option<&Path>, verify: bool) -> anyhow::Result<ClientConfig> {
+    let mut config = Arc::unwrap_or_clone(Configs::new(ca_file)?.default_config(verify).config);
+    config.alpn_protocols.clear();
+    Ok(config)
+}
+
+fn crypto_provider() -> CryptoProvider {
     let mut provider = rustls_openssl::default_provider();
     provider.signature_verification_algorithms = *super::tls_signatures::ACCEPTED;
     // On TLS 1.2, a server uses its certificate only if the client lists that curve too.
@@ -107,7 +114,7 @@ fn as_der(certificates: &[X509]) -> anyhow::Result<Vec<CertificateDer<'static>>>
     certificates.iter().map(|certificate| Ok(certificate.to_der()?.into())).collect()
 }
 
-pub fn read_roots(path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {
+fn read_roots(path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {
     let bytes = std::fs::read(path)?;
     let text = model::parse::text::decode(&bytes, Some("windows-1252"))?;
     let certificates: Vec<_> = CertificateDer::pem_slice_iter(text.as_bytes()).collect::<Result<_, _>>()?;

@@ -5,7 +5,7 @@ use std::{collections::HashMap, sync::Arc};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::model::{hook::identity::ClientAuth, ids::PublicId};
+use crate::model::ids::PublicId;
 
 /// Beyond this many hooks, those that are idle lose their tokens.
 const MAX_KEPT: usize = 4096;
@@ -13,12 +13,28 @@ const MAX_KEPT: usize = 4096;
 /// The task that holds the lock fetches the token.
 pub type TokenSlot = Arc<tokio::sync::Mutex<TokenState>>;
 
+pub struct Token {
+    pub text: Arc<str>,
+    pub used_until: Instant,
+    /// From this time on, a 403 is a reason to replace it.
+    pub doubtful_from: Instant,
+}
+
+/// How a client presents its id and secret to a token server.
+#[derive(Clone, Copy)]
+pub enum ClientLogin {
+    /// Basic authentication, with both parts URL-encoded first, as RFC 6749 demands.
+    EncodedBasic,
+    /// Basic authentication as curl sends it, for servers that do not decode the parts.
+    PlainBasic,
+    Body,
+}
+
 #[derive(Default)]
 pub struct TokenState {
-    /// The token, and the time until which it is used.
-    pub token: Option<(Arc<str>, Instant)>,
-    /// The client authentication method that the token server has accepted.
-    pub client_auth: Option<ClientAuth>,
+    pub token: Option<Token>,
+    /// The login that the token server has accepted.
+    pub login: Option<ClientLogin>,
     /// When the last fetch failed, and why.
     pub failure: Option<(Instant, String)>,
 }

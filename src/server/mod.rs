@@ -27,7 +27,7 @@ use crate::{
     clock,
     ct::{self, StaleOrgs},
     demo::Demo,
-    jobs::{alerts, cluster::Cluster, outbox, purge, schedule::Schedule, scrub, traffic},
+    jobs::{self, alerts, cluster::Cluster, outbox, purge, schedule::Schedule, scrub, traffic},
     log::{Appender, Signals},
     mail::Mailer,
     model::{event::draft::EventDefaults, ids::LogKey, org::key::TokenHash, portal::Portal},
@@ -89,7 +89,7 @@ pub async fn serve(mut config: Config) -> anyhow::Result<()> {
     let outbox = config.outbox.clone().map(|outbox| outbox::start(app.clone(), outbox)).transpose()?;
     tokio::spawn(alerts::keep_reviewing(app.clone()));
     tokio::spawn(traffic::keep_saving(app.clone()));
-    let mailing = config.mailer.clone().map(|mailer| alerts::start_mailing(app.clone(), mailer)).transpose()?;
+    let mailing = config.mailer.clone().map(|mailer| jobs::mail::start(app.clone(), mailer)).transpose()?;
     let hook_registry = app.hook_registry.clone();
     // The hooks' timers were set by the clock as it was before the step.
     tokio::spawn(clock::watch(move || hook_registry.observe(Change::Everything)));

@@ -6,7 +6,7 @@ use minijinja::{
 };
 
 use super::{
-    Marking,
+    Marking, conversions,
     data::{self, is_absent},
     failure,
     output::{self, Output},
@@ -36,8 +36,8 @@ const FILTERS: [(FilterInput, &[&str]); 8] = [
     (FilterInput::OptionalAnything, &["length", "count", "first", "last"]),
     (FilterInput::Output, &["join", "tojson"]),
     (FilterInput::Text, &["string", "lower", "upper", "title", "capitalize", "trim", "truncate", "escape", "e"]),
-    (FilterInput::Texts, &["replace", "format", "split", "lines", "indent"]),
-    (FilterInput::Operand, &["abs", "int", "float", "round", "reverse", "attr", "urlencode"]),
+    (FilterInput::Texts, &["replace", "format", "split", "lines", "indent", "b64encode", "b64decode", "sha256"]),
+    (FilterInput::Operand, &["abs", "int", "float", "round", "reverse", "attr", "urlencode", "date"]),
     (FilterInput::Items, &["sum", "min", "max", "list", "items", "dictsort", "sort", "unique"]),
     (FilterInput::Items, &["map", "select", "reject", "selectattr", "rejectattr"]),
 ];
@@ -72,6 +72,10 @@ pub fn install(engine: &mut Environment<'static>) {
     engine.add_filter("lines", lines);
     engine.add_filter("format", format);
     engine.add_filter("sort", sort);
+    engine.add_filter("date", conversions::date);
+    engine.add_filter("b64encode", conversions::b64encode);
+    engine.add_filter("b64decode", conversions::b64decode);
+    engine.add_filter("sha256", conversions::sha256);
     engine.add_filter("urlencode", |value: Value| builtin::urlencode(&format_as_json(value)));
     engine.add_filter("abs", |value: Value| if is_absent(&value) { Ok(value) } else { builtin::abs(value) });
     engine.add_filter("round", |value: Value, digits: Option<i32>, method: Option<&str>, options: Kwargs| {

@@ -3,8 +3,10 @@
 //! A template's JSON and all the MiniJinja in its strings become one program that writes JSON, so one supply of fuel
 //! bounds the whole. `syntax_tree` explains why that program is rewritten before it runs.
 
+mod conversions;
 mod data;
 mod filters;
+mod mistakes;
 mod output;
 mod runtime;
 mod size;
@@ -12,19 +14,28 @@ mod source;
 mod syntax_tree;
 #[cfg(test)]
 mod tests;
+mod usage;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use minijinja::{ErrorKind, Value};
 
-pub use self::output::{MARK_END, MARK_START, Marking};
 use self::{
     data::{MAX_PARSED_VALUES, Scope},
     output::{MAX_BYTES, TOO_LARGE},
     source::Piece,
     syntax_tree::Program,
 };
-use crate::model::{error::Result, event::Event, hook::template::Template};
+pub use self::{
+    output::{MARK_END, MARK_START, Marking},
+    source::has_tags,
+    usage::Usage,
+};
+use crate::model::{
+    error::{Result, Warning},
+    event::Event,
+    hook::template::Template,
+};
 
 pub struct Renderer {
     program: Program,
@@ -33,7 +44,7 @@ pub struct Renderer {
 
 impl Renderer {
     pub fn new(template: &Template, marking: Marking) -> Result<Self> {
-        let (program, passes) = Program::compile(source::pieces(template)?, marking)?;
+        let (program, Usage { passes, .. }) = Program::compile(source::pieces(template)?, marking)?;
         Ok(Self { program, passes })
     }
 
@@ -61,7 +72,9 @@ impl Renderer {
 
     fn explain(&self, error: &minijinja::Error) -> String {
         let place = match self.program.piece_of(error) {
-            Some(Piece::Jinja { place, .. }) if place != "template" => format!(" at {place}"),
+            Some(Piece::Jinja { place, .. } | Piece::LoopStart { place, .. }) if place != "template" => {
+                format!(" at {place}")
+            }
             _ => String::new(),
         };
         let cause = match (error.kind(), error.detail()) {
@@ -71,6 +84,15 @@ impl Renderer {
         };
         format!("the template failed{place}: {cause}")
     }
+}
+
+pub fn usage(template: &Template) -> Result<Usage> {
+    Ok(Program::compile(source::pieces(template)?, Marking::Off)?.1)
+}
+
+/// Warnings about what is probably a mistake, each with what to write instead.
+pub fn warnings(template: &Template) -> Result<Vec<Warning>> {
+    Ok(mistakes::find(template, &usage(template)?))
 }
 
 fn failure(cause: impl Into<std::borrow::Cow<'static, str>>) -> minijinja::Error {

@@ -10,6 +10,11 @@ use crate::model::{
 
 const MAX_BYTES: usize = 16 << 10;
 const MAX_NESTING: usize = 32;
+pub const FOR: &str = "$for";
+pub const DO: &str = "$do";
+/// What stands before the text of `$for` in the source of a `Piece::LoopStart`.
+pub const LOOP_PREFIX: &str = "{% for ";
+
 pub enum Piece {
     Json(String),
     /// `place` is like `template.items[0].title`.
@@ -17,6 +22,22 @@ pub enum Piece {
         place: String,
         source: String,
     },
+    /// The pieces up to the matching `LoopEnd` are written once for each item. `source` is a loop with an empty body.
+    LoopStart {
+        place: String,
+        source: String,
+    },
+    LoopEnd,
+}
+
+/// The loop and the body of an object that stands for a list.
+pub fn as_loop<'a>(members: &IndexMap<String, &'a RawValue>) -> Option<(String, &'a RawValue)> {
+    let (each, body) = members.get(FOR).zip(members.get(DO)).filter(|_| members.len() == 2)?;
+    Some((serde_json::from_str(each.get()).ok()?, body))
+}
+
+pub fn has_tags(text: &str) -> bool {
+    ["{{", "{%", "{#"].iter().any(|start| text.contains(start))
 }
 
 pub fn pieces(template: &Template) -> Result<Vec<Piece>> {
@@ -40,6 +61,15 @@ fn split(json: &str, place: String, depth: usize, pieces: &mut Vec<Piece>) -> Re
     }
     if json.starts_with('{') {
         let members: IndexMap<String, &RawValue> = serde_json::from_str(json).map_err(unreadable)?;
+        if let Some((each, body)) = as_loop(&members) {
+            let source = format!("{LOOP_PREFIX}{each} %}}{{% endfor %}}");
+            add_json("[", pieces);
+            pieces.push(Piece::LoopStart { place: format!("{place:.200}.{FOR}"), source });
+            split(body.get(), format!("{place}.{DO}"), depth + 1, pieces)?;
+            pieces.push(Piece::LoopEnd);
+            add_json("]", pieces);
+            return Ok(());
+        }
         add_json("{", pieces);
         for (index, (name, value)) in members.iter().enumerate() {
             add_json(&format!("{}{}:", if index == 0 { "" } else { "," }, Value::from(name.as_str())), pieces);
@@ -56,7 +86,7 @@ fn split(json: &str, place: String, depth: usize, pieces: &mut Vec<Piece>) -> Re
         add_json("]", pieces);
     } else {
         match serde_json::from_str(json).map_err(unreadable)? {
-            Value::String(source) if ["{{", "{%", "{#"].iter().any(|start| source.contains(start)) => {
+            Value::String(source) if has_tags(&source) => {
                 pieces.push(Piece::Jinja { place: format!("{place:.200}"), source });
             }
             _ => add_json(json, pieces),

@@ -24,7 +24,8 @@ use super::{
         ARGUMENT, ELEMENTS, ENVIRONMENT, ITEMS, JSON, MARKED_JSON, MARKED_TEXT, MEMBER, OPERAND, OPTIONAL, RESULT,
         SLICED, TEXT, is_test,
     },
-    source::Piece,
+    source::{LOOP_PREFIX, Piece},
+    usage::Usage,
 };
 use crate::model::error::{Error, Result};
 
@@ -57,17 +58,16 @@ self_cell::self_cell!(
 );
 
 impl Program {
-    /// Also returns the most times that the program reads through an event, or `None` if only its fuel bounds that.
-    pub fn compile(pieces: Vec<Piece>, marking: Marking) -> Result<(Self, Option<usize>)> {
+    pub fn compile(pieces: Vec<Piece>, marking: Marking) -> Result<(Self, Usage)> {
         let mut rewriter = Rewriter::new(marking);
         let program = Self::try_new(pieces, |pieces| {
             let mut code = CodeGenerator::new("template", "");
-            for (index, piece) in pieces.iter().enumerate() {
-                code.compile_stmt(&rewriter.piece(index, piece)?);
+            for statement in rewriter.pieces(&mut pieces.iter().enumerate())? {
+                code.compile_stmt(&statement);
             }
             Ok::<_, Error>(code.finish().0)
         })?;
-        Ok((program, rewriter.passes()))
+        Ok((program, Usage { passes: rewriter.passes(), ..rewriter.usage }))
     }
 
     pub fn run(&self, scope: Value) -> Result<String, minijinja::Error> {
@@ -137,6 +137,9 @@ struct Rewriter {
     may_multiply: bool,
     /// A `with` or `set` block has begun inside the innermost loop. MiniJinja cannot `break` or `continue` out of one.
     is_in_block: bool,
+    /// The names that loops and `set` have defined at this point.
+    defined: Vec<String>,
+    usage: Usage,
 }
 
 fn refuse<T>(at: Span, cause: impl Into<String>) -> Result<T, SyntaxError> {
@@ -156,23 +159,77 @@ fn no_method(name: &str) -> String {
 
 impl Rewriter {
     fn new(marking: Marking) -> Self {
-        Self { marking, span: Span::default(), depth: 0, operations: 0, may_multiply: false, is_in_block: false }
+        Self {
+            marking,
+            span: Span::default(),
+            depth: 0,
+            operations: 0,
+            may_multiply: false,
+            is_in_block: false,
+            defined: Vec::new(),
+            usage: Usage::default(),
+        }
     }
 
     fn passes(&self) -> Option<usize> {
         (!self.may_multiply && self.operations <= MAX_PASSES).then_some(self.operations)
     }
 
-    /// The statement that writes this piece's JSON.
-    fn piece<'s>(&mut self, index: usize, piece: &'s Piece) -> Result<Stmt<'s>> {
-        let line = u16::try_from(index + 1).unwrap_or(u16::MAX);
-        self.span = Span { start_line: line, end_line: line, ..Span::default() };
-        match piece {
-            Piece::Json(raw) => Ok(Stmt::EmitRaw(self.node(ast::EmitRaw { raw }))),
-            Piece::Jinja { place, source } => {
-                self.string(source, self.is_always_text(place)).map_err(|fault| fault.in_string(place, source))
-            }
+    /// The statements that write the pieces' JSON, up to the end of the template or of the innermost `$do`.
+    fn pieces<'s>(&mut self, pieces: &mut dyn Iterator<Item = (usize, &'s Piece)>) -> Result<Vec<Stmt<'s>>> {
+        let mut statements = Vec::new();
+        while let Some((index, piece)) = pieces.next() {
+            let line = u16::try_from(index + 1).unwrap_or(u16::MAX);
+            self.span = Span { start_line: line, end_line: line, ..Span::default() };
+            let defined_outside = self.defined.len();
+            statements.push(match piece {
+                Piece::Json(raw) => self.raw(raw),
+                Piece::Jinja { place, source } => {
+                    self.string(source, self.is_always_text(place)).map_err(|error| error.in_string(place, source))?
+                }
+                Piece::LoopStart { place, source } => {
+                    let mut each = self.list_loop(source).map_err(|SyntaxError { offset, cause }| {
+                        let error = SyntaxError { offset: offset.saturating_sub(LOOP_PREFIX.len()), cause };
+                        error.in_string(place, &source[LOOP_PREFIX.len()..])
+                    })?;
+                    let span = self.span;
+                    each.body.extend(self.pieces(pieces)?);
+                    Stmt::ForLoop(Spanned::new(each, span))
+                }
+                Piece::LoopEnd => break,
+            });
+            self.defined.truncate(defined_outside);
         }
+        Ok(statements)
+    }
+
+    /// The loop of a `$for`. So far its body only writes the commas between the items.
+    fn list_loop<'s>(&mut self, source: &'s str) -> Result<ast::ForLoop<'s>, SyntaxError> {
+        const EXAMPLE: &str = "write it like `line in data.lines`, without `for` and without braces";
+        let with_example = |error: SyntaxError| SyntaxError { cause: format!("{}; {EXAMPLE}", error.cause), ..error };
+        let Stmt::Template(parsed) = parse(source).map_err(with_example)? else {
+            return refuse(Span::default(), EXAMPLE);
+        };
+        let each = match &parsed.children[..] {
+            [Stmt::ForLoop(each)] if each.body.is_empty() && each.else_body.is_empty() && !each.recursive => each,
+            _ => return refuse(Span::default(), EXAMPLE),
+        };
+        (self.may_multiply, self.usage.has_list_loop) = (true, true);
+        let the_loop = Expr::Var(self.node(ast::Var { id: "loop" }));
+        let is_first = Expr::GetAttr(self.node(ast::GetAttr { expr: the_loop, name: "first" }));
+        let comma = ast::IfCond { expr: is_first, true_body: Vec::new(), false_body: vec![self.raw(",")] };
+        Ok(ast::ForLoop { body: vec![Stmt::IfCond(self.node(comma))], ..self.loop_without_body(each)? })
+    }
+
+    fn loop_without_body<'s>(&mut self, each: &ast::ForLoop<'s>) -> Result<ast::ForLoop<'s>, SyntaxError> {
+        Ok(ast::ForLoop {
+            iter: self.through(ELEMENTS, &each.iter)?,
+            target: self.target(&each.target)?,
+            filter_expr: each.filter_expr.as_ref().map(|condition| self.passed(condition)).transpose()?,
+            recursive: false,
+            body: Vec::new(),
+            else_body: Vec::new(),
+        })
     }
 
     /// Whether the string at this place must render as text, whatever type the event's value has.
@@ -222,7 +279,7 @@ impl Rewriter {
         self.may_multiply |= !matches!(statement, Stmt::EmitRaw(_) | Stmt::EmitExpr(_) | Stmt::IfCond(_));
         let span = self.span;
         Ok(match statement {
-            Stmt::EmitRaw(raw) => Stmt::EmitRaw(self.node(ast::EmitRaw { raw: raw.raw })),
+            Stmt::EmitRaw(raw) => self.raw(raw.raw),
             Stmt::EmitExpr(emit) => self.through(text, &emit.expr).map(|text| self.emit(text))?,
             Stmt::IfCond(branch) => {
                 let expr = self.passed(&branch.expr)?;
@@ -232,15 +289,10 @@ impl Rewriter {
             }
             Stmt::ForLoop(each) if each.recursive => return refuse(each.span(), "a loop cannot be recursive"),
             Stmt::ForLoop(each) => {
-                let each = ast::ForLoop {
-                    target: self.target(&each.target)?,
-                    iter: self.through(ELEMENTS, &each.iter)?,
-                    filter_expr: each.filter_expr.as_ref().map(|condition| self.passed(condition)).transpose()?,
-                    recursive: false,
-                    body: self.body(&each.body, text, false)?,
-                    else_body: self.statements(&each.else_body, text)?,
-                };
-                Stmt::ForLoop(self.node(each))
+                let mut rewritten = self.loop_without_body(each)?;
+                rewritten.body = self.body(&each.body, text, false)?;
+                rewritten.else_body = self.statements(&each.else_body, text)?;
+                Stmt::ForLoop(self.node(rewritten))
             }
             Stmt::Set(set) => Stmt::Set(Spanned::new(
                 ast::Set { target: self.target(&set.target)?, expr: self.passed(&set.expr)? },
@@ -272,9 +324,12 @@ impl Rewriter {
         })
     }
 
-    fn target<'s>(&self, target: &Expr<'s>) -> Result<Expr<'s>, SyntaxError> {
+    fn target<'s>(&mut self, target: &Expr<'s>) -> Result<Expr<'s>, SyntaxError> {
         match target {
-            Expr::Var(name) => Ok(Expr::Var(self.node(ast::Var { id: name.id }))),
+            Expr::Var(name) => {
+                self.defined.push(name.id.into());
+                Ok(Expr::Var(self.node(ast::Var { id: name.id })))
+            }
             Expr::List(names) => {
                 let items = names.items.iter().map(|name| self.target(name)).collect::<Result<_, _>>()?;
                 Ok(Expr::List(self.node(ast::List { items })))
@@ -297,9 +352,15 @@ impl Rewriter {
     fn expression<'s>(&mut self, expr: &Expr<'s>) -> Result<Expr<'s>, SyntaxError> {
         let span = self.span;
         Ok(match expr {
-            Expr::Var(name) => Expr::Var(self.node(ast::Var { id: name.id })),
+            Expr::Var(name) => {
+                self.note_read(name.id, None);
+                Expr::Var(self.node(ast::Var { id: name.id }))
+            }
             Expr::Const(constant) => self.constant(constant.value.clone()),
             Expr::GetAttr(get) => {
+                if let Expr::Var(name) = &get.expr {
+                    self.note_read(name.id, Some(get.name));
+                }
                 self.passed(&get.expr).map(|of| self.call(MEMBER, vec![of, self.constant(get.name.into())]))?
             }
             Expr::GetItem(get) => {
@@ -350,6 +411,12 @@ impl Rewriter {
         })
     }
 
+    fn note_read(&mut self, variable: &str, member: Option<&str>) {
+        if !self.defined.iter().any(|name| name == variable) {
+            self.usage.reads.insert((variable.into(), member.map(Into::into)));
+        }
+    }
+
     fn binary<'s>(&mut self, binary: &ast::BinOp<'s>) -> Result<Expr<'s>, SyntaxError> {
         let op = binary.op;
         self.may_multiply |= matches!(op, BinOpKind::Mul);
@@ -382,10 +449,14 @@ impl Rewriter {
             FilterInput::Operand => (self.through(OPERAND, input)?, ARGUMENT),
             FilterInput::Items => (self.through(ITEMS, input)?, ARGUMENT),
         };
+        self.usage.filters.insert(name.into());
         if let ("map", Some(CallArg::Pos(Expr::Const(applied)))) = (name, filter.args.first())
-            && let Some(applied) = applied.value.as_str().filter(|applied| filters::input_kind(applied).is_none())
+            && let Some(applied) = applied.value.as_str()
         {
-            return refuse(filter.span(), filters::unknown(applied));
+            if filters::input_kind(applied).is_none() {
+                return refuse(filter.span(), filters::unknown(applied));
+            }
+            self.usage.filters.insert(applied.into());
         }
         let args = self.arguments(&filter.args, arguments)?;
         let computed = Expr::Filter(self.node(ast::Filter { name, expr: Some(input), args }));
@@ -456,6 +527,10 @@ impl Rewriter {
 
     fn constant<'s>(&self, value: Value) -> Expr<'s> {
         Expr::Const(self.node(ast::Const { value }))
+    }
+
+    fn raw<'s>(&self, raw: &'s str) -> Stmt<'s> {
+        Stmt::EmitRaw(self.node(ast::EmitRaw { raw }))
     }
 
     fn emit<'s>(&self, expr: Expr<'s>) -> Stmt<'s> {

@@ -82,6 +82,106 @@ fn keys_and_other_values_stand_as_written_and_strings_share_no_names() {
 }
 
 #[test]
+fn an_object_with_for_and_do_gives_a_list() {
+    for (template, expected) in [
+        (
+            json!({"$for": "line in data.lines", "$do": {"n": "{{ loop.index }}", "p": "{{ line.price }}"}}),
+            r#"[{"n":1,"p":1.10},{"n":2,"p":20}]"#,
+        ),
+        (
+            json!({"a": {"$do": "{{ p }}", "$for": "p in data.prices if p > 1.5"}, "b": "{{ p }}"}),
+            r#"{"a":[2.0,3],"b":null}"#,
+        ),
+        (
+            json!({"$for": "l in data.lines", "$do": {"$for": "n in range(2)", "$do": "{{ l.sku }}{{ n }}"}}),
+            r#"[["a0","a1"],["b0","b1"]]"#,
+        ),
+        (json!({"$for": "k, v in data.lines[0] | items", "$do": ["{{ k }}", 1]}), r#"[["sku",1],["price",1]]"#),
+        (json!([{"$for": "a in data.none", "$do": 1}, {"$for": "a in data.fax", "$do": 1}]), "[[],[]]"),
+        (json!({"$for": "a in b", "$do": 1, "c": 2}), r#"{"$for":"a in b","$do":1,"c":2}"#),
+        (json!({"$for": 1, "$do": 2}), r#"{"$for":1,"$do":2}"#),
+    ] {
+        assert_eq!(render(&template.to_string(), DATA).as_deref(), Ok(expected), "{template}");
+    }
+    for each in [
+        "",
+        "for a in data",
+        "{{ data }}",
+        "a in b recursive",
+        "a in b %}x{% endfor %}{% for c in d",
+        "a in b %}{% else %}x",
+        "loop in b",
+    ] {
+        let error = compile(&json!({"a": {"$for": each, "$do": 1}}).to_string()).err().unwrap();
+        assert!(
+            error.param.as_deref() == Some("template.a.$for") && error.message.contains("line in data.lines"),
+            "{each}: {error}"
+        );
+    }
+    let failure = render(r#"{"a":{"$for":"a in data.id","$do":1}}"#, DATA).unwrap_err();
+    assert!(failure.starts_with("the template failed at template.a.$for"), "{failure}");
+    let deepest = (0..31).fold(json!("{{ a }}"), |body, _| json!({"$for": "a in [1]", "$do": body}));
+    assert!(render(&deepest.to_string(), DATA).unwrap().contains("[[1]]"));
+}
+
+#[test]
+fn times_and_texts_are_converted() {
+    let data = r#"{"at":"2026-03-02T23:30:00.5+01:00","unix":1772490600,"millis":1772490600000,"fax":null}"#;
+    for (source, expected) in [
+        ("{{ data.at | date('%d %b %Y, %H:%M %Z') }}", Ok(r#""02 Mar 2026, 22:30 UTC""#)),
+        ("{{ data.unix | date('%F %R%:z', '+02:00') }}", Ok(r#""2026-03-03 00:30+02:00""#)),
+        ("{{ (data.millis / 1000) | date('%R', offset='-05:30') }}", Ok(r#""17:00""#)),
+        (
+            "{{ [data.none | date('%F'), data.fax | date('%F'), '1.25' | date('%s%.3f')] }}",
+            Ok(r#"[null,null,"1.250"]"#),
+        ),
+        ("{{ 'Zoë?>' | b64encode }} {{ 'Wm_Dqz8-' | b64decode }} {{ 'YQ' | b64decode }}", Ok(r#""Wm/Dqz8+ Zoë?> a""#)),
+        ("{{ ('abc' | sha256)[:16] }} {{ [1] | map('b64encode') | first }}", Ok(r#""ba7816bf8f01cfea MQ==""#)),
+        ("{{ data.millis | date('%F') }}", Err("divide it by 1000")),
+        ("{{ 'tomorrow' | date('%F') }}", Err("RFC 3339")),
+        ("{{ data.at | date('%Q') }}", Err("unknown code")),
+        ("{{ data.at | date('%F', 'Europe/Berlin') }}", Err("+02:00")),
+        ("{{ '!' | b64decode }}", Err("not Base64")),
+        ("{{ '/w==' | b64decode }}", Err("not UTF-8")),
+    ] {
+        match (one_string(source, data), expected) {
+            (Err(error), Err(words)) => assert!(error.contains(words), "{source}: {error}"),
+            (rendered, expected) => assert_eq!(rendered.as_deref().map_err(String::as_str), expected, "{source}"),
+        }
+    }
+}
+
+#[test]
+fn a_probable_mistake_gets_a_warning_that_says_what_to_write() {
+    let warnings = |template: &Value| super::warnings(&serde_json::from_str(&template.to_string()).unwrap()).unwrap();
+    for (template, words) in [
+        (json!({"id": "{{ payload.id }}"}), "`data.id`"),
+        (json!("{{ total }}"), "`data.total`"),
+        (json!("{{ customer.name }}"), "`data.customer.name`"),
+        (json!("{{ event_type }}"), "`event.type`"),
+        (json!("{{ event.created_on }}"), "`event.createdOn`"),
+        (json!("{{ event.payload.id }}"), "`data`"),
+        (json!(["{% set a = 1 %}{{ a }}", "{{ a }}"]), "`data.a`"),
+        (json!(r#"{ "id": "{{ data.id }}" }"#), "send the JSON itself"),
+        (json!({"{{ data.id }}": 1}), "keys are not rendered"),
+        (json!({"a": "${data.id}"}), "{{ data.id }}"),
+        (json!([{"$for": "a in data.lines", "do": 1}]), "exactly these two keys"),
+    ] {
+        let found = warnings(&template);
+        assert!(found.len() == 1 && found[0].message.contains(words), "{template}: {found:?}");
+    }
+    for template in [
+        json!("[{{ event.type }}] {{ event.entityId }} {{ deliveryId }} {{ dict(a=range(2)) }}"),
+        json!(
+            "{% for k, v in data | items %}{{ k }}{{ v.a }}{{ loop.index }}{% endfor %}{% with a = 1 %}{{ a }}{% endwith %}"
+        ),
+        json!({"$for": "event in data.events if event.ok", "$do": "{{ event.name }}"}),
+    ] {
+        assert!(warnings(&template).is_empty(), "{template}");
+    }
+}
+
+#[test]
 fn a_fault_names_its_place() {
     for (source, words) in [
         ("fine\n{{ data.a b }}", "line 2, column 11: syntax error"),
@@ -171,5 +271,11 @@ proptest! {
         let rendered = render(&template.to_string(), &json!({"t": text, "o": {&text: text}}).to_string()).unwrap();
         let expected = json!({"a": format!("<{text}>"), "b": [text, {"c": {&text: text}}], "d": text});
         prop_assert_eq!(serde_json::from_str::<Value>(&rendered).unwrap(), expected);
+
+        let each = json!({"k": "{{ k }}", "b": "<{{ k | b64encode | b64decode }}>", "d": "{{ 0 | date(k | replace('%', '%%')) }}"});
+        let template = json!({"$for": "o in data.list", "$do": {"$for": "k in o", "$do": each}});
+        let rendered = render(&template.to_string(), &json!({"list": [{&text: 1}, [&text]]}).to_string()).unwrap();
+        let item = json!([{"k": text, "b": format!("<{text}>"), "d": text}]);
+        prop_assert_eq!(serde_json::from_str::<Value>(&rendered).unwrap(), json!([item, item]));
     }
 }

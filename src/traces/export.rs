@@ -5,34 +5,17 @@ use std::{fmt, sync::Arc, time::Duration};
 use actix_web::http::Method;
 use anyhow::{Context, anyhow};
 use bytes::Bytes;
-use opentelemetry::KeyValue;
 use opentelemetry_http::{HttpClient, HttpError};
-use opentelemetry_otlp::{SpanExporter, WithExportConfig, WithHttpConfig};
-use opentelemetry_sdk::{Resource, trace::SdkTracerProvider};
+use opentelemetry_otlp::{Protocol, SpanExporter, WithExportConfig, WithHttpConfig};
+use opentelemetry_sdk::trace::{BatchSpanProcessor, SdkTracerProvider};
 
+use super::variables::{self, endpoint, setting};
 use crate::{
+    clock,
     model::{error::Error, parse::http_url::HttpUrl},
-    outbound::{Client, Outbound, OutboundConfig, Request, Route},
+    outbound::{Client, Outbound, OutboundConfig, Request, Response, Route},
     telemetry::error_log,
 };
-
-const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
-
-fn variable(name: &str) -> Option<String> {
-    std::env::var(name).ok().map(|value| value.trim().to_owned()).filter(|value| !value.is_empty())
-}
-
-/// Reads an `OTEL_*` setting. The variable for traces wins over the general one.
-fn setting(name: &str) -> Option<String> {
-    variable(&format!("OTEL_EXPORTER_OTLP_TRACES_{name}")).or_else(|| variable(&format!("OTEL_EXPORTER_OTLP_{name}")))
-}
-
-fn endpoint() -> Option<String> {
-    let general = || Some(format!("{}/v1/traces", variable("OTEL_EXPORTER_OTLP_ENDPOINT")?.trim_end_matches('/')));
-    let is_disabled = variable("OTEL_SDK_DISABLED").is_some_and(|value| value.eq_ignore_ascii_case("true"));
-    let is_wanted = variable("OTEL_TRACES_EXPORTER").is_none_or(|names| names.to_lowercase().contains("otlp"));
-    variable("OTEL_EXPORTER_OTLP_TRACES_ENDPOINT").or_else(general).filter(|_| is_wanted && !is_disabled)
-}
 
 /// `None` if tracing is off. A collector that was set up for other programs must not keep hooklog from starting.
 pub fn provider() -> anyhow::Result<Option<SdkTracerProvider>> {
@@ -44,28 +27,25 @@ pub fn provider() -> anyhow::Result<Option<SdkTracerProvider>> {
             return Ok(None);
         }
     };
-    if let Some(other) = setting("PROTOCOL").filter(|protocol| protocol != "http/protobuf") {
+    if let Some(other) = setting("PROTOCOL").filter(|protocol| !protocol.eq_ignore_ascii_case("http/protobuf")) {
         tracing::warn!("traces go out as http/protobuf, not as {other:?}; a collector takes that on port 4318");
     }
     let config = OutboundConfig { ca_file: setting("CERTIFICATE").map(Into::into), ..OutboundConfig::default() };
     let outbound = Arc::new(Outbound::new(config, 0).context("cannot use OTEL_EXPORTER_OTLP_CERTIFICATE")?);
-    let timeout = setting("TIMEOUT").and_then(|millis| millis.parse::<u32>().ok()).filter(|millis| *millis > 0);
-    let timeout = timeout.map_or(DEFAULT_TIMEOUT, |millis| Duration::from_millis(millis.into()));
+    let timeout = variables::timeout();
     tracing::info!(collector = collector.origin.url(), "exporting traces");
     let exporter = SpanExporter::builder()
         .with_http()
+        .with_protocol(Protocol::HttpBinary)
+        .with_timeout(timeout)
+        .with_headers(variables::headers())
         .with_endpoint(collector.origin.url())
         .with_http_client(Collector { destination: collector, outbound, timeout })
         .build()
         .map_err(|error| anyhow!("cannot export traces as the OTEL_* variables say: {error}"))?;
-    Ok(Some(SdkTracerProvider::builder().with_resource(resource()).with_batch_exporter(exporter).build()))
-}
-
-fn resource() -> Resource {
-    let is_named = variable("OTEL_SERVICE_NAME").is_some()
-        || variable("OTEL_RESOURCE_ATTRIBUTES").is_some_and(|attributes| attributes.contains("service.name="));
-    let resource = Resource::builder().with_attribute(KeyValue::new("service.version", env!("CARGO_PKG_VERSION")));
-    if is_named { resource } else { resource.with_service_name("hooklog") }.build()
+    let batches = BatchSpanProcessor::builder(exporter).with_batch_config(variables::batch_config()).build();
+    let provider = SdkTracerProvider::builder().with_resource(variables::resource()).with_sampler(variables::sampler());
+    Ok(Some(provider.with_span_processor(batches).build()))
 }
 
 struct Collector {
@@ -82,7 +62,7 @@ impl fmt::Debug for Collector {
 
 impl Collector {
     /// This blocks, which is fine on the exporter's own thread.
-    fn post(&self, export: &opentelemetry_http::Request<Bytes>) -> Result<u16, HttpError> {
+    fn post(&self, export: &opentelemetry_http::Request<Bytes>) -> Result<Response, HttpError> {
         let Self { destination, outbound, .. } = self;
         let login = destination.basic.clone().flatten().map(|basic| format!("Basic {basic}"));
         let headers = export.headers().iter().filter_map(|(name, value)| Some((name.as_str(), value.to_str().ok()?)));
@@ -99,7 +79,7 @@ impl Collector {
         let client = Client::new(Route::of_operator(outbound.clone(), destination.origin.clone()));
         let response = tokio::task::LocalSet::new().block_on(&runtime, client.send(&request));
         runtime.shutdown_background();
-        Ok(response?.status)
+        Ok(response?)
     }
 }
 
@@ -110,10 +90,16 @@ impl HttpClient for Collector {
         export: opentelemetry_http::Request<Bytes>,
     ) -> Result<opentelemetry_http::Response<Bytes>, HttpError> {
         let report = |cause: String| error_log::report("export traces", &Error::internal(cause));
-        let status = self.post(&export).inspect_err(|error| report(error.to_string()))?;
+        let response = self.post(&export).inspect_err(|error| report(error.to_string()))?;
+        let status = response.status;
         if status >= 300 {
             report(format!("the collector answered HTTP {status}"));
         }
-        Ok(opentelemetry_http::Response::builder().status(status).body(Bytes::new())?)
+        // The exporter retries, and reads the wait from this header.
+        let mut answer = opentelemetry_http::Response::builder().status(status);
+        if let Some(wait) = response.retry_after(clock::now()) {
+            answer = answer.header("retry-after", wait.as_secs_f64().ceil() as u64);
+        }
+        Ok(answer.body(Bytes::new())?)
     }
 }

@@ -3,6 +3,7 @@
 //! They hold ids and statuses only. An error's text could quote an event, so only its code goes in.
 
 mod export;
+mod variables;
 
 use std::{collections::HashMap, time::Duration};
 

@@ -37,12 +37,9 @@ pub fn json(format: &Format, keys: &Keys, event: &Event, delivery: DeliveryId) -
 
 /// A CloudEvent's `source` must be a URI reference, and not empty. An event's may be any text.
 fn as_uri_reference(source: &str) -> String {
-    let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-._~/!$&'()*+,;=@".contains(&byte);
-    let is_uri =
-        url::Url::parse(source).is_ok() && source.bytes().all(|byte| is_plain(byte) || b":?#%".contains(&byte));
     match source {
         "" => "hooklog".into(),
-        _ if is_uri || source.bytes().all(is_plain) => source.into(),
+        _ if fluent_uri::UriRef::parse(source).is_ok() => source.into(),
         _ => segment(source),
     }
 }
@@ -64,4 +61,23 @@ fn cloud_event_attributes(event: &Event, delivery: &str) -> Value {
         attributes["subject"] = subject.into();
     }
     attributes
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_source_is_escaped_only_if_it_is_no_uri_reference() {
+        for valid in
+            ["/storage/acct#box", "shop", "/a?b=c", "//host/a", "urn:a:b", "https://[::1]/a%20b", "a/b:c", "#a"]
+        {
+            assert_eq!(as_uri_reference(valid), valid);
+        }
+        for (text, escaped) in
+            [("a b", "a%20b"), ("100%", "100%25"), ("1a:b", "1a%3Ab"), ("a#b#c", "a%23b%23c"), ("", "hooklog")]
+        {
+            assert_eq!(as_uri_reference(text), escaped);
+        }
+    }
 }

@@ -47,7 +47,10 @@ fn no_secret_reaches_the_database_the_log_the_metrics_or_an_answer() {
     let (tokens, client) =
         (token_server(json!({"access_token": "access-token-c41f"})), client_of(&Authority::new(&[]), "a", 2100));
     let others = [
-        (echo.url.clone(), json!({"oauth2": grant(&tokens), "clientCertificate": client})),
+        (
+            echo.url.clone(),
+            json!({"oauth2": merged(grant(&tokens), json!({"headers": {"X-Key": "token-header-90ab"}})), "clientCertificate": client}),
+        ),
         (
             format!("{}/chat-path-secret-6d20?sig=chat-query-secret-1b", echo.url),
             json!({"profile": "discord", "rateLimit": 100}),
@@ -92,6 +95,7 @@ fn no_secret_reaches_the_database_the_log_the_metrics_or_an_answer() {
         "a-wrong-token-9d2e",
         "client/secret+5e1c",
         "access-token-c41f",
+        "token-header-90ab",
         text(&client["key"]).lines().nth(2).unwrap(),
         "chat-path-secret-6d20",
         "chat-query-secret-1b",

@@ -120,6 +120,10 @@ fn a_template_that_loops_or_grows_is_refused_or_fails_within_little_memory() {
         "{{ data.p | trim('y' * 999) }}".into(),
         "{{ ([[1]] * 50000) | map('batch', 1024) }}".into(),
         "{{ ([[[[[[[[[range(99999)]]]]]]]]]) | tojson(255) }}".into(),
+        "{% for a in range(9999) %}{{ data.p | sha256 }}{% endfor %}".into(),
+        "{{ ([data.p] * 3) | map('b64encode') | map('b64encode') | map('b64encode') }}".into(),
+        "{{ range(99999) | map('date', '%+' * 500) }}".into(),
+        doubled("'xx' * 999", "a | b64encode", "{{ a }}"),
         doubled("'xx'", "a ~ a", "{{ a }}"),
         doubled("[1]", "a + a", "{{ a | length }}"),
         doubled("[1]", "[a, a]", "{{ a | string }}"),
@@ -129,13 +133,17 @@ fn a_template_that_loops_or_grows_is_refused_or_fails_within_little_memory() {
     let templates = sources
         .map(Value::from)
         .into_iter()
-        .chain([json!(vec!["{{ data.p }}"; 900]), json!(vec!["{{range(99999)|sum}}"; 600])]);
+        .chain([json!(vec!["{{ data.p }}"; 900]), json!(vec!["{{range(99999)|sum}}"; 600])])
+        .chain(
+            [json!(0), json!("x".repeat(15_000)), json!("{{ data.p }}")]
+                .map(|body| json!({"$for": "a in range(9999)", "$do": {"$for": "b in range(9999)", "$do": body}})),
+        );
     let create = |template: Value| {
         let reply = server.post(HOOKS, json!({"destination": receiver.url, "eventTypes": ["*"], "template": template}));
         (reply.status != 400).then(|| Hook::created("acme", &reply.ok()))
     };
     let hooks: Vec<_> = templates.filter_map(create).collect();
-    assert_eq!(hooks.len(), 27);
+    assert_eq!(hooks.len(), 34);
     server.post(EVENTS, large_event()).ok();
     for hook in &hooks {
         println!("{}", server.show(hook)["template"]);
@@ -144,4 +152,21 @@ fn a_template_that_loops_or_grows_is_refused_or_fails_within_little_memory() {
     }
     assert_eq!(receiver.count(), 0);
     assert!(server.peak_memory() < 200, "{} MiB", server.peak_memory());
+}
+
+#[test]
+fn a_probable_mistake_is_saved_with_a_warning() {
+    let server = Server::with_acme(&[]);
+    for (settings, code, words) in [
+        (json!({"template": {"id": "{{ payload.id }}"}}), "template_mistake", "`data.id`"),
+        (json!({"destination": "http://127.0.0.1:1/{{ data.id }}"}), "not_rendered", "`destination`"),
+        (json!({"headers": {"X-Order": "a-secret {{ data.id }}"}}), "not_rendered", "X-Order"),
+    ] {
+        let hook =
+            merged(json!({"destination": "http://127.0.0.1:1/", "eventTypes": ["*"], "status": "disabled"}), settings);
+        let reply = server.post(HOOKS, hook);
+        let warning = &reply.ok()["warnings"][0];
+        assert!(warning["code"] == code && text(&warning["message"]).contains(words), "{warning}");
+        assert!(!reply.text.contains("a-secret"));
+    }
 }

@@ -76,8 +76,95 @@ fn the_secret_goes_into_the_body_if_basic_is_refused_or_not_wanted() {
     assert_eq!((with(json!("body")), tokens.count()), (String::new(), 3));
     assert_eq!(
         (with(json!("basic")), tokens.count()),
-        ("the token server answered HTTP 401 (invalid_client)".into(), 4)
+        ("the token server answered HTTP 401 (invalid_client)".into(), 5)
     );
+}
+
+#[test]
+fn a_token_is_used_however_a_common_client_would_get_it() {
+    let (server, receiver) = (Server::with_acme(&[]), Receiver::always(200));
+    let mut gzipped = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    std::io::Write::write_all(&mut gzipped, br#"{"access_token":"token"}"#).unwrap();
+    for answer in [
+        Answer::with(200, "", r#"{"access_token":"token","token_type":"BearerToken"}"#),
+        Answer::with(201, "", r#"{"access_token":"token","token_type":"JWT","expires_in":"soon"}"#),
+        Answer::with(200, "Content-Encoding: gzip\r\n", gzipped.finish().unwrap()),
+        Answer::with(200, "", "access_token=token&token_type=bearer&expires_in=60"),
+    ] {
+        let tokens = Receiver::new(move |_| answer.clone());
+        assert_eq!(outcome(&server, &receiver.url, json!({"oauth2": grant(&tokens)})), "");
+    }
+    let undecoded = Receiver::new(|request| {
+        match request.header("Authorization") == format!("Basic {}", STANDARD.encode("id:a/b+c=")) {
+            true => Answer::with(200, "", r#"{"access_token":"token"}"#),
+            false => Answer::with(401, "", r#"{"error":"invalid_client"}"#),
+        }
+    });
+    for way in [Value::Null, json!("basic")] {
+        let oauth2 = json!({"tokenUrl": undecoded.url, "clientId": "id", "clientSecret": "a/b+c=", "clientAuth": way});
+        assert_eq!(outcome(&server, &receiver.url, json!({"oauth2": oauth2})), "");
+    }
+    assert_eq!(bearers(&receiver), ["token"; 6]);
+}
+
+#[test]
+fn the_error_that_names_the_cause_is_the_one_that_is_reported() {
+    let (server, receiver) = (Server::with_acme(&[]), Receiver::always(200));
+    for [to_basic, to_body, reported] in [
+        ["invalid_scope", "invalid_client", "invalid_scope"],
+        ["invalid_client", "invalid_scope", "invalid_scope"],
+        ["unauthorized_client", "invalid_client", "unauthorized_client"],
+    ] {
+        let tokens = Receiver::new(move |request| {
+            let code = if request.header("Authorization").is_empty() { to_body } else { to_basic };
+            Answer::with(400, "", json!({"error": code}).to_string())
+        });
+        let error = outcome(&server, &receiver.url, json!({"oauth2": grant(&tokens)}));
+        assert_eq!(error, format!("the token server answered HTTP 400 ({reported})"));
+    }
+}
+
+#[test]
+fn a_retry_after_a_403_has_a_new_token() {
+    let (server, tokens) = (Server::with_acme(&[]), token_server(json!({})));
+    let receiver = Receiver::new(|request| if request.header("Authorization") == "Bearer token-2" { 200 } else { 403 });
+    let hook = server.hook(&receiver.url, json!({"oauth2": grant(&tokens), "retry": {"delays": [0]}}));
+    server.wait_for_delivery(&hook, server.publish(), "succeeded", 2);
+}
+
+#[test]
+fn a_token_request_carries_further_params_and_headers_that_stay_secret() {
+    let (server, tokens, receiver) = (Server::with_acme(&[]), token_server(json!({})), Receiver::always(200));
+    let with = |members: Value| json!({"oauth2": merged(grant(&tokens), members)});
+    let hook = server.hook(
+        &receiver.url,
+        with(json!({"params": {"resource": "a&b"}, "headers": {"X-Key": "the-key", "accept": "*/*"}})),
+    );
+    let shown = server.change(&hook, server.show(&hook));
+    assert_eq!(
+        (&shown["oauth2"]["params"], &shown["oauth2"]["headers"]["X-Key"]),
+        (&json!({"resource": "a&b"}), &json!("***"))
+    );
+    server.wait_for_delivery(&hook, server.publish(), "succeeded", 1);
+    let asked = &tokens.requests()[0];
+    assert_eq!(
+        (asked.body.as_str(), asked.header("X-Key")),
+        ("grant_type=client_credentials&resource=a%26b", "the-key")
+    );
+    assert_eq!((asked.header("Accept"), receiver.requests()[0].header("X-Key")), ("*/*", ""));
+    assert_eq!(server.installation.rows("hooks WHERE hook_type = 'webhook.3'"), 1);
+
+    for (members, param) in [
+        (json!({"params": {"grant_type": "password"}}), "oauth2.params"),
+        (json!({"params": {"Client_Secret": "a"}}), "oauth2.params"),
+        (json!({"headers": {"Content-Length": "1"}}), "oauth2.headers"),
+        (json!({"headers": {"Authorization": "a"}}), "oauth2.headers"),
+        (json!({"headers": {"X-Key": "a\r\nB: c"}}), "oauth2.headers"),
+        (json!({"headers": {"X-New": "***"}}), "oauth2.headers"),
+        (json!({"headers": {"X-Key": "***"}, "tokenUrl": receiver.url}), "oauth2.headers"),
+    ] {
+        server.post(&hook.path, with(members)).refused(400, "invalid_field", param);
+    }
 }
 
 #[test]

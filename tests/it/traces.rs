@@ -102,3 +102,36 @@ fn an_outbox_row_continues_its_trace() {
     let span = &spans(&collector, 1)[0];
     assert_eq!((hex::encode(&span.trace_id), attribute(span, "hooklog.result")), (TRACE.into(), json!("stored")));
 }
+
+#[test]
+fn spans_wait_as_a_busy_collector_asks_and_an_empty_variable_counts_as_unset() {
+    let first_asked = std::sync::OnceLock::new();
+    let collector = Receiver::new(move |_| {
+        let is_busy = first_asked.get_or_init(std::time::Instant::now).elapsed().as_millis() < 1900;
+        if is_busy { Answer::with(429, "Retry-After: 2\r\n", "") } else { 200.into() }
+    });
+    let installation = Installation::new();
+    let mut command = installation.command(&["serve"]);
+    command.envs([
+        ("OTEL_EXPORTER_OTLP_ENDPOINT", collector.url.as_str()),
+        ("OTEL_BSP_SCHEDULE_DELAY", "50"),
+        ("OTEL_BSP_MAX_QUEUE_SIZE", "0"),
+        ("OTEL_EXPORTER_OTLP_HEADERS", "x-team=the%20key"),
+        ("OTEL_EXPORTER_OTLP_TRACES_HEADERS", ""),
+        ("OTEL_EXPORTER_OTLP_PROTOCOL", "grpc"),
+        ("OTEL_TRACES_SAMPLER", "Always_On"),
+        ("OTEL_SERVICE_NAME", ""),
+        ("OTEL_RESOURCE_ATTRIBUTES", "peer.service.name=a%2Cb"),
+    ]);
+    let server = Server::spawn(installation, command);
+    server.add_acme();
+    let (unsampled, event) = (format!("00-{TRACE}-{CALLER}-00"), json!({"type": "order.paid", "data": {}}).to_string());
+    server.send("POST", "/v1/org/acme/events", &[("traceparent", &unsampled)], event.as_bytes()).ok();
+
+    // Without the wait, the exporter would have used up its retries within the first second.
+    let [first, second] = &spans(&collector, 2)[..] else { panic!("it did not wait") };
+    assert_eq!((first, collector.count()), (second, 2));
+    let body = String::from_utf8_lossy(&hex::decode(&collector.requests()[0].body).unwrap()).into_owned();
+    assert!(body.contains("a,b") && !body.contains("unknown_service"), "{body}");
+    assert!(server.log().contains("OTEL_BSP_MAX_QUEUE_SIZE is not valid"));
+}

@@ -6,18 +6,15 @@ mod tests;
 use serde_json::{Value, json};
 
 use super::{
+    limits::{self, DISCORD_CONTENT_LENGTH},
     mentions,
-    service::{Service, cut, length},
+    service::{Service, cut, cut_for_slack, length},
     summary,
 };
 use crate::model::event::Event;
 
-/// In UTF-16 units, the strictest way to count characters.
-const DISCORD_CHARACTERS: usize = 2000;
 /// Slack splits a longer message, which would break the summary's code block.
 const SLACK_SUMMARY_CHARACTERS: usize = 3500;
-/// Slack drops any text beyond this.
-const SLACK_CHARACTERS: usize = 40_000;
 const TEAMS_BYTES: usize = 28_000;
 /// No service accepts a larger object, and parsing one would take much memory.
 const MAX_OBJECT_BYTES: usize = 256 << 10;
@@ -28,10 +25,10 @@ impl Service {
         let message = match self {
             Self::Slack => {
                 let lines = lines.iter().map(|line| mentions::slack_escaped(line));
-                json!({"text": with_code_block(format!("*{title}*"), lines, SLACK_SUMMARY_CHARACTERS)})
+                json!({"text": with_code_block(format!("*{title}*"), lines, SLACK_SUMMARY_CHARACTERS, cut_for_slack)})
             }
             Self::Discord => {
-                discord(json!({"content": with_code_block(format!("**{title}**"), lines, DISCORD_CHARACTERS)}))
+                discord(json!({"content": with_code_block(format!("**{title}**"), lines, DISCORD_CONTENT_LENGTH, cut)}))
             }
             Self::Teams => teams_summary(title, &lines),
         };
@@ -48,11 +45,12 @@ impl Service {
             }
             _ => mentions::as_event_text(json).into(),
         };
+        limits::flatten_lists(&mut message);
         mentions::remove(self, &mut message);
         let message = match (self, message) {
             (_, Value::String(text)) if text.trim().is_empty() => return Err("the template gave no text".into()),
-            (Self::Slack, Value::String(text)) => json!({"text": cut(&text, SLACK_CHARACTERS)}),
-            (Self::Slack, message) => message,
+            (Self::Slack, Value::String(text)) => slack(json!({"text": text})),
+            (Self::Slack, message) => slack(message),
             (Self::Discord, Value::String(text)) => discord(json!({"content": text})),
             (Self::Discord, message) => discord(message),
             (Self::Teams, Value::String(text)) => teams_text(&text),
@@ -71,7 +69,12 @@ impl Service {
 }
 
 /// In a code block, the event's text is neither Markdown nor a link with a false label.
-fn with_code_block(title: String, lines: impl IntoIterator<Item = String>, characters: usize) -> String {
+fn with_code_block(
+    title: String,
+    lines: impl IntoIterator<Item = String>,
+    characters: usize,
+    cut: fn(&str, usize) -> String,
+) -> String {
     let lines: Vec<String> = lines.into_iter().map(|line| line.replace('`', "ˋ")).collect();
     if lines.is_empty() {
         return title;
@@ -80,10 +83,13 @@ fn with_code_block(title: String, lines: impl IntoIterator<Item = String>, chara
     format!("{title}\n```\n{}\n```", cut(&lines.join("\n"), room))
 }
 
+fn slack(mut message: Value) -> Value {
+    limits::fit_slack(&mut message);
+    message
+}
+
 fn discord(mut message: Value) -> Value {
-    if let Some(Value::String(content)) = message.get_mut("content") {
-        *content = cut(content, DISCORD_CHARACTERS);
-    }
+    limits::fit_discord(&mut message);
     message["allowed_mentions"] = json!({"parse": []});
     message
 }

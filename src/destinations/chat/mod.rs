@@ -1,5 +1,7 @@
 //! Slack, Discord and Teams. Each is a webhook with a profile of its own, a secret URL, and no signature.
 
+mod answer;
+mod limits;
 mod mentions;
 mod message;
 mod service;
@@ -39,12 +41,23 @@ pub const DISCORD: Description = description(
     "https://discord.com/api/webhooks/…",
     "From Integrations in the channel's settings. Its path is never shown again.",
 );
-pub const TEAMS: Description = description(
-    Profile::Teams,
-    "Teams",
-    "https://….powerplatform.com/…",
-    "From a workflow that starts when a Teams webhook request is received. Its path is never shown again.",
-);
+pub const TEAMS: Description = Description {
+    sections: &[TEAMS_BOT_PACE, Section::Template(TEMPLATE_HELP), PACE],
+    ..description(
+        Profile::Teams,
+        "Teams",
+        "https://….powerplatform.com/…",
+        "From a workflow that starts when a Teams webhook request is received. Its path is never shown again.",
+    )
+};
+
+const PACE: Section = Section::Pace { default_rate: "What the service allows", note_on_order: "" };
+const TEAMS_BOT_PACE: Section = Section::SuggestedRate {
+    label: "Post at most 25 messages in 5 minutes",
+    hint: "A workflow accepts more than that, but its bot may not post more, and hooklog cannot see when it does not. \
+           This sets `rateLimit` to 0.08, so that events wait here instead.",
+    requests_per_second: 0.08,
+};
 
 const TEMPLATE_HELP: TemplateHelp = TemplateHelp {
     title: "Message",
@@ -63,10 +76,7 @@ const fn description(profile: Profile, label: &'static str, url: &'static str, h
         noun: "a chat",
         url: Some(UrlField { label: "Webhook URL", placeholder: url, hint, is_secret: true }),
         own_fields: &[],
-        sections: &[
-            Section::Template(TEMPLATE_HELP),
-            Section::Pace { default_rate: "What the service allows", note_on_order: "" },
-        ],
+        sections: &[Section::Template(TEMPLATE_HELP), PACE],
         is_signed: false,
         is_ordered: |_| false,
         check,
@@ -96,7 +106,8 @@ pub struct Chat {
 impl Chat {
     pub fn new(service: Service, hook: PublicId, settings: &Settings, credentials: &Credentials) -> Result<Self> {
         let url = credentials.required_url(settings)?;
-        let mut endpoint = Endpoint::new(url, settings, credentials, http::by_status(settings));
+        let classify = answer::classifier(service, &url.target, settings);
+        let mut endpoint = Endpoint::new(url, settings, credentials, classify);
         if service == Service::Discord {
             endpoint.target = discord_target(&endpoint.target);
         }

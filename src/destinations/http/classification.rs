@@ -1,5 +1,7 @@
 //! Classifies an HTTP answer as a success or a kind of failure.
 
+use std::time::Duration;
+
 use crate::{
     model::{delivery::outcome::Outcome, hook::Settings},
     outbound::Response,
@@ -13,11 +15,13 @@ pub struct Classification {
     pub status: u16,
     /// Text to put after the status in the attempt's error. It may quote the receiver.
     pub detail: Option<String>,
+    /// Overrides the header `Retry-After`.
+    pub retry_after: Option<Duration>,
 }
 
 impl Classification {
     pub fn of(outcome: Outcome, status: u16) -> Self {
-        Self { outcome, status, detail: None }
+        Self { outcome, status, detail: None, retry_after: None }
     }
 
     pub fn failure(status: u16, detail: Option<String>) -> Self {
@@ -26,7 +30,7 @@ impl Classification {
             502 | 504 => Outcome::Unreachable,
             _ => Outcome::Refused,
         };
-        Self { outcome, status, detail }
+        Self { outcome, status, detail, retry_after: None }
     }
 }
 

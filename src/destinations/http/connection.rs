@@ -8,7 +8,7 @@ use awc::http::{
 };
 use sha2::{Digest, Sha256};
 
-use super::Endpoint;
+use super::{Endpoint, oauth2::TokenSource};
 use crate::{
     clock,
     destinations::{Connection, Network, Reply, ShownRequest, masking::Secrets, output::MAX_ERROR_BYTES},
@@ -18,7 +18,7 @@ use crate::{
         hook::{identity::ClientCertificate, secret::MASK},
         time::Timestamp,
     },
-    outbound::{Client, Request, Response, Route, SendError, TokenSource},
+    outbound::{Client, Request, Response, Route, SendError},
     wire::Message,
 };
 
@@ -101,8 +101,12 @@ impl HttpConnection {
             let token = tokens.token(refused.as_ref(), self.endpoint.timeout).await.map_err(SendError::Blocked)?;
             secrets.add(&token);
             let response = self.request(message, Some(&format!("Bearer {token}")), secrets).await?;
-            let is_refused = response.status == 401 && (self.endpoint.classify)(&response).outcome != Outcome::Accepted;
-            if !is_refused || refused.is_some() {
+            let has_failed_with =
+                |status| response.status == status && (self.endpoint.classify)(&response).outcome != Outcome::Accepted;
+            if has_failed_with(403) {
+                tokens.doubt(&token).await;
+            }
+            if !has_failed_with(401) || refused.is_some() {
                 return Ok(response);
             }
             refused = Some(token);
@@ -137,7 +141,7 @@ impl HttpConnection {
         let (mut answer, mut error) = (Answer::of(classification.outcome), None);
         if classification.outcome != Outcome::Accepted {
             answer.is_final = !self.endpoint.retry_on.covers(classification.status);
-            answer.retry_after = response.retry_after(clock::now()).unwrap_or_default();
+            answer.retry_after = classification.retry_after.or(response.retry_after(clock::now())).unwrap_or_default();
             let detail = classification.detail.map(|detail| format!(": {detail}")).unwrap_or_default();
             error = Some(self.explain(&format!("HTTP {}{detail}", response.status), secrets));
         }

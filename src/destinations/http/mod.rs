@@ -3,9 +3,10 @@
 mod classification;
 mod connection;
 mod endpoint;
+mod oauth2;
 
 pub use self::{
-    classification::{Classification, by_status},
+    classification::{Classification, Classifier, by_status},
     connection::connect,
     endpoint::Endpoint,
 };

@@ -20,6 +20,10 @@ use super::{
     time::Timestamp,
 };
 
+/// The members of an event's JSON.
+pub const EVENT_MEMBERS: [&str; 9] =
+    ["id", "type", "createdOn", "expiresOn", "apiVersion", "source", "org", "entityId", "data"];
+
 /// A string or an integer, kept as it was written.
 #[derive(Clone, Debug)]
 pub struct EntityId {

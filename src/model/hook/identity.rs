@@ -1,15 +1,31 @@
 //! A hook's OAuth2 client and its client certificate. Nothing here implements `Debug`, so nothing reaches a log by
 //! accident.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::secret::MASK;
 use crate::model::{
-    error::{Error, Result},
-    parse::{http_url::HttpUrl, pem},
+    error::{Error, Result, quoted},
+    parse::{http_url::HttpUrl, pem, text::is_header_name},
     time::Timestamp,
 };
+
+const MAX_PARAMS_OR_HEADERS: usize = 16;
+const OWN_PARAMS: [&str; 5] = ["grant_type", "client_id", "client_secret", "scope", "audience"];
+const OWN_HEADERS: [&str; 9] = [
+    "host",
+    "content-type",
+    "content-length",
+    "content-encoding",
+    "transfer-encoding",
+    "connection",
+    "upgrade",
+    "expect",
+    "te",
+];
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
@@ -33,6 +49,12 @@ pub struct OAuth2 {
     /// Where the id and secret are sent. By default, Basic authentication is tried first.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub client_auth: Option<ClientAuth>,
+    /// Further members of the token request, such as `resource`.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub params: BTreeMap<String, String>,
+    /// Further headers of the token request. Each value is shown as `***`; sending that back keeps it.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub headers: BTreeMap<String, String>,
 }
 
 /// For mutual TLS, in PEM.
@@ -88,17 +110,52 @@ impl OAuth2 {
     pub fn token_server(&self) -> Result<HttpUrl> {
         HttpUrl::parse(&self.token_url).map_err(|fault| Error::invalid("tokenUrl", fault))
     }
+
+    fn checked_params(&self) -> Result<BTreeMap<String, String>> {
+        let check = |(name, value): (&String, &String)| {
+            let name = line("params", name, 128)?;
+            if OWN_PARAMS.contains(&name.to_ascii_lowercase().as_str()) {
+                let message =
+                    format!("{name} belongs to the grant; set it with the other members of `oauth2`, if at all");
+                return Err(Error::invalid("params", message));
+            }
+            Ok((name, optional_line("params", Some(value), 4096)?.unwrap_or_default()))
+        };
+        self.params.iter().map(check).collect()
+    }
+
+    fn checked_headers(&self, stored: Option<&Self>) -> Result<BTreeMap<String, String>> {
+        let check = |(name, value): (&String, &String)| {
+            let is_named = |other: &str| other.eq_ignore_ascii_case(name);
+            let problem = match name {
+                _ if !is_header_name(name) => "is not a header name; write it like X-Api-Key",
+                _ if OWN_HEADERS.into_iter().any(is_named) => "is set by hooklog; choose another name",
+                _ if self.headers.keys().filter(|other| is_named(other)).count() > 1 => "is given twice",
+                _ if is_named("authorization") && self.client_auth != Some(ClientAuth::Body) => {
+                    "carries the client's id and secret; set `clientAuth` to body to free it"
+                }
+                _ => {
+                    let stored = stored.and_then(|stored| stored.headers.iter().find(|(other, _)| is_named(other)));
+                    let value = kept("headers", value, stored.map(|(_, value)| value))?;
+                    return Ok((name.clone(), line("headers", value, 8192)?));
+                }
+            };
+            Err(Error::invalid("headers", format!("{} {problem}", quoted(name))))
+        };
+        self.headers.iter().map(check).collect()
+    }
 }
 
 impl MaskedCredential for OAuth2 {
     const FIELD: &'static str = "oauth2";
 
     fn masked(&self) -> Self {
-        Self { client_secret: MASK.into(), ..self.clone() }
+        let headers = self.headers.keys().map(|name| (name.clone(), MASK.into())).collect();
+        Self { client_secret: MASK.into(), headers, ..self.clone() }
     }
 
     fn is_masked(&self) -> bool {
-        self.client_secret.trim() == MASK
+        self.headers.values().chain([&self.client_secret]).any(|secret| secret.trim() == MASK)
     }
 
     fn checked(self, stored: Option<&Self>) -> Result<Self> {
@@ -109,7 +166,13 @@ impl MaskedCredential for OAuth2 {
         let has_moved =
             stored.and_then(|stored| stored.token_server().ok()).is_some_and(|old| old.origin != server.origin);
         if has_moved && self.is_masked() {
-            return Err(Error::invalid("clientSecret", "`tokenUrl` has a new origin; send `clientSecret` again"));
+            let param = if self.client_secret.trim() == MASK { "clientSecret" } else { "headers" };
+            return Err(Error::invalid(param, format!("`tokenUrl` has a new origin; send `{param}` again")));
+        }
+        for (param, count) in [("params", self.params.len()), ("headers", self.headers.len())] {
+            if count > MAX_PARAMS_OR_HEADERS {
+                return Err(Error::invalid(param, format!("`{param}` has at most {MAX_PARAMS_OR_HEADERS} members")));
+            }
         }
         let secret = kept("clientSecret", &self.client_secret, stored.map(|stored| &stored.client_secret))?;
         Ok(Self {
@@ -119,6 +182,8 @@ impl MaskedCredential for OAuth2 {
             scope: optional_line("scope", self.scope.as_deref(), 4096)?,
             audience: optional_line("audience", self.audience.as_deref(), 4096)?,
             client_auth: self.client_auth,
+            params: self.checked_params()?,
+            headers: self.checked_headers(stored)?,
         })
     }
 }

@@ -32,6 +32,7 @@ impl Redact for HookView {
     fn redact(&mut self) {
         self.settings.template = None;
         self.secret = None;
+        self.oauth2.iter_mut().for_each(|grant| grant.params.clear());
         self.health.last_error.iter_mut().for_each(redact_error);
         for url in self.settings.destination.iter_mut().chain(self.oauth2.as_mut().map(|grant| &mut grant.token_url)) {
             *url = HttpUrl::parse(url).map(|url| url.origin.url() + "…").unwrap_or_default();

@@ -1,5 +1,7 @@
 //! Checks of a hook that need the server's settings, such as its address policy and TLS roots.
 
+use percent_encoding::percent_decode_str;
+
 use crate::{
     clock,
     destinations::{Credentials, Destination},
@@ -13,6 +15,7 @@ use crate::{
         parse::http_url::HttpUrl,
     },
     outbound::{Client, Outbound},
+    template,
 };
 
 /// The URLs that a hook sends to, for finding out whether they have changed.
@@ -51,7 +54,7 @@ fn is_new<'a>(address: &'a Option<HttpUrl>, former: &Option<HttpUrl>) -> Option<
     address.as_ref().filter(|address| former.as_ref().is_none_or(|former| former.shown != address.shown))
 }
 
-/// Fails if a worker could not send with these settings. Returns warnings about the client certificate.
+/// Fails if a worker could not send with these settings. Returns warnings about what is probably a mistake.
 pub fn check_sendable(
     outbound: &Outbound,
     hook_type: HookType,
@@ -72,5 +75,20 @@ pub fn check_sendable(
         code: "certificate_unused",
         message: "an http:// destination is shown no client certificate; use https://".into(),
     });
-    Ok(expired.into_iter().chain(unused).collect())
+    let mistakes = settings.template.as_ref().map(template::warnings).transpose()?.unwrap_or_default();
+    Ok(expired.into_iter().chain(unused).chain(mistakes).chain(unrendered_tags(settings, credentials)).collect())
+}
+
+/// Only the body has a template. The warning does not quote the value, which may be a secret.
+fn unrendered_tags(settings: &Settings, credentials: &Credentials) -> Option<Warning> {
+    let has_tags = |text: &String| template::has_tags(&percent_decode_str(text).decode_utf8_lossy());
+    let url = credentials.secret_url.as_ref().or(settings.destination.as_ref());
+    let in_url = url.filter(|url| has_tags(url)).map(|_| "`destination`".to_owned());
+    let header = credentials.headers.iter().find(|(_, value)| has_tags(value));
+    let place = in_url.or(header.map(|(name, _)| format!("the header {name}")))?;
+    let message = format!(
+        "{place} is sent as it is, without filling in `{{{{ … }}}}`; put the value into the body with `template`, \
+         or make one hook for each value, with a `filter`"
+    );
+    Some(Warning { code: "not_rendered", message })
 }

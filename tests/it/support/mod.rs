@@ -8,6 +8,7 @@ mod ct_tree;
 mod limiter;
 mod loud;
 mod pgbouncer;
+mod postfix;
 mod postgres;
 mod receiver;
 mod server;
@@ -29,6 +30,7 @@ pub use self::{
     limiter::Limiter,
     loud::{HABITS, Loud, large_event, unfinished_heads, unread_pipelines},
     pgbouncer::PgBouncer,
+    postfix::Postfix,
     postgres::{OwnPostgres, connect},
     receiver::{Answer, Authority, Receiver, Request, closed_port, open_port, server_config},
     server::{ADMIN_TOKEN, Installation, SECRET_KEY, Server, hooklog},

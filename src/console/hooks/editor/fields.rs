@@ -45,6 +45,9 @@ impl Fields<'_> {
             Section::Format => self.format(),
             Section::Template(help) => self.template(help),
             Section::Pace { default_rate, note_on_order } => self.pace(default_rate, note_on_order),
+            Section::SuggestedRate { label, hint, .. } => {
+                html! { section.card { (self.form.field("suggestedRate", label, Check, hint)) } }
+            }
             Section::HeadersAndTls => self.connection(),
             Section::AccessToken => self.oauth2(),
         }
@@ -177,7 +180,7 @@ impl Fields<'_> {
                 (form.field("method", "Method", Choice(&[("", "POST"), ("PUT", "PUT"), ("PATCH", "PATCH")]), ""))
                 (form.field("successOn", "Success on", Text("2xx"), "Statuses such as `2xx, 302`."))
             }
-            (form.field("headers", "Extra headers", Lines("X-Api-Key: …"), "One a line. Values are write-only; `***` keeps the stored one."))
+            (form.field("headers", "Extra headers", Lines("X-Api-Key: …"), "One on each line. Values are write-only; `***` keeps the stored one."))
             (form.field("verifyTls", "Verify the receiver's certificate", Check, ""))
             (form.field("caCertificate", "Also trust this authority", Lines(certificate), "In PEM, for a receiver with a private certificate."))
             (form.field("clientCertificate.certificate", "Client certificate", Lines(certificate), "In PEM, with its chain, for a receiver that demands one."))
@@ -199,6 +202,8 @@ impl Fields<'_> {
                 (form.field("oauth2.audience", "Audience", Text("Optional"), ""))
                 (form.field("oauth2.clientAuth", "Send the id and secret", Choice(&ways), ""))
             }
+            (form.field("oauth2.params", "Further parameters", Lines("resource=https://api.example.com"), "One on each line, for the token request."))
+            (form.field("oauth2.headers", "Further headers", Lines("X-Api-Key: …"), "One on each line, for the token request. Values are write-only; `***` keeps the stored one."))
         })
     }
 }

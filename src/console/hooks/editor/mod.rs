@@ -3,6 +3,8 @@
 mod fields;
 mod kinds;
 
+use std::collections::BTreeMap;
+
 use serde::Serialize;
 use serde_json::{Map, Value, json};
 
@@ -110,7 +112,11 @@ pub fn filled(hook: &HookView) -> Form {
     }
     let [delays, on] = retry
         .map(|own| own.map_or(String::new(), |own| if own == json!([]) { "none".into() } else { formatted(&own) }));
-    let headers: String = hook.headers.iter().map(|(name, value)| format!("{name}: {value}\n")).collect();
+    let has_suggested_rate = hook.kind().description().suggested_rate().is_some_and(|rate| own["rateLimit"] == rate);
+    if has_suggested_rate {
+        own["rateLimit"].take();
+    }
+    let grant = hook.oauth2.as_ref();
     let bare = own["signaturePrefix"] == "";
     let view = json!(hook);
     let value_at = |path: &str| formatted(path.split('.').fold(&view, |object, member| &object[member]));
@@ -119,7 +125,10 @@ pub fn filled(hook: &HookView) -> Form {
         .with("template", hook.settings.template.as_ref().map(Template::to_text).unwrap_or_default())
         .with("retry.delays", delays)
         .with("retry.on", on)
-        .with("headers", headers)
+        .with("headers", as_lines(&hook.headers, ": "))
+        .with("oauth2.params", grant.map(|grant| as_lines(&grant.params, "=")).unwrap_or_default())
+        .with("oauth2.headers", grant.map(|grant| as_lines(&grant.headers, ": ")).unwrap_or_default())
+        .with("suggestedRate", has_suggested_rate.to_string())
         .with("bare", bare.to_string())
 }
 
@@ -130,7 +139,7 @@ pub fn submitted(form: &Form, kind: Kind, is_new: bool) -> Result<HookChange> {
         "filter": form.json("filter")?,
         "signaturePrefix": if form.is_on("bare") { Some("") } else { prefix },
         "retry": retry(form)?,
-        "headers": headers(form)?,
+        "headers": pairs(form, "headers", ": ")?,
         "successOn": Some(form.words("successOn")).filter(|statuses| !statuses.is_empty()),
         "caCertificate": lines(form, "caCertificate"),
     });
@@ -150,6 +159,15 @@ pub fn submitted(form: &Form, kind: Kind, is_new: bool) -> Result<HookChange> {
             (Some(_), None) => {}
             (None, text) => *value = text.into(),
         }
+    }
+    for (member, separator) in [("params", "="), ("headers", ": ")] {
+        let pairs = pairs(form, &format!("oauth2.{member}"), separator)?;
+        if !pairs.is_empty() {
+            fields["oauth2"][member] = pairs.into();
+        }
+    }
+    if form.is_on("suggestedRate") && fields["rateLimit"].is_null() {
+        fields["rateLimit"] = json!(kind.description().suggested_rate());
     }
     if is_new {
         // If it is left out, `ordered` takes the default for the destination.
@@ -200,11 +218,16 @@ fn retry(form: &Form) -> Result<Value> {
     Ok(json!({"delays": delays, "on": on}))
 }
 
-fn headers(form: &Form) -> Result<Map<String, Value>> {
-    let header = |line: &str| {
-        let (name, value) =
-            line.split_once(':').ok_or_else(|| Error::invalid("headers", "write each line as `Name: value`"))?;
+fn as_lines(pairs: &BTreeMap<String, String>, separator: &str) -> String {
+    pairs.iter().map(|(name, value)| format!("{name}{separator}{value}\n")).collect()
+}
+
+/// Reads what `as_lines` writes.
+fn pairs(form: &Form, field: &str, separator: &str) -> Result<Map<String, Value>> {
+    let pair = |line: &str| {
+        let malformed = || Error::invalid(field, format!("write each line as `Name{separator}value`"));
+        let (name, value) = line.split_once(separator.trim()).ok_or_else(malformed)?;
         Ok((name.trim().to_owned(), value.trim().into()))
     };
-    form.get("headers").lines().filter(|line| !line.trim().is_empty()).map(header).collect()
+    form.get(field).lines().filter(|line| !line.trim().is_empty()).map(pair).collect()
 }

@@ -60,6 +60,43 @@ fn text_is_cut_to_fit_and_a_card_that_is_too_large_is_not_sent() {
 }
 
 #[test]
+fn a_cut_leaves_no_half_of_an_escape_a_link_or_a_character() {
+    for (text, expected) in [
+        ("abcde&amp;fghij", "abcde…"),
+        ("abc&amp;defghij", "abc&amp;…"),
+        ("ab <https://example.com|a>", "ab …"),
+        ("<a:b|a long label>", "<a:b|a l…>"),
+        ("abcde👩\u{200d}🚀fghij", "abcde…"),
+        ("abcdefge\u{301}hij", "abcdefg…"),
+    ] {
+        assert_eq!(cut_for_slack(text, 10), expected);
+    }
+    let section =
+        json!({"blocks": [{"type": "section", "text": {"type": "mrkdwn", "text": "{{ data.s | truncate(3000) }}"}}]});
+    let sent = message(Service::Slack, Some(&section), &json!({"s": "a<&>".repeat(1000)})).unwrap();
+    assert!((2990..=3000).contains(&length(sent["blocks"][0]["text"]["text"].as_str().unwrap())));
+}
+
+#[test]
+fn a_list_from_for_joins_its_neighbours_and_says_what_was_left_out() {
+    let each = json!({"$for": "n in range(60)", "$do": {"type": "section", "text": {"type": "plain_text", "text": "{{ n }}"}}});
+    let sent = message(Service::Slack, Some(&json!({"blocks": [{"type": "divider"}, each]})), &json!({})).unwrap();
+    assert_eq!(
+        [&sent["blocks"][48]["text"]["text"], &sent["blocks"][49]["elements"][0]["text"]],
+        ["47", "… and 12 more"]
+    );
+}
+
+/// Every value at a path, where `*` stands for each item of a list.
+fn at<'a>(value: &'a Value, path: &str) -> Vec<&'a Value> {
+    let step = |values: Vec<&'a Value>, step| match step {
+        "*" => values.into_iter().filter_map(Value::as_array).flatten().collect(),
+        name => values.into_iter().filter_map(|value| value.get(name)).collect(),
+    };
+    path.split('.').fold(vec![value], step)
+}
+
+#[test]
 fn a_templates_own_mentions_and_links_stay() {
     let data = json!({"url": "https://example.com/?a=1&b=2", "name": "A & B"});
     let slack = json!({"text": "<!here> <{{ data.url }}|{{ data.name }}>", "image_url": "{{ data.url }}"});
@@ -108,6 +145,50 @@ proptest! {
     #![proptest_config(crate::model::seeded())]
 
     #[test]
+    fn every_text_and_list_fits_its_service(
+        piece in "(<|&|>|\\||&amp;|🙂|e\u{301}|[ a\"]){0,8}",
+        repeats in prop::sample::select(vec![0, 1, 20, 100, 400]),
+        count in prop::sample::select(vec![0, 1, 11, 26, 55]),
+        source in prop::sample::select(vec!["{{ t }}", "{{ t | truncate(3000) }}", "*{{ t }}* &amp; <https://example.com|{{ t }}>", "{{ t | b64encode }}"]),
+    ) {
+        // A long list gets short items, so that the message stays under its own limit.
+        let long = piece.repeat(repeats);
+        let data = json!({"t": [long], "list": vec![if count > 1 { piece.repeat(repeats.min(20)) } else { long }; count]});
+        let (text, each) = (json!({"type": "mrkdwn", "text": source}), |list: &str, body: Value| json!({"$for": format!("t in data.{list}"), "$do": body}));
+        let slack = json!({"blocks": [
+            each("t", json!([{"type": "header", "text": text}, {"type": "section", "text": text, "accessory": {"type": "button", "text": text}}])),
+            {"type": "section", "fields": each("list", text.clone())},
+            each("list", json!({"type": "context", "elements": [text]})),
+        ]});
+        let slack = message(Service::Slack, Some(&slack), &data).unwrap();
+        let limits = [("blocks.*.text.text", 3000), ("blocks.*.accessory.text.text", 75), ("blocks.*.fields.*.text", 2000), ("blocks.*.elements.*.text", 3000)];
+        for (path, max) in limits {
+            prop_assert!(count == 0 || !at(&slack, path).is_empty());
+            for text in at(&slack, path).into_iter().map(|text| text.as_str().unwrap()) {
+                prop_assert!((1..=max).contains(&length(text)), "{}", path);
+                prop_assert!(!text.replace("&amp;", "").replace("&lt;", "").replace("&gt;", "").contains('&'), "{}", text);
+                prop_assert_eq!(text.matches('<').count(), text.matches('>').count());
+            }
+        }
+        prop_assert!(length(slack["blocks"][0]["text"]["text"].as_str().unwrap()) <= 150);
+        prop_assert!(at(&slack, "blocks.*").len() <= 50 && at(&slack, "blocks.*.fields.*").len() <= 10);
+
+        let embed = json!({"title": source, "description": source, "footer": {"text": source}, "author": {"name": source}});
+        let fields = json!({"fields": each("list", json!({"name": source, "value": source}))});
+        let discord = json!({"content": "{{ data.t[0] }}", "embeds": [fields, each("t", embed), each("list", json!({"description": source}))]});
+        let discord = message(Service::Discord, Some(&discord), &data).unwrap();
+        let mut total = 0;
+        for (path, range) in [("title", 0..=256), ("description", 0..=4096), ("footer.text", 0..=2048), ("author.name", 0..=256), ("fields.*.name", 1..=256), ("fields.*.value", 1..=1024)] {
+            for text in at(&discord, &format!("embeds.*.{path}")).into_iter().map(|text| text.as_str().unwrap()) {
+                prop_assert!(range.contains(&length(text)), "{}", path);
+                total += length(text);
+            }
+        }
+        prop_assert!(total <= 6000 && length(discord["content"].as_str().unwrap()) <= 2000);
+        prop_assert!(at(&discord, "embeds.*").len() <= 10 && at(&discord, "embeds.*.fields.*").len() <= 25);
+    }
+
+    #[test]
     fn no_event_text_makes_a_mention(
         texts in prop::array::uniform2("(<|>|@|!|#|\\||at|AT|<at>|</at>|<!channel>|<@U1>|@everyone|&lt;|```|\u{fdd0}|\u{fdd1}|[ a\"]){0,6}"),
         kind in "user|broadcast|mention|mrkdwn",
@@ -117,7 +198,7 @@ proptest! {
         let text = "{{ data.a }}{{ data.b }} <{{ data.a }}|x> <@{{ data.b }}> <at>{{ data.a }}</at> {{ data | tojson }} {{ data.a | replace('x', '<') }}";
         let blocks = json!([{"type": "mrkdwn", "text": text}, "{{ data.block }}", {"type": "{{ data.block.type }}", "id": "{{ data.b }}"}]);
         let object = json!({"text": text, "blocks": blocks, "allowed_mentions": {"parse": ["everyone"]}});
-        for template in [None, Some(json!(text)), Some(object), Some(json!("{% set all %}{{ data.a }}{% endset %}:{{ all }}")), Some(json!(["{{ data }}"])), Some(json!("{{ [data] }}")), Some(json!({"text": "{{ data }}"}))] {
+        for template in [None, Some(json!(text)), Some(object), Some(json!("{% set all %}{{ data.a }}{% endset %}:{{ all }}")), Some(json!(["{{ data }}"])), Some(json!("{{ [data] }}")), Some(json!({"text": "{{ data }}"})), Some(json!({"blocks": [{"$for": "t in [data.a, data.b]", "$do": {"type": "mrkdwn", "text": "{{ t | b64encode | b64decode }}"}}]}))] {
             for service in [Service::Slack, Service::Teams] {
                 let message = message(service, template.as_ref(), &data).unwrap();
                 prop_assert_eq!(mentions_in(service, &message), 0, "{}", message);

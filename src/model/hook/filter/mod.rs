@@ -12,7 +12,7 @@ use serde_json::{Map, Value, value::RawValue};
 use utoipa::ToSchema;
 
 use self::condition::{Condition, Found};
-use crate::model::error::quoted;
+use crate::model::{error::quoted, event::EVENT_MEMBERS};
 
 /// JSON Pointers into the event, all of which must hold, each with a list of alternatives.
 /// The segment `*` stands for each element of an array.
@@ -147,10 +147,8 @@ fn compile(written: &Map<String, Value>) -> Result<Vec<Rule>, String> {
 }
 
 fn check_pointer(pointer: &str) -> Result<(), String> {
-    const MEMBERS: [&str; 9] =
-        ["id", "type", "createdOn", "expiresOn", "apiVersion", "source", "org", "entityId", "data"];
     let first = pointer.strip_prefix('/').and_then(|rest| rest.split('/').next());
-    if !first.is_some_and(|member| MEMBERS.contains(&member)) {
+    if !first.is_some_and(|member| EVENT_MEMBERS.contains(&member)) {
         return Err("not a JSON Pointer into the event; write it like /data/status".into());
     }
     if pointer.split('~').skip(1).any(|rest| !rest.starts_with(['0', '1'])) {

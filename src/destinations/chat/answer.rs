@@ -1,0 +1,93 @@
+//! Classifies the answers of chat services, which do not always put a failure into the status.
+
+use std::time::Duration;
+
+use serde_json::Value;
+
+use super::Service;
+use crate::{
+    destinations::http::{Classification, Classifier, by_status},
+    model::{delivery::outcome::Outcome, hook::Settings},
+    outbound::Response,
+};
+
+/// Stands for a refusal that comes without a status of its own.
+const REFUSED: u16 = 400;
+/// Discord's limits for a webhook end within a minute.
+const MAX_DISCORD_RESET_SECONDS: f64 = 60.0;
+
+/// `target` is the path and query of the webhook's URL.
+pub fn classifier(service: Service, target: &str, settings: &Settings) -> Classifier {
+    let (by_status, counts_milliseconds) = (by_status(settings), is_old_discord_api(target));
+    Box::new(move |response| {
+        let (text, json) =
+            (String::from_utf8_lossy(&response.body), serde_json::from_slice(&response.body).unwrap_or_default());
+        let mut classification = by_status(response);
+        let hidden_failure = match service {
+            _ if classification.outcome != Outcome::Accepted => None,
+            Service::Slack => slack_failure(&json),
+            Service::Teams => teams_failure(&text),
+            Service::Discord => None,
+        };
+        if let Some(failure) = hidden_failure {
+            return failure;
+        }
+        if classification.outcome != Outcome::Accepted && classification.detail.is_none() {
+            classification.detail = error_code(&text, &json);
+        }
+        if service == Service::Discord && response.status == 429 {
+            classification.retry_after = discord_wait(response, &json, counts_milliseconds);
+        }
+        classification
+    })
+}
+
+/// The service's own name for an error. Free text is left out, because it may quote the event.
+fn error_code(text: &str, json: &Value) -> Option<String> {
+    let is_code = |code: &&str| {
+        (3..=64).contains(&code.len()) && code.bytes().all(|byte| byte.is_ascii_alphabetic() || b"_-.".contains(&byte))
+    };
+    let named = json["error"].as_str().or(json["error"]["code"].as_str()).unwrap_or(text.trim());
+    match (json["code"].as_u64(), json["message"].as_str()) {
+        (Some(code), Some(message)) => Some(format!("{message:.80} (code {code})")),
+        _ => Some(named).filter(is_code).map(Into::into),
+    }
+}
+
+/// Slack's Web API says `ok`, and servers that imitate Slack say `success`.
+fn slack_failure(json: &Value) -> Option<Classification> {
+    let member = ["ok", "success"].into_iter().find(|member| json[member] == false)?;
+    let code = error_code("", json);
+    let status = if code.as_ref().is_some_and(|code| code.replace('_', "") == "ratelimited") { 429 } else { REFUSED };
+    let code = code.map(|code| format!(" ({code})")).unwrap_or_default();
+    Some(Classification::failure(status, Some(format!("the answer says `{member}: false`{code}"))))
+}
+
+/// A Teams connector answers 200 with a sentence that names the real status.
+fn teams_failure(text: &str) -> Option<Classification> {
+    let status = text.split_once("HTTP error ").and_then(|(_, rest)| rest.get(..3)?.parse::<u16>().ok());
+    match status {
+        Some(status) => Some(Classification::failure(status, Some(format!("Teams reports HTTP error {status}")))),
+        None => text
+            .contains("message delivery failed")
+            .then(|| Classification::failure(REFUSED, Some("Teams reports that the delivery failed".into()))),
+    }
+}
+
+/// A URL without a version gets version 6. Before version 8, `Retry-After` is in milliseconds.
+fn is_old_discord_api(target: &str) -> bool {
+    let version = target.split_once("/api/v").and_then(|(_, rest)| rest.split('/').next()?.parse::<u32>().ok());
+    version.is_none_or(|version| version < 8)
+}
+
+/// `X-RateLimit-Reset-After` is always in seconds. So is the `Retry-After` of the proxy in front of Discord, whose
+/// answers have neither that header nor JSON.
+fn discord_wait(response: &Response, json: &Value, counts_milliseconds: bool) -> Option<Duration> {
+    let number = |name| response.header(name)?.trim().parse::<f64>().ok();
+    let (reset_after, in_body) = (number("x-ratelimit-reset-after"), json["retry_after"].as_f64());
+    let retry_after = number("retry-after").or(in_body).map(|wait| {
+        let is_from_discord = reset_after.is_some() || (in_body.is_some() && wait > MAX_DISCORD_RESET_SECONDS);
+        if counts_milliseconds && is_from_discord { wait / 1000.0 } else { wait }
+    });
+    Duration::try_from_secs_f64(retry_after.into_iter().chain(reset_after).reduce(f64::max)?).ok()
+}

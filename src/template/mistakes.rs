@@ -1,0 +1,87 @@
+//! Finds what is valid in a template, but probably not what its author meant.
+
+use indexmap::IndexMap;
+use serde_json::value::RawValue;
+
+use super::{
+    source::{DO, FOR, as_loop, has_tags},
+    usage::Usage,
+};
+use crate::model::{error::Warning, event::EVENT_MEMBERS, hook::template::Template};
+
+const MAX_WARNINGS: usize = 5;
+const VARIABLES: [&str; 6] = ["event", "data", "deliveryId", "loop", "range", "dict"];
+/// What other products call the event's data.
+const NAMES_FOR_DATA: [&str; 6] = ["payload", "body", "input", "json", "message", "Data"];
+/// The placeholders of other template languages.
+const FOREIGN_PLACEHOLDERS: [&str; 4] = ["{data.", "{event.", "{ data.", "{ event."];
+
+pub fn find(template: &Template, usage: &Usage) -> Vec<Warning> {
+    let mut messages: Vec<String> =
+        usage.reads.iter().filter_map(|(name, member)| unknown_name(usage, name, member.as_deref())).collect();
+    if serde_json::from_str::<String>(template.json()).is_ok_and(|text| looks_like_json(&text)) {
+        messages.push(
+            "the template is one string that holds JSON, so it is sent as text, and values in it are not escaped; \
+             send the JSON itself, with each tag in quotes, like {\"id\": \"{{ data.id }}\"}"
+                .into(),
+        );
+    }
+    check_value(template.json(), &mut messages);
+    let distinct: indexmap::IndexSet<String> = messages.into_iter().collect();
+    distinct.into_iter().take(MAX_WARNINGS).map(|message| Warning { code: "template_mistake", message }).collect()
+}
+
+fn unknown_name(usage: &Usage, name: &str, member: Option<&str>) -> Option<String> {
+    let is_read_with_member = || usage.reads.iter().any(|(other, member)| other == name && member.is_some());
+    let rest = member.map(|member| format!(".{member:.60}")).unwrap_or_default();
+    let instead = match member {
+        Some(member) if name == "event" && NAMES_FOR_DATA.contains(&member) => "data".into(),
+        Some(member) if name == "event" && !EVENT_MEMBERS.contains(&member) => own_path(member),
+        _ if VARIABLES.contains(&name) => return None,
+        None if is_read_with_member() => return None,
+        _ if NAMES_FOR_DATA.contains(&name) => format!("data{rest}"),
+        _ => own_path(name) + &rest,
+    };
+    Some(format!(
+        "the template reads `{name:.60}{rest}`, which does not exist and so is always empty; did you mean `{instead}`?"
+    ))
+}
+
+/// Where a name such as `event_type`, `created_on` or `total` is most likely to be found.
+fn own_path(name: &str) -> String {
+    let plain = name.to_lowercase().replace('_', "");
+    let is_named =
+        |member: &&&str| [plain.as_str(), plain.trim_start_matches("event")].contains(&member.to_lowercase().as_str());
+    match EVENT_MEMBERS.iter().find(is_named) {
+        _ if plain == "deliveryid" => "deliveryId".into(),
+        Some(member) if name != "id" => format!("event.{member}"),
+        _ => format!("data.{name:.60}"),
+    }
+}
+
+fn looks_like_json(text: &str) -> bool {
+    let start: String = text.chars().filter(|character| !character.is_whitespace()).take(3).collect();
+    ["{\"", "{'", "[{\"", "[\""].iter().any(|json| start.starts_with(json))
+}
+
+/// The template has compiled, so its depth is bounded.
+fn check_value(json: &str, messages: &mut Vec<String>) {
+    if let Ok(members) = serde_json::from_str::<IndexMap<String, &RawValue>>(json) {
+        if (members.contains_key(FOR) || members.contains_key(DO)) && as_loop(&members).is_none() {
+            messages.push(format!(
+                "an object with `{FOR}` or `{DO}` is sent as it is; for a list, give it exactly these two keys, like \
+                 {{\"{FOR}\": \"line in data.lines\", \"{DO}\": \"{{{{ line.name }}}}\"}}"
+            ));
+        }
+        if members.keys().any(|key| has_tags(key)) {
+            messages.push(
+                "an object's keys are not rendered; write the object as one value, like \"{{ {data.key: 1} }}\"".into(),
+            );
+        }
+        members.values().for_each(|member| check_value(member.get(), messages));
+    } else if let Ok(elements) = serde_json::from_str::<Vec<&RawValue>>(json) {
+        elements.iter().for_each(|element| check_value(element.get(), messages));
+    } else if !has_tags(json) && FOREIGN_PLACEHOLDERS.iter().any(|start| json.contains(start)) {
+        messages.push("text in single braces is sent as it is; write a value like {{ data.id }}".into());
+    }
+}

@@ -1,0 +1,16 @@
+//! What compiling a template has found out about it.
+
+use std::collections::BTreeSet;
+
+use indexmap::IndexSet;
+
+#[derive(Default)]
+pub struct Usage {
+    /// The most times that rendering reads through the event. `None` if only the fuel bounds that.
+    pub passes: Option<usize>,
+    pub filters: BTreeSet<String>,
+    /// It has an object with `$for` and `$do`.
+    pub has_list_loop: bool,
+    /// The variables that it reads without defining them, each with the member that is read, if any.
+    pub reads: IndexSet<(String, Option<String>)>,
+}

@@ -1,0 +1,144 @@
+//! Alert mails against a real Postfix, and against servers with odd replies.
+
+use std::{
+    io::{BufRead, BufReader, Write},
+    net::{TcpListener, TcpStream},
+    sync::{Arc, Mutex},
+};
+
+use crate::support::*;
+
+const SENDER: [&str; 4] = ["--mail-from", "alerts@sender.example", "--alert-after", "1s"];
+
+fn serve(address: impl std::fmt::Display, flags: &[&str]) -> Server {
+    Server::with_acme(&[&["--smtp-url", &format!("smtp://{address}")], &SENDER[..], flags].concat())
+}
+
+/// Makes an org whose hook fails at once, which raises one alert.
+fn raise_alert(server: &Server, org: &str, recipients: &[&str]) {
+    let receiver = Receiver::always(410);
+    server.post("/v1/orgs", json!({"id": org, "alertEmails": recipients, "eventTypes": ["order.*"]})).ok();
+    let hook = json!({"destination": receiver.url, "eventTypes": ["*"]});
+    let hook = Hook::created(org, &server.post(&format!("/v1/org/{org}/eventHooks"), hook).ok());
+    server.publish_to(org, json!({}));
+    server.wait_for_hook(&hook, |hook| hook["status"] == "failed");
+}
+
+#[test]
+#[ignore = "needs Postfix, and root or sudo: .ci/run installs it"]
+fn postfix_is_greeted_by_name_and_a_refused_recipient_holds_back_nobody_else() {
+    let postfix = Postfix::start(
+        "smtpd_helo_required = yes\nsmtpd_helo_restrictions = reject_non_fqdn_helo_hostname, \
+         check_helo_access regexp:{{/^\\[/ REJECT}}\nsmtpd_relay_restrictions = defer_unauth_destination",
+    );
+    let server = serve(postfix.address, &[]);
+    raise_alert(&server, "elsewhere", &["ops@elsewhere.test"]);
+    wait_until("the refusal", || server.log().contains("Relay access denied"));
+    raise_alert(&server, "mixed", &["dev@elsewhere.test", "ops@example.com"]);
+    wait_until("the other mail", || postfix.mails_with("from sender.example") == 1);
+    wait_until("only the refused one to wait", || server.installation.rows("unsent_alerts") == 1);
+
+    for (flags, name) in [
+        (["--public-url", "https://Hooks.example.org:8443/a"], "from hooks.example.org"),
+        (["--smtp-name", "chosen.example.org"], "from chosen.example.org"),
+    ] {
+        let server = serve(postfix.address, &flags);
+        raise_alert(&server, "named", &["ops@example.com"]);
+        wait_until(name, || postfix.mails_with(name) == 1);
+    }
+}
+
+#[test]
+#[ignore = "needs Postfix, and root or sudo: .ci/run installs it"]
+fn a_mail_arrives_once_when_postfix_restarts_in_the_middle_of_it() {
+    let postfix = Postfix::start("smtpd_data_restrictions = sleep 4");
+    let server = serve(postfix.address, &[]);
+    raise_alert(&server, "shop", &["ops@example.com"]);
+    wait_until("the mail to begin", || postfix.log().contains("client="));
+    postfix.restart();
+    wait_until("the mail", || server.metric("mails_sent_total") == 1.0);
+    assert!(server.metric("mail_errors_total") >= 1.0);
+    assert_eq!(postfix.mails_with("ops@example.com"), 1);
+}
+
+#[test]
+#[ignore = "needs Postfix, and root or sudo: .ci/run installs it"]
+fn starttls_is_used_where_postfix_demands_it() {
+    let (own, folder) = (Authority::new(&["localhost"]), tempfile::TempDir::new().unwrap());
+    let file = folder.path().join("mail.pem");
+    std::fs::write(&file, own.0.key().serialize_pem() + &own.0.pem()).unwrap();
+    let postfix =
+        Postfix::start(&format!("smtpd_tls_security_level = encrypt\nsmtpd_tls_chain_files = {}", file.display()));
+    let server = serve(postfix.address, &[]);
+    raise_alert(&server, "shop", &["ops@example.com"]);
+    wait_until("the mail", || postfix.mails_with("with ESMTPS") == 1);
+}
+
+#[test]
+#[ignore = "needs aiosmtpd: .ci/run installs it"]
+fn a_self_signed_certificate_in_the_ca_file_is_trusted() {
+    let (mut mail, own) = (crate::alerts::MailServer::away(), Authority::new(&["localhost"]));
+    let url = format!("smtps://alerts%40example.com:p%2Fss:word@localhost:{}", mail.address().port());
+    let flags = [&["--smtp-url", &url], &SENDER[..]].concat();
+    let (trusting, other) = (crate::network::with_ca_file(&[&own], &flags), Server::with_acme(&flags));
+    let file = trusting.installation.scratch().join("mail.pem");
+    std::fs::write(&file, own.0.key().serialize_pem() + &own.0.pem()).unwrap();
+    mail.start(Some(&file));
+    raise_alert(&other, "shop", &["ops@example.com"]);
+    wait_until("the refusal", || other.log().contains("--ca-file"));
+    raise_alert(&trusting, "shop", &["ops@example.com"]);
+    assert!(mail.next_subject().contains("has failed"));
+    assert_eq!(other.metric("mails_sent_total"), 0.0);
+}
+
+/// Gives bare replies with bare line feeds. The recipient's name says how a mail ends. Notes each mail that it reads.
+fn converse(mut socket: TcpStream, mails: &Mutex<Vec<String>>) -> std::io::Result<()> {
+    let (mut lines, mut recipient) = (BufReader::new(socket.try_clone()?).lines(), String::new());
+    socket.write_all(b"220\n")?;
+    while let Some(line) = lines.next().transpose()? {
+        let reply: &[u8] = match line.split([' ', ':']).next() {
+            Some("EHLO") => b"250-\n250-  \n250 size\n",
+            Some("RCPT") => {
+                recipient = line.split(['<', '@']).nth(1).unwrap().to_owned();
+                if recipient == "hangs" { b"" } else { b"250\n" }
+            }
+            Some("DATA") => {
+                socket.write_all(b"354\r\n")?;
+                lines.by_ref().map_while(Result::ok).find(|line| line == ".");
+                mails.lock().unwrap().push(recipient.clone());
+                match recipient.as_str() {
+                    "closes" => return Ok(()),
+                    "garbled" => b"\xff\xfe thanks\r\n",
+                    "rejected" => b"554\r\n",
+                    "deferred" => b"451\r\n",
+                    "latin" => b"250 re\xe7u\r\n",
+                    _ => b"250\r\n",
+                }
+            }
+            _ => b"250\n",
+        };
+        socket.write_all(reply)?;
+    }
+    Ok(())
+}
+
+#[test]
+fn no_reply_makes_a_mail_repeat_without_end_or_holds_back_another_orgs() {
+    let (listener, mails) = (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::new(Mutex::new(Vec::new())));
+    let (server, noted) = (serve(listener.local_addr().unwrap(), &[]), mails.clone());
+    std::thread::spawn(move || {
+        for (socket, noted) in listener.incoming().flatten().zip(std::iter::repeat(noted)) {
+            std::thread::spawn(move || converse(socket, &noted));
+        }
+    });
+    let names = ["hangs", "deferred", "closes", "garbled", "rejected", "latin", "bare"];
+    names.iter().for_each(|name| raise_alert(&server, name, &[&format!("{name}@example.com")]));
+
+    let count = |name: &str| mails.lock().unwrap().iter().filter(|recipient| *recipient == name).count();
+    wait_until("all but two to be done", || {
+        count("bare") > 0 && count("deferred") > 1 && server.installation.rows("unsent_alerts") == 2
+    });
+    assert_eq!(["hangs", "closes", "garbled", "rejected", "latin", "bare"].map(count), [0, 2, 2, 1, 1, 1]);
+    assert_eq!(server.metric("mails_sent_total"), 2.0);
+    assert!(server.log().contains("did not confirm the mail") && server.log().contains("refused the mail"));
+}
