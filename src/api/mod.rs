@@ -18,7 +18,7 @@ mod keys;
 mod openapi;
 mod orgs;
 pub mod query;
-mod routes;
+pub mod routes;
 mod stream;
 mod system;
 
@@ -32,7 +32,6 @@ use std::{
 use actix_web::{FromRequest, HttpRequest, HttpResponse, dev::Payload, web};
 use percent_encoding::percent_decode_str;
 
-pub use self::routes::configure;
 use crate::{model::error::Result, ops::App};
 
 pub type State = web::ThinData<Arc<App>>;

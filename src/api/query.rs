@@ -61,7 +61,7 @@ impl Params {
     fn all<T, E: Display>(&self, name: &str, read: impl Fn(&str) -> Result<T, E>) -> Result<Vec<T>> {
         let values = self.0.iter().filter(|(given, _)| given == name).map(|(_, value)| {
             check_text(name, value, 1024)?;
-            read(value).map_err(|fault| Error::invalid(name, fault.to_string()))
+            read(value).map_err(|error| Error::invalid(name, error.to_string()))
         });
         values.collect()
     }
@@ -75,10 +75,10 @@ impl Params {
     }
 
     fn number<T: FromStr + PartialOrd + Display>(&self, name: &str, range: RangeInclusive<T>) -> Result<Option<T>> {
-        let fault = |text: &str| {
+        let error = |text: &str| {
             format!("`{name}` must be a number from {} to {}, not {}", range.start(), range.end(), quoted(text))
         };
-        let number = self.one(name, |text| text.trim().parse::<T>().map_err(|_| fault(text)))?;
+        let number = self.one(name, |text| text.trim().parse::<T>().map_err(|_| error(text)))?;
         number.map(|number| check_range(name, number, range)).transpose()
     }
 

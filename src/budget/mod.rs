@@ -1,11 +1,11 @@
-//! Limits the memory, sockets and CPU time of each account, so that no account can hurt another. Here an account is a
+//! Limits the memory, sockets and time of each account, so that no account can hurt another. Here an account is a
 //! top-level org together with its sub-orgs.
 //!
 //! Each `Resource`, such as bytes or sockets, has one pool. An account may take more as long as it holds less than is
 //! free. So it gets at most half of a pool, and an account that holds nothing never waits.
 //!
 //! Work on shared threads needs a `Turn`. An account has only a few turns at once, and while other accounts are active
-//! it gets only a share of the CPU.
+//! it gets only a share of their time.
 
 mod meter;
 mod reservation;
@@ -72,7 +72,7 @@ pub enum Resource {
     Unauthenticated,
     /// Streams, long-polls and test pings. One with a long query counts as several.
     Readers,
-    /// CPU time. Nothing is reserved, so a caller waits only for a turn.
+    /// Time on shared threads and database connections. Nothing is reserved, so a caller waits only for a turn.
     Time,
 }
 

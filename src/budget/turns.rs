@@ -1,4 +1,4 @@
-//! A turn is a permit to do one piece of work on a shared thread. Turns limit each account's share of the CPU.
+//! A turn is a permit to do one piece of work on a shared thread. Turns limit each account's share of the time.
 
 use std::{
     pin::pin,

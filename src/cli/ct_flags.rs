@@ -51,7 +51,7 @@ impl CtFlags {
             [("--ct-log", self.ct_log, Protocol::Rfc6962), ("--ct-tiled-log", self.ct_tiled_log, Protocol::StaticCt)]
         {
             for url in urls.iter().filter(|url| !url.trim().is_empty()) {
-                sources.push(Source::new(url, protocol).map_err(|fault| anyhow!("{flag}: {fault}"))?);
+                sources.push(Source::new(url, protocol).map_err(|error| anyhow!("{flag}: {error}"))?);
             }
         }
         Ok(Config {

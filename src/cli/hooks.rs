@@ -7,7 +7,7 @@ use super::{
     credentials::CredentialFlags,
     events::instant,
     format::{FormatFlags, TemplateFlags},
-    remote::{RemoteFlags, given},
+    remote::{MissingOrg, RemoteFlags, given},
     units::duration,
 };
 use crate::model::{parse::http_url::segment, time::Timestamp};
@@ -26,7 +26,7 @@ pub struct Hooks {
     #[command(subcommand)]
     action: Option<Action>,
 
-    /// The account; only `list` can do without, for the admin
+    /// The account; the admin can leave it out for `list`
     #[arg(long, global = true)]
     org: Option<String>,
 
@@ -147,7 +147,7 @@ fn assignment(text: &str) -> Result<(String, Value), String> {
 }
 
 impl Fields {
-    fn over(self, mut fields: Value) -> anyhow::Result<Value> {
+    fn merge_into(self, mut fields: Value) -> anyhow::Result<Value> {
         let own = given(json!({"destination": self.destination, "eventTypes": self.types, "name": self.name}));
         let members = [own, self.format.fields()?, self.credentials.fields()?]
             .into_iter()
@@ -170,7 +170,7 @@ impl Hooks {
             );
             return self.remote.connect()?.list(&path, "eventHooks", &columns).await;
         }
-        let all = format!("org/{}/eventHooks", segment(&self.org.unwrap_or_else(|| super::missing_org())));
+        let all = format!("org/{}/eventHooks", segment(&self.org.ok_or(MissingOrg)?));
         let (remote, one) = (self.remote.connect()?, |id: &str| format!("{all}/{}", segment(id)));
         let act =
             async |id: &str, action: &str, body: Value| remote.post(&format!("{}/{action}", one(id)), &body).await;
@@ -178,8 +178,8 @@ impl Hooks {
             Action::List { .. } => return remote.list(&all, "eventHooks", COLUMNS).await,
             Action::Delete { id } => return remote.delete(&one(&id)).await,
             Action::Get { id } => remote.get(&one(&id)).await?,
-            Action::Create(fields) => remote.post(&all, &fields.over(json!({"eventTypes": ["*"]}))?).await?,
-            Action::Update { id, fields } => remote.post(&one(&id), &fields.over(json!({}))?).await?,
+            Action::Create(fields) => remote.post(&all, &fields.merge_into(json!({"eventTypes": ["*"]}))?).await?,
+            Action::Update { id, fields } => remote.post(&one(&id), &fields.merge_into(json!({}))?).await?,
             Action::Enable { id } => remote.post(&one(&id), &json!({"status": "enabled"})).await?,
             Action::Disable { id } => remote.post(&one(&id), &json!({"status": "disabled"})).await?,
             Action::Secret { id } => remote.get(&format!("{}/secret", one(&id))).await?,

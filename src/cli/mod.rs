@@ -109,6 +109,9 @@ fn execute() -> anyhow::Result<()> {
 
 pub fn run() -> ExitCode {
     let Err(error) = execute() else { return ExitCode::SUCCESS };
+    if error.is::<remote::MissingOrg>() {
+        Command::command().error(ErrorKind::MissingRequiredArgument, error).exit()
+    }
     // The reader of the output has closed the pipe, as `head` does.
     if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
         return ExitCode::SUCCESS;
@@ -124,11 +127,6 @@ fn completions(shell: clap_complete::Shell) -> anyhow::Result<()> {
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut Command::command(), "hooklog", &mut script);
     Ok(io::stdout().write_all(&script)?)
-}
-
-/// clap cannot require a flag that may stand before or after a subcommand.
-fn missing_org() -> ! {
-    Command::command().error(ErrorKind::MissingRequiredArgument, "name the account with --org").exit()
 }
 
 fn block_on(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {

@@ -86,7 +86,7 @@ fn logo(path: &Path) -> anyhow::Result<Logo> {
 }
 
 fn origins(flag: &str, texts: &[String]) -> anyhow::Result<Vec<WebOrigin>> {
-    let read = |text: &str| text.parse().map_err(|fault| anyhow::anyhow!("{flag} {text:?}: {fault}"));
+    let read = |text: &str| text.parse().map_err(|error| anyhow::anyhow!("{flag} {text:?}: {error}"));
     texts.iter().flat_map(|text| text.split_whitespace()).map(read).collect()
 }
 

@@ -41,6 +41,11 @@ pub struct RemoteFlags {
     json: bool,
 }
 
+/// A usage error. clap cannot require a flag that may stand before or after a subcommand.
+#[derive(Debug, thiserror::Error)]
+#[error("name the account with --org")]
+pub struct MissingOrg;
+
 /// An error answer from the server, or the lack of any answer. It decides the exit code.
 #[derive(Debug, thiserror::Error)]
 #[error("{}{message}", param.as_ref().map(|param| format!("{param}: ")).unwrap_or_default())]
@@ -105,7 +110,7 @@ pub fn given(mut fields: Value) -> Value {
 
 impl RemoteFlags {
     pub fn connect(self) -> anyhow::Result<Remote> {
-        let url = HttpUrl::parse(&with_default_scheme(&self.url)).map_err(|fault| anyhow!("--url: {fault}"))?;
+        let url = HttpUrl::parse(&with_default_scheme(&self.url)).map_err(|error| anyhow!("--url: {error}"))?;
         let is_local = url.origin.address().map_or(url.origin.host.to_string() == "localhost", |ip| ip.is_loopback());
         let (file, token) =
             (self.folder.data_dir.join(ADMIN_TOKEN), self.token.filter(|token| !token.trim().is_empty()));

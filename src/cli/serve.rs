@@ -55,7 +55,7 @@ pub struct Serve {
     #[arg(long, env = "HOOKLOG_LISTEN", default_value = "127.0.0.1:8080", value_name = "ADDRESS")]
     listen: String,
 
-    /// Where people reach this server, with a path if it lives under one [default: as each request did]
+    /// Where people reach this server, with a path if it lives under one [default: taken from each request]
     #[arg(long, env = "HOOKLOG_PUBLIC_URL", value_name = "URL")]
     public_url: Option<PublicUrl>,
     #[command(flatten)]
@@ -132,7 +132,7 @@ struct DeliveryFlags {
     /// HTTP proxy for deliveries
     #[arg(long, env = "HOOKLOG_PROXY", hide_env_values = true, value_name = "URL")]
     proxy: Option<String>,
-    /// Hand names to the proxy, which must then keep hooks from private addresses itself
+    /// Let the proxy resolve host names; it must then refuse private addresses itself
     #[arg(long, env = "HOOKLOG_PROXY_RESOLVES", value_parser = BoolishValueParser::new())]
     proxy_resolves: bool,
     /// Domains, addresses or CIDRs that bypass the proxy, separated by commas
@@ -182,10 +182,10 @@ impl DeliveryFlags {
     fn outbound(self) -> anyhow::Result<OutboundConfig> {
         let networks = self.allow_destinations.iter().filter(|text| !text.trim().is_empty());
         let allowed =
-            networks.map(|text| parse_network(text).map_err(|fault| anyhow!("--allow-destinations {text:?}: {fault}")));
+            networks.map(|text| parse_network(text).map_err(|error| anyhow!("--allow-destinations {text:?}: {error}")));
         let proxy =
             self.proxy.filter(|url| !url.is_empty()).map(|url| Proxy::new(&url, &self.no_proxy, self.proxy_resolves));
-        let proxy = proxy.transpose().map_err(|fault| anyhow!("--proxy: {fault}"))?;
+        let proxy = proxy.transpose().map_err(|error| anyhow!("--proxy: {error}"))?;
         if self.proxy_resolves {
             anyhow::ensure!(proxy.is_some(), "--proxy-resolves needs --proxy");
             tracing::warn!(

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use super::{
     records::Splitter,
-    remote::{Ending, Refused, Remote, RemoteFlags, given},
+    remote::{Ending, MissingOrg, Refused, Remote, RemoteFlags, given},
 };
 use crate::{
     model::parse::{http_url::segment, input},
@@ -146,7 +146,7 @@ impl Types {
             }
             (Action::Enable { name }, Some(org)) => return opt_in(&org, &name, true).await,
             (Action::Disable { name }, Some(org)) => return opt_in(&org, &name, false).await,
-            (Action::Enable { .. } | Action::Disable { .. }, None) => super::missing_org(),
+            (Action::Enable { .. } | Action::Disable { .. }, None) => bail!(MissingOrg),
             (_, Some(_)) => bail!("types belong to the whole server; --org goes with list, enable and disable"),
             (Action::Import { file }, None) => return import(&remote, read_values(&file, self.encoding)?).await,
             (Action::Delete { name }, None) => return remote.delete(&one(&name)).await,

@@ -3,6 +3,10 @@
 //! Each node reports the newest storage format that it understands. A feature that an older node would get wrong is a
 //! variant of [`Feature`], where it states the format that it needs. It stays off, or is refused, until every running
 //! node has that format.
+//!
+//! Reading what an earlier release left behind stays with the code that reads it: a backup without an identity and
+//! free pages that were not zeroed (`store/sqlite/`), a stranded outbox lock (`store/outbox/`), a node without key
+//! fingerprints (`server/unlock.rs`), and a pause without a range (`model/hook/health.rs`).
 
 mod hooks;
 

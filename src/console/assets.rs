@@ -15,10 +15,10 @@ pub async fn style(app: State) -> HttpResponse {
     let brand = app.portal.brand.color;
     let (accent, dark_accent, dark_fill) =
         (brand.with_contrast_to(LIGHT, 5.0), brand.with_contrast_to(DARK, 6.5), brand.with_contrast_to(DARK, 2.5));
-    let (text_color, dark_ink) = (brand.text_color(), dark_fill.text_color());
+    let (text_color, dark_text_color) = (brand.text_color(), dark_fill.text_color());
     let colors = format!(
         ":root {{ --accent: light-dark({accent}, {dark_accent}); --brand: light-dark({brand}, {dark_fill}); \
-         --on-brand: light-dark({text_color}, {dark_ink}); --control: light-dark({}, {}); }}\n",
+         --on-brand: light-dark({text_color}, {dark_text_color}); --control: light-dark({}, {}); }}\n",
         brand.with_contrast_to(LIGHT, 3.0),
         brand.with_contrast_to(DARK, 3.5),
     );

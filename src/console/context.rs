@@ -10,8 +10,7 @@ use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
 use super::{
-    Page,
-    error::{ByCustomer, PageError},
+    error::{ByCustomer, Page, PageError},
     site::{Site, cookies},
     ui::{document::redirect, form::Form},
 };

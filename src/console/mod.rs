@@ -9,7 +9,7 @@ mod site;
 mod ui;
 
 use actix_web::{
-    HttpRequest, HttpResponse,
+    HttpRequest,
     body::BoxBody,
     dev::{ServiceRequest, ServiceResponse},
     http::header::{
@@ -20,14 +20,12 @@ use actix_web::{
 };
 
 use self::{
-    error::PageError,
+    error::{Page, PageError},
     pages::{accounts, catalog, deliveries, event_types, events, keys, overview, sign_in},
     site::Site,
     ui::document::redirect,
 };
 use crate::model::{error::Code, portal::WebOrigin};
-
-type Page = Result<HttpResponse, PageError>;
 
 const POLICY: &str = "default-src 'none'; style-src 'self'; script-src 'self'; img-src 'self'; connect-src 'self'; \
                       form-action 'self'; base-uri 'none'; frame-ancestors";

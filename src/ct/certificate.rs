@@ -103,11 +103,11 @@ impl<'a> Certificate<'a> {
     }
 
     pub fn subject(&self) -> String {
-        formatted(self.subject)
+        format_name(self.subject)
     }
 
     pub fn issuer(&self) -> String {
-        formatted(self.issuer)
+        format_name(self.issuer)
     }
 }
 
@@ -127,7 +127,7 @@ pub fn host(name: &str) -> Option<String> {
 }
 
 /// Formats a name by hand, because x509-parser gives up on a whole name if one attribute has a legacy encoding.
-fn formatted(name: &[u8]) -> String {
+fn format_name(name: &[u8]) -> String {
     let attribute = |attribute: &AttributeTypeAndValue<'_>| {
         let kind = attribute.attr_type();
         format!(

@@ -68,8 +68,8 @@ pub async fn inclusion(fetcher: &Fetcher, index: i64, leaf: &Hash, size: i64) ->
     let path = format!("ct/v1/get-proof-by-hash?hash={}&tree_size={size}", segment(&STANDARD.encode(leaf)));
     match fetcher.get(&path, json::<Proof>).await {
         Ok(proof) => (proof.leaf_index == Some(index)).then(|| proof.hashes()).transpose(),
-        Err(fault) if fault.is_missing() => Ok(None),
-        Err(fault) => Err(fault),
+        Err(error) if error.is_missing() => Ok(None),
+        Err(error) => Err(error),
     }
 }
 

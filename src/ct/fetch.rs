@@ -29,7 +29,7 @@ use crate::{
 const MAX_OTHER_BYTES: usize = 256 << 10;
 /// Marks the path of a partial tile. The full tile may have replaced it, so a 404 is not a failure.
 pub const PARTIAL_TILE: &str = ".p/";
-const TRIES_WHEN_REFUSED: u32 = 10;
+const ATTEMPTS_WHEN_REFUSED: u32 = 10;
 /// A request that fails after this long was probably too much for the log.
 const SLOW_FAILURE: Duration = Duration::from_secs(5);
 
@@ -71,21 +71,21 @@ impl Fetcher {
 
     /// Fetches a small resource that everything else waits for.
     pub async fn get<T>(&self, path: &str, read: impl Fn(Vec<u8>) -> Result<T, FetchError>) -> Result<T, FetchError> {
-        let is_brief_refusal = |fault: &FetchError| fault.asks_to_slow_down() && fault.retry_after < Some(SLOW_FAILURE);
+        let is_brief_refusal = |error: &FetchError| error.asks_to_slow_down() && error.retry_after < Some(SLOW_FAILURE);
         let fetch = async || self.try_once(path, MAX_OTHER_BYTES, &read).await.result;
-        self.retrying(TRIES_WHEN_REFUSED, is_brief_refusal, fetch).await
+        self.retrying(ATTEMPTS_WHEN_REFUSED, is_brief_refusal, fetch).await
     }
 
     /// Counts the errors that are retried. The caller counts the last one.
     pub async fn retrying<T>(
         &self,
-        tries: u32,
+        attempts: u32,
         may_pass: impl Fn(&FetchError) -> bool,
         work: impl AsyncFn() -> Result<T, FetchError>,
     ) -> Result<T, FetchError> {
-        for _ in 1..tries {
+        for _ in 1..attempts {
             match work().await {
-                Err(fault) if may_pass(&fault) => self.errors.inc(),
+                Err(error) if may_pass(&error) => self.errors.inc(),
                 result => return result,
             };
         }
@@ -109,15 +109,15 @@ impl Fetcher {
         let mut pace = self.pace.borrow_mut();
         match &mut result {
             Ok(_) => pace.answered(started, ended),
-            Err(fault) => {
-                fault.message = format!("{path}: {}", fault.message);
-                pace.hold(fault.retry_after.unwrap_or_default(), ended);
-                if fault.asks_to_slow_down() {
+            Err(error) => {
+                error.message = format!("{path}: {}", error.message);
+                pace.hold(error.retry_after.unwrap_or_default(), ended);
+                if error.asks_to_slow_down() {
                     pace.refused(started, ended);
-                } else if !(fault.is_missing() && path.contains(PARTIAL_TILE)) {
+                } else if !(error.is_missing() && path.contains(PARTIAL_TILE)) {
                     pace.failed(started, ended);
-                    if ended - started >= SLOW_FAILURE && fault.kind != FetchErrorKind::TooLarge {
-                        fault.kind = FetchErrorKind::TooSlow;
+                    if ended - started >= SLOW_FAILURE && error.kind != FetchErrorKind::TooLarge {
+                        error.kind = FetchErrorKind::TooSlow;
                     }
                 }
             }
@@ -131,9 +131,9 @@ impl Fetcher {
         self.send(path, MAX_OTHER_BYTES, timeout)
             .await
             .and_then(|body| decompressed(body, MAX_OTHER_BYTES))
-            .inspect_err(|fault| {
+            .inspect_err(|error| {
                 self.errors.inc();
-                if fault.kind == FetchErrorKind::Status(429) {
+                if error.kind == FetchErrorKind::Status(429) {
                     self.pace.borrow_mut().refused(started, Instant::now());
                 }
             })

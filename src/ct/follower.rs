@@ -74,15 +74,15 @@ impl Follower {
         loop {
             let wait = match self.round().await {
                 Ok(wait) => wait,
-                Err(fault) => self.note_failure(&fault),
+                Err(error) => self.note_failure(&error),
             };
             tokio::time::sleep(wait).await;
         }
     }
 
     /// Returns how long to wait.
-    fn note_failure(&mut self, fault: &FetchError) -> Duration {
-        self.status.note_error(fault, self.publisher.position.index);
+    fn note_failure(&mut self, error: &FetchError) -> Duration {
+        self.status.note_error(error, self.publisher.position.index);
         self.failure_count = self.failure_count.saturating_add(1);
         self.reader.fetcher.pace.borrow().backoff(self.failure_count).mul_f64(rand::random_range(0.9..1.1))
     }
@@ -143,11 +143,11 @@ impl Follower {
         let Some(before) = before else { return Ok(served) };
         let position = self.publisher.position.index;
         match self.reader.larger_consistent_head(before, served).await {
-            Err(fault) if fault.kind != FetchErrorKind::FailedCheck && position < before.size => {
-                self.status.note_error(&fault, position);
+            Err(error) if error.kind != FetchErrorKind::FailedCheck && position < before.size => {
+                self.status.note_error(&error, position);
                 Ok(before)
             }
-            larger_consistent_head => larger_consistent_head,
+            result => result,
         }
     }
 
@@ -172,7 +172,7 @@ impl Follower {
                     answers += 1;
                     // A partial tile may have been replaced by one that only a newer head names.
                     has_missed |= outcome.as_ref().is_err_and(FetchError::is_missing);
-                    outcome.unwrap_or_else(|fault| self.status.note_error(&fault, self.publisher.position.index));
+                    outcome.unwrap_or_else(|error| self.status.note_error(&error, self.publisher.position.index));
                 }
             }
         }

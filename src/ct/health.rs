@@ -28,12 +28,12 @@ struct Stall {
 }
 
 impl Health {
-    pub fn note_error(&mut self, fault: &FetchError, now: Timestamp) {
+    pub fn note_error(&mut self, error: &FetchError, now: Timestamp) {
         let stall = self.stall.get_or_insert(Stall { since: now, failed_checks: 0, cause: String::new() });
-        let is_failed_check = fault.kind == FetchErrorKind::FailedCheck;
+        let is_failed_check = error.kind == FetchErrorKind::FailedCheck;
         stall.failed_checks = stall.failed_checks.saturating_add(is_failed_check.into());
         if is_failed_check || stall.failed_checks < FAILED_CHECK_THRESHOLD {
-            stall.cause.clone_from(&fault.message);
+            stall.cause.clone_from(&error.message);
         }
     }
 

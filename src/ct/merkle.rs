@@ -138,7 +138,7 @@ mod tests {
     }
 
     /// With each hash changed, one too few and one too many.
-    fn spoiled(proof: &[Hash]) -> Vec<Vec<Hash>> {
+    fn corrupted(proof: &[Hash]) -> Vec<Vec<Hash>> {
         let changed = (0..proof.len()).map(|place| [&proof[..place], &[[0; 32]], &proof[place + 1..]].concat());
         let shorter = proof.split_last().map(|(_, rest)| rest.to_vec());
         changed.chain(shorter).chain([[proof, &[[0; 32]]].concat()]).collect()
@@ -158,12 +158,12 @@ mod tests {
         for (index, size) in (1..=20).flat_map(|size| (0..size).map(move |index| (index, size))) {
             let (head, proof) = (frontier(0..size).head(), hashes(path(&(index..index + 1), size)));
             assert_eq!(Frontier::before(index, leaf(index), &proof, &head), Some(frontier(0..index)));
-            assert!(spoiled(&proof).iter().all(|proof| Frontier::before(index, leaf(index), proof, &head).is_none()));
+            assert!(corrupted(&proof).iter().all(|proof| Frontier::before(index, leaf(index), proof, &head).is_none()));
             if index > 0 {
                 let (first, proof) = (frontier(0..index).head(), hashes(consistency_nodes(index, size)));
                 assert!(is_consistent(&first, &head, &proof));
                 assert!(!is_consistent(&frontier(1..index + 1).head(), &head, &proof));
-                assert!(!spoiled(&proof).iter().any(|proof| is_consistent(&first, &head, proof)));
+                assert!(!corrupted(&proof).iter().any(|proof| is_consistent(&first, &head, proof)));
             }
         }
     }

@@ -113,9 +113,9 @@ impl ReadAhead {
                 self.range_size.answered(asked, sent, wire_bytes, took, now);
                 (entries, Ok(()))
             }
-            Err(fault) => {
-                self.range_size.failed(fault.kind, asked, started, now);
-                (Vec::new(), Err(fault))
+            Err(error) => {
+                self.range_size.failed(error.kind, asked, started, now);
+                (Vec::new(), Err(error))
             }
         };
         let flawed = self.window.fill(range.start, entries, now);

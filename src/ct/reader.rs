@@ -14,7 +14,7 @@ use super::{
 };
 use crate::model::ct::{Hash, TreeHead};
 
-const TRIES_FOR_A_PROOF: u32 = 4;
+const ATTEMPTS_FOR_A_PROOF: u32 = 4;
 
 pub struct Reader {
     pub fetcher: Fetcher,
@@ -49,7 +49,7 @@ impl Reader {
 
     /// Retries a failed proof, since the next request may reach a front end that is not behind.
     pub async fn retry_proof<T>(&self, work: impl AsyncFn() -> Result<T, FetchError>) -> Result<T, FetchError> {
-        self.fetcher.retrying(TRIES_FOR_A_PROOF, FetchError::is_an_error_status, work).await
+        self.fetcher.retrying(ATTEMPTS_FOR_A_PROOF, FetchError::is_an_error_status, work).await
     }
 
     /// Returns the larger of two heads, if they are consistent. The later one may come from a front end that is behind.

@@ -142,7 +142,7 @@ impl LogList {
             let classic = operator.logs.iter().map(|log| (log, Protocol::Rfc6962));
             for (log, protocol) in classic.chain(operator.tiled_logs.iter().map(|log| (log, Protocol::StaticCt))) {
                 match log.listed(protocol) {
-                    Err(fault) if log.is_trusted() => return Err(anyhow!("{:?}: {fault}", log.url)),
+                    Err(error) if log.is_trusted() => return Err(anyhow!("{:?}: {error}", log.url)),
                     listed => logs.extend(listed),
                 }
             }

@@ -24,7 +24,7 @@ pub struct Status {
     pub name: String,
     pub metrics: CtMetrics,
     pub health: RefCell<Health>,
-    /// When an error, and a failed check, were last logged.
+    /// When an error was last logged: index 0 for ordinary errors, and 1 for failed checks.
     warned_at: [Cell<Option<Instant>>; 2],
 }
 
@@ -44,25 +44,25 @@ impl Status {
         }
     }
 
-    /// Reports separately from the reading, which may wait for up to an hour.
+    /// Runs separately from the reader, which may wait for up to an hour.
     pub async fn keep_reporting(&self, app: &App, poll: Duration) {
         let max_wait = (6 * poll).clamp(Duration::from_secs(10), Duration::from_secs(600));
-        let (mut last_org, mut saved): (Option<LogProblem>, Option<(Option<LogProblem>, Instant)>) = (None, None);
+        let (mut last_problem, mut saved): (Option<LogProblem>, Option<(Option<LogProblem>, Instant)>) = (None, None);
         loop {
             tokio::time::sleep(CHECK_INTERVAL).await;
             let problem = self.health.borrow().problem(max_wait, now());
             self.metrics.in_trouble.set(problem.is_some().into());
             match &problem {
                 _ if problem.as_ref().map(|problem| problem.kind)
-                    == last_org.as_ref().map(|last_org| last_org.kind) => {}
+                    == last_problem.as_ref().map(|last_problem| last_problem.kind) => {}
                 Some(LogProblem { kind, cause, .. }) => tracing::error!(log = self.name, cause, "a CT log is {kind}"),
                 None => tracing::info!(log = self.name, "a CT log is out of trouble"),
             }
-            last_org = problem.clone();
+            last_problem = problem.clone();
             if saved.as_ref().is_none_or(|(saved, time)| *saved != problem || time.elapsed() > REPORT_INTERVAL) {
                 let (name, node) = (self.name.clone(), app.membership.node);
                 match app.store.write(move |db| db.report_on_ct_log(&name, node, problem.as_ref(), now())).await {
-                    Ok(()) => saved = Some((last_org.clone(), Instant::now())),
+                    Ok(()) => saved = Some((last_problem.clone(), Instant::now())),
                     Err(error) => error_log::report("note how a CT log is doing", &error),
                 }
             }

@@ -87,7 +87,7 @@ impl HashTiles {
         };
         let (path, full) = paths(level, number, level_size);
         let (hash, tile) = match (fetcher.get(&path, read).await, full) {
-            (Err(fault), Some(full)) if fault.is_missing() => fetcher.get(&full, read).await?,
+            (Err(error), Some(full)) if error.is_missing() => fetcher.get(&full, read).await?,
             (fetched, _) => fetched?,
         };
         self.0.borrow_mut().insert((level, number), tile);

@@ -154,10 +154,10 @@ impl Window {
             read_at: now,
             defective_since: None,
         });
-        let is_witnessed = goes_on && self.worked_at.is_some_and(|at| at == now || at > incomplete.read_at);
-        let is_own = !entry.is_empty || (!is_outage && (is_witnessed || entry.leaf.is_some()));
+        let log_still_works = goes_on && self.worked_at.is_some_and(|at| at == now || at > incomplete.read_at);
+        let is_entry_defective = !entry.is_empty || (!is_outage && (log_still_works || entry.leaf.is_some()));
         incomplete.read_at = now;
-        incomplete.defective_since = is_own.then(|| incomplete.defective_since.unwrap_or(now));
+        incomplete.defective_since = is_entry_defective.then(|| incomplete.defective_since.unwrap_or(now));
         let may_heal = incomplete.defective_since.is_none_or(|since| now - since < MAX_WAIT);
         may_heal.then(|| now + (now - incomplete.since).clamp(RETRY_DELAYS.0, RETRY_DELAYS.1))
     }

@@ -48,7 +48,7 @@ impl Credentials {
     /// The hook's full `destination`, including a secret path that the settings hide.
     pub fn url(&self, settings: &Settings) -> Result<Option<HttpUrl>> {
         let url = self.secret_url.as_ref().or(settings.destination.as_ref());
-        url.map(|url| HttpUrl::parse(url).map_err(|fault| Error::invalid("destination", fault))).transpose()
+        url.map(|url| HttpUrl::parse(url).map_err(|error| Error::invalid("destination", error))).transpose()
     }
 
     pub(super) fn required_url(&self, settings: &Settings) -> Result<HttpUrl> {

@@ -108,7 +108,7 @@ impl FromStr for Timestamp {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        Self::read(text.trim()).map_err(|fault| format!("{} {fault}; {ACCEPTED_FORMATS}", quoted(text)))
+        Self::read(text.trim()).map_err(|error| format!("{} {error}; {ACCEPTED_FORMATS}", quoted(text)))
     }
 }
 

@@ -76,9 +76,9 @@ pub async fn review_hooks(app: &App) -> Result<()> {
 /// Queues the mail. Returns the matching event, if the org has enabled its type.
 fn raise_alert(db: &mut Db, hook: &WatchedHook, alerting: Alerting, defaults: &EventDefaults) -> Result<Option<Entry>> {
     let now = now();
-    let (alert_state, news) = review(hook.alert_state, hook.status, &hook.health, alerting.alert_after, now);
+    let (alert_state, change) = review(hook.alert_state, hook.status, &hook.health, alerting.alert_after, now);
     db.save_alert_state(hook.key, alert_state)?;
-    let Some(((kind, state), org)) = news.zip(alert_state.or(hook.alert_state)).zip(db.org(hook.org)?) else {
+    let Some(((kind, state), org)) = change.zip(alert_state.or(hook.alert_state)).zip(db.org(hook.org)?) else {
         return Ok(None);
     };
     // Another node may have a mail server.

@@ -168,9 +168,10 @@ impl OrgManager {
     }
 
     fn find(self, db: &mut Db, id: &str) -> Result<Org> {
-        let is_ward = |org: &Org| self.parent.is_none() || self.parent == org.parent.as_ref().map(|parent| parent.key);
+        let is_managed =
+            |org: &Org| self.parent.is_none() || self.parent == org.parent.as_ref().map(|parent| parent.key);
         let found = if is_org_id(id) { db.org_by_id(id)? } else { None };
-        found.filter(is_ward).ok_or_else(|| Error::not_found("org"))
+        found.filter(is_managed).ok_or_else(|| Error::not_found("org"))
     }
 
     /// Deleting an org counts as lifting its status, since the parent could then create it again.
@@ -338,10 +339,10 @@ fn apply_fields(db: &mut Db, manager: OrgManager, org: &mut Org, change: &mut Or
             .at("allowSuborgs"));
     }
 
-    // The admin takes over a status that the parent set by sending it alone, but not by posting back a whole org that
-    // was read.
-    let is_meant = |status: &OrgStatus| *status != org.status || change.created_on.is_none();
-    if let Some(status) = change.status.map(|status| status.unwrap_or(OrgStatus::Active)).filter(is_meant) {
+    // Sending the same status again makes it the admin's, unless the body is a whole org that was read and posted
+    // back (it has `createdOn`).
+    let is_explicit = |status: &OrgStatus| *status != org.status || change.created_on.is_none();
+    if let Some(status) = change.status.map(|status| status.unwrap_or(OrgStatus::Active)).filter(is_explicit) {
         if status != org.status {
             manager.check_may_change_status(org)?;
         }
@@ -393,12 +394,13 @@ fn new_retention(manager: OrgManager, org: &Org, seconds: Option<Decimal>) -> Re
 fn enable_types(db: &mut Db, org: &Org, change: &OrgChange) -> Result<(Vec<Warning>, bool)> {
     let Some(patterns) = &change.event_types else { return Ok((Vec::new(), false)) };
     let mut names = db.event_type_names()?;
-    let idle = patterns.iter().filter(|pattern| !names.iter().any(|name| event_type::is_enabled_by(pattern, name)));
+    let unmatched =
+        patterns.iter().filter(|pattern| !names.iter().any(|name| event_type::is_enabled_by(pattern, name)));
     let warning = |pattern: &Pattern| Warning {
         code: "no_matching_event_type",
         message: format!("{} matches no registered type, so it enabled nothing", pattern.as_str()),
     };
-    let (warnings, account) = (idle.map(warning).collect(), db.account(org.clone())?);
+    let (warnings, account) = (unmatched.map(warning).collect(), db.account(org.clone())?);
     names.retain(|name| {
         !account.has_enabled(name) && patterns.iter().any(|pattern| event_type::is_enabled_by(pattern, name))
     });

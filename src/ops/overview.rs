@@ -32,7 +32,7 @@ pub struct UnhealthyHookView {
     pub behind: i64,
 }
 
-/// Adds what this node has done since the last time.
+/// Saves the traffic that this node has counted since the last call.
 pub async fn save_traffic(app: &App) -> Result<()> {
     let mut saved = app.saved_traffic.lock().await;
     let total = app.metrics.traffic();
@@ -66,16 +66,16 @@ pub async fn overview(
 ) -> Result<Overview> {
     save_traffic(app).await?;
     let read = move |db: &mut Db| {
-        let (mut troubled, mut unhealthy_hooks) = (db.unhealthy_hooks()?, Vec::new());
-        troubled.sort_by_key(severity);
-        for UnhealthyHook { key, behind, .. } in troubled.iter().skip(wanted.start).take(wanted.len()) {
+        let (mut all_unhealthy, mut unhealthy_hooks) = (db.unhealthy_hooks()?, Vec::new());
+        all_unhealthy.sort_by_key(severity);
+        for UnhealthyHook { key, behind, .. } in all_unhealthy.iter().skip(wanted.start).take(wanted.len()) {
             let Some(hook) = db.hook(*key)? else { continue };
             unhealthy_hooks.extend(db.org(hook.org)?.map(|org| UnhealthyHookView { org, hook, behind: *behind }));
         }
         Ok(Overview {
             traffic: traffic(db, length, count)?,
             backlog: db.backlog()?,
-            unhealthy_count: troubled.len(),
+            unhealthy_count: all_unhealthy.len(),
             unhealthy_hooks,
             ct_logs: db.followed_ct_logs(now())?,
         })

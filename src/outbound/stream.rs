@@ -120,7 +120,7 @@ impl Exchange {
 
     /// Reads once. False at the end of the connection.
     fn poll_more(&mut self, socket: &mut dyn Socket, cx: &mut Context<'_>) -> Poll<io::Result<bool>> {
-        let invalid = |fault| io::Error::other(SendError::NoAnswer(format!("the answer is not valid HTTP/1: {fault}")));
+        let invalid = |error| io::Error::other(SendError::NoAnswer(format!("the answer is not valid HTTP/1: {error}")));
         let mut bytes = [0; 2048];
         let mut buffer = ReadBuf::new(&mut bytes);
         ready!(poll_socket(socket, cx, &mut buffer))?;

@@ -58,8 +58,8 @@ fn advice(error: &Error) -> Option<String> {
     })
 }
 
-fn certificate_advice(fault: &Certificate) -> Option<String> {
-    Some(match fault {
+fn certificate_advice(error: &Certificate) -> Option<String> {
+    Some(match error {
         Certificate::UnknownIssuer => format!(
             "the receiver's certificate leads to no trusted authority. Most often it omits its intermediate \
              certificate: have it serve the full chain; {TRUST_IT}"

@@ -25,7 +25,7 @@ use crate::{
 pub struct Handle {
     changed: AtomicBool,
     pub wakeup: Notify,
-    pub owner: OnceLock<(OrgKey, LogKey)>,
+    pub org_and_log: OnceLock<(OrgKey, LogKey)>,
     /// When the oldest unsent work became due; 0 if there is none.
     pub due_since: AtomicI64,
 }
@@ -77,7 +77,8 @@ impl HookRegistry {
 
     /// Wakes the matching hooks, and also those whose org is not known yet.
     fn wake_where(&self, is_concerned: impl Fn(OrgKey, LogKey) -> bool) {
-        let concerned = |handle: &&Arc<Handle>| handle.owner.get().is_none_or(|(org, log)| is_concerned(*org, *log));
+        let concerned =
+            |handle: &&Arc<Handle>| handle.org_and_log.get().is_none_or(|(org, log)| is_concerned(*org, *log));
         self.handles.lock().values().filter(concerned).for_each(|handle| handle.wake());
     }
 

@@ -15,7 +15,7 @@ use crate::{
 };
 
 pub struct IdleHook {
-    pub owner: (OrgKey, LogKey),
+    pub org_and_log: (OrgKey, LogKey),
     /// The hook wakes for an event beyond this position. `None` while the org is suspended.
     pub feed: Option<(Subscription, EventId)>,
     pub due_on: Option<Timestamp>,
@@ -29,7 +29,7 @@ impl IdleHook {
         let idle = |(entry, subscription): (&EnabledHook, _)| {
             let behind = heads.get(&entry.feed.log).is_some_and(|head| *head > entry.position);
             let due_on = if behind { Some(Timestamp(0)) } else { entry.due_on };
-            Self { owner: (entry.org, entry.feed.log), feed: Some((subscription, entry.position)), due_on }
+            Self { org_and_log: (entry.org, entry.feed.log), feed: Some((subscription, entry.position)), due_on }
         };
         Ok(entries.iter().zip(subscriptions).map(idle).collect())
     }

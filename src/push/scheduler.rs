@@ -80,7 +80,7 @@ async fn keep_registry_current(context: Arc<Context>, loaded: Arc<AtomicBool>) {
 async fn load_enabled_hooks(context: &Context) -> Result<()> {
     let mut from = 0;
     loop {
-        let mut entries = context.store.read(move |db| db.hook_registry(from..=i64::MAX, HOOKS_PER_PAGE)).await?;
+        let mut entries = context.store.read(move |db| db.enabled_hooks(from..=i64::MAX, HOOKS_PER_PAGE)).await?;
         let Some(last) = entries.last() else { return Ok(()) };
         from = last.key.0 + 1;
         entries.retain(|entry| context.hook_registry.lacks(entry.key));

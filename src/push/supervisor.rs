@@ -45,13 +45,13 @@ pub async fn supervise(context: Arc<Context>, key: HookKey, handle: Arc<Handle>,
                 loaded => loaded,
             },
             Some(waiting) => {
-                handle.owner.get_or_init(|| waiting.owner);
+                handle.org_and_log.get_or_init(|| waiting.org_and_log);
                 tokio::select! {
                     () = waiting.until_work() => {}
                     () = handle.wakeup.notified() => continue,
                 }
                 // The subscription is kept meanwhile, so that the log's newest events stay cached.
-                let budget = context.budgets.of(waiting.owner.1);
+                let budget = context.budgets.of(waiting.org_and_log.1);
                 let working =
                     AssertUnwindSafe(Box::pin(work(&context, key, &handle, budget, &mut pace))).catch_unwind();
                 working.await.unwrap_or_else(|_| Err(Error::internal("a hook's worker panicked")))
@@ -70,9 +70,10 @@ pub async fn supervise(context: Arc<Context>, key: HookKey, handle: Arc<Handle>,
 
 /// Returns `None` unless the hook is enabled and pushes.
 async fn load(context: &Context, key: HookKey, handle: &Handle) -> Result<Option<IdleHook>> {
-    let budget = handle.owner.get().map_or_else(|| context.budgets.of_operator(), |(_, log)| context.budgets.of(*log));
+    let budget =
+        handle.org_and_log.get().map_or_else(|| context.budgets.of_operator(), |(_, log)| context.budgets.of(*log));
     let _turn = budget.turn(Resource::Time).await;
-    let entries = context.store.read(move |db| db.hook_registry(key.0..=key.0, 1)).await?;
+    let entries = context.store.read(move |db| db.enabled_hooks(key.0..=key.0, 1)).await?;
     Ok(IdleHook::of(context, &entries).await?.pop())
 }
 

@@ -70,9 +70,9 @@ impl<'a> Worker<'a> {
         pace: &mut Pace,
         term: u64,
     ) -> Result<Option<IdleHook>> {
-        let owner = (stored.hook.org, stored.hook.log);
+        let org_and_log = (stored.hook.org, stored.hook.log);
         if stored.is_suspended {
-            return Ok(Some(IdleHook { owner, feed: None, due_on: None }));
+            return Ok(Some(IdleHook { org_and_log, feed: None, due_on: None }));
         }
         let mut worker = Self {
             context,
@@ -95,7 +95,7 @@ impl<'a> Worker<'a> {
         handle.due_since.store(0, Ordering::Relaxed);
         let Self { machine, subscription, .. } = worker;
         let feed = Some((subscription, machine.position()));
-        let idle = idle_since.map(|now| IdleHook { owner, feed, due_on: machine.due_on(now.time) });
+        let idle = idle_since.map(|now| IdleHook { org_and_log, feed, due_on: machine.due_on(now.time) });
         *pace = machine.into_pace();
         Ok(idle)
     }

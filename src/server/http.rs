@@ -82,7 +82,7 @@ fn protocol(app: &Arc<App>, host: HeaderValue) -> impl ServiceFactory<Accepted, 
                 answering.await.map(ServiceResponse::map_into_boxed_body).map(accounting::count_answer)
             }
         })
-        .configure(api::configure)
+        .configure(api::routes::configure)
         .configure(console::configure);
     let shutdown = app.shutdown.clone();
     HttpService::build()

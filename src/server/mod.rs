@@ -187,14 +187,14 @@ fn assemble(
     let (hook_registry, inboxes) = HookRegistry::new(membership.clone(), cores.min(8));
     let hook_registry = Arc::new(hook_registry);
 
-    let (observing_roster, observing_signals) = (hook_registry.clone(), signals.clone());
+    let (observing_registry, observing_signals) = (hook_registry.clone(), signals.clone());
     let catalog = Catalog::new(store.clone(), move |change| {
         match change {
             Change::OrgStatus(_) | Change::Everything => observing_signals.forget_tails(),
             Change::Erased(org) => observing_signals.forget_erased(LogKey(org.0)),
             _ => {}
         }
-        observing_roster.observe(change);
+        observing_registry.observe(change);
         stale_orgs.observe(change);
     })?;
     let recorder = Recorder::start(RecorderTask {

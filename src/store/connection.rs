@@ -44,13 +44,13 @@ impl Location {
     }
 
     pub fn connect(&self) -> anyhow::Result<Db> {
-        let (backend, facts) = match self {
+        let (backend, info) = match self {
             Self::Sqlite(path) => (Backend::Sqlite(sqlite::connect(path)?), DatabaseInfo::default()),
-            Self::Postgres(url) => postgres::connect(url).map(|(conn, facts)| (Backend::Postgres(conn), facts))?,
+            Self::Postgres(url) => postgres::connect(url).map(|(conn, info)| (Backend::Postgres(conn), info))?,
         };
         Ok(Db {
             backend,
-            facts,
+            info,
             with_commit: String::new(),
             may_compress: false,
             last_used: Instant::now(),
@@ -97,7 +97,7 @@ pub(super) enum Backend {
 
 pub struct Db {
     pub(super) backend: Backend,
-    pub(super) facts: DatabaseInfo,
+    pub(super) info: DatabaseInfo,
     /// Statements that go out with the `COMMIT`, which saves them a round trip.
     pub(super) with_commit: String,
     /// Every node can read compressed events.
@@ -150,7 +150,7 @@ impl Db {
     }
 
     fn migrate(&mut self) -> anyhow::Result<()> {
-        if let Some(encoding) = self.facts.narrow_encoding.clone() {
+        if let Some(encoding) = self.info.narrow_encoding.clone() {
             ensure!(
                 self.last_key().is_ok(),
                 "the database's encoding is {encoding}, which cannot hold all text; create it with ENCODING 'UTF8'"

@@ -61,7 +61,7 @@ pub fn table_names() -> Vec<&'static str> {
 const ROWS_PER_INSERT: usize = 100;
 
 impl Db {
-    /// All or nothing. `progress` gets the rows done and the rows in all; the latter is also returned.
+    /// Copies everything in one transaction. Calls `progress(done, total)`, and returns the number of rows.
     pub fn transfer_to(&mut self, target: &mut Db, mut progress: impl FnMut(u64, u64)) -> anyhow::Result<u64> {
         target.execute(NO_TIMEOUTS)?;
         ensure!(!target.has_live_nodes()?, "a hooklog node is running on the PostgreSQL database; stop it first");

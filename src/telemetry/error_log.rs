@@ -31,23 +31,23 @@ struct RecentErrors(Vec<RecentError>);
 impl RecentErrors {
     /// If the error should be logged now, returns how often it has occurred since it was last logged.
     fn note(&mut self, cause: &str, now: Instant) -> Option<u64> {
-        let is_due = |fault: &RecentError| now >= fault.logged_at + QUIET_PERIOD;
+        let is_due = |error: &RecentError| now >= error.logged_at + QUIET_PERIOD;
         if self.0.len() >= MAX_CAUSES {
-            self.0.retain(|fault| fault.cause == cause || !is_due(fault));
+            self.0.retain(|error| error.cause == cause || !is_due(error));
         }
         let is_full = self.0.len() >= MAX_CAUSES;
-        let known = self.0.iter().position(|fault| fault.cause == cause).or(is_full.then_some(MAX_CAUSES - 1));
+        let known = self.0.iter().position(|error| error.cause == cause).or(is_full.then_some(MAX_CAUSES - 1));
         let Some(index) = known else {
             self.0.push(RecentError { cause: cause.to_owned(), logged_at: now, repeats: 0 });
             return Some(0);
         };
-        let fault = &mut self.0[index];
-        if !is_due(fault) {
-            fault.repeats += 1;
+        let error = &mut self.0[index];
+        if !is_due(error) {
+            error.repeats += 1;
             return None;
         }
-        fault.logged_at = now;
-        Some(std::mem::take(&mut fault.repeats))
+        error.logged_at = now;
+        Some(std::mem::take(&mut error.repeats))
     }
 }
 

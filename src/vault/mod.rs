@@ -57,7 +57,7 @@ fn too_short(flag: &str) -> String {
 #[derive(Clone)]
 pub struct Vault {
     own_cipher: XChaCha20Poly1305,
-    /// While the key is being changed: all variants of both keys.
+    /// All variants of both keys while the key is being changed. Otherwise empty.
     others: Arc<[XChaCha20Poly1305]>,
     fingerprints: Arc<[u8]>,
 }

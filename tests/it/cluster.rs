@@ -44,8 +44,8 @@ fn three_nodes_skip_nothing_repeat_nothing_and_keep_each_hooks_limits() {
     let published = assert_paging_skips_nothing(&nodes.iter().map(|node| &**node).collect::<Vec<_>>(), 25);
     hooks.iter().for_each(|hook| nodes[0].wait_for_drain(hook));
     assert_rate_at_most(&nodes[1], &paced_hook, 40, &published);
-    assert_eq!((ordered.event_ids(), ordered.most_in_flight()), (published.clone(), 1));
-    assert_eq!((slow.sorted_event_ids(), slow.most_in_flight()), (published.clone(), 2));
+    assert_eq!((ordered.event_ids(), ordered.max_in_flight()), (published.clone(), 1));
+    assert_eq!((slow.sorted_event_ids(), slow.max_in_flight()), (published.clone(), 2));
     assert_eq!(plain.sorted_event_ids(), published.iter().flat_map(|id| [*id; 30]).collect::<Vec<_>>());
     assert!(nodes.iter().all(|node| node.metric("delivery_attempts_total{outcome=\"succeeded\"}") > 0.0));
 }

@@ -18,7 +18,7 @@ fn an_ordered_hook_stays_in_order_across_failures_and_a_restart() {
     server.wait_for_delivery(&hook, 30, "succeeded", 1);
     let expected: Vec<i64> =
         (1..=30).flat_map(|id| vec![id; if [3, 7, 20, 21].contains(&id) { 3 } else { 1 }]).collect();
-    assert_eq!((receiver.event_ids(), receiver.most_in_flight(), server.undelivered(&hook)), (expected, 1, vec![7]));
+    assert_eq!((receiver.event_ids(), receiver.max_in_flight(), server.undelivered(&hook)), (expected, 1, vec![7]));
 }
 
 #[test]
@@ -47,7 +47,7 @@ fn max_concurrency_is_reached_and_not_passed() {
     wait_until("the backlog to age", || server.metric("oldest_due_work_seconds") > 0.2);
     receiver.release();
     server.wait_for_drain(&hook);
-    assert_eq!((receiver.most_in_flight(), receiver.count(), receiver.connections()), (3, 50, 3));
+    assert_eq!((receiver.max_in_flight(), receiver.count(), receiver.connections()), (3, 50, 3));
 }
 
 /// By the server's own clock, which a busy test machine cannot bunch up as it does arrivals.

@@ -163,7 +163,7 @@ fn a_token_request_carries_further_params_and_headers_that_stay_secret() {
         (json!({"headers": {"X-New": "***"}}), "oauth2.headers"),
         (json!({"headers": {"X-Key": "***"}, "tokenUrl": receiver.url}), "oauth2.headers"),
     ] {
-        server.post(&hook.path, with(members)).refused(400, "invalid_field", param);
+        server.post(&hook.path, with(members)).refused(400, "invalid_value", param);
     }
 }
 

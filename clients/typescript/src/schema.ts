@@ -1120,6 +1120,14 @@ export interface components {
             scope?: string | null;
             audience?: string | null;
             clientAuth?: components["schemas"]["ClientAuth"] | null;
+            /** @description Further members of the token request, such as `resource`. */
+            params?: {
+                [key: string]: string;
+            };
+            /** @description Further headers of the token request. Each value is shown as `***`; sending that back keeps it. */
+            headers?: {
+                [key: string]: string;
+            };
         };
         OptIn: {
             /** @description Required. `null` is the default: disabled. */

@@ -1,6 +1,6 @@
 // Every page works without this. It adds confirmations, copy buttons, the live tail and parts that refresh.
 
-const MOST_TAILED = 200;
+const MAX_TAILED_EVENTS = 200;
 
 /** @param {number} milliseconds */
 const pause = (milliseconds) => new Promise((resolve) => setTimeout(resolve, milliseconds));
@@ -62,7 +62,7 @@ async function tail(button, signal) {
       if (page.body.firstChild) list.querySelector('.empty')?.remove();
       list.prepend(...page.body.children);
       // Paging on from here would skip what is dropped.
-      for (const old of [...list.children].slice(MOST_TAILED)) {
+      for (const old of [...list.children].slice(MAX_TAILED_EVENTS)) {
         old.remove();
         document.querySelector('.pager')?.remove();
       }

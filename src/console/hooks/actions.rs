@@ -4,7 +4,7 @@ use serde_json::json;
 
 use super::page::{self, ActionResult};
 use crate::{
-    console::{Page, context::PageContext},
+    console::{context::PageContext, error::Page},
     model::{
         error::{Error, Result},
         parse::input,

@@ -11,8 +11,8 @@ use serde_json::json;
 
 use self::editor::{Fields, chosen_kind, kind_chooser};
 use super::{
-    Page,
     context::PageContext,
+    error::Page,
     ui::{
         form::Form,
         layout::pager,

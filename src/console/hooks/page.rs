@@ -16,8 +16,8 @@ use super::{
 use crate::{
     clock::now,
     console::{
-        Page,
         context::PageContext,
+        error::Page,
         pages::deliveries::rows,
         ui::{
             chart::{RANGES, Range, Series, chart},

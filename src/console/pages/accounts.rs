@@ -8,8 +8,8 @@ use serde_json::{Value, json};
 use crate::{
     api::server_url,
     console::{
-        Page,
         context::PageContext,
+        error::Page,
         ui::{
             document::redirect,
             form::{Control, Form},

@@ -7,7 +7,7 @@ use maud::{Markup, html};
 
 use crate::{
     console::{
-        Page,
+        error::Page,
         site::Site,
         ui::{
             form::Form,

@@ -5,8 +5,8 @@ use maud::{Markup, html};
 use crate::{
     clock::now,
     console::{
-        Page,
         context::PageContext,
+        error::Page,
         ui::{
             form::Control,
             json::readable,

@@ -6,8 +6,8 @@ use serde_json::json;
 use super::catalog;
 use crate::{
     console::{
-        Page,
         context::PageContext,
+        error::Page,
         ui::{
             document::redirect,
             form::{Control, Form},

@@ -8,8 +8,8 @@ use serde_json::json;
 
 use crate::{
     console::{
-        Page,
         context::{PAGE_SIZE, PageContext},
+        error::Page,
         ui::{
             form::{Control, Form, number},
             json::readable,

@@ -6,8 +6,8 @@ use serde_json::json;
 use crate::{
     api::html::prose,
     console::{
-        Page,
         context::PageContext,
+        error::Page,
         ui::{
             form::{Control, Form},
             layout::pager,

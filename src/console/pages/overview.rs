@@ -5,8 +5,8 @@ use maud::{Markup, html};
 
 use crate::{
     console::{
-        Page,
         context::PageContext,
+        error::Page,
         ui::{
             chart::{RANGES, Range, chart},
             layout::pager,

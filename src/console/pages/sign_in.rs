@@ -9,8 +9,8 @@ use crate::{
     api::body::Body,
     compat::Feature,
     console::{
-        Page,
         context::{PageContext, read_form},
+        error::Page,
         site::{SESSION_COOKIE, Site, cookies, handle},
         ui::{
             document::redirect,

@@ -44,7 +44,7 @@ impl Range {
 /// A series' CSS class and its label.
 pub type Series = (&'static str, &'static str);
 
-fn formatted<const N: usize>(series: &[Series; N], counts: [i64; N]) -> String {
+fn describe_counts<const N: usize>(series: &[Series; N], counts: [i64; N]) -> String {
     series.iter().zip(counts).map(|((_, label), count)| format!("{count} {label}")).collect::<Vec<_>>().join(", ")
 }
 
@@ -63,7 +63,7 @@ pub fn chart<const N: usize>(
         let heights = counts.map(|count| 100.0 * count as f64 / tallest.max(1) as f64);
         html! {
             g {
-                title { (label(start)) " UTC: " (formatted(series, *counts)) }
+                title { (label(start)) " UTC: " (describe_counts(series, *counts)) }
                 @for (index, (class, _)) in series.iter().enumerate().filter(|(index, _)| heights[*index] > 0.0) {
                     @let top = 100.0 - heights[..=index].iter().sum::<f64>();
                     rect.(class) x=(place * 10 + 1) y=(format!("{top:.2}")) width="8" height=(format!("{:.2}", heights[index])) {}
@@ -74,7 +74,7 @@ pub fn chart<const N: usize>(
     html! {
         figure.chart {
             p.scale { @if tallest > 0 { (counted(tallest, unit)) } @else { (if_empty) } }
-            svg viewBox={ "0 0 " (bars.len() * 10) " 100" } preserveAspectRatio="none" role="img" aria-label=(formatted(series, totals)) {
+            svg viewBox={ "0 0 " (bars.len() * 10) " 100" } preserveAspectRatio="none" role="img" aria-label=(describe_counts(series, totals)) {
                 @for period in bars.iter().enumerate() { (bar(period)) }
             }
             p.axis { @for (start, _) in bars.iter().step_by(bars.len().div_ceil(2).max(1)) { span { (label(start)) " UTC" } } span { "now" } }

@@ -45,7 +45,7 @@ impl Form {
     /// Fills a form from an object as the API shows it.
     pub fn of(object: &Value) -> Self {
         let members = object.as_object().into_iter().flatten();
-        members.fold(Self::default(), |form, (name, value)| form.with(name, formatted(value)))
+        members.fold(Self::default(), |form, (name, value)| form.with(name, control_text(value)))
     }
 
     pub fn with(mut self, name: &str, value: impl Into<String>) -> Self {
@@ -180,11 +180,11 @@ pub fn number(name: &str, text: &str) -> Result<Number> {
 }
 
 /// Formats a value as a user would type it.
-pub fn formatted(value: &Value) -> String {
+pub fn control_text(value: &Value) -> String {
     match value {
         Value::Null => String::new(),
         Value::String(text) => text.clone(),
-        Value::Array(items) => items.iter().map(formatted).collect::<Vec<_>>().join(", "),
+        Value::Array(items) => items.iter().map(control_text).collect::<Vec<_>>().join(", "),
         other => format!("{other:#}"),
     }
 }

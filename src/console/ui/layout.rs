@@ -7,7 +7,7 @@ use maud::{Markup, html};
 
 use super::widgets::badge;
 use crate::{
-    console::{Page, context::PageContext},
+    console::{context::PageContext, error::Page},
     model::org::{Org, OrgStatus, key::Scope},
 };
 

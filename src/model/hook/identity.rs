@@ -108,7 +108,7 @@ pub fn kept<'a>(param: &str, sent: &'a str, stored: Option<&'a String>) -> Resul
 
 impl OAuth2 {
     pub fn token_server(&self) -> Result<HttpUrl> {
-        HttpUrl::parse(&self.token_url).map_err(|fault| Error::invalid("tokenUrl", fault))
+        HttpUrl::parse(&self.token_url).map_err(|error| Error::invalid("tokenUrl", error))
     }
 
     fn checked_params(&self) -> Result<BTreeMap<String, String>> {

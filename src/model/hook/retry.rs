@@ -129,12 +129,13 @@ pub struct RetryPolicy {
 }
 
 impl RetryPolicy {
-    /// The wait after `tries` scheduled attempts, or `None` to give up. `jitter` is between -1 and 1.
-    pub fn delay_after(&self, tries: usize, answer: Answer, jitter: f64) -> Option<Duration> {
+    /// The wait after `scheduled_attempts` scheduled attempts, or `None` to give up. `jitter` is between -1 and 1.
+    pub fn delay_after(&self, scheduled_attempts: usize, answer: Answer, jitter: f64) -> Option<Duration> {
         if answer.is_final {
             return None;
         }
-        let delay = Duration::from_secs_f64(self.delays.get(tries.checked_sub(1)?)?.0 * (1.0 + jitter / 10.0));
+        let delay =
+            Duration::from_secs_f64(self.delays.get(scheduled_attempts.checked_sub(1)?)?.0 * (1.0 + jitter / 10.0));
         Some(delay.max(answer.wait()))
     }
 
@@ -153,7 +154,10 @@ mod tests {
         let policy = profile.retry();
         let failure =
             Answer { is_final: status.is_some_and(|status| !policy.on.covers(status)), ..Answer::of(Outcome::Refused) };
-        (1..).map_while(|tries| policy.delay_after(tries, failure, 0.0)).map(|wait| wait.as_secs()).collect()
+        (1..)
+            .map_while(|scheduled_attempts| policy.delay_after(scheduled_attempts, failure, 0.0))
+            .map(|wait| wait.as_secs())
+            .collect()
     }
 
     #[test]
@@ -192,9 +196,9 @@ mod tests {
 
     #[test]
     fn jitter_is_a_tenth_and_retry_after_only_lengthens_up_to_an_hour() {
-        let wait = |tries, retry_after: u64, jitter| {
+        let wait = |scheduled_attempts, retry_after: u64, jitter| {
             let failure = Answer { retry_after: Duration::from_secs(retry_after), ..Answer::of(Outcome::SlowDown) };
-            Profile::Standard.retry().delay_after(tries, failure, jitter).unwrap().as_secs_f64()
+            Profile::Standard.retry().delay_after(scheduled_attempts, failure, jitter).unwrap().as_secs_f64()
         };
         assert_eq!((wait(1, 0, -1.0), wait(1, 0, 1.0)), (8.1, 9.9));
         assert_eq!((wait(1, 2, 0.0), wait(1, 20, 0.0)), (9.0, 20.0));

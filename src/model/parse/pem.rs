@@ -46,8 +46,8 @@ fn blocks<'a>(param: &str, text: &'a str) -> Result<Vec<Block<'a>>> {
 
 pub fn certificates(param: &str, text: &str) -> Result<Vec<X509>> {
     let read = |(index, block): (usize, &Block<'_>)| {
-        let fault = format!("not valid PEM: certificate number {} is damaged; copy it again", index + 1);
-        X509::from_pem(&block.normalize()).map_err(|_| Error::invalid(param, fault))
+        let error = format!("not valid PEM: certificate number {} is damaged; copy it again", index + 1);
+        X509::from_pem(&block.normalize()).map_err(|_| Error::invalid(param, error))
     };
     let blocks = blocks(param, text)?;
     let certificates: Vec<X509> =

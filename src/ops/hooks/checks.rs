@@ -43,7 +43,7 @@ impl Addresses {
             ("oauth2.tokenUrl", is_new(&self.token_server, &former.token_server)),
         ];
         for (param, address) in changed.into_iter().filter_map(|(param, address)| Some((param, address?))) {
-            Client::uri(&address.target).map_err(|fault| Error::invalid(param, fault))?;
+            Client::uri(&address.target).map_err(|error| Error::invalid(param, error))?;
             outbound.check(&address.origin).map_err(|refusal| refusal.at(param))?;
         }
         Ok(())

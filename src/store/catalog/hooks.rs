@@ -299,7 +299,7 @@ impl Db {
     }
 
     /// The enabled hooks that push, with keys in a range, by key.
-    pub fn hook_registry(&mut self, keys: RangeInclusive<i64>, limit: usize) -> Result<Vec<EnabledHook>> {
+    pub fn enabled_hooks(&mut self, keys: RangeInclusive<i64>, limit: usize) -> Result<Vec<EnabledHook>> {
         let next_retry = deliveries::table
             .filter(deliveries::hook_id.eq(hooks::id))
             .filter(deliveries::next_attempt_on.is_not_null())

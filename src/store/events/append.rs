@@ -146,14 +146,14 @@ impl Db {
 
         let (mut results, mut new) = (Vec::with_capacity(requests.len()), Vec::new());
         for (request, unfit) in requests.iter().zip(unfit) {
-            if let Some(fault) = unfit {
-                results.push(Err(fault));
+            if let Some(error) = unfit {
+                results.push(Err(error));
                 continue;
             }
-            if let Err(fault) =
+            if let Err(error) =
                 validate(request, |draft| log_heads.contains_key(&draft.log) && !deleted.contains(&draft.org.0), &known)
             {
-                results.push(Err(fault));
+                results.push(Err(error));
                 continue;
             }
             let mut entry_results = Vec::with_capacity(request.len());
@@ -195,7 +195,7 @@ impl Db {
 
     /// Finds text that the database's encoding cannot hold. It would fail the whole commit, including other requests.
     fn unstorable_text(&mut self, request: &[Entry]) -> Result<Option<(usize, Error)>> {
-        let Some(encoding) = self.facts.narrow_encoding.clone() else { return Ok(None) };
+        let Some(encoding) = self.info.narrow_encoding.clone() else { return Ok(None) };
         for (index, Entry { draft, idempotency, .. }) in request.iter().enumerate() {
             let (entity, key) =
                 (draft.entity.as_ref().map(|id| &id.text), idempotency.as_ref().map(|given| &given.key));

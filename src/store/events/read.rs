@@ -28,7 +28,7 @@ use crate::{
 /// Larger bodies are fetched one by one, so a page of huge events never loads more than its size.
 const INLINE_BODY_BYTES: i32 = 8192;
 /// How many ids one read examines for a condition that has no index.
-const UNINDEXED_REACH: i64 = 250_000;
+const MAX_UNINDEXED_IDS: i64 = 250_000;
 /// One statement examines this many ids, because SQLite cannot restart its write-ahead log while a statement runs.
 const STRIDE: i64 = 25_000;
 /// With more types than this, walking the log beats merging their index ranges.
@@ -88,7 +88,7 @@ impl Db {
         let (feed, limit) = (selection.feed, size.events + 1);
         let types = self.stored_types(selection)?;
         let types = types.as_deref();
-        let (rows, accessible_org) = match (&selection.entity, feed.org.filter(|org| org.0 != feed.log.0), types) {
+        let (rows, covered) = match (&selection.entity, feed.org.filter(|org| org.0 != feed.log.0), types) {
             (_, _, Some([])) => (Vec::new(), span),
             (Some(entity), ..) => self.walk(selection, types, Via::Entity(entity), span, limit)?,
             (None, Some(suborg), _) => self.walk(selection, types, Via::Suborg(suborg), span, limit)?,
@@ -97,8 +97,8 @@ impl Db {
             }
             (None, None, _) => self.walk(selection, types, Via::Log, span, limit)?,
         };
-        let mut page = Page::ending_at(accessible_org.end());
-        page.has_more = accessible_org.end() != span.end();
+        let mut page = Page::ending_at(covered.end());
+        page.has_more = covered.end() != span.end();
         self.fill(feed.log, rows, page, size)
     }
 
@@ -163,7 +163,7 @@ impl Db {
         limit: usize,
     ) -> Result<(Vec<EventRow>, Span)> {
         let (mut rows, mut rest) = (Vec::new(), span);
-        for round in 0..UNINDEXED_REACH / STRIDE {
+        for round in 0..MAX_UNINDEXED_IDS / STRIDE {
             // Most pages fill in the first round, which therefore skips the query that measures a stride.
             let stride = if round == 0 { rest.first(STRIDE) } else { self.stride(selection.feed.log, via, rest)? };
             rows.extend(self.rows(selection, types, via, stride, limit - rows.len())?);
@@ -225,19 +225,19 @@ impl Db {
         span: Span,
         limit: usize,
     ) -> Result<(Vec<EventRow>, Span)> {
-        let (mut rows, mut accessible_org, mut needed) = (Vec::new(), span, span);
+        let (mut rows, mut covered, mut needed) = (Vec::new(), span, span);
         for name in types {
             let (found, seen) = self.walk(selection, None, Via::Type(name), needed, limit)?;
             if seen.end() != needed.end() {
-                accessible_org = seen;
+                covered = seen;
             }
             rows.extend(found);
-            rows.retain(|row| accessible_org.above < row.id && row.id <= accessible_org.through);
+            rows.retain(|row| covered.above < row.id && row.id <= covered.through);
             rows.sort_by_key(|row| if span.descending { -row.id } else { row.id });
             rows.truncate(limit);
-            needed = rows.get(limit - 1).map_or(accessible_org, |last| accessible_org.up_to(last.id));
+            needed = rows.get(limit - 1).map_or(covered, |last| covered.up_to(last.id));
         }
-        Ok((rows, accessible_org))
+        Ok((rows, covered))
     }
 
     /// `+ 0` and `|| ''` keep the planner off every index but the one that `via` names.

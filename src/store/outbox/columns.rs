@@ -55,7 +55,7 @@ impl Columns {
             let advice = "`hooklog outbox-schema` prints the SQL that creates it, and --outbox-table names another";
             return Err(unavailable(format_args!("the table {table} does not exist; {advice}")));
         }
-        Self::of(&columns).map_err(|fault| unavailable(format_args!("{table} cannot be an outbox: {fault}")))
+        Self::of(&columns).map_err(|error| unavailable(format_args!("{table} cannot be an outbox: {error}")))
     }
 
     fn of(columns: &[Column]) -> Result<Self, String> {

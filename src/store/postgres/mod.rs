@@ -110,9 +110,9 @@ pub fn refuse_transaction_pooler(url: &PostgresUrl) -> anyhow::Result<()> {
 pub fn connect(url: &PostgresUrl) -> anyhow::Result<(PgConnection, DatabaseInfo)> {
     let mut conn = establish_named(url)?;
     conn.batch_execute(&(url.set_search_path("SESSION") + SETTINGS))?;
-    let facts = "(SELECT coalesce(max(oid::bigint), 0) FROM pg_namespace \
+    let info = "(SELECT coalesce(max(oid::bigint), 0) FROM pg_namespace \
         WHERE nspname = current_schema() AND nspname <> 'public'), current_setting('server_encoding')";
-    let (schema, encoding): (i64, String) = diesel::select(sql::<(BigInt, Text)>(facts)).get_result(&mut conn)?;
+    let (schema, encoding): (i64, String) = diesel::select(sql::<(BigInt, Text)>(info)).get_result(&mut conn)?;
     // SQL_ASCII converts nothing, and so takes everything.
     let narrow_encoding = Some(encoding).filter(|encoding| encoding != "UTF8" && encoding != "SQL_ASCII");
     Ok((conn, DatabaseInfo { schema, narrow_encoding }))
@@ -192,7 +192,7 @@ impl Db {
     pub fn notify(&mut self, notification: &Notification) -> Result<()> {
         if self.is_shared() {
             // The payload has only numbers and fixed names, so it needs no escaping.
-            self.with_commit += &format!("NOTIFY {}, '{}'; ", self.facts.channel(), to_json(notification)?);
+            self.with_commit += &format!("NOTIFY {}, '{}'; ", self.info.channel(), to_json(notification)?);
         }
         Ok(())
     }
@@ -200,7 +200,7 @@ impl Db {
     pub(super) fn log_warnings(&mut self) -> Result<()> {
         let Backend::Postgres(conn) = &mut self.backend else { return Ok(()) };
         checks::warnings(conn)?.iter().for_each(|warning| tracing::warn!("{warning}"));
-        if let Some(encoding) = &self.facts.narrow_encoding {
+        if let Some(encoding) = &self.info.narrow_encoding {
             tracing::warn!(
                 "the database's encoding is {encoding}, so names, sources and keys with other characters are refused; \
                  dump it, and restore it into one with ENCODING 'UTF8'"
@@ -211,7 +211,7 @@ impl Db {
 
     /// Whether the database's encoding has all these characters. It must be asked in a transaction.
     pub(super) fn can_store(&mut self, text: &str) -> Result<bool> {
-        if self.facts.narrow_encoding.is_none() || text.is_ascii() {
+        if self.info.narrow_encoding.is_none() || text.is_ascii() {
             return Ok(true);
         }
         self.execute("SAVEPOINT encoding")?;
@@ -221,7 +221,7 @@ impl Db {
 
     /// Returns false while another node's transaction is purging.
     pub fn try_purge_lock(&mut self) -> Result<bool> {
-        let lock = PURGE_LOCK ^ (self.facts.schema << 8);
+        let lock = PURGE_LOCK ^ (self.info.schema << 8);
         let Backend::Postgres(conn) = &mut self.backend else { return Ok(true) };
         Ok(diesel::select(sql::<Bool>(&format!("pg_try_advisory_xact_lock({lock})"))).get_result(conn)?)
     }
@@ -243,8 +243,8 @@ impl OutboxLock {
     }
 
     pub fn try_take(&mut self) -> Result<bool> {
-        let Some(Db { backend: Backend::Postgres(conn), facts, .. }) = &mut self.0 else { return Ok(true) };
-        Ok(try_lock(conn, OUTBOX_LOCK ^ (facts.schema << 8))?)
+        let Some(Db { backend: Backend::Postgres(conn), info, .. }) = &mut self.0 else { return Ok(true) };
+        Ok(try_lock(conn, OUTBOX_LOCK ^ (info.schema << 8))?)
     }
 
     /// Call it every few seconds. It fails if the lock was lost.
@@ -259,7 +259,7 @@ pub struct Listener(Db);
 impl Listener {
     pub fn connect(store: &Store) -> Result<Self> {
         let mut db = store.0.location.connect().map_err(unavailable)?;
-        db.execute(&format!("LISTEN {}", db.facts.channel()))?;
+        db.execute(&format!("LISTEN {}", db.info.channel()))?;
         Ok(Self(db))
     }
 

@@ -96,7 +96,7 @@ struct Shared {
     released: (Mutex<bool>, Condvar),
     connections: AtomicUsize,
     in_flight: AtomicUsize,
-    most_in_flight: AtomicUsize,
+    max_in_flight: AtomicUsize,
     closed: AtomicBool,
     forgets: AtomicBool,
 }
@@ -135,7 +135,7 @@ impl Receiver {
             released: Default::default(),
             connections: 0.into(),
             in_flight: 0.into(),
-            most_in_flight: 0.into(),
+            max_in_flight: 0.into(),
             closed: false.into(),
             forgets: false.into(),
         });
@@ -193,8 +193,8 @@ impl Receiver {
         self.shared.connections.load(SeqCst)
     }
 
-    pub fn most_in_flight(&self) -> usize {
-        self.shared.most_in_flight.load(SeqCst)
+    pub fn max_in_flight(&self) -> usize {
+        self.shared.max_in_flight.load(SeqCst)
     }
 }
 
@@ -214,7 +214,7 @@ impl Shared {
             if self.forgets.load(SeqCst) {
                 request.body = String::new();
             }
-            self.most_in_flight.fetch_max(self.in_flight.fetch_add(1, SeqCst) + 1, SeqCst);
+            self.max_in_flight.fetch_max(self.in_flight.fetch_add(1, SeqCst) + 1, SeqCst);
             let behaviour = self.behaviour.lock().clone();
             self.requests.lock().push(request.clone());
             let mut answer = behaviour(&request);

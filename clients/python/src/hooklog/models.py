@@ -161,6 +161,8 @@ class OAuth2(TypedDict):
     scope: NotRequired[str | None]
     audience: NotRequired[str | None]
     clientAuth: NotRequired[ClientAuth | None]
+    params: NotRequired[dict[str, str]]
+    headers: NotRequired[dict[str, str]]
 
 
 class OrgEventType(EventType):

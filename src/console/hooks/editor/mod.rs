@@ -14,7 +14,7 @@ pub use self::{
     kinds::{chosen_kind, kind_chooser},
 };
 use crate::{
-    console::ui::form::{Form, formatted, number},
+    console::ui::form::{Form, control_text, number},
     destinations::Kind,
     model::{
         error::{Error, Result},
@@ -111,7 +111,7 @@ pub fn filled(hook: &HookView) -> Form {
         own.retain(|name, value| name == "profile" || value.is_boolean() || *value != defaults[name]);
     }
     let [delays, on] = retry
-        .map(|own| own.map_or(String::new(), |own| if own == json!([]) { "none".into() } else { formatted(&own) }));
+        .map(|own| own.map_or(String::new(), |own| if own == json!([]) { "none".into() } else { control_text(&own) }));
     let has_suggested_rate = hook.kind().description().suggested_rate().is_some_and(|rate| own["rateLimit"] == rate);
     if has_suggested_rate {
         own["rateLimit"].take();
@@ -119,7 +119,7 @@ pub fn filled(hook: &HookView) -> Form {
     let grant = hook.oauth2.as_ref();
     let bare = own["signaturePrefix"] == "";
     let view = json!(hook);
-    let value_at = |path: &str| formatted(path.split('.').fold(&view, |object, member| &object[member]));
+    let value_at = |path: &str| control_text(path.split('.').fold(&view, |object, member| &object[member]));
     paths(hook.kind())
         .fold(Form::of(&own), |form, path| form.with(path, value_at(path)))
         .with("template", hook.settings.template.as_ref().map(Template::to_text).unwrap_or_default())

@@ -140,7 +140,7 @@ fn compile(written: &Map<String, Value>) -> Result<Vec<Rule>, String> {
         Ok(Rule { pointer: pointer.as_str().into(), condition: Condition::parse(alternatives)? })
     };
     let located =
-        |(pointer, value)| rule(pointer, value).map_err(|fault: String| format!("{}: {fault}", quoted(pointer)));
+        |(pointer, value)| rule(pointer, value).map_err(|error: String| format!("{}: {error}", quoted(pointer)));
     let mut rules = written.iter().map(located).collect::<Result<Vec<_>, _>>()?;
     rules.sort_by(|left, right| left.pointer.split('/').cmp(right.pointer.split('/')));
     Ok(rules)

@@ -70,7 +70,7 @@ impl HookChange {
 
 /// If a secret URL is posted back in its masked form, the stored URL is kept.
 fn new_destination(sent: &str, is_secret: bool, settings: &Settings, credentials: &Credentials) -> Result<HttpUrl> {
-    let parse = |text: &str| HttpUrl::parse(text).map_err(|fault| Error::invalid("destination", fault));
+    let parse = |text: &str| HttpUrl::parse(text).map_err(|error| Error::invalid("destination", error));
     let sent = parse(sent)?;
     match &credentials.secret_url {
         Some(url) if settings.destination.as_ref() == Some(&sent.shown) => {
