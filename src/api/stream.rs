@@ -32,13 +32,13 @@ const HEARTBEAT: &[u8] = b": heartbeat\n\n";
     responses((status = 200, body = String, content_type = "text/event-stream")))]
 pub async fn stream_events(app: State, access: Access<Read>, request: HttpRequest, params: Params) -> Answer {
     let mut query = params.pull()?;
-    // A browser reconnects with the same URL, so the header is the newer of the two.
+    // A browser reconnects with the same URL, so the header overrides the query's older `after`.
     if let Some(last) = request.headers().get("Last-Event-ID").filter(|last| !last.is_empty()) {
         let last = last.to_str().ok().and_then(|text| text.parse().ok()).filter(|id| *id >= 0);
         query.after = Some(last.ok_or_else(|| Error::invalid("Last-Event-ID", "Last-Event-ID must be an event's id"))?);
     }
     let (follower, start, first) = pull::follow(&app, access, query).await?;
-    // The next page is read only when the last has been written, so a stalled reader holds one page.
+    // The next page is read only after the previous one has been written, so a stalled client holds one page.
     // The first frame has no data, so a browser shows nothing, but it reconnects from that id.
     let opening = [format!(": heartbeat\nid: {start}\n\n").as_bytes(), &frames(first)].concat();
     let opening = stream::iter([follower.budget().count(Resource::Answers, opening.into())]);

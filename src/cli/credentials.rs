@@ -70,6 +70,12 @@ impl CredentialFlags {
             self.oauth2_token_url.is_some() || !std::env::args_os().any(is_secret),
             "--oauth2-client-secret needs --oauth2-token-url and --oauth2-client-id too, since they are replaced together"
         );
+        let params = pairs("--oauth2-param", &self.oauth2_param, "=")?;
+        let names = params.as_ref().and_then(Value::as_object).map_or(0, |params| params.len());
+        anyhow::ensure!(
+            names == self.oauth2_param.len(),
+            "--oauth2-param has the same name twice; give each name once"
+        );
         let oauth2 = given(json!({
             "tokenUrl": self.oauth2_token_url,
             "clientId": self.oauth2_client_id,
@@ -77,7 +83,7 @@ impl CredentialFlags {
             "scope": self.oauth2_scope,
             "audience": self.oauth2_audience,
             "clientAuth": self.oauth2_client_auth,
-            "params": pairs("--oauth2-param", &self.oauth2_param, "=")?,
+            "params": params,
             "headers": pairs("--oauth2-header", &self.oauth2_header, ": ")?,
         }));
         let read = |file: &Option<PathBuf>| file.as_deref().map(read_text).transpose();

@@ -32,7 +32,7 @@ use crate::{
 };
 
 const NOTICE: &str = "hooklog_notice";
-const NOTICE_LIFE: Duration = Duration::from_secs(60);
+const NOTICE_LIFETIME: Duration = Duration::from_secs(60);
 pub const PAGE_SIZE: usize = 50;
 
 pub struct PageContext {
@@ -40,7 +40,8 @@ pub struct PageContext {
     pub site: Site,
     pub request: HttpRequest,
     pub caller: Caller,
-    pub is_confined: bool,
+    /// The session began with a link to one org.
+    pub is_limited_to_org: bool,
     pub transport: SessionTransport,
     pub secret: String,
     /// The body of a POST, or else the query string.
@@ -63,9 +64,9 @@ impl PageContext {
     async fn admit(request: HttpRequest, body: Body) -> Result<Self> {
         let site = Site::of(&request);
         let (app, (secret, is_in_path)) = (site.app.clone(), site.presented_secret(&request).ok_or_else(unauthorized)?);
-        let sessions::Session { caller, is_confined, transport } = sessions::session(&app, &secret).await?;
-        // Pages under a scope may be framed, so an operator's session is never accepted there.
-        if is_in_path != (transport == SessionTransport::Path) || (site.scope.is_some() && !is_confined) {
+        let sessions::Session { caller, is_limited_to_org, transport } = sessions::session(&app, &secret).await?;
+        // Pages under `site.scope` may be framed, so they accept only a session that began with a link to one org.
+        if is_in_path != (transport == SessionTransport::Path) || (site.scope.is_some() && !is_limited_to_org) {
             return Err(unauthorized());
         }
         charge(&request, &app, &caller).await?;
@@ -77,23 +78,24 @@ impl PageContext {
             Method::POST => read_form(&request, body).await?,
             _ => Form::parse(request.query_string().as_bytes()).with(NOTICE, ""),
         };
-        form.is_customers = is_customer;
+        form.is_for_customer = is_customer;
         let [org_id, id] = ["org", "id"].map(|name| path_part(&request, name).into_owned());
-        let context = Self { app, site, request, caller, is_confined, transport, secret, form, org_id, id };
+        let context = Self { app, site, request, caller, is_limited_to_org, transport, secret, form, org_id, id };
         if context.is_post() && !bool::from(context.form.get("csrf").as_bytes().ct_eq(context.csrf().as_bytes())) {
             return Err(Code::Forbidden.with_message("this form is from another session; load its page again"));
         }
-        if context.is_post() && context.here() != context.site.url("/sign-out") {
+        if context.is_post() && context.current_path() != context.site.url("/sign-out") {
             context.caller.require_changing()?;
         }
         Ok(context)
     }
 }
 
-/// Refuses what a browser says comes from another site. That also protects the sign-in form, which has no session.
+/// Reads a posted form, and refuses it if the browser's headers say that it comes from another site. That also protects
+/// the sign-in form, which has no session and so no CSRF token.
 pub async fn read_form(request: &HttpRequest, body: Body) -> Result<Form> {
     let header = |name| request.headers().get(name).map(|value| value.to_str().unwrap_or_default());
-    let is_own = match (header("Sec-Fetch-Site"), header("Origin")) {
+    let is_same_origin = match (header("Sec-Fetch-Site"), header("Origin")) {
         (Some(site), _) => site == "same-origin" || site == "none",
         (None, Some(origin)) => {
             origin.split_once("://").is_some_and(|(_, host)| host == request.connection_info().host())
@@ -101,7 +103,7 @@ pub async fn read_form(request: &HttpRequest, body: Body) -> Result<Form> {
         }
         (None, None) => true,
     };
-    if !is_own {
+    if !is_same_origin {
         return Err(Code::Forbidden.with_message("this form was sent from another site"));
     }
     Ok(Form::parse(&body.receive_ordinary().await?.bytes))
@@ -130,16 +132,16 @@ impl PageContext {
     }
 
     pub fn is_customer(&self) -> bool {
-        self.form.is_customers
+        self.form.is_for_customer
     }
 
     /// Adapts one of the server's messages for the current user.
-    pub fn worded(&self, message: &str) -> String {
+    pub fn message_for_user(&self, message: &str) -> String {
         if self.is_customer() { wording::for_customers(message) } else { message.into() }
     }
 
     /// The path of the current page.
-    pub fn here(&self) -> String {
+    pub fn current_path(&self) -> String {
         self.site.public(self.request.path())
     }
 
@@ -162,7 +164,7 @@ impl PageContext {
         if self.caller.has(S::SCOPE) { self.access().await.map(Some) } else { Ok(None) }
     }
 
-    /// The fields that are filled in, in the form in which the API reads its query strings.
+    /// The form's non-empty fields, as API query parameters.
     pub fn params(&self) -> Params {
         Params(self.form.filled().map(|(name, value)| (name.to_owned(), value.to_owned())).collect())
     }
@@ -173,7 +175,7 @@ impl PageContext {
 
     /// Redirects to a page, which shows the notice once.
     pub fn done(&self, to: &str, notice: &str, warnings: &[Warning]) -> Page {
-        let warnings = warnings.iter().map(|warning| format!(" Note: {}.", self.worded(&warning.message)));
+        let warnings = warnings.iter().map(|warning| format!(" Note: {}.", self.message_for_user(&warning.message)));
         let text: String = [notice.to_owned()].into_iter().chain(warnings).collect();
         let value = URL_SAFE_NO_PAD.encode(&text[..text.floor_char_boundary(2000)]);
         let mut response = redirect(&if self.transport == SessionTransport::Path {
@@ -181,7 +183,7 @@ impl PageContext {
         } else {
             to.into()
         });
-        self.site.set_cookie(&mut response, self.transport, (NOTICE, &value), NOTICE_LIFE);
+        self.site.set_cookie(&mut response, self.transport, (NOTICE, &value), NOTICE_LIFETIME);
         Ok(response)
     }
 

@@ -1,4 +1,5 @@
-//! A certificate's chain. A tiled log serves each issuer apart, and an event does not wait long for one.
+//! Builds a certificate's chain. A tiled log serves each issuer in a separate request, so issuers are cached, and the
+//! wait for one is limited.
 
 use std::{
     collections::HashMap,
@@ -15,7 +16,7 @@ use super::{
 };
 use crate::model::ct::Hash;
 
-const MAX_BYTES_KEPT: usize = 256 << 10;
+const MAX_CACHED_BYTES: usize = 256 << 10;
 const MAX_CHAIN_LENGTH: usize = 16;
 const MAX_WAIT: Duration = Duration::from_secs(5);
 const FIRST_RETRY_DELAY: Duration = Duration::from_millis(250);
@@ -25,7 +26,7 @@ const FAILURE_COOLDOWN: Duration = Duration::from_secs(30);
 #[derive(Default)]
 pub struct KnownIssuers {
     found: HashMap<Hash, Bytes>,
-    missed_at: HashMap<Hash, Instant>,
+    failed_at: HashMap<Hash, Instant>,
     /// When a request last hung before it failed. No other request is made for a while after that.
     hung_at: Option<Instant>,
 }
@@ -48,9 +49,9 @@ impl KnownIssuers {
     }
 
     async fn issuer(&mut self, fetcher: &Fetcher, fingerprint: &Hash) -> Option<Bytes> {
-        self.missed_at.retain(|_, time| time.elapsed() < FAILURE_COOLDOWN);
+        self.failed_at.retain(|_, time| time.elapsed() < FAILURE_COOLDOWN);
         self.hung_at.take_if(|time| time.elapsed() >= FAILURE_COOLDOWN);
-        if self.hung_at.is_some() || self.found.contains_key(fingerprint) || self.missed_at.contains_key(fingerprint) {
+        if self.hung_at.is_some() || self.found.contains_key(fingerprint) || self.failed_at.contains_key(fingerprint) {
             return self.found.get(fingerprint).cloned();
         }
         let (path, started) = (format!("issuer/{}", hex::encode(fingerprint)), Instant::now());
@@ -58,17 +59,17 @@ impl KnownIssuers {
         loop {
             let asked_at = Instant::now();
             let fault = match fetcher.try_optional(&path, MAX_WAIT).await {
-                Ok(der) if Sha256::digest(&der)[..] == fingerprint[..] => return Some(self.keep(*fingerprint, der)),
+                Ok(der) if Sha256::digest(&der)[..] == fingerprint[..] => return Some(self.cache(*fingerprint, der)),
                 Ok(_) => FetchError::from("another certificate than the one asked for"),
                 Err(fault) => fault,
             };
-            if !self.missed_at.is_empty() || started.elapsed() + delay > MAX_WAIT {
+            if !self.failed_at.is_empty() || started.elapsed() + delay > MAX_WAIT {
                 tracing::warn!(
                     path,
                     error = fault.message,
                     "a CT entry's chain ends at an issuer that its log does not serve"
                 );
-                self.missed_at.insert(*fingerprint, Instant::now());
+                self.failed_at.insert(*fingerprint, Instant::now());
                 self.hung_at = (asked_at.elapsed() > 4 * FIRST_RETRY_DELAY).then(Instant::now);
                 return None;
             }
@@ -77,8 +78,8 @@ impl KnownIssuers {
         }
     }
 
-    fn keep(&mut self, fingerprint: Hash, der: Vec<u8>) -> Bytes {
-        if self.found.values().map(Bytes::len).sum::<usize>() > MAX_BYTES_KEPT {
+    fn cache(&mut self, fingerprint: Hash, der: Vec<u8>) -> Bytes {
+        if self.found.values().map(Bytes::len).sum::<usize>() > MAX_CACHED_BYTES {
             self.found.clear();
         }
         self.found.entry(fingerprint).or_insert(Bytes::copy_from_slice(&der)).clone()

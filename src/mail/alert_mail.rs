@@ -30,6 +30,7 @@ pub struct AlertMail {
     pub org: Org,
     /// Never empty.
     pub hooks: Vec<HookAlert>,
+    /// How many more hooks the mail counts but does not list.
     pub further_hooks: usize,
     pub retention: Duration,
 }
@@ -45,9 +46,9 @@ pub struct HookAlert {
 }
 
 /// Makes a user's text safe to put on one line.
-fn inline(text: &str) -> String {
-    let breaks_or_turns = |c: char| c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-    let words: Vec<&str> = text.split(|c| c == ' ' || breaks_or_turns(c)).filter(|word| !word.is_empty()).collect();
+fn single_line(text: &str) -> String {
+    let is_control_or_bidi = |c: char| c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+    let words: Vec<&str> = text.split(|c| c == ' ' || is_control_or_bidi(c)).filter(|word| !word.is_empty()).collect();
     format!("{:.200}", words.join(" "))
 }
 
@@ -57,7 +58,7 @@ fn time(time: Timestamp) -> String {
 
 impl HookAlert {
     fn title(&self) -> String {
-        self.name.as_deref().map(inline).filter(|name| !name.is_empty()).unwrap_or_else(|| self.alert.host.clone())
+        self.name.as_deref().map(single_line).filter(|name| !name.is_empty()).unwrap_or_else(|| self.alert.host.clone())
     }
 
     fn facts(&self) -> Vec<(&'static str, String)> {
@@ -66,7 +67,7 @@ impl HookAlert {
         if *kind == AlertKind::Recovered {
             facts.extend([("Was failing since", time(*since)), ("Delivering since", time(*created_on))]);
         } else {
-            facts.extend([("Failing since", time(*since)), ("Last error", inline(&for_customers(cause)))]);
+            facts.extend([("Failing since", time(*since)), ("Last error", single_line(&for_customers(cause)))]);
         }
         facts.extend((*kind == AlertKind::Failing).then(|| ("Stopped at the earliest on", time(self.stops_from))));
         facts.extend(self.first_expiry.map(|expiry| ("Oldest waiting event can be pulled until", time(expiry))));
@@ -87,14 +88,14 @@ impl AlertMail {
             AlertKind::Recovered => ("has recovered", "have recovered"),
         };
         match self.count() {
-            // Some mail programs would decode a name that looks like an encoded word.
+            // Some mail programs would decode a name that looks like an RFC 2047 encoded word.
             1 => format!("Your hook “{:.80}” {one}", self.hooks[0].title().replace("=?", "= ?")),
             count => format!("{count} of your hooks {many}"),
         }
     }
 
     fn opening(&self) -> String {
-        let account = inline(self.org.name.as_ref().unwrap_or(&self.org.id));
+        let account = single_line(self.org.name.as_ref().unwrap_or(&self.org.id));
         let which = if self.count() == 1 { "this hook" } else { "these hooks" };
         match self.kind {
             AlertKind::Failing => {

@@ -13,7 +13,7 @@ use crate::{
         event::{
             draft::EventDefaults,
             event_type::{HOOK_FAILING, HOOK_RECOVERED},
-            page::{Feed, Life, PageSize, Selection, Span},
+            page::{Feed, Liveness, PageSize, Selection, Span},
         },
         hook::{
             Hook,
@@ -143,7 +143,7 @@ pub fn alert_mail(app: &App, db: &mut Db, org: OrgKey, alerts: &[Alert]) -> Resu
 
 /// When the hook's oldest undelivered event expires.
 fn first_expiry(db: &mut Db, hook: &Hook) -> Result<Option<Timestamp>> {
-    let live = Selection::all(Feed::of(hook.log, hook.org, true), Life::LiveAt(now()));
+    let live = Selection::all(Feed::of(hook.log, hook.org, true), Liveness::LiveAt(now()));
     let whole = Span::upwards(0, db.head(hook.log)?);
     Ok(db
         .undelivered(hook, &live, whole, PageSize { events: 1, bytes: 0 })?

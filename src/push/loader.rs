@@ -1,4 +1,4 @@
-//! Answers the machine's queries from the database, or from memory where the log's newest events are.
+//! Answers the machine's queries from the database, or from the in-memory cache of the log's newest events.
 
 use std::{ops::ControlFlow, sync::Arc};
 
@@ -12,7 +12,7 @@ use crate::{
     log::Subscription,
     model::{
         error::Result,
-        event::page::{Life, Page, PageSize, Span},
+        event::page::{Liveness, Page, PageSize, Span},
         hook::{Hook, StoredHook},
         ids::{EventId, HookKey},
     },
@@ -22,7 +22,7 @@ use crate::{
 const WINDOW_BYTES: usize = 512 << 10;
 /// A smaller window, for an account whose hooks already hold much memory.
 const NARROW_WINDOW_BYTES: usize = 16 << 10;
-const ROWS_AT_ONCE: usize = 64;
+const MAX_ROWS_PER_QUERY: usize = 64;
 /// A filter up to this size is applied to a few small events without moving to another thread.
 const SMALL_FILTER_BYTES: usize = 2 << 10;
 
@@ -52,13 +52,13 @@ impl Loader<'_> {
             (bytes < LARGE_BYTES && filter.size() < SMALL_FILTER_BYTES).then_some(())?;
         }
         page.events.retain(|event| self.hook.matches(event));
-        Some(self.counted(Loaded::NewEvents(page)))
+        Some(self.charge_to_budget(Loaded::NewEvents(page)))
     }
 
-    /// The caller holds a turn.
+    /// The caller must hold a `Turn`, the budget's permit to work on a shared thread.
     pub async fn load(&self, query: Query) -> Result<Loaded> {
-        let rows = self.window(ROWS_AT_ONCE);
-        Ok(self.counted(match query {
+        let rows = self.window(MAX_ROWS_PER_QUERY);
+        Ok(self.charge_to_budget(match query {
             Query::Hook => Loaded::Hook(load_hook(self.context, self.hook.key, self.term).await?.map(Box::new)),
             Query::NewEvents { after, last_row, max } => {
                 Loaded::NewEvents(self.new_events(after, last_row, max).await?)
@@ -108,7 +108,7 @@ impl Loader<'_> {
         }
     }
 
-    fn counted(&self, mut loaded: Loaded) -> Loaded {
+    fn charge_to_budget(&self, mut loaded: Loaded) -> Loaded {
         self.budget.count_events(loaded.events_mut());
         loaded
     }
@@ -128,7 +128,7 @@ impl Loader<'_> {
             None => {
                 let scan = move |db: &mut Db, hook: &Hook| {
                     let span = Span::upwards(after, db.head(hook.log)?);
-                    db.scan(&hook.selection(Life::Any), span, size)
+                    db.scan(&hook.selection(Liveness::Any), span, size)
                 };
                 self.read(scan).await?
             }

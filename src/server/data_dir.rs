@@ -79,7 +79,7 @@ impl DataDir {
         }
     }
 
-    /// The file is created here rather than by SQLite, which copies its permissions to its other files.
+    /// The file is created here so that it is private. SQLite then gives its other files the same permissions.
     pub fn database(&self) -> anyhow::Result<PathBuf> {
         let path = self.path.join(DATABASE);
         let log = self.path.join(format!("{DATABASE}-wal"));
@@ -106,7 +106,7 @@ impl DataDir {
             file.display()
         );
         let key = hex::encode(rand::random::<[u8; 32]>());
-        self.keep(SECRET_KEY, &key).map(|()| key)
+        self.write_secret(SECRET_KEY, &key).map(|()| key)
     }
 
     /// The token, and whether it is new.
@@ -115,11 +115,11 @@ impl DataDir {
             return Ok((token, false));
         }
         let token = generate_token();
-        self.keep(ADMIN_TOKEN, &token).map(|()| (token, true))
+        self.write_secret(ADMIN_TOKEN, &token).map(|()| (token, true))
     }
 
     /// Writes a file atomically, and syncs it before anything depends on it.
-    fn keep(&self, name: &str, secret: &str) -> anyhow::Result<()> {
+    fn write_secret(&self, name: &str, secret: &str) -> anyhow::Result<()> {
         let write = || {
             let mut file = tempfile::NamedTempFile::new_in(&self.path)?;
             writeln!(file, "{secret}")?;

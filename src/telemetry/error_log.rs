@@ -29,7 +29,7 @@ struct RecentError {
 struct RecentErrors(Vec<RecentError>);
 
 impl RecentErrors {
-    /// If the error should be logged now, returns how often it has occurred since it was last logged.
+    /// If the error should be logged now, returns how many repeats were suppressed since it was last logged.
     fn note(&mut self, cause: &str, now: Instant) -> Option<u64> {
         let is_due = |error: &RecentError| now >= error.logged_at + QUIET_PERIOD;
         if self.0.len() >= MAX_CAUSES {

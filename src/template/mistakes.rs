@@ -10,7 +10,7 @@ use super::{
 use crate::model::{error::Warning, event::EVENT_MEMBERS, hook::template::Template};
 
 const MAX_WARNINGS: usize = 5;
-const VARIABLES: [&str; 6] = ["event", "data", "deliveryId", "loop", "range", "dict"];
+const VARIABLES: [&str; 5] = ["event", "data", "deliveryId", "range", "dict"];
 /// What other products call the event's data.
 const NAMES_FOR_DATA: [&str; 6] = ["payload", "body", "input", "json", "message", "Data"];
 /// The placeholders of other template languages.
@@ -26,6 +26,10 @@ pub fn find(template: &Template, usage: &Usage) -> Vec<Warning> {
                 .into(),
         );
     }
+    if usage.has_date_format_without_codes {
+        messages
+            .push("the format of `date` has no `%` code, so it is sent as it is; write it like \"%Y-%m-%d\"".into());
+    }
     check_value(template.json(), &mut messages);
     let distinct: indexmap::IndexSet<String> = messages.into_iter().collect();
     distinct.into_iter().take(MAX_WARNINGS).map(|message| Warning { code: "template_mistake", message }).collect()
@@ -39,6 +43,7 @@ fn unknown_name(usage: &Usage, name: &str, member: Option<&str>) -> Option<Strin
         Some(member) if name == "event" && !EVENT_MEMBERS.contains(&member) => own_path(member),
         _ if VARIABLES.contains(&name) => return None,
         None if is_read_with_member() => return None,
+        _ if ["null", "nil"].contains(&name) => "none".into(),
         _ if NAMES_FOR_DATA.contains(&name) => format!("data{rest}"),
         _ => own_path(name) + &rest,
     };

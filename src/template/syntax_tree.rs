@@ -1,8 +1,9 @@
 //! Parses, rewrites, compiles and runs a template. This is the only file that uses MiniJinja's `machinery`, which is
 //! unstable. The version is pinned, and the tests at the end fail if an upgrade changes what this file assumes.
 //!
-//! The rewrite makes fuel really bound a template, and makes numbers keep their digits. MiniJinja charges a list by its
-//! length, not by what it holds, and evaluates constant expressions without any fuel. So a short template could make it
+//! The rewrite lets fuel (MiniJinja's limit on work) bound a template's real cost, and keeps numbers' exact digits.
+//! Without it, MiniJinja charges for a list by its length,
+//! not by what it holds, and evaluates constant expressions without any fuel. So a short template could make it
 //! print or compare gigabytes. After the rewrite, every operand and every result passes through a function of
 //! `runtime`, which first charges for its whole size. What cannot be bounded that way is refused.
 
@@ -15,10 +16,11 @@ use minijinja::{
         ast::{self, BinOpKind, CallArg, Expr, Spanned, Stmt, UnaryOpKind},
     },
     syntax::SyntaxConfig,
+    value::Kwargs,
 };
 
 use super::{
-    Marking,
+    Marking, conversions,
     filters::{self, FilterInput},
     runtime::{
         ARGUMENT, ELEMENTS, ENVIRONMENT, ITEMS, JSON, MARKED_JSON, MARKED_TEXT, MEMBER, OPERAND, OPTIONAL, RESULT,
@@ -32,13 +34,13 @@ use crate::model::error::{Error, Result};
 const MAX_DEPTH: usize = 80;
 /// A template with more operations than this is not treated as cheap.
 const MAX_PASSES: usize = 64;
-/// The tests that look only at the type of a value.
+/// The Jinja tests (`value is …`) that look only at the type of a value.
 const KIND_TESTS: [&str; 6] = ["defined", "undefined", "none", "mapping", "sequence", "string"];
 /// The members of a chat message that the services accept only as text.
 const CHAT_TEXTS: [&str; 7] = ["text", "title", "description", "name", "value", "fallback", "pretext"];
-/// This is not a valid identifier, so no template can refer to it.
+/// The variable that captures a string's output. It is not a valid identifier, so no template can refer to it.
 const CAPTURED: &str = " captured";
-const LEAVES_BLOCK: &str = "`break` and `continue` cannot leave a `with` or `set` block; move them out of it";
+const CANNOT_LEAVE_BLOCK: &str = "`break` and `continue` cannot leave a `with` or `set` block; move them out of it";
 
 const TOO_DEEP: &str = "this is too long or too deeply nested; split it up";
 // MiniJinja's parser recurses on each of these, and does not always limit its depth.
@@ -107,7 +109,7 @@ impl From<minijinja::Error> for SyntaxError {
 
 fn parse(source: &str) -> Result<Stmt<'_>, SyntaxError> {
     let (mut tokens, mut brackets, mut branches, mut previous_starts_block) = (0, 0_usize, 0_usize, false);
-    // A bad token is skipped here, because the parser reports it with its position.
+    // This check stops at a bad token. The parser then reports that token with its position.
     for (token, span) in machinery::tokenize(source, false, SYNTAX.clone()).map_while(Result::ok) {
         tokens += 1;
         match token {
@@ -134,6 +136,7 @@ struct Rewriter {
     span: Span,
     depth: usize,
     operations: usize,
+    /// The template has a construct, such as a loop or `*`, whose work `operations` does not bound.
     may_multiply: bool,
     /// A `with` or `set` block has begun inside the innermost loop. MiniJinja cannot `break` or `continue` out of one.
     is_in_block: bool,
@@ -146,7 +149,7 @@ fn refuse<T>(at: Span, cause: impl Into<String>) -> Result<T, SyntaxError> {
     Err(SyntaxError { offset: at.start_offset as usize, cause: cause.into() })
 }
 
-fn no_method(name: &str) -> String {
+fn no_method_message(name: &str) -> String {
     match name {
         _ if filters::input_kind(name).is_some() => format!("there are no methods; write `value | {name}`"),
         "startswith" | "endswith" => {
@@ -222,10 +225,11 @@ impl Rewriter {
     }
 
     fn loop_without_body<'s>(&mut self, each: &ast::ForLoop<'s>) -> Result<ast::ForLoop<'s>, SyntaxError> {
+        self.defined.push("loop".into());
         Ok(ast::ForLoop {
-            iter: self.through(ELEMENTS, &each.iter)?,
+            iter: self.wrap_in(ELEMENTS, &each.iter)?,
             target: self.target(&each.target)?,
-            filter_expr: each.filter_expr.as_ref().map(|condition| self.passed(condition)).transpose()?,
+            filter_expr: each.filter_expr.as_ref().map(|condition| self.rewrite_value(condition)).transpose()?,
             recursive: false,
             body: Vec::new(),
             else_body: Vec::new(),
@@ -245,7 +249,7 @@ impl Rewriter {
         if let [Stmt::EmitExpr(only)] = &parsed.children[..]
             && !is_always_text
         {
-            let value = self.through(json, &only.expr)?;
+            let value = self.wrap_in(json, &only.expr)?;
             return Ok(self.emit(value));
         }
         let captured = || Expr::Var(Spanned::new(ast::Var { id: CAPTURED }, Span::default()));
@@ -280,22 +284,24 @@ impl Rewriter {
         let span = self.span;
         Ok(match statement {
             Stmt::EmitRaw(raw) => self.raw(raw.raw),
-            Stmt::EmitExpr(emit) => self.through(text, &emit.expr).map(|text| self.emit(text))?,
+            Stmt::EmitExpr(emit) => self.wrap_in(text, &emit.expr).map(|text| self.emit(text))?,
             Stmt::IfCond(branch) => {
-                let expr = self.passed(&branch.expr)?;
+                let expr = self.rewrite_value(&branch.expr)?;
                 let (true_body, false_body) =
                     (self.statements(&branch.true_body, text)?, self.statements(&branch.false_body, text)?);
                 Stmt::IfCond(self.node(ast::IfCond { expr, true_body, false_body }))
             }
             Stmt::ForLoop(each) if each.recursive => return refuse(each.span(), "a loop cannot be recursive"),
             Stmt::ForLoop(each) => {
+                let defined_outside = self.defined.len();
                 let mut rewritten = self.loop_without_body(each)?;
                 rewritten.body = self.body(&each.body, text, false)?;
+                self.defined.truncate(defined_outside);
                 rewritten.else_body = self.statements(&each.else_body, text)?;
                 Stmt::ForLoop(self.node(rewritten))
             }
             Stmt::Set(set) => Stmt::Set(Spanned::new(
-                ast::Set { target: self.target(&set.target)?, expr: self.passed(&set.expr)? },
+                ast::Set { target: self.target(&set.target)?, expr: self.rewrite_value(&set.expr)? },
                 span,
             )),
             Stmt::SetBlock(set) if set.filter.is_none() => {
@@ -303,15 +309,15 @@ impl Rewriter {
                 Stmt::SetBlock(self.node(ast::SetBlock { target, filter: None, body }))
             }
             Stmt::WithBlock(with) => {
-                let assign = |(target, value): &(_, _)| Ok((self.target(target)?, self.passed(value)?));
+                let assign = |(target, value): &(_, _)| Ok((self.target(target)?, self.rewrite_value(value)?));
                 let assignments = with.assignments.iter().map(assign).collect::<Result<_, SyntaxError>>()?;
                 Stmt::WithBlock(Spanned::new(
                     ast::WithBlock { assignments, body: self.body(&with.body, text, true)? },
                     span,
                 ))
             }
-            Stmt::Continue(exit) if self.is_in_block => return refuse(exit.span(), LEAVES_BLOCK),
-            Stmt::Break(exit) if self.is_in_block => return refuse(exit.span(), LEAVES_BLOCK),
+            Stmt::Continue(exit) if self.is_in_block => return refuse(exit.span(), CANNOT_LEAVE_BLOCK),
+            Stmt::Break(exit) if self.is_in_block => return refuse(exit.span(), CANNOT_LEAVE_BLOCK),
             Stmt::Continue(_) => Stmt::Continue(self.node(ast::Continue)),
             Stmt::Break(_) => Stmt::Break(self.node(ast::Break)),
             Stmt::SetBlock(block) => return refuse(block.span(), "a `set` block takes no filter; apply it afterwards"),
@@ -339,7 +345,7 @@ impl Rewriter {
     }
 
     /// Rewrites a value that is passed on unchanged. If it was computed, it has been charged for already.
-    fn passed<'s>(&mut self, expr: &Expr<'s>) -> Result<Expr<'s>, SyntaxError> {
+    fn rewrite_value<'s>(&mut self, expr: &Expr<'s>) -> Result<Expr<'s>, SyntaxError> {
         if self.depth > MAX_DEPTH {
             return refuse(expr.span(), TOO_DEEP);
         }
@@ -361,51 +367,52 @@ impl Rewriter {
                 if let Expr::Var(name) = &get.expr {
                     self.note_read(name.id, Some(get.name));
                 }
-                self.passed(&get.expr).map(|of| self.call(MEMBER, vec![of, self.constant(get.name.into())]))?
+                self.rewrite_value(&get.expr).map(|of| self.call(MEMBER, vec![of, self.constant(get.name.into())]))?
             }
             Expr::GetItem(get) => {
-                let parts = vec![self.passed(&get.expr)?, self.through(OPERAND, &get.subscript_expr)?];
+                let parts = vec![self.rewrite_value(&get.expr)?, self.wrap_in(OPERAND, &get.subscript_expr)?];
                 self.call(MEMBER, parts)
             }
             Expr::IfExpr(choice) => {
-                let (test_expr, true_expr) = (self.passed(&choice.test_expr)?, self.passed(&choice.true_expr)?);
-                let false_expr = choice.false_expr.as_ref().map(|other| self.passed(other)).transpose()?;
+                let (test_expr, true_expr) =
+                    (self.rewrite_value(&choice.test_expr)?, self.rewrite_value(&choice.true_expr)?);
+                let false_expr = choice.false_expr.as_ref().map(|other| self.rewrite_value(other)).transpose()?;
                 Expr::IfExpr(self.node(ast::IfExpr { test_expr, true_expr, false_expr }))
             }
             Expr::UnaryOp(unary) => {
                 let (op, expr) = match unary.op {
-                    UnaryOpKind::Not => (UnaryOpKind::Not, self.passed(&unary.expr)?),
-                    UnaryOpKind::Neg => (UnaryOpKind::Neg, self.through(OPERAND, &unary.expr)?),
+                    UnaryOpKind::Not => (UnaryOpKind::Not, self.rewrite_value(&unary.expr)?),
+                    UnaryOpKind::Neg => (UnaryOpKind::Neg, self.wrap_in(OPERAND, &unary.expr)?),
                 };
                 Expr::UnaryOp(self.node(ast::UnaryOp { op, expr }))
             }
             Expr::BinOp(binary) => self.binary(binary)?,
             Expr::Compare(chain) => {
                 let link = |link: &ast::CompareOp<'s>| {
-                    Ok(ast::CompareOp { op: link.op, expr: self.through(OPERAND, &link.expr)? })
+                    Ok(ast::CompareOp { op: link.op, expr: self.wrap_in(OPERAND, &link.expr)? })
                 };
                 let ops = chain.ops.iter().map(link).collect::<Result<_, SyntaxError>>()?;
-                Expr::Compare(Spanned::new(ast::Compare { expr: self.through(OPERAND, &chain.expr)?, ops }, span))
+                Expr::Compare(Spanned::new(ast::Compare { expr: self.wrap_in(OPERAND, &chain.expr)?, ops }, span))
             }
             Expr::Filter(filter) => self.filter(filter)?,
             Expr::Test(test) => self.test(test)?,
             Expr::Call(call) => self.function(call)?,
             Expr::Slice(slice) => {
                 let mut bound =
-                    |bound: &Option<Expr<'s>>| bound.as_ref().map(|bound| self.through(OPERAND, bound)).transpose();
+                    |bound: &Option<Expr<'s>>| bound.as_ref().map(|bound| self.wrap_in(OPERAND, bound)).transpose();
                 let (start, stop, step) = (bound(&slice.start)?, bound(&slice.stop)?, bound(&slice.step)?);
-                let expr = self.through(SLICED, &slice.expr)?;
+                let expr = self.wrap_in(SLICED, &slice.expr)?;
                 self.result(Expr::Slice(self.node(ast::Slice { expr, start, stop, step })))
             }
             Expr::List(list) => {
-                self.all_passed(&list.items).map(|items| self.result(Expr::List(self.node(ast::List { items }))))?
+                self.rewrite_values(&list.items).map(|items| self.result(Expr::List(self.node(ast::List { items }))))?
             }
-            Expr::Tuple(tuple) => {
-                self.all_passed(&tuple.items).map(|items| self.result(Expr::Tuple(self.node(ast::Tuple { items }))))?
-            }
+            Expr::Tuple(tuple) => self
+                .rewrite_values(&tuple.items)
+                .map(|items| self.result(Expr::Tuple(self.node(ast::Tuple { items }))))?,
             Expr::Map(map) => {
-                let keys = map.keys.iter().map(|key| self.through(OPERAND, key)).collect::<Result<_, _>>()?;
-                let values = self.all_passed(&map.values)?;
+                let keys = map.keys.iter().map(|key| self.wrap_in(OPERAND, key)).collect::<Result<_, _>>()?;
+                let values = self.rewrite_values(&map.values)?;
                 self.result(Expr::Map(self.node(ast::Map { keys, values })))
             }
         })
@@ -421,9 +428,9 @@ impl Rewriter {
         let op = binary.op;
         self.may_multiply |= matches!(op, BinOpKind::Mul);
         let mut side = |expr| match op {
-            BinOpKind::ScAnd | BinOpKind::ScOr => self.passed(expr),
-            BinOpKind::Concat => self.through(TEXT, expr),
-            _ => self.through(OPERAND, expr),
+            BinOpKind::ScAnd | BinOpKind::ScOr => self.rewrite_value(expr),
+            BinOpKind::Concat => self.wrap_in(TEXT, expr),
+            _ => self.wrap_in(OPERAND, expr),
         };
         let (left, mut right) = (side(&binary.left)?, side(&binary.right)?);
         if matches!(op, BinOpKind::In) {
@@ -441,15 +448,18 @@ impl Rewriter {
         self.may_multiply |=
             !matches!(input_kind, FilterInput::Anything | FilterInput::OptionalAnything | FilterInput::Text);
         let (input, arguments) = match input_kind {
-            FilterInput::Anything => (self.passed(input)?, RESULT),
-            FilterInput::OptionalAnything => (self.through(OPTIONAL, input)?, RESULT),
-            FilterInput::Output => (self.through(RESULT, input)?, OPERAND),
-            FilterInput::Text => (self.through(TEXT, input)?, ARGUMENT),
-            FilterInput::Texts => (self.through(TEXT, input)?, OPERAND),
-            FilterInput::Operand => (self.through(OPERAND, input)?, ARGUMENT),
-            FilterInput::Items => (self.through(ITEMS, input)?, ARGUMENT),
+            FilterInput::Anything => (self.rewrite_value(input)?, RESULT),
+            FilterInput::OptionalAnything => (self.wrap_in(OPTIONAL, input)?, RESULT),
+            FilterInput::Output => (self.wrap_in(RESULT, input)?, OPERAND),
+            FilterInput::Text => (self.wrap_in(TEXT, input)?, ARGUMENT),
+            FilterInput::Texts => (self.wrap_in(TEXT, input)?, OPERAND),
+            FilterInput::Operand => (self.wrap_in(OPERAND, input)?, ARGUMENT),
+            FilterInput::Items => (self.wrap_in(ITEMS, input)?, ARGUMENT),
         };
         self.usage.filters.insert(name.into());
+        if name == "date" {
+            self.check_date(&filter.args).or_else(|cause| refuse(filter.span(), cause))?;
+        }
         if let ("map", Some(CallArg::Pos(Expr::Const(applied)))) = (name, filter.args.first())
             && let Some(applied) = applied.value.as_str()
         {
@@ -467,13 +477,34 @@ impl Rewriter {
         })
     }
 
+    /// Constant arguments are checked now, or every delivery would fail later.
+    fn check_date(&mut self, arguments: &[CallArg]) -> Result<(), String> {
+        fn constant<'a>(argument: &'a CallArg) -> Option<&'a str> {
+            match argument {
+                CallArg::Pos(Expr::Const(text)) | CallArg::Kwarg("offset", Expr::Const(text)) => text.value.as_str(),
+                _ => None,
+            }
+        }
+        let Some(format @ CallArg::Pos(_)) = arguments.first() else {
+            return Err("`date` needs a format; write it like date(\"%Y-%m-%d\")".into());
+        };
+        let format = constant(format).unwrap_or("%F");
+        self.usage.has_date_format_without_codes |= !format.contains('%');
+        let offset = arguments.get(1).and_then(constant);
+        let tried = conversions::date(&0.into(), format, offset, Kwargs::from_iter(None::<(&str, Value)>));
+        tried.map(drop).map_err(|error| error.detail().unwrap_or_default().to_owned())
+    }
+
     fn test<'s>(&mut self, test: &Spanned<ast::Test<'s>>) -> Result<Expr<'s>, SyntaxError> {
         let name = test.name;
         if !is_test(name) {
             return refuse(test.span(), format!("there is no test `{name}`"));
         }
-        let expr =
-            if KIND_TESTS.contains(&name) { self.passed(&test.expr)? } else { self.through(OPERAND, &test.expr)? };
+        let expr = if KIND_TESTS.contains(&name) {
+            self.rewrite_value(&test.expr)?
+        } else {
+            self.wrap_in(OPERAND, &test.expr)?
+        };
         let args = self.arguments(&test.args, OPERAND)?;
         Ok(Expr::Test(self.node(ast::Test { name, expr, args })))
     }
@@ -481,12 +512,12 @@ impl Rewriter {
     fn function<'s>(&mut self, call: &Spanned<ast::Call<'s>>) -> Result<Expr<'s>, SyntaxError> {
         self.may_multiply = true;
         let expr = match &call.expr {
-            Expr::Var(name) if ["range", "dict"].contains(&name.id) => self.passed(&call.expr)?,
+            Expr::Var(name) if ["range", "dict"].contains(&name.id) => self.rewrite_value(&call.expr)?,
             Expr::GetAttr(method) if method.name == "cycle" => {
-                let of = self.passed(&method.expr)?;
+                let of = self.rewrite_value(&method.expr)?;
                 Expr::GetAttr(self.node(ast::GetAttr { expr: of, name: method.name }))
             }
-            Expr::GetAttr(method) => return refuse(call.span(), no_method(method.name)),
+            Expr::GetAttr(method) => return refuse(call.span(), no_method_message(method.name)),
             _ => return refuse(call.span(), "the only functions are `range` and `dict`"),
         };
         let args = self.arguments(&call.args, OPERAND)?;
@@ -499,21 +530,21 @@ impl Rewriter {
         guard: &'static str,
     ) -> Result<Vec<CallArg<'s>>, SyntaxError> {
         let rewrite = |argument: &CallArg<'s>| match argument {
-            CallArg::Pos(value) => self.through(guard, value).map(CallArg::Pos),
-            CallArg::Kwarg(name, value) => self.through(guard, value).map(|value| CallArg::Kwarg(name, value)),
+            CallArg::Pos(value) => self.wrap_in(guard, value).map(CallArg::Pos),
+            CallArg::Kwarg(name, value) => self.wrap_in(guard, value).map(|value| CallArg::Kwarg(name, value)),
             CallArg::PosSplat(list) | CallArg::KwargSplat(list) => refuse(list.span(), "write each argument out"),
         };
         arguments.iter().map(rewrite).collect()
     }
 
-    fn all_passed<'s>(&mut self, items: &[Expr<'s>]) -> Result<Vec<Expr<'s>>, SyntaxError> {
+    fn rewrite_values<'s>(&mut self, items: &[Expr<'s>]) -> Result<Vec<Expr<'s>>, SyntaxError> {
         self.operations += items.len();
-        items.iter().map(|item| self.passed(item)).collect()
+        items.iter().map(|item| self.rewrite_value(item)).collect()
     }
 
-    fn through<'s>(&mut self, function: &'static str, expr: &Expr<'s>) -> Result<Expr<'s>, SyntaxError> {
+    fn wrap_in<'s>(&mut self, function: &'static str, expr: &Expr<'s>) -> Result<Expr<'s>, SyntaxError> {
         self.operations += 1;
-        self.passed(expr).map(|expr| self.call(function, vec![expr]))
+        self.rewrite_value(expr).map(|expr| self.call(function, vec![expr]))
     }
 
     fn result<'s>(&self, computed: Expr<'s>) -> Expr<'s> {
@@ -581,7 +612,7 @@ mod tests {
         }
     }
 
-    /// `size` leaves strings out when it charges, and counts on fuel that a function consumes.
+    /// The `size` module relies on both: it does not charge for strings itself, and it charges through `consume_fuel`.
     #[test]
     fn the_engine_charges_for_a_returned_string_and_for_fuel_that_a_function_consumes() {
         let mut engine = Environment::new();

@@ -156,6 +156,9 @@ fn a_probable_mistake_gets_a_warning_that_says_what_to_write() {
     let warnings = |template: &Value| super::warnings(&serde_json::from_str(&template.to_string()).unwrap()).unwrap();
     for (template, words) in [
         (json!({"id": "{{ payload.id }}"}), "`data.id`"),
+        (json!("{% for a in data %}{% endfor %}{{ a }}"), "`data.a`"),
+        (json!("{{ null }}"), "`none`"),
+        (json!("{{ data.at | date('YYYY') }}"), "%Y"),
         (json!("{{ total }}"), "`data.total`"),
         (json!("{{ customer.name }}"), "`data.customer.name`"),
         (json!("{{ event_type }}"), "`event.type`"),
@@ -188,6 +191,9 @@ fn a_fault_names_its_place() {
         ("{{ data.a", "syntax error"),
         ("{{ 'é", "syntax error"),
         ("{{ data | uper }}", "did you mean `upper`"),
+        ("{{ data.at | date }}", "needs a format"),
+        ("{{ data.at | date('%Q') }}", "unknown code"),
+        ("{{ data.at | date('%F', offset='Europe/Paris') }}", "+02:00"),
         ("{{ data | safe }}", "no filter `safe`"),
         ("{{ data is prime }}", "no test `prime`"),
         ("{{ data.items() }}", "`value | items`"),

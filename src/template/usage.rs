@@ -11,6 +11,7 @@ pub struct Usage {
     pub filters: BTreeSet<String>,
     /// It has an object with `$for` and `$do`.
     pub has_list_loop: bool,
+    pub has_date_format_without_codes: bool,
     /// The variables that it reads without defining them, each with the member that is read, if any.
     pub reads: IndexSet<(String, Option<String>)>,
 }

@@ -3,7 +3,7 @@
 use std::{fmt, sync::Arc, time::Duration};
 
 use actix_web::http::Method;
-use anyhow::{Context, anyhow};
+use anyhow::anyhow;
 use bytes::Bytes;
 use opentelemetry_http::{HttpClient, HttpError};
 use opentelemetry_otlp::{Protocol, SpanExporter, WithExportConfig, WithHttpConfig};
@@ -31,7 +31,14 @@ pub fn provider() -> anyhow::Result<Option<SdkTracerProvider>> {
         tracing::warn!("traces go out as http/protobuf, not as {other:?}; a collector takes that on port 4318");
     }
     let config = OutboundConfig { ca_file: setting("CERTIFICATE").map(Into::into), ..OutboundConfig::default() };
-    let outbound = Arc::new(Outbound::new(config, 0).context("cannot use OTEL_EXPORTER_OTLP_CERTIFICATE")?);
+    let outbound = match Outbound::new(config, 0) {
+        Ok(outbound) => Arc::new(outbound),
+        Err(error) => {
+            let cause = error.root_cause();
+            tracing::warn!("no traces are exported, since OTEL_EXPORTER_OTLP_CERTIFICATE cannot be used: {cause}");
+            return Ok(None);
+        }
+    };
     let timeout = variables::timeout();
     tracing::info!(collector = collector.origin.url(), "exporting traces");
     let exporter = SpanExporter::builder()

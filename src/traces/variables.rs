@@ -11,7 +11,7 @@ use opentelemetry_sdk::{
 use percent_encoding::percent_decode_str;
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
-/// Stands in for a timeout of 0, which means no limit.
+/// The cap on the timeout. It is also used for a timeout of 0, which means no limit.
 const MAX_TIMEOUT: Duration = Duration::from_secs(3600);
 const DEFAULT_QUEUE_SIZE: usize = 2048;
 const DEFAULT_BATCH_SIZE: usize = 512;
@@ -20,7 +20,7 @@ fn variable(name: &str) -> Option<String> {
     std::env::var(name).ok().map(|value| value.trim().to_owned()).filter(|value| !value.is_empty())
 }
 
-/// Reads an `OTEL_*` setting. The variable for traces wins over the general one.
+/// Reads `OTEL_EXPORTER_OTLP_TRACES_{name}`, or else `OTEL_EXPORTER_OTLP_{name}`.
 pub fn setting(name: &str) -> Option<String> {
     variable(&format!("OTEL_EXPORTER_OTLP_TRACES_{name}")).or_else(|| variable(&format!("OTEL_EXPORTER_OTLP_{name}")))
 }
@@ -40,13 +40,13 @@ fn valid<T>(name: &str, value: Option<String>, parse: impl FnOnce(&str) -> Optio
     parsed
 }
 
-/// Reads a list such as `a=1,b=x%20y`.
+/// Reads a list such as `a=1,b=x%20y`, without decoding it.
 fn pairs(list: Option<String>) -> HashMap<String, String> {
-    let decoded = |text: &str| percent_decode_str(text.trim()).decode_utf8_lossy().into_owned();
     let pairs = list.iter().flat_map(|list| list.split(',')).filter_map(|pair| pair.split_once('='));
-    pairs.map(|(name, value)| (decoded(name), decoded(value))).collect()
+    pairs.map(|(name, value)| (name.trim().into(), value.trim().into())).collect()
 }
 
+/// The exporter decodes the values.
 pub fn headers() -> HashMap<String, String> {
     pairs(setting("HEADERS"))
 }
@@ -86,6 +86,7 @@ pub fn batch_config() -> BatchConfig {
 
 pub fn resource() -> Resource {
     let mut attributes = pairs(variable("OTEL_RESOURCE_ATTRIBUTES"));
+    attributes.values_mut().for_each(|value| *value = percent_decode_str(value).decode_utf8_lossy().into_owned());
     let name = variable("OTEL_SERVICE_NAME").or(attributes.remove("service.name")).unwrap_or("hooklog".into());
     attributes.entry("service.version".into()).or_insert(env!("CARGO_PKG_VERSION").into());
     let attributes = attributes.into_iter().map(|(name, value)| KeyValue::new(name, value));

@@ -12,6 +12,12 @@ fn an_answer_that_reports_a_failure_is_no_delivery_whatever_its_status() {
         ("slack", 200, r#"{"ok": true}"#, ""),
         ("slack", 200, r#"{"ok": false}"#, "HTTP 200: the answer says `ok: false`"),
         ("slack", 200, r#"{"ok":false,"error":"no_text"}"#, "HTTP 200: the answer says `ok: false` (no_text)"),
+        (
+            "slack",
+            200,
+            &format!(r#"{{"ok": false, "error": "no_text", "a": "{}"}}"#, "x".repeat(9000)),
+            "HTTP 200: the answer says `ok: false` (no_text)",
+        ),
         ("slack", 400, "invalid_blocks", "HTTP 400: invalid_blocks"),
         ("slack", 500, "<html>the event's words", "HTTP 500"),
         ("teams", 200, "1", ""),

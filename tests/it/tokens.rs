@@ -119,7 +119,8 @@ fn the_error_that_names_the_cause_is_the_one_that_is_reported() {
             let code = if request.header("Authorization").is_empty() { to_body } else { to_basic };
             Answer::with(400, "", json!({"error": code}).to_string())
         });
-        let error = outcome(&server, &receiver.url, json!({"oauth2": grant(&tokens)}));
+        let oauth2 = merged(grant(&tokens), json!({"headers": {"Accept-Language": "en"}}));
+        let error = outcome(&server, &receiver.url, json!({"oauth2": oauth2}));
         assert_eq!(error, format!("the token server answered HTTP 400 ({reported})"));
     }
 }

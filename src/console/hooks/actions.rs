@@ -15,7 +15,7 @@ use crate::{
 pub async fn act(context: PageContext) -> Page {
     match perform(&context).await {
         Ok(Some(shown)) => page::render(&context, &context.form, shown).await,
-        Ok(None) => context.done(&context.here(), "The replay has started.", &[]),
+        Ok(None) => context.done(&context.current_path(), "The replay has started.", &[]),
         Err(error) => page::render(&context, &context.form.refused(error)?, ActionResult::Nothing).await,
     }
 }

@@ -33,7 +33,7 @@ pub fn badge_of(hook: &HookView) -> Markup {
 pub fn in_words(context: &PageContext, hook: &HookView, waiting: Option<Waiting>) -> Markup {
     let (health, undelivered_path) = (&hook.health, context.path(format_args!("events?hook={}", hook.id)));
     let failing = health.failing_since.map(
-        |since| html! { " since " (time(since)) ": " (context.worded(health.last_error.as_deref().unwrap_or_default())) },
+        |since| html! { " since " (time(since)) ": " (context.message_for_user(health.last_error.as_deref().unwrap_or_default())) },
     );
     let state = html! {
         @match (hook.status, failing, health.last_success_on) {

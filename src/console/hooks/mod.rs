@@ -101,7 +101,7 @@ async fn form_page(context: &PageContext, access: &Access<Manage>, mut form: For
     let content = html! {
         (heading(title, "", html! {}))
         @if hook.is_none() { (kind_chooser(kind)) }
-        (context.action(&context.here(), controls))
+        (context.action(&context.current_path(), controls))
     };
     context.page_with(form.status(), title, content).await
 }

@@ -183,7 +183,7 @@ fn ping_card(
             h2 { "Test ping" }
             (context.action(&format!("{path}#ping"), html! { (field) button name="action" value="ping" { "Send ping" } }))
             @if let ActionResult::Ping(ping) = shown {
-                p.actions role="status" { (badge(if ping.success { "accepted" } else { "failed" })) (context.worded(ping.error.as_deref().unwrap_or_default())) }
+                p.actions role="status" { (badge(if ping.success { "accepted" } else { "failed" })) (context.message_for_user(ping.error.as_deref().unwrap_or_default())) }
                 h3 { "Request" }
                 (message(&format!("{} {}", ping.request.method, ping.request.url), &ping.request.headers, &ping.request.body))
                 @if let Some(response) = &ping.response {

@@ -105,8 +105,8 @@ pub async fn list(context: PageContext) -> Page {
         (form.field("eventTypes", "Event types to enable", Control::Text("order.*, invoice.paid"), "The account can change these later."))
         @if !context.is_customer() || has_domains(&context).await? { (domains_field(&form)) }
     };
-    let creation =
-        context.action(&context.here(), html! { (form.problem()) (fields) button.primary { "Create " (noun) } });
+    let creation = context
+        .action(&context.current_path(), html! { (form.problem()) (fields) button.primary { "Create " (noun) } });
     let finder = html! { form.inline role="search" {
         input type="search" name="search" value=[sought] aria-label="Id or name" placeholder="Id or name"; button { "Search" }
     } };
@@ -204,7 +204,7 @@ pub async fn settings(context: PageContext) -> Page {
             @if context.caller.is_read_only { fieldset.stack disabled { (fields) } }
             @else { (context.action(&context.path("settings"), html! { (form.problem()) (fields) button.primary { "Save" } })) }
         }
-        @if !context.is_confined { section.card {
+        @if !context.is_limited_to_org { section.card {
             h2 { "Sign-in link" }
             p.muted { "Lets your customer into this account's pages, and no others. It works once, within 10 minutes." }
             (context.action(&context.path("link"), html! { (form.field("readOnly", "Read-only: it changes nothing, and sees no secret", Control::Check, "")) button { "Make a link" } }))
@@ -215,7 +215,7 @@ pub async fn settings(context: PageContext) -> Page {
 
 pub async fn link(context: PageContext) -> Page {
     // A session from a link may not make links, or it could renew itself for ever.
-    if context.is_confined {
+    if context.is_limited_to_org {
         return Err(Code::Forbidden.with_message("a session that began with a link cannot make links").into());
     }
     let (url, options) = (

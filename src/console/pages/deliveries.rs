@@ -86,7 +86,7 @@ fn attempt(context: &PageContext, attempt: &Attempt) -> Markup {
         li {
             p.actions {
                 (badge(if attempt.error.is_some() { "failed" } else { "succeeded" }))
-                strong { @if let Some(error) = &attempt.error { (context.worded(error)) } @else { "HTTP " (attempt.response_status.unwrap_or_default()) } }
+                strong { @if let Some(error) = &attempt.error { (context.message_for_user(error)) } @else { "HTTP " (attempt.response_status.unwrap_or_default()) } }
                 span.muted { (time(attempt.attempted_on)) ", " (attempt.duration_ms) " ms" }
             }
             @if let Some(body) = attempt.response_body.as_ref().filter(|body| !body.is_empty()) { pre tabindex="0" { (body) } }
@@ -103,7 +103,7 @@ pub async fn show(context: PageContext) -> Page {
     let status = html! { (badge(delivery.status)) @if let Some(next) = delivery.next_attempt_on { " next attempt: " (due(next)) } };
     let content = html! {
         (heading(&title, "", html! { @if context.caller.has(Scope::Manage) { (context.action(&retry, html! { button.primary { "Retry now" } })) } }))
-        section.card #attempts data-live=(context.here()) {
+        section.card #attempts data-live=(context.current_path()) {
             (facts([("Status", status), ("Hook", hook_link(&context, &delivery.hook_id)), ("Delivery id", html! { code { (delivery.id) } })]))
             h2 { (counted(delivery.attempt_count, "attempt")) }
             ol.attempts { @for made in delivery.attempts.iter().flatten().rev() { (attempt(&context, made)) } }

@@ -105,11 +105,11 @@ fn ct_logs(logs: &[FollowedLog]) -> Markup {
 pub async fn show(context: PageContext) -> Page {
     let (admin, range) = (context.caller.admin()?, Range::chosen_in(&context.form).unwrap_or(&RANGES[0]));
     let first: usize = context.paging()?.after::<u32>()? as usize;
-    let (end, here) = (first + HOOKS_ON_A_PAGE, context.here());
+    let (end, current_path) = (first + HOOKS_ON_A_PAGE, context.current_path());
     let overview = overview::overview(&context.app, &admin, (range.period, range.count), first..end).await?;
     let content = html! {
-        (heading("Overview", "All accounts, on all nodes.", range.chooser(&here)))
-        .stack #live data-live={ (here) "?range=" (range.name) "&after=" (first) } {
+        (heading("Overview", "All accounts, on all nodes.", range.chooser(&current_path)))
+        .stack #live data-live={ (current_path) "?range=" (range.name) "&after=" (first) } {
             (figures(&overview, range))
             section.card {
                 h2 { @if overview.unhealthy_count == 0 { "No hook is in trouble" } @else { (counted(overview.unhealthy_count as i64, "hook")) " in trouble" } }

@@ -126,7 +126,7 @@ pub async fn follow_link(request: HttpRequest) -> Page {
 
 async fn has_signed_in(site: &Site, request: &HttpRequest) -> bool {
     let Some((secret, _)) = site.presented_secret(request) else { return false };
-    sessions::session(&site.app, &secret).await.is_ok_and(|session| !session.is_confined)
+    sessions::session(&site.app, &secret).await.is_ok_and(|session| !session.is_limited_to_org)
 }
 
 pub async fn sign_out(context: PageContext) -> Page {

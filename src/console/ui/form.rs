@@ -23,7 +23,7 @@ pub struct Form {
     error: Option<Error>,
     error_is_shown: Cell<bool>,
     /// The form is shown to a customer, so its errors leave out advice for the operator.
-    pub is_customers: bool,
+    pub is_for_customer: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -59,7 +59,7 @@ impl Form {
         if error.code.status() >= 500 || error.code.status() == 404 {
             return Err(error);
         }
-        let message = if self.is_customers { wording::for_customers(&error.message) } else { error.message.clone() };
+        let message = if self.is_for_customer { wording::for_customers(&error.message) } else { error.message.clone() };
         Ok(Self { error: Some(Error { message, ..error }), ..self.clone() })
     }
 

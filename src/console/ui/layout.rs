@@ -37,7 +37,7 @@ impl PageContext {
     }
 
     fn link(&self, path: &str, label: &str) -> Markup {
-        html! { a href=(path) aria-current=[self.here().starts_with(path).then_some("page")] { (label) } }
+        html! { a href=(path) aria-current=[self.current_path().starts_with(path).then_some("page")] { (label) } }
     }
 
     fn menu(&self) -> Markup {

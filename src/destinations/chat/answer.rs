@@ -25,7 +25,7 @@ pub fn classifier(service: Service, target: &str, settings: &Settings) -> Classi
         let mut classification = by_status(response);
         let hidden_failure = match service {
             _ if classification.outcome != Outcome::Accepted => None,
-            Service::Slack => slack_failure(&json),
+            Service::Slack => slack_failure(&text, &json),
             Service::Teams => teams_failure(&text),
             Service::Discord => None,
         };
@@ -55,9 +55,13 @@ fn error_code(text: &str, json: &Value) -> Option<String> {
 }
 
 /// Slack's Web API says `ok`, and servers that imitate Slack say `success`.
-fn slack_failure(json: &Value) -> Option<Classification> {
-    let member = ["ok", "success"].into_iter().find(|member| json[member] == false)?;
-    let code = error_code("", json);
+fn slack_failure(text: &str, json: &Value) -> Option<Classification> {
+    // A long answer is cut, and then is no longer JSON.
+    let cut_json = if json.is_null() { text.replace(char::is_whitespace, "") } else { String::new() };
+    let is_false = |member: &&str| json[member] == false || cut_json.contains(&format!("\"{member}\":false"));
+    let member = ["ok", "success"].into_iter().find(is_false)?;
+    let in_cut_json = cut_json.split_once("\"error\":\"").and_then(|(_, rest)| rest.split('"').next());
+    let code = error_code(in_cut_json.unwrap_or_default(), json);
     let status = if code.as_ref().is_some_and(|code| code.replace('_', "") == "ratelimited") { 429 } else { REFUSED };
     let code = code.map(|code| format!(" ({code})")).unwrap_or_default();
     Some(Classification::failure(status, Some(format!("the answer says `{member}: false`{code}"))))

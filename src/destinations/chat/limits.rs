@@ -22,18 +22,30 @@ const FLAT_LISTS: [&str; 11] = [
     "columns",
     "actions",
 ];
+/// These hold a string, so a list in one of them stands for its lines.
+const TEXTS: [&str; 4] = ["text", "content", "description", "value"];
+/// These hold the customer's own data, in any shape.
+const OPAQUE: [&str; 2] = ["data", "metadata"];
 
-pub fn flatten_lists(value: &mut Value) {
+/// Makes the lists that `$for` gives fit the places where they stand.
+pub fn join_lists(value: &mut Value) {
     match value {
-        Value::Array(items) => items.iter_mut().for_each(flatten_lists),
+        Value::Array(items) => items.iter_mut().for_each(join_lists),
         Value::Object(members) => {
-            for (name, member) in members {
-                if let Value::Array(items) = member
-                    && FLAT_LISTS.contains(&name.as_str())
-                {
-                    *items = std::mem::take(items).into_iter().flat_map(flattened).collect();
+            for (name, member) in members.iter_mut().filter(|(name, _)| !OPAQUE.contains(&name.as_str())) {
+                match member {
+                    Value::Array(items) if FLAT_LISTS.contains(&name.as_str()) => {
+                        *items = std::mem::take(items).into_iter().flat_map(flattened).collect();
+                    }
+                    Value::Array(items) if TEXTS.contains(&name.as_str()) && !items.iter().any(Value::is_object) => {
+                        let lines =
+                            flattened(member.take()).into_iter().filter(|line| !line.is_null() && !line.is_object());
+                        let lines = lines.map(|line| line.as_str().map_or_else(|| line.to_string(), Into::into));
+                        *member = lines.collect::<Vec<_>>().join("\n").into();
+                    }
+                    _ => {}
                 }
-                flatten_lists(member);
+                join_lists(member);
             }
         }
         _ => {}
@@ -73,8 +85,24 @@ fn plain_text(text: String) -> Value {
 }
 
 fn fit_slack_blocks(mut blocks: Option<&mut Value>) {
+    if let Some(Value::Array(blocks)) = blocks {
+        blocks.retain_mut(remove_empty_list);
+    }
     shorten(blocks.as_deref_mut(), 50, Some(|note| json!({"type": "context", "elements": [plain_text(note)]})));
     items_of(blocks).for_each(|block| fit_slack_element(block, "", ""));
+}
+
+/// Slack refuses a block with an empty list. Returns whether anything is left of the block.
+fn remove_empty_list(block: &mut Value) -> bool {
+    let is_empty = |name: &str| block[name].as_array().is_some_and(Vec::is_empty);
+    match block["type"].as_str() {
+        Some("context" | "actions") => !is_empty("elements"),
+        Some("section") if is_empty("fields") => {
+            block.as_object_mut().map(|section| section.shift_remove("fields"));
+            !block["text"].is_null()
+        }
+        _ => true,
+    }
 }
 
 /// `value` is the member `name` of an element whose `type` is `parent`.
@@ -92,6 +120,8 @@ fn fit_slack_element(value: &mut Value, parent: &str, name: &str) {
         "section" => shorten(value.get_mut("fields"), 10, Some(plain_text)),
         "context" => shorten(value.get_mut("elements"), 10, Some(plain_text)),
         "actions" => shorten(value.get_mut("elements"), 25, None),
+        "static_select" | "multi_static_select" => shorten(value.get_mut("options"), 100, None),
+        "checkboxes" | "radio_buttons" => shorten(value.get_mut("options"), 10, None),
         _ => {}
     }
     match value {

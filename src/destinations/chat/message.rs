@@ -37,7 +37,7 @@ impl Service {
 
     /// `json` is a template's output, with the event's text marked. An object is the whole message; anything else is
     /// its text.
-    pub fn message(self, json: &str) -> Result<String, String> {
+    pub fn message(self, json: &str, has_list_loop: bool) -> Result<String, String> {
         let mut message = match json.as_bytes().first() {
             Some(b'{') if json.len() > MAX_OBJECT_BYTES => return Err("the message is over 256 KiB".into()),
             Some(b'{' | b'"') => {
@@ -45,7 +45,9 @@ impl Service {
             }
             _ => mentions::as_event_text(json).into(),
         };
-        limits::flatten_lists(&mut message);
+        if has_list_loop {
+            limits::join_lists(&mut message);
+        }
         mentions::remove(self, &mut message);
         let message = match (self, message) {
             (_, Value::String(text)) if text.trim().is_empty() => return Err("the template gave no text".into()),

@@ -25,7 +25,7 @@ use crate::{
         },
         ids::PublicId,
     },
-    template::Marking,
+    template::{self, Marking},
     wire::{Message, PARSING_COST, Sending, Unbuildable, Writer},
 };
 
@@ -100,6 +100,8 @@ fn check(settings: &Settings, _: &Credentials) -> Result<()> {
 pub struct Chat {
     service: Service,
     writer: Writer,
+    /// The template has a `$for`.
+    has_list_loop: bool,
     endpoint: Arc<Endpoint>,
 }
 
@@ -111,7 +113,14 @@ impl Chat {
         if service == Service::Discord {
             endpoint.target = discord_target(&endpoint.target);
         }
-        Ok(Self { service, writer: credentials.writer(hook, settings, Marking::On)?, endpoint: endpoint.into() })
+        let has_list_loop =
+            settings.template.as_ref().map(template::usage).transpose()?.is_some_and(|usage| usage.has_list_loop);
+        Ok(Self {
+            service,
+            has_list_loop,
+            writer: credentials.writer(hook, settings, Marking::On)?,
+            endpoint: endpoint.into(),
+        })
     }
 }
 
@@ -125,7 +134,7 @@ fn discord_target(target: &str) -> String {
 impl Output for Chat {
     fn build<'a>(&'a self, sending: Sending<'a>) -> Result<Message<'a>, Unbuildable> {
         let body = match self.writer.render(sending)? {
-            Some(json) => self.service.message(&json).map_err(Unbuildable::ForGood)?,
+            Some(json) => self.service.message(&json, self.has_list_loop).map_err(Unbuildable::ForGood)?,
             None => self.service.summary(sending.event),
         };
         Ok(self.writer.with_headers(sending, body.into()))

@@ -31,6 +31,8 @@ const FAILURE_CACHE_TIME: Duration = Duration::from_millis(250);
 
 /// A 403 seldom means that a token with a stated lifetime has ended, so it replaces such a token at most this often.
 const MIN_AGE_TO_DOUBT: Duration = Duration::from_secs(60);
+/// A shorter value of a header, such as `en`, would be found in many an error code.
+const MIN_SECRET_HEADER_BYTES: usize = 6;
 /// These need a proof with each request. Any other `token_type`, such as `BearerToken`, is sent as a bearer token.
 const UNUSABLE_TOKEN_TYPES: [&str; 4] = ["dpop", "mac", "pop", "n_a"];
 /// The errors that a token server may give for a login in the wrong place.
@@ -185,10 +187,11 @@ impl TokenSource {
         let answer = members_of(response);
         let is_code = |code: &&str| {
             let is_word = code.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-.".contains(&byte));
-            let mut secrets = self.grant.headers.values().chain([&self.grant.client_secret]);
-            is_word
-                && code.len() <= 64
-                && !secrets.any(|secret| secret.rsplit(' ').next().is_some_and(|word| code.contains(word)))
+            let is_standard = LOGIN_ERRORS.contains(code) || ERRORS_AFTER_LOGIN.contains(code);
+            let in_headers = self.grant.headers.values().filter_map(|value| value.rsplit(' ').next());
+            let mut secrets =
+                in_headers.filter(|word| word.len() >= MIN_SECRET_HEADER_BYTES).chain([&*self.grant.client_secret]);
+            is_standard || (is_word && code.len() <= 64 && !secrets.any(|secret| code.contains(secret)))
         };
         let code = answer["error"].as_str().filter(is_code);
         let refusal = |but: &str| Refusal {

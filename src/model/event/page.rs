@@ -9,7 +9,7 @@ use crate::model::{
     time::Timestamp,
 };
 
-/// One org's events, or with `org: None` the whole log: a partner and all its sub-orgs.
+/// One org's events, or with `org: None` the whole log: a top-level org and all its sub-orgs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Feed {
     pub log: LogKey,
@@ -27,8 +27,9 @@ impl Feed {
     }
 }
 
+/// Selects events by whether they have expired at a given time.
 #[derive(Clone, Copy, Debug)]
-pub enum Life {
+pub enum Liveness {
     LiveAt(Timestamp),
     ExpiredAt(Timestamp),
     Any,
@@ -41,11 +42,11 @@ pub struct Selection {
     pub types: Vec<Pattern>,
     pub source: Option<String>,
     pub entity: Option<String>,
-    pub life: Life,
+    pub life: Liveness,
 }
 
 impl Selection {
-    pub fn all(feed: Feed, life: Life) -> Self {
+    pub fn all(feed: Feed, life: Liveness) -> Self {
         Self { feed, types: Vec::new(), source: None, entity: None, life }
     }
 
@@ -58,7 +59,7 @@ impl Selection {
     }
 }
 
-/// The ids above `above`, up to and including `through`, and the direction to read them in.
+/// A range of event ids, from `above` (exclusive) to `through` (inclusive), and the direction to read it in.
 #[derive(Clone, Copy, Debug)]
 pub struct Span {
     pub above: EventId,
@@ -145,7 +146,8 @@ pub struct ListSize {
 impl ListSize {
     const BYTES: usize = 4 << 20;
 
-    /// Returns how many items of these sizes fit (at least one), and whether any are left over.
+    /// Returns how many items of these sizes go on the page, and whether any are left over. The last item on the page
+    /// may take it past the byte limit.
     pub fn fit(self, sizes: Vec<i32>) -> (usize, bool) {
         let mut bytes = 0;
         let fits = |size: &&i32| {

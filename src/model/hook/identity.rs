@@ -114,6 +114,9 @@ impl OAuth2 {
     fn checked_params(&self) -> Result<BTreeMap<String, String>> {
         let check = |(name, value): (&String, &String)| {
             let name = line("params", name, 128)?;
+            if name.contains('=') {
+                return Err(Error::invalid("params", "the name of a parameter cannot contain `=`"));
+            }
             if OWN_PARAMS.contains(&name.to_ascii_lowercase().as_str()) {
                 let message =
                     format!("{name} belongs to the grant; set it with the other members of `oauth2`, if at all");

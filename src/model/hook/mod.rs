@@ -23,7 +23,7 @@ use self::{
 use super::{
     event::{
         Event,
-        page::{Feed, Life, Selection},
+        page::{Feed, Liveness, Selection},
         pattern::{Pattern, any_matches},
     },
     ids::{EventId, HookKey, LogKey, NodeKey, OrgKey, PublicId, StorageFormat},
@@ -151,14 +151,15 @@ impl Settings {
 #[derive(Clone, Debug, Default)]
 pub struct HookState {
     pub status: HookStatus,
-    /// Increases with every change of settings or status, so that a worker's outdated conclusions are not recorded.
+    /// Increases with every change of settings or status, so that a worker's stale state is not recorded.
     pub revision: i64,
     /// Every matching event up to here has a delivery row, or was acknowledged.
     pub position: EventId,
     pub acked_through: EventId,
     pub health: Health,
-    /// How many events expired undelivered. The next field is the id of the last one.
+    /// How many events expired undelivered.
     pub expired_count: i64,
+    /// The highest id of an event that expired undelivered.
     pub expired_through: EventId,
     /// Expired events up to this id are already in `expired_count`, even if they are not purged yet.
     pub counted_through: EventId,
@@ -168,7 +169,7 @@ pub struct HookState {
 
 impl HookState {
     /// Adds events that expired undelivered to the count.
-    pub fn count_lost(&mut self, ids: impl IntoIterator<Item = EventId>) {
+    pub fn count_expired_undelivered(&mut self, ids: impl IntoIterator<Item = EventId>) {
         for id in ids {
             (self.expired_count, self.expired_through) = (self.expired_count + 1, self.expired_through.max(id));
         }
@@ -198,10 +199,10 @@ pub struct StoredHook {
     pub hook: Hook,
     /// Its org is suspended.
     pub is_suspended: bool,
-    /// No delivery row lies beyond this id.
+    /// No event above this id has a delivery row.
     pub last_row: EventId,
     /// The hook has retries, resends or replays waiting.
-    pub has_work_in_rows: bool,
+    pub has_retries_or_requests: bool,
 }
 
 impl Hook {
@@ -225,7 +226,7 @@ impl Hook {
     }
 
     /// The part of the hook's selection that the database can apply. `matches` makes the final decision.
-    pub fn selection(&self, life: Life) -> Selection {
+    pub fn selection(&self, life: Liveness) -> Selection {
         Selection { types: self.settings.event_types.clone(), ..Selection::all(self.feed(), life) }
     }
 

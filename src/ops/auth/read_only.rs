@@ -1,4 +1,4 @@
-//! What a read-only session is not shown.
+//! Redacts what a read-only session must not see.
 //!
 //! The operations pass every hook, event and delivery through `Access::shown`, and a page has no other way to get one.
 
@@ -15,7 +15,7 @@ use crate::{
 };
 
 pub(in crate::ops) trait Redact {
-    /// Removes whatever may hold a receiver's credential: a path, a query, a template, or a receiver's own words.
+    /// Removes whatever may hold a receiver's credential: a path, a query, a template, or a receiver's response.
     fn redact(&mut self);
 }
 

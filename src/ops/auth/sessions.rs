@@ -76,7 +76,7 @@ pub struct ConsoleLink {
 pub struct Session {
     pub caller: Caller,
     /// The session began with a link to one org.
-    pub is_confined: bool,
+    pub is_limited_to_org: bool,
     pub transport: SessionTransport,
 }
 
@@ -101,13 +101,13 @@ async fn admit(app: &App, grant: &Grant) -> Result<Session> {
     let Grant { is_read_only, transport, .. } = *grant;
     let caller = Caller { is_read_only, ..app.authenticate(TokenHash(grant.token)).await? };
     let Some((org, id)) = grant.org.clone() else {
-        return Ok(Session { caller, is_confined: false, transport });
+        return Ok(Session { caller, is_limited_to_org: false, transport });
     };
     let scopes = CONSOLE_SCOPES.into_iter().filter(|scope| caller.has(*scope)).collect();
     let key =
         Key { serial: 0, id: PublicId([0; 16]), name: None, org: Some((OrgKey(org), id)), scopes, created_on: now() };
     app.retry_with_fresh_catalog(|| app.check_owner(&key)).await?;
-    Ok(Session { caller: Caller { key: Some(Arc::new(key)), ..caller }, is_confined: true, transport })
+    Ok(Session { caller: Caller { key: Some(Arc::new(key)), ..caller }, is_limited_to_org: true, transport })
 }
 
 /// Returns the session's secret.

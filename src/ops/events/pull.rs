@@ -13,7 +13,7 @@ use crate::{
         error::{Error, Result},
         event::{
             Event,
-            page::{Feed, Life, Page, PageSize, Selection, Span},
+            page::{Feed, Liveness, Page, PageSize, Selection, Span},
             pattern::Pattern,
         },
         ids::{EventId, OrgKey, PublicId},
@@ -86,7 +86,7 @@ impl PageRead {
 
     fn selection(&self, now: Timestamp) -> Selection {
         let PullQuery { types, source, entity, .. } = self.query.clone();
-        Selection { feed: self.feed, types, source, entity, life: Life::LiveAt(now) }
+        Selection { feed: self.feed, types, source, entity, life: Liveness::LiveAt(now) }
     }
 
     fn read(&self, db: &mut Db) -> Result<Pulled> {
@@ -138,7 +138,7 @@ pub fn beyond_the_end(param: &str, id: EventId, head: EventId) -> Error {
 
 pub async fn event(access: &Access<Read>, id: &str) -> Result<Event> {
     let id = id.parse().map_err(|_| Error::not_found("event"))?;
-    let selection = Selection::all(access.org().feed(true), Life::LiveAt(now()));
+    let selection = Selection::all(access.org().feed(true), Liveness::LiveAt(now()));
     let event = access.store.read(move |db| db.event(&selection, id)).await?;
     event.map(|event| access.shown(event)).ok_or_else(|| Error::not_found("live event"))
 }

@@ -84,8 +84,11 @@ fn unrendered_tags(settings: &Settings, credentials: &Credentials) -> Option<War
     let has_tags = |text: &String| template::has_tags(&percent_decode_str(text).decode_utf8_lossy());
     let url = credentials.secret_url.as_ref().or(settings.destination.as_ref());
     let in_url = url.filter(|url| has_tags(url)).map(|_| "`destination`".to_owned());
-    let header = credentials.headers.iter().find(|(_, value)| has_tags(value));
-    let place = in_url.or(header.map(|(name, _)| format!("the header {name}")))?;
+    let grant = credentials.oauth2.as_ref();
+    let in_token_url = grant.filter(|grant| has_tags(&grant.token_url)).map(|_| "`oauth2.tokenUrl`".to_owned());
+    let mut headers = credentials.headers.iter().chain(grant.into_iter().flat_map(|grant| &grant.headers));
+    let in_header = headers.find(|(_, value)| has_tags(value)).map(|(name, _)| format!("the header {name}"));
+    let place = in_url.or(in_token_url).or(in_header)?;
     let message = format!(
         "{place} is sent as it is, without filling in `{{{{ … }}}}`; put the value into the body with `template`, \
          or make one hook for each value, with a `filter`"

@@ -35,7 +35,7 @@ use crate::{
         error::{Code, Error, Result, Warning},
         event::{
             event_type,
-            page::{Life, ListSize, PageSize, Selection, Span},
+            page::{ListSize, Liveness, PageSize, Selection, Span},
         },
         hook::{
             Hook, HookState, HookStatus, HookType, Settings,
@@ -353,7 +353,7 @@ fn new_status(current: HookStatus, change: &HookChange) -> Result<HookStatus> {
 /// lags behind them, and they must not be sent when the hook starts to include sub-orgs.
 fn catch_up_position(db: &mut Db, former: &Hook, state: &mut HookState) -> Result<()> {
     let rest = Span::upwards(state.position, db.head(former.log)?);
-    let page = db.scan(&Selection::all(former.feed(), Life::Any), rest, PageSize { events: 1, bytes: 0 })?;
+    let page = db.scan(&Selection::all(former.feed(), Liveness::Any), rest, PageSize { events: 1, bytes: 0 })?;
     state.position = page.events.first().map_or(page.next, |first| first.id - 1);
     Ok(())
 }

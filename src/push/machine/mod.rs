@@ -93,9 +93,9 @@ impl Machine {
             ended: VecDeque::new(),
             notes: VecDeque::new(),
         };
-        let has_work_in_rows = stored.has_work_in_rows;
+        let has_retries_or_requests = stored.has_retries_or_requests;
         machine.adopt(stored);
-        if !has_work_in_rows {
+        if !has_retries_or_requests {
             machine.backlog.rows_have_no_work();
         }
         machine

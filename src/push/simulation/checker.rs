@@ -27,7 +27,7 @@ const SLACK: Duration = Duration::from_millis(4);
 
 /// What is known about the worker that owns the hook. A crash or a takeover resets it.
 #[derive(Default)]
-struct Life {
+struct OwnerState {
     /// Each event comes with whether it is in an ordered hook's queue.
     in_flight: BTreeMap<EventId, bool>,
     probe_in_flight: Option<EventId>,
@@ -47,7 +47,7 @@ struct Destination {
 
 #[derive(Default)]
 pub struct Checker {
-    life: Life,
+    life: OwnerState,
     destination: Destination,
     acknowledged: BTreeSet<EventId>,
     /// When each event was first accepted by any receiver.

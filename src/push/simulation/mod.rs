@@ -1,6 +1,7 @@
 //! Drives the real state machine through a model store, model receivers and virtual time.
 //!
-//! `SIMULATION_SEEDS` says how many seeds to run, and `SIMULATION_SEED` which to start at. A single seed is traced.
+//! `SIMULATION_SEEDS` says how many seeds to run, and `SIMULATION_SEED` which to start at. With
+//! `SIMULATION_SEEDS=1`, the run prints a trace.
 
 mod checker;
 mod incidents;
@@ -31,7 +32,7 @@ use crate::model::{
     time::Timestamp,
 };
 
-/// The promise that was broken, if one was.
+/// The error describes the delivery guarantee that was violated.
 type CheckResult = Result<(), String>;
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -41,7 +42,7 @@ fn ensure(holds: bool, fault: impl FnOnce() -> String) -> CheckResult {
     if holds { Ok(()) } else { Err(fault()) }
 }
 
-/// A hook with default settings on every type, pointed at this receiver.
+/// A world with one hook, which has default settings and sends every event type to this receiver.
 fn world(seed: u64, receiver: Receiver, window: usize, fail_after: Duration) -> World {
     let hook = Hook {
         key: HookKey(2),
@@ -73,7 +74,7 @@ fn failed_deliveries(world: &World) -> Vec<EventId> {
     world.store.rows.iter().filter(|(_, row)| row.status == DeliveryStatus::Failed).map(|(id, _)| *id).collect()
 }
 
-/// Everything at once. The checker watches each step, and when the faults stop, all work must end.
+/// Injects random faults of every kind. The checker watches each step, and all work must finish after the faults stop.
 fn chaos(seed: u64, rng: &mut SmallRng) -> CheckResult {
     let (window, fail_after) = (pick(rng, &[1, 3, 64]), SECOND * pick(rng, &[0, 20, 200]));
     let mut world = world(seed, random_receiver(rng), window, fail_after);
@@ -82,7 +83,7 @@ fn chaos(seed: u64, rng: &mut SmallRng) -> CheckResult {
     world.plan(Duration::ZERO, Incident::Publish(rng.random_range(0..50)));
     let mut at = Duration::ZERO;
     for _ in 0..rng.random_range(1..30) {
-        // Incidents come in clusters, because it is their overlap that goes wrong.
+        // Incidents come in clusters, because bugs show up when incidents overlap.
         at += Duration::from_secs_f64(rng.random_range(0.0..1.0) * pick(rng, &[0.002, 0.05, 2.0, 20.0]));
         world.plan(at, Incident::random(rng));
     }
@@ -96,7 +97,8 @@ fn chaos(seed: u64, rng: &mut SmallRng) -> CheckResult {
     world.checker.finished(&world.store)
 }
 
-/// A backlog of 30 seconds' worth arrives in twice the ideal time and two requests an event, and nothing fails.
+/// Checks that a rate-limited receiver gets all of a backlog that ideally takes 30 seconds. It may take at most 60
+/// seconds, and on average at most two requests per event.
 fn limited(seed: u64, per_second: usize, limiter: Limiter, retry_after: Duration, latency: Duration) -> CheckResult {
     let receiver = Receiver::new(Behaviour::Limited { per_second, limiter, retry_after }, latency);
     let (mut world, events) = (world(seed, receiver.clone(), 64, DEFAULT_FAIL_AFTER), per_second * 30);
@@ -183,7 +185,7 @@ fn refusals_that_no_pace_cures_do_not_keep_a_hook_slow() {
         assert_eq!(world.run(), Ok(()));
         world.checker.taken_at.values().filter(|at| **at <= SECOND * 60).count()
     };
-    // The last two are bound by their holds and by their one request at a time.
+    // The last two cases are slower: one waits for `Retry-After`, and the ordered one sends one request at a time.
     for (share, retry_after, is_ordered, at_least) in [
         (0.02, 0, false, 2900),
         (0.1, 0, false, 2900),
@@ -196,8 +198,8 @@ fn refusals_that_no_pace_cures_do_not_keep_a_hook_slow() {
     }
 }
 
-/// How long the good events take, when `is_bad` says which of 600 always get this answer.
-fn good_events_take(seed: u64, outcome: Outcome, mut is_bad: impl FnMut(EventId) -> bool) -> Duration {
+/// Publishes 600 events, and returns how long the good ones take. Those that `is_bad` picks always get `outcome`.
+fn time_to_deliver_good_events(seed: u64, outcome: Outcome, mut is_bad: impl FnMut(EventId) -> bool) -> Duration {
     let poison: Vec<EventId> = (1..=600).filter(|id| is_bad(*id)).collect();
     let receiver = Receiver::new(Behaviour::Poisoned(poison.clone(), Answer::of(outcome)), Duration::from_millis(20));
     let mut world = world(seed, receiver, 64, DEFAULT_FAIL_AFTER);
@@ -212,11 +214,11 @@ fn good_events_take(seed: u64, outcome: Outcome, mut is_bad: impl FnMut(EventId)
 fn bad_events_hold_back_no_others_however_they_are_spread() {
     for (seed, share) in (0..4).flat_map(|seed| [(seed, 0.1), (seed, 0.3), (seed, 0.6)]) {
         let mut rng = SmallRng::seed_from_u64(seed);
-        let took = good_events_take(seed, Outcome::SlowDown, |_| rng.random_bool(share));
+        let took = time_to_deliver_good_events(seed, Outcome::SlowDown, |_| rng.random_bool(share));
         assert!(took < SECOND * 60, "{took:?} with {share} bad, seed {seed}");
     }
     for good in [101..=570, 301..=450, 1..=40] {
-        let took = good_events_take(1, Outcome::Unreachable, |id| !good.contains(&id));
+        let took = time_to_deliver_good_events(1, Outcome::Unreachable, |id| !good.contains(&id));
         assert!(took < SECOND * 90, "{took:?} for {good:?}");
     }
 }

@@ -131,8 +131,8 @@ impl ModelStore {
 
     pub fn stored_hook(&self) -> StoredHook {
         let last_row = self.rows.keys().next_back().copied().unwrap_or(0);
-        let has_work_in_rows = self.has_requests() || !self.retrying.is_empty();
-        StoredHook { hook: self.hook.clone(), is_suspended: self.is_suspended, last_row, has_work_in_rows }
+        let has_retries_or_requests = self.has_requests() || !self.retrying.is_empty();
+        StoredHook { hook: self.hook.clone(), is_suspended: self.is_suspended, last_row, has_retries_or_requests }
     }
 
     pub fn record(&mut self, report: &Report) {

@@ -78,7 +78,7 @@ pub struct World {
     agenda: BTreeMap<(Duration, usize), PlannedStep>,
     scheduled: usize,
     workers: BTreeMap<WorkerId, Worker>,
-    /// The other workers have lost the hook, and may not know it yet.
+    /// The worker that owns the hook. Any other worker has lost it, and may not know that yet.
     owner: Option<WorkerId>,
     /// What a hook without a worker waits for: an event beyond this id, or this moment.
     idle: (EventId, Option<Duration>),
@@ -111,9 +111,9 @@ impl World {
     }
 
     fn trace(&self, what: std::fmt::Arguments<'_>) {
-        static IS_WANTED: LazyLock<bool> =
+        static IS_TRACING: LazyLock<bool> =
             LazyLock::new(|| std::env::var("SIMULATION_SEEDS").is_ok_and(|count| count == "1"));
-        if *IS_WANTED {
+        if *IS_TRACING {
             println!("{:.3} {what}", self.elapsed.as_secs_f64());
         }
     }
@@ -127,7 +127,7 @@ impl World {
         self.agenda.insert((self.elapsed + after, self.scheduled), step);
     }
 
-    /// Mostly a millisecond or two, and now and then long enough for much to happen meanwhile.
+    /// Schedules a step after a database query's latency: usually up to 2 ms, and one time in 50 up to 300 ms.
     fn schedule_query(&mut self, step: PlannedStep) {
         let longest = if self.rng.random_ratio(1, 50) { 300_000 } else { 2000 };
         let delay = Duration::from_micros(self.rng.random_range(1..longest));
@@ -209,16 +209,16 @@ impl World {
                 worker.has_change = true;
                 self.schedule(Duration::ZERO, PlannedStep::Wake(id));
             }
-            None => self.look_afresh(),
+            None => self.recheck_idle_hook(),
         }
     }
 
-    fn look_afresh(&mut self) {
+    fn recheck_idle_hook(&mut self) {
         self.idle = (self.store.hook.state.position, Some(Duration::ZERO));
         self.schedule_query(PlannedStep::Supervise);
     }
 
-    /// `kill -9`. A report that is on its way may still be committed, but not after the next worker has started.
+    /// Simulates `kill -9`. A report in flight may still be committed, but not after the next worker has started.
     pub fn crash(&mut self) -> CheckResult {
         let Some(id) = self.owner else { return Ok(()) };
         let last_commit =
@@ -230,7 +230,8 @@ impl World {
         self.lose_owner()
     }
 
-    /// The owner's node freezes, and another takes the hook. It wakes up later, with its attempts and reports.
+    /// The owner's node freezes, and another node takes the hook. The frozen worker resumes later, and still has its
+    /// attempts and reports in flight.
     pub fn take_over(&mut self, frozen_for: Duration) -> CheckResult {
         let Some((id, worker)) = self.owner.and_then(|id| Some((id, self.workers.get_mut(&id)?))) else {
             return Ok(());
@@ -243,7 +244,7 @@ impl World {
 
     fn lose_owner(&mut self) -> CheckResult {
         self.owner = None;
-        self.look_afresh();
+        self.recheck_idle_hook();
         let now = self.now();
         self.checker.owner_lost(&self.store, now.time)
     }
@@ -266,7 +267,7 @@ impl World {
         }
         if self.store.head <= position && due_at == Some(Duration::ZERO) {
             let now = self.now();
-            return self.rest(position, self.store.due_on(), now);
+            return self.mark_idle(position, self.store.due_on(), now);
         }
         let machine = Machine::new(self.store.stored_hook(), std::mem::take(&mut self.pace), self.fail_after);
         let worker = Worker {
@@ -284,7 +285,7 @@ impl World {
         self.drive(self.scheduled)
     }
 
-    fn rest(&mut self, position: EventId, due_on: Option<Timestamp>, now: Now) -> CheckResult {
+    fn mark_idle(&mut self, position: EventId, due_on: Option<Timestamp>, now: Now) -> CheckResult {
         let wait = due_on.map(|due_on| due_on.since(now.time) + Duration::from_micros(1));
         self.idle = (position, wait.map(|wait| self.elapsed + wait));
         wait.into_iter().chain([Duration::ZERO]).for_each(|wait| self.schedule(wait, PlannedStep::Supervise));
@@ -317,16 +318,16 @@ impl World {
                     continue;
                 }
                 Action::Record(report) => {
-                    let company = Duration::from_millis(self.rng.random_range(0..30));
-                    self.schedule(company, PlannedStep::Commit(id, report));
+                    let batching_delay = Duration::from_millis(self.rng.random_range(0..30));
+                    self.schedule(batching_delay, PlannedStep::Commit(id, report));
                     continue;
                 }
                 Action::Note(_) => continue,
-                // A worker lingers for a while, or not at all on a crowded node.
+                // A real idle worker stays for a while, or exits at once on a busy node. Here, chance decides.
                 Action::Wait(wait) if wait.is_idle && (wait.until.is_none() || self.rng.random()) => {
                     let (position, due_on) = (worker.machine.position(), worker.machine.due_on(now.time));
-                    self.leave(id, worker, now)?;
-                    return if is_owner { self.rest(position, due_on, now) } else { Ok(()) };
+                    self.end_worker(id, worker, now)?;
+                    return if is_owner { self.mark_idle(position, due_on, now) } else { Ok(()) };
                 }
                 Action::Wait(wait) => {
                     worker.listens_beyond = wait.event_beyond;
@@ -338,8 +339,8 @@ impl World {
                     }
                 }
                 Action::Stop => {
-                    self.leave(id, worker, now)?;
-                    is_owner.then(|| self.look_afresh());
+                    self.end_worker(id, worker, now)?;
+                    is_owner.then(|| self.recheck_idle_hook());
                     return Ok(());
                 }
             }
@@ -368,7 +369,7 @@ impl World {
         worker.machine.log_grew(self.store.head);
     }
 
-    fn leave(&mut self, id: WorkerId, worker: Worker, now: Now) -> CheckResult {
+    fn end_worker(&mut self, id: WorkerId, worker: Worker, now: Now) -> CheckResult {
         if self.owner.take_if(|owner| *owner == id).is_none() {
             return Ok(());
         }
@@ -385,8 +386,8 @@ impl World {
         let receiver = destination.as_ref().and_then(|name| self.receivers.get_mut(name)).ok_or("no such receiver")?;
         let (answer, latency) = (receiver.answer(job.event.id, self.elapsed, &mut self.rng), receiver.latency);
         self.trace(format_args!("event {} {:?} {:?}: {answer:?}", job.event.id, job.reason, job.waiting.delivery));
-        let is_taken = answer.outcome == Outcome::Accepted;
-        if is_taken {
+        let is_accepted = answer.outcome == Outcome::Accepted;
+        if is_accepted {
             self.checker.taken_at.entry(job.event.id).or_insert(self.elapsed);
         }
         // A rate limiter refuses at once, before the work that takes the time.
@@ -397,7 +398,7 @@ impl World {
             duration_ms: duration.as_millis() as u64,
             response_status: None,
             response_body: None,
-            error: destination.filter(|_| !is_taken),
+            error: destination.filter(|_| !is_accepted),
         };
         let ended = AttemptResult { job, answer, attempt, jitter: self.rng.random_range(-1.0..1.0) };
         self.schedule(

@@ -190,9 +190,13 @@ impl Db {
             [ints(rows, |(row, _)| row.id), ints(rows, |(row, _)| row.org_id), ints(rows, |(row, _)| row.log_id)]
         })?;
         let mut rows: HashMap<i64, _> = rows.into_iter().map(|rows| (rows.0.id, rows)).collect();
-        let stored = |(key, is_suspended, last_row, has_work_in_rows)| {
-            let stored =
-                hook(rows.remove(&key)?).map(|hook| StoredHook { hook, is_suspended, last_row, has_work_in_rows });
+        let stored = |(key, is_suspended, last_row, has_retries_or_requests)| {
+            let stored = hook(rows.remove(&key)?).map(|hook| StoredHook {
+                hook,
+                is_suspended,
+                last_row,
+                has_retries_or_requests,
+            });
             Some((HookKey(key), stored))
         };
         Ok(circumstances.into_iter().filter_map(stored).collect())

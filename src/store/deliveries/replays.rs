@@ -9,7 +9,7 @@ use crate::{
     model::{
         delivery::{Delivery, DeliveryStatus, ReplayStep, Resend, Waiting},
         error::{Code, Result},
-        event::page::{Feed, Life, PageSize, Selection, Span},
+        event::page::{Feed, Liveness, PageSize, Selection, Span},
         hook::Hook,
         ids::{EventId, HookKey, NodeKey},
         time::Timestamp,
@@ -131,10 +131,10 @@ impl Db {
             return Ok(ControlFlow::Break(ReplayStep::Blocked));
         }
         let page = if only_failed {
-            let live = Selection::all(Feed::of(hook.log, hook.org, true), Life::LiveAt(now));
+            let live = Selection::all(Feed::of(hook.log, hook.org, true), Liveness::LiveAt(now));
             self.with_status(&live, hook, &[DeliveryStatus::Failed], |_| true, span, REPLAY_STEP)?
         } else {
-            self.scan(&hook.selection(Life::LiveAt(now)), span, REPLAY_STEP)?
+            self.scan(&hook.selection(Liveness::LiveAt(now)), span, REPLAY_STEP)?
         };
         let ids = page.events.iter().filter(|event| only_failed || hook.matches(event)).map(|event| event.id).collect();
         Ok(ControlFlow::Continue(ReplayStretch { replay, ids, through: page.next }))

@@ -12,7 +12,7 @@ use crate::{
         error::Result,
         event::{
             Event,
-            page::{Feed, Life, Page, PageSize, Selection, Span},
+            page::{Feed, Liveness, Page, PageSize, Selection, Span},
         },
         hook::Hook,
         ids::EventId,
@@ -105,7 +105,7 @@ impl Db {
     /// A page of the undelivered events above an id that have expired and are not yet in the hook's count.
     pub fn expired_undelivered(&mut self, hook: &Hook, above: EventId, max: usize, now: Timestamp) -> Result<Page> {
         let span = self.expired_span(hook.log, above.max(hook.state.counted_through), now)?;
-        let expired = Selection::all(Feed::of(hook.log, hook.org, true), Life::ExpiredAt(now));
+        let expired = Selection::all(Feed::of(hook.log, hook.org, true), Liveness::ExpiredAt(now));
         self.undelivered(hook, &expired, span, PageSize { events: max, bytes: 8 << 20 })
     }
 
@@ -126,7 +126,7 @@ impl Db {
             let purged: EventId =
                 run!(self, |conn| logs::table.find(hook.log.0).select(logs::expired_through).first(conn))?;
             let counted = purged.max(hook.state.counted_through);
-            hook.state.count_lost(ids.into_iter().filter(|id| *id > counted));
+            hook.state.count_expired_undelivered(ids.into_iter().filter(|id| *id > counted));
         }
         hook.state.counted_through = hook.state.counted_through.max(through);
         Ok(())
@@ -156,7 +156,7 @@ impl Db {
     /// Finds the first undelivered events beyond a pull hook's position, for `acknowledge`. Call it before the writer
     /// is held.
     pub fn first_open(&mut self, hook: &Hook, max: usize) -> Result<Page> {
-        let all = Selection::all(Feed::of(hook.log, hook.org, true), Life::Any);
+        let all = Selection::all(Feed::of(hook.log, hook.org, true), Liveness::Any);
         let span = Span::upwards(hook.state.position, self.head(hook.log)?);
         self.undelivered(hook, &all, span, PageSize { events: max, bytes: 8 << 20 })
     }

@@ -9,7 +9,7 @@ use crate::{
     model::{
         delivery::{Delivery, DeliveryStatus, Waiting},
         error::Result,
-        event::page::{Feed, Life, PageSize, Selection, Span},
+        event::page::{Feed, Liveness, PageSize, Selection, Span},
         hook::Hook,
         ids::EventId,
         time::Timestamp,
@@ -92,7 +92,8 @@ impl Db {
             Span { above: span.above.max(position), through: span.through.min(self.head(hook.log)?), ..span };
         let mut untried = None;
         for events in PROBE_PAGES {
-            let mut page = self.scan(&hook.selection(Life::Any), rest, PageSize { events, bytes: PROBE_PAGE_BYTES })?;
+            let mut page =
+                self.scan(&hook.selection(Liveness::Any), rest, PageSize { events, bytes: PROBE_PAGE_BYTES })?;
             let tried = self.deliveries_of(hook.key, &page.events.iter().map(|event| event.id).collect::<Vec<_>>())?;
             page.events.retain(|event| !tried.contains_key(&event.id) && !skip.contains(&event.id));
             untried = page.events.into_iter().find(|event| hook.matches(event)).map(Waiting::untried);
@@ -116,7 +117,7 @@ impl Db {
         rows.sort_by_key(|(id, _)| *id);
         let ids: Vec<EventId> = rows.iter().map(|(id, _)| *id).collect();
         // This is not the hook's current feed, because existing deliveries continue when `includeSuborgs` changes.
-        let selection = Selection::all(Feed::of(hook.log, hook.org, true), Life::Any);
+        let selection = Selection::all(Feed::of(hook.log, hook.org, true), Liveness::Any);
         let page =
             self.pick(&selection, &ids, Span::upwards(0, EventId::MAX), PageSize { events: ids.len(), bytes })?;
         let mut events: HashMap<_, _> = page.events.into_iter().map(|event| (event.id, event)).collect();

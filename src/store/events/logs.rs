@@ -5,7 +5,7 @@ use diesel::{dsl::max, prelude::*};
 use crate::{
     model::{
         error::{Error, Result},
-        event::page::{Feed, Life, PageSize, Selection, Span},
+        event::page::{Feed, Liveness, PageSize, Selection, Span},
         ids::{EventId, LogKey},
         time::Timestamp,
     },
@@ -104,7 +104,7 @@ impl Db {
     pub fn missed(&mut self, feed: Feed, after: EventId, now: Timestamp) -> Result<bool> {
         // Unpurged events are checked first, so that a purge between the two queries cannot hide one.
         let (mut span, expired) =
-            (self.expired_span(feed.log, after, now)?, Selection::all(feed, Life::ExpiredAt(now)));
+            (self.expired_span(feed.log, after, now)?, Selection::all(feed, Liveness::ExpiredAt(now)));
         while !span.is_empty() {
             let page = self.scan(&expired, span, PageSize { events: 1, bytes: 0 })?;
             if !page.events.is_empty() {

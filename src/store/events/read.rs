@@ -14,7 +14,7 @@ use crate::{
         error::Result,
         event::{
             Event, Trace,
-            page::{Feed, Life, Page, PageSize, Selection, Span},
+            page::{Feed, Liveness, Page, PageSize, Selection, Span},
         },
         ids::{EventId, LogKey, OrgKey},
         time::Timestamp,
@@ -270,9 +270,9 @@ impl Db {
                 None => query.filter(events::org_id.ne_all(deleted_suborgs)),
             };
             query = match selection.life {
-                Life::LiveAt(now) => query.filter((events::expires_on + 0).gt(now.0)),
-                Life::ExpiredAt(now) => query.filter((events::expires_on + 0).le(now.0)),
-                Life::Any => query,
+                Liveness::LiveAt(now) => query.filter((events::expires_on + 0).gt(now.0)),
+                Liveness::ExpiredAt(now) => query.filter((events::expires_on + 0).le(now.0)),
+                Liveness::Any => query,
             };
             if let Some(types) = types {
                 query = query.filter(events::event_type.concat("").eq_any(types));

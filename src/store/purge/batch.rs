@@ -15,7 +15,7 @@ use crate::{
         error::Result,
         event::{
             Event,
-            page::{Feed, Life, PageSize, Selection, Span},
+            page::{Feed, Liveness, PageSize, Selection, Span},
         },
         ids::{EventId, HookKey, LogKey, OrgKey},
         time::Timestamp,
@@ -243,8 +243,10 @@ impl Db {
         let Some(hook) = self.hook(hook)? else { return Ok(()) };
         if batch.bodies.as_ref().is_none_or(|(of, _)| *of != log) {
             let ids: Vec<EventId> = batch.by_log.get(&log).into_iter().flat_map(BTreeMap::keys).copied().collect();
-            let (all, size) =
-                (Selection::all(Feed { log, org: None }, Life::Any), PageSize { events: ids.len(), bytes: usize::MAX });
+            let (all, size) = (
+                Selection::all(Feed { log, org: None }, Liveness::Any),
+                PageSize { events: ids.len(), bytes: usize::MAX },
+            );
             batch.bodies = Some((log, self.pick(&all, &ids, Span::upwards(0, EventId::MAX), size)?.events));
         }
         let events = batch.bodies.iter().flat_map(|(_, events)| events);

@@ -84,7 +84,7 @@ impl Db {
                 let Some(mut state) = states.remove(&HookKey(hook.key)) else { continue };
                 let lost = lost_events(hook, &state, events, &removed, batch);
                 if !lost.is_empty() {
-                    state.count_lost(lost);
+                    state.count_expired_undelivered(lost);
                     recounted.push((hook.key, state));
                 }
             }

@@ -17,7 +17,10 @@ fn message(service: Service, template: Option<&Value>, data: &Value) -> Result<V
     let json = match template {
         Some(template) => {
             let template = serde_json::from_str(&template.to_string()).unwrap();
-            service.message(&Renderer::new(&template, Marking::On).unwrap().render(&event, "")?)?
+            service.message(
+                &Renderer::new(&template, Marking::On).unwrap().render(&event, "")?,
+                crate::template::usage(&template).unwrap().has_list_loop,
+            )?
         }
         None => service.summary(&event),
     };
@@ -84,6 +87,19 @@ fn a_list_from_for_joins_its_neighbours_and_says_what_was_left_out() {
     assert_eq!(
         [&sent["blocks"][48]["text"]["text"], &sent["blocks"][49]["elements"][0]["text"]],
         ["47", "… and 12 more"]
+    );
+
+    let data = json!({"grid": [[1, 2], [3]], "names": ["<b>", 5]});
+    let none = json!({"$for": "a in data.none", "$do": 1});
+    let blocks =
+        json!([{"type": "section", "fields": none}, {"type": "context", "elements": none}, {"type": "divider"}]);
+    let slack = json!({"text": {"$for": "n in data.names", "$do": "{{ n }}"}, "blocks": blocks, "metadata": {"items": "{{ data.grid }}"}});
+    let expected =
+        json!({"text": "&lt;b&gt;\n5", "blocks": [{"type": "divider"}], "metadata": {"items": data["grid"]}});
+    assert_eq!(message(Service::Slack, Some(&slack), &data), Ok(expected));
+    assert_eq!(
+        message(Service::Teams, Some(&json!({"items": "{{ data.grid }}"})), &data),
+        Ok(json!({"items": data["grid"]}))
     );
 }
 
