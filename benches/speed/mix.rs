@@ -111,6 +111,12 @@ pub fn pages() {
         [events as f64 / started.elapsed().as_secs_f64()]
     });
     report("Such events pulled in pages of 100", format_args!("{rate:>8.0}/s"));
+    let [rate] = medians(|| {
+        let started = Instant::now();
+        assert_eq!(server.all_ids("/v1/org/acme/events?q=no+such+text"), [0; 0]);
+        [events as f64 / started.elapsed().as_secs_f64()]
+    });
+    report("Such events searched", format_args!("{rate:>8.0}/s"));
 }
 
 pub fn steady_state() {

@@ -64,8 +64,11 @@ fn beside(name: &str, habits: &[fn(&mut Loud)]) {
 
 pub fn each_and_all() {
     println!("{:<44} Publish Delivery  Pull Slowest publish Peak memory", "The quiet account's times, against alone");
-    for (name, habit) in HABITS {
+    let only = std::env::var("BENCH_HABIT").unwrap_or_default();
+    for (name, habit) in HABITS.into_iter().filter(|(name, _)| name.contains(&only)) {
         beside(name, &[habit]);
     }
-    beside("All at once", &HABITS.map(|(_, habit)| habit));
+    if "All at once".contains(&only) {
+        beside("All at once", &HABITS.map(|(_, habit)| habit));
+    }
 }

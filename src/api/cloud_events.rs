@@ -10,7 +10,7 @@ use super::{
     Answer, State,
     answer::json,
     body::{Body, SizeLimit},
-    events::{BatchAnswer, traceparent, within_batch},
+    events::{BatchAnswer, note_unreadable_batch, traceparent, within_batch},
 };
 use crate::{
     model::{
@@ -20,7 +20,10 @@ use crate::{
     },
     ops::{
         auth::access::{Access, Publish},
-        events::publish::{NewEvent, Published, check_batch_length, publish},
+        events::{
+            publish::{NewEvent, Published, check_batch_length, publish},
+            rejections,
+        },
     },
 };
 
@@ -95,6 +98,38 @@ fn batch(app: &State, text: &str) -> Result<Vec<Parts>> {
     events.into_iter().enumerate().map(parts).collect()
 }
 
+fn read(app: &State, mode: Mode, request: &HttpRequest, text: &str) -> Result<Vec<Parts>> {
+    match mode {
+        Mode::Structured if text.trim_start().starts_with('[') => {
+            Err(Code::InvalidValue.with_message("send a batch as application/cloudevents-batch+json"))
+        }
+        Mode::Structured => Ok(vec![input::parse::<CloudEvent>(text)?.into_parts()?]),
+        Mode::Binary => Ok(vec![binary(request, text)?.into_parts()?]),
+        Mode::Batched => batch(app, text),
+    }
+}
+
+async fn note_unreadable(
+    app: &State,
+    access: &Access<Publish>,
+    mode: Mode,
+    request: &HttpRequest,
+    text: &str,
+    error: &Error,
+) {
+    match (mode, serde_json::from_str::<Vec<&RawValue>>(text)) {
+        (Mode::Batched, Ok(events)) => {
+            note_unreadable_batch(app, &access.caller, Some(&access.org().id), &events, error).await
+        }
+        (Mode::Binary, _) => {
+            let [type_name, subject] = ["type", "subject"].map(|name| attribute(request, name).ok().flatten());
+            let attributes = serde_json::json!({"type": type_name.unwrap_or_default(), "subject": subject});
+            rejections::note_unreadable(app, access, &attributes.to_string(), error);
+        }
+        _ => rejections::note_unreadable(app, access, text, error),
+    }
+}
+
 fn new_event<'a>(org: &'a str, parts: &'a Parts) -> NewEvent<'a> {
     NewEvent {
         org: Some(org.into()),
@@ -114,17 +149,17 @@ fn new_event<'a>(org: &'a str, parts: &'a Parts) -> NewEvent<'a> {
     request_body(content((CloudEvent = "application/cloudevents+json"), (Vec<CloudEvent> = "application/cloudevents-batch+json"))),
     responses((status = 200, body = CloudEventsAnswer)))]
 pub async fn publish_cloud_events(app: State, access: Access<Publish>, request: HttpRequest, body: Body) -> Answer {
-    let mode = Mode::of(&request)?;
+    let note = |error: &Error| rejections::note_unreadable(&app, &access, "", error);
+    let mode = Mode::of(&request).inspect_err(note)?;
     let limit = if mode == Mode::Batched { SizeLimit::of_batch } else { SizeLimit::of_event };
-    let received = body.receive(limit(&app.limits)).await?;
-    let text = received.text()?;
-    let parts = match mode {
-        Mode::Structured if text.trim_start().starts_with('[') => {
-            return Err(Code::InvalidValue.with_message("send a batch as application/cloudevents-batch+json"));
+    let received = body.receive(limit(&app.limits)).await.inspect_err(note)?;
+    let text = received.text().inspect_err(note)?;
+    let parts = match read(&app, mode, &request, &text) {
+        Ok(parts) => parts,
+        Err(error) => {
+            note_unreadable(&app, &access, mode, &request, &text, &error).await;
+            return Err(error);
         }
-        Mode::Structured => vec![input::parse::<CloudEvent>(&text)?.into_parts()?],
-        Mode::Binary => vec![binary(&request, &text)?.into_parts()?],
-        Mode::Batched => batch(&app, &text)?,
     };
     let events: Vec<_> = parts.iter().map(|parts| new_event(&access.org().id, parts)).collect();
     let place = |index, error| {

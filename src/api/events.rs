@@ -2,17 +2,19 @@
 
 use actix_web::{HttpRequest, HttpResponse, http::header::ContentType};
 use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
 use utoipa::ToSchema;
 
 use super::{
     Answer, State, accounting,
-    answer::json,
+    answer::{json, many},
     body::{Body, SizeLimit},
     query::{EventFilters, Params},
 };
 use crate::{
     model::{
         error::{Code, Error, Result},
+        event::rejection::Rejection,
         org::key::Scope,
         parse::input::{self, Object},
     },
@@ -20,9 +22,12 @@ use crate::{
         auth::access::{Access, Caller, Erase, Publish, Read},
         events::{
             erase::{Erased, Erasure, erase},
+            explain::{HookOutcome, explain},
             publish::{NewEvent, Published, publish},
             pull::{self, PullQuery, Pulled},
+            rejections::{self, Subject},
         },
+        paging::Paging,
     },
 };
 
@@ -35,6 +40,19 @@ pub struct Batch<'a> {
     #[schema(value_type = Vec<NewEvent>)]
     events: Vec<Object<NewEvent<'a>>>,
 }
+
+#[derive(Deserialize)]
+struct UnreadBatch<'a> {
+    #[serde(borrow)]
+    events: Vec<&'a RawValue>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct RejectionList {
+    rejections: Vec<Rejection>,
+}
+
+many!(HookOutcomeList { hooks: HookOutcome });
 
 #[derive(Serialize, ToSchema)]
 pub struct BatchAnswer {
@@ -99,13 +117,19 @@ fn key_header(request: &HttpRequest) -> Result<Option<&str>> {
     params(("Idempotency-Key" = Option<String>, Header, nullable = false, description = "In place of `idempotencyKey`.")),
     responses((status = 200, body = Published)))]
 pub async fn publish_event(app: State, access: Access<Publish>, request: HttpRequest, body: Body) -> Answer {
-    let received = body.receive(SizeLimit::of_event(&app.limits)).await?;
-    let text = received.text()?;
-    let mut event: NewEvent<'_> = input::parse(&text)?;
-    if event.org.replace(access.org().id.as_str().into()).is_some() {
+    let note = |body: &str, error: &Error| rejections::note_unreadable(&app, &access, body, error);
+    let received = body.receive(SizeLimit::of_event(&app.limits)).await.inspect_err(|error| note("", error))?;
+    let text = received.text().inspect_err(|error| note("", error))?;
+    let event = read_event(&text, &access.org().id, &request).inspect_err(|error| note(&text, error))?;
+    json(publish(&app, &access.caller, &[event], traceparent(&request), |_, error| error).await?.pop())
+}
+
+fn read_event<'a>(text: &'a str, org: &'a str, request: &HttpRequest) -> Result<NewEvent<'a>> {
+    let mut event: NewEvent<'_> = input::parse(text)?;
+    if event.org.replace(org.into()).is_some() {
         return Err(Code::UnknownField.with_message("unknown field `org`: here the path names the org").at("org"));
     }
-    if let Some(key) = key_header(&request)?
+    if let Some(key) = key_header(request)?
         && event.idempotency_key.get_or_insert_with(|| key.to_owned()) != key
     {
         return Err(Error::invalid(
@@ -113,7 +137,7 @@ pub async fn publish_event(app: State, access: Access<Publish>, request: HttpReq
             "the Idempotency-Key header differs from `idempotencyKey`; send one",
         ));
     }
-    json(publish(&app, &access.caller, &[event], traceparent(&request), |_, error| error).await?.pop())
+    Ok(event)
 }
 
 /// Publish a batch
@@ -130,8 +154,32 @@ pub async fn publish_batch(app: State, caller: Caller, request: HttpRequest, bod
         ));
     }
     let text = received.text()?;
-    let events: Vec<_> = input::parse::<Batch<'_>>(&text)?.events.into_iter().map(|Object(event)| event).collect();
+    let events: Vec<_> = match input::parse::<Batch<'_>>(&text) {
+        Ok(batch) => batch.events.into_iter().map(|Object(event)| event).collect(),
+        Err(error) => {
+            let events = serde_json::from_str(&text).map_or(Vec::new(), |batch: UnreadBatch<'_>| batch.events);
+            note_unreadable_batch(&app, &caller, None, &events, &error).await;
+            return Err(error);
+        }
+    };
     json(BatchAnswer { results: publish(&app, &caller, &events, traceparent(&request), within_batch).await? })
+}
+
+/// Counts the events of a batch that could not be read. `org` is the one in the path, if there is one.
+pub async fn note_unreadable_batch(
+    app: &State,
+    caller: &Caller,
+    org: Option<&str>,
+    events: &[&RawValue],
+    error: &Error,
+) {
+    let culprit =
+        error.param.as_deref().and_then(|param| param.strip_prefix("events[")?.split_once(']')?.0.parse().ok());
+    let subjects = events.iter().take(app.limits.batch_events).map(|event| {
+        let subject = Subject::of_json(event.get());
+        Subject { org: org.map(Into::into).or(subject.org), ..subject }
+    });
+    Box::pin(rejections::note_refused(app, caller, subjects.collect(), culprit, error)).await;
 }
 
 pub fn within_batch(index: usize, error: Error) -> Error {
@@ -174,4 +222,23 @@ pub async fn list_events(app: State, access: Access<Read>, request: HttpRequest,
 #[utoipa::path(get, path = "/v1/org/{org}/events/{id}", tag = "Events", responses((status = 200, body = described::EventAnswer)))]
 pub async fn get_event(access: Access<Read>, id: super::Id) -> Answer {
     raw_json([br#"{"event":"#, &pull::event(&access, &id.0).await?.body[..], b"}"].concat())
+}
+
+/// Explain what became of an event
+///
+/// Needs the `read` scope. Lists every hook that the event could reach and the caller can see, each with the status of its
+/// delivery, or the reason why there is none.
+#[utoipa::path(get, path = "/v1/org/{org}/events/{id}/hooks", tag = "Events", params(Paging),
+    responses((status = 200, body = HookOutcomeList)))]
+pub async fn explain_event(access: Access<Read>, id: super::Id, params: Params) -> Answer {
+    HookOutcomeList::of(explain(&access, &id.0, params.paging()?).await?.1)
+}
+
+/// List the publishes that were skipped or refused
+///
+/// Needs the `publish` scope. One row for each type and reason, the most recent first, and 100 at most. They follow a
+/// publish within seconds, and are kept as long as events.
+#[utoipa::path(get, path = "/v1/org/{org}/rejections", tag = "Events", responses((status = 200, body = RejectionList)))]
+pub async fn list_rejections(app: State, access: Access<Publish>) -> Answer {
+    json(RejectionList { rejections: rejections::list(&app, &access).await? })
 }

@@ -14,15 +14,17 @@ use crate::{
     model::error::Error,
     ops::{
         auth::access::{Access, Admin, Caller, Manage, Read},
+        deliveries::{self, SendEvent, Sent},
         events::pull::{self, PullQuery},
         hooks::{
             self, EventDestination, HookView, OrgHookView,
             acknowledge::{self, Acknowledgement},
-            actions::{self, Replay, Rotation},
             change::HookChange,
             hook_id,
             ping::{Ping, PingOptions, ping},
             preview::{self, Preview, PreviewOptions},
+            replay::{self, Replay, Replayed},
+            secrets::{self, Rotation},
         },
         paging::Paging,
     },
@@ -89,6 +91,7 @@ pub async fn test_hook(app: State, access: Access<Manage>, id: Id, params: Param
     let options = PingOptions {
         invalid: given_once("invalid", in_query.invalid, in_body.invalid)?,
         type_name: given_once("type", in_query.type_name, in_body.type_name)?,
+        event_id: in_body.event_id,
     };
     json(ping(&app, &access, hook_id(&id.0)?, options).await?)
 }
@@ -113,7 +116,7 @@ pub async fn preview_hook(app: State, access: Access<Manage>, id: Id, body: Body
 #[utoipa::path(get, path = "/v1/org/{org}/eventHooks/{id}/secret", tag = "Hooks (manage)",
     responses((status = 200, body = SecretAnswer)))]
 pub async fn get_secret(app: State, access: Access<Manage>, id: Id) -> Answer {
-    SecretAnswer::of((actions::secret(&app, &access, hook_id(&id.0)?).await?, Vec::new()))
+    SecretAnswer::of((secrets::secret(&app, &access, hook_id(&id.0)?).await?, Vec::new()))
 }
 
 /// Rotate the secret
@@ -122,16 +125,25 @@ pub async fn get_secret(app: State, access: Access<Manage>, id: Id) -> Answer {
 #[utoipa::path(post, path = "/v1/org/{org}/eventHooks/{id}/rotateSecret", tag = "Hooks (manage)",
     request_body = Option<Rotation>, responses((status = 200, body = SecretAnswer)))]
 pub async fn rotate_secret(app: State, access: Access<Manage>, id: Id, body: Body) -> Answer {
-    SecretAnswer::of(actions::rotate_secret(&app, &access, hook_id(&id.0)?, body.json().await?).await?)
+    SecretAnswer::of(secrets::rotate_secret(&app, &access, hook_id(&id.0)?, body.json().await?).await?)
 }
 
 /// Replay a range
 ///
-/// Sends again in the background, with a fresh retry schedule, and survives a restart.
+/// Sends again in the background, with a fresh retry schedule, and survives a restart. With `dryRun`, it only counts.
 #[utoipa::path(post, path = "/v1/org/{org}/eventHooks/{id}/replay", tag = "Hooks (manage)", request_body = Option<Replay>,
-    responses((status = 200, body = Done)))]
+    responses((status = 200, body = Replayed)))]
 pub async fn replay(app: State, access: Access<Manage>, id: Id, body: Body) -> Answer {
-    done(actions::replay(&app, &access, hook_id(&id.0)?, body.json().await?).await?)
+    json(replay::replay(&app, &access, hook_id(&id.0)?, body.json().await?).await?)
+}
+
+/// Send one event
+///
+/// Needs the `read` scope too. Sends the event once, in the background, whatever the hook's types, filter and start.
+#[utoipa::path(post, path = "/v1/org/{org}/eventHooks/{id}/send", tag = "Hooks (manage)", request_body = SendEvent,
+    responses((status = 200, body = Sent)))]
+pub async fn send_event(app: State, access: Access<Manage>, id: Id, body: Body) -> Answer {
+    json(deliveries::send(&app, &access, hook_id(&id.0)?, body.json().await?).await?)
 }
 
 /// List the distinct destinations in use

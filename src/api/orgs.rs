@@ -1,16 +1,28 @@
 //! Orgs for the admin, and sub-orgs for their parent.
 
+use serde::Deserialize;
+use serde_json::{Map, Value};
+
 use super::{
     Answer, Id, State,
     answer::{deleted, many, one},
     body::Body,
     query::Params,
 };
-use crate::ops::{
-    auth::access::{Access, Admin, Manage},
-    orgs::{self, OrgChange, OrgView},
-    paging::Paging,
+use crate::{
+    model::{event::pattern::Pattern, parse::input},
+    ops::{
+        auth::access::{Access, Admin, Caller, Manage},
+        orgs::{self, OrgChange, OrgView},
+        paging::Paging,
+    },
 };
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct AutoEnableChange {
+    auto_enable: Option<Vec<Pattern>>,
+}
 
 one!(OrgAnswer { org: OrgView });
 many!(OrgList { orgs: OrgView });
@@ -34,10 +46,22 @@ pub async fn get_org(app: State, admin: Admin, id: Id) -> Answer {
 }
 
 /// Change an org
+///
+/// A key with the `manage` scope may send `autoEnable`, and no other field.
 #[utoipa::path(post, path = "/v1/orgs/{id}", tag = "Orgs (admin)", request_body = OrgChange,
     responses((status = 200, body = OrgAnswer)))]
-pub async fn update_org(app: State, admin: Admin, id: Id, body: Body) -> Answer {
-    OrgAnswer::of(orgs::update(&app, (&admin).into(), id.0, body.json().await?).await?)
+pub async fn update_org(app: State, caller: Caller, id: Id, body: Body) -> Answer {
+    let refusal = match caller.admin() {
+        Ok(admin) => return OrgAnswer::of(orgs::update(&app, (&admin).into(), id.0, body.json().await?).await?),
+        Err(refusal) => refusal,
+    };
+    let fields: Map<String, Value> = body.json().await.map_err(|_| refusal.clone())?;
+    if !fields.keys().eq(["autoEnable"]) {
+        return Err(refusal);
+    }
+    let access = caller.access(&app, &id.0).await?;
+    let AutoEnableChange { auto_enable } = input::read(&fields.into())?;
+    OrgAnswer::of(orgs::set_auto_enable(&app, &access, auto_enable).await?)
 }
 
 /// Delete an org with its keys, hooks, sub-orgs and events

@@ -20,6 +20,7 @@ use utoipa::{
 use crate::{
     model::{
         error::{Code, Error, Result, quoted},
+        event::search::Search,
         ids::{EVENT_ID_LIMIT, EventId},
         parse::input::{check_range, check_text},
     },
@@ -103,6 +104,7 @@ impl Params {
             until: self.one("until", str::parse)?,
             source: self.one("source", String::from_str)?,
             entity: self.one("entityId", String::from_str)?,
+            search: self.one("q", String::from_str)?.filter(|text| !text.is_empty()).as_deref().map(Search::new),
             include_suborgs: self.one("includeSuborgs", either("false", "true"))?,
             descending: self.one("order", either("asc", "desc"))?.unwrap_or(false),
             wait: Duration::from_secs_f64(self.number("wait", 0.0..=60.0)?.map_or(0.0, f64::abs)),
@@ -118,7 +120,11 @@ impl Params {
     }
 
     pub fn ping(&self) -> Result<PingOptions> {
-        Ok(PingOptions { invalid: self.one("invalid", word)?, type_name: self.one("type", String::from_str)? })
+        Ok(PingOptions {
+            invalid: self.one("invalid", word)?,
+            type_name: self.one("type", String::from_str)?,
+            event_id: None,
+        })
     }
 
     pub fn hooks(&self) -> Result<HookFilter> {
@@ -172,6 +178,7 @@ describe!(EventFilters {
     "until": {"type": "string"}, "On `createdOn`, exclusive.";
     "source": {"type": "string"}, "Exact match.";
     "entityId": {"type": "string"}, "Exact match.";
+    "q": {"type": "string"}, "Text that `data` contains in a key or a value, whatever its case or escapes.";
     "includeSuborgs": {"type": "boolean"}, "The sub-orgs' events as well.";
 });
 

@@ -210,6 +210,7 @@ mod tests {
             allow_suborgs: false,
             domains: Vec::new(),
             alert_emails: Vec::new(),
+            auto_enable: Vec::new(),
             created_on: Timestamp(0),
         };
         Arc::new(Account { org, opt_ins: ["x".repeat(1 << 20)].into() })

@@ -47,16 +47,17 @@ pub struct FeedFlags {
     #[arg(long, value_name = "ID")]
     entity_id: Option<String>,
 
+    /// Only events whose data contains this text, whatever its case
+    #[arg(long, short = 'q', value_name = "TEXT")]
+    search: Option<String>,
+
     /// The sub-orgs' events as well
     #[arg(long)]
     include_suborgs: bool,
 }
 
 pub fn instant(text: &str) -> Result<Timestamp, String> {
-    match super::units::duration(text) {
-        Ok(ago) if text.ends_with(char::is_alphabetic) => Ok(Timestamp(crate::clock::now().0 - ago.as_millis() as i64)),
-        _ => text.parse(),
-    }
+    crate::clock::now().before(text).map_or_else(|| text.parse(), Ok)
 }
 
 #[derive(Deserialize)]
@@ -91,7 +92,13 @@ impl<'a> Feed<'a> {
         query.append_pair("includeSuborgs", &flags.include_suborgs.to_string());
         query.extend_pairs(flags.types.iter().map(|pattern| ("type", pattern)));
         let [since, until] = [flags.since, until].map(|time| time.map(|time| time.to_string()));
-        let others = [("since", since), ("until", until), ("source", flags.source), ("entityId", flags.entity_id)];
+        let others = [
+            ("since", since),
+            ("until", until),
+            ("source", flags.source),
+            ("entityId", flags.entity_id),
+            ("q", flags.search),
+        ];
         query.extend_pairs(others.into_iter().filter_map(|(name, value)| Some((name, value?))));
         let path = format!("org/{}/events?{}", segment(&flags.org), query.finish());
         let has_start = flags.after.or(flags.since.map(|_| 0)).is_some();

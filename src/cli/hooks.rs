@@ -1,5 +1,7 @@
 //! `hooklog hooks`.
 
+use std::io::{self, IsTerminal};
+
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 
@@ -7,7 +9,7 @@ use super::{
     credentials::CredentialFlags,
     events::instant,
     format::{FormatFlags, TemplateFlags},
-    remote::{MissingOrg, RemoteFlags, given},
+    remote::{MissingOrg, Remote, RemoteFlags, given},
     units::duration,
 };
 use crate::model::{parse::http_url::segment, time::Timestamp};
@@ -98,7 +100,9 @@ enum Action {
         #[arg(long, default_value = "48h", value_parser = duration, value_name = "DURATION")]
         overlap: std::time::Duration,
     },
-    /// Send failed deliveries again
+    /// Send one event, whatever the hook's types, filter and start
+    Send { id: String, event_id: i64 },
+    /// Send failed deliveries again; in a terminal, it says how many and asks first
     Replay {
         id: String,
         /// From this time on: RFC 3339, a date, or how long ago, such as 2h
@@ -110,6 +114,9 @@ enum Action {
         /// Every matching event, delivered or not
         #[arg(long)]
         all: bool,
+        /// Do not ask
+        #[arg(long, short)]
+        yes: bool,
     },
 }
 
@@ -186,10 +193,10 @@ impl Hooks {
             Action::Rotate { id, secret, overlap } => {
                 act(&id, "rotateSecret", json!({"secret": secret, "overlapSeconds": overlap.as_secs_f64()})).await?
             }
-            Action::Replay { id, since, until, all } => {
-                act(&id, "replay", json!({"since": since, "until": until, "only": all.then_some("all")})).await?;
-                remote.output.say("The replay has started.");
-                return Ok(());
+            Action::Send { id, event_id } => act(&id, "send", json!({"eventId": event_id})).await?,
+            Action::Replay { id, since, until, all, yes } => {
+                let range = json!({"since": since, "until": until, "only": all.then_some("all")});
+                return replay(&remote, &format!("{}/replay", one(&id)), range, yes).await;
             }
             Action::Preview { id, type_name, data, event, template } => {
                 let options = json!({"type": type_name, "data": data, "eventId": event, "template": template.read()?});
@@ -209,4 +216,26 @@ impl Hooks {
         };
         remote.output.object(answer.get("eventHook").unwrap_or(&answer))
     }
+}
+
+async fn replay(remote: &Remote, path: &str, range: Value, is_confirmed: bool) -> anyhow::Result<()> {
+    let mut dry_run = range.clone();
+    dry_run["dryRun"] = true.into();
+    let counted = remote.post(path, &dry_run).await?;
+    let amount = match (counted["count"].as_u64().unwrap_or(0), counted["hasMore"] == true) {
+        (0, false) => {
+            remote.output.say("Nothing matches, so nothing is sent.");
+            return Ok(());
+        }
+        (1, false) => "1 event".into(),
+        (count, has_more) => format!("{}{count} events", if has_more { "at least " } else { "" }),
+    };
+    if !is_confirmed && io::stdin().is_terminal() && io::stderr().is_terminal() {
+        remote.output.say(&format!("This will send {amount}. Go ahead? [y/N]"));
+        let answer = io::stdin().lines().next().transpose()?.unwrap_or_default();
+        anyhow::ensure!(["y", "yes"].contains(&answer.trim().to_lowercase().as_str()), "nothing was sent");
+    }
+    remote.post(path, &range).await?;
+    remote.output.say(&format!("The replay of {amount} has started."));
+    Ok(())
 }

@@ -2,6 +2,7 @@
 
 mod credentials;
 mod ct_flags;
+mod deliveries;
 mod environment;
 mod erase;
 mod events;
@@ -43,6 +44,12 @@ enum Command {
     Publish(publish::Publish),
     /// Print an account's events, oldest first
     Events(events::Events),
+    /// Show what became of an event at each hook
+    Explain(deliveries::Explain),
+    /// List an account's deliveries, or show one with its attempts
+    Deliveries(deliveries::Deliveries),
+    /// List the publishes that were skipped or refused
+    Rejections(deliveries::Rejections),
     /// Erase events for good, with their deliveries
     Erase(erase::Erase),
     /// Deliver an account's new events, signed, to a server on your own machine
@@ -91,6 +98,9 @@ fn execute() -> anyhow::Result<()> {
         Command::Serve(serve) => block_on(serve.run(warnings)),
         Command::Publish(publish) => block_on(publish.run()),
         Command::Events(events) => block_on(events.run()),
+        Command::Explain(explain) => block_on(explain.run()),
+        Command::Deliveries(deliveries) => block_on(deliveries.run()),
+        Command::Rejections(rejections) => block_on(rejections.run()),
         Command::Erase(erase) => block_on(erase.run()),
         Command::Listen(listen) => block_on(listen.run()),
         Command::Receive(receive) => block_on(receive.run()),

@@ -62,6 +62,10 @@ struct Fields {
     #[arg(long = "type", visible_alias = "event-types", value_delimiter = ',', value_name = "PATTERN")]
     types: Vec<String>,
 
+    /// Enable the types that these patterns match, also those registered later; may repeat. "" removes them
+    #[arg(long, value_delimiter = ',', value_name = "PATTERN")]
+    auto_enable: Option<Vec<String>>,
+
     /// All of its domains, for ct.entry events; may repeat. "" removes them
     #[arg(long, visible_alias = "domain", value_delimiter = ',')]
     domains: Option<Vec<String>>,
@@ -90,17 +94,18 @@ fn retention_seconds(text: &str) -> Result<Value, String> {
 impl Fields {
     fn json(self) -> Value {
         let mut fields = given(json!({
-            "id": self.id,
             "name": self.name,
             "status": self.status,
             "eventTypes": self.types,
             "allowSuborgs": self.allow_suborgs,
-            "generateApiCredentials": self.credentials,
+            "generateApiCredentials": self.credentials.then_some(true),
         }));
         if let Some(seconds) = self.retention {
             fields["retentionSeconds"] = seconds;
         }
-        for (name, list) in [("domains", self.domains), ("alertEmails", self.alert_emails)] {
+        for (name, list) in
+            [("domains", self.domains), ("alertEmails", self.alert_emails), ("autoEnable", self.auto_enable)]
+        {
             if let Some(list) = list {
                 fields[name] = list.into_iter().filter(|item| !item.trim().is_empty()).collect();
             }
@@ -124,7 +129,12 @@ impl Orgs {
                     .object(&remote.post(&format!("org/{}/consoleLinks", segment(&id)), &options).await?);
             }
             Action::Get { id } => remote.get(&one(&id)).await?,
-            Action::Create(fields) => remote.post(&all, &fields.json()).await?,
+            Action::Create(fields) => {
+                let id = fields.id.clone();
+                let mut fields = fields.json();
+                fields["id"] = id.into();
+                remote.post(&all, &fields).await?
+            }
             Action::Update(fields) => remote.post(&one(&fields.id), &fields.json()).await?,
         };
         remote.output.object(&answer["org"])

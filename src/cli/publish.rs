@@ -92,6 +92,9 @@ impl Publish {
         let result = batcher.drain(spawn_reader(source), Splitter::new(self.encoding), length.is_none(), &bar).await;
         bar.finish_and_clear();
         let (output, summary) = (batcher.remote.output, batcher.summary());
+        if batcher.outcomes.contains_key("skipped as not enabled") {
+            output.warn("the account has not enabled the type of some events; `hooklog types enable` does that");
+        }
         match result {
             Ok(()) if output.json => Ok(()),
             Ok(()) => Ok(output.line(format_args!("Published {summary}."))?),
@@ -184,11 +187,17 @@ impl Batcher {
         Ok(())
     }
 
+    /// Completes "Published …".
     fn summary(&self) -> String {
         let parts: Vec<_> = self.outcomes.iter().rev().map(|(outcome, count)| format!("{count} {outcome}")).collect();
-        match self.outcomes.values().sum::<usize>() {
-            0 => "no events: the input has none".into(),
-            total => format!("{total} event{} ({})", if total == 1 { "" } else { "s" }, parts.join(", ")),
+        let total: usize = self.outcomes.values().sum();
+        let skipped: usize =
+            self.outcomes.iter().filter(|(outcome, _)| outcome.starts_with("skipped")).map(|(_, count)| count).sum();
+        let events = format!("{total} event{} ({})", if total == 1 { "" } else { "s" }, parts.join(", "));
+        match (total, skipped) {
+            (0, _) => "no events: the input has none".into(),
+            (_, 0) => events,
+            _ => format!("{} of {events}", total - skipped),
         }
     }
 }

@@ -12,7 +12,10 @@ use super::{output::Output, serve::DataDirFlag};
 use crate::{
     model::{
         hook::profile::USER_AGENT,
-        parse::http_url::{HttpUrl, segment, with_default_scheme},
+        parse::{
+            http_url::{HttpUrl, segment, with_default_scheme},
+            input,
+        },
     },
     outbound::{Client, Outbound, OutboundConfig, Request, Route, SendError},
     server::data_dir::{ADMIN_TOKEN, read_secret},
@@ -90,14 +93,11 @@ pub struct Remote {
     client: Client,
 }
 
-/// Reads the values of a flag such as `--header`. An error does not repeat them, since they may be secrets.
+/// Reads the values of a flag such as `--header`.
 pub fn pairs(flag: &str, texts: &[String], separator: &str) -> anyhow::Result<Option<Value>> {
-    let pair = |text: &String| {
-        text.split_once(separator.trim()).map(|(name, value)| (name.trim().to_owned(), value.trim().to_owned()))
-    };
-    let pairs: Option<Value> = texts.iter().map(pair).collect();
-    let pairs = pairs.ok_or_else(|| anyhow::anyhow!("write each {flag} as \"Name{separator}value\""))?;
-    Ok((!texts.is_empty()).then_some(pairs))
+    let pairs =
+        input::pairs(texts.iter().map(String::as_str), separator).map_err(|error| anyhow!("{flag}: {error}"))?;
+    Ok((!texts.is_empty()).then(|| pairs.into()))
 }
 
 /// Keeps only the members that were given, because a flag that is left out must not reset its field.
@@ -207,13 +207,19 @@ impl Remote {
 
     /// Prints every page of a list. A column is a heading and a JSON Pointer.
     pub async fn list(&self, path: &str, plural: &str, columns: &[(&str, &str)]) -> anyhow::Result<()> {
+        Ok(self.output.table(&self.items(path, plural, usize::MAX).await?.0, columns)?)
+    }
+
+    /// Reads a list's first items, and returns whether there are more.
+    pub async fn items(&self, path: &str, plural: &str, max: usize) -> anyhow::Result<(Vec<Value>, bool)> {
         let (mut items, mut after) = (Vec::new(), String::new());
-        loop {
-            let joint = if path.contains('?') { '&' } else { '?' };
-            let mut page = self.get(&format!("{path}{joint}limit=1000{after}")).await?;
+        let joint = if path.contains('?') { '&' } else { '?' };
+        while items.len() < max {
+            let mut page = self.get(&format!("{path}{joint}limit={}{after}", (max - items.len()).min(1000))).await?;
             items.extend(page[plural].as_array_mut().map(std::mem::take).unwrap_or_default());
-            let Some(next) = page["next"].as_str() else { return Ok(self.output.table(&items, columns)?) };
+            let Some(next) = page["next"].as_str() else { return Ok((items, false)) };
             after = format!("&after={}", segment(next));
         }
+        Ok((items, true))
     }
 }

@@ -35,6 +35,11 @@ pub enum Feature<'a> {
     /// Console pages under `/console/s/SCOPE`.
     ScopedConsolePages,
     OrgRetention,
+    AutoEnable,
+    /// Sending an event that has no delivery yet.
+    Sending,
+    /// Storing an attempt's trigger and URL.
+    AttemptDetails,
     /// Creating an org with this id.
     OrgId(&'a str),
     /// Enabling the event type with this name.
@@ -53,6 +58,7 @@ impl Feature<'_> {
             | Self::ReadOnlySessions
             | Self::ScopedConsolePages
             | Self::OrgRetention => StorageFormat(2),
+            Self::AutoEnable | Self::Sending | Self::AttemptDetails => StorageFormat(3),
             Self::OrgId(id) if id.len() > 64 || id.contains(['|', '@', ':', '+', '=']) => StorageFormat(2),
             Self::EventType(AUDIT | HOOK_FAILING | HOOK_RECOVERED) => StorageFormat(2),
             Self::OrgId(_) | Self::EventType(_) => StorageFormat(1),
@@ -68,6 +74,9 @@ impl Feature<'_> {
             Self::EraseScope => "the scope `erase`",
             Self::ReadOnlySessions => "read-only sessions",
             Self::ScopedConsolePages => "these pages",
+            Self::AutoEnable => "`autoEnable`",
+            Self::Sending => "how to send a chosen event",
+            Self::AttemptDetails => "an attempt's trigger and URL",
             Self::OrgId(_) => "such ids",
             Self::EventType(_) => "this type",
             Self::OrgRetention | Self::HookSettings(_) => "these settings",

@@ -12,6 +12,7 @@ use subtle::ConstantTimeEq;
 use super::{
     error::{ByCustomer, Page, PageError},
     site::{Site, cookies},
+    submissions,
     ui::{document::redirect, form::Form},
 };
 use crate::{
@@ -19,7 +20,6 @@ use crate::{
     model::{
         error::{Code, Result, Warning},
         org::{Account, key::Scope},
-        portal::wording,
     },
     ops::{
         App,
@@ -46,6 +46,8 @@ pub struct PageContext {
     pub secret: String,
     /// The body of a POST, or else the query string.
     pub form: Form,
+    /// Tells this page's forms from those of any other. See `submissions`.
+    pub form_token: String,
     org_id: String,
     id: String,
 }
@@ -80,12 +82,15 @@ impl PageContext {
         };
         form.is_for_customer = is_customer;
         let [org_id, id] = ["org", "id"].map(|name| path_part(&request, name).into_owned());
-        let context = Self { app, site, request, caller, is_limited_to_org, transport, secret, form, org_id, id };
+        let form_token = hex::encode(rand::random::<[u8; 16]>());
+        let context =
+            Self { app, site, request, caller, is_limited_to_org, transport, secret, form, form_token, org_id, id };
         if context.is_post() && !bool::from(context.form.get("csrf").as_bytes().ct_eq(context.csrf().as_bytes())) {
             return Err(Code::Forbidden.with_message("this form is from another session; load its page again"));
         }
         if context.is_post() && context.current_path() != context.site.url("/sign-out") {
             context.caller.require_changing()?;
+            submissions::claim(&context).await?;
         }
         Ok(context)
     }
@@ -137,7 +142,7 @@ impl PageContext {
 
     /// Adapts one of the server's messages for the current user.
     pub fn message_for_user(&self, message: &str) -> String {
-        if self.is_customer() { wording::for_customers(message) } else { message.into() }
+        self.form.worded(message)
     }
 
     /// The path of the current page.
@@ -156,7 +161,11 @@ impl PageContext {
     }
 
     pub async fn access<S: Needs>(&self) -> Result<Access<S>> {
-        self.caller.clone().access(&self.app, self.org_id()).await
+        self.access_to(self.org_id()).await
+    }
+
+    pub async fn access_to<S: Needs>(&self, org_id: &str) -> Result<Access<S>> {
+        self.caller.clone().access(&self.app, org_id).await
     }
 
     /// Returns `None` if the caller lacks the scope. It is for the optional parts of a page.
@@ -167,6 +176,15 @@ impl PageContext {
     /// The form's non-empty fields, as API query parameters.
     pub fn params(&self) -> Params {
         Params(self.form.filled().map(|(name, value)| (name.to_owned(), value.to_owned())).collect())
+    }
+
+    /// Like `params`, with `since` and `until` read as the user wrote them.
+    pub fn params_with_times(&self) -> Result<Params> {
+        let mut params = self.params();
+        for (name, value) in params.0.iter_mut().filter(|(name, _)| name == "since" || name == "until") {
+            *value = self.form.time(name)?.unwrap_or_default().to_string();
+        }
+        Ok(params)
     }
 
     pub fn paging(&self) -> Result<Paging> {
@@ -187,9 +205,13 @@ impl PageContext {
         Ok(response)
     }
 
+    pub fn is_background_refresh(&self) -> bool {
+        self.request.headers().get("Sec-Fetch-Dest").is_some_and(|purpose| purpose == "empty")
+    }
+
     /// The notice to show. A page that refreshes itself in the background does not get it, so that it is not used up.
     pub fn notice(&self) -> Option<String> {
-        self.request.headers().get("Sec-Fetch-Dest").is_none_or(|purpose| purpose != "empty").then_some(())?;
+        (!self.is_background_refresh()).then_some(())?;
         // A notice in the URL is safe here, because nobody can forge that URL without the session's secret.
         let in_query = self.request.query_string().strip_prefix(NOTICE).and_then(|rest| rest.strip_prefix('='));
         let value =

@@ -47,7 +47,7 @@ impl PageError {
         let is_customer = is_for_a_link || request.extensions().contains::<ByCustomer>();
         let content = html! {
             h1 { (title) }
-            p { (sentence(&if is_customer { wording::for_customers(&error.message) } else { error.message.clone() })) }
+            p { (sentence(&if is_customer { wording::for_customers(&error.message) } else { wording::for_console(&error.message) })) }
             @if site.scope.is_some() { p.actions { a.button.primary href=(site.url("")) { "Back" } } }
             @else if !is_for_a_link && request.path().starts_with("/console") {
                 p.actions { a.button.primary href=(site.url("")) { "Back to the console" } a.button href=(site.url("/sign-in")) { "Sign in" } }

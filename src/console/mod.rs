@@ -6,14 +6,20 @@ mod error;
 mod hooks;
 mod pages;
 mod site;
+mod submissions;
 mod ui;
 
 use actix_web::{
     HttpRequest,
     body::BoxBody,
     dev::{ServiceRequest, ServiceResponse},
-    http::header::{
-        CACHE_CONTROL, CONTENT_SECURITY_POLICY, HeaderValue, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS, X_FRAME_OPTIONS,
+    guard::fn_guard,
+    http::{
+        Method,
+        header::{
+            CACHE_CONTROL, CONTENT_SECURITY_POLICY, HeaderValue, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS,
+            X_FRAME_OPTIONS,
+        },
     },
     middleware::{Next, from_fn},
     web::{self, ServiceConfig, get, post, resource},
@@ -21,11 +27,14 @@ use actix_web::{
 
 use self::{
     error::{Page, PageError},
-    pages::{accounts, catalog, deliveries, event_types, events, keys, overview, sign_in},
+    pages::{accounts, catalog, deliveries, event_types, events, find, keys, overview, sign_in},
     site::Site,
     ui::document::redirect,
 };
-use crate::model::{error::Code, portal::WebOrigin};
+use crate::model::{
+    error::{Code, Error},
+    portal::WebOrigin,
+};
 
 const POLICY: &str = "default-src 'none'; style-src 'self'; script-src 'self'; img-src 'self'; connect-src 'self'; \
                       form-action 'self'; base-uri 'none'; frame-ancestors";
@@ -40,11 +49,18 @@ pub fn configure(config: &mut ServiceConfig) {
 
 /// Renders an error as a page, and adds the security headers to every page.
 async fn finish(request: ServiceRequest, next: Next<BoxBody>) -> actix_web::Result<ServiceResponse> {
-    let mut response = next.call(request).await?;
-    if let Some(refusal) = response.response().error().and_then(|error| error.as_error::<PageError>()) {
-        let page = refusal.page(response.request());
-        response = response.into_response(page);
-    }
+    let is_post = request.method() == Method::POST;
+    let handle = async move {
+        let mut response = next.call(request).await?;
+        if let Some(refusal) = response.response().error().and_then(|error| error.as_error::<PageError>()) {
+            let page = refusal.page(response.request());
+            response = response.into_response(page);
+        }
+        actix_web::Result::<_>::Ok(submissions::finish(response).await)
+    };
+    // A second click makes the browser hang up, and then wait for the response to the first.
+    let mut response =
+        if is_post { actix_web::rt::spawn(handle).await.map_err(Error::internal)? } else { handle.await }?;
     let (site, path) = (Site::of(response.request()), response.request().path());
     let is_for_customers = site.scope.is_some() || path.starts_with("/console/link/") || path == "/catalog";
     let ancestors: Vec<&str> =
@@ -67,6 +83,7 @@ async fn finish(request: ServiceRequest, next: Next<BoxBody>) -> actix_web::Resu
 /// The only routes that a session from a link can reach.
 fn customer_routes(config: &mut ServiceConfig) {
     config
+        .route("/{any:.*}", get().guard(fn_guard(submissions::asks_for_result)).to(submissions::show_result))
         .route("", get().to(sign_in::land))
         .route("/sign-out", post().to(sign_in::sign_out))
         .service(web::scope("/org/{org}").configure(account_routes).default_service(web::to(no_page)));
@@ -82,6 +99,7 @@ fn routes(config: &mut ServiceConfig) {
         .service(resource("/sign-in").get(sign_in::ask).post(sign_in::submit))
         .route("/link/{secret}", get().to(sign_in::follow_link))
         .route("/overview", get().to(overview::show))
+        .route("/find", get().to(find::by_account))
         .route("/open", get().to(accounts::open))
         .service(resource("/accounts").get(accounts::list).post(accounts::list))
         .service(resource("/keys").get(keys::list).post(keys::list))
@@ -102,9 +120,11 @@ fn account_routes(config: &mut ServiceConfig) {
         .service(resource("/types").get(event_types::switches).post(event_types::switch))
         .route("/events", get().to(events::browse))
         .route("/events/tail", get().to(events::tail))
+        .route("/events/download", get().to(events::pulling::download))
         .route("/events/erase", post().to(events::erase))
         .route("/events/{id}/erase", post().to(events::erase))
-        .route("/events/{id}", get().to(events::show))
+        .route("/events/{id}/send", post().to(events::page::send))
+        .route("/events/{id}", get().to(events::page::show))
         .route("/deliveries", get().to(deliveries::list))
         .route("/deliveries/{id}", get().to(deliveries::show))
         .route("/deliveries/{id}/retry", post().to(deliveries::retry))

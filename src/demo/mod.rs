@@ -1,7 +1,10 @@
-//! `hooklog serve --demo`: sample accounts, hooks to a built-in receiver, a trickle of events, and a site that frames the portal.
+//! `hooklog serve --demo`: sample accounts with a day of history, hooks to a built-in receiver, a trickle of events, and a
+//! site that frames the portal.
 
 mod company;
+mod history;
 mod receiver;
+mod shop;
 
 use std::{net::TcpListener, sync::Arc, time::Duration};
 
@@ -9,6 +12,7 @@ use actix_web::{HttpServer, web};
 use rand::seq::IndexedRandom;
 use serde_json::{Value, json};
 
+use self::history::{History, Past};
 use crate::{
     mail::{DemoInbox, Mailer},
     model::{error::Result, parse::input, portal::brand::Color},
@@ -16,9 +20,13 @@ use crate::{
         App,
         auth::{access::Caller, sessions},
         event_types,
-        events::publish::{NewEvent, publish},
+        events::{
+            publish::{NewEvent, publish},
+            rejections,
+        },
         hooks, orgs,
     },
+    store::Db,
     telemetry::error_log,
 };
 
@@ -71,6 +79,7 @@ impl Demo {
         let (link, site) = (fill(app, url, &self.url).await?, self.url);
         Ok(format!(
             "\nThis is a demo, and its data goes when it stops. Sign in to the console, once, with this link:\n\n  {link}\n\n\
+             To see why an order did not arrive, search there for 1234, 1235, 1236 or 1237 in the account harbor.\n\n\
              A customer's view, inside a company's own site, with the mails that it gets:\n\n  {site}\n\n\
              To sign in again, or to try the command line:\n\n  export HOOKLOG_URL={url} HOOKLOG_TOKEN={token}\n  \
              hooklog events --org acme --follow\n\n"
@@ -81,36 +90,86 @@ impl Demo {
 /// Returns the admin's sign-in link.
 async fn fill(app: &Arc<App>, url: &str, receiver: &str) -> anyhow::Result<String> {
     let caller = app.authenticate(app.admin_token).await?;
-    let (admin, mut samples) = (caller.admin()?, Vec::new());
-    for (org, name, catalogue) in ACCOUNTS {
-        let types = serde_json::from_str::<Value>(catalogue)?["eventTypes"].as_array().cloned().unwrap_or_default();
-        for known in &types {
-            event_types::create(app, &admin, input::read(known)?).await?;
-            samples.push(json!({"org": org, "type": known["name"], "data": known["example"]}));
+    let samples = add_accounts(app, &caller).await?;
+    let add_hook = async |org: &str, mut settings: Value, path: &str| {
+        if !path.is_empty() {
+            (settings["destination"], settings["secret"]) =
+                (json!(format!("{receiver}/{path}")), json!(receiver::SECRET));
         }
-        let names: Vec<_> = types.iter().map(|known| &known["name"]).collect();
-        let account =
-            json!({"id": org, "name": name, "eventTypes": names, "alertEmails": [format!("ops@{org}.example")]});
-        orgs::create(app, (&admin).into(), input::read(&account)?).await?;
+        let (hook, _) = hooks::create(app, &caller.clone().access(app, org).await?, input::read(&settings)?).await?;
+        hooks::hook_id(&hook.id)
+    };
+    let busy_hooks = HOOKS.map(|(org, name, profile, path)| {
+        let settings = json!({"name": name, "profile": profile, "eventTypes": enabled_types(&samples, org), "retry": {"delays": [3, 10]}});
+        (org, settings, path, Past::Worked { flakiness: if path == "flaky" { 0.3 } else { 0.0 } })
+    });
+    let mut pasts = Vec::new();
+    for (org, mut settings, path, past) in busy_hooks.into_iter().chain(shop::hooks()) {
+        settings["status"] = json!("disabled");
+        pasts.push((org, add_hook(org, settings, path).await?, past));
     }
-    for (org, name, profile, path) in HOOKS {
-        let mut hook = json!({"name": name, "profile": profile, "destination": format!("{receiver}/{path}")});
-        (hook["eventTypes"], hook["secret"], hook["retry"]) =
-            (json!(["*"]), json!(receiver::SECRET), json!({"delays": [3, 10]}));
-        hooks::create(app, &caller.clone().access(app, org).await?, input::read(&hook)?).await?;
+
+    let (all_samples, defaults) = ([&samples[..], &shop::samples()].concat(), app.defaults.clone());
+    let write_history = move |db: &mut Db| {
+        let mut history = History { db, defaults: &defaults };
+        let events = history.publish(&all_samples, &shop::examples())?;
+        pasts.into_iter().try_for_each(|(org, hook, past)| history.deliver(org, hook, past, &events))
+    };
+    app.catalog.change(write_history).await?;
+    add_hook(shop::ID, shop::new_hook(), "steady").await?;
+    for rejected in shop::rejected() {
+        let _ = publish_sample(app, &caller, &rejected).await;
     }
+    rejections::save(app).await?;
     for _ in 0..EVENTS_AT_START {
         publish_one(app, &caller, &samples).await?;
     }
+    let link = sessions::link_for_admin(app, &caller.admin()?, url).await?.url;
     tokio::task::spawn_local(publish_periodically(app.clone(), caller, samples));
-    Ok(sessions::link_for_admin(app, &admin, url).await?.url)
+    Ok(link)
+}
+
+/// Returns a sample event of each type that the busy accounts get.
+async fn add_accounts(app: &App, caller: &Caller) -> anyhow::Result<Vec<Value>> {
+    let (admin, mut samples) = (caller.admin()?, Vec::new());
+    for (org, name, catalogue) in ACCOUNTS {
+        for known in serde_json::from_str::<Value>(catalogue)?["eventTypes"].as_array().into_iter().flatten() {
+            event_types::create(app, &admin, input::read(known)?).await?;
+            samples.push(json!({"org": org, "type": known["name"], "data": known["example"]}));
+        }
+        let account = json!({"id": org, "name": name, "eventTypes": enabled_types(&samples, org), "alertEmails": [format!("ops@{org}.example")]});
+        orgs::create(app, (&admin).into(), input::read(&account)?).await?;
+    }
+    for known in shop::event_types() {
+        event_types::create(app, &admin, input::read(&known)?).await?;
+    }
+    for account in shop::accounts() {
+        orgs::create(app, (&admin).into(), input::read(&account)?).await?;
+    }
+    Ok(samples)
+}
+
+fn enabled_types(samples: &[Value], org: &str) -> Value {
+    samples.iter().filter(|sample| sample["org"] == org).map(|sample| sample["type"].clone()).collect()
+}
+
+fn with_random_entity(sample: Option<&Value>) -> Value {
+    let mut sample = sample.cloned().unwrap_or_default();
+    sample["entityId"] = rand::random_range(4000..5000).into();
+    if sample["org"] == shop::ID {
+        sample["data"]["order"] = sample["entityId"].clone();
+        sample["data"]["total"] = rand::random_range(10..400).into();
+    }
+    sample
+}
+
+async fn publish_sample(app: &App, caller: &Caller, sample: &Value) -> Result<()> {
+    let text = sample.to_string();
+    publish(app, caller, &[input::parse::<NewEvent<'_>>(&text)?], None, |_, error| error).await.map(drop)
 }
 
 async fn publish_one(app: &App, caller: &Caller, samples: &[Value]) -> Result<()> {
-    let mut sample = samples.choose(&mut rand::rng()).cloned().unwrap_or_default();
-    sample["entityId"] = rand::random_range(4000..5000).into();
-    let text = sample.to_string();
-    publish(app, caller, &[input::parse::<NewEvent<'_>>(&text)?], None, |_, error| error).await.map(drop)
+    publish_sample(app, caller, &with_random_entity(samples.choose(&mut rand::rng()))).await
 }
 
 async fn publish_periodically(app: Arc<App>, caller: Caller, samples: Vec<Value>) {

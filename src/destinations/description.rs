@@ -87,7 +87,7 @@ impl TemplateHelp {
     pub const JSON: Self = Self {
         title: "Your own body",
         placeholder: r#"{"id": "{{ data.id }}", "text": "Paid by {{ data.customer.name }}"}"#,
-        hint: "In place of the usual body: JSON whose strings are MiniJinja, over `event`, `data` and `deliveryId`.",
+        hint: "In place of the usual body. Write JSON, and put a value of the event into it with `{{ data.id }}` or `{{ event.type }}`.",
         offers_body: false,
     };
 }

@@ -5,6 +5,7 @@ pub mod cluster;
 pub mod mail;
 pub mod outbox;
 pub mod purge;
+pub mod rejections;
 pub mod schedule;
 pub mod scrub;
 pub mod traffic;

@@ -7,7 +7,7 @@ use utoipa::ToSchema;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema, strum::Display)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema, strum::Display, strum::IntoStaticStr)]
 #[serde(rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
 #[schema(as = ErrorCode)]
@@ -59,7 +59,14 @@ impl Code {
     }
 
     pub fn with_message(self, message: impl Into<String>) -> Error {
-        Error { code: self, param: None, message: message.into(), cause: None, others: Vec::new() }
+        Error {
+            code: self,
+            param: None,
+            message: message.into(),
+            cause: None,
+            message_without_data: None,
+            others: Box::default(),
+        }
     }
 }
 
@@ -74,9 +81,12 @@ pub struct Error {
     /// For the operator's log; never sent to a client.
     #[serde(skip)]
     pub cause: Option<String>,
+    /// A message that quotes nothing of an event's `data`, if `message` does.
+    #[serde(skip)]
+    pub message_without_data: Option<Box<str>>,
     /// Further errors in the same request.
     #[serde(skip)]
-    pub others: Vec<Error>,
+    pub others: Box<[Error]>,
 }
 
 impl Error {
@@ -102,6 +112,11 @@ impl Error {
 
     pub fn caused_by(self, cause: impl fmt::Display) -> Self {
         Self { cause: Some(cause.to_string()), ..self }
+    }
+
+    /// Marks the message as one that quotes an event's `data`, and gives the text to store in its place.
+    pub fn quoting_data(self, message_without_data: impl Into<Box<str>>) -> Self {
+        Self { message_without_data: Some(message_without_data.into()), ..self }
     }
 
     /// Prefixes `param` with `parent`, so that `type` becomes `events[17].type`.

@@ -47,6 +47,13 @@ impl Timestamp {
         DateTime::from_timestamp_millis(self.0).unwrap_or_default()
     }
 
+    /// Reads a time that is written as how long ago it was, such as `2h` or `90 min ago`.
+    pub fn before(self, ago: &str) -> Option<Self> {
+        let ago = ago.trim().trim_end_matches(" ago");
+        let length = humantime::parse_duration(ago).ok().filter(|_| ago.ends_with(char::is_alphabetic))?;
+        Some((self - length).max(Self(0)))
+    }
+
     /// Rounds up, which keeps both an inclusive start and an exclusive end exact.
     fn rounded_up(instant: DateTime<Utc>) -> Self {
         Self(instant.timestamp_millis() + i64::from(!instant.timestamp_subsec_nanos().is_multiple_of(1_000_000)))

@@ -1,21 +1,26 @@
-//! Listing deliveries, and sending one again.
+//! Listing deliveries, and sending one on request.
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::{
     App,
     auth::access::{Access, Manage, Read},
-    hooks::actions::require_pushing,
+    hooks::require_pushing,
     paging::{Listed, Paging, bad_cursor},
 };
 use crate::{
     clock::now,
+    compat::Feature,
     model::{
         delivery::{Attempt, DeliveryStatus},
         error::{Error, Result},
+        event::{
+            Event,
+            page::{Liveness, Selection},
+        },
         ids::{DeliveryId, EVENT_ID_LIMIT, EventId, HookKey, PublicId},
-        org::Org,
+        org::{Org, key::Scope},
         time::Timestamp,
     },
     store::{Db, DeliveryQuery, DeliveryRecord},
@@ -42,6 +47,10 @@ pub struct DeliveryView {
     pub status: DeliveryStatus,
     pub attempt_count: i32,
     pub next_attempt_on: Option<Timestamp>,
+    /// Only included in a list.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub last_attempt: Option<Attempt>,
     /// Oldest first. Only included when a single delivery is requested.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub attempts: Option<Vec<Attempt>>,
@@ -57,6 +66,7 @@ fn view(hook: PublicId, record: DeliveryRecord) -> DeliveryView {
         status: record.delivery.status,
         attempt_count: record.delivery.attempt_count,
         next_attempt_on: record.delivery.next_attempt_on,
+        last_attempt: None,
         attempts: None,
     }
 }
@@ -76,12 +86,18 @@ pub async fn list(access: &Access<Read>, filter: DeliveryFilter, paging: Paging)
         let keys = hooks.iter().map(|(key, _)| *key).collect();
         let query = DeliveryQuery { feed, hooks: keys, event, statuses, after, limit: paging.limit };
         let (records, next) = db.list_deliveries(&query, now())?;
-        let shown =
-            |record: DeliveryRecord| hooks.iter().find(|(key, _)| *key == record.hook).map(|(_, id)| view(*id, record));
+        let mut last_attempts = db.last_attempts(&records)?;
+        let shown = |record: DeliveryRecord| {
+            let (_, hook) = hooks.iter().find(|(key, _)| *key == record.hook)?;
+            Some(DeliveryView {
+                last_attempt: last_attempts.remove(&(record.hook, record.event_id)),
+                ..view(*hook, record)
+            })
+        };
         let next = next.map(|(event, hook)| format!("{event}.{}", hook.0));
         Ok(Listed { items: records.into_iter().filter_map(shown).collect(), next })
     };
-    access.store.read(list).await
+    Ok(access.store.read(list).await?.map(|delivery| access.shown(delivery)))
 }
 
 fn find(db: &mut Db, org: &Org, id: &str) -> Result<(PublicId, DeliveryRecord)> {
@@ -120,4 +136,45 @@ pub async fn retry(app: &App, access: &Access<Manage>, id: String) -> Result<()>
         db.request_resend(record.hook, record.event_id)
     };
     app.catalog.change_through(&access.store, request).await
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+pub struct SendEvent {
+    /// An event of the hook's org, or of one of its sub-orgs.
+    #[schema(required, nullable = false)]
+    event_id: Option<EventId>,
+}
+
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Sent {
+    /// The delivery can be read once its attempt has ended.
+    delivery_id: String,
+}
+
+/// Sends an event to a hook, whatever the hook's types, filter and start.
+pub async fn send(app: &App, access: &Access<Manage>, hook: PublicId, request: SendEvent) -> Result<Sent> {
+    access.caller.require(Scope::Read)?;
+    app.require_feature(Feature::Sending)?;
+    let (org, readable) = (access.org().key, Selection::all(access.org().feed(true), Liveness::LiveAt(now())));
+    let request = move |db: &mut Db| {
+        let hook = db.lock_hook(org, hook)?;
+        let event = request.event_id.ok_or_else(|| Error::missing("eventId"))?;
+        db.event(&readable, event)?.ok_or_else(|| Error::not_found("live event").at("eventId"))?;
+        require_pushing(&hook)?;
+        db.request_resend(hook.key, event)?;
+        Ok(Sent { delivery_id: DeliveryId::of(hook.id, event).0.to_string() })
+    };
+    app.catalog.change_through(&access.store, request).await
+}
+
+/// How many of each event's deliveries have each status, at the hooks of this org and of the events' own orgs.
+pub async fn count_by_event(access: &Access<Read>, events: &[Event]) -> Result<Vec<(EventId, DeliveryStatus, i64)>> {
+    let ids: Vec<EventId> = events.iter().map(|event| event.id).collect();
+    let mut orgs: Vec<_> = events.iter().map(|event| event.org).chain([access.org().key]).collect();
+    orgs.extend(access.parent_if_accessible());
+    orgs.sort_unstable();
+    orgs.dedup();
+    access.store.read(move |db| db.count_deliveries_by_event(&orgs, &ids)).await
 }

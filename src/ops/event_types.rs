@@ -132,7 +132,7 @@ pub async fn create(app: &App, _: &Admin, mut change: EventTypeChange) -> Result
             .with_message("names under `hooklog.` are the server's; choose another")
             .at("name"));
     }
-    let create = move |db: &mut Db| {
+    let create = move |db: &mut Db, audit: &mut Audit| {
         let names = db.event_type_names()?;
         if names.contains(&name) {
             return Err(Code::AlreadyExists
@@ -142,9 +142,14 @@ pub async fn create(app: &App, _: &Admin, mut change: EventTypeChange) -> Result
         if names.len() >= MAX_TYPES {
             return Err(Code::LimitExceeded.with_message(format!("a server has at most {MAX_TYPES} event types")));
         }
+        if db.auto_enable_type(&name)? {
+            for org in db.orgs_with_both(&name, event_type::AUDIT)? {
+                audit.note(db, org, "event_type.enabled", &name)?;
+            }
+        }
         save(db, EventType { name, ..EventType::default() }, change)
     };
-    app.catalog.change(create).await
+    app.audited(&app.store, None, create).await
 }
 
 pub async fn update(app: &App, _: &Admin, name: String, change: EventTypeChange) -> Result<(EventType, Vec<Warning>)> {

@@ -14,6 +14,7 @@ pub mod overview;
 pub mod paging;
 pub mod secret_key;
 pub mod status;
+pub mod submissions;
 
 use std::{sync::Arc, time::Duration};
 
@@ -22,7 +23,7 @@ use tokio_util::sync::CancellationToken;
 
 use self::{
     alerts::Alerting,
-    events::{erase::Erasures, reader_permits::ReaderPermits},
+    events::{erase::Erasures, reader_permits::ReaderPermits, rejections::UnsavedRejections},
 };
 use crate::{
     budget::Budgets,
@@ -91,6 +92,7 @@ pub struct App {
     pub saved_traffic: Mutex<Traffic>,
     pub traces: Traces,
     pub erasures: Arc<Erasures>,
+    pub rejections: Arc<UnsavedRejections>,
     pub shutdown: CancellationToken,
 }
 

@@ -31,6 +31,7 @@ use crate::{
 };
 
 const MAX_ALERT_EMAILS: usize = 5;
+const MAX_AUTO_ENABLE_PATTERNS: usize = 100;
 const MAX_RETENTION_SECONDS: f64 = 100.0 * 365.0 * 86_400.0;
 
 /// The fields to set. `null` resets one.
@@ -62,6 +63,10 @@ pub struct OrgChange {
     alert_emails: Option<Option<Vec<Email>>>,
     /// Enables the registered types that these patterns match, and disables none.
     event_types: Option<Vec<Pattern>>,
+    /// A type that matches one of these patterns is enabled, now or when it is registered, until it is disabled by name.
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(max_items = 100)]
+    auto_enable: Option<Option<Vec<Pattern>>>,
     /// Answers with a `read` and `manage` key that replaces the one last generated this way.
     generate_api_credentials: Option<bool>,
     /// Ignored.
@@ -90,6 +95,7 @@ pub struct OrgView {
     /// Null if the server's retention applies, and for a sub-org, which uses its parent's.
     pub retention_seconds: Option<Decimal>,
     pub alert_emails: Vec<Email>,
+    pub auto_enable: Vec<Pattern>,
     pub created_on: Timestamp,
     /// Shown once, when generated.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -98,7 +104,7 @@ pub struct OrgView {
 
 impl From<Org> for OrgView {
     fn from(org: Org) -> Self {
-        let Org { id, name, status, allow_suborgs, domains, alert_emails, created_on, .. } = org;
+        let Org { id, name, status, allow_suborgs, domains, alert_emails, auto_enable, created_on, .. } = org;
         let parent = org.parent.map(|parent| parent.id);
         let retention_seconds = org.retention.map(|retention| Decimal(retention.as_secs_f64()));
         Self {
@@ -110,6 +116,7 @@ impl From<Org> for OrgView {
             domains,
             retention_seconds,
             alert_emails,
+            auto_enable,
             created_on,
             api_credentials: None,
         }
@@ -155,6 +162,9 @@ impl OrgChange {
         if self.retention_seconds.flatten().is_some() {
             app.require_feature(Feature::OrgRetention)?;
         }
+        if self.auto_enable.iter().flatten().any(|patterns| !patterns.is_empty()) {
+            app.require_feature(Feature::AutoEnable)?;
+        }
         self.event_types
             .iter()
             .flatten()
@@ -168,8 +178,10 @@ impl OrgManager {
     }
 
     fn find(self, db: &mut Db, id: &str) -> Result<Org> {
-        let is_managed =
-            |org: &Org| self.parent.is_none() || self.parent == org.parent.as_ref().map(|parent| parent.key);
+        let is_managed = |org: &Org| {
+            self.account.is_none_or(|account| account == org.log())
+                && (self.parent.is_none() || self.parent == org.parent.as_ref().map(|parent| parent.key))
+        };
         let found = if is_org_id(id) { db.org_by_id(id)? } else { None };
         found.filter(is_managed).ok_or_else(|| Error::not_found("org"))
     }
@@ -250,11 +262,12 @@ pub async fn create(app: &App, manager: OrgManager, mut change: OrgChange) -> Re
             domains: Vec::new(),
             retention: None,
             alert_emails: Vec::new(),
+            auto_enable: Vec::new(),
             created_on: now(),
         };
         apply_fields(db, manager, &mut org, &mut change)?;
         db.insert_org(&org)?;
-        let warnings = enable_types(db, &org, &change)?.0.into_iter().chain(no_mail).collect();
+        let warnings = enable_types(db, &org, &[], &change)?.0.into_iter().chain(no_mail).collect();
         for audited_org in [Some(org.key), org.parent.as_ref().map(|parent| parent.key)].into_iter().flatten() {
             audit.note(db, audited_org, "org.created", &org.id)?;
         }
@@ -282,7 +295,7 @@ pub async fn update(
             return Ok((org.into(), Vec::new()));
         }
         db.update_org(&org, (org.status, org.retention) != (former.status, former.retention))?;
-        let (warnings, has_enabled_any) = enable_types(db, &org, &change)?;
+        let (warnings, has_enabled_any) = enable_types(db, &org, &former.auto_enable, &change)?;
         let mut fields = changed_fields(&json!(OrgView::from(former)), &json!(OrgView::from(org.clone())));
         fields.extend(has_enabled_any.then(|| "eventTypes".into()));
         audit.note_fields(db, org.key, "org.updated", &org.id, &fields)?;
@@ -293,6 +306,17 @@ pub async fn update(
         app.wait_for_other_nodes().await;
     }
     Ok(updated)
+}
+
+/// The one field of an org that its own `manage` key may change, since that key may change its opt-ins too.
+pub async fn set_auto_enable(
+    app: &App,
+    access: &Access<Manage>,
+    patterns: Option<Vec<Pattern>>,
+) -> Result<(OrgView, Vec<Warning>)> {
+    let manager = OrgManager { parent: None, ..OrgManager::from(access) };
+    let change = OrgChange { auto_enable: Some(patterns), ..OrgChange::default() };
+    update(app, manager, access.org().id.clone(), change).await
 }
 
 pub async fn delete(app: &App, manager: OrgManager, id: String) -> Result<()> {
@@ -358,6 +382,15 @@ fn apply_fields(db: &mut Db, manager: OrgManager, org: &mut Org, change: &mut Or
         return Err(Code::LimitExceeded.with_message(message).at("alertEmails"));
     }
 
+    patch(&mut org.auto_enable, change.auto_enable.take(), Vec::new());
+    let mut seen = HashSet::new();
+    org.auto_enable.retain(|pattern| seen.insert(pattern.as_str().to_owned()));
+    if org.auto_enable.len() > MAX_AUTO_ENABLE_PATTERNS {
+        let message =
+            format!("an org has at most {MAX_AUTO_ENABLE_PATTERNS} patterns; use wider ones, such as order.*");
+        return Err(Code::LimitExceeded.with_message(message).at("autoEnable"));
+    }
+
     if let Some(seconds) = change.retention_seconds {
         org.retention = new_retention(manager, org, seconds)?;
     }
@@ -390,9 +423,17 @@ fn new_retention(manager: OrgManager, org: &Org, seconds: Option<Decimal>) -> Re
     Ok(Some(Duration::from_millis((seconds * 1000.0).round() as u64)))
 }
 
-/// Enables the types, and returns whether any was not enabled before.
-fn enable_types(db: &mut Db, org: &Org, change: &OrgChange) -> Result<(Vec<Warning>, bool)> {
-    let Some(patterns) = &change.event_types else { return Ok((Vec::new(), false)) };
+/// Enables the types of `eventTypes` and `autoEnable`, and returns whether any was not enabled before.
+fn enable_types(
+    db: &mut Db,
+    org: &Org,
+    former_auto_enable: &[Pattern],
+    change: &OrgChange,
+) -> Result<(Vec<Warning>, bool)> {
+    let patterns = change.event_types.as_deref().unwrap_or_default();
+    if patterns.is_empty() && org.auto_enable == former_auto_enable {
+        return Ok((Vec::new(), false));
+    }
     let mut names = db.event_type_names()?;
     let unmatched =
         patterns.iter().filter(|pattern| !names.iter().any(|name| event_type::is_enabled_by(pattern, name)));
@@ -401,9 +442,11 @@ fn enable_types(db: &mut Db, org: &Org, change: &OrgChange) -> Result<(Vec<Warni
         message: format!("{} matches no registered type, so it enabled nothing", pattern.as_str()),
     };
     let (warnings, account) = (unmatched.map(warning).collect(), db.account(org.clone())?);
-    names.retain(|name| {
-        !account.has_enabled(name) && patterns.iter().any(|pattern| event_type::is_enabled_by(pattern, name))
-    });
+    let enables =
+        |patterns: &[Pattern], name: &str| patterns.iter().any(|pattern| event_type::is_enabled_by(pattern, name));
+    // A type that `autoEnable` matched before, and that is not enabled, was disabled by name. It stays so.
+    let is_newly_matched = |name: &str| enables(&org.auto_enable, name) && !enables(former_auto_enable, name);
+    names.retain(|name| !account.has_enabled(name) && (enables(patterns, name) || is_newly_matched(name)));
     db.enable_types(org.key, &names)?;
     Ok((warnings, !names.is_empty()))
 }

@@ -25,6 +25,8 @@ pub struct Sender {
     budget: Option<Budget>,
     /// The hook's `retry.on` covers a 413.
     retries_too_large: bool,
+    /// The destination as the API shows it.
+    pub shown_url: Option<Arc<str>>,
 }
 
 /// The result of sending one message. It holds no secret.
@@ -39,7 +41,15 @@ impl Exchange {
     fn new(reply: Reply, attempted_on: Timestamp, duration: Duration) -> Self {
         let Reply { answer, error, found_no_listener, status, headers, body } = reply;
         let duration_ms = duration.as_millis() as u64;
-        let attempt = Attempt { attempted_on, duration_ms, response_status: status, response_body: body, error };
+        let attempt = Attempt {
+            attempted_on,
+            duration_ms,
+            response_status: status,
+            response_body: body,
+            error,
+            trigger: None,
+            url: None,
+        };
         Self { attempt, answer, response_headers: headers, found_no_listener }
     }
 }
@@ -51,6 +61,7 @@ impl Sender {
             connection: destination.output().connect(network)?,
             destination: destination.into(),
             retries_too_large: settings.format.retry.on.covers(413),
+            shown_url: settings.destination.as_deref().map(Arc::from),
         })
     }
 

@@ -24,7 +24,7 @@ use crate::{
     log::Subscription,
     model::{
         delivery::{
-            DeliveryStatus, ReplayStep,
+            AttemptReason, DeliveryStatus, ReplayStep, Trigger,
             outcome::Outcome,
             report::{Receipt, Recording},
         },
@@ -240,7 +240,8 @@ impl<'a> Worker<'a> {
 
     fn send(&mut self, job: Job, now: Now) {
         let (hook, sender) = (self.machine.hook(), self.sender.clone());
-        if let Some(created_on) = job.event.created_on().filter(|_| !job.waiting.has_row) {
+        let is_first_attempt = !job.waiting.has_row && !matches!(job.reason, AttemptReason::Resend(_));
+        if let Some(created_on) = job.event.created_on().filter(|_| is_first_attempt) {
             self.context.metrics.first_attempt_after(now.time.since(created_on));
         }
         let AttemptPermit { request, turn } = self.worker_budget.start_request(hook, sender.output(), &job.event);
@@ -253,6 +254,8 @@ impl<'a> Worker<'a> {
             let Exchange { mut attempt, answer, .. } = sender.deliver(sending, turn).await;
             span.into_iter().for_each(|span| span.end(&attempt, answer.outcome));
             attempt.attempted_on = now.time;
+            attempt.trigger = Some(Trigger::of(job.reason, job.waiting.delivery));
+            attempt.url.clone_from(&sender.shown_url);
             (AttemptResult { job, answer, attempt, jitter: rand::random_range(-1.0..1.0) }, request)
         });
     }

@@ -31,7 +31,15 @@ use crate::{
     log::{Appender, Signals},
     mail::Mailer,
     model::{event::draft::EventDefaults, ids::LogKey, org::key::TokenHash, portal::Portal},
-    ops::{App, Limits, alerts::Alerting, events::reader_permits::ReaderPermits, overview::save_traffic},
+    ops::{
+        App, Limits,
+        alerts::Alerting,
+        events::{
+            reader_permits::ReaderPermits,
+            rejections::{self, UnsavedRejections},
+        },
+        overview::save_traffic,
+    },
     outbound::{Outbound, OutboundConfig},
     push::{Context, HookClaims, HookRegistry, Membership, Recorder, RecorderTask, Scheduler},
     store::Change,
@@ -89,6 +97,7 @@ pub async fn serve(mut config: Config) -> anyhow::Result<()> {
     let outbox = config.outbox.clone().map(|outbox| outbox::start(app.clone(), outbox)).transpose()?;
     tokio::spawn(alerts::keep_reviewing(app.clone()));
     tokio::spawn(traffic::keep_saving(app.clone()));
+    tokio::spawn(jobs::rejections::keep_saving(app.clone()));
     let mailing = config.mailer.clone().map(|mailer| jobs::mail::start(app.clone(), mailer)).transpose()?;
     let hook_registry = app.hook_registry.clone();
     // The hooks' timers were set by the clock as it was before the step.
@@ -124,6 +133,7 @@ pub async fn serve(mut config: Config) -> anyhow::Result<()> {
         // The outbox's database or the mail server may not answer. Whatever is cut short is finished at the next start.
         wait_until(Duration::from_secs(3), || outbox.iter().chain(&mailing).all(JoinHandle::is_finished)).await;
         let _ = tokio::time::timeout(Duration::from_secs(1), save_traffic(&app)).await;
+        let _ = tokio::time::timeout(Duration::from_secs(1), rejections::save(&app)).await;
         let (store, traces) = (app.store.clone(), app.traces.clone());
         let leave = tokio::task::spawn_blocking(move || {
             cluster.into_iter().for_each(Cluster::leave);
@@ -188,10 +198,15 @@ fn assemble(
     let hook_registry = Arc::new(hook_registry);
 
     let (observing_registry, observing_signals) = (hook_registry.clone(), signals.clone());
+    let rejections = Arc::<UnsavedRejections>::default();
+    let observing_rejections = rejections.clone();
     let catalog = Catalog::new(store.clone(), move |change| {
         match change {
             Change::OrgStatus(_) | Change::Everything => observing_signals.forget_tails(),
-            Change::Erased(org) => observing_signals.forget_erased(LogKey(org.0)),
+            Change::Erased(org) => {
+                observing_signals.forget_erased(LogKey(org.0));
+                observing_rejections.forget_entities(LogKey(org.0));
+            }
             _ => {}
         }
         observing_registry.observe(change);
@@ -237,6 +252,7 @@ fn assemble(
         },
         saved_traffic: Default::default(),
         erasures: Arc::default(),
+        rejections,
         traces,
         budgets,
         recorder,

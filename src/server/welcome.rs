@@ -16,7 +16,7 @@ Paste this into another terminal to publish a first event and pull it:
 
   export HOOKLOG_TOKEN={token}
   curl {auth} {url}/v1/eventTypes -d '{{"name": "order.paid"}}'
-  curl {auth} {url}/v1/orgs -d '{{"id": "acme", "eventTypes": ["order.*"]}}'
+  curl {auth} {url}/v1/orgs -d '{{"id": "acme", "autoEnable": ["order.*"]}}'
   curl {auth} {url}/v1/org/acme/events -d '{{"type": "order.paid", "data": {{"total": 42}}}}'
   curl {auth} {url}/v1/org/acme/events
 

@@ -48,9 +48,11 @@ mod outbox;
 mod overview;
 mod postgres;
 mod purge;
+mod rejections;
 mod restore;
 mod schema;
 mod sqlite;
+mod submissions;
 mod transfer;
 
 use std::{sync::Arc, time::Duration};
@@ -77,9 +79,10 @@ pub use self::{
     },
     nodes::Nodes,
     outbox::{Inspection, Outbox, OutboxRow, OutboxTable, RowKey},
-    overview::{Backlog, OrgHealth, UnhealthyHook},
+    overview::{Backlog, MAX_UNDELIVERED_COUNTED, OrgHealth, UnhealthyHook},
     postgres::{Listener, Notification, OutboxLock, connection_string::PostgresUrl},
     purge::batch::PurgeBatch,
+    rejections::NewRejection,
     sqlite::{
         files::{FileKind, databases_beside, file_kind},
         scrub::Scrub,
@@ -279,12 +282,15 @@ fn to_json(value: &impl serde::Serialize) -> Result<String> {
 
 /// Escapes all but ASCII, so that text from a receiver fits a database of any encoding.
 fn to_ascii_json(value: &impl serde::Serialize) -> Result<String> {
-    let json = to_json(value)?;
+    to_json(value).map(ascii_json)
+}
+
+fn ascii_json(json: String) -> String {
     if json.is_ascii() {
-        return Ok(json);
+        return json;
     }
     let escaped = |unit: u16| if unit < 128 { char::from(unit as u8).to_string() } else { format!("\\u{unit:04x}") };
-    Ok(json.encode_utf16().map(escaped).collect())
+    json.encode_utf16().map(escaped).collect()
 }
 
 fn from_json<T: serde::de::DeserializeOwned>(text: &str) -> Result<T> {

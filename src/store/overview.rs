@@ -5,12 +5,12 @@ use std::collections::{HashMap, HashSet};
 use diesel::{
     dsl::sql,
     prelude::*,
-    sql_types::{BigInt, Bool},
+    sql_types::{BigInt, Bool, Text},
 };
 
 use super::{
     Db,
-    bulk::{Upsert, ints},
+    bulk::{Lookup, Upsert, ints, texts},
     catalog::hooks::UNHEALTHY,
     from_json, from_text,
     schema::{events, hook_states, hooks, traffic},
@@ -26,6 +26,9 @@ use crate::model::{
 const MINUTES_KEPT: i64 = 11 * 24 * 60;
 /// Counting stops here.
 const MAX_RETRIES_COUNTED: i64 = 200_000;
+const MAX_FAILURES_COUNTED: i64 = 10_000;
+/// The limit in the queries that count the undelivered events of one hook or org.
+pub const MAX_UNDELIVERED_COUNTED: i64 = 1000;
 const MAX_EXPIRED_READ: i64 = 5000;
 
 /// SQL for how many live events of the log a hook has not reached. They may not all match it. A gap as wide as the
@@ -51,11 +54,18 @@ pub struct Backlog {
     pub untried: i64,
     #[diesel(sql_type = BigInt)]
     pub retrying: i64,
+    /// Deliveries that ran out of retries, and were neither replayed with success nor acknowledged.
+    #[diesel(sql_type = BigInt)]
+    pub failed: i64,
 }
 
 impl Backlog {
     pub fn has_more_retries(&self) -> bool {
         self.retrying >= MAX_RETRIES_COUNTED
+    }
+
+    pub fn has_more_failures(&self) -> bool {
+        self.failed >= MAX_FAILURES_COUNTED
     }
 }
 
@@ -65,6 +75,26 @@ pub struct OrgHealth {
     pub hooks: i64,
     pub failing: i64,
     pub failed: i64,
+    /// The retrying and failed deliveries of all its hooks.
+    pub undelivered: i64,
+}
+
+struct CountUndeliveredOfHooks;
+impl Lookup for CountUndeliveredOfHooks {
+    const WANTED: &'static str = "hook";
+    const SELECT: &'static str = "SELECT hook, (SELECT count(*) FROM (SELECT 1 FROM deliveries \
+        WHERE hook_id = (SELECT id FROM hooks WHERE public_id = hook) AND status IN (1, 2) AND status <> 0 AND NOT was_settled \
+        LIMIT 1000) undelivered) FROM wanted";
+    type Columns = (Text, BigInt);
+}
+
+struct CountUndeliveredOfOrgs;
+impl Lookup for CountUndeliveredOfOrgs {
+    const WANTED: &'static str = "org";
+    const SELECT: &'static str = "SELECT org, (SELECT count(*) FROM (SELECT 1 FROM deliveries \
+        WHERE hook_id IN (SELECT id FROM hooks WHERE org_id = org) AND status IN (1, 2) AND status <> 0 AND NOT was_settled \
+        LIMIT 1000) undelivered) FROM wanted";
+    type Columns = (BigInt, BigInt);
 }
 
 struct AddTraffic;
@@ -127,7 +157,9 @@ impl Db {
                 FROM hooks JOIN hook_states ON hook_id = hooks.id \
                 WHERE hook_type NOT LIKE 'pull%' AND hook_states.status <> 'disabled') AS untried, \
              (SELECT count(*) FROM (SELECT 1 FROM deliveries WHERE next_attempt_on IS NOT NULL AND hook_id IN \
-                (SELECT hook_id FROM hook_states WHERE status <> 'disabled') LIMIT {MAX_RETRIES_COUNTED}) due) AS retrying"
+                (SELECT hook_id FROM hook_states WHERE status <> 'disabled') LIMIT {MAX_RETRIES_COUNTED}) due) AS retrying, \
+             (SELECT count(*) FROM (SELECT 1 FROM deliveries WHERE status = 2 AND status <> 0 AND NOT was_settled AND hook_id IN \
+                (SELECT hook_id FROM hook_states WHERE status <> 'disabled') LIMIT {MAX_FAILURES_COUNTED}) lost) AS failed"
         );
         Ok(run!(self, |conn| diesel::sql_query(&query).get_result(conn))?)
     }
@@ -151,6 +183,15 @@ impl Db {
             counts.failed += i64::from(status == HookStatus::Failed);
             counts.failing += i64::from(status == HookStatus::Enabled && is_unhealthy);
         }
+        let counts: Vec<(i64, i64)> = self.look_up(CountUndeliveredOfOrgs, orgs, |orgs| [ints(orgs, |org| org.0)])?;
+        counts.into_iter().for_each(|(org, count)| health.entry(OrgKey(org)).or_default().undelivered = count);
         Ok(health)
+    }
+
+    /// The retrying and failed deliveries of each hook, by its public id.
+    pub fn undelivered_of_hooks(&mut self, ids: &[String]) -> Result<HashMap<String, i64>> {
+        let counts: Vec<(String, i64)> =
+            self.look_up(CountUndeliveredOfHooks, ids, |ids| [texts(ids, String::as_str)])?;
+        Ok(counts.into_iter().collect())
     }
 }

@@ -48,6 +48,7 @@ diesel::table! {
         expired_through -> BigInt,
         retention_millis -> Nullable<BigInt>,
         alert_emails -> Text,
+        auto_enable -> Text,
     }
 }
 
@@ -258,6 +259,30 @@ diesel::table! {
         first_attempts -> BigInt,
         delay_millis -> BigInt,
         late -> BigInt,
+    }
+}
+
+diesel::table! {
+    rejections (org_id, event_type, reason) {
+        org_id -> BigInt,
+        event_type -> Text,
+        reason -> Text,
+        message -> Text,
+        #[sql_name = "count"]
+        times -> BigInt,
+        last_on -> BigInt,
+        last_entity_id -> Nullable<Text>,
+        expires_on -> BigInt,
+        log_id -> BigInt,
+    }
+}
+
+diesel::table! {
+    submissions (id) {
+        id -> Binary,
+        log_id -> BigInt,
+        expires_on -> BigInt,
+        sealed -> Nullable<Binary>,
     }
 }
 

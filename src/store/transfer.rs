@@ -12,7 +12,7 @@ macro_rules! for_each_table {
         $then!(catalog_counter: id i64, last i64);
         $then!(orgs: id i64, public_id String, parent_id Option<i64>, name Option<String>, status String,
             status_by_admin bool, allow_suborgs bool, domains String, created_on i64, deleted_on Option<i64>,
-            expired_through i64, retention_millis Option<i64>, alert_emails String);
+            expired_through i64, retention_millis Option<i64>, alert_emails String, auto_enable String);
         $then!(retired_ids: public_id String, parent_id Option<i64>);
         $then!(api_keys: id i64, public_id String, token_hash Vec<u8>, name Option<String>, org_id Option<i64>,
             scopes String, replaceable bool, created_on i64);
@@ -42,6 +42,9 @@ macro_rules! for_each_table {
             send_on i64, sender Option<i64>, host String);
         $then!(traffic: minute i64, published i64, delivered i64, failed_attempts i64, first_attempts i64,
             delay_millis i64, late i64);
+        $then!(rejections: org_id i64, event_type String, reason String, message String, times i64, last_on i64,
+            last_entity_id Option<String>, expires_on i64, log_id i64);
+        $then!(submissions: id Vec<u8>, log_id i64, expires_on i64, sealed Option<Vec<u8>>);
     };
 }
 

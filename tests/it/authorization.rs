@@ -13,6 +13,7 @@ fn needed(method: &str, path: &str) -> &'static str {
         (_, None) => "admin",
         _ if path.ends_with("/erase") => "erase",
         ("POST", Some("events" | "cloudEvents")) => "publish",
+        ("GET", Some("rejections")) => "publish",
         ("GET", Some("events" | "eventTypes" | "deliveries")) => "read",
         _ if path.ends_with("/undelivered") => "read",
         _ => "manage",
@@ -70,7 +71,7 @@ fn every_route_refuses_no_token_the_wrong_scope_and_another_account() {
             tried += 1;
         }
     }
-    assert!(tried >= 42, "{tried}");
+    assert!(tried >= 45, "{tried}");
     assert_eq!((receiver.count(), server.installation.rows("events")), (1, 1));
 }
 

@@ -288,3 +288,30 @@ fn hooks_and_listen_reach_templates_tokens_and_certificates() {
         "hooks create --org acme --destination http://127.0.0.1:1/1/q --aws-access-key-id a --aws-secret-access-key b";
     assert_eq!(objects(&server, queue)[0]["hookType"], "sqs");
 }
+
+#[test]
+fn the_command_line_says_what_became_of_an_event() {
+    let (server, receiver) = (Server::with_acme(&[]), Receiver::always(500));
+    let hook = server.hook(&receiver.url, json!({"eventTypes": ["order.refunded"]}));
+    let replay = || {
+        String::from_utf8(command(&server, &format!("hooks replay --org acme {}", hook.id)).output().unwrap().stderr)
+            .unwrap()
+    };
+    save(&server, "events.jsonl", format!("{EVENT}\n{}", EVENT.replace("order.paid", "ct.entry")));
+    let summary = expect(&server, "publish events.jsonl --org acme", 0);
+    assert_eq!(summary, "Published 1 of 2 events (1 stored, 1 skipped as not enabled).\n");
+    assert_eq!(each(&objects(&server, "events --org acme -q É"), "id"), json!([1]));
+    assert!(expect(&server, "explain --org acme 1", 0).contains("The event's type is `order.paid`"));
+    expect(&server, "explain --org acme 2", 4);
+    assert_eq!(replay(), "Nothing matches, so nothing is sent.\n");
+
+    let sent = objects(&server, &format!("hooks send --org acme {} 1", hook.id));
+    server.wait_for_delivery(&hook, 1, "failed", 1);
+    assert_eq!(each(&objects(&server, "deliveries --org acme --status failed"), "id"), each(&sent, "deliveryId"));
+    assert_eq!(objects(&server, "deliveries --org acme --status succeeded"), json!([]));
+    let shown = expect(&server, &format!("deliveries get --org acme {}", text(&sent[0]["deliveryId"])), 0);
+    assert!(shown.lines().last().unwrap().contains("manual") && shown.contains("HTTP 500"), "{shown}");
+    assert_eq!(replay(), "The replay of 1 event has started.\n");
+    wait_until("the rejection", || expect(&server, "rejections --org acme", 0).contains("not_enabled"));
+    assert_eq!(objects(&server, "orgs update acme --auto-enable order.*")[0]["autoEnable"], json!(["order.*"]));
+}

@@ -154,7 +154,7 @@ fn every_field_of_a_hook_has_a_control_in_the_form_of_some_kind() {
     let server = Server::with_acme(&[]);
     let admin = ConsoleClient::with_token(&server, ADMIN_TOKEN);
     let chooser = admin.get("/org/acme/hooks/new").text;
-    let queries = chooser.split(r#"href="?"#).skip(1).filter_map(|rest| rest.split('"').next());
+    let queries = chooser.split(r#"value="choose "#).skip(1).filter_map(|rest| rest.split('"').next());
     let forms: String = queries.map(|query| admin.get(&format!("/org/acme/hooks/new?{query}")).text).collect();
     let fields = server.get("/openapi.json").ok()["components"]["schemas"]["HookChange"]["properties"].take();
     let has_control = |name: &&String| ['"', '.'].iter().any(|end| forms.contains(&format!(r#"name="{name}{end}"#)));

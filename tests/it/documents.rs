@@ -84,3 +84,27 @@ fn the_readmes_walk_through_works_as_written() {
     let pushed = printed.find(|line| line.starts_with('{')).unwrap();
     assert!(answers.contains(&format!(r#"{{"events":[{pushed}]"#)), "{answers}");
 }
+
+#[test]
+#[cfg(unix)]
+fn each_route_in_the_reference_has_a_curl_example_that_works() {
+    let (server, receiver) = (Server::with_acme(&[]), Receiver::always(200));
+    let hook = server.hook(&receiver.url, json!({}));
+    let delivery = server.wait_for_delivery(&hook, server.publish(), "succeeded", 1);
+    let key = server.post("/v1/keys", json!({"scopes": ["read"]})).ok();
+    let page = server.get("/docs").text.replace("&quot;", "\"").replace("https://example.com/", &receiver.url);
+    let blocks = page.split(r#"<pre class="example" tabindex="0">"#).skip(1);
+    let mut examples: Vec<&str> = blocks.map(|rest| rest.split("</pre>").next().unwrap()).collect();
+    assert_eq!(examples.len(), project_file("openapi/openapi.json").matches("operationId").count());
+
+    examples.sort_by_key(|example| (example.contains("DELETE"), example.contains(r#"DELETE "$HOOKLOG_URL/v1/orgs"#)));
+    for example in examples {
+        let limit = if example.contains("/stream") { "--max-time 1" } else { "" };
+        let mut shell = Command::new("sh");
+        shell.args(["-c", &format!("{example} {limit} --silent --write-out '%{{http_code}}'")]).env("no_proxy", "*");
+        shell.envs([("HOOKLOG_URL", server.url.as_str()), ("HOOKLOG_TOKEN", &server.token), ("HOOK_ID", &hook.id)]);
+        shell.envs([("DELIVERY_ID", text(&delivery["id"])), ("KEY_ID", text(&key["key"]["id"]))]);
+        let output = String::from_utf8(shell.output().unwrap().stdout).unwrap();
+        assert!(output.ends_with("200") || output.ends_with("204"), "{example}: {output}");
+    }
+}

@@ -87,3 +87,55 @@ fn a_schema_never_fetches_anything() {
     }
     assert_eq!(host.connections(), 0);
 }
+
+fn enabled_types(api: &Api, org: &str) -> Vec<String> {
+    let types = api.get(&format!("/v1/org/{org}/eventTypes")).ok()["eventTypes"].take();
+    let enabled = types.as_array().unwrap().iter().filter(|known| known["enabled"] == true && known["name"] != "test");
+    enabled.map(|known| text(&known["name"]).into()).collect()
+}
+
+#[test]
+fn auto_enable_covers_later_types_until_one_is_disabled_by_name() {
+    let server = Server::with_acme(&[]);
+    let created = server.post("/v1/orgs", json!({"id": "shop", "autoEnable": ["order.*", "user.*", "order.*"]})).ok();
+    assert_eq!((&created["org"]["autoEnable"], created.get("warnings")), (&json!(["order.*", "user.*"]), None));
+    server.publish_to("shop", json!({}));
+    for name in ["order.sent", "invoice.sent"] {
+        server.post("/v1/eventTypes", json!({"name": name})).ok();
+    }
+    server.publish_to("shop", json!({"type": "order.sent"}));
+    assert_eq!(enabled_types(&server, "acme"), ["order.paid", "order.refunded"]);
+
+    let own_key = server.key(Some("shop"), &["manage"]);
+    own_key.post("/v1/org/shop/eventTypes/order.paid", json!({"enabled": false})).ok();
+    server.post("/v1/orgs/shop", &created["org"]).ok();
+    own_key.post("/v1/orgs/shop", json!({"autoEnable": ["order.*", "order.paid", "invoice.*"]})).ok();
+    assert_eq!(enabled_types(&server, "shop"), ["invoice.sent", "order.refunded", "order.sent"]);
+    own_key.post("/v1/orgs/shop", json!({"autoEnable": null})).ok();
+    server.post("/v1/eventTypes", json!({"name": "order.lost"})).ok();
+    assert_eq!(enabled_types(&server, "shop").len(), 3);
+
+    own_key.post("/v1/orgs/shop", json!({"autoEnable": [], "name": "Mine"})).refused(403, "forbidden", "");
+    own_key.post("/v1/orgs/acme", json!({"autoEnable": ["*"]})).refused(404, "not_found", "");
+    server.key(Some("shop"), &["read"]).post("/v1/orgs/shop", json!({"autoEnable": ["*"]})).refused(
+        403,
+        "forbidden",
+        "",
+    );
+    own_key.post("/v1/orgs/shop", json!({"autoEnable": ["order*"]})).refused(400, "invalid_value", "autoEnable[0]");
+    let many: Vec<_> = (0..101).map(|number| format!("type{number}")).collect();
+    own_key.post("/v1/orgs/shop", json!({"autoEnable": many})).refused(400, "limit_exceeded", "autoEnable");
+}
+
+#[test]
+fn a_hook_that_matches_a_type_which_is_not_enabled_gets_a_warning() {
+    let server = Server::with_acme(&[]);
+    let warnings = |pattern: &str| {
+        server.post("/v1/org/acme/eventHooks", json!({"hookType": "pull", "eventTypes": [pattern]})).ok()["warnings"]
+            .to_string()
+    };
+    assert_eq!([warnings("*"), warnings("order.*")], ["null"; 2]);
+    server.post("/v1/eventTypes", json!({"name": "order.sent"})).ok();
+    assert!([warnings("*"), warnings("order.*")].iter().all(|warning| warning.contains("has not enabled order.sent,")));
+    assert_eq!(warnings("order.paid"), "null");
+}

@@ -88,7 +88,7 @@ fn a_customer_sees_the_brand_and_no_word_for_the_operator() {
     }
     pages.extend(["/overview", "/org/rival", "/org/acme/settings"].map(|path| (path.into(), visitor.get(path))));
     pages.push(("the catalogue".into(), server.with_token("").get("/catalog")));
-    for (path, page) in pages.iter().filter(|(_, page)| page.status != 303) {
+    for (path, page) in pages.iter().filter(|(path, page)| page.status != 303 && !path.contains("/download")) {
         assert!(page.text.contains("Pay &lt;&amp;&gt; Co"), "{path}");
         let words = ["admin", "operator", " --", "(--", "Overview", "Accounts", "/docs", "hooklog serve", "· hooklog"];
         assert_eq!(words.iter().find(|word| page.text.contains(*word)), None, "{path}");

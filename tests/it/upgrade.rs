@@ -182,6 +182,13 @@ fn settings_of_format_3_wait_until_no_node_of_format_2_is_left() {
     for change in &changes {
         assert!(server.post(&hook.path, change).refused(503, "unavailable", "").contains("earlier release"));
     }
+    server.post("/v1/orgs/acme", json!({"autoEnable": ["*"]})).refused(503, "unavailable", "");
+    let receiver = Receiver::always(200);
+    let (plain, event) = (server.hook(&receiver.url, json!({})), server.publish());
+    server.act(&plain, "send", json!({"eventId": event})).refused(503, "unavailable", "");
+    // A node of format 2 could not read an attempt that has these.
+    let attempt = &server.wait_for_delivery(&plain, event, "succeeded", 1)["attempts"][0];
+    assert_eq!((attempt.get("url"), attempt.get("trigger")), (None, None));
     installation.execute("DELETE FROM nodes WHERE id = 1");
     wait_until("it to notice", || server.log().contains("every node runs this release"));
     server.change(&hook, changes[0].clone());

@@ -15,13 +15,13 @@ const BLOCK_THIRD_PARTY_COOKIES = { profile: { cookie_controls_mode: 1, block_th
 const onPath = process.env.PATH.split(delimiter).map((folder) => join(folder, 'chromium'));
 
 /** Names under `.test` lead to loopback. */
-export async function launchBrowser(t, baseURL) {
+export async function launchBrowser(t, baseURL, options = {}) {
   const profile = await mkdtemp(join(tmpdir(), 'chromium-'));
   await mkdir(join(profile, 'Default'));
   await writeFile(join(profile, 'Default/Preferences'), JSON.stringify(BLOCK_THIRD_PARTY_COOKIES));
   const executablePath = process.env.CHROMIUM ?? onPath.find(existsSync);
   const args = ['--host-resolver-rules=MAP *.test 127.0.0.1', '--no-proxy-server', '--test-third-party-cookie-phaseout'];
-  const browser = await chromium.launchPersistentContext(profile, { executablePath, args, baseURL });
+  const browser = await chromium.launchPersistentContext(profile, { executablePath, args, baseURL, ...options });
   t.after(() => browser.close().then(() => rm(profile, { recursive: true, maxRetries: 5 })));
   return browser;
 }
@@ -61,7 +61,7 @@ function hands(frame, faults) {
     sees: (text) => frame.getByText(text).filter({ visible: true }).first().waitFor(),
     /** What holds for every page. */
     async check(name) {
-      assert.equal(await frame.locator('b, img:not(.brand img)').count(), 0, `${name} renders somebody's markup`);
+      assert.equal(await frame.locator('b:not(.route b), img:not(.brand img)').count(), 0, `${name} renders somebody's markup`);
       await frame.evaluate(axe.source);
       for (const [size, width, colorScheme] of [['phone', 375, 'dark'], ['phone', 375, 'light'], ['desktop', 1200, 'dark'], ['desktop', 1200, 'light']]) {
         const view = `${name}-${size}-${colorScheme}`;

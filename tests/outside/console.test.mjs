@@ -52,7 +52,7 @@ test('an account opts in, adds a hook, pings it, watches a delivery fail and rep
   status = 500;
   await server.publish({ note: MARKUP }, 'order.sent');
   await page.locator('#activity .badge.failed').waitFor();
-  await sees(/Failing since .*\d\d:\d\d.*: HTTP 500; 1 event can be pulled/);
+  await sees(/Failing since .*\d\d:\d\d.*: HTTP 500; 1 undelivered event can be pulled/);
   await page.locator('.chart rect.failed').waitFor();
   await check('failing-hook');
   await follow('#1 order.sent');
@@ -63,11 +63,23 @@ test('an account opts in, adds a hook, pings it, watches a delivery fail and rep
 
   status = 200;
   await follow('Hooks');
+  await sees('1 undelivered');
   await check('hooks');
   await follow(MARKUP);
-  await press('Replay');
+  await press('Replay…');
+  await check('replay');
+  await press('Send 1 event');
   await page.locator('#activity .badge.succeeded').waitFor();
   await sees('Delivering; the last success');
+  await press('Replay…');
+  await sees('There is nothing to send');
+  for (const [answer, badge] of [[200, '.failed:text("accepted")'], [401, '.succeeded:text("refused")']]) {
+    status = answer;
+    await page.getByLabel('Send', { exact: true }).selectOption('signature');
+    await press('Send ping');
+    await page.locator(`#ping .badge${badge}`).waitFor();
+  }
+  status = 200;
 
   const [hook] = (await server.call('org/acme/eventHooks')).eventHooks;
   const secret = async () => (await server.call(`org/acme/eventHooks/${hook.id}/secret`)).secret;
@@ -86,13 +98,16 @@ test('an account opts in, adds a hook, pings it, watches a delivery fail and rep
   await sees('the hook keeps its place');
 
   await follow('Deliveries');
+  await page.getByLabel('Hook', { exact: true }).selectOption({ label: MARKUP });
+  await press('Filter');
+  assert.match(await page.locator('tbody tr').innerText(), /order.sent[^]*bold[^]*succeeded[^]*HTTP 200[^]*\d\d:\d\d/);
   await check('deliveries');
   await follow('Events');
   await page.getByRole('button', { name: 'Live tail' }).click();
   await server.publish({ total: 42, note: MARKUP });
-  await page.getByText('#2').click();
-  await sees('"total": 42');
+  await sees('total: 42');
   await check('events');
+  await page.getByText('Filters').click();
   await fill('Since', '03/04/2026');
   await press('Filter');
   assert.match(await page.locator('#since-note').textContent(), /ambiguous/);
@@ -145,13 +160,18 @@ test('a hook starts from where it should go, and its message is previewed before
   const has = async (...labels) => Promise.all(labels.map(async (label) => (await page.getByLabel(label, { exact: true }).count()) === 1));
   await page.goto((await server.call('org/acme/consoleLinks', {})).url);
   await follow('Add hook');
+  await fill('Name', 'Typed early');
+  await page.getByText('Retries and pace').click();
+  await fill('Timeout in seconds', '3');
   for (const [choice, fields] of [['Nowhere: pull it', [false, false, false]], ['Amazon SQS', [false, true, true]], ['Your server', [true, false, true]], ['Slack', [false, false, true]]]) {
-    await follow(choice);
+    await press(choice);
+    assert.equal(await page.getByLabel('Name', { exact: true }).inputValue(), 'Typed early');
+    if (choice === 'Your server') await sees(/Retries and pace\s*Timeout in seconds/);
     assert.deepEqual(await has('Signing', 'Access key id', 'Template'), fields, choice);
     await check(`add-${choice.split(/\W/)[0].toLowerCase()}`);
   }
 
-  await page.getByText('Message', { exact: true }).click();
+  await page.locator('summary', { hasText: 'Message' }).click();
   await fill('Template', 'Order {{ data.id');
   await press('Preview');
   assert.match(await page.locator('#template-note .error').textContent(), /line 1, column \d+: syntax error/);
@@ -164,12 +184,20 @@ test('a hook starts from where it should go, and its message is previewed before
   await fill('Or with the event', '1');
   await press('Preview');
   await sees('"Order &lt;img src=x');
+  await server.call('eventTypes/order.paid', { example: null });
+  await fill('Or with the event', '');
+  await press('Preview');
+  await sees('Input: event 1');
   await check('preview');
 
   await fill('Webhook URL', `${receiver.url}/a-secret-path`);
   await navigate(() => page.keyboard.press('Enter'));
   await press('Send ping');
   assert.deepEqual(JSON.parse((await receiver.next()).body), { text: 'Order  was paid' });
+  await page.getByLabel('Event', { exact: true }).selectOption({ label: 'The latest order.paid event' });
+  await press('Send ping');
+  assert.match(JSON.parse((await receiver.next()).body).text, /^Order &lt;img/);
+  await sees('Input: event 1');
   assert.doesNotMatch(await page.content(), /a-secret-path/);
   await check('chat-hook');
 });
@@ -243,5 +271,11 @@ test('the admin manages accounts, keys and event types', async (t) => {
   await press('Sign out');
   await page.getByLabel('Token').waitFor();
   await page.goto('/docs');
-  await page.getByRole('heading', { name: 'Publish an event' }).waitFor();
+  await page.getByRole('heading', { name: 'Publish an event' }).click();
+  await sees('curl "$HOOKLOG_URL/v1/org/acme/events"');
+  await check('docs');
+  await fill('Search the reference', 'overlapSeconds');
+  await press('Search');
+  assert.deepEqual(await page.locator('h3').allTextContents(), ['Rotate the secret', 'Rotation']);
+  await check('docs-search');
 });

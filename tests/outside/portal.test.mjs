@@ -56,7 +56,7 @@ async function useEmbedded(t, server, site, publicUrl, name) {
   await browser.addCookies([{ name: 'third_party', value: '1', domain: '127.0.0.1', path: '/', sameSite: 'None', secure: true }]);
   await server.call('orgs', { id: 'rival', eventTypes: ['order.*'] });
 
-  const { frame, follow, press, toggle, fill, sees, check } = (await open(site.framing(await link()))).inFrame();
+  const { frame, navigate, follow, press, toggle, fill, sees, check } = (await open(site.framing(await link()))).inFrame();
   assert.doesNotMatch(await frame.evaluate('document.cookie'), /third_party/);
   const rival = (await open(site.framing(await link('rival')))).inFrame();
   await follow('Add hook');
@@ -72,7 +72,10 @@ async function useEmbedded(t, server, site, publicUrl, name) {
   await server.publish({});
   await frame.locator('#activity .badge.failed').waitFor();
   status = 200;
-  await press('Replay');
+  await press('Replay…');
+  await follow('Events');
+  await navigate(() => frame.evaluate('history.back()'));
+  await press('Send 1 event');
   await frame.locator('#activity .badge.succeeded').waitFor();
   await check(name);
   const [hookPage, csrf] = [frame.url().split('?')[0], await frame.locator('[name=csrf]').first().inputValue()];
@@ -156,7 +159,7 @@ for (const [shade, color] of [['pale', '#ffe66d'], ['deep', '#14213d']]) {
     const { page, follow, press, sees, check } = await openBrowser(t, server.url);
 
     await page.goto((await server.call('org/acme/consoleLinks', { hook: hook.id })).url);
-    await page.getByLabel('Example').selectOption('order.paid');
+    await page.getByLabel('Event', { exact: true }).selectOption('order.paid');
     await press('Send ping');
     await sees('"A-1"');
     await check(`${shade}-hook`);

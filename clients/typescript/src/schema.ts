@@ -110,6 +110,48 @@ export interface paths {
         patch?: never;
         trace?: never;
     };
+    "/v1/org/{org}/events/{id}/hooks": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /**
+         * Explain what became of an event
+         * @description Needs the `read` scope. Lists every hook that the event could reach and the caller can see, each with the status of its
+         *     delivery, or the reason why there is none.
+         */
+        get: operations["explain_event"];
+        put?: never;
+        post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/v1/org/{org}/rejections": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /**
+         * List the publishes that were skipped or refused
+         * @description Needs the `publish` scope. One row for each type and reason, the most recent first, and 100 at most. They follow a
+         *     publish within seconds, and are kept as long as events.
+         */
+        get: operations["list_rejections"];
+        put?: never;
+        post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
     "/v1/org/{org}/cloudEvents": {
         parameters: {
             query?: never;
@@ -261,9 +303,29 @@ export interface paths {
         put?: never;
         /**
          * Replay a range
-         * @description Sends again in the background, with a fresh retry schedule, and survives a restart.
+         * @description Sends again in the background, with a fresh retry schedule, and survives a restart. With `dryRun`, it only counts.
          */
         post: operations["replay"];
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/v1/org/{org}/eventHooks/{id}/send": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        /**
+         * Send one event
+         * @description Needs the `read` scope too. Sends the event once, in the background, whatever the hook's types, filter and start.
+         */
+        post: operations["send_event"];
         delete?: never;
         options?: never;
         head?: never;
@@ -495,7 +557,10 @@ export interface paths {
         /** Get an org */
         get: operations["get_org"];
         put?: never;
-        /** Change an org */
+        /**
+         * Change an org
+         * @description A key with the `manage` scope may send `autoEnable`, and no other field.
+         */
         post: operations["update_org"];
         /** Delete an org with its keys, hooks, sub-orgs and events */
         delete: operations["delete_org"];
@@ -731,7 +796,16 @@ export interface components {
             /** @description The first 4 KiB. */
             responseBody?: string | null;
             error?: string | null;
+            /** @description Absent on an attempt that an earlier release recorded, like `url`. */
+            trigger?: components["schemas"]["AttemptTrigger"];
+            /** @description The hook's `destination` at that time. */
+            url?: string;
         };
+        /**
+         * @description `manual` is a retry, a send or the first attempt of a replay, each of which somebody asked for.
+         * @enum {string}
+         */
+        AttemptTrigger: "scheduled" | "manual";
         AwsCredentials: {
             accessKeyId: string;
             /** @description Shown as `***`. Sending `***` back keeps the stored value. */
@@ -799,6 +873,8 @@ export interface components {
             /** Format: int32 */
             attemptCount: number;
             nextAttemptOn?: components["schemas"]["Timestamp"] | null;
+            /** @description Only included in a list. */
+            lastAttempt?: components["schemas"]["Attempt"];
             /** @description Oldest first. Only included when a single delivery is requested. */
             attempts?: components["schemas"]["Attempt"][] | null;
         };
@@ -903,6 +979,11 @@ export interface components {
             secret?: string | null;
             health: components["schemas"]["HookHealth"];
         };
+        /**
+         * @description A delivery's status, or why there is no delivery.
+         * @enum {string}
+         */
+        EventOutcome: "succeeded" | "retrying" | "failed" | "acknowledged" | "waiting" | "not_sent";
         EventPage: {
             events: components["schemas"]["Event"][];
             /**
@@ -944,6 +1025,12 @@ export interface components {
             /** @description Pass it back as `after`. Null at the end. */
             next?: string | null;
             hasMore: boolean;
+        };
+        Explanation: {
+            outcome: components["schemas"]["EventOutcome"];
+            reason?: components["schemas"]["OutcomeReason"];
+            /** @description A sentence for people. Its wording may change. */
+            detail?: string;
         };
         /**
          * @description JSON Pointers into the event, all of which must hold, each with a list of alternatives.
@@ -1039,6 +1126,19 @@ export interface components {
         };
         /** @enum {string} */
         HookMethod: "POST" | "PUT" | "PATCH";
+        HookOutcome: components["schemas"]["Explanation"] & {
+            hookId: string;
+            /** @description The hook's org: the event's own, or its parent. */
+            org: string;
+            /** @description Set once there has been an attempt. */
+            deliveryId?: string;
+        };
+        HookOutcomeList: {
+            hooks: components["schemas"]["HookOutcome"][];
+            /** @description Pass it back as `after`. Null at the end. */
+            next?: string | null;
+            hasMore: boolean;
+        };
         /** @description A hook's effective settings. They are stored in this shape, so a new field needs a serde default. */
         HookSettings: components["schemas"]["Format"] & {
             name?: string | null;
@@ -1148,6 +1248,7 @@ export interface components {
             domains: components["schemas"]["Domain"][];
             retentionSeconds?: components["schemas"]["Decimal"] | null;
             alertEmails: components["schemas"]["Email"][];
+            autoEnable: components["schemas"]["Pattern"][];
             createdOn: components["schemas"]["Timestamp"];
             apiCredentials?: components["schemas"]["ApiCredentials"] | null;
         };
@@ -1172,6 +1273,8 @@ export interface components {
             alertEmails?: components["schemas"]["Email"][] | null;
             /** @description Enables the registered types that these patterns match, and disables none. */
             eventTypes?: components["schemas"]["Pattern"][] | null;
+            /** @description A type that matches one of these patterns is enabled, now or when it is registered, until it is disabled by name. */
+            autoEnable?: components["schemas"]["Pattern"][] | null;
             /** @description Answers with a `read` and `manage` key that replaces the one last generated this way. */
             generateApiCredentials?: boolean | null;
             createdOn?: components["schemas"]["ReadOnly"] | null;
@@ -1210,6 +1313,11 @@ export interface components {
          * @enum {string}
          */
         OrgStatus: "active" | "dormant" | "suspended" | "deleted";
+        /**
+         * @description The first six explain `waiting`, and the others `not_sent`.
+         * @enum {string}
+         */
+        OutcomeReason: "disabled" | "failed" | "paused" | "suspended" | "behind" | "pull" | "before_start" | "type" | "filter" | "suborg" | "changed";
         /** @description A type's name, `prefix.*` or `prefix/*` for every type under a prefix, or `*`. */
         Pattern: string;
         Ping: {
@@ -1222,6 +1330,7 @@ export interface components {
             invalid?: components["schemas"]["Invalid"] | null;
             /** @description Sends this type's `example` in place of the `test` event. */
             type?: string | null;
+            eventId?: components["schemas"]["i64"] | null;
         };
         /** @description A request, with `***` for what is write-only. */
         PingRequest: {
@@ -1263,13 +1372,36 @@ export interface components {
         };
         /** @description A field that is accepted and ignored, so that a client can post back what it has read. */
         ReadOnly: unknown;
+        Rejection: {
+            /** @description Empty if the request's type could not be read. */
+            type: string;
+            /** @description The reason for a skip, an error's code, or `batch_refused` for the other events of a refused batch. */
+            reason: string;
+            message: string;
+            /** Format: int64 */
+            count: number;
+            lastOn: components["schemas"]["Timestamp"];
+            /** @description The last such event's `entityId`, if it had one. */
+            lastEntityId?: unknown;
+        };
+        RejectionList: {
+            rejections: components["schemas"]["Rejection"][];
+        };
         Replay: {
             since?: components["schemas"]["Timestamp"] | null;
             until?: components["schemas"]["Timestamp"] | null;
             only?: components["schemas"]["ReplayScope"] | null;
+            /** @description Sends nothing, and answers how many events would be sent. */
+            dryRun?: boolean | null;
         };
         /** @enum {string} */
         ReplayScope: "failed" | "all";
+        /** @description Empty, unless it answers a `dryRun`. */
+        Replayed: {
+            count?: number;
+            /** @description Counting stopped after a few seconds, so there may be more. */
+            hasMore?: boolean;
+        };
         /** @description An omitted member takes the profile's value. */
         RetryChange: {
             /** @description The seconds to wait before each retry. Fractions are allowed, and `[]` means no retries. */
@@ -1300,6 +1432,14 @@ export interface components {
         SecretAnswer: {
             secret: string;
             warnings?: components["schemas"]["Warning"][];
+        };
+        SendEvent: {
+            /** @description An event of the hook's org, or of one of its sub-orgs. */
+            eventId: components["schemas"]["i64"];
+        };
+        Sent: {
+            /** @description The delivery can be read once its attempt has ended. */
+            deliveryId: string;
         };
         /** @enum {string} */
         Signing: "hmac" | "none" | "ed25519";
@@ -1356,6 +1496,8 @@ export interface operations {
                 source?: string;
                 /** @description Exact match. */
                 entityId?: string;
+                /** @description Text that `data` contains in a key or a value, whatever its case or escapes. */
+                q?: string;
                 /** @description The sub-orgs' events as well. */
                 includeSuborgs?: boolean;
                 /** @description A page also ends at 8 MiB. */
@@ -1455,6 +1597,8 @@ export interface operations {
                 source?: string;
                 /** @description Exact match. */
                 entityId?: string;
+                /** @description Text that `data` contains in a key or a value, whatever its case or escapes. */
+                q?: string;
                 /** @description The sub-orgs' events as well. */
                 includeSuborgs?: boolean;
             };
@@ -1524,6 +1668,58 @@ export interface operations {
                 };
                 content: {
                     "application/json": components["schemas"]["EventAnswer"];
+                };
+            };
+            default: components["responses"]["Error"];
+        };
+    };
+    explain_event: {
+        parameters: {
+            query?: {
+                /** @description The most items on a page. */
+                limit?: number;
+                /** @description The `next` of the page before. */
+                after?: string;
+            };
+            header?: never;
+            path: {
+                org: string;
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description Success. */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["HookOutcomeList"];
+                };
+            };
+            default: components["responses"]["Error"];
+        };
+    };
+    list_rejections: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                org: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description Success. */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["RejectionList"];
                 };
             };
             default: components["responses"]["Error"];
@@ -1821,7 +2017,35 @@ export interface operations {
                     [name: string]: unknown;
                 };
                 content: {
-                    "application/json": components["schemas"]["Done"];
+                    "application/json": components["schemas"]["Replayed"];
+                };
+            };
+            default: components["responses"]["Error"];
+        };
+    };
+    send_event: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                org: string;
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody: {
+            content: {
+                "application/json": components["schemas"]["SendEvent"];
+            };
+        };
+        responses: {
+            /** @description Success. */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Sent"];
                 };
             };
             default: components["responses"]["Error"];
@@ -1842,6 +2066,8 @@ export interface operations {
                 source?: string;
                 /** @description Exact match. */
                 entityId?: string;
+                /** @description Text that `data` contains in a key or a value, whatever its case or escapes. */
+                q?: string;
                 /** @description The sub-orgs' events as well. */
                 includeSuborgs?: boolean;
                 /** @description A page also ends at 8 MiB. */
@@ -2654,7 +2880,10 @@ export interface operations {
     };
     reference: {
         parameters: {
-            query?: never;
+            query?: {
+                /** @description Shows only the routes and schemas with these words. */
+                q?: string;
+            };
             header?: never;
             path?: never;
             cookie?: never;

@@ -1,4 +1,4 @@
-// Every page works without this. It adds confirmations, copy buttons, the live tail and parts that refresh.
+// Every page works without this. It adds local times, confirmations, copy buttons, the live tail and parts that refresh.
 
 const MAX_TAILED_EVENTS = 200;
 
@@ -8,8 +8,45 @@ const pause = (milliseconds) => new Promise((resolve) => setTimeout(resolve, mil
 /** @param {string} selector */
 const all = (selector) => [...document.querySelectorAll(selector)].filter((found) => found instanceof HTMLElement);
 
+/**
+ * Leaves out the date if it is today.
+ * @param {string} text
+ * @param {boolean} isShort
+ */
+function localTime(text, isShort) {
+  const time = new Date(text);
+  const isToday = time.toDateString() === new Date().toDateString();
+  return time.toLocaleString(undefined, {
+    ...(isToday ? { second: isShort ? undefined : '2-digit' } : { day: 'numeric', month: 'short', year: isShort ? undefined : 'numeric' }),
+    hour: '2-digit',
+    minute: '2-digit',
+    hourCycle: 'h23',
+    timeZoneName: isShort ? undefined : 'short',
+  });
+}
+
+/** @param {Document} page */
+function withLocalTimes(page) {
+  for (const time of page.querySelectorAll('time')) time.textContent = localTime(time.dateTime, 'short' in time.dataset);
+  for (const title of page.querySelectorAll('title[data-start]')) {
+    title.textContent = title.textContent.replace(/.* UTC/, localTime(title.getAttribute('data-start') ?? '', true));
+  }
+  return page;
+}
+
 /** @param {Response} answer */
-const parse = async (answer) => new DOMParser().parseFromString(await answer.text(), 'text/html');
+const parse = async (answer) => withLocalTimes(new DOMParser().parseFromString(await answer.text(), 'text/html'));
+
+withLocalTimes(document);
+
+for (const field of all('[name="zone"]')) field.setAttribute('value', Intl.DateTimeFormat().resolvedOptions().timeZone);
+
+for (const picker of all('.time [type="datetime-local"]')) {
+  const field = picker.previousElementSibling;
+  if (!(picker instanceof HTMLInputElement) || !(field instanceof HTMLInputElement)) continue;
+  picker.hidden = false;
+  picker.addEventListener('input', () => (field.value = picker.value.replace('T', ' ')));
+}
 
 document.addEventListener('submit', (event) => {
   const question = event.submitter?.dataset.confirm;
@@ -22,6 +59,12 @@ document.addEventListener('input', ({ target }) => {
   for (const box of all('[name="eventTypes"]:checked')) {
     if (box instanceof HTMLInputElement && (box.value === '*') !== (target.value === '*')) box.checked = false;
   }
+});
+
+// A rare format overrides the common one, so choosing a common one clears it.
+document.addEventListener('input', ({ target }) => {
+  const rare = document.getElementById('rareProfile');
+  if (target instanceof HTMLSelectElement && target.name === 'profile' && rare instanceof HTMLSelectElement) rare.value = '';
 });
 
 // Enter in the preview's own fields must not save the hook.

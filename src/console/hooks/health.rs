@@ -9,6 +9,7 @@ use crate::{
     },
     model::hook::HookStatus,
     ops::hooks::HookView,
+    store::MAX_UNDELIVERED_COUNTED,
 };
 
 /// How many events can be pulled, and whether there are more than were counted.
@@ -28,6 +29,11 @@ pub fn badge_of(hook: &HookView) -> Markup {
         HookStatus::Enabled if hook.health.last_success_on.is_some() => "healthy",
         HookStatus::Enabled => "new",
     })
+}
+
+/// A receiver that works again may still lack the events that it refused earlier.
+pub fn undelivered_badge(count: i64) -> Markup {
+    html! { @if count > 0 { span.badge.retrying { (count) @if count >= MAX_UNDELIVERED_COUNTED { "+" } " undelivered" } } }
 }
 
 pub fn in_words(context: &PageContext, hook: &HookView, waiting: Option<Waiting>) -> Markup {
@@ -51,7 +57,7 @@ pub fn in_words(context: &PageContext, hook: &HookView, waiting: Option<Waiting>
             span {
                 (state)
                 @if let Some(Waiting { count, or_more }) = waiting.filter(|waiting| waiting.count > 0) {
-                    "; " a href=(undelivered_path) { @if or_more { "over " } (counted(count, "event")) " can be pulled" }
+                    "; " a href=(undelivered_path) { @if or_more { "over " } (counted(count, "undelivered event")) " can be pulled" }
                 }
                 "."
                 @if let Some(next) = health.paused_until.filter(|_| hook.status == HookStatus::Enabled) {

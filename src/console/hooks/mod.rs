@@ -4,15 +4,23 @@ pub(super) mod actions;
 pub(super) mod editor;
 pub(super) mod health;
 pub(super) mod page;
+mod ping;
+mod replay;
+mod sample;
 pub(super) mod snippets;
 
+use actix_web::http::header::{CONTENT_LOCATION, HeaderValue};
 use maud::{Markup, html};
 use serde_json::json;
 
-use self::editor::{Fields, chosen_kind, kind_chooser};
+use self::{
+    editor::{Fields, Previewed, chosen_kind, kept_fields, kind_chooser, with_kept_values},
+    page::ActionResult,
+};
 use super::{
     context::PageContext,
     error::Page,
+    submissions,
     ui::{
         form::Form,
         layout::pager,
@@ -28,21 +36,20 @@ use crate::{
     },
     ops::{
         auth::access::{Access, Manage},
-        hooks::{
-            self, HookView, hook_id,
-            preview::{self, Preview},
-        },
+        hooks::{self, HookView, activity, hook_id, labels::HookLabel, preview},
     },
 };
-
-const MAX_PREVIEWED: usize = 64 << 10;
 
 pub fn title(hook: &HookView) -> &str {
     hook.settings.name.as_ref().or(hook.settings.destination.as_ref()).map_or("Pull hook", String::as_str)
 }
 
-pub fn profile_label(hook: &HookView) -> String {
-    hook.kind().description().short_label.map_or_else(|| hook.settings.format.profile.to_string(), Into::into)
+pub fn label_text(hook: &HookLabel) -> String {
+    hook.name.as_ref().or(hook.destination.as_ref()).map_or("Pull hook", String::as_str).into()
+}
+
+pub fn profile_label(hook: &HookView) -> &'static str {
+    hook.kind().description().short_label.unwrap_or(editor::profile_name(hook.settings.format.profile))
 }
 
 pub fn path(context: &PageContext, hook: &HookView) -> String {
@@ -61,21 +68,23 @@ pub fn patterns(hook: &HookView) -> Markup {
 }
 
 pub async fn list(context: PageContext) -> Page {
-    let listed = hooks::list(&context.app, &context.access().await?, context.paging()?).await?;
+    let access = context.access().await?;
+    let listed = hooks::list(&context.app, &access, context.paging()?).await?;
+    let undelivered = activity::undelivered(&access, &listed.items).await?;
     let row = |hook: &HookView| {
         let destination = hook.settings.destination.as_ref().filter(|_| hook.settings.name.is_some());
         [
             html! { a href=(path(&context, hook)) { (title(hook)) } @if let Some(url) = destination { p.muted { (url) } } },
             patterns(hook),
             html! { (profile_label(hook)) },
-            health::badge_of(hook),
+            html! { .actions { (health::badge_of(hook)) (health::undelivered_badge(undelivered.get(&hook.id).copied().unwrap_or(0))) } },
             toggle(&context, hook),
         ]
     };
     let content = html! {
         (heading("Hooks", "Where this account's events are pushed.", html! { @if context.may_change() { a.button.primary href=(context.path("hooks/new")) { "Add hook" } } }))
         @if listed.items.is_empty() { (empty("No hooks yet", html! { "Add one to have events pushed to your server, signed. Until then they wait in the log, to be pulled." })) }
-        @else { (table(["Hook", "Event types", "Profile", "Health", ""], listed.items.iter().map(row))) }
+        @else { (table(["Hook", "Event types", "Format", "Health", ""], listed.items.iter().map(row))) }
         (pager(&context, listed.next, "More"))
     };
     context.page("Hooks", content).await
@@ -84,25 +93,31 @@ pub async fn list(context: PageContext) -> Page {
 async fn form_page(context: &PageContext, access: &Access<Manage>, mut form: Form, hook: Option<&HookView>) -> Page {
     context.caller.require_changing()?;
     let (title, back) = hook.map_or(("Add hook", context.path("hooks")), |hook| ("Edit hook", path(context, hook)));
-    let (kind, mut shown) = (kind(context, hook), None);
-    if wants_preview(context) {
+    let (mut kind, mut shown) = (kind(context, hook), None);
+    if context.is_post() && !wants_saving(context) {
         form = context.form.clone();
+    }
+    if context.is_post() && context.form.get("action") == "preview" {
         match preview(context, access, kind).await {
             Ok(preview) => shown = Some(preview),
             Err(error) => form = form.refused(error)?,
         }
     }
-    let preview =
-        shown.as_ref().map(|shown| &shown.request.body[..shown.request.body.floor_char_boundary(MAX_PREVIEWED)]);
-    let fields = Fields { form: &form, account: &access.account, kind, is_new: hook.is_none(), preview }.all();
-    let buttons = html! { p.actions { button.primary { @if hook.is_some() { "Save" } @else { "Add hook" } } a.button href=(back) { "Cancel" } } };
-    // Enter presses a form's first button, which must not be the preview's.
-    let controls = html! { button hidden {} (form.problem()) (fields) (buttons) };
-    let content = html! {
-        (heading(title, "", html! {}))
-        @if hook.is_none() { (kind_chooser(kind)) }
-        (context.action(&context.current_path(), controls))
+    if hook.is_none() {
+        form = with_kept_values(form, kind);
+        kind = editor::newly_chosen_kind(&context.form).unwrap_or(kind);
+    }
+    let fields =
+        Fields { form: &form, account: &access.account, kind, is_new: hook.is_none(), preview: shown.as_ref() }.all();
+    let controls = html! {
+        // Enter presses a form's first button, which must be one that saves.
+        button hidden {}
+        @if hook.is_none() { (kind_chooser(kind)) (kept_fields(&form)) }
+        (form.problem())
+        (fields)
+        p.actions { button.primary { @if hook.is_some() { "Save" } @else { "Add hook" } } a.button href=(back) { "Cancel" } }
     };
+    let content = html! { (heading(title, "", html! {})) (context.action(&context.current_path(), controls)) };
     context.page_with(form.status(), title, content).await
 }
 
@@ -110,53 +125,68 @@ fn kind(context: &PageContext, hook: Option<&HookView>) -> Kind {
     hook.map_or_else(|| chosen_kind(&context.form), HookView::kind)
 }
 
-fn wants_preview(context: &PageContext) -> bool {
-    context.is_post() && context.form.get("action") == "preview"
+/// The form's other buttons ask for a preview, or for another kind of destination.
+fn wants_saving(context: &PageContext) -> bool {
+    context.is_post() && context.form.text("action").is_none()
 }
 
-async fn preview(context: &PageContext, access: &Access<Manage>, kind: Kind) -> Result<Preview> {
+async fn preview(context: &PageContext, access: &Access<Manage>, kind: Kind) -> Result<Previewed> {
     let event = match context.form.number("eventId")? {
         Some(id) => json!({"eventId": id}),
-        None => json!({"type": context.form.text("type")}),
+        None => sample::of_type(context, context.form.get("type")).await?,
     };
     let previewed =
         preview::of_draft(&context.app, access, editor::for_preview(&context.form, kind)?, input::read(&event)?);
     // A "not found" here refers to a field's value, not to the page.
-    previewed
-        .await
-        .map_err(|error| if error.code == Code::NotFound { Error { code: Code::InvalidValue, ..error } } else { error })
+    let preview = previewed.await.map_err(|error| {
+        if error.code == Code::NotFound { Error { code: Code::InvalidValue, ..error } } else { error }
+    })?;
+    Ok(Previewed { input: sample::input(&preview.event, event["eventId"].as_i64()), body: preview.request.body })
 }
 
 pub async fn add(context: PageContext) -> Page {
     let (access, mut form) = (context.access().await?, editor::blank());
-    if context.is_post() && !wants_preview(&context) {
+    if wants_saving(&context) {
         let change = editor::submitted(&context.form, kind(&context, None), true);
         match async { hooks::create(&context.app, &access, change?).await }.await {
-            Ok((hook, warnings)) => return saved(&context, &hook, "Hook added.", warnings),
+            Ok((hook, warnings)) => return added(&context, hook, without_opt_in_warnings(warnings)).await,
             Err(error) => form = context.form.refused(error)?,
         }
     }
     form_page(&context, &access, form, None).await
 }
 
+/// The customer's next step is to give the receiver its secret, so the hook's page starts with that.
+async fn added(context: &PageContext, hook: HookView, warnings: Vec<Warning>) -> Page {
+    let path = path(context, &hook);
+    let is_shown = page::has_shared_secret(&hook) && submissions::keeps_response(&context.request);
+    let Some(secret) = hook.secret.filter(|_| is_shown) else { return context.done(&path, "Hook added.", &warnings) };
+    let shown = ActionResult::NewSecret { title: "Hook added. Copy its secret", secret, warnings };
+    let mut response = page::render(context, &hook.id, &Form::default(), shown).await?;
+    response.headers_mut().insert(CONTENT_LOCATION, HeaderValue::try_from(path).map_err(Error::internal)?);
+    Ok(response)
+}
+
 pub async fn edit(context: PageContext) -> Page {
     let (access, id) = (context.access().await?, hook_id(context.id())?);
     let hook = hooks::get(&context.app, &access, id).await?;
     let mut form = editor::filled(&hook);
-    if context.is_post() && !wants_preview(&context) {
+    if wants_saving(&context) {
         let change = editor::submitted(&context.form, kind(&context, Some(&hook)), false);
         match async { hooks::update(&context.app, &access, id, change?).await }.await {
-            Ok((_, warnings)) => return saved(&context, &hook, "Hook saved.", warnings),
+            Ok((_, warnings)) => {
+                return context.done(&path(&context, &hook), "Hook saved.", &without_opt_in_warnings(warnings));
+            }
             Err(error) => form = context.form.refused(error)?,
         }
     }
     form_page(&context, &access, form, Some(&hook)).await
 }
 
-fn saved(context: &PageContext, hook: &HookView, notice: &str, mut warnings: Vec<Warning>) -> Page {
-    // The hook's page already shows these warnings for as long as they apply.
+/// The hook's page shows those for as long as they apply.
+fn without_opt_in_warnings(mut warnings: Vec<Warning>) -> Vec<Warning> {
     warnings.retain(|warning| warning.code != hooks::NOT_ENABLED);
-    context.done(&path(context, hook), notice, &warnings)
+    warnings
 }
 
 pub async fn set_status(context: PageContext) -> Page {

@@ -1,15 +1,12 @@
-//! One hook: its health, deliveries, secret and test ping.
+//! One hook's page: its health, deliveries and secret.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    time::Duration,
-};
+use std::time::Duration;
 
 use maud::{Markup, html};
 
 use super::{
     health::{Waiting, in_words},
-    path, patterns, profile_label,
+    path, patterns, ping, profile_label, replay,
     snippets::verification,
     title, toggle,
 };
@@ -18,52 +15,52 @@ use crate::{
     console::{
         context::PageContext,
         error::Page,
-        pages::deliveries::rows,
+        pages::{deliveries::rows, events::pulling},
         ui::{
             chart::{RANGES, Range, Series, chart},
             form::{Control, Form},
-            widgets::{badge, copyable, facts, heading, sentence, time},
+            widgets::{copyable, facts, heading, sentence, time},
         },
     },
     model::{
         error::{Result, Warning},
-        event::pattern::any_matches,
         hook::profile::Signing,
+        org::key::Scope,
     },
     ops::{
         deliveries::{self, DeliveryFilter},
         events::pull::{self, PullQuery},
-        hooks::{self, HookView, activity, hook_id, ping::Ping},
+        hooks::{self, HookView, activity, hook_id, labels::HookLabel},
         paging::Paging,
     },
 };
 
 const SERIES: [Series; 4] =
     [("first", "delivered at once"), ("later", "after failures"), ("retrying", "retrying"), ("failed", "failed")];
-const INVALID_PARTS: &[(&str, &str)] = &[
-    ("none", "A valid request"),
-    ("signature", "With a wrong signature"),
-    ("payload", "With a damaged body"),
-    ("hookId", "With a wrong hook id"),
-    ("org", "With a wrong account"),
-];
 const OVERLAPS: &[(&str, &str)] = &[("172800", "48 hours"), ("3600", "1 hour"), ("0", "Not at all: it has leaked")];
-const REPLAYS: &[(&str, &str)] = &[("failed", "Failed deliveries"), ("all", "Every matching event")];
 
 /// The result of an action, which is shown only once.
 pub enum ActionResult {
     Nothing,
-    Ping(Box<Ping>),
-    Secret(String, Vec<Warning>),
+    /// A notice for the page, which is loaded anew.
+    Done(String),
+    Ping(Markup),
+    ReplayQuestion(Markup),
+    Revealed(String),
+    NewSecret {
+        title: &'static str,
+        secret: String,
+        warnings: Vec<Warning>,
+    },
 }
 
 pub async fn show(context: PageContext) -> Page {
-    render(&context, &Form::default(), ActionResult::Nothing).await
+    render(&context, context.id(), &Form::default(), ActionResult::Nothing).await
 }
 
-pub async fn render(context: &PageContext, form: &Form, shown: ActionResult) -> Page {
+pub async fn render(context: &PageContext, id: &str, form: &Form, shown: ActionResult) -> Page {
     let access = context.access().await?;
-    let hook = hooks::get(&context.app, &access, hook_id(context.id())?).await?;
+    let hook = hooks::get(&context.app, &access, hook_id(id)?).await?;
     let (path, pushes) = (path(context, &hook), hook.hook_type.has_destination());
     let question = "Delete this hook with its deliveries? Its events stay in the log.";
     let actions = html! {
@@ -72,25 +69,38 @@ pub async fn render(context: &PageContext, form: &Form, shown: ActionResult) -> 
         (context.dangerous(&format!("{path}/delete"), "Delete", question))
     };
     let types = context.app.catalog.types().await?;
-    let has_example = |name: &&String| types.get(*name).is_some_and(|known| known.definition.example.is_some());
-    let examples =
-        access.account.opt_ins.iter().filter(|name| any_matches(&hook.settings.event_types, name)).filter(has_example);
-    let examples: BTreeSet<&str> = examples.map(String::as_str).collect();
+    let ping_result = if let ActionResult::Ping(result) = &shown { Some(result) } else { None };
+    let replay_question = if let ActionResult::ReplayQuestion(question) = &shown { Some(question) } else { None };
     let tools = html! { @if pushes && context.may_change() {
-        .columns { (ping_card(context, form, &hook, &examples, &shown)) (replay_card(context, form, &path)) }
-        @if is_signed(&hook) { (signature_card(context, form, &hook, &shown)) }
+        .columns.tools {
+            (ping::card(context, form, &hook, (&types, &access.account), ping_result))
+            (replay::card(context, form, &path, replay_question))
+        }
+        @if hook.kind().description().is_signed { (signature_card(context, form, &hook, &shown)) }
     } };
     let content = html! {
         (heading(title(&hook), "", actions))
         (form.problem())
-        @for warning in hooks::opt_in_warnings(&access.account, &hook.settings) {
+        @if let ActionResult::NewSecret { title, secret, warnings } = &shown { section.card.highlight {
+            h2 { (title) }
+            p { "Your receiver needs it to " a href="#signature" { "verify the signature" } " of each request." }
+            (copyable(secret))
+            @for warning in warnings { p.notice.warning { (sentence(&context.message_for_user(&warning.message))) } }
+        } }
+        @for warning in hooks::opt_in_warnings(&types, &access.account, &hook.settings) {
             p.notice.warning { (warning.message) " under " a href=(context.path("types")) { "Event types" } "." }
         }
         section.card #health data-live=(path) { (health(context, &hook).await?) (summary(&hook)) }
         @if pushes { (activity(context, &hook).await?) }
+        @else if context.caller.has(Scope::Read) { (pulling::card(context, &hook.id)) }
         (tools)
     };
     context.page_with(form.status(), title(&hook), content).await
+}
+
+/// Whether the receiver needs the hook's secret. With Ed25519 it needs only the public key.
+pub fn has_shared_secret(hook: &HookView) -> bool {
+    hook.kind().description().is_signed && hook.settings.format.signing == Signing::Hmac
 }
 
 async fn health(context: &PageContext, hook: &HookView) -> Result<Markup> {
@@ -113,7 +123,7 @@ fn summary(hook: &HookView) -> Markup {
         let span = indicatif::HumanDuration(retry.total());
         let retries = html! { @if retry.delays.is_empty() { "one attempt" } @else { (retry.delays.len() + 1) " attempts over " (span.to_string()) } };
         shown.insert(0, ("Destination", html! { code { (destination) } }));
-        shown.push(("Profile", html! { (profile_label(hook)) ", " (retries) @if settings.ordered { ", in order" } }));
+        shown.push(("Format", html! { (profile_label(hook)) ", " (retries) @if settings.ordered { ", in order" } }));
     }
     shown.extend(
         settings
@@ -140,6 +150,8 @@ async fn activity(context: &PageContext, hook: &HookView) -> Result<Markup> {
         periods.iter().map(|of| (of.start, [of.at_first_try, of.after_failures, of.retrying, of.failed])).collect();
     let filter = DeliveryFilter { hook: Some(id), ..DeliveryFilter::default() };
     let latest = deliveries::list(&access, filter, Paging { limit: 5, after: None }).await?.items;
+    let (name, destination) = (hook.settings.name.clone(), hook.settings.destination.clone());
+    let label = HookLabel { id: hook.id.clone(), hook_type: hook.hook_type, name, destination };
     let all = context.path(format_args!("deliveries?hook={}", hook.id));
     Ok(html! {
         section.card #activity data-live={ (path) "?range=" (range.name) } {
@@ -149,61 +161,11 @@ async fn activity(context: &PageContext, hook: &HookView) -> Result<Markup> {
             }
             (chart(range, &SERIES, &bars, "event", "Nothing was pushed in this time"))
             @if !latest.is_empty() {
-                (rows(context, &latest))
+                (rows(context, &[label], &latest))
                 p.actions { a href=(all) { "All deliveries" } a href={ (all) "&status=failed" } { "Failed ones" } }
             }
         }
     })
-}
-
-fn message(first_line: &str, headers: &BTreeMap<String, String>, body: &str) -> Markup {
-    html! { pre tabindex="0" { (first_line) "\n" @for (name, value) in headers { span.key { (name) } ": " (value) "\n" } "\n" (body) } }
-}
-
-fn is_signed(hook: &HookView) -> bool {
-    hook.kind().description().is_signed
-}
-
-fn ping_card(
-    context: &PageContext,
-    form: &Form,
-    hook: &HookView,
-    examples: &BTreeSet<&str>,
-    shown: &ActionResult,
-) -> Markup {
-    let path = path(context, hook);
-    let events: Vec<_> = [("", "A test event")].into_iter().chain(examples.iter().map(|name| (*name, *name))).collect();
-    let field = html! {
-        @if !examples.is_empty() { (form.field("type", "Example", Control::Choice(&events), "")) }
-        @if is_signed(hook) { (form.field("invalid", "Send", Control::Choice(INVALID_PARTS), "A good receiver refuses the corrupted ones.")) }
-        @else if examples.is_empty() { p.muted { "Sends a test event now." } }
-    };
-    html! {
-        section.card #ping {
-            h2 { "Test ping" }
-            (context.action(&format!("{path}#ping"), html! { (field) button name="action" value="ping" { "Send ping" } }))
-            @if let ActionResult::Ping(ping) = shown {
-                p.actions role="status" { (badge(if ping.success { "accepted" } else { "failed" })) (context.message_for_user(ping.error.as_deref().unwrap_or_default())) }
-                h3 { "Request" }
-                (message(&format!("{} {}", ping.request.method, ping.request.url), &ping.request.headers, &ping.request.body))
-                @if let Some(response) = &ping.response {
-                    h3 { "Response" }
-                    (message(&format!("HTTP {}", response.status), &response.headers, &response.body))
-                }
-            }
-        }
-    }
-}
-
-fn replay_card(context: &PageContext, form: &Form, path: &str) -> Markup {
-    let fields = html! {
-        (form.field("only", "Send again", Control::Choice(REPLAYS), ""))
-        .columns.pair {
-            (form.field("since", "Since", Control::Text("The oldest"), ""))
-            (form.field("until", "Until", Control::Text("Now"), ""))
-        }
-    };
-    html! { section.card { h2 { "Replay" } (context.action(path, html! { (fields) button name="action" value="replay" { "Replay" } })) } }
 }
 
 fn signature_card(context: &PageContext, form: &Form, hook: &HookView, shown: &ActionResult) -> Markup {
@@ -223,13 +185,12 @@ fn signature_card(context: &PageContext, form: &Form, hook: &HookView, shown: &A
             @if let Some(key) = &hook.public_key { h3 { "Public key" } (copyable(key)) }
             @if hook.settings.format.signing != Signing::None {
                 h3 { "Secret" }
-                @if let ActionResult::Secret(secret, warnings) = shown {
+                @if let ActionResult::Revealed(secret) | ActionResult::NewSecret { secret, .. } = shown {
                     (copyable(secret))
-                    @for warning in warnings { p.notice.warning { (sentence(&warning.message)) } }
                 } @else {
                     (context.action(&target, html! { .copyable { code { "••••••••••••••••••••" } button name="action" value="reveal" { "Reveal" } } }))
                 }
-                details open[form.has_error_at("secret")] { summary { "Rotate" } (context.action(&target, rotation)) }
+                details open[form.has_error_at("secret")] { summary { "Rotate" } (context.action(&path(context, hook), rotation)) }
                 h3 { "Verify it in your receiver" }
             }
             (verification(&hook.settings.format))

@@ -4,6 +4,7 @@ use maud::{Markup, html};
 
 use crate::{
     api::html::prose,
+    console::ui::widgets::copyable_block,
     model::hook::profile::{Format, Scheme, Signing},
 };
 
@@ -36,7 +37,7 @@ pub fn verification(format: &Format) -> Markup {
             @if let Some(prefix) = own_prefix { " Pass " code { "\"" (prefix) "\"" } " as the prefix." }
         }
         @for (language, code) in files {
-            details.snippet name="language" { summary { (language) } .copyable { pre tabindex="0" { (code) } button type="button" data-copy hidden { "Copy" } } }
+            details.snippet name="language" { summary { (language) } (copyable_block(code)) }
         }
     }
 }

@@ -10,6 +10,7 @@ use crate::{
     console::{
         context::PageContext,
         error::Page,
+        hooks::health::undelivered_badge,
         ui::{
             document::redirect,
             form::{Control, Form},
@@ -82,8 +83,9 @@ pub async fn list(context: PageContext) -> Page {
     let mut form = Form::default();
     if context.is_post() {
         let mut fields = common_fields(&context.form);
-        (fields["id"], fields["eventTypes"]) =
-            (json!(context.form.text("id")), json!(context.form.words("eventTypes")));
+        fields["id"] = json!(context.form.text("id"));
+        let patterns_field = if context.form.is_on("autoEnable") { "autoEnable" } else { "eventTypes" };
+        fields[patterns_field] = json!(context.form.words("eventTypes"));
         match async { orgs::create(&context.app, manager, input::read(&fields)?).await }.await {
             Ok((org, warnings)) => {
                 return context.done(
@@ -103,6 +105,7 @@ pub async fn list(context: PageContext) -> Page {
             (form.field("name", "Name", Control::Text("Acme Ltd"), ""))
         }
         (form.field("eventTypes", "Event types to enable", Control::Text("order.*, invoice.paid"), "The account can change these later."))
+        (form.field("autoEnable", "Also enable matching types that are registered later", Control::Check, ""))
         @if !context.is_customer() || has_domains(&context).await? { (domains_field(&form)) }
     };
     let creation = context
@@ -113,7 +116,7 @@ pub async fn list(context: PageContext) -> Page {
     let has_none = listed.items.is_empty() && sought.is_none();
     let content = html! {
         (heading(title, "Each has its own events, hooks and keys.", finder))
-        @if !context.caller.is_read_only { (folded(&format!("New {noun}"), form.has_error() || has_none, creation)) }
+        @if !context.caller.is_read_only { (folded(format!("New {noun}"), form.has_error() || has_none, creation)) }
         @if has_none { (empty(&format!("No {noun}s yet"), html! { "Create one for each customer who is to get events." })) }
         @else if listed.items.is_empty() { (empty(&format!("No such {noun}"), html! { "Try a part of its id or name." })) }
         @else { (table(["Account", "Id", "Status", "Hooks", "Created"], listed.items.iter().map(|(org, health)| row(&context, org, *health)))) }
@@ -133,6 +136,7 @@ fn row(context: &PageContext, org: &OrgView, health: OrgHealth) -> [Markup; 5] {
             @if health.failing > 0 { span.badge.failing { (health.failing) " failing" } }
             @if health.hooks == 0 { span.muted { "none enabled" } }
             @else if health.failed + health.failing == 0 { span.badge.healthy { (health.hooks) " healthy" } }
+            (undelivered_badge(health.undelivered))
         } },
         time(org.created_on),
     ]

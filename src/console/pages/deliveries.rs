@@ -7,17 +7,23 @@ use crate::{
     console::{
         context::PageContext,
         error::Page,
+        hooks::label_text,
         ui::{
-            form::Control,
+            form::{Control, Form},
             json::readable,
             layout::pager,
             widgets::{badge, counted, empty, facts, heading, table, time},
         },
     },
-    model::{delivery::Attempt, org::key::Scope, time::Timestamp},
+    model::{
+        delivery::{Attempt, Trigger},
+        org::key::Scope,
+        time::Timestamp,
+    },
     ops::{
         deliveries::{self, DeliveryView},
         events::pull,
+        hooks::labels::{self, HookLabel},
     },
 };
 
@@ -29,86 +35,116 @@ const STATUSES: &[(&str, &str)] = &[
     ("acknowledged", "Acknowledged"),
 ];
 
-fn hook_link(context: &PageContext, id: &str) -> Markup {
-    let short = html! { code title=(id) { (id[..8]) } };
-    html! { @if context.caller.has(Scope::Manage) { a href=(context.path(format_args!("hooks/{id}"))) { (short) } } @else { (short) } }
+/// How many characters of a hook's id are enough to choose it.
+const SHORT_ID_LENGTH: usize = 8;
+
+fn hook_link(context: &PageContext, hooks: &[HookLabel], id: &str) -> Markup {
+    let name = hooks.iter().find(|hook| hook.id == id).map_or(id[..SHORT_ID_LENGTH].into(), label_text);
+    html! { @if context.caller.has(Scope::Manage) { a href=(context.path(format_args!("hooks/{id}"))) { (name) } } @else { (name) } }
 }
 
 /// A retry stays due while its hook is paused or disabled.
-fn due(on: Timestamp) -> Markup {
-    if on > now() {
-        time(on)
-    } else {
-        html! { "when the hook can" }
-    }
+pub fn next_attempt(on: Timestamp) -> Markup {
+    html! { @if on > now() { (time(on)) } @else { "when the hook can" } }
 }
 
-pub fn rows(context: &PageContext, deliveries: &[DeliveryView]) -> Markup {
+fn answer(context: &PageContext, attempt: &Attempt) -> String {
+    let accepted = || attempt.response_status.map_or("Accepted".into(), |status| format!("HTTP {status}"));
+    attempt.error.as_ref().map_or_else(accepted, |error| context.message_for_user(error))
+}
+
+pub fn rows(context: &PageContext, hooks: &[HookLabel], deliveries: &[DeliveryView]) -> Markup {
     let row = |delivery: &DeliveryView| {
+        let last = delivery.last_attempt.as_ref();
         [
             html! { a href=(context.path(format_args!("deliveries/{}", delivery.id))) { "#" (delivery.event_id) " " code { (delivery.event_type) } } },
-            badge(delivery.status),
-            html! { (delivery.attempt_count) },
-            delivery.next_attempt_on.map(due).unwrap_or_default(),
-            hook_link(context, &delivery.hook_id),
+            hook_link(context, hooks, &delivery.hook_id),
+            html! { (badge(delivery.status)) @if let Some(on) = delivery.next_attempt_on { p.muted { "next: " (next_attempt(on)) } } },
+            html! { @if let Some(last) = last { (format!("{:.120}", answer(context, last))) } },
+            html! { @if let Some(last) = last { (time(last.attempted_on)) } p.muted { (counted(delivery.attempt_count, "attempt")) } },
         ]
     };
-    table(["Event", "Status", "Attempts", "Next attempt", "Hook"], deliveries.iter().map(row))
+    table(["Event", "Hook", "Status", "Answer", "Last attempt"], deliveries.iter().map(row))
 }
 
-pub async fn list(context: PageContext) -> Page {
+/// The form, with a hook's short id or its name replaced by its full id.
+fn with_hook_id(form: &Form, hooks: &[HookLabel]) -> Form {
+    let given = form.get("hook");
+    let is_meant = |hook: &&HookLabel| {
+        (given.len() >= SHORT_ID_LENGTH && hook.id.starts_with(given)) || hook.name.as_deref() == Some(given)
+    };
+    hooks.iter().find(is_meant).map_or_else(|| form.clone(), |hook| form.clone().with("hook", &hook.id))
+}
+
+pub async fn list(mut context: PageContext) -> Page {
     let access = context.access().await?;
+    let hooks = labels::list(&access).await?;
+    context.form = with_hook_id(&context.form, &hooks);
     let (form, listed) =
         match async { deliveries::list(&access, context.params().deliveries()?, context.paging()?).await }.await {
             Ok(listed) => (context.form.clone(), Some(listed)),
             Err(error) => (context.form.refused(error)?, None),
         };
+    let names: Vec<String> = hooks.iter().map(|hook| format!("{:.80}", label_text(hook))).collect();
+    let choices: Vec<_> = [("", "Any")]
+        .into_iter()
+        .chain(hooks.iter().zip(&names).map(|(hook, name)| (hook.id.as_str(), name.as_str())))
+        .collect();
     let fields = html! {
+        (form.field("hook", "Hook", Control::Choice(&choices), ""))
         (form.field("status", "Status", Control::Choice(STATUSES), ""))
         (form.field("event", "Event id", Control::Text(""), ""))
-        (form.field("hook", "Hook id", Control::Text(""), ""))
     };
     let content = html! {
         (heading("Deliveries", "One for each event and hook, from its first attempt on.", html! {}))
         (form.problem())
         form.card.filters { (fields) button { "Filter" } }
         @if let Some(listed) = listed {
-            @if listed.items.is_empty() { (empty("No deliveries here", html! { "A delivery appears when a hook first pushes an event." })) }
-            @else { (rows(&context, &listed.items)) }
+            @if listed.items.is_empty() { (empty("No deliveries here", html! {
+                "A delivery appears when a hook first pushes an event. To see why one was not pushed, open it under "
+                a href=(context.path("events")) { "Events" } "."
+            })) }
+            @else { (rows(&context, &hooks, &listed.items)) }
             (pager(&context, listed.next, "Older"))
         }
     };
     context.page_with(form.status(), "Deliveries", content).await
 }
 
-fn attempt(context: &PageContext, attempt: &Attempt) -> Markup {
-    html! {
-        li {
-            p.actions {
-                (badge(if attempt.error.is_some() { "failed" } else { "succeeded" }))
-                strong { @if let Some(error) = &attempt.error { (context.message_for_user(error)) } @else { "HTTP " (attempt.response_status.unwrap_or_default()) } }
-                span.muted { (time(attempt.attempted_on)) ", " (attempt.duration_ms) " ms" }
+/// The delivery's last attempts, newest first.
+pub fn attempts(context: &PageContext, delivery: &DeliveryView, max: usize) -> Markup {
+    html! { ol.attempts { @for attempt in delivery.attempts.iter().flatten().rev().take(max) { li {
+        p.actions {
+            (badge(if attempt.error.is_some() { "failed" } else { "succeeded" }))
+            strong { (answer(context, attempt)) }
+            span.muted {
+                (time(attempt.attempted_on)) ", " (attempt.duration_ms) " ms"
+                @if attempt.trigger == Some(Trigger::Manual) { ", on request" }
+                @if let Some(url) = &attempt.url { ", to " (url.as_ref()) }
             }
-            @if let Some(body) = attempt.response_body.as_ref().filter(|body| !body.is_empty()) { pre tabindex="0" { (body) } }
         }
-    }
+        @if let Some(body) = attempt.response_body.as_ref().filter(|body| !body.is_empty()) { pre tabindex="0" { (body) } }
+    } } } }
 }
 
 pub async fn show(context: PageContext) -> Page {
     let access = context.access().await?;
     let delivery = deliveries::get(&access, context.id().to_owned()).await?;
-    let event = pull::event(&access, &delivery.event_id.to_string()).await?;
+    let (event, hooks) = (pull::event(&access, &delivery.event_id.to_string()).await?, labels::list(&access).await?);
     let (title, retry) =
         (format!("Delivery of event {}", event.id), context.path(format_args!("deliveries/{}/retry", delivery.id)));
-    let status = html! { (badge(delivery.status)) @if let Some(next) = delivery.next_attempt_on { " next attempt: " (due(next)) } };
+    let status = html! { (badge(delivery.status)) @if let Some(next) = delivery.next_attempt_on { " next attempt: " (next_attempt(next)) } };
     let content = html! {
         (heading(&title, "", html! { @if context.caller.has(Scope::Manage) { (context.action(&retry, html! { button.primary { "Retry now" } })) } }))
         section.card #attempts data-live=(context.current_path()) {
-            (facts([("Status", status), ("Hook", hook_link(&context, &delivery.hook_id)), ("Delivery id", html! { code { (delivery.id) } })]))
+            (facts([("Status", status), ("Hook", hook_link(&context, &hooks, &delivery.hook_id)), ("Delivery id", html! { code { (delivery.id) } })]))
             h2 { (counted(delivery.attempt_count, "attempt")) }
-            ol.attempts { @for made in delivery.attempts.iter().flatten().rev() { (attempt(&context, made)) } }
+            (attempts(&context, &delivery, usize::MAX))
         }
-        section.card { h2 { "Event" } (readable(&event.body)) }
+        section.card {
+            .heading { h2 { "Event" } a href=(context.path(format_args!("events/{}", event.id))) { "This event at every hook" } }
+            (readable(&event.body))
+        }
     };
     context.page(&title, content).await
 }

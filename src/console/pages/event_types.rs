@@ -1,5 +1,6 @@
 //! The admin's catalogue of event types, and an account's switches.
 
+use actix_web::http::StatusCode;
 use maud::{Markup, html};
 use serde_json::json;
 
@@ -16,13 +17,17 @@ use crate::{
         },
     },
     model::{
-        error::Result,
-        event::event_type::{CT_ENTRY, EventType, TEST},
+        error::{Error, Result},
+        event::{
+            event_type::{CT_ENTRY, EventType, TEST},
+            pattern::Pattern,
+        },
         org::domain::Domain,
         parse::{http_url::segment, input},
     },
     ops::{
         event_types::{self, EventTypeChange, OrgEventType},
+        orgs,
         paging::Paging,
     },
 };
@@ -112,6 +117,26 @@ pub async fn delete(context: PageContext) -> Page {
 }
 
 pub async fn switches(context: PageContext) -> Page {
+    show_switches(&context, None).await
+}
+
+fn auto_enable_card(context: &PageContext, patterns: &[Pattern], refused: Option<&Form>) -> Markup {
+    let patterns = patterns.iter().map(Pattern::as_str).collect::<Vec<_>>().join(", ");
+    let form = refused.cloned().unwrap_or_else(|| Form::default().with("autoEnable", &patterns));
+    let hint = "A type that matches is enabled, now and whenever one is added. A type that you switch off stays off.";
+    let fields = html! {
+        (form.field("autoEnable", "Patterns", Control::Text("order.*, invoice.*"), hint))
+        (form.problem())
+        button name="action" value="autoEnable" { "Save" }
+    };
+    let summary = html! { "Enable new types automatically" span.muted { @if patterns.is_empty() { "Not set" } @else { (patterns) } } };
+    html! {
+        @if context.may_change() { (folded(summary, form.has_error(), context.action(&context.path("types"), fields))) }
+        @else if !patterns.is_empty() { p.muted { "New types are enabled if they match " code { (patterns) } "." } }
+    }
+}
+
+async fn show_switches(context: &PageContext, refused: Option<&Form>) -> Page {
     let (access, paging) = (context.access().await?, Paging { limit: 200, ..context.paging()? });
     let listed = event_types::list_for_org(&context.app, &access, paging).await?;
     let item = |OrgEventType { event_type: known, enabled }: &OrgEventType| {
@@ -142,9 +167,10 @@ pub async fn switches(context: PageContext) -> Page {
     let content = html! {
         (heading("Event types", "Only events of an enabled type are stored and pushed.", html! {}))
         ul.switches { @for known in listed.items.iter().filter(|known| !known.event_type.built_in).chain(built_in) { (item(known)) } }
-        (pager(&context, listed.next, "More"))
+        (pager(context, listed.next, "More"))
+        (auto_enable_card(context, &access.org().auto_enable, refused))
     };
-    context.page("Event types", content).await
+    context.page_with(refused.map_or(StatusCode::OK, Form::status), "Event types", content).await
 }
 
 fn watched(domains: &[Domain]) -> String {
@@ -156,7 +182,20 @@ fn watched(domains: &[Domain]) -> String {
     }
 }
 
+async fn set_auto_enable(context: &PageContext) -> Page {
+    let access = context.access().await?;
+    let patterns = context.form.words("autoEnable").into_iter().map(str::parse).collect::<Result<_, String>>();
+    let patterns = patterns.map_err(|error| Error::invalid("autoEnable", error));
+    match async { orgs::set_auto_enable(&context.app, &access, Some(patterns?)).await }.await {
+        Ok((_, warnings)) => context.done(&context.path("types"), "Patterns saved.", &warnings),
+        Err(error) => show_switches(context, Some(&context.form.refused(error)?)).await,
+    }
+}
+
 pub async fn switch(context: PageContext) -> Page {
+    if context.form.get("action") == "autoEnable" {
+        return set_auto_enable(&context).await;
+    }
     let (name, wanted) =
         (context.form.get("name").to_owned(), input::read(&json!({"enabled": context.form.is_on("enabled")}))?);
     let set = event_types::opt_in(&context.app, &context.access().await?, name, wanted).await?;

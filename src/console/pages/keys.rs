@@ -57,7 +57,7 @@ pub async fn list(context: PageContext) -> Page {
         context.action(&context.site.url("/keys"), html! { (form.problem()) (fields) button.primary { "Create key" } });
     let content = html! {
         (heading("Keys", "Tokens for the API and for this console.", html! {}))
-        @if let Some(token) = &token { section.card.highlight { h2 { "Copy the token now" } p { "It is not shown again." } (copyable(token)) } }
+        @if let Some(token) = &token { section.card.highlight { h2 { "Copy the token now" } p { "In a few minutes, it can no longer be shown." } (copyable(token)) } }
         (folded("New key", form.has_error() || listed.items.is_empty(), creation))
         @if listed.items.is_empty() { (empty("No keys yet", html! { "Give your backend a key of its own, and keep the admin token for people." })) }
         @else { (table(["Key", "Account", "Scopes", "Created", ""], listed.items.iter().map(row))) }

@@ -5,6 +5,7 @@ pub(super) mod catalog;
 pub(super) mod deliveries;
 pub(super) mod event_types;
 pub(super) mod events;
+pub(super) mod find;
 pub(super) mod keys;
 pub(super) mod overview;
 pub(super) mod sign_in;

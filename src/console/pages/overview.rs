@@ -44,13 +44,14 @@ fn figures(overview: &Overview, range: &Range) -> Markup {
     let in_time =
         in_time.map_or("to the first attempt".into(), |percent| format!("on average; {percent} % within a second"));
     let backlog = &overview.backlog;
-    let waiting =
-        format!("{}{}", number(backlog.untried + backlog.retrying), if backlog.has_more_retries() { "+" } else { "" });
+    let at_least = |count: i64, has_more: bool| format!("{}{}", number(count), if has_more { "+" } else { "" });
+    let waiting = at_least(backlog.untried + backlog.retrying, backlog.has_more_retries());
     html! { dl.figures {
         (figure("Events", &number(total.published), &format!("in the last {}", range.label.trim_start_matches("1 "))))
         (figure("Deliveries", &number(total.delivered), &format!("and {}", counted(total.failed_attempts, "failed attempt"))))
         (figure("Delay", &total.mean_delay_millis().map_or("–".into(), delay), &in_time))
         (figure("Backlog", &waiting, &format!("{} retrying, up to {} untried", number(backlog.retrying), number(backlog.untried))))
+        (figure("Undelivered", &at_least(backlog.failed, backlog.has_more_failures()), "out of retries; to replay or pull"))
     } }
 }
 
@@ -109,6 +110,7 @@ pub async fn show(context: PageContext) -> Page {
     let overview = overview::overview(&context.app, &admin, (range.period, range.count), first..end).await?;
     let content = html! {
         (heading("Overview", "All accounts, on all nodes.", range.chooser(&current_path)))
+        (super::find::form(&context))
         .stack #live data-live={ (current_path) "?range=" (range.name) "&after=" (first) } {
             (figures(&overview, range))
             section.card {

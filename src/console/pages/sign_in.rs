@@ -12,9 +12,10 @@ use crate::{
         context::{PageContext, read_form},
         error::Page,
         site::{SESSION_COOKIE, Site, cookies, handle},
+        submissions::TOKEN_FIELD,
         ui::{
             document::redirect,
-            form::{Control, Form},
+            form::{Control, Form, hidden},
         },
     },
     model::{
@@ -26,6 +27,11 @@ use crate::{
 
 const PROBE_COOKIE: &str = "hooklog_probe";
 const PROBED: &str = "probed";
+const REFUSALS: [(Code, &str); 3] = [
+    (Code::Unauthorized, "that token is not valid"),
+    (Code::Forbidden, "the console needs a key with the `read` or `manage` scope"),
+    (Code::OrgSuspended, "this account is suspended"),
+];
 
 pub async fn land(context: PageContext) -> Page {
     Ok(redirect(&match context.caller.key.as_ref().map(|key| &key.org) {
@@ -43,13 +49,18 @@ fn page(site: &Site, form: &Form) -> HttpResponse {
     let field = form.field("token", "Token", Control::Password, hint);
     let content = html! {
         h1 { "Sign in" }
-        form method="post" action=(site.url("/sign-in")) { (form.problem()) (field) button.primary { "Sign in" } }
+        form method="post" action=(site.url("/sign-in")) { (hidden(TOKEN_FIELD, "1")) (form.problem()) (field) button.primary { "Sign in" } }
     };
     site.standalone_page(form.status(), "Sign in", content)
 }
 
-pub async fn ask(request: HttpRequest) -> HttpResponse {
-    page(&Site::of(&request), &Form::default())
+pub async fn ask(request: HttpRequest) -> Page {
+    let query = Form::parse(request.query_string().as_bytes());
+    let refusal = REFUSALS.iter().find(|(code, _)| code.to_string() == query.get("refused"));
+    let form = refusal.map_or(Ok(Form::default()), |(_, message)| {
+        Form::default().refused(Code::Forbidden.with_message(*message).at("token"))
+    })?;
+    Ok(page(&Site::of(&request), &form))
 }
 
 fn enter(site: &Site, secret: &str) -> HttpResponse {
@@ -66,8 +77,12 @@ pub async fn submit(request: HttpRequest, body: Body) -> Page {
     let (site, form) = (Site::of(&request), read_form(&request, body).await?);
     match sessions::sign_in(&site.app, TokenHash::of(form.get("token"))).await {
         Ok(secret) => Ok(enter(&site, &secret)),
+        // With a redirect, Back and Refresh do not send the token again.
+        Err(error) if form.text(TOKEN_FIELD).is_some() && REFUSALS.iter().any(|(code, _)| *code == error.code) => {
+            Ok(redirect(&site.url(format_args!("/sign-in?refused={}", error.code))))
+        }
         Err(error) => {
-            let error = unless_unknown(error, Code::Forbidden.with_message("that token is not valid")).at("token");
+            let error = unless_unknown(error, Code::Forbidden.with_message(REFUSALS[0].1)).at("token");
             Ok(page(&site, &Form::default().refused(error)?))
         }
     }

@@ -63,7 +63,7 @@ pub fn chart<const N: usize>(
         let heights = counts.map(|count| 100.0 * count as f64 / tallest.max(1) as f64);
         html! {
             g {
-                title { (label(start)) " UTC: " (describe_counts(series, *counts)) }
+                title data-start=(start.to_string()) { (label(start)) " UTC – " (describe_counts(series, *counts)) }
                 @for (index, (class, _)) in series.iter().enumerate().filter(|(index, _)| heights[*index] > 0.0) {
                     @let top = 100.0 - heights[..=index].iter().sum::<f64>();
                     rect.(class) x=(place * 10 + 1) y=(format!("{top:.2}")) width="8" height=(format!("{:.2}", heights[index])) {}
@@ -77,7 +77,7 @@ pub fn chart<const N: usize>(
             svg viewBox={ "0 0 " (bars.len() * 10) " 100" } preserveAspectRatio="none" role="img" aria-label=(describe_counts(series, totals)) {
                 @for period in bars.iter().enumerate() { (bar(period)) }
             }
-            p.axis { @for (start, _) in bars.iter().step_by(bars.len().div_ceil(2).max(1)) { span { (label(start)) " UTC" } } span { "now" } }
+            p.axis { @for (start, _) in bars.iter().step_by(bars.len().div_ceil(2).max(1)) { time datetime=(start.to_string()) data-short { (label(start)) " UTC" } } span { "now" } }
             @if N > 1 { figcaption { @for ((class, label), total) in series.iter().zip(totals) {
                 span.(class) { strong { (HumanCount(total.unsigned_abs()).to_string()) } " " (label) }
             } } }

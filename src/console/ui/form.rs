@@ -1,27 +1,33 @@
 //! A form's values, its controls, and an error beside the field that it names. Fields have the API's names and are
 //! converted to the API's JSON, so the rules and messages are the API's too.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 
 use actix_web::{ResponseError, http::StatusCode};
 use maud::{Markup, html};
 use serde_json::{Number, Value};
 
-use super::widgets::sentence;
+use super::{time, widgets::sentence};
 use crate::{
     api::html::prose,
+    clock::now,
     model::{
         error::{Error, Result, quoted},
         parse::input,
         portal::wording,
+        time::Timestamp,
     },
 };
+
+const ZONE: &str = "zone";
 
 #[derive(Clone, Default)]
 pub struct Form {
     values: Vec<(String, String)>,
     error: Option<Error>,
     error_is_shown: Cell<bool>,
+    /// The name and label of each control that has been rendered.
+    controls: RefCell<Vec<(String, String)>>,
     /// The form is shown to a customer, so its errors leave out advice for the operator.
     pub is_for_customer: bool,
 }
@@ -31,6 +37,8 @@ pub enum Control<'a> {
     /// A text input, with its placeholder.
     Text(&'a str),
     Password,
+    /// A time with a picker. Its form needs `zone_field` too.
+    Time(&'a str),
     Lines(&'a str),
     /// Values and their labels.
     Choice(&'a [(&'a str, &'a str)]),
@@ -59,8 +67,32 @@ impl Form {
         if error.code.status() >= 500 || error.code.status() == 404 {
             return Err(error);
         }
-        let message = if self.is_for_customer { wording::for_customers(&error.message) } else { error.message.clone() };
-        Ok(Self { error: Some(Error { message, ..error }), ..self.clone() })
+        Ok(Self { error: Some(Error { message: self.worded(&error.message), ..error }), ..self.clone() })
+    }
+
+    /// Adapts one of the server's messages for the form's user.
+    pub fn worded(&self, message: &str) -> String {
+        if self.is_for_customer { wording::for_customers(message) } else { wording::for_console(message) }
+    }
+
+    /// Renames each field, or drops it for `None`.
+    pub fn renamed(mut self, rename: impl Fn(&str) -> Option<&str>) -> Self {
+        self.values =
+            self.values.iter().filter_map(|(name, value)| Some((rename(name)?.into(), value.clone()))).collect();
+        self
+    }
+
+    pub fn values(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.values.iter().map(|(name, value)| (name.as_str(), value.as_str()))
+    }
+
+    pub fn encoded(&self) -> String {
+        url::form_urlencoded::Serializer::new(String::new()).extend_pairs(self.values()).finish()
+    }
+
+    /// The name and label of each control that has been rendered so far.
+    pub fn controls(&self) -> Vec<(String, String)> {
+        self.controls.borrow().clone()
     }
 
     pub fn has_error(&self) -> bool {
@@ -72,7 +104,7 @@ impl Form {
     }
 
     pub fn filled(&self) -> impl Iterator<Item = (&str, &str)> {
-        self.values.iter().map(|(name, value)| (name.as_str(), value.trim())).filter(|(_, value)| !value.is_empty())
+        self.values().map(|(name, value)| (name, value.trim())).filter(|(_, value)| !value.is_empty())
     }
 
     /// The value as it was typed, with any white space around it.
@@ -101,6 +133,11 @@ impl Form {
 
     pub fn number(&self, name: &str) -> Result<Option<Number>> {
         self.text(name).map(|text| number(name, text)).transpose()
+    }
+
+    pub fn time(&self, name: &str) -> Result<Option<Timestamp>> {
+        let parse = |text| time::parse(text, self.get(ZONE), now()).map_err(|error| Error::invalid(name, error));
+        self.text(name).map(parse).transpose()
     }
 
     pub fn json(&self, name: &str) -> Result<Option<Value>> {
@@ -137,12 +174,18 @@ impl Form {
     pub fn field(&self, name: &str, label: &str, control: Control<'_>, hint: &str) -> Markup {
         let (value, note, is_invalid) = (self.raw(name), format!("{name}-note"), self.has_error_at(name));
         let invalid = is_invalid.then_some("true");
+        self.controls.borrow_mut().push((name.into(), label.into()));
         html! {
             .field {
                 @if !matches!(control, Control::Check) { label for=(name) { (label) } }
                 @match control {
                     Control::Text(example) => input id=(name) name=(name) value=(value) placeholder=(example) autocomplete="off"
                         autocapitalize="off" spellcheck="false" aria-describedby=(note) aria-invalid=[invalid] autofocus[is_invalid];,
+                    Control::Time(example) => .time {
+                        input id=(name) name=(name) value=(value) placeholder=(example) autocomplete="off"
+                            aria-describedby=(note) aria-invalid=[invalid] autofocus[is_invalid];
+                        input type="datetime-local" aria-label={ (label) ": pick a time" } hidden;
+                    },
                     Control::Password => input id=(name) name=(name) type="password" required autofocus
                         autocomplete="current-password" aria-describedby=(note) aria-invalid=[invalid];,
                     Control::Lines(example) => textarea id=(name) name=(name) rows=(value.lines().count().clamp(3, 20)) placeholder=(example)
@@ -162,6 +205,7 @@ impl Form {
     /// Check boxes that share a name, and whatever `more` adds to them.
     pub fn checks(&self, name: &str, legend: &str, options: &[(&str, &str)], more: Markup, hint: &str) -> Markup {
         let chosen = self.words(name);
+        self.controls.borrow_mut().push((name.into(), legend.into()));
         html! {
             fieldset.field aria-describedby={ (name) "-note" } {
                 legend { (legend) }
@@ -173,6 +217,15 @@ impl Form {
             }
         }
     }
+}
+
+pub fn hidden(name: &str, value: &str) -> Markup {
+    html! { input type="hidden" name=(name) value=(value); }
+}
+
+/// The script fills it with the browser's time zone.
+pub fn zone_field() -> Markup {
+    hidden(ZONE, "")
 }
 
 pub fn number(name: &str, text: &str) -> Result<Number> {

@@ -5,9 +5,9 @@ use std::fmt::Display;
 use actix_web::http::StatusCode;
 use maud::{Markup, html};
 
-use super::widgets::badge;
+use super::{form::hidden, widgets::badge};
 use crate::{
-    console::{context::PageContext, error::Page},
+    console::{context::PageContext, error::Page, submissions::TOKEN_FIELD},
     model::org::{Org, OrgStatus, key::Scope},
 };
 
@@ -102,7 +102,7 @@ impl PageContext {
 
     /// A form that posts, with its CSRF token.
     fn form_to(&self, path: &str, content: Markup) -> Markup {
-        html! { form method="post" action=(path) { input type="hidden" name="csrf" value=(self.csrf()); (content) } }
+        html! { form method="post" action=(path) { (hidden("csrf", &self.csrf())) (hidden(TOKEN_FIELD, &self.form_token)) (content) } }
     }
 
     /// A button that asks before it does something that cannot be undone.

@@ -6,4 +6,5 @@ pub(super) mod form;
 pub(super) mod json;
 pub(super) mod layout;
 pub(super) mod schema_table;
+mod time;
 pub(super) mod widgets;

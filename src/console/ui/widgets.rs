@@ -1,10 +1,12 @@
 //! Small pieces that several pages use.
 
-use std::fmt::Display;
+use std::{collections::BTreeMap, fmt::Display};
 
-use maud::{Markup, html};
+use maud::{Markup, Render, html};
 
-use crate::{api::html::prose, clock::now, model::time::Timestamp};
+use crate::{api::html::prose, clock::now, destinations::ShownRequest, model::time::Timestamp};
+
+const MAX_BODY_SHOWN: usize = 32 << 10;
 
 /// One of the API's messages, as a sentence.
 pub fn sentence(message: &str) -> Markup {
@@ -18,7 +20,7 @@ pub fn badge(status: impl Display) -> Markup {
     html! { span.badge.(status.to_string()) { (status.to_string()) } }
 }
 
-/// Formats a time, and leaves out the date if it is today.
+/// Formats a time, and leaves out the date if it is today. The script rewrites it in the reader's time zone.
 pub fn time(time: Timestamp) -> Markup {
     let (then, today) = (time.date_time(), now().date_time().date_naive());
     let format = if then.date_naive() == today { "%H:%M:%S UTC" } else { "%-d %b %Y, %H:%M UTC" };
@@ -57,7 +59,25 @@ pub fn copyable(value: &str) -> Markup {
     html! { .copyable { code { (value) } button type="button" data-copy hidden { "Copy" } } }
 }
 
+/// Several lines with a Copy button.
+pub fn copyable_block(text: &str) -> Markup {
+    html! { .copyable.block { pre tabindex="0" { (text) } button type="button" data-copy hidden { "Copy" } } }
+}
+
+/// An HTTP request or response. A long body is cut short.
+pub fn http_message(first_line: &str, headers: &BTreeMap<String, String>, body: &str) -> Markup {
+    let shown = &body[..body.floor_char_boundary(MAX_BODY_SHOWN)];
+    html! { pre tabindex="0" {
+        (first_line) "\n" @for (name, value) in headers { span.key { (name) } ": " (value) "\n" } "\n" (shown)
+        @if shown.len() < body.len() { "\n… and " (counted((body.len() - shown.len()) as i64, "more byte")) }
+    } }
+}
+
+pub fn http_request(request: &ShownRequest) -> Markup {
+    http_message(&format!("{} {}", request.method, request.url), &request.headers, &request.body)
+}
+
 /// A form that stays collapsed until the user opens it, or it has an error to show.
-pub fn folded(summary: &str, is_open: bool, content: Markup) -> Markup {
+pub fn folded(summary: impl Render, is_open: bool, content: Markup) -> Markup {
     html! { details.card open[is_open] { summary { (summary) } (content) } }
 }

@@ -62,8 +62,8 @@ const TEAMS_BOT_PACE: Section = Section::SuggestedRate {
 const TEMPLATE_HELP: TemplateHelp = TemplateHelp {
     title: "Message",
     placeholder: "Order {{ data.id }} was paid",
-    hint: "Left empty, a summary of the event is posted. Write text, or the whole message as JSON, with MiniJinja over \
-           `event` and `data`.",
+    hint: "Left empty, a summary of the event is posted. Write text, or the whole message as JSON, and put a value \
+           of the event into it with `{{ data.id }}`.",
     offers_body: false,
 };
 

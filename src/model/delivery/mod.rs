@@ -1,8 +1,11 @@
 //! A delivery is one event on its way to one hook. Each request that is made for it is an attempt.
 
+pub mod explanation;
 pub mod outcome;
 pub mod report;
 pub mod traffic;
+
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -43,7 +46,8 @@ pub struct Delivery {
     pub next_attempt_on: Option<Timestamp>,
     /// Replayed deliveries bypass an ordered hook's queue.
     pub replayed: bool,
-    /// The delivery had succeeded or been acknowledged before it was replayed, so a failed replay loses nothing.
+    /// A failure loses nothing. The delivery had succeeded or been acknowledged before it was replayed, or the hook would
+    /// never have sent the event unasked.
     pub was_settled: bool,
 }
 
@@ -134,7 +138,7 @@ impl Waiting {
     }
 }
 
-/// A request to send one delivery again.
+/// A request to send one event now, whether or not it has a delivery.
 pub struct Resend {
     pub id: i64,
     pub waiting: Waiting,
@@ -160,6 +164,30 @@ pub struct Attempt {
     /// The first 4 KiB.
     pub response_body: Option<String>,
     pub error: Option<String>,
+    /// Absent on an attempt that an earlier release recorded, like `url`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub trigger: Option<Trigger>,
+    /// The hook's `destination` at that time.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<String>, nullable = false)]
+    pub url: Option<Arc<str>>,
+}
+
+/// `manual` is a retry, a send or the first attempt of a replay, each of which somebody asked for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+#[schema(as = AttemptTrigger)]
+pub enum Trigger {
+    Scheduled,
+    Manual,
+}
+
+impl Trigger {
+    pub fn of(reason: AttemptReason, before: Delivery) -> Self {
+        let starts_replay = before.replayed && before.tries == 0;
+        if starts_replay || matches!(reason, AttemptReason::Resend(_)) { Self::Manual } else { Self::Scheduled }
+    }
 }
 
 impl Attempt {

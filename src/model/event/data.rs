@@ -72,7 +72,7 @@ fn string_end(text: &str, start: usize) -> Result<usize> {
             Some(0xd800..=0xdbff) if matches!(escaped_unit(at + 6), Some(0xdc00..=0xdfff)) => 12,
             Some(unit @ 0xd800..=0xdfff) => {
                 let message = format!("`data` holds the lone surrogate \\u{unit:04x}; send the whole character");
-                return Err(Error::invalid("data", message));
+                return Err(Error::invalid("data", message).quoting_data("`data` holds a lone surrogate"));
             }
             _ => 2,
         };
@@ -87,7 +87,7 @@ fn number_end(text: &str, start: usize) -> Result<usize> {
     let may_overflow = number.len() > 300 || number.contains(['e', 'E']);
     if may_overflow && serde_json::from_str::<f64>(number).is_err() {
         let message = format!("`data` holds the number {number:.40}, which is out of range; send it as a string");
-        return Err(Error::invalid("data", message));
+        return Err(Error::invalid("data", message).quoting_data("`data` holds a number that is out of range"));
     }
     Ok(start + number.len())
 }

@@ -96,13 +96,18 @@ fn violation(root: &str, data: &Value, fault: &ValidationError<'_>) -> Error {
             _ => (param, here) = (format!("{param}.{step}"), &here[&step]),
         }
     }
+    // The pointer holds the data's own keys, but the rule's place and a required name come from the schema.
+    let mut rule =
+        format!("`{root}` does not fit the type's schema, at its rule `{:.200}`", fault.schema_path().as_str());
     if let ValidationErrorKind::Required { property: Value::String(name) } = fault.kind() {
         param = format!("{param}.{name}");
+        rule += &format!(": `{name:.100}` is missing");
     }
     let cause = fault.masked_with("the value").to_string();
     Code::SchemaViolation
         .with_message(format!("/{root}{pointer:.200} does not fit the type's schema: {cause:.400}"))
         .at(param)
+        .quoting_data(rule)
 }
 
 #[cfg(test)]

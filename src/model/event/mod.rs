@@ -6,6 +6,8 @@ pub mod draft;
 pub mod event_type;
 pub mod page;
 pub mod pattern;
+pub mod rejection;
+pub mod search;
 
 use std::sync::Arc;
 

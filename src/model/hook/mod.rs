@@ -14,13 +14,14 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use self::{
-    filter::Filter,
+    filter::{Filter, UnmetRule},
     health::Health,
     profile::{Format, Profile},
     retry::{Decimal, SuccessOn},
     template::Template,
 };
 use super::{
+    delivery::{Delivery, DeliveryStatus},
     event::{
         Event,
         page::{Feed, Liveness, Selection},
@@ -231,8 +232,34 @@ impl Hook {
     }
 
     pub fn matches(&self, event: &Event) -> bool {
-        self.feed().carries(event.org)
-            && any_matches(&self.settings.event_types, event.type_name())
-            && self.settings.filter.as_ref().is_none_or(|filter| filter.matches(&event.body))
+        self.mismatch(event).is_none()
     }
+
+    /// The first of the hook's conditions that the event does not meet. Pushing and explaining both rely on this.
+    pub fn mismatch(&self, event: &Event) -> Option<Mismatch<'_>> {
+        if !self.feed().carries(event.org) {
+            return Some(Mismatch::Suborg);
+        }
+        if !any_matches(&self.settings.event_types, event.type_name()) {
+            return Some(Mismatch::Type);
+        }
+        self.settings.filter.as_ref()?.check(&event.body).err().map(Mismatch::Filter)
+    }
+
+    /// The state from which a resend starts, if its event has no delivery row.
+    ///
+    /// An event that the hook has yet to send keeps its retries. Any other is sent once, and is not missed if that fails.
+    pub fn delivery_without_row(&self, event: &Event) -> Delivery {
+        if event.id > self.state.position && self.matches(event) {
+            return Delivery::default();
+        }
+        Delivery { status: DeliveryStatus::Failed, was_settled: true, ..Delivery::default() }
+    }
+}
+
+pub enum Mismatch<'a> {
+    /// The event is a sub-org's, and the hook leaves those out.
+    Suborg,
+    Type,
+    Filter(UnmetRule<'a>),
 }

@@ -22,6 +22,8 @@ use super::{
     strum::Display,
     strum::EnumString,
     strum::VariantNames,
+    strum::EnumIter,
+    strum::IntoStaticStr,
 )]
 #[serde(rename_all = "lowercase")]
 #[strum(serialize_all = "lowercase")]

@@ -11,7 +11,7 @@ use utoipa::ToSchema;
 
 use self::{domain::Domain, email::Email};
 use super::{
-    event::{event_type, page::Feed},
+    event::{event_type, page::Feed, pattern::Pattern},
     ids::{LogKey, OrgKey},
     time::Timestamp,
 };
@@ -56,6 +56,8 @@ pub struct Org {
     /// Overrides the server's retention. Only a top-level org has one.
     pub retention: Option<Duration>,
     pub alert_emails: Vec<Email>,
+    /// A type that matches one of these is enabled when it is registered.
+    pub auto_enable: Vec<Pattern>,
     pub created_on: Timestamp,
 }
 
@@ -80,8 +82,9 @@ impl Org {
 }
 
 /// Why an event was not stored.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema, strum::IntoStaticStr)]
 #[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
 pub enum SkipReason {
     NotEnabled,
     Dormant,
@@ -97,6 +100,7 @@ pub struct Account {
 impl Account {
     pub fn memory(&self) -> usize {
         let texts = self.opt_ins.iter().map(String::as_str).chain(self.org.domains.iter().map(Domain::as_str));
+        let texts = texts.chain(self.org.auto_enable.iter().map(Pattern::as_str));
         texts.map(|text| text.len() + super::parse::text::STRING_OVERHEAD).sum()
     }
 

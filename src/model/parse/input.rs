@@ -6,10 +6,10 @@ use serde::{
     Deserialize, Deserializer,
     de::{DeserializeOwned, IgnoredAny, MapAccess, Visitor, value::MapAccessDeserializer},
 };
-use serde_json::{Value, error::Category};
+use serde_json::{Map, Value, error::Category};
 use utoipa::ToSchema;
 
-use crate::model::error::{Code, Error, Result};
+use crate::model::error::{Code, Error, Result, quoted};
 
 /// For a field of an update: absent is `None`, `null` is `Some(None)`.
 pub fn nullable<'de, T: Deserialize<'de>, D: Deserializer<'de>>(from: D) -> Result<Option<Option<T>>, D::Error> {
@@ -105,6 +105,19 @@ pub fn json_hint(text: &str, error: &serde_json::Error) -> &'static str {
         Some('N' | 'I' | 'T' | 'F') => "; JSON has only lower-case true, false and null, and no NaN or Infinity",
         _ => "",
     }
+}
+
+/// Reads texts such as `Name: value`. An error does not repeat a value, since that may be a secret.
+pub fn pairs<'a>(texts: impl Iterator<Item = &'a str>, separator: &str) -> Result<Map<String, Value>, String> {
+    let mut pairs = Map::new();
+    for text in texts {
+        let (name, value) =
+            text.split_once(separator.trim()).ok_or_else(|| format!("write each as `Name{separator}value`"))?;
+        if pairs.insert(name.trim().into(), value.trim().into()).is_some() {
+            return Err(format!("{} is given twice; keep one", quoted(name.trim())));
+        }
+    }
+    Ok(pairs)
 }
 
 /// Checks that free text is safe to store in either database.

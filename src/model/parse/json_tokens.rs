@@ -7,25 +7,37 @@ const MAX_INDENT: usize = 16;
 
 /// The tokens of valid JSON, without the white space between them.
 pub fn tokens(mut rest: &str) -> impl Iterator<Item = &str> {
-    const PUNCTUATION: [char; 6] = ['{', '}', '[', ']', ',', ':'];
+    let is_mark = |byte: u8| matches!(byte, b'{' | b'}' | b'[' | b']' | b',' | b':');
     std::iter::from_fn(move || {
-        let mut escaped = false;
-        let ends_string = |c| {
-            let was_escaped = escaped;
-            escaped = !was_escaped && c == '\\';
-            !was_escaped && c == '"'
-        };
-        rest = rest.trim_start();
-        let length = match rest.chars().next()? {
-            '"' => rest[1..].find(ends_string).map_or(rest.len(), |end| end + 2),
-            _ if rest.starts_with("{}") || rest.starts_with("[]") => 2,
-            first if PUNCTUATION.contains(&first) => 1,
-            _ => rest.find(PUNCTUATION).unwrap_or(rest.len()),
+        rest = rest.trim_ascii_start();
+        let length = match rest.as_bytes() {
+            [] => return None,
+            string @ [b'"', ..] => string_length(string),
+            [b'{', b'}', ..] | [b'[', b']', ..] => 2,
+            [first, ..] if is_mark(*first) => 1,
+            other => other.iter().position(|byte| is_mark(*byte)).unwrap_or(other.len()),
         };
         let token;
         (token, rest) = rest.split_at(length);
-        Some(token.trim_end())
+        Some(token.trim_ascii_end())
     })
+}
+
+/// The length of the string that starts `json`, with its quotes.
+fn string_length(json: &[u8]) -> usize {
+    let mut at = 1;
+    while let Some(found) = json.get(at..).and_then(|rest| memchr::memchr2(b'"', b'\\', rest)) {
+        if json[at + found] == b'"' {
+            return at + found + 1;
+        }
+        at += found + 2;
+    }
+    json.len()
+}
+
+/// Whether the token is neither a key nor a string, number, boolean or null.
+pub fn is_punctuation(token: &str) -> bool {
+    token.starts_with(['{', '}', '[', ']', ',', ':'])
 }
 
 /// The tokens, with line breaks and indentation around the punctuation, and a space after each colon.

@@ -9,6 +9,7 @@ use crate::{
     budget::Budget,
     model::{
         error::{Code, Error, Result},
+        ids::OrgKey,
         org::{
             Account, Org, OrgStatus,
             key::{Key, Scope, TokenHash},
@@ -71,6 +72,12 @@ impl<S> Access<S> {
         &self.account.org
     }
 
+    /// The org's parent, unless the caller's key is the sub-org's own.
+    pub fn parent_if_accessible(&self) -> Option<OrgKey> {
+        let owner = self.caller.key.as_ref().and_then(|key| key.org.as_ref()).map(|(owner, _)| *owner);
+        self.org().parent.as_ref().map(|parent| parent.key).filter(|parent| owner.is_none_or(|owner| owner == *parent))
+    }
+
     /// Drops the org's domains and enabled types, so that a request that stays open does not keep them in memory.
     pub fn without_lists(self) -> Self {
         let Org { id, name, parent, .. } = self.org();
@@ -80,6 +87,7 @@ impl<S> Access<S> {
             parent: parent.clone(),
             domains: Vec::new(),
             alert_emails: Vec::new(),
+            auto_enable: Vec::new(),
             ..*self.org()
         };
         Self { account: Arc::new(Account { org, opt_ins: Default::default() }), ..self }

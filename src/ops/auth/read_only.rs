@@ -7,11 +7,16 @@ use serde_json::Value;
 use super::access::Access;
 use crate::{
     model::{
+        delivery::Attempt,
         event::{Event, event_type::is_reserved},
         hook::health::without_answer,
         parse::http_url::HttpUrl,
     },
-    ops::{deliveries::DeliveryView, events::pull::Pulled, hooks::HookView},
+    ops::{
+        deliveries::DeliveryView,
+        events::pull::Pulled,
+        hooks::{HookView, labels::HookLabel},
+    },
 };
 
 pub(in crate::ops) trait Redact {
@@ -35,18 +40,33 @@ impl Redact for HookView {
         self.oauth2.iter_mut().for_each(|grant| grant.params.clear());
         self.health.last_error.iter_mut().for_each(redact_error);
         for url in self.settings.destination.iter_mut().chain(self.oauth2.as_mut().map(|grant| &mut grant.token_url)) {
-            *url = HttpUrl::parse(url).map(|url| url.origin.url() + "…").unwrap_or_default();
+            *url = origin_only(url);
         }
     }
 }
 
 impl Redact for DeliveryView {
     fn redact(&mut self) {
-        for attempt in self.attempts.iter_mut().flatten() {
-            attempt.response_body = None;
-            attempt.error.iter_mut().for_each(redact_error);
-        }
+        self.attempts.iter_mut().flatten().chain(&mut self.last_attempt).for_each(Redact::redact);
     }
+}
+
+impl Redact for Attempt {
+    fn redact(&mut self) {
+        self.response_body = None;
+        self.error.iter_mut().for_each(redact_error);
+        self.url = self.url.as_deref().map(|url| origin_only(url).into());
+    }
+}
+
+impl Redact for HookLabel {
+    fn redact(&mut self) {
+        self.destination = self.destination.as_deref().map(origin_only);
+    }
+}
+
+fn origin_only(url: &str) -> String {
+    HttpUrl::parse(url).map(|url| url.origin.url() + "…").unwrap_or_default()
 }
 
 /// The server's own events quote an attempt's error.

@@ -13,6 +13,7 @@ use serde_json::value::RawValue;
 use tokio::sync::Notify;
 use utoipa::ToSchema;
 
+use super::rejections;
 use crate::{
     clock::now,
     compat::Feature,
@@ -107,6 +108,8 @@ pub async fn erase(app: &App, access: &Access<Erase>, erasure: Erasure) -> Resul
     };
     app.require_feature(Feature::Erasure)?;
     let (org, feed) = (access.org().key, access.org().feed(erasure.include_suborgs.unwrap_or(field == "ids")));
+    // The erasure makes every node drop the entities' ids from the rejections that it has not saved.
+    rejections::save(app).await?;
     // Stop at the current end of the log, so that new events for the entity cannot keep this running for ever.
     let head = access.store.read(move |db| db.head(feed.log)).await?;
     let (mut erased, mut above, mut audited) = (0, 0, BTreeSet::new());
@@ -132,8 +135,12 @@ pub async fn erase(app: &App, access: &Access<Erase>, erasure: Erasure) -> Resul
             _ => break,
         }
     }
-    drop(running);
     app.wait_for_other_nodes().await;
+    if let EraseTarget::Entity(entity) = which {
+        let running = running.clone();
+        access.store.write(move |db| db.erase_from_rejections(feed, &entity).inspect(|()| drop(running))).await?;
+    }
+    drop(running);
     let obstacle = app.store.read(Db::obstacle_to_scrubbing).await?;
     Ok(Erased { erased, warnings: obstacle.map(residue_warning).into_iter().collect() })
 }

@@ -6,11 +6,15 @@
 
 use serde_json::value::to_raw_value;
 
-use super::publish::{NewEvent, count, entry};
+use super::{
+    publish::{NewEvent, count, entry},
+    rejections::{self, Subject},
+};
 use crate::{
     catalog::cache::Types,
     model::{
         error::{Code, Error, Result, quoted},
+        event::rejection::Cause,
         parse::input,
     },
     ops::App,
@@ -85,18 +89,33 @@ impl Claim {
             match result {
                 Ok(entry_results) => {
                     span.into_iter().for_each(|span| span.end(Some((&row.org, &row.type_name)), Ok(&entry_results)));
-                    entry_results.into_iter().for_each(|result| count(result, &app.metrics));
+                    for result in entry_results {
+                        count(result, &app.metrics);
+                        if let Some(reason) = result.skip_reason() {
+                            note_rejection(app, row, Cause::Skipped(reason)).await;
+                        }
+                    }
                 }
                 Err((_, error)) => refused.push((row, span, error)),
             }
         }
         app.metrics.refused.inc_by(refused.len() as u64);
+        for (row, _, error) in refused.iter().filter(|(.., error)| error.code != Code::NotFound) {
+            note_rejection(app, row, Cause::Refused(error)).await;
+        }
         let end_span = |(row, span, error): (&OutboxRow, Option<Box<Publishing>>, Error)| {
             span.into_iter().for_each(|span| span.end(Some((&row.org, &row.type_name)), Err(&error)));
             (row.key.id, error)
         };
         Ok(Outcome { done, refused: refused.into_iter().map(end_span).collect() })
     }
+}
+
+async fn note_rejection(app: &App, row: &OutboxRow, cause: Cause<'_>) {
+    let Ok(Some(account)) = app.catalog.account(&row.org).await else { return };
+    let entity_id = row.entity_id.as_ref().and_then(|id| to_raw_value(id).ok());
+    let subject = Subject { org: None, type_name: row.type_name.as_str().into(), entity_id: entity_id.as_deref() };
+    rejections::note(app, &account.org, &subject, cause);
 }
 
 /// Locks the note's row, which waits for any earlier commit whose answer was lost.

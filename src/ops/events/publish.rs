@@ -1,17 +1,18 @@
 //! Publishing. Every event enters the log through this module.
 
-use std::{borrow::Cow, sync::Arc, time::Instant};
+use std::{borrow::Cow, cell::Cell, sync::Arc, time::Instant};
 
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use sha2::{Digest, Sha256};
 use utoipa::ToSchema;
 
+use super::rejections::{self, Subject};
 use crate::{
     catalog::cache::Types,
     model::{
         error::{Code, Error, Result, quoted},
-        event::{EntityId, Trace, data, draft::Draft, event_type, pattern::is_type_name},
+        event::{EntityId, Trace, data, draft::Draft, event_type, pattern::is_type_name, rejection::Cause},
         ids::{EventId, OrgKey},
         org::{Account, SkipReason, key::Scope},
         parse::input::check_text,
@@ -44,6 +45,16 @@ pub struct NewEvent<'a> {
     pub entity_id: Option<&'a RawValue>,
     /// 1 to 255 bytes. A repeat with the same content is a duplicate, with other content a 409.
     pub idempotency_key: Option<String>,
+}
+
+impl NewEvent<'_> {
+    fn subject(&self) -> Subject<'_> {
+        Subject {
+            org: self.org.as_deref().map(Cow::from),
+            type_name: self.type_name.as_ref().into(),
+            entity_id: self.entity_id,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Serialize, ToSchema)]
@@ -103,9 +114,24 @@ pub async fn publish(
     check_batch_length(app, events.len())?;
     let (started, metrics, span) = (Instant::now(), &app.metrics, app.traces.publishing(traceparent));
     let trace = span.as_deref().map(Publishing::trace);
+    let culprit = Cell::new(None);
+    let place = |index, error| {
+        culprit.set(Some(index));
+        place(index, error)
+    };
     let entry_results = app.retry_with_fresh_catalog(|| append(app, caller, events, trace.as_ref(), &place)).await;
+    match &entry_results {
+        Ok(results) if results.iter().any(|result| result.skip_reason().is_some()) => {
+            Box::pin(note_skipped(app, caller, events, results)).await
+        }
+        Ok(_) => {}
+        Err(error) => {
+            let subjects = events.iter().map(NewEvent::subject).collect();
+            Box::pin(rejections::note_refused(app, caller, subjects, culprit.get(), error)).await;
+        }
+    }
     if let Some(span) = span {
-        span.end(subject(events), entry_results.as_deref());
+        span.end(only_event(events), entry_results.as_deref());
     }
     let entry_results = entry_results.inspect_err(|error| {
         if error.code.status() < 500 { &metrics.refused } else { &metrics.unavailable }.inc_by(events.len() as u64);
@@ -114,8 +140,16 @@ pub async fn publish(
     Ok(entry_results.into_iter().inspect(|entry_result| count(*entry_result, metrics)).map(Published::from).collect())
 }
 
+async fn note_skipped(app: &App, caller: &Caller, events: &[NewEvent<'_>], results: &[EntryResult]) {
+    let skipped = events
+        .iter()
+        .zip(results)
+        .filter_map(|(event, result)| Some((event.subject(), Cause::Skipped(result.skip_reason()?))));
+    rejections::note_each(app, caller, skipped.collect()).await;
+}
+
 /// The org and type, if there is only one event.
-fn subject<'a>(events: &'a [NewEvent<'_>]) -> Option<(&'a str, &'a str)> {
+fn only_event<'a>(events: &'a [NewEvent<'_>]) -> Option<(&'a str, &'a str)> {
     let [only] = events else { return None };
     Some((only.org.as_deref()?, &only.type_name))
 }

@@ -15,13 +15,17 @@ use crate::{
             Event,
             page::{Feed, Liveness, Page, PageSize, Selection, Span},
             pattern::Pattern,
+            search::Search,
         },
         ids::{EventId, OrgKey, PublicId},
         time::Timestamp,
     },
     ops::{
         App,
-        auth::access::{Access, Read},
+        auth::{
+            access::{Access, Read},
+            read_only::Redact,
+        },
     },
     store::Db,
 };
@@ -31,6 +35,9 @@ const PAGE_BYTES: usize = (8 << 20) - 256;
 /// A smaller page, for an account that leaves many answers unread.
 const SHORT_PAGE_BYTES: usize = 512 << 10;
 const STREAM_PAGE: PageSize = PageSize { events: 256, bytes: 128 << 10 };
+/// A search reads the log in chunks of this size, and ends its page early after `MAX_SEARCH_CHUNKS` of them.
+const SEARCH_CHUNK: PageSize = PageSize { events: 250, bytes: 1 << 20 };
+const MAX_SEARCH_CHUNKS: usize = 16;
 
 #[derive(Clone, Default)]
 pub struct PullQuery {
@@ -41,6 +48,7 @@ pub struct PullQuery {
     pub until: Option<Timestamp>,
     pub source: Option<String>,
     pub entity: Option<String>,
+    pub search: Option<Search>,
     pub include_suborgs: Option<bool>,
     pub descending: bool,
     pub wait: Duration,
@@ -56,7 +64,7 @@ impl PullQuery {
 
     fn memory(&self) -> usize {
         let texts: usize = self.source.iter().chain(&self.entity).map(String::len).sum();
-        texts + self.types.iter().map(Pattern::memory).sum::<usize>()
+        texts + self.search.as_ref().map_or(0, Search::memory) + self.types.iter().map(Pattern::memory).sum::<usize>()
     }
 }
 
@@ -76,12 +84,14 @@ struct PageRead {
     hook: Option<PublicId>,
     query: PullQuery,
     size: PageSize,
+    /// A read-only session must not find an event by the part that is hidden from it.
+    searches_redacted: bool,
 }
 
 impl PageRead {
     fn new(access: &Access<Read>, hook: Option<PublicId>, query: PullQuery, size: PageSize) -> Self {
         let feed = access.org().feed(query.include_suborgs.unwrap_or(hook.is_some()));
-        Self { org: access.org().key, feed, hook, query, size }
+        Self { org: access.org().key, feed, hook, query, size, searches_redacted: access.caller.is_read_only }
     }
 
     fn selection(&self, now: Timestamp) -> Selection {
@@ -99,9 +109,14 @@ impl PageRead {
             None => Span { above: 0, through: head, descending: query.descending },
         };
         let span = db.within_times(feed.log, span, query.since, query.until)?;
-        let mut page = match &hook {
-            Some(hook) => db.undelivered(hook, &self.selection(now), span, *size)?,
-            None => db.scan(&self.selection(now), span, *size)?,
+        let selection = self.selection(now);
+        let mut scan = |span, size| match &hook {
+            Some(hook) => db.undelivered(hook, &selection, span, size),
+            None => db.scan(&selection, span, size),
+        };
+        let mut page = match &query.search {
+            Some(search) => self.search(search, span, scan)?,
+            None => scan(span, *size)?,
         };
         // This is checked after the page was read, and with a later time, so that it notices any event that expired
         // meanwhile.
@@ -115,6 +130,33 @@ impl PageRead {
         };
         page.next = page.next.min(head);
         Ok(Pulled { page, missed, head })
+    }
+
+    fn search(
+        &self,
+        search: &Search,
+        mut span: Span,
+        mut scan: impl FnMut(Span, PageSize) -> Result<Page>,
+    ) -> Result<Page> {
+        let mut page = Page::default();
+        for _ in 0..MAX_SEARCH_CHUNKS {
+            let chunk = scan(span, SEARCH_CHUNK)?;
+            // A short chunk has examined many events that the other conditions leave out.
+            let ends_page = !chunk.has_more || chunk.events.last().is_none_or(|last| last.id != chunk.next);
+            for mut event in chunk.events {
+                if self.searches_redacted {
+                    event.redact();
+                }
+                if search.is_in(&event.data()) && !page.offer(event, self.size) {
+                    return Ok(page);
+                }
+            }
+            (page.next, page.has_more, span) = (chunk.next, chunk.has_more, span.past(chunk.next));
+            if ends_page {
+                break;
+            }
+        }
+        Ok(page)
     }
 
     async fn run(&self, access: &Access<Read>) -> Result<Pulled> {
@@ -137,10 +179,14 @@ pub fn beyond_the_end(param: &str, id: EventId, head: EventId) -> Error {
 }
 
 pub async fn event(access: &Access<Read>, id: &str) -> Result<Event> {
+    Ok(access.shown(unredacted_event(access, id).await?))
+}
+
+pub(super) async fn unredacted_event(access: &Access<Read>, id: &str) -> Result<Event> {
     let id = id.parse().map_err(|_| Error::not_found("event"))?;
     let selection = Selection::all(access.org().feed(true), Liveness::LiveAt(now()));
     let event = access.store.read(move |db| db.event(&selection, id)).await?;
-    event.map(|event| access.shown(event)).ok_or_else(|| Error::not_found("live event"))
+    event.ok_or_else(|| Error::not_found("live event"))
 }
 
 pub async fn page(app: &Arc<App>, access: Access<Read>, hook: Option<PublicId>, query: PullQuery) -> Result<Pulled> {
@@ -177,7 +223,21 @@ pub async fn follow(app: &Arc<App>, access: Access<Read>, query: PullQuery) -> R
     Ok((follower, start, first))
 }
 
-/// A long-poll or a stream. It holds a reader permit, and ends when its access is revoked.
+/// Starts to read all that the query selects now, in small pages, and reads the first.
+pub async fn export(
+    app: &Arc<App>,
+    access: Access<Read>,
+    hook: Option<PublicId>,
+    query: PullQuery,
+) -> Result<(Follower, Pulled)> {
+    let until = Some(query.until.map_or(now(), |until| until.min(now())));
+    let reading = PageRead::new(&access, hook, PullQuery { until, descending: false, ..query }, STREAM_PAGE);
+    let mut follower = Follower::new(app.clone(), access, reading)?;
+    let first = follower.read().await?;
+    Ok((follower, first))
+}
+
+/// A long-poll, a stream or an export. It holds a reader permit, and ends when its access is revoked.
 pub struct Follower {
     app: Arc<App>,
     access: Access<Read>,
@@ -248,7 +308,9 @@ impl Follower {
     fn recent(&self) -> Option<Pulled> {
         let (query, now) = (&self.reading.query, now());
         let plain = self.reading.hook.is_none() && query.since.is_none() && query.until.is_none() && !query.descending;
-        self.caught_up_to.filter(|_| plain && self.access.budget.may_proceed(Resource::Answers))?;
+        // A search is work that must be charged to the account.
+        self.caught_up_to
+            .filter(|_| plain && query.search.is_none() && self.access.budget.may_proceed(Resource::Answers))?;
         let mut page = self.subscription.recent(query.after?, self.reading.size)?;
         page.events.iter().all(|event| event.is_live(now)).then_some(())?;
         let selection = self.reading.selection(now);

@@ -1,11 +1,12 @@
 //! How a hook's deliveries went, over time.
 
-use std::time::Duration;
+use std::{collections::HashMap, time::Duration};
 
+use super::HookView;
 use crate::{
     clock::now,
     model::{delivery::DeliveryStatus, error::Result, event::page::Span, ids::PublicId, time::Timestamp},
-    ops::auth::access::{Access, Read},
+    ops::auth::access::{Access, Manage, Read},
     store::Db,
 };
 
@@ -44,4 +45,10 @@ pub async fn periods(access: &Access<Read>, id: PublicId, length: Duration, coun
         (current + 1 - count..=current).map(period).collect()
     };
     access.store.read(read).await
+}
+
+/// How many of each hook's deliveries are retrying or have failed, by the hook's id.
+pub async fn undelivered(access: &Access<Manage>, hooks: &[HookView]) -> Result<HashMap<String, i64>> {
+    let ids: Vec<String> = hooks.iter().map(|hook| hook.id.clone()).collect();
+    access.store.read(move |db| db.undelivered_of_hooks(&ids)).await
 }

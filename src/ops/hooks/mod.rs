@@ -1,12 +1,14 @@
 //! Creating, reading, changing and deleting hooks.
 
 pub mod acknowledge;
-pub mod actions;
 pub mod activity;
 pub mod change;
 pub(super) mod checks;
+pub mod labels;
 pub mod ping;
 pub mod preview;
+pub mod replay;
+pub mod secrets;
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -28,14 +30,16 @@ use super::{
     paging::{Listed, Paging},
 };
 use crate::{
+    catalog::cache::Types,
     clock::now,
     compat::{Feature, format_for_hook},
     destinations::{Aws, Credentials, Kind},
     model::{
         error::{Code, Error, Result, Warning},
         event::{
-            event_type,
+            event_type::{self, EventType},
             page::{ListSize, Liveness, PageSize, Selection, Span},
+            pattern::Pattern,
         },
         hook::{
             Hook, HookState, HookStatus, HookType, Settings,
@@ -53,6 +57,9 @@ use crate::{
 
 /// At most this many expired but unpurged events are counted. `expiredCount` catches up after the purge.
 const MAX_UNPURGED_COUNTED: usize = 1000;
+/// Each pattern is compared with every registered type.
+const MAX_PATTERNS_CHECKED: usize = 100;
+const MAX_TYPES_NAMED: usize = 5;
 pub const NOT_ENABLED: &str = "event_type_not_enabled";
 
 #[derive(Serialize, ToSchema)]
@@ -124,6 +131,16 @@ pub fn hook_id(text: &str) -> Result<PublicId> {
     text.parse().map_err(|_| Error::not_found("hook"))
 }
 
+pub(in crate::ops) fn require_pushing(hook: &Hook) -> Result<()> {
+    if !hook.hook_type.has_destination() {
+        return Err(Code::HookNotActive.with_message("a pull hook sends nothing; read its /undelivered instead"));
+    }
+    if !hook.pushes() {
+        return Err(Code::HookNotActive.with_message(format!("the hook is {}; enable it first", hook.state.status)));
+    }
+    Ok(())
+}
+
 fn view(db: &mut Db, vault: &Vault, hook: Hook) -> Result<HookView> {
     let unpurged = db.expired_undelivered(&hook, 0, MAX_UNPURGED_COUNTED, now())?.events.len();
     view_with(vault, hook, unpurged)
@@ -170,7 +187,7 @@ async fn view_after_change(app: &App, hook: Hook) -> Result<HookView> {
 pub async fn list(app: &App, access: &Access<Manage>, paging: Paging) -> Result<Listed<HookView>> {
     let (org, after, vault) = (access.org().key, paging.after()?, app.vault.clone());
     let list = move |db: &mut Db| {
-        let (hooks, has_more) = db.hooks(org, after, paging.size())?;
+        let (hooks, has_more) = db.hooks(&[org], after, paging.size())?;
         let Listed { items, next } = Listed::new(hooks, has_more, |hook| hook.key.0);
         Ok(Listed { items: items.into_iter().map(|hook| view(db, &vault, hook)).collect::<Result<_>>()?, next })
     };
@@ -216,7 +233,7 @@ pub async fn destinations(access: &Access<Manage>, paging: Paging) -> Result<Lis
     };
     let (mut distinct, mut next) = (BTreeSet::new(), Some(0));
     while let Some(after) = next {
-        let (hooks, has_more) = access.store.read(move |db| db.hooks(org, after, ListSize { items: 1000 })).await?;
+        let (hooks, has_more) = access.store.read(move |db| db.hooks(&[org], after, ListSize { items: 1000 })).await?;
         next = hooks.last().filter(|_| has_more).map(|last| last.key.0);
         distinct.extend(hooks.into_iter().filter_map(used));
     }
@@ -233,7 +250,7 @@ pub async fn create(app: &App, access: &Access<Manage>, change: HookChange) -> R
     warnings.extend(check_sendable(&app.outbound, hook_type, &settings, &credentials)?);
     let min_format = format_for_hook(&settings, &credentials);
     app.require_feature(Feature::HookSettings(min_format))?;
-    warnings.extend(opt_in_warnings(&access.account, &settings));
+    warnings.extend(opt_in_warnings(&*app.catalog.types().await?, &access.account, &settings));
 
     let (org, log, vault, max_hooks) = (access.org().key, access.org().log(), app.vault.clone(), app.limits.hooks);
     let create = move |db: &mut Db, audit: &mut Audit| {
@@ -277,9 +294,9 @@ pub async fn update(
     id: PublicId,
     change: HookChange,
 ) -> Result<(HookView, Vec<Warning>)> {
-    let (account, vault, outbound) = (access.account.clone(), app.vault.clone(), app.outbound.clone());
+    let (types, vault, outbound) = (app.catalog.types().await?, app.vault.clone(), app.outbound.clone());
     let (org, cluster_format) = (access.org().key, app.store.cluster_format().clone());
-    let is_audited = account.has_enabled(event_type::AUDIT);
+    let is_audited = access.account.has_enabled(event_type::AUDIT);
     let uncounted =
         access.store.read(move |db| db.hook_of(org, id).and_then(|hook| db.uncounted(&hook, now()))).await?;
     let update = move |db: &mut Db, audit: &mut Audit| {
@@ -297,7 +314,6 @@ pub async fn update(
         let addresses = Addresses::of(&hook.settings, &credentials)?;
         addresses.check(&former_addresses, &outbound)?;
         warnings.extend(check_sendable(&outbound, hook.hook_type, &hook.settings, &credentials)?);
-        warnings.extend(opt_in_warnings(&account, &hook.settings));
         hook.min_format = format_for_hook(&hook.settings, &credentials);
         if hook.min_format > former_format {
             cluster_format.require(Feature::HookSettings(hook.min_format))?;
@@ -319,7 +335,8 @@ pub async fn update(
         }
         Ok((hook, warnings))
     };
-    let (hook, warnings) = app.audited(&access.store, access.caller.actor, update).await?;
+    let (hook, mut warnings) = app.audited(&access.store, access.caller.actor, update).await?;
+    warnings.extend(opt_in_warnings(&types, &access.account, &hook.settings));
     Ok((view_after_change(app, hook).await?, warnings))
 }
 
@@ -358,15 +375,26 @@ fn catch_up_position(db: &mut Db, former: &Hook, state: &mut HookState) -> Resul
     Ok(())
 }
 
-pub fn opt_in_warnings(account: &Account, settings: &Settings) -> Vec<Warning> {
-    let enabled = || account.opt_ins.iter().map(String::as_str).chain([event_type::TEST]);
-    let silent = settings.event_types.iter().filter(|pattern| !enabled().any(|name| pattern.matches(name)));
-    let warning = |pattern: &str| Warning {
-        code: NOT_ENABLED,
-        message: format!(
-            "{} has not enabled {pattern}, so such events are not stored; opt in to receive them",
+/// One warning for each pattern that matches a type which the org has not enabled, or that matches no enabled type.
+pub fn opt_in_warnings(types: &Types, account: &Account, settings: &Settings) -> Vec<Warning> {
+    let warning = |pattern: &Pattern| {
+        // Nobody who writes `*` expects the server's own types to be enabled.
+        let is_meant =
+            |known: &&EventType| pattern.matches(&known.name) && !(known.built_in && pattern.as_str() == "*");
+        let matching = types.values().map(|known| &known.definition).filter(is_meant);
+        let (enabled, missing): (Vec<_>, Vec<_>) =
+            matching.map(|known| known.name.as_str()).partition(|name| account.has_enabled(name));
+        let names = match missing.split_at_checked(MAX_TYPES_NAMED) {
+            Some((named, others)) if !others.is_empty() => format!("{} and {} more", named.join(", "), others.len()),
+            _ if !missing.is_empty() => missing.join(", "),
+            _ if enabled.is_empty() && !pattern.matches(event_type::TEST) => pattern.as_str().to_owned(),
+            _ => return None,
+        };
+        let message = format!(
+            "{} has not enabled {names}, so such events are not stored; opt in to receive them",
             account.org.id
-        ),
+        );
+        Some(Warning { code: NOT_ENABLED, message })
     };
-    silent.map(|pattern| warning(pattern.as_str())).collect()
+    settings.event_types.iter().take(MAX_PATTERNS_CHECKED).filter_map(warning).collect()
 }

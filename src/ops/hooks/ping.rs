@@ -14,11 +14,12 @@ use crate::{
         delivery::outcome::Outcome,
         error::{Code, Error, Result},
         event::{
+            EntityId, Event,
             draft::{Draft, Lifetime},
             event_type,
         },
         hook::{profile::Signing, secret},
-        ids::{DeliveryId, PublicId},
+        ids::{DeliveryId, EventId, PublicId},
         org::Org,
     },
     ops::{
@@ -43,12 +44,14 @@ pub enum Invalid {
 }
 
 #[derive(Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
 pub struct PingOptions {
     pub invalid: Option<Invalid>,
     /// Sends this type's `example` in place of the `test` event.
     #[serde(rename = "type")]
     pub type_name: Option<String>,
+    /// Sends a copy of this stored event instead, with the id 0. It needs the `read` scope too.
+    pub event_id: Option<EventId>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -64,6 +67,24 @@ pub struct Ping {
     pub request: ShownRequest,
     pub response: Option<PingResponse>,
     pub error: Option<String>,
+    /// The event that the request was made from.
+    #[serde(skip)]
+    pub event: Event,
+    #[serde(skip)]
+    pub outcome: Outcome,
+}
+
+async fn copy_of_event(app: &App, access: &Access<Manage>, id: EventId) -> Result<Draft> {
+    let event = preview::stored_event(app, access, id).await?;
+    let mut draft =
+        Draft::new(access.org(), event.type_name(), String::from_utf8_lossy(&event.data()).into(), &app.defaults);
+    draft.entity =
+        event.entity_json().zip(event.entity_text()).map(|(json, text)| EntityId { json: json.into(), text });
+    Ok(Draft {
+        api_version: event.api_version().unwrap_or(draft.api_version),
+        source: event.source().unwrap_or(draft.source),
+        ..draft
+    })
 }
 
 async fn example(app: &App, org: &Org, name: &str) -> Result<Draft> {
@@ -88,7 +109,11 @@ pub async fn ping(app: &App, access: &Access<Manage>, id: PublicId, options: Pin
     let _reader_permit = app.reader_permits.take(org, &access.budget, app.limits.readers, 0)?;
     let _settings = access.budget.reserve(Resource::Answers, hook.memory());
     let (format, mut credentials) = (&hook.settings.format, app.vault.credentials_of(&hook)?);
-    let mut draft = example(app, access.org(), options.type_name.as_deref().unwrap_or(event_type::TEST)).await?;
+    let mut draft = match (options.event_id, options.type_name.as_deref()) {
+        (Some(_), Some(_)) => return Err(Error::invalid("eventId", "send either `eventId` or `type`")),
+        (Some(id), None) => copy_of_event(app, access, id).await?,
+        (None, name) => example(app, access.org(), name.unwrap_or(event_type::TEST)).await?,
+    };
     let mut hook_id = hook.id;
     match invalid {
         Invalid::HookId => hook_id = PublicId::random(),
@@ -126,10 +151,13 @@ pub async fn ping(app: &App, access: &Access<Manage>, id: PublicId, options: Pin
             .collect(),
         body: attempt.response_body.unwrap_or_default(),
     });
+    let (request, outcome) = (sender.shown(&message), answer.outcome);
     Ok(Ping {
-        success: answer.outcome == Outcome::Accepted,
-        request: sender.shown(&message),
+        success: outcome == Outcome::Accepted,
+        request,
         response,
         error: attempt.error,
+        event: event.clone(),
+        outcome,
     })
 }

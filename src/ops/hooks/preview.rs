@@ -49,6 +49,9 @@ pub struct PreviewOptions {
 #[derive(Serialize, ToSchema)]
 pub struct Preview {
     pub request: ShownRequest,
+    /// The event that the request was made from.
+    #[serde(skip)]
+    pub event: Event,
     #[serde(skip)]
     _held: Reservation,
 }
@@ -93,7 +96,8 @@ async fn preview(
     let sending = Sending { event: &event, delivery: DeliveryId::of(id, event.id), attempt: 1, time: clock::wall() };
     let param = if settings.template.is_some() { "template" } else { "data" };
     let message = sender.build(sending, Some(turn)).await.map_err(|reason| Error::invalid(param, reason.cause()))?;
-    Ok(Preview { request: sender.shown(&message), _held: access.budget.reserve(Resource::Answers, message.body.len()) })
+    let held = access.budget.reserve(Resource::Answers, message.body.len());
+    Ok(Preview { request: sender.shown(&message), event: event.clone(), _held: held })
 }
 
 pub(in crate::ops) fn sender(
@@ -113,12 +117,14 @@ pub(in crate::ops) async fn turn(app: &App, access: &Access<Manage>) -> Result<T
     access.budget.turn_within(Resource::Answers, app.limits.send_time).await
 }
 
+pub(super) async fn stored_event(app: &App, access: &Access<Manage>, id: EventId) -> Result<Event> {
+    let reader = access.caller.clone().access::<Read>(app, &access.org().id).await?;
+    pull::event(&reader, &id.to_string()).await.map_err(|error| error.at("eventId"))
+}
+
 async fn sample(app: &App, access: &Access<Manage>, options: PreviewOptions) -> Result<Event> {
     let (name, data) = match (options.event_id, options.type_name, options.data) {
-        (Some(id), None, None) => {
-            let reader = access.caller.clone().access::<Read>(app, &access.org().id).await?;
-            return pull::event(&reader, &id.to_string()).await.map_err(|error| error.at("eventId"));
-        }
+        (Some(id), None, None) => return stored_event(app, access, id).await,
         (Some(_), ..) => return Err(Error::invalid("eventId", "send either `eventId`, or `type` with `data`")),
         (None, None, _) => {
             return Err(Code::MissingField.with_message("send `type` with `data`, or `eventId`").at("type"));

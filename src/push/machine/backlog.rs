@@ -275,13 +275,13 @@ impl Backlog {
             self.early.started(id);
         }
         self.probes.search_again();
+        // One delivery may be queued in several places, and every other copy is now out of date.
+        self.resends.retain(|other| other.waiting.event_id != id);
         if !waiting.has_row {
             return self.new.started(id);
         }
-        // One delivery may be queued in several places, and every other copy is now out of date.
         self.due.queue.retain(|other| other.event_id != id);
         self.early.queue.retain(|other| other.event_id != id);
-        self.resends.retain(|other| other.waiting.event_id != id);
         if is_in_ordered_queue(choice) {
             self.ordered_queue.remove(id);
         }

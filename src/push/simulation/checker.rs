@@ -10,7 +10,7 @@ use super::{CheckResult, ensure, store::ModelStore};
 use crate::{
     model::{
         delivery::{
-            AttemptReason, DeliveryStatus,
+            AttemptReason, Delivery, DeliveryStatus,
             outcome::{Answer, Outcome},
             report::{DeliveryUpdate, Report},
         },
@@ -123,8 +123,13 @@ impl Checker {
             promise(row.is_some() || store.hook.matches(&job.event), "although the hook does not match it")?;
         }
         let is_purged = !store.events.contains_key(&id);
+        let without_row = if matches!(job.reason, AttemptReason::Resend(_)) {
+            store.hook.delivery_without_row(&job.event)
+        } else {
+            Delivery::default()
+        };
         promise(
-            is_purged || job.waiting.delivery == row.copied().unwrap_or_default(),
+            is_purged || job.waiting.delivery == row.copied().unwrap_or(without_row),
             "from a row that was out of date",
         )?;
 
@@ -213,6 +218,8 @@ impl Checker {
         let (id, after) = (update.event_id, update.delivery);
         let promise = |holds, fault: &str| ensure(holds, || format!("the delivery of event {id} {fault}"));
         let before = store.rows.get(&id).copied().unwrap_or_default();
+        // `sending` has checked that the hook did not owe this event.
+        let is_sent_once = update.is_first && after.was_settled;
         promise(after.status != DeliveryStatus::Succeeded || self.taken_at.contains_key(&id), "succeeded unsent")?;
         let Some(attempt) = &update.attempt else {
             let is_live = store.events.get(&id).is_some_and(|event| event.is_live(now));
@@ -220,6 +227,7 @@ impl Checker {
         };
         let is_repeated_report = before.attempt_count >= after.attempt_count;
         if is_repeated_report
+            || is_sent_once
             || !store.events.contains_key(&id)
             || before.status != DeliveryStatus::Retrying
             || self.clock_has_stepped

@@ -208,7 +208,9 @@ impl World {
             }
             _ => {
                 let was_tried = |id: &EventId| self.store.rows.get(id).is_some_and(|row| row.attempt_count > 0);
-                let tried: Vec<_> = live.into_iter().filter(was_tried).collect();
+                let tried: Vec<_> = live.iter().copied().filter(was_tried).collect();
+                // Any event can be sent on request, also one that the hook does not match or has not reached.
+                live.choose(rng).into_iter().for_each(|id| self.store.request_resend(*id));
                 (0..3).filter_map(|_| tried.choose(rng)).for_each(|id| self.store.request_resend(*id));
             }
         }

@@ -184,7 +184,8 @@ impl ModelStore {
             Query::Resends { skip } => {
                 let mut seen = skip;
                 let oldest = self.resends.iter().take(self.window).filter(|(_, event)| seen.insert(**event));
-                let requests = oldest.map(|(&id, event)| Resend { id, waiting: self.waiting(*event) }).collect();
+                let requests =
+                    oldest.map(|(&id, event)| Resend { id, waiting: self.to_resend(hook, *event) }).collect();
                 Loaded::Resends { requests, any_left: !self.resends.is_empty() }
             }
             Query::ReplayStep { skip } if is_owner => Loaded::ReplayStep(self.advance_replay(hook, &skip, now)),
@@ -196,6 +197,13 @@ impl ModelStore {
     fn waiting(&self, id: EventId) -> Waiting {
         let delivery = self.rows.get(&id).copied().unwrap_or_default();
         Waiting { event_id: id, delivery, has_row: true, event: self.events.get(&id).cloned() }
+    }
+
+    fn to_resend(&self, hook: &Hook, id: EventId) -> Waiting {
+        match self.events.get(&id).filter(|_| !self.rows.contains_key(&id)) {
+            Some(event) => Waiting { has_row: false, delivery: hook.delivery_without_row(event), ..self.waiting(id) },
+            None => self.waiting(id),
+        }
     }
 
     fn rows_of<'a>(&self, ids: impl Iterator<Item = &'a EventId>) -> Vec<Waiting> {

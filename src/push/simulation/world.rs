@@ -399,6 +399,8 @@ impl World {
             response_status: None,
             response_body: None,
             error: destination.filter(|_| !is_accepted),
+            trigger: None,
+            url: None,
         };
         let ended = AttemptResult { job, answer, attempt, jitter: self.rng.random_range(-1.0..1.0) };
         self.schedule(

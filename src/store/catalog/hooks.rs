@@ -219,10 +219,10 @@ impl Db {
         Ok(Hook { state, ..hook })
     }
 
-    /// A page of an org's hooks after a key, limited by their stored size, and whether more follow.
-    pub fn hooks(&mut self, org: OrgKey, after: i64, size: ListSize) -> Result<(Vec<Hook>, bool)> {
-        let following = hooks::org_id.eq(org.0).and(hooks::id.gt(after));
-        let sizes = hooks::table.filter(following).order(hooks::id).limit(size.items as i64 + 1);
+    /// A page of these orgs' hooks after a key, limited by their stored size, and whether more follow.
+    pub fn hooks(&mut self, orgs: &[OrgKey], after: i64, size: ListSize) -> Result<(Vec<Hook>, bool)> {
+        let following = hooks::org_id.eq_any(orgs.iter().map(|org| org.0)).and(hooks::id.gt(after));
+        let sizes = hooks::table.filter(following.clone()).order(hooks::id).limit(size.items as i64 + 1);
         let sizes = sizes.select(text_length(hooks::settings) + octet_length(hooks::sealed));
         let (count, has_more) = size.fit(run!(self, |conn| sizes.load(conn))?);
         Ok((load_hooks!(self, following, count as i64)?, has_more))

@@ -13,7 +13,10 @@ use diesel::{
 use crate::{
     model::{
         error::Result,
-        event::page::ListSize,
+        event::{
+            page::ListSize,
+            pattern::{Pattern, any_matches},
+        },
         ids::{HookKey, LogKey, OrgKey},
         org::{Account, Org, Parent},
         time::Timestamp,
@@ -42,6 +45,7 @@ struct OrgRow {
     created_on: i64,
     retention_millis: Option<i64>,
     alert_emails: String,
+    auto_enable: String,
 }
 
 fn duration(millis: i64) -> Duration {
@@ -61,6 +65,7 @@ impl OrgRow {
             domains: to_json(&org.domains)?,
             created_on: org.created_on.0,
             alert_emails: to_json(&org.alert_emails)?,
+            auto_enable: to_json(&org.auto_enable)?,
             retention_millis: org.retention.map(|retention| retention.as_millis() as i64),
         })
     }
@@ -76,6 +81,7 @@ impl OrgRow {
             allow_suborgs: self.allow_suborgs,
             domains: from_json(&self.domains)?,
             alert_emails: from_json(&self.alert_emails)?,
+            auto_enable: from_json(&self.auto_enable)?,
             retention: self.retention_millis.map(duration),
             created_on: Timestamp(self.created_on),
         })
@@ -241,6 +247,26 @@ impl Db {
     pub fn enable_types(&mut self, org: OrgKey, names: &[String]) -> Result<()> {
         self.upsert(OptIn, names, |names| [ints(names, |_| org.0), texts(names, String::as_str)])?;
         self.announce(Change::Org(org))
+    }
+
+    /// Enables a new type for the orgs whose `autoEnable` matches it, and returns whether there are any. Saving the
+    /// type announces the change.
+    pub fn auto_enable_type(&mut self, name: &str) -> Result<bool> {
+        let candidates = orgs::table.filter(orgs::deleted_on.is_null()).filter(orgs::auto_enable.ne("[]"));
+        let (mut matching, mut after) = (Vec::new(), 0);
+        loop {
+            let page = candidates.filter(orgs::id.gt(after)).order(orgs::id).limit(1000);
+            let rows: Vec<(i64, String)> = run!(self, |conn| page.select((orgs::id, orgs::auto_enable)).load(conn))?;
+            let Some(&(last, _)) = rows.last() else { break };
+            after = last;
+            for (org, patterns) in rows {
+                if any_matches(&from_json::<Vec<Pattern>>(&patterns)?, name) {
+                    matching.push(OrgKey(org));
+                }
+            }
+        }
+        self.upsert(OptIn, &matching, |orgs| [ints(orgs, |org| org.0), texts(orgs, |_| name)])?;
+        Ok(!matching.is_empty())
     }
 
     pub fn disable_type(&mut self, org: OrgKey, name: &str) -> Result<()> {

@@ -1,5 +1,6 @@
-//! Reading deliveries and their attempts.
+//! Reading deliveries.
 
+mod attempts;
 pub(super) mod record;
 pub(super) mod replays;
 pub(super) mod undelivered;
@@ -15,15 +16,14 @@ use diesel::{
 };
 
 use super::{
-    Db, from_json,
-    schema::{deliveries, later_attempts},
-    to_ascii_json,
+    Db,
+    schema::{deliveries, hooks},
 };
 use crate::model::{
-    delivery::{Attempt, Delivery, DeliveryStatus},
+    delivery::{Delivery, DeliveryStatus},
     error::Result,
     event::page::{Feed, Span},
-    ids::{EventId, HookKey},
+    ids::{EventId, HookKey, OrgKey},
     time::Timestamp,
 };
 
@@ -58,24 +58,6 @@ pub(super) fn delivery(row: DeliveryRow) -> (EventId, Delivery) {
 /// The condition of the partial index on `status`, which a planner recognises only as a literal.
 pub(super) fn not_succeeded() -> SqlLiteral<Bool> {
     sql("deliveries.status <> 0")
-}
-
-/// An attempt is stored as a JSON array: small, and safe for any bytes that a receiver answered.
-type StoredAttempt = (i64, u64, Option<u16>, Option<String>, Option<String>);
-
-pub(super) fn stored_attempt(attempt: &Attempt) -> Result<String> {
-    to_ascii_json(&(
-        attempt.attempted_on.0,
-        attempt.duration_ms,
-        attempt.response_status,
-        &attempt.response_body,
-        &attempt.error,
-    ))
-}
-
-fn attempt(stored: &str) -> Result<Attempt> {
-    let (attempted_on, duration_ms, response_status, response_body, error): StoredAttempt = from_json(stored)?;
-    Ok(Attempt { attempted_on: Timestamp(attempted_on), duration_ms, response_status, response_body, error })
 }
 
 /// A delivery's position in the list.
@@ -208,18 +190,20 @@ impl Db {
         Ok(rows)
     }
 
-    /// Returns up to the last thousand of the first `count` attempts, oldest first.
-    pub fn attempts(&mut self, hook: HookKey, event: EventId, count: i32) -> Result<Vec<Attempt>> {
-        let first = deliveries::table.find((hook.0, event)).select(deliveries::first_attempt);
-        let first: Option<Option<String>> = run!(self, |conn| first.first(conn).optional())?;
-        let later = later_attempts::table
-            .filter(later_attempts::hook_id.eq(hook.0))
-            .filter(later_attempts::event_id.eq(event))
-            .filter(later_attempts::number.le(count))
-            .order(later_attempts::number.desc())
-            .limit(999)
-            .select(later_attempts::attempt);
-        let later: Vec<String> = run!(self, |conn| later.load(conn))?;
-        first.flatten().iter().chain(later.iter().rev()).map(|stored| attempt(stored)).collect()
+    /// How many deliveries with each status these events have, at the hooks of these orgs.
+    pub fn count_deliveries_by_event(
+        &mut self,
+        orgs: &[OrgKey],
+        ids: &[EventId],
+    ) -> Result<Vec<(EventId, DeliveryStatus, i64)>> {
+        let hooks = hooks::table.filter(hooks::org_id.eq_any(orgs.iter().map(|org| org.0))).select(hooks::id);
+        let query = deliveries::table
+            .filter(deliveries::hook_id.eq_any(hooks))
+            .filter(deliveries::event_id.eq_any(ids))
+            .group_by((deliveries::event_id, deliveries::status))
+            .select((deliveries::event_id, deliveries::status, count_star()));
+        let rows: Vec<(EventId, i16, i64)> = run!(self, |conn| query.load(conn))?;
+        let known = |(event, status, count)| Some((event, DeliveryStatus::from_repr(status)?, count));
+        Ok(rows.into_iter().filter_map(known).collect())
     }
 }

@@ -4,9 +4,10 @@ use std::collections::{HashMap, HashSet};
 
 use diesel::prelude::*;
 
-use super::stored_attempt;
+use super::attempts;
 use crate::{
     clock::now,
+    compat::{ClusterFormat, Feature},
     model::{
         delivery::{
             Delivery, DeliveryStatus,
@@ -44,8 +45,10 @@ pub struct EncodedReport<'a> {
 }
 
 impl<'a> EncodedReport<'a> {
-    pub fn of(report: &'a Report) -> Result<Self> {
-        let attempts = report.updates.iter().map(|update| update.attempt.as_ref().map(stored_attempt).transpose());
+    pub fn of(report: &'a Report, cluster_format: &ClusterFormat) -> Result<Self> {
+        let with_details = cluster_format.allows(Feature::AttemptDetails);
+        let encode = |attempt| attempts::encode(attempt, with_details);
+        let attempts = report.updates.iter().map(|update| update.attempt.as_ref().map(encode).transpose());
         Ok(Self { report, health: to_ascii_json(&report.health)?, attempts: attempts.collect::<Result<_>>()? })
     }
 }

@@ -64,11 +64,19 @@ impl Db {
         ids.sort_unstable();
         ids.dedup();
         let rows = self.deliveries_of(hook.key, &ids)?;
-        let rows = ids.iter().map(|id| (*id, rows.get(id).copied().unwrap_or_default())).collect();
-        let resend = |waiting: Waiting| {
+        let wanted = ids.iter().map(|id| (*id, rows.get(id).copied().unwrap_or_default())).collect();
+        let resend = |mut waiting: Waiting| {
+            if let Some(event) = waiting.event.as_ref().filter(|event| !rows.contains_key(&event.id)) {
+                (waiting.has_row, waiting.delivery) = (false, hook.delivery_without_row(event));
+            }
             requests.iter().find(|(_, event)| *event == waiting.event_id).map(|&(id, _)| Resend { id, waiting })
         };
-        Ok((self.with_events(hook, rows, size.bytes)?.into_iter().filter_map(resend).collect(), !requests.is_empty()))
+        Ok((self.with_events(hook, wanted, size.bytes)?.into_iter().filter_map(resend).collect(), !requests.is_empty()))
+    }
+
+    pub fn has_resend(&mut self, hook: HookKey, event: EventId) -> Result<bool> {
+        let requests = resends::table.filter(resends::hook_id.eq(hook.0)).filter(resends::event_id.eq(event));
+        Ok(run!(self, |conn| requests.select(resends::id).first::<i64>(conn).optional())?.is_some())
     }
 
     pub fn request_replay(&mut self, hook: HookKey, span: Span, only_failed: bool) -> Result<()> {
@@ -130,6 +138,18 @@ impl Db {
         if span.is_empty() && !rest.is_empty() {
             return Ok(ControlFlow::Break(ReplayStep::Blocked));
         }
+        let (ids, through) = self.next_to_replay(hook, span, only_failed, now)?;
+        Ok(ControlFlow::Continue(ReplayStretch { replay, ids, through }))
+    }
+
+    /// The first events of a span that a replay sends, and the last id that was examined.
+    pub fn next_to_replay(
+        &mut self,
+        hook: &Hook,
+        span: Span,
+        only_failed: bool,
+        now: Timestamp,
+    ) -> Result<(Vec<EventId>, EventId)> {
         let page = if only_failed {
             let live = Selection::all(Feed::of(hook.log, hook.org, true), Liveness::LiveAt(now));
             self.with_status(&live, hook, &[DeliveryStatus::Failed], |_| true, span, REPLAY_STEP)?
@@ -137,7 +157,7 @@ impl Db {
             self.scan(&hook.selection(Liveness::LiveAt(now)), span, REPLAY_STEP)?
         };
         let ids = page.events.iter().filter(|event| only_failed || hook.matches(event)).map(|event| event.id).collect();
-        Ok(ControlFlow::Continue(ReplayStretch { replay, ids, through: page.next }))
+        Ok((ids, page.next))
     }
 
     /// Makes the part's deliveries due, except those that were acknowledged after the replay was requested.

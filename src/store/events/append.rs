@@ -72,6 +72,12 @@ pub enum EntryResult {
     Skipped(SkipReason),
 }
 
+impl EntryResult {
+    pub fn skip_reason(&self) -> Option<SkipReason> {
+        if let Self::Skipped(reason) = self { Some(*reason) } else { None }
+    }
+}
+
 /// The result for each entry of a request, or the index and error of the entry that failed the request.
 pub type AppendResult = Result<Vec<EntryResult>, (usize, Error)>;
 
@@ -136,12 +142,17 @@ impl Upsert for UpdateLogHeads {
 
 impl Db {
     pub fn append(&mut self, requests: &[&[Entry]]) -> Result<Appended> {
+        self.append_by_clock(requests, &now)
+    }
+
+    /// The clock is read once the logs are locked.
+    pub fn append_by_clock(&mut self, requests: &[&[Entry]], clock: &dyn Fn() -> Timestamp) -> Result<Appended> {
         let unfit = requests.iter().map(|request| self.unstorable_text(request)).collect::<Result<Vec<_>>>()?;
         let entries =
             || requests.iter().zip(&unfit).filter(|(_, unfit)| unfit.is_none()).flat_map(|(request, _)| *request);
         let (logs, orgs) = entries().map(|entry| (entry.draft.log.0, entry.draft.org.0)).unzip();
         let (mut log_heads, deleted) = self.lock_log_heads(logs, orgs)?;
-        let now = now();
+        let now = clock();
         let (mut known, mut lifetime) = (self.known_keys(entries(), now)?, Lifetime::new(now, Duration::ZERO));
 
         let (mut results, mut new) = (Vec::with_capacity(requests.len()), Vec::new());

@@ -40,13 +40,12 @@ impl Db {
         now: Timestamp,
     ) -> Result<BTreeMap<EventId, OrgKey>> {
         // Scrub even if no event is found, because events that were purged earlier may have left bytes behind.
-        if !self.is_shared() {
-            let mark = self.next_key()?.to_be_bytes();
-            self.set_meta(UNSCRUBBED, &mark)?;
-        }
+        self.note_erasure()?;
+        self.forget_submitted_pages(feed.log)?;
         let mut found = self.find_erasable(feed, which, above)?;
         if found.is_empty() {
-            return Ok(BTreeMap::new());
+            // Nodes may still hold the entity's id, in a rejection that they have not saved yet.
+            return self.announce(Change::Erased(OrgKey(feed.log.0))).map(|()| BTreeMap::new());
         }
         let owners: BTreeSet<i64> = found.iter().map(|(_, org)| *org).chain([feed.log.0]).collect();
         let hooks: Vec<i64> = self.hook_positions(&owners, usize::MAX)?.iter().map(|hook| hook.key).collect();
@@ -72,6 +71,15 @@ impl Db {
         // The log's own key is the lowest, so its cache is emptied before any hook reads from it again.
         owners.into_iter().try_for_each(|org| self.announce(Change::Erased(OrgKey(org))))?;
         Ok(events)
+    }
+
+    /// Marks SQLite's files as holding erased bytes.
+    pub(in crate::store) fn note_erasure(&mut self) -> Result<()> {
+        if self.is_shared() {
+            return Ok(());
+        }
+        let mark = self.next_key()?.to_be_bytes();
+        self.set_meta(UNSCRUBBED, &mark)
     }
 
     /// Returns the events with their orgs. Audit events are never erased: they hold no customer data, and are evidence.

@@ -157,12 +157,16 @@ impl Db {
 
     /// Removes other obsolete rows, up to about this many. Returns false when none were left.
     pub fn purge_obsolete_rows(&mut self, now: Timestamp, max_rows: usize) -> Result<bool> {
-        if self.purge_deleted_hook(max_rows)? || self.purge_tombstones(now)? {
+        if self.purge_deleted_hook(max_rows)?
+            || self.purge_tombstones(now)?
+            || self.delete_expired_rejections(now, max_rows)?
+        {
             return Ok(true);
         }
         self.forget_changes_before(Timestamp(now.0 - CHANGES_KEPT_MILLIS))?;
         self.remove_dead_nodes()?;
         self.delete_expired_sessions(now)?;
+        self.delete_expired_submissions(now)?;
         self.forget_old_traffic(now)?;
         self.forget_stale_alerts(now)?;
         Ok(false)
@@ -188,6 +192,7 @@ impl Db {
         let mut removed_any = false;
         for (org, is_suborg, deleted_on) in self.deleted_orgs()? {
             if deleted_on.0 + TOMBSTONE_MILLIS <= now.0 && self.events_of(org, is_suborg, 1)?.is_empty() {
+                self.delete_rejections_of(org)?;
                 run!(self, |conn| diesel::delete(logs::table.find(org.0)).execute(conn))?;
                 run!(self, |conn| diesel::delete(orgs::table.find(org.0)).execute(conn))?;
                 removed_any = true;

@@ -14,7 +14,7 @@ pub const LOUD: &str = "loud";
 type Habit = fn(&mut Loud);
 
 /// What the account can do, each with a name.
-pub const HABITS: [(&str, Habit); 9] = [
+pub const HABITS: [(&str, Habit); 11] = [
     ("250 hooks that hang on one event of 1 MiB", Loud::hang),
     ("300 hooks behind on events of 1 MiB", Loud::fall_behind),
     ("40 filters of 30,000 values", Loud::filter),
@@ -24,6 +24,8 @@ pub const HABITS: [(&str, Habit); 9] = [
     ("2,000 unfinished heads, 250 unread pipelines", Loud::leave_connections_waiting),
     ("A sub-org's scans for a rare type", Loud::scan),
     ("Overlapping reads while publishing", Loud::overlap_reads),
+    ("Searches for text without pause", Loud::search),
+    ("Publishes of nothing but junk types", Loud::publish_junk),
 ];
 
 type Chore = Box<dyn Fn(&Api) + Send + Sync>;
@@ -189,16 +191,36 @@ impl Loud {
 
     /// It may be told to slow down, but nothing else.
     fn keep_reading(&mut self, path: &'static str) {
-        self.add_long_log();
         let read = move |api: &Api| assert!([200, 429].contains(&api.get(path).status));
         self.chores.extend((0..4).map(|_| Box::new(read) as Chore));
     }
 
     pub fn scan(&mut self) {
+        self.add_long_log();
         self.keep_reading("/v1/org/long/events?type=order.refunded");
     }
 
+    pub fn search(&mut self) {
+        self.add_suborg("wordy");
+        // The escape makes a search read every token.
+        let data = |number: usize| {
+            json!({"note": "one\nor two", "words": (number..number + 1000).map(|n| n.to_string()).collect::<Vec<_>>()})
+                .to_string()
+        };
+        (0..self.scale.pow(2)).for_each(|_| publish_batch(&self.api, "wordy", data));
+        self.keep_reading("/v1/org/wordy/events?q=nowhere");
+    }
+
+    pub fn publish_junk(&mut self) {
+        let publish = |api: &Api| {
+            let event = json!({"type": format!("junk.{:x}", rand::random::<u128>()), "data": {}});
+            assert!([400, 429, 503].contains(&api.post("/v1/org/loud/events", event).status));
+        };
+        self.chores.extend((0..4).map(|_| Box::new(publish) as Chore));
+    }
+
     pub fn overlap_reads(&mut self) {
+        self.add_long_log();
         self.keep_reading("/v1/org/loud/events?includeSuborgs=true&source=nobody");
         let event = large_event();
         self.chores.push(Box::new(move |api| {

@@ -101,6 +101,7 @@ class AsyncHooklog:
         until: str | date | None = None,
         source: str | None = None,
         entity_id: Id | int | None = None,
+        q: str | None = None,
         include_suborgs: bool = False,
         follow: bool = False,
         on_missed: OnMissed = None,
@@ -109,7 +110,7 @@ class AsyncHooklog:
 
         If events have expired unread, `on_missed` gets the id before them; without it, that is a `MissedEventsError`.
         """
-        query = filters(follow, type, since=since, until=until, source=source, entity_id=entity_id)
+        query = filters(follow, type, since=since, until=until, source=source, entity_id=entity_id, q=q)
         page = partial(self.api.list_events, org, include_suborgs=include_suborgs, **query)
         return self._read(page, after, follow, on_missed)
 

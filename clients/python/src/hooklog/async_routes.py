@@ -24,6 +24,7 @@ class AsyncRoutes:
         until: str | None = None,
         source: str | None = None,
         entity_id: str | None = None,
+        q: str | None = None,
         include_suborgs: bool | None = None,
         limit: int | None = None,
         order: Literal["asc", "desc"] | None = None,
@@ -42,6 +43,7 @@ class AsyncRoutes:
                     "until": until,
                     "source": source,
                     "entityId": entity_id,
+                    "q": q,
                     "includeSuborgs": include_suborgs,
                     "limit": limit,
                     "order": order,
@@ -65,6 +67,21 @@ class AsyncRoutes:
     async def get_event(self, org: str | UUID, id: str | UUID) -> models.EventAnswer:
         """Get an event."""
         return cast(models.EventAnswer, await self._send("GET", f"/v1/org/{segment(org)}/events/{segment(id)}"))
+
+    async def explain_event(
+        self, org: str | UUID, id: str | UUID, *, limit: int | None = None, after: str | None = None
+    ) -> models.HookOutcomeList:
+        """Explain what became of an event."""
+        return cast(
+            models.HookOutcomeList,
+            await self._send(
+                "GET", f"/v1/org/{segment(org)}/events/{segment(id)}/hooks", query={"limit": limit, "after": after}
+            ),
+        )
+
+    async def list_rejections(self, org: str | UUID) -> models.RejectionList:
+        """List the publishes that were skipped or refused."""
+        return cast(models.RejectionList, await self._send("GET", f"/v1/org/{segment(org)}/rejections"))
 
     async def publish_cloud_events(self, org: str | UUID, body: models.CloudEvent) -> models.CloudEventsAnswer:
         """Publish CloudEvents."""
@@ -142,10 +159,17 @@ class AsyncRoutes:
             await self._send("POST", f"/v1/org/{segment(org)}/eventHooks/{segment(id)}/rotateSecret", body=body),
         )
 
-    async def replay(self, org: str | UUID, id: str | UUID, body: models.Replay | None) -> models.Done:
+    async def replay(self, org: str | UUID, id: str | UUID, body: models.Replay | None) -> models.Replayed:
         """Replay a range."""
         return cast(
-            models.Done, await self._send("POST", f"/v1/org/{segment(org)}/eventHooks/{segment(id)}/replay", body=body)
+            models.Replayed,
+            await self._send("POST", f"/v1/org/{segment(org)}/eventHooks/{segment(id)}/replay", body=body),
+        )
+
+    async def send_event(self, org: str | UUID, id: str | UUID, body: models.SendEvent) -> models.Sent:
+        """Send one event."""
+        return cast(
+            models.Sent, await self._send("POST", f"/v1/org/{segment(org)}/eventHooks/{segment(id)}/send", body=body)
         )
 
     async def list_undelivered(
@@ -159,6 +183,7 @@ class AsyncRoutes:
         until: str | None = None,
         source: str | None = None,
         entity_id: str | None = None,
+        q: str | None = None,
         include_suborgs: bool | None = None,
         limit: int | None = None,
         order: Literal["asc", "desc"] | None = None,
@@ -177,6 +202,7 @@ class AsyncRoutes:
                     "until": until,
                     "source": source,
                     "entityId": entity_id,
+                    "q": q,
                     "includeSuborgs": include_suborgs,
                     "limit": limit,
                     "order": order,

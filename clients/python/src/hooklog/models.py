@@ -11,6 +11,9 @@ class ApiCredentials(TypedDict):
     password: str
 
 
+AttemptTrigger: TypeAlias = Literal["scheduled", "manual"]
+
+
 class AwsCredentials(TypedDict):
     accessKeyId: str
     secretAccessKey: str
@@ -101,6 +104,9 @@ class EventAnswer(TypedDict):
     event: Event
 
 
+EventOutcome: TypeAlias = Literal["succeeded", "retrying", "failed", "acknowledged", "waiting", "not_sent"]
+
+
 class EventPage(TypedDict):
     events: list[Event]
     next: int
@@ -178,12 +184,12 @@ class OrgEventTypeList(TypedDict):
 OrgStatus: TypeAlias = Literal["active", "dormant", "suspended", "deleted"]
 
 
+OutcomeReason: TypeAlias = Literal[
+    "disabled", "failed", "paused", "suspended", "behind", "pull", "before_start", "type", "filter", "suborg", "changed"
+]
+
+
 Pattern: TypeAlias = str
-
-
-class PingOptions(TypedDict):
-    invalid: NotRequired[Invalid | None]
-    type: NotRequired[str | None]
 
 
 class PingRequest(TypedDict):
@@ -228,6 +234,11 @@ ReadOnly: TypeAlias = Any
 ReplayScope: TypeAlias = Literal["failed", "all"]
 
 
+class Replayed(TypedDict):
+    count: NotRequired[int]
+    hasMore: NotRequired[bool]
+
+
 RetryOn: TypeAlias = Any
 
 
@@ -242,6 +253,10 @@ class Rotation(TypedDict):
 
 
 Scope: TypeAlias = Literal["publish", "read", "manage", "metrics", "erase"]
+
+
+class Sent(TypedDict):
+    deliveryId: str
 
 
 Signing: TypeAlias = Literal["hmac", "none", "ed25519"]
@@ -275,6 +290,8 @@ class Attempt(TypedDict):
     responseStatus: NotRequired[int | None]
     responseBody: NotRequired[str | None]
     error: NotRequired[str | None]
+    trigger: NotRequired[AttemptTrigger]
+    url: NotRequired[str]
 
 
 class Batch(TypedDict):
@@ -295,6 +312,7 @@ class Delivery(TypedDict):
     status: DeliveryStatus
     attemptCount: int
     nextAttemptOn: NotRequired[Timestamp | None]
+    lastAttempt: NotRequired[Attempt]
     attempts: NotRequired[list[Attempt] | None]
 
 
@@ -349,6 +367,12 @@ class EventTypeChange(TypedDict):
     builtIn: NotRequired[ReadOnly]
 
 
+class Explanation(TypedDict):
+    outcome: EventOutcome
+    reason: NotRequired[OutcomeReason]
+    detail: NotRequired[str]
+
+
 class Format(TypedDict):
     profile: Profile
     body: BodyShape
@@ -367,6 +391,18 @@ class HookHealth(TypedDict):
     pausedUntil: NotRequired[Timestamp | None]
     expiredCount: int
     clientCertificateExpiresOn: NotRequired[Timestamp | None]
+
+
+class HookOutcome(Explanation):
+    hookId: str
+    org: str
+    deliveryId: NotRequired[str]
+
+
+class HookOutcomeList(TypedDict):
+    hooks: list[HookOutcome]
+    next: NotRequired[str | None]
+    hasMore: bool
 
 
 class HookSettings(Format):
@@ -431,6 +467,7 @@ class Org(TypedDict):
     domains: list[Domain]
     retentionSeconds: NotRequired[Decimal | None]
     alertEmails: list[Email]
+    autoEnable: list[Pattern]
     createdOn: Timestamp
     apiCredentials: NotRequired[ApiCredentials | None]
 
@@ -450,6 +487,7 @@ class OrgChange(TypedDict):
     retentionSeconds: NotRequired[Decimal | None]
     alertEmails: NotRequired[list[Email] | None]
     eventTypes: NotRequired[list[Pattern] | None]
+    autoEnable: NotRequired[list[Pattern] | None]
     generateApiCredentials: NotRequired[bool | None]
     createdOn: NotRequired[ReadOnly | None]
     apiCredentials: NotRequired[ReadOnly]
@@ -473,6 +511,12 @@ class Ping(TypedDict):
     error: NotRequired[str | None]
 
 
+class PingOptions(TypedDict):
+    invalid: NotRequired[Invalid | None]
+    type: NotRequired[str | None]
+    eventId: NotRequired[I64 | None]
+
+
 class PreviewOptions(TypedDict):
     type: NotRequired[str | None]
     data: NotRequired[dict[str, Any] | None]
@@ -486,10 +530,24 @@ class Published(TypedDict):
     reason: NotRequired[SkipReason | None]
 
 
+class Rejection(TypedDict):
+    type: str
+    reason: str
+    message: str
+    count: int
+    lastOn: Timestamp
+    lastEntityId: NotRequired[Any]
+
+
+class RejectionList(TypedDict):
+    rejections: list[Rejection]
+
+
 class Replay(TypedDict):
     since: NotRequired[Timestamp | None]
     until: NotRequired[Timestamp | None]
     only: NotRequired[ReplayScope | None]
+    dryRun: NotRequired[bool | None]
 
 
 class RetryChange(TypedDict):
@@ -500,6 +558,10 @@ class RetryChange(TypedDict):
 class SecretAnswer(TypedDict):
     secret: str
     warnings: NotRequired[list[Warning]]
+
+
+class SendEvent(TypedDict):
+    eventId: I64
 
 
 class BatchAnswer(TypedDict):

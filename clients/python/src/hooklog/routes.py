@@ -24,6 +24,7 @@ class Routes:
         until: str | None = None,
         source: str | None = None,
         entity_id: str | None = None,
+        q: str | None = None,
         include_suborgs: bool | None = None,
         limit: int | None = None,
         order: Literal["asc", "desc"] | None = None,
@@ -42,6 +43,7 @@ class Routes:
                     "until": until,
                     "source": source,
                     "entityId": entity_id,
+                    "q": q,
                     "includeSuborgs": include_suborgs,
                     "limit": limit,
                     "order": order,
@@ -65,6 +67,21 @@ class Routes:
     def get_event(self, org: str | UUID, id: str | UUID) -> models.EventAnswer:
         """Get an event."""
         return cast(models.EventAnswer, self._send("GET", f"/v1/org/{segment(org)}/events/{segment(id)}"))
+
+    def explain_event(
+        self, org: str | UUID, id: str | UUID, *, limit: int | None = None, after: str | None = None
+    ) -> models.HookOutcomeList:
+        """Explain what became of an event."""
+        return cast(
+            models.HookOutcomeList,
+            self._send(
+                "GET", f"/v1/org/{segment(org)}/events/{segment(id)}/hooks", query={"limit": limit, "after": after}
+            ),
+        )
+
+    def list_rejections(self, org: str | UUID) -> models.RejectionList:
+        """List the publishes that were skipped or refused."""
+        return cast(models.RejectionList, self._send("GET", f"/v1/org/{segment(org)}/rejections"))
 
     def publish_cloud_events(self, org: str | UUID, body: models.CloudEvent) -> models.CloudEventsAnswer:
         """Publish CloudEvents."""
@@ -137,11 +154,15 @@ class Routes:
             self._send("POST", f"/v1/org/{segment(org)}/eventHooks/{segment(id)}/rotateSecret", body=body),
         )
 
-    def replay(self, org: str | UUID, id: str | UUID, body: models.Replay | None) -> models.Done:
+    def replay(self, org: str | UUID, id: str | UUID, body: models.Replay | None) -> models.Replayed:
         """Replay a range."""
         return cast(
-            models.Done, self._send("POST", f"/v1/org/{segment(org)}/eventHooks/{segment(id)}/replay", body=body)
+            models.Replayed, self._send("POST", f"/v1/org/{segment(org)}/eventHooks/{segment(id)}/replay", body=body)
         )
+
+    def send_event(self, org: str | UUID, id: str | UUID, body: models.SendEvent) -> models.Sent:
+        """Send one event."""
+        return cast(models.Sent, self._send("POST", f"/v1/org/{segment(org)}/eventHooks/{segment(id)}/send", body=body))
 
     def list_undelivered(
         self,
@@ -154,6 +175,7 @@ class Routes:
         until: str | None = None,
         source: str | None = None,
         entity_id: str | None = None,
+        q: str | None = None,
         include_suborgs: bool | None = None,
         limit: int | None = None,
         order: Literal["asc", "desc"] | None = None,
@@ -172,6 +194,7 @@ class Routes:
                     "until": until,
                     "source": source,
                     "entityId": entity_id,
+                    "q": q,
                     "includeSuborgs": include_suborgs,
                     "limit": limit,
                     "order": order,

@@ -1,9 +1,12 @@
 //! The controls of a hook's form. Settings that most hooks do not need are collapsed.
 
 use maud::{Markup, html};
-use strum::VariantNames;
 
-use super::kinds::{has_field, hidden_field};
+use super::{
+    blank,
+    kinds::{has_field, hidden_field},
+    profiles::{self, RARE_PROFILE},
+};
 use crate::{
     console::ui::{
         form::{
@@ -14,11 +17,15 @@ use crate::{
         widgets::folded,
     },
     destinations::{Kind, Section, TemplateHelp},
-    model::{event::event_type::TEST, hook::profile::Profile, org::Account},
+    model::{event::event_type::TEST, org::Account},
 };
 
 const MAX_TYPES_OFFERED: usize = 60;
-const INHERIT: (&str, &str) = ("", "As the profile");
+const MAX_PREVIEWED_BYTES: usize = 64 << 10;
+const INHERIT: (&str, &str) = ("", "As in the format");
+const PREVIEW_CONTROLS: [&str; 2] = ["type", "eventId"];
+/// A summary shows their values too.
+const NUMBER_CONTROLS: [&str; 5] = ["startAfter", "retry.delays", "timeoutSeconds", "maxConcurrency", "rateLimit"];
 const WRITE_ONLY: &str = "Never shown again; `***` keeps the stored one.";
 
 pub struct Fields<'a> {
@@ -26,8 +33,13 @@ pub struct Fields<'a> {
     pub account: &'a Account,
     pub kind: Kind,
     pub is_new: bool,
-    /// The body that the form's template gives.
-    pub preview: Option<&'a str>,
+    pub preview: Option<&'a Previewed>,
+}
+
+/// An event, and the body that the form's template makes of it.
+pub struct Previewed {
+    pub input: Markup,
+    pub body: String,
 }
 
 impl Fields<'_> {
@@ -53,14 +65,34 @@ impl Fields<'_> {
         }
     }
 
-    fn group(&self, summary: &str, names: &[&str], content: Markup) -> Markup {
-        folded(summary, names.iter().any(|name| self.form.has_error_at(name)), content)
+    /// A folded section, whose summary says which of its controls are set. `names` are the fields whose errors open it.
+    fn group(&self, title: &str, names: &[&str], controls: impl FnOnce() -> Markup) -> Markup {
+        self.group_with(title, names.iter().any(|name| self.form.has_error_at(name)), controls)
+    }
+
+    fn group_with(&self, title: &str, is_open: bool, controls: impl FnOnce() -> Markup) -> Markup {
+        let (before, defaults) = (self.form.controls().len(), blank());
+        let content = controls();
+        let describe = |(name, label): (String, String)| match (self.form.get(&name), defaults.is_on(&name)) {
+            _ if PREVIEW_CONTROLS.contains(&name.as_str()) => None,
+            ("true", true) | ("" | "false", false) => None,
+            (_, true) => Some(format!("{label}: off")),
+            (value, _) if NUMBER_CONTROLS.contains(&name.as_str()) => Some(format!("{label}: {value:.40}")),
+            _ => Some(label),
+        };
+        let set: Vec<String> = self.form.controls().into_iter().skip(before).filter_map(describe).collect();
+        let summary =
+            html! { (title) @if set.is_empty() { span.muted { "Not set" } } @else { span.set { (set.join(" · ")) } } };
+        folded(summary, is_open, content)
     }
 
     fn destination(&self) -> Markup {
         let (form, kind) = (self.form, self.kind.description());
-        let is_for_servers = |name: &&&str| name.parse().is_ok_and(|profile| Kind::chosen_by(profile).is_none());
-        let profiles: Vec<_> = Profile::VARIANTS.iter().filter(is_for_servers).map(|name| (*name, *name)).collect();
+        let mut common = profiles::choices(false);
+        let rare = form.text(RARE_PROFILE).map(|_| "Overridden under “Body and signature”.");
+        if rare.is_some() {
+            common.insert(0, ("", "Another product's"));
+        }
         html! {
             @if let Some(url) = &kind.url { (form.field("destination", url.label, Text(url.placeholder), url.hint)) }
             @else { p.muted { "Nothing is pushed. Your program reads this hook's events and acknowledges them, and the server keeps its place." } }
@@ -71,7 +103,7 @@ impl Fields<'_> {
             }
             .columns {
                 (form.field("name", "Name", Text("Optional"), ""))
-                @if kind.profile.is_none() && has_field(self.kind, "profile") { (form.field("profile", "Profile", Choice(&profiles), "The body, signature and retries that your receiver expects.")) }
+                @if kind.profile.is_none() && has_field(self.kind, "profile") { (form.field("profile", "Format", Choice(&common), rare.unwrap_or("The body, signature and retries that your receiver expects."))) }
             }
         }
     }
@@ -92,8 +124,8 @@ impl Fields<'_> {
 
     fn selection(&self) -> Markup {
         let form = self.form;
-        self.group("Which events", &["filter", "startAfter"], html! {
-            (form.field("filter", "Filter", Lines(r#"{"/data/status": ["open", {"prefix": "re"}]}"#), "JSON Pointers into the event, all of which must hold, each with its alternatives."))
+        self.group("Which events", &["filter", "startAfter"], || html! {
+            (form.field("filter", "Filter", Lines(r#"{"/data/status": ["open", {"prefix": "re"}]}"#), "Each key is a path into the event, with the values that it may have. All of them must match."))
             @if self.is_new { (form.field("startAfter", "Start after event", Text("The log's end"), "`0` sends all that is retained.")) }
             @if self.account.org.parent.is_none() { (form.field("includeSuborgs", "Events of sub-accounts too", Check, "")) }
         })
@@ -116,7 +148,8 @@ impl Fields<'_> {
 
     fn format(&self) -> Markup {
         let form = self.form;
-        self.group("Body and signature", &["body", "contentType", "signing", "signatureHeader", "signaturePrefix", "secret"], html! {
+        self.group("Body and signature", &["body", "contentType", "signing", "signatureHeader", "signaturePrefix", "secret"], || html! {
+            (form.field(RARE_PROFILE, "Imitate another product's webhooks", Choice(&profiles::choices(true)), "In place of the format above."))
             .columns {
                 (self.body())
                 (form.field("signing", "Signing", Choice(&[("", "HMAC-SHA256"), ("ed25519", "Ed25519"), ("none", "None")]), ""))
@@ -128,7 +161,7 @@ impl Fields<'_> {
             (form.field("bare", "No prefix: bare hex", Check, ""))
             @if self.is_new { (form.field("secret", "Secret", Text("Generated"), "Paste the one that your receiver already has.")) }
             @else {
-                (form.field("secret", "Secret", Text("Unchanged"), "Only together with another profile or signing. Otherwise, rotate it on the hook's page."))
+                (form.field("secret", "Secret", Text("Unchanged"), "Only together with another format or signing. Otherwise, rotate it on the hook's page."))
                 (form.field("newSecret", "Generate a secret that fits", Check, ""))
             }
         })
@@ -137,20 +170,23 @@ impl Fields<'_> {
     fn template(&self, help: &TemplateHelp) -> Markup {
         let form = self.form;
         let is_open = self.preview.is_some() || form.get("action") == "preview" || form.has_error_at("template");
-        folded(
+        self.group_with(
             help.title,
             is_open || (help.offers_body && form.has_error_at("contentType")),
-            html! {
+            || html! {
                 @if help.offers_body { .columns { (self.body()) } }
                 (form.field("template", "Template", Lines(help.placeholder), help.hint))
                 .columns #preview {
-                    (form.field("type", "Preview with the example of", Choice(&self.enabled_types()), ""))
+                    (form.field("type", "Preview with the type", Choice(&self.enabled_types()), "Its example, or else its latest event."))
                     (form.field("eventId", "Or with the event", Text("Its id"), ""))
                 }
                 p { button name="action" value="preview" formaction="#preview" { "Preview" } }
-                @if let Some(body) = self.preview { div role="status" aria-label="Preview" {
+                @if let Some(Previewed { input, body }) = self.preview { .stack role="status" aria-label="Preview" {
+                    @let body = &body[..body.floor_char_boundary(MAX_PREVIEWED_BYTES)];
+                    h3 { "Result" }
                     @if body.starts_with(['{', '[']) && serde_json::from_str::<serde::de::IgnoredAny>(body).is_ok() { (readable(body.as_bytes())) }
                     @else { pre tabindex="0" { (body) } }
+                    (input)
                 } }
             },
         )
@@ -159,7 +195,7 @@ impl Fields<'_> {
     fn pace(&self, default_rate: &str, note_on_order: &str) -> Markup {
         let form = self.form;
         let note_on_order = if self.is_new { note_on_order } else { "" };
-        self.group("Retries and pace", &["retry", "timeoutSeconds", "maxConcurrency", "rateLimit"], html! {
+        self.group("Retries and pace", &["retry", "timeoutSeconds", "maxConcurrency", "rateLimit"], || html! {
             .columns {
                 (form.field("retry.delays", "Retry delays", Text(INHERIT.1), "Seconds, such as `10, 60, 600`; or `none`."))
                 (form.field("retry.on", "Retry on", Text(INHERIT.1), "`any`, or statuses such as `408, 5xx`."))
@@ -175,7 +211,7 @@ impl Fields<'_> {
 
     fn connection(&self) -> Markup {
         let (form, certificate) = (self.form, "-----BEGIN CERTIFICATE-----");
-        self.group("Headers and TLS", &["method", "successOn", "headers", "caCertificate", "clientCertificate"], html! {
+        self.group("Headers and TLS", &["method", "successOn", "headers", "caCertificate", "clientCertificate"], || html! {
             .columns {
                 (form.field("method", "Method", Choice(&[("", "POST"), ("PUT", "PUT"), ("PATCH", "PATCH")]), ""))
                 (form.field("successOn", "Success on", Text("2xx"), "Statuses such as `2xx, 302`."))
@@ -191,7 +227,7 @@ impl Fields<'_> {
     fn oauth2(&self) -> Markup {
         let form = self.form;
         let ways = [("", "Whichever works"), ("basic", "As Basic authentication"), ("body", "In the body")];
-        self.group("Access token", &["oauth2"], html! {
+        self.group("Access token", &["oauth2"], || html! {
             (form.field("oauth2.tokenUrl", "Token URL", Text("https://login.example.com/oauth2/token"), "For a receiver that wants an OAuth2 token, by the client credentials grant."))
             .columns {
                 (form.field("oauth2.clientId", "Client id", Text(""), ""))

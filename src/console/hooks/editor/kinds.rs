@@ -4,11 +4,16 @@ use maud::{Markup, html};
 use strum::IntoEnumIterator;
 
 use crate::{
-    console::ui::form::Form,
+    console::{
+        submissions::TOKEN_FIELD,
+        ui::form::{Form, hidden},
+    },
     destinations::{Kind, Section},
     model::hook::HookType,
 };
 
+/// Starts the name of a hidden field whose value was typed for another kind.
+const KEPT: &str = "kept.";
 const OF_EVERY_HOOK: [&str; 6] = ["name", "eventTypes", "filter", "includeSuborgs", "hookType", "startAfter"];
 
 pub fn chosen_kind(form: &Form) -> Kind {
@@ -51,17 +56,43 @@ fn choice(kind: Kind) -> Option<(&'static str, String)> {
 
 /// A hidden field, so that the submitted form keeps the chosen kind.
 pub fn hidden_field(kind: Kind) -> Markup {
-    html! { @if let Some((name, value)) = choice(kind) { input type="hidden" name=(name) value=(value); } }
+    html! { @if let Some((name, value)) = choice(kind) { (hidden(name, &value)) } }
 }
 
+/// These are buttons of the form, so that what has been typed goes along.
 pub fn kind_chooser(chosen: Kind) -> Markup {
     html! {
         section.card {
             h2 #target { "Where should it go?" }
-            nav.targets aria-labelledby="target" { @for kind in Kind::iter() {
-                @let query = choice(kind).map(|(name, value)| format!("{name}={value}")).unwrap_or_default();
-                a.button href={ "?" (query) } aria-current=[(kind == chosen).then_some("true")] { (kind.description().label) }
+            .targets role="group" aria-labelledby="target" { @for kind in Kind::iter() {
+                button name="action" value=(action(kind)) aria-pressed=(kind == chosen) { (kind.description().label) }
             } }
         }
     }
+}
+
+fn action(kind: Kind) -> String {
+    format!("choose {}", choice(kind).map(|(name, value)| format!("{name}={value}")).unwrap_or_default())
+}
+
+/// The kind whose button was pressed.
+pub fn newly_chosen_kind(form: &Form) -> Option<Kind> {
+    Kind::iter().find(|kind| action(*kind).trim_end() == form.get("action"))
+}
+
+/// Hidden fields for the values that this kind's form has no control for. Call it after the controls are rendered.
+pub fn kept_fields(form: &Form) -> Markup {
+    let controls = form.controls();
+    let is_kept = |(name, value): &(&str, &str)| {
+        !value.is_empty()
+            && !["csrf", TOKEN_FIELD, "action"].contains(name)
+            && controls.iter().all(|(control, _)| control != name)
+    };
+    html! { @for (name, value) in form.values().filter(is_kept) { (hidden(&format!("{KEPT}{name}"), value)) } }
+}
+
+/// The submitted form of this kind, with the values that it kept for other kinds under their own names again.
+pub fn with_kept_values(form: Form, kind: Kind) -> Form {
+    let chooser = choice(kind).map(|(name, _)| name);
+    form.renamed(|name| (Some(name) != chooser).then(|| name.strip_prefix(KEPT).unwrap_or(name)))
 }

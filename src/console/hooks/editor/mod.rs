@@ -2,6 +2,7 @@
 
 mod fields;
 mod kinds;
+mod profiles;
 
 use std::collections::BTreeMap;
 
@@ -10,8 +11,9 @@ use serde_json::{Map, Value, json};
 
 use self::kinds::has_field;
 pub use self::{
-    fields::Fields,
-    kinds::{chosen_kind, kind_chooser},
+    fields::{Fields, Previewed},
+    kinds::{chosen_kind, kept_fields, kind_chooser, newly_chosen_kind, with_kept_values},
+    profiles::profile_name,
 };
 use crate::{
     console::ui::form::{Form, control_text, number},
@@ -121,7 +123,9 @@ pub fn filled(hook: &HookView) -> Form {
     let view = json!(hook);
     let value_at = |path: &str| control_text(path.split('.').fold(&view, |object, member| &object[member]));
     paths(hook.kind())
-        .fold(Form::of(&own), |form, path| form.with(path, value_at(path)))
+        .fold(profiles::fill(Form::of(&own), hook.settings.format.profile), |form, path| {
+            form.with(path, value_at(path))
+        })
         .with("template", hook.settings.template.as_ref().map(Template::to_text).unwrap_or_default())
         .with("retry.delays", delays)
         .with("retry.on", on)
@@ -150,6 +154,7 @@ pub fn submitted(form: &Form, kind: Kind, is_new: bool) -> Result<HookChange> {
             Input::Switch => json!(form.is_on(name)),
         };
     }
+    fields["profile"] = json!(profiles::chosen(form));
     for path in paths(kind) {
         let (field, member) = path.split_once('.').map_or((path, None), |(field, member)| (field, Some(member)));
         // Indexing leaves a null, which resets an object whose controls are all empty.
@@ -185,7 +190,7 @@ pub fn submitted(form: &Form, kind: Kind, is_new: bool) -> Result<HookChange> {
 pub fn for_preview(form: &Form, kind: Kind) -> Result<HookChange> {
     let mut fields = json!({"destination": "https://example.com/", "eventTypes": ["*"]});
     for name in ["profile", "body", "contentType"].into_iter().filter(|name| has_field(kind, name)) {
-        fields[name] = json!(form.text(name));
+        fields[name] = json!(if name == "profile" { profiles::chosen(form) } else { form.text(name) });
     }
     with_template(input::read(&fields)?, form, kind)
 }
@@ -224,10 +229,6 @@ fn as_lines(pairs: &BTreeMap<String, String>, separator: &str) -> String {
 
 /// Reads what `as_lines` writes.
 fn pairs(form: &Form, field: &str, separator: &str) -> Result<Map<String, Value>> {
-    let pair = |line: &str| {
-        let malformed = || Error::invalid(field, format!("write each line as `Name{separator}value`"));
-        let (name, value) = line.split_once(separator.trim()).ok_or_else(malformed)?;
-        Ok((name.trim().to_owned(), value.trim().into()))
-    };
-    form.get(field).lines().filter(|line| !line.trim().is_empty()).map(pair).collect()
+    let lines = form.get(field).lines().filter(|line| !line.trim().is_empty());
+    input::pairs(lines, separator).map_err(|error| Error::invalid(field, error))
 }

@@ -100,6 +100,14 @@ impl ExactValues {
         Self { all_text: sorted.concat(), texts: sorted.iter().map(place).collect(), numbers: numbers.into() }
     }
 
+    pub fn texts(&self) -> impl ExactSizeIterator<Item = &str> {
+        self.texts.iter().map(|place| &self.all_text[place.start as usize..place.end as usize])
+    }
+
+    pub fn numbers(&self) -> &[Number] {
+        &self.numbers
+    }
+
     fn contains(&self, found: &Found) -> bool {
         match found {
             Found::Text(text) => {

@@ -1,9 +1,11 @@
 //! A hook's filter: JSON Pointers into the event, each with the values that it may have.
 
 mod condition;
+mod wording;
 
 use std::{
     collections::HashMap,
+    fmt,
     sync::{Arc, OnceLock},
 };
 
@@ -57,32 +59,48 @@ impl Filter {
         ["/*/", "/*\""].iter().any(|segment| self.0.written.get().contains(segment))
     }
 
-    pub fn matches(&self, event: &[u8]) -> bool {
+    pub fn check(&self, event: &[u8]) -> Result<(), UnmetRule<'_>> {
         let rules = self.0.rules.get_or_init(|| compile(&serde_json::from_str(self.0.written.get()).ok()?).ok());
-        rules.as_ref().is_some_and(|rules| all_hold(rules, 0, str::from_utf8(event).ok().as_slice()))
+        let rules = rules.as_ref().ok_or(UnmetRule { rule: None, found: None })?;
+        check_rules(rules, 0, str::from_utf8(event).ok().as_slice())
+    }
+}
+
+/// The rule that an event does not meet. It is displayed as a sentence.
+pub struct UnmetRule<'a> {
+    /// `None` if the stored filter cannot be read, so that it matches nothing.
+    rule: Option<&'a Rule>,
+    found: Option<Found>,
+}
+
+impl fmt::Display for UnmetRule<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Some(Rule { pointer, condition }) = self.rule else {
+            return f.write_str("The hook's filter cannot be read, so it matches nothing");
+        };
+        let found = self.found.as_ref().map_or("absent".into(), wording::value);
+        write!(f, "`{pointer:.200}` is {found}, and the filter wants {}", wording::wanted(condition))
     }
 }
 
 /// The rules are sorted by their segments, and their pointers share the first `offset` bytes. That prefix leads to
 /// `found`, which is at most one value unless the prefix has a `*`. So each part of the event is parsed once, and only
 /// if a pointer leads into it.
-fn all_hold(mut rules: &[Rule], offset: usize, found: &[&str]) -> bool {
+fn check_rules<'a>(mut rules: &'a [Rule], offset: usize, found: &[&str]) -> Result<(), UnmetRule<'a>> {
     if found.is_empty() {
-        return rules.iter().all(|rule| rule.condition.holds(None));
+        return rules.iter().try_for_each(|rule| rule.check(None));
     }
     if let Some((here, deeper)) = rules.split_first().filter(|(rule, _)| rule.pointer.len() == offset) {
-        if !here.condition.holds(Some(&Found::parse_all(found))) {
-            return false;
-        }
+        here.check(Some(Found::parse_all(found)))?;
         rules = deeper;
     }
     if rules.is_empty() {
-        return true;
+        return Ok(());
     }
     let children = Children::of(found);
-    rules.chunk_by(|left, right| left.segment_at(offset) == right.segment_at(offset)).all(|group| {
+    rules.chunk_by(|left, right| left.segment_at(offset) == right.segment_at(offset)).try_for_each(|group| {
         let segment = group[0].segment_at(offset);
-        all_hold(group, offset + 1 + segment.len(), &children.at(segment))
+        check_rules(group, offset + 1 + segment.len(), &children.at(segment))
     })
 }
 
@@ -123,6 +141,10 @@ impl<'a> Children<'a> {
 }
 
 impl Rule {
+    fn check(&self, found: Option<Found>) -> Result<(), UnmetRule<'_>> {
+        if self.condition.holds(found.as_ref()) { Ok(()) } else { Err(UnmetRule { rule: Some(self), found }) }
+    }
+
     fn segment_at(&self, offset: usize) -> &str {
         self.pointer[offset + 1..].split('/').next().unwrap_or_default()
     }
@@ -200,7 +222,8 @@ mod tests {
     fn holds(alternatives: Value, data: &Value) -> bool {
         serde_json::from_value::<Filter>(json!({"/data/v": alternatives}))
             .unwrap()
-            .matches(json!({"data": data}).to_string().as_bytes())
+            .check(json!({"data": data}).to_string().as_bytes())
+            .is_ok()
     }
 
     #[test]
@@ -242,7 +265,7 @@ mod tests {
             let filter = serde_json::from_value::<Filter>(json!({pointer: alternatives})).unwrap();
             assert!(filter.has_wildcard());
             assert_eq!(
-                filter.matches(json!({"data": data}).to_string().as_bytes()),
+                filter.check(json!({"data": data}).to_string().as_bytes()).is_ok(),
                 expected,
                 "{pointer} {alternatives}"
             );
@@ -253,7 +276,7 @@ mod tests {
     fn thirty_thousand_exact_values_are_looked_up() {
         let ids: Vec<Value> = (0..15_000).flat_map(|id| [json!(format!("c{id}")), json!(id * 2)]).collect();
         let filter = serde_json::from_value::<Filter>(json!({"/data/v": ids})).unwrap();
-        let holds = |value: Value| filter.matches(json!({"data": {"v": value}}).to_string().as_bytes());
+        let holds = |value: Value| filter.check(json!({"data": {"v": value}}).to_string().as_bytes()).is_ok();
         assert!((0..15_000).all(|id| holds(json!(format!("c{id}"))) && holds(json!(f64::from(id * 2)))));
         assert!((0..15_000).all(|id| !holds(json!(format!("c{id} "))) && !holds(json!([id * 2 + 1, id.to_string()]))));
     }
@@ -291,7 +314,7 @@ mod tests {
                 (pointer.clone(), if negate && index == pointers.len() - 1 { json!({"not": truth}) } else { truth })
             };
             let filter = Filter::try_from(pointers.iter().enumerate().map(rule).collect::<Map<_, _>>()).unwrap();
-            prop_assert_eq!(filter.matches(event.to_string().as_bytes()), !negate);
+            prop_assert_eq!(filter.check(event.to_string().as_bytes()).is_ok(), !negate);
         }
 
         #[test]

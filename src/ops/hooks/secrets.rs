@@ -1,4 +1,4 @@
-//! Actions on a hook other than changing it: showing and rotating its secret, and replay.
+//! Showing and rotating a hook's secret.
 
 use std::time::Duration;
 
@@ -8,12 +8,11 @@ use utoipa::ToSchema;
 use crate::{
     clock::now,
     model::{
-        error::{Code, Error, Result, Warning},
-        event::{event_type::AUDIT, page::Span},
-        hook::{Hook, secret},
+        error::{Result, Warning},
+        event::event_type::AUDIT,
+        hook::secret,
         ids::PublicId,
         parse::input::check_range,
-        time::Timestamp,
     },
     ops::{
         App,
@@ -34,35 +33,6 @@ pub struct Rotation {
     secret: Option<String>,
     /// How long earlier secrets go on signing; 48 hours by default.
     overlap_seconds: Option<f64>,
-}
-
-#[derive(Clone, Copy, Default, PartialEq, Eq, Deserialize, ToSchema)]
-#[serde(rename_all = "lowercase")]
-pub enum ReplayScope {
-    #[default]
-    Failed,
-    All,
-}
-
-#[derive(Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub struct Replay {
-    /// On the events' `createdOn`, inclusive.
-    since: Option<Timestamp>,
-    /// Exclusive.
-    until: Option<Timestamp>,
-    /// `all` means every live matching event, including those before `startAfter`.
-    only: Option<ReplayScope>,
-}
-
-pub(in crate::ops) fn require_pushing(hook: &Hook) -> Result<()> {
-    if !hook.hook_type.has_destination() {
-        return Err(Code::HookNotActive.with_message("a pull hook sends nothing; read its /undelivered instead"));
-    }
-    if !hook.pushes() {
-        return Err(Code::HookNotActive.with_message(format!("the hook is {}; enable it first", hook.state.status)));
-    }
-    Ok(())
 }
 
 pub async fn secret(app: &App, access: &Access<Manage>, id: PublicId) -> Result<String> {
@@ -103,19 +73,4 @@ pub async fn rotate_secret(
         Ok((credentials.secret, (!overlaps).then_some(Warning { code: "no_overlap", message }).into_iter().collect()))
     };
     app.audited(&access.store, access.caller.actor, rotate).await
-}
-
-pub async fn replay(app: &App, access: &Access<Manage>, id: PublicId, replay: Replay) -> Result<()> {
-    let (org, Replay { since, until, only }) = (access.org().key, replay);
-    if since.zip(until).is_some_and(|(since, until)| since > until) {
-        return Err(Error::invalid("until", "`until` lies before `since`; swap them"));
-    }
-    let request = move |db: &mut Db| {
-        let hook = db.lock_hook(org, id)?;
-        require_pushing(&hook)?;
-        let whole = Span::upwards(0, db.head(hook.log)?);
-        let span = db.within_times(hook.log, whole, since, until)?;
-        db.request_replay(hook.key, span, only.unwrap_or_default() == ReplayScope::Failed)
-    };
-    app.catalog.change_through(&access.store, request).await
 }

@@ -1,0 +1,101 @@
+//! The test ping on a hook's page.
+
+use maud::{Markup, html};
+use serde_json::json;
+
+use super::{path, sample};
+use crate::{
+    catalog::cache::Types,
+    console::{
+        context::PageContext,
+        ui::{
+            form::{Control, Form},
+            widgets::{http_message, http_request},
+        },
+    },
+    model::{
+        delivery::outcome::Outcome, error::Result, event::pattern::any_matches, hook::profile::Signing, ids::PublicId,
+        org::Account, parse::input,
+    },
+    ops::hooks::{
+        HookView,
+        ping::{self, Ping},
+    },
+};
+
+const MAX_TYPES_OFFERED: usize = 200;
+const INVALID_PARTS: &[(&str, &str)] = &[
+    ("none", "A valid request"),
+    ("signature", "With a wrong signature"),
+    ("payload", "With a damaged body"),
+    ("hookId", "With a wrong hook id"),
+    ("org", "With a wrong account"),
+];
+
+/// Sends the ping, and returns its result as it is shown.
+pub async fn send(context: &PageContext, hook: PublicId) -> Result<Markup> {
+    let (access, form) = (context.access().await?, &context.form);
+    let mut options = sample::of_type(context, form.get("type")).await?;
+    options["invalid"] = json!(form.text("invalid"));
+    let ping = ping::ping(&context.app, &access, hook, input::read(&options)?).await?;
+    let is_spoiled = form.text("invalid").is_some_and(|part| part != "none");
+    Ok(html! {
+        (verdict(context, &ping, is_spoiled))
+        @if form.text("type").is_some() { (sample::input(&ping.event, options["eventId"].as_i64())) }
+        h3 { "Request" }
+        (http_request(&ping.request))
+        @if let Some(response) = &ping.response {
+            h3 { "Response" }
+            (http_message(&format!("HTTP {}", response.status), &response.headers, &response.body))
+        }
+    })
+}
+
+/// A spoiled request is meant to be refused.
+fn verdict(context: &PageContext, ping: &Ping, is_spoiled: bool) -> Markup {
+    let error = context.message_for_user(ping.error.as_deref().unwrap_or_default());
+    let (tone, word, remark) = match ping.outcome {
+        Outcome::Accepted if is_spoiled => {
+            ("failed", "accepted", "The receiver took a request that it should refuse.".into())
+        }
+        Outcome::Accepted => ("succeeded", "accepted", String::new()),
+        Outcome::Refused if is_spoiled => ("succeeded", "refused", format!("As it should be: {error}")),
+        _ => ("failed", "failed", error),
+    };
+    html! { p.actions role="status" { span.badge.(tone) { (word) } (remark) } }
+}
+
+pub fn card(
+    context: &PageContext,
+    form: &Form,
+    hook: &HookView,
+    (types, account): (&Types, &Account),
+    result: Option<&Markup>,
+) -> Markup {
+    let is_offered = |name: &&String| account.opt_ins.contains(*name) && any_matches(&hook.settings.event_types, name);
+    let label = |name: &String| match types[name].definition.example {
+        Some(_) => format!("An example of {name}"),
+        None => format!("The latest {name} event"),
+    };
+    let offered: Vec<_> =
+        types.keys().filter(is_offered).take(MAX_TYPES_OFFERED).map(|name| (name, label(name))).collect();
+    let events: Vec<_> = [("", "A test event")]
+        .into_iter()
+        .chain(offered.iter().map(|(name, label)| (name.as_str(), label.as_str())))
+        .collect();
+    let is_signed = hook.kind().description().is_signed;
+    let can_spoil = |(part, _): &(&str, &str)| *part != "signature" || hook.settings.format.signing != Signing::None;
+    let parts: Vec<_> = INVALID_PARTS.iter().copied().filter(can_spoil).collect();
+    let fields = html! {
+        @if !offered.is_empty() { (form.field("type", "Event", Control::Choice(&events), "")) }
+        @if is_signed { (form.field("invalid", "Send", Control::Choice(&parts), "A good receiver refuses the spoiled ones.")) }
+        @else if offered.is_empty() { p.muted { "Sends a test event now." } }
+    };
+    html! {
+        section.card #ping {
+            h2 { "Test ping" }
+            (context.action(&format!("{}#ping", path(context, hook)), html! { (fields) button name="action" value="ping" { "Send ping" } }))
+            @if let Some(result) = result { (result) }
+        }
+    }
+}

@@ -1,0 +1,73 @@
+//! The replay on a hook's page. It says how many events it would send, and asks before it starts.
+
+use maud::{Markup, html};
+use serde_json::json;
+
+use crate::{
+    console::{
+        context::PageContext,
+        ui::{
+            form::{Control, Form, hidden, zone_field},
+            widgets::counted,
+        },
+    },
+    model::{error::Result, ids::PublicId, parse::input},
+    ops::hooks::replay::{self, Replayed},
+};
+
+const SCOPES: &[(&str, &str)] = &[("failed", "Failed deliveries"), ("all", "Every matching event")];
+
+async fn call(context: &PageContext, hook: PublicId, is_dry_run: bool) -> Result<Replayed> {
+    let form = &context.form;
+    let range = json!({"since": form.time("since")?, "until": form.time("until")?, "only": form.text("only"), "dryRun": is_dry_run});
+    replay::replay(&context.app, &context.access().await?, hook, input::read(&range)?).await
+}
+
+/// Returns `None` if there is nothing to send.
+fn amount(Replayed { count, has_more }: Replayed) -> Option<String> {
+    let events = counted(count.unwrap_or_default() as i64, "event");
+    if has_more == Some(true) { Some(format!("at least {events}")) } else { (count > Some(0)).then_some(events) }
+}
+
+/// Counts the events, and returns the question to show.
+pub async fn ask(context: &PageContext, hook: PublicId) -> Result<Markup> {
+    let form = &context.form;
+    let Some(amount) = amount(call(context, hook, true).await?) else {
+        let what = if form.get("only") == "all" { "matches no stored event" } else { "has no failed delivery" };
+        return Ok(
+            html! { p.notice.warning role="status" { "There is nothing to send: this hook " (what) " in that time." } },
+        );
+    };
+    let confirmation = html! {
+        (hidden("only", form.get("only")))
+        // A time such as `2h` must not move while the user thinks.
+        @for name in ["since", "until"] { @if let Some(time) = form.time(name)? { (hidden(name, &time.to_string())) } }
+        p role="status" { "This will send " strong { (amount) } ". Go ahead?" }
+        p.actions { button.primary name="action" value="startReplay" { "Send " (amount) } a.button href=(context.current_path()) { "Cancel" } }
+    };
+    Ok(html! { .notice.warning { (context.action(&context.current_path(), confirmation)) } })
+}
+
+/// Starts the replay, and returns what happened.
+pub async fn start(context: &PageContext, hook: PublicId) -> Result<String> {
+    let Some(amount) = amount(call(context, hook, true).await?) else { return Ok("Nothing was left to send.".into()) };
+    call(context, hook, false).await?;
+    Ok(format!("The replay of {amount} has started."))
+}
+
+pub fn card(context: &PageContext, form: &Form, path: &str, question: Option<&Markup>) -> Markup {
+    let fields = html! {
+        (zone_field())
+        (form.field("only", "Send again", Control::Choice(SCOPES), ""))
+        .columns.pair {
+            (form.field("since", "Since", Control::Time("The oldest"), ""))
+            (form.field("until", "Until", Control::Time("Now"), ""))
+        }
+        button name="action" value="replay" { "Replay…" }
+    };
+    html! { section.card #replay {
+        h2 { "Replay" }
+        (context.action(&format!("{path}#replay"), fields))
+        @if let Some(question) = question { (question) }
+    } }
+}

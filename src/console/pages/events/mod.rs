@@ -1,0 +1,173 @@
+//! An account's events: the list with its search and live tail, and erasing.
+
+mod missing;
+pub mod page;
+pub mod pulling;
+mod row;
+mod search;
+
+use std::time::Duration;
+
+use actix_web::{HttpResponse, http::header::ContentType};
+use maud::{Markup, html};
+use serde_json::json;
+
+use self::search::Found;
+use crate::{
+    console::{
+        context::{PAGE_SIZE, PageContext},
+        error::Page,
+        ui::{
+            form::{Control, Form, hidden, number, zone_field},
+            layout::pager,
+            widgets::{counted, empty, folded, heading},
+        },
+    },
+    model::{
+        error::Result,
+        ids::PublicId,
+        org::{Org, key::Scope},
+        parse::input,
+    },
+    ops::{
+        auth::access::Read,
+        events::{
+            erase,
+            pull::{self, PullQuery, Pulled},
+        },
+        hooks::hook_id,
+    },
+};
+
+const TAIL_WAIT: Duration = Duration::from_secs(25);
+const FILTERS: [&str; 6] = ["type", "entityId", "source", "since", "until", "includeSuborgs"];
+
+/// The hook whose undelivered events are asked for.
+fn chosen_hook(context: &PageContext) -> Result<Option<PublicId>> {
+    context.form.text("hook").map(hook_id).transpose()
+}
+
+fn query(context: &PageContext) -> Result<PullQuery> {
+    Ok(PullQuery { limit: PAGE_SIZE, wait: Duration::ZERO, descending: true, ..context.params_with_times()?.pull()? })
+}
+
+async fn read(context: &PageContext, query: PullQuery) -> Result<Pulled> {
+    pull::page(&context.app, context.access().await?, chosen_hook(context)?, query).await
+}
+
+fn has_filters(form: &Form) -> bool {
+    FILTERS.iter().any(|name| form.text(name).is_some())
+}
+
+fn search_form(form: &Form, org: &Org) -> Markup {
+    let search = form.field("q", "Search events", Control::Text("An order number, or any text in the event"), "");
+    let filters = html! {
+        (form.field("type", "Type", Control::Text("order.*"), ""))
+        (form.field("entityId", "Entity id", Control::Text(""), ""))
+        (form.field("source", "Source", Control::Text(""), ""))
+        (form.field("since", "Since", Control::Time("2h"), ""))
+        (form.field("until", "Until", Control::Time("Now"), ""))
+        @if org.parent.is_none() { (form.field("includeSuborgs", "Sub-accounts too", Control::Check, "")) }
+    };
+    html! {
+        (form.problem())
+        form.card role="search" {
+            @if let Some(hook) = form.text("hook") { (hidden("hook", hook)) }
+            (zone_field())
+            .filters { (search) button.primary { "Search" } }
+            details open[has_filters(form)] { summary { "Filters" } .filters { (filters) button { "Filter" } } }
+        }
+    }
+}
+
+fn entity_eraser(context: &PageContext, entity: &str) -> Markup {
+    let includes_suborgs = context.form.is_on("includeSuborgs");
+    let others = if includes_suborgs { ", of its sub-accounts too" } else { "" };
+    let scope = format!("every event of this account about {entity}{others}, whatever its type or time");
+    let controls = html! {
+        (hidden("entityId", entity))
+        (hidden("includeSuborgs", &includes_suborgs.to_string()))
+        p { "This erases " (scope) ". It cannot be undone." }
+        button.danger data-confirm={ "Erase " (scope) "?" } { "Erase all events of this entity" }
+    };
+    folded("Erase this entity", false, context.action(&context.path("events/erase"), controls))
+}
+
+pub async fn erase(context: PageContext) -> Page {
+    let which = match context.id() {
+        "" => {
+            json!({"entityId": context.form.text("entityId"), "includeSuborgs": context.form.is_on("includeSuborgs")})
+        }
+        id => json!({"ids": [number("id", id)?]}),
+    };
+    let erase::Erased { erased, warnings } =
+        erase::erase(&context.app, &context.access().await?, input::read(&which)?).await?;
+    context.done(&context.path("events"), &format!("{} erased.", counted(erased as i64, "event")), &warnings)
+}
+
+fn nothing_found(context: &PageContext, found: &Found) -> Markup {
+    let form = &context.form;
+    match form.text("q") {
+        _ if found.next.is_some() => empty("Nothing so far", html! { "Older events have not been searched yet." }),
+        Some(text) => empty(
+            "No such event",
+            html! {
+                "No stored event has " code { (text) } " as its id, as its entity id or in its data" @if has_filters(form) { ", within these filters" } "."
+            },
+        ),
+        None if has_filters(form) => empty("No events here", html! { "Try fewer filters." }),
+        None if form.text("hook").is_some() => {
+            empty("Nothing is undelivered", html! { "The hook has no event that waits or has failed." })
+        }
+        None => empty(
+            "No events yet",
+            html! {
+                "Events appear here once their type is " a href=(context.path("types")) { "enabled" } " and one is published."
+            },
+        ),
+    }
+}
+
+pub async fn browse(context: PageContext) -> Page {
+    let access = context.access::<Read>().await?;
+    let (form, found) = match search::find(&context).await {
+        Ok(found) => (context.form.clone(), Some(found)),
+        Err(error) => (context.form.refused(error)?, None),
+    };
+    let (hook, is_search) = (form.text("hook"), form.text("q").is_some());
+    let (title, lead) = match hook {
+        Some(_) => ("Undelivered events", "What this hook has neither delivered nor had acknowledged, newest first."),
+        None => ("Events", "Open an event to see what became of it."),
+    };
+    let tail = found.as_ref().filter(|_| form.text("after").is_none() && !is_search).map(|found| found.head);
+    let tail = html! { @if let Some(head) = tail {
+        button.tail type="button" aria-pressed="false" data-tail=(context.path("events/tail")) data-after=(head) hidden { "Live tail" }
+    } };
+    let content = html! {
+        (heading(title, lead, tail))
+        @if let Some(hook) = chosen_hook(&context)? { (pulling::card(&context, &hook.to_string())) }
+        (search_form(&form, access.org()))
+        @if let Some(found) = &found {
+            #events .events {
+                (row::rows(&context, &access, &found.events).await?)
+                @if found.events.is_empty() { (nothing_found(&context, found)) }
+            }
+            @if found.has_more_of_entity { p.pager { a href=(search::entity_path(&context)) { "All events of this entity" } } }
+            (pager(&context, found.next, if is_search { "Search older events" } else { "Older" }))
+            @if hook.is_none() && (is_search || found.events.is_empty()) { (missing::causes(&context, &access, found.events.is_empty()).await?) }
+        }
+        @if let Some(entity) = form.text("entityId").filter(|_| context.caller.has(Scope::Erase)) { (entity_eraser(&context, entity)) }
+    };
+    context.page_with(form.status(), title, content).await
+}
+
+/// A long-poll that returns the new list items. A header gives the id to continue from.
+pub async fn tail(context: PageContext) -> Page {
+    let mut page = read(&context, PullQuery { descending: false, wait: TAIL_WAIT, ..query(&context)? }).await?.page;
+    page.events.reverse();
+    let items = row::live_rows(&context, &page.events);
+    Ok(HttpResponse::Ok()
+        .content_type(ContentType::html())
+        .insert_header(("Hooklog-Next", page.next))
+        .body(items.into_string()))
+}

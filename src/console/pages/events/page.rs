@@ -1,0 +1,125 @@
+//! One event, and what became of it at every hook.
+
+use maud::{Markup, html};
+use serde_json::json;
+
+use crate::{
+    api::html::prose,
+    console::{
+        context::PageContext,
+        error::Page,
+        hooks::label_text,
+        pages::deliveries::{attempts, next_attempt},
+        ui::{
+            form::{hidden, number},
+            json::readable,
+            layout::pager,
+            widgets::{counted, empty, heading, http_request, time},
+        },
+    },
+    model::{
+        delivery::explanation::EventOutcome,
+        error::Result,
+        event::Event,
+        org::key::Scope,
+        parse::{http_url::segment, input},
+    },
+    ops::{
+        deliveries,
+        events::explain::{HookOutcome, explain},
+        hooks::{hook_id, preview},
+        paging::Paging,
+    },
+};
+
+const HOOKS_ON_A_PAGE: usize = 20;
+const ATTEMPTS_SHOWN: usize = 3;
+
+pub async fn show(context: PageContext) -> Page {
+    let paging = Paging { limit: HOOKS_ON_A_PAGE, ..context.paging()? };
+    let (event, listed) = explain(&context.access().await?, context.id(), paging).await?;
+    let title = format!("Event {}", event.id);
+    let erase_path = context.path(format_args!("events/{}/erase", event.id));
+    let content = html! {
+        (heading(&title, "", html! {}))
+        p.lead {
+            code { (event.type_name()) }
+            @if let Some(entity) = event.entity_text() { " about " strong { (entity) } }
+            @if event.org_id() != context.org_id() { " in the sub-account " code { (event.org_id()) } }
+            ", published " (time(event.created_on().unwrap_or_default())) ". It expires " (time(event.expires_on)) "."
+        }
+        @if listed.items.is_empty() { (empty("No hook could get it", html! { "This account has no hooks, so the event only waits to be pulled." })) }
+        @else { ul.outcomes { @for outcome in &listed.items { (item(&context, &event, outcome).await?) } } }
+        (pager(&context, listed.next, "More hooks"))
+        section.card { h2 { "The event" } (readable(&event.body)) }
+        @if context.caller.has(Scope::Erase) { .actions.erase { (context.dangerous(&erase_path, "Erase", "Erase this event with its deliveries?")) } }
+    };
+    context.page(&title, content).await
+}
+
+async fn item(context: &PageContext, event: &Event, outcome: &HookOutcome) -> Result<Markup> {
+    let (org_url, name) = (context.site.org_url(&outcome.org), label_text(&outcome.label));
+    let is_succeeded = outcome.explanation.outcome == EventOutcome::Succeeded;
+    let send = html! {
+        (hidden("org", &outcome.org))
+        (hidden("hook", &outcome.hook_id))
+        button aria-label={ "Send to " (name) } data-confirm=[is_succeeded.then_some("The receiver already has this event. Send it again?")] { "Send" }
+    };
+    let own_url = format!("{}?after={}", context.current_path(), segment(context.form.get("after")));
+    Ok(html! { li {
+        .heading {
+            h2 {
+                @if context.caller.has(Scope::Manage) { a href={ (org_url) "/hooks/" (outcome.hook_id) } { (name) } } @else { (name) }
+                @if outcome.org != context.org_id() { span.muted { " of " (outcome.org) } }
+            }
+            @if outcome.can_send && context.may_change() { (context.action(&context.path(format_args!("events/{}/send", event.id)), send)) }
+        }
+        .stack id={ "outcome-" (outcome.hook_id) } data-live=(own_url) { (in_words(context, outcome).await?) }
+        @if outcome.label.hook_type.has_destination() && context.may_change() && !context.is_background_refresh() {
+            details { summary { "The request, as the hook sends it now" } (request(context, event, outcome).await?) }
+        }
+    } })
+}
+
+async fn in_words(context: &PageContext, outcome: &HookOutcome) -> Result<Markup> {
+    let (explanation, word) = (&outcome.explanation, outcome.explanation.outcome.to_string());
+    let delivery = match &outcome.delivery_id {
+        Some(id) => Some(deliveries::get(&context.access_to(&outcome.org).await?, id.clone()).await?),
+        None => None,
+    };
+    Ok(html! {
+        p.health {
+            span.badge.(word) { (word.replace('_', " ")) }
+            span {
+                @match (&explanation.detail, delivery.as_ref().and_then(|delivery| delivery.next_attempt_on)) {
+                    (Some(detail), _) => { (prose(detail)) "." },
+                    (None, Some(due_on)) => { "The receiver has not accepted it yet. Next attempt: " (next_attempt(due_on)) "." },
+                    (None, None) => "The receiver accepted it.",
+                }
+            }
+        }
+        @if let Some(delivery) = &delivery {
+            (attempts(context, delivery, ATTEMPTS_SHOWN))
+            @if delivery.attempt_count as usize > ATTEMPTS_SHOWN {
+                p { a href={ (context.site.org_url(&outcome.org)) "/deliveries/" (delivery.id) } { "All " (counted(delivery.attempt_count, "attempt")) } }
+            }
+        }
+    })
+}
+
+async fn request(context: &PageContext, event: &Event, outcome: &HookOutcome) -> Result<Markup> {
+    let (access, options) = (context.access_to(&outcome.org).await?, input::read(&json!({"eventId": event.id}))?);
+    Ok(match preview::of_hook(&context.app, &access, hook_id(&outcome.hook_id)?, options).await {
+        Ok(preview) => http_request(&preview.request),
+        Err(error) => {
+            html! { p.notice.bad { "The request cannot be built: " (context.message_for_user(&error.message)) } }
+        }
+    })
+}
+
+pub async fn send(context: PageContext) -> Page {
+    let (access, hook) = (context.access_to(context.form.get("org")).await?, hook_id(context.form.get("hook"))?);
+    let event_id = number("id", context.id())?;
+    deliveries::send(&context.app, &access, hook, input::read(&json!({"eventId": event_id}))?).await?;
+    context.done(&context.path(format_args!("events/{event_id}")), "It is being sent.", &[])
+}

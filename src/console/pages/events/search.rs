@@ -1,0 +1,84 @@
+//! The one search box. It finds an event by its id, by its entity id, or by text in its data.
+
+use std::time::{Duration, Instant};
+
+use super::{query, read};
+use crate::{
+    console::context::{PAGE_SIZE, PageContext},
+    model::{
+        error::{Code, Result},
+        event::Event,
+        ids::EventId,
+        parse::http_url::segment,
+    },
+    ops::events::pull::{PullQuery, Pulled},
+};
+
+/// One request of the API searches only a part of the log. A page goes on for this long, and then offers the rest.
+const MAX_SEARCH_TIME: Duration = Duration::from_secs(3);
+const MAX_BYTES: usize = 8 << 20;
+
+pub struct Found {
+    /// Those with that very id or entity id come first, and then the newest.
+    pub events: Vec<Event>,
+    /// Where to go on, if there is more to read.
+    pub next: Option<EventId>,
+    pub head: EventId,
+    pub has_more_of_entity: bool,
+}
+
+pub async fn find(context: &PageContext) -> Result<Found> {
+    let (query, started) = (query(context)?, Instant::now());
+    let Some(text) = context.form.text("q") else {
+        let Pulled { page, head, .. } = read(context, query).await?;
+        return Ok(Found {
+            next: page.has_more.then_some(page.next),
+            events: page.events,
+            head,
+            has_more_of_entity: false,
+        });
+    };
+    // Whoever searches seldom knows which sub-account an event belongs to.
+    let mut query = PullQuery { include_suborgs: Some(true), ..query };
+    let mut found = Found { events: Vec::new(), next: query.after, head: 0, has_more_of_entity: false };
+    if query.after.is_none() {
+        find_exact(context, &query, text, &mut found).await?;
+    }
+    let exact = found.events.len();
+    loop {
+        query = PullQuery { after: found.next, limit: PAGE_SIZE - (found.events.len() - exact), ..query };
+        let Pulled { mut page, head, .. } = read(context, query.clone()).await?;
+        page.events.retain(|event| found.events[..exact].iter().all(|other| other.id != event.id));
+        found.events.append(&mut page.events);
+        (found.next, found.head) = (page.has_more.then_some(page.next), head);
+        let bytes: usize = found.events.iter().map(|event| event.body.len()).sum();
+        let is_full = found.events.len() - exact >= PAGE_SIZE || bytes >= MAX_BYTES;
+        if found.next.is_none() || is_full || started.elapsed() > MAX_SEARCH_TIME {
+            return Ok(found);
+        }
+    }
+}
+
+/// These have an index, so they are found however old they are.
+async fn find_exact(context: &PageContext, query: &PullQuery, text: &str, found: &mut Found) -> Result<()> {
+    let unsearched = PullQuery { search: None, ..query.clone() };
+    if query.entity.is_none() {
+        let page = read(context, PullQuery { entity: Some(text.into()), ..unsearched.clone() }).await?.page;
+        (found.events, found.has_more_of_entity) = (page.events, page.has_more);
+    }
+    let Some(id) = text.trim_start_matches('#').parse::<EventId>().ok().filter(|id| *id > 0) else { return Ok(()) };
+    let mut events =
+        match read(context, PullQuery { after: Some(id - 1), descending: false, limit: 1, ..unsearched }).await {
+            Ok(pulled) => pulled.page.events,
+            // The id lies beyond the end of the log.
+            Err(error) if error.code == Code::InvalidValue => Vec::new(),
+            Err(error) => return Err(error),
+        };
+    events.retain(|event| event.id == id && found.events.iter().all(|other| other.id != id));
+    found.events.append(&mut events);
+    Ok(())
+}
+
+pub fn entity_path(context: &PageContext) -> String {
+    context.path(format_args!("events?includeSuborgs=true&entityId={}", segment(context.form.get("q"))))
+}

@@ -1,0 +1,172 @@
+//! The demo's past day. It is written to the database directly, because the server cannot act in the past.
+
+use std::time::Duration;
+
+use rand::seq::IndexedRandom;
+use serde_json::Value;
+
+use crate::{
+    clock::now,
+    compat::ClusterFormat,
+    model::{
+        delivery::{
+            Attempt, Delivery, DeliveryStatus, Trigger,
+            report::{DeliveryUpdate, Report},
+            traffic::Traffic,
+        },
+        error::{Error, Result},
+        event::{
+            EntityId, Event,
+            draft::{Draft, EventDefaults},
+        },
+        hook::{Hook, HookStatus, health::Health},
+        ids::PublicId,
+        time::Timestamp,
+    },
+    store::{Db, EncodedReport, Entry, Intent},
+};
+
+const DAY: Duration = Duration::from_hours(24);
+const MEAN_INTERVAL_SECONDS: u64 = 150;
+
+/// What a hook did during the day.
+#[derive(Clone, Copy)]
+pub enum Past {
+    /// It sent every matching event. This share of them needed a second attempt.
+    Worked { flakiness: f64 },
+    /// It worked until this many hours ago, and has been in this state since.
+    Stopped { hours_ago: u64, state: Stop },
+    /// It passed over every event, as if it had not matched them then.
+    PassedOver,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Stop {
+    Disabled,
+    Failed,
+    Paused,
+    /// The hook is enabled, and something else holds it back.
+    Behind,
+}
+
+pub struct History<'a> {
+    pub db: &'a mut Db,
+    pub defaults: &'a EventDefaults,
+}
+
+impl History<'_> {
+    /// Stores random samples all through the day, with the `fixed` ones among them, each this long ago.
+    pub fn publish(&mut self, samples: &[Value], fixed: &[(Duration, Value)]) -> Result<Vec<Event>> {
+        let (mut planned, mut time) = (Vec::new(), now() - DAY);
+        while time < now() {
+            planned.push((time, super::with_random_entity(samples.choose(&mut rand::rng()))));
+            time = time + Duration::from_secs(rand::random_range(1..2 * MEAN_INTERVAL_SECONDS));
+        }
+        planned.extend(fixed.iter().map(|(ago, sample)| (now() - *ago, sample.clone())));
+        planned.sort_by_key(|(time, _)| *time);
+        planned.iter().map(|(time, sample)| self.publish_at(*time, sample)).collect()
+    }
+
+    fn publish_at(&mut self, time: Timestamp, sample: &Value) -> Result<Event> {
+        let text = |name: &str| sample[name].as_str().unwrap_or_default();
+        let org = self.db.org_by_id(text("org"))?.ok_or_else(|| Error::not_found("org"))?;
+        let entity = Some(EntityId { json: sample["entityId"].to_string(), text: sample["entityId"].to_string() });
+        let draft = Draft { entity, ..Draft::new(&org, text("type"), sample["data"].to_string(), self.defaults) };
+        let mut appended = self.db.append_by_clock(&[&[Entry::new(draft, None, Intent::Store)]], &|| time)?;
+        self.db.add_traffic(time, Traffic { published: 1, ..Traffic::default() })?;
+        appended.events.pop().map(|(_, event)| event).ok_or_else(|| Error::internal("a sample was not stored"))
+    }
+
+    /// Gives a hook, which was created disabled and before the events, its deliveries and its state.
+    pub fn deliver(&mut self, org_id: &str, id: PublicId, past: Past, events: &[Event]) -> Result<()> {
+        let org = self.db.org_by_id(org_id)?.ok_or_else(|| Error::not_found("org"))?;
+        let mut hook = self.db.lock_hook(org.key, id)?;
+        let (end, flakiness) = match past {
+            Past::Worked { flakiness } => (now(), flakiness),
+            Past::Stopped { hours_ago, .. } => (now() - Duration::from_hours(hours_ago), 0.0),
+            Past::PassedOver => (now(), 0.0),
+        };
+        let family = self
+            .db
+            .orgs(Some(org.key), 0, 10)?
+            .into_iter()
+            .map(|suborg| suborg.key)
+            .chain([org.key])
+            .collect::<Vec<_>>();
+        for event in events.iter().filter(|event| family.contains(&event.org) && event.created_on() < Some(end)) {
+            hook.state.position = event.id;
+            if hook.matches(event) && !matches!(past, Past::PassedOver) {
+                self.attempt_until_accepted(&mut hook, event, 1 + i32::from(rand::random_bool(flakiness)))?;
+            }
+        }
+        (hook.created_on, hook.state.status) = (now() - DAY, HookStatus::Enabled);
+        match past {
+            Past::Stopped { state: Stop::Disabled, .. } => hook.state.status = HookStatus::Disabled,
+            Past::Stopped { state: Stop::Failed, .. } => {
+                hook.state.status = HookStatus::Failed;
+                hook.state.health.failed("HTTP 410", end);
+            }
+            Past::Stopped { state: Stop::Paused, .. } => pause(&mut hook.state.health, end),
+            _ => {}
+        }
+        self.db.update_hook(&mut hook)
+    }
+
+    fn attempt_until_accepted(&mut self, hook: &mut Hook, event: &Event, attempts: i32) -> Result<()> {
+        for number in 1..=attempts {
+            let (is_accepted, delay_millis) = (number == attempts, rand::random_range(2..9));
+            let time =
+                Timestamp(event.created_on().unwrap_or_default().0 + delay_millis + 3000 * i64::from(number - 1));
+            let attempt = Attempt {
+                attempted_on: time,
+                duration_ms: rand::random_range(20..180),
+                response_status: Some(if is_accepted { 200 } else { 500 }),
+                response_body: Some(if is_accepted { "signature verified" } else { "database timeout" }.into()),
+                error: (!is_accepted).then(|| "HTTP 500".into()),
+                trigger: Some(Trigger::Scheduled),
+                url: hook.settings.destination.as_deref().map(Into::into),
+            };
+            let status = if is_accepted { DeliveryStatus::Succeeded } else { DeliveryStatus::Retrying };
+            let update = DeliveryUpdate {
+                event_id: event.id,
+                expires_on: event.expires_on,
+                is_first: number == 1,
+                delivery: Delivery { status, attempt_count: number, tries: number - 1, ..Delivery::default() },
+                attempt: Some(attempt),
+                resend: None,
+                notice: None,
+            };
+            hook.state.health.last_success_on = Some(time);
+            let Hook { key, org, log, state, .. } = &*hook;
+            let (revision, position, health) = (state.revision, state.position, state.health.clone());
+            let report = Report {
+                hook: *key,
+                org: *org,
+                log: *log,
+                revision,
+                position,
+                health,
+                failure: None,
+                updates: vec![update],
+            };
+            self.db.record(&[EncodedReport::of(&report, &ClusterFormat::default())?], None, self.defaults)?;
+            let (delivered, first_attempts) = (i64::from(is_accepted), i64::from(number == 1));
+            let traffic = Traffic {
+                delivered,
+                failed_attempts: 1 - delivered,
+                first_attempts,
+                delay_millis: delay_millis * first_attempts,
+                ..Traffic::default()
+            };
+            self.db.add_traffic(time, traffic)?;
+        }
+        Ok(())
+    }
+}
+
+fn pause(health: &mut Health, since: Timestamp) {
+    health.failed("HTTP 503", since);
+    while !health.is_paused() {
+        health.note_down(1, now());
+    }
+}

@@ -1,0 +1,84 @@
+//! The demo's account with one example of each reason why an event does not arrive.
+
+use std::time::Duration;
+
+use serde_json::{Value, json};
+
+use super::history::{Past, Stop};
+
+pub const ID: &str = "harbor";
+pub const OUTLET: &str = "harbor-outlet";
+
+pub fn event_types() -> [Value; 3] {
+    let schema = json!({"type": "object", "required": ["order", "total"]});
+    [("order.paid", "An order was paid."), ("order.shipped", "An order has left the warehouse."), ("order.refunded", "An order was refunded.")]
+        .map(|(name, description)| json!({"name": name, "description": description, "schema": schema, "example": data(4321, json!(180))}))
+}
+
+fn data(order: i64, total: Value) -> Value {
+    json!({"order": order, "customer": "Sample Ltd", "total": total, "currency": "EUR"})
+}
+
+fn event(org: &str, type_name: &str, order: i64, total: Value) -> Value {
+    json!({"org": org, "type": type_name, "entityId": order, "data": data(order, total)})
+}
+
+pub fn accounts() -> [Value; 2] {
+    [
+        json!({"id": ID, "name": "Harbor Shop", "eventTypes": ["order.paid", "order.shipped"]}),
+        json!({"id": OUTLET, "name": "Harbor Outlet", "parent": ID, "autoEnable": ["order.*"], "status": "suspended"}),
+    ]
+}
+
+pub fn samples() -> [Value; 2] {
+    ["order.paid", "order.shipped"].map(|type_name| event(ID, type_name, 0, json!(180)))
+}
+
+/// Each comes with how long ago it was published. The total of order 1234 is a text, which no filter on numbers matches.
+pub fn examples() -> [(Duration, Value); 2] {
+    [
+        (Duration::from_mins(50), event(ID, "order.paid", 1234, json!("150.00"))),
+        (Duration::from_mins(40), event(OUTLET, "order.paid", 1235, json!(95))),
+    ]
+}
+
+/// The first is skipped, and the second refused.
+pub fn rejected() -> [Value; 2] {
+    [
+        event(ID, "order.refunded", 1236, json!(20)),
+        json!({"org": ID, "type": "order.paid", "entityId": 1237, "data": {"order": 1237}}),
+    ]
+}
+
+/// Each hook's account, its settings, its path at the receiver, and its past.
+pub fn hooks() -> Vec<(&'static str, Value, &'static str, Past)> {
+    let (worked, stopped) = (Past::Worked { flakiness: 0.05 }, |hours_ago, state| Past::Stopped { hours_ago, state });
+    let paid = json!(["order.paid"]);
+    vec![
+        (ID, json!({"name": "Storefront", "eventTypes": paid}), "steady", worked),
+        (
+            ID,
+            json!({"name": "Large orders", "eventTypes": paid, "filter": {"/data/total": [{"gte": 100}]}}),
+            "steady",
+            worked,
+        ),
+        (ID, json!({"name": "Parcel tracking", "eventTypes": ["order.shipped"]}), "steady", worked),
+        (ID, json!({"name": "Loyalty points", "eventTypes": paid}), "steady", Past::PassedOver),
+        (ID, json!({"name": "Staging", "eventTypes": paid}), "steady", stopped(6, Stop::Disabled)),
+        (ID, json!({"name": "Old ERP", "eventTypes": paid}), "down", stopped(9, Stop::Failed)),
+        (ID, json!({"name": "Warehouse", "eventTypes": paid}), "down", stopped(2, Stop::Paused)),
+        (
+            ID,
+            json!({"name": "Slow archive", "eventTypes": paid, "rateLimit": 0.001}),
+            "steady",
+            stopped(12, Stop::Behind),
+        ),
+        (ID, json!({"name": "Nightly export", "eventTypes": paid, "hookType": "pull"}), "", stopped(24, Stop::Behind)),
+        (OUTLET, json!({"name": "Outlet till", "eventTypes": paid}), "steady", stopped(24, Stop::Behind)),
+    ]
+}
+
+/// It is added after the day's events.
+pub fn new_hook() -> Value {
+    json!({"name": "New dashboard", "eventTypes": ["order.paid"]})
+}

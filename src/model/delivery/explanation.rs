@@ -1,0 +1,169 @@
+//! What became of an event at one hook. It is worked out from the hook's state and the delivery's row, so that nothing
+//! has to be stored for it.
+
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::{Delivery, DeliveryStatus};
+use crate::model::{
+    event::{Event, pattern::Pattern},
+    hook::{Hook, HookStatus, Mismatch},
+    time::Timestamp,
+};
+
+const MAX_PATTERNS_NAMED: usize = 5;
+
+/// A delivery's status, or why there is no delivery.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema, strum::Display)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+pub enum EventOutcome {
+    Succeeded,
+    Retrying,
+    Failed,
+    Acknowledged,
+    Waiting,
+    NotSent,
+}
+
+/// The first six explain `waiting`, and the others `not_sent`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum OutcomeReason {
+    Disabled,
+    Failed,
+    Paused,
+    Suspended,
+    Behind,
+    Pull,
+    BeforeStart,
+    Type,
+    Filter,
+    Suborg,
+    Changed,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Explanation {
+    pub outcome: EventOutcome,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub reason: Option<OutcomeReason>,
+    /// A sentence for people. Its wording may change.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub detail: Option<String>,
+}
+
+/// What is known about one event at one hook. Read the hook before the rest, because its position vouches for the rows.
+pub struct Facts<'a> {
+    pub hook: &'a Hook,
+    pub event: &'a Event,
+    pub delivery: Option<Delivery>,
+    /// Somebody has asked for the event to be sent, and that has not happened yet.
+    pub is_requested: bool,
+    pub is_suspended: bool,
+    pub now: Timestamp,
+}
+
+impl From<DeliveryStatus> for EventOutcome {
+    fn from(status: DeliveryStatus) -> Self {
+        match status {
+            DeliveryStatus::Succeeded => Self::Succeeded,
+            DeliveryStatus::Retrying => Self::Retrying,
+            DeliveryStatus::Failed => Self::Failed,
+            DeliveryStatus::Acknowledged => Self::Acknowledged,
+        }
+    }
+}
+
+impl Facts<'_> {
+    pub fn explain(&self) -> Explanation {
+        let state = &self.hook.state;
+        match self.delivery {
+            // A replay has made the row, and not yet sent it.
+            Some(Delivery { status: DeliveryStatus::Retrying, attempt_count: 0, .. }) => return self.waiting(),
+            Some(Delivery { status, .. }) => return self.with_status(status),
+            None if self.is_requested => return self.waiting(),
+            None => {}
+        }
+        let (reason, detail) = match self.hook.mismatch(self.event) {
+            _ if self.event.id <= self.hook.start_after => (OutcomeReason::BeforeStart, self.before_start()),
+            Some(mismatch) => self.mismatch(mismatch),
+            None if self.event.id > state.position => return self.waiting(),
+            None if self.event.id <= state.acked_through => return self.with_status(DeliveryStatus::Acknowledged),
+            None => (OutcomeReason::Changed, "The hook matches this event now, but did not when it reached it".into()),
+        };
+        Explanation { outcome: EventOutcome::NotSent, reason: Some(reason), detail: Some(detail) }
+    }
+
+    fn with_status(&self, status: DeliveryStatus) -> Explanation {
+        let detail = match status {
+            DeliveryStatus::Succeeded => None,
+            DeliveryStatus::Retrying => self.obstacle().map(|(_, detail)| detail.into()),
+            DeliveryStatus::Failed => Some("The receiver did not accept it, and no retry is left".into()),
+            DeliveryStatus::Acknowledged => Some("It was acknowledged as handled, so the hook does not send it".into()),
+        };
+        Explanation { outcome: status.into(), reason: None, detail }
+    }
+
+    fn waiting(&self) -> Explanation {
+        let behind = if self.is_requested {
+            "It was asked for, and is about to be sent"
+        } else {
+            "The hook has not finished the events up to this one yet"
+        };
+        let (reason, detail) = self.obstacle().unwrap_or((OutcomeReason::Behind, behind));
+        Explanation { outcome: EventOutcome::Waiting, reason: Some(reason), detail: Some(detail.into()) }
+    }
+
+    /// What keeps the hook from sending anything.
+    fn obstacle(&self) -> Option<(OutcomeReason, &'static str)> {
+        let state = &self.hook.state;
+        Some(match state.status {
+            _ if !self.hook.hook_type.has_destination() => {
+                (OutcomeReason::Pull, "This hook pushes nothing, and its reader has not acknowledged the event yet")
+            }
+            HookStatus::Disabled => (OutcomeReason::Disabled, "The hook is disabled, and sends it once it is enabled"),
+            HookStatus::Failed => (
+                OutcomeReason::Failed,
+                "The hook was stopped because its receiver kept failing, and sends it once it is enabled",
+            ),
+            HookStatus::Enabled if self.is_suspended => {
+                (OutcomeReason::Suspended, "The account is suspended, so its hooks send nothing")
+            }
+            HookStatus::Enabled if state.health.resumes_on(self.now).is_some() => {
+                (OutcomeReason::Paused, "The receiver is down or has asked for a break, so the hook waits for it")
+            }
+            HookStatus::Enabled => return None,
+        })
+    }
+
+    fn before_start(&self) -> String {
+        format!("The hook was added after this event was published, and starts after event {}", self.hook.start_after)
+    }
+
+    fn mismatch(&self, mismatch: Mismatch<'_>) -> (OutcomeReason, String) {
+        match mismatch {
+            Mismatch::Suborg => {
+                let org = self.event.org_id();
+                (
+                    OutcomeReason::Suborg,
+                    format!("The event belongs to the sub-account `{org}`, and the hook leaves sub-accounts out"),
+                )
+            }
+            Mismatch::Type => {
+                let patterns = &self.hook.settings.event_types;
+                let named: Vec<_> = patterns.iter().take(MAX_PATTERNS_NAMED).map(Pattern::as_str).collect();
+                let others = if patterns.len() > named.len() { " and others" } else { "" };
+                let detail = format!(
+                    "The event's type is `{}`, and the hook takes `{}`{others}",
+                    self.event.type_name(),
+                    named.join("`, `")
+                );
+                (OutcomeReason::Type, detail)
+            }
+            Mismatch::Filter(unmet) => (OutcomeReason::Filter, unmet.to_string()),
+        }
+    }
+}

@@ -1,0 +1,89 @@
+//! What became of an event, at every hook that it could reach.
+
+use std::collections::HashMap;
+
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::pull;
+use crate::{
+    clock::now,
+    model::{
+        delivery::explanation::{Explanation, Facts, OutcomeReason},
+        error::{Error, Result},
+        event::{Event, page::ListSize},
+        hook::Hook,
+        ids::{DeliveryId, OrgKey},
+        org::{Org, OrgStatus},
+    },
+    ops::{
+        auth::access::{Access, Read},
+        hooks::labels::HookLabel,
+        paging::{Listed, Paging},
+    },
+    store::Db,
+};
+
+/// Each hook's filter may parse the whole event, so a page about a large event has fewer hooks.
+const MAX_BYTES_CHECKED: usize = 16 << 20;
+
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct HookOutcome {
+    pub hook_id: String,
+    /// The hook's org: the event's own, or its parent.
+    pub org: String,
+    #[serde(flatten)]
+    pub explanation: Explanation,
+    /// Set once there has been an attempt.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub delivery_id: Option<String>,
+    #[serde(skip)]
+    pub label: HookLabel,
+    #[serde(skip)]
+    pub can_send: bool,
+}
+
+/// Returns the event too, as the caller may see it.
+pub async fn explain(access: &Access<Read>, id: &str, paging: Paging) -> Result<(Event, Listed<HookOutcome>)> {
+    let (event, after) = (pull::unredacted_event(access, id).await?, paging.after::<i64>()?);
+    let shown = access.shown(event.clone());
+    let is_redacted = shown.body != event.body;
+    let mut orgs: Vec<OrgKey> =
+        [event.org, access.org().key].into_iter().chain(access.parent_if_accessible()).collect();
+    orgs.dedup();
+    let size = ListSize { items: paging.limit.min(MAX_BYTES_CHECKED / event.body.len().max(1)).max(1) };
+    let read = move |db: &mut Db| {
+        let (hooks, has_more) = db.hooks(&orgs, after, size)?;
+        let Listed { items: hooks, next } = Listed::new(hooks, has_more, |hook| hook.key.0);
+        let orgs = orgs.into_iter().map(|key| Ok((key, db.org(key)?.ok_or_else(|| Error::not_found("org"))?)));
+        let orgs = orgs.collect::<Result<HashMap<_, _>>>()?;
+        let items = hooks.iter().map(|hook| outcome(db, hook, &orgs[&hook.org], &event)).collect::<Result<_>>()?;
+        Ok(Listed { items, next })
+    };
+    let redact = |mut outcome: HookOutcome| {
+        // The sentence about a filter may quote the part of the event that is hidden.
+        if is_redacted && outcome.explanation.reason == Some(OutcomeReason::Filter) {
+            outcome.explanation.detail = Some("The hook's filter does not match it".into());
+        }
+        HookOutcome { label: access.shown(outcome.label), ..outcome }
+    };
+    Ok((shown, access.store.read(read).await?.map(redact)))
+}
+
+fn outcome(db: &mut Db, hook: &Hook, org: &Org, event: &Event) -> Result<HookOutcome> {
+    // The request is read before the row, because one commit replaces the first by the second.
+    let is_requested = db.has_resend(hook.key, event.id)?;
+    let delivery = db.deliveries_of(hook.key, &[event.id])?.remove(&event.id);
+    let facts = Facts { hook, event, delivery, is_requested, is_suspended: org.is(OrgStatus::Suspended), now: now() };
+    let has_attempts = delivery.is_some_and(|delivery| delivery.attempt_count > 0);
+    Ok(HookOutcome {
+        hook_id: hook.id.to_string(),
+        org: org.id.clone(),
+        explanation: facts.explain(),
+        delivery_id: has_attempts.then(|| DeliveryId::of(hook.id, event.id).0.to_string()),
+        label: HookLabel::of(hook),
+        can_send: hook.pushes(),
+    })
+}

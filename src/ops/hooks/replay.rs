@@ -1,0 +1,107 @@
+//! Sending a range of a hook's events again, and counting them beforehand.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::require_pushing;
+use crate::{
+    clock::now,
+    model::{
+        error::{Error, Result},
+        event::page::Span,
+        hook::Hook,
+        ids::PublicId,
+        time::Timestamp,
+    },
+    ops::{
+        App,
+        auth::access::{Access, Manage},
+    },
+    store::Db,
+};
+
+/// Counting reads every event of the range, so it stops after this long.
+const MAX_COUNTING_TIME: Duration = Duration::from_secs(3);
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum ReplayScope {
+    #[default]
+    Failed,
+    All,
+}
+
+#[derive(Clone, Copy, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+pub struct Replay {
+    /// On the events' `createdOn`, inclusive.
+    since: Option<Timestamp>,
+    /// Exclusive.
+    until: Option<Timestamp>,
+    /// `all` means every live matching event, including those before `startAfter`.
+    only: Option<ReplayScope>,
+    /// Sends nothing, and answers how many events would be sent.
+    dry_run: Option<bool>,
+}
+
+/// Empty, unless it answers a `dryRun`.
+#[derive(Default, Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Replayed {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub count: Option<usize>,
+    /// Counting stopped after a few seconds, so there may be more.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub has_more: Option<bool>,
+}
+
+impl Replay {
+    fn only_failed(self) -> bool {
+        self.only.unwrap_or_default() == ReplayScope::Failed
+    }
+
+    fn span(self, db: &mut Db, hook: &Hook) -> Result<Span> {
+        require_pushing(hook)?;
+        let whole = Span::upwards(0, db.head(hook.log)?);
+        db.within_times(hook.log, whole, self.since, self.until)
+    }
+}
+
+pub async fn replay(app: &App, access: &Access<Manage>, id: PublicId, replay: Replay) -> Result<Replayed> {
+    if replay.since.zip(replay.until).is_some_and(|(since, until)| since > until) {
+        return Err(Error::invalid("until", "`until` lies before `since`; swap them"));
+    }
+    if replay.dry_run == Some(true) {
+        return count(access, id, replay).await;
+    }
+    let org = access.org().key;
+    let request = move |db: &mut Db| {
+        let hook = db.lock_hook(org, id)?;
+        let span = replay.span(db, &hook)?;
+        db.request_replay(hook.key, span, replay.only_failed())
+    };
+    app.catalog.change_through(&access.store, request).await.map(|()| Replayed::default())
+}
+
+async fn count(access: &Access<Manage>, id: PublicId, replay: Replay) -> Result<Replayed> {
+    let (org, started, mut count) = (access.org().key, Instant::now(), 0);
+    let find = move |db: &mut Db| {
+        let hook = db.hook_of(org, id)?;
+        Ok((replay.span(db, &hook)?, Arc::new(hook)))
+    };
+    let (mut rest, hook) = access.store.read(find).await?;
+    while !rest.is_empty() && started.elapsed() < MAX_COUNTING_TIME {
+        let hook = hook.clone();
+        let (ids, through) =
+            access.store.read(move |db| db.next_to_replay(&hook, rest, replay.only_failed(), now())).await?;
+        (count, rest) = (count + ids.len(), rest.past(through));
+    }
+    Ok(Replayed { count: Some(count), has_more: Some(!rest.is_empty()) })
+}

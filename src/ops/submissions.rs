@@ -1,0 +1,62 @@
+//! Remembers which of the console's forms were submitted, and the response to each. Any node can then repeat that
+//! response without handling the form again.
+
+use std::time::Duration;
+
+use serde::{Serialize, de::DeserializeOwned};
+
+use super::{App, auth::access::Caller};
+use crate::{
+    clock::now,
+    model::{
+        error::{Code, Result},
+        ids::LogKey,
+    },
+    store::Store,
+};
+
+const LIFE: Duration = Duration::from_secs(600);
+/// Longer than a test ping can take.
+const MAX_WAIT: Duration = Duration::from_secs(75);
+
+/// One submission of a form. Its id must be derived from the session's secret, since the response may hold secrets.
+#[derive(Clone)]
+pub struct Submission {
+    id: [u8; 32],
+    store: Store,
+}
+
+impl Submission {
+    pub async fn new(app: &App, caller: &Caller, id: [u8; 32]) -> Result<Self> {
+        Ok(Self { id, store: app.store_for(app.budget_of(caller).await?) })
+    }
+
+    /// Returns false if the form has been submitted before. `org_id` is the org that it concerns, or empty.
+    pub async fn claim(&self, app: &App, caller: &Caller, org_id: &str) -> Result<bool> {
+        let own_org = caller.key.as_ref().and_then(|key| key.org.as_ref()).map(|(_, id)| id.as_str());
+        let account = app.catalog.account(own_org.unwrap_or(org_id)).await?;
+        let (id, log) = (self.id, account.map_or(LogKey(0), |account| account.org.log()));
+        self.store.write(move |db| db.insert_submission(&id, log, now() + LIFE)).await
+    }
+
+    pub async fn save_response(&self, app: &App, response: &impl Serialize) -> Result<()> {
+        let (id, encrypted) = (self.id, app.vault.encrypt_json(&self.id, response)?);
+        self.store.write(move |db| db.save_submission_response(&id, &encrypted)).await
+    }
+
+    /// Waits until the form has been handled. Returns `None` if its response is no longer kept.
+    pub async fn response<T: DeserializeOwned>(&self, app: &App) -> Result<Option<T>> {
+        let (id, deadline) = (self.id, tokio::time::Instant::now() + MAX_WAIT);
+        let mut pause = Duration::from_millis(20);
+        while tokio::time::Instant::now() < deadline && !app.shutdown.is_cancelled() {
+            match self.store.read(move |db| db.submission_response(&id, now())).await? {
+                None => return Ok(None),
+                Some(Some(encrypted)) => return Ok(app.vault.decrypt_json(&id, &encrypted)),
+                Some(None) => tokio::time::sleep(pause).await,
+            }
+            pause = Duration::from_secs(1).min(pause * 2);
+        }
+        Err(Code::Unavailable
+            .with_message("the form was sent, but its result is not known; check whether it took effect"))
+    }
+}

@@ -1,0 +1,93 @@
+//! Attempts as they are stored, and reading them.
+
+use std::{collections::HashMap, sync::Arc};
+
+use diesel::{
+    prelude::*,
+    sql_types::{BigInt, Nullable, Text},
+};
+use serde::Deserialize;
+
+use super::DeliveryRecord;
+use crate::{
+    model::{
+        delivery::{Attempt, Trigger},
+        error::Result,
+        ids::{EventId, HookKey},
+        time::Timestamp,
+    },
+    store::{
+        Db,
+        bulk::{Lookup, ints},
+        from_json,
+        schema::{deliveries, later_attempts},
+        to_ascii_json,
+    },
+};
+
+/// An attempt is stored as a JSON array: small, and safe for any bytes that a receiver answered. The elements are the
+/// time, the duration, the status, the body, the error, 1 if it was manual, and the URL. Format 2 has only the first five.
+#[derive(Deserialize)]
+struct StoredAttempt(
+    i64,
+    u64,
+    Option<u16>,
+    Option<String>,
+    Option<String>,
+    #[serde(default)] Option<u8>,
+    #[serde(default)] Option<Arc<str>>,
+);
+
+pub(super) fn encode(attempt: &Attempt, with_details: bool) -> Result<String> {
+    let Attempt { attempted_on, duration_ms, response_status, response_body, error, trigger, url } = attempt;
+    if !with_details {
+        return to_ascii_json(&(attempted_on.0, duration_ms, response_status, response_body, error));
+    }
+    let is_manual = trigger.map(|trigger| u8::from(trigger == Trigger::Manual));
+    to_ascii_json(&(attempted_on.0, duration_ms, response_status, response_body, error, is_manual, url))
+}
+
+fn decode(stored: &str) -> Result<Attempt> {
+    let StoredAttempt(time, duration_ms, response_status, response_body, error, is_manual, url) = from_json(stored)?;
+    let trigger = is_manual.map(|flag| if flag == 1 { Trigger::Manual } else { Trigger::Scheduled });
+    Ok(Attempt { attempted_on: Timestamp(time), duration_ms, response_status, response_body, error, trigger, url })
+}
+
+struct FindLastAttempts;
+impl Lookup for FindLastAttempts {
+    const WANTED: &'static str = "hook, event, attempts";
+    const SELECT: &'static str = "SELECT hook, event, coalesce( \
+        (SELECT attempt FROM later_attempts WHERE hook_id = hook AND event_id = event AND number <= attempts \
+            ORDER BY number DESC LIMIT 1), \
+        (SELECT first_attempt FROM deliveries WHERE hook_id = hook AND event_id = event)) FROM wanted";
+    type Columns = (BigInt, BigInt, Nullable<Text>);
+}
+
+impl Db {
+    /// Returns up to the last thousand of the first `count` attempts, oldest first.
+    pub fn attempts(&mut self, hook: HookKey, event: EventId, count: i32) -> Result<Vec<Attempt>> {
+        let first = deliveries::table.find((hook.0, event)).select(deliveries::first_attempt);
+        let first: Option<Option<String>> = run!(self, |conn| first.first(conn).optional())?;
+        let later = later_attempts::table
+            .filter(later_attempts::hook_id.eq(hook.0))
+            .filter(later_attempts::event_id.eq(event))
+            .filter(later_attempts::number.le(count))
+            .order(later_attempts::number.desc())
+            .limit(999)
+            .select(later_attempts::attempt);
+        let later: Vec<String> = run!(self, |conn| later.load(conn))?;
+        first.flatten().iter().chain(later.iter().rev()).map(|stored| decode(stored)).collect()
+    }
+
+    pub fn last_attempts(&mut self, records: &[DeliveryRecord]) -> Result<HashMap<(HookKey, EventId), Attempt>> {
+        let rows: Vec<(i64, EventId, Option<String>)> = self.look_up(FindLastAttempts, records, |rows| {
+            [
+                ints(rows, |row| row.hook.0),
+                ints(rows, |row| row.event_id),
+                ints(rows, |row| i64::from(row.delivery.attempt_count)),
+            ]
+        })?;
+        let found = rows.into_iter().filter_map(|(hook, event, stored)| Some(((HookKey(hook), event), stored?)));
+        found.map(|(key, stored)| Ok((key, decode(&stored)?))).collect()
+    }
+}

@@ -1,0 +1,49 @@
+//! The console's forms that were lately submitted, each with its response.
+
+use diesel::prelude::*;
+
+use super::{Db, schema::submissions};
+use crate::model::{error::Result, ids::LogKey, time::Timestamp};
+
+/// A top-level org keeps this many, so that no customer can fill the database with them.
+const MAX_SUBMISSIONS: i64 = 100;
+
+impl Db {
+    /// Returns true for only one of several callers with the same id.
+    pub fn insert_submission(&mut self, id: &[u8], log: LogKey, expires_on: Timestamp) -> Result<bool> {
+        let own = submissions::table.filter(submissions::log_id.eq(log.0));
+        let surplus = own.order(submissions::expires_on.desc()).offset(MAX_SUBMISSIONS).select(submissions::expires_on);
+        if let Some(newest) = run!(self, |conn| surplus.first::<i64>(conn).optional())? {
+            run!(self, |conn| diesel::delete(own.filter(submissions::expires_on.le(newest))).execute(conn))?;
+        }
+        let row = (submissions::id.eq(id), submissions::log_id.eq(log.0), submissions::expires_on.eq(expires_on.0));
+        let insert = diesel::insert_into(submissions::table).values(row);
+        Ok(run!(self, |conn| insert.on_conflict_do_nothing().execute(conn))? > 0)
+    }
+
+    pub fn save_submission_response(&mut self, id: &[u8], encrypted: &[u8]) -> Result<()> {
+        run!(self, |conn| diesel::update(submissions::table.find(id))
+            .set(submissions::sealed.eq(encrypted))
+            .execute(conn))?;
+        Ok(())
+    }
+
+    /// `Some(None)` while the form is being handled.
+    pub fn submission_response(&mut self, id: &[u8], now: Timestamp) -> Result<Option<Option<Vec<u8>>>> {
+        let query = submissions::table.find(id).filter(submissions::expires_on.gt(now.0)).select(submissions::sealed);
+        Ok(run!(self, |conn| query.first(conn).optional())?)
+    }
+
+    /// A stored page may show an event that is being erased. The rows stay, so that no form is handled twice.
+    pub(super) fn forget_submitted_pages(&mut self, log: LogKey) -> Result<()> {
+        let answered =
+            submissions::table.filter(submissions::log_id.eq(log.0)).filter(submissions::sealed.is_not_null());
+        run!(self, |conn| diesel::update(answered).set(submissions::sealed.eq(&b""[..])).execute(conn))?;
+        Ok(())
+    }
+
+    pub(super) fn delete_expired_submissions(&mut self, now: Timestamp) -> Result<()> {
+        run!(self, |conn| diesel::delete(submissions::table.filter(submissions::expires_on.le(now.0))).execute(conn))?;
+        Ok(())
+    }
+}
