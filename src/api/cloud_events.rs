@@ -22,7 +22,7 @@ use crate::{
         auth::access::{Access, Publish},
         events::{
             publish::{NewEvent, Published, check_batch_length, publish},
-            rejections,
+            rejections::{self, Subject},
         },
     },
 };
@@ -117,16 +117,17 @@ async fn note_unreadable(
     text: &str,
     error: &Error,
 ) {
+    let subject = |json| Subject { org: Some(access.org().id.as_str().into()), ..Subject::of_json(json, "subject") };
     match (mode, serde_json::from_str::<Vec<&RawValue>>(text)) {
         (Mode::Batched, Ok(events)) => {
-            note_unreadable_batch(app, &access.caller, Some(&access.org().id), &events, error).await
+            note_unreadable_batch(app, &access.caller, events.iter().map(|event| subject(event.get())), error).await;
         }
         (Mode::Binary, _) => {
-            let [type_name, subject] = ["type", "subject"].map(|name| attribute(request, name).ok().flatten());
-            let attributes = serde_json::json!({"type": type_name.unwrap_or_default(), "subject": subject});
-            rejections::note_unreadable(app, access, &attributes.to_string(), error);
+            let [type_name, entity] = ["type", "subject"].map(|name| attribute(request, name).ok().flatten());
+            let attributes = serde_json::json!({"type": type_name, "subject": entity}).to_string();
+            rejections::note_unreadable(app, access, &Subject::of_json(&attributes, "subject"), error);
         }
-        _ => rejections::note_unreadable(app, access, text, error),
+        _ => rejections::note_unreadable(app, access, &subject(text), error),
     }
 }
 
@@ -149,7 +150,7 @@ fn new_event<'a>(org: &'a str, parts: &'a Parts) -> NewEvent<'a> {
     request_body(content((CloudEvent = "application/cloudevents+json"), (Vec<CloudEvent> = "application/cloudevents-batch+json"))),
     responses((status = 200, body = CloudEventsAnswer)))]
 pub async fn publish_cloud_events(app: State, access: Access<Publish>, request: HttpRequest, body: Body) -> Answer {
-    let note = |error: &Error| rejections::note_unreadable(&app, &access, "", error);
+    let note = |error: &Error| rejections::note_unreadable(&app, &access, &Subject::default(), error);
     let mode = Mode::of(&request).inspect_err(note)?;
     let limit = if mode == Mode::Batched { SizeLimit::of_batch } else { SizeLimit::of_event };
     let received = body.receive(limit(&app.limits)).await.inspect_err(note)?;

@@ -117,7 +117,9 @@ fn key_header(request: &HttpRequest) -> Result<Option<&str>> {
     params(("Idempotency-Key" = Option<String>, Header, nullable = false, description = "In place of `idempotencyKey`.")),
     responses((status = 200, body = Published)))]
 pub async fn publish_event(app: State, access: Access<Publish>, request: HttpRequest, body: Body) -> Answer {
-    let note = |body: &str, error: &Error| rejections::note_unreadable(&app, &access, body, error);
+    let note = |body: &str, error: &Error| {
+        rejections::note_unreadable(&app, &access, &Subject::of_json(body, "entityId"), error)
+    };
     let received = body.receive(SizeLimit::of_event(&app.limits)).await.inspect_err(|error| note("", error))?;
     let text = received.text().inspect_err(|error| note("", error))?;
     let event = read_event(&text, &access.org().id, &request).inspect_err(|error| note(&text, error))?;
@@ -158,28 +160,25 @@ pub async fn publish_batch(app: State, caller: Caller, request: HttpRequest, bod
         Ok(batch) => batch.events.into_iter().map(|Object(event)| event).collect(),
         Err(error) => {
             let events = serde_json::from_str(&text).map_or(Vec::new(), |batch: UnreadBatch<'_>| batch.events);
-            note_unreadable_batch(&app, &caller, None, &events, &error).await;
+            let subjects = events.iter().map(|event| Subject::of_json(event.get(), "entityId"));
+            note_unreadable_batch(&app, &caller, subjects, &error).await;
             return Err(error);
         }
     };
     json(BatchAnswer { results: publish(&app, &caller, &events, traceparent(&request), within_batch).await? })
 }
 
-/// Counts the events of a batch that could not be read. `org` is the one in the path, if there is one.
+/// Counts the events of a batch that could not be read.
 pub async fn note_unreadable_batch(
     app: &State,
     caller: &Caller,
-    org: Option<&str>,
-    events: &[&RawValue],
+    events: impl Iterator<Item = Subject<'_>>,
     error: &Error,
 ) {
     let culprit =
         error.param.as_deref().and_then(|param| param.strip_prefix("events[")?.split_once(']')?.0.parse().ok());
-    let subjects = events.iter().take(app.limits.batch_events).map(|event| {
-        let subject = Subject::of_json(event.get());
-        Subject { org: org.map(Into::into).or(subject.org), ..subject }
-    });
-    Box::pin(rejections::note_refused(app, caller, subjects.collect(), culprit, error)).await;
+    Box::pin(rejections::note_refused(app, caller, events.take(app.limits.batch_events).collect(), culprit, error))
+        .await;
 }
 
 pub fn within_batch(index: usize, error: Error) -> Error {

@@ -10,7 +10,7 @@ use super::{
     query::Params,
 };
 use crate::{
-    model::{event::pattern::Pattern, parse::input},
+    model::{event::pattern::Pattern, org::key::Scope, parse::input},
     ops::{
         auth::access::{Access, Admin, Caller, Manage},
         orgs::{self, OrgChange, OrgView},
@@ -55,7 +55,7 @@ pub async fn update_org(app: State, caller: Caller, id: Id, body: Body) -> Answe
         Ok(admin) => return OrgAnswer::of(orgs::update(&app, (&admin).into(), id.0, body.json().await?).await?),
         Err(refusal) => refusal,
     };
-    let fields: Map<String, Value> = body.json().await.map_err(|_| refusal.clone())?;
+    let fields: Map<String, Value> = if caller.has(Scope::Manage) { body.json().await? } else { Map::new() };
     if !fields.keys().eq(["autoEnable"]) {
         return Err(refusal);
     }

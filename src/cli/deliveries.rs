@@ -28,6 +28,8 @@ const ATTEMPT_COLUMNS: &[(&str, &str)] = &[
 ];
 const OUTCOME_COLUMNS: &[(&str, &str)] = &[
     ("HOOK", "/hookId"),
+    ("NAME", "/hookName"),
+    ("ORG", "/org"),
     ("OUTCOME", "/outcome"),
     ("REASON", "/reason"),
     ("DELIVERY", "/deliveryId"),

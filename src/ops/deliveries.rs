@@ -14,13 +14,13 @@ use crate::{
     compat::Feature,
     model::{
         delivery::{Attempt, DeliveryStatus},
-        error::{Error, Result},
+        error::{Code, Error, Result},
         event::{
             Event,
             page::{Liveness, Selection},
         },
         ids::{DeliveryId, EVENT_ID_LIMIT, EventId, HookKey, PublicId},
-        org::{Org, key::Scope},
+        org::{Org, OrgStatus, key::Scope},
         time::Timestamp,
     },
     store::{Db, DeliveryQuery, DeliveryRecord},
@@ -157,6 +157,9 @@ pub struct Sent {
 pub async fn send(app: &App, access: &Access<Manage>, hook: PublicId, request: SendEvent) -> Result<Sent> {
     access.caller.require(Scope::Read)?;
     app.require_feature(Feature::Sending)?;
+    if access.org().is(OrgStatus::Suspended) {
+        return Err(Code::HookNotActive.with_message("the org is suspended, so its hooks send nothing"));
+    }
     let (org, readable) = (access.org().key, Selection::all(access.org().feed(true), Liveness::LiveAt(now())));
     let request = move |db: &mut Db| {
         let hook = db.lock_hook(org, hook)?;

@@ -13,7 +13,7 @@ fn an_org_is_created_changed_and_posted_back() {
     let org =
         server.post("/v1/orgs/", json!({"id": "acme", "name": "Acme", "domains": ["Bücher.test"]})).ok()["org"].take();
     let expected = json!({"id": "acme", "name": "Acme", "status": "active", "parent": null, "allowSuborgs": false,
-        "domains": ["xn--bcher-kva.test"], "retentionSeconds": null, "alertEmails": [], "createdOn": org["createdOn"]});
+        "domains": ["xn--bcher-kva.test"], "retentionSeconds": null, "alertEmails": [], "autoEnable": [], "createdOn": org["createdOn"]});
     assert_eq!(org, expected);
     assert_eq!(server.post("/v1/orgs/acme", &org).ok()["org"], org);
     let reset = server.post("/v1/orgs/acme", json!({"name": null, "domains": null})).ok();

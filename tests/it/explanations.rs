@@ -98,10 +98,16 @@ fn any_readable_event_is_sent_once_on_request() {
     assert_eq!(each(&last_attempts, "url"), json!([moved, receiver.url, receiver.url]));
     assert_eq!(each(&last_attempts, "trigger"), json!(["scheduled", "manual", "manual"]));
 
+    let seen_by_reader = server.key(Some("acme"), &["read"]).get("/v1/org/acme/deliveries").text;
+    assert!(seen_by_reader.contains("127.0.0.1") && !seen_by_reader.contains("elsewhere"));
+
     (0..5).for_each(|_| _ = server.publish_to("rival", json!({})));
     send(5).refused(404, "not_found", "eventId");
     server.act(&hook, "send", json!({})).refused(400, "missing_field", "eventId");
     server.key(Some("acme"), &["manage"]).act(&hook, "send", json!({"eventId": old})).refused(403, "forbidden", "");
+    server.post("/v1/orgs/acme", json!({"status": "suspended"})).ok();
+    send(old).refused(409, "hook_not_active", "");
+    server.post("/v1/orgs/acme", json!({"status": "active"})).ok();
     server.change(&hook, json!({"status": "disabled"}));
     send(old).refused(409, "hook_not_active", "");
 }

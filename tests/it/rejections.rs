@@ -33,16 +33,17 @@ fn every_way_to_publish_counts_and_nothing_of_the_data_is_kept() {
         r#"{"type":"no\u0000such type","data":{}}"#,
         r#"{"type":"order.paid","entityId":"o1"}"#,
         r#"{"type":"order.paid","data":{"a":1e999}}"#,
-        r#""private""#,
+        r#"["a","private","private"]"#,
+        r#"{"type":"test","org":5,"subject":"private","private":1}"#,
         r#"{"type":"order.paid","idempotencyKey":"k","data":{}}"#,
         r#"{"type":"order.paid","idempotencyKey":"k","data":{"a":1}}"#,
     ]
     .map(publish);
-    assert_eq!(statuses, [200, 200, 400, 400, 400, 400, 400, 200, 409]);
+    assert_eq!(statuses, [200, 200, 400, 400, 400, 400, 400, 400, 200, 409]);
     let batch = json!({"events": [{"org": "rival", "type": "order.paid", "entityId": "r1", "data": {}}, {"org": "acme", "type": "typo", "data": {}}]});
     assert_eq!(server.post("/v1/events", &batch).status, 400);
     assert_eq!(
-        server.post("/v1/events", json!({"events": [{"org": "acme", "type": "test", "datum": {}}]})).status,
+        server.post("/v1/events", json!({"events": [{"org": "acme", "type": "test", "private": {}}]})).status,
         400
     );
     let cloud_event =
@@ -56,7 +57,7 @@ fn every_way_to_publish_counts_and_nothing_of_the_data_is_kept() {
     );
 
     assert_eq!(
-        wait_for_count(&server, "acme", 11),
+        wait_for_count(&server, "acme", 12),
         [
             " invalid_value 1 null",
             "no\\u{0}such type unknown_event_type 1 null",
@@ -64,6 +65,7 @@ fn every_way_to_publish_counts_and_nothing_of_the_data_is_kept() {
             "order.paid invalid_value 1 null",
             r#"order.paid missing_field 1 "o1""#,
             r#"order.refunded schema_violation 1 "é""#,
+            "test invalid_value 1 null",
             "test unknown_field 1 null",
             "typo unknown_event_type 1 null",
             r#"user.left not_enabled 3 "u2""#,

@@ -73,7 +73,7 @@ test('an account opts in, adds a hook, pings it, watches a delivery fail and rep
   await sees('Delivering; the last success');
   await press('Replay…');
   await sees('There is nothing to send');
-  for (const [answer, badge] of [[200, '.failed:text("accepted")'], [401, '.succeeded:text("refused")']]) {
+  for (const [answer, badge] of [[200, '.failed:text("accepted")'], [401, '.succeeded:text("refused")'], [500, '.waiting:text("unclear")']]) {
     status = answer;
     await page.getByLabel('Send', { exact: true }).selectOption('signature');
     await press('Send ping');
@@ -194,6 +194,8 @@ test('a hook starts from where it should go, and its message is previewed before
   await navigate(() => page.keyboard.press('Enter'));
   await press('Send ping');
   assert.deepEqual(JSON.parse((await receiver.next()).body), { text: 'Order  was paid' });
+  await server.call('orgs', { id: 'outlet', parent: 'acme', eventTypes: ['order.*'] });
+  await server.call('org/outlet/events', { type: 'order.paid', data: { id: 'not for this hook' } });
   await page.getByLabel('Event', { exact: true }).selectOption({ label: 'The latest order.paid event' });
   await press('Send ping');
   assert.match(JSON.parse((await receiver.next()).body).text, /^Order &lt;img/);

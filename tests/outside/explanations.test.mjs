@@ -43,7 +43,7 @@ test('from the overview, one search and one click explain each case', async (t) 
   await search('1236', 'ltd');
   assert.match(await page.locator('tr:has(mark)').textContent(), /does not fit the type's schema.*total is missing.*1236/);
   await server.call('orgs', { id: 'other' });
-  await search('1234', '');
+  await search('#1234', '');
   await check('which-account');
   await follow('Acme Ltd');
   await check('found');

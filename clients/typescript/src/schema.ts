@@ -798,7 +798,7 @@ export interface components {
             error?: string | null;
             /** @description Absent on an attempt that an earlier release recorded, like `url`. */
             trigger?: components["schemas"]["AttemptTrigger"];
-            /** @description The hook's `destination` at that time. */
+            /** @description The hook's `destination` at that time. Without the `manage` scope, only its origin. */
             url?: string;
         };
         /**
@@ -1128,6 +1128,7 @@ export interface components {
         HookMethod: "POST" | "PUT" | "PATCH";
         HookOutcome: components["schemas"]["Explanation"] & {
             hookId: string;
+            hookName?: string;
             /** @description The hook's org: the event's own, or its parent. */
             org: string;
             /** @description Set once there has been an attempt. */

@@ -133,7 +133,7 @@ fn wants_saving(context: &PageContext) -> bool {
 async fn preview(context: &PageContext, access: &Access<Manage>, kind: Kind) -> Result<Previewed> {
     let event = match context.form.number("eventId")? {
         Some(id) => json!({"eventId": id}),
-        None => sample::of_type(context, context.form.get("type")).await?,
+        None => sample::of_type(context, context.form.get("type"), None).await?,
     };
     let previewed =
         preview::of_draft(&context.app, access, editor::for_preview(&context.form, kind)?, input::read(&event)?);

@@ -35,8 +35,12 @@ use crate::{
     },
 };
 
-const SERIES: [Series; 4] =
-    [("first", "delivered at once"), ("later", "after failures"), ("retrying", "retrying"), ("failed", "failed")];
+const SERIES: [Series; 4] = [
+    ("first", "delivered at once"),
+    ("later", "after several attempts"),
+    ("retrying", "retrying"),
+    ("failed", "failed"),
+];
 const OVERLAPS: &[(&str, &str)] = &[("172800", "48 hours"), ("3600", "1 hour"), ("0", "Not at all: it has leaked")];
 
 /// The result of an action, which is shown only once.
@@ -88,7 +92,7 @@ pub async fn render(context: &PageContext, id: &str, form: &Form, shown: ActionR
             @for warning in warnings { p.notice.warning { (sentence(&context.message_for_user(&warning.message))) } }
         } }
         @for warning in hooks::opt_in_warnings(&types, &access.account, &hook.settings) {
-            p.notice.warning { (warning.message) " under " a href=(context.path("types")) { "Event types" } "." }
+            p.notice.warning { (for_this_account(&warning.message)) " " a href=(context.path("types")) { "Choose event types" } }
         }
         section.card #health data-live=(path) { (health(context, &hook).await?) (summary(&hook)) }
         @if pushes { (activity(context, &hook).await?) }
@@ -96,6 +100,12 @@ pub async fn render(context: &PageContext, id: &str, form: &Form, shown: ActionR
         (tools)
     };
     context.page_with(form.status(), title(&hook), content).await
+}
+
+/// Rewords "ORG has not enabled …; opt in …".
+fn for_this_account(warning: &str) -> String {
+    let fact = warning.split_once(' ').and_then(|(_, rest)| rest.split(';').next());
+    format!("This account {}.", fact.unwrap_or_default())
 }
 
 /// Whether the receiver needs the hook's secret. With Ed25519 it needs only the public key.

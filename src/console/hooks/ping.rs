@@ -18,7 +18,7 @@ use crate::{
         org::Account, parse::input,
     },
     ops::hooks::{
-        HookView,
+        self, HookView,
         ping::{self, Ping},
     },
 };
@@ -35,7 +35,8 @@ const INVALID_PARTS: &[(&str, &str)] = &[
 /// Sends the ping, and returns its result as it is shown.
 pub async fn send(context: &PageContext, hook: PublicId) -> Result<Markup> {
     let (access, form) = (context.access().await?, &context.form);
-    let mut options = sample::of_type(context, form.get("type")).await?;
+    let settings = hooks::get(&context.app, &access, hook).await?.settings;
+    let mut options = sample::of_type(context, form.get("type"), Some(&settings)).await?;
     options["invalid"] = json!(form.text("invalid"));
     let ping = ping::ping(&context.app, &access, hook, input::read(&options)?).await?;
     let is_spoiled = form.text("invalid").is_some_and(|part| part != "none");
@@ -54,12 +55,20 @@ pub async fn send(context: &PageContext, hook: PublicId) -> Result<Markup> {
 /// A spoiled request is meant to be refused.
 fn verdict(context: &PageContext, ping: &Ping, is_spoiled: bool) -> Markup {
     let error = context.message_for_user(ping.error.as_deref().unwrap_or_default());
+    // Any other error may only mean that the receiver is broken, or that the URL is wrong.
+    let is_deliberate =
+        ping.response.as_ref().is_some_and(|response| matches!(response.status, 400..=403 | 406 | 409 | 412 | 422));
     let (tone, word, remark) = match ping.outcome {
         Outcome::Accepted if is_spoiled => {
             ("failed", "accepted", "The receiver took a request that it should refuse.".into())
         }
         Outcome::Accepted => ("succeeded", "accepted", String::new()),
-        Outcome::Refused if is_spoiled => ("succeeded", "refused", format!("As it should be: {error}")),
+        Outcome::Refused if is_spoiled && is_deliberate => {
+            ("succeeded", "refused", format!("As it should be: {error}"))
+        }
+        Outcome::Refused if is_spoiled => {
+            ("waiting", "unclear", format!("{error}. That is a refusal only if a valid request is accepted."))
+        }
         _ => ("failed", "failed", error),
     };
     html! { p.actions role="status" { span.badge.(tone) { (word) } (remark) } }

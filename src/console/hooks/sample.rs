@@ -8,29 +8,44 @@ use crate::{
     model::{
         error::{Error, Result},
         event::{Event, event_type::TEST},
+        hook::Settings,
         ids::EventId,
     },
-    ops::events::pull::{self, PullQuery},
+    ops::{
+        auth::access::Read,
+        events::pull::{self, PullQuery},
+    },
 };
 
-/// Chooses the type's example or else its latest event, as the options of a preview or a ping.
-pub async fn of_type(context: &PageContext, name: &str) -> Result<Value> {
+/// A filter is tried on this many of the latest events.
+const MAX_CANDIDATES: usize = 20;
+
+/// Chooses the type's example or else its latest event, as the options of a preview or a ping. For a ping, `receiver` is
+/// the hook's settings, because a receiver must not get real data that its hook leaves out.
+pub async fn of_type(context: &PageContext, name: &str, receiver: Option<&Settings>) -> Result<Value> {
     let types = context.app.catalog.types().await?;
     let lacks_example = types.get(name).is_some_and(|known| known.definition.example.is_none());
     if !lacks_example || name == TEST {
         return Ok(json!({"type": Some(name).filter(|name| !name.is_empty())}));
     }
-    if let Some(access) = context.access_if_held().await? {
-        let types = name.parse().into_iter().collect();
-        let query =
-            PullQuery { types, limit: 1, descending: true, include_suborgs: Some(true), ..PullQuery::default() };
-        if let Some(latest) = pull::page(&context.app, access, None, query).await?.page.events.first() {
+    if let Some(access) = context.access_if_held::<Read>().await? {
+        let (budget, filter) = (access.budget.clone(), receiver.and_then(|settings| settings.filter.clone()));
+        let query = PullQuery {
+            types: name.parse().into_iter().collect(),
+            limit: if filter.is_some() { MAX_CANDIDATES } else { 1 },
+            descending: true,
+            include_suborgs: Some(receiver.is_none_or(|settings| settings.include_suborgs)),
+            ..PullQuery::default()
+        };
+        let events = pull::page(&context.app, access, None, query).await?.page.events;
+        let passes = move |event: &Event| filter.as_ref().is_none_or(|filter| filter.check(&event.body).is_ok());
+        if let Some(latest) = budget.work(|| events.into_iter().find(passes)).await? {
             return Ok(json!({"eventId": latest.id}));
         }
     }
     Err(Error::invalid(
         "type",
-        format!("`{name}` has no example, and no such event is stored yet; choose another type"),
+        format!("`{name}` has no example, and no recent event that this hook matches; choose another type"),
     ))
 }
 

@@ -168,7 +168,7 @@ pub struct Attempt {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub trigger: Option<Trigger>,
-    /// The hook's `destination` at that time.
+    /// The hook's `destination` at that time. Without the `manage` scope, only its origin.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<String>, nullable = false)]
     pub url: Option<Arc<str>>,

@@ -10,6 +10,7 @@ use crate::{
         delivery::Attempt,
         event::{Event, event_type::is_reserved},
         hook::health::without_answer,
+        org::key::Scope,
         parse::http_url::HttpUrl,
     },
     ops::{
@@ -22,12 +23,17 @@ use crate::{
 pub(in crate::ops) trait Redact {
     /// Removes whatever may hold a receiver's credential: a path, a query, a template, or a receiver's response.
     fn redact(&mut self);
+
+    /// Removes the path and query of a destination, for a key that may not see hooks.
+    fn shorten_urls(&mut self) {}
 }
 
 impl<S> Access<S> {
     pub(in crate::ops) fn shown<T: Redact>(&self, mut value: T) -> T {
         if self.caller.is_read_only {
             value.redact();
+        } else if !self.caller.has(Scope::Manage) {
+            value.shorten_urls();
         }
         value
     }
@@ -49,18 +55,30 @@ impl Redact for DeliveryView {
     fn redact(&mut self) {
         self.attempts.iter_mut().flatten().chain(&mut self.last_attempt).for_each(Redact::redact);
     }
+
+    fn shorten_urls(&mut self) {
+        self.attempts.iter_mut().flatten().chain(&mut self.last_attempt).for_each(Redact::shorten_urls);
+    }
 }
 
 impl Redact for Attempt {
     fn redact(&mut self) {
         self.response_body = None;
         self.error.iter_mut().for_each(redact_error);
+        self.shorten_urls();
+    }
+
+    fn shorten_urls(&mut self) {
         self.url = self.url.as_deref().map(|url| origin_only(url).into());
     }
 }
 
 impl Redact for HookLabel {
     fn redact(&mut self) {
+        self.shorten_urls();
+    }
+
+    fn shorten_urls(&mut self) {
         self.destination = self.destination.as_deref().map(origin_only);
     }
 }

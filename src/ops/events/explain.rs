@@ -31,6 +31,9 @@ const MAX_BYTES_CHECKED: usize = 16 << 20;
 #[serde(rename_all = "camelCase")]
 pub struct HookOutcome {
     pub hook_id: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub hook_name: Option<String>,
     /// The hook's org: the event's own, or its parent.
     pub org: String,
     #[serde(flatten)]
@@ -80,10 +83,11 @@ fn outcome(db: &mut Db, hook: &Hook, org: &Org, event: &Event) -> Result<HookOut
     let has_attempts = delivery.is_some_and(|delivery| delivery.attempt_count > 0);
     Ok(HookOutcome {
         hook_id: hook.id.to_string(),
+        hook_name: hook.settings.name.clone(),
         org: org.id.clone(),
         explanation: facts.explain(),
         delivery_id: has_attempts.then(|| DeliveryId::of(hook.id, event.id).0.to_string()),
         label: HookLabel::of(hook),
-        can_send: hook.pushes(),
+        can_send: hook.pushes() && !facts.is_suspended,
     })
 }

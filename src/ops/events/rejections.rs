@@ -3,7 +3,6 @@
 use std::{borrow::Cow, collections::HashMap, time::Duration};
 
 use parking_lot::Mutex;
-use serde::Deserialize;
 use serde_json::value::{RawValue, to_raw_value};
 
 use crate::{
@@ -28,19 +27,24 @@ use crate::{
 const MAX_UNSAVED: usize = 10_000;
 const ROWS_PER_TRANSACTION: usize = 200;
 
-/// What a rejection says about an event. It is read leniently, since the request may be at fault.
-#[derive(Default, Deserialize)]
+/// What a rejection says about an event.
+#[derive(Default)]
 pub struct Subject<'a> {
     pub org: Option<Cow<'a, str>>,
-    #[serde(rename = "type", default)]
     pub type_name: Cow<'a, str>,
-    #[serde(rename = "entityId", alias = "subject", borrow)]
     pub entity_id: Option<&'a RawValue>,
 }
 
 impl<'a> Subject<'a> {
-    pub fn of_json(json: &'a str) -> Self {
-        serde_json::from_str(json).unwrap_or_default()
+    /// Reads what it can from a request that may be at fault. `entity_member` names the member with the entity's id.
+    pub fn of_json(json: &'a str, entity_member: &str) -> Self {
+        let members: HashMap<String, &RawValue> = serde_json::from_str(json).unwrap_or_default();
+        let text = |name: &str| serde_json::from_str::<String>(members.get(name)?.get()).ok().map(Cow::from);
+        Self {
+            org: text("org"),
+            type_name: text("type").unwrap_or_default(),
+            entity_id: members.get(entity_member).copied(),
+        }
     }
 }
 
@@ -115,8 +119,8 @@ pub(in crate::ops) fn note(app: &App, org: &Org, subject: &Subject<'_>, cause: C
 }
 
 /// Counts a request that was refused before its event could be read.
-pub fn note_unreadable(app: &App, access: &Access<Publish>, body: &str, error: &Error) {
-    note(app, access.org(), &Subject::of_json(body), Cause::Refused(error));
+pub fn note_unreadable(app: &App, access: &Access<Publish>, subject: &Subject<'_>, error: &Error) {
+    note(app, access.org(), subject, Cause::Refused(error));
 }
 
 /// Counts events that may each be for another org. Those for an org that the caller cannot reach are left out.

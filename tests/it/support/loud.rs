@@ -203,9 +203,10 @@ impl Loud {
     pub fn search(&mut self) {
         self.add_suborg("wordy");
         // The escape makes a search read every token.
+        let count = 10 * self.scale.pow(4);
         let data = |number: usize| {
-            json!({"note": "one\nor two", "words": (number..number + 1000).map(|n| n.to_string()).collect::<Vec<_>>()})
-                .to_string()
+            let words: Vec<_> = (number..number + count).map(|word| word.to_string()).collect();
+            json!({"note": "one\nor two", "words": words}).to_string()
         };
         (0..self.scale.pow(2)).for_each(|_| publish_batch(&self.api, "wordy", data));
         self.keep_reading("/v1/org/wordy/events?q=nowhere");

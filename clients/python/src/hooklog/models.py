@@ -395,6 +395,7 @@ class HookHealth(TypedDict):
 
 class HookOutcome(Explanation):
     hookId: str
+    hookName: NotRequired[str]
     org: str
     deliveryId: NotRequired[str]
 

@@ -40,8 +40,10 @@ pub async fn causes(context: &PageContext, access: &Access<Read>, has_found_noth
                 @if org != context.org_id() { p.muted { "in " (org) } }
             },
             html! {
-                (sentence(&context.message_for_user(&rejection.message)))
-                @if rejection.reason == "not_enabled" { " " a href={ (context.site.org_url(org)) "/types#" (rejection.type_name) } { "Enable it" } }
+                p {
+                    (sentence(&context.message_for_user(&rejection.message)))
+                    @if rejection.reason == "not_enabled" { " " a href={ (context.site.org_url(org)) "/types#" (rejection.type_name) } { "Enable it" } }
+                }
             },
             html! { @if let Some(entity) = entity { @if is_sought(rejection) { mark { (entity) } } @else { (entity) } } },
             html! { (rejection.count) },

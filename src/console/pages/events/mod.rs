@@ -116,9 +116,10 @@ fn nothing_found(context: &PageContext, found: &Found) -> Markup {
             },
         ),
         None if has_filters(form) => empty("No events here", html! { "Try fewer filters." }),
-        None if form.text("hook").is_some() => {
-            empty("Nothing is undelivered", html! { "The hook has no event that waits or has failed." })
-        }
+        None if form.text("hook").is_some() => empty(
+            "Nothing is undelivered",
+            html! { "Every event that the hook matches was delivered or acknowledged." },
+        ),
         None => empty(
             "No events yet",
             html! {

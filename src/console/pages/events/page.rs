@@ -87,6 +87,8 @@ async fn in_words(context: &PageContext, outcome: &HookOutcome) -> Result<Markup
         Some(id) => Some(deliveries::get(&context.access_to(&outcome.org).await?, id.clone()).await?),
         None => None,
     };
+    let last_attempt = delivery.as_ref().and_then(|delivery| delivery.attempts.as_ref()?.last());
+    let has_failed_since = last_attempt.is_some_and(|attempt| attempt.error.is_some());
     Ok(html! {
         p.health {
             span.badge.(word) { (word.replace('_', " ")) }
@@ -94,6 +96,7 @@ async fn in_words(context: &PageContext, outcome: &HookOutcome) -> Result<Markup
                 @match (&explanation.detail, delivery.as_ref().and_then(|delivery| delivery.next_attempt_on)) {
                     (Some(detail), _) => { (prose(detail)) "." },
                     (None, Some(due_on)) => { "The receiver has not accepted it yet. Next attempt: " (next_attempt(due_on)) "." },
+                    (None, None) if has_failed_since => "The receiver accepted it. Sending it again has failed since.",
                     (None, None) => "The receiver accepted it.",
                 }
             }

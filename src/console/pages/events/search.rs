@@ -7,7 +7,7 @@ use crate::{
     console::context::{PAGE_SIZE, PageContext},
     model::{
         error::{Code, Result},
-        event::Event,
+        event::{Event, search::Search},
         ids::EventId,
         parse::http_url::segment,
     },
@@ -38,11 +38,13 @@ pub async fn find(context: &PageContext) -> Result<Found> {
             has_more_of_entity: false,
         });
     };
-    // Whoever searches seldom knows which sub-account an event belongs to.
-    let mut query = PullQuery { include_suborgs: Some(true), ..query };
+    // People write order 1234 as #1234, and seldom know which sub-account it belongs to.
+    let number = text.strip_prefix('#').filter(|digits| digits.parse::<u64>().is_ok());
+    let search = number.map(Search::new).or(query.search.clone());
+    let mut query = PullQuery { search, include_suborgs: Some(true), ..query };
     let mut found = Found { events: Vec::new(), next: query.after, head: 0, has_more_of_entity: false };
     if query.after.is_none() {
-        find_exact(context, &query, text, &mut found).await?;
+        find_exact(context, &query, [Some(text), number], &mut found).await?;
     }
     let exact = found.events.len();
     loop {
@@ -60,13 +62,22 @@ pub async fn find(context: &PageContext) -> Result<Found> {
 }
 
 /// These have an index, so they are found however old they are.
-async fn find_exact(context: &PageContext, query: &PullQuery, text: &str, found: &mut Found) -> Result<()> {
+async fn find_exact(
+    context: &PageContext,
+    query: &PullQuery,
+    spellings: [Option<&str>; 2],
+    found: &mut Found,
+) -> Result<()> {
     let unsearched = PullQuery { search: None, ..query.clone() };
-    if query.entity.is_none() {
-        let page = read(context, PullQuery { entity: Some(text.into()), ..unsearched.clone() }).await?.page;
-        (found.events, found.has_more_of_entity) = (page.events, page.has_more);
+    for text in spellings.into_iter().flatten().filter(|_| query.entity.is_none()) {
+        let mut page = read(context, PullQuery { entity: Some(text.into()), ..unsearched.clone() }).await?.page;
+        found.has_more_of_entity |= page.has_more;
+        found.events.append(&mut page.events);
     }
-    let Some(id) = text.trim_start_matches('#').parse::<EventId>().ok().filter(|id| *id > 0) else { return Ok(()) };
+    let Some(id) = spellings.into_iter().flatten().find_map(|text| text.parse::<EventId>().ok()).filter(|id| *id > 0)
+    else {
+        return Ok(());
+    };
     let mut events =
         match read(context, PullQuery { after: Some(id - 1), descending: false, limit: 1, ..unsearched }).await {
             Ok(pulled) => pulled.page.events,
