@@ -117,7 +117,7 @@ impl Committer {
     fn commit(&self, batch: Vec<Request>) {
         let started = Instant::now();
         let entries: Vec<&[Entry]> = batch.iter().map(|request| request.entries.as_slice()).collect();
-        let appended = self.store.transact_with(Plans::Generic, |db| db.append(&entries));
+        let appended = self.store.append(&entries);
         *self.failed_at.lock() = appended.is_err().then(Instant::now);
         match appended {
             Ok(appended) => {

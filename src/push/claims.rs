@@ -14,7 +14,7 @@ use crate::{
         hook::StoredHook,
         ids::{HookKey, NodeKey},
     },
-    store::{Db, Plans, Store},
+    store::Store,
 };
 
 const MAX_BATCH_SIZE: usize = 256;
@@ -74,11 +74,10 @@ fn answer(store: &Store, node: Option<NodeKey>, round: Vec<Request>) {
             Request::Release(hook, _) => idle.push(*hook),
         }
     }
-    let load = |db: &mut Db| db.stored_hooks(&waking, SMALL_HOOK_BYTES);
-    let mut outcome = match node {
-        Some(node) => store.transact_with(Plans::Generic, |db| Ok((db.move_leases(node, &waking, &idle)?, load(db)?))),
-        None => store.inspect(load).map(|loaded| (HashSet::new(), loaded)),
-    };
+    // The hooks are loaded after their leases are taken, so they include all that a former owner recorded.
+    let taken = node.map_or(Ok(HashSet::new()), |node| store.move_leases(node, &waking, &idle));
+    let mut outcome =
+        taken.and_then(|taken| Ok((taken, store.inspect(|db| db.stored_hooks(&waking, SMALL_HOOK_BYTES))?)));
     for request in round {
         match request {
             Request::Release(_, answer) => drop(answer.send(outcome.as_ref().map(drop).map_err(Error::clone))),

@@ -55,7 +55,7 @@ mod sqlite;
 mod submissions;
 mod transfer;
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::HashSet, sync::Arc, time::Duration};
 
 use parking_lot::{FairMutex, Mutex};
 use tokio::{
@@ -95,7 +95,10 @@ use self::{
 use crate::{
     budget::{Budget, Resource, Turn},
     compat::{ClusterFormat, Feature},
-    model::error::{Code, Error, Result},
+    model::{
+        error::{Code, Error, Result},
+        ids::{HookKey, NodeKey},
+    },
 };
 
 /// The longest that a query waits for a connection.
@@ -199,14 +202,38 @@ impl Store {
 
     pub fn transact_with<T>(&self, plans: Plans, work: impl FnOnce(&mut Db) -> Result<T>) -> Result<T> {
         let _turn = self.0.sole_writer.as_ref().map(|writer| writer.lock());
-        let mut db = connection(&self.0.writers)?;
-        db.may_compress = self.cluster_format().allows(Feature::CompressedEvents);
-        let result = db.discard_on_failure(|db| db.transaction_with(plans, work))?;
+        let result = self.writer()?.discard_on_failure(|db| db.transaction_with(plans, work))?;
         if let Some(checkpointer) = &self.0.checkpointer {
             checkpointer.note_commit();
             self.0.written_pages.lock().iter_mut().for_each(WrittenPages::read_new_commits);
         }
         Ok(result)
+    }
+
+    fn writer(&self) -> Result<r2d2::PooledConnection<Manager>> {
+        let mut db = connection(&self.0.writers)?;
+        db.may_compress = self.cluster_format().allows(Feature::CompressedEvents);
+        Ok(db)
+    }
+
+    /// Blocks until the requests' events are on disk.
+    pub fn append(&self, requests: &[&[Entry]]) -> Result<Appended> {
+        if self.is_shared()
+            && let Some(appended) = self.writer()?.discard_on_failure(|db| db.append_at_once(requests))?
+        {
+            return Ok(appended);
+        }
+        self.transact_with(Plans::Generic, |db| db.append(requests))
+    }
+
+    /// Takes some leases and releases others, and blocks meanwhile. Returns the hooks in `wanted` that another live node
+    /// holds.
+    pub fn move_leases(&self, node: NodeKey, wanted: &[HookKey], unwanted: &[HookKey]) -> Result<HashSet<HookKey>> {
+        let contested = self.writer()?.discard_on_failure(|db| db.move_free_leases(node, wanted, unwanted))?;
+        if contested.is_empty() {
+            return Ok(HashSet::new());
+        }
+        self.transact_with(Plans::Generic, |db| db.take_over_leases(node, &contested))
     }
 
     /// Empties SQLite's write-ahead log, and blocks meanwhile. Returns false if a reader, such as a backup, prevents

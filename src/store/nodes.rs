@@ -1,15 +1,12 @@
 //! The nodes that share a PostgreSQL database, and their leases on hooks.
 
-use std::{
-    collections::{HashMap, HashSet},
-    time::Duration,
-};
+use std::{collections::HashSet, time::Duration};
 
 use diesel::{dsl::sql, prelude::*, sql_types::BigInt};
 
 use super::{
     Db, Notification,
-    bulk::{Update, ints},
+    bulk::{Lookup, Update, ints},
     connection::Backend,
     schema::{hook_states, nodes},
 };
@@ -36,6 +33,17 @@ struct SetOwners;
 impl Update for SetOwners {
     const CHANGED: &'static str = "hook, node";
     const UPDATE: &'static str = "UPDATE hook_states SET owner = node FROM changed WHERE hook_id = hook";
+}
+
+/// The rows are locked in the order of their keys, as everywhere.
+struct MoveFreeLeases;
+impl Lookup for MoveFreeLeases {
+    const WANTED: &'static str = "hook, node, new_owner";
+    const SELECT: &'static str = ", locked AS (SELECT hook, node, new_owner, owner AS old_owner \
+            FROM wanted JOIN hook_states ON hook_id = hook ORDER BY hook FOR UPDATE OF hook_states), \
+        moved AS (UPDATE hook_states SET owner = new_owner FROM locked WHERE hook_id = hook AND coalesce(old_owner, node) = node) \
+        SELECT hook FROM locked WHERE new_owner IS NOT NULL AND old_owner <> node";
+    type Columns = BigInt;
 }
 
 impl Db {
@@ -95,23 +103,36 @@ impl Db {
         Ok(run!(self, |conn| alive.get_result::<i64>(conn))? > 0)
     }
 
-    /// Takes some leases and releases others. Returns the hooks in `wanted` that another live node holds.
-    pub fn move_leases(&mut self, node: NodeKey, wanted: &[HookKey], unwanted: &[HookKey]) -> Result<HashSet<HookKey>> {
-        let columns = (hook_states::hook_id, hook_states::owner);
-        let leases: Vec<(i64, Option<i64>)> = lock_state_rows!(self, [wanted, unwanted].concat(), columns);
-        let leases: HashMap<_, _> = leases.into_iter().collect();
-        let owner = |hook: &HookKey| leases.get(&hook.0).copied().flatten().map(NodeKey);
-        let mut taken = HashSet::new();
-        for other in wanted.iter().filter_map(owner).filter(|other| *other != node).collect::<HashSet<_>>() {
-            if self.is_alive(Some(other))? {
-                taken.extend(wanted.iter().filter(|hook| owner(hook) == Some(other)));
+    /// Takes the leases that are free and releases others, in one statement. Returns the wanted hooks that have another
+    /// owner.
+    pub(super) fn move_free_leases(
+        &mut self,
+        node: NodeKey,
+        wanted: &[HookKey],
+        unwanted: &[HookKey],
+    ) -> Result<Vec<HookKey>> {
+        let moves: Vec<_> =
+            wanted.iter().map(|hook| (hook, Some(node.0))).chain(unwanted.iter().map(|hook| (hook, None))).collect();
+        let contested: Vec<i64> = self.look_up(MoveFreeLeases, &moves, |rows| {
+            [ints(rows, |(hook, _)| hook.0), ints(rows, |_| node.0), ints(rows, |(_, owner)| *owner)]
+        })?;
+        Ok(contested.into_iter().map(HookKey).collect())
+    }
+
+    /// Takes the leases whose owner has died or left meanwhile. Returns the hooks that another live node holds.
+    pub(super) fn take_over_leases(&mut self, node: NodeKey, wanted: &[HookKey]) -> Result<HashSet<HookKey>> {
+        let leases: Vec<(i64, Option<i64>)> =
+            lock_state_rows!(self, wanted, (hook_states::hook_id, hook_states::owner));
+        let mut live_owners = HashSet::new();
+        for other in
+            leases.iter().filter_map(|(_, owner)| *owner).filter(|other| *other != node.0).collect::<HashSet<_>>()
+        {
+            if self.is_alive(Some(NodeKey(other)))? {
+                live_owners.insert(Some(other));
             }
         }
-        let claimed = wanted.iter().filter(|hook| leases.contains_key(&hook.0) && !taken.contains(*hook));
-        let released = unwanted.iter().filter(|hook| owner(hook) == Some(node));
-        let owners: Vec<_> =
-            claimed.map(|hook| (hook, Some(node.0))).chain(released.map(|hook| (hook, None))).collect();
-        self.update(SetOwners, &owners, |rows| [ints(rows, |(hook, _)| hook.0), ints(rows, |(_, owner)| *owner)])?;
-        Ok(taken)
+        let (held, free): (Vec<_>, Vec<_>) = leases.into_iter().partition(|(_, owner)| live_owners.contains(owner));
+        self.update(SetOwners, &free, |rows| [ints(rows, |(hook, _)| *hook), ints(rows, |_| node.0)])?;
+        Ok(held.into_iter().map(|(hook, _)| HookKey(hook)).collect())
     }
 }

@@ -3,9 +3,10 @@
 use std::{collections::HashMap, ops::RangeInclusive};
 
 use diesel::{
-    dsl::{exists, min, sql},
+    dsl::{SqlTypeOf, exists, min, sql},
     prelude::*,
     sql_types::{BigInt, Bool},
+    sqlite::Sqlite,
 };
 
 use crate::{
@@ -159,47 +160,35 @@ impl Upsert for MarkDeleted {
     const INTO: &'static str = "INSERT INTO deleted_hooks (hook_id)";
 }
 
-/// Finds the other fields of `StoredHook`. An org that no longer exists counts as suspended.
-struct FindHookFacts;
-impl Lookup for FindHookFacts {
-    const WANTED: &'static str = "hook, org, log";
-    const SELECT: &'static str = "SELECT hook, \
-        (SELECT status FROM orgs WHERE id = org AND deleted_on IS NULL AND status <> 'suspended') IS NULL \
-            OR (SELECT status FROM orgs WHERE id = log AND status = 'suspended') IS NOT NULL, \
-        (SELECT coalesce(max(event_id), 0) FROM deliveries WHERE hook_id = hook), \
-        coalesce((SELECT min(next_attempt_on) FROM deliveries WHERE hook_id = hook AND next_attempt_on IS NOT NULL), \
-            (SELECT min(id) FROM resends WHERE hook_id = hook), \
-            (SELECT min(id) FROM replays WHERE hook_id = hook)) IS NOT NULL \
-        FROM wanted";
-    type Columns = (BigInt, Bool, BigInt, Bool);
+/// Finds a `HookRow`, a `StateRow` and the other fields of `StoredHook`. An org that no longer exists counts as suspended.
+struct FindStoredHooks;
+impl Lookup for FindStoredHooks {
+    const WANTED: &'static str = "hook, max_bytes";
+    const SELECT: &'static str = "SELECT \
+        id, public_id, org_id, log_id, hook_type, include_suborgs, start_after, settings, sealed, created_on, \
+        hook_id, status, revision, position, acked_through, health, expired_count, expired_through, counted_through, owner, \
+        (SELECT orgs.status FROM orgs WHERE orgs.id = org_id AND deleted_on IS NULL AND orgs.status <> 'suspended') IS NULL \
+            OR (SELECT orgs.status FROM orgs WHERE orgs.id = log_id AND orgs.status = 'suspended') IS NOT NULL, \
+        (SELECT coalesce(max(event_id), 0) FROM deliveries WHERE deliveries.hook_id = hook), \
+        coalesce((SELECT min(next_attempt_on) FROM deliveries WHERE deliveries.hook_id = hook AND next_attempt_on IS NOT NULL), \
+            (SELECT min(resends.id) FROM resends WHERE resends.hook_id = hook), \
+            (SELECT min(replays.id) FROM replays WHERE replays.hook_id = hook)) IS NOT NULL \
+        FROM wanted JOIN hooks ON id = hook JOIN hook_states ON hook_id = hook \
+        WHERE octet_length(settings) + octet_length(sealed) <= max_bytes";
+    type Columns = (hooks::SqlType, SqlTypeOf<<StateRow as Selectable<Sqlite>>::SelectExpression>, Bool, BigInt, Bool);
 }
 
 impl Db {
     /// Loads those hooks whose stored settings and secrets take at most `max_bytes`. A hook that cannot be read does
     /// not fail the others.
     pub fn stored_hooks(&mut self, keys: &[HookKey], max_bytes: i32) -> Result<HashMap<HookKey, Result<StoredHook>>> {
-        if keys.is_empty() {
-            return Ok(HashMap::new());
-        }
-        let is_small = (text_length(hooks::settings) + octet_length(hooks::sealed)).le(max_bytes);
-        let is_wanted = hooks::id.eq_any(keys.iter().map(|key| key.0));
-        let query = hooks::table.inner_join(hook_states::table).filter(is_wanted.and(is_small));
-        let rows: Vec<(HookRow, StateRow)> =
-            run!(self, |conn| query.select((hooks::all_columns, StateRow::as_select())).load(conn))?;
-        let circumstances: Vec<(i64, bool, EventId, bool)> = self.look_up(FindHookFacts, &rows, |rows| {
-            [ints(rows, |(row, _)| row.id), ints(rows, |(row, _)| row.org_id), ints(rows, |(row, _)| row.log_id)]
-        })?;
-        let mut rows: HashMap<i64, _> = rows.into_iter().map(|rows| (rows.0.id, rows)).collect();
-        let stored = |(key, is_suspended, last_row, has_retries_or_requests)| {
-            let stored = hook(rows.remove(&key)?).map(|hook| StoredHook {
-                hook,
-                is_suspended,
-                last_row,
-                has_retries_or_requests,
-            });
-            Some((HookKey(key), stored))
+        let rows: Vec<(HookRow, StateRow, bool, EventId, bool)> = self
+            .look_up(FindStoredHooks, keys, |keys| [ints(keys, |key| key.0), ints(keys, |_| i64::from(max_bytes))])?;
+        let stored = |(row, state, is_suspended, last_row, has_retries_or_requests): (HookRow, _, _, _, _)| {
+            let key = HookKey(row.id);
+            (key, hook((row, state)).map(|hook| StoredHook { hook, is_suspended, last_row, has_retries_or_requests }))
         };
-        Ok(circumstances.into_iter().filter_map(stored).collect())
+        Ok(rows.into_iter().map(stored).collect())
     }
 
     pub fn hook(&mut self, key: HookKey) -> Result<Option<Hook>> {

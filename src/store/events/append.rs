@@ -2,6 +2,7 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
+    rc::Rc,
     time::Duration,
 };
 
@@ -89,12 +90,12 @@ pub struct Appended {
     pub events: Vec<(LogKey, Event)>,
 }
 
-#[derive(Clone, Copy, Queryable)]
-struct LogHead {
+#[derive(Clone, Copy, Default, Queryable)]
+pub(super) struct LogHead {
     head: EventId,
     last_created_on: i64,
     last_expires_on: i64,
-    unordered_until: i64,
+    pub unordered_until: i64,
 }
 
 impl LogHead {
@@ -110,11 +111,26 @@ impl LogHead {
 
 type KnownKeys = HashMap<(OrgKey, String), (EventId, Vec<u8>)>;
 
-struct NewEvent<'a> {
-    entry: &'a Entry,
-    created_on: Timestamp,
-    event: Event,
-    packed_body: Option<Vec<u8>>,
+/// What a commit is to do.
+pub(super) struct Plan<'a> {
+    /// One for each request.
+    pub results: Vec<AppendResult>,
+    pub new: Vec<NewEvent<'a>>,
+}
+
+pub(super) struct NewEvent<'a> {
+    pub entry: &'a Entry,
+    pub lifetime: Rc<Lifetime>,
+    pub event: Event,
+    pub packed_body: Option<Vec<u8>>,
+}
+
+/// What a plan depends on in the database.
+#[derive(Default)]
+pub(super) struct LogState {
+    pub heads: BTreeMap<LogKey, LogHead>,
+    pub deleted_orgs: Vec<i64>,
+    pub known_keys: KnownKeys,
 }
 
 struct InsertEvents;
@@ -151,27 +167,36 @@ impl Db {
         let entries =
             || requests.iter().zip(&unfit).filter(|(_, unfit)| unfit.is_none()).flat_map(|(request, _)| *request);
         let (logs, orgs) = entries().map(|entry| (entry.draft.log.0, entry.draft.org.0)).unzip();
-        let (mut log_heads, deleted) = self.lock_log_heads(logs, orgs)?;
+        let (heads, deleted_orgs) = self.lock_log_heads(logs, orgs)?;
         let now = clock();
-        let (mut known, mut lifetime) = (self.known_keys(entries(), now)?, Lifetime::new(now, Duration::ZERO));
+        let mut state = LogState { heads, deleted_orgs, known_keys: self.known_keys(entries(), now)? };
+        let Plan { results, new } = self.plan(requests.iter().copied().zip(unfit), &mut state, now)?;
+        self.insert_events(&new, &state.heads)?;
+        Ok(Appended { results, events: new.into_iter().map(|new| (new.entry.draft.log, new.event)).collect() })
+    }
 
-        let (mut results, mut new) = (Vec::with_capacity(requests.len()), Vec::new());
-        for (request, unfit) in requests.iter().zip(unfit) {
-            if let Some(error) = unfit {
-                results.push(Err(error));
-                continue;
-            }
-            if let Err(error) =
-                validate(request, |draft| log_heads.contains_key(&draft.log) && !deleted.contains(&draft.org.0), &known)
-            {
+    /// Decides each entry's result, gives the new ones their ids, and advances `state`. A request may come with an error
+    /// that is known already.
+    pub(super) fn plan<'a>(
+        &self,
+        requests: impl Iterator<Item = (&'a [Entry], Option<(usize, Error)>)>,
+        state: &mut LogState,
+        now: Timestamp,
+    ) -> Result<Plan<'a>> {
+        let LogState { heads, deleted_orgs, known_keys: known } = state;
+        let (mut results, mut new, mut lifetime) =
+            (Vec::new(), Vec::new(), Rc::new(Lifetime::new(now, Duration::ZERO)));
+        for (request, error) in requests {
+            let has_org = |draft: &Draft| heads.contains_key(&draft.log) && !deleted_orgs.contains(&draft.org.0);
+            if let Some(error) = error.or_else(|| validate(request, has_org, known).err()) {
                 results.push(Err(error));
                 continue;
             }
             let mut entry_results = Vec::with_capacity(request.len());
-            for entry in *request {
+            for entry in request {
                 let key = entry.idempotency.as_ref().map(|given| (entry.draft.org, given.key.clone()));
                 let first = key.as_ref().and_then(|key| known.get(key));
-                entry_results.push(match (first, &entry.intent, log_heads.get_mut(&entry.draft.log)) {
+                entry_results.push(match (first, &entry.intent, heads.get_mut(&entry.draft.log)) {
                     (Some(&(id, _)), ..) => EntryResult::Duplicate(id),
                     (None, Intent::Skip(reason), _) => EntryResult::Skipped(*reason),
                     (None, Intent::Store, Some(log_head)) => {
@@ -179,7 +204,7 @@ impl Db {
                         let created_on = now.max(Timestamp(log_head.last_created_on));
                         let retention = entry.draft.retention;
                         if (created_on, created_on + retention) != (lifetime.created_on, lifetime.expires_on) {
-                            lifetime = Lifetime::new(created_on, retention);
+                            lifetime = Rc::new(Lifetime::new(created_on, retention));
                         }
                         let id = log_head.advance(&lifetime);
                         known
@@ -187,7 +212,7 @@ impl Db {
                         let event = entry.draft.render(id, &lifetime);
                         let compressed_data = entry.compressed_data.as_ref().filter(|_| self.may_compress);
                         let packed_body = compressed_data.map(|data| data.body_of(&event));
-                        new.push(NewEvent { entry, created_on, event, packed_body });
+                        new.push(NewEvent { entry, lifetime: lifetime.clone(), event, packed_body });
                         EntryResult::Stored(id)
                     }
                     _ => return Err(Error::internal("an entry that cannot be stored passed validation")),
@@ -195,8 +220,7 @@ impl Db {
             }
             results.push(Ok(entry_results));
         }
-        self.insert_events(&new, &log_heads)?;
-        Ok(Appended { results, events: new.into_iter().map(|new| (new.entry.draft.log, new.event)).collect() })
+        Ok(Plan { results, new })
     }
 
     /// Appends each entry as a request of its own, so that one bad entry fails no other.
@@ -276,7 +300,7 @@ impl Db {
                 texts(rows, |row| row.entry.draft.entity.as_ref().map(|entity| entity.text.as_str())),
                 texts(rows, |row| row.entry.idempotency.as_ref().map(|given| given.key.as_str())),
                 blobs(rows, |row| row.entry.idempotency.as_ref().map(|given| &given.content_hash[..])),
-                ints(rows, |row| row.created_on.0),
+                ints(rows, |row| row.lifetime.created_on.0),
                 ints(rows, |row| row.event.expires_on.0),
                 blobs(rows, |row| row.packed_body.is_none().then_some(&row.event.body[..])),
                 ints(rows, |row| row.packed_body.as_ref().map(|_| row.event.body.len() as i64)),

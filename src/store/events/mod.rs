@@ -1,6 +1,7 @@
 //! Appends, reads and erases events.
 
 pub(super) mod append;
+mod append_at_once;
 pub(super) mod compression;
 pub(super) mod erase;
 pub(super) mod logs;

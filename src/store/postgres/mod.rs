@@ -67,7 +67,7 @@ pub struct DatabaseInfo {
 }
 
 impl DatabaseInfo {
-    fn channel(&self) -> String {
+    pub(super) fn channel(&self) -> String {
         if self.schema == 0 { "hooklog".into() } else { format!("hooklog_{}", self.schema) }
     }
 }
