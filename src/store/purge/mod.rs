@@ -40,6 +40,20 @@ impl Update for SaveExpiredCounts {
         "UPDATE hook_states SET expired_count = lost, expired_through = last_lost FROM changed WHERE hook_id = hook";
 }
 
+struct ExpireLogs;
+impl Update for ExpireLogs {
+    const CHANGED: &'static str = "log, last";
+    const UPDATE: &'static str =
+        "UPDATE logs SET expired_through = last FROM changed WHERE id = log AND expired_through < last";
+}
+
+struct ExpireOrgs;
+impl Update for ExpireOrgs {
+    const CHANGED: &'static str = "org, last";
+    const UPDATE: &'static str =
+        "UPDATE orgs SET expired_through = last FROM changed WHERE id = org AND expired_through < last";
+}
+
 impl PurgeBatch {
     /// Takes the next events out of the batch. They cost about this many rows, and are at least one.
     fn take_step_events(&mut self, max_rows: usize) -> StepEvents {
@@ -122,17 +136,22 @@ impl Db {
             let rows = deliveries::table
                 .filter(deliveries::hook_id.eq_any(hooks))
                 .filter(deliveries::event_id.between(first, last));
-            let columns = (deliveries::hook_id, deliveries::event_id, deliveries::status, deliveries::was_settled);
-            let rows: Vec<(i64, EventId, i16, bool)> =
+            let columns = (
+                deliveries::hook_id,
+                deliveries::event_id,
+                deliveries::status,
+                deliveries::was_settled,
+                deliveries::attempt_count,
+            );
+            let rows: Vec<(i64, EventId, i16, bool, i32)> =
                 run!(self, |conn| diesel::delete(rows).returning(columns).load(conn))?;
-            if rows.is_empty() {
-                continue;
+            if rows.iter().any(|(.., attempt_count)| *attempt_count > 1) {
+                let attempts = later_attempts::table
+                    .filter(later_attempts::hook_id.eq_any(hooks))
+                    .filter(later_attempts::event_id.between(first, last));
+                run!(self, |conn| diesel::delete(attempts).execute(conn))?;
             }
-            let attempts = later_attempts::table
-                .filter(later_attempts::hook_id.eq_any(hooks))
-                .filter(later_attempts::event_id.between(first, last));
-            run!(self, |conn| diesel::delete(attempts).execute(conn))?;
-            for (hook, event, status, was_settled) in rows {
+            for (hook, event, status, was_settled, _) in rows {
                 let is_undelivered = DeliveryStatus::from_repr(status).is_some_and(DeliveryStatus::is_undelivered);
                 removed.entry(hook).or_default().insert(event, is_undelivered && !was_settled);
             }
@@ -142,17 +161,13 @@ impl Db {
 
     /// Stores how far each log has expired. Do this last, because it locks the logs against publishers.
     fn remember_expiry(&mut self, slice: &StepEvents) -> Result<()> {
-        for (log, events) in slice {
-            let last = events.keys().next_back().copied().unwrap_or(0);
-            let behind = logs::table.find(log.0).filter(logs::expired_through.lt(last));
-            run!(self, |conn| diesel::update(behind).set(logs::expired_through.eq(last)).execute(conn))?;
-        }
-        let last_by_org: BTreeMap<OrgKey, EventId> = slice.values().flatten().map(|(id, org)| (*org, *id)).collect();
-        for (org, last) in last_by_org {
-            let behind = orgs::table.find(org.0).filter(orgs::expired_through.lt(last));
-            run!(self, |conn| diesel::update(behind).set(orgs::expired_through.eq(last)).execute(conn))?;
-        }
-        Ok(())
+        let last_by_log: Vec<_> =
+            slice.iter().filter_map(|(log, events)| Some((log.0, *events.keys().next_back()?))).collect();
+        self.update(ExpireLogs, &last_by_log, |rows| [ints(rows, |(log, _)| *log), ints(rows, |(_, last)| *last)])?;
+        let last_by_org: BTreeMap<i64, EventId> = slice.values().flatten().map(|(id, org)| (org.0, *id)).collect();
+        self.update(ExpireOrgs, &Vec::from_iter(last_by_org), |rows| {
+            [ints(rows, |(org, _)| *org), ints(rows, |(_, last)| *last)]
+        })
     }
 
     /// Removes other obsolete rows, up to about this many. Returns false when none were left.
