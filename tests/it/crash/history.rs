@@ -11,14 +11,20 @@ pub struct Arrival {
     pub accepted: bool,
 }
 
+/// The events that an acknowledgement was sent for, whether or not its answer came back.
+#[derive(Clone, Default)]
+pub struct Acknowledged {
+    pub through: i64,
+    pub ids: BTreeSet<i64>,
+}
+
 #[derive(Clone, Default)]
 pub struct HookHistory {
     /// The one type that it takes, or all.
     pub only_type: Option<&'static str>,
     pub ordered: bool,
     pub arrivals: Vec<Arrival>,
-    /// Ids that an acknowledgement was sent for, whether or not its answer came back.
-    pub acknowledged: BTreeSet<i64>,
+    pub acknowledged: Acknowledged,
     /// At the end: deliveries that have failed, and what `undelivered` lists.
     pub failed: BTreeSet<i64>,
     pub undelivered: BTreeSet<i64>,
@@ -68,7 +74,8 @@ impl History {
             }
             for id in accepted.keys().filter(|id| matches(id)) {
                 let failed = hook.failed.contains(id) && deliveries.contains_key(id) && hook.undelivered.contains(id);
-                ensure(delivered.contains(id) || failed || hook.acknowledged.contains(id), "lost", id)?;
+                let acknowledged = *id <= hook.acknowledged.through || hook.acknowledged.ids.contains(id);
+                ensure(delivered.contains(id) || failed || acknowledged, "lost", id)?;
             }
         }
         Ok(())
@@ -87,7 +94,7 @@ fn the_checker_notices_each_kind_of_fault() {
             only_type: None,
             ordered: true,
             arrivals,
-            acknowledged: [3].into(),
+            acknowledged: Acknowledged { through: 0, ids: [3].into() },
             failed: [2].into(),
             undelivered: [2].into(),
         }],

@@ -16,7 +16,7 @@ use std::{
 use parking_lot::RwLock;
 use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 
-use self::history::{Arrival, History, HookHistory};
+use self::history::{Acknowledged, Arrival, History, HookHistory};
 use crate::support::*;
 
 const TYPES: [&str; 2] = ["order.paid", "order.refunded"];
@@ -94,8 +94,8 @@ impl Run {
     }
 
     /// Changes hooks and acknowledges events. Returns what it acknowledged on each hook.
-    fn meddle(&self, hooks: &[Hook]) -> Vec<BTreeSet<i64>> {
-        let (mut rng, mut acknowledged) = (self.rng(99), vec![BTreeSet::new(); hooks.len()]);
+    fn meddle(&self, hooks: &[Hook]) -> Vec<Acknowledged> {
+        let (mut rng, mut acknowledged) = (self.rng(99), vec![Acknowledged::default(); hooks.len()]);
         while !self.ending.load(SeqCst) {
             let (index, seen) = (rng.random_range(0..hooks.len()), self.seen.load(SeqCst));
             let (action, body) = match rng.random_range(0..8) {
@@ -104,12 +104,12 @@ impl Run {
                 4 => ("/rotateSecret", json!({})),
                 // Only on the last hook, since it would excuse nearly everything.
                 5 if index == hooks.len() - 1 => {
-                    acknowledged[index].extend(1..=seen - 20);
+                    acknowledged[index].through = seen - 20;
                     ("/ack", json!({"through": (seen - 20).max(0)}))
                 }
                 _ => {
                     let ids = [(); 2].map(|()| seen - rng.random_range(0..30));
-                    acknowledged[index].extend(ids);
+                    acknowledged[index].ids.extend(ids);
                     ("/ack", json!({"ids": ids}))
                 }
             };
@@ -148,6 +148,26 @@ fn nothing_is_lost_to_kill_9() {
         }
     });
     assert!(events as u64 > kills);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL: scripts/with-postgres cargo test -- --include-ignored"]
+fn nothing_is_lost_when_two_nodes_with_a_distant_database_are_killed() {
+    let (kills, seed) = (setting("CRASH_KILLS", 4), setting("CRASH_SEED", 1));
+    let installation = Installation::postgres().at_a_distance(Duration::from_millis(2));
+    let mut nodes = crate::cluster::nodes(&installation, 2, &[]);
+    let (first, mut second) = (nodes.remove(0), nodes.remove(0));
+    assert_nothing_is_lost(first, seed, |first, run| {
+        let mut rng = run.rng(98);
+        for _ in 0..kills {
+            *run.nodes.write() = vec![Api::clone(first), Api::clone(&second)];
+            sleep(Duration::from_millis(rng.random_range(100..1500)));
+            let node = if rng.random() { &mut *first } else { &mut second };
+            node.kill();
+            node.relaunch();
+        }
+        *run.nodes.write() = vec![Api::clone(first), Api::clone(&second)];
+    });
 }
 
 #[test]

@@ -5,6 +5,7 @@ mod console_client;
 mod ct_log;
 mod ct_state;
 mod ct_tree;
+mod distance;
 mod limiter;
 mod loud;
 mod pgbouncer;

@@ -7,6 +7,7 @@ use std::{
     process::{Child, Command, ExitStatus, Stdio},
     sync::Arc,
     thread,
+    time::Duration,
 };
 
 use diesel::{Connection, RunQueryDsl, SqliteConnection, connection::SimpleConnection, dsl::sql, sql_types::BigInt};
@@ -15,6 +16,7 @@ use tempfile::TempDir;
 
 use super::{
     Api,
+    distance::at_a_distance,
     postgres::{self, Database},
     wait_for,
 };
@@ -39,6 +41,8 @@ pub fn hooklog() -> Command {
 pub struct Installation {
     folder: Arc<TempDir>,
     database: Option<Arc<Database>>,
+    /// The URL that servers use in place of the database's own.
+    distant_url: Option<String>,
 }
 
 impl Installation {
@@ -48,7 +52,7 @@ impl Installation {
     }
 
     pub fn sqlite() -> Self {
-        Self { folder: Arc::new(TempDir::new().unwrap()), database: None }
+        Self { folder: Arc::new(TempDir::new().unwrap()), database: None, distant_url: None }
     }
 
     pub fn postgres() -> Self {
@@ -63,6 +67,14 @@ impl Installation {
 
     pub fn postgres_at(server_url: &str) -> Self {
         Self { database: Some(Arc::new(Database::create(server_url, ""))), ..Self::sqlite() }
+    }
+
+    /// The same PostgreSQL database, which servers reach with this much more time for each round trip.
+    pub fn at_a_distance(self, round_trip: Duration) -> Self {
+        Self {
+            distant_url: Some(at_a_distance(&self.database_url().expect("only PostgreSQL can be distant"), round_trip)),
+            ..self
+        }
     }
 
     pub fn scratch(&self) -> &Path {
@@ -81,7 +93,7 @@ impl Installation {
     pub fn command(&self, arguments: &[&str]) -> Command {
         let mut command = hooklog();
         command.args(arguments).current_dir(self.scratch()).env("HOOKLOG_DATA_DIR", self.data_dir());
-        command.envs(self.database_url().map(|url| ("HOOKLOG_DATABASE_URL", url)));
+        command.envs(self.distant_url.clone().or(self.database_url()).map(|url| ("HOOKLOG_DATABASE_URL", url)));
         command.envs([("HOOKLOG_ADMIN_TOKEN", ADMIN_TOKEN), ("HOOKLOG_SECRET_KEY", SECRET_KEY)]);
         command.envs([("HOOKLOG_LISTEN", "127.0.0.1:0"), ("HOOKLOG_ALLOW_DESTINATIONS", "127.0.0.1,::1")]);
         command
