@@ -80,6 +80,8 @@ impl Sink {
 
 pub struct Load<'a> {
     pub address: &'a str,
+    /// Further nodes, which take their share of the connections.
+    pub other_addresses: Vec<&'a str>,
     pub token: &'a str,
     /// Used in turn.
     pub paths: Vec<String>,
@@ -118,7 +120,18 @@ impl<'a> Load<'a> {
     pub fn of(address: &'a str, token: &'a str, requests: usize) -> Self {
         let paths = vec!["/v1/org/acme/events".into()];
         let body = &single_event;
-        Self { address, token, paths, requests, events_per_request: 1, body, connections: 64, rate: None, sink: None }
+        Self {
+            address,
+            other_addresses: Vec::new(),
+            token,
+            paths,
+            requests,
+            events_per_request: 1,
+            body,
+            connections: 64,
+            rate: None,
+            sink: None,
+        }
     }
 
     /// The same, as `events` in batches of 100.
@@ -142,7 +155,8 @@ impl<'a> Load<'a> {
         }
         let start = Instant::now();
         // Unlike `join_all`, this polls only the publishers that were woken.
-        let publishers = (0..self.connections).map(|_| self.publish(&tally, start));
+        let addresses = [self.address].into_iter().chain(self.other_addresses.iter().copied()).cycle();
+        let publishers = addresses.take(self.connections).map(|address| self.publish(address, &tally, start));
         let publishers: futures_util::stream::FuturesUnordered<_> = publishers.collect();
         futures_util::StreamExt::count(publishers).await;
         let events = self.requests * self.events_per_request;
@@ -171,8 +185,8 @@ impl<'a> Load<'a> {
         }
     }
 
-    async fn publish(&self, tally: &RefCell<Tally>, start: Instant) {
-        let (mut stream, mut buffer) = (TcpStream::connect(self.address).await.unwrap(), Vec::new());
+    async fn publish(&self, address: &str, tally: &RefCell<Tally>, start: Instant) {
+        let (mut stream, mut buffer) = (TcpStream::connect(address).await.unwrap(), Vec::new());
         stream.set_nodelay(true).unwrap();
         loop {
             let number = tally.borrow().sent_at.len();

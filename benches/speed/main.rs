@@ -4,7 +4,9 @@
 //! `cargo bench -- growth`, `cargo bench -- ten pull`. Through `scripts/with-postgres`, it runs on PostgreSQL.
 
 mod delivery;
+mod distance;
 mod driver;
+mod endurance;
 mod growth;
 mod mix;
 mod neighbours;
@@ -25,7 +27,10 @@ const PARTS: &[(&str, &str, fn())] = &[
     ("production", "pages", mix::pages),
     ("production", "more", mix::more_accounts),
     ("production", "failing", mix::failing),
-    ("endurance", "steady", mix::steady_state),
+    ("endurance", "steady", endurance::beside_the_purge),
+    ("endurance", "cold", endurance::full_and_cold),
+    ("cluster", "distance", distance::near_and_far),
+    ("cluster", "nodes", distance::two_nodes),
     ("delivery", "one", delivery::one_hook),
     ("delivery", "ten", delivery::ten_hooks),
     ("delivery", "accounts", delivery::many_accounts),
@@ -69,9 +74,13 @@ fn main() {
 
 /// The median of each figure over three runs, or over `BENCH_RUNS`.
 fn medians<const N: usize>(mut run: impl FnMut() -> [f64; N]) -> [f64; N] {
-    let count = std::env::var("BENCH_RUNS").map_or(3, |runs| runs.parse().unwrap());
-    let runs: Vec<_> = (0..count).map(|_| run()).collect();
+    let runs: Vec<_> = (0..setting("BENCH_RUNS", 3)).map(|_| run()).collect();
     std::array::from_fn(|figure| median(runs.iter().map(|run| run[figure]).collect()))
+}
+
+fn setting<T: std::str::FromStr>(variable: &str, default: T) -> T {
+    std::env::var(variable)
+        .map_or(default, |text| text.parse().unwrap_or_else(|_| panic!("{variable} is not a number")))
 }
 
 fn median(mut values: Vec<f64>) -> f64 {

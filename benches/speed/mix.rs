@@ -8,22 +8,22 @@ use crate::{
     medians, payloads,
     relay::Relay,
     report, report_share, stored_bytes,
-    support::{Server, json},
+    support::{Installation, Server, json},
 };
 
-const ACCOUNTS: usize = 2000;
-const EVENTS: usize = 50_000;
+pub const ACCOUNTS: usize = 2000;
+pub const EVENTS: usize = 50_000;
 /// For each of the relay's threads. With fewer, the receivers' delay would be its limit.
 const RELAY_IN_FLIGHT: usize = 1000;
 
-struct Mix {
+pub struct Mix {
     payloads: Vec<String>,
     sink: Sink,
     accounts: usize,
 }
 
 impl Mix {
-    fn new(accounts: usize) -> Self {
+    pub fn new(accounts: usize) -> Self {
         Self { payloads: payloads::load(), sink: Sink::bind(None).answering_after(Duration::from_millis(50)), accounts }
     }
 
@@ -34,10 +34,28 @@ impl Mix {
     }
 
     fn run(&self, address: &str, token: &str, events: usize, rate: Option<f64>) -> Rates {
-        // In no order: accounts that took turns would share their index pages.
-        let path = |_| format!("/v1/org/org{}/events", rand::random_range(0..self.accounts));
-        let (paths, body) = ((0..events).map(path).collect(), &|number| self.event(number));
+        let (paths, body) = (self.paths(events), &|number| self.event(number));
         Load { paths, body, rate, sink: Some((&self.sink, 1)), ..Load::of(address, token, events) }.run()
+    }
+
+    /// Like `hooklog`, with the connections shared out among several nodes.
+    pub fn on_nodes(&self, nodes: &[Server], events: usize) -> Rates {
+        let token = nodes[0].key(None, &["publish"]).token;
+        let other_addresses = nodes[1..].iter().map(|node| node.address()).collect();
+        let (paths, body) = (self.paths(events), &|number| self.event(number));
+        Load {
+            other_addresses,
+            paths,
+            body,
+            sink: Some((&self.sink, 1)),
+            ..Load::of(nodes[0].address(), &token, events)
+        }
+        .run()
+    }
+
+    /// In no order: accounts that took turns would share their index pages.
+    fn paths(&self, events: usize) -> Vec<String> {
+        (0..events).map(|_| format!("/v1/org/org{}/events", rand::random_range(0..self.accounts))).collect()
     }
 
     fn relay(&self) -> Rates {
@@ -45,20 +63,31 @@ impl Mix {
     }
 
     fn server(&self, flags: &[&str]) -> Server {
-        let server = Server::with_acme(flags);
+        self.server_on(&Installation::new(), flags)
+    }
+
+    pub fn server_on(&self, installation: &Installation, flags: &[&str]) -> Server {
+        let server = installation.serve(flags);
+        server.add_acme();
         for number in 0..self.accounts {
             let org = format!("org{number}");
             server.add_org(&org, None);
-            server.hook_of(&org, json!({"destination": self.sink.url(number)}));
+            server
+                .hook_of(&org, json!({"destination": self.sink.url(number), "maxConcurrency": self.max_concurrency()}));
         }
         server
     }
 
-    fn hooklog(&self, server: &Server, events: usize, rate: Option<f64>) -> Rates {
+    /// A single hook with the default would be limited by its receiver's delay.
+    fn max_concurrency(&self) -> Option<usize> {
+        (self.accounts == 1).then_some(256)
+    }
+
+    pub fn hooklog(&self, server: &Server, events: usize, rate: Option<f64>) -> Rates {
         self.run(server.address(), &server.key(None, &["publish"]).token, events, rate)
     }
 
-    fn fresh_hooklog(&self, events: usize, rate: Option<f64>) -> Rates {
+    pub fn fresh_hooklog(&self, events: usize, rate: Option<f64>) -> Rates {
         self.hooklog(&self.server(&[]), events, rate)
     }
 }
@@ -117,19 +146,4 @@ pub fn pages() {
         [events as f64 / started.elapsed().as_secs_f64()]
     });
     report("Such events searched", format_args!("{rate:>8.0}/s"));
-}
-
-pub fn steady_state() {
-    let rate = Mix::new(ACCOUNTS).fresh_hooklog(EVENTS, None).delivered / 2.0;
-    let mix = Mix::new(ACCOUNTS);
-    let server = mix.server(&["--retention", "2m"]);
-    println!("Ten minutes at {rate:.0} events/s, with the purge running");
-    for minute in 1..=10 {
-        let rates = mix.hooklog(&server, (rate * 60.0) as usize, Some(rate));
-        let (disk, memory) = (stored_bytes(&server.installation) / f64::from(1 << 20), server.peak_memory());
-        let (rate, slowest) = (rates.delivered, rates.p99_latency_ms);
-        let figures =
-            format_args!("{rate:>8.0}/s, {disk:>5.0} MiB of files, {memory:>3} MiB of memory, {slowest:>4.0} ms");
-        report(&format!("Minute {minute}; the 99th percentile last"), figures);
-    }
 }
