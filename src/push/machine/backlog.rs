@@ -261,7 +261,9 @@ impl Backlog {
             self.probes.sent(id, self.new.front().is_some_and(|front| front.id == id));
         }
         self.take(choice);
-        if is_in_ordered_queue(choice) {
+        // An event that is sent on request before its turn joins the queue if it fails, so no other may pass it.
+        let may_join_queue = !choice.0.has_row && choice.0.delivery.status == DeliveryStatus::Retrying;
+        if is_in_ordered_queue(choice) || may_join_queue {
             self.busy_ordered.insert(id);
         }
     }
