@@ -21,6 +21,7 @@ mod outbound;
 mod push;
 mod server;
 mod store;
+mod svix;
 mod telemetry;
 mod template;
 mod traces;

@@ -89,6 +89,8 @@ pub struct Load<'a> {
     /// The events of request `n` are numbered from `n * events_per_request`.
     pub events_per_request: usize,
     pub body: &'a dyn Fn(usize) -> String,
+    /// Every request has a random `Idempotency-Key` header.
+    pub has_key_header: bool,
     pub connections: usize,
     /// Requests per second; as fast as possible without.
     pub rate: Option<f64>,
@@ -128,6 +130,7 @@ impl<'a> Load<'a> {
             requests,
             events_per_request: 1,
             body,
+            has_key_header: false,
             connections: 64,
             rate: None,
             sink: None,
@@ -198,10 +201,12 @@ impl<'a> Load<'a> {
                 sleep_until((start + Duration::from_secs_f64(number as f64 / rate)).into()).await;
             }
             let (path, body) = (&self.paths[number % self.paths.len()], (self.body)(number));
+            let key = self.has_key_header.then(|| format!("idempotency-key: auto_{:032x}\r\n", rand::random::<u128>()));
             let request = format!(
-                "POST {path} HTTP/1.1\r\nhost: 127.0.0.1\r\nauthorization: Bearer {}\r\n\
+                "POST {path} HTTP/1.1\r\nhost: 127.0.0.1\r\nauthorization: Bearer {}\r\n{}\
                  content-type: application/json\r\ncontent-length: {}\r\n\r\n{body}",
                 self.token,
+                key.unwrap_or_default(),
                 body.len()
             );
             tally.borrow_mut().sent_at[number] = Instant::now();

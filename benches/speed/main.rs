@@ -19,6 +19,7 @@ mod shaping;
 #[allow(dead_code, unused_imports)]
 #[path = "../../tests/it/support/mod.rs"]
 mod support;
+mod svix;
 mod transparency;
 
 /// The group, the name and the measurement.
@@ -39,6 +40,8 @@ const PARTS: &[(&str, &str, fn())] = &[
     ("delivery", "https", delivery::https),
     ("delivery", "shaping", shaping::template_and_token),
     ("publishing", "outbox", outbox::drain_latency_and_idle),
+    ("svix", "sending", svix::sending),
+    ("svix", "lists", svix::lists),
     ("pacing", "limited", pacing::limited_receivers),
     ("pacing", "ordered", pacing::ordered_with_retries),
     ("neighbours", "loud", neighbours::each_and_all),

@@ -17,8 +17,8 @@ pub const EVENTS: usize = 50_000;
 const RELAY_IN_FLIGHT: usize = 1000;
 
 pub struct Mix {
-    payloads: Vec<String>,
-    sink: Sink,
+    pub payloads: Vec<String>,
+    pub sink: Sink,
     accounts: usize,
 }
 

@@ -23,7 +23,7 @@ use crate::{
     },
 };
 
-fn token(request: &HttpRequest) -> Option<TokenHash> {
+pub fn token(request: &HttpRequest) -> Option<TokenHash> {
     let (scheme, credentials) = request.headers().get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
     if scheme.eq_ignore_ascii_case("bearer") {
         return Some(TokenHash::of(credentials.trim()));

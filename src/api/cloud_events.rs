@@ -140,6 +140,7 @@ fn new_event<'a>(org: &'a str, parts: &'a Parts) -> NewEvent<'a> {
         api_version: parts.api_version.clone(),
         entity_id: parts.entity_id.as_deref(),
         idempotency_key: Some(parts.idempotency_key.clone()),
+        message: None,
     }
 }
 

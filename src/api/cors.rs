@@ -13,9 +13,12 @@ const PREFLIGHT_SECONDS: usize = 7200;
 pub fn middleware(origins: &[WebOrigin]) -> Condition<Cors> {
     let allowed = origins.to_vec();
     let cors = Cors::default().allowed_origin_fn(move |origin, request| {
-        let is_api = request.uri.path().starts_with("/v1/") || request.uri.path() == "/openapi.json";
+        let path = request.uri.path();
+        let is_api = path.starts_with("/v1/") || path.starts_with("/api/v1/") || path == "/openapi.json";
         is_api && origin.to_str().is_ok_and(|origin| allowed.iter().any(|allowed| allowed.matches(origin)))
     });
-    let cors = cors.allowed_methods([Method::GET, Method::POST, Method::DELETE]).allow_any_header();
+    let cors = cors
+        .allowed_methods([Method::GET, Method::POST, Method::PUT, Method::PATCH, Method::DELETE])
+        .allow_any_header();
     Condition::new(!origins.is_empty(), cors.expose_headers([RETRY_AFTER]).max_age(PREFLIGHT_SECONDS))
 }

@@ -100,7 +100,7 @@ pub fn page_answer(Pulled { page, missed, .. }: Pulled) -> Answer {
     raw_json(body)
 }
 
-fn key_header(request: &HttpRequest) -> Result<Option<&str>> {
+pub fn key_header(request: &HttpRequest) -> Result<Option<&str>> {
     let mut values = request.headers().get_all(KEY_HEADER);
     let first = values.next();
     if values.any(|other| Some(other) != first) {

@@ -90,8 +90,8 @@ pub async fn test_hook(app: State, access: Access<Manage>, id: Id, params: Param
     let (in_query, in_body) = (params.ping()?, body.json::<PingOptions>().await?);
     let options = PingOptions {
         invalid: given_once("invalid", in_query.invalid, in_body.invalid)?,
-        type_name: given_once("type", in_query.type_name, in_body.type_name)?,
-        event_id: in_body.event_id,
+        type_name: given_once("type", in_query.type_name, in_body.type_name.clone())?,
+        ..in_body
     };
     json(ping(&app, &access, hook_id(&id.0)?, options).await?)
 }

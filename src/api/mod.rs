@@ -11,7 +11,7 @@ pub mod cors;
 mod deliveries;
 mod docs;
 mod event_types;
-mod events;
+pub mod events;
 mod hooks;
 pub mod html;
 mod keys;

@@ -49,17 +49,23 @@ pub fn check_names(request: &HttpRequest) -> Result<()> {
 
 pub struct Params(pub Vec<(String, String)>);
 
+impl Params {
+    pub fn of(request: &HttpRequest) -> Self {
+        Self(url::form_urlencoded::parse(request.query_string().as_bytes()).into_owned().collect())
+    }
+}
+
 impl FromRequest for Params {
     type Error = Error;
     type Future = Ready<Result<Self>>;
 
     fn from_request(request: &HttpRequest, _: &mut Payload) -> Self::Future {
-        ready(Ok(Self(url::form_urlencoded::parse(request.query_string().as_bytes()).into_owned().collect())))
+        ready(Ok(Self::of(request)))
     }
 }
 
 impl Params {
-    fn all<T, E: Display>(&self, name: &str, read: impl Fn(&str) -> Result<T, E>) -> Result<Vec<T>> {
+    pub fn all<T, E: Display>(&self, name: &str, read: impl Fn(&str) -> Result<T, E>) -> Result<Vec<T>> {
         let values = self.0.iter().filter(|(given, _)| given == name).map(|(_, value)| {
             check_text(name, value, 1024)?;
             read(value).map_err(|error| Error::invalid(name, error.to_string()))
@@ -67,7 +73,7 @@ impl Params {
         values.collect()
     }
 
-    fn one<T, E: Display>(&self, name: &str, read: impl Fn(&str) -> Result<T, E>) -> Result<Option<T>> {
+    pub fn one<T, E: Display>(&self, name: &str, read: impl Fn(&str) -> Result<T, E>) -> Result<Option<T>> {
         let mut values = self.all(name, read)?;
         if values.len() > 1 {
             return Err(Error::invalid(name, format!("`{name}` is given more than once; send it once")));
@@ -75,7 +81,7 @@ impl Params {
         Ok(values.pop())
     }
 
-    fn number<T: FromStr + PartialOrd + Display>(&self, name: &str, range: RangeInclusive<T>) -> Result<Option<T>> {
+    pub fn number<T: FromStr + PartialOrd + Display>(&self, name: &str, range: RangeInclusive<T>) -> Result<Option<T>> {
         let error = |text: &str| {
             format!("`{name}` must be a number from {} to {}, not {}", range.start(), range.end(), quoted(text))
         };
@@ -123,7 +129,7 @@ impl Params {
         Ok(PingOptions {
             invalid: self.one("invalid", word)?,
             type_name: self.one("type", String::from_str)?,
-            event_id: None,
+            ..PingOptions::default()
         })
     }
 
@@ -135,7 +141,7 @@ impl Params {
     }
 }
 
-fn either(no: &'static str, yes: &'static str) -> impl Fn(&str) -> Result<bool, String> {
+pub fn either(no: &'static str, yes: &'static str) -> impl Fn(&str) -> Result<bool, String> {
     move |text| match text.to_ascii_lowercase() {
         word if word == no || word == yes => Ok(word == yes),
         _ => Err(format!("expected {no} or {yes}, not {}", quoted(text))),

@@ -130,7 +130,7 @@ async fn wrong_method(request: HttpRequest) -> HttpResponse {
 }
 
 async fn no_route(request: HttpRequest) -> HttpResponse {
-    Code::NotFound
-        .with_message(format!("there is no route {}; /docs lists them all", quoted(request.path())))
-        .error_response()
+    let is_for_svix = request.path().starts_with("/api/v1/");
+    let advice = if is_for_svix { "for Svix's API, start the server with --svix-api" } else { "/docs lists them all" };
+    Code::NotFound.with_message(format!("there is no route {}; {advice}", quoted(request.path()))).error_response()
 }

@@ -48,6 +48,8 @@ pub struct Cache {
     pub keys: HashMap<TokenHash, Arc<Key>>,
     pub accounts: HashMap<String, Arc<Account>>,
     pub account_ids: HashMap<OrgKey, String>,
+    /// For those of `accounts` that have a `uid`.
+    pub ids_by_uid: HashMap<String, String>,
     /// The bytes cached for each log's orgs since they were last all evicted.
     bytes_kept: HashMap<LogKey, usize>,
     pub types: Option<Arc<Types>>,
@@ -62,6 +64,7 @@ impl Cache {
             keys: HashMap::new(),
             accounts: HashMap::new(),
             account_ids: HashMap::new(),
+            ids_by_uid: HashMap::new(),
             bytes_kept: HashMap::new(),
             types: None,
         }
@@ -69,28 +72,37 @@ impl Cache {
 
     pub fn keep(&mut self, account: Arc<Account>) {
         let log = account.org.log();
-        let kept = self.bytes_kept.entry(log).or_default();
-        if *kept > MAX_BYTES_PER_LOG {
-            *kept = 0;
-            for (_, forgotten) in self.accounts.extract_if(|_, other| other.org.log() == log) {
-                self.account_ids.remove(&forgotten.org.key);
+        if self.bytes_kept.get(&log).is_some_and(|kept| *kept > MAX_BYTES_PER_LOG) {
+            self.bytes_kept.remove(&log);
+            let of_log = self.accounts.values().filter(|other| other.org.log() == log);
+            for org in of_log.map(|other| other.org.key).collect::<Vec<_>>() {
+                self.forget_org(org);
             }
         }
-        *kept += account.memory();
+        *self.bytes_kept.entry(log).or_default() += account.memory();
+        self.ids_by_uid.extend(account.org.uid().map(|uid| (uid.to_owned(), account.org.id.clone())));
         self.account_ids.insert(account.org.key, account.org.id.clone());
         self.accounts.insert(account.org.id.clone(), account);
+    }
+
+    fn forget_org(&mut self, org: OrgKey) {
+        let account = self.account_ids.remove(&org).and_then(|id| self.accounts.remove(&id));
+        if let Some(uid) = account.as_ref().and_then(|account| account.org.uid()) {
+            self.ids_by_uid.remove(uid);
+        }
     }
 
     pub fn forget(&mut self, change: Change) {
         self.generation += 1;
         match change {
-            Change::Org(org) => drop(self.account_ids.remove(&org).map(|id| self.accounts.remove(&id))),
+            Change::Org(org) => self.forget_org(org),
             Change::Keys => self.keys.clear(),
             Change::Hook(_) | Change::Erased(_) => {}
             Change::OrgStatus(_) | Change::EventTypes | Change::Everything => {
                 self.keys.clear();
                 self.accounts.clear();
                 self.account_ids.clear();
+                self.ids_by_uid.clear();
                 self.bytes_kept.clear();
                 self.types.take_if(|_| !matches!(change, Change::OrgStatus(_)));
             }

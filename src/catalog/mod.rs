@@ -148,6 +148,20 @@ impl Catalog {
         self.cached(|cache| cache.accounts.get(id).cloned(), load, Cache::keep).await
     }
 
+    /// Finds an org by its id or by its `uid`. No text is both.
+    pub async fn account_by_id_or_uid(&self, address: &str) -> Result<Option<Arc<Account>>> {
+        if address.len() > 256 || !address.bytes().all(|byte| byte.is_ascii_graphic()) {
+            return Ok(None);
+        }
+        let load = || {
+            let address = address.to_owned();
+            move |db: &mut Db| db.org_by_id_or_uid(&address)?.map(|org| db.account(org)).transpose()
+        };
+        let look =
+            |cache: &Cache| cache.accounts.get(cache.ids_by_uid.get(address).map_or(address, String::as_str)).cloned();
+        self.cached(look, load, Cache::keep).await
+    }
+
     pub async fn types(&self) -> Result<Arc<Types>> {
         let known = |definition: EventType| (definition.name.clone(), KnownType::new(definition));
         let load = || move |db: &mut Db| Ok(Some(db.event_types()?.into_iter().map(known).collect()));
@@ -211,6 +225,8 @@ mod tests {
             domains: Vec::new(),
             alert_emails: Vec::new(),
             auto_enable: Vec::new(),
+            metadata: Default::default(),
+            svix: None,
             created_on: Timestamp(0),
         };
         Arc::new(Account { org, opt_ins: ["x".repeat(1 << 20)].into() })

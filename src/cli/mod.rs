@@ -8,6 +8,7 @@ mod erase;
 mod events;
 mod format;
 mod hooks;
+mod import_svix;
 mod keys;
 mod kind_flags;
 mod listen;
@@ -64,6 +65,8 @@ enum Command {
     Types(types::Types),
     /// Manage an account's hooks
     Hooks(hooks::Hooks),
+    /// Copy event types, applications and endpoints from a Svix server
+    ImportSvix(import_svix::ImportSvix),
     /// Print the SQL that creates an outbox in an application's PostgreSQL
     OutboxSchema(serve::OutboxTableFlag),
     /// Copy the embedded database to a file, while the server runs
@@ -108,6 +111,7 @@ fn execute() -> anyhow::Result<()> {
         Command::Keys(keys) => block_on(keys.run()),
         Command::Types(types) => block_on(types.run()),
         Command::Hooks(hooks) => block_on(hooks.run()),
+        Command::ImportSvix(import) => block_on(import.run()),
         Command::OutboxSchema(flag) => Ok(io::stdout().write_all(flag.table.definition().as_bytes())?),
         Command::Backup(backup) => backup.run(),
         Command::Compact(compact) => compact.run(),

@@ -41,7 +41,7 @@ pub struct RemoteFlags {
 
     /// Print one JSON object a line
     #[arg(long, global = true)]
-    json: bool,
+    pub json: bool,
 }
 
 /// A usage error. clap cannot require a flag that may stand before or after a subcommand.
@@ -90,6 +90,8 @@ pub struct Remote {
     pub token: String,
     token_source: String,
     url: HttpUrl,
+    /// `/v1/`, or `/api/v1/` for Svix's API.
+    root: &'static str,
     client: Client,
 }
 
@@ -127,15 +129,32 @@ impl RemoteFlags {
                 message: format!("no token; pass --token or set HOOKLOG_TOKEN{elsewhere}"),
             }
         })?;
-        anyhow::ensure!(!token.trim().contains(char::is_control), "the token holds a line break or control character");
-        let outbound = Arc::new(Outbound::new(OutboundConfig::default(), usize::MAX)?);
-        let client = Client::new(Route::of_operator(outbound, url.origin.clone()));
-        Ok(Remote { output: Output { json: self.json }, token: token.trim().into(), token_source, url, client })
+        Remote::new(url, &token, token_source, Output { json: self.json })
     }
 }
 
+/// The message and the parameter of an error in hooklog's shape or in one of Svix's two.
+fn error_parts(body: &[u8]) -> (Option<String>, Option<String>) {
+    let answer = serde_json::from_slice::<Value>(body).unwrap_or_default();
+    let (own, detail) = (&answer["errors"][0], &answer["detail"]);
+    let message = [&own["message"], &detail[0]["msg"], detail].into_iter().find_map(Value::as_str);
+    let param = own["param"].as_str().or_else(|| detail[0]["loc"].as_array()?.get(1..)?.last()?.as_str());
+    (message.map(Into::into), param.map(Into::into))
+}
+
 impl Remote {
-    /// `path` is relative to `/v1/`.
+    pub fn new(url: HttpUrl, token: &str, token_source: String, output: Output) -> anyhow::Result<Self> {
+        anyhow::ensure!(!token.trim().contains(char::is_control), "the token holds a line break or control character");
+        let outbound = Arc::new(Outbound::new(OutboundConfig::default(), usize::MAX)?);
+        let client = Client::new(Route::of_operator(outbound, url.origin.clone()));
+        Ok(Self { output, token: token.trim().into(), token_source, url, root: "/v1/", client })
+    }
+
+    pub fn through_svix_api(self) -> Self {
+        Self { root: "/api/v1/", ..self }
+    }
+
+    /// `path` is relative to the API's root.
     pub async fn send(&self, method: Method, path: &str, body: Bytes) -> Result<Vec<u8>, Refused> {
         let silent = |cause: SendError| Refused {
             ending: if matches!(cause, SendError::NoAnswer(_)) { Ending::NoAnswer } else { Ending::NeverSent },
@@ -147,7 +166,7 @@ impl Remote {
             return Err(Refused { ending: Ending::Status(400), param: None, message: "an id or name is empty".into() });
         }
         let authorization = format!("Bearer {}", self.token);
-        let uri = Client::uri(&format!("{}/v1/{path}", self.url.target.trim_end_matches('/')));
+        let uri = Client::uri(&format!("{}{}{path}", self.url.target.trim_end_matches('/'), self.root));
         let request = Request {
             method,
             uri: &uri.map_err(SendError::Blocked).map_err(silent)?,
@@ -166,25 +185,30 @@ impl Remote {
             let cut_short = || silent(SendError::NoAnswer("it was cut short".into()));
             return if response.complete { Ok(response.body) } else { Err(cut_short()) };
         }
-        let error = &serde_json::from_slice::<Value>(&response.body).unwrap_or_default()["errors"][0];
-        let foreign = || format!("{} answered HTTP {}, and not as hooklog would", self.url.shown, response.status);
+        let (message, param) = error_parts(&response.body);
+        let foreign =
+            || format!("{} answered HTTP {}, and not as {} would", self.url.shown, response.status, self.product());
         Err(Refused {
             ending: Ending::Status(response.status),
-            param: error["param"].as_str().map(Into::into),
-            message: match error["message"].as_str() {
+            param,
+            message: match message {
                 Some(_) if response.status == 401 => {
                     format!("{} does not accept {}", self.url.shown, self.token_source)
                 }
-                message => message.map_or_else(foreign, Into::into),
+                message => message.unwrap_or_else(foreign),
             },
         })
     }
 
-    async fn call(&self, method: Method, path: &str, body: String) -> anyhow::Result<Value> {
+    fn product(&self) -> &'static str {
+        if self.root == "/v1/" { "hooklog" } else { "Svix's API" }
+    }
+
+    pub async fn call(&self, method: Method, path: &str, body: String) -> anyhow::Result<Value> {
         let answer: Value = serde_json::from_slice(&self.send(method, path, body.into()).await?)
             .ok()
             .filter(Value::is_object)
-            .with_context(|| format!("{} does not answer as hooklog would", self.url.shown))?;
+            .with_context(|| format!("{} does not answer as {} would", self.url.shown, self.product()))?;
         for warning in answer["warnings"].as_array().into_iter().flatten() {
             self.output.warn(warning["message"].as_str().unwrap_or_default());
         }

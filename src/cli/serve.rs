@@ -105,6 +105,10 @@ pub struct Serve {
     #[command(flatten, next_help_heading = "Outbox")]
     outbox_table: OutboxTableFlag,
 
+    /// Answer Svix's API under /api/v1, for programs that were written for Svix
+    #[arg(long, env = "HOOKLOG_SVIX_API", value_parser = BoolishValueParser::new(), help_heading = "Svix")]
+    svix_api: bool,
+
     #[command(flatten, next_help_heading = "Certificate Transparency")]
     ct: CtFlags,
 }
@@ -252,6 +256,7 @@ impl Serve {
             mailer: mailer.or(demo.as_ref().map(Demo::mailer)),
             demo,
             listen: self.listen,
+            has_svix_api: self.svix_api,
             portal: self.portal.portal(self.public_url)?,
             alert_after: self.portal.alert_after(),
             data_dir: self.storage.folder.data_dir,

@@ -10,6 +10,7 @@ use crate::{
             filter::Filter,
             profile::{BodyShape, Format, Profile},
             retry::SuccessOn,
+            secret::SigningMaterial,
         },
         ids::StorageFormat,
     },
@@ -30,6 +31,8 @@ pub fn format_for_hook(settings: &Settings, credentials: &Credentials) -> Storag
         method,
         success_on,
         ca_certificate,
+        metadata,
+        svix,
         name: _,
         destination: _,
         include_suborgs: _,
@@ -39,7 +42,7 @@ pub fn format_for_hook(settings: &Settings, credentials: &Credentials) -> Storag
         rate_limit: _,
         ordered: _,
     } = settings;
-    let Credentials { secret_url, oauth2, client_certificate, aws, secret: _, previous: _, headers: _, basic: _ } =
+    let Credentials { secret_url, oauth2, client_certificate, aws, secret, previous, headers: _, basic: _ } =
         credentials;
     let uses_format_2 = [
         !matches!(profile, Standard | Stripe | Github | Certn | Hostbill | Hubject | Openprovider),
@@ -52,7 +55,11 @@ pub fn format_for_hook(settings: &Settings, credentials: &Credentials) -> Storag
         secret_url.is_some() || oauth2.is_some() || client_certificate.is_some() || aws.is_some(),
     ];
     let template = template.as_ref().and_then(|template| template::usage(template).ok()).unwrap_or_default();
+    let mut secrets = previous.iter().map(|(secret, _)| secret).chain([secret]);
     let uses_format_3 = [
+        !metadata.is_empty() || svix.is_some(),
+        *profile == Profile::Svix && secrets.any(|secret| is_long_key(secret, &settings.format)),
+        filter.as_ref().is_some_and(|filter| filter.may_mention("/channels")),
         template.has_list_loop || FILTERS_OF_FORMAT_3.iter().any(|filter| template.filters.contains(*filter)),
         oauth2.as_ref().is_some_and(|grant| !grant.params.is_empty() || !grant.headers.is_empty()),
     ];
@@ -63,6 +70,10 @@ pub fn format_for_hook(settings: &Settings, credentials: &Credentials) -> Storag
     } else {
         StorageFormat(1)
     }
+}
+
+fn is_long_key(secret: &str, format: &Format) -> bool {
+    matches!(SigningMaterial::of(secret, format), Ok(SigningMaterial::Hmac(key)) if key.len() > 64)
 }
 
 /// The value of the column `hook_type`, such as `webhook.3`. A node does not know a type with the suffix of a later

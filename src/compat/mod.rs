@@ -38,6 +38,8 @@ pub enum Feature<'a> {
     AutoEnable,
     /// Sending an event that has no delivery yet.
     Sending,
+    /// Storing anything through Svix's API.
+    SvixApi,
     /// Storing an attempt's trigger and URL.
     AttemptDetails,
     /// Creating an org with this id.
@@ -58,7 +60,7 @@ impl Feature<'_> {
             | Self::ReadOnlySessions
             | Self::ScopedConsolePages
             | Self::OrgRetention => StorageFormat(2),
-            Self::AutoEnable | Self::Sending | Self::AttemptDetails => StorageFormat(3),
+            Self::AutoEnable | Self::SvixApi | Self::Sending | Self::AttemptDetails => StorageFormat(3),
             Self::OrgId(id) if id.len() > 64 || id.contains(['|', '@', ':', '+', '=']) => StorageFormat(2),
             Self::EventType(AUDIT | HOOK_FAILING | HOOK_RECOVERED) => StorageFormat(2),
             Self::OrgId(_) | Self::EventType(_) => StorageFormat(1),
@@ -75,6 +77,7 @@ impl Feature<'_> {
             Self::ReadOnlySessions => "read-only sessions",
             Self::ScopedConsolePages => "these pages",
             Self::AutoEnable => "`autoEnable`",
+            Self::SvixApi => "Svix's API",
             Self::Sending => "how to send a chosen event",
             Self::AttemptDetails => "an attempt's trigger and URL",
             Self::OrgId(_) => "such ids",

@@ -64,6 +64,8 @@ impl Credentials {
         let Self { secret, previous: _, headers, basic, secret_url, oauth2, client_certificate, aws } = self;
         let mut fields = json!(settings);
         fields["destination"] = json!([settings.destination, basic, secret_url]);
+        fields["svix"].take();
+        fields["uid"] = json!(settings.uid());
         fields["secret"] = json!(secret);
         fields["headers"] = json!(headers);
         fields["oauth2"] = json!(oauth2);

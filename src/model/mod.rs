@@ -6,9 +6,11 @@ pub mod error;
 pub mod event;
 pub mod hook;
 pub mod ids;
+pub mod metadata;
 pub mod org;
 pub mod parse;
 pub mod portal;
+pub mod svix;
 pub mod time;
 
 /// Makes property tests generate the same cases on every run, so that a failure can be reproduced.

@@ -143,7 +143,7 @@ pub async fn retry(app: &App, access: &Access<Manage>, id: String) -> Result<()>
 pub struct SendEvent {
     /// An event of the hook's org, or of one of its sub-orgs.
     #[schema(required, nullable = false)]
-    event_id: Option<EventId>,
+    pub event_id: Option<EventId>,
 }
 
 #[derive(Serialize, ToSchema)]

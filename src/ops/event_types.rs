@@ -95,6 +95,10 @@ fn save(db: &mut Db, mut event_type: EventType, change: EventTypeChange) -> Resu
     patch(&mut event_type.api_version, change.api_version.map(Some), None);
     patch(&mut event_type.schema, change.schema.map(Some), None);
     patch(&mut event_type.example, change.example.map(Some), None);
+    check_and_save(db, event_type)
+}
+
+fn check_and_save(db: &mut Db, event_type: EventType) -> Result<(EventType, Vec<Warning>)> {
     check_text("description", event_type.description.as_deref().unwrap_or_default(), 16_384)?;
     check_text("apiVersion", event_type.api_version.as_deref().unwrap_or_default(), 255)?;
     let schema = event_type.schema.as_ref().map(Schema::compile).transpose()?;
@@ -107,15 +111,17 @@ fn save(db: &mut Db, mut event_type: EventType, change: EventTypeChange) -> Resu
     ))
 }
 
-async fn page(app: &App, paging: Paging) -> Result<Listed<EventType>> {
+async fn page(app: &App, paging: Paging, with_archived: bool) -> Result<Listed<EventType>> {
     let (types, after) = (app.catalog.types().await?, paging.after::<String>()?);
-    let following = types.range::<str, _>((Bound::Excluded(after.as_str()), Bound::Unbounded)).take(paging.limit + 1);
+    let following = types.range::<str, _>((Bound::Excluded(after.as_str()), Bound::Unbounded));
+    let following =
+        following.filter(|(_, known)| with_archived || !known.definition.is_archived()).take(paging.limit + 1);
     Ok(paging.cut(following.map(|(_, known)| known.definition.clone()).collect(), |event_type| event_type.name.clone()))
 }
 
 pub async fn list(app: &App, _: &Admin, paging: Paging) -> Result<Listed<EventType>> {
     app.catalog.catch_up().await?;
-    page(app, paging).await
+    page(app, paging, true).await
 }
 
 pub async fn get(app: &App, _: &Admin, name: String) -> Result<EventType> {
@@ -124,32 +130,63 @@ pub async fn get(app: &App, _: &Admin, name: String) -> Result<EventType> {
 
 pub async fn create(app: &App, _: &Admin, mut change: EventTypeChange) -> Result<(EventType, Vec<Warning>)> {
     let name = change.name.take().ok_or_else(|| Error::missing("name"))?;
-    if !is_type_name(&name) {
-        return Err(Error::invalid("name", format!("{} is not a type name; use {NAME_RULE}", quoted(&name))));
+    check_new_name(&name)?;
+    let create = move |db: &mut Db, audit: &mut Audit| {
+        register(db, audit, &name)?;
+        save(db, EventType { name, ..EventType::default() }, change)
+    };
+    app.audited(&app.store, None, create).await
+}
+
+/// Saves what `edit` makes of the type with this name, or of its absence. Also returns whether the type is new.
+pub async fn save_with(
+    app: &App,
+    _: &Admin,
+    name: String,
+    edit: impl FnOnce(Option<EventType>) -> Result<EventType> + Send + 'static,
+) -> Result<(EventType, bool)> {
+    check_new_name(&name)?;
+    let save = move |db: &mut Db, audit: &mut Audit| {
+        let former = db.event_type(&name)?.map(|_| find_changeable(db, &name)).transpose()?;
+        let is_new = former.is_none();
+        let edited = edit(former)?;
+        if is_new {
+            register(db, audit, &name)?;
+        }
+        Ok((check_and_save(db, EventType { name, ..edited })?.0, is_new))
+    };
+    app.audited(&app.store, None, save).await
+}
+
+fn check_new_name(name: &str) -> Result<()> {
+    if !is_type_name(name) {
+        return Err(Error::invalid("name", format!("{} is not a type name; use {NAME_RULE}", quoted(name))));
     }
-    if event_type::is_reserved(&name) {
+    if event_type::is_reserved(name) {
         return Err(Code::ReservedEventType
             .with_message("names under `hooklog.` are the server's; choose another")
             .at("name"));
     }
-    let create = move |db: &mut Db, audit: &mut Audit| {
-        let names = db.event_type_names()?;
-        if names.contains(&name) {
-            return Err(Code::AlreadyExists
-                .with_message(format!("{name} is already registered; update it instead"))
-                .at("name"));
+    Ok(())
+}
+
+/// Checks that there is room for a new type, and enables it for the orgs that have asked for that.
+fn register(db: &mut Db, audit: &mut Audit, name: &str) -> Result<()> {
+    let names = db.event_type_names()?;
+    if names.iter().any(|known| known == name) {
+        return Err(Code::AlreadyExists
+            .with_message(format!("{name} is already registered; update it instead"))
+            .at("name"));
+    }
+    if names.len() >= MAX_TYPES {
+        return Err(Code::LimitExceeded.with_message(format!("a server has at most {MAX_TYPES} event types")));
+    }
+    if db.auto_enable_type(name)? {
+        for org in db.orgs_with_both(name, event_type::AUDIT)? {
+            audit.note(db, org, "event_type.enabled", name)?;
         }
-        if names.len() >= MAX_TYPES {
-            return Err(Code::LimitExceeded.with_message(format!("a server has at most {MAX_TYPES} event types")));
-        }
-        if db.auto_enable_type(&name)? {
-            for org in db.orgs_with_both(&name, event_type::AUDIT)? {
-                audit.note(db, org, "event_type.enabled", &name)?;
-            }
-        }
-        save(db, EventType { name, ..EventType::default() }, change)
-    };
-    app.audited(&app.store, None, create).await
+    }
+    Ok(())
 }
 
 pub async fn update(app: &App, _: &Admin, name: String, change: EventTypeChange) -> Result<(EventType, Vec<Warning>)> {
@@ -170,7 +207,7 @@ pub async fn delete(app: &App, _: &Admin, name: String) -> Result<()> {
 pub async fn list_for_org(app: &App, access: &Access<Read>, paging: Paging) -> Result<Listed<OrgEventType>> {
     let with_opt_in =
         |event_type: EventType| OrgEventType { enabled: access.account.has_enabled(&event_type.name), event_type };
-    Ok(page(app, paging).await?.map(with_opt_in))
+    Ok(page(app, paging, false).await?.map(with_opt_in))
 }
 
 pub async fn opt_in(app: &App, access: &Access<Manage>, name: String, change: OptIn) -> Result<OrgEventType> {
@@ -180,13 +217,13 @@ pub async fn opt_in(app: &App, access: &Access<Manage>, name: String, change: Op
     }
     let set = move |db: &mut Db, audit: &mut Audit| {
         let event_type = find(db, &name)?;
-        let is_test = name == event_type::TEST;
-        let enabled = change.enabled.ok_or_else(|| Error::missing("enabled"))?.unwrap_or(is_test);
-        db.org(org)?.ok_or_else(|| Error::not_found("org"))?;
+        let is_fixed = db.org(org)?.ok_or_else(|| Error::not_found("org"))?.always_takes(&name);
+        let enabled = change.enabled.ok_or_else(|| Error::missing("enabled"))?.unwrap_or(is_fixed);
         // This order lets the audit log record both its own enabling and its own disabling.
-        match (is_test || db.has_enabled(org, &name)?, enabled) {
-            (true, false) if is_test => {
-                return Err(Code::ReservedEventType.with_message("`test` is always enabled").at("enabled"));
+        match (is_fixed || db.has_enabled(org, &name)?, enabled) {
+            (true, false) if is_fixed => {
+                let message = format!("`{name}` is always enabled; choose types on each hook instead");
+                return Err(Code::ReservedEventType.with_message(message).at("enabled"));
             }
             (false, true) => {
                 db.enable_types(org, std::slice::from_ref(&name))?;

@@ -98,13 +98,13 @@ pub struct App {
 
 impl App {
     /// Refuses a feature that one of the running nodes is too old for.
-    fn require_feature(&self, feature: Feature) -> Result<()> {
+    pub fn require_feature(&self, feature: Feature) -> Result<()> {
         self.store.cluster_format().require(feature)
     }
 
     /// Runs `ask`. If it is refused, catches up with other nodes' changes and runs it again, since the cache may have
     /// been stale.
-    async fn retry_with_fresh_catalog<T, F: Future<Output = Result<T>>>(&self, ask: impl Fn() -> F) -> Result<T> {
+    pub async fn retry_with_fresh_catalog<T, F: Future<Output = Result<T>>>(&self, ask: impl Fn() -> F) -> Result<T> {
         match ask().await {
             Err(error) if error.code.status() < 500 && Box::pin(self.catalog.catch_up()).await? => {
                 Box::pin(ask()).await

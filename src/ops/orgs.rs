@@ -23,8 +23,10 @@ use crate::{
         event::{event_type, pattern::Pattern},
         hook::retry::Decimal,
         ids::{LogKey, OrgKey},
+        metadata::Metadata,
         org::{ID_RULE, Org, OrgStatus, Parent, domain::Domain, email::Email, is_org_id, key::Scope},
         parse::input::{ReadOnly, check_range, check_text, nullable, patch},
+        svix::{SvixFields, SvixOrgChange},
         time::Timestamp,
     },
     store::{Db, OrgHealth, Store},
@@ -40,11 +42,11 @@ const MAX_RETENTION_SECONDS: f64 = 100.0 * 365.0 * 86_400.0;
 pub struct OrgChange {
     /// Required on creation; ignored afterwards.
     #[schema(pattern = "^[A-Za-z0-9][A-Za-z0-9_.|@:+=-]{0,127}$")]
-    id: Option<String>,
+    pub id: Option<String>,
     /// On creation by the admin: the top-level org to put it under. Ignored afterwards.
     parent: Option<String>,
     #[serde(default, deserialize_with = "nullable")]
-    name: Option<Option<String>>,
+    pub name: Option<Option<String>>,
     #[serde(default, deserialize_with = "nullable")]
     status: Option<Option<OrgStatus>>,
     /// Whether the org may create sub-orgs itself.
@@ -67,12 +69,18 @@ pub struct OrgChange {
     #[serde(default, deserialize_with = "nullable")]
     #[schema(max_items = 100)]
     auto_enable: Option<Option<Vec<Pattern>>>,
+    #[serde(default, deserialize_with = "nullable")]
+    pub metadata: Option<Option<Metadata>>,
+    #[serde(skip)]
+    pub svix: Option<SvixOrgChange>,
     /// Answers with a `read` and `manage` key that replaces the one last generated this way.
     generate_api_credentials: Option<bool>,
     /// Ignored.
     created_on: Option<ReadOnly>,
     #[serde(default, rename = "apiCredentials")]
     _api_credentials: ReadOnly,
+    #[serde(default, rename = "uid")]
+    _uid: ReadOnly,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -96,6 +104,13 @@ pub struct OrgView {
     pub retention_seconds: Option<Decimal>,
     pub alert_emails: Vec<Email>,
     pub auto_enable: Vec<Pattern>,
+    #[serde(skip_serializing_if = "Metadata::is_empty")]
+    #[schema(required = false)]
+    pub metadata: Metadata,
+    /// Its second address in Svix's API, which is where it is set.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub uid: Option<String>,
     pub created_on: Timestamp,
     /// Shown once, when generated.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -104,7 +119,8 @@ pub struct OrgView {
 
 impl From<Org> for OrgView {
     fn from(org: Org) -> Self {
-        let Org { id, name, status, allow_suborgs, domains, alert_emails, auto_enable, created_on, .. } = org;
+        let uid = org.uid().map(Into::into);
+        let Org { metadata, id, name, status, allow_suborgs, domains, alert_emails, auto_enable, created_on, .. } = org;
         let parent = org.parent.map(|parent| parent.id);
         let retention_seconds = org.retention.map(|retention| Decimal(retention.as_secs_f64()));
         Self {
@@ -117,6 +133,8 @@ impl From<Org> for OrgView {
             retention_seconds,
             alert_emails,
             auto_enable,
+            metadata,
+            uid,
             created_on,
             api_credentials: None,
         }
@@ -161,6 +179,9 @@ impl OrgChange {
     fn check_older_nodes(&self, app: &App) -> Result<()> {
         if self.retention_seconds.flatten().is_some() {
             app.require_feature(Feature::OrgRetention)?;
+        }
+        if self.svix.is_some() {
+            app.require_feature(Feature::SvixApi)?;
         }
         if self.auto_enable.iter().flatten().any(|patterns| !patterns.is_empty()) {
             app.require_feature(Feature::AutoEnable)?;
@@ -248,7 +269,7 @@ pub async fn create(app: &App, manager: OrgManager, mut change: OrgChange) -> Re
     let create = move |db: &mut Db, audit: &mut Audit| {
         let parent = new_parent(db, manager, change.parent.as_deref(), max_suborgs)?;
         let reserved = !manager.is_admin && db.retired_id(&id)?.is_some_and(|former| former != manager.parent);
-        if reserved || db.org_by_id(&id)?.is_some() {
+        if reserved || db.org_by_id_or_uid(&id)?.is_some() {
             return Err(Code::AlreadyExists.with_message(format!("the id {id} is taken; choose another")).at("id"));
         }
         let mut org = Org {
@@ -263,7 +284,9 @@ pub async fn create(app: &App, manager: OrgManager, mut change: OrgChange) -> Re
             retention: None,
             alert_emails: Vec::new(),
             auto_enable: Vec::new(),
-            created_on: now(),
+            metadata: Metadata::default(),
+            svix: change.svix.as_ref().map(|_| SvixFields { behaves_as_in_svix: true, ..SvixFields::default() }),
+            created_on: change.svix.as_ref().and_then(|svix| svix.created_on).unwrap_or_else(now),
         };
         apply_fields(db, manager, &mut org, &mut change)?;
         db.insert_org(&org)?;
@@ -283,7 +306,8 @@ pub async fn update(
     mut change: OrgChange,
 ) -> Result<(OrgView, Vec<Warning>)> {
     change.check_older_nodes(app)?;
-    let (has_new_retention, no_mail) = (change.retention_seconds.is_some(), change.mail_warning(app));
+    let has_new_uid = change.svix.as_ref().is_some_and(|svix| svix.uid.is_some());
+    let (affects_publishing, no_mail) = (change.retention_seconds.is_some() || has_new_uid, change.mail_warning(app));
     let update = move |db: &mut Db, audit: &mut Audit| {
         let former = manager.find(db, &id)?;
         let mut org = former.clone();
@@ -302,7 +326,7 @@ pub async fn update(
         Ok((view_with_credentials(db, audit, org, &change)?, warnings.into_iter().chain(no_mail).collect()))
     };
     let updated = app.audited(&manager.store(app), manager.actor, update).await?;
-    if has_new_retention {
+    if affects_publishing {
         app.wait_for_other_nodes().await;
     }
     Ok(updated)
@@ -354,6 +378,9 @@ fn new_parent(db: &mut Db, manager: OrgManager, named: Option<&str>, max_suborgs
 fn apply_fields(db: &mut Db, manager: OrgManager, org: &mut Org, change: &mut OrgChange) -> Result<()> {
     patch(&mut org.name, change.name.take().map(Some), None);
     check_text("name", org.name.as_deref().unwrap_or_default(), 1024)?;
+
+    patch(&mut org.metadata, change.metadata.take(), Metadata::default());
+    apply_svix_fields(db, org, change.svix.take())?;
 
     patch(&mut org.allow_suborgs, change.allow_suborgs, false);
     if org.allow_suborgs && org.parent.is_some() {
@@ -409,6 +436,22 @@ fn apply_fields(db: &mut Db, manager: OrgManager, org: &mut Org, change: &mut Or
         }
     }
     org.domains = domains;
+    Ok(())
+}
+
+fn apply_svix_fields(db: &mut Db, org: &mut Org, change: Option<SvixOrgChange>) -> Result<()> {
+    if let Some(SvixOrgChange { uid, throttle_rate, created_on: _ }) = change {
+        if let Some(uid) = uid.iter().flatten().next()
+            && db.org_by_id_or_uid(uid)?.is_some_and(|other| other.key != org.key)
+        {
+            let message = format!("another application already has {uid} as its uid or id");
+            return Err(Code::AlreadyExists.with_message(message).at("uid"));
+        }
+        let svix = org.svix.get_or_insert_default();
+        patch(&mut svix.uid, uid.map(Some), None);
+        patch(&mut svix.throttle_rate, throttle_rate.map(Some), None);
+    }
+    org.svix.iter_mut().for_each(|svix| svix.updated_on = now());
     Ok(())
 }
 

@@ -1,5 +1,5 @@
 //! Remembers which of the console's forms were submitted, and the response to each. Any node can then repeat that
-//! response without handling the form again.
+//! response without handling the form again. Svix's API does the same with a request that has an `Idempotency-Key`.
 
 use std::time::Duration;
 
@@ -12,10 +12,12 @@ use crate::{
         error::{Code, Result},
         ids::LogKey,
     },
-    store::Store,
+    store::{OPERATORS_REQUESTS, Store},
 };
 
-const LIFE: Duration = Duration::from_secs(600);
+const FORM_LIFE: Duration = Duration::from_secs(600);
+/// If a node dies while it handles a request, the request can be sent again after this long.
+const REQUEST_CLAIM_LIFE: Duration = Duration::from_secs(70);
 /// Longer than a test ping can take.
 const MAX_WAIT: Duration = Duration::from_secs(75);
 
@@ -36,12 +38,30 @@ impl Submission {
         let own_org = caller.key.as_ref().and_then(|key| key.org.as_ref()).map(|(_, id)| id.as_str());
         let account = app.catalog.account(own_org.unwrap_or(org_id)).await?;
         let (id, log) = (self.id, account.map_or(LogKey(0), |account| account.org.log()));
-        self.store.write(move |db| db.insert_submission(&id, log, now() + LIFE)).await
+        self.store.write(move |db| db.insert_submission(&id, log, now(), FORM_LIFE)).await
+    }
+
+    /// Like `claim`, for a request to the API. The operator's own requests are kept however many there are.
+    pub async fn claim_request(&self, app: &App, caller: &Caller) -> Result<bool> {
+        let own_org = caller.key.as_ref().and_then(|key| key.org.as_ref()).map_or("", |(_, id)| id.as_str());
+        let log = app.catalog.account(own_org).await?.map_or(OPERATORS_REQUESTS, |account| account.org.log());
+        let id = self.id;
+        self.store.write(move |db| db.insert_submission(&id, log, now(), REQUEST_CLAIM_LIFE)).await
+    }
+
+    /// Lets the same request be handled again.
+    pub async fn release(&self) -> Result<()> {
+        let id = self.id;
+        self.store.write(move |db| db.delete_submission(&id)).await
     }
 
     pub async fn save_response(&self, app: &App, response: &impl Serialize) -> Result<()> {
+        self.keep_response(app, response, FORM_LIFE).await
+    }
+
+    pub async fn keep_response(&self, app: &App, response: &impl Serialize, life: Duration) -> Result<()> {
         let (id, encrypted) = (self.id, app.vault.encrypt_json(&self.id, response)?);
-        self.store.write(move |db| db.save_submission_response(&id, &encrypted)).await
+        self.store.write(move |db| db.save_submission_response(&id, &encrypted, now() + life)).await
     }
 
     /// Waits until the form has been handled. Returns `None` if its response is no longer kept.
@@ -57,6 +77,6 @@ impl Submission {
             pause = Duration::from_secs(1).min(pause * 2);
         }
         Err(Code::Unavailable
-            .with_message("the form was sent, but its result is not known; check whether it took effect"))
+            .with_message("this was sent before, but its result is not known; check whether it took effect"))
     }
 }

@@ -31,6 +31,7 @@ use crate::{
     console,
     model::portal::Portal,
     ops::App,
+    svix,
 };
 
 const DRAIN_SECONDS: u64 = 10;
@@ -40,13 +41,13 @@ const KEEP_ALIVE: Duration = Duration::from_secs(75);
 /// A refused upload is read for this much longer, or its client might see a reset instead of the answer.
 const LINGER_TIME: Duration = Duration::from_secs(1);
 
-pub fn start(app: Arc<App>, listener: TcpListener) -> io::Result<Server> {
+pub fn start(app: Arc<App>, listener: TcpListener, has_svix_api: bool) -> io::Result<Server> {
     let host = HeaderValue::try_from(listener.local_addr()?.to_string()).map_err(io::Error::other)?;
     let on_each_thread = move || {
         let (app, host) = (app.clone(), host.clone());
         fn_factory(move || {
             let app = app.clone();
-            protocol(&app, host.clone()).new_service(()).map_ok(move |protocol| {
+            protocol(&app, host.clone(), has_svix_api).new_service(()).map_ok(move |protocol| {
                 let protocol = Rc::new(protocol);
                 fn_service(move |socket| serve(app.clone(), protocol.clone(), socket))
             })
@@ -58,7 +59,11 @@ pub fn start(app: Arc<App>, listener: TcpListener) -> io::Result<Server> {
 
 type Accepted = (CountedSocket, Option<SocketAddr>);
 
-fn protocol(app: &Arc<App>, host: HeaderValue) -> impl ServiceFactory<Accepted, Config = (), InitError = ()> + use<> {
+fn protocol(
+    app: &Arc<App>,
+    host: HeaderValue,
+    has_svix_api: bool,
+) -> impl ServiceFactory<Accepted, Config = (), InitError = ()> + use<> {
     let portal = app.portal.clone();
     let routes = actix_web::App::new()
         .app_data(ThinData(app.clone()))
@@ -80,6 +85,11 @@ fn protocol(app: &Arc<App>, host: HeaderValue) -> impl ServiceFactory<Accepted, 
                     tokio::task::yield_now().await;
                 }
                 answering.await.map(ServiceResponse::map_into_boxed_body).map(accounting::count_answer)
+            }
+        })
+        .configure(|config| {
+            if has_svix_api {
+                svix::configure(config)
             }
         })
         .configure(api::routes::configure)

@@ -56,6 +56,7 @@ const MAX_REQUESTS_IN_FLIGHT: usize = 4096;
 pub struct Config {
     pub demo: Option<Demo>,
     pub listen: String,
+    pub has_svix_api: bool,
     pub portal: Portal,
     pub mailer: Option<Mailer>,
     pub alert_after: Duration,
@@ -105,7 +106,7 @@ pub async fn serve(mut config: Config) -> anyhow::Result<()> {
     if config.ct.has_logs() {
         ct::start(app.clone(), config.ct.clone(), stale_orgs)?;
     }
-    let server = http::start(app.clone(), listener)?;
+    let server = http::start(app.clone(), listener, config.has_svix_api)?;
     let (http, mut serving) = (server.handle(), tokio::spawn(server));
     wait_until(Duration::from_secs(5), || app.scheduler.is_working()).await;
 

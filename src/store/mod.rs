@@ -71,7 +71,12 @@ pub use self::{
     },
     connection::{Db, Location, Plans},
     ct_logs::{CtPosition, FollowedLog},
-    deliveries::{DeliveryQuery, DeliveryRecord, record::EncodedReport, undelivered::Uncounted},
+    deliveries::{
+        DeliveryQuery, DeliveryRecord,
+        attempted::{Attempted, AttemptedDelivery},
+        record::EncodedReport,
+        undelivered::Uncounted,
+    },
     encrypted::EncryptedRow,
     events::{
         append::{AppendResult, Appended, Entry, EntryResult, Idempotency, Intent},
@@ -87,6 +92,7 @@ pub use self::{
         files::{FileKind, databases_beside, file_kind},
         scrub::Scrub,
     },
+    submissions::OPERATORS_REQUESTS,
 };
 use self::{
     connection::{Manager, Pool},

@@ -49,6 +49,8 @@ diesel::table! {
         retention_millis -> Nullable<BigInt>,
         alert_emails -> Text,
         auto_enable -> Text,
+        extras -> Nullable<Text>,
+        uid -> Nullable<Text>,
     }
 }
 
@@ -79,6 +81,7 @@ diesel::table! {
         api_version -> Nullable<Text>,
         json_schema -> Nullable<Text>,
         example -> Nullable<Text>,
+        svix -> Nullable<Text>,
     }
 }
 
@@ -131,6 +134,7 @@ diesel::table! {
         settings -> Text,
         sealed -> Binary,
         created_on -> BigInt,
+        uid -> Nullable<Text>,
     }
 }
 

@@ -1,4 +1,6 @@
-//! The console's forms that were lately submitted, each with its response.
+//! The console's forms that were lately submitted, and requests with an `Idempotency-Key`, each with its response.
+
+use std::time::Duration;
 
 use diesel::prelude::*;
 
@@ -7,24 +9,35 @@ use crate::model::{error::Result, ids::LogKey, time::Timestamp};
 
 /// A top-level org keeps this many, so that no customer can fill the database with them.
 const MAX_SUBMISSIONS: i64 = 100;
+/// Stands for a log in the rows of the operator's requests, to which that limit does not apply.
+pub const OPERATORS_REQUESTS: LogKey = LogKey(-1);
 
 impl Db {
     /// Returns true for only one of several callers with the same id.
-    pub fn insert_submission(&mut self, id: &[u8], log: LogKey, expires_on: Timestamp) -> Result<bool> {
+    pub fn insert_submission(&mut self, id: &[u8], log: LogKey, now: Timestamp, life: Duration) -> Result<bool> {
+        let expired = submissions::table.find(id).filter(submissions::expires_on.le(now.0));
+        run!(self, |conn| diesel::delete(expired).execute(conn))?;
         let own = submissions::table.filter(submissions::log_id.eq(log.0));
         let surplus = own.order(submissions::expires_on.desc()).offset(MAX_SUBMISSIONS).select(submissions::expires_on);
-        if let Some(newest) = run!(self, |conn| surplus.first::<i64>(conn).optional())? {
+        if log != OPERATORS_REQUESTS
+            && let Some(newest) = run!(self, |conn| surplus.first::<i64>(conn).optional())?
+        {
             run!(self, |conn| diesel::delete(own.filter(submissions::expires_on.le(newest))).execute(conn))?;
         }
-        let row = (submissions::id.eq(id), submissions::log_id.eq(log.0), submissions::expires_on.eq(expires_on.0));
+        let row = (submissions::id.eq(id), submissions::log_id.eq(log.0), submissions::expires_on.eq((now + life).0));
         let insert = diesel::insert_into(submissions::table).values(row);
         Ok(run!(self, |conn| insert.on_conflict_do_nothing().execute(conn))? > 0)
     }
 
-    pub fn save_submission_response(&mut self, id: &[u8], encrypted: &[u8]) -> Result<()> {
+    pub fn save_submission_response(&mut self, id: &[u8], encrypted: &[u8], expires_on: Timestamp) -> Result<()> {
         run!(self, |conn| diesel::update(submissions::table.find(id))
-            .set(submissions::sealed.eq(encrypted))
+            .set((submissions::sealed.eq(encrypted), submissions::expires_on.eq(expires_on.0)))
             .execute(conn))?;
+        Ok(())
+    }
+
+    pub fn delete_submission(&mut self, id: &[u8]) -> Result<()> {
+        run!(self, |conn| diesel::delete(submissions::table.find(id)).execute(conn))?;
         Ok(())
     }
 

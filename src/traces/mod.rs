@@ -115,7 +115,7 @@ impl Publishing {
         }
         let result_of = |name| KeyValue::new("hooklog.result", name);
         match result {
-            Ok([EntryResult::Stored(id)]) => {
+            Ok([EntryResult::Stored(id, _)]) => {
                 span.set_attributes([result_of("stored"), KeyValue::new("hooklog.event.id", *id)])
             }
             Ok([EntryResult::Duplicate(id)]) => {

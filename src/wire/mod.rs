@@ -22,6 +22,7 @@ use crate::{
             profile::{COMMON_HEADERS, Format, HeaderContent},
         },
         ids::{DeliveryId, PublicId},
+        svix::ids::MessageId,
         time::Timestamp,
     },
     template::{Marking, Renderer},
@@ -73,6 +74,8 @@ pub struct Writer {
     hook_id: String,
     format: Format,
     keys: Keys,
+    /// The signed id is the message's, which is the same at every endpoint, and not the delivery's.
+    signs_message_id: bool,
     template: Option<Renderer>,
 }
 
@@ -82,6 +85,7 @@ impl Writer {
             hook_id: hook_id.to_string(),
             format: settings.format.clone(),
             keys,
+            signs_message_id: settings.is_svix_endpoint(),
             template: settings.template.as_ref().map(|template| Renderer::new(template, marking)).transpose()?,
         })
     }
@@ -133,6 +137,8 @@ impl Writer {
     pub fn with_headers<'a>(&'a self, sending: Sending<'a>, body: Bytes) -> Message<'a> {
         let Sending { event, time, .. } = sending;
         let (delivery, unix_time) = (sending.delivery.0.to_string(), time.unix_seconds().to_string());
+        let message_id = self.signs_message_id.then(|| MessageId::of(event).to_string());
+        let signed_id = message_id.as_ref().unwrap_or(&delivery);
         let value = |fact| -> Option<Cow<'a, str>> {
             Some(match fact {
                 HeaderContent::Fixed(text) => text.into(),
@@ -143,6 +149,7 @@ impl Writer {
                 // This is the only header with free text, and a line break in it must not start another header.
                 HeaderContent::EntityId => utf8_percent_encode(&event.entity_text()?, CONTROLS).to_string().into(),
                 HeaderContent::DeliveryId => delivery.clone().into(),
+                HeaderContent::SignedId => signed_id.clone().into(),
                 HeaderContent::AttemptNumber => sending.attempt.to_string().into(),
                 HeaderContent::UnixTime => unix_time.clone().into(),
             })
@@ -151,7 +158,7 @@ impl Writer {
         headers.push(("Content-Type".into(), self.format.content_type.header().into()));
         let facts = COMMON_HEADERS.iter().chain(self.format.profile.spec().headers);
         headers.extend(facts.filter_map(|&(name, fact)| Some((name.into(), value(fact)?))));
-        if let Some(signature) = self.keys.sign(&self.format, &delivery, time, &body) {
+        if let Some(signature) = self.keys.sign(&self.format, signed_id, time, &body) {
             headers.extend(
                 self.format.signature_headers().into_iter().map(|name| (name.into(), signature.clone().into())),
             );

@@ -53,6 +53,7 @@ mod secret_keys;
 mod shared_database;
 mod squid;
 mod support;
+mod svix;
 mod templates;
 mod tokens;
 mod traces;

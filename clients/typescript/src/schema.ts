@@ -948,6 +948,8 @@ export interface components {
             apiVersion: string;
             source: string;
             org: string;
+            /** @description Only on a message that was sent with channels through Svix's API. */
+            channels?: string[];
             /** @description As published; left out when there is none. */
             entityId?: string | number;
             /** @description As published, token for token. */
@@ -971,6 +973,8 @@ export interface components {
             oauth2?: components["schemas"]["OAuth2"] | null;
             clientCertificate?: components["schemas"]["ClientCertificate"] | null;
             aws?: components["schemas"]["AwsCredentials"] | null;
+            /** @description Its second address in Svix's API, which is where it is set. */
+            uid?: string;
             startAfter: components["schemas"]["i64"];
             createdOn: components["schemas"]["Timestamp"];
             /** @description Only set with ed25519 signing. */
@@ -1099,6 +1103,8 @@ export interface components {
             rateLimit?: components["schemas"]["Decimal"] | null;
             /** @description One at a time in id order; a failing event holds back later ones. It is the default for a FIFO queue. */
             ordered?: boolean | null;
+            metadata?: components["schemas"]["Metadata"] | null;
+            uid?: components["schemas"]["ReadOnly"];
             id?: components["schemas"]["ReadOnly"];
             createdOn?: components["schemas"]["ReadOnly"];
             health?: components["schemas"]["ReadOnly"];
@@ -1158,6 +1164,7 @@ export interface components {
             maxConcurrency: number;
             rateLimit?: components["schemas"]["Decimal"] | null;
             ordered: boolean;
+            metadata?: components["schemas"]["Metadata"];
         };
         /** @enum {string} */
         HookStatus: "enabled" | "disabled" | "failed";
@@ -1192,6 +1199,10 @@ export interface components {
             readOnly?: boolean | null;
             /** @description The id of the hook to open on. */
             hook?: string | null;
+        };
+        /** @description Your own texts by name, in 4,096 bytes of JSON at most. hooklog only stores and shows them. */
+        Metadata: {
+            [key: string]: string;
         };
         NewEvent: {
             /** @description Required in a batch, and not allowed otherwise. */
@@ -1250,6 +1261,9 @@ export interface components {
             retentionSeconds?: components["schemas"]["Decimal"] | null;
             alertEmails: components["schemas"]["Email"][];
             autoEnable: components["schemas"]["Pattern"][];
+            metadata?: components["schemas"]["Metadata"];
+            /** @description Its second address in Svix's API, which is where it is set. */
+            uid?: string;
             createdOn: components["schemas"]["Timestamp"];
             apiCredentials?: components["schemas"]["ApiCredentials"] | null;
         };
@@ -1276,10 +1290,12 @@ export interface components {
             eventTypes?: components["schemas"]["Pattern"][] | null;
             /** @description A type that matches one of these patterns is enabled, now or when it is registered, until it is disabled by name. */
             autoEnable?: components["schemas"]["Pattern"][] | null;
+            metadata?: components["schemas"]["Metadata"] | null;
             /** @description Answers with a `read` and `manage` key that replaces the one last generated this way. */
             generateApiCredentials?: boolean | null;
             createdOn?: components["schemas"]["ReadOnly"] | null;
             apiCredentials?: components["schemas"]["ReadOnly"];
+            uid?: components["schemas"]["ReadOnly"];
         };
         OrgEventHook: components["schemas"]["EventHook"] & {
             org: string;

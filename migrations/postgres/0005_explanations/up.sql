@@ -42,12 +42,12 @@ CREATE INDEX submissions_by_log ON submissions (log_id, expires_on);
 -- Appends events in one round trip, in the usual case: see `store/events/append_at_once.rs`. It returns their ids, or
 -- null if it has done nothing because the case is another.
 --
--- `places` counts each log's new events from 1. A body lacks its start, `{"id":N`, and is compressed if it has a size.
+-- A body lacks its start, `{"id":N`, and is compressed if it has a size.
 -- Each statement here sees what was committed before it began, so the checks hold once the logs are locked.
 CREATE FUNCTION append_events(
     channel TEXT, now_millis BIGINT, checked_orgs BIGINT[], checked_keys TEXT[],
-    log_ids BIGINT[], places BIGINT[], org_ids BIGINT[], types TEXT[], sources TEXT[], entities TEXT[], keys TEXT[],
-    hashes BYTEA[], expiries BIGINT[], bodies BYTEA[], sizes BIGINT[], traces BYTEA[]
+    log_ids BIGINT[], org_ids BIGINT[], types TEXT[], sources TEXT[], entities TEXT[], are_unique BOOLEAN[],
+    keys TEXT[], hashes BYTEA[], expiries BIGINT[], bodies BYTEA[], sizes BIGINT[], traces BYTEA[]
 ) RETURNS BIGINT[] LANGUAGE plpgsql SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
     ids BIGINT[];
@@ -58,14 +58,21 @@ BEGIN
         SELECT FROM unnest(checked_orgs, checked_keys) AS checked (org, key)
         JOIN events ON org_id = org AND idempotency_key = key COLLATE "C"
         WHERE expires_on + 0 > now_millis
+    ) OR EXISTS (
+        SELECT FROM unnest(log_ids, entities, are_unique) AS checked (log, entity, is_unique)
+        JOIN events ON log_id = log AND entity_id = entity COLLATE "C"
+        WHERE is_unique
     ) THEN
         RETURN NULL;
     END IF;
 
-    SELECT coalesce(array_agg(head + place ORDER BY number), '{}') INTO ids
-    FROM unnest(log_ids, places, expiries) WITH ORDINALITY AS added (log, place, expiry, number)
-    JOIN logs ON id = log
-    WHERE last_created_on <= now_millis AND last_expires_on <= expiry;
+    SELECT coalesce(array_agg(new_id ORDER BY number), '{}') INTO ids
+    FROM (
+        SELECT number, head + row_number() OVER (PARTITION BY log ORDER BY number) AS new_id
+        FROM unnest(log_ids, expiries) WITH ORDINALITY AS added (log, expiry, number)
+        JOIN logs ON id = log
+        WHERE last_created_on <= now_millis AND last_expires_on <= expiry
+    ) AS numbered;
     IF cardinality(ids) <> cardinality(log_ids) THEN
         RETURN NULL;
     END IF;

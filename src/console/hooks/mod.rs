@@ -146,6 +146,9 @@ async fn preview(context: &PageContext, access: &Access<Manage>, kind: Kind) -> 
 
 pub async fn add(context: PageContext) -> Page {
     let (access, mut form) = (context.access().await?, editor::blank());
+    if access.org().is_svix_application() {
+        form = form.with("profile", "svix");
+    }
     if wants_saving(&context) {
         let change = editor::submitted(&context.form, kind(&context, None), true);
         match async { hooks::create(&context.app, &access, change?).await }.await {

@@ -6,7 +6,7 @@ use utoipa::ToSchema;
 
 use super::{Delivery, DeliveryStatus};
 use crate::model::{
-    event::{Event, pattern::Pattern},
+    event::{Event, event_type::is_reserved, pattern::Pattern},
     hook::{Hook, HookStatus, Mismatch},
     time::Timestamp,
 };
@@ -124,6 +124,9 @@ impl Facts<'_> {
             _ if !self.hook.hook_type.has_destination() => {
                 (OutcomeReason::Pull, "This hook pushes nothing, and its reader has not acknowledged the event yet")
             }
+            HookStatus::Disabled if self.hook.settings.is_svix_endpoint() => {
+                (OutcomeReason::Disabled, "The endpoint is disabled and misses this event, unless it is replayed later")
+            }
             HookStatus::Disabled => (OutcomeReason::Disabled, "The hook is disabled, and sends it once it is enabled"),
             HookStatus::Failed => (
                 OutcomeReason::Failed,
@@ -151,6 +154,9 @@ impl Facts<'_> {
                     OutcomeReason::Suborg,
                     format!("The event belongs to the sub-account `{org}`, and the hook leaves sub-accounts out"),
                 )
+            }
+            Mismatch::Type if self.hook.settings.is_svix_endpoint() && is_reserved(self.event.type_name()) => {
+                (OutcomeReason::Type, "An endpoint takes the server's own events only if it names their type".into())
             }
             Mismatch::Type => {
                 let patterns = &self.hook.settings.event_types;

@@ -4,7 +4,7 @@ use std::{borrow::Cow, time::Duration};
 
 use serde_json::Value;
 
-use super::{API_VERSION, DATA, ENTITY, EntityId, Event, ORG, SOURCE, TYPE, Trace};
+use super::{API_VERSION, CHANNELS, DATA, ENTITY, EntityId, Event, ORG, SOURCE, TYPE, Trace};
 use crate::model::{
     ids::{EventId, LogKey, OrgKey},
     org::Org,
@@ -28,6 +28,8 @@ pub struct Draft {
     pub type_name: String,
     pub api_version: String,
     pub source: String,
+    /// Names that need no escaping.
+    pub channels: Vec<String>,
     pub entity: Option<EntityId>,
     pub data: String,
     pub retention: Duration,
@@ -43,6 +45,7 @@ impl Draft {
             type_name: type_name.to_owned(),
             api_version: defaults.api_version.clone(),
             source: defaults.source.clone(),
+            channels: Vec::new(),
             entity: None,
             data,
             retention: org.effective_retention().unwrap_or(defaults.retention),
@@ -52,11 +55,15 @@ impl Draft {
 
     pub fn render(&self, id: EventId, lifetime: &Lifetime) -> Event {
         let (entity_name, entity) = self.entity.as_ref().map_or(("", ""), |entity| (ENTITY, &entity.json));
+        let channels = match self.channels.as_slice() {
+            [] => String::new(),
+            names => format!("{CHANNELS}[\"{}\"]", names.join("\",\"")),
+        };
         #[rustfmt::skip]
         let body = [
             "{\"id\":", itoa::Buffer::new().format(id), TYPE, &self.type_name, &lifetime.members,
             API_VERSION, &escaped(&self.api_version), "\"", SOURCE, "\"", &escaped(&self.source), "\"",
-            ORG, &self.org_id, "\"", entity_name, entity, DATA, &self.data, "}",
+            ORG, &self.org_id, "\"", &channels, entity_name, entity, DATA, &self.data, "}",
         ]
         .concat();
         Event { id, org: self.org, expires_on: lifetime.expires_on, body: body.into(), trace: self.trace.clone() }
@@ -100,6 +107,7 @@ pub mod tests {
             type_name: "order.paid".into(),
             api_version: "1.0.0".into(),
             source: "shop".into(),
+            channels: Vec::new(),
             entity: None,
             data: data.into(),
             retention: Duration::ZERO,

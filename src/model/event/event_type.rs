@@ -6,7 +6,10 @@ use serde_json::Value;
 use utoipa::ToSchema;
 
 use super::pattern::Pattern;
-use crate::model::error::{Code, Error, Result};
+use crate::model::{
+    error::{Code, Error, Result},
+    svix::SvixTypeFields,
+};
 
 pub const TEST: &str = "test";
 pub const CT_ENTRY: &str = "ct.entry";
@@ -45,6 +48,14 @@ pub struct EventType {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub example: Option<Value>,
     pub built_in: bool,
+    #[serde(skip)]
+    pub svix: Option<SvixTypeFields>,
+}
+
+impl EventType {
+    pub fn is_archived(&self) -> bool {
+        self.svix.as_ref().is_some_and(|svix| svix.archived)
+    }
 }
 
 pub fn built_in() -> impl Iterator<Item = EventType> {
@@ -54,6 +65,10 @@ pub fn built_in() -> impl Iterator<Item = EventType> {
         built_in: true,
         ..EventType::default()
     })
+}
+
+pub fn is_built_in(name: &str) -> bool {
+    BUILT_IN.iter().any(|(built_in, _)| *built_in == name)
 }
 
 pub fn is_enabled_by(pattern: &Pattern, name: &str) -> bool {

@@ -23,8 +23,8 @@ use super::{
 };
 
 /// The members of an event's JSON.
-pub const EVENT_MEMBERS: [&str; 9] =
-    ["id", "type", "createdOn", "expiresOn", "apiVersion", "source", "org", "entityId", "data"];
+pub const EVENT_MEMBERS: [&str; 10] =
+    ["id", "type", "createdOn", "expiresOn", "apiVersion", "source", "org", "channels", "entityId", "data"];
 
 /// A string or an integer, kept as it was written.
 #[derive(Clone, Debug)]
@@ -58,6 +58,7 @@ const TYPE: &str = ",\"type\":\"";
 const API_VERSION: &str = ",\"apiVersion\":\"";
 const SOURCE: &str = ",\"source\":";
 const ORG: &str = ",\"org\":\"";
+const CHANNELS: &str = ",\"channels\":";
 const ENTITY: &str = ",\"entityId\":";
 const DATA: &str = ",\"data\":";
 
@@ -104,6 +105,12 @@ impl Event {
 
     pub fn source(&self) -> Option<String> {
         serde_json::from_str(between(&self.body, SOURCE, ORG)?).ok()
+    }
+
+    /// Only a message of Svix's API has any.
+    pub fn channels(&self) -> Vec<String> {
+        let names = between(&self.body[..data_start(&self.body)], CHANNELS, "]").unwrap_or_default();
+        serde_json::from_str(&format!("{names}]")).unwrap_or_default()
     }
 
     pub fn entity_json(&self) -> Option<&str> {

@@ -24,10 +24,13 @@ use super::{
     delivery::{Delivery, DeliveryStatus},
     event::{
         Event,
+        event_type::is_reserved,
         page::{Feed, Liveness, Selection},
         pattern::{Pattern, any_matches},
     },
     ids::{EventId, HookKey, LogKey, NodeKey, OrgKey, PublicId, StorageFormat},
+    metadata::Metadata,
+    svix::SvixFields,
     time::Timestamp,
 };
 
@@ -118,6 +121,11 @@ pub struct Settings {
     /// Requests per second. Without it, a chat profile keeps its own pace.
     pub rate_limit: Option<Decimal>,
     pub ordered: bool,
+    #[serde(default, skip_serializing_if = "Metadata::is_empty")]
+    pub metadata: Metadata,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schema(ignore)]
+    pub svix: Option<SvixFields>,
 }
 
 impl Default for Settings {
@@ -138,11 +146,30 @@ impl Default for Settings {
             max_concurrency: 32,
             rate_limit: None,
             ordered: false,
+            metadata: Metadata::default(),
+            svix: None,
         }
     }
 }
 
 impl Settings {
+    pub fn uid(&self) -> Option<&str> {
+        self.svix.as_ref()?.uid.as_deref()
+    }
+
+    /// Such a hook names a request by its message's id, misses events while it is disabled, and leaves `hooklog.*` out
+    /// of `*`.
+    pub fn is_svix_endpoint(&self) -> bool {
+        self.format.profile == Profile::Svix && self.svix.as_ref().is_some_and(|svix| svix.behaves_as_in_svix)
+    }
+
+    fn takes_type(&self, name: &str) -> bool {
+        if self.is_svix_endpoint() && is_reserved(name) {
+            return self.event_types.iter().any(|pattern| pattern.as_str() != "*" && pattern.matches(name));
+        }
+        any_matches(&self.event_types, name)
+    }
+
     pub fn requests_per_second(&self) -> Option<f64> {
         self.rate_limit.map(|rate| rate.0).or(self.format.profile.spec().requests_per_second)
     }
@@ -240,7 +267,7 @@ impl Hook {
         if !self.feed().carries(event.org) {
             return Some(Mismatch::Suborg);
         }
-        if !any_matches(&self.settings.event_types, event.type_name()) {
+        if !self.settings.takes_type(event.type_name()) {
             return Some(Mismatch::Type);
         }
         self.settings.filter.as_ref()?.check(&event.body).err().map(Mismatch::Filter)

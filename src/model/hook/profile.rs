@@ -103,6 +103,8 @@ pub enum HeaderContent {
     EventType,
     EntityId,
     DeliveryId,
+    /// The delivery's id, or the message's at an endpoint of Svix's API.
+    SignedId,
     AttemptNumber,
     UnixTime,
 }
@@ -211,9 +213,9 @@ impl Profile {
                 body: BodyShape::Data,
                 signature_headers: &["webhook-signature", "svix-signature"],
                 headers: &[
-                    ("webhook-id", HeaderContent::DeliveryId),
+                    ("webhook-id", HeaderContent::SignedId),
                     ("webhook-timestamp", HeaderContent::UnixTime),
-                    ("svix-id", HeaderContent::DeliveryId),
+                    ("svix-id", HeaderContent::SignedId),
                     ("svix-timestamp", HeaderContent::UnixTime),
                 ],
                 delays: &[5, 300, 1800, 7200, 18_000, 36_000, 36_000],

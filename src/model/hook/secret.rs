@@ -6,7 +6,7 @@ use base64::{
 };
 use ed25519_dalek::SigningKey;
 
-use super::profile::{Format, Scheme, Signing};
+use super::profile::{Format, Profile, Scheme, Signing};
 use crate::model::{
     error::{Error, Result},
     parse::input::check_text,
@@ -14,8 +14,8 @@ use crate::model::{
 
 /// Shown in place of a write-only value.
 pub const MASK: &str = "***";
-const HMAC_PREFIX: &str = "whsec_";
-const ED25519_PREFIX: &str = "whsk_";
+pub const HMAC_PREFIX: &str = "whsec_";
+pub const ED25519_PREFIX: &str = "whsk_";
 
 pub enum SigningMaterial {
     Hmac(Vec<u8>),
@@ -29,6 +29,10 @@ impl SigningMaterial {
         let decoded = |prefix| STANDARD_PAD_INDIFFERENT.decode(secret.strip_prefix(prefix)?).ok();
         let (key, rule) = match (format.signing, format.profile.spec().scheme) {
             (Signing::None, _) => return Ok(Self::Unsigned),
+            (Signing::Hmac, _) if format.profile == Profile::Svix => (
+                decoded(HMAC_PREFIX).filter(|key| (24..=75).contains(&key.len())).map(Self::Hmac),
+                "this profile needs `whsec_` and the base64 of 24 to 75 bytes",
+            ),
             (Signing::Hmac, Scheme::StandardWebhooks) => (
                 decoded(HMAC_PREFIX).filter(|key| (24..=64).contains(&key.len())).map(Self::Hmac),
                 "this profile needs `whsec_` and the base64 of 24 to 64 bytes",

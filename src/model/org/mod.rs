@@ -13,6 +13,8 @@ use self::{domain::Domain, email::Email};
 use super::{
     event::{event_type, page::Feed, pattern::Pattern},
     ids::{LogKey, OrgKey},
+    metadata::Metadata,
+    svix::SvixFields,
     time::Timestamp,
 };
 
@@ -58,10 +60,25 @@ pub struct Org {
     pub alert_emails: Vec<Email>,
     /// A type that matches one of these is enabled when it is registered.
     pub auto_enable: Vec<Pattern>,
+    pub metadata: Metadata,
+    pub svix: Option<SvixFields>,
     pub created_on: Timestamp,
 }
 
 impl Org {
+    pub fn uid(&self) -> Option<&str> {
+        self.svix.as_ref()?.uid.as_deref()
+    }
+
+    pub fn is_svix_application(&self) -> bool {
+        self.svix.as_ref().is_some_and(|svix| svix.behaves_as_in_svix)
+    }
+
+    /// Whether the type is enabled without an opt-in, and so cannot be disabled.
+    pub fn always_takes(&self, type_name: &str) -> bool {
+        type_name == event_type::TEST || (self.is_svix_application() && !event_type::is_built_in(type_name))
+    }
+
     pub fn log(&self) -> LogKey {
         LogKey(self.parent.as_ref().map_or(self.key, |parent| parent.key).0)
     }
@@ -101,11 +118,12 @@ impl Account {
     pub fn memory(&self) -> usize {
         let texts = self.opt_ins.iter().map(String::as_str).chain(self.org.domains.iter().map(Domain::as_str));
         let texts = texts.chain(self.org.auto_enable.iter().map(Pattern::as_str));
+        let texts = texts.chain(self.org.metadata.iter().flat_map(|(name, text)| [name, text]));
         texts.map(|text| text.len() + super::parse::text::STRING_OVERHEAD).sum()
     }
 
     pub fn has_enabled(&self, type_name: &str) -> bool {
-        type_name == event_type::TEST || self.opt_ins.contains(type_name)
+        self.org.always_takes(type_name) || self.opt_ins.contains(type_name)
     }
 
     pub fn skips(&self, type_name: &str) -> Option<SkipReason> {

@@ -3,5 +3,5 @@
 pub mod access;
 pub(super) mod audit;
 pub mod keys;
-pub(super) mod read_only;
+pub mod read_only;
 pub mod sessions;

@@ -4,7 +4,7 @@
 
 use serde_json::Value;
 
-use super::access::Access;
+use super::access::{Access, Caller};
 use crate::{
     model::{
         delivery::Attempt,
@@ -20,7 +20,7 @@ use crate::{
     },
 };
 
-pub(in crate::ops) trait Redact {
+pub trait Redact {
     /// Removes whatever may hold a receiver's credential: a path, a query, a template, or a receiver's response.
     fn redact(&mut self);
 
@@ -29,14 +29,18 @@ pub(in crate::ops) trait Redact {
 }
 
 impl<S> Access<S> {
-    pub(in crate::ops) fn shown<T: Redact>(&self, mut value: T) -> T {
-        if self.caller.is_read_only {
-            value.redact();
-        } else if !self.caller.has(Scope::Manage) {
-            value.shorten_urls();
-        }
-        value
+    pub(in crate::ops) fn shown<T: Redact>(&self, value: T) -> T {
+        redacted_for(&self.caller, value)
     }
+}
+
+pub fn redacted_for<T: Redact>(caller: &Caller, mut value: T) -> T {
+    if caller.is_read_only {
+        value.redact();
+    } else if !caller.has(Scope::Manage) {
+        value.shorten_urls();
+    }
+    value
 }
 
 impl Redact for HookView {
@@ -83,7 +87,7 @@ impl Redact for HookLabel {
     }
 }
 
-fn origin_only(url: &str) -> String {
+pub fn origin_only(url: &str) -> String {
     HttpUrl::parse(url).map(|url| url.origin.url() + "…").unwrap_or_default()
 }
 

@@ -12,7 +12,10 @@ use crate::{
     model::{
         error::{Code, Result},
         ids::{OrgKey, PublicId},
-        org::key::{Key, Scope, TokenHash},
+        org::{
+            Org,
+            key::{Key, Scope, TokenHash},
+        },
         time::Timestamp,
     },
     ops::{App, hooks::hook_id},
@@ -20,6 +23,7 @@ use crate::{
 
 pub const SESSION_LIFE: Duration = Duration::from_secs(12 * 3600);
 const LINK_LIFE: Duration = Duration::from_secs(600);
+pub const MAX_API_TOKEN_LIFE: Duration = Duration::from_hours(7 * 24);
 const CONSOLE_SCOPES: [Scope; 2] = [Scope::Read, Scope::Manage];
 
 #[derive(Default, Serialize, Deserialize)]
@@ -35,6 +39,29 @@ struct Grant {
     hook: Option<String>,
     #[serde(default, rename = "carrier")]
     transport: SessionTransport,
+    /// It is sent as a token to Svix's API, and signs no browser in.
+    #[serde(default)]
+    is_api_token: bool,
+    /// Neither it nor a session that it leads to lasts beyond this time.
+    #[serde(default)]
+    ends_on: Option<Timestamp>,
+}
+
+impl Grant {
+    fn kind(&self) -> GrantKind {
+        match self {
+            Self { is_api_token: true, .. } => GrantKind::ApiToken,
+            Self { is_link: true, .. } => GrantKind::Link,
+            _ => GrantKind::Session,
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum GrantKind {
+    Link,
+    Session,
+    ApiToken,
 }
 
 /// How a browser sends a session's secret.
@@ -81,20 +108,23 @@ pub struct Session {
 }
 
 async fn issue(app: &App, grant: Grant) -> Result<(String, Timestamp)> {
-    let (secret, life) =
-        (hex::encode(rand::random::<[u8; 32]>()), if grant.is_link { LINK_LIFE } else { SESSION_LIFE });
-    let (hash, expires_on) = (TokenHash::of(&secret), now() + life);
+    let life = match grant.kind() {
+        GrantKind::Link => LINK_LIFE,
+        GrantKind::Session => SESSION_LIFE,
+        GrantKind::ApiToken => MAX_API_TOKEN_LIFE,
+    };
+    let secret = hex::encode(rand::random::<[u8; 32]>());
+    let (hash, expires_on) = (TokenHash::of(&secret), grant.ends_on.map_or(now() + life, |end| end.min(now() + life)));
     let encrypted = app.vault.encrypt_json(&hash.0, &grant)?;
     let budget = app.budget_of(&admit(app, &grant).await?.caller).await?;
     app.store_for(budget).write(move |db| db.insert_session(hash, &encrypted, expires_on)).await?;
     Ok((secret, expires_on))
 }
 
-async fn look_up(app: &App, secret: &str, is_link: bool) -> Result<Grant> {
-    let hash = TokenHash::of(secret);
+async fn look_up(app: &App, hash: TokenHash, kind: GrantKind) -> Result<Grant> {
     let encrypted = app.store.read(move |db| db.session(hash, now())).await?;
     let grant = encrypted.and_then(|encrypted| app.vault.decrypt_json::<Grant>(&hash.0, &encrypted));
-    grant.filter(|grant| grant.is_link == is_link).ok_or_else(unauthorized)
+    grant.filter(|grant| grant.kind() == kind).ok_or_else(unauthorized)
 }
 
 async fn admit(app: &App, grant: &Grant) -> Result<Session> {
@@ -120,11 +150,14 @@ pub async fn sign_in(app: &App, token: TokenHash) -> Result<String> {
 }
 
 pub async fn session(app: &App, secret: &str) -> Result<Session> {
-    admit(app, &look_up(app, secret, false).await?).await
+    admit(app, &look_up(app, TokenHash::of(secret), GrantKind::Session).await?).await
 }
 
 pub async fn sign_out(app: &App, secret: &str) -> Result<()> {
-    let hash = TokenHash::of(secret);
+    revoke(app, TokenHash::of(secret)).await
+}
+
+pub async fn revoke(app: &App, hash: TokenHash) -> Result<()> {
     app.store.write(move |db| db.delete_session(hash).map(drop)).await
 }
 
@@ -151,17 +184,42 @@ pub async fn link_to_org(
     link(app, server_url, Grant { is_read_only, hook: options.hook, ..grant }).await
 }
 
+/// Returns a link to one org's portal, and a token with the same rights for Svix's API.
+pub async fn link_and_api_token(
+    app: &App,
+    _: &Admin,
+    org: &Org,
+    server_url: &str,
+    is_read_only: bool,
+    life: Duration,
+) -> Result<(ConsoleLink, String)> {
+    app.require_feature(Feature::SvixApi)?;
+    let grant = || Grant {
+        token: app.admin_token.0,
+        org: Some((org.key.0, org.id.clone())),
+        is_read_only,
+        ends_on: Some(now() + life),
+        ..Grant::default()
+    };
+    Ok((link(app, server_url, grant()).await?, issue(app, Grant { is_api_token: true, ..grant() }).await?.0))
+}
+
+pub async fn caller_with_api_token(app: &App, token: TokenHash) -> Result<Caller> {
+    Ok(admit(app, &look_up(app, token, GrantKind::ApiToken).await?).await?.caller)
+}
+
 pub async fn link_for_admin(app: &App, _: &Admin, server_url: &str) -> Result<ConsoleLink> {
     link(app, server_url, Grant { token: app.admin_token.0, ..Grant::default() }).await
 }
 
 pub async fn is_for_one_org(app: &App, link: &str) -> Result<bool> {
-    Ok(look_up(app, link, true).await?.org.is_some())
+    Ok(look_up(app, TokenHash::of(link), GrantKind::Link).await?.org.is_some())
 }
 
 /// Exchanges a link for a session. A link works only once.
 pub async fn redeem(app: &App, secret: &str, transport: SessionTransport) -> Result<Redeemed> {
-    let (grant, hash) = (look_up(app, secret, true).await?, TokenHash::of(secret));
+    let hash = TokenHash::of(secret);
+    let grant = look_up(app, hash, GrantKind::Link).await?;
     admit(app, &grant).await?;
     app.store.write(move |db| db.delete_session(hash)).await?.then_some(()).ok_or_else(unauthorized)?;
     let (org, hook) = (grant.org.clone().map(|(_, id)| id), grant.hook.clone());

@@ -20,7 +20,7 @@ use crate::{
     model::{
         error::{Code, Error, Result, Warning},
         event::EntityId,
-        ids::EventId,
+        ids::{EventId, HookKey},
     },
     ops::{
         App,
@@ -46,6 +46,12 @@ pub struct Erasure {
     entity_id: Option<Box<RawValue>>,
     /// By default, `ids` reach the sub-orgs' events, and `entityId` does not.
     include_suborgs: Option<bool>,
+}
+
+impl Erasure {
+    pub fn of_one(id: EventId) -> Self {
+        Self { ids: Some(vec![id]), entity_id: None, include_suborgs: None }
+    }
 }
 
 #[derive(Serialize, ToSchema)]
@@ -143,4 +149,22 @@ pub async fn erase(app: &App, access: &Access<Erase>, erasure: Erasure) -> Resul
     drop(running);
     let obstacle = app.store.read(Db::obstacle_to_scrubbing).await?;
     Ok(Erased { erased, warnings: obstacle.map(residue_warning).into_iter().collect() })
+}
+
+/// Erases what a receiver answered to one attempt. The caller has checked that the hook is the org's.
+pub async fn erase_response(
+    app: &App,
+    access: &Access<Erase>,
+    hook: HookKey,
+    event: EventId,
+    number: i32,
+) -> Result<()> {
+    app.require_feature(Feature::AttemptDetails)?;
+    let (org, org_id, running) = (access.org().key, access.org().id.clone(), app.erasures.start());
+    let erase = move |db: &mut Db, audit: &mut Audit| {
+        db.erase_response(hook, event, number)?;
+        audit.note_fields(db, org, "events.erased", org_id, &["responseBody".into()])?;
+        Ok(running)
+    };
+    app.audited(&access.store, access.caller.actor, erase).await.map(drop)
 }

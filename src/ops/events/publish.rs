@@ -1,7 +1,13 @@
 //! Publishing. Every event enters the log through this module.
 
-use std::{borrow::Cow, cell::Cell, sync::Arc, time::Instant};
+use std::{
+    borrow::Cow,
+    cell::Cell,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
+use base64::{Engine, engine::general_purpose::STANDARD_NO_PAD};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use sha2::{Digest, Sha256};
@@ -9,13 +15,21 @@ use utoipa::ToSchema;
 
 use super::rejections::{self, Subject};
 use crate::{
-    catalog::cache::Types,
+    catalog::cache::{KnownType, Types},
+    compat::Feature,
     model::{
         error::{Code, Error, Result, quoted},
-        event::{EntityId, Trace, data, draft::Draft, event_type, pattern::is_type_name, rejection::Cause},
+        event::{
+            EntityId, Trace, data,
+            draft::Draft,
+            event_type,
+            pattern::{NAME_RULE, is_type_name},
+            rejection::Cause,
+        },
         ids::{EventId, OrgKey},
         org::{Account, SkipReason, key::Scope},
         parse::input::check_text,
+        time::Timestamp,
     },
     ops::{App, auth::access::Caller},
     store::{Db, Entry, EntryResult, Idempotency, Intent},
@@ -25,6 +39,7 @@ use crate::{
 
 /// After checking and compressing this many bytes, a batch yields to the other requests on its thread.
 const BYTES_BETWEEN_YIELDS: usize = 256 << 10;
+pub const SVIX_KEY_LIFE: Duration = Duration::from_hours(12);
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
@@ -45,6 +60,14 @@ pub struct NewEvent<'a> {
     pub entity_id: Option<&'a RawValue>,
     /// 1 to 255 bytes. A repeat with the same content is a duplicate, with other content a 409.
     pub idempotency_key: Option<String>,
+    #[serde(skip)]
+    pub message: Option<SvixMessage>,
+}
+
+/// Marks an event as a message of Svix's API. Its type then needs no registering and no opt-in, its `entityId` must be
+/// unique, and its idempotency key holds for 12 hours, whatever the content.
+pub struct SvixMessage {
+    pub channels: Vec<String>,
 }
 
 impl NewEvent<'_> {
@@ -72,21 +95,25 @@ pub struct Published {
     pub id: Option<EventId>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reason: Option<SkipReason>,
+    /// Only if it was stored now.
+    #[serde(skip)]
+    pub created_on: Option<Timestamp>,
 }
 
 impl From<EntryResult> for Published {
     fn from(entry_result: EntryResult) -> Self {
-        match entry_result {
-            EntryResult::Stored(id) => Self { result: PublishResult::Stored, id: Some(id), reason: None },
-            EntryResult::Duplicate(id) => Self { result: PublishResult::Duplicate, id: Some(id), reason: None },
-            EntryResult::Skipped(reason) => Self { result: PublishResult::Skipped, id: None, reason: Some(reason) },
-        }
+        let (result, id, created_on) = match entry_result {
+            EntryResult::Stored(id, created_on) => (PublishResult::Stored, Some(id), Some(created_on)),
+            EntryResult::Duplicate(id) => (PublishResult::Duplicate, Some(id), None),
+            EntryResult::Skipped(_) => (PublishResult::Skipped, None, None),
+        };
+        Self { result, id, reason: entry_result.skip_reason(), created_on }
     }
 }
 
 pub(in crate::ops) fn count(entry_result: EntryResult, metrics: &Metrics) {
     match entry_result {
-        EntryResult::Stored(_) => metrics.stored.inc(),
+        EntryResult::Stored(..) => metrics.stored.inc(),
         EntryResult::Duplicate(_) => metrics.duplicates.inc(),
         EntryResult::Skipped(_) => metrics.skipped.inc(),
     };
@@ -240,25 +267,37 @@ pub(in crate::ops) fn entry(app: &App, types: &Types, account: &Account, event: 
             field.clone_from(given);
         }
     }
+    if let Some(message) = &event.message {
+        app.require_feature(Feature::SvixApi)?;
+        draft.channels.clone_from(&message.channels);
+    }
     let idempotency = event.idempotency_key.as_ref().map(|key| idempotency(key, event, &draft)).transpose()?;
-    let intent = match intent(types, account, &draft) {
+    let intent = match intent(types, account, &draft, event.message.is_some()) {
         Ok(intent) => intent,
         Err(refusal) if idempotency.is_some() => Intent::Refuse(Box::new(refusal)),
         Err(refusal) => return Err(refusal),
     };
-    Ok(Entry::new(draft, idempotency, intent))
+    let mut entry = Entry::new(draft, idempotency, intent);
+    entry.has_unique_entity = event.message.is_some();
+    Ok(entry)
 }
 
-fn intent(types: &Types, account: &Account, draft: &Draft) -> Result<Intent> {
+fn intent(types: &Types, account: &Account, draft: &Draft, is_message: bool) -> Result<Intent> {
     let name = &draft.type_name;
     if event_type::is_reserved(name) {
         return Err(Code::ReservedEventType.with_message("only the server publishes `hooklog.*` events").at("type"));
     }
-    let known = types.get(name).ok_or_else(|| unknown_type(types, name))?;
-    if let Some(reason) = account.skips(name) {
+    let known = types.get(name);
+    if known.is_none() && !is_message {
+        return Err(unknown_type(types, name));
+    }
+    if !is_type_name(name) {
+        return Err(Error::invalid("type", format!("{} is not a type name; use {NAME_RULE}", quoted(name))));
+    }
+    if let Some(reason) = account.skips(name).filter(|reason| !is_message || *reason == SkipReason::Dormant) {
         return Ok(Intent::Skip(reason));
     }
-    if let Some(schema) = known.schema() {
+    if let Some(schema) = known.and_then(KnownType::schema) {
         let data = serde_json::from_str(&draft.data).map_err(|error| Error::invalid("data", error.to_string()))?;
         schema.as_ref().map_err(Error::internal)?.check("data", &data)?;
     }
@@ -279,6 +318,11 @@ pub(in crate::ops) fn unknown_type(types: &Types, name: &str) -> Error {
 }
 
 fn idempotency(key: &str, event: &NewEvent<'_>, draft: &Draft) -> Result<Idempotency> {
+    if event.message.is_some() {
+        // A hash keeps these keys short, and apart from those of hooklog's own API.
+        let key = format!("svix:{}", STANDARD_NO_PAD.encode(&Sha256::digest(key)[..18]));
+        return Ok(Idempotency { key, content_hash: [0; 32], life: Some(SVIX_KEY_LIFE) });
+    }
     check_text("idempotencyKey", key, 255)?;
     if key.is_empty() {
         return Err(Error::invalid(
@@ -295,5 +339,5 @@ fn idempotency(key: &str, event: &NewEvent<'_>, draft: &Draft) -> Result<Idempot
         let length = part.map_or(u64::MAX, |part| part.len() as u64);
         hash.chain_update(length.to_be_bytes()).chain_update(part.unwrap_or_default())
     });
-    Ok(Idempotency { key: key.to_owned(), content_hash: hash.finalize().into() })
+    Ok(Idempotency { key: key.to_owned(), content_hash: hash.finalize().into(), life: None })
 }

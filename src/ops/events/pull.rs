@@ -179,11 +179,15 @@ pub fn beyond_the_end(param: &str, id: EventId, head: EventId) -> Error {
 }
 
 pub async fn event(access: &Access<Read>, id: &str) -> Result<Event> {
-    Ok(access.shown(unredacted_event(access, id).await?))
+    Ok(access.shown(unredacted_event(access, event_id(id)?).await?))
 }
 
-pub(super) async fn unredacted_event(access: &Access<Read>, id: &str) -> Result<Event> {
-    let id = id.parse().map_err(|_| Error::not_found("event"))?;
+pub(super) fn event_id(text: &str) -> Result<EventId> {
+    text.parse().map_err(|_| Error::not_found("event"))
+}
+
+/// The caller decides what its own caller may see of it.
+pub async fn unredacted_event<S>(access: &Access<S>, id: EventId) -> Result<Event> {
     let selection = Selection::all(access.org().feed(true), Liveness::LiveAt(now()));
     let event = access.store.read(move |db| db.event(&selection, id)).await?;
     event.ok_or_else(|| Error::not_found("live event"))

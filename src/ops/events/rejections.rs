@@ -38,11 +38,15 @@ pub struct Subject<'a> {
 impl<'a> Subject<'a> {
     /// Reads what it can from a request that may be at fault. `entity_member` names the member with the entity's id.
     pub fn of_json(json: &'a str, entity_member: &str) -> Self {
+        Self::of_members(json, "type", entity_member)
+    }
+
+    pub fn of_members(json: &'a str, type_member: &str, entity_member: &str) -> Self {
         let members: HashMap<String, &RawValue> = serde_json::from_str(json).unwrap_or_default();
         let text = |name: &str| serde_json::from_str::<String>(members.get(name)?.get()).ok().map(Cow::from);
         Self {
             org: text("org"),
-            type_name: text("type").unwrap_or_default(),
+            type_name: text(type_member).unwrap_or_default(),
             entity_id: members.get(entity_member).copied(),
         }
     }

@@ -44,6 +44,7 @@ use crate::{
         hook::{
             Hook, HookState, HookStatus, HookType, Settings,
             identity::{ClientCertificate, MaskedCredential, OAuth2},
+            profile::Profile,
             secret::{MASK, SigningMaterial},
         },
         ids::{EVENT_ID_LIMIT, EventId, HookKey, PublicId},
@@ -94,6 +95,10 @@ pub struct HookView {
     pub oauth2: Option<OAuth2>,
     pub client_certificate: Option<ClientCertificate>,
     pub aws: Option<Aws>,
+    /// Its second address in Svix's API, which is where it is set.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub uid: Option<String>,
     pub start_after: EventId,
     pub created_on: Timestamp,
     /// Only set with ed25519 signing.
@@ -164,7 +169,8 @@ fn view_with(vault: &Vault, hook: Hook, unpurged: usize) -> Result<HookView> {
         created_on: hook.created_on,
         public_key: SigningMaterial::of(&secret, &hook.settings.format)?.public_key(),
         secret: None,
-        settings: hook.settings,
+        uid: hook.settings.uid().map(Into::into),
+        settings: Settings { svix: None, ..hook.settings },
         health: HealthView {
             position,
             paused_until: health.resumes_on(now()),
@@ -241,11 +247,23 @@ pub async fn destinations(access: &Access<Manage>, paging: Paging) -> Result<Lis
 }
 
 pub async fn create(app: &App, access: &Access<Manage>, change: HookChange) -> Result<(HookView, Vec<Warning>)> {
+    let (hook, secret, warnings) = insert(app, access, change).await?;
+    Ok((HookView { secret: Some(secret), ..view_after_change(app, hook).await? }, warnings))
+}
+
+/// Like `create`, but returns the hook as it is stored, and its secret.
+pub async fn insert(app: &App, access: &Access<Manage>, change: HookChange) -> Result<(Hook, String, Vec<Warning>)> {
     let (hook_type, start_after) = (change.hook_type.unwrap_or_default(), change.start_after);
+    let identity = change.svix.as_ref().and_then(|svix| svix.identity);
     let status = new_status(HookStatus::Enabled, &change)?;
     start_after.map(|id| check_range("startAfter", id, 0..=EVENT_ID_LIMIT)).transpose()?;
     let (mut settings, mut credentials) = (Settings::default(), Credentials::default());
     let mut warnings = change.apply(hook_type, &mut settings, &mut credentials)?;
+    // A hook that an application's customer adds in the portal is an endpoint too.
+    if identity.is_some() || (access.org().is_svix_application() && settings.format.profile == Profile::Svix) {
+        let svix = settings.svix.get_or_insert_default();
+        (svix.behaves_as_in_svix, svix.updated_on) = (true, now());
+    }
     Addresses::of(&settings, &credentials)?.check(&Addresses::NONE, &app.outbound)?;
     warnings.extend(check_sendable(&app.outbound, hook_type, &settings, &credentials)?);
     let min_format = format_for_hook(&settings, &credentials);
@@ -264,7 +282,12 @@ pub async fn create(app: &App, access: &Access<Manage>, change: HookChange) -> R
         if start_after > head {
             return Err(beyond_the_end("startAfter", start_after, head));
         }
-        let (key, id) = (HookKey(db.next_key()?), PublicId::random());
+        if let Some((id, _)) = identity
+            && db.has_hook(id)?
+        {
+            return Err(Code::AlreadyExists.with_message("another endpoint already has this id"));
+        }
+        let (key, (id, created_on)) = (HookKey(db.next_key()?), identity.unwrap_or((PublicId::random(), now())));
         let state = HookState { status, position: start_after, ..HookState::default() };
         let encrypted_credentials = vault.encrypt_json(&id.0, &credentials)?;
         let hook = Hook {
@@ -274,18 +297,19 @@ pub async fn create(app: &App, access: &Access<Manage>, change: HookChange) -> R
             log,
             hook_type,
             start_after,
-            created_on: now(),
+            created_on,
             settings,
             encrypted_credentials,
             min_format,
             state,
         };
+        check_uid_is_free(db, &hook)?;
         db.insert_hook(&hook)?;
         audit.note(db, org, "hook.created", id)?;
         Ok((hook, credentials.secret))
     };
     let (hook, secret) = app.audited(&access.store, access.caller.actor, create).await?;
-    Ok((HookView { secret: Some(secret), ..view_after_change(app, hook).await? }, warnings))
+    Ok((hook, secret, warnings))
 }
 
 pub async fn update(
@@ -294,6 +318,17 @@ pub async fn update(
     id: PublicId,
     change: HookChange,
 ) -> Result<(HookView, Vec<Warning>)> {
+    let (hook, warnings) = update_with(app, access, id, |_, _| Ok(change)).await?;
+    Ok((view_after_change(app, hook).await?, warnings))
+}
+
+/// Like `update`, for a change that depends on the hook. That is locked while `make_change` runs.
+pub async fn update_with(
+    app: &App,
+    access: &Access<Manage>,
+    id: PublicId,
+    make_change: impl FnOnce(&Hook, &Credentials) -> Result<HookChange> + Send + 'static,
+) -> Result<(Hook, Vec<Warning>)> {
     let (types, vault, outbound) = (app.catalog.types().await?, app.vault.clone(), app.outbound.clone());
     let (org, cluster_format) = (access.org().key, app.store.cluster_format().clone());
     let is_audited = access.account.has_enabled(event_type::AUDIT);
@@ -302,10 +337,11 @@ pub async fn update(
     let update = move |db: &mut Db, audit: &mut Audit| {
         let mut former = db.lock_hook(org, id)?;
         db.count_expired(&mut former, uncounted)?;
+        let (mut hook, mut credentials) = (former.clone(), vault.credentials_of(&former)?);
+        let change = make_change(&former, &credentials)?;
         if change.hook_type.is_some_and(|hook_type| hook_type != former.hook_type) {
             return Err(Error::invalid("hookType", "a hook's type never changes; create another hook"));
         }
-        let (mut hook, mut credentials) = (former.clone(), vault.credentials_of(&former)?);
         let former_addresses = Addresses::of(&former.settings, &credentials)?;
         let former_fields = is_audited.then(|| comparable(&former, &credentials));
         let former_format = format_for_hook(&former.settings, &credentials);
@@ -328,6 +364,11 @@ pub async fn update(
         if former.pushes() && (hook.feed() != former.feed() || !hook.pushes()) {
             catch_up_position(db, &former, &mut hook.state)?;
         }
+        if hook.settings.is_svix_endpoint() && former.state.status == HookStatus::Disabled && hook.pushes() {
+            hook.state.position = db.head(hook.log)?;
+        }
+        hook.settings.svix.iter_mut().for_each(|svix| svix.updated_on = now());
+        check_uid_is_free(db, &hook)?;
         db.update_hook(&mut hook)?;
         if let Some(former_fields) = former_fields {
             let fields = changed_fields(&former_fields, &comparable(&hook, &credentials));
@@ -337,7 +378,16 @@ pub async fn update(
     };
     let (hook, mut warnings) = app.audited(&access.store, access.caller.actor, update).await?;
     warnings.extend(opt_in_warnings(&types, &access.account, &hook.settings));
-    Ok((view_after_change(app, hook).await?, warnings))
+    Ok((hook, warnings))
+}
+
+fn check_uid_is_free(db: &mut Db, hook: &Hook) -> Result<()> {
+    match hook.settings.uid() {
+        Some(uid) if db.hook_by_uid(hook.org, uid)?.is_some_and(|other| other.key != hook.key) => {
+            Err(Code::AlreadyExists.with_message(format!("another endpoint already has the uid {uid}")).at("uid"))
+        }
+        _ => Ok(()),
+    }
 }
 
 pub async fn delete(app: &App, access: &Access<Manage>, id: PublicId) -> Result<()> {
@@ -396,5 +446,6 @@ pub fn opt_in_warnings(types: &Types, account: &Account, settings: &Settings) ->
         );
         Some(Warning { code: NOT_ENABLED, message })
     };
-    settings.event_types.iter().take(MAX_PATTERNS_CHECKED).filter_map(warning).collect()
+    let is_checked = |pattern: &&Pattern| !(account.org.is_svix_application() && pattern.as_str() == "*");
+    settings.event_types.iter().filter(is_checked).take(MAX_PATTERNS_CHECKED).filter_map(warning).collect()
 }

@@ -43,7 +43,7 @@ pub enum Invalid {
     Signature,
 }
 
-#[derive(Deserialize, ToSchema)]
+#[derive(Default, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 pub struct PingOptions {
     pub invalid: Option<Invalid>,
@@ -52,6 +52,9 @@ pub struct PingOptions {
     pub type_name: Option<String>,
     /// Sends a copy of this stored event instead, with the id 0. It needs the `read` scope too.
     pub event_id: Option<EventId>,
+    /// Sent in place of the type's example. It has been checked.
+    #[serde(skip)]
+    pub data: Option<String>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -82,6 +85,7 @@ async fn copy_of_event(app: &App, access: &Access<Manage>, id: EventId) -> Resul
         event.entity_json().zip(event.entity_text()).map(|(json, text)| EntityId { json: json.into(), text });
     Ok(Draft {
         api_version: event.api_version().unwrap_or(draft.api_version),
+        channels: event.channels(),
         source: event.source().unwrap_or(draft.source),
         ..draft
     })
@@ -110,6 +114,7 @@ pub async fn ping(app: &App, access: &Access<Manage>, id: PublicId, options: Pin
     let _settings = access.budget.reserve(Resource::Answers, hook.memory());
     let (format, mut credentials) = (&hook.settings.format, app.vault.credentials_of(&hook)?);
     let mut draft = match (options.event_id, options.type_name.as_deref()) {
+        (None, Some(name)) if let Some(data) = options.data => Draft::new(access.org(), name, data, &app.defaults),
         (Some(_), Some(_)) => return Err(Error::invalid("eventId", "send either `eventId` or `type`")),
         (Some(id), None) => copy_of_event(app, access, id).await?,
         (None, name) => example(app, access.org(), name.unwrap_or(event_type::TEST)).await?,

@@ -63,6 +63,10 @@ pub struct Replayed {
 }
 
 impl Replay {
+    pub fn of_failed(since: Timestamp, until: Option<Timestamp>) -> Self {
+        Self { since: Some(since), until, only: Some(ReplayScope::Failed), dry_run: None }
+    }
+
     fn only_failed(self) -> bool {
         self.only.unwrap_or_default() == ReplayScope::Failed
     }

@@ -7,6 +7,7 @@ use utoipa::ToSchema;
 
 use crate::{
     clock::now,
+    compat::{Feature, format_for_hook},
     model::{
         error::{Result, Warning},
         event::event_type::AUDIT,
@@ -30,9 +31,9 @@ const DEFAULT_OVERLAP_SECONDS: f64 = 48.0 * 3600.0;
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 pub struct Rotation {
     /// Generated if absent.
-    secret: Option<String>,
+    pub secret: Option<String>,
     /// How long earlier secrets go on signing; 48 hours by default.
-    overlap_seconds: Option<f64>,
+    pub overlap_seconds: Option<f64>,
 }
 
 pub async fn secret(app: &App, access: &Access<Manage>, id: PublicId) -> Result<String> {
@@ -58,7 +59,7 @@ pub async fn rotate_secret(
 ) -> Result<(String, Vec<Warning>)> {
     let overlap =
         check_range("overlapSeconds", rotation.overlap_seconds.unwrap_or(DEFAULT_OVERLAP_SECONDS), 0.0..=31_536_000.0)?;
-    let (org, vault) = (access.org().key, app.vault.clone());
+    let (org, vault, cluster_format) = (access.org().key, app.vault.clone(), app.store.cluster_format().clone());
     let rotate = move |db: &mut Db, audit: &mut Audit| {
         let mut hook = db.lock_hook(org, id)?;
         let (format, mut credentials) = (&hook.settings.format, vault.credentials_of(&hook)?);
@@ -67,6 +68,11 @@ pub async fn rotate_secret(
             format!("the {} profile carries one signature, so the new secret applies at once", format.profile);
         let overlap = Duration::from_secs_f64(if overlaps { overlap.abs() } else { 0.0 });
         credentials.rotate(secret::choose(rotation.secret.as_deref(), format)?, overlap, now());
+        let needed_format = format_for_hook(&hook.settings, &credentials);
+        if needed_format > hook.min_format {
+            cluster_format.require(Feature::HookSettings(needed_format))?;
+            hook.min_format = needed_format;
+        }
         hook.encrypted_credentials = vault.encrypt_json(&id.0, &credentials)?;
         db.update_hook(&mut hook)?;
         audit.note(db, org, "hook.secret_rotated", id)?;

@@ -11,6 +11,7 @@ use crate::{
     store::{
         Change, Db, from_json,
         schema::{event_types, opt_ins},
+        to_ascii_json,
     },
 };
 
@@ -22,6 +23,7 @@ struct TypeRow {
     api_version: Option<String>,
     json_schema: Option<String>,
     example: Option<String>,
+    svix: Option<String>,
 }
 
 impl TypeRow {
@@ -33,6 +35,7 @@ impl TypeRow {
             schema: self.json_schema.as_deref().map(from_json).transpose()?,
             example: self.example.as_deref().map(from_json).transpose()?,
             built_in: false,
+            svix: self.svix.as_deref().map(from_json).transpose()?,
         })
     }
 }
@@ -62,6 +65,7 @@ impl Db {
             api_version: event_type.api_version.clone(),
             json_schema: event_type.schema.as_ref().map(ToString::to_string),
             example: event_type.example.as_ref().map(ToString::to_string),
+            svix: event_type.svix.as_ref().map(to_ascii_json).transpose()?,
         };
         let insert = diesel::insert_into(event_types::table).values(&row);
         run!(self, |conn| insert.on_conflict(event_types::name).do_update().set(&row).execute(conn))?;

@@ -40,7 +40,7 @@ pub struct HookFilter {
 }
 
 #[derive(Queryable, Insertable, AsChangeset)]
-#[diesel(table_name = hooks)]
+#[diesel(table_name = hooks, treat_none_as_null = true, treat_none_as_default_value = false)]
 struct HookRow {
     id: i64,
     public_id: String,
@@ -52,6 +52,7 @@ struct HookRow {
     settings: String,
     sealed: Vec<u8>,
     created_on: i64,
+    uid: Option<String>,
 }
 
 impl HookRow {
@@ -67,6 +68,7 @@ impl HookRow {
             settings: to_json(&hook.settings)?,
             sealed: hook.encrypted_credentials.clone(),
             created_on: hook.created_on.0,
+            uid: hook.settings.uid().map(Into::into),
         })
     }
 }
@@ -165,7 +167,7 @@ struct FindStoredHooks;
 impl Lookup for FindStoredHooks {
     const WANTED: &'static str = "hook, max_bytes";
     const SELECT: &'static str = "SELECT \
-        id, public_id, org_id, log_id, hook_type, include_suborgs, start_after, settings, sealed, created_on, \
+        id, public_id, org_id, log_id, hook_type, include_suborgs, start_after, settings, sealed, created_on, uid, \
         hook_id, status, revision, position, acked_through, health, expired_count, expired_through, counted_through, owner, \
         (SELECT orgs.status FROM orgs WHERE orgs.id = org_id AND deleted_on IS NULL AND orgs.status <> 'suspended') IS NULL \
             OR (SELECT orgs.status FROM orgs WHERE orgs.id = log_id AND orgs.status = 'suspended') IS NOT NULL, \
@@ -196,9 +198,34 @@ impl Db {
     }
 
     pub fn hook_of(&mut self, org: OrgKey, id: PublicId) -> Result<Hook> {
+        self.hook_if_any(org, id)?.ok_or_else(|| Error::not_found("hook"))
+    }
+
+    pub fn hook_if_any(&mut self, org: OrgKey, id: PublicId) -> Result<Option<Hook>> {
         let id = id.to_string();
-        let found = load_hooks!(self, hooks::public_id.eq(&id), 1)?.pop();
-        found.filter(|hook| hook.org == org).ok_or_else(|| Error::not_found("hook"))
+        Ok(load_hooks!(self, hooks::public_id.eq(&id), 1)?.pop().filter(|hook| hook.org == org))
+    }
+
+    pub fn hook_by_uid(&mut self, org: OrgKey, uid: &str) -> Result<Option<Hook>> {
+        Ok(load_hooks!(self, hooks::org_id.eq(org.0).and(hooks::uid.eq(uid)), 1)?.pop())
+    }
+
+    /// Whether any org's hook has this id.
+    pub fn has_hook(&mut self, id: PublicId) -> Result<bool> {
+        let query = hooks::table.filter(hooks::public_id.eq(id.to_string())).select(hooks::id);
+        Ok(run!(self, |conn| query.first::<i64>(conn).optional())?.is_some())
+    }
+
+    /// The org's hooks of the type `webhook`, each with its id and its time of creation.
+    pub fn webhook_ids(&mut self, org: OrgKey) -> Result<Vec<(HookKey, PublicId, Timestamp)>> {
+        let query = hooks::table
+            .filter(hooks::org_id.eq(org.0))
+            .filter(hooks::hook_type.like(format!("{}%", HookType::Webhook)))
+            .select((hooks::id, hooks::public_id, hooks::created_on));
+        let rows: Vec<(i64, String, i64)> = run!(self, |conn| query.load(conn))?;
+        rows.into_iter()
+            .map(|(key, id, created_on)| Ok((HookKey(key), from_text(&id)?, Timestamp(created_on))))
+            .collect()
     }
 
     /// The hook, with its state locked until the transaction ends.

@@ -6,9 +6,11 @@ use std::{
 };
 
 use diesel::{
+    dsl::sql,
     prelude::*,
-    sql_types::{Nullable, Text},
+    sql_types::{Bool, Nullable, Text},
 };
+use serde::{Deserialize, Serialize};
 
 use crate::{
     model::{
@@ -18,7 +20,9 @@ use crate::{
             pattern::{Pattern, any_matches},
         },
         ids::{HookKey, LogKey, OrgKey},
+        metadata::Metadata,
         org::{Account, Org, Parent},
+        svix::SvixFields,
         time::Timestamp,
     },
     store::{
@@ -27,7 +31,7 @@ use crate::{
         events::read::text_length,
         from_json, from_text,
         schema::{api_keys, hooks, logs, opt_ins, orgs, retired_ids},
-        to_json,
+        to_ascii_json, to_json,
     },
 };
 
@@ -46,6 +50,17 @@ struct OrgRow {
     retention_millis: Option<i64>,
     alert_emails: String,
     auto_enable: String,
+    extras: Option<String>,
+    uid: Option<String>,
+}
+
+/// The fields that few orgs have. They share a column, because diesel builds much more slowly for a table with more than
+/// 16.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+struct Extras {
+    metadata: Metadata,
+    svix: Option<SvixFields>,
 }
 
 fn duration(millis: i64) -> Duration {
@@ -66,11 +81,17 @@ impl OrgRow {
             created_on: org.created_on.0,
             alert_emails: to_json(&org.alert_emails)?,
             auto_enable: to_json(&org.auto_enable)?,
+            extras: Some(Extras { metadata: org.metadata.clone(), svix: org.svix.clone() })
+                .filter(|extras| !extras.metadata.is_empty() || extras.svix.is_some())
+                .map(|extras| to_ascii_json(&extras))
+                .transpose()?,
+            uid: org.uid().map(Into::into),
             retention_millis: org.retention.map(|retention| retention.as_millis() as i64),
         })
     }
 
     fn into_org(self, parents: &HashMap<i64, Parent>) -> Result<Org> {
+        let Extras { metadata, svix } = self.extras.as_deref().map(from_json).transpose()?.unwrap_or_default();
         Ok(Org {
             key: OrgKey(self.id),
             id: self.public_id,
@@ -82,6 +103,8 @@ impl OrgRow {
             domains: from_json(&self.domains)?,
             alert_emails: from_json(&self.alert_emails)?,
             auto_enable: from_json(&self.auto_enable)?,
+            metadata,
+            svix,
             retention: self.retention_millis.map(duration),
             created_on: Timestamp(self.created_on),
         })
@@ -127,6 +150,29 @@ impl Db {
         Ok(load_orgs!(self, orgs::public_id.eq(id), 1)?.pop())
     }
 
+    pub fn org_by_id_or_uid(&mut self, address: &str) -> Result<Option<Org>> {
+        match self.org_by_id(address)? {
+            Some(org) => Ok(Some(org)),
+            None => Ok(load_orgs!(self, orgs::uid.eq(address), 1)?.pop()),
+        }
+    }
+
+    /// The top-level orgs whose ids follow `after`, byte by byte. That org need not exist.
+    pub fn orgs_in_id_order(&mut self, after: Option<&str>, descending: bool, limit: usize) -> Result<Vec<Org>> {
+        let id = sql::<Text>(if self.is_shared() { r#"public_id COLLATE "C""# } else { "public_id" });
+        // On SQLite, `+ 0` keeps the planner off the index by parent, which would have it sort all orgs.
+        let is_top_level = sql::<Bool>(if self.is_shared() { "parent_id IS NULL" } else { "parent_id + 0 IS NULL" });
+        let rows = run!(self, |conn| {
+            let all = orgs::table.filter(orgs::deleted_on.is_null()).filter(is_top_level).select(OrgRow::as_select());
+            let query = match descending {
+                true => all.filter(id.clone().lt(after.unwrap_or("~"))).order(id.desc()).into_boxed(),
+                false => all.filter(id.clone().gt(after.unwrap_or_default())).order(id).into_boxed(),
+            };
+            query.limit(limit as i64).load(conn)
+        })?;
+        self.with_parents(rows)
+    }
+
     pub fn org_ids(&mut self, keys: impl Iterator<Item = OrgKey>) -> Result<HashMap<OrgKey, String>> {
         let keys: Vec<i64> = keys.map(|key| key.0).collect();
         let query = orgs::table.filter(orgs::id.eq_any(keys)).select((orgs::id, orgs::public_id));
@@ -141,11 +187,12 @@ impl Db {
         }
     }
 
-    /// The orgs whose id or name contains this text, ignoring case.
+    /// The orgs whose id, `uid` or name contains this text, ignoring case.
     pub fn search_orgs(&mut self, parent: Option<OrgKey>, text: &str, after: i64, limit: usize) -> Result<Vec<Org>> {
         let pattern = format!("%{}%", text.replace('!', "!!").replace('%', "!%").replace('_', "!_"));
         let in_id = lower(orgs::public_id.nullable()).like(lower(&pattern)).escape('!');
-        let matches = in_id.or(lower(orgs::name).like(lower(&pattern)).escape('!')).and(orgs::id.gt(after));
+        let in_uid = lower(orgs::uid).like(lower(&pattern)).escape('!');
+        let matches = in_id.or(in_uid).or(lower(orgs::name).like(lower(&pattern)).escape('!')).and(orgs::id.gt(after));
         match parent {
             Some(parent) => load_orgs!(self, orgs::parent_id.eq(parent.0).and(matches), limit as i64),
             None => load_orgs!(self, matches, limit as i64),

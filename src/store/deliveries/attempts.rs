@@ -12,7 +12,8 @@ use super::DeliveryRecord;
 use crate::{
     model::{
         delivery::{Attempt, Trigger},
-        error::Result,
+        error::{Error, Result},
+        hook::health::without_answer,
         ids::{EventId, HookKey},
         time::Timestamp,
     },
@@ -47,7 +48,7 @@ pub(super) fn encode(attempt: &Attempt, with_details: bool) -> Result<String> {
     to_ascii_json(&(attempted_on.0, duration_ms, response_status, response_body, error, is_manual, url))
 }
 
-fn decode(stored: &str) -> Result<Attempt> {
+pub(super) fn decode(stored: &str) -> Result<Attempt> {
     let StoredAttempt(time, duration_ms, response_status, response_body, error, is_manual, url) = from_json(stored)?;
     let trigger = is_manual.map(|flag| if flag == 1 { Trigger::Manual } else { Trigger::Scheduled });
     Ok(Attempt { attempted_on: Timestamp(time), duration_ms, response_status, response_body, error, trigger, url })
@@ -77,6 +78,25 @@ impl Db {
             .select(later_attempts::attempt);
         let later: Vec<String> = run!(self, |conn| later.load(conn))?;
         first.flatten().iter().chain(later.iter().rev()).map(|stored| decode(stored)).collect()
+    }
+
+    /// Removes the receiver's answer from one attempt, and from its error.
+    pub fn erase_response(&mut self, hook: HookKey, event: EventId, number: i32) -> Result<()> {
+        let first = deliveries::table.find((hook.0, event));
+        let later = later_attempts::table.find((hook.0, event, number));
+        let stored: Option<Option<String>> = match number {
+            1 => run!(self, |conn| first.select(deliveries::first_attempt).first(conn).optional()),
+            _ => run!(self, |conn| later.select(later_attempts::attempt.nullable()).first(conn).optional()),
+        }?;
+        let mut attempt = decode(&stored.flatten().ok_or_else(|| Error::not_found("attempt"))?)?;
+        attempt.response_body = None;
+        attempt.error = attempt.error.is_some().then(|| without_answer(attempt.error_without_event_data()).to_owned());
+        let erased = encode(&attempt, true)?;
+        match number {
+            1 => run!(self, |conn| diesel::update(first).set(deliveries::first_attempt.eq(erased)).execute(conn)),
+            _ => run!(self, |conn| diesel::update(later).set(later_attempts::attempt.eq(erased)).execute(conn)),
+        }?;
+        self.note_erasure()
     }
 
     pub fn last_attempts(&mut self, records: &[DeliveryRecord]) -> Result<HashMap<(HookKey, EventId), Attempt>> {

@@ -1,5 +1,6 @@
 //! Reading deliveries.
 
+pub(super) mod attempted;
 mod attempts;
 pub(super) mod record;
 pub(super) mod replays;

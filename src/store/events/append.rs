@@ -1,7 +1,7 @@
 //! Appending events: many requests in one transaction, each of them all or nothing.
 
 use std::{
-    collections::{BTreeMap, BTreeSet, HashMap},
+    collections::{BTreeMap, BTreeSet, HashMap, HashSet},
     rc::Rc,
     time::Duration,
 };
@@ -37,6 +37,8 @@ use crate::{
 pub struct Idempotency {
     pub key: String,
     pub content_hash: [u8; 32],
+    /// An event that is older than this no longer holds the key. With `None`, it does until it expires.
+    pub life: Option<Duration>,
 }
 
 /// What to do with an entry unless it is a duplicate. Its idempotency key is checked first.
@@ -50,6 +52,8 @@ pub struct Entry {
     pub draft: Draft,
     pub idempotency: Option<Idempotency>,
     pub intent: Intent,
+    /// It is refused if another live event of its org has the same `entityId`.
+    pub has_unique_entity: bool,
     compressed_data: Option<CompressedData>,
 }
 
@@ -57,7 +61,11 @@ impl Entry {
     /// Compresses the data, on the caller's thread.
     pub fn new(draft: Draft, idempotency: Option<Idempotency>, intent: Intent) -> Self {
         let compressed_data = if matches!(intent, Intent::Store) { CompressedData::of(&draft.data) } else { None };
-        Self { draft, idempotency, intent, compressed_data }
+        Self { draft, idempotency, intent, has_unique_entity: false, compressed_data }
+    }
+
+    pub(super) fn unique_entity(&self) -> Option<&str> {
+        self.draft.entity.as_ref().filter(|_| self.has_unique_entity).map(|entity| entity.text.as_str())
     }
 
     /// An event that the server itself has produced, for an org that has enabled its type.
@@ -68,7 +76,8 @@ impl Entry {
 
 #[derive(Clone, Copy, Debug)]
 pub enum EntryResult {
-    Stored(EventId),
+    /// With its `createdOn`.
+    Stored(EventId, Timestamp),
     Duplicate(EventId),
     Skipped(SkipReason),
 }
@@ -111,6 +120,8 @@ impl LogHead {
 
 type KnownKeys = HashMap<(OrgKey, String), (EventId, Vec<u8>)>;
 
+type TakenEntities = HashSet<(OrgKey, String)>;
+
 /// What a commit is to do.
 pub(super) struct Plan<'a> {
     /// One for each request.
@@ -131,6 +142,7 @@ pub(super) struct LogState {
     pub heads: BTreeMap<LogKey, LogHead>,
     pub deleted_orgs: Vec<i64>,
     pub known_keys: KnownKeys,
+    pub taken_entities: TakenEntities,
 }
 
 struct InsertEvents;
@@ -141,11 +153,19 @@ impl Upsert for InsertEvents {
 
 struct FindKeys;
 impl Lookup for FindKeys {
-    const WANTED: &'static str = "org_id, idempotency_key, now";
+    const WANTED: &'static str = "org_id, idempotency_key, now, since";
     const SELECT: &'static str = "SELECT events.org_id, events.idempotency_key, id, content_hash FROM wanted \
         JOIN events ON events.org_id = wanted.org_id AND events.idempotency_key = wanted.idempotency_key \
-        WHERE expires_on + 0 > wanted.now";
+        WHERE expires_on + 0 > wanted.now AND created_on > wanted.since";
     type Columns = (BigInt, Text, BigInt, Binary);
+}
+
+struct FindEntities;
+impl Lookup for FindEntities {
+    const WANTED: &'static str = "log, org, entity, now";
+    const SELECT: &'static str = "SELECT org, entity FROM wanted WHERE EXISTS (SELECT 1 FROM events \
+        WHERE log_id = log AND entity_id = entity AND org_id + 0 = org AND expires_on + 0 > wanted.now)";
+    type Columns = (BigInt, Text);
 }
 
 struct UpdateLogHeads;
@@ -169,7 +189,8 @@ impl Db {
         let (logs, orgs) = entries().map(|entry| (entry.draft.log.0, entry.draft.org.0)).unzip();
         let (heads, deleted_orgs) = self.lock_log_heads(logs, orgs)?;
         let now = clock();
-        let mut state = LogState { heads, deleted_orgs, known_keys: self.known_keys(entries(), now)? };
+        let (known_keys, taken_entities) = (self.known_keys(entries(), now)?, self.taken_entities(entries(), now)?);
+        let mut state = LogState { heads, deleted_orgs, known_keys, taken_entities };
         let Plan { results, new } = self.plan(requests.iter().copied().zip(unfit), &mut state, now)?;
         self.insert_events(&new, &state.heads)?;
         Ok(Appended { results, events: new.into_iter().map(|new| (new.entry.draft.log, new.event)).collect() })
@@ -183,12 +204,12 @@ impl Db {
         state: &mut LogState,
         now: Timestamp,
     ) -> Result<Plan<'a>> {
-        let LogState { heads, deleted_orgs, known_keys: known } = state;
+        let LogState { heads, deleted_orgs, known_keys: known, taken_entities } = state;
         let (mut results, mut new, mut lifetime) =
             (Vec::new(), Vec::new(), Rc::new(Lifetime::new(now, Duration::ZERO)));
         for (request, error) in requests {
             let has_org = |draft: &Draft| heads.contains_key(&draft.log) && !deleted_orgs.contains(&draft.org.0);
-            if let Some(error) = error.or_else(|| validate(request, has_org, known).err()) {
+            if let Some(error) = error.or_else(|| validate(request, has_org, known, taken_entities).err()) {
                 results.push(Err(error));
                 continue;
             }
@@ -209,11 +230,12 @@ impl Db {
                         let id = log_head.advance(&lifetime);
                         known
                             .extend(key.zip(entry.idempotency.as_ref().map(|given| (id, given.content_hash.to_vec()))));
+                        taken_entities.extend(entry.unique_entity().map(|entity| (entry.draft.org, entity.to_owned())));
                         let event = entry.draft.render(id, &lifetime);
                         let compressed_data = entry.compressed_data.as_ref().filter(|_| self.may_compress);
                         let packed_body = compressed_data.map(|data| data.body_of(&event));
                         new.push(NewEvent { entry, lifetime: lifetime.clone(), event, packed_body });
-                        EntryResult::Stored(id)
+                        EntryResult::Stored(id, created_on)
                     }
                     _ => return Err(Error::internal("an entry that cannot be stored passed validation")),
                 });
@@ -284,9 +306,31 @@ impl Db {
     fn known_keys<'a>(&mut self, entries: impl Iterator<Item = &'a Entry>, now: Timestamp) -> Result<KnownKeys> {
         let keys: Vec<_> = entries.filter_map(|entry| Some((entry.draft.org, entry.idempotency.as_ref()?))).collect();
         let rows: Vec<(i64, String, EventId, Vec<u8>)> = self.look_up(FindKeys, &keys, |keys| {
-            [ints(keys, |(org, _)| org.0), texts(keys, |(_, given)| given.key.as_str()), ints(keys, |_| now.0)]
+            [
+                ints(keys, |(org, _)| org.0),
+                texts(keys, |(_, given)| given.key.as_str()),
+                ints(keys, |_| now.0),
+                ints(keys, |(_, given)| given.life.map_or(i64::MIN, |life| (now - life).0)),
+            ]
         })?;
         Ok(rows.into_iter().map(|(org, key, id, hash)| ((OrgKey(org), key), (id, hash))).collect())
+    }
+
+    fn taken_entities<'a>(
+        &mut self,
+        entries: impl Iterator<Item = &'a Entry>,
+        now: Timestamp,
+    ) -> Result<TakenEntities> {
+        let wanted: Vec<_> = entries.filter_map(|entry| Some((&entry.draft, entry.unique_entity()?))).collect();
+        let rows: Vec<(i64, String)> = self.look_up(FindEntities, &wanted, |rows| {
+            [
+                ints(rows, |(draft, _)| draft.log.0),
+                ints(rows, |(draft, _)| draft.org.0),
+                texts(rows, |(_, entity)| *entity),
+                ints(rows, |_| now.0),
+            ]
+        })?;
+        Ok(rows.into_iter().map(|(org, entity)| (OrgKey(org), entity)).collect())
     }
 
     fn insert_events(&mut self, new: &[NewEvent<'_>], log_heads: &BTreeMap<LogKey, LogHead>) -> Result<()> {
@@ -330,7 +374,12 @@ impl Db {
 }
 
 /// Finds any error in a request before one of its entries is given an id.
-fn validate(request: &[Entry], has_org: impl Fn(&Draft) -> bool, known: &KnownKeys) -> Result<(), (usize, Error)> {
+fn validate(
+    request: &[Entry],
+    has_org: impl Fn(&Draft) -> bool,
+    known: &KnownKeys,
+    taken_entities: &TakenEntities,
+) -> Result<(), (usize, Error)> {
     let mut earlier: HashMap<(OrgKey, String), &[u8]> = HashMap::new();
     for (index, entry) in request.iter().enumerate() {
         if !has_org(&entry.draft) {
@@ -347,6 +396,10 @@ fn validate(request: &[Entry], has_org: impl Fn(&Draft) -> bool, known: &KnownKe
                 None if matches!(entry.intent, Intent::Store) => earlier.extend([(key, &given.content_hash[..])]),
                 None => {}
             }
+        }
+        if entry.unique_entity().is_some_and(|entity| taken_entities.contains(&(entry.draft.org, entity.to_owned()))) {
+            let message = "the application already has a message with this `entityId`";
+            return Err((index, Code::AlreadyExists.with_message(message).at("entityId")));
         }
         if let Intent::Refuse(error) = &entry.intent {
             return Err((index, Error::clone(error)));

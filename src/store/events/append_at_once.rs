@@ -1,12 +1,12 @@
 //! On PostgreSQL: appending with one statement, so that a distant database costs one round trip and not six.
 //!
-//! The commit is planned for the usual case: every org exists, no idempotency key is in use, and no log has a later
-//! timestamp. The function `append_events` locks the logs, checks that case, and adds each log's head to the planned ids.
-//! In any other case it writes nothing, and the caller appends step by step.
+//! The commit is planned for the usual case: every org exists, no idempotency key or unique entity is in use, and no
+//! log has a later timestamp. The function `append_events` locks the logs, checks that case, and gives the events their
+//! ids. In any other case it writes nothing, and the caller appends step by step.
 
 use diesel::{
     prelude::*,
-    sql_types::{Array, BigInt, Binary, Nullable, Text},
+    sql_types::{Array, BigInt, Binary, Bool, Nullable, Text},
 };
 
 use super::append::{Appended, Entry, EntryResult, LogHead, LogState, NewEvent, Plan};
@@ -24,11 +24,11 @@ diesel::define_sql_function! {
         checked_orgs: Array<BigInt>,
         checked_keys: Array<Nullable<Text>>,
         log_ids: Array<BigInt>,
-        places: Array<BigInt>,
         org_ids: Array<BigInt>,
         types: Array<Text>,
         sources: Array<Text>,
         entities: Array<Nullable<Text>>,
+        are_unique: Array<Bool>,
         keys: Array<Nullable<Text>>,
         hashes: Array<Nullable<Binary>>,
         expiries: Array<BigInt>,
@@ -73,11 +73,11 @@ impl Db {
             entries().map(|entry| entry.draft.org.0).collect::<Vec<_>>(),
             entries().map(key).collect::<Vec<_>>(),
             column(&new, |row| row.entry.draft.log.0),
-            column(&new, |row| row.event.id),
             column(&new, |row| row.entry.draft.org.0),
             column(&new, |row| row.entry.draft.type_name.as_str()),
             column(&new, |row| row.entry.draft.source.as_str()),
             column(&new, |row| row.entry.draft.entity.as_ref().map(|entity| entity.text.as_str())),
+            column(&new, |row| row.entry.unique_entity().is_some()),
             column(&new, |row| key(row.entry)),
             column(&new, |row| row.entry.idempotency.as_ref().map(|given| &given.content_hash[..])),
             column(&new, |row| row.event.expires_on.0),
@@ -87,8 +87,8 @@ impl Db {
         );
         let Some(ids) = diesel::select(call).get_result::<Option<Vec<EventId>>>(conn)? else { return Ok(None) };
 
-        let stored = results.iter_mut().flatten().flatten().filter(|result| matches!(result, EntryResult::Stored(_)));
-        stored.zip(&ids).for_each(|(result, id)| *result = EntryResult::Stored(*id));
+        let stored = results.iter_mut().flatten().flatten().filter(|result| matches!(result, EntryResult::Stored(..)));
+        stored.zip(&ids).for_each(|(result, id)| *result = EntryResult::Stored(*id, now));
         let events =
             new.iter().zip(ids).map(|(row, id)| (row.entry.draft.log, row.entry.draft.render(id, &row.lifetime)));
         Ok(Some(Appended { results, events: events.collect() }))

@@ -103,13 +103,7 @@ impl Db {
     }
 
     /// The selected events among `ids`, in the span's direction.
-    pub(in crate::store) fn pick(
-        &mut self,
-        selection: &Selection,
-        ids: &[EventId],
-        span: Span,
-        size: PageSize,
-    ) -> Result<Page> {
+    pub fn pick(&mut self, selection: &Selection, ids: &[EventId], span: Span, size: PageSize) -> Result<Page> {
         let page = Page::ending_at(span.end());
         if ids.is_empty() {
             return Ok(page);

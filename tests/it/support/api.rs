@@ -66,8 +66,8 @@ impl Api {
             request = request.header("Authorization", format!("Bearer {}", self.token));
         }
         let request = headers.iter().fold(request, |request, (name, value)| request.header(*name, *value));
-        let response =
-            if method == "POST" { self.agent.run(request.body(body)?) } else { self.agent.run(request.body(())?) };
+        let has_body = ["POST", "PUT", "PATCH"].contains(&method);
+        let response = if has_body { self.agent.run(request.body(body)?) } else { self.agent.run(request.body(())?) };
         let (head, mut body) = response?.into_parts();
         Ok(Reply { status: head.status.as_u16(), headers: head.headers, text: body.read_to_string()? })
     }

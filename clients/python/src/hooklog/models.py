@@ -96,6 +96,7 @@ class Event(TypedDict):
     apiVersion: str
     source: str
     org: str
+    channels: NotRequired[list[str]]
     entityId: NotRequired[str | int]
     data: dict[str, Any]
 
@@ -148,6 +149,9 @@ Invalid: TypeAlias = Literal["none", "hookId", "org", "payload", "signature"]
 class LinkOptions(TypedDict):
     readOnly: NotRequired[bool | None]
     hook: NotRequired[str | None]
+
+
+Metadata: TypeAlias = dict[str, str]
 
 
 class NewEvent(TypedDict):
@@ -421,6 +425,7 @@ class HookSettings(Format):
     maxConcurrency: int
     rateLimit: NotRequired[Decimal | None]
     ordered: bool
+    metadata: NotRequired[Metadata]
 
 
 class Key(TypedDict):
@@ -469,6 +474,8 @@ class Org(TypedDict):
     retentionSeconds: NotRequired[Decimal | None]
     alertEmails: list[Email]
     autoEnable: list[Pattern]
+    metadata: NotRequired[Metadata]
+    uid: NotRequired[str]
     createdOn: Timestamp
     apiCredentials: NotRequired[ApiCredentials | None]
 
@@ -489,9 +496,11 @@ class OrgChange(TypedDict):
     alertEmails: NotRequired[list[Email] | None]
     eventTypes: NotRequired[list[Pattern] | None]
     autoEnable: NotRequired[list[Pattern] | None]
+    metadata: NotRequired[Metadata | None]
     generateApiCredentials: NotRequired[bool | None]
     createdOn: NotRequired[ReadOnly | None]
     apiCredentials: NotRequired[ReadOnly]
+    uid: NotRequired[ReadOnly]
 
 
 class OrgEventTypeAnswer(TypedDict):
@@ -586,6 +595,7 @@ class EventHook(HookSettings):
     oauth2: NotRequired[OAuth2 | None]
     clientCertificate: NotRequired[ClientCertificate | None]
     aws: NotRequired[AwsCredentials | None]
+    uid: NotRequired[str]
     startAfter: I64
     createdOn: Timestamp
     publicKey: NotRequired[str | None]
@@ -628,6 +638,8 @@ class HookChange(TypedDict):
     maxConcurrency: NotRequired[int | None]
     rateLimit: NotRequired[Decimal | None]
     ordered: NotRequired[bool | None]
+    metadata: NotRequired[Metadata | None]
+    uid: NotRequired[ReadOnly]
     id: NotRequired[ReadOnly]
     createdOn: NotRequired[ReadOnly]
     health: NotRequired[ReadOnly]

@@ -58,7 +58,8 @@ impl Input {
 
 /// The settings that have one plain control each, by their names in the API.
 fn plain_controls() -> Vec<(&'static str, Input)> {
-    // Every field is named, so that a new one cannot be forgotten. Those with `_` have code of their own below.
+    // Every field is named, so that a new one cannot be forgotten. Those with `_` have code of their own below,
+    // or no control.
     let Settings {
         name,
         destination,
@@ -75,6 +76,8 @@ fn plain_controls() -> Vec<(&'static str, Input)> {
         template: _,
         success_on: _,
         ca_certificate: _,
+        metadata: _,
+        svix: _,
     } = Settings::default();
     vec![
         ("name", Input::of(name)),

@@ -59,6 +59,11 @@ impl Filter {
         ["/*/", "/*\""].iter().any(|segment| self.0.written.get().contains(segment))
     }
 
+    /// Whether a pointer starts with this text. May also return true for a value that does.
+    pub fn may_mention(&self, pointer: &str) -> bool {
+        self.0.written.get().contains(&format!("\"{pointer}"))
+    }
+
     pub fn check(&self, event: &[u8]) -> Result<(), UnmetRule<'_>> {
         let rules = self.0.rules.get_or_init(|| compile(&serde_json::from_str(self.0.written.get()).ok()?).ok());
         let rules = rules.as_ref().ok_or(UnmetRule { rule: None, found: None })?;

@@ -24,7 +24,9 @@ use crate::{
             template::Template,
         },
         ids::EventId,
+        metadata::Metadata,
         parse::input::{Object, ReadOnly, check_range, check_text, nullable, patch},
+        svix::SvixHookChange,
     },
 };
 
@@ -107,6 +109,12 @@ pub struct HookChange {
     /// One at a time in id order; a failing event holds back later ones. It is the default for a FIFO queue.
     #[serde(default, deserialize_with = "nullable")]
     ordered: Option<Option<bool>>,
+    #[serde(default, deserialize_with = "nullable")]
+    metadata: Option<Option<Metadata>>,
+    #[serde(skip)]
+    pub svix: Option<SvixHookChange>,
+    #[serde(default, rename = "uid")]
+    _uid: ReadOnly,
     #[serde(default, rename = "id")]
     _id: ReadOnly,
     #[serde(default, rename = "createdOn")]
@@ -171,6 +179,8 @@ impl HookChange {
             max_concurrency,
             rate_limit,
             ordered,
+            metadata,
+            svix,
             event_types: _,
             format: _,
             template: _,
@@ -179,6 +189,10 @@ impl HookChange {
         } = settings;
         patch(name, self.name.map(Some), None);
         check_text("name", name.as_deref().unwrap_or_default(), 1024)?;
+        patch(metadata, self.metadata, defaults.metadata);
+        if let Some(change) = self.svix {
+            patch(&mut svix.get_or_insert_default().uid, change.uid.map(Some), None);
+        }
         patch(include_suborgs, self.include_suborgs, defaults.include_suborgs);
         patch(filter, self.filter.map(Some), None);
         patch(method, self.method, defaults.method);

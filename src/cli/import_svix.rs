@@ -1,0 +1,271 @@
+//! `hooklog import-svix`: reads from one server that has Svix's API, and writes to another.
+
+use std::{cell::RefCell, time::Duration};
+
+use actix_web::http::Method;
+use anyhow::{Context, anyhow, bail};
+use clap::Args;
+use futures_util::{StreamExt, TryStreamExt, stream};
+use indicatif::ProgressBar;
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use super::{
+    environment,
+    output::Output,
+    remote::{Ending, Refused, Remote, RemoteFlags},
+    terminal::printable,
+};
+use crate::{
+    model::{
+        event::event_type::is_built_in,
+        hook::secret::HMAC_PREFIX,
+        parse::http_url::{HttpUrl, segment, with_default_scheme},
+    },
+    svix::lacking,
+};
+
+const TOKEN_VARIABLE: &str = "SVIX_AUTH_TOKEN";
+const APPLICATIONS_AT_ONCE: usize = 8;
+/// The pauses before a request is sent again, when a server is busy or does not answer.
+const RETRY_MILLIS: [u64; 5] = [100, 300, 1000, 3000, 10_000];
+
+#[derive(Args)]
+#[command(after_help = "SVIX_AUTH_TOKEN holds the token of the Svix server. Messages are not copied. \
+                        Run it again to copy what has changed since.")]
+pub struct ImportSvix {
+    /// The Svix server, such as https://svix.example.com
+    #[arg(long, value_name = "URL")]
+    from: String,
+    /// Read everything and report, but write nothing
+    #[arg(long)]
+    dry_run: bool,
+    #[command(flatten)]
+    remote: RemoteFlags,
+}
+
+#[derive(Default, Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Counts {
+    event_types: usize,
+    applications: usize,
+    endpoints: usize,
+    /// Endpoints that lack something which the source withholds.
+    incomplete: usize,
+    not_copied: usize,
+}
+
+struct Import {
+    source: Remote,
+    /// `None` in a dry run.
+    target: Option<Remote>,
+    output: Output,
+    progress: ProgressBar,
+    counts: RefCell<Counts>,
+}
+
+/// Every request of an import may be repeated.
+async fn call(remote: &Remote, method: Method, path: &str, body: &Value) -> anyhow::Result<Value> {
+    let send = || remote.call(method.clone(), path, if body.is_null() { String::new() } else { body.to_string() });
+    let is_temporary = |refused: &Refused| refused.is_outage() || refused.ending == Ending::Status(429);
+    for millis in RETRY_MILLIS {
+        match send().await {
+            Err(error) if error.downcast_ref().is_some_and(is_temporary) => {
+                tokio::time::sleep(Duration::from_millis(millis)).await;
+            }
+            result => return result,
+        }
+    }
+    send().await
+}
+
+fn text<'a>(item: &'a Value, member: &str) -> anyhow::Result<&'a str> {
+    item[member].as_str().with_context(|| format!("the source's answer lacks `{member}`"))
+}
+
+/// An error that concerns one item, and so does not end the import.
+fn is_about_one_item(error: &anyhow::Error) -> bool {
+    error
+        .downcast_ref::<Refused>()
+        .is_some_and(|refused| matches!(refused.ending, Ending::Status(404 | 409 | 413 | 422)))
+}
+
+impl ImportSvix {
+    pub async fn run(self) -> anyhow::Result<()> {
+        let url = HttpUrl::parse(&with_default_scheme(&self.from)).map_err(|error| anyhow!("--from: {error}"))?;
+        let url = HttpUrl { target: url.target.trim_end_matches('/').trim_end_matches("/api/v1").into(), ..url };
+        let token = environment::variable(TOKEN_VARIABLE).ok_or_else(|| Refused {
+            ending: Ending::Status(401),
+            param: None,
+            message: format!("no token for the Svix server; set {TOKEN_VARIABLE}"),
+        })?;
+        let output = Output { json: self.remote.json };
+        let import = Import {
+            source: Remote::new(url, &token, format!("the token in {TOKEN_VARIABLE}"), output)?.through_svix_api(),
+            target: (!self.dry_run).then(|| self.remote.connect()).transpose()?.map(Remote::through_svix_api),
+            output,
+            progress: ProgressBar::new_spinner(),
+            counts: RefCell::default(),
+        };
+        // Without retries, so that a wrong URL, token or flag is reported at once.
+        for remote in [&import.source].into_iter().chain(&import.target) {
+            remote.get("app?limit=1").await?;
+        }
+        let result = import.copy_all().await;
+        import.progress.finish_and_clear();
+        result.context("the import stopped, and can be run again")?;
+        import.finish()
+    }
+}
+
+impl Import {
+    async fn read(&self, path: &str) -> anyhow::Result<Value> {
+        call(&self.source, Method::GET, path, &Value::Null).await
+    }
+
+    async fn write(&self, path: &str, body: &Value) -> anyhow::Result<Option<Value>> {
+        let Some(target) = &self.target else { return Ok(None) };
+        call(target, Method::PUT, path, body).await.map(Some)
+    }
+
+    /// Copies each item of a list at the source. `path` ends where a further parameter can follow.
+    async fn for_each(
+        &self,
+        path: &str,
+        at_once: usize,
+        copy: impl AsyncFn(&Value) -> anyhow::Result<()>,
+    ) -> anyhow::Result<()> {
+        let mut iterator = String::new();
+        loop {
+            let page = self.read(&format!("{path}limit=250{iterator}")).await?;
+            let items = page["data"].as_array().context("the source's answer is not a list")?;
+            stream::iter(items).map(|item| copy(item)).buffer_unordered(at_once).try_collect::<()>().await?;
+            if page["done"] != false {
+                return Ok(());
+            }
+            let next = format!("&iterator={}", segment(text(&page, "iterator")?));
+            anyhow::ensure!(next != iterator, "the source gives the same page again");
+            iterator = next;
+        }
+    }
+
+    /// Prints a line about one item.
+    fn report(&self, item: &str, problem: &str) {
+        self.progress.suspend(|| match self.output.json {
+            true => drop(self.output.line(json!({"item": item, "problem": problem}))),
+            false => drop(self.output.line(printable(&format!("{item}: {problem}")))),
+        });
+    }
+
+    fn not_copied(&self, item: &str, cause: &str) {
+        self.counts.borrow_mut().not_copied += 1;
+        self.report(item, &format!("not copied: {cause}"));
+    }
+
+    /// Reports an item's failure and goes on, unless the error would recur for every item.
+    fn settle(&self, item: &str, result: anyhow::Result<()>) -> anyhow::Result<()> {
+        match result {
+            Err(error) if is_about_one_item(&error) => self.not_copied(item, &error.to_string()),
+            result => result?,
+        }
+        Ok(())
+    }
+
+    async fn copy_all(&self) -> anyhow::Result<()> {
+        let types = "event-type?include_archived=true&with_content=true&";
+        let copy_type = async |item: &Value| {
+            let name = text(item, "name")?;
+            self.settle(&format!("event type {name}"), self.copy_event_type(name, item).await)
+        };
+        self.for_each(types, 1, copy_type).await?;
+        let copy_application = async |item: &Value| {
+            let id = text(item, "id")?;
+            self.settle(&format!("application {id}"), self.copy_application(id, item).await)
+        };
+        self.for_each("app?", APPLICATIONS_AT_ONCE, copy_application).await
+    }
+
+    async fn copy_event_type(&self, name: &str, item: &Value) -> anyhow::Result<()> {
+        if is_built_in(name) {
+            self.report(&format!("event type {name}"), "hooklog has this type built in, and keeps its own description");
+        } else {
+            self.write(&format!("event-type/{}", segment(name)), item).await?;
+        }
+        self.counts.borrow_mut().event_types += 1;
+        Ok(())
+    }
+
+    async fn copy_application(&self, id: &str, item: &Value) -> anyhow::Result<()> {
+        let path = format!("app/{}", segment(id));
+        self.write(&format!("import/{path}"), &json!({"application": item, "createdAt": item["createdAt"]})).await?;
+        let copy_endpoint = async |item: &Value| {
+            let endpoint = text(item, "id")?;
+            let (name, path) =
+                (format!("endpoint {endpoint} of {id}"), format!("{path}/endpoint/{}", segment(endpoint)));
+            self.settle(&name, self.copy_endpoint(&name, &path, item).await)
+        };
+        self.for_each(&format!("{path}/endpoint?"), 1, copy_endpoint).await?;
+        self.count_application();
+        Ok(())
+    }
+
+    fn count_application(&self) {
+        self.counts.borrow_mut().applications += 1;
+        let Counts { applications, endpoints, .. } = *self.counts.borrow();
+        let progress = format!("{applications} applications and {endpoints} endpoints so far");
+        if self.progress.is_hidden() && applications.is_multiple_of(1000) {
+            self.output.say(&progress);
+        }
+        self.progress.set_message(progress);
+    }
+
+    async fn copy_endpoint(&self, name: &str, path: &str, item: &Value) -> anyhow::Result<()> {
+        if item["usesHooklogSettings"] == true {
+            self.not_copied(name, "it is a hook whose profile, template or filter Svix's API cannot describe");
+            return Ok(());
+        }
+        let (secret, headers) =
+            (self.read(&format!("{path}/secret")).await?, self.read(&format!("{path}/headers")).await?);
+        let (key, sensitive) = (text(&secret, "key")?, &headers["sensitive"]);
+        let imported = json!({"endpoint": item, "key": key, "headers": headers["headers"], "sensitive": sensitive});
+        let texts = |list: &Value| serde_json::from_value::<Vec<String>>(list.clone()).unwrap_or_default();
+        let lacks = match self.write(&format!("import/{path}"), &imported).await? {
+            Some(answer) => texts(&answer["lacks"]),
+            None => lacking(!key.starts_with(HMAC_PREFIX), texts(sensitive).iter()),
+        };
+        self.counts.borrow_mut().endpoints += 1;
+        if !lacks.is_empty() {
+            self.counts.borrow_mut().incomplete += 1;
+            self.report(name, &format!("lacks {}", lacks.join(" and ")));
+        }
+        if let Some(rate) = item["throttleRate"].as_u64().or(item["rateLimit"].as_u64()).filter(|rate| *rate > 0) {
+            self.report(
+                name,
+                &format!("hooklog enforces its throttleRate of {rate} a second, which Svix's server does not"),
+            );
+        }
+        Ok(())
+    }
+
+    fn finish(&self) -> anyhow::Result<()> {
+        let counts = self.counts.borrow();
+        let Counts { event_types, applications, endpoints, incomplete, not_copied } = *counts;
+        let verb = if self.target.is_some() { "Copied" } else { "Would copy" };
+        match self.output.json {
+            true => self.output.line(json!(*counts))?,
+            false => self.output.line(format!(
+                "{verb} {event_types} event types, {applications} applications and {endpoints} endpoints."
+            ))?,
+        }
+        if incomplete > 0 {
+            self.output.warn(&format!(
+                "{incomplete} of the endpoints lack what the source withholds. Such an endpoint is created disabled; \
+                 give it what is listed above, and enable it"
+            ));
+        }
+        if not_copied > 0 {
+            bail!("{not_copied} of the items were not copied; they are listed above");
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,54 @@
+//! What is stored for Svix's API and has no counterpart in hooklog's own. The routes are in `crate::svix`.
+
+pub mod ids;
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+
+use super::{ids::PublicId, time::Timestamp};
+
+/// The part of an org or a hook that only Svix's API sets.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct SvixFields {
+    /// It was created as an application or an endpoint, and behaves as one. Any other org or hook behaves as before,
+    /// even after it was changed through that API.
+    pub behaves_as_in_svix: bool,
+    /// A second address.
+    pub uid: Option<String>,
+    /// An application's rate, which is only stored. An endpoint's is the hook's `rateLimit`.
+    pub throttle_rate: Option<u16>,
+    pub updated_on: Timestamp,
+}
+
+/// A change to the `SvixFields` of an org.
+#[derive(Default)]
+pub struct SvixOrgChange {
+    pub uid: Option<Option<String>>,
+    pub throttle_rate: Option<Option<u16>>,
+    /// An imported application keeps its time of creation.
+    pub created_on: Option<Timestamp>,
+}
+
+/// A change to the `SvixFields` of a hook.
+#[derive(Default)]
+pub struct SvixHookChange {
+    pub uid: Option<Option<String>>,
+    /// On creation: the hook's id and its time of creation, which make up the endpoint's id.
+    pub identity: Option<(PublicId, Timestamp)>,
+}
+
+/// The part of an event type that only Svix's API sets.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct SvixTypeFields {
+    pub archived: bool,
+    pub deprecated: bool,
+    /// By version. They describe a payload, and are not enforced.
+    pub schemas: Option<Map<String, Value>>,
+    pub feature_flag: Option<String>,
+    pub feature_flags: Option<Vec<String>>,
+    pub group_name: Option<String>,
+    pub created_on: Timestamp,
+    pub updated_on: Timestamp,
+}

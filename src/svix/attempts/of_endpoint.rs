@@ -1,0 +1,119 @@
+//! An endpoint's attempts, and the messages that it has had attempts for.
+
+use std::cell::RefCell;
+
+use super::{AttemptQuery, Status, WithStatus};
+use crate::{
+    model::{
+        delivery::DeliveryStatus,
+        error::Result,
+        event::{
+            Event,
+            page::{PageSize, Span},
+        },
+        ids::{EventId, HookKey},
+        svix::ids::{AttemptId, MessageId},
+        time::Timestamp,
+    },
+    ops::auth::access::Read,
+    store::{Attempted, AttemptedDelivery, Db},
+    svix::{
+        call::Call,
+        endpoints,
+        messages::{
+            MessageOut,
+            scan::{MessageFilter, Scanned, foreign_iterator, scan_messages},
+            wants_content,
+        },
+        paging::{Cursor, Order},
+        reply::Answer,
+    },
+};
+
+/// Like `scan_messages`, for the messages that have such a delivery at the hook.
+fn scan_deliveries<T, Id>(
+    db: &mut Db,
+    filter: &MessageFilter,
+    (hook, which): (HookKey, Attempted),
+    span: Span,
+    limit: usize,
+    mut items_of: impl FnMut(&mut Db, &Event, &AttemptedDelivery) -> Result<Vec<(Id, T)>>,
+) -> Result<Scanned<T, Id>> {
+    let (selection, rows) = (filter.selection(), RefCell::new(Vec::new()));
+    let read_chunk = |db: &mut Db, span, size: PageSize| {
+        let (found, examined) = db.attempted_deliveries(hook, which, span, size.events)?;
+        let ids: Vec<EventId> = found.iter().map(|row| row.event_id).collect();
+        rows.replace(found);
+        db.pick(&selection, &ids, examined, size)
+    };
+    let items = |db: &mut Db, event: &Event| match rows.borrow().iter().find(|row| row.event_id == event.id) {
+        Some(row) => items_of(db, event, row),
+        None => Ok(Vec::new()),
+    };
+    scan_messages(db, filter, span, limit, read_chunk, items)
+}
+
+/// The newest message comes first, and within a message the newest attempt. That order needs no index of its own.
+pub async fn list(call: &Call) -> Answer {
+    let access = call.access::<Read>().await?;
+    let (hook, query) = (endpoints::find(call, &access).await?, AttemptQuery::of(call)?);
+    let (cursor, filter) = (Cursor::<AttemptId>::of(call, Order::Descending)?, MessageFilter::of(call, access.org())?);
+    let Cursor { start, reads_downwards, limit, .. } = cursor;
+    let place = |id: AttemptId| Some((id.event().filter(|_| id.hook() == hook.key)?, id.number()));
+    let start = start.map(|id| place(id).ok_or_else(foreign_iterator)).transpose()?;
+    let wants_failures = query.status.is_some_and(|status| status != Status::Success)
+        || query.status_code_class.is_some_and(|class| class != 200);
+    let which = if wants_failures { Attempted::MayHaveFailure } else { Attempted::Any };
+    let read = move |db: &mut Db| {
+        let whole = filter.whole_log(db, reads_downwards)?;
+        // The start's own message may have further attempts.
+        let rest = start.map_or(whole, |(event, _)| whole.past(if reads_downwards { event + 1 } else { event - 1 }));
+        let span = db.within_times(hook.log, rest, None, query.before)?;
+        let items = |db: &mut Db, event: &Event, row: &AttemptedDelivery| {
+            let mut attempts = query.attempts(db, endpoints::id_of(&hook), event, row)?;
+            if reads_downwards {
+                attempts.reverse();
+            }
+            if let Some((_, number)) = start.filter(|(start, _)| *start == event.id) {
+                attempts.retain(|(id, _)| if reads_downwards { id.number() < number } else { id.number() > number });
+            }
+            Ok(attempts)
+        };
+        let beyond_all = if reads_downwards { 0 } else { i32::MAX };
+        let scanned = scan_deliveries(db, &filter, (hook.key, which), span, limit, items)?;
+        Ok(scanned.resuming_at(|event| AttemptId::new(hook.key, event, beyond_all, Timestamp(0))))
+    };
+    cursor.reply(access.store.read(read).await?)
+}
+
+fn status_of(status: DeliveryStatus) -> Status {
+    match status {
+        DeliveryStatus::Succeeded => Status::Success,
+        DeliveryStatus::Retrying => Status::Sending,
+        DeliveryStatus::Failed | DeliveryStatus::Acknowledged => Status::Fail,
+    }
+}
+
+pub async fn list_messages(call: &Call) -> Answer {
+    let (access, with_content, wanted) = (call.access::<Read>().await?, wants_content(call)?, Status::in_query(call)?);
+    let (hook, filter) = (endpoints::find(call, &access).await?.key, MessageFilter::of(call, access.org())?);
+    let cursor = Cursor::of(call, Order::Descending)?;
+    let which = match wanted {
+        None => Attempted::Any,
+        Some(Status::Success) => Attempted::With(&[DeliveryStatus::Succeeded]),
+        Some(Status::Sending) => Attempted::With(&[DeliveryStatus::Retrying]),
+        Some(Status::Fail) => Attempted::With(&[DeliveryStatus::Failed, DeliveryStatus::Acknowledged]),
+        Some(Status::Pending | Status::Canceled) => return cursor.reply::<()>([].into_iter().collect()),
+    };
+    let reading = cursor.clone();
+    let read = move |db: &mut Db| {
+        let items = |_: &mut Db, event: &Event, row: &AttemptedDelivery| {
+            let (subject, status) = (MessageOut::of(event, with_content)?, status_of(row.delivery.status));
+            Ok(vec![(MessageId::of(event), WithStatus { subject, status, next_attempt: row.delivery.next_attempt_on })])
+        };
+        let span = filter.span(db, &reading)?;
+        Ok(scan_deliveries(db, &filter, (hook, which), span, reading.limit, items)?
+            .resuming_at(|id| filter.position(id)))
+    };
+    cursor.reply(access.store.read(read).await?)
+}

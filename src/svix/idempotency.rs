@@ -1,0 +1,43 @@
+//! Repeats the answer to a POST that has the same token, URL and `Idempotency-Key` as an earlier one.
+
+use sha2::{Digest, Sha256};
+
+use super::{
+    call::Call,
+    reply::{Answer, Reply},
+    routes::Handler,
+};
+use crate::{
+    api::events::key_header,
+    model::error::{Code, Result},
+    ops::{events::publish::SVIX_KEY_LIFE, submissions::Submission},
+    telemetry::error_log,
+};
+
+pub fn key(call: &Call) -> Result<Option<&str>> {
+    Ok(key_header(&call.request).map_err(|error| error.within("header"))?.filter(|key| !key.is_empty()))
+}
+
+pub async fn once(call: &Call, handler: Handler) -> Answer {
+    let Some(key) = key(call)? else { return handler(call).await };
+    // A line break can be in neither the URL nor the key.
+    let id = Sha256::new_with_prefix(call.caller.token.0).chain_update(format!("{}\n{key}", call.request.uri()));
+    let submission = Submission::new(&call.app, &call.caller, id.finalize().into()).await?;
+    if !submission.claim_request(&call.app, &call.caller).await? {
+        let gone = || {
+            Code::IdempotencyConflict
+                .with_message("a request with this Idempotency-Key was made before, and its answer is not kept")
+        };
+        return submission.response::<Reply>(&call.app).await?.ok_or_else(gone);
+    }
+    let answer = handler(call).await;
+    let finished = match answer.as_ref().ok().filter(|reply| reply.is_success()) {
+        Some(reply) => submission.keep_response(&call.app, reply, SVIX_KEY_LIFE).await,
+        None => submission.release().await,
+    };
+    // The request has been handled, so its caller gets that answer all the same.
+    if let Err(error) = finished {
+        error_log::report("keep the answer to a request", &error);
+    }
+    answer
+}

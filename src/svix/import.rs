@@ -1,0 +1,116 @@
+//! The two routes that `hooklog import-svix` writes through. Unlike Svix's own, they keep the id in the path.
+
+use std::collections::BTreeMap;
+
+use serde::Deserialize;
+use serde_json::json;
+
+use super::{
+    applications::{self, ApplicationIn},
+    call::Call,
+    endpoints::{
+        self,
+        change::{self, EndpointIn},
+        headers::sensitive_names,
+        secrets::{RotationIn, rotate_to, verifying_key},
+    },
+    reply::{Answer, Reply},
+};
+use crate::{
+    destinations::Credentials,
+    model::{
+        error::{Error, Result},
+        hook::{
+            Hook, HookStatus,
+            profile::Signing,
+            secret::{HMAC_PREFIX, format_secret},
+        },
+        parse::input::Object,
+        svix::ids::EndpointId,
+        time::Timestamp,
+    },
+};
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct ImportedApplication {
+    application: Object<ApplicationIn>,
+    created_at: Option<Timestamp>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct ImportedEndpoint {
+    endpoint: Object<EndpointIn>,
+    /// As the source shows it: a secret, or the public half of an Ed25519 key.
+    key: String,
+    headers: BTreeMap<String, String>,
+    /// The names of the headers whose values the source withholds.
+    sensitive: Vec<String>,
+}
+
+impl ImportedEndpoint {
+    fn secret(&self) -> Option<String> {
+        self.key.starts_with(HMAC_PREFIX).then(|| self.key.clone())
+    }
+
+    /// What the source withholds, unless somebody has given it to the stored endpoint since an earlier run.
+    fn lacks(&self, stored: Option<(&Hook, &Credentials)>) -> Result<Vec<String>> {
+        let stored_key =
+            stored.map(|(hook, credentials)| verifying_key(hook, credentials.secret.clone())).transpose()?;
+        let lacks_key = self.secret().is_none() && stored_key.as_ref() != Some(&self.key);
+        let stored_names = stored.map(|(_, credentials)| sensitive_names(credentials)).unwrap_or_default();
+        let names = self.sensitive.iter().filter(|name| !stored_names.iter().any(|own| own.eq_ignore_ascii_case(name)));
+        Ok(lacking(lacks_key, names))
+    }
+}
+
+/// Says in words what an endpoint lacks.
+pub fn lacking<'a>(lacks_key: bool, header_names: impl Iterator<Item = &'a String>) -> Vec<String> {
+    let key = lacks_key.then(|| "its private key".to_owned());
+    key.into_iter().chain(header_names.map(|name| format!("the header {name}"))).collect()
+}
+
+pub async fn application(call: &Call) -> Answer {
+    let (admin, id) = (call.caller.admin()?, call.path("app"));
+    let ImportedApplication { application: Object(given), created_at } = call.json().await?;
+    let stored = call.account(&id).await?.filter(|account| account.org.id == id);
+    match &stored {
+        Some(account) => applications::update(call, &admin, &account.org, given.whole()?).await?,
+        None => applications::insert(call, &admin, id.into(), created_at, given).await?,
+    };
+    Reply::saved(stored.is_none(), json!({}))
+}
+
+pub async fn endpoint(call: &Call) -> Answer {
+    call.caller.admin()?;
+    let (access, address) = (call.access_to_change().await?, call.path("endpoint"));
+    let id: EndpointId = address.parse().map_err(|rule| Error::invalid("path.endpoint", rule))?;
+    let imported: ImportedEndpoint = call.json().await?;
+    let secret = imported.secret();
+    let Some(hook) = endpoints::look_up(&access, &address).await? else {
+        let lacks = imported.lacks(None)?;
+        let ImportedEndpoint { endpoint: Object(mut given), headers, .. } = imported;
+        // A stand-in of the right kind lets the real private key be put in by a rotation.
+        given.secret = secret.or_else(|| Some(format_secret(rand::random(), Signing::Ed25519)));
+        given.headers = Some(headers);
+        given.disabled = Some(given.disabled == Some(true) || !lacks.is_empty());
+        change::insert(call, &access, id, id.0.time(), given).await?;
+        return Reply::saved(true, json!({"lacks": lacks}));
+    };
+
+    let credentials = call.app.vault.credentials_of(&hook)?;
+    let lacks = imported.lacks(Some((&hook, &credentials)))?;
+    let ImportedEndpoint { endpoint: Object(mut given), mut headers, sensitive, .. } = imported;
+    let is_withheld = |name: &String| sensitive.iter().any(|withheld| withheld.eq_ignore_ascii_case(name));
+    headers.extend(credentials.headers.into_iter().filter(|(name, _)| is_withheld(name)));
+    given.headers = Some(headers);
+    // An endpoint that lacks something stays enabled only if somebody has enabled it here.
+    let stays_disabled = !lacks.is_empty() && hook.state.status != HookStatus::Enabled;
+    given.disabled = Some(given.disabled == Some(true) || stays_disabled);
+    if let Some(key) = secret.filter(|secret| *secret != credentials.secret) {
+        rotate_to(call, &access, &hook, RotationIn { key: Some(key), ..RotationIn::default() }).await?;
+    }
+    change::update(call, &access, &hook, given.whole()?).await?;
+    Reply::saved(false, json!({"lacks": lacks}))
+}

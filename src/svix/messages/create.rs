@@ -1,0 +1,159 @@
+//! Sending a message.
+
+use std::{borrow::Cow, collections::BTreeMap};
+
+use serde::Deserialize;
+use serde_json::value::{RawValue, to_raw_value};
+
+use super::{MessageOut, NO_CONTENT, wants_content};
+use crate::{
+    api::{body::SizeLimit, events::traceparent},
+    model::{
+        error::{Code, Error, Result},
+        org::key::Scope,
+        parse::input::{self, Object},
+        svix::ids::MessageId,
+        time::Timestamp,
+    },
+    ops::{
+        auth::access::{Access, Publish},
+        events::{
+            publish::{NewEvent, Published, SvixMessage, publish},
+            pull,
+            rejections::{self, Subject},
+        },
+    },
+    svix::{
+        applications::{ApplicationIn, create_on_the_way},
+        call::Call,
+        idempotency,
+        names::{self, Name},
+        reply::{Answer, Reply},
+    },
+};
+
+const MAX_CHANNELS: usize = 5;
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct MessageIn<'a> {
+    #[serde(borrow)]
+    event_type: Cow<'a, str>,
+    event_id: Option<Name>,
+    #[serde(borrow)]
+    payload: Option<&'a RawValue>,
+    channels: Option<Vec<Name>>,
+    application: Option<Object<ApplicationIn>>,
+    #[serde(borrow)]
+    transformations_params: Option<Object<TransformationsParams<'a>>>,
+    deliver_at: Option<Timestamp>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct TransformationsParams<'a> {
+    #[serde(borrow)]
+    raw_payload: Option<Cow<'a, str>>,
+    headers: Option<BTreeMap<String, String>>,
+}
+
+impl MessageIn<'_> {
+    fn payload(&self) -> Result<&RawValue> {
+        let Some(Object(params)) = &self.transformations_params else {
+            return self.payload.ok_or_else(|| Error::missing("payload"));
+        };
+        let is_default = |(name, value): (&String, &String)| {
+            name.eq_ignore_ascii_case("content-type") && value.starts_with("application/json")
+        };
+        if !params.headers.iter().flatten().all(is_default) {
+            let message = "a message cannot set headers, and is sent as JSON; set headers on the endpoint";
+            return Err(Error::invalid("transformationsParams.headers", message));
+        }
+        let Some(raw) = &params.raw_payload else { return self.payload.ok_or_else(|| Error::missing("payload")) };
+        let object = serde_json::from_str::<&RawValue>(raw).ok().filter(|json| json.get().starts_with('{'));
+        object.ok_or_else(|| Error::invalid("transformationsParams.rawPayload", "`rawPayload` must be a JSON object"))
+    }
+}
+
+fn read(text: &str) -> Result<MessageIn<'_>> {
+    let message: MessageIn<'_> = input::parse(text)?;
+    if message.deliver_at.is_some() {
+        return Err(Error::invalid("deliverAt", "hooklog sends a message at once; create it when it is due"));
+    }
+    Ok(message)
+}
+
+pub async fn create(call: &Call) -> Answer {
+    let address = call.path("app");
+    let account = call.cached_account(&address).await?;
+    // Only the admin's request can name an application that does not exist yet, because the body may create it.
+    let access = match account.is_none() && call.caller.is_admin() {
+        true => None,
+        false => Some(call.access_to::<Publish>(account).await?),
+    };
+    call.caller.require(Scope::Publish)?;
+    let note = |body: &str, error: &Error| {
+        let subject = Subject::of_members(body, "eventType", "eventId");
+        access.iter().for_each(|access| rejections::note_unreadable(&call.app, access, &subject, error));
+    };
+    let received =
+        call.body()?.receive(SizeLimit::of_event(&call.app.limits)).await.inspect_err(|error| note("", error))?;
+    let text = received.text().inspect_err(|error| note("", error))?;
+    let message = read(&text).inspect_err(|error| note(&text, error))?;
+    let payload = message.payload().inspect_err(|error| note(&text, error))?;
+    if let Some(access) = &access {
+        match send(call, access, &message, payload).await {
+            // Another node may have deleted the application, and given its uid to a new one.
+            Err(error) if error.code == Code::NotFound => {}
+            answer => return answer,
+        }
+    }
+    Box::pin(send_after_catching_up(call, &message, payload)).await
+}
+
+async fn send_after_catching_up(call: &Call, message: &MessageIn<'_>, payload: &RawValue) -> Answer {
+    let account = match (call.account(&call.path("app")).await?, &message.application) {
+        (None, Some(Object(application))) => Some(create_on_the_way(call, application.clone()).await?),
+        (account, _) => account,
+    };
+    send(call, &call.access_to(account).await?, message, payload).await
+}
+
+async fn send(call: &Call, access: &Access<Publish>, message: &MessageIn<'_>, payload: &RawValue) -> Answer {
+    let (org_id, with_content) = (&access.org().id, wants_content(call)?);
+    let channels = message.channels.clone().map(|given| names::channels(given, MAX_CHANNELS)).transpose()?;
+    let entity_id = message.event_id.as_ref().map(to_raw_value).transpose().map_err(Error::internal)?;
+    let event = NewEvent {
+        org: Some(org_id.into()),
+        type_name: message.event_type.as_ref().into(),
+        data: payload,
+        source: None,
+        api_version: None,
+        entity_id: entity_id.as_deref(),
+        idempotency_key: idempotency::key(call)?.map(Into::into),
+        message: Some(SvixMessage { channels: channels.clone().unwrap_or_default() }),
+    };
+    match publish(&call.app, &call.caller, &[event], traceparent(&call.request), |_, error| error).await?.pop() {
+        Some(Published { id: Some(id), created_on: Some(timestamp), .. }) => {
+            let stored = MessageOut {
+                id: MessageId::new(org_id, id, timestamp),
+                event_id: message.event_id.clone().map(|Name(id)| id),
+                event_type: message.event_type.to_string(),
+                channels,
+                timestamp,
+                payload: if with_content {
+                    payload
+                } else {
+                    serde_json::from_str(NO_CONTENT).map_err(Error::internal)?
+                },
+            };
+            Reply::with_status(202, stored)
+        }
+        Some(Published { id: Some(id), .. }) => {
+            let first = Box::pin(pull::unredacted_event(access, id)).await?;
+            // A key that may only publish must not read another publisher's payload by guessing its key.
+            Reply::with_status(202, MessageOut::of(&first, with_content && call.caller.has(Scope::Read))?)
+        }
+        _ => Err(Code::HookNotActive.with_message("the application is dormant, so the message was not stored")),
+    }
+}

@@ -1,0 +1,123 @@
+//! Reads the messages that a list's query selects, with a bound on the work for one page.
+
+use crate::{
+    clock::now,
+    model::{
+        error::{Error, Result},
+        event::{
+            Event,
+            event_type::is_reserved,
+            page::{Feed, Liveness, Page, PageSize, Selection, Span},
+            pattern::Pattern,
+        },
+        ids::EventId,
+        org::Org,
+        svix::ids::MessageId,
+        time::Timestamp,
+    },
+    store::Db,
+    svix::{
+        call::Call,
+        names::Name,
+        paging::{Cursor, Found},
+    },
+};
+
+const CHUNK: PageSize = PageSize { events: 251, bytes: 2 << 20 };
+const MAX_CHUNKS: usize = 4;
+
+pub struct MessageFilter {
+    org_id: String,
+    feed: Feed,
+    types: Vec<Pattern>,
+    channel: Option<Name>,
+    pub after: Option<Timestamp>,
+    pub before: Option<Timestamp>,
+}
+
+impl MessageFilter {
+    pub fn of(call: &Call, org: &Org) -> Result<Self> {
+        Ok(Self {
+            org_id: org.id.clone(),
+            feed: org.feed(false),
+            types: call.query_list("event_types")?,
+            channel: call.query("channel")?,
+            after: call.query("after")?,
+            before: call.query("before")?,
+        })
+    }
+
+    pub fn selection(&self) -> Selection {
+        Selection { types: self.types.clone(), ..Selection::all(self.feed, Liveness::LiveAt(now())) }
+    }
+
+    /// Checks the conditions that `selection` leaves out, except the times.
+    pub fn takes(&self, event: &Event) -> bool {
+        !is_reserved(event.type_name())
+            && self.channel.as_ref().is_none_or(|Name(name)| event.channels().contains(name))
+    }
+
+    pub fn whole_log(&self, db: &mut Db, descending: bool) -> Result<Span> {
+        Ok(Span { above: 0, through: db.head(self.feed.log)?, descending })
+    }
+
+    /// The part of the log that lies beyond the cursor's start, and between the times.
+    pub fn span(&self, db: &mut Db, cursor: &Cursor<MessageId>) -> Result<Span> {
+        let whole = self.whole_log(db, cursor.reads_downwards)?;
+        let rest = match cursor.start {
+            Some(id) => whole.past(id.event_in(&self.org_id).ok_or_else(foreign_iterator)?),
+            None => whole,
+        };
+        db.within_times(self.feed.log, rest, self.after, self.before)
+    }
+
+    /// An iterator that continues beyond this event.
+    pub fn position(&self, id: EventId) -> MessageId {
+        MessageId::new(&self.org_id, id, Timestamp(0))
+    }
+}
+
+pub fn foreign_iterator() -> Error {
+    Error::invalid("query.iterator", "`iterator` must come from an earlier page of this list")
+}
+
+pub struct Scanned<T, Id> {
+    items: Vec<(Id, T)>,
+    /// The last event that was examined, if the page ended early.
+    stopped_at: Option<EventId>,
+}
+
+impl<T, Id> Scanned<T, Id> {
+    pub fn resuming_at(self, iterator: impl FnOnce(EventId) -> Id) -> Found<T, Id> {
+        Found { items: self.items, stopped_at: self.stopped_at.map(iterator) }
+    }
+}
+
+/// Collects the items that each message gives, until there are more than `limit`.
+pub fn scan_messages<T, Id>(
+    db: &mut Db,
+    filter: &MessageFilter,
+    mut span: Span,
+    limit: usize,
+    mut read_chunk: impl FnMut(&mut Db, Span, PageSize) -> Result<Page>,
+    mut items_of: impl FnMut(&mut Db, &Event) -> Result<Vec<(Id, T)>>,
+) -> Result<Scanned<T, Id>> {
+    let (mut items, mut stopped_at) = (Vec::new(), None);
+    for round in 0..MAX_CHUNKS {
+        let chunk = read_chunk(db, span, if round == 0 { PageSize { events: limit + 1, ..CHUNK } } else { CHUNK })?;
+        for event in chunk.events.iter().filter(|event| filter.takes(event)) {
+            items.extend(items_of(db, event)?);
+            if items.len() > limit {
+                return Ok(Scanned { items, stopped_at: None });
+            }
+        }
+        // A short chunk has examined many events that the conditions leave out, so another would take too long.
+        let is_short = chunk.events.last().is_none_or(|last| last.id != chunk.next);
+        span = span.past(chunk.next);
+        stopped_at = (!span.is_empty()).then_some(chunk.next);
+        if span.is_empty() || is_short {
+            break;
+        }
+    }
+    Ok(Scanned { items, stopped_at })
+}

@@ -1,0 +1,78 @@
+//! Where an endpoint behaves as in Svix, and not as another hook.
+
+use base64::{Engine, engine::general_purpose::STANDARD};
+
+use super::*;
+
+#[test]
+fn a_disabled_endpoint_misses_messages_and_a_replay_finds_them() {
+    let (server, receiver) = (server_with_shop(), Receiver::always(200));
+    let endpoint = add_endpoint(&server, &receiver, json!({"disabled": true}));
+    let missed = send(&server, json!({}));
+    expect(&server, 200, &format!("PATCH {endpoint}"), json!({"disabled": false}));
+    let later = send(&server, json!({}));
+    let hook = only_hook(&server);
+    server.wait_for_drain(&hook);
+    assert_eq!(received_ids(&receiver, 1), [later]);
+
+    server.act(&hook, "replay", json!({"only": "all"})).ok();
+    assert_eq!(received_ids(&receiver, 3)[0], missed);
+}
+
+#[test]
+fn an_endpoint_that_hooklog_stopped_keeps_its_backlog() {
+    let (server, receiver) = (server_with_shop(), Receiver::always(410));
+    let endpoint = add_endpoint(&server, &receiver, json!({}));
+    send(&server, json!({}));
+    let shown =
+        wait_for("the endpoint to stop", || Some(get(&server, &endpoint)).filter(|shown| shown["disabled"] == true));
+    let waiting = send(&server, json!({}));
+    expect(&server, 200, &format!("PUT {endpoint}"), shown);
+    receiver.answer(|_| 200);
+    expect(&server, 200, &format!("PATCH {endpoint}"), json!({"disabled": false}));
+    wait_until("the backlog", || receiver.requests().iter().any(|request| request.header("svix-id") == waiting));
+}
+
+#[test]
+fn headers_follow_a_new_host_only_for_the_admin() {
+    let (server, [old, new]) = (server_with_shop(), [(); 2].map(|()| Receiver::always(200)));
+    let endpoint = add_endpoint(&server, &old, json!({"headers": {"X-Gone": "1", "X-Key": "old"}}));
+    let headers = json!({"headers": {"x-key": "hidden", "X-Gone": null, "X-More": "2"}});
+    expect(&server, 204, &format!("PATCH {endpoint}/headers"), headers);
+    assert_eq!(get(&server, &format!("{endpoint}/headers")), json!({"headers": {}, "sensitive": ["X-More", "x-key"]}));
+
+    let customer =
+        server.with_token(text(&expect(&server, 200, "POST auth/app-portal-access/shop", json!({}))["token"]));
+    let refusal = expect(&customer, 422, &format!("PATCH {endpoint}"), json!({"url": new.url}));
+    assert_eq!(refusal["detail"][0]["loc"], json!(["body", "url"]));
+    expect(&server, 200, &format!("PUT {endpoint}"), json!({"url": new.url}));
+    send(&server, json!({}));
+    let request = new.wait_for(1).remove(0);
+    assert_eq!(["X-Key", "X-More", "X-Gone"].map(|name| request.header(name)), ["hidden", "2", ""]);
+}
+
+#[test]
+fn a_secret_has_up_to_75_bytes_and_signs_on_after_a_rotation() {
+    let (server, receiver) = (server_with_shop(), Receiver::always(200));
+    let [longest, too_long] = [75, 76].map(|bytes| format!("whsec_{}", STANDARD.encode(vec![7; bytes])));
+    let endpoint = add_endpoint(&server, &receiver, json!({"secret": SECRET}));
+    let rotate = format!("POST {endpoint}/secret/rotate");
+    assert_eq!(expect(&server, 422, &rotate, json!({"key": too_long}))["detail"][0]["loc"], json!(["body", "key"]));
+    assert_eq!(expect(&server, 200, &rotate, json!({"key": longest}))["key"], longest);
+    send(&server, json!({}));
+    let request = receiver.wait_for(1).remove(0);
+    let signatures = [&longest, SECRET].map(|secret| request.signature_with(secret));
+    assert_eq!(request.header("svix-signature"), signatures.join(" "));
+}
+
+#[test]
+fn a_hook_that_a_customer_adds_in_the_portal_is_an_endpoint() {
+    let (server, receiver) = (server_with_shop(), Receiver::always(200));
+    let org = text(&get(&server, "app/shop")["id"]).to_owned();
+    let hook = json!({"destination": receiver.url, "eventTypes": ["*"], "profile": "svix"});
+    assert_eq!(server.post(&format!("/v1/org/{org}/eventHooks"), hook).ok()["warnings"], Value::Null);
+    let id = send(&server, json!({}));
+    assert_eq!(received_ids(&receiver, 1), [id]);
+    let disable = server.post(&format!("/v1/org/{org}/eventTypes/order.paid"), json!({"enabled": false}));
+    disable.refused(400, "reserved_event_type", "enabled");
+}

@@ -1,0 +1,117 @@
+//! Sending messages: ids, types, channels, and what a repeat does.
+
+use super::*;
+
+#[test]
+fn every_matching_endpoint_gets_the_payload_under_the_messages_id() {
+    let (server, [all, european, paid]) = (server_with_shop(), [(); 3].map(|()| Receiver::always(200)));
+    add_endpoint(&server, &all, json!({"secret": SECRET}));
+    add_endpoint(&server, &european, json!({"channels": ["eu", "uk"]}));
+    add_endpoint(&server, &paid, json!({"filterTypes": ["order.paid"]}));
+    let org = text(&get(&server, "app/shop")["id"]).to_owned();
+    server.post(&format!("/v1/org/{org}/eventTypes/hooklog.audit"), json!({"enabled": true})).ok();
+
+    let raw = json!({"eventType": "never.registered", "transformationsParams": {"rawPayload": r#"{"total": 1.10}"#}});
+    let ids = [raw, json!({"channels": ["us"]}), json!({"channels": ["us", "eu"]})].map(|fields| send(&server, fields));
+    assert_eq!(received_ids(&all, 3), ids);
+    assert_eq!(received_ids(&paid, 2), ids[1..]);
+    assert_eq!(received_ids(&european, 1), ids[2..]);
+    let first = all.requests().into_iter().find(|request| request.header("webhook-id") == ids[0]).unwrap();
+    assert!(first.body == r#"{"total":1.10}"# && first.is_signed_with(SECRET), "{first:?}");
+    assert_eq!(each(&get(&server, "event-type")["data"], "name"), json!(["order.paid"]));
+    assert_eq!(all_items(&server, "app/shop/msg?").len(), 3, "the audit event is hidden");
+}
+
+#[test]
+fn only_a_schema_from_our_own_api_is_enforced() {
+    let (server, schema) = (server_with_shop(), json!({"required": ["total"]}));
+    expect(&server, 200, "PATCH event-type/order.paid", json!({"schemas": {"1": schema}}));
+    send(&server, json!({}));
+    server.post("/v1/eventTypes/order.paid", json!({"schema": schema})).ok();
+    let refusal = expect(&server, 422, "POST app/shop/msg", json!({"eventType": "order.paid", "payload": {}}));
+    assert_eq!(refusal["detail"][0]["loc"], json!(["body", "payload", "total"]));
+}
+
+#[test]
+fn a_key_repeats_the_answer_for_twelve_hours_and_an_event_id_is_used_once() {
+    let server = server_with_shop();
+    let post = |key: &str, event_id: Option<&str>, total: i32| {
+        let message = json!({"eventType": "order.paid", "eventId": event_id, "payload": {"total": total}});
+        call(&server, "POST app/shop/msg", &[("Idempotency-Key", key)], &message)
+    };
+    let first = post("one", Some("order-1"), 1);
+    assert_eq!(first.0, 202);
+    assert_eq!(post("one", Some("order-1"), 1), first);
+    assert_eq!(post("one", Some("order-2"), 2), first);
+    assert_eq!(post("two", Some("order-1"), 1).0, 409);
+    assert_eq!(get(&server, "app/shop/msg/order-1"), first.1);
+
+    server.installation.execute("UPDATE events SET created_on = created_on - 12 * 3600 * 1000");
+    assert_eq!(post("one", None, 3).1["payload"]["total"], 3);
+    assert_eq!(server.installation.rows("events"), 2);
+}
+
+#[test]
+fn of_requests_at_the_same_time_only_one_takes_effect() {
+    let server = server_with_shop();
+    let at_once = |line: &str, key: Option<&str>, body: Value| -> Vec<(u16, Value)> {
+        let headers = Vec::from_iter(key.map(|key| ("Idempotency-Key", key)));
+        std::thread::scope(|scope| {
+            let threads = [(); 8].map(|()| scope.spawn(|| call(&server, line, &headers, &body)));
+            threads.map(|thread| thread.join().unwrap()).into()
+        })
+    };
+    let answers = at_once("POST app/shop/msg", None, json!({"eventType": "a", "eventId": "1", "payload": {}}));
+    let count = |status: u16| answers.iter().filter(|answer| answer.0 == status).count();
+    assert_eq!((count(202), count(409)), (1, 7));
+
+    let answers = at_once("POST app", Some("key"), json!({"name": "No uid"}));
+    assert!(answers.iter().all(|answer| answer.0 == 201 && *answer == answers[0]), "{answers:?}");
+    let application = json!({"name": "On the way", "uid": "new"});
+    let answers =
+        at_once("POST app/new/msg", None, json!({"eventType": "a", "payload": {}, "application": application}));
+    assert!(answers.iter().all(|answer| answer.0 == 202), "{answers:?}");
+    assert_eq!(all_items(&server, "app?").len(), 3);
+}
+
+#[test]
+fn a_refused_request_does_not_use_up_its_key() {
+    let server = server_with_shop();
+    let post = |body: Value| call(&server, "POST app", &[("Idempotency-Key", "key")], &body).0;
+    assert_eq!([post(json!({})), post(json!({"name": "Right"}))], [422, 201]);
+}
+
+#[test]
+fn expunging_erases_a_message_or_one_response() {
+    let (server, receiver) = (server_with_shop(), Receiver::new(|_| Answer::with(500, "", "Jane's order")));
+    let endpoint = add_endpoint(&server, &receiver, json!({"uid": "main"}));
+    let message = format!("app/shop/msg/{}", send(&server, json!({"eventId": "1"})));
+    let attempt = wait_for_items(&server, "app/shop/attempt/msg/1?", 1).remove(0);
+    assert_eq!(attempt["response"], "Jane's order");
+
+    let attempt_path = format!("{message}/attempt/{}", text(&attempt["id"]));
+    expect(&server, 204, &format!("DELETE {attempt_path}/content"), Value::Null);
+    assert_eq!(get(&server, &attempt_path), merged(attempt, json!({"response": ""})));
+    assert_eq!(server.installation.number("(SELECT count(*) FROM deliveries WHERE first_attempt LIKE '%Jane%')"), 0);
+
+    expect(&server, 204, &format!("DELETE {message}/content"), Value::Null);
+    expect(&server, 404, &format!("GET {message}"), Value::Null);
+    assert_eq!((all_items(&server, &format!("{endpoint}/msg?")).len(), server.installation.rows("events")), (0, 0));
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_uid_that_moves_is_followed_by_every_node() {
+    let installation = Installation::postgres();
+    let [one, other] = [(); 2].map(|()| installation.serve(&["--svix-api"]));
+    wait_until("the nodes to find each other", || one.metric("nodes") == 2.0);
+    for round in 0..6 {
+        let id = text(&expect(&one, 201, "POST app", json!({"name": "Shop", "uid": "shop"}))["id"]).to_owned();
+        let message = send(&other, json!({}));
+        get(&one, &format!("app/{id}/msg/{message}"));
+        match round % 2 {
+            0 => expect(&one, 200, "PATCH app/shop", json!({"uid": null})),
+            _ => expect(&one, 204, "DELETE app/shop", Value::Null),
+        };
+    }
+}
