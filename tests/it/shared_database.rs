@@ -68,3 +68,22 @@ fn a_start_that_waits_for_a_lock_says_so() {
         assert!(server.line().starts_with("listening on"));
     }
 }
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_wait_for_a_lock_does_not_shorten_an_events_life() {
+    let server = Installation::postgres().serve(&[]);
+    server.add_acme();
+    let holder = server.installation.execute("BEGIN; SELECT FROM logs FOR UPDATE");
+    let waiting = "(SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() \
+        AND wait_event_type = 'Lock' AND clock_timestamp() - query_start > INTERVAL '300 ms')";
+    let api = server.with_token(ADMIN_TOKEN);
+    let released_on = std::thread::scope(|scope| {
+        scope.spawn(|| api.publish());
+        wait_until("the publish to wait", || server.installation.number(waiting) > 0);
+        let released_on = chrono::Utc::now().timestamp_millis();
+        drop(holder);
+        released_on
+    });
+    assert!(server.installation.number("(SELECT created_on FROM events)") >= released_on - 20);
+}

@@ -54,14 +54,21 @@ DECLARE
 BEGIN
     PERFORM FROM logs WHERE id = ANY (log_ids) ORDER BY id FOR UPDATE;
 
+    -- The caller read the time before this wait, which would otherwise come off the events' lives.
+    IF clock_timestamp() - statement_timestamp() > INTERVAL '200 ms' THEN
+        RETURN NULL;
+    END IF;
+
+    -- `OFFSET 0` keeps these as one lookup for each event. As joins, they may scan `events` when statistics are stale.
     IF EXISTS (SELECT FROM orgs WHERE id = ANY (checked_orgs) AND deleted_on IS NOT NULL) OR EXISTS (
         SELECT FROM unnest(checked_orgs, checked_keys) AS checked (org, key)
-        JOIN events ON org_id = org AND idempotency_key = key COLLATE "C"
-        WHERE expires_on + 0 > now_millis
+        WHERE key IS NOT NULL AND EXISTS (
+            SELECT FROM events
+            WHERE org_id = org AND idempotency_key = key COLLATE "C" AND expires_on + 0 > now_millis OFFSET 0
+        )
     ) OR EXISTS (
         SELECT FROM unnest(log_ids, entities, are_unique) AS checked (log, entity, is_unique)
-        JOIN events ON log_id = log AND entity_id = entity COLLATE "C"
-        WHERE is_unique
+        WHERE is_unique AND EXISTS (SELECT FROM events WHERE log_id = log AND entity_id = entity COLLATE "C" OFFSET 0)
     ) THEN
         RETURN NULL;
     END IF;
