@@ -148,7 +148,7 @@ impl Catalog {
         self.cached(|cache| cache.accounts.get(id).cloned(), load, Cache::keep).await
     }
 
-    /// Finds an org by its id or by its `uid`. No text is both.
+    /// Finds a top-level org by its id or by its `uid`. No text is both.
     pub async fn account_by_id_or_uid(&self, address: &str) -> Result<Option<Arc<Account>>> {
         if address.len() > 256 || !address.bytes().all(|byte| byte.is_ascii_graphic()) {
             return Ok(None);
@@ -157,8 +157,10 @@ impl Catalog {
             let address = address.to_owned();
             move |db: &mut Db| db.org_by_id_or_uid(&address)?.map(|org| db.account(org)).transpose()
         };
-        let look =
-            |cache: &Cache| cache.accounts.get(cache.ids_by_uid.get(address).map_or(address, String::as_str)).cloned();
+        let look = |cache: &Cache| {
+            let id = cache.ids_by_uid.get(address).map_or(address, String::as_str);
+            cache.accounts.get(id).filter(|account| account.org.parent.is_none()).cloned()
+        };
         self.cached(look, load, Cache::keep).await
     }
 

@@ -1,6 +1,6 @@
 //! `hooklog import-svix`: reads from one server that has Svix's API, and writes to another.
 
-use std::{cell::RefCell, time::Duration};
+use std::{cell::RefCell, collections::HashSet, time::Duration};
 
 use actix_web::http::Method;
 use anyhow::{Context, anyhow, bail};
@@ -128,23 +128,44 @@ impl Import {
         call(target, Method::PUT, path, body).await.map(Some)
     }
 
-    /// Copies each item of a list at the source. `path` ends where a further parameter can follow.
-    async fn for_each(
+    /// Reports the items of a list at the target that the source no longer has.
+    async fn report_leftovers(
         &self,
         path: &str,
-        at_once: usize,
-        copy: impl AsyncFn(&Value) -> anyhow::Result<()>,
+        in_source: &HashSet<String>,
+        name: impl Fn(&str) -> String,
     ) -> anyhow::Result<()> {
-        let mut iterator = String::new();
+        let Some(target) = &self.target else { return Ok(()) };
+        let report = async |item: &Value| {
+            if !in_source.contains(text(item, "id")?) {
+                self.report(
+                    &name(text(item, "id")?),
+                    "it exists only in hooklog; delete it there if it was deleted at the source",
+                );
+            }
+            Ok(())
+        };
+        Self::for_each(target, path, 1, report).await.map(drop)
+    }
+
+    /// Handles each item of a list, and returns their ids. `path` ends where a further parameter can follow.
+    async fn for_each(
+        remote: &Remote,
+        path: &str,
+        at_once: usize,
+        handle: impl AsyncFn(&Value) -> anyhow::Result<()>,
+    ) -> anyhow::Result<HashSet<String>> {
+        let (mut iterator, mut ids) = (String::new(), HashSet::new());
         loop {
-            let page = self.read(&format!("{path}limit=250{iterator}")).await?;
-            let items = page["data"].as_array().context("the source's answer is not a list")?;
-            stream::iter(items).map(|item| copy(item)).buffer_unordered(at_once).try_collect::<()>().await?;
+            let page = call(remote, Method::GET, &format!("{path}limit=250{iterator}"), &Value::Null).await?;
+            let items = page["data"].as_array().context("the answer is not a list")?;
+            stream::iter(items).map(|item| handle(item)).buffer_unordered(at_once).try_collect::<()>().await?;
+            ids.extend(items.iter().filter_map(|item| Some(item["id"].as_str()?.to_owned())));
             if page["done"] != false {
-                return Ok(());
+                return Ok(ids);
             }
             let next = format!("&iterator={}", segment(text(&page, "iterator")?));
-            anyhow::ensure!(next != iterator, "the source gives the same page again");
+            anyhow::ensure!(next != iterator, "the server gives the same page again");
             iterator = next;
         }
     }
@@ -177,12 +198,13 @@ impl Import {
             let name = text(item, "name")?;
             self.settle(&format!("event type {name}"), self.copy_event_type(name, item).await)
         };
-        self.for_each(types, 1, copy_type).await?;
+        Self::for_each(&self.source, types, 1, copy_type).await?;
         let copy_application = async |item: &Value| {
             let id = text(item, "id")?;
             self.settle(&format!("application {id}"), self.copy_application(id, item).await)
         };
-        self.for_each("app?", APPLICATIONS_AT_ONCE, copy_application).await
+        let ids = Self::for_each(&self.source, "app?", APPLICATIONS_AT_ONCE, copy_application).await?;
+        self.report_leftovers("app?", &ids, |id| format!("application {id}")).await
     }
 
     async fn copy_event_type(&self, name: &str, item: &Value) -> anyhow::Result<()> {
@@ -204,7 +226,9 @@ impl Import {
                 (format!("endpoint {endpoint} of {id}"), format!("{path}/endpoint/{}", segment(endpoint)));
             self.settle(&name, self.copy_endpoint(&name, &path, item).await)
         };
-        self.for_each(&format!("{path}/endpoint?"), 1, copy_endpoint).await?;
+        let endpoints = format!("{path}/endpoint?");
+        let ids = Self::for_each(&self.source, &endpoints, 1, copy_endpoint).await?;
+        self.report_leftovers(&endpoints, &ids, |endpoint| format!("endpoint {endpoint} of {id}")).await?;
         self.count_application();
         Ok(())
     }

@@ -269,7 +269,7 @@ pub async fn create(app: &App, manager: OrgManager, mut change: OrgChange) -> Re
     let create = move |db: &mut Db, audit: &mut Audit| {
         let parent = new_parent(db, manager, change.parent.as_deref(), max_suborgs)?;
         let reserved = !manager.is_admin && db.retired_id(&id)?.is_some_and(|former| former != manager.parent);
-        if reserved || db.org_by_id_or_uid(&id)?.is_some() {
+        if reserved || db.org_by_id(&id)?.is_some() || (parent.is_none() && db.org_by_id_or_uid(&id)?.is_some()) {
             return Err(Code::AlreadyExists.with_message(format!("the id {id} is taken; choose another")).at("id"));
         }
         let mut org = Org {

@@ -159,5 +159,5 @@ fn every_field_of_a_hook_has_a_control_in_the_form_of_some_kind() {
     let fields = server.get("/openapi.json").ok()["components"]["schemas"]["HookChange"]["properties"].take();
     let has_control = |name: &&String| ['"', '.'].iter().any(|end| forms.contains(&format!(r#"name="{name}{end}"#)));
     let without: Vec<_> = fields.as_object().unwrap().keys().filter(|name| !has_control(name)).collect();
-    assert_eq!(without, ["status", "id", "createdOn", "health", "publicKey"]);
+    assert_eq!(without, ["status", "metadata", "uid", "id", "createdOn", "health", "publicKey"]);
 }

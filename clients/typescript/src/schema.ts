@@ -1331,7 +1331,7 @@ export interface components {
          */
         OrgStatus: "active" | "dormant" | "suspended" | "deleted";
         /**
-         * @description The first six explain `waiting`, and the others `not_sent`.
+         * @description The first six explain `waiting`, and the others `not_sent`. At an endpoint of Svix's API, `disabled` may explain either.
          * @enum {string}
          */
         OutcomeReason: "disabled" | "failed" | "paused" | "suspended" | "behind" | "pull" | "before_start" | "type" | "filter" | "suborg" | "changed";

@@ -107,8 +107,16 @@ async fn form_page(context: &PageContext, access: &Access<Manage>, mut form: For
         form = with_kept_values(form, kind);
         kind = editor::newly_chosen_kind(&context.form).unwrap_or(kind);
     }
-    let fields =
-        Fields { form: &form, account: &access.account, kind, is_new: hook.is_none(), preview: shown.as_ref() }.all();
+    let types = context.app.catalog.types().await?;
+    let fields = Fields {
+        form: &form,
+        account: &access.account,
+        types: &types,
+        kind,
+        is_new: hook.is_none(),
+        preview: shown.as_ref(),
+    }
+    .all();
     let controls = html! {
         // Enter presses a form's first button, which must be one that saves.
         button hidden {}

@@ -14,8 +14,13 @@ use crate::{
         },
     },
     model::{
-        delivery::outcome::Outcome, error::Result, event::pattern::any_matches, hook::profile::Signing, ids::PublicId,
-        org::Account, parse::input,
+        delivery::outcome::Outcome,
+        error::Result,
+        event::{event_type::TEST, pattern::any_matches},
+        hook::profile::Signing,
+        ids::PublicId,
+        org::Account,
+        parse::input,
     },
     ops::hooks::{
         self, HookView,
@@ -81,7 +86,8 @@ pub fn card(
     (types, account): (&Types, &Account),
     result: Option<&Markup>,
 ) -> Markup {
-    let is_offered = |name: &&String| account.opt_ins.contains(*name) && any_matches(&hook.settings.event_types, name);
+    let is_offered =
+        |name: &&String| *name != TEST && account.has_enabled(name) && any_matches(&hook.settings.event_types, name);
     let label = |name: &String| match types[name].definition.example {
         Some(_) => format!("An example of {name}"),
         None => format!("The latest {name} event"),

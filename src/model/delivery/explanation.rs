@@ -26,7 +26,7 @@ pub enum EventOutcome {
     NotSent,
 }
 
-/// The first six explain `waiting`, and the others `not_sent`.
+/// The first six explain `waiting`, and the others `not_sent`. At an endpoint of Svix's API, `disabled` may explain either.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum OutcomeReason {
@@ -124,9 +124,6 @@ impl Facts<'_> {
             _ if !self.hook.hook_type.has_destination() => {
                 (OutcomeReason::Pull, "This hook pushes nothing, and its reader has not acknowledged the event yet")
             }
-            HookStatus::Disabled if self.hook.settings.is_svix_endpoint() => {
-                (OutcomeReason::Disabled, "The endpoint is disabled and misses this event, unless it is replayed later")
-            }
             HookStatus::Disabled => (OutcomeReason::Disabled, "The hook is disabled, and sends it once it is enabled"),
             HookStatus::Failed => (
                 OutcomeReason::Failed,
@@ -168,6 +165,9 @@ impl Facts<'_> {
                     named.join("`, `")
                 );
                 (OutcomeReason::Type, detail)
+            }
+            Mismatch::Missed => {
+                (OutcomeReason::Disabled, "The endpoint was disabled when this was published, so it missed it".into())
             }
             Mismatch::Filter(unmet) => (OutcomeReason::Filter, unmet.to_string()),
         }

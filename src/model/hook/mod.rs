@@ -264,6 +264,16 @@ impl Hook {
 
     /// The first of the hook's conditions that the event does not meet. Pushing and explaining both rely on this.
     pub fn mismatch(&self, event: &Event) -> Option<Mismatch<'_>> {
+        let mut missed = self.settings.svix.iter().flat_map(|svix| &svix.missed);
+        self.unmet_condition(event).or_else(|| missed.any(|range| range.contains(event.id)).then_some(Mismatch::Missed))
+    }
+
+    /// Like `matches`, but a replay also sends what an endpoint missed while it was disabled.
+    pub fn matches_in_replay(&self, event: &Event) -> bool {
+        self.unmet_condition(event).is_none()
+    }
+
+    fn unmet_condition(&self, event: &Event) -> Option<Mismatch<'_>> {
         if !self.feed().carries(event.org) {
             return Some(Mismatch::Suborg);
         }
@@ -289,4 +299,6 @@ pub enum Mismatch<'a> {
     Suborg,
     Type,
     Filter(UnmetRule<'a>),
+    /// The hook is an endpoint of Svix's API, and was disabled when the event was published.
+    Missed,
 }

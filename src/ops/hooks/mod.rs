@@ -290,7 +290,7 @@ pub async fn insert(app: &App, access: &Access<Manage>, change: HookChange) -> R
         let (key, (id, created_on)) = (HookKey(db.next_key()?), identity.unwrap_or((PublicId::random(), now())));
         let state = HookState { status, position: start_after, ..HookState::default() };
         let encrypted_credentials = vault.encrypt_json(&id.0, &credentials)?;
-        let hook = Hook {
+        let mut hook = Hook {
             key,
             id,
             org,
@@ -303,6 +303,7 @@ pub async fn insert(app: &App, access: &Access<Manage>, change: HookChange) -> R
             min_format,
             state,
         };
+        track_missed_events(db, HookStatus::Enabled, &mut hook)?;
         check_uid_is_free(db, &hook)?;
         db.insert_hook(&hook)?;
         audit.note(db, org, "hook.created", id)?;
@@ -364,9 +365,7 @@ pub async fn update_with(
         if former.pushes() && (hook.feed() != former.feed() || !hook.pushes()) {
             catch_up_position(db, &former, &mut hook.state)?;
         }
-        if hook.settings.is_svix_endpoint() && former.state.status == HookStatus::Disabled && hook.pushes() {
-            hook.state.position = db.head(hook.log)?;
-        }
+        track_missed_events(db, former.state.status, &mut hook)?;
         hook.settings.svix.iter_mut().for_each(|svix| svix.updated_on = now());
         check_uid_is_free(db, &hook)?;
         db.update_hook(&mut hook)?;
@@ -379,6 +378,17 @@ pub async fn update_with(
     let (hook, mut warnings) = app.audited(&access.store, access.caller.actor, update).await?;
     warnings.extend(opt_in_warnings(&types, &access.account, &hook.settings));
     Ok((hook, warnings))
+}
+
+/// An endpoint misses what is published while it is disabled. What waited for it before that is still sent.
+fn track_missed_events(db: &mut Db, former_status: HookStatus, hook: &mut Hook) -> Result<()> {
+    let is_endpoint = hook.settings.is_svix_endpoint();
+    let Some(svix) = hook.settings.svix.as_mut().filter(|_| hook.state.status != former_status) else { return Ok(()) };
+    match hook.state.status {
+        HookStatus::Disabled if is_endpoint => svix.start_missing(db.head(hook.log)?, hook.state.position),
+        _ => svix.stop_missing(db.head(hook.log)?),
+    }
+    Ok(())
 }
 
 fn check_uid_is_free(db: &mut Db, hook: &Hook) -> Result<()> {

@@ -150,8 +150,9 @@ impl Db {
         Ok(load_orgs!(self, orgs::public_id.eq(id), 1)?.pop())
     }
 
+    /// Finds top-level orgs only. A customer chooses its sub-orgs' ids, and must not take an application's address.
     pub fn org_by_id_or_uid(&mut self, address: &str) -> Result<Option<Org>> {
-        match self.org_by_id(address)? {
+        match self.org_by_id(address)?.filter(|org| org.parent.is_none()) {
             Some(org) => Ok(Some(org)),
             None => Ok(load_orgs!(self, orgs::uid.eq(address), 1)?.pop()),
         }

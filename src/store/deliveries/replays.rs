@@ -156,7 +156,12 @@ impl Db {
         } else {
             self.scan(&hook.selection(Liveness::LiveAt(now)), span, REPLAY_STEP)?
         };
-        let ids = page.events.iter().filter(|event| only_failed || hook.matches(event)).map(|event| event.id).collect();
+        let ids = page
+            .events
+            .iter()
+            .filter(|event| only_failed || hook.matches_in_replay(event))
+            .map(|event| event.id)
+            .collect();
         Ok((ids, page.next))
     }
 

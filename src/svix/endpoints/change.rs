@@ -144,6 +144,11 @@ impl EndpointIn {
     }
 }
 
+/// A `destination` with a bare `@` removes the stored user and password.
+pub fn removing_password(url: &str) -> String {
+    url.replacen("://", "://@", 1)
+}
+
 /// `created_on` must lie within the second that the id states.
 pub async fn insert(
     call: &Call,
@@ -179,6 +184,12 @@ pub async fn update(call: &Call, access: &Access<Manage>, hook: &Hook, mut given
                 return Err(Error::invalid("url", message));
             }
             given.headers = Some(credentials.headers.clone());
+        }
+        // The URL is shown without its password, so only that very URL keeps it.
+        if let Some(url) = given.url.as_mut().filter(|url| Some(&**url) != hook.settings.destination.as_ref())
+            && HttpUrl::parse(url).is_ok_and(|url| url.basic.is_none())
+        {
+            *url = removing_password(url);
         }
         given.into_change(json!({}), filter_rules(hook))
     };

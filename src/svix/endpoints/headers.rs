@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::Deserialize;
 use serde_json::json;
 
-use super::find;
+use super::{change::removing_password, find};
 use crate::{
     destinations::Credentials,
     model::{hook::Hook, parse::input},
@@ -46,12 +46,16 @@ pub async fn patch(call: &Call) -> Answer {
 async fn save(call: &Call, keeps_others: bool) -> Answer {
     let access = call.access_to_change().await?;
     let (hook, given) = (find(call, &access).await?, call.json::<HeadersIn>().await?);
-    let make_change = move |_: &Hook, credentials: &Credentials| {
+    let make_change = move |hook: &Hook, credentials: &Credentials| {
         let named = || given.headers.keys().chain(given.delete_headers.iter().flatten());
         let is_kept = |name: &String| keeps_others && !named().any(|other| other.eq_ignore_ascii_case(name));
         let kept = credentials.headers.iter().filter(|(name, _)| is_kept(name));
         let new = given.headers.iter().filter_map(|(name, value)| Some((name, value.as_ref()?)));
-        input::read(&json!({"headers": kept.chain(new).collect::<BTreeMap<_, _>>()}))
+        let mut fields = json!({"headers": kept.chain(new).collect::<BTreeMap<_, _>>()});
+        if credentials.basic.is_some() && named().any(|name| name.eq_ignore_ascii_case("authorization")) {
+            fields["destination"] = json!(hook.settings.destination.as_deref().map(removing_password));
+        }
+        input::read(&fields)
     };
     hooks::update_with(&call.app, &access, hook.id, make_change).await?;
     Reply::no_content()

@@ -140,3 +140,16 @@ fn the_portals_token_expires_can_be_logged_out_and_works_nowhere_else() {
     expect(&server, 201, "POST app", json!({"name": "Another", "uid": "shop"}));
     expect(&former, 401, "GET app/shop", Value::Null);
 }
+
+#[test]
+fn a_customers_suborg_cannot_take_an_applications_address() {
+    let server = Server::start(&["--svix-api"]);
+    server.post("/v1/orgs", json!({"id": "reseller", "allowSuborgs": true})).ok();
+    let reseller = server.key(Some("reseller"), &["manage", "read"]);
+    reseller.post("/v1/org/reseller/suborgs", json!({"id": "shop"})).ok();
+    reseller.get("/v1/org/shop/events").ok();
+    expect(&server, 404, "POST app/shop/msg", json!({"eventType": "a", "payload": {}}));
+    expect(&server, 201, "POST app?get_if_exists=true", json!({"name": "Shop", "uid": "shop"}));
+    send(&server, json!({}));
+    assert_eq!(reseller.all_ids("/v1/org/reseller/events?includeSuborgs=true"), [0; 0]);
+}

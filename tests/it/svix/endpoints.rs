@@ -20,6 +20,45 @@ fn a_disabled_endpoint_misses_messages_and_a_replay_finds_them() {
 }
 
 #[test]
+fn what_waited_before_an_endpoint_was_disabled_is_still_sent() {
+    let (server, receiver) = (server_with_shop(), Receiver::new(|_| Answer::Hold));
+    let endpoint = add_endpoint(&server, &receiver, json!({}));
+    let hook = only_hook(&server);
+    server.change(&hook, json!({"maxConcurrency": 1}));
+    let mut expected = Vec::new();
+    for _ in 0..2 {
+        expected.extend([(); 3].map(|()| send(&server, json!({}))));
+        expect(&server, 200, &format!("PATCH {endpoint}"), json!({"disabled": true}));
+        send(&server, json!({}));
+        server.change(&hook, json!({"status": "enabled"}));
+    }
+    receiver.answer(|_| 200);
+    receiver.release();
+    server.wait_for_drain(&hook);
+    assert_eq!(received_ids(&receiver, 6), expected);
+    let outcome = &server.get(&format!("/v1/org/{}/events/4/hooks", hook.org)).ok()["hooks"][0];
+    assert_eq!(json!([outcome["outcome"], outcome["reason"]]), json!(["not_sent", "disabled"]));
+}
+
+#[test]
+fn a_urls_password_stays_only_with_that_url() {
+    let (server, receiver) = (server_with_shop(), Receiver::always(200));
+    let with_password = json!({"url": receiver.url.replace("://", "://user:password@")});
+    let endpoint = add_endpoint(&server, &receiver, json!({}));
+    for (line, body, authorization) in [
+        ("PUT", json!({"url": receiver.url}), "Basic dXNlcjpwYXNzd29yZA=="),
+        ("PATCH", json!({"url": format!("{}/other", receiver.url)}), ""),
+        ("PATCH/headers", json!({"headers": {"Authorization": "Bearer new"}}), "Bearer new"),
+    ] {
+        expect(&server, 200, &format!("PATCH {endpoint}"), with_password.clone());
+        let (method, rest) = line.split_at(line.find('/').unwrap_or(line.len()));
+        assert!(call(&server, &format!("{method} {endpoint}{rest}"), &[], &body).0 < 300);
+        expect(&server, 200, &format!("POST {endpoint}/send-example"), json!({"eventType": "order.paid"}));
+        assert_eq!(receiver.requests().last().unwrap().header("Authorization"), authorization, "{line}");
+    }
+}
+
+#[test]
 fn an_endpoint_that_hooklog_stopped_keeps_its_backlog() {
     let (server, receiver) = (server_with_shop(), Receiver::always(410));
     let endpoint = add_endpoint(&server, &receiver, json!({}));
@@ -69,6 +108,8 @@ fn a_secret_has_up_to_75_bytes_and_signs_on_after_a_rotation() {
 fn a_hook_that_a_customer_adds_in_the_portal_is_an_endpoint() {
     let (server, receiver) = (server_with_shop(), Receiver::always(200));
     let org = text(&get(&server, "app/shop")["id"]).to_owned();
+    let form = ConsoleClient::with_token(&server, &server.token).get(&format!("/org/{org}/hooks/new")).text;
+    assert!(form.contains(r#"value="order.paid""#) && form.contains(r#"value="svix" selected"#), "{form}");
     let hook = json!({"destination": receiver.url, "eventTypes": ["*"], "profile": "svix"});
     assert_eq!(server.post(&format!("/v1/org/{org}/eventHooks"), hook).ok()["warnings"], Value::Null);
     let id = send(&server, json!({}));

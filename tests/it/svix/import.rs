@@ -149,3 +149,18 @@ fn an_import_from_another_hooklog_that_is_cut_short_doubles_nothing() {
     send(&target, json!({"channels": ["eu"]}));
     assert!(receiver.wait_for(1)[0].is_signed_with(SECRET));
 }
+
+#[test]
+fn a_second_import_lists_what_was_deleted_at_the_source() {
+    let (source, target, receiver) = (server_with_shop(), Server::start(&["--svix-api"]), Receiver::always(200));
+    let endpoint = add_endpoint(&source, &receiver, json!({}));
+    let application = format!("app/{}", text(&expect(&source, 201, "POST app", json!({"name": "Brief"}))["id"]));
+    assert!(!printed(&mut import(&source.url, &source.token, &target), 0).contains("only in hooklog"));
+    for path in [&endpoint, &application] {
+        expect(&source, 204, &format!("DELETE {path}"), Value::Null);
+    }
+    let report = printed(&mut import(&source.url, &source.token, &target), 0);
+    for id in [&endpoint, &application].map(|path| path.rsplit('/').next().unwrap()) {
+        assert!(report.lines().any(|line| line.contains(id) && line.contains("only in hooklog")), "{report}");
+    }
+}

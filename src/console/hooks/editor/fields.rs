@@ -8,6 +8,7 @@ use super::{
     profiles::{self, RARE_PROFILE},
 };
 use crate::{
+    catalog::cache::Types,
     console::ui::{
         form::{
             Control::{Check, Choice, Lines, Text},
@@ -31,6 +32,7 @@ const WRITE_ONLY: &str = "Never shown again; `***` keeps the stored one.";
 pub struct Fields<'a> {
     pub form: &'a Form,
     pub account: &'a Account,
+    pub types: &'a Types,
     pub kind: Kind,
     pub is_new: bool,
     pub preview: Option<&'a Previewed>,
@@ -109,9 +111,10 @@ impl Fields<'_> {
     }
 
     fn enabled_types(&self) -> Vec<(&str, &str)> {
-        let mut names: Vec<&str> = self.account.opt_ins.iter().map(String::as_str).collect();
-        names.sort_unstable();
-        names.into_iter().take(MAX_TYPES_OFFERED).chain([TEST]).map(|name| (name, name)).collect()
+        let is_offered = |name: &&str| *name != TEST && self.account.has_enabled(name);
+        let names = self.types.values().filter(|known| !known.definition.is_archived());
+        let names = names.map(|known| known.definition.name.as_str()).filter(is_offered);
+        names.take(MAX_TYPES_OFFERED).chain([TEST]).map(|name| (name, name)).collect()
     }
 
     fn event_types(&self) -> Markup {
