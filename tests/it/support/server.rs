@@ -223,6 +223,12 @@ impl Server {
     pub fn peak_memory(&self) -> u64 {
         self.figure("status", "VmHWM:") / 1024
     }
+
+    /// The part of the resident memory that is the program's code, in MiB. A debug build has twice as much.
+    #[cfg(target_os = "linux")]
+    pub fn resident_code(&self) -> u64 {
+        self.figure("status", "RssFile:") / 1024
+    }
 }
 
 fn launch(command: &mut Command, log: &Arc<Mutex<String>>) -> (Child, String, Api) {
