@@ -16,8 +16,10 @@ use crate::{
 
 /// Steps grow and shrink so that each holds the database for about this long.
 const STEP_TIME: Duration = Duration::from_millis(20);
+/// On PostgreSQL a step holds up only its own logs' hooks, and its round trips alone can take `STEP_TIME`.
+const SHARED_STEP_TIME: Duration = Duration::from_millis(100);
 /// The range of step sizes, in rows. A large event or many attempts count as several rows.
-const STEP_SIZES: (usize, usize) = (32, 6000);
+const STEP_SIZES: (usize, usize) = (128, 6000);
 
 pub async fn keep_purging(app: Arc<App>, mut ticks: Ticks) {
     loop {
@@ -91,7 +93,8 @@ impl<'a> Purge<'a> {
         });
         let (result, started) = step.await?;
         let took = started.elapsed();
-        self.step_size = if took > STEP_TIME { size * 2 / 3 } else { size * 3 / 2 }.clamp(STEP_SIZES.0, STEP_SIZES.1);
+        let target = if self.app.store.is_shared() { SHARED_STEP_TIME } else { STEP_TIME };
+        self.step_size = if took > target { size * 2 / 3 } else { size * 3 / 2 }.clamp(STEP_SIZES.0, STEP_SIZES.1);
         // Publishers keep three quarters of the writer's time, or a third if the purge is falling behind.
         rest(if self.is_keeping_up() { took * 3 } else { took / 2 }).await;
         Ok(result)
