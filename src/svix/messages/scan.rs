@@ -23,8 +23,10 @@ use crate::{
     },
 };
 
-const CHUNK: PageSize = PageSize { events: 251, bytes: 2 << 20 };
-const MAX_CHUNKS: usize = 4;
+const CHUNK: PageSize = PageSize { events: 251, bytes: 1 << 20 };
+const MAX_CHUNKS: usize = 8;
+/// A chunk that has passed over this many ids may have examined as many rows, so another would take too long.
+const LONG_CHUNK_IDS: i64 = 20_000;
 
 pub struct MessageFilter {
     org_id: String,
@@ -111,11 +113,11 @@ pub fn scan_messages<T, Id>(
                 return Ok(Scanned { items, stopped_at: None });
             }
         }
-        // A short chunk has examined many events that the conditions leave out, so another would take too long.
-        let is_short = chunk.events.last().is_none_or(|last| last.id != chunk.next);
+        let examined = span.up_to(chunk.next);
+        let was_long = examined.through - examined.above >= LONG_CHUNK_IDS;
         span = span.past(chunk.next);
         stopped_at = (!span.is_empty()).then_some(chunk.next);
-        if span.is_empty() || is_short {
+        if span.is_empty() || was_long {
             break;
         }
     }

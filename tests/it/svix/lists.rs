@@ -69,10 +69,14 @@ fn filters_find_rare_items_in_a_long_log() {
     let rare = send(&server, json!({"eventType": "rare", "channels": ["eu"], "payload": {"bad": true}}));
     let time = text(&get(&server, &format!("app/shop/msg/{rare}"))["timestamp"]).to_owned();
     server.wait_for_delivery(&hook, 1, "failed", 1);
-    let events = vec![json!({"org": hook.org, "type": "order.paid", "data": {}}); 900];
-    server.post("/v1/events", json!({"events": events})).ok();
-    wait_until("the deliveries", || get(&server, "app/shop/endpoint/main/stats")["success"] == 900);
+    let events = vec![json!({"org": hook.org, "type": "order.paid", "data": {}}); 1000];
+    for _ in 0..2 {
+        server.post("/v1/events", json!({"events": events})).ok();
+    }
+    wait_until("the deliveries", || get(&server, "app/shop/endpoint/main/stats")["success"] == 2000);
 
+    let attempts = get(&server, "app/shop/attempt/endpoint/main?event_types=rare&status=2");
+    assert_eq!((attempts["data"].as_array().unwrap().len(), &attempts["done"]), (1, &json!(true)));
     let first_page = get(&server, "app/shop/msg?channel=eu");
     assert_eq!((&first_page["data"], &first_page["done"]), (&json!([]), &json!(false)));
     for (list, member, conditions) in [
@@ -85,6 +89,6 @@ fn filters_find_rare_items_in_a_long_log() {
             assert_eq!(each(&found.into(), member), json!([rare]), "{list}?{condition}");
         }
         assert_eq!(all_items(&server, &format!("app/shop/{list}?before={time}")).len(), 0, "{list}");
-        assert_eq!(all_items(&server, &format!("app/shop/{list}?after={time}&limit=250")).len(), 901, "{list}");
+        assert_eq!(all_items(&server, &format!("app/shop/{list}?after={time}&limit=250")).len(), 2001, "{list}");
     }
 }
