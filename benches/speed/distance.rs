@@ -11,21 +11,25 @@ use crate::{
 
 const ROUND_TRIP: Duration = Duration::from_millis(2);
 
-/// Returns the median delay at 200 events a second, while most hooks are idle, and then the full rate.
-fn delay_and_rate(round_trip: Option<Duration>) -> [f64; 2] {
+/// Returns the time of one round trip and the median delay at 200 events a second, while most hooks are idle, both in
+/// milliseconds. Then the full rate.
+fn times_and_rate(distance: Option<Duration>) -> [f64; 3] {
     let (mix, near) = (Mix::new(ACCOUNTS), Installation::postgres());
     mix.server_on(&near, &[]).stop();
-    let server = round_trip.map_or(near.clone(), |round_trip| near.at_a_distance(round_trip)).serve(&[]);
+    let server = distance.map_or(near.clone(), |round_trip| near.at_a_distance(round_trip)).serve(&[]);
+    let round_trip = server.installation.round_trip().as_secs_f64() * 1000.0;
     let delay = mix.hooklog(&server, 2000, Some(200.0)).median_latency_ms;
-    [delay, mix.hooklog(&server, EVENTS, None).delivered]
+    [round_trip, delay, mix.hooklog(&server, EVENTS, None).delivered]
 }
 
 pub fn near_and_far() {
-    let [near_delay, near_rate, far_delay, far_rate] = medians(|| {
-        let ([near_delay, near_rate], [far_delay, far_rate]) = (delay_and_rate(None), delay_and_rate(Some(ROUND_TRIP)));
-        [near_delay, near_rate, far_delay, far_rate]
+    let [added, near_delay, near_rate, far_delay, far_rate] = medians(|| {
+        let (near, far) = (times_and_rate(None), times_and_rate(Some(ROUND_TRIP)));
+        [far[0] - near[0], near[1], near[2], far[1], far[2]]
     });
-    let round_trips = (far_delay - near_delay) / (ROUND_TRIP.as_secs_f64() * 1000.0);
+    // The relay's own threads add to the delay that it is asked for.
+    report("Time added to a round trip", format_args!("{added:>8.1} ms"));
+    let round_trips = (far_delay - near_delay) / added;
     let figure =
         format_args!("{far_delay:>8.1} ms  {round_trips:>4.1} round trips more than near ({near_delay:.1} ms)");
     report("Median at 200 events/s, 2 ms away", figure);

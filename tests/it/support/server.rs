@@ -77,6 +77,19 @@ impl Installation {
         }
     }
 
+    /// The median time of the simplest query, on the way by which servers reach the database.
+    #[allow(dead_code, reason = "only the benchmark uses it")]
+    pub fn round_trip(&self) -> Duration {
+        let mut connection = super::connect(&self.distant_url.clone().or(self.database_url()).unwrap()).unwrap();
+        let mut times = [(); 201].map(|()| {
+            let started = std::time::Instant::now();
+            connection.batch_execute("SELECT 1").unwrap();
+            started.elapsed()
+        });
+        times.sort();
+        times[times.len() / 2]
+    }
+
     pub fn scratch(&self) -> &Path {
         self.folder.path()
     }
