@@ -35,7 +35,7 @@ impl Submission {
 
     /// Returns false if the form has been submitted before. `org_id` is the org that it concerns, or empty.
     pub async fn claim(&self, app: &App, caller: &Caller, org_id: &str) -> Result<bool> {
-        let own_org = caller.key.as_ref().and_then(|key| key.org.as_ref()).map(|(_, id)| id.as_str());
+        let own_org = caller.own_org().map(|(_, id)| id.as_str());
         let account = app.catalog.account(own_org.unwrap_or(org_id)).await?;
         let (id, log) = (self.id, account.map_or(LogKey(0), |account| account.org.log()));
         self.store.write(move |db| db.insert_submission(&id, log, now(), FORM_LIFE)).await
@@ -43,7 +43,7 @@ impl Submission {
 
     /// Like `claim`, for a request to the API. The operator's own requests are kept however many there are.
     pub async fn claim_request(&self, app: &App, caller: &Caller) -> Result<bool> {
-        let own_org = caller.key.as_ref().and_then(|key| key.org.as_ref()).map_or("", |(_, id)| id.as_str());
+        let own_org = caller.own_org().map_or("", |(_, id)| id.as_str());
         let log = app.catalog.account(own_org).await?.map_or(OPERATORS_REQUESTS, |account| account.org.log());
         let id = self.id;
         self.store.write(move |db| db.insert_submission(&id, log, now(), REQUEST_CLAIM_LIFE)).await

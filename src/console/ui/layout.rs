@@ -59,7 +59,7 @@ impl PageContext {
 
     /// Whether the caller is the admin, or manages the org's parent.
     fn can_manage(&self, org: &Org) -> bool {
-        let own = self.caller.key.as_ref().and_then(|key| key.org.as_ref()).is_some_and(|(own, _)| *own == org.key);
+        let own = self.caller.own_org().is_some_and(|(own, _)| *own == org.key);
         self.caller.is_admin() || (org.parent.is_some() && !own && self.caller.has(Scope::Manage))
     }
 

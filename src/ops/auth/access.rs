@@ -74,7 +74,7 @@ impl<S> Access<S> {
 
     /// The org's parent, unless the caller's key is the sub-org's own.
     pub fn parent_if_accessible(&self) -> Option<OrgKey> {
-        let owner = self.caller.key.as_ref().and_then(|key| key.org.as_ref()).map(|(owner, _)| *owner);
+        let owner = self.caller.own_org().map(|(owner, _)| *owner);
         self.org().parent.as_ref().map(|parent| parent.key).filter(|parent| owner.is_none_or(|owner| owner == *parent))
     }
 
@@ -121,7 +121,7 @@ impl App {
 
     /// The budget of the account whose key this is; `None` for the admin, and for a key without an org.
     pub async fn budget_of(&self, caller: &Caller) -> Result<Option<Budget>> {
-        let Some((_, id)) = caller.key.as_ref().and_then(|key| key.org.as_ref()) else { return Ok(None) };
+        let Some((_, id)) = caller.own_org() else { return Ok(None) };
         Ok(self.catalog.account(id).await?.map(|account| self.budgets.of(account.org.log())))
     }
 
@@ -154,6 +154,11 @@ impl Caller {
         self.key.is_none()
     }
 
+    /// The key and id of the org that the caller is limited to.
+    pub fn own_org(&self) -> Option<&(OrgKey, String)> {
+        self.key.as_ref()?.org.as_ref()
+    }
+
     pub fn admin(&self) -> Result<Admin> {
         self.is_admin().then_some(Admin(())).ok_or_else(|| Code::Forbidden.with_message("this needs the admin token"))
     }
@@ -179,7 +184,7 @@ impl Caller {
 
     /// Returns the org if the caller may access it. Any other org is reported as not found.
     pub async fn accessible_org(&self, app: &App, org_id: &str) -> Result<Arc<Account>> {
-        let owner = self.key.as_ref().and_then(|key| key.org.as_ref()).map(|(owner, _)| *owner);
+        let owner = self.own_org().map(|(owner, _)| *owner);
         let within = |org: &Org| owner.is_none_or(|owner| owner == org.key || owner.0 == org.log().0);
         app.catalog.account(org_id).await?.filter(|account| within(&account.org)).ok_or_else(|| Error::not_found("org"))
     }
