@@ -1,6 +1,8 @@
 //! hooklog: an event log with a pull API and signed push webhooks. `docs/architecture.md` is the map.
 
 #![forbid(unsafe_code)]
+// A build that leaves a broker out has no use for some of what the brokers share.
+#![cfg_attr(not(all(feature = "amqp", feature = "nats")), allow(dead_code, unused_imports))]
 
 mod api;
 mod budget;

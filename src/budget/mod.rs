@@ -55,7 +55,7 @@ pub enum Resource {
     Requests,
     /// Events that hooks have read, and the bodies made from them.
     Events,
-    /// The settings of busy hooks, where they are large.
+    /// The settings of busy hooks, where they are large, and their connections to brokers.
     Hooks,
     /// Answers that their clients have not read yet.
     Answers,

@@ -126,6 +126,18 @@ impl Budget {
         result
     }
 
+    /// Runs a future, and counts the time for which it holds the thread.
+    pub async fn metered<F: Future>(&self, future: F) -> F::Output {
+        let mut future = pin!(future);
+        let poll = |context: &mut std::task::Context<'_>| {
+            let started = Instant::now();
+            let result = future.as_mut().poll(context);
+            self.spend(started.elapsed());
+            result
+        };
+        std::future::poll_fn(poll).await
+    }
+
     /// Runs long work on a thread of its own, and counts its time. The caller holds a turn.
     pub async fn work<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> Result<T> {
         let budget = self.clone();

@@ -8,7 +8,7 @@ use clap::{Args, ValueEnum};
 use super::units::positive_duration;
 use crate::{
     ct::{Config, LogList, Protocol, Source},
-    model::{org::email::Email, parse::http_url::HttpUrl},
+    model::{org::email::Email, parse::server_url::ServerUrl},
 };
 
 #[derive(Args)]
@@ -66,7 +66,7 @@ impl CtFlags {
 
 fn contact(text: &str) -> Result<String, &'static str> {
     let text = text.trim();
-    let is_url = HttpUrl::parse(text).is_ok_and(|url| url.basic.is_none());
+    let is_url = ServerUrl::http(text).is_ok_and(|url| url.basic.is_none());
     let is_address = Email::try_from(text.trim_start_matches("mailto:").to_owned()).is_ok();
     // The text goes into a comment in the `User-Agent` header.
     let is_plain = text.len() <= 200 && text.bytes().all(|byte| byte.is_ascii_graphic() && !b"()\\".contains(&byte));

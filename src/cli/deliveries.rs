@@ -4,7 +4,7 @@ use clap::{Args, Subcommand};
 use serde_json::json;
 
 use super::remote::{MissingOrg, RemoteFlags};
-use crate::model::{ids::EventId, parse::http_url::segment};
+use crate::model::{ids::EventId, parse::server_url::segment};
 
 const DELIVERY_COLUMNS: &[(&str, &str)] = &[
     ("ID", "/id"),

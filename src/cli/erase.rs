@@ -4,7 +4,7 @@ use clap::{ArgGroup, Args};
 use serde_json::json;
 
 use super::remote::{RemoteFlags, given};
-use crate::model::{ids::EventId, parse::http_url::segment};
+use crate::model::{ids::EventId, parse::server_url::segment};
 
 #[derive(Args)]
 #[command(group(ArgGroup::new("which").required(true).args(["ids", "entity_id"])))]

@@ -15,7 +15,7 @@ use super::{
 use crate::model::{
     event::Event,
     ids::{EventId, OrgKey},
-    parse::http_url::segment,
+    parse::server_url::segment,
     time::Timestamp,
 };
 

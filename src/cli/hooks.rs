@@ -12,7 +12,10 @@ use super::{
     remote::{MissingOrg, Remote, RemoteFlags, given},
     units::duration,
 };
-use crate::model::{parse::http_url::segment, time::Timestamp};
+use crate::{
+    destinations::Kind,
+    model::{parse::server_url::segment, time::Timestamp},
+};
 
 const COLUMNS: &[(&str, &str)] = &[
     ("ID", "/id"),
@@ -122,7 +125,7 @@ enum Action {
 
 #[derive(Args)]
 struct Fields {
-    /// The receiver's URL
+    /// The URL of the receiver, or of a broker: amqp://, amqps://, nats:// or tls://
     #[arg(long, value_name = "URL")]
     destination: Option<String>,
 
@@ -155,7 +158,10 @@ fn assignment(text: &str) -> Result<(String, Value), String> {
 
 impl Fields {
     fn merge_into(self, mut fields: Value) -> anyhow::Result<Value> {
-        let own = given(json!({"destination": self.destination, "eventTypes": self.types, "name": self.name}));
+        let broker = self.destination.as_deref().and_then(Kind::broker_at).map(|kind| kind.description().hook_type);
+        let own = given(
+            json!({"hookType": broker, "destination": self.destination, "eventTypes": self.types, "name": self.name}),
+        );
         let members = [own, self.format.fields()?, self.credentials.fields()?]
             .into_iter()
             .flat_map(|part| part.as_object().cloned().unwrap_or_default());

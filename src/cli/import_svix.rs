@@ -20,7 +20,7 @@ use crate::{
     model::{
         event::event_type::is_built_in,
         hook::secret::HMAC_PREFIX,
-        parse::http_url::{HttpUrl, segment, with_default_scheme},
+        parse::server_url::{ServerUrl, segment, with_default_scheme},
     },
     svix::lacking,
 };
@@ -92,8 +92,8 @@ fn is_about_one_item(error: &anyhow::Error) -> bool {
 
 impl ImportSvix {
     pub async fn run(self) -> anyhow::Result<()> {
-        let url = HttpUrl::parse(&with_default_scheme(&self.from)).map_err(|error| anyhow!("--from: {error}"))?;
-        let url = HttpUrl { target: url.target.trim_end_matches('/').trim_end_matches("/api/v1").into(), ..url };
+        let url = ServerUrl::http(&with_default_scheme(&self.from)).map_err(|error| anyhow!("--from: {error}"))?;
+        let url = ServerUrl { target: url.target.trim_end_matches('/').trim_end_matches("/api/v1").into(), ..url };
         let token = environment::variable(TOKEN_VARIABLE).ok_or_else(|| Refused {
             ending: Ending::Status(401),
             param: None,

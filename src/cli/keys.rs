@@ -4,7 +4,7 @@ use clap::{Args, Subcommand};
 use serde_json::json;
 
 use super::remote::RemoteFlags;
-use crate::model::parse::http_url::segment;
+use crate::model::parse::server_url::segment;
 
 const COLUMNS: &[(&str, &str)] =
     &[("ID", "/id"), ("NAME", "/name"), ("ORG", "/org"), ("SCOPES", "/scopes"), ("CREATED", "/createdOn")];

@@ -1,5 +1,7 @@
 //! A flag for each field that a kind of destination describes as its own.
 
+use std::collections::BTreeMap;
+
 use clap::{Arg, ArgMatches, Args, Command, FromArgMatches, parser::ValueSource};
 use serde_json::{Value, json};
 use strum::IntoEnumIterator;
@@ -8,15 +10,25 @@ use crate::destinations::{Description, Field, Kind};
 
 pub struct KindFlags(ArgMatches);
 
-/// Each field, with its kind and with that kind's first field, whose flag chooses the kind.
+/// Each field of a kind that is no broker, with its kind and with that kind's first field, whose flag chooses the kind.
 fn fields() -> impl Iterator<Item = (&'static Description, &'static Field, &'static Field)> {
-    let kinds = Kind::iter().map(Kind::description);
+    let kinds = Kind::iter().map(Kind::description).filter(|kind| !kind.is_broker());
     kinds.flat_map(|kind| kind.own_fields.iter().map(move |field| (kind, &kind.own_fields[0], field)))
 }
 
+/// The brokers' fields, each once. The destination's scheme chooses such a kind.
+fn broker_fields() -> impl Iterator<Item = &'static Field> {
+    let brokers = Kind::iter().map(Kind::description).filter(|kind| kind.is_broker());
+    let by_flag: BTreeMap<_, _> = brokers.flat_map(|kind| kind.own_fields).map(|field| (field.flag, field)).collect();
+    by_flag.into_values()
+}
+
+fn plain_flag(field: &Field, heading: &'static str) -> Arg {
+    Arg::new(field.flag).long(field.flag).value_name(field.value_name).help(field.help).help_heading(heading)
+}
+
 fn flag(kind: &Description, first: &Field, field: &Field) -> Arg {
-    let flag = Arg::new(field.flag).long(field.flag).value_name(field.value_name);
-    let flag = flag.help(field.help).help_heading(kind.label);
+    let flag = plain_flag(field, kind.label);
     if field.is_secret {
         flag.env(format!("HOOKLOG_{}", field.flag.to_uppercase().replace('-', "_"))).hide_env_values(true)
     } else if field.flag == first.flag {
@@ -38,13 +50,18 @@ impl KindFlags {
                 anyhow::bail!("--{} needs --{} too, since they are replaced together", field.flag, first.flag);
             }
         }
+        for field in broker_fields() {
+            self.0.get_one::<String>(field.flag).into_iter().for_each(|value| hook[field.name] = json!(value));
+        }
         Ok(())
     }
 }
 
 impl Args for KindFlags {
     fn augment_args(command: Command) -> Command {
-        command.args(fields().map(|(kind, first, field)| flag(kind, first, field)))
+        command
+            .args(fields().map(|(kind, first, field)| flag(kind, first, field)))
+            .args(broker_fields().map(|field| plain_flag(field, "Brokers")))
     }
 
     fn augment_args_for_update(command: Command) -> Command {

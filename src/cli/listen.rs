@@ -24,7 +24,7 @@ use crate::{
             secret::{self, SigningMaterial},
         },
         ids::{DeliveryId, PublicId},
-        parse::{http_url::with_default_scheme, input},
+        parse::{input, server_url::with_default_scheme},
     },
     ops::hooks::change::HookChange,
     outbound::{AddressPolicy, Outbound, OutboundConfig},

@@ -4,7 +4,7 @@ use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 
 use super::remote::{RemoteFlags, given};
-use crate::model::parse::http_url::segment;
+use crate::model::parse::server_url::segment;
 
 const COLUMNS: &[(&str, &str)] =
     &[("ID", "/id"), ("NAME", "/name"), ("STATUS", "/status"), ("PARENT", "/parent"), ("DOMAINS", "/domains")];

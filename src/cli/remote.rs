@@ -13,8 +13,8 @@ use crate::{
     model::{
         hook::profile::USER_AGENT,
         parse::{
-            http_url::{HttpUrl, segment, with_default_scheme},
             input,
+            server_url::{ServerUrl, segment, with_default_scheme},
         },
     },
     outbound::{Client, Outbound, OutboundConfig, Request, Route, SendError},
@@ -89,7 +89,7 @@ pub struct Remote {
     pub output: Output,
     pub token: String,
     token_source: String,
-    url: HttpUrl,
+    url: ServerUrl,
     /// `/v1/`, or `/api/v1/` for Svix's API.
     root: &'static str,
     client: Client,
@@ -112,7 +112,7 @@ pub fn given(mut fields: Value) -> Value {
 
 impl RemoteFlags {
     pub fn connect(self) -> anyhow::Result<Remote> {
-        let url = HttpUrl::parse(&with_default_scheme(&self.url)).map_err(|error| anyhow!("--url: {error}"))?;
+        let url = ServerUrl::http(&with_default_scheme(&self.url)).map_err(|error| anyhow!("--url: {error}"))?;
         let is_local = url.origin.address().map_or(url.origin.host.to_string() == "localhost", |ip| ip.is_loopback());
         let (file, token) =
             (self.folder.data_dir.join(ADMIN_TOKEN), self.token.filter(|token| !token.trim().is_empty()));
@@ -143,7 +143,7 @@ fn error_parts(body: &[u8]) -> (Option<String>, Option<String>) {
 }
 
 impl Remote {
-    pub fn new(url: HttpUrl, token: &str, token_source: String, output: Output) -> anyhow::Result<Self> {
+    pub fn new(url: ServerUrl, token: &str, token_source: String, output: Output) -> anyhow::Result<Self> {
         anyhow::ensure!(!token.trim().contains(char::is_control), "the token holds a line break or control character");
         let outbound = Arc::new(Outbound::new(OutboundConfig::default(), usize::MAX)?);
         let client = Client::new(Route::of_operator(outbound, url.origin.clone()));

@@ -127,7 +127,7 @@ struct DeliveryFlags {
     /// CIDRs or addresses that hooks may reach although they are not public, separated by commas
     #[arg(long, env = "HOOKLOG_ALLOW_DESTINATIONS", value_delimiter = ',', value_name = "CIDRS")]
     allow_destinations: Vec<String>,
-    /// Refuse http:// destinations
+    /// Refuse destinations without TLS, such as http://
     #[arg(long, env = "HOOKLOG_HTTPS_ONLY", value_parser = BoolishValueParser::new())]
     https_only: bool,
     /// Extra trusted roots (PEM) for receivers and the mail server

@@ -14,7 +14,7 @@ use super::{
     remote::{Ending, MissingOrg, Refused, Remote, RemoteFlags, given},
 };
 use crate::{
-    model::parse::{http_url::segment, input},
+    model::parse::{input, server_url::segment},
     ops::event_types::EventTypeChange,
 };
 

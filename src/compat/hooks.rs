@@ -2,7 +2,7 @@
 
 use super::CURRENT_FORMAT;
 use crate::{
-    destinations::Credentials,
+    destinations::{Credentials, Kind},
     model::{
         hook::{
             Method, Settings,
@@ -33,8 +33,10 @@ pub fn format_for_hook(settings: &Settings, credentials: &Credentials) -> Storag
         ca_certificate,
         metadata,
         svix,
+        destination,
+        exchange,
+        topic,
         name: _,
-        destination: _,
         include_suborgs: _,
         timeout_seconds: _,
         verify_tls: _,
@@ -57,6 +59,7 @@ pub fn format_for_hook(settings: &Settings, credentials: &Credentials) -> Storag
     let template = template.as_ref().and_then(|template| template::usage(template).ok()).unwrap_or_default();
     let mut secrets = previous.iter().map(|(secret, _)| secret).chain([secret]);
     let uses_format_3 = [
+        destination.as_deref().and_then(Kind::broker_at).is_some() || exchange.is_some() || topic.is_some(),
         !metadata.is_empty() || svix.is_some(),
         *profile == Profile::Svix && secrets.any(|secret| is_long_key(secret, &settings.format)),
         filter.as_ref().is_some_and(|filter| filter.may_mention("/channels")),

@@ -14,7 +14,7 @@ use sha2::{Digest, Sha256};
 
 use crate::{
     api::{State, server_url},
-    model::parse::http_url::segment,
+    model::parse::server_url::segment,
     ops::{App, auth::sessions::SessionTransport},
 };
 

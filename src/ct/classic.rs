@@ -17,7 +17,7 @@ use super::{
 };
 use crate::model::{
     ct::{Hash, TreeHead},
-    parse::http_url::segment,
+    parse::server_url::segment,
 };
 
 const MAX_VALUES: usize = 1 << 16;

@@ -14,7 +14,7 @@ use serde_json::Value;
 
 use super::tree_head::LogKey;
 use crate::model::{
-    parse::{http_url::HttpUrl, text},
+    parse::{server_url::ServerUrl, text},
     time::Timestamp,
 };
 
@@ -33,7 +33,7 @@ pub struct Source {
     /// The URL without scheme or trailing slash.
     pub name: String,
     pub protocol: Protocol,
-    pub destination: HttpUrl,
+    pub destination: ServerUrl,
     pub key: Option<LogKey>,
     /// The size of a log that has become read-only.
     pub final_size: Option<i64>,
@@ -41,7 +41,7 @@ pub struct Source {
 
 impl Source {
     pub fn new(url: &str, protocol: Protocol) -> Result<Self, String> {
-        let destination = HttpUrl::parse(url)?;
+        let destination = ServerUrl::http(url)?;
         if destination.shown.contains(['?', '#']) {
             return Err("a log's URL has no query or fragment".into());
         }

@@ -14,7 +14,7 @@ use crate::{
             identity::{ClientCertificate, OAuth2},
         },
         ids::PublicId,
-        parse::http_url::HttpUrl,
+        parse::server_url::ServerUrl,
         time::Timestamp,
     },
     template::Marking,
@@ -31,7 +31,7 @@ pub struct Credentials {
     /// Rotated-out secrets with the end of their overlap, newest first.
     pub previous: Vec<(String, Timestamp)>,
     pub headers: BTreeMap<String, String>,
-    /// Base64 of `user:password` from the destination.
+    /// `user:password` from the destination, as in [`ServerUrl::basic`].
     pub basic: Option<String>,
     /// The full URL of a destination whose path is a secret, such as a chat webhook.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -46,12 +46,12 @@ pub struct Credentials {
 
 impl Credentials {
     /// The hook's full `destination`, including a secret path that the settings hide.
-    pub fn url(&self, settings: &Settings) -> Result<Option<HttpUrl>> {
+    pub fn url(&self, settings: &Settings) -> Result<Option<ServerUrl>> {
         let url = self.secret_url.as_ref().or(settings.destination.as_ref());
-        url.map(|url| HttpUrl::parse(url).map_err(|error| Error::invalid("destination", error))).transpose()
+        url.map(|url| ServerUrl::stored(url).map_err(|error| Error::invalid("destination", error))).transpose()
     }
 
-    pub(super) fn required_url(&self, settings: &Settings) -> Result<HttpUrl> {
+    pub(super) fn required_url(&self, settings: &Settings) -> Result<ServerUrl> {
         self.url(settings)?.ok_or_else(|| Error::missing("destination"))
     }
 

@@ -3,7 +3,12 @@
 use super::Credentials;
 use crate::model::{
     error::{Error, Result},
-    hook::{HookType, Settings, profile::Profile},
+    hook::{
+        HookType, Method, Settings,
+        profile::{Profile, Signing},
+        retry::SuccessOn,
+    },
+    parse::server_url::Protocol,
 };
 
 pub struct Description {
@@ -18,7 +23,8 @@ pub struct Description {
     pub noun: &'static str,
     /// `None` if this kind sends nothing.
     pub url: Option<UrlField>,
-    /// Fields that other kinds refuse. On the command line, the flag of the first one chooses this kind.
+    /// Fields that other kinds refuse. On the command line, the flag of the first one chooses this kind, unless it is a
+    /// broker, which its URL chooses.
     pub own_fields: &'static [Field],
     /// The groups of shared fields that its form offers.
     pub sections: &'static [Section],
@@ -32,6 +38,7 @@ pub struct Description {
 
 /// Describes the field `destination`.
 pub struct UrlField {
+    pub protocol: Protocol,
     pub label: &'static str,
     pub placeholder: &'static str,
     pub hint: &'static str,
@@ -68,6 +75,7 @@ pub enum Section {
         requests_per_second: f64,
     },
     HeadersAndTls,
+    Tls,
     AccessToken,
 }
 
@@ -80,6 +88,8 @@ pub struct TemplateHelp {
 }
 
 impl Section {
+    pub const MESSAGE: Self =
+        Self::Template(TemplateHelp { title: "Message", offers_body: true, ..TemplateHelp::JSON });
     pub const DEFAULT_PACE: Self = Self::Pace { default_rate: "No limit", note_on_order: "" };
 }
 
@@ -105,8 +115,31 @@ impl Description {
         })
     }
 
+    pub fn protocol(&self) -> Protocol {
+        self.url.as_ref().map_or(Protocol::Http, |url| url.protocol)
+    }
+
+    pub fn is_broker(&self) -> bool {
+        self.protocol() != Protocol::Http
+    }
+
+    pub fn has_secret_url(&self) -> bool {
+        self.url.as_ref().is_some_and(|url| url.is_secret)
+    }
+
     pub fn owns(&self, api_field: &str) -> bool {
         self.own_api_fields().any(|name| name == api_field)
+    }
+
+    pub(super) fn refuse_webhook_fields(&self, settings: &Settings, credentials: &Credentials) -> Result<()> {
+        let for_webhooks = [
+            ("signing", settings.format.signing != Signing::None),
+            ("method", settings.method != Method::default()),
+            ("successOn", settings.success_on != SuccessOn::default()),
+            ("headers", !credentials.headers.is_empty()),
+            ("oauth2", credentials.oauth2.is_some()),
+        ];
+        for_webhooks.into_iter().find(|(_, is_set)| *is_set).map_or(Ok(()), |(field, _)| Err(self.refusal_of(field)))
     }
 
     pub(super) fn refusal_of(&self, field: &str) -> Error {

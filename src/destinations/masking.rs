@@ -1,6 +1,6 @@
 //! Masks a hook's write-only values in its receiver's answers.
 
-use crate::model::{hook::secret::MASK, parse::http_url::segment};
+use crate::model::{hook::secret::MASK, parse::server_url::segment};
 
 /// Shorter values are not masked, because they would match all over an ordinary answer.
 const MIN_SECRET_BYTES: usize = 4;

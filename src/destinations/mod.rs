@@ -3,11 +3,14 @@
 //! A hook is stored, and shown by the API, as one flat record: its `Settings` and `Credentials`.
 //! A `Destination` is made from that record, and keeps just what its kind uses.
 
+mod amqp;
+mod broker;
 mod chat;
 mod credentials;
 mod description;
 mod http;
 mod masking;
+mod nats;
 mod output;
 mod pull;
 mod sqs;
@@ -16,12 +19,14 @@ mod webhook;
 use strum::IntoEnumIterator;
 
 use self::{
+    broker::Broker,
     chat::{Chat, Service},
     pull::Pull,
     sqs::Sqs,
     webhook::Webhook,
 };
 pub use self::{
+    broker::CONNECTION_BYTES as BROKER_CONNECTION_BYTES,
     credentials::Credentials,
     description::{Description, Field, Section, TemplateHelp},
     output::{Connection, Network, Output, Reply, ShownRequest},
@@ -31,6 +36,7 @@ use crate::model::{
     error::{Error, Result},
     hook::{HookType, Settings, profile::Profile},
     ids::PublicId,
+    parse::server_url::Protocol,
 };
 
 /// In the order in which the console offers them.
@@ -42,6 +48,8 @@ pub enum Kind {
     Teams,
     Sqs,
     Pull,
+    Amqp,
+    Nats,
 }
 
 pub enum Destination {
@@ -49,6 +57,7 @@ pub enum Destination {
     Chat(Chat),
     Sqs(Sqs),
     Pull(Pull),
+    Broker(Broker),
 }
 
 impl Kind {
@@ -57,6 +66,8 @@ impl Kind {
             HookType::Webhook => Self::chosen_by(profile).unwrap_or(Self::Webhook),
             HookType::Sqs => Self::Sqs,
             HookType::Pull => Self::Pull,
+            HookType::Amqp => Self::Amqp,
+            HookType::Nats => Self::Nats,
         }
     }
 
@@ -68,6 +79,8 @@ impl Kind {
             Self::Teams => &chat::TEAMS,
             Self::Sqs => &sqs::DESCRIPTION,
             Self::Pull => &pull::DESCRIPTION,
+            Self::Amqp => &amqp::DESCRIPTION,
+            Self::Nats => &nats::DESCRIPTION,
         }
     }
 
@@ -76,13 +89,22 @@ impl Kind {
         Self::iter().find(|kind| kind.description().profile == Some(profile))
     }
 
+    /// The kind of broker that this URL's scheme names, if it names one.
+    pub fn broker_at(url: &str) -> Option<Self> {
+        let (protocol, _) = Protocol::of_url(url)?;
+        Self::iter().find(|kind| kind.description().is_broker() && kind.description().protocol() == protocol)
+    }
+
     /// Validates a hook that is being saved. A field that this kind ignores is refused, so that nobody relies on it.
     pub fn check(self, settings: &Settings, credentials: &Credentials) -> Result<()> {
         let (own, format, fields) = (self.description(), &settings.format, credentials.api_fields(settings));
         for other in Self::iter().filter(|kind| *kind != self).map(Self::description) {
             if let Some(name) = other.own_api_fields().find(|name| !own.owns(name) && !fields[name].is_null()) {
-                let message =
-                    format!("`{name}` is for {}; create a hook with `hookType` {}", other.noun, other.hook_type);
+                let owners = Self::iter().map(Self::description).filter(|kind| kind.owns(name));
+                let (nouns, types): (Vec<_>, Vec<_>) =
+                    owners.map(|kind| (kind.noun, kind.hook_type.to_string())).unzip();
+                let (nouns, types) = (nouns.join(" or "), types.join(" or "));
+                let message = format!("`{name}` is for {nouns}; create a hook with `hookType` {types}");
                 return Err(Error::invalid(name, message));
             }
             let Some(profile) = other.profile else { continue };
@@ -107,6 +129,8 @@ impl Destination {
             Kind::Teams => Self::Chat(Chat::new(Service::Teams, hook, settings, credentials)?),
             Kind::Sqs => Self::Sqs(Sqs::new(hook, settings, credentials)?),
             Kind::Pull => Self::Pull(Pull),
+            Kind::Amqp => Self::Broker(amqp::broker(hook, settings, credentials)?),
+            Kind::Nats => Self::Broker(nats::broker(hook, settings, credentials)?),
         })
     }
 
@@ -116,6 +140,7 @@ impl Destination {
             Self::Chat(chat) => chat,
             Self::Sqs(queue) => queue,
             Self::Pull(pull) => pull,
+            Self::Broker(broker) => broker,
         }
     }
 }

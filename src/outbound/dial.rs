@@ -10,10 +10,13 @@ use std::{
 use futures_util::{StreamExt, future::OptionFuture, stream::FuturesUnordered};
 use rustls::pki_types::ServerName;
 use tokio::net::TcpStream;
-use tokio_rustls::TlsConnector;
+use tokio_rustls::{TlsConnector, client::TlsStream};
 
 use super::{Outbound, Proxy, SendError, Tls, policy, stream::Stream, tls_errors};
-use crate::{budget::Budget, model::parse::http_url::Origin};
+use crate::{
+    budget::Budget,
+    model::parse::server_url::{Origin, Protocol},
+};
 
 /// How long to wait for one address before also trying the next (RFC 8305).
 const NEXT_ADDRESS_DELAY: Duration = Duration::from_millis(250);
@@ -35,30 +38,39 @@ impl Route {
         Self { tls: outbound.tls.default_config(true), outbound, origin, exempt: true, budget: None }
     }
 
+    /// Opens a connection for awc.
     pub(super) async fn dial(&self) -> Result<Stream, SendError> {
+        let (tcp, sockets) = (self.connect_tcp().await?, self.outbound.open_sockets.clone());
+        if self.origin.tls {
+            return Ok(Stream::new(Box::new(self.start_tls(tcp).await?), String::new(), sockets));
+        }
+        let url_prefix = self.forwarding_proxy().map(|_| format!("http://{}", self.origin.authority()));
+        Ok(Stream::new(Box::new(tcp), url_prefix.unwrap_or_default(), sockets))
+    }
+
+    pub(super) async fn connect_tcp(&self) -> Result<TcpStream, SendError> {
         let Self { outbound, origin, .. } = self;
         if !self.exempt {
             outbound.check(origin).map_err(|refusal| SendError::Blocked(refusal.message))?;
         }
         let tcp = match self.resolving_proxy() {
-            Some(proxy) if origin.tls => tunnel(proxy, format!("{}:{}", origin.host, origin.port)).await?,
-            Some(proxy) => connect_to_proxy(proxy).await?,
+            Some(proxy) if self.forwarding_proxy().is_some() => connect_to_proxy(proxy).await?,
+            Some(proxy) => self.tunnel(proxy, format!("{}:{}", origin.host, origin.port)).await?,
             None => self.connect_by_address().await?,
         };
         tcp.set_nodelay(true).map_err(about("cannot connect"))?;
-        let sockets = outbound.open_sockets.clone();
-        if !origin.tls {
-            let url_prefix = self.forwarding_proxy().map(|_| format!("http://{}", origin.authority()));
-            return Ok(Stream::new(Box::new(tcp), url_prefix.unwrap_or_default(), sockets));
-        }
+        Ok(tcp)
+    }
+
+    pub(super) async fn start_tls(&self, tcp: TcpStream) -> Result<TlsStream<TcpStream>, SendError> {
+        let origin = &self.origin;
         let failed = |error| SendError::Blocked(tls_errors::explain(&error));
         let name = match origin.address() {
             Some(address) => ServerName::from(address),
             None => ServerName::try_from(origin.host.to_string()).map_err(io::Error::other).map_err(failed)?,
         };
         self.budget.iter().for_each(|budget| budget.spend(self.tls.signing_time));
-        let tls = TlsConnector::from(self.tls.config.clone()).connect(name, tcp).await.map_err(failed)?;
-        Ok(Stream::new(Box::new(tls), String::new(), sockets))
+        TlsConnector::from(self.tls.config.clone()).connect(name, tcp).await.map_err(failed)
     }
 
     /// The proxy, if it is given the host name and resolves it itself.
@@ -70,7 +82,7 @@ impl Route {
 
     /// The proxy, if requests are forwarded through it rather than tunnelled.
     pub(super) fn forwarding_proxy(&self) -> Option<&Proxy> {
-        self.resolving_proxy().filter(|_| !self.origin.tls)
+        self.resolving_proxy().filter(|_| self.origin.protocol == Protocol::Http && !self.origin.tls)
     }
 
     async fn connect_by_address(&self) -> Result<TcpStream, SendError> {
@@ -78,8 +90,13 @@ impl Route {
         match self.outbound.config.proxy.as_ref().filter(|proxy| !proxy.is_bypassed(&self.origin.host, &addresses)) {
             None => connect(&addresses, "cannot connect").await,
             // The proxy is given an address that was checked, so a second lookup cannot lead it elsewhere.
-            Some(proxy) => first_to_connect(&addresses, |address| tunnel(proxy, address.to_string())).await,
+            Some(proxy) => first_to_connect(&addresses, |address| self.tunnel(proxy, address.to_string())).await,
         }
+    }
+
+    async fn tunnel(&self, proxy: &Proxy, target: String) -> Result<TcpStream, SendError> {
+        let mut tcp = connect_to_proxy(proxy).await?;
+        proxy.open_tunnel(&mut tcp, &target, self.origin.protocol).await.map(|()| tcp)
     }
 
     async fn permitted_addresses(&self) -> Result<Vec<SocketAddr>, SendError> {
@@ -99,11 +116,6 @@ async fn connect(addresses: &[SocketAddr], step: &str) -> Result<TcpStream, Send
 
 async fn connect_to_proxy(proxy: &Proxy) -> Result<TcpStream, SendError> {
     connect(&resolve(&proxy.origin, None).await?, "cannot connect to the proxy").await
-}
-
-async fn tunnel(proxy: &Proxy, target: String) -> Result<TcpStream, SendError> {
-    let mut tcp = connect_to_proxy(proxy).await?;
-    proxy.open_tunnel(&mut tcp, &target).await.map(|()| tcp)
 }
 
 fn about(step: &str) -> impl Fn(io::Error) -> SendError {

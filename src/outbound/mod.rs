@@ -1,10 +1,11 @@
-//! Requests to the outside: awc, over connections that follow the address policy, the proxy and the TLS settings.
+//! Connections to the outside, which follow the address policy, the proxy and the TLS settings. HTTP runs on awc.
 
 mod client;
 mod dial;
 mod head;
 mod policy;
 mod proxy;
+mod relay;
 mod response;
 mod retry_after;
 mod stream;
@@ -20,14 +21,16 @@ pub use self::{
     dial::Route,
     policy::{AddressPolicy, parse_network},
     proxy::Proxy,
+    relay::Relay,
     response::Response,
     tls::{Tls, client_config},
+    tls_errors::explain as explain_tls_error,
     tokens::{ClientLogin, Token, TokenSlot},
 };
 use crate::model::{
     error::{Code, Result},
     hook::identity::ClientCertificate,
-    parse::http_url::Origin,
+    parse::server_url::Origin,
 };
 
 #[derive(Clone, Default)]
@@ -72,7 +75,10 @@ impl Outbound {
     pub fn check(&self, origin: &Origin) -> Result<()> {
         let refuse = |message: String| Code::DestinationNotAllowed.with_message(message).at("destination");
         if self.config.https_only && !origin.tls {
-            return Err(refuse("this server sends to https:// destinations only (--https-only)".into()));
+            return Err(refuse(format!(
+                "this server sends to {}:// destinations only (--https-only)",
+                origin.protocol.scheme(true)
+            )));
         }
         match origin.address() {
             Some(address) if !self.config.policy.allows(address) => Err(refuse(policy::refusal(&address.to_string()))),

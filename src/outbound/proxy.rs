@@ -9,7 +9,7 @@ use tokio::{
 use url::Host;
 
 use super::{Response, SendError, head::HeadReader, parse_network};
-use crate::model::parse::http_url::{HttpUrl, Origin, with_default_scheme};
+use crate::model::parse::server_url::{Origin, Protocol, ServerUrl, with_default_scheme};
 
 const LOGIN_ADVICE: &str = "; the operator must give --proxy a user and password that it accepts";
 
@@ -25,7 +25,7 @@ pub struct Proxy {
 
 impl Proxy {
     pub fn new(url: &str, bypass: &[String], resolves: bool) -> Result<Self, String> {
-        let url = HttpUrl::parse(&with_default_scheme(url))?;
+        let url = ServerUrl::http(&with_default_scheme(url))?;
         if url.origin.tls {
             return Err("the proxy must be an http:// URL; HTTPS deliveries are tunnelled through it".into());
         }
@@ -51,7 +51,12 @@ impl Proxy {
         })
     }
 
-    pub(super) async fn open_tunnel(&self, stream: &mut TcpStream, target: &str) -> Result<(), SendError> {
+    pub(super) async fn open_tunnel(
+        &self,
+        stream: &mut TcpStream,
+        target: &str,
+        protocol: Protocol,
+    ) -> Result<(), SendError> {
         let login =
             self.authorization.as_ref().map(|login| format!("Proxy-Authorization: {login}\r\n")).unwrap_or_default();
         let request = format!("CONNECT {target} HTTP/1.1\r\nHost: {target}\r\n{login}\r\n");
@@ -60,6 +65,9 @@ impl Proxy {
         let advice = match status {
             200..300 => return Ok(()),
             407 => LOGIN_ADVICE,
+            400..500 if protocol != Protocol::Http => {
+                "; the operator must let it tunnel to the broker's port, or list the broker in --no-proxy"
+            }
             400..500 if !self.resolves => {
                 "; if it allows by name, or tunnels to TLS ports only, the operator can pass --proxy-resolves"
             }
@@ -83,14 +91,12 @@ impl Proxy {
     }
 }
 
-/// Nothing follows the head of a tunnel's answer until we send, so reading ahead loses nothing.
+/// Reads byte by byte, because a NATS server's greeting follows the head at once.
 async fn status_of(request: &str, stream: &mut TcpStream) -> Option<u16> {
     stream.write_all(request.as_bytes()).await.ok()?;
     let mut head = HeadReader::default();
-    let mut buffer = [0; 1024];
     while head.status().is_none() {
-        let count = stream.read(&mut buffer).await.ok().filter(|count| *count > 0)?;
-        head.feed(&buffer[..count]).ok()?;
+        head.feed(&[stream.read_u8().await.ok()?]).ok()?;
     }
     head.status()
 }

@@ -25,9 +25,17 @@ const SESSIONS_OF_A_HOOK: usize = 32;
 /// Each `Tls` has its own session cache, so a session never crosses client certificates or verification settings.
 #[derive(Clone)]
 pub struct Tls {
-    pub(super) config: Arc<ClientConfig>,
+    pub config: Arc<ClientConfig>,
     /// The approximate CPU time of the client's signature in a handshake.
     pub(super) signing_time: Duration,
+}
+
+impl Tls {
+    /// The same settings for a protocol other than HTTP.
+    pub fn without_http(mut self) -> Self {
+        Arc::make_mut(&mut self.config).alpn_protocols.clear();
+        self
+    }
 }
 
 pub struct Configs {
@@ -39,9 +47,7 @@ pub struct Configs {
 
 /// For a protocol other than HTTP. It trusts the same certificates as a hook does.
 pub fn client_config(ca_file: Option<&Path>, verify: bool) -> anyhow::Result<ClientConfig> {
-    let mut config = Arc::unwrap_or_clone(Configs::new(ca_file)?.default_config(verify).config);
-    config.alpn_protocols.clear();
-    Ok(config)
+    Ok(Arc::unwrap_or_clone(Configs::new(ca_file)?.default_config(verify).without_http().config))
 }
 
 fn crypto_provider() -> CryptoProvider {

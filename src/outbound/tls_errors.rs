@@ -53,7 +53,7 @@ fn advice(error: &Error) -> Option<String> {
         Error::AlertReceived(Alert::ProtocolVersion | Alert::InsufficientSecurity) | Error::PeerIncompatible(_) => {
             NOTHING_IN_COMMON.into()
         }
-        Error::InvalidMessage(_) => "this port does not speak TLS; correct the port, or use http://".into(),
+        Error::InvalidMessage(_) => "this port does not speak TLS; correct the port, or use a URL without TLS".into(),
         _ => return None,
     })
 }

@@ -123,7 +123,7 @@ async fn work_claimed(
     pace: &mut Pace,
     term: u64,
 ) -> Result<Option<IdleHook>> {
-    let loaded = match small {
+    let loaded = match small.filter(|small| has_room_for(small, budget)) {
         Some(small) => Some((*small, None)),
         None => Box::pin(context.shutdown.run_until_cancelled(load_large(context, key, budget, term)))
             .await
@@ -142,6 +142,10 @@ async fn release(context: &Context, key: HookKey, budget: &Budget) -> Result<()>
     context.claims.release(key).await
 }
 
+fn has_room_for(stored: &StoredHook, budget: &Budget) -> bool {
+    large_settings(&stored.hook) == 0 || budget.may_proceed(Resource::Hooks)
+}
+
 /// Loads a hook once its account has room for it. `None` if it is no longer on this node.
 async fn load_large(
     context: &Context,
@@ -153,7 +157,7 @@ async fn load_large(
     loop {
         let turn = budget.turn(resource).await;
         let Some(stored) = load_hook(context, key, term).await? else { return Ok(None) };
-        if large_settings(&stored.hook) == 0 || resource == Resource::Hooks || budget.may_proceed(Resource::Hooks) {
+        if resource == Resource::Hooks || has_room_for(&stored, budget) {
             return Ok(Some((stored, Some(turn))));
         }
         resource = Resource::Hooks;

@@ -20,7 +20,7 @@ use super::{
 use crate::{
     budget::{Budget, LARGE_BYTES, Reservation, Resource, Turn},
     clock,
-    destinations::{Destination, Network},
+    destinations::{BROKER_CONNECTION_BYTES, Destination, Kind, Network},
     log::Subscription,
     model::{
         delivery::{
@@ -49,7 +49,7 @@ pub struct Worker<'a> {
     sender: Rc<Sender>,
     subscription: Subscription,
     worker_budget: WorkerBudget,
-    /// The reservation for the hook's settings, if they are large.
+    /// The reservation for [`large_settings`].
     settings: Reservation,
     attempts: JoinSet<(AttemptResult, Reservation)>,
     /// Set while the worker may be holding events or large settings.
@@ -311,9 +311,11 @@ async fn if_any<F: Future>(future: Option<F>) -> F::Output {
     }
 }
 
-/// The memory that a hook's settings take, or zero if that is too little to count.
+/// The memory that a busy hook's settings and its connection to a broker take, or zero if that is too little to count.
 pub fn large_settings(hook: &Hook) -> usize {
-    Some(hook.memory()).filter(|bytes| *bytes >= LARGE_BYTES / 4).unwrap_or(0)
+    let is_broker = Kind::of(hook.hook_type, hook.settings.format.profile).description().is_broker();
+    let bytes = hook.memory() + if is_broker { BROKER_CONNECTION_BYTES } else { 0 };
+    Some(bytes).filter(|bytes| *bytes >= LARGE_BYTES / 4).unwrap_or(0)
 }
 
 fn sender(context: &Context, hook: &Hook, budget: &Budget) -> Result<Rc<Sender>> {

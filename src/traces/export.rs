@@ -12,7 +12,7 @@ use opentelemetry_sdk::trace::{BatchSpanProcessor, SdkTracerProvider};
 use super::variables::{self, endpoint, setting};
 use crate::{
     clock,
-    model::{error::Error, parse::http_url::HttpUrl},
+    model::{error::Error, parse::server_url::ServerUrl},
     outbound::{Client, Outbound, OutboundConfig, Request, Response, Route},
     telemetry::error_log,
 };
@@ -20,7 +20,7 @@ use crate::{
 /// `None` if tracing is off. A collector that was set up for other programs must not keep hooklog from starting.
 pub fn provider() -> anyhow::Result<Option<SdkTracerProvider>> {
     let Some(endpoint) = endpoint() else { return Ok(None) };
-    let collector = match HttpUrl::parse(&endpoint) {
+    let collector = match ServerUrl::http(&endpoint) {
         Ok(collector) => collector,
         Err(fault) => {
             tracing::warn!("no traces are exported, since OTEL_EXPORTER_OTLP_ENDPOINT cannot be used: {fault}");
@@ -56,7 +56,7 @@ pub fn provider() -> anyhow::Result<Option<SdkTracerProvider>> {
 }
 
 struct Collector {
-    destination: HttpUrl,
+    destination: ServerUrl,
     outbound: Arc<Outbound>,
     timeout: Duration,
 }

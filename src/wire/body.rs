@@ -8,7 +8,7 @@ use crate::model::{
     event::Event,
     hook::profile::{BodyShape, Format},
     ids::DeliveryId,
-    parse::http_url::segment,
+    parse::server_url::segment,
 };
 
 pub fn json(format: &Format, keys: &Keys, event: &Event, delivery: DeliveryId) -> Bytes {

@@ -54,6 +54,10 @@ pub struct Message<'a> {
 }
 
 impl Message<'_> {
+    pub fn header(&self, name: &str) -> Option<&str> {
+        self.headers.iter().find(|(own, _)| own == name).map(|(_, value)| value.as_ref())
+    }
+
     pub fn into_owned(self) -> Message<'static> {
         let owned = |(name, value): (Cow<'_, str>, Cow<'_, str>)| (name.into_owned().into(), value.into_owned().into());
         Message { headers: self.headers.into_iter().map(owned).collect(), body: self.body }

@@ -1056,11 +1056,11 @@ export interface components {
             eventHook: components["schemas"]["EventHook"];
             warnings?: components["schemas"]["Warning"][];
         };
-        /** @description The fields to set. `null` resets one. A new hook needs `eventTypes`, a webhook a `destination`, and a queue `aws` too. */
+        /** @description The fields to set. `null` resets one. A new hook needs `eventTypes`, a `destination` unless it is a pull hook, and `aws` for SQS. */
         HookChange: {
             name?: string | null;
             hookType?: components["schemas"]["HookType"] | null;
-            /** @description `user:password@` becomes Basic authentication and is never shown again. Nor is the path of a chat URL. */
+            /** @description `user:password@` becomes Basic authentication or a broker's login, and is never shown again. Nor is the path of a chat URL. */
             destination?: string | null;
             eventTypes?: components["schemas"]["Pattern"][] | null;
             status?: components["schemas"]["HookStatus"] | null;
@@ -1093,6 +1093,10 @@ export interface components {
             /** @description Further trusted roots in PEM, for this hook alone. */
             caCertificate?: string | null;
             aws?: components["schemas"]["AwsCredentials"] | null;
+            /** @description For `amqp`. Without it, messages go to the default exchange. */
+            exchange?: string | null;
+            /** @description For `amqp` and `nats`: the routing key or subject. Without it, each event's type. */
+            topic?: string | null;
             timeoutSeconds?: components["schemas"]["Decimal"] | null;
             verifyTls?: boolean | null;
             /**
@@ -1159,6 +1163,10 @@ export interface components {
             method?: components["schemas"]["HookMethod"];
             successOn?: components["schemas"]["SuccessOn"];
             caCertificate?: string | null;
+            /** @description Only set on an `amqp` hook that does not use the default exchange. */
+            exchange?: string | null;
+            /** @description The routing key or subject. Only set on a broker's hook that does not use each event's type. */
+            topic?: string | null;
             timeoutSeconds: components["schemas"]["Decimal"];
             verifyTls: boolean;
             maxConcurrency: number;
@@ -1169,7 +1177,7 @@ export interface components {
         /** @enum {string} */
         HookStatus: "enabled" | "disabled" | "failed";
         /** @enum {string} */
-        HookType: "webhook" | "pull" | "sqs";
+        HookType: "webhook" | "pull" | "sqs" | "amqp" | "nats";
         /**
          * @description The part to corrupt on purpose, to prove that the receiver checks it.
          * @enum {string}

@@ -16,7 +16,7 @@ use crate::{
             widgets::{empty, heading},
         },
     },
-    model::{error::Code, event::event_type::EventType, parse::http_url::segment},
+    model::{error::Code, event::event_type::EventType, parse::server_url::segment},
 };
 
 /// Anybody may request this page, so it ends at whichever of these limits comes first.

@@ -23,7 +23,7 @@ use crate::{
             pattern::Pattern,
         },
         org::domain::Domain,
-        parse::{http_url::segment, input},
+        parse::{input, server_url::segment},
     },
     ops::{
         event_types::{self, EventTypeChange, OrgEventType},

@@ -13,7 +13,7 @@ use crate::{
             widgets::{badge, empty, heading, table},
         },
     },
-    model::parse::http_url::segment,
+    model::parse::server_url::segment,
     ops::orgs::{self, OrgView},
 };
 

@@ -11,7 +11,11 @@ use sha2::{Digest, Sha256};
 use super::{Endpoint, oauth2::TokenSource};
 use crate::{
     clock,
-    destinations::{Connection, Network, Reply, ShownRequest, masking::Secrets, output::MAX_ERROR_BYTES},
+    destinations::{
+        Connection, Network, Reply, ShownRequest,
+        masking::Secrets,
+        output::{MAX_ERROR_BYTES, with_expiry_hint},
+    },
     model::{
         delivery::outcome::{Answer, Outcome},
         error::{Error, Result},
@@ -155,14 +159,8 @@ impl HttpConnection {
         }
     }
 
-    /// Adds a hint if the client certificate has expired. Receivers seldom say so: they close the connection, or answer
-    /// 400.
     fn explain(&self, error: &str, secrets: &Secrets) -> String {
-        let error = secrets.masked(error.as_bytes(), MAX_ERROR_BYTES);
-        match self.certificate_expires_on.filter(|end| *end < clock::wall()) {
-            Some(end) => format!("the hook's client certificate expired on {end}; {error}"),
-            None => error,
-        }
+        with_expiry_hint(secrets.masked(error.as_bytes(), MAX_ERROR_BYTES), self.certificate_expires_on)
     }
 }
 

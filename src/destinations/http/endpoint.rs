@@ -14,7 +14,7 @@ use crate::{
             profile::Scheme,
             retry::RetryOn,
         },
-        parse::http_url::{HttpUrl, Origin},
+        parse::server_url::{Origin, ServerUrl},
     },
 };
 
@@ -41,7 +41,7 @@ pub struct Endpoint {
 }
 
 impl Endpoint {
-    pub fn new(url: HttpUrl, settings: &Settings, credentials: &Credentials, classify: Classifier) -> Self {
+    pub fn new(url: ServerUrl, settings: &Settings, credentials: &Credentials, classify: Classifier) -> Self {
         let mut secrets = Secrets::default();
         credentials.headers.values().chain(&credentials.basic).for_each(|value| secrets.add(value));
         if credentials.secret_url.is_some() {

@@ -9,7 +9,7 @@ use crate::model::{
         identity::{MaskedCredential, kept, line, optional_line},
         secret::MASK,
     },
-    parse::http_url::Origin,
+    parse::server_url::Origin,
 };
 
 #[derive(Clone, Serialize, Deserialize, ToSchema)]
@@ -81,7 +81,7 @@ impl MaskedCredential for Aws {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::model::parse::http_url::HttpUrl;
+    use crate::model::parse::server_url::ServerUrl;
 
     #[test]
     fn the_region_comes_from_each_kind_of_queue_url() {
@@ -96,7 +96,7 @@ mod tests {
             ("sqs.example.test", "us-east-1"),
             ("127.0.0.1:9324", "us-east-1"),
         ] {
-            let origin = HttpUrl::parse(&format!("https://{host}/1/orders")).unwrap().origin;
+            let origin = ServerUrl::http(&format!("https://{host}/1/orders")).unwrap().origin;
             assert_eq!(aws.region_for(&origin), region);
         }
     }

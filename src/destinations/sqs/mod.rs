@@ -9,7 +9,7 @@ use std::sync::Arc;
 pub use self::credentials::Aws;
 use self::request::{Queue, is_fifo_queue};
 use super::{
-    Connection, Credentials, Description, Field, Network, Output, Section, TemplateHelp,
+    Connection, Credentials, Description, Field, Network, Output, Section,
     description::UrlField,
     http::{self, Endpoint},
 };
@@ -17,8 +17,9 @@ use crate::{
     model::{
         error::{Error, Result},
         event::Event,
-        hook::{HookType, Method, Settings, profile::Signing, retry::SuccessOn},
+        hook::{HookType, Settings},
         ids::PublicId,
+        parse::server_url::Protocol,
     },
     template::Marking,
     wire::{Message, Sending, Unbuildable, Writer},
@@ -33,6 +34,7 @@ pub const DESCRIPTION: Description = Description {
     short_label: Some("SQS"),
     noun: "a queue",
     url: Some(UrlField {
+        protocol: Protocol::Http,
         label: "Queue URL",
         placeholder: EXAMPLE_URL,
         hint: "The key below needs `sqs:SendMessage` on it.",
@@ -77,7 +79,7 @@ pub const DESCRIPTION: Description = Description {
         },
     ],
     sections: &[
-        Section::Template(TemplateHelp { title: "Message", offers_body: true, ..TemplateHelp::JSON }),
+        Section::MESSAGE,
         Section::Pace { default_rate: "No limit", note_on_order: "A FIFO queue starts with this on." },
     ],
     is_signed: false,
@@ -86,16 +88,7 @@ pub const DESCRIPTION: Description = Description {
 };
 
 fn check(settings: &Settings, credentials: &Credentials) -> Result<()> {
-    let for_webhooks = [
-        ("signing", settings.format.signing != Signing::None),
-        ("method", settings.method != Method::default()),
-        ("successOn", settings.success_on != SuccessOn::default()),
-        ("headers", !credentials.headers.is_empty()),
-        ("oauth2", credentials.oauth2.is_some()),
-    ];
-    if let Some((field, _)) = for_webhooks.into_iter().find(|(_, is_set)| *is_set) {
-        return Err(DESCRIPTION.refusal_of(field));
-    }
+    DESCRIPTION.refuse_webhook_fields(settings, credentials)?;
     let target = credentials.required_url(settings)?.target;
     if credentials.basic.is_some() || target == "/" || target.contains('?') {
         let message = format!("give the queue's URL without a password or a query, like {EXAMPLE_URL}");

@@ -8,7 +8,7 @@ use serde_json::{Map, Value, json};
 
 use super::credentials::Aws;
 use crate::{
-    model::parse::http_url::HttpUrl,
+    model::parse::server_url::ServerUrl,
     wire::{Message, Sending},
 };
 
@@ -29,7 +29,7 @@ pub struct Queue {
 }
 
 impl Queue {
-    pub fn new(queue: &HttpUrl, aws: &Aws) -> Self {
+    pub fn new(queue: &ServerUrl, aws: &Aws) -> Self {
         let Aws { access_key_id, secret_access_key, session_token, .. } = aws.clone();
         Self {
             url: queue.shown.trim_end_matches('/').into(),

@@ -13,6 +13,7 @@ use crate::{
         event::Event,
         hook::{HookType, Settings},
         ids::PublicId,
+        parse::server_url::Protocol,
     },
     template::Marking,
     wire::{Message, Sending, Unbuildable, Writer},
@@ -25,6 +26,7 @@ pub const DESCRIPTION: Description = Description {
     short_label: None,
     noun: "a webhook",
     url: Some(UrlField {
+        protocol: Protocol::Http,
         label: "Destination",
         placeholder: "https://example.com/webhooks",
         hint: "`user:password@` becomes Basic authentication, and is never shown again.",

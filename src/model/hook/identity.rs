@@ -9,7 +9,7 @@ use utoipa::ToSchema;
 use super::secret::MASK;
 use crate::model::{
     error::{Error, Result, quoted},
-    parse::{http_url::HttpUrl, pem, text::is_header_name},
+    parse::{pem, server_url::ServerUrl, text::is_header_name},
     time::Timestamp,
 };
 
@@ -107,8 +107,8 @@ pub fn kept<'a>(param: &str, sent: &'a str, stored: Option<&'a String>) -> Resul
 }
 
 impl OAuth2 {
-    pub fn token_server(&self) -> Result<HttpUrl> {
-        HttpUrl::parse(&self.token_url).map_err(|error| Error::invalid("tokenUrl", error))
+    pub fn token_server(&self) -> Result<ServerUrl> {
+        ServerUrl::http(&self.token_url).map_err(|error| Error::invalid("tokenUrl", error))
     }
 
     fn checked_params(&self) -> Result<BTreeMap<String, String>> {

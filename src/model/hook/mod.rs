@@ -44,12 +44,14 @@ pub enum HookType {
     Webhook,
     Pull,
     Sqs,
+    Amqp,
+    Nats,
 }
 
 impl HookType {
     pub fn has_destination(self) -> bool {
         match self {
-            Self::Webhook | Self::Sqs => true,
+            Self::Webhook | Self::Sqs | Self::Amqp | Self::Nats => true,
             Self::Pull => false,
         }
     }
@@ -115,6 +117,12 @@ pub struct Settings {
     pub success_on: SuccessOn,
     #[serde(default)]
     pub ca_certificate: Option<String>,
+    /// Only set on an `amqp` hook that does not use the default exchange.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub exchange: Option<String>,
+    /// The routing key or subject. Only set on a broker's hook that does not use each event's type.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub topic: Option<String>,
     pub timeout_seconds: Decimal,
     pub verify_tls: bool,
     pub max_concurrency: usize,
@@ -141,6 +149,8 @@ impl Default for Settings {
             method: Method::Post,
             success_on: SuccessOn::default(),
             ca_certificate: None,
+            exchange: None,
+            topic: None,
             timeout_seconds: Decimal(15.0),
             verify_tls: true,
             max_concurrency: 32,

@@ -116,10 +116,13 @@ pub const COMMON_HEADERS: &[(&str, HeaderContent)] = &[
     ("Hooklog-Hook-Id", HeaderContent::HookId),
     ("Hooklog-Org", HeaderContent::Org),
     ("Hooklog-Event-Id", HeaderContent::EventId),
-    ("Hooklog-Event-Type", HeaderContent::EventType),
-    ("Hooklog-Delivery", HeaderContent::DeliveryId),
+    (EVENT_TYPE_HEADER, HeaderContent::EventType),
+    (DELIVERY_HEADER, HeaderContent::DeliveryId),
     ("Hooklog-Attempt", HeaderContent::AttemptNumber),
 ];
+
+pub const EVENT_TYPE_HEADER: &str = "Hooklog-Event-Type";
+pub const DELIVERY_HEADER: &str = "Hooklog-Delivery";
 
 pub struct ProfileSpec {
     pub body: BodyShape,

@@ -1,7 +1,7 @@
 //! Reads users' input: JSON, text in any encoding, URLs and PEM.
 
-pub mod http_url;
 pub mod input;
 pub mod json_tokens;
 pub mod pem;
+pub mod server_url;
 pub mod text;

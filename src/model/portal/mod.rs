@@ -6,7 +6,7 @@ pub mod wording;
 use std::str::FromStr;
 
 use self::brand::Brand;
-use super::parse::http_url::HttpUrl;
+use super::parse::server_url::ServerUrl;
 
 /// The first segments of the server's own paths.
 const ROOTS: [&str; 8] = ["v1", "console", "catalog", "docs", "openapi.json", "healthz", "readyz", "metrics"];
@@ -44,7 +44,7 @@ impl FromStr for PublicUrl {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let url = HttpUrl::parse(text)?;
+        let url = ServerUrl::http(text)?;
         let path = url.target.trim_end_matches('/').to_owned();
         let is_plain = |segment: &str| {
             !["", ".", ".."].contains(&segment)
@@ -93,7 +93,7 @@ impl FromStr for WebOrigin {
         if text == "*" {
             return Ok(Self(text.into()));
         }
-        let url = HttpUrl::parse(&text.replacen("://*.", "://", 1))?;
+        let url = ServerUrl::http(&text.replacen("://*.", "://", 1))?;
         let origin = url.origin.url().trim_end_matches('/').to_owned();
         let is_plain = origin.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._:/[]".contains(&byte));
         if url.target != "/" || url.basic.is_some() || !is_plain {

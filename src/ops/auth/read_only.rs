@@ -11,7 +11,7 @@ use crate::{
         event::{Event, event_type::is_reserved},
         hook::health::without_answer,
         org::key::Scope,
-        parse::http_url::HttpUrl,
+        parse::server_url::ServerUrl,
     },
     ops::{
         deliveries::DeliveryView,
@@ -88,7 +88,7 @@ impl Redact for HookLabel {
 }
 
 pub fn origin_only(url: &str) -> String {
-    HttpUrl::parse(url).map(|url| url.origin.url() + "…").unwrap_or_default()
+    ServerUrl::stored(url).map(|url| url.origin.url() + "…").unwrap_or_default()
 }
 
 /// The server's own events quote an attempt's error.

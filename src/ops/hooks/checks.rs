@@ -12,7 +12,7 @@ use crate::{
             identity::{ClientCertificate, OAuth2},
         },
         ids::PublicId,
-        parse::http_url::HttpUrl,
+        parse::server_url::{Origin, ServerUrl},
     },
     outbound::{Client, Outbound},
     template,
@@ -20,8 +20,8 @@ use crate::{
 
 /// The URLs that a hook sends to, for finding out whether they have changed.
 pub struct Addresses {
-    destination: Option<HttpUrl>,
-    token_server: Option<HttpUrl>,
+    destination: Option<ServerUrl>,
+    token_server: Option<ServerUrl>,
 }
 
 impl Addresses {
@@ -50,7 +50,7 @@ impl Addresses {
     }
 }
 
-fn is_new<'a>(address: &'a Option<HttpUrl>, former: &Option<HttpUrl>) -> Option<&'a HttpUrl> {
+fn is_new<'a>(address: &'a Option<ServerUrl>, former: &Option<ServerUrl>) -> Option<&'a ServerUrl> {
     address.as_ref().filter(|address| former.as_ref().is_none_or(|former| former.shown != address.shown))
 }
 
@@ -70,10 +70,13 @@ pub fn check_sendable(
         code: "certificate_expired",
         message: format!("the client certificate expired on {end}; receivers will refuse it"),
     });
-    let is_plain = credentials.url(settings)?.is_some_and(|destination| !destination.origin.tls);
-    let unused = (is_plain && certificate.is_some()).then(|| Warning {
+    let origin = credentials.url(settings)?.map(|destination| destination.origin);
+    let unused = origin.filter(|origin| !origin.tls && certificate.is_some()).map(|Origin { protocol, .. }| Warning {
         code: "certificate_unused",
-        message: "an http:// destination is shown no client certificate; use https://".into(),
+        message: format!(
+            "without TLS, the destination is shown no client certificate; use {}://",
+            protocol.scheme(true)
+        ),
     });
     let mistakes = settings.template.as_ref().map(template::warnings).transpose()?.unwrap_or_default();
     Ok(expired.into_iter().chain(unused).chain(mistakes).chain(unrendered_tags(settings, credentials)).collect())
@@ -88,7 +91,8 @@ fn unrendered_tags(settings: &Settings, credentials: &Credentials) -> Option<War
     let in_token_url = grant.filter(|grant| has_tags(&grant.token_url)).map(|_| "`oauth2.tokenUrl`".to_owned());
     let mut headers = credentials.headers.iter().chain(grant.into_iter().flat_map(|grant| &grant.headers));
     let in_header = headers.find(|(_, value)| has_tags(value)).map(|(name, _)| format!("the header {name}"));
-    let place = in_url.or(in_token_url).or(in_header)?;
+    let in_topic = settings.topic.as_ref().filter(|topic| has_tags(topic)).map(|_| "`topic`".to_owned());
+    let place = in_url.or(in_topic).or(in_token_url).or(in_header)?;
     let message = format!(
         "{place} is sent as it is, without filling in `{{{{ … }}}}`; put the value into the body with `template`, \
          or make one hook for each value, with a `filter`"

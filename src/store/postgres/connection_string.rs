@@ -2,7 +2,7 @@
 
 use percent_encoding::percent_decode_str;
 
-use crate::model::parse::http_url::segment;
+use crate::model::parse::server_url::segment;
 
 /// What ORMs add for their own pools, and libpq would refuse.
 const IGNORED_PARAMETERS: [&str; 6] =

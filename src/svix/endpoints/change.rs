@@ -14,8 +14,8 @@ use crate::{
         hook::{Hook, HookStatus, secret::ED25519_PREFIX},
         metadata::Metadata,
         parse::{
-            http_url::HttpUrl,
             input::{self, check_text, nullable},
+            server_url::ServerUrl,
         },
         svix::{SvixHookChange, ids::EndpointId},
         time::Timestamp,
@@ -139,7 +139,7 @@ impl EndpointIn {
     }
 
     fn moves_origin_of(&self, hook: &Hook) -> bool {
-        let origin = |url: &Option<String>| Some(HttpUrl::parse(url.as_deref()?).ok()?.origin);
+        let origin = |url: &Option<String>| Some(ServerUrl::http(url.as_deref()?).ok()?.origin);
         origin(&self.url).is_some_and(|new| Some(new) != origin(&hook.settings.destination))
     }
 }
@@ -187,7 +187,7 @@ pub async fn update(call: &Call, access: &Access<Manage>, hook: &Hook, mut given
         }
         // The URL is shown without its password, so only that very URL keeps it.
         if let Some(url) = given.url.as_mut().filter(|url| Some(&**url) != hook.settings.destination.as_ref())
-            && HttpUrl::parse(url).is_ok_and(|url| url.basic.is_none())
+            && ServerUrl::http(url).is_ok_and(|url| url.basic.is_none())
         {
             *url = removing_password(url);
         }

@@ -140,7 +140,7 @@ HookMethod: TypeAlias = Literal["POST", "PUT", "PATCH"]
 HookStatus: TypeAlias = Literal["enabled", "disabled", "failed"]
 
 
-HookType: TypeAlias = Literal["webhook", "pull", "sqs"]
+HookType: TypeAlias = Literal["webhook", "pull", "sqs", "amqp", "nats"]
 
 
 Invalid: TypeAlias = Literal["none", "hookId", "org", "payload", "signature"]
@@ -420,6 +420,8 @@ class HookSettings(Format):
     method: NotRequired[HookMethod]
     successOn: NotRequired[SuccessOn]
     caCertificate: NotRequired[str | None]
+    exchange: NotRequired[str | None]
+    topic: NotRequired[str | None]
     timeoutSeconds: Decimal
     verifyTls: bool
     maxConcurrency: int
@@ -633,6 +635,8 @@ class HookChange(TypedDict):
     clientCertificate: NotRequired[ClientCertificate | None]
     caCertificate: NotRequired[str | None]
     aws: NotRequired[AwsCredentials | None]
+    exchange: NotRequired[str | None]
+    topic: NotRequired[str | None]
     timeoutSeconds: NotRequired[Decimal | None]
     verifyTls: NotRequired[bool | None]
     maxConcurrency: NotRequired[int | None]

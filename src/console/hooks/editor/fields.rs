@@ -63,6 +63,7 @@ impl Fields<'_> {
                 html! { section.card { (self.form.field("suggestedRate", label, Check, hint)) } }
             }
             Section::HeadersAndTls => self.connection(),
+            Section::Tls => self.group("TLS", &["caCertificate", "clientCertificate"], || self.tls()),
             Section::AccessToken => self.oauth2(),
         }
     }
@@ -213,18 +214,25 @@ impl Fields<'_> {
     }
 
     fn connection(&self) -> Markup {
-        let (form, certificate) = (self.form, "-----BEGIN CERTIFICATE-----");
+        let form = self.form;
         self.group("Headers and TLS", &["method", "successOn", "headers", "caCertificate", "clientCertificate"], || html! {
             .columns {
                 (form.field("method", "Method", Choice(&[("", "POST"), ("PUT", "PUT"), ("PATCH", "PATCH")]), ""))
                 (form.field("successOn", "Success on", Text("2xx"), "Statuses such as `2xx, 302`."))
             }
             (form.field("headers", "Extra headers", Lines("X-Api-Key: …"), "One on each line. Values are write-only; `***` keeps the stored one."))
+            (self.tls())
+        })
+    }
+
+    fn tls(&self) -> Markup {
+        let (form, certificate) = (self.form, "-----BEGIN CERTIFICATE-----");
+        html! {
             (form.field("verifyTls", "Verify the receiver's certificate", Check, ""))
             (form.field("caCertificate", "Also trust this authority", Lines(certificate), "In PEM, for a receiver with a private certificate."))
             (form.field("clientCertificate.certificate", "Client certificate", Lines(certificate), "In PEM, with its chain, for a receiver that demands one."))
             (form.field("clientCertificate.key", "Its key", Lines("-----BEGIN PRIVATE KEY-----"), WRITE_ONLY))
-        })
+        }
     }
 
     fn oauth2(&self) -> Markup {

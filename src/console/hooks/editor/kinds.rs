@@ -43,6 +43,7 @@ fn fields_of(section: &Section) -> &'static [&'static str] {
         Section::HeadersAndTls => {
             &["method", "successOn", "headers", "verifyTls", "caCertificate", "clientCertificate"]
         }
+        Section::Tls => &["verifyTls", "caCertificate", "clientCertificate"],
         Section::AccessToken => &["oauth2"],
     }
 }
@@ -61,12 +62,19 @@ pub fn hidden_field(kind: Kind) -> Markup {
 
 /// These are buttons of the form, so that what has been typed goes along.
 pub fn kind_chooser(chosen: Kind) -> Markup {
+    let buttons = |are_brokers| {
+        html! { @for kind in Kind::iter().filter(|kind| kind.description().is_broker() == are_brokers) {
+            button name="action" value=(action(kind)) aria-pressed=(kind == chosen) { (kind.description().label) }
+        } }
+    };
     html! {
         section.card {
             h2 #target { "Where should it go?" }
-            .targets role="group" aria-labelledby="target" { @for kind in Kind::iter() {
-                button name="action" value=(action(kind)) aria-pressed=(kind == chosen) { (kind.description().label) }
-            } }
+            .targets role="group" aria-labelledby="target" { (buttons(false)) }
+            details open[chosen.description().is_broker()] {
+                summary { "More destinations" }
+                .targets role="group" aria-label="More destinations" { (buttons(true)) }
+            }
         }
     }
 }

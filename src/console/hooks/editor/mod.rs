@@ -76,6 +76,8 @@ fn plain_controls() -> Vec<(&'static str, Input)> {
         template: _,
         success_on: _,
         ca_certificate: _,
+        exchange: _,
+        topic: _,
         metadata: _,
         svix: _,
     } = Settings::default();

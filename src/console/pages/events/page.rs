@@ -22,7 +22,7 @@ use crate::{
         error::Result,
         event::Event,
         org::key::Scope,
-        parse::{http_url::segment, input},
+        parse::{input, server_url::segment},
     },
     ops::{
         deliveries,

@@ -15,7 +15,7 @@ use crate::{
     console::{context::PageContext, error::Page, ui::widgets::copyable_block},
     model::{
         error::{Code, Result},
-        parse::http_url::segment,
+        parse::server_url::segment,
     },
     ops::events::pull::{self, Follower, Pulled},
 };

@@ -9,7 +9,7 @@ use crate::{
         error::{Code, Result},
         event::{Event, search::Search},
         ids::EventId,
-        parse::http_url::segment,
+        parse::server_url::segment,
     },
     ops::events::pull::{PullQuery, Pulled},
 };

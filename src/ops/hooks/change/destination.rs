@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 
 use super::HookChange;
 use crate::{
-    destinations::{Credentials, Description},
+    destinations::{Credentials, Description, Kind},
     model::{
         error::{Error, Result, Warning, quoted},
         hook::{Settings, identity::MaskedCredential, profile::Format, secret::MASK},
-        parse::{http_url::HttpUrl, input::Object, pem, text::is_header_name},
+        parse::{input::Object, pem, server_url::ServerUrl, text::is_header_name},
     },
 };
 
@@ -27,9 +27,9 @@ impl HookChange {
         credentials: &mut Credentials,
     ) -> Result<Vec<Warning>> {
         let former = credentials.url(settings)?;
-        let is_secret = kind.url.as_ref().is_some_and(|url| url.is_secret);
+        let is_secret = kind.has_secret_url();
         let destination = match self.destination.take() {
-            Some(sent) => sent.map(|sent| new_destination(&sent, is_secret, settings, credentials)).transpose()?,
+            Some(sent) => sent.map(|sent| new_destination(&sent, kind, settings, credentials)).transpose()?,
             None => former.clone(),
         };
         match (&kind.url, &destination) {
@@ -52,7 +52,7 @@ impl HookChange {
             .as_ref()
             .filter(|destination| is_secret || credentials.secret_url.as_ref() == Some(&destination.shown));
         credentials.secret_url = secret.map(|destination| destination.shown.clone());
-        settings.destination = secret.map(HttpUrl::masked).or(destination.map(|destination| destination.shown));
+        settings.destination = secret.map(ServerUrl::masked).or(destination.map(|destination| destination.shown));
 
         // Every field is named, so that a new one cannot follow the hook to another origin unnoticed.
         let Credentials { headers, oauth2, client_certificate, aws, secret: _, previous: _, basic: _, secret_url: _ } =
@@ -69,17 +69,30 @@ impl HookChange {
 }
 
 /// If a secret URL is posted back in its masked form, the stored URL is kept.
-fn new_destination(sent: &str, is_secret: bool, settings: &Settings, credentials: &Credentials) -> Result<HttpUrl> {
-    let parse = |text: &str| HttpUrl::parse(text).map_err(|error| Error::invalid("destination", error));
+fn new_destination(
+    sent: &str,
+    kind: &Description,
+    settings: &Settings,
+    credentials: &Credentials,
+) -> Result<ServerUrl> {
+    if let Some(broker) = Kind::broker_at(sent).map(Kind::description).filter(|other| other.hook_type != kind.hook_type)
+    {
+        let message = format!("this URL is for {}; create a hook with `hookType` {}", broker.noun, broker.hook_type);
+        return Err(Error::invalid("destination", message));
+    }
+    let parse =
+        |text: &str| ServerUrl::parse(text, kind.protocol()).map_err(|error| Error::invalid("destination", error));
     let sent = parse(sent)?;
     match &credentials.secret_url {
         Some(url) if settings.destination.as_ref() == Some(&sent.shown) => {
-            Ok(HttpUrl { basic: sent.basic, ..parse(url)? })
+            Ok(ServerUrl { basic: sent.basic, ..parse(url)? })
         }
-        stored if sent.shown.starts_with(&sent.masked()) && (stored.is_some() || is_secret) => Err(Error::invalid(
-            "destination",
-            "`/***` keeps the stored URL only exactly as it was shown; send the whole URL",
-        )),
+        stored if sent.shown.starts_with(&sent.masked()) && (stored.is_some() || kind.has_secret_url()) => {
+            Err(Error::invalid(
+                "destination",
+                "`/***` keeps the stored URL only exactly as it was shown; send the whole URL",
+            ))
+        }
         _ => Ok(sent),
     }
 }

@@ -30,7 +30,7 @@ use crate::{
     },
 };
 
-/// The fields to set. `null` resets one. A new hook needs `eventTypes`, a webhook a `destination`, and a queue `aws` too.
+/// The fields to set. `null` resets one. A new hook needs `eventTypes`, a `destination` unless it is a pull hook, and `aws` for SQS.
 #[derive(Default, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 pub struct HookChange {
@@ -38,7 +38,7 @@ pub struct HookChange {
     name: Option<Option<String>>,
     /// Never changes.
     pub hook_type: Option<HookType>,
-    /// `user:password@` becomes Basic authentication and is never shown again. Nor is the path of a chat URL.
+    /// `user:password@` becomes Basic authentication or a broker's login, and is never shown again. Nor is the path of a chat URL.
     #[serde(default, deserialize_with = "nullable")]
     destination: Option<Option<String>>,
     #[serde(default, deserialize_with = "nullable")]
@@ -95,6 +95,12 @@ pub struct HookChange {
     #[serde(default, deserialize_with = "nullable")]
     #[schema(value_type = Option<Aws>)]
     aws: Option<Option<Object<Aws>>>,
+    /// For `amqp`. Without it, messages go to the default exchange.
+    #[serde(default, deserialize_with = "nullable")]
+    exchange: Option<Option<String>>,
+    /// For `amqp` and `nats`: the routing key or subject. Without it, each event's type.
+    #[serde(default, deserialize_with = "nullable")]
+    topic: Option<Option<String>>,
     /// 1 to 60: one deadline from name lookup to last byte.
     #[serde(default, deserialize_with = "nullable")]
     timeout_seconds: Option<Option<Decimal>>,
@@ -174,6 +180,8 @@ impl HookChange {
             filter,
             method,
             success_on,
+            exchange,
+            topic,
             timeout_seconds,
             verify_tls,
             max_concurrency,
@@ -197,6 +205,10 @@ impl HookChange {
         patch(filter, self.filter.map(Some), None);
         patch(method, self.method, defaults.method);
         patch(success_on, self.success_on, defaults.success_on);
+        patch(exchange, self.exchange.map(Some), None);
+        // AMQP's name for the default exchange is empty.
+        exchange.take_if(|name| name.is_empty());
+        patch(topic, self.topic.map(Some), None);
         patch(ordered, self.ordered, defaults.ordered);
         patch(verify_tls, self.verify_tls, defaults.verify_tls);
         patch(timeout_seconds, self.timeout_seconds, defaults.timeout_seconds);

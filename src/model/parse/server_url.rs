@@ -1,18 +1,58 @@
-//! A URL that requests are sent to.
+//! The URL of a server that hooklog connects to.
 
 use std::net::IpAddr;
 
 use base64::{Engine, engine::general_purpose::STANDARD};
 use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+use strum::IntoEnumIterator;
 use url::{Host, Url};
 
 use crate::model::hook::secret::MASK;
 
 /// Characters that cannot appear in a request line. Everything else is sent as it was registered.
 const UNSENDABLE: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`');
+const ESCAPING_ADVICE: &str = "in a password, write `/`, `?` and `#` as %2F, %3F and %23";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::EnumIter)]
+pub enum Protocol {
+    Http,
+    Amqp,
+    Nats,
+}
+
+impl Protocol {
+    pub fn scheme(self, tls: bool) -> &'static str {
+        match (self, tls) {
+            (Self::Http, false) => "http",
+            (Self::Http, true) => "https",
+            (Self::Amqp, false) => "amqp",
+            (Self::Amqp, true) => "amqps",
+            (Self::Nats, false) => "nats",
+            (Self::Nats, true) => "tls",
+        }
+    }
+
+    fn default_port(self, tls: bool) -> u16 {
+        match (self, tls) {
+            (Self::Http, false) => 80,
+            (Self::Http, true) => 443,
+            (Self::Amqp, false) => 5672,
+            (Self::Amqp, true) => 5671,
+            (Self::Nats, _) => 4222,
+        }
+    }
+
+    /// The protocol that a URL's scheme names, and whether that is with TLS.
+    pub fn of_url(url: &str) -> Option<(Self, bool)> {
+        let (scheme, _) = url.trim().split_once("://")?;
+        let mut all = Self::iter().flat_map(|protocol| [(protocol, false), (protocol, true)]);
+        all.find(|(protocol, tls)| protocol.scheme(*tls).eq_ignore_ascii_case(scheme))
+    }
+}
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Origin {
+    pub protocol: Protocol,
     pub tls: bool,
     pub host: Host,
     pub port: u16,
@@ -28,60 +68,82 @@ impl Origin {
     }
 
     pub fn url(&self) -> String {
-        format!("{}://{}/", if self.tls { "https" } else { "http" }, self.authority())
+        format!("{}://{}/", self.protocol.scheme(self.tls), self.authority())
     }
 
     /// The value of the `Host` header.
     pub fn authority(&self) -> String {
-        let default_port = if self.tls { 443 } else { 80 };
+        let default_port = self.protocol.default_port(self.tls);
         if self.port == default_port { self.host.to_string() } else { format!("{}:{}", self.host, self.port) }
     }
 }
 
 #[derive(Clone)]
-pub struct HttpUrl {
+pub struct ServerUrl {
     /// As registered, without user and password.
     pub shown: String,
     pub origin: Origin,
     /// Path and query.
     pub target: String,
-    /// Base64 of `user:password`. It is `Some(None)` for a bare `@`, which removes the credentials.
+    /// `user:password`: in Base64 for HTTP, and as it was written for a broker. It is `Some(None)` for a bare `@`, which
+    /// removes the credentials.
     pub basic: Option<Option<String>>,
 }
 
-impl HttpUrl {
+impl ServerUrl {
+    pub fn http(text: &str) -> Result<Self, String> {
+        Self::parse(text, Protocol::Http)
+    }
+
+    /// Parses a URL whose protocol was checked when it was stored.
+    pub fn stored(text: &str) -> Result<Self, String> {
+        Self::parse(text, Protocol::of_url(text).map_or(Protocol::Http, |(protocol, _)| protocol))
+    }
+
     /// A message never repeats the URL, which may hold a password.
-    pub fn parse(text: &str) -> Result<Self, String> {
+    pub fn parse(text: &str, protocol: Protocol) -> Result<Self, String> {
         let text = text.trim();
         if text.len() > 4096 || text.contains(char::is_control) {
             return Err("a URL is at most 4096 bytes long and holds no line break or control character".into());
         }
-        let is_http = |scheme: &str| scheme.eq_ignore_ascii_case("http") || scheme.eq_ignore_ascii_case("https");
-        let (scheme, rest) = text
-            .split_once("://")
-            .filter(|(scheme, _)| is_http(scheme))
-            .ok_or("the URL must start with https:// or http://")?;
+        let Some((_, tls)) = Protocol::of_url(text).filter(|(found, _)| *found == protocol) else {
+            return Err(format!(
+                "the URL must start with {}:// or {}://",
+                protocol.scheme(true),
+                protocol.scheme(false)
+            ));
+        };
+        let (scheme, rest) = text.split_once("://").unwrap_or_default();
         // The url crate would normalise the path, so it is given only the authority.
         let (authority, tail) = rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
         let (userinfo, host) = authority.rsplit_once('@').map_or((None, authority), |(user, host)| (Some(user), host));
         if authority.contains('\\') {
             return Err("the URL has a backslash before its path; use `/`".into());
         }
-        let url = Url::parse(&format!("{scheme}://{host}")).map_err(|error| {
-            format!("not a valid URL: {error}; in a password, write `/`, `?` and `#` as %2F, %3F and %23")
-        })?;
-        let origin = Origin {
-            tls: url.scheme() == "https",
-            host: url.host().ok_or("the URL has no host")?.to_owned(),
-            port: url.port_or_known_default().filter(|port| *port != 0).ok_or("the URL's port cannot be 0")?,
+        if protocol != Protocol::Http && tail.contains('@') {
+            return Err(format!("the URL has an `@` after its host; {ESCAPING_ADVICE}"));
+        }
+        // The url crate recognises addresses only under a scheme that it knows, and then drops that scheme's default port.
+        let parse = |scheme| {
+            Url::parse(&format!("{scheme}://{host}"))
+                .map_err(|error| format!("not a valid URL: {error}; {ESCAPING_ADVICE}"))
         };
+        let url = parse("http")?;
+        let port = url.port().or(parse("https")?.port()).unwrap_or(protocol.default_port(tls));
+        if port == 0 {
+            return Err("the URL's port cannot be 0".into());
+        }
+        let origin = Origin { protocol, tls, host: url.host().ok_or("the URL has no host")?.to_owned(), port };
         let path = tail.split('#').next().unwrap_or_default();
         let slash = if path.starts_with('/') { "" } else { "/" };
         Ok(Self {
             shown: format!("{scheme}://{host}{tail}"),
             origin,
             target: format!("{slash}{}", utf8_percent_encode(path, UNSENDABLE)),
-            basic: userinfo.map(basic_credentials),
+            basic: userinfo.map(|userinfo| match protocol {
+                Protocol::Http => basic_credentials(userinfo),
+                Protocol::Amqp | Protocol::Nats => (!userinfo.is_empty()).then(|| userinfo.to_owned()),
+            }),
         })
     }
 
@@ -125,14 +187,14 @@ mod tests {
             ("http://h/a/../b//%2e?x='1'&y={%7e}", "h", "/a/../b//%2e?x='1'&y={%7e}"),
             ("http://h/é b", "h", "/%C3%A9%20b"),
         ] {
-            let destination = HttpUrl::parse(text).unwrap();
+            let destination = ServerUrl::http(text).unwrap();
             assert_eq!((destination.origin.authority().as_str(), destination.target.as_str()), (authority, target));
         }
     }
 
     #[test]
     fn a_password_becomes_basic_authentication_and_is_not_shown() {
-        let destination = HttpUrl::parse("http://u:p%40ss@host/h").unwrap();
+        let destination = ServerUrl::http("http://u:p%40ss@host/h").unwrap();
         assert_eq!(destination.basic, Some(Some(STANDARD.encode("u:p@ss"))));
         assert_eq!(destination.shown, "http://host/h");
     }
@@ -142,7 +204,7 @@ mod tests {
         for text in
             ["ftp://u:hunter2@h/", "u:hunter2@h", "http://u:hunter2/x@h/", "http://", "http://h/a\r\nhunter2: 1"]
         {
-            let message = HttpUrl::parse(text).err().unwrap();
+            let message = ServerUrl::http(text).err().unwrap();
             assert!(!message.contains("hunter2"), "{message}");
         }
     }

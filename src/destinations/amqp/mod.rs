@@ -1,0 +1,124 @@
+//! RabbitMQ, and other brokers that speak AMQP 0-9-1 with publisher confirms.
+
+#[cfg(feature = "amqp")]
+mod client;
+
+use percent_encoding::percent_decode_str;
+
+use super::{
+    Credentials, Description, Field, Section,
+    broker::{self, Broker, Client, Connector, Failure, Login, Publication},
+    description::UrlField,
+};
+use crate::{
+    model::{
+        error::{Error, Result},
+        hook::{HookType, Settings},
+        ids::PublicId,
+        parse::server_url::Protocol,
+    },
+    outbound::Route,
+};
+
+const EXAMPLE_URL: &str = "amqps://user:password@mq.example.com/vhost";
+
+pub const DESCRIPTION: Description = Description {
+    hook_type: HookType::Amqp,
+    profile: None,
+    label: "RabbitMQ",
+    short_label: Some("RabbitMQ"),
+    noun: "RabbitMQ",
+    url: Some(UrlField {
+        protocol: Protocol::Amqp,
+        label: "Broker URL",
+        placeholder: EXAMPLE_URL,
+        hint: "`user:password@` is never shown again. The exchange and its queues must exist.",
+        is_secret: false,
+    }),
+    own_fields: &[
+        Field {
+            name: "exchange",
+            label: "Exchange",
+            placeholder: "The default exchange",
+            flag: "exchange",
+            value_name: "NAME",
+            help: "With an amqp:// or amqps:// destination: the exchange [default: the default exchange]",
+            is_secret: false,
+        },
+        Field { label: "Routing key", ..broker::TOPIC },
+    ],
+    sections: &[Section::MESSAGE, Section::DEFAULT_PACE, Section::Tls],
+    is_signed: false,
+    is_ordered: |_| false,
+    check,
+};
+
+fn check(settings: &Settings, credentials: &Credentials) -> Result<()> {
+    if !cfg!(feature = "amqp") {
+        return Err(Error::invalid("hookType", broker::not_built("amqp")));
+    }
+    DESCRIPTION.refuse_webhook_fields(settings, credentials)?;
+    broker::check_name("exchange", settings.exchange.as_deref())?;
+    broker::check_name("topic", settings.topic.as_deref())
+}
+
+pub fn broker(hook: PublicId, settings: &Settings, credentials: &Credentials) -> Result<Broker> {
+    let login = match Login::of(credentials)? {
+        Some(Login::Password { user, password }) => Some((user, password)),
+        None if credentials.client_certificate.is_some() => None,
+        _ => {
+            return Err(Error::invalid(
+                "destination",
+                format!("give the URL with a user and a password, like {EXAMPLE_URL}"),
+            ));
+        }
+    };
+    let vhost = vhost_in(&credentials.required_url(settings)?.target)?;
+    Broker::new(
+        hook,
+        settings,
+        credentials,
+        Amqp { login, vhost, exchange: settings.exchange.clone().unwrap_or_default() },
+    )
+}
+
+fn vhost_in(target: &str) -> Result<String> {
+    let written = target.strip_prefix('/').unwrap_or(target);
+    let name = percent_decode_str(written).decode_utf8().ok().filter(|_| !written.contains(['/', '?']));
+    match name.as_deref() {
+        Some("") => Ok("/".into()),
+        Some(name) if broker::check_name("destination", Some(name)).is_ok() => Ok(name.into()),
+        _ => Err(Error::invalid(
+            "destination",
+            "the URL's path is one virtual host, without a query; write a `/` in its name as %2F",
+        )),
+    }
+}
+
+struct Amqp {
+    /// The user and password. Without them, the client certificate logs in.
+    login: Option<(String, String)>,
+    vhost: String,
+    exchange: String,
+}
+
+#[async_trait::async_trait(?Send)]
+impl Connector for Amqp {
+    #[cfg(feature = "amqp")]
+    async fn connect(&self, route: &Route) -> Result<Box<dyn Client>, Failure> {
+        Ok(Box::new(client::connect(self, route).await?))
+    }
+
+    #[cfg(not(feature = "amqp"))]
+    async fn connect(&self, _: &Route) -> Result<Box<dyn Client>, Failure> {
+        Err(Failure::of_connection(broker::not_built("amqp")))
+    }
+
+    fn describe(&self, publication: &Publication<'_>) -> Vec<(&'static str, String)> {
+        vec![
+            ("exchange", self.exchange.clone()),
+            ("routing-key", publication.topic.into()),
+            ("message-id", publication.id.into()),
+        ]
+    }
+}

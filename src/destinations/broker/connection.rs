@@ -1,0 +1,132 @@
+//! Sends a hook's messages over one connection, and replaces that connection when it fails.
+
+use std::{cell::RefCell, rc::Rc, sync::Arc, time::Duration};
+
+use futures_util::{
+    FutureExt,
+    future::{LocalBoxFuture, Shared},
+};
+use tokio::time::{Instant, timeout, timeout_at};
+
+use super::{Client, Endpoint, Failure, Publication};
+use crate::{
+    destinations::{
+        Connection, Network, Reply, ShownRequest,
+        output::{MAX_ERROR_BYTES, with_expiry_hint},
+    },
+    model::{
+        delivery::outcome::{Answer, Outcome},
+        error::Result,
+        hook::identity::ClientCertificate,
+    },
+    outbound::{Route, SendError},
+    wire::Message,
+};
+
+/// A returned message comes with its headers and framing.
+const MESSAGE_OVERHEAD_BYTES: usize = 2 << 10;
+
+/// One attempt to connect, whose result all waiting messages share.
+type Connecting = Shared<LocalBoxFuture<'static, Result<Rc<dyn Client>, Failure>>>;
+
+struct BrokerConnection {
+    endpoint: Arc<Endpoint>,
+    route: Route,
+    current: RefCell<Option<Rc<Connecting>>>,
+}
+
+pub fn connect(endpoint: &Arc<Endpoint>, network: Network) -> Result<Box<dyn Connection>> {
+    let (Network { outbound, budget, .. }, settings) = (network, &endpoint.settings);
+    let tls = outbound.tls_for(
+        settings.verify_tls,
+        settings.ca_certificate.as_deref(),
+        endpoint.client_certificate.as_ref(),
+    )?;
+    let route = Route { outbound, origin: endpoint.origin.clone(), tls: tls.without_http(), exempt: false, budget };
+    Ok(Box::new(BrokerConnection { endpoint: endpoint.clone(), route, current: RefCell::default() }))
+}
+
+#[async_trait::async_trait(?Send)]
+impl Connection for BrokerConnection {
+    async fn send(&self, message: &Message<'_>) -> Reply {
+        let connecting = self.current_or_new();
+        let result = self.publish(&connecting, &self.publication(message)).await;
+        if matches!(result, Err(Failure::Connection(_))) {
+            // Other messages that are in flight on it keep it until they end.
+            self.current.borrow_mut().take_if(|current| Rc::ptr_eq(current, &connecting));
+        }
+        result.map_or_else(|failure| self.reply_to(failure), |()| Reply::accepted())
+    }
+
+    fn show(&self, message: &Message<'_>) -> ShownRequest {
+        let headers = message.headers.iter().map(|(name, value)| (name.to_string(), value.to_string()));
+        let routing = self.endpoint.connector.describe(&self.publication(message));
+        ShownRequest {
+            method: "PUBLISH".into(),
+            url: self.endpoint.settings.destination.clone().unwrap_or_default(),
+            headers: headers.chain(routing.into_iter().map(|(name, value)| (name.into(), value))).collect(),
+            body: String::from_utf8_lossy(&message.body).into_owned(),
+        }
+    }
+}
+
+impl BrokerConnection {
+    fn publication<'a>(&'a self, message: &'a Message<'a>) -> Publication<'a> {
+        Publication::new(message, self.endpoint.settings.topic.as_deref())
+    }
+
+    fn timeout(&self) -> Duration {
+        Duration::from_secs_f64(self.endpoint.settings.timeout_seconds.0)
+    }
+
+    fn current_or_new(&self) -> Rc<Connecting> {
+        let mut current = self.current.borrow_mut();
+        current.take_if(|connecting| match connecting.peek() {
+            Some(Ok(client)) => client.relay().is_closed() || !client.can_be_reused(),
+            Some(Err(_)) => true,
+            None => false,
+        });
+        current.get_or_insert_with(|| Rc::new(self.start_connecting())).clone()
+    }
+
+    fn start_connecting(&self) -> Connecting {
+        let (endpoint, route, limit) = (self.endpoint.clone(), self.route.clone(), self.timeout());
+        let connecting = async move {
+            let connected = timeout(limit, endpoint.connector.connect(&route)).await.map_err(|_| {
+                Failure::of_connection(format!(
+                    "no connection and login within {} s; check the host and the port, and that the broker runs",
+                    limit.as_secs_f64()
+                ))
+            });
+            connected.flatten().map(Rc::from)
+        };
+        connecting.boxed_local().shared()
+    }
+
+    async fn publish(&self, connecting: &Connecting, publication: &Publication<'_>) -> Result<(), Failure> {
+        let deadline = Instant::now() + self.timeout();
+        let client = connecting.clone().await?;
+        let _in_flight = client.relay().expect_answer(publication.message.body.len() + MESSAGE_OVERHEAD_BYTES);
+        let result = timeout_at(deadline, client.publish(publication)).await.map_err(|_| {
+            let (seconds, cause) = (self.timeout().as_secs_f64(), client.explain_timeout(publication));
+            Failure::of_connection(format!("no answer within {seconds} s: {cause}"))
+        });
+        result.flatten().map_err(|failure| failure.explained_by(client.relay()))
+    }
+
+    fn reply_to(&self, failure: Failure) -> Reply {
+        let Endpoint { settings, secrets, client_certificate, .. } = &*self.endpoint;
+        let found_no_listener = matches!(failure, Failure::Connection(SendError::NoConnection(_)));
+        let (outcome, status, reason) = match failure {
+            Failure::Connection(error) => (Outcome::Unreachable, None, error.to_string()),
+            Failure::Refused { status, reason } => (Outcome::Refused, Some(status), reason),
+            Failure::Full(reason) if settings.topic.is_some() => (Outcome::SlowDown, Some(503), reason),
+            // Events of other types may go to a queue that has room, so they must not wait.
+            Failure::Full(reason) => (Outcome::Refused, Some(503), reason),
+        };
+        let is_final = status.is_some_and(|status| !settings.format.retry.on.covers(status));
+        let error = secrets.masked(reason.as_bytes(), MAX_ERROR_BYTES);
+        let error = with_expiry_hint(error, client_certificate.as_ref().and_then(ClientCertificate::expires_on));
+        Reply { found_no_listener, ..Reply::without_response(Answer { is_final, ..Answer::of(outcome) }, error) }
+    }
+}

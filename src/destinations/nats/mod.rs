@@ -1,0 +1,89 @@
+//! NATS with JetStream.
+
+#[cfg(feature = "nats")]
+mod client;
+
+use super::{
+    Credentials, Description, Field, Section,
+    broker::{self, Broker, Client, Connector, Failure, Login, Publication},
+    description::UrlField,
+};
+use crate::{
+    model::{
+        error::{Error, Result},
+        hook::{HookType, Settings},
+        ids::PublicId,
+        parse::server_url::Protocol,
+    },
+    outbound::Route,
+};
+
+const EXAMPLE_URL: &str = "tls://user:password@nats.example.com:4222";
+
+pub const DESCRIPTION: Description = Description {
+    hook_type: HookType::Nats,
+    profile: None,
+    label: "NATS",
+    short_label: Some("NATS"),
+    noun: "NATS",
+    url: Some(UrlField {
+        protocol: Protocol::Nats,
+        label: "Server URL",
+        placeholder: EXAMPLE_URL,
+        hint: "`user:password@` or `token@` is never shown again. A JetStream stream must cover the subject.",
+        is_secret: false,
+    }),
+    own_fields: &[Field { label: "Subject", ..broker::TOPIC }],
+    sections: &[Section::MESSAGE, Section::DEFAULT_PACE, Section::Tls],
+    is_signed: false,
+    is_ordered: |_| false,
+    check,
+};
+
+fn check(settings: &Settings, credentials: &Credentials) -> Result<()> {
+    if !cfg!(feature = "nats") {
+        return Err(Error::invalid("hookType", broker::not_built("nats")));
+    }
+    DESCRIPTION.refuse_webhook_fields(settings, credentials)?;
+    let url = credentials.required_url(settings)?;
+    if url.target != "/" || url.shown.contains(',') {
+        let message =
+            format!("give one server's URL without a path or a query, like {EXAMPLE_URL}; the subject is `topic`");
+        return Err(Error::invalid("destination", message));
+    }
+    broker::check_name("topic", settings.topic.as_deref())?;
+    if settings.topic.as_deref().is_some_and(|subject| !is_subject(subject)) {
+        let message = "a subject is words joined by `.`, without spaces or the wildcards `*` and `>`";
+        return Err(Error::invalid("topic", message));
+    }
+    Ok(())
+}
+
+fn is_subject(text: &str) -> bool {
+    !text.contains(char::is_whitespace) && text.split('.').all(|word| !["", "*", ">"].contains(&word))
+}
+
+pub fn broker(hook: PublicId, settings: &Settings, credentials: &Credentials) -> Result<Broker> {
+    Broker::new(hook, settings, credentials, Nats { login: Login::of(credentials)? })
+}
+
+struct Nats {
+    login: Option<Login>,
+}
+
+#[async_trait::async_trait(?Send)]
+impl Connector for Nats {
+    #[cfg(feature = "nats")]
+    async fn connect(&self, route: &Route) -> Result<Box<dyn Client>, Failure> {
+        Ok(Box::new(client::connect(self.login.clone(), route).await?))
+    }
+
+    #[cfg(not(feature = "nats"))]
+    async fn connect(&self, _: &Route) -> Result<Box<dyn Client>, Failure> {
+        Err(Failure::of_connection(broker::not_built("nats")))
+    }
+
+    fn describe(&self, publication: &Publication<'_>) -> Vec<(&'static str, String)> {
+        vec![("subject", publication.topic.into()), ("Nats-Msg-Id", publication.id.into())]
+    }
+}
