@@ -3,6 +3,7 @@
 //! `cargo bench` measures the production mix against a relay that stores nothing. Name parts to run others, or fewer:
 //! `cargo bench -- growth`, `cargo bench -- ten pull`. Through `scripts/with-postgres`, it runs on PostgreSQL.
 
+mod brokers;
 mod delivery;
 mod distance;
 mod driver;
@@ -39,6 +40,7 @@ const PARTS: &[(&str, &str, fn())] = &[
     ("delivery", "pull", delivery::batches_and_pull),
     ("delivery", "https", delivery::https),
     ("delivery", "shaping", shaping::template_and_token),
+    ("destinations", "brokers", brokers::each_broker),
     ("publishing", "outbox", outbox::drain_latency_and_idle),
     ("svix", "sending", svix::sending),
     ("svix", "lists", svix::lists),

@@ -2,7 +2,7 @@
 
 use std::{path::Path, process::Command};
 
-use crate::{cluster::nodes, mutual_tls::client_of, network::with_ca_file, support::*};
+use crate::{cluster::nodes, network::with_ca_file, support::*};
 
 const QUICK_RETRIES: &str = r#"{"retry": {"delays": [0.2, 0.2, 0.5, 0.5, 1, 1, 1, 2, 2, 2, 4, 4, 4, 8, 8, 8]}}"#;
 
@@ -116,7 +116,7 @@ fn a_mail_waits_for_a_server_that_is_away_and_is_shared_by_many_hooks() {
     server.wait_for_delivery(&healthy, server.publish(), "succeeded", 1);
     server.restart();
 
-    let (own, pem_file) = (client_of(&authority, "mail", 2100), server.installation.scratch().join("mail.pem"));
+    let (own, pem_file) = (authority.issue("mail", 2100), server.installation.scratch().join("mail.pem"));
     std::fs::write(&pem_file, [text(&own["certificate"]), text(&own["key"])].concat()).unwrap();
     mail.start(Some(&pem_file));
     let shared = mail.next();

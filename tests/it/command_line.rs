@@ -5,7 +5,7 @@ use std::{
     process::{Command, Stdio},
 };
 
-use crate::{documents::project_file, mutual_tls::client_of, network::tls_receiver, support::*, tokens::token_server};
+use crate::{documents::project_file, network::tls_receiver, support::*, tokens::token_server};
 
 const EVENT: &str = r#"{"type":"order.paid","data":{"w":12.0,"s":"é"}}"#;
 
@@ -31,7 +31,7 @@ fn expect(server: &Server, line: &str, code: i32) -> String {
 }
 
 #[track_caller]
-fn objects(server: &Server, line: &str) -> Value {
+pub fn objects(server: &Server, line: &str) -> Value {
     expect(server, &format!("{line} --json"), 0).lines().map(|line| line.parse::<Value>().unwrap()).collect()
 }
 
@@ -254,7 +254,7 @@ fn the_demo_delivers_verified_events_and_leaves_nothing_behind() {
 fn hooks_and_listen_reach_templates_tokens_and_certificates() {
     let (server, authority) = (Server::with_acme(&[]), Authority::new(&[]));
     let (receiver, tokens) = (tls_receiver(authority.server_for(&["127.0.0.1"])), token_server(json!({})));
-    let client = client_of(&authority, "a", 2100);
+    let client = authority.issue("a", 2100);
     save(&server, "ca.pem", authority.0.pem());
     save(&server, "client.pem", [text(&client["certificate"]), text(&client["key"])].concat());
     save(&server, "body.json", "\u{feff}{\r\n  \"kind\": \"{{ event.type }}\"\r\n}\r\n");

@@ -6,6 +6,7 @@ mod architecture;
 mod audit;
 mod authorization;
 mod backup;
+mod brokers;
 mod certificates;
 mod chat;
 mod cloud_events;

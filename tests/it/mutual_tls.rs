@@ -6,7 +6,6 @@ use std::{
 };
 
 use openssl::{pkey::PKey, rsa::Rsa, symm::Cipher};
-use rcgen::{CertificateParams, DnType, KeyPair};
 use tempfile::TempDir;
 
 use crate::{
@@ -15,15 +14,6 @@ use crate::{
 };
 
 const HOOKS: &str = "/v1/org/acme/eventHooks";
-
-/// As the field `clientCertificate`.
-pub fn client_of(authority: &Authority, name: &str, last_year: i32) -> Value {
-    let (mut parameters, key) =
-        (CertificateParams::new(["127.0.0.1".to_owned()]).unwrap(), KeyPair::generate().unwrap());
-    parameters.distinguished_name.push(DnType::CommonName, name);
-    parameters.not_after = rcgen::date_time_ymd(last_year, 1, 1);
-    json!({"certificate": parameters.signed_by(&key, &authority.0).unwrap().pem(), "key": key.serialize_pem()})
-}
 
 struct Nginx {
     url: String,
@@ -34,7 +24,7 @@ struct Nginx {
 impl Nginx {
     /// It demands a certificate of the authority, and passes its subject on as `X-Client`.
     fn start(authority: &Authority, protocol: &str, behind: &Receiver) -> Self {
-        let (folder, own) = (TempDir::new().unwrap(), client_of(authority, "nginx", 2100));
+        let (folder, own) = (TempDir::new().unwrap(), authority.issue("nginx", 2100));
         let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
         let config = format!(
             "daemon off; master_process off; pid nginx.pid; events {{}}
@@ -74,16 +64,13 @@ fn nginx_lets_in_each_hook_as_itself_and_none_without_a_good_certificate() {
         let with = |client: Value| {
             outcome(&server, &nginx.url, json!({"caCertificate": authority.0.pem(), "clientCertificate": client}))
         };
-        let mut chained = client_of(&intermediate, "second", 2100);
+        let mut chained = intermediate.issue("second", 2100);
         assert_eq!(with(chained.clone()), "HTTP 400");
         // As Windows saves it, and in the wrong order.
         chained["certificate"] = (intermediate.0.pem() + text(&chained["certificate"])).replace('\n', "\r\n").into();
         chained["key"] = text(&chained["key"]).replace('\n', "\r\n").into();
-        assert_eq!(
-            [with(client_of(&authority, "first", 2100)), with(chained), with(Value::Null)],
-            ["", "", "HTTP 400"]
-        );
-        let expired = with(client_of(&authority, "late", 2020));
+        assert_eq!([with(authority.issue("first", 2100)), with(chained), with(Value::Null)], ["", "", "HTTP 400"]);
+        let expired = with(authority.issue("late", 2020));
         assert_eq!(expired, "the hook's client certificate expired on 2020-01-01T00:00:00.000Z; HTTP 400");
         let clients: Vec<_> = receiver.requests().iter().map(|request| request.header("X-Client").to_owned()).collect();
         assert_eq!(clients, ["CN=first", "CN=second"]);
@@ -104,7 +91,7 @@ fn a_hooks_own_authority_is_trusted_by_that_hook_alone() {
 #[test]
 fn bad_pem_is_refused_with_its_cause_and_untidy_pem_is_read() {
     let (server, authority) = (Server::with_acme(&[]), Authority::new(&[]));
-    let (client, other) = (client_of(&authority, "a", 2100), client_of(&authority, "b", 2020));
+    let (client, other) = (authority.issue("a", 2100), authority.issue("b", 2020));
     let (certificate, key) = (text(&client["certificate"]), text(&client["key"]));
     let create = |certificate: &str, key: &str| {
         let identity = json!({"certificate": certificate, "key": key});

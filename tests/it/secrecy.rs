@@ -5,7 +5,6 @@ use std::process::Command;
 use base64::{Engine, engine::general_purpose::STANDARD};
 
 use crate::{
-    mutual_tls::client_of,
     queues::queue,
     support::*,
     tokens::{grant, token_server},
@@ -45,7 +44,7 @@ fn no_secret_reaches_the_database_the_log_the_metrics_or_an_answer() {
     let delivery = key.wait_for_delivery(&hook, server.publish(), "failed", 2);
     assert!(text(&delivery["attempts"][0]["responseBody"]).contains(r#""***""#));
     let (tokens, client) =
-        (token_server(json!({"access_token": "access-token-c41f"})), client_of(&Authority::new(&[]), "a", 2100));
+        (token_server(json!({"access_token": "access-token-c41f"})), Authority::new(&[]).issue("a", 2100));
     let others = [
         (
             echo.url.clone(),
@@ -57,13 +56,21 @@ fn no_secret_reaches_the_database_the_log_the_metrics_or_an_answer() {
         ),
         (echo.url.clone(), queue()),
     ];
+    let shown_about = |hook: &Hook, delivery: Value| {
+        let [ping, preview] = [("test", json!({})), ("preview", json!({"type": "test"}))]
+            .map(|(action, body)| key.act(hook, action, body).ok());
+        json!([delivery, ping, preview, key.show(hook), key.get("/v1/org/acme/eventDestinations").ok()]).to_string()
+    };
     let of_others = others.map(|(url, settings)| {
         let hook = key.hook(&url, merged(settings, json!({"retry": {"delays": []}})));
         let delivery = key.wait_for_delivery(&hook, server.publish(), "failed", 1);
         assert!(text(&delivery["attempts"][0]["responseBody"]).contains("***"));
-        let [ping, preview] = [("test", json!({})), ("preview", json!({"type": "test"}))]
-            .map(|(action, body)| key.act(&hook, action, body).ok());
-        json!([delivery, ping, preview, key.show(&hook), key.get("/v1/org/acme/eventDestinations").ok()]).to_string()
+        shown_about(&hook, delivery)
+    });
+    let of_brokers = [("amqp", "user:amqp-password-2c9e"), ("nats", "nats-token-7a41")].map(|(hook_type, login)| {
+        let url = format!("{hook_type}://{login}@{}", echo.address);
+        let hook = key.hook(&url, json!({"hookType": hook_type, "timeoutSeconds": 1, "retry": {"delays": []}}));
+        shown_about(&hook, key.wait_for_delivery(&hook, server.publish(), "failed", 1))
     });
     let refused = key.post(&hook.path, json!({"destination": "http://user:url-password-77c1@/"})).text;
     server.with_token("a-wrong-token-9d2e").get("/v1/orgs").refused(401, "unauthorized", "");
@@ -75,6 +82,7 @@ fn no_secret_reaches_the_database_the_log_the_metrics_or_an_answer() {
         delivery.to_string(),
         refused,
         of_others.concat(),
+        of_brokers.concat(),
     ];
     let stored = stored_bytes(&server.installation);
     let holds = |place: &[u8], secret: &[u8]| {
@@ -101,6 +109,8 @@ fn no_secret_reaches_the_database_the_log_the_metrics_or_an_answer() {
         "chat-query-secret-1b",
         "aws-secret-3b7d",
         "aws/token+90aa",
+        "amqp-password-2c9e",
+        "nats-token-7a41",
     ];
     for (name, place) in [
         ("database", stored),

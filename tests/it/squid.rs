@@ -95,3 +95,15 @@ fn with_proxy_resolves_squid_is_handed_names_and_without_it_the_error_says_so() 
     assert_eq!((plain.count(), secure.count()), (3, 3));
     assert!(complaint(&mut Installation::new().command(&["serve", "--proxy-resolves"])).contains("needs --proxy"));
 }
+
+#[test]
+#[ignore = "needs Squid, NATS and nats-py: .ci/run installs them"]
+fn a_broker_is_reached_through_a_tunnel_or_the_error_names_the_proxy() {
+    let broker = Nats::start();
+    let squid = Squid::start(broker.address().port());
+    let server = Server::with_acme(&["--proxy", &format!("user:proxy-password@{}", squid.address), "--proxy-resolves"]);
+    assert_eq!(outcome(&server, &broker.url().replace("127.0.0.1", "allowed.test"), broker.add_target("orders")), "");
+    assert_eq!(broker.count("orders"), 1);
+    let refusal = outcome(&server, "amqp://a:b@allowed.test:1", json!({"hookType": "amqp"}));
+    assert!(refusal.starts_with("the proxy answered 403 to CONNECT; the operator must let it tunnel"), "{refusal}");
+}

@@ -140,7 +140,8 @@ test('saving the form of a hook with every setting changes nothing', async (t) =
   };
   const chat = { destination, profile: 'discord', template: `${MARKUP}\n{{ data.a }}`, verifyTls: false };
   const queue = { destination: `${destination}.fifo`, hookType: 'sqs', aws: { accessKeyId: 'a', secretAccessKey: 'b', sessionToken: 'c' }, body: 'data' };
-  for (const settings of [{ hookType: 'pull' }, { destination, signing: 'ed25519' }, everything, chat, queue, gateway]) {
+  const broker = { destination: 'amqp://user:password@127.0.0.1:1/shop', hookType: 'amqp', exchange: 'orders', topic: MARKUP, verifyTls: false };
+  for (const settings of [{ hookType: 'pull' }, { destination, signing: 'ed25519' }, everything, chat, queue, gateway, broker]) {
     const { path, id } = await server.addHook(settings);
     const before = await server.call(path);
     await page.goto(`/console/org/acme/hooks/${id}/edit`);
@@ -150,6 +151,31 @@ test('saving the form of a hook with every setting changes nothing', async (t) =
     assert.match(await page.locator('.notice').first().textContent(), /^Hook saved/);
     assert.deepEqual(await server.call(path), before);
   }
+});
+
+test('a broker is offered under more destinations, and its ping names what is wrong', async (t) => {
+  const server = await startServer(t);
+  const { page, follow, press, fill, sees, check } = await openBrowser(t, server.url);
+  await page.goto((await server.call('org/acme/consoleLinks', {})).url);
+  await follow('Add hook');
+  assert.equal(await page.getByRole('button', { name: 'RabbitMQ' }).count(), 0);
+  await page.getByText('More destinations').click();
+  await press('NATS');
+  await fill('Server URL', 'nats://token@127.0.0.1:1');
+  await fill('Subject', 'orders.*');
+  await press('Add hook');
+  await sees('without spaces or the wildcards');
+  await check('add-nats');
+  await press('RabbitMQ');
+  await fill('Broker URL', 'amqp://user:password@127.0.0.1:1/shop');
+  await fill('Exchange', 'orders');
+  await check('add-rabbitmq');
+  await press('Add hook');
+  await sees(/Exchange\s*orders\s*Topic\s*orders\.\*/);
+  await press('Send ping');
+  await sees('cannot connect: connection refused');
+  await sees('PUBLISH amqp://127.0.0.1:1/shop');
+  await check('broker-hook');
 });
 
 test('a hook starts from where it should go, and its message is previewed before it is saved', async (t) => {

@@ -14,7 +14,7 @@ pub const LOUD: &str = "loud";
 type Habit = fn(&mut Loud);
 
 /// What the account can do, each with a name.
-pub const HABITS: [(&str, Habit); 11] = [
+pub const HABITS: [(&str, Habit); 12] = [
     ("250 hooks that hang on one event of 1 MiB", Loud::hang),
     ("300 hooks behind on events of 1 MiB", Loud::fall_behind),
     ("40 filters of 30,000 values", Loud::filter),
@@ -26,6 +26,7 @@ pub const HABITS: [(&str, Habit); 11] = [
     ("Overlapping reads while publishing", Loud::overlap_reads),
     ("Searches for text without pause", Loud::search),
     ("Publishes of nothing but junk types", Loud::publish_junk),
+    ("500 hooks on a broker that hangs", Loud::hang_on_brokers),
 ];
 
 type Chore = Box<dyn Fn(&Api) + Send + Sync>;
@@ -38,6 +39,7 @@ pub struct Loud {
     black_hole: TcpListener,
     /// With the number of events that each must get.
     hooks: Vec<(Hook, usize)>,
+    broker_hooks: Vec<Hook>,
     sockets: Vec<Wire>,
     /// What starts only when the account begins, and what it then does over and over.
     openings: Vec<Habit>,
@@ -88,6 +90,7 @@ impl Loud {
             scale,
             black_hole: socket.into(),
             hooks: Vec::new(),
+            broker_hooks: Vec::new(),
             sockets: Vec::new(),
             openings: Vec::new(),
             chores: Vec::new(),
@@ -116,6 +119,16 @@ impl Loud {
         self.add_suborg("hanging");
         (0..250).for_each(|_| self.add_hanging_hook("hanging", 1, json!({})));
         self.openings.push(|loud| loud.publish_large("hanging"));
+    }
+
+    pub fn hang_on_brokers(&mut self) {
+        self.add_suborg("brokers");
+        for hook_type in ["amqp", "nats"].repeat(250) {
+            let destination = format!("{hook_type}://user:password@{}", self.black_hole.local_addr().unwrap());
+            self.broker_hooks
+                .push(self.api.hook_of("brokers", json!({"hookType": hook_type, "destination": destination})));
+        }
+        self.openings.push(|loud| publish_batch(&loud.api, "brokers", |_| "{}".into()));
     }
 
     /// Few of them are at the same event, so they cannot share much.
@@ -254,9 +267,10 @@ impl Loud {
         })
     }
 
-    /// Gives every hook a receiver that works, and checks that each gets all of its events.
+    /// Gives every webhook a receiver that works, and checks that each gets all of its events.
     pub fn assert_catches_up(self) {
-        let Self { api, black_hole, hooks, sockets, .. } = self;
+        let Self { api, black_hole, hooks, broker_hooks, sockets, .. } = self;
+        broker_hooks.iter().for_each(|hook| api.delete(&hook.path));
         drop(sockets);
         let receiver = Receiver::forgetful();
         for (hook, _) in &hooks {

@@ -1,6 +1,7 @@
 //! A real server, a client for it, and a real receiver.
 
 mod api;
+mod broker;
 mod console_client;
 mod ct_log;
 mod ct_state;
@@ -8,9 +9,11 @@ mod ct_tree;
 mod distance;
 mod limiter;
 mod loud;
+mod nats;
 mod pgbouncer;
 mod postfix;
 mod postgres;
+mod rabbitmq;
 mod receiver;
 mod server;
 mod stream;
@@ -25,14 +28,17 @@ pub use serde_json::{Value, json};
 
 pub use self::{
     api::{Api, Hook, Reply},
+    broker::{BROKER_PASSWORD, Broker, ESCAPED_BROKER_PASSWORD},
     console_client::ConsoleClient,
     ct_log::{CtKind, CtLog},
     ct_state::{CtEntry, CtFlaw, CtState, FIRST_TIMESTAMP},
     limiter::Limiter,
     loud::{HABITS, Loud, large_event, unfinished_heads, unread_pipelines},
+    nats::Nats,
     pgbouncer::PgBouncer,
     postfix::Postfix,
     postgres::{OwnPostgres, connect},
+    rabbitmq::RabbitMq,
     receiver::{Answer, Authority, Receiver, Request, closed_port, open_port, server_config},
     server::{ADMIN_TOKEN, Installation, SECRET_KEY, Server, hooklog},
     stream::{Stream, Wire},

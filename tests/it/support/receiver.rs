@@ -291,6 +291,15 @@ impl Authority {
         Self(CertifiedIssuer::self_signed(authority(names, "Test CA"), KeyPair::generate().unwrap()).unwrap())
     }
 
+    /// A certificate for 127.0.0.1 with its key, as in the field `clientCertificate`.
+    pub fn issue(&self, name: &str, last_year: i32) -> Value {
+        let (mut parameters, key) =
+            (CertificateParams::new(["127.0.0.1".to_owned()]).unwrap(), KeyPair::generate().unwrap());
+        parameters.distinguished_name.push(rcgen::DnType::CommonName, name);
+        parameters.not_after = rcgen::date_time_ymd(last_year, 1, 1);
+        super::json!({"certificate": parameters.signed_by(&key, &self.0).unwrap().pem(), "key": key.serialize_pem()})
+    }
+
     pub fn intermediate(&self) -> Self {
         Self(
             CertifiedIssuer::signed_by(authority(&[], "Test intermediate"), KeyPair::generate().unwrap(), &self.0)
