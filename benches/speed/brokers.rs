@@ -11,7 +11,7 @@ use crate::{
 const EVENTS: usize = 60_000;
 
 pub fn each_broker() {
-    measure("RabbitMQ", &RabbitMq::start());
+    measure("RabbitMQ", &RabbitMq::start(""));
     measure("NATS", &Nats::start());
 }
 

@@ -51,7 +51,9 @@ impl KindFlags {
             }
         }
         for field in broker_fields() {
-            self.0.get_one::<String>(field.flag).into_iter().for_each(|value| hook[field.name] = json!(value));
+            if let Some(value) = self.0.get_one::<String>(field.flag) {
+                hook[field.name] = json!(Some(value).filter(|value| !value.is_empty()));
+            }
         }
         Ok(())
     }

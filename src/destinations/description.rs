@@ -1,6 +1,6 @@
 //! Describes a kind of destination. The validation, the console's form and the command line's flags are built from it.
 
-use super::Credentials;
+use super::{Credentials, broker};
 use crate::model::{
     error::{Error, Result},
     hook::{
@@ -121,6 +121,11 @@ impl Description {
 
     pub fn is_broker(&self) -> bool {
         self.protocol() != Protocol::Http
+    }
+
+    /// The memory that is counted for a hook's connection, beside that of each request.
+    pub fn connection_bytes(&self) -> usize {
+        if self.is_broker() { broker::CONNECTION_BYTES } else { 0 }
     }
 
     pub fn has_secret_url(&self) -> bool {

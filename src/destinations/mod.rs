@@ -26,7 +26,6 @@ use self::{
     webhook::Webhook,
 };
 pub use self::{
-    broker::CONNECTION_BYTES as BROKER_CONNECTION_BYTES,
     credentials::Credentials,
     description::{Description, Field, Section, TemplateHelp},
     output::{Connection, Network, Output, Reply, ShownRequest},
@@ -34,7 +33,7 @@ pub use self::{
 };
 use crate::model::{
     error::{Error, Result},
-    hook::{HookType, Settings, profile::Profile},
+    hook::{Hook, HookType, Settings, profile::Profile},
     ids::PublicId,
     parse::server_url::Protocol,
 };
@@ -69,6 +68,10 @@ impl Kind {
             HookType::Amqp => Self::Amqp,
             HookType::Nats => Self::Nats,
         }
+    }
+
+    pub fn of_hook(hook: &Hook) -> Self {
+        Self::of(hook.hook_type, hook.settings.format.profile)
     }
 
     pub fn description(self) -> &'static Description {

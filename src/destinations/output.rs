@@ -74,9 +74,13 @@ pub struct Reply {
 }
 
 impl Reply {
-    /// The message was accepted, in a protocol that has no response to show.
-    pub fn accepted() -> Self {
-        Self { error: None, ..Self::without_response(Answer::of(Outcome::Accepted), String::new()) }
+    /// The message was accepted, in a protocol that has no status.
+    pub fn accepted(remark: Option<&str>) -> Self {
+        Self {
+            error: None,
+            body: remark.map(Into::into),
+            ..Self::without_response(Answer::of(Outcome::Accepted), String::new())
+        }
     }
 
     pub fn without_response(answer: Answer, error: String) -> Self {

@@ -12,7 +12,7 @@ use super::{
     idle_hook::IdleHook,
     loader::load_hook,
     machine::{Pace, STORE_RETRY_DELAY},
-    worker::{Worker, large_settings},
+    worker::{Worker, counted_memory},
 };
 use crate::{
     budget::{Budget, Resource, Turn},
@@ -143,7 +143,7 @@ async fn release(context: &Context, key: HookKey, budget: &Budget) -> Result<()>
 }
 
 fn has_room_for(stored: &StoredHook, budget: &Budget) -> bool {
-    large_settings(&stored.hook) == 0 || budget.may_proceed(Resource::Hooks)
+    counted_memory(&stored.hook) == 0 || budget.may_proceed(Resource::Hooks)
 }
 
 /// Loads a hook once its account has room for it. `None` if it is no longer on this node.

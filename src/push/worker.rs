@@ -20,7 +20,7 @@ use super::{
 use crate::{
     budget::{Budget, LARGE_BYTES, Reservation, Resource, Turn},
     clock,
-    destinations::{BROKER_CONNECTION_BYTES, Destination, Kind, Network},
+    destinations::{Destination, Kind, Network},
     log::Subscription,
     model::{
         delivery::{
@@ -49,8 +49,8 @@ pub struct Worker<'a> {
     sender: Rc<Sender>,
     subscription: Subscription,
     worker_budget: WorkerBudget,
-    /// The reservation for [`large_settings`].
-    settings: Reservation,
+    /// The reservation for [`counted_memory`].
+    hook_memory: Reservation,
     attempts: JoinSet<(AttemptResult, Reservation)>,
     /// Set while the worker may be holding events or large settings.
     review_at: Option<Instant>,
@@ -79,7 +79,7 @@ impl<'a> Worker<'a> {
             handle,
             term,
             sender: sender(context, &stored.hook, &budget)?,
-            settings: budget.reserve(Resource::Hooks, large_settings(&stored.hook)),
+            hook_memory: budget.reserve(Resource::Hooks, counted_memory(&stored.hook)),
             worker_budget: WorkerBudget::new(budget, turn),
             subscription: context.signals.subscribe(stored.hook.feed()),
             machine: Machine::new(stored, std::mem::take(pace), context.fail_after),
@@ -155,7 +155,7 @@ impl<'a> Worker<'a> {
         if !keeps_events {
             self.machine.drop_bodies();
         }
-        let is_large = self.settings.amount() > 0;
+        let is_large = self.hook_memory.amount() > 0;
         if is_large && budget.has_waiters(Resource::Hooks) {
             self.machine.stop();
         }
@@ -230,7 +230,7 @@ impl<'a> Worker<'a> {
         let Loaded::Hook(Some(stored)) = loaded else { return Ok(()) };
         if stored.hook.state.revision != self.machine.hook().state.revision {
             self.sender = sender(self.context, &stored.hook, &self.worker_budget.budget)?;
-            self.settings = self.worker_budget.budget.reserve(Resource::Hooks, large_settings(&stored.hook));
+            self.hook_memory = self.worker_budget.budget.reserve(Resource::Hooks, counted_memory(&stored.hook));
         }
         if stored.hook.feed() != self.subscription.feed() {
             self.subscription = self.context.signals.subscribe(stored.hook.feed());
@@ -312,9 +312,8 @@ async fn if_any<F: Future>(future: Option<F>) -> F::Output {
 }
 
 /// The memory that a busy hook's settings and its connection to a broker take, or zero if that is too little to count.
-pub fn large_settings(hook: &Hook) -> usize {
-    let is_broker = Kind::of(hook.hook_type, hook.settings.format.profile).description().is_broker();
-    let bytes = hook.memory() + if is_broker { BROKER_CONNECTION_BYTES } else { 0 };
+pub fn counted_memory(hook: &Hook) -> usize {
+    let bytes = hook.memory() + Kind::of_hook(hook).description().connection_bytes();
     Some(bytes).filter(|bytes| *bytes >= LARGE_BYTES / 4).unwrap_or(0)
 }
 

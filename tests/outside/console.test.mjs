@@ -171,7 +171,7 @@ test('a broker is offered under more destinations, and its ping names what is wr
   await fill('Exchange', 'orders');
   await check('add-rabbitmq');
   await press('Add hook');
-  await sees(/Exchange\s*orders\s*Topic\s*orders\.\*/);
+  await sees(/Exchange\s*orders\s*Routing key\s*orders\.\*/);
   await press('Send ping');
   await sees('cannot connect: connection refused');
   await sees('PUBLISH amqp://127.0.0.1:1/shop');

@@ -3,7 +3,11 @@
 //! A channel carries one message at a time. The broker closes a channel over one bad message, and lapin attaches a
 //! returned message to whichever confirmation comes next. So on a shared channel, the wrong message would get the blame.
 
-use std::{cell::RefCell, collections::VecDeque, io};
+use std::{
+    cell::{Cell, RefCell},
+    collections::VecDeque,
+    io,
+};
 
 use async_compat::Compat;
 use lapin::{
@@ -19,7 +23,7 @@ use tokio::sync::Semaphore;
 
 use super::Amqp;
 use crate::{
-    destinations::broker::{Client, Failure, Publication},
+    destinations::broker::{Client, Failure, Publication, Remark},
     outbound::{Relay, Route},
 };
 
@@ -30,6 +34,8 @@ pub struct AmqpClient {
     idle_channels: RefCell<VecDeque<Channel>>,
     /// One permit for each channel that the broker allows.
     channel_permits: Semaphore,
+    /// lapin gives a channel that reuses an id the error that closed the earlier one. So each id is used only once.
+    unused_channel_ids: Cell<u16>,
     connection: Connection,
     relay: Relay,
 }
@@ -50,10 +56,12 @@ pub async fn connect(broker: &Amqp, route: &Route) -> Result<AmqpClient, Failure
     let connected =
         async { Connection::connector(uri, lapin::runtime::default_runtime()?, take_socket, properties).await };
     let connection = connected.await.map_err(|error| failure_to_connect(&error, route).explained_by(&relay))?;
+    let max_channels = connection.configuration().channel_max();
     Ok(AmqpClient {
         exchange: broker.exchange.as_str().into(),
         idle_channels: RefCell::default(),
-        channel_permits: Semaphore::new(connection.configuration().channel_max().into()),
+        channel_permits: Semaphore::new(max_channels.into()),
+        unused_channel_ids: Cell::new(max_channels),
         connection,
         relay,
     })
@@ -61,12 +69,12 @@ pub async fn connect(broker: &Amqp, route: &Route) -> Result<AmqpClient, Failure
 
 #[async_trait::async_trait(?Send)]
 impl Client for AmqpClient {
-    async fn publish(&self, publication: &Publication<'_>) -> Result<(), Failure> {
+    async fn publish(&self, publication: &Publication<'_>) -> Result<Option<Remark>, Failure> {
         let _permit = self.channel_permits.acquire().await;
-        let channel = self.take_channel().await.map_err(failure_to_publish)?;
+        let channel = self.take_channel().await?;
         let confirmation = self.publish_on(&channel, publication).await.map_err(failure_to_publish)?;
         let result = match confirmation {
-            Confirmation::Ack(None) => Ok(()),
+            Confirmation::Ack(None) => Ok(None),
             Confirmation::Nack(None) => Err(Failure::Full(
                 "the broker rejected the message (basic.nack), most likely because a queue is full".into(),
             )),
@@ -90,18 +98,20 @@ impl Client for AmqpClient {
     fn relay(&self) -> &Relay {
         &self.relay
     }
-
-    fn can_be_reused(&self) -> bool {
-        self.connection.status().connected()
-    }
 }
 
 impl AmqpClient {
-    async fn take_channel(&self) -> lapin::Result<Channel> {
+    async fn take_channel(&self) -> Result<Channel, Failure> {
         let idle = self.idle_channels.borrow_mut().pop_front();
         if let Some(channel) = idle.filter(|channel| channel.status().connected()) {
             return Ok(channel);
         }
+        let unused_ids = self.unused_channel_ids.get().checked_sub(1).ok_or(Failure::NeedsNewConnection)?;
+        self.unused_channel_ids.set(unused_ids);
+        self.open_channel().await.map_err(|error| Failure::of_connection(format!("cannot open a channel: {error}")))
+    }
+
+    async fn open_channel(&self) -> lapin::Result<Channel> {
         let channel = self.connection.create_channel().await?;
         channel.confirm_select(ConfirmSelectOptions::default()).await?;
         Ok(channel)

@@ -63,9 +63,10 @@ fn check(settings: &Settings, credentials: &Credentials) -> Result<()> {
 }
 
 pub fn broker(hook: PublicId, settings: &Settings, credentials: &Credentials) -> Result<Broker> {
+    let url = credentials.required_url(settings)?;
     let login = match Login::of(credentials)? {
         Some(Login::Password { user, password }) => Some((user, password)),
-        None if credentials.client_certificate.is_some() => None,
+        None if url.origin.tls && credentials.client_certificate.is_some() => None,
         _ => {
             return Err(Error::invalid(
                 "destination",
@@ -73,7 +74,7 @@ pub fn broker(hook: PublicId, settings: &Settings, credentials: &Credentials) ->
             ));
         }
     };
-    let vhost = vhost_in(&credentials.required_url(settings)?.target)?;
+    let vhost = vhost_in(&url.target)?;
     Broker::new(
         hook,
         settings,

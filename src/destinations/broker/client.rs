@@ -19,15 +19,16 @@ pub trait Connector: Send + Sync {
 #[async_trait::async_trait(?Send)]
 pub trait Client {
     /// Succeeds only when the broker has taken responsibility for the message. The caller limits the time.
-    async fn publish(&self, publication: &Publication<'_>) -> Result<(), Failure>;
+    async fn publish(&self, publication: &Publication<'_>) -> Result<Option<Remark>, Failure>;
 
     /// The likely reason why `publish` has not finished in time.
     fn explain_timeout(&self, publication: &Publication<'_>) -> String;
 
     fn relay(&self) -> &Relay;
-
-    fn can_be_reused(&self) -> bool;
 }
+
+/// Something about an accepted message that its attempt should show.
+pub type Remark = &'static str;
 
 pub struct Publication<'a> {
     pub message: &'a Message<'a>,
@@ -48,6 +49,8 @@ impl<'a> Publication<'a> {
 pub enum Failure {
     /// No message can go over this connection.
     Connection(SendError),
+    /// Nothing was sent, because this connection must be replaced. The message goes over the next one.
+    NeedsNewConnection,
     /// The broker refused this message. `retry.on` treats that like the HTTP status `status`.
     Refused { status: u16, reason: String },
     /// The queue or stream has no room.

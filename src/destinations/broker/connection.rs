@@ -6,9 +6,9 @@ use futures_util::{
     FutureExt,
     future::{LocalBoxFuture, Shared},
 };
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::{Instant, timeout_at};
 
-use super::{Client, Endpoint, Failure, Publication};
+use super::{Client, Endpoint, Failure, Publication, Remark};
 use crate::{
     destinations::{
         Connection, Network, Reply, ShownRequest,
@@ -49,13 +49,21 @@ pub fn connect(endpoint: &Arc<Endpoint>, network: Network) -> Result<Box<dyn Con
 #[async_trait::async_trait(?Send)]
 impl Connection for BrokerConnection {
     async fn send(&self, message: &Message<'_>) -> Reply {
-        let connecting = self.current_or_new();
-        let result = self.publish(&connecting, &self.publication(message)).await;
-        if matches!(result, Err(Failure::Connection(_))) {
-            // Other messages that are in flight on it keep it until they end.
-            self.current.borrow_mut().take_if(|current| Rc::ptr_eq(current, &connecting));
+        let (publication, deadline) = (self.publication(message), Instant::now() + self.timeout());
+        loop {
+            let connecting = self.current_or_new(deadline);
+            let failure = match self.publish(&connecting, &publication, deadline).await {
+                Ok(remark) => return Reply::accepted(remark),
+                Err(failure) => failure,
+            };
+            if matches!(failure, Failure::Connection(_) | Failure::NeedsNewConnection) {
+                // Other messages that are in flight on it keep it until they end.
+                self.current.borrow_mut().take_if(|current| Rc::ptr_eq(current, &connecting));
+            }
+            if !matches!(failure, Failure::NeedsNewConnection) || deadline <= Instant::now() {
+                return self.reply_to(failure);
+            }
         }
-        result.map_or_else(|failure| self.reply_to(failure), |()| Reply::accepted())
     }
 
     fn show(&self, message: &Message<'_>) -> ShownRequest {
@@ -79,20 +87,20 @@ impl BrokerConnection {
         Duration::from_secs_f64(self.endpoint.settings.timeout_seconds.0)
     }
 
-    fn current_or_new(&self) -> Rc<Connecting> {
+    fn current_or_new(&self, deadline: Instant) -> Rc<Connecting> {
         let mut current = self.current.borrow_mut();
         current.take_if(|connecting| match connecting.peek() {
-            Some(Ok(client)) => client.relay().is_closed() || !client.can_be_reused(),
+            Some(Ok(client)) => client.relay().is_closed(),
             Some(Err(_)) => true,
             None => false,
         });
-        current.get_or_insert_with(|| Rc::new(self.start_connecting())).clone()
+        current.get_or_insert_with(|| Rc::new(self.start_connecting(deadline))).clone()
     }
 
-    fn start_connecting(&self) -> Connecting {
+    fn start_connecting(&self, deadline: Instant) -> Connecting {
         let (endpoint, route, limit) = (self.endpoint.clone(), self.route.clone(), self.timeout());
         let connecting = async move {
-            let connected = timeout(limit, endpoint.connector.connect(&route)).await.map_err(|_| {
+            let connected = timeout_at(deadline, endpoint.connector.connect(&route)).await.map_err(|_| {
                 Failure::of_connection(format!(
                     "no connection and login within {} s; check the host and the port, and that the broker runs",
                     limit.as_secs_f64()
@@ -103,8 +111,12 @@ impl BrokerConnection {
         connecting.boxed_local().shared()
     }
 
-    async fn publish(&self, connecting: &Connecting, publication: &Publication<'_>) -> Result<(), Failure> {
-        let deadline = Instant::now() + self.timeout();
+    async fn publish(
+        &self,
+        connecting: &Connecting,
+        publication: &Publication<'_>,
+        deadline: Instant,
+    ) -> Result<Option<Remark>, Failure> {
         let client = connecting.clone().await?;
         let _in_flight = client.relay().expect_answer(publication.message.body.len() + MESSAGE_OVERHEAD_BYTES);
         let result = timeout_at(deadline, client.publish(publication)).await.map_err(|_| {
@@ -119,6 +131,7 @@ impl BrokerConnection {
         let found_no_listener = matches!(failure, Failure::Connection(SendError::NoConnection(_)));
         let (outcome, status, reason) = match failure {
             Failure::Connection(error) => (Outcome::Unreachable, None, error.to_string()),
+            Failure::NeedsNewConnection => (Outcome::Unreachable, None, "no connection was free in time".into()),
             Failure::Refused { status, reason } => (Outcome::Refused, Some(status), reason),
             Failure::Full(reason) if settings.topic.is_some() => (Outcome::SlowDown, Some(503), reason),
             // Events of other types may go to a queue that has room, so they must not wait.

@@ -7,7 +7,7 @@ mod login;
 use std::sync::Arc;
 
 pub use self::{
-    client::{Client, Connector, Failure, Publication},
+    client::{Client, Connector, Failure, Publication, Remark},
     login::Login,
 };
 use super::{Connection, Credentials, Field, Network, Output, masking::Secrets};
@@ -34,7 +34,7 @@ pub const TOPIC: Field = Field {
     placeholder: "The event's type",
     flag: "topic",
     value_name: "TOPIC",
-    help: "RabbitMQ's routing key, or NATS's subject [default: the event's type]",
+    help: "RabbitMQ's routing key, or NATS's subject; an empty one resets it [default: the event's type]",
     is_secret: false,
 };
 

@@ -12,8 +12,9 @@ use async_nats::{
 };
 use tokio::sync::broadcast;
 
+use super::streams::Streams;
 use crate::{
-    destinations::broker::{Client, Failure, Login, Publication},
+    destinations::broker::{Client, Failure, Login, Publication, Remark},
     outbound::{Relay, Route, explain_tls_error},
 };
 
@@ -25,11 +26,13 @@ const NO_SERVER: &str = "127.0.0.1:0";
 const MAX_UNANSWERED: usize = 256;
 const MAX_QUEUED_SERVER_ERRORS: usize = 64;
 const READ_BUFFER_BYTES: u16 = 8 << 10;
+const DUPLICATE: Remark = "JetStream already has a message with this Nats-Msg-Id, and has not stored it again";
 
 pub struct NatsClient {
     jetstream: jetstream::Context,
     /// The server reports a forbidden subject to the connection, and not as an answer to the message.
     server_errors: broadcast::Sender<String>,
+    streams: Streams,
     unanswered: Cell<usize>,
     relay: Relay,
 }
@@ -51,7 +54,7 @@ pub async fn connect(login: Option<Login>, route: &Route) -> Result<NatsClient, 
         ));
     }
     let jetstream = ContextBuilder::new().timeout(LIBRARY_TIMEOUT).ack_timeout(Duration::ZERO).build(client);
-    Ok(NatsClient { jetstream, server_errors, unanswered: Cell::new(0), relay })
+    Ok(NatsClient { jetstream, server_errors, streams: Streams::default(), unanswered: Cell::new(0), relay })
 }
 
 fn options(login: Option<Login>, route: &Route, server_errors: broadcast::Sender<String>) -> ConnectOptions {
@@ -82,19 +85,29 @@ fn options(login: Option<Login>, route: &Route, server_errors: broadcast::Sender
 
 #[async_trait::async_trait(?Send)]
 impl Client for NatsClient {
-    async fn publish(&self, publication: &Publication<'_>) -> Result<(), Failure> {
-        let Publication { message, topic, .. } = *publication;
+    async fn publish(&self, publication: &Publication<'_>) -> Result<Option<Remark>, Failure> {
+        let (message, topic, jetstream) = (publication.message, publication.topic, &self.jetstream);
+        if self.unanswered.get() >= MAX_UNANSWERED {
+            return Err(Failure::NeedsNewConnection);
+        }
+        if self.streams.is_still_missing(jetstream, topic).await {
+            return Err(missing_stream(topic));
+        }
         let (server_errors, headers) = (self.server_errors.subscribe(), headers(publication)?);
         let acknowledged =
-            async { self.jetstream.publish_with_headers(topic.to_owned(), headers, message.body.clone()).await?.await };
-        tokio::select! {
+            async { jetstream.publish_with_headers(topic.to_owned(), headers, message.body.clone()).await?.await };
+        let failure_without_answer = tokio::select! {
             biased;
-            result = acknowledged => result.map(drop).map_err(|error| failure_to_publish(&error, topic)),
-            failure = error_about(topic, server_errors) => {
-                self.unanswered.update(|count| count + 1);
-                Err(failure)
+            result = acknowledged => {
+                let acknowledgement = result.map_err(|error| failure_to_publish(&error, topic))?;
+                self.streams.note_acknowledgement(topic);
+                return Ok(acknowledgement.duplicate.then_some(DUPLICATE));
             }
-        }
+            failure = error_about(topic, server_errors) => failure,
+            () = self.streams.until_found_missing(jetstream, topic) => missing_stream(topic),
+        };
+        self.unanswered.update(|count| count + 1);
+        Err(failure_without_answer)
     }
 
     fn explain_timeout(&self, publication: &Publication<'_>) -> String {
@@ -106,10 +119,6 @@ impl Client for NatsClient {
 
     fn relay(&self) -> &Relay {
         &self.relay
-    }
-
-    fn can_be_reused(&self) -> bool {
-        self.unanswered.get() < MAX_UNANSWERED
     }
 }
 
@@ -131,13 +140,12 @@ async fn error_about(subject: &str, mut server_errors: broadcast::Receiver<Strin
         // The client holds a sender, so this fails only when some errors were missed.
         let Ok(error) = server_errors.recv().await else { continue };
         let error = error.trim_start_matches("nats: ");
-        let lower_case = error.to_lowercase();
-        match lower_case.strip_prefix("permissions violation for publish to ") {
-            Some(forbidden) if forbidden.starts_with(&format!("{:?}", subject.to_lowercase())) => {
+        match error.strip_prefix("Permissions Violation for Publish to ") {
+            Some(forbidden) if forbidden.starts_with(&format!("{subject:?}")) => {
                 return Failure::Refused { status: 403, reason: format!("the server refused the message: {error}") };
             }
             Some(_) => {}
-            None if lower_case.starts_with("permissions violation for subscription") => {
+            None if error.starts_with("Permissions Violation for Subscription") => {
                 return Failure::of_connection(
                     "the user may not subscribe to `_INBOX.>`, where JetStream's answers arrive",
                 );
@@ -181,9 +189,7 @@ fn failure_to_publish(error: &PublishError, subject: &str) -> Failure {
         };
     }
     match error.kind() {
-        PublishErrorKind::StreamNotFound => {
-            Failure::Refused { status: 404, reason: format!("no JetStream stream covers the subject `{subject}`") }
-        }
+        PublishErrorKind::StreamNotFound => missing_stream(subject),
         PublishErrorKind::MaxPayloadExceeded => Failure::Refused {
             status: 413,
             reason: format!("the message is too large for the server: {}", cause.unwrap_or(error)),
@@ -193,6 +199,10 @@ fn failure_to_publish(error: &PublishError, subject: &str) -> Failure {
         }
         _ => lost_connection(),
     }
+}
+
+fn missing_stream(subject: &str) -> Failure {
+    Failure::Refused { status: 404, reason: format!("no JetStream stream covers the subject `{subject}`") }
 }
 
 fn lost_connection() -> Failure {

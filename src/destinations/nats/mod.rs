@@ -2,6 +2,8 @@
 
 #[cfg(feature = "nats")]
 mod client;
+#[cfg(feature = "nats")]
+mod streams;
 
 use super::{
     Credentials, Description, Field, Section,

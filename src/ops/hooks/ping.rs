@@ -9,7 +9,7 @@ use super::preview;
 use crate::{
     budget::Resource,
     clock::{self, now},
-    destinations::{Credentials, Destination, ShownRequest},
+    destinations::{Credentials, Destination, Kind, ShownRequest},
     model::{
         delivery::outcome::Outcome,
         error::{Code, Error, Result},
@@ -134,6 +134,7 @@ pub async fn ping(app: &App, access: &Access<Manage>, id: PublicId, options: Pin
     }
 
     let turn = preview::turn(app, access).await?;
+    let _connection = access.budget.reserve(Resource::Answers, Kind::of_hook(&hook).description().connection_bytes());
     let destination = Destination::new(hook_id, hook.hook_type, &hook.settings, &credentials)?;
     let (sender, time) = (preview::sender(app, access, hook.id, destination, &hook.settings)?, now());
     let event = draft.render(0, &Lifetime::new(time, draft.retention));

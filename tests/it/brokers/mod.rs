@@ -9,10 +9,10 @@ use std::{collections::BTreeSet, thread};
 
 use crate::support::*;
 
-/// A server whose org `acme` has also enabled `order.forbidden` and `order.limited`.
+/// A server whose org `acme` has enabled some more types.
 fn server() -> Server {
     let server = Server::start(&["--log-level", "trace"]);
-    for name in ["order.forbidden", "order.limited"] {
+    for name in ["order.forbidden", "order.Forbidden", "order.limited", "order.watched"] {
         server.post("/v1/eventTypes", json!({"name": name})).ok();
     }
     server.add_acme();

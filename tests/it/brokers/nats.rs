@@ -1,6 +1,16 @@
 //! Against a real NATS server.
 
+use std::io::{BufRead, BufReader, Write};
+
 use super::*;
+
+/// A subscriber that is no stream, and never answers.
+fn subscribe(broker: &Nats, subject: &str) -> std::net::TcpStream {
+    let mut socket = std::net::TcpStream::connect(broker.address()).unwrap();
+    write!(socket, "CONNECT {}\r\nSUB {subject} 1\r\nPING\r\n", json!({"user": "admin", "pass": "admin"})).unwrap();
+    assert!(BufReader::new(&socket).lines().any(|line| line.unwrap() == "PONG"));
+    socket
+}
 
 #[test]
 #[ignore = "needs NATS and nats-py: .ci/run installs them"]
@@ -10,7 +20,11 @@ fn jetstream_gets_messages_and_each_refusal_is_named() {
     check_message(&server, &broker, broker.kind(), "paid");
 
     broker.create("full", json!({"subjects": ["order.limited"], "max_bytes": 1, "discard": "new"}));
+    let _subscriber = subscribe(&broker, "order.watched");
+    broker.create("small", json!({"subjects": ["order.Forbidden"], "max_msg_size": 1}));
     let bad = [
+        (json!({"type": "order.watched"}), "no JetStream stream covers the subject `order.watched`"),
+        (json!({"type": "order.Forbidden"}), "message size exceeds maximum allowed"),
         (json!({"type": "order.refunded"}), "no JetStream stream covers the subject `order.refunded`"),
         (json!({"type": "order.forbidden"}), r#"Permissions Violation for Publish to "order.forbidden""#),
         (json!({"type": "order.limited"}), "maximum bytes exceeded"),
@@ -30,6 +44,14 @@ fn jetstream_gets_messages_and_each_refusal_is_named() {
     ] {
         assert_says(&ping(&server, &url, target.clone()), cause);
     }
+
+    let hook = server.hook(&url, broker.add_target("twice"));
+    let id = server.publish();
+    server.wait_for_delivery(&hook, id, "succeeded", 1);
+    server.act(&hook, "send", json!({"eventId": id})).ok();
+    let resent = server.wait_for_delivery(&hook, id, "succeeded", 2)["attempts"][1].take();
+    assert_says(text(&resent["responseBody"]), "has not stored it again");
+    assert_eq!(broker.count("twice"), 1);
 
     broker.create("silent", json!({"subjects": ["silent"], "no_ack": true}));
     let unanswered = json!({"hookType": "nats", "topic": "silent", "timeoutSeconds": 1});

@@ -5,7 +5,8 @@ use super::*;
 #[test]
 #[ignore = "needs RabbitMQ and pika: .ci/run installs them"]
 fn rabbitmq_gets_persistent_messages_and_each_refusal_is_named() {
-    let (server, broker) = (server(), RabbitMq::start());
+    // With so few channels, the refusals below use up their ids.
+    let (server, broker) = (server(), RabbitMq::start("max_message_size = 65536\nchannel_max = 4"));
     broker.create("paid", json!({"binding": "order.paid"}));
     let by_type = json!({"hookType": "amqp", "exchange": "amq.topic"});
     assert_eq!(check_message(&server, &broker, by_type.clone(), "paid")["isPersistent"], true);
@@ -61,7 +62,7 @@ fn rabbitmq_gets_persistent_messages_and_each_refusal_is_named() {
 #[test]
 #[ignore = "needs RabbitMQ and pika: .ci/run installs them"]
 fn rabbitmq_gets_every_event_across_kills_and_idle_hooks_disconnect() {
-    let mut broker = RabbitMq::start();
+    let mut broker = RabbitMq::start("");
     deliver_across_kills(&mut broker);
     check_many_hooks_and_idleness(&broker);
 }

@@ -98,4 +98,5 @@ fn the_command_line_creates_changes_and_previews_a_brokers_hook() {
     let id = run(&format!("create --destination {NATS}"))["id"].take();
     assert_eq!(run(&format!("update {} --topic shop.orders", text(&id)))["hookType"], "nats");
     assert_eq!(run(&format!("preview {} --type test", text(&id)))["request"]["headers"]["subject"], "shop.orders");
+    assert!(run(&format!("update {} --topic=", text(&id)))["topic"].is_null());
 }

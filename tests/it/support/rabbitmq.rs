@@ -37,13 +37,13 @@ fn address(port: &tokio::net::TcpSocket) -> SocketAddr {
 }
 
 impl RabbitMq {
-    /// It takes messages of up to 64 KiB.
-    pub fn start() -> Self {
+    /// `settings` are further lines of its `rabbitmq.conf`.
+    pub fn start(settings: &str) -> Self {
         let [plain, tls, erlang, epmd] = [(); 4].map(|()| closed_port().0);
         let (folder, authority) = (TempDir::new().unwrap(), Authority::new(&[]));
         let path = folder.path().display();
         let config = format!(
-            "listeners.tcp.1 = {}\nlisteners.ssl.1 = {}\nmax_message_size = 65536\n\
+            "listeners.tcp.1 = {}\nlisteners.ssl.1 = {}\n{settings}\n\
              ssl_options.cacertfile = {path}/ca.pem\nssl_options.certfile = {path}/own.pem\n\
              ssl_options.keyfile = {path}/own.key\nssl_options.verify = verify_peer\n\
              ssl_options.fail_if_no_peer_cert = true\nssl_cert_login_from = common_name\n\

@@ -23,7 +23,6 @@ use crate::{
 
 const MAX_TYPES_OFFERED: usize = 60;
 const MAX_PREVIEWED_BYTES: usize = 64 << 10;
-const INHERIT: (&str, &str) = ("", "As in the format");
 const PREVIEW_CONTROLS: [&str; 2] = ["type", "eventId"];
 /// A summary shows their values too.
 const NUMBER_CONTROLS: [&str; 5] = ["startAfter", "retry.delays", "timeoutSeconds", "maxConcurrency", "rateLimit"];
@@ -135,9 +134,14 @@ impl Fields<'_> {
         })
     }
 
+    /// What an empty field stands for.
+    fn inherited(&self) -> &'static str {
+        if has_field(self.kind, "profile") { "As in the format" } else { "The default" }
+    }
+
     fn body(&self) -> Markup {
         let bodies = [
-            INHERIT,
+            ("", self.inherited()),
             ("event", "The whole event"),
             ("data", "Its data"),
             ("cloudevents", "CloudEvents"),
@@ -146,7 +150,7 @@ impl Fields<'_> {
         ];
         html! {
             (self.form.field("body", "Body", Choice(&bodies), ""))
-            (self.form.field("contentType", "Content type", Text(INHERIT.1), "`json`, `form`, `text/plain`, or a JSON media type."))
+            (self.form.field("contentType", "Content type", Text(self.inherited()), "`json`, `form`, `text/plain`, or a JSON media type."))
         }
     }
 
@@ -159,8 +163,8 @@ impl Fields<'_> {
                 (form.field("signing", "Signing", Choice(&[("", "HMAC-SHA256"), ("ed25519", "Ed25519"), ("none", "None")]), ""))
             }
             .columns {
-                (form.field("signatureHeader", "Signature header", Text(INHERIT.1), ""))
-                (form.field("signaturePrefix", "Signature prefix", Text(INHERIT.1), "In place of `sha256=`."))
+                (form.field("signatureHeader", "Signature header", Text(self.inherited()), ""))
+                (form.field("signaturePrefix", "Signature prefix", Text(self.inherited()), "In place of `sha256=`."))
             }
             (form.field("bare", "No prefix: bare hex", Check, ""))
             @if self.is_new { (form.field("secret", "Secret", Text("Generated"), "Paste the one that your receiver already has.")) }
@@ -201,8 +205,8 @@ impl Fields<'_> {
         let note_on_order = if self.is_new { note_on_order } else { "" };
         self.group("Retries and pace", &["retry", "timeoutSeconds", "maxConcurrency", "rateLimit"], || html! {
             .columns {
-                (form.field("retry.delays", "Retry delays", Text(INHERIT.1), "Seconds, such as `10, 60, 600`; or `none`."))
-                (form.field("retry.on", "Retry on", Text(INHERIT.1), "`any`, or statuses such as `408, 5xx`."))
+                (form.field("retry.delays", "Retry delays", Text(self.inherited()), "Seconds, such as `10, 60, 600`; or `none`."))
+                (form.field("retry.on", "Retry on", Text(self.inherited()), "`any`, or statuses such as `408, 5xx`."))
             }
             .columns {
                 (form.field("timeoutSeconds", "Timeout in seconds", Text("15"), ""))
