@@ -17,7 +17,7 @@ import { BINARY, ROOT } from './support.mjs';
 
 const WALK_THROUGH_LINK = '(../README.md#walk-through)';
 const CODE_BLOCK = /^(?<mark> *<!-- not run: .+ -->\n)? *```(?<language>.*)\n(?<code>[^]*?)^ *```$/gm;
-const LANGUAGES = ['sh', 'json output', 'jsonl output', 'text output', 'text', 'json', 'js', 'python', 'http', 'html', 'nginx'];
+const LANGUAGES = ['sh', 'json output', 'jsonl output', 'text output', 'text', 'json', 'js', 'python', 'http', 'html', 'nginx', 'yaml'];
 
 /** Lets the examples run as written: servers go to the background on free ports, and the manual's addresses are mapped to those. */
 const PRELUDE = String.raw`
