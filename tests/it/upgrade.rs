@@ -183,6 +183,8 @@ fn settings_of_format_3_wait_until_no_node_of_format_2_is_left() {
         assert!(server.post(&hook.path, change).refused(503, "unavailable", "").contains("earlier release"));
     }
     server.post("/v1/orgs/acme", json!({"autoEnable": ["*"]})).refused(503, "unavailable", "");
+    let broker = json!({"hookType": "nats", "destination": "nats://127.0.0.1:1", "eventTypes": ["*"]});
+    server.post("/v1/org/acme/eventHooks", &broker).refused(503, "unavailable", "");
     let receiver = Receiver::always(200);
     let (plain, event) = (server.hook(&receiver.url, json!({})), server.publish());
     server.act(&plain, "send", json!({"eventId": event})).refused(503, "unavailable", "");
@@ -193,4 +195,6 @@ fn settings_of_format_3_wait_until_no_node_of_format_2_is_left() {
     wait_until("it to notice", || server.log().contains("every node runs this release"));
     server.change(&hook, changes[0].clone());
     assert_eq!(installation.rows("hooks WHERE hook_type = 'webhook.3'"), 1);
+    server.post("/v1/org/acme/eventHooks", &broker).ok();
+    assert_eq!(installation.rows("hooks WHERE hook_type = 'nats.3'"), 1);
 }
