@@ -83,7 +83,7 @@ fn raise_alert(db: &mut Db, hook: &WatchedHook, alerting: Alerting, defaults: &E
     };
     // Another node may have a mail server.
     if !org.alert_emails.is_empty() && (alerting.has_mail_server || db.is_shared()) {
-        let destination = db.hook(hook.key)?.and_then(|hook| ServerUrl::http(&hook.settings.destination?).ok());
+        let destination = db.hook(hook.key)?.and_then(|hook| ServerUrl::stored(&hook.settings.destination?).ok());
         let host = destination.map(|destination| destination.origin.authority()).unwrap_or_default();
         let cause = hook.health.plain_error().to_owned();
         let alert =
