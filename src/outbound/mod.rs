@@ -24,7 +24,7 @@ pub use self::{
     relay::Relay,
     response::Response,
     tls::{Tls, client_config},
-    tls_errors::explain as explain_tls_error,
+    tls_errors::explain_if_tls,
     tokens::{ClientLogin, Token, TokenSlot},
 };
 use crate::model::{

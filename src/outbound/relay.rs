@@ -17,7 +17,7 @@ use tokio::{
     sync::oneshot,
 };
 
-use super::{Route, SendError, tls_errors};
+use super::{Route, SendError, stream::Socket, tls_errors};
 
 /// What a broker may send between two answers, apart from the messages that it returns.
 const MAX_UNREQUESTED_BYTES: usize = 128 << 10;
@@ -26,10 +26,6 @@ const READ_BUFFER_BYTES: usize = 8 << 10;
 const CLOSING_TIME: Duration = Duration::from_secs(1);
 /// The broker's, and both ends of the one on loopback.
 const SOCKETS: usize = 3;
-
-trait Socket: AsyncRead + AsyncWrite + Unpin {}
-
-impl<T: AsyncRead + AsyncWrite + Unpin> Socket for T {}
 
 /// Dropping it ends the connection. It needs a `LocalSet`.
 pub struct Relay {
@@ -142,8 +138,8 @@ impl State {
         loop {
             let count = broker.read(&mut buffer).await.inspect_err(|error| {
                 // On TLS 1.3, the refusal of a client certificate comes after the handshake.
-                if error.get_ref().is_some_and(|cause| cause.is::<rustls::Error>()) {
-                    self.error.get_or_init(|| tls_errors::explain(error));
+                if let Some(explanation) = tls_errors::explain_if_tls(error) {
+                    self.error.get_or_init(|| explanation);
                 }
             })?;
             if count == 0 {

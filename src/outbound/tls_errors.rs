@@ -16,7 +16,7 @@ pub const RENEGOTIATION: &str = "TLS failed: the receiver asked for a renegotiat
 /// The library's own code follows in brackets, for whoever searches for it.
 pub fn explain(error: &io::Error) -> String {
     use io::ErrorKind::{ConnectionReset, UnexpectedEof};
-    let advice = match error.get_ref().and_then(|cause| cause.downcast_ref::<Error>()) {
+    let advice = match tls_cause(error) {
         Some(cause) => advice(cause),
         None if matches!(error.kind(), UnexpectedEof | ConnectionReset) => {
             Some(format!("the connection closed during the handshake: {NOTHING_IN_COMMON}"))
@@ -27,6 +27,15 @@ pub fn explain(error: &io::Error) -> String {
         Some(advice) => format!("TLS failed: {advice} ({error})"),
         None => format!("TLS failed: {error}"),
     }
+}
+
+/// For an error that may have nothing to do with TLS.
+pub fn explain_if_tls(error: &io::Error) -> Option<String> {
+    tls_cause(error).map(|_| explain(error))
+}
+
+fn tls_cause(error: &io::Error) -> Option<&Error> {
+    error.get_ref()?.downcast_ref()
 }
 
 fn advice(error: &Error) -> Option<String> {

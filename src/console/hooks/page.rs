@@ -133,7 +133,7 @@ fn summary(hook: &HookView) -> Markup {
         let span = indicatif::HumanDuration(retry.total());
         let retries = html! { @if retry.delays.is_empty() { "one attempt" } @else { (retry.delays.len() + 1) " attempts over " (span.to_string()) } };
         shown.insert(0, ("Destination", html! { code { (destination) } }));
-        let fields = serde_json::json!(settings);
+        let fields = serde_json::json!({"exchange": settings.exchange, "topic": settings.topic});
         let routing =
             hook.kind().description().own_fields.iter().map(|field| (field.label, fields[field.name].as_str()));
         shown.extend(routing.filter_map(|(label, value)| Some((label, html! { code { (value?) } }))));

@@ -18,6 +18,7 @@ use crate::{
         delivery::outcome::{Answer, Outcome},
         error::Result,
         hook::identity::ClientCertificate,
+        time::Timestamp,
     },
     outbound::{Route, SendError},
     wire::Message,
@@ -32,6 +33,7 @@ type Connecting = Shared<LocalBoxFuture<'static, Result<Rc<dyn Client>, Failure>
 struct BrokerConnection {
     endpoint: Arc<Endpoint>,
     route: Route,
+    certificate_expires_on: Option<Timestamp>,
     current: RefCell<Option<Rc<Connecting>>>,
 }
 
@@ -43,7 +45,12 @@ pub fn connect(endpoint: &Arc<Endpoint>, network: Network) -> Result<Box<dyn Con
         endpoint.client_certificate.as_ref(),
     )?;
     let route = Route { outbound, origin: endpoint.origin.clone(), tls: tls.without_http(), exempt: false, budget };
-    Ok(Box::new(BrokerConnection { endpoint: endpoint.clone(), route, current: RefCell::default() }))
+    Ok(Box::new(BrokerConnection {
+        endpoint: endpoint.clone(),
+        route,
+        certificate_expires_on: endpoint.client_certificate.as_ref().and_then(ClientCertificate::expires_on),
+        current: RefCell::default(),
+    }))
 }
 
 #[async_trait::async_trait(?Send)]
@@ -127,7 +134,7 @@ impl BrokerConnection {
     }
 
     fn reply_to(&self, failure: Failure) -> Reply {
-        let Endpoint { settings, secrets, client_certificate, .. } = &*self.endpoint;
+        let Endpoint { settings, secrets, .. } = &*self.endpoint;
         let found_no_listener = matches!(failure, Failure::Connection(SendError::NoConnection(_)));
         let (outcome, status, reason) = match failure {
             Failure::Connection(error) => (Outcome::Unreachable, None, error.to_string()),
@@ -138,8 +145,7 @@ impl BrokerConnection {
             Failure::Full(reason) => (Outcome::Refused, Some(503), reason),
         };
         let is_final = status.is_some_and(|status| !settings.format.retry.on.covers(status));
-        let error = secrets.masked(reason.as_bytes(), MAX_ERROR_BYTES);
-        let error = with_expiry_hint(error, client_certificate.as_ref().and_then(ClientCertificate::expires_on));
+        let error = with_expiry_hint(secrets.masked(reason.as_bytes(), MAX_ERROR_BYTES), self.certificate_expires_on);
         Reply { found_no_listener, ..Reply::without_response(Answer { is_final, ..Answer::of(outcome) }, error) }
     }
 }

@@ -15,7 +15,7 @@ use tokio::sync::broadcast;
 use super::streams::Streams;
 use crate::{
     destinations::broker::{Client, Failure, Login, Publication, Remark},
-    outbound::{Relay, Route, explain_tls_error},
+    outbound::{Relay, Route, explain_if_tls},
 };
 
 /// Longer than any hook's timeout, which the caller applies.
@@ -156,10 +156,9 @@ async fn error_about(subject: &str, mut server_errors: broadcast::Receiver<Strin
 }
 
 fn failure_to_connect(error: &ConnectError) -> Failure {
-    let causes = || std::iter::successors(error.source(), |cause| (*cause).source());
-    let is_of_tls = |cause: &&io::Error| cause.get_ref().is_some_and(|inner| inner.is::<rustls::Error>());
-    if let Some(cause) = causes().filter_map(|cause| cause.downcast_ref::<io::Error>()).find(is_of_tls) {
-        return Failure::of_connection(explain_tls_error(cause));
+    let mut causes = std::iter::successors(error.source(), |cause| (*cause).source());
+    if let Some(explanation) = causes.find_map(|cause| explain_if_tls(cause.downcast_ref::<io::Error>()?)) {
+        return Failure::of_connection(explanation);
     }
     let cause = error.source().map_or_else(|| error.to_string(), ToString::to_string);
     Failure::of_connection(match error.kind() {
