@@ -24,9 +24,11 @@ fn measure(name: &str, broker: &dyn Broker) {
     ] {
         let [rate] = medians(|| {
             runs += 1;
-            let (server, target) = (Server::with_acme(&[]), format!("run{runs}"));
+            let server = Server::with_acme(&[]);
+            let target = format!("run{runs}");
             let hook = server.hook(&broker.url(), merged(broker.add_target(&target), settings.clone()));
-            let (publisher, started) = (server.key(None, &["publish"]), Instant::now());
+            let publisher = server.key(None, &["publish"]);
+            let started = Instant::now();
             Load::of(server.address(), &publisher.token, events).run();
             server.wait_for_drain(&hook);
             let rate = events as f64 / started.elapsed().as_secs_f64();

@@ -30,7 +30,8 @@ fn fresh_hooklog(fanout: usize, events: usize, rate: Option<f64>) -> Rates {
 
 pub fn one_hook() {
     let [limit, rate, memory, disk] = medians(|| {
-        let (limit, mut server) = (relay(1, EVENTS, None), Server::with_acme(&[]));
+        let limit = relay(1, EVENTS, None);
+        let mut server = Server::with_acme(&[]);
         let rates = hooklog(&server, &Sink::bind(None), 1, EVENTS, None);
         let memory = server.peak_memory() as f64;
         server.stop();
@@ -50,14 +51,16 @@ pub fn ten_hooks() {
 pub fn many_accounts() {
     let [one, rate] = medians(|| {
         let one = fresh_hooklog(1, EVENTS, None);
-        let (server, sink) = (Server::with_acme(&[]), Sink::bind(None));
+        let server = Server::with_acme(&[]);
+        let sink = Sink::bind(None);
         let account = |number| {
             let org = format!("org{number}");
             server.add_org(&org, None);
             server.hook_of(&org, json!({"destination": sink.url(number)}));
             format!("/v1/org/{org}/events")
         };
-        let (paths, publisher) = ((0..1000).map(account).collect(), server.key(None, &["publish"]));
+        let paths = (0..1000).map(account).collect();
+        let publisher = server.key(None, &["publish"]);
         let load = Load { paths, sink: Some((&sink, 1)), ..Load::of(server.address(), &publisher.token, EVENTS) };
         [one.delivered, load.run().delivered]
     });
@@ -72,7 +75,9 @@ pub fn latency() {
 
 pub fn batches_and_pull() {
     let [limit, published, pulled] = medians(|| {
-        let (limit, server, events) = (relay(1, EVENTS, None), Server::with_acme(&[]), EVENTS * 2);
+        let limit = relay(1, EVENTS, None);
+        let server = Server::with_acme(&[]);
+        let events = EVENTS * 2;
         let token = server.key(None, &["publish", "read"]).token;
         let published = Load::in_batches(server.address(), &token, events).run().published;
         [limit.delivered, published, pull_all(server.address(), &token, events)]
@@ -82,7 +87,8 @@ pub fn batches_and_pull() {
 }
 
 pub fn https() {
-    let (authority, roots) = (Authority::new(&[]), tempfile::NamedTempFile::new().unwrap());
+    let authority = Authority::new(&[]);
+    let roots = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&roots, authority.0.pem()).unwrap();
     let [plain, rate] = medians(|| {
         let plain = fresh_hooklog(1, EVENTS, None);

@@ -14,7 +14,8 @@ const ROUND_TRIP: Duration = Duration::from_millis(2);
 /// Returns the time of one round trip and the median delay at 200 events a second, while most hooks are idle, both in
 /// milliseconds. Then the full rate.
 fn times_and_rate(distance: Option<Duration>) -> [f64; 3] {
-    let (mix, near) = (Mix::new(ACCOUNTS), Installation::postgres());
+    let mix = Mix::new(ACCOUNTS);
+    let near = Installation::postgres();
     mix.server_on(&near, &[]).stop();
     let server = distance.map_or(near.clone(), |round_trip| near.at_a_distance(round_trip)).serve(&[]);
     let round_trip = server.installation.round_trip().as_secs_f64() * 1000.0;
@@ -24,7 +25,8 @@ fn times_and_rate(distance: Option<Duration>) -> [f64; 3] {
 
 pub fn near_and_far() {
     let [added, near_delay, near_rate, far_delay, far_rate] = medians(|| {
-        let (near, far) = (times_and_rate(None), times_and_rate(Some(ROUND_TRIP)));
+        let near = times_and_rate(None);
+        let far = times_and_rate(Some(ROUND_TRIP));
         [far[0] - near[0], near[1], near[2], far[1], far[2]]
     });
     // The relay's own threads add to the delay that it is asked for.
@@ -37,7 +39,8 @@ pub fn near_and_far() {
 }
 
 fn rate_on(count: usize, accounts: usize) -> f64 {
-    let (mix, installation) = (Mix::new(accounts), Installation::postgres());
+    let mix = Mix::new(accounts);
+    let installation = Installation::postgres();
     let mut nodes = vec![mix.server_on(&installation, &[])];
     nodes.extend((1..count).map(|_| installation.serve(&[])));
     wait_until("the nodes to find each other", || nodes.iter().all(|node| node.metric("nodes") == count as f64));

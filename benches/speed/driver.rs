@@ -139,9 +139,8 @@ impl<'a> Load<'a> {
 
     /// The same, as `events` in batches of 100.
     pub fn in_batches(address: &'a str, token: &'a str, events: usize) -> Self {
-        let (paths, body) = (vec!["/v1/events".into()], &|number| {
-            batch(number, |number| format!(r#""type":"order.paid",{}"#, marked_data(number)))
-        });
+        let paths = vec!["/v1/events".into()];
+        let body = &|number| batch(number, |number| format!(r#""type":"order.paid",{}"#, marked_data(number)));
         Self { paths, events_per_request: 100, body, ..Self::of(address, token, events / 100) }
     }
 
@@ -189,7 +188,8 @@ impl<'a> Load<'a> {
     }
 
     async fn publish(&self, address: &str, tally: &RefCell<Tally>, start: Instant) {
-        let (mut stream, mut buffer) = (TcpStream::connect(address).await.unwrap(), Vec::new());
+        let mut stream = TcpStream::connect(address).await.unwrap();
+        let mut buffer = Vec::new();
         stream.set_nodelay(true).unwrap();
         loop {
             let number = tally.borrow().sent_at.len();
@@ -200,7 +200,8 @@ impl<'a> Load<'a> {
             if let Some(rate) = self.rate {
                 sleep_until((start + Duration::from_secs_f64(number as f64 / rate)).into()).await;
             }
-            let (path, body) = (&self.paths[number % self.paths.len()], (self.body)(number));
+            let path = &self.paths[number % self.paths.len()];
+            let body = (self.body)(number);
             let key = self.has_key_header.then(|| format!("idempotency-key: auto_{:032x}\r\n", rand::random::<u128>()));
             let request = format!(
                 "POST {path} HTTP/1.1\r\nhost: 127.0.0.1\r\nauthorization: Bearer {}\r\n{}\
@@ -227,8 +228,10 @@ pub fn batch(number: usize, members: impl Fn(usize) -> String) -> String {
 /// Events per second for one reader that pages through `acme`'s whole log.
 pub fn pull_all(address: &str, token: &str, events: usize) -> f64 {
     block_on(async {
-        let (mut stream, mut buffer) = (TcpStream::connect(address).await.unwrap(), Vec::new());
-        let (start, mut after) = (Instant::now(), 0);
+        let mut stream = TcpStream::connect(address).await.unwrap();
+        let mut buffer = Vec::new();
+        let start = Instant::now();
+        let mut after = 0;
         while after < events {
             let path = format!("/v1/org/acme/events?limit=1000&after={after}");
             let request = format!("GET {path} HTTP/1.1\r\nhost: 127.0.0.1\r\nauthorization: Bearer {token}\r\n\r\n");
@@ -255,7 +258,8 @@ async fn accept(
     tally: Rc<RefCell<Tally>>,
 ) {
     while let Ok((stream, _)) = listener.accept().await {
-        let (tls, tally) = (tls.clone().map(tokio_rustls::TlsAcceptor::from), tally.clone());
+        let tls = tls.clone().map(tokio_rustls::TlsAcceptor::from);
+        let tally = tally.clone();
         spawn_local(async move {
             stream.set_nodelay(true)?;
             match tls {
@@ -280,7 +284,8 @@ async fn receive(
             digits.fold(0, |number, digit| number * 10 + usize::from(digit - b'0'))
         };
         let mark = head + memmem::find(&buffer[head..whole], MARK.as_bytes()).unwrap();
-        let (event, hook) = (number_at(mark + MARK.len()), number_at("POST /".len()));
+        let event = number_at(mark + MARK.len());
+        let hook = number_at("POST /".len());
         let is_rare = memmem::find(&buffer[head..mark], RARE_TYPE.as_bytes()).is_some();
         let fails_once = {
             let tally = &mut *tally.borrow_mut();

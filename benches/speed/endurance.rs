@@ -22,7 +22,9 @@ pub fn beside_the_purge() {
     let mix = Mix::new(ACCOUNTS);
     let server = mix.server_on(&Installation::new(), &["--retention", "20s"]);
     let run_for = |time: Duration| {
-        let (started, mut events, mut slowest) = (Instant::now(), 0, 0.0);
+        let started = Instant::now();
+        let mut events = 0;
+        let mut slowest = 0.0;
         while started.elapsed() < time {
             slowest = mix.hooklog(&server, EVENTS / 2, None).p99_latency_ms.max(slowest);
             events += EVENTS / 2;
@@ -43,14 +45,16 @@ pub fn beside_the_purge() {
 
 pub fn full_and_cold() {
     let stored = setting("BENCH_STORED", 2_000_000);
-    let (mix, installation) = (Mix::new(ACCOUNTS), Installation::new());
+    let mix = Mix::new(ACCOUNTS);
+    let installation = Installation::new();
     mix.server_on(&installation, &[]).stop();
     fill(&installation, stored);
     let [empty, cold, memory] = medians(|| {
         let empty = Mix::new(ACCOUNTS).fresh_hooklog(EVENTS, None).delivered;
         empty_caches(&installation);
         let mut server = installation.serve(&[]);
-        let (cold, memory) = (mix.hooklog(&server, EVENTS, None).delivered, server.peak_memory());
+        let cold = mix.hooklog(&server, EVENTS, None).delivered;
+        let memory = server.peak_memory();
         server.stop();
         [empty, cold, memory as f64]
     });
@@ -61,7 +65,8 @@ pub fn full_and_cold() {
 /// Writes delivered events with SQL, which takes a minute where publishing takes ten. The accounts take turns, as when
 /// they publish, and the keys are random. Nothing reads the bodies, so only their size is real.
 fn fill(installation: &Installation, count: usize) {
-    let (now, size) = (chrono::Utc::now().timestamp_millis(), (MAX_BODY_BYTES / count).min(2200));
+    let now = chrono::Utc::now().timestamp_millis();
+    let size = (MAX_BODY_BYTES / count).min(2200);
     let (settings, key, bytes) = match installation.database_url() {
         Some(_) => ("SET statement_timeout = 0", "md5(random()::text)", "convert_to(repeat('x', SIZE), 'UTF8')"),
         None => {
@@ -69,7 +74,8 @@ fn fill(installation: &Installation, count: usize) {
         }
     };
     let [hash, body] = [32, size].map(|size| bytes.replace("SIZE", &size.to_string()));
-    let (rounds, attempt) = (count / ACCOUNTS, r#"[1797833012000,51,200,"",null,0,"http://127.0.0.1:40000/1000"]"#);
+    let rounds = count / ACCOUNTS;
+    let attempt = r#"[1797833012000,51,200,"",null,0,"http://127.0.0.1:40000/1000"]"#;
     let numbers =
         format!("WITH RECURSIVE rounds (n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM rounds WHERE n < {rounds})");
     let pairs = "FROM rounds CROSS JOIN hooks";

@@ -15,7 +15,8 @@ const SAMPLE: usize = 40_000;
 const NO_PURGE: [&str; 2] = ["--purge-schedule", "0 0 29 2 *"];
 
 pub fn size() {
-    let (server, sink) = (Server::with_acme(&[]), Sink::bind(None));
+    let server = Server::with_acme(&[]);
+    let sink = Sink::bind(None);
     let hook = server.hook(&sink.url(0), json!({"retry": {"delays": []}}));
     let mut stored = 0;
     let [small, large] = [200_000, 2_000_000].map(|size| {
@@ -83,7 +84,8 @@ pub fn backlog() {
 }
 
 pub fn idle() {
-    let (server, (_socket, unused)) = (Server::with_acme(&[]), closed_port());
+    let server = Server::with_acme(&[]);
+    let (_socket, unused) = closed_port();
     let mut polls = Vec::new();
     for org in (0..100).map(|number| format!("org{number}")) {
         server.add_org(&org, None);
@@ -98,7 +100,8 @@ pub fn idle() {
         let stat = std::fs::read_to_string(format!("/proc/{}/stat", server.pid())).unwrap();
         stat.split(' ').skip(13).take(2).map(|ticks| ticks.parse::<f64>().unwrap()).sum()
     };
-    let (before, seconds) = (ticks(), 20);
+    let before = ticks();
+    let seconds = 20;
     sleep(Duration::from_secs(seconds));
     // A tick is a hundredth of a second.
     let figure = format_args!("{:>8.2} % of a core, {} MiB", (ticks() - before) / seconds as f64, server.peak_memory());
@@ -114,7 +117,8 @@ pub fn purge() {
     let [calm, purging] = [NO_PURGE, ["--purge-schedule", "* * * * * *"]].map(|flags| {
         let mut server = installation.serve(&flags);
         wait_until("the purge to begin", || flags == NO_PURGE || server.metric("purged_events_total") > 0.0);
-        let (started, before) = (Instant::now(), server.metric("purged_events_total"));
+        let started = Instant::now();
+        let before = server.metric("purged_events_total");
         let [rate] = medians(|| [Load::of(server.address(), ADMIN_TOKEN, SAMPLE).run().published]);
         let purged = server.metric("purged_events_total");
         assert!(purged < 1e6, "the purge should outlast the measurement");

@@ -28,13 +28,15 @@ impl Mix {
     }
 
     fn event(&self, number: usize) -> String {
-        let (key, payload) = (rand::random::<u128>(), &self.payloads[number % self.payloads.len()]);
+        let key = rand::random::<u128>();
+        let payload = &self.payloads[number % self.payloads.len()];
         let mark = mark(number);
         format!(r#"{{"type":"order.paid","idempotencyKey":"{key:032x}","data":{{{mark},"payload":{payload}}}}}"#)
     }
 
     fn run(&self, address: &str, token: &str, events: usize, rate: Option<f64>) -> Rates {
-        let (paths, body) = (self.paths(events), &|number| self.event(number));
+        let paths = self.paths(events);
+        let body = &|number| self.event(number);
         Load { paths, body, rate, sink: Some((&self.sink, 1)), ..Load::of(address, token, events) }.run()
     }
 
@@ -42,7 +44,8 @@ impl Mix {
     pub fn on_nodes(&self, nodes: &[Server], events: usize) -> Rates {
         let token = nodes[0].key(None, &["publish"]).token;
         let other_addresses = nodes[1..].iter().map(|node| node.address()).collect();
-        let (paths, body) = (self.paths(events), &|number| self.event(number));
+        let paths = self.paths(events);
+        let body = &|number| self.event(number);
         Load {
             other_addresses,
             paths,
@@ -96,7 +99,8 @@ pub fn headline() {
     let [size, compressed] = payloads::mean_sizes(&payloads::load());
     println!("The production mix, with payloads of {size} bytes that compress to {compressed}");
     let [limit, rate, slowest, waking, disk, memory] = medians(|| {
-        let (limit, mix) = (Mix::new(ACCOUNTS).relay(), Mix::new(ACCOUNTS));
+        let limit = Mix::new(ACCOUNTS).relay();
+        let mix = Mix::new(ACCOUNTS);
         let mut server = mix.server(&[]);
         let full = mix.hooklog(&server, EVENTS, None);
         let memory = server.peak_memory() as f64;
@@ -121,7 +125,8 @@ pub fn more_accounts() {
 pub fn failing() {
     let events = 3 * EVENTS;
     let [plain, failing] = medians(|| {
-        let (plain, mix) = (Mix::new(ACCOUNTS).fresh_hooklog(events, None), Mix::new(ACCOUNTS));
+        let plain = Mix::new(ACCOUNTS).fresh_hooklog(events, None);
+        let mix = Mix::new(ACCOUNTS);
         let mix = Mix { sink: mix.sink.failing_every(10), ..mix };
         [plain.delivered, mix.fresh_hooklog(events, None).first_attempts]
     });
@@ -129,7 +134,9 @@ pub fn failing() {
 }
 
 pub fn pages() {
-    let (mix, server, events) = (Mix::new(1), Server::with_acme(&[]), 20_000);
+    let mix = Mix::new(1);
+    let server = Server::with_acme(&[]);
+    let events = 20_000;
     Load { body: &|number| mix.event(number), ..Load::of(server.address(), &server.token, events) }.run();
     let [rate] = medians(|| {
         let started = Instant::now();

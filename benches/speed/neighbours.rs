@@ -23,7 +23,8 @@ struct Times {
 
 /// Publishes, awaits the delivery and pulls, over and over, until `goes_on` has been false for `WATCH_TIME`.
 fn watch(server: &Server, arrivals: &mpsc::Receiver<Instant>, goes_on: impl Fn() -> bool) -> Times {
-    let (mut rounds, mut end) = (Vec::new(), Instant::now() + WATCH_TIME);
+    let mut rounds = Vec::new();
+    let mut end = Instant::now() + WATCH_TIME;
     while Instant::now() < end {
         let started = Instant::now();
         let id = server.post("/v1/org/acme/events", single_event(0)).ok()["id"].as_i64().unwrap();
@@ -51,12 +52,14 @@ fn beside(name: &str, habits: &[fn(&mut Loud)]) {
     let mut loud = Loud::new(&server, 3);
     habits.iter().for_each(|habit| habit(&mut loud));
     let alone = watch(&server, &arrivals, || false);
-    let (server, arrivals) = (&server, arrivals);
+    let server = &server;
+    let arrivals = arrivals;
     let together = loud.during(move |has_begun| watch(server, &arrivals, || !has_begun.load(SeqCst)));
     loud.assert_catches_up();
 
     let [publish, delivery, pull] = [0, 1, 2].map(|step| together.means[step] / alone.means[step]);
-    let (slowest, memory) = (together.slowest_publish, server.peak_memory());
+    let slowest = together.slowest_publish;
+    let memory = server.peak_memory();
     println!(
         "{name:<44} {publish:>7.2} {delivery:>8.2} {pull:>5.2} {slowest:>12.0} ms {memory:>7} MiB   alone {:.2?} ms",
         alone.means

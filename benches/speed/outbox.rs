@@ -40,9 +40,11 @@ fn drain_rate(postgres: &OwnPostgres) -> f64 {
 
 /// From just before the commit, at 200 rows a second.
 fn median_latency_ms(postgres: &OwnPostgres) -> f64 {
-    let ((application, server), receiver) = (reading(postgres), Receiver::forgetful());
+    let (application, server) = reading(postgres);
+    let receiver = Receiver::forgetful();
     server.hook(&receiver.url, json!({}));
-    let (mut conn, started) = (connect(&application.database_url().unwrap()).unwrap(), Instant::now());
+    let mut conn = connect(&application.database_url().unwrap()).unwrap();
+    let started = Instant::now();
     let commit = |number: u32| {
         sleep((Duration::from_millis(5) * number).saturating_sub(started.elapsed()));
         conn.batch_execute(&format!("BEGIN; {}", insert(1))).unwrap();
@@ -62,7 +64,9 @@ fn median_latency_ms(postgres: &OwnPostgres) -> f64 {
 
 /// By the times at which the reader's session says that its last query began.
 fn idle_queries_per_second(postgres: &OwnPostgres) -> f64 {
-    let ((application, _server), started, mut starts) = (reading(postgres), Instant::now(), Vec::new());
+    let (application, _server) = reading(postgres);
+    let started = Instant::now();
+    let mut starts = Vec::new();
     let session = "pg_stat_activity WHERE application_name = 'hooklog' AND datname = current_database()";
     while started.elapsed() < IDLE_TIME {
         starts.push(application.number(&format!("SELECT extract(epoch FROM query_start) * 1000 FROM {session}")));

@@ -12,9 +12,12 @@ const ACCOUNTS: usize = 10_000;
 const EVENTS: usize = 2_000_000;
 
 pub fn pages() {
-    let (server, sink, (_socket, dead)) = (Server::with_acme(&[]), Sink::bind(None), closed_port());
+    let server = Server::with_acme(&[]);
+    let sink = Sink::bind(None);
+    let (_socket, dead) = closed_port();
     for number in 0..ACCOUNTS {
-        let (org, destination) = (format!("org{number}"), if number % 10 == 0 { dead.clone() } else { sink.url(0) });
+        let org = format!("org{number}");
+        let destination = if number % 10 == 0 { dead.clone() } else { sink.url(0) };
         server.add_org(&org, None);
         // The filter spares the fill 1,800,000 deliveries, which these pages do not read.
         let types = if number % 10 == 0 { "order.*" } else { "order.refunded" };

@@ -12,10 +12,12 @@ const BACKLOG_SECONDS: usize = 30;
 /// Each rate has a server of its own, and its four receivers run side by side.
 pub fn limited_receivers() {
     for per_second in [5, 50, 500] {
-        let (server, events) = (Server::with_acme(&[]), per_second * BACKLOG_SECONDS);
+        let server = Server::with_acme(&[]);
+        let events = per_second * BACKLOG_SECONDS;
         server.publish_many(events);
         let drain = |limiter, headers| {
-            let (receiver, started) = (Receiver::limited(limiter, per_second, headers), Instant::now());
+            let receiver = Receiver::limited(limiter, per_second, headers);
+            let started = Instant::now();
             let hook = server.hook(&receiver.url, json!({"startAfter": 0}));
             wait_until("half of the backlog", || receiver.count() >= events / 2);
             wait_until("most of the backlog", || receiver.count() >= events);
@@ -41,7 +43,8 @@ pub fn limited_receivers() {
 pub fn ordered_with_retries() {
     const TIMED: usize = 2000;
     let rate = |waiting: usize| {
-        let (server, receiver) = (Server::with_acme(&[]), Receiver::always(500));
+        let server = Server::with_acme(&[]);
+        let receiver = Receiver::always(500);
         let hook = server.hook(&receiver.url, json!({"retry": {"delays": [3600]}}));
         server.publish_many(waiting);
         server.wait_for_hook(&hook, |hook| hook["health"]["position"] == waiting);

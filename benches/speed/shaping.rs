@@ -8,7 +8,8 @@ use crate::{
 };
 
 fn rate(settings: &Value) -> f64 {
-    let (server, sink) = (Server::with_acme(&[]), Sink::bind(None));
+    let server = Server::with_acme(&[]);
+    let sink = Sink::bind(None);
     server.hook(&sink.url(0), settings.clone());
     let publisher = server.key(None, &["publish"]);
     Load { sink: Some((&sink, 1)), ..Load::of(server.address(), &publisher.token, EVENTS) }.run().delivered

@@ -19,14 +19,16 @@ fn create(server: &Server, path: &str, body: impl ToString) {
 
 /// As version 2 of the SDKs sends it: by uid, with a key, and without asking for the payload back.
 fn rate() -> f64 {
-    let (mix, server) = (Mix::new(ACCOUNTS), Server::start(&["--svix-api"]));
+    let mix = Mix::new(ACCOUNTS);
+    let server = Server::start(&["--svix-api"]);
     for number in 0..ACCOUNTS {
         create(&server, "app", json!({"name": "Customer", "uid": format!("org{number}")}));
         create(&server, &format!("app/org{number}/endpoint"), json!({"url": mix.sink.url(number)}));
     }
     let path = |_| format!("/api/v1/app/org{}/msg?with_content=false", rand::random_range(0..ACCOUNTS));
     let body = |number: usize| {
-        let (mark, payload) = (mark(number), &mix.payloads[number % mix.payloads.len()]);
+        let mark = mark(number);
+        let payload = &mix.payloads[number % mix.payloads.len()];
         format!(r#"{{"eventType":"order.paid","payload":{{{mark},"payload":{payload}}}}}"#)
     };
     let load = Load::of(server.address(), ADMIN_TOKEN, EVENTS);
@@ -47,7 +49,8 @@ pub fn sending() {
 }
 
 pub fn lists() {
-    let (server, sink) = (Server::with_acme(&["--svix-api"]), Sink::bind(None));
+    let server = Server::with_acme(&["--svix-api"]);
+    let sink = Sink::bind(None);
     server.hook(&sink.url(0), json!({"retry": {"delays": []}}));
     // One event in 1,000 is of the rare type, and its delivery fails.
     let members = |number| {

@@ -44,7 +44,8 @@ fn rate(kind: CtKind, domains: usize) -> f64 {
     log.state.write().shown_size = Some(0);
     entries.iter().cycle().take(ENTRIES).for_each(|entry| log.add(entry.clone(), 1));
 
-    let (started, read) = (Instant::now(), format!(r#"ct_entries_total{{log="{}"}}"#, log.name()));
+    let started = Instant::now();
+    let read = format!(r#"ct_entries_total{{log="{}"}}"#, log.name());
     log.state.write().shown_size = None;
     wait_until("every entry to be read", || server.metric(&read) == ENTRIES as f64);
     let rate = ENTRIES as f64 / started.elapsed().as_secs_f64();
@@ -59,7 +60,8 @@ fn fill(log: &CtLog, count: usize) {
         hosts.extend(number.is_multiple_of(100).then(|| "example.com".into()));
         Arc::new(log.issue("Someone", &hosts.iter().map(String::as_str).collect::<Vec<_>>(), number % 2 == 1))
     };
-    let (entries, mut state): (Vec<Arc<CtEntry>>, _) = ((0..300).map(issue).collect(), log.state.write());
+    let entries: Vec<Arc<CtEntry>> = (0..300).map(issue).collect();
+    let mut state = log.state.write();
     entries.iter().cycle().take(count).for_each(|entry| state.push(entry.clone()));
     state.shown_size = Some(0);
 }
@@ -100,7 +102,8 @@ pub fn real_conditions() {
     }
     for (kind, name) in [(CtKind::Classic, "RFC 6962"), (CtKind::Tiled, "tiles")] {
         let [rate, _] = medians(|| {
-            let (log, last) = (distant(kind, 256), Mutex::new(Instant::now()));
+            let log = distant(kind, 256);
+            let last = Mutex::new(Instant::now());
             log.misbehave(move |_, _| {
                 let mut last = last.lock();
                 let is_early = last.elapsed() < Duration::from_secs(1);

@@ -142,10 +142,8 @@ impl Body {
     }
 
     async fn receive_growing(mut self, limit: SizeLimit, growth: usize) -> Result<Received> {
-        let (time, mut room) = (
-            auth::app(&self.request)?.limits.body_time,
-            Room { budget: charged_budget(&self.request), held: None, growth },
-        );
+        let time = auth::app(&self.request)?.limits.body_time;
+        let mut room = Room { budget: charged_budget(&self.request), held: None, growth };
         let declared = declared_length(&self.request);
         limit.check(declared.unwrap_or(0))?;
         room.grow_to(declared.unwrap_or(0)).await?;

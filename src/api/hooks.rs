@@ -108,7 +108,8 @@ pub async fn delete_hook(app: State, access: Access<Manage>, id: Id) -> Answer {
 #[utoipa::path(post, path = "/v1/org/{org}/eventHooks/{id}/test", tag = "Hooks (manage)", params(PingOptions),
     request_body = Option<PingOptions>, responses((status = 200, body = Ping)))]
 pub async fn test_hook(app: State, access: Access<Manage>, id: Id, params: Params, body: Body) -> Answer {
-    let (in_query, in_body) = (params.ping()?, body.json::<PingOptions>().await?);
+    let in_query = params.ping()?;
+    let in_body = body.json::<PingOptions>().await?;
     let options = PingOptions {
         invalid: given_once("invalid", in_query.invalid, in_body.invalid)?,
         type_name: given_once("type", in_query.type_name, in_body.type_name.clone())?,

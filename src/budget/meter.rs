@@ -11,7 +11,8 @@ pub struct Meter(AtomicU64);
 
 impl Meter {
     pub fn spend(&self, cost: Duration, now: Duration) {
-        let (cost, now) = (cost.as_nanos() as u64, now.as_nanos() as u64);
+        let cost = cost.as_nanos() as u64;
+        let now = now.as_nanos() as u64;
         let _ = self.0.fetch_update(Relaxed, Relaxed, |paid_at| Some(paid_at.max(now).saturating_add(cost)));
     }
 
@@ -27,7 +28,8 @@ mod tests {
 
     #[test]
     fn credit_is_used_up_and_comes_back_but_is_not_saved_up() {
-        let (meter, second) = (Meter::default(), Duration::from_secs(1));
+        let meter = Meter::default();
+        let second = Duration::from_secs(1);
         (0..3).for_each(|_| meter.spend(second, second * 100));
         assert_eq!([100, 101, 102].map(|now| meter.wait(second, second * now).as_secs()), [2, 1, 0]);
     }

@@ -246,7 +246,8 @@ impl Budget {
 
     /// Counts an API request against the rate limit, which allows a burst of one second's requests.
     pub fn admits_request(&self, per_second: u32) -> bool {
-        let (now, cost) = (self.0.node.started.elapsed(), Duration::from_secs(1) / per_second);
+        let now = self.0.node.started.elapsed();
+        let cost = Duration::from_secs(1) / per_second;
         let is_within = self.0.api_requests.wait(Duration::from_secs(1) - cost, now).is_zero();
         if is_within {
             self.0.api_requests.spend(cost, now);

@@ -24,7 +24,8 @@ async fn an_account_gets_half_of_what_others_leave_and_waits_in_order_for_more()
     let mut held = take_all(&loud);
     assert_eq!((held.len(), take_all(&quiet).len()), (24, 12));
 
-    let (mut first, mut second) = (Box::pin(loud.turn(Resource::Events)), Box::pin(loud.turn(Resource::Events)));
+    let mut first = Box::pin(loud.turn(Resource::Events));
+    let mut second = Box::pin(loud.turn(Resource::Events));
     assert!((&mut first).now_or_never().is_none() && (&mut second).now_or_never().is_none());
     assert!(loud.try_turn(Resource::Answers).is_some(), "another resource is not held up");
     held.pop();

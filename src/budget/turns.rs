@@ -97,7 +97,8 @@ impl Budget {
 
     /// Marks the account as active, and charges it for time on a shared thread.
     pub fn spend(&self, time: Duration) {
-        let (node, key) = (&self.0.node, self.0.key);
+        let node = &self.0.node;
+        let key = self.0.key;
         if key == OPERATOR {
             return;
         }
@@ -114,7 +115,8 @@ impl Budget {
     }
 
     pub fn time_owed(&self) -> Duration {
-        let (node, now) = (&self.0.node, self.0.node.started.elapsed());
+        let node = &self.0.node;
+        let now = self.0.node.started.elapsed();
         if node.is_contended(now) { self.0.time.wait(TIME_CREDIT, now) } else { Duration::ZERO }
     }
 

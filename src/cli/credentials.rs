@@ -87,7 +87,8 @@ impl CredentialFlags {
             "headers": pairs("--oauth2-header", &self.oauth2_header, ": ")?,
         }));
         let read = |file: &Option<PathBuf>| file.as_deref().map(read_text).transpose();
-        let (certificate, key) = (read(&self.client_certificate)?, read(&self.client_key)?);
+        let certificate = read(&self.client_certificate)?;
+        let key = read(&self.client_key)?;
         let mut fields = given(json!({
             "oauth2": self.oauth2_token_url.map(|_| oauth2),
             "clientCertificate": certificate.map(|text| json!({"key": key.as_ref().unwrap_or(&text), "certificate": text})),

@@ -136,8 +136,8 @@ pub struct Explain {
 
 impl Explain {
     pub async fn run(self) -> anyhow::Result<()> {
-        let (remote, path) =
-            (self.remote.connect()?, format!("org/{}/events/{}/hooks", segment(&self.org), self.event_id));
+        let remote = self.remote.connect()?;
+        let path = format!("org/{}/events/{}/hooks", segment(&self.org), self.event_id);
         let (hooks, _) = remote.items(&path, "hooks", usize::MAX).await?;
         if hooks.is_empty() {
             remote.output.say("The event is stored, and the account has no hooks.");

@@ -177,8 +177,10 @@ pub struct Events {
 impl Events {
     pub async fn run(self) -> anyhow::Result<()> {
         let remote = self.remote.connect()?;
-        let (output, mut feed) = (remote.output, Feed::new(&remote, self.feed, self.until));
-        let (mut left, mut needs_heading) = (self.limit.unwrap_or(usize::MAX), !output.json);
+        let output = remote.output;
+        let mut feed = Feed::new(&remote, self.feed, self.until);
+        let mut left = self.limit.unwrap_or(usize::MAX);
+        let mut needs_heading = !output.json;
         // Columns only ever widen, since rows are printed as they come.
         let mut widths = [2, 24, 3, 4];
         while left > 0 && (feed.has_more || self.follow) {

@@ -183,14 +183,13 @@ impl Hooks {
                 .iter()
                 .map(|status| format!("status={status}"))
                 .chain(unhealthy.then(|| "unhealthy=true".into()));
-            let (path, columns) = (
-                format!("eventHooks?{}", filters.collect::<Vec<_>>().join("&")),
-                [&[("ORG", "/org")], COLUMNS].concat(),
-            );
+            let path = format!("eventHooks?{}", filters.collect::<Vec<_>>().join("&"));
+            let columns = [&[("ORG", "/org")], COLUMNS].concat();
             return self.remote.connect()?.list(&path, "eventHooks", &columns).await;
         }
         let all = format!("org/{}/eventHooks", segment(&self.org.ok_or(MissingOrg)?));
-        let (remote, one) = (self.remote.connect()?, |id: &str| format!("{all}/{}", segment(id)));
+        let remote = self.remote.connect()?;
+        let one = |id: &str| format!("{all}/{}", segment(id));
         let act =
             async |id: &str, action: &str, body: Value| remote.post(&format!("{}/{action}", one(id)), &body).await;
         let answer = match self.action.unwrap_or(Action::List { status: None, unhealthy: false }) {

@@ -194,7 +194,8 @@ impl Import {
         at_once: usize,
         handle: impl AsyncFn(&Value) -> anyhow::Result<()>,
     ) -> anyhow::Result<HashSet<String>> {
-        let (mut iterator, mut ids) = (String::new(), HashSet::new());
+        let mut iterator = String::new();
+        let mut ids = HashSet::new();
         loop {
             let page = call(remote, Method::GET, &format!("{path}limit=250{iterator}"), &Value::Null).await?;
             let items = page["data"].as_array().context("the answer is not a list")?;
@@ -267,8 +268,8 @@ impl Import {
         }
         let copy_endpoint = async |item: &Value| {
             let endpoint = text(item, "id")?;
-            let (name, path) =
-                (format!("endpoint {endpoint} of {id}"), format!("{path}/endpoint/{}", segment(endpoint)));
+            let name = format!("endpoint {endpoint} of {id}");
+            let path = format!("{path}/endpoint/{}", segment(endpoint));
             self.settle(&name, self.copy_endpoint(&name, &path, item).await)
         };
         let ids = Self::for_each(&self.source, &format!("{path}/endpoint?"), 1, copy_endpoint).await?;
@@ -312,9 +313,10 @@ impl Import {
             self.not_copied(name, "it is a hook whose profile, template or filter Svix's API cannot describe");
             return Ok(());
         }
-        let (secret, headers) =
-            (self.read(&format!("{path}/secret")).await?, self.read(&format!("{path}/headers")).await?);
-        let (key, sensitive) = (text(&secret, "key")?, &headers["sensitive"]);
+        let secret = self.read(&format!("{path}/secret")).await?;
+        let headers = self.read(&format!("{path}/headers")).await?;
+        let key = text(&secret, "key")?;
+        let sensitive = &headers["sensitive"];
         let hosted = self.hosted_settings(path).await?;
         let imported = json!({
             "endpoint": item, "key": key, "headers": headers["headers"], "sensitive": sensitive, "hosted": hosted,

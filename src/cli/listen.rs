@@ -70,7 +70,8 @@ impl Listen {
         let destination = with_default_scheme(&self.forward_to);
         fields.set_all(&json!({"destination": destination, "eventTypes": ["*"], "verifyTls": !self.skip_verify}))?;
 
-        let (mut settings, mut credentials) = (Settings::default(), Credentials::default());
+        let mut settings = Settings::default();
+        let mut credentials = Credentials::default();
         let change: HookChange = input::parse(&serde_json::to_string(&fields)?)?;
         let hook_type = change.hook_type.unwrap_or_default();
         change.apply(hook_type, &mut settings, &mut credentials)?;
@@ -90,7 +91,8 @@ impl Listen {
             material => material.public_key().map(|key| format!(" The public key is {key}")).unwrap_or_default(),
         };
         let gap = settings.requests_per_second().map(|rate| Duration::from_secs_f64(1.0 / rate));
-        let (destination, profile) = (settings.destination.unwrap_or_default(), settings.format.profile);
+        let destination = settings.destination.unwrap_or_default();
+        let profile = settings.format.profile;
         remote.output.say(&format!("Ready: forwarding to {destination} in the {profile} profile.{key}"));
         loop {
             for event in feed.next(true).await? {
@@ -121,6 +123,7 @@ async fn forward(sender: &Sender, hook: PublicId, event: &Event, output: Output)
         return output.line(line);
     }
     let outcome = attempt.error.unwrap_or_else(|| format!("HTTP {}", attempt.response_status.unwrap_or_default()));
-    let (time, name) = (attempt.attempted_on.date_time().format("%H:%M:%S"), event.type_name());
+    let time = attempt.attempted_on.date_time().format("%H:%M:%S");
+    let name = event.type_name();
     output.line(printable(&format!("{time}  #{}  {name}  {outcome}  {} ms", event.id, attempt.duration_ms)))
 }

@@ -25,7 +25,8 @@ pub struct Backup {
 
 impl Backup {
     pub fn run(self) -> anyhow::Result<()> {
-        let (file, folder) = (&self.file, &self.storage.folder.data_dir);
+        let file = &self.file;
+        let folder = &self.storage.folder.data_dir;
         ensure!(
             self.storage.database_url.is_none(),
             "this copies the embedded database; back up PostgreSQL with pg_dump"

@@ -108,7 +108,8 @@ impl Publish {
         };
         let result = batcher.drain(spawn_reader(source), Splitter::new(self.encoding), length.is_none(), &bar).await;
         bar.finish_and_clear();
-        let (output, summary) = (batcher.remote.output, batcher.summary());
+        let output = batcher.remote.output;
+        let summary = batcher.summary();
         if batcher.outcomes.contains_key("skipped as not enabled") {
             output.warn("the account has not enabled the type of some events; `hooklog types enable` does that");
         }
@@ -254,7 +255,8 @@ fn located(refused: Refused, records: &[Record]) -> anyhow::Error {
         let param = rest.strip_prefix('.').map(Into::into);
         return anyhow!(Refused { param, ..refused }).context(format!("line {}", record.line));
     }
-    let (first, last) = (records[0].line, records[records.len() - 1].line);
+    let first = records[0].line;
+    let last = records[records.len() - 1].line;
     let doubt = if refused.may_have_taken_effect() { ", which may have been stored all the same" } else { "" };
     anyhow!(refused).context(format!("lines {first} to {last}{doubt}"))
 }

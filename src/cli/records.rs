@@ -50,7 +50,8 @@ impl Splitter {
 
     /// Adds the records that these bytes complete. No bytes mean the end of the input.
     pub fn feed(&mut self, bytes: &[u8], records: &mut Vec<Record>) -> Result<(), BadInput> {
-        let (is_end, decoded) = (bytes.is_empty(), self.decode(bytes));
+        let is_end = bytes.is_empty();
+        let decoded = self.decode(bytes);
         let text = std::mem::take(&mut self.text);
         let mut rest = text.as_str();
         loop {
@@ -82,7 +83,8 @@ impl Splitter {
     }
 
     fn decode(&mut self, bytes: &[u8]) -> Result<(), String> {
-        let (is_end, start) = (bytes.is_empty(), [&std::mem::take(&mut self.start), bytes].concat());
+        let is_end = bytes.is_empty();
+        let start = [&std::mem::take(&mut self.start), bytes].concat();
         let (decoder, bytes) = match &mut self.decoder {
             Some(decoder) => (decoder, bytes),
             None if start.len() < 4 && !is_end => {
@@ -115,7 +117,8 @@ impl Splitter {
             Ok(value) => Ok(value.map(RawValue::get)),
             Err(error) if error.is_eof() && !is_end && text.len() <= MAX_RECORD_BYTES => Ok(None),
             Err(error) => {
-                let (message, hint) = (error.to_string(), json_hint(text, &error));
+                let message = error.to_string();
+                let hint = json_hint(text, &error);
                 let cause = message.split(" at line ").next().unwrap_or_default();
                 let place = match error.line() {
                     1 => format!("column {}", self.columns_before + error.column()),
@@ -149,7 +152,8 @@ mod tests {
     use super::*;
 
     fn split(bytes: &[u8], chunk: usize) -> Result<Vec<(usize, String)>, String> {
-        let (mut splitter, mut records) = (Splitter::new(None), Vec::new());
+        let mut splitter = Splitter::new(None);
+        let mut records = Vec::new();
         let fed = bytes.chunks(chunk).chain([&[][..]]).try_for_each(|chunk| splitter.feed(chunk, &mut records));
         fed.map_err(|fault| fault.to_string())?;
         Ok(records.into_iter().map(|record| (record.line, record.json)).collect())

@@ -115,8 +115,8 @@ impl RemoteFlags {
     pub fn connect(self) -> anyhow::Result<Remote> {
         let url = ServerUrl::http(&with_default_scheme(&self.url)).map_err(|error| anyhow!("--url: {error}"))?;
         let is_local = url.origin.address().map_or(url.origin.host.to_string() == "localhost", |ip| ip.is_loopback());
-        let (file, token) =
-            (self.folder.data_dir.join(ADMIN_TOKEN), self.token.filter(|token| !token.trim().is_empty()));
+        let file = self.folder.data_dir.join(ADMIN_TOKEN);
+        let token = self.token.filter(|token| !token.trim().is_empty());
         let token_source = match token {
             Some(_) => "the token from --token or HOOKLOG_TOKEN".into(),
             None => format!("the token in {}; pass its own as --token", file.display()),
@@ -137,7 +137,8 @@ impl RemoteFlags {
 /// The message and the parameter of an error in hooklog's shape or in one of Svix's two.
 fn error_parts(body: &[u8]) -> (Option<String>, Option<String>) {
     let answer = serde_json::from_slice::<Value>(body).unwrap_or_default();
-    let (own, detail) = (&answer["errors"][0], &answer["detail"]);
+    let own = &answer["errors"][0];
+    let detail = &answer["detail"];
     let message = [&own["message"], &detail[0]["msg"], detail].into_iter().find_map(Value::as_str);
     let param = own["param"].as_str().or_else(|| detail[0]["loc"].as_array()?.get(1..)?.last()?.as_str());
     (message.map(Into::into), param.map(Into::into))
@@ -237,7 +238,8 @@ impl Remote {
 
     /// Reads a list's first items, and returns whether there are more.
     pub async fn items(&self, path: &str, plural: &str, max: usize) -> anyhow::Result<(Vec<Value>, bool)> {
-        let (mut items, mut after) = (Vec::new(), String::new());
+        let mut items = Vec::new();
+        let mut after = String::new();
         let joint = if path.contains('?') { '&' } else { '?' };
         while items.len() < max {
             let mut page = self.get(&format!("{path}{joint}limit={}{after}", (max - items.len()).min(1000))).await?;

@@ -88,7 +88,9 @@ impl Fields {
 
 fn read_values(file: &Path, encoding: Option<String>) -> anyhow::Result<Vec<Value>> {
     let read = || {
-        let (mut bytes, mut records, mut splitter) = (Vec::new(), Vec::new(), Splitter::new(encoding));
+        let mut bytes = Vec::new();
+        let mut records = Vec::new();
+        let mut splitter = Splitter::new(encoding);
         let source: Box<dyn Read> =
             if file == "-" { Box::new(std::io::stdin()) } else { Box::new(std::fs::File::open(file)?) };
         source.take(256 << 20).read_to_end(&mut bytes)?;
@@ -131,9 +133,10 @@ async fn import(remote: &Remote, values: Vec<Value>) -> anyhow::Result<()> {
 impl Types {
     pub async fn run(self) -> anyhow::Result<()> {
         let remote = self.remote.connect()?;
-        let (one, of_org) =
-            (|name: &str| format!("eventTypes/{}", segment(name)), |org: &str| format!("org/{}", segment(org)));
-        let (name, description) = (("NAME", "/name"), ("DESCRIPTION", "/description"));
+        let one = |name: &str| format!("eventTypes/{}", segment(name));
+        let of_org = |org: &str| format!("org/{}", segment(org));
+        let name = ("NAME", "/name");
+        let description = ("DESCRIPTION", "/description");
         let opt_in = async |org: &str, name: &str, enabled: bool| {
             remote.post(&format!("{}/{}", of_org(org), one(name)), &json!({"enabled": enabled})).await?;
             remote.output.object(&json!({"name": name, "enabled": enabled}))

@@ -70,12 +70,15 @@ mod tests {
 
     /// Reads the clock each second for 100 s. Gives how far it was from the true time, and the steps that it reported.
     fn errors(wall_error_at: impl Fn(i64) -> i64) -> (Vec<i64>, Vec<(i64, Step)>) {
-        let (start, epoch) = (Instant::now(), 1_800_000_000);
+        let start = Instant::now();
+        let epoch = 1_800_000_000;
         let reading = |second: i64| Reading {
             wall: Timestamp((epoch + second + wall_error_at(second)) * 1000),
             instant: start + Duration::from_secs(second as u64),
         };
-        let (mut clock, mut errors, mut steps) = (SteadyClock::new(reading(0)), Vec::new(), Vec::new());
+        let mut clock = SteadyClock::new(reading(0));
+        let mut errors = Vec::new();
+        let mut steps = Vec::new();
         for second in 0..100 {
             let (time, step) = clock.read(reading(second));
             errors.push(time.unix_seconds() - epoch - second);

@@ -13,9 +13,11 @@ const LOGO_POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; img-sr
 
 pub async fn style(app: State) -> HttpResponse {
     let brand = app.portal.brand.color;
-    let (accent, dark_accent, dark_fill) =
-        (brand.with_contrast_to(LIGHT, 5.0), brand.with_contrast_to(DARK, 6.5), brand.with_contrast_to(DARK, 2.5));
-    let (text_color, dark_text_color) = (brand.text_color(), dark_fill.text_color());
+    let accent = brand.with_contrast_to(LIGHT, 5.0);
+    let dark_accent = brand.with_contrast_to(DARK, 6.5);
+    let dark_fill = brand.with_contrast_to(DARK, 2.5);
+    let text_color = brand.text_color();
+    let dark_text_color = dark_fill.text_color();
     let colors = format!(
         ":root {{ --accent: light-dark({accent}, {dark_accent}); --brand: light-dark({brand}, {dark_fill}); \
          --on-brand: light-dark({text_color}, {dark_text_color}); --control: light-dark({}, {}); }}\n",
@@ -31,7 +33,8 @@ pub async fn script() -> HttpResponse {
 
 /// Serves the logo. A brand without one gets its initial letter.
 pub async fn logo(app: State) -> HttpResponse {
-    let (brand, mut response) = (&app.portal.brand, HttpResponse::Ok());
+    let brand = &app.portal.brand;
+    let mut response = HttpResponse::Ok();
     response.insert_header((CONTENT_SECURITY_POLICY, LOGO_POLICY)).insert_header(("Cache-Control", "max-age=300"));
     if let Some(logo) = &brand.logo {
         return response.content_type(logo.media_type).body(logo.bytes.clone());

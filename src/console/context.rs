@@ -66,7 +66,8 @@ impl FromRequest for PageContext {
     type Future = LocalBoxFuture<'static, Result<Self, PageError>>;
 
     fn from_request(request: &HttpRequest, payload: &mut Payload) -> Self::Future {
-        let (request, body) = (request.clone(), Body::from_request(request, payload));
+        let body = Body::from_request(request, payload);
+        let request = request.clone();
         Box::pin(async move { Ok(Self::admit(request, body.await?).await?) })
     }
 }
@@ -74,7 +75,8 @@ impl FromRequest for PageContext {
 impl PageContext {
     async fn admit(request: HttpRequest, body: Body) -> Result<Self> {
         let site = Site::of(&request);
-        let (app, (secret, is_in_path)) = (site.app.clone(), site.presented_secret(&request).ok_or_else(unauthorized)?);
+        let app = site.app.clone();
+        let (secret, is_in_path) = site.presented_secret(&request).ok_or_else(unauthorized)?;
         let sessions::Session { caller, is_limited_to_org, transport } = sessions::session(&app, &secret).await?;
         // Pages under `site.scope` may be framed, so they accept only a session that began with a link to one org.
         if is_in_path != (transport == SessionTransport::Path) || (site.scope.is_some() && !is_limited_to_org) {

@@ -29,7 +29,8 @@ impl ResponseError for PageError {}
 
 impl PageError {
     pub fn page(&self, request: &HttpRequest) -> HttpResponse {
-        let (site, error) = (Site::of(request), &self.0);
+        let site = Site::of(request);
+        let error = &self.0;
         let is_for_a_link = site.scope.is_some() || request.path().starts_with("/console/link/");
         let title = match error.code {
             Code::Unauthorized if is_for_a_link => {

@@ -64,7 +64,8 @@ async fn finish(request: ServiceRequest, next: Next<BoxBody>) -> actix_web::Resu
     // A second click makes the browser hang up, and then wait for the response to the first.
     let mut response =
         if is_post { actix_web::rt::spawn(handle).await.map_err(Error::internal)? } else { handle.await }?;
-    let (site, path) = (Site::of(response.request()), response.request().path());
+    let site = Site::of(response.request());
+    let path = response.request().path();
     let is_for_customers = site.scope.is_some() || path.starts_with("/console/link/") || path == "/catalog";
     let ancestors: Vec<&str> =
         site.app.portal.embed_origins.iter().filter(|_| is_for_customers).map(WebOrigin::as_str).collect();

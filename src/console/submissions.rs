@@ -82,7 +82,8 @@ pub fn keeps_response(request: &HttpRequest) -> bool {
 /// one.
 pub async fn finish(response: ServiceResponse) -> ServiceResponse {
     let Some(submitted) = response.request().extensions_mut().remove::<Submitted>() else { return response };
-    let (site, (request, response)) = (Site::of(response.request()), response.into_parts());
+    let site = Site::of(response.request());
+    let (request, response) = response.into_parts();
     let own_path = response.headers().get(CONTENT_LOCATION).and_then(|path| path.to_str().ok());
     let path = own_path.map_or_else(|| site.public(request.path()), Into::into);
     let to_result = redirect(&format!("{path}?{RESULT}={}", submitted.name));
@@ -115,7 +116,8 @@ pub fn asks_for_result(request: &GuardContext<'_>) -> bool {
 }
 
 pub async fn show_result(context: PageContext) -> Page {
-    let (name, path) = (context.form.get(RESULT), context.current_path());
+    let name = context.form.get(RESULT);
+    let path = context.current_path();
     let Some(kept) = submission(&context, name).await?.response::<KeptResponse>(&context.app).await? else {
         let has_page = !path.rsplit('/').next().is_some_and(|last| ACTIONS.contains(&last));
         return Ok(redirect(&if has_page { path } else { context.site.url("") }));

@@ -70,7 +70,8 @@ impl<'a> Certificate<'a> {
     fn from_tbs(der: &'a [u8]) -> Option<Self> {
         let mut fields = elements(content(der)).skip_while(|(field, _)| is_tagged(field, VERSION));
         fields.next().filter(|(serial, _)| serial.tag() == Tag::Integer)?;
-        let (issuer, subject) = (fields.nth(1)?.1, fields.nth(1)?.1);
+        let issuer = fields.nth(1)?.1;
+        let subject = fields.nth(1)?.1;
         let alt_names =
             fields.filter(|(field, _)| is_tagged(field, EXTENSIONS)).flat_map(|(field, _)| dns_names(field.data));
         let name = X509Name::from_der(subject).ok().map(|(_, name)| name);

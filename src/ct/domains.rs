@@ -136,7 +136,8 @@ impl Domains {
 }
 
 async fn whole_index(app: &App) -> Result<Index> {
-    let (mut index, mut after) = (Index::default(), 0);
+    let mut index = Index::default();
+    let mut after = 0;
     loop {
         let orgs = app.store.read(move |db| db.orgs(None, after, ORGS_PER_READ)).await?;
         let Some(last) = orgs.last() else { return Ok(index) };

@@ -102,7 +102,8 @@ impl Fetcher {
         let started = self.turn().await;
         let timeout = self.pace.borrow().timeout();
         let body = self.send(path, limit, timeout).await;
-        let (ended, wire_bytes) = (Instant::now(), body.as_ref().map_or(0, Vec::len));
+        let ended = Instant::now();
+        let wire_bytes = body.as_ref().map_or(0, Vec::len);
         let mut result = body
             .and_then(|body| decompressed(body, if limit > MAX_OTHER_BYTES { MAX_BYTES } else { limit }))
             .and_then(read);
@@ -142,7 +143,8 @@ impl Fetcher {
     async fn turn(&self) -> Instant {
         let _first_in_line = self.queue.lock().await;
         loop {
-            let (now, due) = (Instant::now(), self.pace.borrow().next_start());
+            let now = Instant::now();
+            let due = self.pace.borrow().next_start();
             if due <= now {
                 self.pace.borrow_mut().started(now);
                 return now;

@@ -66,7 +66,9 @@ impl Follower {
     }
 
     pub async fn run(mut self) {
-        let (status, app, poll) = (self.status.clone(), self.shared.app.clone(), self.poll);
+        let status = self.status.clone();
+        let app = self.shared.app.clone();
+        let poll = self.poll;
         tokio::join!(status.keep_reporting(&app, poll), self.keep_following());
     }
 
@@ -100,7 +102,8 @@ impl Follower {
 
     /// Reads towards one tree head, unless another node follows this log. Returns how long to wait.
     async fn round(&mut self) -> Result<Duration, FetchError> {
-        let (name, node) = (self.status.name.clone(), self.shared.app.membership.node);
+        let name = self.status.name.clone();
+        let node = self.shared.app.membership.node;
         let claimed = self.shared.app.store.write(move |db| db.claim_ct_log(&name, node)).await?;
         let is_unfinished = |(position, _): &(CtPosition, _)| self.final_size.is_none_or(|size| position.index < size);
         let Some((position, before)) = claimed.filter(is_unfinished) else {
@@ -152,7 +155,9 @@ impl Follower {
     }
 
     async fn read_towards(&mut self, head: &TreeHead) -> Result<(), FetchError> {
-        let (started, mut checked_at, mut answers) = (Instant::now(), Instant::now(), 0);
+        let started = Instant::now();
+        let mut checked_at = Instant::now();
+        let mut answers = 0;
         let mut has_missed = false;
         while self.publisher.lag() > 0 {
             self.ahead.ask(self.publisher.position.index..head.size);
@@ -205,7 +210,8 @@ impl Follower {
             return self.publish(pages, None).await;
         }
         let mut hashes: Vec<_> = entries().map(|entry| entry.hash).collect();
-        let (count, last) = (hashes.len(), hashes.pop().unwrap_or_default());
+        let count = hashes.len();
+        let last = hashes.pop().unwrap_or_default();
         let reader = self.reader.clone();
         let mut frontier = match self.frontier.clone() {
             Some(frontier) => frontier,

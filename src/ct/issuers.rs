@@ -54,7 +54,8 @@ impl KnownIssuers {
         if self.hung_at.is_some() || self.found.contains_key(fingerprint) || self.failed_at.contains_key(fingerprint) {
             return self.found.get(fingerprint).cloned();
         }
-        let (path, started) = (format!("issuer/{}", hex::encode(fingerprint)), Instant::now());
+        let path = format!("issuer/{}", hex::encode(fingerprint));
+        let started = Instant::now();
         let mut delay = FIRST_RETRY_DELAY;
         loop {
             let asked_at = Instant::now();

@@ -63,7 +63,8 @@ fn timestamped_entry(input: &mut Bytes) -> Option<Leaf> {
 impl RawEntry {
     /// From the two members of an entry of `get-entries`.
     pub fn from_entry(mut leaf_input: Bytes, mut extra_data: Bytes) -> Self {
-        let (hash, is_empty) = (leaf_hash(&[&leaf_input]), leaf_input.is_empty());
+        let hash = leaf_hash(&[&leaf_input]);
+        let is_empty = leaf_input.is_empty();
         let mut leaf = if is_empty {
             // It may be a precertificate, which follows whole.
             Some(Leaf::bare(0, true, Bytes::new()))
@@ -138,7 +139,8 @@ mod tests {
 
     #[test]
     fn both_forms_of_an_entry_give_the_same_leaf_and_hash() {
-        let (input, extra) = ([&[0, 0][..], &precert_entry()].concat(), &b"\0\0\x03pre\0\0\x05\0\0\x02ca"[..]);
+        let input = [&[0, 0][..], &precert_entry()].concat();
+        let extra = &b"\0\0\x03pre\0\0\x05\0\0\x02ca"[..];
         let hash = leaf_hash(&[&input]);
         let served = |issuers| {
             let leaf = Leaf {

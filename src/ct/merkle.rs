@@ -34,10 +34,12 @@ pub fn perfect_parts(mut node: Node) -> impl Iterator<Item = Node> {
 
 /// The siblings on the way from a node of the tree up to its root.
 pub fn path(node: &Node, size: i64) -> Vec<Node> {
-    let (mut above, mut siblings) = (0..size, Vec::new());
+    let mut above = 0..size;
+    let mut siblings = Vec::new();
     while above.end - above.start > node.end - node.start {
         let middle = above.start + (1 << (above.end - above.start - 1).ilog2());
-        let (left, right) = (above.start..middle, middle..above.end);
+        let left = above.start..middle;
+        let right = middle..above.end;
         let (own, other) = if node.start < middle { (left, right) } else { (right, left) };
         siblings.push(other);
         above = own;
@@ -60,7 +62,8 @@ pub fn consistency_nodes(first: i64, second: i64) -> Vec<Node> {
 
 /// The hashes to the left of a node, from the left, if the proof leads from it to the head's root.
 fn climb(node: &Node, mut hash: Hash, proof: &[Hash], head: &TreeHead) -> Option<Vec<Hash>> {
-    let (siblings, mut lefts) = (path(node, head.size), Vec::new());
+    let siblings = path(node, head.size);
+    let mut lefts = Vec::new();
     for (sibling, other) in siblings.iter().zip(proof) {
         let is_left = sibling.start < node.start;
         hash = if is_left { parent(other, &hash) } else { parent(&hash, other) };
@@ -156,11 +159,13 @@ mod tests {
     #[test]
     fn in_every_small_tree_each_true_proof_holds_and_no_spoiled_one() {
         for (index, size) in (1..=20).flat_map(|size| (0..size).map(move |index| (index, size))) {
-            let (head, proof) = (frontier(0..size).head(), hashes(path(&(index..index + 1), size)));
+            let head = frontier(0..size).head();
+            let proof = hashes(path(&(index..index + 1), size));
             assert_eq!(Frontier::before(index, leaf(index), &proof, &head), Some(frontier(0..index)));
             assert!(corrupted(&proof).iter().all(|proof| Frontier::before(index, leaf(index), proof, &head).is_none()));
             if index > 0 {
-                let (first, proof) = (frontier(0..index).head(), hashes(consistency_nodes(index, size)));
+                let first = frontier(0..index).head();
+                let proof = hashes(consistency_nodes(index, size));
                 assert!(is_consistent(&first, &head, &proof));
                 assert!(!is_consistent(&frontier(1..index + 1).head(), &head, &proof));
                 assert!(!corrupted(&proof).iter().any(|proof| is_consistent(&first, &head, proof)));

@@ -67,7 +67,8 @@ impl Config {
 pub fn start(app: Arc<App>, config: Config, stale: Arc<StaleOrgs>) -> std::io::Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let watch = move || {
-        let (tasks, shutdown) = (LocalSet::new(), app.shutdown.clone());
+        let tasks = LocalSet::new();
+        let shutdown = app.shutdown.clone();
         let shared = Shared { app, domains: Domains::new(stale), window_bytes: 0.into() };
         tasks.spawn_local(keep_followers(shared.into(), config));
         // Events commit together with the position, so a follower may be dropped at any point.
@@ -80,7 +81,8 @@ pub fn start(app: Arc<App>, config: Config, stale: Arc<StaleOrgs>) -> std::io::R
 
 /// Starts and ends followers as the list changes, and as its shards grow old.
 async fn keep_followers(shared: Rc<Shared>, mut config: Config) {
-    let (app, mut running) = (&shared.app, HashMap::<String, (Source, JoinHandle<()>)>::new());
+    let app = &shared.app;
+    let mut running = HashMap::<String, (Source, JoinHandle<()>)>::new();
     if config.to_follow().is_empty() {
         tracing::warn!("every log of the CT log list has ended; fetch the list again");
     }

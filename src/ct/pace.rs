@@ -141,7 +141,9 @@ mod tests {
     /// Answers a second, and the share of requests refused, in a minute with a log that takes 100 ms and decides by the time.
     fn outcome(mut admits: impl FnMut(f64) -> bool) -> (f64, f64) {
         let start = Instant::now();
-        let (mut pace, mut under_way, mut counts) = (Pace::new(Duration::from_secs(10), start), Vec::new(), [0.0; 2]);
+        let mut pace = Pace::new(Duration::from_secs(10), start);
+        let mut under_way = Vec::new();
+        let mut counts = [0.0; 2];
         for now in (0..60_000).map(|millis| start + Duration::from_millis(millis)) {
             for (started, is_admitted) in
                 under_way.extract_if(.., |(started, _)| now - *started >= Duration::from_millis(100))
@@ -164,7 +166,8 @@ mod tests {
     #[test]
     fn a_limited_log_gives_most_of_what_it_allows_and_has_little_to_refuse() {
         for (limit, burst) in [(0.5, 1.0), (1.0, 1.0), (1.0, 10.0), (10.0, 1.0), (10.0, 20.0), (75.0, 75.0)] {
-            let (mut tokens, mut last) = (burst, 0.0);
+            let mut tokens = burst;
+            let mut last = 0.0;
             let (rate, refused) = outcome(|time| {
                 tokens = f64::min(burst, tokens + limit * (time - std::mem::replace(&mut last, time)));
                 let is_admitted = tokens >= 1.0;

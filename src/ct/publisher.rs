@@ -35,13 +35,17 @@ impl Publisher {
 
     /// The entries start at the position.
     pub async fn publish(&mut self, entries: &[ScannedEntry]) -> Result<(), FetchError> {
-        let (start, shared, mut events, mut bytes) = (self.position, self.shared.clone(), Vec::new(), 0);
+        let start = self.position;
+        let shared = self.shared.clone();
+        let mut events = Vec::new();
+        let mut bytes = 0;
         for (index, entry) in (start.index..).zip(entries) {
             let Some((leaf, certificate)) = entry.leaf.as_deref().and_then(|leaf| Some((leaf, Certificate::of(leaf)?)))
             else {
                 continue;
             };
-            let (orgs, mut data) = (shared.domains.index().matches(&certificate.hosts), None);
+            let orgs = shared.domains.index().matches(&certificate.hosts);
+            let mut data = None;
             for (org, (id, hosts)) in orgs.into_iter().filter(|(org, _)| CtPosition { index, last_org: *org } > start) {
                 let Some(account) = publish::org_with_type_enabled(&shared.app, org, &id, CT_ENTRY).await? else {
                     continue;
@@ -88,7 +92,10 @@ impl Publisher {
 
     /// Stores the events, the new position and the head, but only if the stored position is the one that they follow.
     pub async fn commit(&mut self, events: Vec<Entry>, to: CtPosition) -> Result<(), FetchError> {
-        let (app, name, from, head) = (&self.shared.app, self.status.name.clone(), self.position, self.head);
+        let app = &self.shared.app;
+        let name = self.status.name.clone();
+        let from = self.position;
+        let head = self.head;
         let node = app.membership.node;
         if !publish::publish_own(app, events, move |db| db.advance_ct_log(&name, node, from, to, head)).await? {
             return Err("another node has taken the log over".into());

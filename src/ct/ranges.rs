@@ -123,7 +123,9 @@ mod tests {
     fn ranges_side_by_side_become_the_logs_own_pages() {
         for page in [20, 32, 256, 1000] {
             let now = Instant::now();
-            let (mut size, mut start, mut whole_pages) = (RangeSize::new(now), 12_345, 0);
+            let mut size = RangeSize::new(now);
+            let mut start = 12_345;
+            let mut whole_pages = 0;
             for _ in 0..100 {
                 let end = size.end(start, false, MAX_BYTES);
                 let got = end.min((start / page + 1) * page) - start;
@@ -138,7 +140,8 @@ mod tests {
     #[test]
     fn ranges_shrink_under_a_gateways_timeouts_and_recover_on_a_distant_log() {
         let start = Instant::now();
-        let (mut size, at) = (RangeSize::new(start), |seconds| start + Duration::from_secs(seconds));
+        let mut size = RangeSize::new(start);
+        let at = |seconds| start + Duration::from_secs(seconds);
         for second in 0..6 {
             let asked = size.end(0, true, MAX_BYTES);
             size.failed(FetchErrorKind::Status(503), asked, at(3 * second), at(3 * second + 3));
@@ -154,7 +157,8 @@ mod tests {
     #[test]
     fn a_range_that_was_too_slow_is_tried_again_only_after_a_while() {
         let start = Instant::now();
-        let (mut size, at) = (RangeSize::new(start), |seconds| start + Duration::from_secs(seconds));
+        let mut size = RangeSize::new(start);
+        let at = |seconds| start + Duration::from_secs(seconds);
         size.failed(FetchErrorKind::TooSlow, 64, at(1), at(31));
         let mut after_answer_at = |seconds| {
             size.answered(16, 16, 16_000, Duration::ZERO, at(seconds));

@@ -64,7 +64,8 @@ impl ReadAhead {
 
     /// Starts as many requests as the log and the memory allow. `unread` ends with the tree.
     pub fn ask(&mut self, unread: Range<i64>) {
-        let (parallel, room) = (self.reader.fetcher.pace.borrow().parallel(), self.shared.window_bytes.get());
+        let parallel = self.reader.fetcher.pace.borrow().parallel();
+        let room = self.shared.window_bytes.get();
         while self.requests.len() < parallel
             && let Some(gap) = self.window.first_gap(unread.clone(), self.window.bytes() < room, Instant::now())
         {
@@ -103,7 +104,8 @@ impl ReadAhead {
             self.start_over();
             return Err("reading entries ended in an internal error".into());
         };
-        let (asked, now) = (range.end - range.start, Instant::now());
+        let asked = range.end - range.start;
+        let now = Instant::now();
         let (entries, outcome) = match result {
             Ok(entries) => {
                 let sent = match self.reader.protocol {

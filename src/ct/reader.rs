@@ -27,7 +27,8 @@ pub struct Reader {
 
 impl Reader {
     pub fn new(source: &Source, fetcher: Fetcher) -> Self {
-        let (protocol, key) = (source.protocol, source.key.clone());
+        let protocol = source.protocol;
+        let key = source.key.clone();
         Self { fetcher, protocol, key, hash_tiles: HashTiles::default(), proves_any_size: Cell::new(true) }
     }
 
@@ -40,7 +41,8 @@ impl Reader {
     }
 
     pub async fn head(&self) -> Result<TreeHead, FetchError> {
-        let (fetcher, key) = (&self.fetcher, self.key.as_ref());
+        let fetcher = &self.fetcher;
+        let key = self.key.as_ref();
         match self.protocol {
             Protocol::Rfc6962 => classic::head(fetcher, key).await,
             Protocol::StaticCt => fetcher.get("checkpoint", |note| tree_head::from_checkpoint(&note, key)).await,
@@ -83,7 +85,8 @@ impl Reader {
     pub async fn confirms(&self, before: &Frontier, last: Hash, head: &TreeHead) -> Result<bool, FetchError> {
         let mut through = before.clone();
         through.push(last);
-        let (through, index) = (through.head(), before.size());
+        let through = through.head();
+        let index = before.size();
         if self.proves_any_size.get() || through.size == head.size {
             match self.extends(&through, head).await {
                 Err(fault) if fault.is_an_error_status() && self.protocol == Protocol::Rfc6962 => {}

@@ -47,7 +47,8 @@ impl Status {
     /// Runs separately from the reader, which may wait for up to an hour.
     pub async fn keep_reporting(&self, app: &App, poll: Duration) {
         let max_wait = (6 * poll).clamp(Duration::from_secs(10), Duration::from_secs(600));
-        let (mut last_problem, mut saved): (Option<LogProblem>, Option<(Option<LogProblem>, Instant)>) = (None, None);
+        let mut last_problem: Option<LogProblem> = None;
+        let mut saved: Option<(Option<LogProblem>, Instant)> = None;
         loop {
             tokio::time::sleep(CHECK_INTERVAL).await;
             let problem = self.health.borrow().problem(max_wait, now());
@@ -60,7 +61,8 @@ impl Status {
             }
             last_problem = problem.clone();
             if saved.as_ref().is_none_or(|(saved, time)| *saved != problem || time.elapsed() > REPORT_INTERVAL) {
-                let (name, node) = (self.name.clone(), app.membership.node);
+                let name = self.name.clone();
+                let node = app.membership.node;
                 match app.store.write(move |db| db.report_on_ct_log(&name, node, problem.as_ref(), now())).await {
                     Ok(()) => saved = Some((last_problem.clone(), Instant::now())),
                     Err(error) => error_log::report("note how a CT log is doing", &error),

@@ -18,7 +18,8 @@ const MAX_TILES_KEPT: usize = 24;
 
 /// The tile's path, and the full one's if it is partial. That may have replaced it.
 fn paths(level: impl std::fmt::Display, number: i64, level_size: i64) -> (String, Option<String>) {
-    let (mut digits, mut rest) = (format!("{:03}", number % 1000), number / 1000);
+    let mut digits = format!("{:03}", number % 1000);
+    let mut rest = number / 1000;
     while rest > 0 {
         (digits, rest) = (format!("x{:03}/{digits}", rest % 1000), rest / 1000);
     }
@@ -74,7 +75,8 @@ impl HashTiles {
     async fn perfect_hash(&self, fetcher: &Fetcher, node: Node, size: i64) -> Result<Hash, FetchError> {
         let level = (node.end - node.start).ilog2() / HEIGHT;
         let [start, end, level_size] = [node.start, node.end, size].map(|index| index >> (level * HEIGHT));
-        let (number, first) = (start / WIDTH, (start % WIDTH) as usize);
+        let number = start / WIDTH;
+        let first = (start % WIDTH) as usize;
         let hash_in = |tile: &[Hash]| {
             Some(tile.get(first..first + (end - start) as usize)?.iter().copied().collect::<Frontier>().head().root)
         };

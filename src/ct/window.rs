@@ -124,7 +124,8 @@ impl Window {
         }
         // A broken log may serve only empty entries. A working log serves normal entries after the empty ones.
         let goes_on = entries.last().is_some_and(|last| !last.is_empty) || self.first_whole_after(start).is_some();
-        let (mut first_flawed, mut needs_witness) = (None, None);
+        let mut first_flawed = None;
+        let mut needs_witness = None;
         for (index, entry) in (start..).zip(entries) {
             let Some(until) = self.next_reading(index, &entry, goes_on, now) else {
                 self.keep(start, index, entry);
@@ -236,7 +237,9 @@ mod tests {
 
     /// How many of 100 entries are ready after three minutes. The log has pages of 10, and the window has room only at first.
     fn ready(is_empty: impl Fn(i64) -> bool) -> i64 {
-        let (mut window, start, mut position) = (Window::default(), Instant::now(), 0);
+        let mut window = Window::default();
+        let start = Instant::now();
+        let mut position = 0;
         for milliseconds in (0..180_000).step_by(50) {
             let now = start + Duration::from_millis(milliseconds);
             if let Some(gap) = window.first_gap(position..100, milliseconds < 5000, now) {
@@ -250,7 +253,8 @@ mod tests {
 
     /// Each answer has its second, its range, and whether its entries are empty.
     fn passes_the_first_entry(answers: &[(u64, Range<i64>, bool)]) -> bool {
-        let (mut window, start) = (Window::default(), Instant::now());
+        let mut window = Window::default();
+        let start = Instant::now();
         for (second, range, is_empty) in answers {
             let entries = range.clone().map(|_| entry(*is_empty)).collect();
             window.fill(range.start, entries, start + Duration::from_secs(*second));

@@ -30,11 +30,13 @@ pub struct Company {
 }
 
 pub async fn page(company: Data<Company>, request: HttpRequest) -> Result<HttpResponse> {
-    let (app, server_url) = (&company.app, &company.server_url);
+    let app = &company.app;
+    let server_url = &company.server_url;
     let access = app.authenticate(app.admin_token).await?.access(app, "acme").await?;
     let options = input::read(&json!({"readOnly": request.query_string() == "read-only"}))?;
     let link = sessions::link_to_org(app, &access, server_url, options).await?;
-    let (name, mails) = (app.portal.brand.name(), company.inbox.lock().clone());
+    let name = app.portal.brand.name();
+    let mails = company.inbox.lock().clone();
     let page = html! {
         (DOCTYPE)
         html lang="en" {

@@ -56,7 +56,8 @@ pub struct History<'a> {
 impl History<'_> {
     /// Stores random samples all through the day, with the `fixed` ones among them, each this long ago.
     pub fn publish(&mut self, samples: &[Value], fixed: &[(Duration, Value)]) -> Result<Vec<Event>> {
-        let (mut planned, mut time) = (Vec::new(), now() - DAY);
+        let mut planned = Vec::new();
+        let mut time = now() - DAY;
         while time < now() {
             planned.push((time, super::with_random_entity(samples.choose(&mut rand::rng()))));
             time = time + Duration::from_secs(rand::random_range(1..2 * MEAN_INTERVAL_SECONDS));
@@ -113,7 +114,8 @@ impl History<'_> {
 
     fn attempt_until_accepted(&mut self, hook: &mut Hook, event: &Event, attempts: i32) -> Result<()> {
         for number in 1..=attempts {
-            let (is_accepted, delay_millis) = (number == attempts, rand::random_range(2..9));
+            let is_accepted = number == attempts;
+            let delay_millis = rand::random_range(2..9);
             let time =
                 Timestamp(event.created_on().unwrap_or_default().0 + delay_millis + 3000 * i64::from(number - 1));
             let attempt = Attempt {
@@ -137,7 +139,9 @@ impl History<'_> {
             };
             hook.state.health.last_success_on = Some(time);
             let Hook { key, org, log, state, .. } = &*hook;
-            let (revision, position, health) = (state.revision, state.position, state.health.clone());
+            let revision = state.revision;
+            let position = state.position;
+            let health = state.health.clone();
             let report = Report {
                 hook: *key,
                 org: *org,
@@ -150,7 +154,8 @@ impl History<'_> {
             };
             let report = EncodedReport::of(&report, self.db.urls())?;
             self.db.record(&[report], None, self.defaults)?;
-            let (delivered, first_attempts) = (i64::from(is_accepted), i64::from(number == 1));
+            let delivered = i64::from(is_accepted);
+            let first_attempts = i64::from(number == 1);
             let traffic = Traffic {
                 delivered,
                 failed_attempts: 1 - delivered,

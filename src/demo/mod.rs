@@ -76,7 +76,8 @@ impl Demo {
             routes.default_service(web::to(receiver::receive))
         };
         tokio::spawn(HttpServer::new(routes).workers(1).disable_signals().listen(self.listener)?.run());
-        let (link, site) = (fill(app, url, &self.url).await?, self.url);
+        let link = fill(app, url, &self.url).await?;
+        let site = self.url;
         Ok(format!(
             "\nThis is a demo, and its data goes when it stops. Sign in to the console, once, with this link:\n\n  {link}\n\n\
              To see why an order did not arrive, search there for 1234, 1235, 1236 or 1237 in the account harbor.\n\n\
@@ -109,7 +110,8 @@ async fn fill(app: &Arc<App>, url: &str, receiver: &str) -> anyhow::Result<Strin
         pasts.push((org, add_hook(org, settings, path).await?, past));
     }
 
-    let (all_samples, defaults) = ([&samples[..], &shop::samples()].concat(), app.defaults.clone());
+    let all_samples = [&samples[..], &shop::samples()].concat();
+    let defaults = app.defaults.clone();
     let write_history = move |db: &mut Db| {
         let mut history = History { db, defaults: &defaults };
         let events = history.publish(&all_samples, &shop::examples())?;
@@ -131,7 +133,8 @@ async fn fill(app: &Arc<App>, url: &str, receiver: &str) -> anyhow::Result<Strin
 
 /// Returns a sample event of each type that the busy accounts get.
 async fn add_accounts(app: &App, caller: &Caller) -> anyhow::Result<Vec<Value>> {
-    let (admin, mut samples) = (caller.admin()?, Vec::new());
+    let admin = caller.admin()?;
+    let mut samples = Vec::new();
     for (org, name, catalogue) in ACCOUNTS {
         for known in serde_json::from_str::<Value>(catalogue)?["eventTypes"].as_array().into_iter().flatten() {
             event_types::create(app, &admin, input::read(known)?).await?;

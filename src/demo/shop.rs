@@ -52,7 +52,8 @@ pub fn rejected() -> [Value; 2] {
 
 /// Each hook's account, its settings, its path at the receiver, and its past.
 pub fn hooks() -> Vec<(&'static str, Value, &'static str, Past)> {
-    let (worked, stopped) = (Past::Worked { flakiness: 0.05 }, |hours_ago, state| Past::Stopped { hours_ago, state });
+    let worked = Past::Worked { flakiness: 0.05 };
+    let stopped = |hours_ago, state| Past::Stopped { hours_ago, state };
     let paid = json!(["order.paid"]);
     vec![
         (ID, json!({"name": "Storefront", "eventTypes": paid}), "steady", worked),

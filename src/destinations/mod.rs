@@ -101,13 +101,16 @@ impl Kind {
 
     /// Validates a hook that is being saved. A field that this kind ignores is refused, so that nobody relies on it.
     pub fn check(self, settings: &Settings, credentials: &Credentials) -> Result<()> {
-        let (own, format, fields) = (self.description(), &settings.format, credentials.api_fields(settings));
+        let own = self.description();
+        let format = &settings.format;
+        let fields = credentials.api_fields(settings);
         for other in Self::iter().filter(|kind| *kind != self).map(Self::description) {
             if let Some(name) = other.own_api_fields().find(|name| !own.owns(name) && !fields[name].is_null()) {
                 let owners = Self::iter().map(Self::description).filter(|kind| kind.owns(name));
                 let (nouns, types): (Vec<_>, Vec<_>) =
                     owners.map(|kind| (kind.noun, kind.hook_type.to_string())).unzip();
-                let (nouns, types) = (nouns.join(" or "), types.join(" or "));
+                let nouns = nouns.join(" or ");
+                let types = types.join(" or ");
                 let message = format!("`{name}` is for {nouns}; create a hook with `hookType` {types}");
                 return Err(Error::invalid(name, message));
             }

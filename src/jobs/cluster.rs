@@ -43,7 +43,9 @@ impl Cluster {
     pub fn join(app: &Arc<App>, node: NodeKey) -> anyhow::Result<Self> {
         send_heartbeat(app, node, true)?;
         let (commands, inbox) = mpsc::channel();
-        let (for_heart, for_listener, nudge) = (app.clone(), app.clone(), commands.clone());
+        let for_heart = app.clone();
+        let for_listener = app.clone();
+        let nudge = commands.clone();
         let heartbeat_thread = thread::Builder::new()
             .name("heartbeat".into())
             .spawn(move || keep_sending_heartbeats(&for_heart, node, &inbox))?;
@@ -71,7 +73,8 @@ impl Cluster {
 }
 
 fn send_heartbeat(app: &App, node: NodeKey, announce: bool) -> Result<()> {
-    let (asked_at, leaving) = (Instant::now(), app.shutdown.is_cancelled());
+    let asked_at = Instant::now();
+    let leaving = app.shutdown.is_cancelled();
     let heartbeat = app.store.transact(|db| {
         if announce {
             db.announce_nodes()?;
@@ -111,11 +114,14 @@ fn keep_sending_heartbeats(app: &App, node: NodeKey, commands: &mpsc::Receiver<H
 
 fn listen(app: &App, nudge: &mpsc::Sender<HeartbeatCommand>) -> Result<()> {
     let mut listener = Listener::connect(&app.store)?;
-    let (mut catalog_at, mut logs_at, mut brisk_until) = (Instant::now(), Instant::now(), Instant::now());
+    let mut catalog_at = Instant::now();
+    let mut logs_at = Instant::now();
+    let mut brisk_until = Instant::now();
     // Notifications that were sent while there was no connection are lost.
     let mut lost = true;
     while !app.shutdown.is_cancelled() {
-        let (now, mut nodes_changed) = (Instant::now(), false);
+        let now = Instant::now();
+        let mut nodes_changed = false;
         let mut to_confirm = Vec::new();
         for notification in listener.drain()? {
             match notification {

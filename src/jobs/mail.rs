@@ -56,7 +56,8 @@ struct Mailing {
 
 impl Mailing {
     async fn run(self: Rc<Self>) {
-        let (mut pause, mut sending) = (INTERVAL, JoinSet::new());
+        let mut pause = INTERVAL;
+        let mut sending = JoinSet::new();
         while timeout(pause, self.app.shutdown.cancelled()).await.is_err() {
             let mailed =
                 self.mail_what_is_due(&mut sending).await.inspect_err(|error| error_log::report("mail alerts", error));

@@ -139,8 +139,12 @@ impl Reader {
     }
 
     fn read(&mut self, outbox: &mut Outbox, claim: &Claim, lock: &mut OutboxLock, poll: Duration) -> Result<()> {
-        let (mut max_rows, started) = (MAX_ROWS, Instant::now());
-        let (mut inspected_at, mut kept_up_at, mut busy_at, mut empty_at) = (started, started, started, started);
+        let mut max_rows = MAX_ROWS;
+        let started = Instant::now();
+        let mut inspected_at = started;
+        let mut kept_up_at = started;
+        let mut busy_at = started;
+        let mut empty_at = started;
         while !self.app.shutdown.is_cancelled() {
             let is_inspection_due = inspected_at.elapsed() > INSPECTION_INTERVAL;
             if is_inspection_due {

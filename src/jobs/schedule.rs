@@ -56,9 +56,11 @@ impl Schedule {
     }
 
     pub async fn start(&self) -> Result<Ticks, JobSchedulerError> {
-        let (scheduler, wake) = (JobScheduler::new().await?, Arc::<Notify>::default());
+        let scheduler = JobScheduler::new().await?;
+        let wake = Arc::<Notify>::default();
         let mut jobs = Jobs { scheduler, expressions: self.jobs.clone(), registered: Vec::new(), wake: wake.clone() };
-        let (mut jumps, last_run) = (clock::jumps(), now());
+        let mut jumps = clock::jumps();
+        let last_run = now();
         jobs.register().await?;
         jobs.scheduler.start().await?;
         tokio::spawn(async move {

@@ -101,7 +101,8 @@ impl Committer {
                 waiting.push(first);
             }
             waiting.extend(requests.try_iter());
-            let (mut weight, mut by_account) = (0, HashMap::new());
+            let mut weight = 0;
+            let mut by_account = HashMap::new();
             let fits = |request: &mut Request| {
                 let own = by_account.entry(request.entries.first().map(|entry| entry.draft.log)).or_insert(0);
                 let fits = weight < COMMIT_BYTES && *own < ACCOUNT_BYTES;

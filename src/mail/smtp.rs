@@ -80,7 +80,8 @@ impl Smtp {
         let decoded = |text| {
             percent_decode_str(text).decode_utf8().map(String::from).map_err(|_| anyhow!("the login is not UTF-8"))
         };
-        let (user, password) = (decoded(url.username())?, decoded(url.password().unwrap_or_default())?);
+        let user = decoded(url.username())?;
+        let password = decoded(url.password().unwrap_or_default())?;
         Ok(Self {
             host,
             port: url.port().unwrap_or(default_port),

@@ -65,7 +65,8 @@ impl AsyncRead for ReplyStream {
             let mut read = ReadBuf::new(&mut bytes);
             ready!(self.poll_socket(|socket| socket.poll_read(cx, &mut read)))?;
             // The end of the connection also ends a line.
-            let (is_closed, mut lines) = (read.filled().is_empty(), String::new());
+            let is_closed = read.filled().is_empty();
+            let mut lines = String::new();
             for byte in if is_closed { b"\n" } else { read.filled() } {
                 if *byte == b'\n' {
                     lines += &normalized(&std::mem::take(&mut self.partial_line));

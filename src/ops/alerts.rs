@@ -61,7 +61,8 @@ pub async fn review_hooks(app: &App) -> Result<()> {
     };
     let changed: Vec<HookKey> = app.store.read(find).await?;
     for keys in changed.chunks(HOOKS_PER_COMMIT) {
-        let (keys, defaults) = (keys.to_vec(), app.defaults.clone());
+        let keys = keys.to_vec();
+        let defaults = app.defaults.clone();
         let tell_all = move |db: &mut Db| {
             db.next_key()?;
             let hooks = db.watched_hooks_among(&keys)?;
@@ -108,7 +109,8 @@ fn raise_alert(db: &mut Db, hook: &WatchedHook, alerting: Alerting, defaults: &E
 /// The alerts for the next mail: all of the oldest alert's kind, except where an earlier alert for the same hook must
 /// go first.
 pub fn sharing_a_mail(alerts: Vec<Alert>) -> Vec<Alert> {
-    let (kind, mut seen) = (alerts.first().map(|oldest| oldest.kind), HashSet::new());
+    let kind = alerts.first().map(|oldest| oldest.kind);
+    let mut seen = HashSet::new();
     alerts.into_iter().filter(|alert| seen.insert(alert.hook) && Some(alert.kind) == kind).collect()
 }
 
@@ -117,7 +119,8 @@ pub fn alert_mail(app: &App, db: &mut Db, to: &Recipient, alerts: &[Alert]) -> R
     let Some((org, first)) = db.org(to.org)?.zip(alerts.first()) else {
         return Ok(None);
     };
-    let (mut hooks, mut rest) = (Vec::new(), alerts.iter());
+    let mut hooks = Vec::new();
+    let mut rest = alerts.iter();
     while hooks.len() < MAX_HOOKS_IN_A_MAIL
         && let Some(alert) = rest.next()
     {

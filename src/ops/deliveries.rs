@@ -76,7 +76,9 @@ pub async fn list(access: &Access<Read>, filter: DeliveryFilter, paging: Paging)
         Some((event.parse().ok().filter(|id| (0..EVENT_ID_LIMIT).contains(id))?, HookKey(hook.parse().ok()?)))
     };
     let after = paging.after.as_deref().map(|cursor| place(cursor).ok_or_else(bad_cursor)).transpose()?;
-    let (org, feed, DeliveryFilter { hook, event, mut statuses }) = (access.org().key, access.org().feed(true), filter);
+    let org = access.org().key;
+    let feed = access.org().feed(true);
+    let DeliveryFilter { hook, event, mut statuses } = filter;
     statuses.sort_by_key(|status| *status as i16);
     statuses.dedup();
     let list = move |db: &mut Db| {
@@ -158,8 +160,8 @@ pub async fn send(app: &App, access: &Access<Manage>, hook: PublicId, request: S
     if access.org().is(OrgStatus::Suspended) {
         return Err(Code::HookNotActive.with_message("the org is suspended, so its hooks send nothing"));
     }
-    let (org, readable) =
-        (access.org().key, Selection::all(access.org().feed(true), Liveness::LiveAt(surely_reached())));
+    let org = access.org().key;
+    let readable = Selection::all(access.org().feed(true), Liveness::LiveAt(surely_reached()));
     let request = move |db: &mut Db| {
         let hook = db.lock_hook(org, hook)?;
         let event = request.event_id.ok_or_else(|| Error::missing("eventId"))?;

@@ -124,7 +124,8 @@ fn check_and_save(db: &mut Db, event_type: EventType) -> Result<(EventType, Vec<
 }
 
 async fn page(app: &App, paging: Paging, is_listed: impl Fn(&EventType) -> bool) -> Result<Listed<EventType>> {
-    let (types, after) = (app.catalog.types().await?, paging.after::<String>()?);
+    let types = app.catalog.types().await?;
+    let after = paging.after::<String>()?;
     let following = types.range::<str, _>((Bound::Excluded(after.as_str()), Bound::Unbounded));
     let following = following.filter(|(_, known)| is_listed(&known.definition)).take(paging.limit + 1);
     Ok(paging.cut(following.map(|(_, known)| known.definition.clone()).collect(), |event_type| event_type.name.clone()))

@@ -259,7 +259,8 @@ pub async fn create(app: &App, manager: OrgManager, mut change: OrgChange) -> Re
     if change.status == Some(Some(OrgStatus::Deleted)) {
         return Err(Error::invalid("status", "a new org is active, dormant or suspended"));
     }
-    let (max_suborgs, no_mail) = (app.limits.suborgs, change.mail_warning(app));
+    let max_suborgs = app.limits.suborgs;
+    let no_mail = change.mail_warning(app);
     let create = move |db: &mut Db, audit: &mut Audit| {
         let parent = new_parent(db, manager, change.parent.take().flatten().as_deref(), max_suborgs)?;
         let reserved = !manager.is_admin && db.retired_id(&id)?.is_some_and(|former| former != manager.parent);
@@ -300,7 +301,8 @@ pub async fn update(
     mut change: OrgChange,
 ) -> Result<(OrgView, Vec<Warning>)> {
     let has_new_uid = change.svix.as_ref().is_some_and(|svix| svix.uid.is_some());
-    let (affects_publishing, no_mail) = (change.retention_seconds.is_some() || has_new_uid, change.mail_warning(app));
+    let affects_publishing = change.retention_seconds.is_some() || has_new_uid;
+    let no_mail = change.mail_warning(app);
     let update = move |db: &mut Db, audit: &mut Audit| {
         let former = manager.find(db, &id)?;
         change.check_is_same_org(&former)?;
@@ -478,7 +480,8 @@ fn enable_types(
         code: "no_matching_event_type",
         message: format!("{} matches no registered type, so it enabled nothing", pattern.as_str()),
     };
-    let (warnings, account) = (unmatched.map(warning).collect(), db.account(org.clone())?);
+    let warnings = unmatched.map(warning).collect();
+    let account = db.account(org.clone())?;
     let enables =
         |patterns: &[Pattern], name: &str| patterns.iter().any(|pattern| event_type::is_enabled_by(pattern, name));
     // A type that `autoEnable` matched before, and that is not enabled, was disabled by name. It stays so.

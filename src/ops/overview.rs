@@ -68,7 +68,8 @@ pub async fn overview(
 ) -> Result<Overview> {
     save_traffic(app).await?;
     let read = move |db: &mut Db| {
-        let (mut all_unhealthy, mut unhealthy_hooks) = (db.unhealthy_hooks()?, Vec::new());
+        let mut all_unhealthy = db.unhealthy_hooks()?;
+        let mut unhealthy_hooks = Vec::new();
         all_unhealthy.sort_by_key(severity);
         for UnhealthyHook { key, .. } in all_unhealthy.iter().skip(wanted.start).take(wanted.len()) {
             let Some(hook) = db.hook(*key)? else { continue };

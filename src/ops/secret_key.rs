@@ -18,7 +18,8 @@ pub async fn progress(app: &App, _: &Admin) -> Result<KeyChange> {
     if !app.vault.has_other_key() {
         return Ok(KeyChange::None);
     }
-    let (nodes, own) = (app.store.read(Db::secret_keys_of_live_nodes).await?, app.vault.fingerprints());
+    let nodes = app.store.read(Db::secret_keys_of_live_nodes).await?;
+    let own = app.vault.fingerprints();
     Ok(if nodes.iter().any(|keys| keys.len() == FINGERPRINT_BYTES) {
         KeyChange::Spreading
     } else if nodes.iter().any(|keys| keys != own) {

@@ -42,7 +42,8 @@ pub async fn readiness(app: &App) -> Result<()> {
 pub async fn metrics(app: &App, caller: &Caller) -> Result<String> {
     caller.require(Scope::Metrics)?;
     let age = |time: Option<Timestamp>| time.map_or(0.0, |time| now().since(time).as_secs_f64());
-    let (metrics, (in_use, open)) = (&app.metrics, app.store.pool_use());
+    let metrics = &app.metrics;
+    let (in_use, open) = app.store.pool_use();
     metrics.connections_in_use.set(in_use.into());
     metrics.connections_open.set(open.into());
     metrics.hooks_assigned.set(app.hook_registry.size() as i64);

@@ -37,7 +37,8 @@ impl Submission {
     pub async fn claim(&self, app: &App, caller: &Caller, org_id: &str) -> Result<bool> {
         let own_org = caller.own_org().map(|(_, id)| id.as_str());
         let account = app.catalog.account(own_org.unwrap_or(org_id)).await?;
-        let (id, log) = (self.id, account.map_or(LogKey(0), |account| account.org.log()));
+        let id = self.id;
+        let log = account.map_or(LogKey(0), |account| account.org.log());
         self.store.write(move |db| db.insert_submission(&id, log, now(), FORM_LIFE)).await
     }
 
@@ -60,13 +61,15 @@ impl Submission {
     }
 
     pub async fn keep_response(&self, app: &App, response: &impl Serialize, life: Duration) -> Result<()> {
-        let (id, encrypted) = (self.id, app.vault.encrypt_json(&self.id, response)?);
+        let id = self.id;
+        let encrypted = app.vault.encrypt_json(&self.id, response)?;
         self.store.write(move |db| db.save_submission_response(&id, &encrypted, now() + life)).await
     }
 
     /// Waits until the form has been handled. Returns `None` if its response is no longer kept.
     pub async fn response<T: DeserializeOwned>(&self, app: &App) -> Result<Option<T>> {
-        let (id, deadline) = (self.id, tokio::time::Instant::now() + MAX_WAIT);
+        let id = self.id;
+        let deadline = tokio::time::Instant::now() + MAX_WAIT;
         let mut pause = Duration::from_millis(20);
         while tokio::time::Instant::now() < deadline && !app.shutdown.is_cancelled() {
             match self.store.read(move |db| db.submission_response(&id, now())).await? {

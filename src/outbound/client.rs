@@ -107,7 +107,8 @@ impl Client {
         if request.method == Method::GET {
             return head.send_body(actix_web::body::None::new());
         }
-        let (body, length) = (request.body.clone(), request.body.len());
+        let body = request.body.clone();
+        let length = request.body.len();
         let slice_at = move |start| Ok::<_, Infallible>(body.slice(start..length.min(start + BODY_SLICE_BYTES)));
         let slices = futures_util::stream::iter((0..length).step_by(BODY_SLICE_BYTES).map(slice_at));
         head.send_body(SizedStream::new(length as u64, slices))

@@ -40,7 +40,8 @@ impl Route {
 
     /// Opens a connection for awc.
     pub(super) async fn dial(&self) -> Result<Stream, SendError> {
-        let (tcp, sockets) = (self.connect_tcp().await?, self.outbound.open_sockets.clone());
+        let tcp = self.connect_tcp().await?;
+        let sockets = self.outbound.open_sockets.clone();
         if self.origin.tls {
             return Ok(Stream::new(Box::new(self.start_tls(tcp).await?), String::new(), sockets));
         }
@@ -155,7 +156,8 @@ async fn first_to_connect<F: Future<Output = Result<TcpStream, SendError>>>(
     addresses: &[SocketAddr],
     connect: impl Fn(SocketAddr) -> F,
 ) -> Result<TcpStream, SendError> {
-    let (mut untried, mut trying) = (addresses.iter(), FuturesUnordered::new());
+    let mut untried = addresses.iter();
+    let mut trying = FuturesUnordered::new();
     let mut first_error = None;
     loop {
         trying.extend(untried.next().map(|address| connect(*address)));

@@ -173,7 +173,8 @@ mod tests {
     use super::*;
 
     fn normalized(answer: &str, piece: usize) -> Option<Bytes> {
-        let (mut reader, mut body) = (HeadReader::default(), Vec::new());
+        let mut reader = HeadReader::default();
+        let mut body = Vec::new();
         answer.as_bytes().chunks(piece).try_for_each(|piece| reader.feed(piece).map(|rest| body.extend(rest))).ok()?;
         reader.status().map(|_| reader.normalize(&body, false))
     }

@@ -96,7 +96,8 @@ mod tests {
         fn no_ipv6_spelling_changes_the_verdict_for_the_better(
             first in prop::sample::select(vec![0_u8, 8, 10, 100, 127, 169, 172, 192, 224]), rest: [u8; 3],
         ) {
-            let (policy, plain) = (AddressPolicy::default(), Ipv4Addr::new(first, rest[0], rest[1], rest[2]));
+            let policy = AddressPolicy::default();
+            let plain = Ipv4Addr::new(first, rest[0], rest[1], rest[2]);
             let verdict = policy.allows(plain.into());
             prop_assert!(!(verdict && (plain.is_private() || plain.is_loopback() || plain.is_link_local() || plain.is_multicast())));
             let bits = u128::from(plain.to_bits());

@@ -71,7 +71,8 @@ impl Relay {
         broker: Box<dyn Socket>,
         library: impl Future<Output = io::Result<TcpStream>> + 'static,
     ) -> Self {
-        let (state, (dropped, is_dropped)) = (Rc::<State>::default(), oneshot::channel());
+        let state = Rc::<State>::default();
+        let (dropped, is_dropped) = oneshot::channel();
         let relay = Self { state: state.clone(), _dropped: dropped };
         let counted = [(); SOCKETS].map(|()| route.outbound.open_sockets.clone());
         tokio::task::spawn_local(async move {
@@ -120,8 +121,8 @@ impl Drop for InFlight<'_> {
 impl State {
     async fn copy_both_ways(&self, mut library: TcpStream, broker: Box<dyn Socket>) -> io::Result<()> {
         library.set_nodelay(true)?;
-        let ((mut from_library, to_library), (from_broker, mut to_broker)) =
-            (library.split(), tokio::io::split(broker));
+        let (mut from_library, to_library) = library.split();
+        let (from_broker, mut to_broker) = tokio::io::split(broker);
         let upload = async {
             match tokio::io::copy(&mut from_library, &mut to_broker).await {
                 Ok(_) => to_broker.shutdown().await,

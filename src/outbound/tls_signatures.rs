@@ -22,7 +22,9 @@ use rustls::{
 const RSA_BITS: std::ops::RangeInclusive<u32> = 2048..=8192;
 
 pub static ACCEPTED: LazyLock<WebPkiSupportedAlgorithms> = LazyLock::new(|| {
-    let (sha256, sha384, sha512) = (Nid::SHA256, Nid::SHA384, Nid::SHA512);
+    let sha256 = Nid::SHA256;
+    let sha384 = Nid::SHA384;
+    let sha512 = Nid::SHA512;
     // In order of preference.
     let schemes = [
         (Scheme::ECDSA_NISTP384_SHA384, ecdsa([ECDSA_P384, ECDSA_P256, ECDSA_P521], ECDSA_SHA384, sha384)),

@@ -67,7 +67,8 @@ impl HookClaims {
 }
 
 fn answer(store: &Store, node: Option<NodeKey>, round: Vec<Request>) {
-    let (mut waking, mut idle) = (Vec::new(), Vec::new());
+    let mut waking = Vec::new();
+    let mut idle = Vec::new();
     for request in &round {
         match request {
             Request::Admit(hook, _) => waking.push(*hook),

@@ -86,7 +86,9 @@ impl Loader<'_> {
                 let plan = self.read(move |db, hook| db.plan_replay_step(hook, &skip, surely_reached())).await?;
                 Loaded::ReplayStep(match plan {
                     ControlFlow::Continue(stretch) => {
-                        let (key, node, budget) = (self.hook.key, self.context.membership.node, self.budget.clone());
+                        let key = self.hook.key;
+                        let node = self.context.membership.node;
+                        let budget = self.budget.clone();
                         self.context
                             .store
                             .write(move |db| budget.query(|| db.advance_replay(key, node, stretch, now())))
@@ -117,7 +119,8 @@ impl Loader<'_> {
         &self,
         work: impl FnOnce(&mut Db, &Hook) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let (hook, budget) = (self.hook.clone(), self.budget.clone());
+        let hook = self.hook.clone();
+        let budget = self.budget.clone();
         self.context.store.read(move |db| budget.query(|| work(db, &hook))).await
     }
 

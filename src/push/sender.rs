@@ -108,7 +108,8 @@ impl Sender {
         budget: &Budget,
         _turn: Turn,
     ) -> Result<Message<'static>, Unbuildable> {
-        let (destination, event) = (self.destination.clone(), sending.event.clone());
+        let destination = self.destination.clone();
+        let event = sending.event.clone();
         let Sending { delivery, attempt, time, .. } = sending;
         let build = move || {
             destination.output().build(Sending { event: &event, delivery, attempt, time }).map(Message::into_owned)

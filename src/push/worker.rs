@@ -200,7 +200,8 @@ impl<'a> Worker<'a> {
     }
 
     fn loader(&self) -> Loader<'_> {
-        let (budget, hook) = (&self.worker_budget.budget, self.machine.hook());
+        let budget = &self.worker_budget.budget;
+        let hook = self.machine.hook();
         Loader { context: self.context, subscription: &self.subscription, budget, hook, term: self.term }
     }
 
@@ -239,7 +240,8 @@ impl<'a> Worker<'a> {
     }
 
     fn send(&mut self, job: Job, now: Now) {
-        let (hook, sender) = (self.machine.hook(), self.sender.clone());
+        let hook = self.machine.hook();
+        let sender = self.sender.clone();
         let is_first_attempt = !job.waiting.has_row && !matches!(job.reason, AttemptReason::Resend(_));
         if let Some(created_on) = job.event.created_on().filter(|_| is_first_attempt) {
             self.context.metrics.first_attempt_after(now.time.since(created_on));
@@ -277,7 +279,8 @@ impl<'a> Worker<'a> {
     }
 
     fn note(&self, note: &Note) {
-        let (metrics, hook) = (&self.context.metrics, self.machine.hook().id);
+        let metrics = &self.context.metrics;
+        let hook = self.machine.hook().id;
         let error = self.machine.health().last_error.as_deref().unwrap_or_default();
         match *note {
             Note::Attempted { outcome, status, duration } => {

@@ -44,7 +44,8 @@ const LINGER_TIME: Duration = Duration::from_secs(1);
 pub fn start(app: Arc<App>, listener: TcpListener, has_svix_api: bool) -> io::Result<Server> {
     let host = HeaderValue::try_from(listener.local_addr()?.to_string()).map_err(io::Error::other)?;
     let on_each_thread = move || {
-        let (app, host) = (app.clone(), host.clone());
+        let app = app.clone();
+        let host = host.clone();
         fn_factory(move || {
             let app = app.clone();
             protocol(&app, host.clone(), has_svix_api).new_service(()).map_ok(move |protocol| {
@@ -170,7 +171,8 @@ mod tests {
     /// Returns how many bytes were read, and whether the connection had closed before and after the shutdown.
     fn serve_connection(input: impl AsyncRead + Unpin + 'static) -> (usize, [bool; 2]) {
         actix_web::rt::System::new().block_on(async {
-            let (shutdown, bytes_read) = (CancellationToken::new(), Rc::new(Cell::new(0)));
+            let shutdown = CancellationToken::new();
+            let bytes_read = Rc::new(Cell::new(0));
             let handler = fn_service(async |request: Request| {
                 if request.method() == "POST" {
                     pending::<()>().await;

@@ -88,7 +88,8 @@ pub async fn serve(mut config: Config) -> anyhow::Result<()> {
     // Until here a signal ends the process at once, since opening may wait for older nodes without end.
     let mut signals = StopSignals::listen()?;
 
-    let (requests_in_flight, stale_orgs) = ((open_files / 4).min(MAX_REQUESTS_IN_FLIGHT), Arc::<StaleOrgs>::default());
+    let requests_in_flight = (open_files / 4).min(MAX_REQUESTS_IN_FLIGHT);
+    let stale_orgs = Arc::<StaleOrgs>::default();
     let app = Arc::new(assemble(&config, &installation, outbound, requests_in_flight, stale_orgs.clone())?);
     let cluster = app.membership.node.map(|node| Cluster::join(&app, node)).transpose()?;
     tokio::spawn(purge::keep_purging(
@@ -109,7 +110,8 @@ pub async fn serve(mut config: Config) -> anyhow::Result<()> {
         ct::start(app.clone(), config.ct.clone(), stale_orgs)?;
     }
     let server = http::start(app.clone(), listener, config.has_svix_api)?;
-    let (http, mut serving) = (server.handle(), tokio::spawn(server));
+    let http = server.handle();
+    let mut serving = tokio::spawn(server);
     wait_until(Duration::from_secs(5), || app.scheduler.is_working()).await;
 
     let url = config.portal.public_url.as_ref().map_or_else(|| local_url(address), ToString::to_string);
@@ -140,7 +142,8 @@ pub async fn serve(mut config: Config) -> anyhow::Result<()> {
         wait_until(Duration::from_secs(3), || outbox.iter().chain(&mailing).all(JoinHandle::is_finished)).await;
         let _ = tokio::time::timeout(Duration::from_secs(1), save_traffic(&app)).await;
         let _ = tokio::time::timeout(Duration::from_secs(1), rejections::save(&app)).await;
-        let (store, traces) = (app.store.clone(), app.traces.clone());
+        let store = app.store.clone();
+        let traces = app.traces.clone();
         let leave = tokio::task::spawn_blocking(move || {
             cluster.into_iter().for_each(Cluster::leave);
             traces.finish();
@@ -193,17 +196,22 @@ fn assemble(
     requests_in_flight: usize,
     stale_orgs: Arc<StaleOrgs>,
 ) -> anyhow::Result<App> {
-    let (store, vault) = (installation.store.clone(), installation.vault.clone());
-    let (signals, metrics) = (Arc::<Signals>::default(), Arc::<Metrics>::default());
-    let (membership, shutdown) = (Arc::new(Membership::new(store.is_shared())), CancellationToken::new());
+    let store = installation.store.clone();
+    let vault = installation.vault.clone();
+    let signals = Arc::<Signals>::default();
+    let metrics = Arc::<Metrics>::default();
+    let membership = Arc::new(Membership::new(store.is_shared()));
+    let shutdown = CancellationToken::new();
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
-    let (readers, turns_at_once) = (config.limits.readers, store.turns_for_one_account());
+    let readers = config.limits.readers;
+    let turns_at_once = store.turns_for_one_account();
     let limits = BudgetLimits { requests_in_flight, readers, turns_at_once, cores };
     let budgets = Arc::new(Budgets::new(&limits, &metrics));
     let (hook_registry, inboxes) = HookRegistry::new(membership.clone(), cores.min(8));
     let hook_registry = Arc::new(hook_registry);
 
-    let (observing_registry, observing_signals) = (hook_registry.clone(), signals.clone());
+    let observing_registry = hook_registry.clone();
+    let observing_signals = signals.clone();
     let rejections = Arc::<UnsavedRejections>::default();
     let observing_rejections = rejections.clone();
     let catalog = Catalog::new(store.clone(), move |change| {

@@ -73,7 +73,8 @@ fn next_rows(store: &Store, last: &mut Option<EncryptedRow>) -> Result<Option<Ve
 
 /// Each row is encrypted with one key or the other at every moment, so it is safe to interrupt this.
 fn reencrypt_all(store: &Store, vault: &Vault) -> Result<usize> {
-    let (mut count, mut last) = (0, None);
+    let mut count = 0;
+    let mut last = None;
     while let Some(mut rows) = next_rows(store, &mut last)? {
         rows.retain(|row| !is_encrypted_by(vault, row));
         let mut replace = |db: &mut Db, row: &EncryptedRow| {
@@ -100,7 +101,8 @@ fn wait_for_other_nodes(store: &Store, vault: &Vault) -> anyhow::Result<()> {
     let fits = |keys: &Vec<u8>| reads(keys, vault.fingerprints()) && reads(vault.fingerprints(), keys);
     let problem = "a running node does not share this one's secret keys. To change the key, first restart every node with the \
         new one as --other-secret-key, and only then swap the two";
-    let (started, mut has_warned) = (Instant::now(), false);
+    let started = Instant::now();
+    let mut has_warned = false;
     while !store.inspect(Db::secret_keys_of_live_nodes)?.iter().all(fits) {
         ensure!(started.elapsed() < MAX_WAIT, problem);
         if !std::mem::replace(&mut has_warned, true) {

@@ -94,7 +94,9 @@ fn watched((key, id, org, status, health, alert_state): WatchedRow) -> Result<Wa
         since: Timestamp(since),
         recovers_after: Timestamp(after),
     });
-    let (id, status, health) = (from_text(&id)?, from_text(&status)?, from_json(&health)?);
+    let id = from_text(&id)?;
+    let status = from_text(&status)?;
+    let health = from_json(&health)?;
     Ok(WatchedHook { key: HookKey(key), id, org: OrgKey(org), status, health, alert_state })
 }
 

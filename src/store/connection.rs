@@ -68,7 +68,8 @@ struct SlowStartNotice {
 
 impl SlowStartNotice {
     fn start() -> std::io::Result<Self> {
-        let ((sender, dropped), started) = (mpsc::channel(), Instant::now());
+        let (sender, dropped) = mpsc::channel();
+        let started = Instant::now();
         std::thread::Builder::new().name("start".into()).spawn(move || {
             while dropped.recv_timeout(started.elapsed().max(Duration::from_secs(8))) == Err(RecvTimeoutError::Timeout)
             {

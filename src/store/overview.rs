@@ -187,7 +187,8 @@ impl Db {
             .select((hooks::org_id, hook_states::status, sql::<Bool>(UNHEALTHY)));
         let mut health: HashMap<OrgKey, OrgHealth> = HashMap::new();
         for (org, status, is_unhealthy) in run!(self, |conn| query.load::<(i64, String, bool)>(conn))? {
-            let (counts, status) = (health.entry(OrgKey(org)).or_default(), from_text::<HookStatus>(&status)?);
+            let counts = health.entry(OrgKey(org)).or_default();
+            let status = from_text::<HookStatus>(&status)?;
             counts.hooks += i64::from(status != HookStatus::Disabled);
             counts.failed += i64::from(status == HookStatus::Failed);
             counts.failing += i64::from(status == HookStatus::Enabled && is_unhealthy);

@@ -77,7 +77,8 @@ impl Db {
         let (Backend::Sqlite(from), Backend::Postgres(to)) = (&mut self.backend, &mut target.backend) else {
             bail!("only a move from SQLite to PostgreSQL is supported");
         };
-        let (mut done, mut total) = (0, 0);
+        let mut done = 0;
+        let mut total = 0;
         macro_rules! count {
             ($table:ident: $($column:ident $type:ty),*) => {
                 total += $table::table.count().get_result::<i64>(from)?.unsigned_abs();

@@ -221,7 +221,8 @@ pub async fn list(call: &Call) -> Answer {
 }
 
 pub async fn create(call: &Call) -> Answer {
-    let (admin, gets_if_exists) = (call.caller.admin()?, call.flag("get_if_exists")? == Some(true));
+    let admin = call.caller.admin()?;
+    let gets_if_exists = call.flag("get_if_exists")? == Some(true);
     let given: ApplicationIn = call.json().await?;
     let (account, is_new) = match gets_if_exists {
         true => get_or_create(call, &admin, given).await?,
@@ -235,7 +236,8 @@ pub async fn get(call: &Call) -> Answer {
 }
 
 pub async fn replace(call: &Call) -> Answer {
-    let (admin, given) = (call.caller.admin()?, call.json::<ApplicationIn>().await?.whole()?);
+    let admin = call.caller.admin()?;
+    let given = call.json::<ApplicationIn>().await?.whole()?;
     let account = match call.account(&call.path("app")).await? {
         Some(account) => account,
         None => match insert_new(call, &admin, given.clone()).await {
@@ -248,12 +250,14 @@ pub async fn replace(call: &Call) -> Answer {
 }
 
 pub async fn patch(call: &Call) -> Answer {
-    let (admin, account) = (call.caller.admin()?, find(call, &call.path("app")).await?);
+    let admin = call.caller.admin()?;
+    let account = find(call, &call.path("app")).await?;
     Reply::ok(shown(&update(call, &admin, &account.org, call.json().await?).await?.org))
 }
 
 pub async fn delete(call: &Call) -> Answer {
-    let (admin, account) = (call.caller.admin()?, find(call, &call.path("app")).await?);
+    let admin = call.caller.admin()?;
+    let account = find(call, &call.path("app")).await?;
     orgs::delete(&call.app, (&admin).into(), account.org.id.clone()).await?;
     Reply::no_content()
 }

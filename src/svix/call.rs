@@ -39,7 +39,8 @@ pub struct Call {
 
 impl Call {
     pub async fn authenticate(request: HttpRequest, body: Body) -> Result<Self> {
-        let (app, token) = (api::auth::app(&request)?.clone(), api::auth::token(&request).ok_or_else(unauthorized)?);
+        let app = api::auth::app(&request)?.clone();
+        let token = api::auth::token(&request).ok_or_else(unauthorized)?;
         let (caller, has_portal_token) = match app.authenticate(token).await {
             // The caller keeps its own token's hash, so that it shares no stored answer with the admin.
             Err(error) if error.code == Code::Unauthorized => {

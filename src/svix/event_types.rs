@@ -192,7 +192,8 @@ pub async fn patch(call: &Call) -> Answer {
 }
 
 pub async fn delete(call: &Call) -> Answer {
-    let (admin, name) = (call.caller.admin()?, find(call).await?.name);
+    let admin = call.caller.admin()?;
+    let name = find(call).await?.name;
     if call.flag("expunge")? == Some(true) {
         event_types::delete(&call.app, &admin, name).await?;
     } else {

@@ -111,7 +111,8 @@ pub fn lacking<'a>(
 }
 
 pub async fn application(call: &Call) -> Answer {
-    let (admin, id) = (call.caller.admin()?, call.path("app"));
+    let admin = call.caller.admin()?;
+    let id = call.path("app");
     let ImportedApplication { application: Object(given), created_at } = call.json().await?;
     let stored = call.account(&id).await?.filter(|account| account.org.id == id);
     match &stored {
@@ -123,7 +124,8 @@ pub async fn application(call: &Call) -> Answer {
 
 pub async fn endpoint(call: &Call) -> Answer {
     call.caller.admin()?;
-    let (access, address) = (call.access_to_change().await?, call.path("endpoint"));
+    let access = call.access_to_change().await?;
+    let address = call.path("endpoint");
     let id: EndpointId = address.parse().map_err(|rule| Error::invalid("path.endpoint", rule))?;
     let mut imported: ImportedEndpoint = call.json().await?;
     imported.endpoint.0.imported_from = Some(imported.source.0.clone());

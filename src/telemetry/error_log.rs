@@ -57,7 +57,8 @@ mod tests {
 
     #[test]
     fn each_cause_is_logged_once_in_a_while_and_their_number_is_bounded() {
-        let (mut recent, start) = (RecentErrors(Vec::new()), Instant::now());
+        let mut recent = RecentErrors(Vec::new());
+        let start = Instant::now();
         let logged = ["full", "locked", "full", "locked", "full"].map(|cause| recent.note(cause, start));
         assert_eq!(logged, [Some(0), Some(0), None, None, None]);
         assert_eq!(recent.note("full", start + QUIET_PERIOD), Some(2));

@@ -51,7 +51,8 @@ pub struct Scope {
 impl Scope {
     pub fn new(event: &Event, delivery_id: &str) -> Self {
         let parsed_count = ParsedCount::default();
-        let (event, data) = (Json::value(event.body.clone(), &parsed_count), Json::value(event.data(), &parsed_count));
+        let data = Json::value(event.data(), &parsed_count);
+        let event = Json::value(event.body.clone(), &parsed_count);
         Self { event, data, delivery_id: delivery_id.into(), parsed_count }
     }
 

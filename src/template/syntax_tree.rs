@@ -102,7 +102,8 @@ struct SyntaxError {
 impl SyntaxError {
     fn in_string(self, place: &str, source: &str) -> Error {
         let before = &source[..source.floor_char_boundary(self.offset)];
-        let (line, column) = (before.split('\n').count(), before.chars().rev().take_while(|c| *c != '\n').count() + 1);
+        let line = before.split('\n').count();
+        let column = before.chars().rev().take_while(|c| *c != '\n').count() + 1;
         Error::invalid(place, format!("{place}, line {line}, column {column}: {:.300}", self.cause))
     }
 }
@@ -116,7 +117,10 @@ impl From<minijinja::Error> for SyntaxError {
 }
 
 fn parse(source: &str) -> Result<Stmt<'_>, SyntaxError> {
-    let (mut tokens, mut brackets, mut branches, mut previous_starts_block) = (0, 0_usize, 0_usize, false);
+    let mut tokens = 0;
+    let mut brackets = 0_usize;
+    let mut branches = 0_usize;
+    let mut previous_starts_block = false;
     // This check stops at a bad token. The parser then reports that token with its position.
     for (token, span) in machinery::tokenize(source, false, SYNTAX.clone()).map_while(Result::ok) {
         tokens += 1;
@@ -342,8 +346,8 @@ impl Rewriter {
             Stmt::EmitExpr(emit) => self.wrap_in(text, &emit.expr).map(|text| self.emit(text))?,
             Stmt::IfCond(branch) => {
                 let expr = self.rewrite_value(&branch.expr)?;
-                let (true_body, false_body) =
-                    (self.statements(&branch.true_body, text)?, self.statements(&branch.false_body, text)?);
+                let true_body = self.statements(&branch.true_body, text)?;
+                let false_body = self.statements(&branch.false_body, text)?;
                 Stmt::IfCond(self.node(ast::IfCond { expr, true_body, false_body }))
             }
             Stmt::ForLoop(each) if each.recursive => return refuse(each.span(), "a loop cannot be recursive"),
@@ -360,7 +364,8 @@ impl Rewriter {
                 span,
             )),
             Stmt::SetBlock(set) if set.filter.is_none() => {
-                let (target, body) = (self.target(&set.target)?, self.body(&set.body, TEXT, true)?);
+                let target = self.target(&set.target)?;
+                let body = self.body(&set.body, TEXT, true)?;
                 Stmt::SetBlock(self.node(ast::SetBlock { target, filter: None, body }))
             }
             Stmt::WithBlock(with) => {
@@ -428,8 +433,8 @@ impl Rewriter {
                 self.call(MEMBER, parts)
             }
             Expr::IfExpr(choice) => {
-                let (test_expr, true_expr) =
-                    (self.rewrite_value(&choice.test_expr)?, self.rewrite_value(&choice.true_expr)?);
+                let test_expr = self.rewrite_value(&choice.test_expr)?;
+                let true_expr = self.rewrite_value(&choice.true_expr)?;
                 let false_expr = choice.false_expr.as_ref().map(|other| self.rewrite_value(other)).transpose()?;
                 Expr::IfExpr(self.node(ast::IfExpr { test_expr, true_expr, false_expr }))
             }
@@ -455,7 +460,9 @@ impl Rewriter {
             Expr::Slice(slice) => {
                 let mut bound =
                     |bound: &Option<Expr<'s>>| bound.as_ref().map(|bound| self.wrap_in(KEY, bound)).transpose();
-                let (start, stop, step) = (bound(&slice.start)?, bound(&slice.stop)?, bound(&slice.step)?);
+                let start = bound(&slice.start)?;
+                let stop = bound(&slice.stop)?;
+                let step = bound(&slice.step)?;
                 let expr = self.wrap_in(SLICED, &slice.expr)?;
                 self.result(Expr::Slice(self.node(ast::Slice { expr, start, stop, step })))
             }

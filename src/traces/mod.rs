@@ -81,7 +81,8 @@ impl Traces {
         number: i32,
     ) -> Option<Box<Attempting>> {
         let (trace, span) = event.trace.as_ref()?.0.split_first_chunk()?;
-        let (trace, span) = (TraceId::from_bytes(*trace), SpanId::from_bytes(span.try_into().ok()?));
+        let trace = TraceId::from_bytes(*trace);
+        let span = SpanId::from_bytes(span.try_into().ok()?);
         let publishing = SpanContext::new(trace, span, TraceFlags::SAMPLED, true, TraceState::NONE);
         let mut span =
             self.start("deliver", SpanKind::Client, || Context::new().with_remote_span_context(publishing))?;
@@ -100,7 +101,8 @@ impl Traces {
 impl Publishing {
     /// The ids that are stored with the events, so that their attempts can join the trace.
     pub fn trace(&self) -> Trace {
-        let (mut ids, context) = ([0; 24], self.0.span_context());
+        let mut ids = [0; 24];
+        let context = self.0.span_context();
         ids[..16].copy_from_slice(&context.trace_id().to_bytes());
         ids[16..].copy_from_slice(&context.span_id().to_bytes());
         Trace(ids.into())

@@ -140,7 +140,8 @@ impl Writer {
     /// Adds the profile's headers and the signature to a body.
     pub fn with_headers<'a>(&'a self, sending: Sending<'a>, body: Bytes) -> Message<'a> {
         let Sending { event, time, .. } = sending;
-        let (delivery, unix_time) = (sending.delivery.0.to_string(), time.unix_seconds().to_string());
+        let delivery = sending.delivery.0.to_string();
+        let unix_time = time.unix_seconds().to_string();
         let message_id = self.signs_message_id.then(|| MessageId::of(event).to_string());
         let signed_id = message_id.as_ref().unwrap_or(&delivery);
         let value = |fact| -> Option<Cow<'a, str>> {

@@ -29,8 +29,8 @@ fn event(entity: &str) -> Event {
 /// The body, and the headers beyond those that every profile sends. Secrets are newest first.
 fn written(format: &Format, secrets: &[&str], event: &Event, time: Timestamp) -> (Bytes, Vec<(String, String)>) {
     let previous: Vec<_> = secrets[1..].iter().map(|old| (old.to_string(), Timestamp(TIME.0 + 1))).collect();
-    let (keys, settings) =
-        (Keys::new(format, secrets[0], &previous).unwrap(), Settings { format: format.clone(), ..Settings::default() });
+    let keys = Keys::new(format, secrets[0], &previous).unwrap();
+    let settings = Settings { format: format.clone(), ..Settings::default() };
     let writer = Writer::new(HOOK.parse().unwrap(), &settings, keys, Marking::Off).unwrap();
     let sending = Sending { event, delivery: DeliveryId(DELIVERY.parse().unwrap()), attempt: 1, time };
     let Message { headers, body } = writer.message(sending).unwrap();

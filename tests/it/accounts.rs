@@ -88,7 +88,8 @@ fn a_parent_manages_its_suborgs_within_what_the_admin_allows() {
 #[test]
 fn only_the_admin_lifts_a_status_that_the_admin_set() {
     let server = Server::with_acme(&[]);
-    let (partner, shop) = (partner(&server), "/v1/org/acme/suborgs/shop");
+    let partner = partner(&server);
+    let shop = "/v1/org/acme/suborgs/shop";
     partner.post("/v1/org/acme/suborgs", json!({"id": "shop", "status": "suspended"})).ok();
     partner.post(shop, json!({"status": "active"})).ok();
     server.post("/v1/orgs/shop", json!({"status": "suspended"})).ok();
@@ -111,7 +112,9 @@ fn a_dormant_parent_makes_its_suborgs_skip() {
 
 #[test]
 fn a_suspended_org_is_locked_and_its_hooks_rest_but_its_parents_do_not() {
-    let (server, own, parents) = (Server::with_acme(&[]), Receiver::always(200), Receiver::always(200));
+    let server = Server::with_acme(&[]);
+    let own = Receiver::always(200);
+    let parents = Receiver::always(200);
     server.add_org("shop", Some("acme"));
     let key = server.key(Some("shop"), &["read"]);
     server.hook_of("shop", json!({"destination": own.url}));
@@ -130,13 +133,14 @@ fn a_suspended_org_is_locked_and_its_hooks_rest_but_its_parents_do_not() {
 #[test]
 fn a_deleted_org_is_gone_at_once_and_its_id_is_reserved() {
     let server = Server::with_acme(&["--purge-schedule", "* * * * * *"]);
-    let (partner, receiver) = (partner(&server), Receiver::always(200));
+    let partner = partner(&server);
+    let receiver = Receiver::always(200);
     server.add_org("shop", Some("acme"));
     server.post("/v1/orgs", json!({"id": "rival", "allowSuborgs": true})).ok();
-    let (key, hook) =
-        (server.key(Some("shop"), &["read"]), server.hook_of("shop", json!({"destination": receiver.url})));
-    let (own, _) =
-        (server.publish(), server.wait_for_delivery(&hook, server.publish_to("shop", json!({})), "succeeded", 1));
+    let key = server.key(Some("shop"), &["read"]);
+    let hook = server.hook_of("shop", json!({"destination": receiver.url}));
+    let own = server.publish();
+    let _ = server.wait_for_delivery(&hook, server.publish_to("shop", json!({})), "succeeded", 1);
 
     partner.delete("/v1/org/acme/suborgs/shop");
     key.get("/v1/org/shop/events").refused(401, "unauthorized", "");
@@ -183,7 +187,9 @@ fn keys_are_shown_once_and_revoked_at_once() {
 fn new_api_credentials_replace_the_last_and_work_as_basic_authentication() {
     use base64::Engine;
     let server = Server::with_acme(&[]);
-    let (other, old, new) = (server.key(Some("acme"), &["read"]), partner(&server), partner(&server));
+    let other = server.key(Some("acme"), &["read"]);
+    let old = partner(&server);
+    let new = partner(&server);
     old.get("/v1/org/acme/events").refused(401, "unauthorized", "");
     other.get("/v1/org/acme/events").ok();
     let basic = format!("Basic {}", base64::engine::general_purpose::STANDARD.encode(format!("anybody:{}", new.token)));
@@ -192,7 +198,8 @@ fn new_api_credentials_replace_the_last_and_work_as_basic_authentication() {
 
 #[test]
 fn a_deleted_suborgs_queued_events_are_not_pushed_to_its_parent() {
-    let (server, receiver) = (Server::with_acme(&[]), Receiver::new(|_| Answer::Hold));
+    let server = Server::with_acme(&[]);
+    let receiver = Receiver::new(|_| Answer::Hold);
     server.add_org("shop", Some("acme"));
     let ids = [(); 3].map(|()| server.publish_to("shop", json!({})));
     server.hook(&receiver.url, json!({"includeSuborgs": true, "maxConcurrency": 1, "startAfter": 0}));

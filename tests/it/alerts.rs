@@ -49,7 +49,8 @@ fn hook(server: &Server, url: &str, name: &str) -> Hook {
 #[test]
 #[ignore = "needs PostgreSQL and aiosmtpd: .ci/run installs them"]
 fn two_nodes_send_one_mail_for_each_change_of_state_across_restarts() {
-    let (mut mail, receiver) = (MailServer::away(), Receiver::always(500));
+    let mut mail = MailServer::away();
+    let receiver = Receiver::always(500);
     mail.start(None);
     let mut nodes = nodes(&Installation::postgres(), 2, &flags(&format!("smtp://{}", mail.address())));
     let restart_both = |nodes: &mut [Server]| {
@@ -98,13 +99,15 @@ fn two_nodes_send_one_mail_for_each_change_of_state_across_restarts() {
 #[test]
 #[ignore = "needs aiosmtpd: .ci/run installs it"]
 fn a_mail_waits_for_a_server_that_is_away_and_is_shared_by_many_hooks() {
-    let (mut mail, authority) = (MailServer::away(), Authority::new(&[]));
+    let mut mail = MailServer::away();
+    let authority = Authority::new(&[]);
     let url = format!("smtps://alerts%40example.com:p%2Fss:word@{}", mail.address());
     let mut server = with_ca_file(&[&authority], &flags(&url));
     server
         .post("/v1/orgs/acme", json!({"alertEmails": ["full@example.com", "gone@example.com", "ops@example.com"]}))
         .ok();
-    let (down, up) = (Receiver::always(500), Receiver::always(200));
+    let down = Receiver::always(500);
+    let up = Receiver::always(200);
     for name in ["One", "Two", "Three"] {
         hook(&server, &down.url, name);
     }
@@ -116,7 +119,8 @@ fn a_mail_waits_for_a_server_that_is_away_and_is_shared_by_many_hooks() {
     server.wait_for_delivery(&healthy, server.publish(), "succeeded", 1);
     server.restart();
 
-    let (own, pem_file) = (authority.issue("mail", 2100), server.installation.scratch().join("mail.pem"));
+    let own = authority.issue("mail", 2100);
+    let pem_file = server.installation.scratch().join("mail.pem");
     std::fs::write(&pem_file, [text(&own["certificate"]), text(&own["key"])].concat()).unwrap();
     mail.start(Some(&pem_file));
     let shared = mail.next();
@@ -138,7 +142,8 @@ fn a_mail_waits_for_a_server_that_is_away_and_is_shared_by_many_hooks() {
 
 #[test]
 fn the_built_in_types_tell_of_failing_and_of_recovery() {
-    let (server, receiver) = (Server::with_acme(&["--alert-after", "1s"]), Receiver::always(500));
+    let server = Server::with_acme(&["--alert-after", "1s"]);
+    let receiver = Receiver::always(500);
     server
         .post("/v1/orgs/acme", json!({"eventTypes": ["order.*", "hooklog.hook.failing", "hooklog.hook.recovered"]}))
         .ok();

@@ -9,14 +9,16 @@ fn trail(server: &Server, org: &str) -> Vec<Value> {
 
 #[test]
 fn each_change_is_recorded_with_its_actor_and_the_names_of_its_fields() {
-    let (server, receiver) = (Server::with_acme(&[]), Receiver::always(200));
+    let server = Server::with_acme(&[]);
+    let receiver = Receiver::always(200);
     server.post("/v1/orgs/acme", json!({"eventTypes": ["*", "hooklog.*"], "allowSuborgs": true})).ok();
     let listener = server.hook(&receiver.url, json!({"eventTypes": ["hooklog.*"]}));
     assert!(trail(&server, "acme").is_empty());
 
     server.post("/v1/org/acme/eventTypes/hooklog.audit", json!({"enabled": true})).ok();
     let key = server.post("/v1/keys", json!({"org": "acme", "scopes": ["manage", "erase"]})).ok()["key"].take();
-    let (customer, actor) = (server.with_token(text(&key["token"])), &key["id"]);
+    let customer = server.with_token(text(&key["token"]));
+    let actor = &key["id"];
     let hook = customer.hook(&receiver.url, json!({"headers": {"X-Key": "first-value"}}));
     customer.change(&hook, customer.show(&hook));
     customer.post(&hook.path, json!({"name": "refused", "rateLimit": 0})).refused(400, "invalid_value", "rateLimit");

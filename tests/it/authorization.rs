@@ -22,12 +22,15 @@ fn needed(method: &str, path: &str) -> &'static str {
 
 #[test]
 fn every_route_refuses_no_token_the_wrong_scope_and_another_account() {
-    let (server, receiver) = (Server::with_acme(&[]), Receiver::always(200));
+    let server = Server::with_acme(&[]);
+    let receiver = Receiver::always(200);
     server.add_org("rival", None);
     server.add_org("shop", Some("acme"));
-    let (hook, event) = (server.hook(&receiver.url, json!({})), server.publish());
+    let hook = server.hook(&receiver.url, json!({}));
+    let event = server.publish();
     let delivery = server.wait_for_delivery(&hook, event, "succeeded", 1);
-    let (rival, suborg) = (server.key(Some("rival"), &SCOPES), server.key(Some("shop"), &SCOPES));
+    let rival = server.key(Some("rival"), &SCOPES);
+    let suborg = server.key(Some("shop"), &SCOPES);
     let absent = rival.get("/v1/org/nobody/events").refused(404, "not_found", "");
 
     let mut tried = 0;

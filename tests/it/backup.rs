@@ -56,7 +56,8 @@ fn assert_restores(server: &Server, back_up: impl Fn(), restore: impl Fn() -> In
 #[test]
 fn a_backup_of_a_running_sqlite_server_restores() {
     let server = Installation::sqlite().serve(&[]);
-    let (source, file) = (&server.installation, server.installation.scratch().join("copy.db"));
+    let source = &server.installation;
+    let file = server.installation.scratch().join("copy.db");
     let restore = || {
         let installation = Installation::sqlite();
         std::fs::create_dir(installation.data_dir()).unwrap();
@@ -72,7 +73,8 @@ fn a_backup_of_a_running_sqlite_server_restores() {
 #[ignore = "needs PostgreSQL: scripts/with-postgres cargo test -- --include-ignored"]
 fn a_dump_of_postgresql_restores() {
     let server = Installation::postgres().serve(&[]);
-    let (url, file) = (server.installation.database_url().unwrap(), server.installation.scratch().join("dump"));
+    let url = server.installation.database_url().unwrap();
+    let file = server.installation.scratch().join("dump");
     let restore = || {
         let installation = Installation::postgres();
         run(Command::new("pg_restore").args(["--dbname", &installation.database_url().unwrap()]).arg(&file));
@@ -88,14 +90,12 @@ fn a_dump_of_postgresql_restores() {
 #[test]
 #[ignore = "needs PostgreSQL: scripts/with-postgres cargo test -- --include-ignored"]
 fn a_migrated_installation_is_the_same_and_carries_on() {
-    let (mut old, receiver) =
-        (Installation::sqlite().serve(&[]), Receiver::new(|request| if request.event_id() == 1 { 500 } else { 200 }));
+    let mut old = Installation::sqlite().serve(&[]);
+    let receiver = Receiver::new(|request| if request.event_id() == 1 { 500 } else { 200 });
     old.add_acme();
     old.add_org("shop", Some("acme"));
-    let (key, hook) = (
-        old.key(Some("acme"), &["read", "manage"]).token,
-        old.hook(&receiver.url, json!({"retry": {"delays": vec![1; 100]}})),
-    );
+    let key = old.key(Some("acme"), &["read", "manage"]).token;
+    let hook = old.hook(&receiver.url, json!({"retry": {"delays": vec![1; 100]}}));
     let keyed = r#"{"type":"order.paid","idempotencyKey":"k","entityId":"é","data":{"n":12.0,"s":"a\u0000b"}}"#;
     old.post("/v1/org/acme/events", keyed).ok();
     old.publish_many(249);

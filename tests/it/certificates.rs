@@ -46,9 +46,12 @@ fn certificate(subject: &str, key: &Key, issuer: &str, signer: &Key, digest: Mes
 
 #[test]
 fn strong_signatures_are_accepted_in_any_pairing_and_weak_or_forged_ones_are_not() {
-    let (sha256, sha512) = (MessageDigest::sha256(), MessageDigest::sha512());
+    let sha256 = MessageDigest::sha256();
+    let sha512 = MessageDigest::sha512();
     let [p256, p384, p521] = [Nid::X9_62_PRIME256V1, Nid::SECP384R1, Nid::SECP521R1].map(ecdsa);
-    let (ed25519, strong, weak) = (PKey::generate_ed25519().unwrap(), rsa(2048), rsa(1024));
+    let ed25519 = PKey::generate_ed25519().unwrap();
+    let strong = rsa(2048);
+    let weak = rsa(1024);
     // The authority's key, the key that signs in its name, the digest, and the receiver's own key.
     let cases = [
         (true, &p256, &p256, sha512, &p384),
@@ -61,7 +64,9 @@ fn strong_signatures_are_accepted_in_any_pairing_and_weak_or_forged_ones_are_not
         (false, &strong, &strong, MessageDigest::sha1(), &p256),
         (false, &p256, &ecdsa(Nid::X9_62_PRIME256V1), sha256, &p256),
     ];
-    let (installation, mut roots, mut receivers) = (Installation::new(), Vec::new(), Vec::new());
+    let installation = Installation::new();
+    let mut roots = Vec::new();
+    let mut receivers = Vec::new();
     for (number, (_, authority, signer, digest, own)) in cases.iter().enumerate() {
         let name = format!("Authority {number}");
         roots.extend(certificate(&name, authority, &name, authority, *digest).to_pem().unwrap());

@@ -67,7 +67,8 @@ fn a_rate_limit_holds_the_hook_for_as_long_as_the_service_means() {
 
 #[test]
 fn a_teams_hook_keeps_the_pace_of_a_workflows_bot_unless_it_is_raised() {
-    let (server, teams) = (Server::with_acme(&[]), Receiver::always(202));
+    let server = Server::with_acme(&[]);
+    let teams = Receiver::always(202);
     let hook = server.hook(&teams.url, json!({"profile": "teams"}));
     let slack = Receiver::always(200);
     server.hook(&slack.url, json!({"profile": "slack"}));

@@ -54,9 +54,11 @@ fn three_nodes_skip_nothing_repeat_nothing_and_keep_each_hooks_limits() {
 #[ignore = "needs PostgreSQL: scripts/with-postgres cargo test -- --include-ignored"]
 fn changes_and_events_on_one_node_reach_the_others() {
     let nodes = nodes(&Installation::postgres(), 2, &[]);
-    let (here, there) = (&nodes[0], &nodes[1]);
+    let here = &nodes[0];
+    let there = &nodes[1];
     for round in 0..15 {
-        let (name, org) = (format!("new.t{round}"), format!("org{}", round % 3));
+        let name = format!("new.t{round}");
+        let org = format!("org{}", round % 3);
         if round >= 3 {
             here.delete(&format!("/v1/orgs/{org}"));
         }
@@ -87,11 +89,13 @@ fn changes_and_events_on_one_node_reach_the_others() {
 #[test]
 #[ignore = "needs PostgreSQL: scripts/with-postgres cargo test -- --include-ignored"]
 fn an_acknowledgement_on_one_node_is_known_to_the_sender_before_it_is_answered() {
-    let (mut nodes, receiver) = (nodes(&Installation::postgres(), 2, &[]), Receiver::always(200));
+    let mut nodes = nodes(&Installation::postgres(), 2, &[]);
+    let receiver = Receiver::always(200);
     let hook = nodes[0].hook(&receiver.url, json!({"maxConcurrency": 1, "rateLimit": 400}));
     let _owner = take_owner(&mut nodes);
     for _ in 0..5 {
-        let (sent, last) = (receiver.count(), nodes[0].publish_many(1000)[999]);
+        let sent = receiver.count();
+        let last = nodes[0].publish_many(1000)[999];
         receiver.wait_for(sent + 10);
         nodes[0].act(&hook, "ack", json!({"through": last})).ok();
         let sent = receiver.count();
@@ -104,7 +108,8 @@ fn an_acknowledgement_on_one_node_is_known_to_the_sender_before_it_is_answered()
 #[test]
 #[ignore = "needs PostgreSQL: scripts/with-postgres cargo test -- --include-ignored"]
 fn a_killed_owners_hook_resumes_elsewhere() {
-    let (mut nodes, receiver) = (nodes(&Installation::postgres(), 3, &[]), Receiver::new(|_| Answer::Hold));
+    let mut nodes = nodes(&Installation::postgres(), 3, &[]);
+    let receiver = Receiver::new(|_| Answer::Hold);
     let hook = nodes[0].hook(&receiver.url, json!({"maxConcurrency": 3, "timeoutSeconds": 60}));
     nodes[0].publish_many(10);
     receiver.wait_for(3);
@@ -121,7 +126,8 @@ fn a_killed_owners_hook_resumes_elsewhere() {
 #[test]
 #[ignore = "needs PostgreSQL: scripts/with-postgres cargo test -- --include-ignored"]
 fn a_clean_stop_and_a_new_node_hand_hooks_over_without_repeats() {
-    let (mut nodes, receiver) = (nodes(&Installation::postgres(), 2, &[]), Receiver::always(200));
+    let mut nodes = nodes(&Installation::postgres(), 2, &[]);
+    let receiver = Receiver::always(200);
     let hook = nodes[0].hook(&receiver.url, json!({"ordered": true, "rateLimit": 50}));
     let published = nodes[0].publish_many(200);
     receiver.wait_for(10);
@@ -137,7 +143,8 @@ fn a_clean_stop_and_a_new_node_hand_hooks_over_without_repeats() {
 #[test]
 #[ignore = "needs PostgreSQL: scripts/with-postgres cargo test -- --include-ignored"]
 fn an_owner_frozen_past_its_lease_neither_sends_nor_overwrites() {
-    let (mut nodes, receiver) = (nodes(&Installation::postgres(), 2, &[]), Receiver::new(|_| Answer::Hold));
+    let mut nodes = nodes(&Installation::postgres(), 2, &[]);
+    let receiver = Receiver::new(|_| Answer::Hold);
     let hook = nodes[0].hook(&receiver.url, json!({"maxConcurrency": 2, "timeoutSeconds": 5}));
     nodes[0].publish_many(10);
     receiver.wait_for(2);
@@ -160,7 +167,8 @@ fn an_owner_frozen_past_its_lease_neither_sends_nor_overwrites() {
 #[ignore = "needs PostgreSQL: scripts/with-postgres cargo test -- --include-ignored"]
 fn an_immediate_stop_of_postgresql_loses_nothing_and_needs_no_operator() {
     let postgres = OwnPostgres::start(&[]);
-    let (nodes, receiver) = (nodes(&Installation::postgres_at(&postgres.url), 2, &[]), Receiver::new(|_| Answer::Hold));
+    let nodes = nodes(&Installation::postgres_at(&postgres.url), 2, &[]);
+    let receiver = Receiver::new(|_| Answer::Hold);
     let hook = nodes[0].hook(&receiver.url, json!({"timeoutSeconds": 60}));
     let mut published = nodes[0].publish_many(100);
     let mut stream = Stream::open(&nodes[1], "/v1/org/acme/events/stream", "");
@@ -204,7 +212,8 @@ fn tls_works_and_a_bad_connection_says_why() {
     };
     assert!(sessions("ssl") > 0 && sessions("NOT ssl") == 0);
 
-    let (host, (_port, closed)) = (url.split_once('@').unwrap().1, closed_port());
+    let host = url.split_once('@').unwrap().1;
+    let (_port, closed) = closed_port();
     for (url, words) in [
         (format!("postgres://hooklog:hunter2@{host}"), "password authentication failed"),
         (format!("postgres://hooklog:hunter2%zz@{host}"), "percent-encoded"),

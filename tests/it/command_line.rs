@@ -111,7 +111,8 @@ fn a_publish_error_names_its_line_and_what_was_published() {
 #[test]
 fn a_pipe_is_published_as_it_flows_and_followed_across_a_restart() {
     let (_reserved, url) = closed_port();
-    let (installation, address) = (Installation::new(), url.trim_start_matches("http://").trim_end_matches("/hook"));
+    let installation = Installation::new();
+    let address = url.trim_start_matches("http://").trim_end_matches("/hook");
     let mut server = installation.serve(&["--listen", address]);
     server.add_acme();
     server.publish_to("acme", json!({"type": "order.refunded"}));
@@ -131,7 +132,8 @@ fn a_pipe_is_published_as_it_flows_and_followed_across_a_restart() {
 
 #[test]
 fn listen_delivers_new_events_signed_and_waits_for_the_local_server() {
-    let (server, (socket, url)) = (Server::with_acme(&[]), closed_port());
+    let server = Server::with_acme(&[]);
+    let (socket, url) = closed_port();
     server.publish();
     let mut standard = Terminal::start(&mut command(&server, &format!("listen --org acme --forward-to {url}")));
     let secret = standard.remark().rsplit(' ').next().unwrap().to_owned();
@@ -155,7 +157,8 @@ fn listen_delivers_new_events_signed_and_waits_for_the_local_server() {
 
 #[test]
 fn daily_administration_works_from_the_command_line() {
-    let (server, receiver) = (Server::start(&[]), Receiver::always(200));
+    let server = Server::start(&[]);
+    let receiver = Receiver::always(200);
     expect(&server, "types create order.paid --description Paid", 0);
     expect(&server, "orgs create acme --name \u{1b}[2J --domain example.com --domain Bücher.test --allow-suborgs", 0);
     let table = expect(&server, "orgs", 0);
@@ -237,7 +240,8 @@ fn the_catalogues_import_and_hold_their_examples() {
         assert_eq!(publish(&known["name"], &known["example"]).ok()["result"], "stored");
         assert_eq!(publish(&known["name"], &json!({})).status, 400);
     }
-    let (name, mut order) = (&examples[0]["name"], examples[0]["example"].clone());
+    let name = &examples[0]["name"];
+    let mut order = examples[0]["example"].clone();
     order.as_object_mut().unwrap().remove("openproviderId");
     assert_eq!(publish(name, &order).status, 400);
     order["certificate"]["openproviderId"] = "730114".into();
@@ -273,8 +277,10 @@ fn the_demo_delivers_verified_events_and_leaves_nothing_behind() {
 
 #[test]
 fn hooks_and_listen_reach_templates_tokens_and_certificates() {
-    let (server, authority) = (Server::with_acme(&[]), Authority::new(&[]));
-    let (receiver, tokens) = (tls_receiver(authority.server_for(&["127.0.0.1"])), token_server(json!({})));
+    let server = Server::with_acme(&[]);
+    let authority = Authority::new(&[]);
+    let receiver = tls_receiver(authority.server_for(&["127.0.0.1"]));
+    let tokens = token_server(json!({}));
     let client = authority.issue("a", 2100);
     save(&server, "ca.pem", authority.0.pem());
     save(&server, "client.pem", [text(&client["certificate"]), text(&client["key"])].concat());
@@ -312,7 +318,8 @@ fn hooks_and_listen_reach_templates_tokens_and_certificates() {
 
 #[test]
 fn the_command_line_says_what_became_of_an_event() {
-    let (server, receiver) = (Server::with_acme(&[]), Receiver::always(500));
+    let server = Server::with_acme(&[]);
+    let receiver = Receiver::always(500);
     let hook = server.hook(&receiver.url, json!({"eventTypes": ["order.refunded"]}));
     let replay = || {
         String::from_utf8(command(&server, &format!("hooks replay --org acme {}", hook.id)).output().unwrap().stderr)

@@ -17,8 +17,8 @@ pub fn compressed_events(installation: &Installation) -> i64 {
 
 #[test]
 fn compressed_events_are_pulled_pushed_retried_and_replayed_byte_for_byte() {
-    let (mut server, receiver) =
-        (Server::with_acme(&[]), Receiver::new(|request| if request.attempt() == 1 { 500 } else { 200 }));
+    let mut server = Server::with_acme(&[]);
+    let receiver = Receiver::new(|request| if request.attempt() == 1 { 500 } else { 200 });
     let hook = server.hook(&receiver.url, json!({"retry": {"delays": [0]}, "signing": "none"}));
     let published = [200, 2000, 10_000, 1_000_000].map(wordy_event);
     for (event, id) in published.iter().zip(1..) {
@@ -29,7 +29,8 @@ fn compressed_events_are_pulled_pushed_retried_and_replayed_byte_for_byte() {
     server.restart();
     server.act(&hook, "replay", json!({"only": "all"})).ok();
 
-    let (requests, page) = (receiver.wait_for(12), server.get(EVENTS).text);
+    let requests = receiver.wait_for(12);
+    let page = server.get(EVENTS).text;
     for (event, id) in published.iter().zip(1..) {
         let sent: Vec<_> = requests.iter().filter(|request| request.event_id() == id).collect();
         assert!(sent.len() == 3 && sent.iter().all(|request| request.body == sent[0].body));
@@ -41,7 +42,8 @@ fn compressed_events_are_pulled_pushed_retried_and_replayed_byte_for_byte() {
 
 #[test]
 fn a_page_is_cut_by_the_size_that_its_events_unpack_to() {
-    let (server, event) = (Server::with_acme(&[]), large_event());
+    let server = Server::with_acme(&[]);
+    let event = large_event();
     (0..10).for_each(|_| drop(server.post(EVENTS, &event).ok()));
     assert_eq!(compressed_events(&server.installation), 10);
     let page = server.get(EVENTS).ok();

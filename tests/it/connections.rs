@@ -47,7 +47,8 @@ fn strangers_push_out_only_each_other() {
 #[test]
 fn an_account_without_room_for_more_connections_is_told_to_close_and_loses_no_request() {
     let (server, key) = start(&[]);
-    let (padding, mut kept) = (format!("Padding: {}\r\n", "x".repeat(100_000)), Vec::new());
+    let padding = format!("Padding: {}\r\n", "x".repeat(100_000));
+    let mut kept = Vec::new();
     let closes = |_| {
         let mut wire = Wire::open(&key, &format!("GET {EVENTS}"), &padding);
         let reply = wire.reply();
@@ -82,7 +83,8 @@ fn an_account_may_have_1500_requests_open_besides_its_long_polls() {
 #[test]
 fn a_stream_counts_by_its_head_and_by_a_body_that_is_never_read() {
     for headers in [format!("Padding: {}\r\n", "x".repeat(60_000)), "Content-Length: 900000\r\n".into()] {
-        let ((_server, key), mut streams) = (start(&[]), Vec::new());
+        let (_server, key) = start(&[]);
+        let mut streams = Vec::new();
         let is_refused = |_| {
             let mut stream = Wire::open(&key, &format!("GET {EVENTS}/stream"), &headers);
             let status = stream.reply().status;

@@ -105,14 +105,14 @@ fn a_link_works_once_and_is_confined_to_its_org_and_its_makers_scopes() {
 
 #[test]
 fn a_reader_changes_nothing_and_sees_no_secret() {
-    let (server, receiver) = (Server::with_acme(&[]), Receiver::always(200));
-    let (hook, event) = (server.hook(&receiver.url, json!({})), server.publish());
+    let server = Server::with_acme(&[]);
+    let receiver = Receiver::always(200);
+    let hook = server.hook(&receiver.url, json!({}));
+    let event = server.publish();
     let delivery =
         format!("/org/acme/deliveries/{}", text(&server.wait_for_delivery(&hook, event, "succeeded", 1)["id"]));
-    let (reader, page) = (
-        ConsoleClient::with_token(&server, &server.key(Some("acme"), &["read"]).token),
-        format!("/org/acme/hooks/{}", hook.id),
-    );
+    let reader = ConsoleClient::with_token(&server, &server.key(Some("acme"), &["read"]).token);
+    let page = format!("/org/acme/hooks/{}", hook.id);
     assert_eq!(
         [&delivery, "/org/acme/types", "/org/acme/events/1", &page].map(|path| reader.get(path).status),
         [200, 200, 200, 403]

@@ -23,8 +23,8 @@ fn an_ordered_hook_stays_in_order_across_failures_and_a_restart() {
 
 #[test]
 fn an_acknowledgement_releases_an_ordered_hook_and_a_replay_passes_it() {
-    let (server, receiver) =
-        (Server::with_acme(&[]), Receiver::new(|request| if request.event_id() == 2 { 500 } else { 200 }));
+    let server = Server::with_acme(&[]);
+    let receiver = Receiver::new(|request| if request.event_id() == 2 { 500 } else { 200 });
     let hook = server.hook(&receiver.url, json!({"ordered": true, "retry": {"delays": [3600]}}));
     server.wait_for_delivery(&hook, server.publish(), "succeeded", 1);
     let blocker = server.publish();
@@ -40,7 +40,8 @@ fn an_acknowledgement_releases_an_ordered_hook_and_a_replay_passes_it() {
 
 #[test]
 fn max_concurrency_is_reached_and_not_passed() {
-    let (server, receiver) = (Server::with_acme(&[]), Receiver::new(|_| Answer::Hold));
+    let server = Server::with_acme(&[]);
+    let receiver = Receiver::new(|_| Answer::Hold);
     let hook = server.hook(&receiver.url, json!({"maxConcurrency": 3}));
     server.publish_many(50);
     receiver.wait_for(3);
@@ -64,7 +65,8 @@ pub fn assert_rate_at_most(api: &Api, hook: &Hook, per_second: i64, events: &[i6
 
 #[test]
 fn a_rate_limit_spaces_requests() {
-    let (server, receiver) = (Server::with_acme(&[]), Receiver::always(200));
+    let server = Server::with_acme(&[]);
+    let receiver = Receiver::always(200);
     let hook = server.hook(&receiver.url, json!({"rateLimit": 10}));
     assert_rate_at_most(&server, &hook, 10, &server.publish_many(25));
     let requests = receiver.requests();
@@ -73,7 +75,8 @@ fn a_rate_limit_spaces_requests() {
 
 #[test]
 fn a_retry_is_sent_every_time_and_its_failure_changes_nothing() {
-    let (server, receiver) = (Server::with_acme(&[]), Receiver::always(500));
+    let server = Server::with_acme(&[]);
+    let receiver = Receiver::always(500);
     let hook = server.hook(&receiver.url, json!({"retry": {"delays": [3600]}}));
     let id = server.publish();
     let before = server.wait_for_delivery(&hook, id, "retrying", 1);
@@ -111,7 +114,8 @@ fn a_replay_gives_failed_deliveries_a_fresh_schedule() {
 
 #[test]
 fn a_replay_of_all_reaches_before_the_start_and_survives_a_restart() {
-    let (mut server, receiver) = (Server::with_acme(&[]), Receiver::always(200));
+    let mut server = Server::with_acme(&[]);
+    let receiver = Receiver::always(200);
     let published = server.publish_many(700);
     server.publish_to("acme", json!({"type": "test"}));
     let hook = server.hook(&receiver.url, json!({"rateLimit": 20}));
@@ -126,15 +130,18 @@ fn a_replay_of_all_reaches_before_the_start_and_survives_a_restart() {
 
 #[test]
 fn a_replay_makes_nothing_undelivered_again_and_stops_at_an_acknowledgement() {
-    let (server, receiver) = (Server::with_acme(&[]), Receiver::always(200));
-    let (hook, delivered) = (server.hook(&receiver.url, json!({"retry": {"delays": []}})), server.publish());
+    let server = Server::with_acme(&[]);
+    let receiver = Receiver::always(200);
+    let hook = server.hook(&receiver.url, json!({"retry": {"delays": []}}));
+    let delivered = server.publish();
     server.wait_for_drain(&hook);
     receiver.answer(|_| 500);
     server.act(&hook, "replay", json!({"only": "all"})).ok();
     server.wait_for_delivery(&hook, delivered, "failed", 2);
     assert!(server.undelivered(&hook).is_empty());
 
-    let (last, held) = (*server.publish_many(600).last().unwrap(), Receiver::new(|_| Answer::Hold));
+    let last = *server.publish_many(600).last().unwrap();
+    let held = Receiver::new(|_| Answer::Hold);
     let hook = server.hook(&held.url, json!({"maxConcurrency": 1}));
     server.act(&hook, "replay", json!({"only": "all"})).ok();
     held.wait_for(1);

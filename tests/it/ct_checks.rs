@@ -36,7 +36,8 @@ fn misbehave_at_random(log: &CtLog, seed: u64) {
     let rng = Mutex::new(StdRng::seed_from_u64(seed));
     log.misbehave(move |path, state| {
         let mut rng = rng.lock();
-        let (fault, some) = (rng.random_range(0..100), rng.random_range(0..=state.size()));
+        let fault = rng.random_range(0..100);
+        let some = rng.random_range(0..=state.size());
         let asked = CtState::asked_for(path);
         match fault {
             0..4 => Some(429.into()),
@@ -60,8 +61,10 @@ fn every_matching_entry_gives_one_event_whatever_the_log_and_the_server_go_throu
     let number = |name, usual| std::env::var(name).map_or(usual, |text| text.parse().unwrap());
     for seed in (number("CT_SEED", 1)..).take(number("CT_RUNS", 1) as usize) {
         println!("CT_SEED={seed}");
-        let (mut rng, logs) = (StdRng::seed_from_u64(seed), KINDS.map(CtLog::new));
-        let (mut server, mut expected) = (watching(&[&logs[0], &logs[1]]), Vec::new());
+        let mut rng = StdRng::seed_from_u64(seed);
+        let logs = KINDS.map(CtLog::new);
+        let mut server = watching(&[&logs[0], &logs[1]]);
+        let mut expected = Vec::new();
         logs[0].state.write().page = rng.random_range(20..100);
         logs[0].state.write().proves_signed_sizes_only = seed % 2 == 0;
         logs.iter().for_each(|log| misbehave_at_random(log, rng.random()));
@@ -160,8 +163,8 @@ fn issuers_that_hang_hold_the_log_up_once() {
 fn a_tree_head_needs_the_signature_of_the_listed_key() {
     let logs = [KINDS, KINDS].concat().into_iter().map(CtLog::new).collect::<Vec<_>>();
     logs[2..].iter().for_each(|log| log.state.write().key = Rsa::generate(2048).unwrap().try_into().unwrap());
-    let (installation, operators) =
-        (Installation::new(), logs.iter().map(|log| log.listed(json!({}))).collect::<Value>());
+    let installation = Installation::new();
+    let operators = logs.iter().map(|log| log.listed(json!({}))).collect::<Value>();
     std::fs::write(installation.scratch().join("list.json"), json!({"operators": operators}).to_string()).unwrap();
     // A log that a flag names too keeps its key.
     let server = installation.serve(&[&flags(&[&logs[0]])[..], &["--ct-log-list", "list.json"]].concat());
@@ -224,7 +227,8 @@ fn an_entry_that_lacks_a_part_is_read_again_and_in_the_end_taken_as_it_is() {
     let server = watching(&[&log]);
     let flaws = [CtFlaw::NoLeaf, CtFlaw::NoExtraData, CtFlaw::ExtraDataOf(0)];
     let add_flawed = || {
-        let (mut state, mut entries) = (log.state.write(), Vec::new());
+        let mut state = log.state.write();
+        let mut entries = Vec::new();
         for (flaw, precert) in flaws.into_iter().flat_map(|flaw| [(flaw, false), (flaw, true)]) {
             let index = state.size();
             entries.push(log.issue("Someone", &[&format!("entry-{index}.example.com")], precert));

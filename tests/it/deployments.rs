@@ -45,7 +45,8 @@ fn an_empty_variable_is_unset_and_a_line_end_is_dropped() {
 
 #[test]
 fn a_secret_key_is_the_same_with_or_without_a_line_end() {
-    let (installation, with_line_end) = (Installation::new(), format!("{SECRET_KEY}\n"));
+    let installation = Installation::new();
+    let with_line_end = format!("{SECRET_KEY}\n");
     let mut first = serve_with(&installation, &[("HOOKLOG_SECRET_KEY", &with_line_end)]);
     first.add_acme();
     let hook = first.hook_of("acme", json!({"hookType": "pull"}));
@@ -59,7 +60,8 @@ fn a_secret_key_is_the_same_with_or_without_a_line_end() {
 
 #[test]
 fn a_file_that_a_setting_names_gives_the_same_however_it_was_saved() {
-    let (installation, authority) = (Installation::new(), Authority::new(&[]));
+    let installation = Installation::new();
+    let authority = Authority::new(&[]);
     let receiver = crate::network::tls_receiver(authority.server_for(&["127.0.0.1"]));
     let mut settings =
         vec![("ADMIN_TOKEN", ADMIN_TOKEN.to_owned()), ("SECRET_KEY", SECRET_KEY.into()), ("CA", authority.0.pem())];
@@ -161,7 +163,8 @@ fn a_stream_that_reconnects_before_its_first_event_misses_nothing() {
 #[test]
 #[ignore = "needs PostgreSQL: scripts/with-postgres cargo test -- --include-ignored"]
 fn installations_in_two_schemas_hear_only_their_own() {
-    let (installation, receiver) = (Installation::postgres(), Receiver::always(200));
+    let installation = Installation::postgres();
+    let receiver = Receiver::always(200);
     installation.execute("CREATE SCHEMA one; CREATE SCHEMA two");
     let node = |schema: &str| {
         let url = format!(
@@ -170,7 +173,9 @@ fn installations_in_two_schemas_hear_only_their_own() {
         );
         installation.serve(&["--database-url", &url])
     };
-    let (busy, its_peer, idle) = (node("one"), node("one"), node("two"));
+    let busy = node("one");
+    let its_peer = node("one");
+    let idle = node("two");
     [&busy, &idle].iter().for_each(|server| server.add_acme());
     let mut waiting = Wire::open(&idle, "GET /v1/org/acme/events?wait=3", "");
     let mut stream = Stream::open(&its_peer, "/v1/org/acme/events/stream", "");
@@ -191,7 +196,8 @@ fn a_new_latin1_database_is_refused_and_an_existing_one_stalls_nothing() {
     let mut first = installation.serve(&[]);
     first.add_acme();
     first.stop();
-    let (url, name) = (installation.database_url().unwrap(), format!("latin1_{:x}", rand::random::<u64>()));
+    let url = installation.database_url().unwrap();
+    let name = format!("latin1_{:x}", rand::random::<u64>());
     let latin1 = format!("{}/{name}", url.rsplit_once('/').unwrap().0);
     installation.execute(&format!("CREATE DATABASE {name} ENCODING 'LATIN1' TEMPLATE template0"));
     assert!(complaint(&mut installation.command(&["serve", "--database-url", &latin1])).contains("'UTF8'"));
@@ -215,7 +221,8 @@ fn a_new_latin1_database_is_refused_and_an_existing_one_stalls_nothing() {
 #[ignore = "needs PostgreSQL: scripts/with-postgres cargo test -- --include-ignored"]
 fn the_databases_root_certificate_may_be_saved_in_any_way() {
     let postgres = OwnPostgres::start(&[]);
-    let (installation, file) = (Installation::postgres_at(&postgres.url), tempfile::NamedTempFile::new().unwrap());
+    let installation = Installation::postgres_at(&postgres.url);
+    let file = tempfile::NamedTempFile::new().unwrap();
     let url = installation.database_url().unwrap();
     let url = format!("{url}?sslmode=verify-full&sslrootcert={}", file.path().display());
     for saved in every_saving(std::fs::read_to_string(postgres.certificate()).unwrap().trim()) {

@@ -20,7 +20,8 @@ fn the_openapi_file_is_what_the_code_generates() {
         "it has drifted; run UPDATE_OPENAPI=1 cargo test openapi"
     );
 
-    let (document, docs) = (served.ok(), server.get("/docs").text);
+    let document = served.ok();
+    let docs = server.get("/docs").text;
     for reference in served.text.split(r##""$ref": "#"##).skip(1).map(|rest| rest.split('"').next().unwrap()) {
         assert!(document.pointer(reference).is_some(), "{reference}");
     }
@@ -30,7 +31,8 @@ fn the_openapi_file_is_what_the_code_generates() {
 
 #[test]
 fn real_events_fit_the_event_schema() {
-    let (server, receiver) = (Server::with_acme(&[]), Receiver::always(410));
+    let server = Server::with_acme(&[]);
+    let receiver = Receiver::always(410);
     server.post("/v1/orgs/acme", json!({"eventTypes": ["*"]})).ok();
     let hook = server.hook(&receiver.url, json!({}));
     for entity in [json!(7), json!("seven"), Value::Null] {
@@ -88,7 +90,8 @@ fn the_readmes_walk_through_works_as_written() {
 #[test]
 #[cfg(unix)]
 fn each_route_in_the_reference_has_a_curl_example_that_works() {
-    let (server, receiver) = (Server::with_acme(&[]), Receiver::always(200));
+    let server = Server::with_acme(&[]);
+    let receiver = Receiver::always(200);
     let hook = server.hook(&receiver.url, json!({}));
     let delivery = server.wait_for_delivery(&hook, server.publish(), "succeeded", 1);
     let key = server.post("/v1/keys", json!({"scopes": ["read"]})).ok();

@@ -49,7 +49,9 @@ fn a_repeat_of_an_erased_event_is_a_duplicate_until_that_would_have_expired() {
 
 #[test]
 fn erased_data_is_in_no_answer_no_push_and_no_file() {
-    let (mut server, taking, refusing) = (Server::with_acme(&[]), echo(200), echo(500));
+    let mut server = Server::with_acme(&[]);
+    let taking = echo(200);
+    let refusing = echo(500);
     let delivered = server.hook(&taking.url, json!({}));
     let failing = server.hook(&refusing.url, json!({"retry": {"delays": [0, 3600]}}));
     let pull = server.hook_of("acme", json!({"hookType": "pull"}));
@@ -167,7 +169,8 @@ fn an_erasure_stays_within_its_org_and_takes_any_number_of_events() {
 
 #[test]
 fn an_erasure_takes_what_deleted_hooks_and_purged_events_have_left() {
-    let (server, receiver) = (Server::with_acme(&[]), echo(200));
+    let server = Server::with_acme(&[]);
+    let receiver = echo(200);
     let hook = server.hook(&receiver.url, json!({}));
     let event = server.publish_to("acme", json!({"entityId": PERSON, "data": {"name": PERSONAL}}));
     server.wait_for_delivery(&hook, event, "succeeded", 1);
@@ -200,8 +203,8 @@ fn each_org_that_loses_events_gets_an_audit_event_that_cannot_be_erased() {
 
 #[test]
 fn a_redirects_query_is_kept_only_in_the_attempt() {
-    let (server, receiver) =
-        (Server::with_acme(&[]), Receiver::new(|_| Answer::with(302, "Location: /in?who=Erika\r\n", "")));
+    let server = Server::with_acme(&[]);
+    let receiver = Receiver::new(|_| Answer::with(302, "Location: /in?who=Erika\r\n", ""));
     let hook = server.hook(&receiver.url, json!({"retry": {"delays": []}}));
     let delivery = server.wait_for_delivery(&hook, server.publish(), "failed", 1);
     assert!(text(&delivery["attempts"][0]["error"]).ends_with("/in?who=Erika"));
@@ -234,7 +237,8 @@ fn an_orgs_retention_holds_for_its_own_and_its_suborgs_later_events() {
     for seconds in [json!(0), json!(-1), json!(1e12), json!("1d")] {
         set(seconds).refused(400, "invalid_value", "retentionSeconds");
     }
-    let (parent, own) = (server.key(Some("acme"), &["manage"]), json!({"retentionSeconds": 60}));
+    let parent = server.key(Some("acme"), &["manage"]);
+    let own = json!({"retentionSeconds": 60});
     server.post("/v1/orgs/shop", &own).refused(400, "invalid_value", "retentionSeconds");
     parent.post("/v1/org/acme/suborgs/shop", &own).refused(403, "forbidden", "retentionSeconds");
     parent.post("/v1/org/acme/suborgs/shop", &parent.get("/v1/org/acme/suborgs/shop").ok()["org"]).ok();

@@ -33,7 +33,8 @@ fn only_events_of_enabled_types_are_stored() {
 #[test]
 fn deleting_a_type_keeps_its_opt_ins_and_its_events() {
     let server = Server::with_acme(&[]);
-    let (id, paid) = (server.publish(), json!({"type": "order.paid", "data": {}}));
+    let id = server.publish();
+    let paid = json!({"type": "order.paid", "data": {}});
     server.delete("/v1/eventTypes/order.paid");
     server.post(EVENTS, &paid).refused(400, "unknown_event_type", "type");
     assert_eq!(ids(&server.get(&format!("{EVENTS}?type=order.*")).ok()), [id]);
@@ -74,7 +75,8 @@ fn a_schema_is_enforced_and_its_errors_point_into_the_data() {
 
 #[test]
 fn a_schema_never_fetches_anything() {
-    let (server, host) = (Server::with_acme(&[]), Receiver::new(|_| Answer::with(200, "", "{}")));
+    let server = Server::with_acme(&[]);
+    let host = Receiver::new(|_| Answer::with(200, "", "{}"));
     let file = server.installation.scratch().join("schema.json");
     std::fs::write(&file, "{}").unwrap();
     for schema in [

@@ -17,8 +17,8 @@ fn restart_with(mut server: Server, flags: &[&str]) -> Server {
 
 #[test]
 fn an_expired_event_is_neither_served_nor_pushed_before_or_after_the_purge() {
-    let (server, receiver) =
-        (Server::with_acme(&["--retention", "1s", "--purge-schedule", NEVER]), Receiver::always(200));
+    let server = Server::with_acme(&["--retention", "1s", "--purge-schedule", NEVER]);
+    let receiver = Receiver::always(200);
     server.add_org("shop", Some("acme"));
     let [resumed, resting] = [(); 2].map(|()| server.hook(&receiver.url, json!({"status": "disabled"})));
     let unconcerned = server.hook_of("acme", json!({"hookType": "pull", "eventTypes": ["test"]}));
@@ -138,7 +138,8 @@ fn a_mass_expiry_is_purged_while_publishing_goes_on_and_its_space_is_reused() {
     let server = Server::with_acme(&["--retention", "1s", "--purge-schedule", NEVER]);
     wait_for_expiry(&server, "acme", *server.publish_many(20_000).last().unwrap());
     let server = restart_with(server, &["--purge-schedule", EVERY_SECOND]);
-    let (mut published, mut in_between) = (0, 0);
+    let mut published = 0;
+    let mut in_between = 0;
     wait_until("the purge", || {
         server.publish();
         published += 1;

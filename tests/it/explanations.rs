@@ -27,7 +27,9 @@ fn wait_for_summary(api: &Api, hook: &Hook, event: i64, expected: &str) -> Value
 
 #[test]
 fn each_hook_has_an_outcome_or_a_reason() {
-    let (server, receiver, gone) = (Server::with_acme(&[]), Receiver::always(200), Receiver::always(410));
+    let server = Server::with_acme(&[]);
+    let receiver = Receiver::always(200);
+    let gone = Receiver::always(410);
     let busy = Receiver::new(|_| Answer::with(429, "Retry-After: 3000\r\n", ""));
     server.add_org("shop", Some("acme"));
     let hook = |url: &str, settings| server.hook(url, merged(json!({"includeSuborgs": true}), settings));
@@ -76,9 +78,11 @@ fn each_hook_has_an_outcome_or_a_reason() {
 
 #[test]
 fn any_readable_event_is_sent_once_on_request() {
-    let (server, receiver) = (Server::with_acme(&[]), Receiver::always(500));
+    let server = Server::with_acme(&[]);
+    let receiver = Receiver::always(500);
     server.add_org("rival", None);
-    let (old, other_type) = (server.publish(), server.publish_to("acme", json!({"type": "order.refunded"})));
+    let old = server.publish();
+    let other_type = server.publish_to("acme", json!({"type": "order.refunded"}));
     let hook = server.hook(&receiver.url, json!({"eventTypes": ["order.paid"], "retry": {"delays": [0.01]}}));
     let send = |event: i64| server.act(&hook, "send", json!({"eventId": event}));
     let sent = send(other_type).ok();
@@ -114,8 +118,8 @@ fn any_readable_event_is_sent_once_on_request() {
 
 #[test]
 fn a_dry_run_counts_what_a_replay_sends() {
-    let (server, receiver) =
-        (Server::with_acme(&[]), Receiver::new(|request| if request.event_id() % 100 == 0 { 400 } else { 200 }));
+    let server = Server::with_acme(&[]);
+    let receiver = Receiver::new(|request| if request.event_id() % 100 == 0 { 400 } else { 200 });
     let hook = server.hook(&receiver.url, json!({"retry": {"delays": []}}));
     server.publish_many(300);
     wait_until("the failures", || server.undelivered(&hook) == [100, 200, 300]);
@@ -186,9 +190,11 @@ fn random_history(
     [parent, suborg]: [&'static str; 2],
     rng: &mut StdRng,
 ) -> (Vec<Tracked>, Vec<Published>) {
-    let (mut hooks, mut events) = (Vec::<Tracked>::new(), Vec::<Published>::new());
+    let mut hooks = Vec::<Tracked>::new();
+    let mut events = Vec::<Published>::new();
     for _ in 0..60 {
-        let (org, chosen) = (*[parent, parent, suborg].choose(rng).unwrap(), rng.random_range(0..hooks.len().max(1)));
+        let org = *[parent, parent, suborg].choose(rng).unwrap();
+        let chosen = rng.random_range(0..hooks.len().max(1));
         match (rng.random_range(0..12), hooks.get_mut(chosen)) {
             (0, _) | (_, None) => {
                 let conditions = Conditions::random(rng);
@@ -215,8 +221,8 @@ fn random_history(
                 );
             }
             _ => {
-                let (type_name, total) =
-                    (*["order.paid", "order.refunded"].choose(rng).unwrap(), rng.random_range(0..10));
+                let type_name = *["order.paid", "order.refunded"].choose(rng).unwrap();
+                let total = rng.random_range(0..10);
                 let id = server.publish_to(org, json!({"type": type_name, "data": {"total": total}}));
                 events.push(Published { id, org, type_name, total });
             }
@@ -229,8 +235,8 @@ fn random_history(
 fn settled(server: &Server, org: &str, events: &[Published]) -> Vec<(i64, Value)> {
     let of_event = |event: &Published| {
         let is_settled = |all: &Vec<Value>| all.iter().all(|outcome| outcome["reason"] != "behind");
-        let (id, all) =
-            (event.id, wait_for("the hooks to catch up", || Some(outcomes(server, org, event.id)).filter(is_settled)));
+        let id = event.id;
+        let all = wait_for("the hooks to catch up", || Some(outcomes(server, org, event.id)).filter(is_settled));
         all.into_iter().map(move |outcome| (id, outcome))
     };
     events.iter().flat_map(of_event).collect()

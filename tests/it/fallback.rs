@@ -6,7 +6,8 @@ use crate::support::*;
 
 #[test]
 fn what_push_could_not_deliver_is_collected_by_pull() {
-    let (server, receiver) = (Server::with_acme(&["--fail-after", "0s"]), Receiver::always(500));
+    let server = Server::with_acme(&["--fail-after", "0s"]);
+    let receiver = Receiver::always(500);
     let hook = server.hook(&receiver.url, json!({"retry": {"delays": [0.05]}}));
     let failed = server.publish();
     server.wait_for_delivery(&hook, failed, "failed", 2);
@@ -30,7 +31,8 @@ fn what_push_could_not_deliver_is_collected_by_pull() {
 
 #[test]
 fn a_hook_outlives_a_failed_delivery_until_it_has_failed_for_long_enough() {
-    let (server, receiver) = (Server::with_acme(&[]), Receiver::always(500));
+    let server = Server::with_acme(&[]);
+    let receiver = Receiver::always(500);
     let hook = server.hook(&receiver.url, json!({"retry": {"delays": []}}));
     server.wait_for_delivery(&hook, server.publish(), "failed", 1);
     let shown = server.show(&hook);
@@ -40,7 +42,8 @@ fn a_hook_outlives_a_failed_delivery_until_it_has_failed_for_long_enough() {
 #[test]
 fn a_pull_hook_is_read_and_acknowledged_with_the_read_scope() {
     let server = Server::with_acme(&[]);
-    let (hook, reader) = (server.hook_of("acme", json!({"hookType": "pull"})), server.key(Some("acme"), &["read"]));
+    let hook = server.hook_of("acme", json!({"hookType": "pull"}));
+    let reader = server.key(Some("acme"), &["read"]);
     let mut waiting = Wire::open(&reader, &format!("GET {}/undelivered?wait=60&limit=1", hook.path), "");
     server.publish_many(5);
     server.publish_to("acme", json!({"type": "test"}));
@@ -59,7 +62,8 @@ fn a_pull_hook_is_read_and_acknowledged_with_the_read_scope() {
 
 #[test]
 fn an_acknowledgement_stands_although_an_attempt_in_flight_fails() {
-    let (server, receiver) = (Server::with_acme(&[]), Receiver::new(|_| Answer::Hold));
+    let server = Server::with_acme(&[]);
+    let receiver = Receiver::new(|_| Answer::Hold);
     let hook = server.hook(&receiver.url, json!({"timeoutSeconds": 3, "maxConcurrency": 2, "retry": {"delays": [0]}}));
     server.publish_many(3);
     receiver.wait_for(2);
@@ -73,14 +77,14 @@ fn an_acknowledgement_stands_although_an_attempt_in_flight_fails() {
 
 #[test]
 fn a_410_fails_a_standard_hook_at_once_and_the_server_says_so() {
-    let (server, gone, watcher) = (Server::with_acme(&[]), Receiver::always(410), Receiver::always(500));
+    let server = Server::with_acme(&[]);
+    let gone = Receiver::always(410);
+    let watcher = Receiver::always(500);
     server.post("/v1/orgs/acme", json!({"eventTypes": ["hooklog.*"]})).ok();
     let watching =
         server.hook(&watcher.url, json!({"eventTypes": ["hooklog.delivery.failed"], "retry": {"delays": []}}));
-    let (hook, github) = (
-        server.hook(&gone.url, json!({})),
-        server.hook(&gone.url, json!({"profile": "github", "retry": {"delays": []}})),
-    );
+    let hook = server.hook(&gone.url, json!({}));
+    let github = server.hook(&gone.url, json!({"profile": "github", "retry": {"delays": []}}));
     let id = server.publish();
     server.wait_for_hook(&hook, |hook| hook["status"] == "failed");
     let notice = watcher.wait_for(1)[0].event_id();
@@ -99,7 +103,8 @@ fn a_410_fails_a_standard_hook_at_once_and_the_server_says_so() {
 
 #[test]
 fn a_paused_hook_spends_nothing_on_100_000_waiting_events_and_then_drains() {
-    let (server, receiver) = (Server::with_acme(&[]), Receiver::always(503));
+    let server = Server::with_acme(&[]);
+    let receiver = Receiver::always(503);
     let hook = server.hook(&receiver.url, json!({"retry": {"delays": [3600]}}));
     server.publish_many(20);
     server.wait_for_hook(&hook, |hook| hook["health"]["pausedUntil"].is_string());
@@ -123,7 +128,8 @@ fn a_paused_hook_spends_nothing_on_100_000_waiting_events_and_then_drains() {
 
 #[test]
 fn a_pause_outlives_a_restart_and_ends_in_failure() {
-    let (mut server, (_port, url)) = (Server::with_acme(&["--fail-after", "4s"]), closed_port());
+    let mut server = Server::with_acme(&["--fail-after", "4s"]);
+    let (_port, url) = closed_port();
     let hook = server.hook(&url, json!({"maxConcurrency": 1, "retry": {"delays": []}}));
     let published = server.publish_many(30);
     server.wait_for_hook(&hook, |hook| hook["health"]["pausedUntil"].is_string());

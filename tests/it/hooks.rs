@@ -6,7 +6,8 @@ const HOOKS: &str = "/v1/org/acme/eventHooks";
 
 #[test]
 fn a_hook_shows_its_effective_settings_and_can_be_posted_back() {
-    let (server, (_port, url)) = (Server::with_acme(&[]), closed_port());
+    let server = Server::with_acme(&[]);
+    let (_port, url) = closed_port();
     let head = server.publish();
     let created =
         server.post(HOOKS, json!({"destination": format!(" {url}\n"), "eventTypes": ["order.paid", "ct.entry"]})).ok();
@@ -41,7 +42,8 @@ fn a_hook_shows_its_effective_settings_and_can_be_posted_back() {
 
 #[test]
 fn bad_settings_name_their_field_and_store_nothing() {
-    let (server, (_port, url)) = (Server::with_acme(&[]), closed_port());
+    let server = Server::with_acme(&[]);
+    let (_port, url) = closed_port();
     for (settings, code, param) in [
         (json!({"destination": null}), "missing_field", "destination"),
         (json!({"destination": "ftp://example.test"}), "invalid_value", "destination"),
@@ -86,7 +88,8 @@ fn bad_settings_name_their_field_and_store_nothing() {
 
 #[test]
 fn a_new_profile_resets_its_fields_and_needs_a_secret_that_fits() {
-    let (server, (_port, url)) = (Server::with_acme(&[]), closed_port());
+    let server = Server::with_acme(&[]);
+    let (_port, url) = closed_port();
     let hook = server
         .hook(&url, json!({"profile": "certn", "secret": "plain", "contentType": "form", "retry": {"delays": [0.5]}}));
     assert_eq!(server.show(&hook)["retry"], json!({"delays": [0.5], "on": [408, 500, 502, 503, 504]}));
@@ -109,7 +112,8 @@ fn a_new_profile_resets_its_fields_and_needs_a_secret_that_fits() {
 #[test]
 fn an_ed25519_signature_verifies_with_the_public_key() {
     use base64::{Engine, engine::general_purpose::STANDARD};
-    let (server, receiver) = (Server::with_acme(&[]), Receiver::always(200));
+    let server = Server::with_acme(&[]);
+    let receiver = Receiver::always(200);
     let hook = server.hook(&receiver.url, json!({"signing": "ed25519"}));
     server.publish();
     let request = &receiver.wait_for(1)[0];
@@ -122,7 +126,9 @@ fn an_ed25519_signature_verifies_with_the_public_key() {
 
 #[test]
 fn a_password_and_headers_stay_with_their_origin() {
-    let (server, first, second) = (Server::with_acme(&[]), Receiver::always(200), Receiver::always(200));
+    let server = Server::with_acme(&[]);
+    let first = Receiver::always(200);
+    let second = Receiver::always(200);
     let hook = server.hook(&first.url.replace("://", "://u:p%40ss@"), json!({"headers": {"X-Api-Key": "sesame"}}));
     let sent = |receiver: &Receiver| {
         server.act(&hook, "test", json!({})).ok();
@@ -141,7 +147,8 @@ fn a_password_and_headers_stay_with_their_origin() {
 
 #[test]
 fn a_rotation_signs_with_every_live_secret() {
-    let (server, receiver) = (Server::with_acme(&[]), Receiver::always(200));
+    let server = Server::with_acme(&[]);
+    let receiver = Receiver::always(200);
     let hook = server.hook(&receiver.url, json!({}));
     let rotated = server.act(&hook, "rotateSecret", json!({})).ok();
     server.publish();
@@ -159,8 +166,8 @@ fn a_rotation_signs_with_every_live_secret() {
 
 #[test]
 fn a_ping_goes_out_whatever_the_status_and_can_be_spoiled() {
-    let (server, receiver) =
-        (Server::with_acme(&[]), Receiver::new(|_| Answer::with(202, "X-Seen: yes\r\n", "thanks")));
+    let server = Server::with_acme(&[]);
+    let receiver = Receiver::new(|_| Answer::with(202, "X-Seen: yes\r\n", "thanks"));
     let hook = server.hook(&receiver.url, json!({"status": "disabled"}));
     let ping = server.post(&format!("{};test", hook.path), "").ok();
     let request = &receiver.requests()[0];

@@ -118,7 +118,8 @@ fn publishers_that_outrun_the_disk_get_503() {
         Some(_) => server.installation.execute("BEGIN; SELECT * FROM logs FOR UPDATE"),
         None => server.installation.execute("BEGIN IMMEDIATE"),
     };
-    let (api, event): (&Api, _) = (&server, sized(1 << 20));
+    let api: &Api = &server;
+    let event = sized(1 << 20);
     let replies: Vec<Reply> = std::thread::scope(|scope| {
         let publishers: Vec<_> = (0..80).map(|_| scope.spawn(|| api.post(EVENTS, &event))).collect();
         wait_until("a refusal", || publishers.iter().any(|publisher| publisher.is_finished()));

@@ -64,7 +64,8 @@ fn a_mail_arrives_once_when_postfix_restarts_in_the_middle_of_it() {
 #[test]
 #[ignore = "needs Postfix, and root or sudo: .ci/run installs it"]
 fn starttls_is_used_where_postfix_demands_it() {
-    let (own, folder) = (Authority::new(&["localhost"]), tempfile::TempDir::new().unwrap());
+    let own = Authority::new(&["localhost"]);
+    let folder = tempfile::TempDir::new().unwrap();
     let file = folder.path().join("mail.pem");
     std::fs::write(&file, own.0.key().serialize_pem() + &own.0.pem()).unwrap();
     let postfix =
@@ -77,10 +78,12 @@ fn starttls_is_used_where_postfix_demands_it() {
 #[test]
 #[ignore = "needs aiosmtpd: .ci/run installs it"]
 fn a_self_signed_certificate_in_the_ca_file_is_trusted() {
-    let (mut mail, own) = (crate::alerts::MailServer::away(), Authority::new(&["localhost"]));
+    let mut mail = crate::alerts::MailServer::away();
+    let own = Authority::new(&["localhost"]);
     let url = format!("smtps://alerts%40example.com:p%2Fss:word@localhost:{}", mail.address().port());
     let flags = [&["--smtp-url", &url], &SENDER[..]].concat();
-    let (trusting, other) = (crate::network::with_ca_file(&[&own], &flags), Server::with_acme(&flags));
+    let trusting = crate::network::with_ca_file(&[&own], &flags);
+    let other = Server::with_acme(&flags);
     let file = trusting.installation.scratch().join("mail.pem");
     std::fs::write(&file, own.0.key().serialize_pem() + &own.0.pem()).unwrap();
     mail.start(Some(&file));
@@ -93,7 +96,8 @@ fn a_self_signed_certificate_in_the_ca_file_is_trusted() {
 
 /// Gives bare replies with bare line feeds. The recipient's name says how a mail ends. Notes each mail that it reads.
 fn converse(mut socket: TcpStream, mails: &Mutex<Vec<String>>) -> std::io::Result<()> {
-    let (mut lines, mut recipient) = (BufReader::new(socket.try_clone()?).lines(), String::new());
+    let mut lines = BufReader::new(socket.try_clone()?).lines();
+    let mut recipient = String::new();
     socket.write_all(b"220\n")?;
     while let Some(line) = lines.next().transpose()? {
         let reply: &[u8] = match line.split([' ', ':']).next() {

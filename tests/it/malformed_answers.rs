@@ -113,8 +113,11 @@ fn status_by_curl(url: &str) -> Option<u64> {
 
 #[test]
 fn what_curl_reads_is_read() {
-    let (server, receiver) = (Server::with_acme(&[]), Receiver::always(200));
-    let (hook, mut compared, mut misread) = (server.hook(&receiver.url, json!({})), 0, Vec::new());
+    let server = Server::with_acme(&[]);
+    let receiver = Receiver::always(200);
+    let hook = server.hook(&receiver.url, json!({}));
+    let mut compared = 0;
+    let mut misread = Vec::new();
     for answer in untidy_answers() {
         let shown = answer[..answer.len().min(200)].escape_ascii().to_string();
         receiver.answer(move |_| Answer::Close(answer.clone()));
@@ -185,7 +188,8 @@ fn only_an_answer_whose_end_is_certain_keeps_its_connection() {
 
 #[test]
 fn a_compressed_answer_is_stored_as_its_text_within_the_limit() {
-    let (server, receiver) = (Server::with_acme(&[]), Receiver::always(200));
+    let server = Server::with_acme(&[]);
+    let receiver = Receiver::always(200);
     let hook = server.hook(&receiver.url, json!({"retry": {"delays": []}, "headers": {"X-Key": "the-header-value"}}));
     let stored = |coding: &str, mut body: Box<dyn Read + '_>| {
         let mut bytes = Vec::new();
@@ -194,7 +198,8 @@ fn a_compressed_answer_is_stored_as_its_text_within_the_limit() {
         receiver.answer(move |_| answer.clone());
         text(&server.wait_for_delivery(&hook, server.publish(), "failed", 1)["attempts"][0]["responseBody"]).to_owned()
     };
-    let (level, sent) = (Compression::fast(), "no such key: the-header-value, é".as_bytes());
+    let level = Compression::fast();
+    let sent = "no such key: the-header-value, é".as_bytes();
     let gzip = |text: &[u8]| Box::new(GzEncoder::new(std::io::Cursor::new(text.to_vec()), level));
     for (coding, body) in [
         ("gzip", gzip(sent) as Box<dyn Read>),
@@ -213,7 +218,8 @@ fn a_compressed_answer_is_stored_as_its_text_within_the_limit() {
 
 #[test]
 fn an_early_yes_counts_although_the_body_is_never_read() {
-    let (server, (url, listener)) = (Server::with_acme(&[]), narrow_listener());
+    let server = Server::with_acme(&[]);
+    let (url, listener) = narrow_listener();
     let hook = server.hook(&url, json!({"timeoutSeconds": 2}));
     let id = server.publish_to("acme", json!({"data": {"padding": "x".repeat(900_000)}}));
     let mut socket = listener.accept().unwrap().0;

@@ -24,7 +24,8 @@ struct Nginx {
 impl Nginx {
     /// It demands a certificate of the authority, and passes its subject on as `X-Client`.
     fn start(authority: &Authority, protocol: &str, behind: &Receiver) -> Self {
-        let (folder, own) = (TempDir::new().unwrap(), authority.issue("nginx", 2100));
+        let folder = TempDir::new().unwrap();
+        let own = authority.issue("nginx", 2100);
         let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
         let config = format!(
             "daemon off; master_process off; pid nginx.pid; events {{}}
@@ -56,7 +57,8 @@ impl Nginx {
 #[test]
 #[ignore = "needs nginx: .ci/run installs it"]
 fn nginx_lets_in_each_hook_as_itself_and_none_without_a_good_certificate() {
-    let (server, authority) = (Server::with_acme(&[]), Authority::new(&[]));
+    let server = Server::with_acme(&[]);
+    let authority = Authority::new(&[]);
     let intermediate = authority.intermediate();
     for protocol in ["TLSv1.2", "TLSv1.3"] {
         let receiver = Receiver::always(200);
@@ -79,7 +81,9 @@ fn nginx_lets_in_each_hook_as_itself_and_none_without_a_good_certificate() {
 
 #[test]
 fn a_hooks_own_authority_is_trusted_by_that_hook_alone() {
-    let (server, authority, other) = (Server::with_acme(&[]), Authority::new(&["127.0.0.1"]), Authority::new(&[]));
+    let server = Server::with_acme(&[]);
+    let authority = Authority::new(&["127.0.0.1"]);
+    let other = Authority::new(&[]);
     for receiver in [authority.server_for(&["127.0.0.1"]), authority.server_for_itself()].map(tls_receiver) {
         assert_eq!(outcome(&server, &receiver.url, json!({"caCertificate": other.0.pem() + &authority.0.pem()})), "");
         assert!(outcome(&server, &receiver.url, json!({})).contains("caCertificate"));
@@ -90,9 +94,12 @@ fn a_hooks_own_authority_is_trusted_by_that_hook_alone() {
 
 #[test]
 fn bad_pem_is_refused_with_its_cause_and_untidy_pem_is_read() {
-    let (server, authority) = (Server::with_acme(&[]), Authority::new(&[]));
-    let (client, other) = (authority.issue("a", 2100), authority.issue("b", 2020));
-    let (certificate, key) = (text(&client["certificate"]), text(&client["key"]));
+    let server = Server::with_acme(&[]);
+    let authority = Authority::new(&[]);
+    let client = authority.issue("a", 2100);
+    let other = authority.issue("b", 2020);
+    let certificate = text(&client["certificate"]);
+    let key = text(&client["key"]);
     let create = |certificate: &str, key: &str| {
         let identity = json!({"certificate": certificate, "key": key});
         server.post(
@@ -100,7 +107,8 @@ fn bad_pem_is_refused_with_its_cause_and_untidy_pem_is_read() {
             json!({"destination": "https://127.0.0.1:1/", "eventTypes": ["order.*"], "clientCertificate": identity}),
         )
     };
-    let (parsed, cipher) = (PKey::private_key_from_pem(key.as_bytes()).unwrap(), Cipher::aes_128_cbc());
+    let parsed = PKey::private_key_from_pem(key.as_bytes()).unwrap();
+    let cipher = Cipher::aes_128_cbc();
     let [pkcs8, traditional, sec1, weak, rsa] = [
         parsed.private_key_to_pem_pkcs8_passphrase(cipher, b"phrase"),
         parsed.ec_key().unwrap().private_key_to_pem_passphrase(cipher, b"phrase"),

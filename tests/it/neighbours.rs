@@ -18,7 +18,8 @@ pub fn budget(server: &Api, what: &str, resource: &str) -> f64 {
 fn an_account_that_takes_all_it_can_gets_half_of_each_pool_and_all_its_events() {
     let server = Server::with_acme(&["--max-hooks", "10000"]);
     let receiver = Receiver::always(200);
-    let (quiet, mut loud) = (server.hook(&receiver.url, json!({})), Loud::new(&server, 1));
+    let quiet = server.hook(&receiver.url, json!({}));
+    let mut loud = Loud::new(&server, 1);
     HABITS.iter().for_each(|(_, habit)| habit(&mut loud));
     let api: &Api = &server;
     loud.during(|has_begun| {
@@ -48,7 +49,8 @@ fn an_account_that_takes_all_it_can_gets_half_of_each_pool_and_all_its_events() 
 
 #[test]
 fn hooks_that_only_wait_leave_their_accounts_memory_to_its_other_hooks() {
-    let (server, receiver) = (Server::with_acme(&[]), Receiver::forgetful());
+    let server = Server::with_acme(&[]);
+    let receiver = Receiver::forgetful();
     let event = large_event();
     for _ in 0..40 {
         server.hook(&receiver.url, json!({"rateLimit": 0.001, "signing": "none", "eventTypes": ["order.paid"]}));
@@ -186,7 +188,8 @@ fn the_purge_counts_for_many_hooks_with_large_filters_and_large_events() {
 
 #[test]
 fn a_large_acknowledgement_is_whole_although_it_goes_in_steps() {
-    let (server, receiver) = (Server::with_acme(&[]), Receiver::always(500));
+    let server = Server::with_acme(&[]);
+    let receiver = Receiver::always(500);
     let hook = server.hook(&receiver.url, json!({"retry": {"delays": [3600]}}));
     server.publish_many(4500);
     server.wait_for_hook(&hook, |hook| hook["health"]["position"] == 4500);
@@ -198,7 +201,9 @@ fn a_large_acknowledgement_is_whole_although_it_goes_in_steps() {
 fn overlapping_reads_do_not_make_the_write_ahead_log_grow_for_ever() {
     let server = Installation::sqlite().serve(&[]);
     server.add_acme();
-    let (installation, is_over, event) = (&server.installation, AtomicBool::new(false), large_event());
+    let installation = &server.installation;
+    let is_over = AtomicBool::new(false);
+    let event = large_event();
     let largest = thread::scope(|scope| {
         scope.spawn(|| {
             // The next read begins before the last one ends. The sleep shapes the load, and waits for nothing.

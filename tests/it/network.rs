@@ -40,7 +40,8 @@ pub fn with_ca_file(authorities: &[&Authority], flags: &[&str]) -> Server {
 
 #[test]
 fn loopback_is_refused_in_any_spelling_before_any_connection() {
-    let (mut allowed, receiver) = (Server::with_acme(&[]), Receiver::always(200));
+    let mut allowed = Server::with_acme(&[]);
+    let receiver = Receiver::always(200);
     let saved_earlier = allowed.hook(&receiver.url, json!({}));
     allowed.stop();
     let server = allowed.installation.serve(&["--allow-destinations", "127.0.0.2"]);
@@ -81,7 +82,8 @@ fn unusual_names_are_valid_and_are_not_looked_up_when_saved() {
 
 #[test]
 fn a_name_is_delivered_to_on_whichever_address_listens() {
-    let (server, authority) = (Server::with_acme(&[]), Authority::new(&[]));
+    let server = Server::with_acme(&[]);
+    let authority = Authority::new(&[]);
     let on_ipv4 = Receiver::always(200);
     assert_eq!(outcome(&server, &by_name(&on_ipv4), json!({})), "");
     let Ok(listener) = TcpListener::bind("[::1]:0") else { return println!("this machine has no IPv6 loopback") };
@@ -93,9 +95,10 @@ fn a_name_is_delivered_to_on_whichever_address_listens() {
 
 #[test]
 fn a_private_authority_is_trusted_only_when_it_is_given() {
-    let (authority, self_signed) = (Authority::new(&[]), Authority::new(&["localhost"]));
-    let (receiver, lone) =
-        (tls_receiver(authority.server_for(&["localhost"])), tls_receiver(self_signed.server_for_itself()));
+    let authority = Authority::new(&[]);
+    let self_signed = Authority::new(&["localhost"]);
+    let receiver = tls_receiver(authority.server_for(&["localhost"]));
+    let lone = tls_receiver(self_signed.server_for_itself());
     let without = Server::with_acme(&[]);
     let reason = outcome(&without, &by_name(&receiver), json!({}));
     assert!(reason.contains("TLS") && reason.contains("UnknownIssuer"), "{reason}");
@@ -118,7 +121,8 @@ fn a_tls_failure_names_its_cause_and_the_remedy() {
     let intermediate = root.intermediate();
     let without_chain = tls_receiver(intermediate.server_for(&["localhost"]));
     assert!(outcome(&server, &by_name(&without_chain), json!({})).contains("omits its intermediate certificate"));
-    let (listener, refusal) = (TcpListener::bind("127.0.0.1:0").unwrap(), b"HTTP/1.1 400 Bad Request\r\n\r\n");
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let refusal = b"HTTP/1.1 400 Bad Request\r\n\r\n";
     let url = format!("https://{}/", listener.local_addr().unwrap());
     thread::spawn(move || {
         listener
@@ -196,7 +200,8 @@ fn a_receiver_that_renegotiates_for_the_client_certificate_is_told_what_to_chang
 
 /// A proxy that tunnels to loopback only, and reports the head of each request.
 fn proxy() -> (String, mpsc::Receiver<Vec<String>>) {
-    let (listener, (report, heads)) = (TcpListener::bind("127.0.0.1:0").unwrap(), mpsc::channel());
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let (report, heads) = mpsc::channel();
     let url = format!("http://user:pass@{}", listener.local_addr().unwrap());
     thread::spawn(move || {
         for mut client in listener.incoming().flatten() {
@@ -221,7 +226,8 @@ fn proxy() -> (String, mpsc::Receiver<Vec<String>>) {
 
 #[test]
 fn a_proxy_is_asked_for_the_checked_address_unless_it_is_bypassed() {
-    let (authority, (url, heads)) = (Authority::new(&[]), proxy());
+    let authority = Authority::new(&[]);
+    let (url, heads) = proxy();
     let server = with_ca_file(
         &[&authority],
         &["--proxy", &url, "--no-proxy", "direct.localhost", "--allow-destinations", "127.0.0.1"],

@@ -91,7 +91,8 @@ fn every_flag_of_serve_has_its_environment_variable() {
 #[test]
 fn either_signal_ends_streams_and_lets_attempts_finish() {
     for signal in ["TERM", "INT"] {
-        let (mut server, receiver) = (Server::with_acme(&[]), Receiver::new(|_| Answer::Hold));
+        let mut server = Server::with_acme(&[]);
+        let receiver = Receiver::new(|_| Answer::Hold);
         let hook = server.hook(&receiver.url, json!({"maxConcurrency": 4, "timeoutSeconds": 60}));
         let published = server.publish_many(10);
         let mut stream = Stream::open(&server, "/v1/org/acme/events/stream", "");
@@ -113,7 +114,8 @@ fn either_signal_ends_streams_and_lets_attempts_finish() {
 #[test]
 #[cfg(target_os = "linux")]
 fn a_full_disk_gives_503_and_needs_no_restart() {
-    let (server, receiver) = (Installation::sqlite().serve(&[]), Receiver::new(|_| Answer::Hold));
+    let server = Installation::sqlite().serve(&[]);
+    let receiver = Receiver::new(|_| Answer::Hold);
     server.add_acme();
     let hook = server.hook(&receiver.url, json!({"timeoutSeconds": 60}));
     let before = server.publish();
@@ -150,10 +152,8 @@ pub fn assert_outage(server: &Server) {
 
 #[test]
 fn metrics_count_outcomes_and_logs_can_be_json() {
-    let (mut server, receiver) = (
-        Server::with_acme(&["--log-format", "json"]),
-        Receiver::new(|request| if request.attempt() == 1 { 500 } else { 200 }),
-    );
+    let mut server = Server::with_acme(&["--log-format", "json"]);
+    let receiver = Receiver::new(|request| if request.attempt() == 1 { 500 } else { 200 });
     let hook = server.hook(&receiver.url, json!({"retry": {"delays": [0]}}));
     server.wait_for_delivery(&hook, server.publish(), "succeeded", 2);
     for name in ["ct.entry", "nope"] {

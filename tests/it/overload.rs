@@ -15,7 +15,8 @@ fn is_paused(hook: &Value) -> bool {
 #[test]
 fn what_is_acknowledged_during_a_probe_is_not_pushed() {
     for acknowledgement in [json!({"through": 220}), json!({"ids": (1..=220).collect::<Vec<_>>()})] {
-        let (server, receiver) = (Server::with_acme(&[]), Receiver::always(502));
+        let server = Server::with_acme(&[]);
+        let receiver = Receiver::always(502);
         let hook = server.hook(&receiver.url, json!({"maxConcurrency": 1, "retry": {"delays": [3600]}}));
         server.publish_many(220);
         server.wait_for_hook(&hook, is_paused);
@@ -40,7 +41,8 @@ fn what_is_acknowledged_during_a_probe_is_not_pushed() {
 
 #[test]
 fn an_acknowledgement_withdraws_earlier_retries_and_replays_but_not_later_ones() {
-    let (server, receiver) = (Server::with_acme(&[]), Receiver::always(200));
+    let server = Server::with_acme(&[]);
+    let receiver = Receiver::always(200);
     let hook = server.hook(&receiver.url, json!({"maxConcurrency": 1}));
     server.publish_many(600);
     server.wait_for_drain(&hook);
@@ -79,8 +81,10 @@ fn a_receiver_that_takes_five_a_second_gets_everything_in_two_requests_an_event(
 #[test]
 fn retry_after_holds_the_whole_hook_across_a_restart_until_it_moves() {
     let mut server = Server::with_acme(&[]);
-    let (busy, other) = (Receiver::new(|_| Answer::with(429, "Retry-After: 30\r\n", "")), Receiver::always(200));
-    let (hook, witness) = (server.hook(&busy.url, json!({})), server.hook(&other.url, json!({})));
+    let busy = Receiver::new(|_| Answer::with(429, "Retry-After: 30\r\n", ""));
+    let other = Receiver::always(200);
+    let hook = server.hook(&busy.url, json!({}));
+    let witness = server.hook(&other.url, json!({}));
     let refused = server.wait_for_delivery(&hook, server.publish(), "retrying", 1);
     let held_for =
         millis(&server.show(&hook)["health"]["pausedUntil"]) - millis(&refused["attempts"][0]["attemptedOn"]);
@@ -161,7 +165,8 @@ fn a_pause_that_bad_events_caused_ends_for_rare_matches_and_for_a_replay() {
 
 #[test]
 fn an_early_attempt_spends_nothing() {
-    let (server, receiver) = (Server::with_acme(&[]), Receiver::always(502));
+    let server = Server::with_acme(&[]);
+    let receiver = Receiver::always(502);
     let hook = server.hook(&receiver.url, json!({"retry": {"delays": [3600]}}));
     server.publish_many(20);
     server.wait_for_hook(&hook, is_paused);
@@ -174,7 +179,9 @@ fn an_early_attempt_spends_nothing() {
 #[test]
 fn a_late_answer_from_the_old_destination_changes_nothing() {
     for answer in [410.into(), Answer::with(429, "Retry-After: 3600\r\n", "")] {
-        let (server, new, changed) = (Server::with_acme(&[]), Receiver::always(200), Arc::new(Barrier::new(2)));
+        let server = Server::with_acme(&[]);
+        let new = Receiver::always(200);
+        let changed = Arc::new(Barrier::new(2));
         let in_flight = changed.clone();
         let old = Receiver::new(move |_| {
             in_flight.wait();
@@ -196,7 +203,8 @@ fn a_late_answer_from_the_old_destination_changes_nothing() {
 #[cfg(target_os = "linux")]
 fn an_ordered_hook_does_not_wade_through_100_000_waiting_retries() {
     for are_replayed in [false, true] {
-        let (mut server, receiver) = (Server::with_acme(&[]), Receiver::always(200));
+        let mut server = Server::with_acme(&[]);
+        let receiver = Receiver::always(200);
         let hook = server.hook(&receiver.url, json!({"ordered": true, "status": "disabled"}));
         let published = server.publish_many(200);
         server.publish();
@@ -250,7 +258,8 @@ fn stop_refusing(installation: &Installation, name: &str) {
 
 #[test]
 fn outcomes_that_the_database_refuses_stop_only_their_hook_and_are_never_dropped() {
-    let (server, receiver) = (Server::with_acme(&[]), Receiver::always(200));
+    let server = Server::with_acme(&[]);
+    let receiver = Receiver::always(200);
     let hooks = [(); 5].map(|()| server.hook(&receiver.url, json!({})));
     let installation = &server.installation;
     let key = installation.number(&format!("SELECT id FROM hooks WHERE public_id = '{}'", hooks[2].id));

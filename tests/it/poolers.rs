@@ -66,7 +66,8 @@ fn the_outbox_works_through_a_pooler_and_the_application_sees_no_change() {
 #[ignore = "needs PostgreSQL and PgBouncer: .ci/run installs them"]
 fn our_own_database_is_refused_in_transaction_mode_and_works_in_session_mode() {
     let (application, pooler) = pooled_application("default_pool_size = 1");
-    let (before, stopped) = (session_state(&pooler, ""), Installation::sqlite());
+    let before = session_state(&pooler, "");
+    let stopped = Installation::sqlite();
     stopped.serve(&[]).stop();
     for command in [["serve", "--database-url"], ["migrate", "--to"]] {
         let refusal = complaint(stopped.command(&command).arg(&pooler.url));

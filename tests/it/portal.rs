@@ -20,7 +20,8 @@ fn a_read_only_session_is_refused_on_every_changing_route_and_sees_no_secret() {
     let echo = |request: &Request| {
         Answer::with(302, &format!("Location: /the-redirect{}\r\n", request.target), &request.target)
     };
-    let (server, receiver) = (Server::with_acme(&[]), Receiver::new(echo));
+    let server = Server::with_acme(&[]);
+    let receiver = Receiver::new(echo);
     server.post("/v1/orgs/acme", json!({"allowSuborgs": true})).ok();
     server.add_org("shop", Some("acme"));
     for name in ["hooklog.audit", "hooklog.delivery.failed"] {
@@ -151,7 +152,8 @@ fn the_catalogue_is_off_until_asked_for_and_shows_each_schemas_fields() {
 
 #[test]
 fn a_ping_sends_a_types_example() {
-    let (server, receiver) = (Server::with_acme(&[]), Receiver::always(200));
+    let server = Server::with_acme(&[]);
+    let receiver = Receiver::always(200);
     server.post("/v1/eventTypes/order.paid", json!({"example": {"total": 42}})).ok();
     let hook = server.hook(&receiver.url, json!({}));
     server.act(&hook, "test", json!({"type": "order.paid"})).ok();
@@ -164,7 +166,9 @@ fn a_ping_sends_a_types_example() {
 
 #[test]
 fn the_operator_finds_the_hooks_in_trouble_worst_first() {
-    let (server, up, down) = (Server::with_acme(&[]), Receiver::always(200), Receiver::always(503));
+    let server = Server::with_acme(&[]);
+    let up = Receiver::always(200);
+    let down = Receiver::always(503);
     let gone = Receiver::always(410);
     server.post("/v1/orgs", json!({"id": "shop", "name": "Bücher 100%", "eventTypes": ["order.*"]})).ok();
     let healthy = server.hook(&up.url, json!({}));
@@ -199,7 +203,9 @@ fn the_operator_finds_the_hooks_in_trouble_worst_first() {
 
 #[test]
 fn the_backlog_counts_a_suborgs_events_and_not_a_disabled_hooks_retries() {
-    let (server, holding, down) = (Server::with_acme(&[]), Receiver::new(|_| Answer::Hold), Receiver::always(500));
+    let server = Server::with_acme(&[]);
+    let holding = Receiver::new(|_| Answer::Hold);
+    let down = Receiver::always(500);
     server.add_org("shop", Some("acme"));
     server.hook_of("shop", json!({"destination": holding.url}));
     let failing = server.hook(&down.url, json!({}));

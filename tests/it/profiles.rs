@@ -8,7 +8,8 @@ const HOOKS: &str = "/v1/org/acme/eventHooks";
 
 #[test]
 fn the_method_and_what_counts_as_success_can_be_chosen() {
-    let (server, elsewhere) = (Server::with_acme(&[]), Receiver::always(200));
+    let server = Server::with_acme(&[]);
+    let elsewhere = Receiver::always(200);
     let location = format!("Location: {}\r\n", elsewhere.url);
     let receiver = Receiver::new(move |_| Answer::with(302, &location, ""));
     assert_eq!(outcome(&server, &receiver.url, json!({"method": "PATCH", "successOn": ["2xx", 302]})), "");
@@ -58,7 +59,8 @@ fn a_chat_hook_is_unsigned_keeps_its_services_pace_and_fails_on_404() {
 
 #[test]
 fn a_chat_url_is_never_shown_and_is_kept_when_posted_back() {
-    let (server, receiver) = (Server::with_acme(&[]), Receiver::always(404));
+    let server = Server::with_acme(&[]);
+    let receiver = Receiver::always(404);
     let masked = format!("http://{}/***", receiver.address);
     let hook = server.hook(&format!("{}/first", receiver.url), json!({}));
     assert_eq!(server.change(&hook, json!({"profile": "slack"}))["destination"], masked);
@@ -86,7 +88,8 @@ fn a_chat_url_is_never_shown_and_is_kept_when_posted_back() {
 
 #[test]
 fn wide_ids_and_names_stay_intact_in_paths_headers_and_patterns() {
-    let (server, receiver) = (Server::start(&[]), Receiver::always(200));
+    let server = Server::start(&[]);
+    let receiver = Receiver::always(200);
     let org = format!("auth0|a+b=c@d:{}", "e".repeat(114));
     let path = format!("auth0%7Ca%2Bb%3Dc%40d%3A{}", "e".repeat(114));
     for name in ["orders/create", "orders.create", "orders/a.b"] {

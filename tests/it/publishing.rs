@@ -15,7 +15,8 @@ fn an_event_has_the_servers_defaults_and_lives_ten_days() {
     let server = Server::with_acme(&["--source", "shop", "--api-version", "2"]);
     let id = server.publish();
     let event = server.get(&format!("{EVENTS}/{id}")).ok()["event"].take();
-    let (created_on, expires_on) = (&event["createdOn"], &event["expiresOn"]);
+    let created_on = &event["createdOn"];
+    let expires_on = &event["expiresOn"];
     let expected = json!({"id": id, "type": "order.paid", "createdOn": created_on, "expiresOn": expires_on,
         "apiVersion": "2", "source": "shop", "org": "acme", "data": {}});
     assert_eq!(event.to_string(), expected.to_string());
@@ -24,8 +25,8 @@ fn an_event_has_the_servers_defaults_and_lives_ten_days() {
 
 #[test]
 fn data_is_kept_token_for_token_in_pull_push_retry_and_replay() {
-    let (server, receiver) =
-        (Server::with_acme(&[]), Receiver::new(|request| if request.attempt() == 1 { 500 } else { 200 }));
+    let server = Server::with_acme(&[]);
+    let receiver = Receiver::new(|request| if request.attempt() == 1 { 500 } else { 200 });
     let hook = server.hook(&receiver.url, json!({"retry": {"delays": [0]}}));
     let data = r#"{"zz":1,"a":2,"id":9007199254740993,"w":12.0,"e":1e3,"s":"a&b <é> \u00e9","n":"a\u0000b"}"#;
     let body = format!(

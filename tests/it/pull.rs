@@ -39,7 +39,8 @@ fn every_mix_of_filters_gives_what_it_should_in_both_orders() {
     let server = Server::with_acme(&[]);
     server.post("/v1/eventTypes", json!({"name": "orderx.paid"})).ok();
     server.add_org("shop", Some("acme"));
-    let (orgs, types) = (["acme", "shop"], ["order.paid", "order.refunded", "orderx.paid"]);
+    let orgs = ["acme", "shop"];
+    let types = ["order.paid", "order.refunded", "orderx.paid"];
     orgs.iter().for_each(|org| drop(server.post(&format!("/v1/orgs/{org}"), json!({"eventTypes": ["*"]})).ok()));
     let entities = [json!(7), json!("7"), json!("é 8"), Value::Null, json!(70)];
     let event = |n: usize| json!({"org": orgs[n % 2], "type": types[n % 3], "source": format!("s{}", n % 7 % 2), "entityId": entities[n % 5], "data": {}});
@@ -108,7 +109,9 @@ pub fn assert_paging_skips_nothing(nodes: &[&Api], per_writer: usize) -> Vec<i64
     thread::scope(|scope| {
         let write = |node: &Api| (0..per_writer).map(|_| node.publish()).collect::<Vec<_>>();
         let writers: Vec<_> = nodes.iter().cycle().take(6).map(|node| scope.spawn(move || write(node))).collect();
-        let (mut read, mut after, mut turn) = (Vec::new(), json!(0), nodes.iter().cycle());
+        let mut read = Vec::new();
+        let mut after = json!(0);
+        let mut turn = nodes.iter().cycle();
         wait_until("the reader to have every event", || {
             let page = turn.next().unwrap().get(&format!("{EVENTS}?after={after}&wait=1")).ok();
             read.extend(ids(&page));
@@ -140,7 +143,8 @@ fn a_long_poll_waits_for_a_matching_event() {
 #[test]
 fn a_stream_starts_at_the_end_or_resumes() {
     let server = Server::with_acme(&[]);
-    let (path, old) = (format!("{EVENTS}/stream"), server.publish_many(600));
+    let path = format!("{EVENTS}/stream");
+    let old = server.publish_many(600);
     let mut live = Stream::open(&server, &format!("{path}?type=order.paid"), "");
     server.publish_to("acme", json!({"type": "test"}));
     let id = server.publish_to("acme", json!({"data": {"s": "a\nb"}}));

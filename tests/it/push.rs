@@ -6,10 +6,12 @@ use crate::support::*;
 
 #[test]
 fn an_event_arrives_signed_with_the_common_headers() {
-    let (server, receiver) = (Server::with_acme(&[]), Receiver::always(200));
+    let server = Server::with_acme(&[]);
+    let receiver = Receiver::always(200);
     let hook = server.hook(&format!("{}/a/../b?x='1'&y=%7e", receiver.url), json!({}));
     let id = server.publish();
-    let (delivery, request) = (server.wait_for_delivery(&hook, id, "succeeded", 1), &receiver.requests()[0]);
+    let delivery = server.wait_for_delivery(&hook, id, "succeeded", 1);
+    let request = &receiver.requests()[0];
     assert_eq!((request.method.as_str(), request.target.as_str()), ("POST", "/hook/a/../b?x='1'&y=%7e"));
     assert!(request.is_signed_with(&hook.secret));
     for (name, value) in [
@@ -58,7 +60,8 @@ fn fails_twice_then_succeeds_with_growing_delays_and_one_delivery_id() {
 
 #[test]
 fn pending_retries_survive_a_stop_and_a_crash() {
-    let (mut server, receiver) = (Server::with_acme(&[]), Receiver::always(500));
+    let mut server = Server::with_acme(&[]);
+    let receiver = Receiver::always(500);
     let hook = server.hook(&receiver.url, json!({"retry": {"delays": [2, 2, 3600]}}));
     let id = server.publish();
     let first = server.wait_for_delivery(&hook, id, "retrying", 1);
@@ -92,7 +95,8 @@ fn a_profiles_retry_rule_decides_what_is_final() {
 
 #[test]
 fn a_hook_gets_what_its_patterns_filter_and_start_select() {
-    let (server, receiver) = (Server::with_acme(&[]), Receiver::always(200));
+    let server = Server::with_acme(&[]);
+    let receiver = Receiver::always(200);
     let with_status = |status| json!({"data": {"status": status}});
     let [skipped, early] = [(); 2].map(|()| server.publish_to("acme", with_status("open")));
     let hook = server.hook(&receiver.url, json!({"eventTypes": ["order.paid"], "startAfter": skipped, "filter": {"/data/status": ["open", {"prefix": "re"}]}}));
@@ -109,7 +113,8 @@ fn a_hook_gets_what_its_patterns_filter_and_start_select() {
 
 #[test]
 fn one_partner_hook_serves_later_suborgs_too() {
-    let (server, receiver) = (Server::with_acme(&[]), Receiver::always(200));
+    let server = Server::with_acme(&[]);
+    let receiver = Receiver::always(200);
     let hook = server.hook(&receiver.url, json!({}));
     server.add_org("early", Some("acme"));
     server.publish_to("early", json!({}));
@@ -126,7 +131,9 @@ fn one_partner_hook_serves_later_suborgs_too() {
 
 #[test]
 fn a_change_applies_to_pending_retries() {
-    let (server, old, new) = (Server::with_acme(&[]), Receiver::always(500), Receiver::always(200));
+    let server = Server::with_acme(&[]);
+    let old = Receiver::always(500);
+    let new = Receiver::always(200);
     let hook = server.hook(&old.url, json!({"retry": {"delays": vec![0.5; 100]}}));
     let id = server.publish();
     old.wait_for(1);
@@ -144,7 +151,8 @@ fn deliveries_are_listed_newest_first_by_hook_event_and_status() {
     server.publish_many(4);
     hooks.iter().for_each(|hook| drop(server.wait_for_hook(hook, |hook| hook["health"]["position"] == 4)));
     let list = |query: &str| {
-        let (mut all, mut after) = (Vec::new(), String::new());
+        let mut all = Vec::new();
+        let mut after = String::new();
         loop {
             let page = server.get(&format!("/v1/org/acme/deliveries?limit=3&{query}{after}")).ok();
             all.extend(

@@ -33,7 +33,8 @@ fn throttling_counts_as_a_429_and_other_errors_are_named() {
 
 #[test]
 fn an_event_that_is_too_large_fails_at_once_and_holds_up_no_fifo_queue() {
-    let (server, sqs) = (Server::with_acme(&[]), Receiver::new(|_| taken()));
+    let server = Server::with_acme(&[]);
+    let sqs = Receiver::new(|_| taken());
     let hook = server.hook(&format!("{}.fifo", sqs.url), queue());
     server.post("/v1/org/acme/events", large_event()).ok();
     server.wait_for_delivery(&hook, server.publish_to("acme", json!({"data": {"s": "\u{ffff}"}})), "succeeded", 1);
@@ -43,7 +44,8 @@ fn an_event_that_is_too_large_fails_at_once_and_holds_up_no_fifo_queue() {
 
 #[test]
 fn a_queue_takes_only_its_own_settings() {
-    let (server, url) = (Server::with_acme(&[]), "http://127.0.0.1:1/1/orders");
+    let server = Server::with_acme(&[]);
+    let url = "http://127.0.0.1:1/1/orders";
     let create = |settings| {
         server.post(
             "/v1/org/acme/eventHooks",
@@ -63,7 +65,8 @@ fn a_queue_takes_only_its_own_settings() {
         create(settings).refused(400, "invalid_value", param);
     }
 
-    let (hook, fifo) = (server.hook(url, queue()), format!("{url}.fifo"));
+    let hook = server.hook(url, queue());
+    let fifo = format!("{url}.fifo");
     let changes = [
         json!({}),
         json!({"destination": fifo}),

@@ -34,7 +34,8 @@ fn interim_responses_are_passed_over_and_the_connection_stays_in_step() {
 
 #[test]
 fn every_answer_is_recorded_for_what_it_is() {
-    let (server, login) = (Server::with_acme(&[]), Receiver::always(200));
+    let server = Server::with_acme(&[]);
+    let login = Receiver::always(200);
     let receiver = Receiver::always(200);
     let hook = server.hook(&receiver.url, merged(no_retries(), json!({"timeoutSeconds": 2})));
     let attempt = |answer: Answer, status: &str| {
@@ -125,7 +126,8 @@ fn every_gateways_word_for_a_dead_origin_counts_as_a_502() {
 #[test]
 fn a_body_that_ends_with_the_connection_is_recorded() {
     let answer = Answer::Close(b"HTTP/1.1 200 OK\r\nConnection: close\r\n\r\nthanks".into());
-    let (server, receiver) = (Server::with_acme(&[]), Receiver::new(move |_| answer.clone()));
+    let server = Server::with_acme(&[]);
+    let receiver = Receiver::new(move |_| answer.clone());
     let hook = server.hook(&receiver.url, json!({}));
     assert_eq!(
         server.wait_for_delivery(&hook, server.publish(), "succeeded", 1)["attempts"][0]["responseBody"],
@@ -135,7 +137,8 @@ fn a_body_that_ends_with_the_connection_is_recorded() {
 
 #[test]
 fn retry_after_is_honoured_ignored_or_capped() {
-    let (server, receiver) = (Server::with_acme(&[]), Receiver::always(200));
+    let server = Server::with_acme(&[]);
+    let receiver = Receiver::always(200);
     let date = httpdate::fmt_http_date(SystemTime::now() + Duration::from_secs(1000));
     for (value, seconds) in [
         ("200", 200..230),
@@ -170,7 +173,9 @@ fn a_connection_that_closes_as_it_is_reused_costs_no_attempt() {
 
 #[test]
 fn hanging_receivers_do_not_delay_other_hooks() {
-    let (server, hanging, healthy) = (Server::with_acme(&[]), Receiver::new(|_| Answer::Hold), Receiver::always(200));
+    let server = Server::with_acme(&[]);
+    let hanging = Receiver::new(|_| Answer::Hold);
+    let healthy = Receiver::always(200);
     server.add_org("rival", None);
     (0..5).for_each(|_| drop(server.hook(&hanging.url, json!({"timeoutSeconds": 60}))));
     server.publish_many(10_000);
@@ -185,7 +190,8 @@ fn hanging_receivers_do_not_delay_other_hooks() {
 
 #[test]
 fn sending_stops_when_a_hook_is_deleted_or_disabled_in_flight() {
-    let (server, receiver) = (Server::with_acme(&["--purge-schedule", "* * * * * *"]), Receiver::new(|_| Answer::Hold));
+    let server = Server::with_acme(&["--purge-schedule", "* * * * * *"]);
+    let receiver = Receiver::new(|_| Answer::Hold);
     let [deleted, disabled] = [(); 2].map(|()| server.hook(&receiver.url, json!({"maxConcurrency": 2})));
     server.publish_many(100);
     receiver.wait_for(4);

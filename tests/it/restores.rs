@@ -91,7 +91,8 @@ fn a_write_ahead_log_without_its_database_is_refused_and_kept() {
 fn a_backup_in_the_data_folder_is_named_and_never_mixed_with_another_databases_log() {
     let mut original = Installation::sqlite().serve(&[]);
     original.add_acme();
-    let (source, target) = (original.installation.clone(), Installation::sqlite());
+    let source = original.installation.clone();
+    let target = Installation::sqlite();
     std::fs::create_dir(target.data_dir()).unwrap();
     let backup = target.data_dir().join("monday.bak");
     run(source.command(&["backup"]).arg(&backup));
@@ -128,7 +129,8 @@ fn a_copy_from_a_release_without_a_timeline_goes_on_above_the_ids_that_it_gave_a
 #[ignore = "needs PostgreSQL: scripts/with-postgres cargo test -- --include-ignored"]
 fn a_dump_that_is_restored_over_its_own_database_gives_out_no_id_again() {
     let mut server = Installation::postgres().serve(&[]);
-    let (url, file) = (server.installation.database_url().unwrap(), server.installation.scratch().join("dump"));
+    let url = server.installation.database_url().unwrap();
+    let file = server.installation.scratch().join("dump");
     server.add_acme();
     run(Command::new("pg_dump").args(["--format=custom", &url, "--file"]).arg(&file));
     let seen = server.publish();
@@ -143,7 +145,9 @@ fn a_dump_that_is_restored_over_its_own_database_gives_out_no_id_again() {
 fn running_nodes_give_out_no_id_twice_after_an_asynchronous_standby_is_promoted() {
     let postgres = OwnPostgres::start(&["--standby"]);
     let nodes = nodes(&Installation::postgres_at(&postgres.url), 2, &[]);
-    let (first, second, installation) = (&nodes[0], &nodes[1], &nodes[0].installation);
+    let first = &nodes[0];
+    let second = &nodes[1];
+    let installation = &nodes[0].installation;
     let receiver = Receiver::always(200);
     let hook = first.hook(&receiver.url, json!({"retry": {"delays": [3600]}}));
     first.wait_for_delivery(&hook, first.publish(), "succeeded", 1);

@@ -41,10 +41,12 @@ fn serve_with(page_size: usize, auto_vacuum: u8) -> Server {
 fn any_mix_of_publishes_purges_and_erasures_keeps_the_file_whole_and_leaves_no_erased_byte() {
     let settings = [(512, 1), (512, 0), (1024, 2), (4096, 1), (8192, 0), (8192, 2), (65_536, 1)];
     for (seed, (page_size, auto_vacuum)) in (0..).zip(settings) {
-        let (server, mut rng) = (serve_with(page_size, auto_vacuum), StdRng::seed_from_u64(seed));
+        let server = serve_with(page_size, auto_vacuum);
+        let mut rng = StdRng::seed_from_u64(seed);
         let mut kept: BTreeMap<i64, Value> = BTreeMap::new();
         // Each of four places holds an entity, which is replaced by the next when it is erased.
-        let (mut generations, mut erased) = ([0; 4], Vec::new());
+        let mut generations = [0; 4];
+        let mut erased = Vec::new();
         let entity = |place: usize, generation: usize| format!("person-{place}-{generation}-5f2c");
         for step in 0..30 {
             let place = rng.random_range(0..4);
@@ -128,7 +130,8 @@ fn without_sqlites_table_of_pages_erased_bytes_leave_at_the_next_start() {
 
 #[test]
 fn compact_gives_space_back_and_leaves_nothing_of_what_was_removed() {
-    let (mut server, mut rng) = (serve_with(8192, 0), StdRng::seed_from_u64(1));
+    let mut server = serve_with(8192, 0);
+    let mut rng = StdRng::seed_from_u64(1);
     let events: Vec<_> =
         (0..600).map(|n| event(&mut rng, "acme", if n % 10 == 0 { "kept" } else { "person-5f2c" })).collect();
     server.post("/v1/events", json!({"events": events})).ok();

@@ -76,8 +76,8 @@ fn a_search_reads_a_bounded_part_of_the_log_and_a_long_poll_waits_for_a_match() 
 
 #[test]
 fn a_read_only_session_cannot_search_what_is_hidden_from_it() {
-    let (server, receiver) =
-        (Server::with_acme(&[]), Receiver::new(|_| Answer::with(302, "Location: /a-secret-path\r\n", "")));
+    let server = Server::with_acme(&[]);
+    let receiver = Receiver::new(|_| Answer::with(302, "Location: /a-secret-path\r\n", ""));
     server.post("/v1/org/acme/eventTypes/hooklog.delivery.failed", json!({"enabled": true})).ok();
     let hook = server.hook(&format!("{}another-secret-path", receiver.url), json!({"retry": {"delays": []}}));
     server.hook_of("acme", json!({"hookType": "pull", "eventTypes": ["hooklog.*"], "filter": {"/data/error": "none"}}));

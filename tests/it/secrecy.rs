@@ -65,8 +65,8 @@ fn no_secret_reaches_the_database_the_log_the_metrics_or_an_answer() {
     let rotated = key.act(&hook, "rotateSecret", json!({})).ok();
     let delivery = key.wait_for_delivery(&hook, server.publish(), "failed", 2);
     assert!(text(&delivery["attempts"][0]["responseBody"]).contains(r#""***""#));
-    let (tokens, client) =
-        (token_server(json!({"access_token": "access-token-c41f"})), Authority::new(&[]).issue("a", 2100));
+    let tokens = token_server(json!({"access_token": "access-token-c41f"}));
+    let client = Authority::new(&[]).issue("a", 2100);
     let others = [
         (
             echo.url.clone(),
@@ -112,7 +112,8 @@ fn no_secret_reaches_the_database_the_log_the_metrics_or_an_answer() {
     };
     assert!(holds(&stored, b"a findable name") && server.log().contains("hook failed"));
 
-    let (basic, raw_key) = (STANDARD.encode("user:url-password-77c1"), STANDARD.decode(&hook.secret[6..]).unwrap());
+    let basic = STANDARD.encode("user:url-password-77c1");
+    let raw_key = STANDARD.decode(&hook.secret[6..]).unwrap();
     let texts = [
         ADMIN_TOKEN,
         SECRET_KEY,

@@ -29,7 +29,8 @@ fn assert_secrets_are_whole(server: &Server, hooks: &[Hook]) {
 #[test]
 fn one_node_changes_its_key_in_one_restart_and_keeps_its_hooks_and_links() {
     let mut server = Server::with_acme(&[]);
-    let (installation, hooks) = (server.installation.clone(), [server.hook_of("acme", json!({"hookType": "pull"}))]);
+    let installation = server.installation.clone();
+    let hooks = [server.hook_of("acme", json!({"hookType": "pull"}))];
     let link = text(&server.post("/v1/org/acme/consoleLinks", "{}").ok()["url"]).replace(&server.url, "");
     server.stop();
     assert!(refusal(&installation, &ONLY_NEW).contains("--other-secret-key"));
@@ -77,9 +78,11 @@ fn a_kill_in_the_middle_of_resealing_loses_nothing() {
 #[test]
 #[ignore = "needs PostgreSQL: scripts/with-postgres cargo test -- --include-ignored"]
 fn two_nodes_change_their_key_by_rolling_restarts_and_no_delivery_fails() {
-    let (installation, receiver) = (Installation::postgres(), Receiver::always(200));
+    let installation = Installation::postgres();
+    let receiver = Receiver::always(200);
     let mut nodes = nodes(&installation, 2, &[]);
-    let (serving, is_over) = (RwLock::new(Api::clone(&nodes[0])), AtomicBool::new(false));
+    let serving = RwLock::new(Api::clone(&nodes[0]));
+    let is_over = AtomicBool::new(false);
     let mut hooks: Vec<Hook> = (0..4).map(|_| nodes[0].hook(&receiver.url, json!({"retry": {"delays": []}}))).collect();
     // Taking the short cut of one round would leave the other node unable to read.
     assert!(refusal(&installation, &SWAPPED).contains("first restart every node"));

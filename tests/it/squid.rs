@@ -62,7 +62,8 @@ impl Squid {
 #[ignore = "needs Squid: .ci/run installs it"]
 fn with_proxy_resolves_squid_is_handed_names_and_without_it_the_error_says_so() {
     let authority = Authority::new(&[]);
-    let (plain, secure) = (Receiver::always(200), tls_receiver(authority.server_for(&["allowed.test"])));
+    let plain = Receiver::always(200);
+    let secure = tls_receiver(authority.server_for(&["allowed.test"]));
     let squid = Squid::start(secure.address.port());
     let proxy = format!("user:proxy-password@{}", squid.address);
     let at = |receiver: &Receiver, name| receiver.url.replace("127.0.0.1", name);
@@ -86,8 +87,8 @@ fn with_proxy_resolves_squid_is_handed_names_and_without_it_the_error_says_so() 
     literal.refused(400, "destination_not_allowed", "destination");
     assert_eq!(server.log().matches("--proxy-resolves").count(), 1);
 
-    let (by_address, stranger) =
-        (Server::with_acme(&["--proxy", &proxy]), Server::with_acme(&["--proxy", &squid.address, "--proxy-resolves"]));
+    let by_address = Server::with_acme(&["--proxy", &proxy]);
+    let stranger = Server::with_acme(&["--proxy", &squid.address, "--proxy-resolves"]);
     for receiver in [&plain, &secure] {
         assert!(outcome(&by_address, &receiver.url, json!({})).contains("--proxy-resolves"));
         assert!(outcome(&stranger, &at(receiver, "allowed.test"), json!({})).contains("user and password"));

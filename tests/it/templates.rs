@@ -32,7 +32,8 @@ fn a_template_is_encoded_as_its_content_type_says_and_signed_as_sent() {
 
 #[test]
 fn an_event_that_cannot_be_rendered_fails_at_once_and_says_nothing_about_the_receiver() {
-    let (server, receiver) = (Server::with_acme(&["--fail-after", "0s"]), Receiver::always(200));
+    let server = Server::with_acme(&["--fail-after", "0s"]);
+    let receiver = Receiver::always(200);
     let hook = server.hook(&receiver.url, json!({"ordered": true, "template": {"each": "{{ 100 // data.count }}"}}));
     let ids = [0, 4].map(|count| server.publish_to("acme", json!({"data": {"count": count}})));
     let delivery = server.wait_for_delivery(&hook, ids[0], "failed", 1);
@@ -53,11 +54,12 @@ fn an_event_that_cannot_be_rendered_fails_at_once_and_says_nothing_about_the_rec
 
 #[test]
 fn a_preview_is_what_would_be_sent_and_sends_nothing() {
-    let (server, receiver) = (Server::with_acme(&[]), Receiver::always(200));
+    let server = Server::with_acme(&[]);
+    let receiver = Receiver::always(200);
     server.post("/v1/eventTypes/order.paid", json!({"example": {"id": "example"}})).ok();
     let settings = json!({"template": {"id": "{{ data.id }}"}, "method": "PUT", "headers": {"X-Key": "hidden"}, "status": "disabled"});
-    let (hook, id) =
-        (server.hook(&receiver.url, settings), server.publish_to("acme", json!({"data": {"id": "stored"}})));
+    let hook = server.hook(&receiver.url, settings);
+    let id = server.publish_to("acme", json!({"data": {"id": "stored"}}));
     let preview = |options: Value| server.act(&hook, "preview", options).ok()["request"].take();
     assert_eq!(preview(json!({"type": "order.paid"}))["body"], r#"{"id":"example"}"#);
     assert_eq!(
@@ -92,7 +94,8 @@ fn a_preview_is_what_would_be_sent_and_sends_nothing() {
 #[test]
 #[cfg(target_os = "linux")]
 fn a_template_that_loops_or_grows_is_refused_or_fails_within_little_memory() {
-    let (server, receiver) = (Server::with_acme(&[]), Receiver::always(200));
+    let server = Server::with_acme(&[]);
+    let receiver = Receiver::always(200);
     let doubled = |start: &str, step: &str, end: &str| {
         format!("{{% set a = {start} %}}{}{end}", format!("{{% set a = {step} %}}").repeat(60))
     };

@@ -26,7 +26,8 @@ fn bearers(receiver: &Receiver) -> Vec<String> {
 
 #[test]
 fn one_token_serves_a_hooks_backlog_pings_and_later_changes_and_no_other_hook() {
-    let (server, tokens) = (Server::with_acme(&[]), token_server(json!({"expires_in": "3600"})));
+    let server = Server::with_acme(&[]);
+    let tokens = token_server(json!({"expires_in": "3600"}));
     let oauth2 = merged(grant(&tokens), json!({"scope": "a b", "audience": "https://api"}));
     server.publish_many(100);
     let receivers = [(); 2].map(|()| Receiver::always(200));
@@ -47,7 +48,8 @@ fn one_token_serves_a_hooks_backlog_pings_and_later_changes_and_no_other_hook() 
 
 #[test]
 fn a_token_is_replaced_when_it_ends_or_is_refused_and_that_spends_no_retry() {
-    let (server, tokens) = (Server::with_acme(&[]), token_server(json!({})));
+    let server = Server::with_acme(&[]);
+    let tokens = token_server(json!({}));
     let receiver = Receiver::new(|request| if request.header("Authorization") == "Bearer token-2" { 200 } else { 401 });
     let hook = server.hook(&receiver.url, json!({"oauth2": grant(&tokens), "retry": {"delays": []}}));
     server.wait_for_delivery(&hook, server.publish(), "succeeded", 1);
@@ -55,14 +57,16 @@ fn a_token_is_replaced_when_it_ends_or_is_refused_and_that_spends_no_retry() {
     server.wait_for_delivery(&hook, server.publish(), "failed", 1);
     assert_eq!(bearers(&receiver), ["token-1", "token-2", "token-2", "token-3"]);
 
-    let (brief, receiver) = (token_server(json!({"expires_in": 0.05})), Receiver::always(200));
+    let brief = token_server(json!({"expires_in": 0.05}));
+    let receiver = Receiver::always(200);
     let hook = server.hook(&receiver.url, json!({"oauth2": grant(&brief)}));
     wait_until("a second token", || server.act(&hook, "test", json!({})).ok()["success"] == true && brief.count() > 1);
 }
 
 #[test]
 fn the_secret_goes_into_the_body_if_basic_is_refused_or_not_wanted() {
-    let (server, receiver) = (Server::with_acme(&[]), Receiver::always(200));
+    let server = Server::with_acme(&[]);
+    let receiver = Receiver::always(200);
     let tokens = Receiver::new(|request| {
         match request.body.contains("&client_id=a+client&client_secret=client%2Fsecret%2B5e1c") {
             true if request.header("Authorization").is_empty() => Answer::with(200, "", r#"{"access_token":"token"}"#),
@@ -82,7 +86,8 @@ fn the_secret_goes_into_the_body_if_basic_is_refused_or_not_wanted() {
 
 #[test]
 fn a_token_is_used_however_a_common_client_would_get_it() {
-    let (server, receiver) = (Server::with_acme(&[]), Receiver::always(200));
+    let server = Server::with_acme(&[]);
+    let receiver = Receiver::always(200);
     let mut gzipped = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
     std::io::Write::write_all(&mut gzipped, br#"{"access_token":"token"}"#).unwrap();
     for answer in [
@@ -109,7 +114,8 @@ fn a_token_is_used_however_a_common_client_would_get_it() {
 
 #[test]
 fn the_error_that_names_the_cause_is_the_one_that_is_reported() {
-    let (server, receiver) = (Server::with_acme(&[]), Receiver::always(200));
+    let server = Server::with_acme(&[]);
+    let receiver = Receiver::always(200);
     for [to_basic, to_body, reported] in [
         ["invalid_scope", "invalid_client", "invalid_scope"],
         ["invalid_client", "invalid_scope", "invalid_scope"],
@@ -127,7 +133,8 @@ fn the_error_that_names_the_cause_is_the_one_that_is_reported() {
 
 #[test]
 fn a_retry_after_a_403_has_a_new_token() {
-    let (server, tokens) = (Server::with_acme(&[]), token_server(json!({})));
+    let server = Server::with_acme(&[]);
+    let tokens = token_server(json!({}));
     let receiver = Receiver::new(|request| if request.header("Authorization") == "Bearer token-2" { 200 } else { 403 });
     let hook = server.hook(&receiver.url, json!({"oauth2": grant(&tokens), "retry": {"delays": [0]}}));
     server.wait_for_delivery(&hook, server.publish(), "succeeded", 2);
@@ -135,7 +142,9 @@ fn a_retry_after_a_403_has_a_new_token() {
 
 #[test]
 fn a_token_request_carries_further_params_and_headers_that_stay_secret() {
-    let (server, tokens, receiver) = (Server::with_acme(&[]), token_server(json!({})), Receiver::always(200));
+    let server = Server::with_acme(&[]);
+    let tokens = token_server(json!({}));
+    let receiver = Receiver::always(200);
     let with = |members: Value| json!({"oauth2": merged(grant(&tokens), members)});
     let hook = server.hook(
         &receiver.url,
@@ -169,7 +178,9 @@ fn a_token_request_carries_further_params_and_headers_that_stay_secret() {
 
 #[test]
 fn a_token_server_that_hangs_or_errs_is_named_and_holds_up_only_its_own_hook() {
-    let (server, receiver, (_closed, nowhere)) = (Server::with_acme(&[]), Receiver::always(200), closed_port());
+    let server = Server::with_acme(&[]);
+    let receiver = Receiver::always(200);
+    let (_closed, nowhere) = closed_port();
     for (answer, words) in [
         (Answer::with(500, "", "words of the server"), "the token server answered HTTP 500"),
         (Answer::with(200, "", "<html>words of the server"), "HTTP 200, but without a usable `access_token`"),
@@ -201,7 +212,9 @@ fn a_token_server_that_hangs_or_errs_is_named_and_holds_up_only_its_own_hook() {
 
 #[test]
 fn a_client_secret_follows_neither_a_destination_nor_a_token_url_to_another_origin() {
-    let (server, tokens, other) = (Server::with_acme(&[]), token_server(json!({})), Receiver::always(200));
+    let server = Server::with_acme(&[]);
+    let tokens = token_server(json!({}));
+    let other = Receiver::always(200);
     let hook = server.hook("http://127.0.0.1:1/", json!({"oauth2": grant(&tokens)}));
     let masked = server.show(&hook)["oauth2"].take();
     let with = |members| json!({"oauth2": merged(masked.clone(), members)});

@@ -42,7 +42,8 @@ fn attribute(span: &Span, name: &str) -> Value {
 
 #[test]
 fn a_publish_and_its_retried_delivery_are_one_trace_across_a_restart() {
-    let (collector, receiver) = (Receiver::always(200), Receiver::new(|request| Answer::with(500, "", &request.body)));
+    let collector = Receiver::always(200);
+    let receiver = Receiver::new(|request| Answer::with(500, "", &request.body));
     let mut server = traced(Installation::new(), &collector.url, &[]);
     let hook = server.hook(&receiver.url, json!({"retry": {"delays": [3600]}, "headers": {"X-Key": "a-secret-value"}}));
     let event = json!({"type": "order.paid", "entityId": "a-person", "data": {"name": "Erika"}}).to_string();
@@ -80,7 +81,8 @@ fn a_publish_and_its_retried_delivery_are_one_trace_across_a_restart() {
 
 #[test]
 fn a_collector_that_hangs_holds_up_neither_publishing_nor_delivery_nor_a_stop() {
-    let (collector, receiver) = (Receiver::new(|_| Answer::Hold), Receiver::forgetful());
+    let collector = Receiver::new(|_| Answer::Hold);
+    let receiver = Receiver::forgetful();
     let mut server = traced(Installation::new(), &collector.url, &[]);
     let hook = server.hook(&receiver.url, json!({}));
     server.send("POST", "/v1/org/acme/events", &[("traceparent", "junk")], br#"{"type":"order.paid","data":{}}"#).ok();
@@ -94,7 +96,8 @@ fn a_collector_that_hangs_holds_up_neither_publishing_nor_delivery_nor_a_stop() 
 #[test]
 #[ignore = "needs PostgreSQL: scripts/with-postgres cargo test -- --include-ignored"]
 fn an_outbox_row_continues_its_trace() {
-    let (application, collector) = (Installation::postgres(), Receiver::always(200));
+    let application = Installation::postgres();
+    let collector = Receiver::always(200);
     let _server = traced(Installation::sqlite(), &collector.url, &["--outbox", &application.with_outbox(&[])]);
     application.execute(&format!(
         "INSERT INTO hooklog_outbox (org, type, data, traceparent) VALUES ('acme', 'order.paid', '{{}}', '00-{TRACE}-{CALLER}-01')"
@@ -125,7 +128,8 @@ fn spans_wait_as_a_busy_collector_asks_and_an_empty_variable_counts_as_unset() {
     ]);
     let server = Server::spawn(installation, command);
     server.add_acme();
-    let (unsampled, event) = (format!("00-{TRACE}-{CALLER}-00"), json!({"type": "order.paid", "data": {}}).to_string());
+    let unsampled = format!("00-{TRACE}-{CALLER}-00");
+    let event = json!({"type": "order.paid", "data": {}}).to_string();
     server.send("POST", "/v1/org/acme/events", &[("traceparent", &unsampled)], event.as_bytes()).ok();
 
     // Without the wait, the exporter would have used up its retries within the first second.

@@ -31,7 +31,8 @@ pub fn metric(server: &Server, name: &str, log: &CtLog) -> usize {
 /// The data of the org's events, once there are at least this many.
 #[track_caller]
 pub fn seen(server: &Server, org: &str, count: usize) -> Value {
-    let (mut all, mut after) = (Vec::new(), json!(0));
+    let mut all = Vec::new();
+    let mut after = json!(0);
     wait_until(&format!("{count} events"), || {
         let mut page = server.get(&format!("/v1/org/{org}/events?limit=1000&after={after}")).ok();
         all.extend(page["events"].as_array_mut().unwrap().iter_mut().map(|event| event["data"].take()));
@@ -50,7 +51,8 @@ pub fn assert_each_once(server: &Server, org: &str, count: usize) {
 fn certificates_and_precertificates_reach_a_signed_webhook() {
     let schema = merged(project_file("schema/ct.entry.json").parse().unwrap(), json!({"additionalProperties": false}));
     for log in KINDS.map(CtLog::new) {
-        let (server, receiver) = (watching(&[&log]), Receiver::always(200));
+        let server = watching(&[&log]);
+        let receiver = Receiver::always(200);
         let hook = server.hook(&receiver.url, json!({"eventTypes": ["ct.entry"], "ordered": true}));
         let entries = [false, true].map(|precert| {
             log.issue("Shop.Example.com", &["other.test", "WWW.EXAMPLE.COM", "www.example.com"], precert)
@@ -107,8 +109,8 @@ fn each_org_that_has_opted_in_hears_of_its_own_names() {
 #[test]
 fn a_new_log_is_read_from_its_end_and_a_known_one_from_its_position() {
     let [classic, tiled, retired] = [CtKind::Classic, CtKind::Tiled, CtKind::Classic].map(CtLog::new);
-    let (installation, state) =
-        (Installation::new(), |name: &str| json!({name: {"timestamp": "2026-01-01T00:00:00Z"}}));
+    let installation = Installation::new();
+    let state = |name: &str| json!({name: {"timestamp": "2026-01-01T00:00:00Z"}});
     let list = json!({"operators": [{
         "logs": [{"url": classic.url, "state": state("usable")}, {"url": retired.url, "state": state("retired")}],
         "tiled_logs": [{"submission_url": retired.url, "monitoring_url": tiled.url, "state": state("qualified")}],
@@ -186,7 +188,8 @@ fn malformed_certificates_match_too() {
 #[test]
 fn short_answers_errors_and_nonsense_lose_and_repeat_nothing() {
     for log in KINDS.map(CtLog::new) {
-        let (server, asked) = (watching(&[&log]), AtomicUsize::new(0));
+        let server = watching(&[&log]);
+        let asked = AtomicUsize::new(0);
         log.state.write().page = 37;
         log.misbehave(move |_, _| match asked.fetch_add(1, SeqCst) {
             2 => Some(429.into()),
@@ -279,7 +282,8 @@ fn a_kill_in_mid_batch_neither_skips_nor_repeats() {
 #[test]
 #[ignore = "needs PostgreSQL: scripts/with-postgres cargo test -- --include-ignored"]
 fn one_node_follows_a_log_and_another_takes_over() {
-    let (log, installation) = (CtLog::new(CtKind::Tiled), Installation::postgres());
+    let log = CtLog::new(CtKind::Tiled);
+    let installation = Installation::postgres();
     let mut first = installation.serve(&flags(&[&log]));
     add_watcher(&first, "acme", &["example.com"]);
     log.server.wait_for(1);

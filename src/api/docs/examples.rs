@@ -48,7 +48,8 @@ fn with_sample_ids(path: &str) -> String {
 }
 
 pub fn curl(method: &str, path: &str, described: &Value) -> String {
-    let (body, is_public) = (body(text(&described["operationId"])), described.get("security").is_some());
+    let body = body(text(&described["operationId"]));
+    let is_public = described.get("security").is_some();
     let flag = match (method, body) {
         ("get", _) if path.ends_with("/stream") => " -N",
         ("post", None) => " -X POST",

@@ -31,7 +31,10 @@ pub async fn act(context: PageContext) -> Page {
 }
 
 async fn perform(context: &PageContext) -> Result<ActionResult> {
-    let (app, access, id, form) = (&context.app, context.access().await?, hook_id(context.id())?, &context.form);
+    let app = &context.app;
+    let access = context.access().await?;
+    let id = hook_id(context.id())?;
+    let form = &context.form;
     Ok(match form.get("action") {
         "ping" => ActionResult::Ping(ping::send(context, id).await?),
         "reveal" => ActionResult::Revealed(secrets::secret(app, &access, id).await?.for_receiver()),

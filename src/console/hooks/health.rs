@@ -37,7 +37,8 @@ pub fn undelivered_badge(count: i64) -> Markup {
 }
 
 pub fn in_words(context: &PageContext, hook: &HookView, waiting: Option<Waiting>) -> Markup {
-    let (health, undelivered_path) = (&hook.health, context.path(format_args!("events?hook={}", hook.id)));
+    let health = &hook.health;
+    let undelivered_path = context.path(format_args!("events?hook={}", hook.id));
     let failing = health.failing_since.map(
         |since| html! { " since " (time(since)) ": " (context.message_for_user(health.last_error.as_deref().unwrap_or_default())) },
     );

@@ -94,7 +94,8 @@ pub async fn list(context: PageContext) -> Page {
 async fn form_page(context: &PageContext, access: &Access<Manage>, mut form: Form, hook: Option<&HookView>) -> Page {
     context.caller.require_changing()?;
     let (title, back) = hook.map_or(("Add hook", context.path("hooks")), |hook| ("Edit hook", path(context, hook)));
-    let (mut kind, mut shown) = (kind(context, hook), None);
+    let mut kind = kind(context, hook);
+    let mut shown = None;
     if context.is_post() && !wants_saving(context) {
         form = context.form.clone();
     }
@@ -155,7 +156,8 @@ async fn preview(context: &PageContext, access: &Access<Manage>, kind: Kind) -> 
 }
 
 pub async fn add(context: PageContext) -> Page {
-    let (access, mut form) = (context.access().await?, editor::blank());
+    let access = context.access().await?;
+    let mut form = editor::blank();
     if access.org().is_svix_application() {
         form = form.with("profile", "svix");
     }
@@ -189,7 +191,8 @@ async fn added(context: &PageContext, hook: HookView, warnings: Vec<Warning>) ->
 }
 
 pub async fn edit(context: PageContext) -> Page {
-    let (access, id) = (context.access().await?, hook_id(context.id())?);
+    let access = context.access().await?;
+    let id = hook_id(context.id())?;
     let hook = hooks::get(&context.app, &access, id).await?;
     let mut form = editor::filled(&hook);
     if wants_saving(&context) {

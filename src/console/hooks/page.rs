@@ -67,7 +67,8 @@ pub async fn show(context: PageContext) -> Page {
 pub async fn render(context: &PageContext, id: &str, form: &Form, shown: ActionResult) -> Page {
     let access = context.access().await?;
     let hook = hooks::get(&context.app, &access, hook_id(id)?).await?;
-    let (path, pushes) = (path(context, &hook), hook.hook_type.has_destination());
+    let path = path(context, &hook);
+    let pushes = hook.hook_type.has_destination();
     let question = "Delete this hook with its deliveries? Its events stay in the log.";
     let actions = html! {
         @if context.may_change() { a.button href={ (path) "/edit" } { "Edit" } }
@@ -125,7 +126,8 @@ async fn health(context: &PageContext, hook: &HookView) -> Result<Markup> {
 }
 
 fn summary(hook: &HookView) -> Markup {
-    let (settings, retry) = (&hook.settings, &hook.settings.format.retry);
+    let settings = &hook.settings;
+    let retry = &hook.settings.format.retry;
     let mut shown = vec![("Event types", patterns(hook))];
     shown.extend(
         settings
@@ -160,7 +162,8 @@ fn summary(hook: &HookView) -> Markup {
 
 async fn activity(context: &PageContext, hook: &HookView) -> Result<Markup> {
     let Some(access) = context.access_if_held().await? else { return Ok(html! {}) };
-    let (id, path) = (hook_id(&hook.id)?, path(context, hook));
+    let id = hook_id(&hook.id)?;
+    let path = path(context, hook);
     let fitting = &RANGES[usize::from(now().since(hook.created_on) > Duration::from_secs(3600))];
     let range = Range::chosen_in(&context.form).unwrap_or(fitting);
     let periods = activity::periods(&access, id, range.period, range.count).await?;
@@ -168,7 +171,8 @@ async fn activity(context: &PageContext, hook: &HookView) -> Result<Markup> {
         periods.iter().map(|of| (of.start, [of.at_first_try, of.after_failures, of.retrying, of.failed])).collect();
     let filter = DeliveryFilter { hook: Some(id), ..DeliveryFilter::default() };
     let latest = deliveries::list(&access, filter, Paging { limit: 5, after: None }).await?.items;
-    let (name, destination) = (hook.settings.name.clone(), hook.settings.destination.clone());
+    let name = hook.settings.name.clone();
+    let destination = hook.settings.destination.clone();
     let label = HookLabel { id: hook.id.clone(), hook_type: hook.hook_type, name, destination };
     let all = context.path(format_args!("deliveries?hook={}", hook.id));
     Ok(html! {

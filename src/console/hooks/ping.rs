@@ -40,7 +40,8 @@ const INVALID_PARTS: &[(&str, &str)] = &[
 
 /// Sends the ping, and returns its result as it is shown.
 pub async fn send(context: &PageContext, hook: PublicId) -> Result<Markup> {
-    let (access, form) = (context.access().await?, &context.form);
+    let access = context.access().await?;
+    let form = &context.form;
     let settings = hooks::get(&context.app, &access, hook).await?.settings;
     let mut options = sample::of_type(context, form.get("type"), Some(&settings)).await?;
     options["invalid"] = json!(form.text("invalid"));

@@ -29,7 +29,8 @@ pub async fn of_type(context: &PageContext, name: &str, receiver: Option<&Settin
         return Ok(json!({"type": Some(name).filter(|name| !name.is_empty())}));
     }
     if let Some(access) = context.access_if_held::<Read>().await? {
-        let (budget, filter) = (access.budget.clone(), receiver.and_then(|settings| settings.filter.clone()));
+        let budget = access.budget.clone();
+        let filter = receiver.and_then(|settings| settings.filter.clone());
         let query = PullQuery {
             types: name.parse().into_iter().collect(),
             limit: if filter.is_some() { MAX_CANDIDATES } else { 1 },

@@ -171,7 +171,8 @@ fn changed_settings(edits: &Edits) -> Result<OrgChange> {
 }
 
 pub async fn settings(context: PageContext) -> Page {
-    let ((manager, _), id) = (manager(&context).await?, context.org_id().to_owned());
+    let (manager, _) = manager(&context).await?;
+    let id = context.org_id().to_owned();
     let org = orgs::get(&context.app, manager, id.clone()).await?;
     let retention = org.retention_seconds.map(|seconds| format_duration(Duration::from_secs_f64(seconds.0)));
     let mut form = Form::of(&json!(org)).with("retentionSeconds", retention.unwrap_or_default()).editing();
@@ -220,10 +221,8 @@ pub async fn link(context: PageContext) -> Page {
     if context.is_limited_to_org {
         return Err(Code::Forbidden.with_message("a session that began with a link cannot make links").into());
     }
-    let (url, options) = (
-        server_url(&context.app, &context.request),
-        input::read(&json!({"readOnly": context.form.is_on("readOnly")}))?,
-    );
+    let url = server_url(&context.app, &context.request);
+    let options = input::read(&json!({"readOnly": context.form.is_on("readOnly")}))?;
     let link = sessions::link_to_org(&context.app, &context.access().await?, &url, options).await?;
     let content = html! {
         (heading("Sign-in link", "", html! {}))

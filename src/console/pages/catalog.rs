@@ -47,7 +47,8 @@ fn card(known: &EventType) -> Markup {
 }
 
 pub async fn show(request: HttpRequest) -> Page {
-    let (site, query) = (Site::of(&request), Form::parse(request.query_string().as_bytes()));
+    let site = Site::of(&request);
+    let query = Form::parse(request.query_string().as_bytes());
     if !site.app.portal.has_catalog {
         return Err(Code::NotFound.with_message("there is no such page").into());
     }
@@ -57,7 +58,8 @@ pub async fn show(request: HttpRequest) -> Page {
         .map(|(_, known)| &known.definition)
         .filter(|known| !known.built_in && known.is_shown_with(&[]))
         .peekable();
-    let (mut cards, mut bytes) = (Vec::new(), 0);
+    let mut cards = Vec::new();
+    let mut bytes = 0;
     while let Some(known) = following.next_if(|_| cards.len() < MAX_TYPES && bytes < MAX_BYTES) {
         let card = card(known);
         bytes += card.0.len();

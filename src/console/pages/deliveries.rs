@@ -131,9 +131,10 @@ pub fn attempts(context: &PageContext, delivery: &DeliveryView, max: usize) -> M
 pub async fn show(context: PageContext) -> Page {
     let access = context.access().await?;
     let delivery = deliveries::get(&access, context.id().to_owned()).await?;
-    let (event, hooks) = (pull::event(&access, &delivery.event_id.to_string()).await?, labels::list(&access).await?);
-    let (title, retry) =
-        (format!("Delivery of event {}", event.id), context.path(format_args!("deliveries/{}/retry", delivery.id)));
+    let event = pull::event(&access, &delivery.event_id.to_string()).await?;
+    let hooks = labels::list(&access).await?;
+    let title = format!("Delivery of event {}", event.id);
+    let retry = context.path(format_args!("deliveries/{}/retry", delivery.id));
     let status = html! { (badge(delivery.status)) @if let Some(next) = delivery.next_attempt_on { " next attempt: " (next_attempt(next)) } };
     let content = html! {
         (heading(&title, "", html! { @if context.caller.has(Scope::Manage) { (context.action_with(Capability::CreateAttempts, &retry, html! { button.primary { "Retry now" } })) } }))

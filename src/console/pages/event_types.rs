@@ -71,7 +71,8 @@ fn editable(json: Option<&impl ToString>, max_bytes: usize) -> String {
 }
 
 pub async fn list(context: PageContext) -> Page {
-    let (admin, mut form) = (context.caller.admin()?, Form::default());
+    let admin = context.caller.admin()?;
+    let mut form = Form::default();
     if context.is_post() {
         match async { event_types::create(&context.app, &admin, submitted(&context.form, |_| true)?).await }.await {
             Ok((_, warnings)) => {
@@ -121,7 +122,8 @@ pub async fn edit(context: PageContext) -> Page {
             Err(error) => form = context.form.refused(error)?,
         }
     }
-    let (path, fields) = (context.site.url(format_args!("/types/{}", segment(&known.name))), fields(&form));
+    let path = context.site.url(format_args!("/types/{}", segment(&known.name)));
+    let fields = fields(&form);
     let question = "Delete this type? Every account's opt-in goes with it; its events stay.";
     let content = html! {
         (heading(&known.name, "", context.dangerous(&format!("{path}/delete"), "Delete type", question)))
@@ -161,7 +163,8 @@ fn auto_enable_card(context: &PageContext, patterns: &[Pattern], refused: Option
 }
 
 async fn show_switches(context: &PageContext, refused: Option<&Form>) -> Page {
-    let (access, paging) = (context.access().await?, Paging { limit: 200, ..context.paging()? });
+    let access = context.access().await?;
+    let paging = Paging { limit: 200, ..context.paging()? };
     let listed = event_types::list_for_org(&context.app, &access, paging).await?;
     let item = |OrgEventType { event_type: known, enabled }: &OrgEventType| {
         let is_fixed = known.name == TEST || !context.may_change();
@@ -222,8 +225,8 @@ pub async fn switch(context: PageContext) -> Page {
     if context.form.get("action") == "autoEnable" {
         return set_auto_enable(&context).await;
     }
-    let (name, wanted) =
-        (context.form.get("name").to_owned(), input::read(&json!({"enabled": context.form.is_on("enabled")}))?);
+    let name = context.form.get("name").to_owned();
+    let wanted = input::read(&json!({"enabled": context.form.is_on("enabled")}))?;
     let set = event_types::opt_in(&context.app, &context.access().await?, name, wanted).await?;
     let after = segment(context.form.get("after"));
     // The fragment puts the keyboard's focus back on the switch.

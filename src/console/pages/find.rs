@@ -26,7 +26,8 @@ pub fn form(context: &PageContext) -> Markup {
 }
 
 pub async fn by_account(context: PageContext) -> Page {
-    let (admin, sought) = (context.caller.admin()?, context.form.text("account"));
+    let admin = context.caller.admin()?;
+    let sought = context.form.text("account");
     let search_in = |org: &str| format!("{}/events?q={}", context.site.org_url(org), segment(context.form.get("q")));
     if let Some(account) = context.app.catalog.account(sought.unwrap_or_default()).await? {
         return Ok(redirect(&search_in(&account.org.id)));

@@ -26,7 +26,9 @@ const SCOPES: &[(&str, &str)] =
 const SCOPES_HINT: &str = "Your backend needs `publish`. A customer needs `read` for events and `manage` for hooks.";
 
 pub async fn list(context: PageContext) -> Page {
-    let (admin, mut form, mut token) = (context.caller.admin()?, Form::default(), None);
+    let admin = context.caller.admin()?;
+    let mut form = Form::default();
+    let mut token = None;
     if context.is_post() {
         let sent = &context.form;
         let fields = json!({"name": sent.text("name"), "org": sent.text("org"), "scopes": sent.words("scopes")});

@@ -70,7 +70,8 @@ fn charts(overview: &Overview, range: &Range) -> Markup {
 }
 
 fn row(context: &PageContext, UnhealthyHookView { org, hook, behind }: &UnhealthyHookView) -> [Markup; 5] {
-    let (account, health) = (context.site.org_url(&org.id), &hook.state.health);
+    let account = context.site.org_url(&org.id);
+    let health = &hook.state.health;
     let title = hook.settings.name.as_ref().or(hook.settings.destination.as_ref());
     let state = match hook.state.status {
         HookStatus::Failed => "failed",
@@ -104,9 +105,11 @@ fn ct_logs(logs: &[FollowedLog]) -> Markup {
 }
 
 pub async fn show(context: PageContext) -> Page {
-    let (admin, range) = (context.caller.admin()?, Range::chosen_in(&context.form).unwrap_or(&RANGES[0]));
+    let admin = context.caller.admin()?;
+    let range = Range::chosen_in(&context.form).unwrap_or(&RANGES[0]);
     let first: usize = context.paging()?.after::<u32>()? as usize;
-    let (end, current_path) = (first + HOOKS_ON_A_PAGE, context.current_path());
+    let end = first + HOOKS_ON_A_PAGE;
+    let current_path = context.current_path();
     let overview = overview::overview(&context.app, &admin, (range.period, range.count), first..end).await?;
     let content = html! {
         (heading("Overview", "All accounts, on all nodes.", range.chooser(&current_path)))

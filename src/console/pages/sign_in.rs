@@ -73,7 +73,8 @@ fn unless_unknown(error: Error, if_unknown: Error) -> Error {
 }
 
 pub async fn submit(request: HttpRequest, body: Body) -> Page {
-    let (site, form) = (Site::of(&request), read_form(&request, body).await?);
+    let site = Site::of(&request);
+    let form = read_form(&request, body).await?;
     match sessions::sign_in(&site.app, TokenHash::of(form.get("token"))).await {
         Ok(secret) => Ok(enter(&site, &secret)),
         // With a redirect, Back and Refresh do not send the token again.

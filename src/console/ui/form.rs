@@ -213,7 +213,9 @@ impl Form {
     }
 
     pub fn field(&self, name: &str, label: &str, control: Control<'_>, hint: &str) -> Markup {
-        let (value, note, is_invalid) = (self.raw(name), format!("{name}-note"), self.has_error_at(name));
+        let value = self.raw(name);
+        let note = format!("{name}-note");
+        let is_invalid = self.has_error_at(name);
         let invalid = is_invalid.then_some("true");
         let control = match control {
             // An input drops line breaks.

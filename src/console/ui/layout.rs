@@ -67,7 +67,8 @@ impl PageContext {
     }
 
     fn account_menu(&self, org: &Org) -> Markup {
-        let (reads, manages) = (self.caller.has(Scope::Read), self.caller.has(Scope::Manage));
+        let reads = self.caller.has(Scope::Read);
+        let manages = self.caller.has(Scope::Manage);
         let tabs = [
             ("hooks", "Hooks", manages),
             ("events", "Events", reads),

@@ -62,7 +62,8 @@ impl<'a> Walk<'a> {
 
     /// The schemas of one value and those that they refer to or combine, each with whether it always applies.
     fn parts(&mut self, schemas: &[Part<'a>]) -> Vec<Part<'a>> {
-        let (mut parts, mut next) = (schemas.to_vec(), 0);
+        let mut parts = schemas.to_vec();
+        let mut next = 0;
         while let Some(&(part, is_certain)) = parts.get(next).filter(|_| self.steps < MAX_STEPS) {
             let referred = self.referred(part);
             let certain = referred.into_iter().chain(items(&part["allOf"])).map(|other| (other, is_certain));

@@ -22,7 +22,8 @@ pub fn badge(status: impl Display) -> Markup {
 
 /// Formats a time, and leaves out the date if it is today. The script rewrites it in the reader's time zone.
 pub fn time(time: Timestamp) -> Markup {
-    let (then, today) = (time.date_time(), now().date_time().date_naive());
+    let then = time.date_time();
+    let today = now().date_time().date_naive();
     let format = if then.date_naive() == today { "%H:%M:%S UTC" } else { "%-d %b %Y, %H:%M UTC" };
     html! { time datetime=(time.to_string()) title=(time.to_string()) { (then.format(format).to_string()) } }
 }

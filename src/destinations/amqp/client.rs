@@ -112,7 +112,8 @@ impl AmqpClient {
         if returned.properties.message_id().as_ref().map(ShortString::as_str) != Some(publication.id) {
             return Failure::of_connection("the broker returned a message that it was not sent");
         }
-        let (exchange, topic) = (&self.exchange, publication.topic);
+        let exchange = &self.exchange;
+        let topic = publication.topic;
         let cause = if exchange.is_empty() {
             format!("no queue is named `{topic}`, and the hook has no `exchange`")
         } else {

@@ -38,7 +38,8 @@ struct BrokerConnection {
 }
 
 pub fn connect(endpoint: &Arc<Endpoint>, network: Network) -> Result<Box<dyn Connection>> {
-    let (Network { outbound, budget, .. }, settings) = (network, &endpoint.settings);
+    let Network { outbound, budget, .. } = network;
+    let settings = &endpoint.settings;
     let tls = outbound.tls_for(
         settings.verify_tls,
         settings.ca_certificate.as_deref(),
@@ -56,7 +57,8 @@ pub fn connect(endpoint: &Arc<Endpoint>, network: Network) -> Result<Box<dyn Con
 #[async_trait::async_trait(?Send)]
 impl Connection for BrokerConnection {
     async fn send(&self, message: &Message<'_>) -> Reply {
-        let (publication, deadline) = (self.publication(message), Instant::now() + self.timeout());
+        let publication = self.publication(message);
+        let deadline = Instant::now() + self.timeout();
         loop {
             let connecting = self.current_or_new(deadline);
             let failure = match self.publish(&connecting, &publication, deadline).await {
@@ -105,7 +107,9 @@ impl BrokerConnection {
     }
 
     fn start_connecting(&self, deadline: Instant) -> Connecting {
-        let (endpoint, route, limit) = (self.endpoint.clone(), self.route.clone(), self.timeout());
+        let endpoint = self.endpoint.clone();
+        let route = self.route.clone();
+        let limit = self.timeout();
         let connecting = async move {
             let connected = timeout_at(deadline, endpoint.connector.connect(&route, deadline)).await.map_err(|_| {
                 Failure::of_connection(format!(
@@ -127,7 +131,8 @@ impl BrokerConnection {
         let client = connecting.clone().await?;
         let _in_flight = client.relay().expect_answer(publication.message.body.len() + MESSAGE_OVERHEAD_BYTES);
         let result = timeout_at(deadline, client.publish(publication)).await.map_err(|_| {
-            let (seconds, cause) = (self.timeout().as_secs_f64(), client.explain_timeout(publication));
+            let seconds = self.timeout().as_secs_f64();
+            let cause = client.explain_timeout(publication);
             Failure::of_connection(format!("no answer within {seconds} s: {cause}"))
         });
         result.flatten().map_err(|failure| failure.explained_by(client.relay()))

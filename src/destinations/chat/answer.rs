@@ -17,8 +17,8 @@ const REFUSED: u16 = 400;
 pub fn classifier(service: Service, settings: &Settings) -> Classifier {
     let by_status = by_status(settings);
     Box::new(move |response| {
-        let (text, json) =
-            (String::from_utf8_lossy(&response.body), serde_json::from_slice(&response.body).unwrap_or_default());
+        let text = String::from_utf8_lossy(&response.body);
+        let json = serde_json::from_slice(&response.body).unwrap_or_default();
         let mut classification = by_status(response);
         let hidden_failure = match service {
             _ if classification.outcome != Outcome::Accepted => None,

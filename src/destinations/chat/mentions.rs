@@ -79,7 +79,8 @@ fn change_event_text(text: &str, change: impl Fn(&str) -> String) -> String {
 
 /// Puts `broken` in place of each `<` whose following text makes it the start of a mention.
 fn break_mentions(text: &str, broken: &str, starts_mention: impl Fn(&str) -> bool) -> String {
-    let (mut result, mut copied) = (String::with_capacity(text.len()), 0);
+    let mut result = String::with_capacity(text.len());
+    let mut copied = 0;
     for (at, _) in text.match_indices('<').filter(|(at, _)| starts_mention(&text[at + 1..])) {
         result.extend([&text[copied..at], broken]);
         copied = at + 1;

@@ -22,7 +22,8 @@ const MAX_OBJECT_BYTES: usize = 256 << 10;
 
 impl Service {
     pub fn summary(self, event: &Event) -> String {
-        let (title, lines) = (event.type_name(), summary::lines(&event.data()));
+        let title = event.type_name();
+        let lines = summary::lines(&event.data());
         let message = match self {
             Self::Slack => {
                 let lines = lines.iter().map(|line| mentions::slack_escaped(line));

@@ -85,7 +85,8 @@ const fn description(profile: Profile, label: &'static str, url: &'static str, h
 
 /// A chat hook must use its profile's body, because only that body is protected against mentions.
 fn check(settings: &Settings, _: &Credentials) -> Result<()> {
-    let (format, profile) = (&settings.format, settings.format.profile);
+    let format = &settings.format;
+    let profile = settings.format.profile;
     let rules = [
         ("body", format.body == profile.spec().body, "has its own body; to shape it, send a `template`"),
         ("contentType", format.content_type.is_json(), "sends JSON"),

@@ -40,7 +40,8 @@ impl Classification {
 
 /// Classifies by the status alone, according to the hook's `successOn` and its profile.
 pub fn by_status(settings: &Settings) -> Classifier {
-    let (success_on, gone) = (settings.success_on.clone(), settings.format.profile.spec().gone);
+    let success_on = settings.success_on.clone();
+    let gone = settings.format.profile.spec().gone;
     Box::new(move |response| match response.status {
         status if success_on.covers(status) => Classification::of(Outcome::Accepted, status),
         status if gone.contains(&status) => Classification::of(Outcome::Gone, status),

@@ -143,7 +143,8 @@ impl HttpConnection {
     fn reply_from(&self, response: Response, sent: &Message<'_>, secrets: &Secrets) -> Reply {
         let classification =
             intermediaries::classify(&response, &sent.body).unwrap_or_else(|| (self.endpoint.classify)(&response));
-        let (mut answer, mut error) = (Answer::of(classification.outcome), None);
+        let mut answer = Answer::of(classification.outcome);
+        let mut error = None;
         if classification.outcome != Outcome::Accepted {
             let retry_on = &self.endpoint.retry_on;
             answer.is_final = !retry_on.covers(classification.status) && !retry_on.covers(response.status);

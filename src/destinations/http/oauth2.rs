@@ -119,7 +119,8 @@ impl TokenSource {
 
     /// The error is the first one, unless that is about the login and a later one is not.
     async fn fetch(&self, accepted: &mut Option<ClientLogin>, timeout: Duration) -> Result<Token, String> {
-        let (deadline, mut refusals) = (Instant::now() + timeout, Vec::new());
+        let deadline = Instant::now() + timeout;
+        let mut refusals = Vec::new();
         for login in accepted.take().map_or_else(|| self.logins(), |login| vec![login]) {
             let seconds_left = deadline.saturating_duration_since(Instant::now()).as_secs_f64().ceil();
             let answer = self.ask(login, timeout.min(Duration::from_secs_f64(seconds_left))).await;
@@ -165,7 +166,8 @@ impl TokenSource {
         headers.retain(|(name, _)| !own_headers.keys().any(|own| own.eq_ignore_ascii_case(name)));
         headers.extend(own_headers.iter().map(|(name, value)| (name.as_str(), value.as_str())));
         headers.extend(basic.as_deref().map(|basic| ("Authorization", basic)));
-        let (method, body) = (Method::POST, form.finish().into());
+        let method = Method::POST;
+        let body = form.finish().into();
         let request = Request {
             method,
             uri: &self.uri,
@@ -235,7 +237,8 @@ fn members_of(response: &Response) -> Value {
 fn token(text: &str, expires_in: &Value) -> Token {
     let seconds = expires_in.as_f64().or_else(|| expires_in.as_str()?.trim().parse().ok());
     let stated = seconds.filter(|seconds| *seconds > 0.0).and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-    let (now, lifetime) = (Instant::now(), stated.unwrap_or(DEFAULT_LIFETIME).min(MAX_LIFETIME));
+    let now = Instant::now();
+    let lifetime = stated.unwrap_or(DEFAULT_LIFETIME).min(MAX_LIFETIME);
     Token {
         text: text.into(),
         used_until: now + lifetime - (lifetime / 10).min(MAX_MARGIN),

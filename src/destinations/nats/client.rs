@@ -98,14 +98,17 @@ fn options(login: Option<Login>, route: &Route, server_errors: broadcast::Sender
 #[async_trait::async_trait(?Send)]
 impl Client for NatsClient {
     async fn publish(&self, publication: &Publication<'_>) -> Result<Option<Remark>, Failure> {
-        let (message, topic, jetstream) = (publication.message, publication.topic, &self.jetstream);
+        let message = publication.message;
+        let topic = publication.topic;
+        let jetstream = &self.jetstream;
         if self.unanswered.get() >= MAX_UNANSWERED {
             return Err(Failure::NeedsNewConnection);
         }
         if self.streams.is_still_missing(jetstream, topic).await {
             return Err(missing_stream(topic));
         }
-        let (server_errors, headers) = (self.server_errors.subscribe(), headers(publication)?);
+        let server_errors = self.server_errors.subscribe();
+        let headers = headers(publication)?;
         let acknowledged =
             async { jetstream.publish_with_headers(topic.to_owned(), headers, message.body.clone()).await?.await };
         let failure_without_answer = tokio::select! {

@@ -110,7 +110,8 @@ pub struct Sqs {
 
 impl Sqs {
     pub fn new(hook: PublicId, settings: &Settings, credentials: &Credentials) -> Result<Self> {
-        let (url, key) = (credentials.required_url(settings)?, key_in(credentials)?);
+        let url = credentials.required_url(settings)?;
+        let key = key_in(credentials)?;
         let queue = Queue::new(&url, key);
         // Every request goes to the service's root, and names the queue in its body.
         let mut endpoint = Endpoint {

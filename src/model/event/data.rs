@@ -25,7 +25,9 @@ pub fn compact(data: &RawValue, limits: DataLimits) -> Result<String> {
     }
     let bytes = text.as_bytes();
     let mut out = String::with_capacity(text.len().min(limits.bytes));
-    let (mut at, mut copied, mut depth) = (0, 0, 0);
+    let mut at = 0;
+    let mut copied = 0;
+    let mut depth = 0;
     while let Some(&byte) = bytes.get(at) {
         match byte {
             b'"' => at = string_end(text, at)?,

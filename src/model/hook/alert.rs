@@ -55,7 +55,8 @@ mod tests {
 
     #[test]
     fn each_change_of_state_is_news_once() {
-        let (mut alert_state, mut health) = (None, Health::default());
+        let mut alert_state = None;
+        let mut health = Health::default();
         let mut look = |status, health: &Health, seconds: i64| {
             let (after, news) = review(alert_state, status, health, Duration::from_secs(60), Timestamp(seconds * 1000));
             alert_state = after;

@@ -29,7 +29,8 @@ impl Block<'_> {
         let body = self.body.replace("\\r", " ").replace("\\n", " ");
         let base64: Vec<u8> = body.split_whitespace().flat_map(str::bytes).collect();
         let lines = base64.chunks(64).flat_map(|line| line.iter().chain(b"\n")).copied();
-        let (begin, end) = (format!("-----BEGIN {}-----\n", self.label), format!("-----END {}-----\n", self.label));
+        let begin = format!("-----BEGIN {}-----\n", self.label);
+        let end = format!("-----END {}-----\n", self.label);
         begin.bytes().chain(lines).chain(end.bytes()).collect()
     }
 }
@@ -101,7 +102,8 @@ pub struct KeyAndChain {
 
 impl KeyAndChain {
     pub fn read(key: &str, chain: &str) -> Result<Self> {
-        let (mut chain, key) = (certificates("certificate", chain)?, private_key(key)?);
+        let mut chain = certificates("certificate", chain)?;
+        let key = private_key(key)?;
         let own = chain.iter().position(|certificate| certificate.public_key().is_ok_and(|own| own.public_eq(&key)));
         // Comparing two kinds of key leaves an error in OpenSSL's queue, which this thread's next call would report.
         drop(openssl::error::ErrorStack::get());

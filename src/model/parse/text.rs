@@ -44,7 +44,8 @@ fn declared(label: &str) -> Result<&'static Encoding> {
 
 fn first_bad_offset(encoding: &'static Encoding, bytes: &[u8]) -> usize {
     let mut decoder = encoding.new_decoder_without_bom_handling();
-    let (mut offset, mut scratch) = (0, [0; 4096]);
+    let mut offset = 0;
+    let mut scratch = [0; 4096];
     loop {
         let (result, read, _) = decoder.decode_to_utf8_without_replacement(&bytes[offset..], &mut scratch, true);
         offset += read;

@@ -68,8 +68,10 @@ impl Color {
     /// The same hue and saturation, with the nearest lightness that has this contrast to the background.
     pub fn with_contrast_to(self, background: Self, contrast: f64) -> Self {
         let parts = self.0.map(|part| f64::from(part) / 255.0);
-        let (low, high) = (parts.into_iter().fold(1.0, f64::min), parts.into_iter().fold(0.0, f64::max));
-        let (lightness, goal) = ((low + high) / 2.0, if background.text_color() == Self::WHITE { 1.0 } else { 0.0 });
+        let low = parts.into_iter().fold(1.0, f64::min);
+        let high = parts.into_iter().fold(0.0, f64::max);
+        let lightness = (low + high) / 2.0;
+        let goal = if background.text_color() == Self::WHITE { 1.0 } else { 0.0 };
         let room = |lightness: f64| (1.0 - (2.0 * lightness - 1.0).abs()).max(1e-9);
         let shade = |percent: u8| {
             let new = lightness + (goal - lightness) * f64::from(percent) / 100.0;

@@ -58,7 +58,8 @@ impl Audit {
 
 /// The names of the members in which two objects differ.
 pub fn changed_fields(before: &Value, after: &Value) -> Vec<String> {
-    let (before, after) = (before.as_object(), after.as_object());
+    let before = before.as_object();
+    let after = after.as_object();
     let only_before =
         before.into_iter().flatten().filter(|(name, _)| !after.is_some_and(|all| all.contains_key(*name)));
     let differing =

@@ -98,7 +98,8 @@ pub async fn create(app: &App, _: &Admin, new: NewKey) -> Result<KeyView> {
 }
 
 pub async fn list(app: &App, _: &Admin, paging: Paging) -> Result<Listed<KeyView>> {
-    let (after, limit) = (paging.after()?, paging.limit + 1);
+    let after = paging.after()?;
+    let limit = paging.limit + 1;
     let keys = app.store.read(move |db| db.keys(after, limit)).await?;
     Ok(paging.cut(keys, |key| key.serial).map(KeyView::from))
 }

@@ -116,7 +116,8 @@ async fn issue(app: &App, grant: Grant) -> Result<(String, Timestamp)> {
         GrantKind::ApiToken => MAX_API_TOKEN_LIFE,
     };
     let secret = hex::encode(rand::random::<[u8; 32]>());
-    let (hash, expires_on) = (TokenHash::of(&secret), grant.ends_on.map_or(now() + life, |end| end.min(now() + life)));
+    let hash = TokenHash::of(&secret);
+    let expires_on = grant.ends_on.map_or(now() + life, |end| end.min(now() + life));
     let encrypted = app.vault.encrypt_json(&hash.0, &grant)?;
     let budget = app.budget_of(&admit(app, &grant).await?.caller).await?;
     app.store_for(budget).write(move |db| db.insert_session(hash, &encrypted, expires_on)).await?;
@@ -175,9 +176,11 @@ pub async fn link_to_org(
     server_url: &str,
     options: LinkOptions,
 ) -> Result<ConsoleLink> {
-    let (org, is_read_only) = (access.org(), options.read_only == Some(true));
+    let org = access.org();
+    let is_read_only = options.read_only == Some(true);
     if let Some(hook) = options.hook.as_deref() {
-        let (key, id) = (org.key, hook_id(hook).map_err(|error| error.at("hook"))?);
+        let key = org.key;
+        let id = hook_id(hook).map_err(|error| error.at("hook"))?;
         access.store.read(move |db| db.hook_of(key, id).map_err(|error| error.at("hook"))).await?;
     }
     let grant = Grant { token: access.caller.token.0, org: Some((org.key.0, org.id.clone())), ..Grant::default() };
@@ -222,6 +225,7 @@ pub async fn redeem(app: &App, secret: &str, transport: SessionTransport) -> Res
     let grant = look_up(app, hash, GrantKind::Link).await?;
     admit(app, &grant).await?;
     app.store.write(move |db| db.delete_session(hash)).await?.then_some(()).ok_or_else(unauthorized)?;
-    let (org, hook) = (grant.org.clone().map(|(_, id)| id), grant.hook.clone());
+    let org = grant.org.clone().map(|(_, id)| id);
+    let hook = grant.hook.clone();
     Ok(Redeemed { secret: issue(app, Grant { is_link: false, transport, ..grant }).await?.0, org, hook })
 }

@@ -115,16 +115,20 @@ pub async fn erase(app: &App, access: &Access<Erase>, erasure: Erasure) -> Resul
         (None, Some(entity)) => (EraseTarget::Entity(EntityId::parse(&entity)?.text), "entityId"),
         _ => return Err(Error::invalid("ids", "send either `ids` or `entityId`")),
     };
-    let (org, feed) = (access.org().key, access.org().feed(erasure.include_suborgs.unwrap_or(field == "ids")));
+    let org = access.org().key;
+    let feed = access.org().feed(erasure.include_suborgs.unwrap_or(field == "ids"));
     // The erasure makes every node drop the entities' ids from the rejections that it has not saved.
     rejections::save(app).await?;
     // Stop at the current end of the log, so that new events for the entity cannot keep this running for ever.
     let head = access.store.read(move |db| db.head(feed.log)).await?;
-    let (mut erased, mut above, mut audited) = (0, 0, BTreeSet::new());
+    let mut erased = 0;
+    let mut above = 0;
+    let mut audited = BTreeSet::new();
     let running = Arc::new(app.erasures.start());
     loop {
         // A step runs to its end even if the caller hangs up.
-        let (which, running) = (which.clone(), running.clone());
+        let which = which.clone();
+        let running = running.clone();
         let step = move |db: &mut Db, audit: &mut Audit| {
             let events = db.erase_some(feed, &which, above, now())?;
             for key in events.values().copied().chain([org]).filter(|key| audited.insert(*key)) {
@@ -161,7 +165,9 @@ pub async fn erase_response(
     event: EventId,
     number: i32,
 ) -> Result<()> {
-    let (org, org_id, running) = (access.org().key, access.org().id.clone(), app.erasures.start());
+    let org = access.org().key;
+    let org_id = access.org().id.clone();
+    let running = app.erasures.start();
     let erase = move |db: &mut Db, audit: &mut Audit| {
         db.erase_response(hook, event, number)?;
         audit.note_fields(db, org, "events.erased", org_id, &["responseBody".into()])?;

@@ -50,7 +50,8 @@ pub struct HookOutcome {
 
 /// Returns the event too, as the caller may see it.
 pub async fn explain(access: &Access<Read>, id: &str, paging: Paging) -> Result<(Event, Listed<HookOutcome>)> {
-    let (event, after) = (pull::unredacted_event(access, pull::event_id(id)?).await?, paging.after::<i64>()?);
+    let event = pull::unredacted_event(access, pull::event_id(id)?).await?;
+    let after = paging.after::<i64>()?;
     let shown = access.shown(event.clone());
     let is_redacted = shown.body != event.body;
     let mut orgs: Vec<OrgKey> =

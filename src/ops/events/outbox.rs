@@ -89,7 +89,9 @@ impl Claim {
         // Catching up after the rows were read ensures that we know every org and opt-in that was made before them.
         app.catalog.catch_up().await?;
         let types = app.catalog.types().await?;
-        let (mut offered, mut entries, mut refused) = (Vec::new(), Vec::new(), Vec::new());
+        let mut offered = Vec::new();
+        let mut entries = Vec::new();
+        let mut refused = Vec::new();
         let started = Instant::now();
         for row in rows {
             let span = app.traces.publishing(row.traceparent.as_deref());
@@ -107,7 +109,8 @@ impl Claim {
             }
         }
 
-        let (claim, keys) = (self.clone(), offered.iter().map(|(row, _)| row.key).collect::<Vec<_>>());
+        let claim = self.clone();
+        let keys = offered.iter().map(|(row, _)| row.key).collect::<Vec<_>>();
         let append = move |db: &mut Db| {
             let appended = db.append_each(&entries)?;
             claim.write_deletion(db, &deletion)?;

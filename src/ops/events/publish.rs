@@ -138,7 +138,9 @@ pub async fn publish(
     place: impl Fn(usize, Error) -> Error,
 ) -> Result<Vec<Published>> {
     caller.require(Scope::Publish)?;
-    let (started, metrics, span) = (Instant::now(), &app.metrics, app.traces.publishing(traceparent));
+    let started = Instant::now();
+    let metrics = &app.metrics;
+    let span = app.traces.publishing(traceparent);
     let trace = span.as_deref().map(Publishing::trace);
     let culprit = Cell::new(None);
     let place = |index, error| {

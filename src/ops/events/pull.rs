@@ -102,7 +102,8 @@ impl PageRead {
     fn read(&self, db: &mut Db) -> Result<Pulled> {
         let Self { query, feed, size, .. } = self;
         let hook = self.hook.map(|id| db.hook_of(self.org, id)).transpose()?;
-        let (head, now) = (db.head(feed.log)?, surely_reached());
+        let head = db.head(feed.log)?;
+        let now = surely_reached();
         let span = match query.after {
             Some(after) if after > head => return Err(beyond_the_end("after", after, head)),
             Some(after) => Span { above: 0, through: head, descending: query.descending }.past(after),
@@ -161,7 +162,8 @@ impl PageRead {
     }
 
     async fn run(&self, access: &Access<Read>) -> Result<Pulled> {
-        let (mut reading, budget) = (self.clone(), access.budget.clone());
+        let mut reading = self.clone();
+        let budget = access.budget.clone();
         let read = move |db: &mut Db| {
             if budget.is_short_of(Resource::Answers) {
                 reading.size.bytes = reading.size.bytes.min(SHORT_PAGE_BYTES);
@@ -311,7 +313,8 @@ impl Follower {
 
     /// Serves a reader that has just been woken from the log's cache, if its query needs nothing but the events.
     fn recent(&self) -> Option<Pulled> {
-        let (query, now) = (&self.reading.query, surely_reached());
+        let query = &self.reading.query;
+        let now = surely_reached();
         let plain = self.reading.hook.is_none() && query.since.is_none() && query.until.is_none() && !query.descending;
         // A search is work that must be charged to the account.
         self.caught_up_to

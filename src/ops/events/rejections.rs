@@ -65,7 +65,9 @@ struct Tally {
 
 impl UnsavedRejections {
     fn add(&self, org: &Org, retention: Duration, subject: &Subject<'_>, cause: Cause<'_>) {
-        let (type_name, reason, now) = (storable_type(&subject.type_name), cause.reason(), now());
+        let type_name = storable_type(&subject.type_name);
+        let reason = cause.reason();
+        let now = now();
         let rejection = Rejection {
             type_name,
             reason: reason.into(),
@@ -91,7 +93,8 @@ impl UnsavedRejections {
     }
 
     fn take_some(&self) -> Vec<NewRejection> {
-        let (Tally { by_org, rows }, mut taken) = (&mut *self.0.lock(), Vec::new());
+        let Tally { by_org, rows } = &mut *self.0.lock();
+        let mut taken = Vec::new();
         let mut orgs = by_org.extract_if(|_, _| true);
         while taken.len() < ROWS_PER_TRANSACTION
             && let Some((_, own)) = orgs.next()

@@ -41,7 +41,8 @@ pub async fn acknowledge(
 ) -> Result<()> {
     let account = app.retry_with_fresh_catalog(|| caller.accessible_org(app, org_id)).await?;
     caller.require(Scope::Manage).or_else(|error| caller.require(Scope::Read).map_err(|_| error))?;
-    let (org, id) = (account.org.key, super::hook_id(id)?);
+    let org = account.org.key;
+    let id = super::hook_id(id)?;
     let store = app.store.charged_to(app.budgets.of(account.org.log()));
     let is_pull = !store.read(move |db| db.hook_of(org, id)).await?.hook_type.has_destination();
     if !is_pull {
@@ -49,7 +50,8 @@ pub async fn acknowledge(
     }
     let which = Arc::new(body.await?.checked()?);
     loop {
-        let (to_prepare, to_apply) = (which.clone(), which.clone());
+        let to_prepare = which.clone();
+        let to_apply = which.clone();
         let prepared = store.read(move |db| prepare(db, org, id, &to_prepare)).await?;
         let apply = move |db: &mut Db| apply(db, org, id, &to_apply, prepared);
         // A pull hook has no worker to notify, so its readers need not queue behind catalog changes.

@@ -22,12 +22,15 @@ pub struct Period {
 
 /// The last `count` periods, oldest first. The last one is still running.
 pub async fn periods(access: &Access<Read>, id: PublicId, length: Duration, count: i64) -> Result<Vec<Period>> {
-    let (org, length) = (access.org().key, length.as_millis() as i64);
+    let org = access.org().key;
+    let length = length.as_millis() as i64;
     let read = move |db: &mut Db| {
-        let (hook, current) = (db.hook_of(org, id)?, now().0 / length);
+        let hook = db.hook_of(org, id)?;
+        let current = now().0 / length;
         let mut rest = Span::upwards(0, db.head(hook.log)?);
         let period = |number: i64| {
-            let (start, end) = (Timestamp(number * length), Timestamp((number + 1) * length));
+            let start = Timestamp(number * length);
+            let end = Timestamp((number + 1) * length);
             let span = db.within_times(hook.log, rest, Some(start), Some(end))?;
             rest = rest.past(span.through);
             let mut period = Period { start, ..Period::default() };

@@ -22,14 +22,16 @@ pub struct HookLabel {
 
 impl HookLabel {
     pub(in crate::ops) fn of(hook: &Hook) -> Self {
-        let (name, destination) = (hook.settings.name.clone(), hook.settings.destination.clone());
+        let name = hook.settings.name.clone();
+        let destination = hook.settings.destination.clone();
         Self { id: hook.id.to_string(), hook_type: hook.hook_type, name, destination }
     }
 }
 
 /// The labels of one page of the org's hooks, which is nearly always all of them.
 pub async fn list(access: &Access<Read>) -> Result<Vec<HookLabel>> {
-    let (org, size) = (access.org().key, ListSize { items: Paging::MAX_LIMIT });
+    let org = access.org().key;
+    let size = ListSize { items: Paging::MAX_LIMIT };
     let labels: Vec<_> =
         access.store.read(move |db| Ok(db.hooks(&[org], 0, size)?.0.iter().map(HookLabel::of).collect())).await?;
     Ok(labels.into_iter().map(|label| access.shown(label)).collect())

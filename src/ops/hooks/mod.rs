@@ -179,12 +179,15 @@ fn view_with(vault: &Vault, hook: Hook, unpurged: usize) -> Result<HookView> {
 /// This runs outside the change's transaction, since it may read many events. It is not charged to the account, because
 /// the change is already made and must not be refused now.
 async fn view_after_change(app: &App, hook: Hook) -> Result<HookView> {
-    let (vault, budget) = (app.vault.clone(), app.budgets.of(hook.log));
+    let vault = app.vault.clone();
+    let budget = app.budgets.of(hook.log);
     app.store.read(move |db| budget.query(|| view(db, &vault, hook))).await
 }
 
 pub async fn list(app: &App, access: &Access<Manage>, paging: Paging) -> Result<Listed<HookView>> {
-    let (org, after, vault) = (access.org().key, paging.after()?, app.vault.clone());
+    let org = access.org().key;
+    let after = paging.after()?;
+    let vault = app.vault.clone();
     let list = move |db: &mut Db| {
         let (hooks, has_more) = db.hooks(&[org], after, paging.size())?;
         let Listed { items, next } = Listed::new(hooks, has_more, |hook| hook.key.0);
@@ -195,11 +198,13 @@ pub async fn list(app: &App, access: &Access<Manage>, paging: Paging) -> Result<
 }
 
 pub async fn list_all(app: &App, _: &Admin, filter: HookFilter, paging: Paging) -> Result<Listed<OrgHookView>> {
-    let (after, vault) = (paging.after()?, app.vault.clone());
+    let after = paging.after()?;
+    let vault = app.vault.clone();
     let list = move |db: &mut Db| {
         let (hooks, has_more) = db.all_hooks(filter, after, paging.size())?;
         let Listed { items: hooks, next } = Listed::new(hooks, has_more, |hook| hook.key.0);
-        let (ids, mut items) = (db.org_ids(hooks.iter().map(|hook| hook.org))?, Vec::new());
+        let ids = db.org_ids(hooks.iter().map(|hook| hook.org))?;
+        let mut items = Vec::new();
         let with_expired = db.logs_with_expired_events(surely_reached())?;
         for hook in hooks {
             let Some(org) = ids.get(&hook.org).cloned() else { continue };
@@ -216,7 +221,8 @@ pub async fn list_all(app: &App, _: &Admin, filter: HookFilter, paging: Paging) 
 }
 
 pub async fn get(app: &App, access: &Access<Manage>, id: PublicId) -> Result<HookView> {
-    let (org, vault) = (access.org().key, app.vault.clone());
+    let org = access.org().key;
+    let vault = app.vault.clone();
     access
         .store
         .read(move |db| db.hook_of(org, id).and_then(|hook| view(db, &vault, hook)))
@@ -226,11 +232,13 @@ pub async fn get(app: &App, access: &Access<Manage>, id: PublicId) -> Result<Hoo
 
 pub async fn destinations(access: &Access<Manage>, paging: Paging) -> Result<Listed<EventDestination>> {
     access.caller.require_changing()?;
-    let (org, skip) = (access.org().key, paging.after::<usize>()?);
+    let org = access.org().key;
+    let skip = paging.after::<usize>()?;
     let used = |hook: Hook| {
         Some(EventDestination { hook_type: hook.hook_type.to_string(), destination: hook.settings.destination? })
     };
-    let (mut distinct, mut next) = (BTreeSet::new(), Some(0));
+    let mut distinct = BTreeSet::new();
+    let mut next = Some(0);
     while let Some(after) = next {
         let (hooks, has_more) = access.store.read(move |db| db.hooks(&[org], after, ListSize { items: 1000 })).await?;
         next = hooks.last().filter(|_| has_more).map(|last| last.key.0);
@@ -246,11 +254,13 @@ pub async fn create(app: &App, access: &Access<Manage>, change: HookChange) -> R
 
 /// Like `create`, but returns the hook as it is stored, and its secret.
 pub async fn insert(app: &App, access: &Access<Manage>, change: HookChange) -> Result<(Hook, String, Vec<Warning>)> {
-    let (hook_type, start_after) = (change.hook_type.unwrap_or_default(), change.start_after);
+    let hook_type = change.hook_type.unwrap_or_default();
+    let start_after = change.start_after;
     let identity = change.svix.as_ref().and_then(|svix| svix.identity);
     let status = new_status(HookStatus::Enabled, &change)?;
     start_after.map(|id| check_range("startAfter", id, 0..=EVENT_ID_LIMIT)).transpose()?;
-    let (mut settings, mut credentials) = (Settings::default(), Credentials::default());
+    let mut settings = Settings::default();
+    let mut credentials = Credentials::default();
     let mut warnings = change.apply(hook_type, &mut settings, &mut credentials)?;
     // A hook that an application's customer adds in the portal is an endpoint too.
     if identity.is_some() || (access.org().is_svix_application() && settings.format.profile == Profile::Svix) {
@@ -261,7 +271,10 @@ pub async fn insert(app: &App, access: &Access<Manage>, change: HookChange) -> R
     warnings.extend(check_sendable(&app.outbound, hook_type, &settings, &credentials)?);
     warnings.extend(warnings_after_change(&*app.catalog.types().await?, &access.account, &settings, &[]));
 
-    let (org, log, vault, max_hooks) = (access.org().key, access.org().log(), app.vault.clone(), app.limits.hooks);
+    let org = access.org().key;
+    let log = access.org().log();
+    let vault = app.vault.clone();
+    let max_hooks = app.limits.hooks;
     let create = move |db: &mut Db, audit: &mut Audit| {
         db.org(org)?.ok_or_else(|| Error::not_found("org"))?;
         if db.count_hooks(log)? >= max_hooks {
@@ -279,7 +292,8 @@ pub async fn insert(app: &App, access: &Access<Manage>, change: HookChange) -> R
         {
             return Err(Code::AlreadyExists.with_message("another endpoint already has this id"));
         }
-        let (key, (id, created_on)) = (HookKey(db.next_key()?), identity.unwrap_or((PublicId::random(), now())));
+        let key = HookKey(db.next_key()?);
+        let (id, created_on) = identity.unwrap_or((PublicId::random(), now()));
         let state = HookState { status, position: start_after, ..HookState::default() };
         let encrypted_credentials = vault.encrypt_json(&id.0, &credentials)?;
         let mut hook = Hook {
@@ -323,7 +337,9 @@ pub async fn update_with(
     id: PublicId,
     make_change: impl FnOnce(&Hook, &Credentials) -> Result<HookChange> + Send + 'static,
 ) -> Result<(Hook, Vec<Warning>)> {
-    let (types, vault, outbound) = (app.catalog.types().await?, app.vault.clone(), app.outbound.clone());
+    let types = app.catalog.types().await?;
+    let vault = app.vault.clone();
+    let outbound = app.outbound.clone();
     let org = access.org().key;
     let is_audited = access.account.has_enabled(event_type::AUDIT);
     let uncounted =
@@ -331,7 +347,8 @@ pub async fn update_with(
     let update = move |db: &mut Db, audit: &mut Audit| {
         let mut former = db.lock_hook(org, id)?;
         db.count_expired(&mut former, uncounted)?;
-        let (mut hook, mut credentials) = (former.clone(), vault.credentials_of(&former)?);
+        let mut hook = former.clone();
+        let mut credentials = vault.credentials_of(&former)?;
         let change = make_change(&former, &credentials)?;
         if change.hook_type.is_some_and(|hook_type| hook_type != former.hook_type) {
             return Err(Error::invalid("hookType", "a hook's type never changes; create another hook"));

@@ -113,14 +113,16 @@ async fn example(app: &App, access: &Access<Manage>, name: &str) -> Result<Draft
 
 pub async fn ping(app: &App, access: &Access<Manage>, id: PublicId, options: PingOptions) -> Result<Ping> {
     access.caller.require_capability(Capability::CreateAttempts)?;
-    let (org, invalid) = (access.org().key, options.invalid.unwrap_or_default());
+    let org = access.org().key;
+    let invalid = options.invalid.unwrap_or_default();
     let hook = access.store.read(move |db| db.hook_of(org, id)).await?;
     if !hook.hook_type.has_destination() {
         return Err(Code::HookNotActive.with_message("a pull hook has no destination to ping"));
     }
     let _reader_permit = app.reader_permits.take(org, &access.budget, app.limits.readers, 0)?;
     let _settings = access.budget.reserve(Resource::Answers, hook.memory());
-    let (format, mut credentials) = (&hook.settings.format, app.vault.credentials_of(&hook)?);
+    let format = &hook.settings.format;
+    let mut credentials = app.vault.credentials_of(&hook)?;
     let mut draft = match (options.event_id, options.type_name.as_deref()) {
         (None, Some(name)) if let Some(data) = options.data => Draft::new(access.org(), name, data, &app.defaults),
         (Some(_), Some(_)) => return Err(Error::invalid("eventId", "send either `eventId` or `type`")),
@@ -144,7 +146,8 @@ pub async fn ping(app: &App, access: &Access<Manage>, id: PublicId, options: Pin
     let turn = preview::turn(app, access).await?;
     let _connection = access.budget.reserve(Resource::Answers, Kind::of_hook(&hook).description().connection_bytes());
     let destination = Destination::new(hook_id, hook.hook_type, &hook.settings, &credentials)?;
-    let (sender, time) = (preview::sender(app, access, hook.id, destination, &hook.settings)?, now());
+    let sender = preview::sender(app, access, hook.id, destination, &hook.settings)?;
+    let time = now();
     let event = draft.render(0, &Lifetime::new(time, draft.retention));
     let sending = Sending { event: &event, delivery: DeliveryId::random(), attempt: 1, time: clock::wall() };
     let (message, Exchange { attempt, answer, response_headers, .. }) = match sender.build(sending, Some(turn)).await {
@@ -168,7 +171,8 @@ pub async fn ping(app: &App, access: &Access<Manage>, id: PublicId, options: Pin
     if answer.outcome == Outcome::Accepted && invalid == Invalid::None {
         super::note_recovery(app, access, &hook).await?;
     }
-    let (request, outcome) = (sender.shown(&message), answer.outcome);
+    let request = sender.shown(&message);
+    let outcome = answer.outcome;
     Ok(Ping {
         success: outcome == Outcome::Accepted,
         request,

@@ -79,7 +79,8 @@ pub async fn of_draft(
     draft: HookChange,
     options: PreviewOptions,
 ) -> Result<Preview> {
-    let (mut settings, mut credentials) = (Settings::default(), Credentials::default());
+    let mut settings = Settings::default();
+    let mut credentials = Credentials::default();
     draft.apply(HookType::Webhook, &mut settings, &mut credentials)?;
     preview(app, access, PublicId::random(), HookType::Webhook, settings, credentials, options).await
 }

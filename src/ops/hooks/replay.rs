@@ -84,7 +84,9 @@ pub async fn replay(app: &App, access: &Access<Manage>, id: PublicId, replay: Re
 }
 
 async fn count(access: &Access<Manage>, id: PublicId, replay: Replay) -> Result<Replayed> {
-    let (org, started, mut count) = (access.org().key, Instant::now(), 0);
+    let org = access.org().key;
+    let started = Instant::now();
+    let mut count = 0;
     let find = move |db: &mut Db| {
         let hook = db.hook_of(org, id)?;
         Ok((replay.span(db, &hook)?, Arc::new(hook)))

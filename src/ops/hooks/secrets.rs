@@ -86,7 +86,8 @@ pub async fn rotate_secret(
     let vault = app.vault.clone();
     let rotate = move |db: &mut Db, audit: &mut Audit| {
         let mut hook = db.lock_hook(org, id)?;
-        let (format, mut credentials) = (&hook.settings.format, vault.credentials_of(&hook)?);
+        let format = &hook.settings.format;
+        let mut credentials = vault.credentials_of(&hook)?;
         let overlaps = format.profile.spec().scheme.carries_several_signatures();
         let message =
             format!("the {} profile carries one signature, so the new secret applies at once", format.profile);

@@ -128,8 +128,9 @@ impl Machine {
     }
 
     fn adjust_health(&mut self, job: &Job, answer: Answer, error: &str, blames_event: bool, now: Timestamp) {
-        let (id, was_probe, was_paused) =
-            (job.waiting.event_id, job.reason == AttemptReason::Probe, self.health.is_paused());
+        let id = job.waiting.event_id;
+        let was_probe = job.reason == AttemptReason::Probe;
+        let was_paused = self.health.is_paused();
         match answer.outcome {
             Outcome::Unbuildable => return,
             Outcome::Accepted => {

@@ -280,7 +280,8 @@ impl Backlog {
 
     /// Takes a delivery out of its queue, to be sent or because its event has expired.
     pub fn take(&mut self, choice: &Choice) {
-        let (waiting, id) = (&choice.0, choice.0.event_id);
+        let waiting = &choice.0;
+        let id = choice.0.event_id;
         self.busy.insert(id);
         self.is_retries_turn = !waiting.has_row || (is_in_ordered_queue(choice) && self.ordered_queue.head().is_some());
         if choice.1 == AttemptReason::Early {

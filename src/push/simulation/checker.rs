@@ -107,7 +107,8 @@ impl Checker {
     }
 
     pub fn sending(&mut self, job: &Job, store: &ModelStore, at: Duration, now: Timestamp) -> CheckResult {
-        let (id, settings) = (job.event.id, &store.hook.settings);
+        let id = job.event.id;
+        let settings = &store.hook.settings;
         let promise = |holds, fault: &str| ensure(holds, || format!("event {id} was sent {fault}"));
         let row = store.rows.get(&id);
         promise(store.hook.pushes() && !store.is_suspended, "by a hook that is not active")?;
@@ -217,7 +218,8 @@ impl Checker {
     }
 
     fn check_update(&mut self, update: &DeliveryUpdate, store: &ModelStore, now: Timestamp) -> CheckResult {
-        let (id, after) = (update.event_id, update.delivery);
+        let id = update.event_id;
+        let after = update.delivery;
         let promise = |holds, fault: &str| ensure(holds, || format!("the delivery of event {id} {fault}"));
         let before = store.rows.get(&id).copied().unwrap_or_default();
         // `sending` has checked that the hook did not owe this event.

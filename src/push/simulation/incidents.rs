@@ -206,7 +206,8 @@ impl World {
     }
 
     fn request(&mut self, incident: &Incident, now: Timestamp) {
-        let (head, rng) = (self.store.head, &mut self.rng);
+        let head = self.store.head;
+        let rng = &mut self.rng;
         let live: Vec<EventId> =
             self.store.events.values().filter(|event| event.is_live(now)).map(|event| event.id).collect();
         match *incident {
@@ -244,7 +245,8 @@ impl World {
         let oldest = self.store.events.keys().next().map_or(self.store.head + 1, |id| *id);
         let hook = &mut self.store.hook;
         let former = hook.settings.clone();
-        let (epoch, delays) = (hook.state.health.epoch, hook.settings.format.retry.delays.clone());
+        let epoch = hook.state.health.epoch;
+        let delays = hook.settings.format.retry.delays.clone();
         hook.state.revision += 1;
         match incident {
             Incident::Move(receiver) => {

@@ -78,7 +78,8 @@ fn failed_deliveries(world: &World) -> Vec<EventId> {
 
 /// Injects random faults of every kind. The checker watches each step, and all work must finish after the faults stop.
 fn chaos(seed: u64, rng: &mut SmallRng) -> CheckResult {
-    let (window, fail_after) = (pick(rng, &[1, 3, 64]), SECOND * pick(rng, &[0, 20, 200]));
+    let window = pick(rng, &[1, 3, 64]);
+    let fail_after = SECOND * pick(rng, &[0, 20, 200]);
     let mut world = world(seed, random_receiver(rng), window, fail_after);
     world.retention = SECOND * pick(rng, &[20, 100_000, 100_000]);
     vary_settings(&mut world.store.hook.settings, true, rng);
@@ -109,11 +110,13 @@ fn chaos(seed: u64, rng: &mut SmallRng) -> CheckResult {
 /// later success can bring that forward.
 fn limited(seed: u64, per_second: usize, limiter: Limiter, retry_after: Duration, latency: Duration) -> CheckResult {
     let receiver = Receiver::new(Behaviour::Limited { per_second, limiter, retry_after }, latency);
-    let (mut world, events) = (world(seed, receiver.clone(), 64, DEFAULT_FAIL_AFTER), per_second * 30);
+    let mut world = world(seed, receiver.clone(), 64, DEFAULT_FAIL_AFTER);
+    let events = per_second * 30;
     let start = Duration::from_millis(world.rng.random_range(0..1000));
     world.plan(start, Incident::Publish(events));
     world.run()?;
-    let (taken, requests) = (&world.checker.taken_at, world.checker.requests);
+    let taken = &world.checker.taken_at;
+    let requests = world.checker.requests;
     let took = taken.values().max().map_or(Duration::MAX, |last| *last - start);
     let late: Vec<_> = taken.iter().filter(|(_, at)| **at - start > SECOND * 60).map(|(id, _)| id).collect();
     let is_in_time = match late[..] {
@@ -135,7 +138,8 @@ fn poisoned(seed: u64, rng: &mut SmallRng) -> CheckResult {
     let mut world = world(seed, Receiver::new(behaviour, Duration::from_millis(20)), 64, SECOND * 300);
     let delays = pick(rng, &[vec![0.05; 8], vec![1.0, 10.0, 100.0, 1000.0]]);
     world.store.hook.settings.format.retry.delays = delays.into_iter().map(Decimal).collect();
-    let (others, later) = (rng.random_range(1..40), SECOND * pick(rng, &[0, 2, 100]));
+    let others = rng.random_range(1..40);
+    let later = SECOND * pick(rng, &[0, 2, 100]);
     world.plan(Duration::ZERO, Incident::Publish(poison.len()));
     world.plan(later, Incident::Publish(others));
     // With no good event at all to send, a hook cannot tell bad events from an outage.
@@ -151,7 +155,8 @@ fn simulate(seed: u64) -> CheckResult {
     let rng = &mut SmallRng::seed_from_u64(!seed);
     match seed % 20 {
         0 => {
-            let (per_second, limiter) = (rng.random_range(5..12), random_limiter(rng));
+            let per_second = rng.random_range(5..12);
+            let limiter = random_limiter(rng);
             limited(seed, per_second, limiter, SECOND * pick(rng, &[0, 1]), Duration::from_millis(pick(rng, &[2, 50])))
         }
         1 => poisoned(seed, rng),
@@ -163,7 +168,8 @@ fn simulate(seed: u64) -> CheckResult {
 fn every_promise_holds_under_every_seed() {
     let setting = |name, default| std::env::var(name).map_or(default, |text| text.parse().unwrap());
     let first: u64 = setting("SIMULATION_SEED", 0);
-    let (next, end) = (AtomicU64::new(first), first + setting("SIMULATION_SEEDS", 2000));
+    let next = AtomicU64::new(first);
+    let end = first + setting("SIMULATION_SEEDS", 2000);
     let run_until_broken = || {
         let mut seeds = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed)).take_while(|seed| *seed < end);
         let broken = seeds.find_map(|seed| Some(format!("SIMULATION_SEED={seed}: {}", simulate(seed).err()?)));
@@ -241,7 +247,8 @@ fn bad_events_hold_back_no_others_however_they_are_spread() {
 fn an_outage_of_hours_costs_a_backlog_nothing_and_its_end_is_noticed_within_a_minute() {
     for outcome in [Outcome::Unreachable, Outcome::SlowDown] {
         let receiver = Receiver::new(Behaviour::Always(Answer::of(outcome)), Duration::from_millis(20));
-        let (mut world, back_at) = (world(1, receiver, 64, DEFAULT_FAIL_AFTER), Duration::from_hours(5));
+        let mut world = world(1, receiver, 64, DEFAULT_FAIL_AFTER);
+        let back_at = Duration::from_hours(5);
         world.plan(Duration::ZERO, Incident::Publish(500));
         world.plan(back_at, Incident::Become(healthy()));
         assert_eq!(world.run(), Ok(()));

@@ -327,7 +327,8 @@ impl World {
                 Action::Note(_) => continue,
                 // A real idle worker stays for a while, or exits at once on a busy node. Here, chance decides.
                 Action::Wait(wait) if wait.is_idle && (wait.until.is_none() || self.rng.random()) => {
-                    let (position, due_on) = (worker.machine.position(), worker.machine.due_on(now.time));
+                    let position = worker.machine.position();
+                    let due_on = worker.machine.due_on(now.time);
                     self.end_worker(id, worker, now)?;
                     return if is_owner { self.mark_idle(position, due_on, now) } else { Ok(()) };
                 }
@@ -427,14 +428,16 @@ impl World {
     }
 
     fn read(&mut self, id: WorkerId, query: Query) {
-        let ((arrives, is_answered), now) = (self.random_query_result(), self.now());
+        let (arrives, is_answered) = self.random_query_result();
+        let now = self.now();
         let Some(worker) = self.workers.get(&id) else { return };
         let loaded = arrives.then(|| self.store.load(query, worker.machine.hook(), self.owner == Some(id), now.time));
         self.schedule_query(PlannedStep::Loaded(id, loaded.filter(|_| is_answered)));
     }
 
     fn commit(&mut self, id: WorkerId, report: Report) -> CheckResult {
-        let ((arrives, is_answered), now) = (self.random_query_result(), self.now());
+        let (arrives, is_answered) = self.random_query_result();
+        let now = self.now();
         let is_owner = self.owner == Some(id);
         if arrives && is_owner {
             self.trace(format_args!("recording up to {}: {:?}", report.position, report.health));

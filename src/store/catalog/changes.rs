@@ -70,7 +70,8 @@ impl Db {
     }
 
     pub(in crate::store) fn announce(&mut self, change: Change) -> Result<()> {
-        let (id, (kind, subject)) = (self.next_key()?, change.stored());
+        let id = self.next_key()?;
+        let (kind, subject) = change.stored();
         let row =
             (changes::id.eq(id), changes::kind.eq(kind), changes::subject.eq(subject), changes::created_on.eq(now().0));
         run!(self, |conn| diesel::insert_into(changes::table).values(row).execute(conn))?;

@@ -296,7 +296,9 @@ impl Db {
 
     /// Removes the org and its sub-orgs from the API, with their keys and hooks. The purge removes their events.
     pub fn delete_org(&mut self, org: &Org, now: Timestamp) -> Result<()> {
-        let (org, log, parent) = (org.key, org.log(), org.parent.as_ref());
+        let log = org.log();
+        let parent = org.parent.as_ref();
+        let org = org.key;
         let family =
             orgs::table.filter(orgs::id.eq(org.0).or(orgs::parent_id.eq(org.0))).filter(orgs::deleted_on.is_null());
         let members = family.select(orgs::id);
@@ -338,7 +340,8 @@ impl Db {
     /// type announces the change.
     pub fn auto_enable_type(&mut self, name: &str) -> Result<bool> {
         let candidates = orgs::table.filter(orgs::deleted_on.is_null()).filter(orgs::auto_enable.ne("[]"));
-        let (mut matching, mut after) = (Vec::new(), 0);
+        let mut matching = Vec::new();
+        let mut after = 0;
         loop {
             let page = candidates.filter(orgs::id.gt(after)).order(orgs::id).limit(1000);
             let rows: Vec<(i64, String)> = run!(self, |conn| page.select((orgs::id, orgs::auto_enable)).load(conn))?;

@@ -67,7 +67,8 @@ impl Db {
                 .filter(deliveries::attempt_count.gt(0))
                 .select((deliveries::hook_id, DeliveryRow::as_select(), deliveries::first_attempt))
                 .into_boxed();
-            let (has_succeeded, is_repeated) = (deliveries::status.eq(0), deliveries::attempt_count.gt(1));
+            let has_succeeded = deliveries::status.eq(0);
+            let is_repeated = deliveries::attempt_count.gt(1);
             let query = match which {
                 Attempted::Any => query,
                 Attempted::With([only]) if is_indexed => {

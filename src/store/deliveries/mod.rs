@@ -144,7 +144,8 @@ impl Db {
         query: &DeliveryQuery,
         now: Timestamp,
     ) -> Result<(Vec<DeliveryRecord>, Option<Place>)> {
-        let (mut records, mut after) = (Vec::new(), query.after);
+        let mut records = Vec::new();
+        let mut after = query.after;
         // Rows of expired events are invisible, so a page may take a few rounds to fill.
         for _ in 0..20 {
             let wanted = query.limit + 1;
@@ -178,7 +179,8 @@ impl Db {
         let statuses: Vec<_> = query.statuses.iter().copied().map(Some).collect();
         let statuses = if statuses.is_empty() { &[None][..] } else { &statuses };
         let (above, through) = query.event.map_or((0, EventId::MAX), |id| (id - 1, id));
-        let (mut span, mut rows) = (Span { above, through, descending: true }, Vec::new());
+        let mut span = Span { above, through, descending: true };
+        let mut rows = Vec::new();
         for &hook in &query.hooks {
             let below = after.map_or(through, |(id, last_hook)| if hook < last_hook { id } else { id - 1 });
             for &status in statuses {

@@ -114,7 +114,9 @@ impl Db {
     ) -> Result<(Vec<Recording>, Appended)> {
         let states = self.lock_progress(&reports.iter().map(|encoded| encoded.report.hook).collect::<Vec<_>>())?;
         let owned = |report: &Report| states.get(&report.hook).filter(|state| state.owner == node);
-        let (mut writes, mut progress, mut notices) = (Vec::new(), Vec::new(), Vec::new());
+        let mut writes = Vec::new();
+        let mut progress = Vec::new();
+        let mut notices = Vec::new();
         for (encoded, state) in reports.iter().filter_map(|encoded| Some((encoded, owned(encoded.report)?))) {
             let report = encoded.report;
             self.collect_writes(encoded, state, &mut writes)?;
@@ -164,7 +166,8 @@ impl Db {
         type Row = (i64, String, i64, EventId, EventId, Option<i64>, i64);
         let rows: Vec<Row> = lock_state_rows!(self, hooks, columns);
         let progress = |(key, status, revision, position, acked_through, owner, erased_on): Row| {
-            let (status, owner) = (from_text(&status)?, owner.map(NodeKey));
+            let status = from_text(&status)?;
+            let owner = owner.map(NodeKey);
             Ok((HookKey(key), Progress { status, revision, position, acked_through, owner, erased_on }))
         };
         rows.into_iter().map(progress).collect()
@@ -206,7 +209,8 @@ impl Db {
         writes: &mut Vec<DeliveryWrite<'a>>,
     ) -> Result<()> {
         let report = encoded.report;
-        let (hook, removed) = (report.hook, self.removed_among(report, state)?);
+        let hook = report.hook;
+        let removed = self.removed_among(report, state)?;
         for (update, attempt) in report.updates.iter().zip(&encoded.attempts) {
             if let Some(resend) = update.resend {
                 run!(self, |conn| diesel::delete(resends::table.find((hook.0, resend))).execute(conn))?;
@@ -226,7 +230,8 @@ impl Db {
 
     /// Finds the events that were purged or erased. A delivery row for one of them would never be removed.
     fn removed_among(&mut self, report: &Report, state: &Progress) -> Result<HashSet<EventId>> {
-        let (horizon, has_erased) = (Timestamp(now().0 + CLOCK_MARGIN), now().0 < state.erased_on + ERASURE_MARGIN);
+        let horizon = Timestamp(now().0 + CLOCK_MARGIN);
+        let has_erased = now().0 < state.erased_on + ERASURE_MARGIN;
         let doubtful = report.updates.iter().filter(|update| has_erased || update.expires_on <= horizon);
         let doubtful: HashSet<EventId> = doubtful.map(|update| update.event_id).collect();
         if doubtful.is_empty() {

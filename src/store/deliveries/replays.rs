@@ -195,7 +195,8 @@ impl Db {
         };
         self.write_deliveries(Reschedule, &ids.iter().map(write).collect::<Vec<_>>())?;
 
-        let (row, above) = (replays::table.find((hook.0, replay)), rest.above.max(through));
+        let row = replays::table.find((hook.0, replay));
+        let above = rest.above.max(through);
         if rest.past(above).is_empty() {
             run!(self, |conn| diesel::delete(row).execute(conn))?;
             run!(self, |conn| diesel::delete(skips.filter(replay_skips::replay_id.le(replay))).execute(conn))?;

@@ -169,7 +169,8 @@ impl Db {
         first_open: Option<&Page>,
         now: Timestamp,
     ) -> Result<()> {
-        let (rows, feed) = (self.deliveries_of(hook.key, ids)?, Feed::of(hook.log, hook.org, true));
+        let rows = self.deliveries_of(hook.key, ids)?;
+        let feed = Feed::of(hook.log, hook.org, true);
         let is_open = |id: &EventId| rows.get(id).map_or(*id > hook.state.position, |row| row.status.is_undelivered());
         let live: Vec<EventId> = self.live_labels(feed, ids, now)?.into_keys().collect();
         self.withdraw_requests_for(hook.key, &live)?;

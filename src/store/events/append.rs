@@ -211,7 +211,8 @@ impl Db {
         let (logs, orgs) = entries().map(|entry| (entry.draft.log.0, entry.draft.org.0)).unzip();
         let (heads, deleted_orgs) = self.lock_log_heads(logs, orgs)?;
         let now = clock();
-        let (known_keys, taken_entities) = (self.known_keys(entries(), now)?, self.taken_entities(entries(), now)?);
+        let known_keys = self.known_keys(entries(), now)?;
+        let taken_entities = self.taken_entities(entries(), now)?;
         let mut state = LogState { heads, deleted_orgs, known_keys, taken_entities };
         self.add_erased(entries(), &mut state, now)?;
         let Plan { results, new } = self.plan(requests.iter().copied().zip(unfit), &mut state, now)?;
@@ -228,8 +229,9 @@ impl Db {
         now: Timestamp,
     ) -> Result<Plan<'a>> {
         let LogState { heads, deleted_orgs, known_keys: known, taken_entities } = state;
-        let (mut results, mut new, mut lifetime) =
-            (Vec::new(), Vec::new(), Rc::new(Lifetime::new(now, Duration::ZERO)));
+        let mut results = Vec::new();
+        let mut new = Vec::new();
+        let mut lifetime = Rc::new(Lifetime::new(now, Duration::ZERO));
         for (request, error) in requests {
             let has_org = |draft: &Draft| heads.contains_key(&draft.log) && !deleted_orgs.contains(&draft.org.0);
             if let Some(error) = error.or_else(|| validate(request, has_org, known, taken_entities).err()) {
@@ -276,8 +278,8 @@ impl Db {
     fn unstorable_text(&mut self, request: &[Entry]) -> Result<Option<(usize, Error)>> {
         let Some(encoding) = self.info.narrow_encoding.clone() else { return Ok(None) };
         for (index, Entry { draft, idempotency, .. }) in request.iter().enumerate() {
-            let (entity, key) =
-                (draft.entity.as_ref().map(|id| &id.text), idempotency.as_ref().map(|given| &given.key));
+            let entity = draft.entity.as_ref().map(|id| &id.text);
+            let key = idempotency.as_ref().map(|given| &given.key);
             for (param, text) in [("source", Some(&draft.source)), ("entityId", entity), ("idempotencyKey", key)] {
                 if !self.can_store(text.map_or("", String::as_str))? {
                     let message = format!("`{param}` has a character that the database's encoding, {encoding}, lacks");

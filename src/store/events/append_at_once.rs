@@ -61,7 +61,8 @@ fn column<'a, T>(new: &'a [NewEvent<'a>], value: impl Fn(&'a NewEvent<'a>) -> T)
 impl Db {
     /// Call it outside a transaction. On `Some`, the events are on disk. On `None`, nothing was written.
     pub(in crate::store) fn append_at_once(&mut self, requests: &[&[Entry]]) -> Result<Option<Appended>> {
-        let (entries, now) = (|| requests.iter().copied().flatten(), now());
+        let entries = || requests.iter().copied().flatten();
+        let now = now();
         let mut state = LogState {
             heads: entries().map(|entry| (entry.draft.log, LogHead::default())).collect(),
             ..LogState::default()

@@ -99,7 +99,9 @@ impl Db {
     /// Returns the last id of the initial run of events that satisfy `holds`, or `span.above` if there are none. Times
     /// never go backwards within a log, so a binary search finds it without an index.
     fn end_of_run(&mut self, log: LogKey, span: Span, holds: impl Fn(Timestamp, Timestamp) -> bool) -> Result<EventId> {
-        let (mut low, mut high, mut probe) = (span.above, span.through, span.above);
+        let mut low = span.above;
+        let mut high = span.through;
+        let mut probe = span.above;
         while low < high {
             match self.first_above(log, probe)? {
                 Some((id, created_on, expires_on)) if id <= high && holds(created_on, expires_on) => low = id,
@@ -140,8 +142,8 @@ impl Db {
     /// Whether an event of the feed that followed `after` has expired.
     pub fn missed(&mut self, feed: Feed, after: EventId, now: Timestamp) -> Result<bool> {
         // Unpurged events are checked first, so that a purge between the two queries cannot hide one.
-        let (mut span, expired) =
-            (self.expired_span(feed.log, after, now)?, Selection::all(feed, Liveness::ExpiredAt(now)));
+        let mut span = self.expired_span(feed.log, after, now)?;
+        let expired = Selection::all(feed, Liveness::ExpiredAt(now));
         while !span.is_empty() {
             let page = self.scan(&expired, span, PageSize { events: 1, bytes: 0 })?;
             if !page.events.is_empty() {

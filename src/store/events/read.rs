@@ -85,7 +85,8 @@ impl Db {
         if span.is_empty() {
             return Ok(Page::ending_at(span.end()));
         }
-        let (feed, limit) = (selection.feed, size.events + 1);
+        let feed = selection.feed;
+        let limit = size.events + 1;
         let types = self.stored_types(selection)?;
         let types = types.as_deref();
         let (rows, covered) = match (&selection.entity, feed.org.filter(|org| org.0 != feed.log.0), types) {
@@ -156,7 +157,8 @@ impl Db {
         span: Span,
         limit: usize,
     ) -> Result<(Vec<EventRow>, Span)> {
-        let (mut rows, mut rest) = (Vec::new(), span);
+        let mut rows = Vec::new();
+        let mut rest = span;
         for round in 0..MAX_UNINDEXED_IDS / STRIDE {
             // Most pages fill from the first run of ids, so the first rounds spare the count that measures a stride.
             let stride = match (round, via) {
@@ -234,7 +236,9 @@ impl Db {
         span: Span,
         limit: usize,
     ) -> Result<(Vec<EventRow>, Span)> {
-        let (mut rows, mut covered, mut needed) = (Vec::new(), span, span);
+        let mut rows = Vec::new();
+        let mut covered = span;
+        let mut needed = span;
         for name in types {
             let (found, seen) = self.walk(selection, None, Via::Type(name), needed, limit)?;
             if seen.end() != needed.end() {

@@ -72,7 +72,9 @@ impl Columns {
         }
         let required = |name: &str| find(name).ok_or_else(|| format!("it has no column `{name}`"));
         REQUIRED.into_iter().try_for_each(|name| required(name).map(drop))?;
-        let (id, created_on, error) = (required("id")?, required("created_on")?, required("error")?);
+        let id = required("id")?;
+        let created_on = required("created_on")?;
+        let error = required("error")?;
         if !["smallint", "integer", "bigint"].contains(&id.type_name.as_str()) {
             return Err(format!(
                 "its column `id` is {}, and must be an integer that grows with each row",

@@ -50,7 +50,8 @@ impl OutboxTable {
 
     /// The statements that create the table. It is safe to run them again.
     pub fn definition(&self) -> String {
-        let (name, wake) = (&self.name, self.beside("_wake"));
+        let name = &self.name;
+        let wake = self.beside("_wake");
         format!(
             r#"CREATE TABLE IF NOT EXISTS {self} (
     id              bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,

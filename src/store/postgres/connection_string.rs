@@ -21,7 +21,8 @@ impl PostgresUrl {
     /// `None` if it is neither a URL of PostgreSQL nor a list such as `host=db user=app`.
     pub fn parse(text: &str) -> Option<Self> {
         let (start, query) = split_url(text.trim()).or_else(|| Some((String::new(), query_of_keywords(text)?)))?;
-        let (mut kept, mut schema) = (Vec::new(), None);
+        let mut kept = Vec::new();
+        let mut schema = None;
         for pair in query.split('&').filter(|pair| !pair.is_empty()) {
             let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
             if SCHEMA_PARAMETERS.contains(&name) {
@@ -56,13 +57,15 @@ fn split_url(text: &str) -> Option<(String, String)> {
 /// Converts `key=value` pairs to a query string. A value may be in single quotes, and a backslash escapes the next
 /// character.
 fn query_of_keywords(text: &str) -> Option<String> {
-    let (mut rest, mut pairs) = (text.trim(), Vec::new());
+    let mut rest = text.trim();
+    let mut pairs = Vec::new();
     while !rest.is_empty() {
         let (name, after) = rest.split_once('=')?;
         let name =
             Some(name.trim_end()).filter(|name| name.bytes().all(|byte| byte.is_ascii_alphabetic() || byte == b'_'))?;
         let quoted = after.trim_start().strip_prefix('\'');
-        let (mut characters, mut value) = (quoted.unwrap_or(after.trim_start()).chars(), String::new());
+        let mut characters = quoted.unwrap_or(after.trim_start()).chars();
+        let mut value = String::new();
         loop {
             match (characters.next(), quoted.is_some()) {
                 (Some('\\'), _) => value.extend(characters.next()),

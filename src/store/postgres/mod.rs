@@ -149,7 +149,8 @@ pub fn with_migration_lock<T>(
     work: impl FnOnce(&mut PgConnection) -> anyhow::Result<T>,
 ) -> anyhow::Result<T> {
     conn.batch_execute(NO_TIMEOUTS)?;
-    let (started, mut logged_at) = (Instant::now(), None::<Instant>);
+    let started = Instant::now();
+    let mut logged_at = None::<Instant>;
     while !try_lock(conn, MIGRATION_LOCK)? {
         let holder = format!(
             "SELECT pid::text AS text FROM pg_locks WHERE locktype = 'advisory' AND granted \

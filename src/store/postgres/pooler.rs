@@ -23,12 +23,14 @@ struct Session {
 /// Whether this connection's transactions run on sessions that other clients use too. Without such a pooler, each of
 /// two connections always gets the same session.
 pub fn shares_sessions(url: &PostgresUrl, conn: &mut PgConnection) -> anyhow::Result<bool> {
-    let (url, (sender, receiver)) = (url.clone(), mpsc::channel());
+    let url = url.clone();
+    let (sender, receiver) = mpsc::channel();
     std::thread::Builder::new().name("pooler-check".into()).spawn(move || sender.send(postgres::establish(&url)))?;
     let second = receiver.recv_timeout(SECOND_CONNECTION_TIMEOUT);
     let mut second = second.context("PostgreSQL, or its pooler, does not serve a second connection")??;
 
-    let (connections, mut sessions) = ([conn, &mut second], [HashSet::new(), HashSet::new()]);
+    let connections = [conn, &mut second];
+    let mut sessions = [HashSet::new(), HashSet::new()];
     for turn in TURNS {
         // `sql_query` prepares no named statement.
         let query = diesel::sql_query("SELECT pg_backend_pid() || ' ' || pg_postmaster_start_time() AS name");

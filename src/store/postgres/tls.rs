@@ -29,7 +29,8 @@ pub fn with_system_roots(url: &str) -> String {
 /// OpenSSL cannot read UTF-16, so such a file is converted to a private copy. Keep the copies until the connection is
 /// open.
 pub fn with_readable_files(url: &str) -> anyhow::Result<(String, Vec<NamedTempFile>)> {
-    let (mut url, mut copies) = (url.to_owned(), Vec::new());
+    let mut url = url.to_owned();
+    let mut copies = Vec::new();
     for parameter in PEM_FILES {
         // libpq says what is wrong with a file that cannot be read at all.
         let path = given(&url, parameter).filter(|path| Path::new(path).is_file());

@@ -129,9 +129,11 @@ impl Db {
             return Ok(oldest);
         }
         oldest.sort_by_key(|event| (event.log_id, event.id));
-        let (mut expired, mut oldest) = (Vec::new(), oldest.into_iter().peekable());
+        let mut expired = Vec::new();
+        let mut oldest = oldest.into_iter().peekable();
         while let Some(event) = oldest.next().filter(|_| has_room(&expired)) {
-            let (log, id) = (event.log_id, event.id);
+            let log = event.log_id;
+            let id = event.id;
             expired.push(event);
             if oldest.peek().is_none_or(|next| next.log_id != log) {
                 self.add_expired_after(log, id, now, &mut expired)?;
@@ -243,10 +245,8 @@ impl Db {
         let Some(hook) = self.hook(hook)? else { return Ok(()) };
         if batch.bodies.as_ref().is_none_or(|(of, _)| *of != log) {
             let ids: Vec<EventId> = batch.by_log.get(&log).into_iter().flat_map(BTreeMap::keys).copied().collect();
-            let (all, size) = (
-                Selection::all(Feed { log, org: None }, Liveness::Any),
-                PageSize { events: ids.len(), bytes: usize::MAX },
-            );
+            let all = Selection::all(Feed { log, org: None }, Liveness::Any);
+            let size = PageSize { events: ids.len(), bytes: usize::MAX };
             batch.bodies = Some((log, self.pick(&all, &ids, Span::upwards(0, EventId::MAX), size)?.events));
         }
         let events = batch.bodies.iter().flat_map(|(_, events)| events);

@@ -57,7 +57,8 @@ impl Update for ExpireOrgs {
 impl PurgeBatch {
     /// Takes the next events out of the batch. They cost about this many rows, and are at least one.
     fn take_step_events(&mut self, max_rows: usize) -> StepEvents {
-        let (mut slice, mut rows) = (StepEvents::new(), 0);
+        let mut slice = StepEvents::new();
+        let mut rows = 0;
         while rows < max_rows
             && let Some(mut events) = self.by_log.first_entry()
         {
@@ -132,7 +133,8 @@ impl Db {
     pub(super) fn remove_deliveries(&mut self, hooks: &[i64], spans: &[Span]) -> Result<RemovedRows> {
         let mut removed = RemovedRows::new();
         for (hooks, span) in hooks.chunks(2000).flat_map(|hooks| spans.iter().map(move |span| (hooks, span))) {
-            let (first, last) = (span.above + 1, span.through);
+            let first = span.above + 1;
+            let last = span.through;
             let rows = deliveries::table
                 .filter(deliveries::hook_id.eq_any(hooks))
                 .filter(deliveries::event_id.between(first, last));
@@ -191,7 +193,8 @@ impl Db {
     fn purge_deleted_hook(&mut self, max_rows: usize) -> Result<bool> {
         let hook = run!(self, |conn| deleted_hooks::table.select(deleted_hooks::hook_id).first(conn).optional())?;
         let Some(hook) = hook.map(HookKey) else { return Ok(false) };
-        let (deliveries, mut rows) = (self.delivery_rows(hook, None, Span::upwards(0, EventId::MAX), max_rows)?, 0);
+        let deliveries = self.delivery_rows(hook, None, Span::upwards(0, EventId::MAX), max_rows)?;
+        let mut rows = 0;
         let fits = deliveries.iter().take_while(|(_, row)| {
             let has_room = rows < max_rows;
             rows += row.attempt_count.max(1) as usize;

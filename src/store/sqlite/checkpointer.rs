@@ -42,9 +42,12 @@ pub struct Checkpointer {
 
 impl Checkpointer {
     pub fn start(location: &Location, writer: Arc<FairMutex<()>>) -> anyhow::Result<Self> {
-        let (db, (commits, inbox)) = (Arc::new(Mutex::new(location.connect()?)), mpsc::sync_channel(1));
+        let db = Arc::new(Mutex::new(location.connect()?));
+        let (commits, inbox) = mpsc::sync_channel(1);
         db.lock().execute(SETTINGS)?;
-        let (own, mut next_restart, mut peace) = (db.clone(), Instant::now(), MIN_BACKOFF);
+        let own = db.clone();
+        let mut next_restart = Instant::now();
+        let mut peace = MIN_BACKOFF;
         let own_writer = writer.clone();
         std::thread::Builder::new().name("checkpointer".into()).spawn(move || {
             while inbox.recv().is_ok() {

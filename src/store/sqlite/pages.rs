@@ -58,7 +58,8 @@ impl Layout {
 
     /// The format has five kinds of page. Two have fixed places, two start with a page number, and a tree page with its type.
     pub fn kind_of(&self, page: &Page) -> PageKind {
-        let (number, lock_byte_page) = (page.pgno as usize, LOCK_BYTE_OFFSET / self.page_size + 1);
+        let number = page.pgno as usize;
+        let lock_byte_page = LOCK_BYTE_OFFSET / self.page_size + 1;
         if number == lock_byte_page {
             return PageKind::LockByte;
         }
@@ -103,7 +104,9 @@ impl Page {
         let start = self.header_start();
         let cells_start = Some(self.number_at(start + 5, 2)?).filter(|at| *at > 0).unwrap_or(1 << 16);
         let gap = start + header_bytes + 2 * self.number_at(start + 3, 2)?..cells_start;
-        let (mut unused, mut block, mut end) = (Vec::from([gap]), self.number_at(start + 1, 2)?, cells_start);
+        let mut unused = Vec::from([gap]);
+        let mut block = self.number_at(start + 1, 2)?;
+        let mut end = cells_start;
         while block != 0 {
             (block >= end).then_some(())?;
             end = block + self.number_at(block + 2, 2).filter(|size| *size >= 4)?;

@@ -41,7 +41,8 @@ impl Scrub {
             let mut written = WrittenPages::new(db.log_file_name()?.into());
             written.read_new_commits();
             written.take().map_err(Error::internal)?;
-            let (unread, page_size) = (1..db.page_count()? + 1, db.page(1)?.data.len());
+            let unread = 1..db.page_count()? + 1;
+            let page_size = db.page(1)?.data.len();
             *store.0.written_pages.lock() = Some(written);
             let pages_per_step = (BYTES_PER_STEP / page_size) as i64;
             Ok(Self { store: store.clone(), free_list_pages: Some(HashSet::new()), unread, pages_per_step })
@@ -132,7 +133,8 @@ impl Db {
 
     /// The tree pages among these whose unused space is not all zeros.
     fn pages_with_residue(&mut self, numbers: Range<i64>) -> Result<Vec<i64>> {
-        let (layout, pages) = (Layout::of(&self.page(1)?), self.pages(numbers)?);
+        let layout = Layout::of(&self.page(1)?);
+        let pages = self.pages(numbers)?;
         Ok(pages.into_iter().filter_map(|mut page| layout.zero_unused(&mut page).then_some(page.pgno)).collect())
     }
 
@@ -165,7 +167,8 @@ impl Db {
             return Ok(false);
         }
         let mut trunk = self.page(next)?;
-        let (size, end) = (trunk.data.len(), 8 + 4 * trunk.page_number_at(4) as usize);
+        let size = trunk.data.len();
+        let end = 8 + 4 * trunk.page_number_at(4) as usize;
         for at in (8..end.min(size)).step_by(4) {
             let mut leaf = self.page(trunk.page_number_at(at))?;
             if leaf.zero(std::iter::once(0..size)) {

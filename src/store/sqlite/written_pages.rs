@@ -39,13 +39,15 @@ impl WrittenPages {
     }
 
     fn read_frames(&mut self) -> io::Result<Vec<i64>> {
-        let (mut file, mut pages) = (File::open(&self.log)?, Vec::new());
+        let mut file = File::open(&self.log)?;
+        let mut pages = Vec::new();
         let Some(header) = read_at::<LOG_HEADER_BYTES>(&mut file, 0)? else { return Ok(pages) };
         if header[16..24] != self.salts {
             self.salts.copy_from_slice(&header[16..24]);
             self.offset = LOG_HEADER_BYTES as u64;
         }
-        let (frame_bytes, mut offset) = (FRAME_HEADER_BYTES as u64 + u64::from(number(&header[8..])), self.offset);
+        let frame_bytes = FRAME_HEADER_BYTES as u64 + u64::from(number(&header[8..]));
+        let mut offset = self.offset;
         while let Some(frame) =
             read_at::<FRAME_HEADER_BYTES>(&mut file, offset)?.filter(|frame| frame[8..16] == self.salts)
         {

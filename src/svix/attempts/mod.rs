@@ -134,7 +134,8 @@ impl AttemptQuery {
         row: &AttemptedDelivery,
     ) -> Result<Vec<(AttemptId, AttemptOut)>> {
         let shown = |(number, attempt): (i32, Attempt)| {
-            let (id, status) = (AttemptId::new(row.hook, event.id, number, attempt.attempted_on), Status::of(&attempt));
+            let id = AttemptId::new(row.hook, event.id, number, attempt.attempted_on);
+            let status = Status::of(&attempt);
             let attempt = redacted_for(&self.caller, attempt);
             let response = if attempt.response_status.is_some() { attempt.response_body } else { attempt.error };
             let shown = AttemptOut {

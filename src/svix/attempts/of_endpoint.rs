@@ -40,7 +40,8 @@ fn scan_deliveries<T, Id>(
     limit: usize,
     mut items_of: impl FnMut(&mut Db, &Event, &AttemptedDelivery) -> Result<Vec<(Id, T)>>,
 ) -> Result<Scanned<T, Id>> {
-    let (selection, rows) = (filter.selection(), RefCell::new(Vec::new()));
+    let selection = filter.selection();
+    let rows = RefCell::new(Vec::new());
     let read_chunk = |db: &mut Db, span, size: PageSize| {
         let (found, examined) = db.attempted_deliveries(hook, which, span, size.events)?;
         let ids: Vec<EventId> = found.iter().map(|row| row.event_id).collect();
@@ -57,8 +58,10 @@ fn scan_deliveries<T, Id>(
 /// The newest message comes first, and within a message the newest attempt. That order needs no index of its own.
 pub async fn list(call: &Call) -> Answer {
     let access = call.access::<Read>().await?;
-    let (hook, query) = (endpoints::find(call, &access).await?, AttemptQuery::of(call)?);
-    let (cursor, filter) = (Cursor::<AttemptId>::of(call, Order::Descending)?, MessageFilter::of(call, access.org())?);
+    let hook = endpoints::find(call, &access).await?;
+    let query = AttemptQuery::of(call)?;
+    let cursor = Cursor::<AttemptId>::of(call, Order::Descending)?;
+    let filter = MessageFilter::of(call, access.org())?;
     let Cursor { start, reads_downwards, limit, .. } = cursor;
     let place = |id: AttemptId| Some((id.event().filter(|_| id.hook() == hook.key)?, id.number()));
     let start = start.map(|id| place(id).ok_or_else(foreign_iterator)).transpose()?;
@@ -126,8 +129,11 @@ async fn list_pending(call: &Call, access: &Access<Read>, hook: Hook) -> Answer 
 }
 
 pub async fn list_messages(call: &Call) -> Answer {
-    let (access, with_content, wanted) = (call.access::<Read>().await?, wants_content(call)?, Status::in_query(call)?);
-    let (hook, filter) = (endpoints::find(call, &access).await?, MessageFilter::of(call, access.org())?);
+    let access = call.access::<Read>().await?;
+    let with_content = wants_content(call)?;
+    let wanted = Status::in_query(call)?;
+    let hook = endpoints::find(call, &access).await?;
+    let filter = MessageFilter::of(call, access.org())?;
     let cursor = Cursor::of(call, Order::Descending)?;
     let which = match wanted {
         None => Attempted::Any,
@@ -140,7 +146,8 @@ pub async fn list_messages(call: &Call) -> Answer {
     let reading = cursor.clone();
     let read = move |db: &mut Db| {
         let items = |_: &mut Db, event: &Event, row: &AttemptedDelivery| {
-            let (subject, status) = (MessageOut::of(event, with_content)?, status_of(row.delivery.status));
+            let subject = MessageOut::of(event, with_content)?;
+            let status = status_of(row.delivery.status);
             Ok(vec![(MessageId::of(event), WithStatus { subject, status, next_attempt: row.delivery.next_attempt_on })])
         };
         let span = filter.span(db, &reading)?;

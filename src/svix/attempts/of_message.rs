@@ -37,7 +37,8 @@ async fn read<S>(
     only_hook: Option<HookKey>,
     narrow: impl Fn(&mut Attempts) + Send + 'static,
 ) -> Result<Attempts> {
-    let (org, query) = (access.org().key, AttemptQuery::of(call)?);
+    let org = access.org().key;
+    let query = AttemptQuery::of(call)?;
     let read = move |db: &mut Db| {
         let webhooks = db.webhook_ids(org)?.into_iter().filter(|(key, ..)| only_hook.is_none_or(|only| only == *key));
         let endpoints: HashMap<_, _> = webhooks.map(|(key, id, time)| (key, EndpointId::of(id, time))).collect();
@@ -54,14 +55,17 @@ async fn read<S>(
 
 /// An older route has the endpoint in its path.
 pub async fn list(call: &Call) -> Answer {
-    let (access, cursor) = (call.access::<Read>().await?, Cursor::of(call, Order::Descending)?);
-    let (event, filter) = (messages::find(&access, &call.path("msg")).await?, MessageFilter::of(call, access.org())?);
+    let access = call.access::<Read>().await?;
+    let cursor = Cursor::of(call, Order::Descending)?;
+    let event = messages::find(&access, &call.path("msg")).await?;
+    let filter = MessageFilter::of(call, access.org())?;
     let in_path = Some(call.path("endpoint").into_owned()).filter(|address| !address.is_empty());
     let only_hook = match in_path.or(call.query("endpoint_id")?) {
         Some(address) => Some(endpoints::look_up(&access, &address).await?.ok_or_else(|| not_found("endpoint"))?.key),
         None => None,
     };
-    let (reading, is_selected) = (cursor.clone(), filter.selection().matches(&event) && filter.takes(&event));
+    let reading = cursor.clone();
+    let is_selected = filter.selection().matches(&event) && filter.takes(&event);
     let narrow = move |attempts: &mut Attempts| {
         reading.arrange(attempts);
         attempts.truncate(if is_selected { reading.limit + 1 } else { 0 });
@@ -99,10 +103,13 @@ fn status_at(hook: &Hook, event: &Event, delivery: Option<Delivery>) -> Option<S
 }
 
 pub async fn list_endpoints(call: &Call) -> Answer {
-    let (access, cursor) = (call.access::<Manage>().await?, Cursor::of(call, Order::Descending)?);
+    let access = call.access::<Manage>().await?;
+    let cursor = Cursor::of(call, Order::Descending)?;
     call.caller.require(Scope::Read)?;
     let event = messages::find(&access, &call.path("msg")).await?;
-    let (org, reading, is_read_only) = (access.org().key, cursor.clone(), call.caller.is_read_only);
+    let org = access.org().key;
+    let reading = cursor.clone();
+    let is_read_only = call.caller.is_read_only;
     let item = move |db: &mut Db, hook: &Hook| {
         let delivery = db.deliveries_of(hook.key, &[event.id])?.remove(&event.id);
         let Some(status) = status_at(hook, &event, delivery) else { return Ok(None) };

@@ -45,7 +45,8 @@ pub async fn patch(call: &Call) -> Answer {
 
 async fn save(call: &Call, keeps_others: bool) -> Answer {
     let access = call.access_to_change().await?;
-    let (hook, given) = (find(call, &access).await?, call.json::<HeadersIn>().await?);
+    let hook = find(call, &access).await?;
+    let given = call.json::<HeadersIn>().await?;
     let make_change = move |hook: &Hook, credentials: &Credentials| {
         let named = || given.headers.keys().chain(given.delete_headers.iter().flatten());
         let is_kept = |name: &String| keeps_others && !named().any(|other| other.eq_ignore_ascii_case(name));

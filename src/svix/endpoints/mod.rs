@@ -84,14 +84,16 @@ fn filter_rules(hook: &Hook) -> Map<String, Value> {
 
 impl EndpointOut {
     pub fn of(hook: &Hook, is_read_only: bool) -> Self {
-        let (settings, rules) = (&hook.settings, filter_rules(hook));
+        let settings = &hook.settings;
+        let rules = filter_rules(hook);
         let url = settings.destination.as_deref().unwrap_or_default();
         let takes_all = settings.event_types.iter().any(|pattern| pattern.as_str() == "*");
         let event_types = (!takes_all).then(|| settings.event_types.clone());
         let channels: Option<Vec<String>> =
             rules.get(CHANNELS_POINTER).and_then(|rule| serde_json::from_value(rule.clone()).ok());
         let throttle_rate = settings.rate_limit.map(|rate| rate.0.ceil() as u16);
-        let (svix, own) = (Format::of(Profile::Svix), &settings.format);
+        let svix = Format::of(Profile::Svix);
+        let own = &settings.format;
         let has_other_format =
             (own.profile, own.body, &own.content_type) != (svix.profile, svix.body, &svix.content_type);
         Self {
@@ -140,7 +142,8 @@ pub fn page<T>(
     mut item_of: impl FnMut(&mut Db, &Hook) -> Result<Option<T>>,
 ) -> Result<Found<T, EndpointId>> {
     let all = db.webhook_ids(org)?.into_iter();
-    let (mut keys, mut items) = (all.map(|(key, id, time)| (EndpointId::of(id, time), key)).collect(), Vec::new());
+    let mut keys = all.map(|(key, id, time)| (EndpointId::of(id, time), key)).collect();
+    let mut items = Vec::new();
     cursor.arrange(&mut keys);
     for (id, key) in keys {
         let Some(hook) = db.hook(key)? else { continue };
@@ -153,8 +156,11 @@ pub fn page<T>(
 }
 
 pub async fn list(call: &Call) -> Answer {
-    let (access, cursor) = (call.access::<Manage>().await?, Cursor::of(call, Order::Descending.unless_given(call)?)?);
-    let (org, reading, is_read_only) = (access.org().key, cursor.clone(), call.caller.is_read_only);
+    let access = call.access::<Manage>().await?;
+    let cursor = Cursor::of(call, Order::Descending.unless_given(call)?)?;
+    let org = access.org().key;
+    let reading = cursor.clone();
+    let is_read_only = call.caller.is_read_only;
     let read = move |db: &mut Db| page(db, org, &reading, |_, hook| Ok(Some(EndpointOut::of(hook, is_read_only))));
     cursor.reply(access.store.read(read).await?)
 }
@@ -180,7 +186,8 @@ pub async fn create(call: &Call) -> Answer {
 }
 
 pub async fn replace(call: &Call) -> Answer {
-    let (access, given) = (call.access_to_change().await?, call.json::<EndpointIn>().await?);
+    let access = call.access_to_change().await?;
+    let given = call.json::<EndpointIn>().await?;
     let address = call.path("endpoint");
     let hook = match look_up(&access, &address).await? {
         Some(hook) => hook,

@@ -53,14 +53,16 @@ struct ExampleIn {
 
 pub async fn resend(call: &Call) -> Answer {
     let access = call.access_with(Capability::CreateAttempts).await?;
-    let (hook, event) = (find(call, &access).await?, messages::find(&access, &call.path("msg")).await?);
+    let hook = find(call, &access).await?;
+    let event = messages::find(&access, &call.path("msg")).await?;
     deliveries::send(&call.app, &access, hook.id, SendEvent { event_id: Some(event.id) }).await?;
     Reply::with_status(202, json!({}))
 }
 
 pub async fn recover(call: &Call) -> Answer {
     let access = call.access_with(Capability::CreateAttempts).await?;
-    let (hook, RecoverIn { since, until }) = (find(call, &access).await?, call.json().await?);
+    let hook = find(call, &access).await?;
+    let RecoverIn { since, until } = call.json().await?;
     if until.unwrap_or_else(now).since(since) > MAX_RECOVERY_SPAN {
         return Err(Error::invalid(
             "since",
@@ -89,7 +91,8 @@ fn example(event_type: &EventType, index: Option<usize>) -> Result<Box<RawValue>
 /// The example is not stored, because every endpoint would then get it.
 pub async fn send_example(call: &Call) -> Answer {
     let access = call.access_with(Capability::CreateAttempts).await?;
-    let (hook, given) = (find(call, &access).await?, call.json::<ExampleIn>().await?);
+    let hook = find(call, &access).await?;
+    let given = call.json::<ExampleIn>().await?;
     let types = call.app.catalog.types().await?;
     let unknown = || Error::invalid("eventType", format!("{} is not a registered type", quoted(&given.event_type)));
     let known = types.get(&given.event_type).map(|known| &known.definition).filter(|known| call.caller.sees(known));

@@ -159,7 +159,8 @@ async fn send_after_catching_up(call: &Call, message: &MessageIn<'_>, payload: &
 }
 
 async fn send(call: &Call, access: &Access<Publish>, message: &MessageIn<'_>, payload: &RawValue) -> Answer {
-    let (org_id, with_content) = (&access.org().id, wants_content(call)?);
+    let org_id = &access.org().id;
+    let with_content = wants_content(call)?;
     let channels = message.channels.clone().map(|given| names::labels("channels", given)).transpose()?;
     let tags =
         message.tags.clone().filter(|given| !given.is_empty()).map(|given| names::labels("tags", given)).transpose()?;

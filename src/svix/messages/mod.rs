@@ -70,9 +70,11 @@ pub fn wants_content(call: &Call) -> Result<bool> {
 
 /// Finds a live message by its id or its `eventId`.
 pub async fn find<S>(access: &Access<S>, address: &str) -> Result<Event> {
-    let (account, Name(address)) = (access.account.clone(), address.parse().map_err(|_| not_found("message"))?);
+    let account = access.account.clone();
+    let Name(address) = address.parse().map_err(|_| not_found("message"))?;
     let read = move |db: &mut Db| {
-        let (org, id) = (&account.org, address.parse::<MessageId>().ok());
+        let org = &account.org;
+        let id = address.parse::<MessageId>().ok();
         let live = Selection::all(org.feed(false), Liveness::LiveAt(surely_reached()));
         if let Some(event_id) = id.and_then(|id| id.event_in(&org.id)) {
             return Ok(db.event(&live, event_id)?.filter(|event| Some(MessageId::of(event)) == id));
@@ -90,11 +92,14 @@ pub async fn get(call: &Call) -> Answer {
 }
 
 pub async fn list(call: &Call) -> Answer {
-    let (access, with_content) = (call.access::<Read>().await?, wants_content(call)?);
-    let (cursor, filter) = (Cursor::of(call, Order::Descending)?, MessageFilter::of(call, access.org())?);
+    let access = call.access::<Read>().await?;
+    let with_content = wants_content(call)?;
+    let cursor = Cursor::of(call, Order::Descending)?;
+    let filter = MessageFilter::of(call, access.org())?;
     let reading = cursor.clone();
     let read = move |db: &mut Db| {
-        let (span, selection) = (filter.span(db, &reading)?, filter.selection());
+        let span = filter.span(db, &reading)?;
+        let selection = filter.selection();
         let read_chunk = |db: &mut Db, span, size| db.scan(&selection, span, size);
         let items = |_: &mut Db, event: &Event| Ok(vec![(MessageId::of(event), MessageOut::of(event, with_content)?)]);
         Ok(scan_messages(db, &filter, span, reading.limit, read_chunk, items)?.resuming_at(|id| filter.position(id)))

@@ -107,7 +107,8 @@ pub fn scan_messages<T, Id>(
     mut read_chunk: impl FnMut(&mut Db, Span, PageSize) -> Result<Page>,
     mut items_of: impl FnMut(&mut Db, &Event) -> Result<Vec<(Id, T)>>,
 ) -> Result<Scanned<T, Id>> {
-    let (mut items, mut stopped_at) = (Vec::new(), None);
+    let mut items = Vec::new();
+    let mut stopped_at = None;
     for round in 0..MAX_CHUNKS {
         let chunk = read_chunk(db, span, if round == 0 { PageSize { events: limit + 1, ..CHUNK } } else { CHUNK })?;
         for event in chunk.events.iter().filter(|event| filter.takes(event)) {

@@ -12,7 +12,8 @@ use super::*;
 fn serve_once<T: Send + 'static>(
     serve: impl FnOnce(TcpStream) -> T + Send + 'static,
 ) -> (SocketAddr, mpsc::Receiver<(T, TcpListener)>) {
-    let (listener, (done, result)) = (TcpListener::bind("127.0.0.1:0").unwrap(), mpsc::channel());
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let (done, result) = mpsc::channel();
     let address = listener.local_addr().unwrap();
     thread::spawn(move || done.send((serve(listener.accept().unwrap().0), listener)).is_ok());
     (address, result)
@@ -78,7 +79,8 @@ fn what_jetstream_has_not_stored_for_now_is_retried() {
 
 #[test]
 fn a_server_that_is_no_broker_or_stays_silent_is_named() {
-    let (server, (_closed, url)) = (server(), closed_port());
+    let server = server();
+    let (_closed, url) = closed_port();
     let silent = TcpListener::bind("127.0.0.1:0").unwrap();
     for (hook_type, cause, cause_of_silence) in [
         ("amqp", "check the port", "no connection and login within 1 s"),
@@ -122,7 +124,8 @@ fn an_endless_greeting_or_message_is_cut_off() {
 
 #[test]
 fn no_announced_server_is_dialled_and_a_password_that_is_echoed_is_masked() {
-    let (server, announced) = (server(), TcpListener::bind("127.0.0.1:0").unwrap());
+    let server = server();
+    let announced = TcpListener::bind("127.0.0.1:0").unwrap();
     let others = [announced.local_addr().unwrap()];
     let (address, done) = serve_once(move |mut socket| drop(accept_nats_client(&mut socket, &others)));
     // The attempt ends only when the library has given up on reconnecting.

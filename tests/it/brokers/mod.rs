@@ -76,7 +76,8 @@ fn check_bad_events_among_good(
 ) {
     let once = json!({"retry": {"delays": []}, "status": "disabled"});
     let hook = server.hook(&broker.url(), merged(settings, once));
-    let (mut good, mut expected_errors) = (Vec::new(), Vec::new());
+    let mut good = Vec::new();
+    let mut expected_errors = Vec::new();
     for (members, cause) in bad.iter().cycle().take(bad.len() * 5) {
         good.extend(server.publish_many(7));
         expected_errors.push((server.publish_to("acme", members.clone()), *cause));
@@ -143,7 +144,8 @@ fn deliver_across_kills(broker: &mut dyn Broker) -> [Vec<i64>; 2] {
 /// More hooks than an account may have connections all get their turn, and then let their connections go.
 fn check_many_hooks_and_idleness(broker: &dyn Broker) {
     const HOOKS: usize = 150;
-    let (server, settings) = (Server::with_acme(&["--max-hooks", "1000"]), broker.add_target("many"));
+    let server = Server::with_acme(&["--max-hooks", "1000"]);
+    let settings = broker.add_target("many");
     let hooks: Vec<_> = (0..HOOKS).map(|_| server.hook(&broker.url(), settings.clone())).collect();
     assert_eq!(connections_to(&server, broker), 0);
     server.publish();

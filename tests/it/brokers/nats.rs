@@ -15,7 +15,8 @@ fn subscribe(broker: &Nats, subject: &str) -> std::net::TcpStream {
 #[test]
 #[ignore = "needs NATS and nats-py: .ci/run installs them"]
 fn jetstream_gets_messages_and_each_refusal_is_named() {
-    let (server, broker) = (server(), Nats::start());
+    let server = server();
+    let broker = Nats::start();
     broker.create("paid", json!({"subjects": ["order.paid"], "max_msg_size": 20_000}));
     check_message(&server, &broker, broker.kind(), "paid");
 
@@ -33,7 +34,8 @@ fn jetstream_gets_messages_and_each_refusal_is_named() {
     ];
     check_bad_events_among_good(&server, &broker, (broker.kind(), "paid"), &bad);
 
-    let (url, target) = (broker.url(), broker.add_target("pings"));
+    let url = broker.url();
+    let target = broker.add_target("pings");
     assert_eq!(ping(&server, &url, target.clone()), "");
     assert_eq!(broker.count("pings"), 1);
     for (url, cause) in [
@@ -62,8 +64,11 @@ fn jetstream_gets_messages_and_each_refusal_is_named() {
 #[test]
 #[ignore = "needs NATS and nats-py: .ci/run installs them"]
 fn nats_is_reached_with_a_client_certificate_or_a_token() {
-    let (server, mut broker, authority) = (server(), Nats::start(), Authority::new(&[]));
-    let (url, target) = (broker.url().replace("nats:", "tls:"), broker.add_target("secure"));
+    let server = server();
+    let mut broker = Nats::start();
+    let authority = Authority::new(&[]);
+    let url = broker.url().replace("nats:", "tls:");
+    let target = broker.add_target("secure");
     broker.set_tls(Some(&authority));
     assert_says(&ping(&server, &url, target.clone()), "leads to no trusted authority");
     let trusting = merged(target.clone(), json!({"caCertificate": authority.0.pem()}));

@@ -6,7 +6,8 @@ use super::*;
 #[ignore = "needs RabbitMQ and pika: .ci/run installs them"]
 fn rabbitmq_gets_persistent_messages_and_each_refusal_is_named() {
     // With so few channels, the refusals below use up their ids.
-    let (server, broker) = (server(), RabbitMq::start("max_message_size = 65536\nchannel_max = 4"));
+    let server = server();
+    let broker = RabbitMq::start("max_message_size = 65536\nchannel_max = 4");
     broker.create("paid", json!({"binding": "order.paid"}));
     let by_type = json!({"hookType": "amqp", "exchange": "amq.topic"});
     assert_eq!(check_message(&server, &broker, by_type.clone(), "paid")["isPersistent"], true);
@@ -21,7 +22,8 @@ fn rabbitmq_gets_persistent_messages_and_each_refusal_is_named() {
     ];
     check_bad_events_among_good(&server, &broker, (by_type, "paid"), &bad);
 
-    let (url, target) = (broker.url(), broker.add_target("pings"));
+    let url = broker.url();
+    let target = broker.add_target("pings");
     for (url, settings, cause) in [
         (url.clone(), json!({"topic": "absent"}), "no queue is named `absent`"),
         (url.clone(), json!({"exchange": "absent"}), "NOT_FOUND - no exchange 'absent'"),

@@ -54,7 +54,8 @@ fn a_broker_takes_only_its_own_settings() {
 #[test]
 fn the_address_policy_holds_for_brokers() {
     let server = Server::with_acme(&["--allow-destinations", "127.0.0.3"]);
-    let (strict, listener) = (Server::with_acme(&["--https-only"]), Receiver::always(200));
+    let strict = Server::with_acme(&["--https-only"]);
+    let listener = Receiver::always(200);
     for (hook_type, tls_scheme) in [("amqp", "amqps"), ("nats", "tls")] {
         for host in ["127.0.0.1", "2130706433", "[::1]", "[::ffff:127.0.0.1]"] {
             let url = format!("{hook_type}://a:b@{host}:1");

@@ -73,8 +73,10 @@ impl History {
             let ensure = |holds, fault: &str, id: &i64| ensure(holds, format!("hook {number}, event {id}: {fault}"));
             let matches =
                 |id: &i64| hook.only_type.is_none_or(|only| accepted.get(id).is_none_or(|event| only == event.1));
-            let (mut deliveries, mut events, mut delivered, mut last) =
-                (HashMap::new(), HashMap::new(), BTreeSet::new(), 0);
+            let mut deliveries = HashMap::new();
+            let mut events = HashMap::new();
+            let mut delivered = BTreeSet::new();
+            let mut last = 0;
             for Arrival { event, delivery, accepted, .. } in &hook.arrivals {
                 ensure(is_accepted(event) && matches(event), "pushed, but not accepted or not matching", event)?;
                 ensure(

@@ -62,7 +62,8 @@ impl Run {
     }
 
     fn publish(&self, actor: u64) -> Vec<(i64, String, &'static str)> {
-        let (mut rng, mut accepted) = (self.rng(actor), Vec::new());
+        let mut rng = self.rng(actor);
+        let mut accepted = Vec::new();
         for round in (0..).take_while(|_| !self.ending.load(SeqCst)) {
             let kind = |rng: &mut StdRng| {
                 [TYPES[0], TYPES[0], TYPES[0], TYPES[1], TYPES[1], "ct.entry", "unknown"][rng.random_range(0..7)]
@@ -106,9 +107,11 @@ impl Run {
 
     /// Changes hooks and acknowledges events. Returns what it acknowledged on each hook.
     fn meddle(&self, hooks: &[Hook]) -> Vec<Acknowledged> {
-        let (mut rng, mut acknowledged) = (self.rng(99), vec![Acknowledged::default(); hooks.len()]);
+        let mut rng = self.rng(99);
+        let mut acknowledged = vec![Acknowledged::default(); hooks.len()];
         while !self.ending.load(SeqCst) {
-            let (index, seen) = (rng.random_range(0..hooks.len()), self.seen.load(SeqCst));
+            let index = rng.random_range(0..hooks.len());
+            let seen = self.seen.load(SeqCst);
             let (action, body) = match rng.random_range(0..8) {
                 0 => ("", json!({"status": "disabled"})),
                 1..4 => ("", json!({"status": "enabled", "maxConcurrency": rng.random_range(1..16)})),
@@ -132,7 +135,8 @@ impl Run {
 }
 
 fn deliveries(server: &Server, hook: &Hook, status: &str) -> BTreeSet<i64> {
-    let (mut all, mut after) = (BTreeSet::new(), String::new());
+    let mut all = BTreeSet::new();
+    let mut after = String::new();
     loop {
         let page =
             server.get(&format!("/v1/org/acme/deliveries?limit=1000&hook={}&status={status}{after}", hook.id)).ok();
@@ -144,7 +148,8 @@ fn deliveries(server: &Server, hook: &Hook, status: &str) -> BTreeSet<i64> {
 
 #[test]
 fn nothing_is_lost_to_kill_9() {
-    let (kills, seed) = (setting("CRASH_KILLS", 10), setting("CRASH_SEED", 1));
+    let kills = setting("CRASH_KILLS", 10);
+    let seed = setting("CRASH_SEED", 1);
     let events = assert_nothing_is_lost(Server::with_acme(&[]), seed, |server, run| {
         let mut rng = run.rng(98);
         for _ in 0..kills {
@@ -164,10 +169,12 @@ fn nothing_is_lost_to_kill_9() {
 #[test]
 #[ignore = "needs PostgreSQL: scripts/with-postgres cargo test -- --include-ignored"]
 fn nothing_is_lost_when_two_nodes_with_a_distant_database_are_killed() {
-    let (kills, seed) = (setting("CRASH_KILLS", 4), setting("CRASH_SEED", 1));
+    let kills = setting("CRASH_KILLS", 4);
+    let seed = setting("CRASH_SEED", 1);
     let installation = Installation::postgres().at_a_distance(Duration::from_millis(2));
     let mut nodes = crate::cluster::nodes(&installation, 2, &[]);
-    let (first, mut second) = (nodes.remove(0), nodes.remove(0));
+    let first = nodes.remove(0);
+    let mut second = nodes.remove(0);
     assert_nothing_is_lost(first, seed, |first, run| {
         let mut rng = run.rng(98);
         for _ in 0..kills {
@@ -186,7 +193,8 @@ fn nothing_is_lost_when_two_nodes_with_a_distant_database_are_killed() {
 fn nothing_is_lost_when_a_synchronous_standby_takes_over() {
     let postgres = OwnPostgres::start(&["--standby"]);
     let mut nodes = crate::cluster::nodes(&Installation::postgres_at(&postgres.url), 2, &[]);
-    let (first, second) = (nodes.remove(0), nodes.remove(0));
+    let first = nodes.remove(0);
+    let second = nodes.remove(0);
     assert_nothing_is_lost(first, 1, |first, run| {
         run.nodes.write().push(Api::clone(&second));
         let publish_more = || {
@@ -259,8 +267,8 @@ fn assert_nothing_is_lost(mut server: Server, seed: u64, faults: impl FnOnce(&mu
             delivery: request.header("webhook-id").into(),
             accepted: status_for(request, seed) == 200,
         };
-        let (failed, undelivered) =
-            (deliveries(&server, hook, "failed"), server.undelivered(hook).into_iter().collect());
+        let failed = deliveries(&server, hook, "failed");
+        let undelivered = server.undelivered(hook).into_iter().collect();
         let arrivals = receiver.requests().iter().map(arrival).collect();
         history.hooks.push(HookHistory { only_type, ordered, arrivals, acknowledged, failed, undelivered });
     }

@@ -15,7 +15,8 @@ use crate::support::*;
 
 /// Each row goes into the application's own table too, which so is the truth about what was committed.
 fn write(url: &str, seed: u64, is_over: &AtomicBool) {
-    let (mut rng, mut conn) = (StdRng::seed_from_u64(seed), None);
+    let mut rng = StdRng::seed_from_u64(seed);
+    let mut conn = None;
     for round in (0..).take_while(|_| !is_over.load(SeqCst)) {
         let marks =
             format!("SELECT '{seed}-{round}-' || n AS mark FROM generate_series(1, {}) n", rng.random_range(1..20));
@@ -44,18 +45,22 @@ fn a_pooled_outbox_gives_one_event_for_each_row_through_kill_9() {
 
 /// With a pooler's settings, the writers and hooklog share its sessions.
 fn assert_each_row_gives_one_event(pooler: Option<&str>) {
-    let (kills, seed, postgres) = (setting("CRASH_KILLS", 10), setting("CRASH_SEED", 1), OwnPostgres::start(&[]));
+    let kills = setting("CRASH_KILLS", 10);
+    let seed = setting("CRASH_SEED", 1);
+    let postgres = OwnPostgres::start(&[]);
     let application = Installation::postgres_at(&postgres.url);
     application.execute("CREATE TABLE orders (mark text)");
     let direct_url = application.with_outbox(&[]);
     let pooler = pooler.map(|settings| PgBouncer::start(&direct_url, settings));
     let url = pooler.as_ref().map_or(&direct_url, |pooler| &pooler.url).clone();
     let installation = if seed % 2 == 1 { Installation::sqlite() } else { Installation::postgres() };
-    let (mut server, is_over) = (installation.serve(&["--outbox", &url]), AtomicBool::new(false));
+    let mut server = installation.serve(&["--outbox", &url]);
+    let is_over = AtomicBool::new(false);
     server.add_acme();
     scope(|scope| {
         let _ends_the_writers = OnDrop(|| is_over.store(true, SeqCst));
-        let (url, is_over) = (&url, &is_over);
+        let url = &url;
+        let is_over = &is_over;
         (0..4).for_each(|writer| drop(scope.spawn(move || write(url, seed * 100 + writer, is_over))));
         let mut rng = StdRng::seed_from_u64(seed);
         for kill in 0..kills {

@@ -136,7 +136,8 @@ impl Api {
     /// The ids on every page of a list of events. `path` has a query string.
     #[track_caller]
     pub fn all_ids(&self, path: &str) -> Vec<i64> {
-        let (mut all, mut page) = (Vec::new(), self.get(path).ok());
+        let mut all = Vec::new();
+        let mut page = self.get(path).ok();
         loop {
             all.extend(ids(&page));
             if page["hasMore"] == false {

@@ -61,9 +61,11 @@ impl ConsoleClient {
     /// Every page that links lead to from this one, by its path.
     #[track_caller]
     pub fn crawl(&self, start: &str) -> Vec<(String, Reply)> {
-        let (mut paths, mut pages) = (vec![start.to_owned()], Vec::new());
+        let mut paths = vec![start.to_owned()];
+        let mut pages = Vec::new();
         while let Some(path) = paths.get(pages.len()).cloned() {
-            let (page, link_start) = (self.get(&path), format!("href=\"{}", self.root));
+            let page = self.get(&path);
+            let link_start = format!("href=\"{}", self.root);
             assert!([200, 303].contains(&page.status), "{path}: {}", page.status);
             let links = page.text.split(&link_start).skip(1).filter_map(|rest| rest.split('"').next());
             for link in links.chain(page.header("location").strip_prefix(&self.root)) {

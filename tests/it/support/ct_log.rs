@@ -40,7 +40,8 @@ impl CtLog {
         let server = Receiver::new(move |request| {
             let delay = serving.read().delay;
             std::thread::sleep(delay);
-            let (path, state) = (request.target.strip_prefix("/2026h2/").unwrap(), serving.read());
+            let path = request.target.strip_prefix("/2026h2/").unwrap();
+            let state = serving.read();
             let trouble = state.trouble.as_ref().and_then(|trouble| trouble(path, &state));
             trouble.or_else(|| state.answer(path)).unwrap_or(404.into())
         });

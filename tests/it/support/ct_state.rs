@@ -113,7 +113,8 @@ impl CtState {
     }
 
     fn timestamped_entry(&self, index: usize) -> Vec<u8> {
-        let (entry, time) = (&self.entries[index], (FIRST_TIMESTAMP + index as u64).to_be_bytes());
+        let entry = &self.entries[index];
+        let time = (FIRST_TIMESTAMP + index as u64).to_be_bytes();
         let logged = match entry.precert {
             true => [&[0, 1][..], &[7; 32], &opaque(3, entry.tbs())].concat(),
             false => [&[0, 0][..], &opaque(3, &entry.der)].concat(),
@@ -134,7 +135,8 @@ impl CtState {
     pub fn head(&self, path: &str, size: usize) -> Option<Answer> {
         ["ct/v1/get-sth", "checkpoint"].contains(&path).then_some(())?;
         self.signed_sizes.lock().insert(size);
-        let (root, time) = (self.tree.hash(0, size), FIRST_TIMESTAMP + size as u64);
+        let root = self.tree.hash(0, size);
+        let time = FIRST_TIMESTAMP + size as u64;
         let message = [&[0, 1][..], &time.to_be_bytes(), &(size as u64).to_be_bytes(), &root].concat();
         let signature = Signer::new(MessageDigest::sha256(), &self.key).unwrap().sign_oneshot_to_vec(&message).unwrap();
         let signature = [&[4, if self.key.id() == Id::RSA { 1 } else { 3 }][..], &opaque(2, &signature)].concat();
@@ -167,8 +169,8 @@ impl CtState {
     }
 
     pub fn data_tile(&self, indexes: std::ops::Range<usize>) -> Answer {
-        let (mut packed, fingerprints) =
-            (GzEncoder::new(Vec::new(), Compression::fast()), opaque(2, &Sha256::digest(&self.issuer)));
+        let mut packed = GzEncoder::new(Vec::new(), Compression::fast());
+        let fingerprints = opaque(2, &Sha256::digest(&self.issuer));
         for index in indexes.take_while(|index| *index < self.size()) {
             packed
                 .write_all(&[&self.timestamped_entry(index)[..], &self.precertificate(index), &fingerprints].concat())
@@ -194,7 +196,8 @@ impl CtState {
 
     fn tile(&self, path: &str) -> Option<Answer> {
         let (level, name) = path.strip_prefix("tile/")?.split_once('/')?;
-        let (hashes, range) = (self.tree.level(8 * level.parse().unwrap_or(0)), Self::tile_range(name)?);
+        let hashes = self.tree.level(8 * level.parse().unwrap_or(0));
+        let range = Self::tile_range(name)?;
         // A partial tile vanishes as soon as the full one exists.
         (range.end <= hashes.len() && (range.len() == 256 || hashes.len() < range.start + 256)).then_some(())?;
         Some(if level == "data" { self.data_tile(range) } else { Answer::with(200, "", hashes[range].as_flattened()) })
@@ -210,7 +213,8 @@ impl CtState {
         } else {
             let query: HashMap<_, _> =
                 url::form_urlencoded::parse(path.strip_prefix("ct/v1/get-proof-by-hash?")?.as_bytes()).collect();
-            let (hash, size) = (STANDARD.decode(&*query["hash"]).ok()?, query["tree_size"].parse().ok()?);
+            let hash = STANDARD.decode(&*query["hash"]).ok()?;
+            let size = query["tree_size"].parse().ok()?;
             let index = self.tree.level(0).get(..size)?.iter().position(|leaf| leaf[..] == hash)?;
             json!({"leaf_index": index, "audit_path": in_base64(self.tree.inclusion(index, 0, size))})
         };

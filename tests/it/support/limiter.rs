@@ -17,7 +17,8 @@ pub enum Limiter {
 impl Receiver {
     /// Answers 429, with these header lines, to whatever is over the limit.
     pub fn limited(limiter: Limiter, per_second: usize, headers: &'static str) -> Self {
-        let (start, per_second) = (Instant::now(), per_second as f64);
+        let start = Instant::now();
+        let per_second = per_second as f64;
         // The tokens that are left, and the second at which that was so.
         let state = Mutex::new((0.0, -1.0_f64));
         Self::new(move |_| {

@@ -246,8 +246,10 @@ impl Loud {
 
     /// Runs `meanwhile` while the account begins, and keeps up, all its habits.
     pub fn during<T: Send>(&mut self, meanwhile: impl FnOnce(&AtomicBool) -> T + Send) -> T {
-        let (has_begun, is_over) = (AtomicBool::new(false), AtomicBool::new(false));
-        let (api, chores) = (self.api.clone(), std::mem::take(&mut self.chores));
+        let has_begun = AtomicBool::new(false);
+        let is_over = AtomicBool::new(false);
+        let api = self.api.clone();
+        let chores = std::mem::take(&mut self.chores);
         thread::scope(|scope| {
             let other = scope.spawn(|| meanwhile(&has_begun));
             let begin =

@@ -20,8 +20,11 @@ pub struct PgBouncer {
 impl PgBouncer {
     /// `settings` are lines of its configuration, such as `pool_mode = transaction`.
     pub fn start(database_url: &str, settings: &str) -> Self {
-        let (url, folder, port) = (url::Url::parse(database_url).unwrap(), TempDir::new().unwrap(), closed_port().0);
-        let (address, file) = (port.local_addr().unwrap(), folder.path().join("pgbouncer.ini"));
+        let url = url::Url::parse(database_url).unwrap();
+        let folder = TempDir::new().unwrap();
+        let port = closed_port().0;
+        let address = port.local_addr().unwrap();
+        let file = folder.path().join("pgbouncer.ini");
         let database = format!(
             "host=127.0.0.1 port={} dbname={} user={} password={}",
             url.port().unwrap(),

@@ -20,8 +20,10 @@ pub struct Postfix {
 impl Postfix {
     /// It takes mail for `example.com` only. `settings` are further lines of its `main.cf`.
     pub fn start(settings: &str) -> Self {
-        let (folder, port) = (TempDir::new().unwrap(), closed_port().0);
-        let (address, path) = (port.local_addr().unwrap(), folder.path().display());
+        let folder = TempDir::new().unwrap();
+        let port = closed_port().0;
+        let address = port.local_addr().unwrap();
+        let path = folder.path().display();
         let main = format!(
             "compatibility_level = 3.6\nqueue_directory = {path}/queue\ndata_directory = {path}/data\n\
              maillog_file_prefixes = {path}\nmaillog_file = {path}/log\nmyhostname = mail.test\nmydestination =\n\

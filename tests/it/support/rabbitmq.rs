@@ -40,7 +40,8 @@ impl RabbitMq {
     /// `settings` are further lines of its `rabbitmq.conf`.
     pub fn start(settings: &str) -> Self {
         let [plain, tls, erlang, epmd] = [(); 4].map(|()| closed_port().0);
-        let (folder, authority) = (TempDir::new().unwrap(), Authority::new(&[]));
+        let folder = TempDir::new().unwrap();
+        let authority = Authority::new(&[]);
         let path = folder.path().display();
         let config = format!(
             "listeners.tcp.1 = {}\nlisteners.ssl.1 = {}\n{settings}\n\

@@ -142,8 +142,9 @@ impl Receiver {
         let accepting = shared.clone();
         thread::spawn(move || {
             for socket in listener.incoming().flatten().take_while(|_| !accepting.closed.load(SeqCst)) {
-                let (shared, tls, number) =
-                    (accepting.clone(), tls.clone(), accepting.connections.fetch_add(1, SeqCst));
+                let shared = accepting.clone();
+                let tls = tls.clone();
+                let number = accepting.connections.fetch_add(1, SeqCst);
                 let _ = socket.set_nodelay(true);
                 thread::spawn(move || match tls {
                     Some(tls) => shared.converse(StreamOwned::new(ServerConnection::new(tls).unwrap(), socket), number),
@@ -293,8 +294,8 @@ impl Authority {
 
     /// A certificate for 127.0.0.1 with its key, as in the field `clientCertificate`.
     pub fn issue(&self, name: &str, last_year: i32) -> Value {
-        let (mut parameters, key) =
-            (CertificateParams::new(["127.0.0.1".to_owned()]).unwrap(), KeyPair::generate().unwrap());
+        let mut parameters = CertificateParams::new(["127.0.0.1".to_owned()]).unwrap();
+        let key = KeyPair::generate().unwrap();
         parameters.distinguished_name.push(rcgen::DnType::CommonName, name);
         parameters.not_after = rcgen::date_time_ymd(last_year, 1, 1);
         super::json!({"certificate": parameters.signed_by(&key, &self.0).unwrap().pem(), "key": key.serialize_pem()})

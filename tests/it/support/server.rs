@@ -246,7 +246,8 @@ impl Server {
 
 fn launch(command: &mut Command, log: &Arc<Mutex<String>>) -> (Child, String, Api) {
     let mut child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
-    let (errors, sink) = (BufReader::new(child.stderr.take().unwrap()), log.clone());
+    let errors = BufReader::new(child.stderr.take().unwrap());
+    let sink = log.clone();
     let logger =
         thread::spawn(move || errors.lines().map_while(Result::ok).for_each(|line| *sink.lock() += &(line + "\n")));
     let mut greeting = String::new();

@@ -78,17 +78,20 @@ fn the_table_here_has_every_route() {
 
 #[test]
 fn every_route_refuses_no_token_the_wrong_scope_and_another_application() {
-    let (server, receiver) = (server_with_shop(), Receiver::always(200));
-    let (path_of, shop) = (fill_shop(&server, &receiver), get(&server, "app/shop"));
+    let server = server_with_shop();
+    let receiver = Receiver::always(200);
+    let path_of = fill_shop(&server, &receiver);
+    let shop = get(&server, "app/shop");
     let rival_id = text(&expect(&server, 201, "POST app", json!({"name": "Rival", "uid": "rival"}))["id"]).to_owned();
     let scopes = ["publish", "read", "manage", "erase"];
     let rivals = [server.key(Some(&rival_id), &scopes), portal_token(&server, "rival", json!({}))];
     let absent = expect(&rivals[0], 404, "GET app/nobody", Value::Null);
-    let (customer, reader) =
-        (portal_token(&server, "shop", json!({})), portal_token(&server, "shop", json!({"readOnly": true})));
+    let customer = portal_token(&server, "shop", json!({}));
+    let reader = portal_token(&server, "shop", json!({"readOnly": true}));
 
     for (method, template, needed) in ROUTES {
-        let (line, body) = (format!("{method} {}", path_of(template)), json!({"eventType": "a", "payload": {}}));
+        let line = format!("{method} {}", path_of(template));
+        let body = json!({"eventType": "a", "payload": {}});
         let refuses = |api: &Api, status: u16| expect(api, status, &line, body.clone());
         for token in ["", "wrong"] {
             assert_eq!(refuses(&server.with_token(token), 401)["code"], "authentication_failed");
@@ -119,7 +122,8 @@ fn every_route_refuses_no_token_the_wrong_scope_and_another_application() {
 
 #[test]
 fn the_portals_token_expires_can_be_logged_out_and_works_nowhere_else() {
-    let (server, receiver) = (server_with_shop(), Receiver::new(|_| Answer::with(200, "", "private")));
+    let server = server_with_shop();
+    let receiver = Receiver::new(|_| Answer::with(200, "", "private"));
     let path_of = fill_shop(&server, &receiver);
     let reader = portal_token(&server, "shop", json!({"capabilities": ["ViewBase"]}));
     for path in ["app/shop/endpoint", "app/shop/attempt/msg/{msg}", "app/shop/msg/{msg}/endpoint"] {

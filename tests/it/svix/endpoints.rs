@@ -6,7 +6,8 @@ use super::*;
 
 #[test]
 fn a_disabled_endpoint_misses_messages_and_a_replay_finds_them() {
-    let (server, receiver) = (server_with_shop(), Receiver::always(200));
+    let server = server_with_shop();
+    let receiver = Receiver::always(200);
     let endpoint = add_endpoint(&server, &receiver, json!({"disabled": true}));
     let missed = send(&server, json!({}));
     expect(&server, 200, &format!("PATCH {endpoint}"), json!({"disabled": false}));
@@ -21,7 +22,8 @@ fn a_disabled_endpoint_misses_messages_and_a_replay_finds_them() {
 
 #[test]
 fn what_waited_before_an_endpoint_was_disabled_is_still_sent() {
-    let (server, receiver) = (server_with_shop(), Receiver::new(|_| Answer::Hold));
+    let server = server_with_shop();
+    let receiver = Receiver::new(|_| Answer::Hold);
     let endpoint = add_endpoint(&server, &receiver, json!({}));
     let hook = only_hook(&server);
     server.change(&hook, json!({"maxConcurrency": 1}));
@@ -42,7 +44,8 @@ fn what_waited_before_an_endpoint_was_disabled_is_still_sent() {
 
 #[test]
 fn a_urls_password_stays_only_with_that_url() {
-    let (server, receiver) = (server_with_shop(), Receiver::always(200));
+    let server = server_with_shop();
+    let receiver = Receiver::always(200);
     let with_password = json!({"url": receiver.url.replace("://", "://user:password@")});
     let endpoint = add_endpoint(&server, &receiver, json!({}));
     for (line, body, authorization) in [
@@ -60,7 +63,8 @@ fn a_urls_password_stays_only_with_that_url() {
 
 #[test]
 fn an_endpoint_that_hooklog_stopped_keeps_its_backlog() {
-    let (server, receiver) = (server_with_shop(), Receiver::always(410));
+    let server = server_with_shop();
+    let receiver = Receiver::always(410);
     let endpoint = add_endpoint(&server, &receiver, json!({}));
     send(&server, json!({}));
     let shown =
@@ -74,7 +78,8 @@ fn an_endpoint_that_hooklog_stopped_keeps_its_backlog() {
 
 #[test]
 fn headers_follow_a_new_host_only_for_the_admin() {
-    let (server, [old, new]) = (server_with_shop(), [(); 2].map(|()| Receiver::always(200)));
+    let server = server_with_shop();
+    let [old, new] = [(); 2].map(|()| Receiver::always(200));
     let endpoint = add_endpoint(&server, &old, json!({"headers": {"X-Gone": "1", "X-Key": "old"}}));
     let headers = json!({"headers": {"x-key": "hidden", "X-Gone": null, "X-More": "2"}});
     expect(&server, 204, &format!("PATCH {endpoint}/headers"), headers);
@@ -92,7 +97,8 @@ fn headers_follow_a_new_host_only_for_the_admin() {
 
 #[test]
 fn a_secret_has_up_to_75_bytes_and_signs_on_after_a_rotation() {
-    let (server, receiver) = (server_with_shop(), Receiver::always(200));
+    let server = server_with_shop();
+    let receiver = Receiver::always(200);
     let [longest, too_long] = [75, 76].map(|bytes| format!("whsec_{}", STANDARD.encode(vec![7; bytes])));
     let endpoint = add_endpoint(&server, &receiver, json!({"secret": SECRET}));
     let rotate = format!("POST {endpoint}/secret/rotate");
@@ -106,7 +112,8 @@ fn a_secret_has_up_to_75_bytes_and_signs_on_after_a_rotation() {
 
 #[test]
 fn a_hook_that_a_customer_adds_in_the_portal_is_an_endpoint() {
-    let (server, receiver) = (server_with_shop(), Receiver::always(200));
+    let server = server_with_shop();
+    let receiver = Receiver::always(200);
     let org = text(&get(&server, "app/shop")["id"]).to_owned();
     let form = ConsoleClient::with_token(&server, &server.token).get(&format!("/org/{org}/hooks/new")).text;
     assert!(form.contains(r#"value="order.paid""#) && form.contains(r#"value="svix" selected"#), "{form}");
@@ -120,7 +127,8 @@ fn a_hook_that_a_customer_adds_in_the_portal_is_an_endpoint() {
 
 #[test]
 fn a_secret_needs_no_prefix_and_a_ping_no_type() {
-    let (server, receiver) = (server_with_shop(), Receiver::always(200));
+    let server = server_with_shop();
+    let receiver = Receiver::always(200);
     let bare = SECRET.strip_prefix("whsec_").unwrap();
     let endpoint = add_endpoint(&server, &receiver, json!({"secret": bare}));
     expect(&server, 200, &format!("PUT {endpoint}"), json!({"url": receiver.url, "secret": bare}));

@@ -84,7 +84,8 @@ fn svix_service(url: String, hosted: Value) -> Receiver {
 
 #[test]
 fn an_import_keeps_ids_and_secrets_and_disables_what_is_incomplete() {
-    let (target, receiver) = (Server::start(&["--svix-api"]), Receiver::always(200));
+    let target = Server::start(&["--svix-api"]);
+    let receiver = Receiver::always(200);
     let source = svix_server(receiver.url.clone());
     let command = || import(&format!("http://{}", source.address), "source-token", &target);
     let dry = printed(command().arg("--dry-run"), 0);
@@ -121,7 +122,8 @@ fn an_import_keeps_ids_and_secrets_and_disables_what_is_incomplete() {
 
 #[test]
 fn an_import_says_what_stops_it_and_what_it_leaves_out() {
-    let (target, plain) = (Server::start(&["--svix-api", "--https-only"]), Server::start(&[]));
+    let target = Server::start(&["--svix-api", "--https-only"]);
+    let plain = Server::start(&[]);
     let source = svix_server("http://127.0.0.1:1/".into());
     let from = format!("http://{}/api/v1/", source.address);
     assert!(printed(&mut import(&from, "", &target), 3).contains("set SVIX_AUTH_TOKEN"));
@@ -134,7 +136,9 @@ fn an_import_says_what_stops_it_and_what_it_leaves_out() {
 #[test]
 fn an_import_from_another_hooklog_that_is_cut_short_doubles_nothing() {
     let count: i64 = std::env::var("IMPORTED_APPLICATIONS").map_or(300, |count| count.parse().unwrap());
-    let (source, target, receiver) = (server_with_shop(), Server::start(&["--svix-api"]), Receiver::always(200));
+    let source = server_with_shop();
+    let target = Server::start(&["--svix-api"]);
+    let receiver = Receiver::always(200);
     add_endpoint(&source, &receiver, json!({"secret": SECRET, "filterTypes": ["order.paid"], "channels": ["eu"]}));
     for number in 1..count {
         expect(&source, 201, "POST app", json!({"name": "Customer", "uid": number.to_string()}));
@@ -182,7 +186,9 @@ fn an_endpoint_with_settings_of_the_hosted_service_is_disabled_until_it_has_thei
 
 #[test]
 fn a_second_import_disables_what_was_deleted_at_the_source_and_nothing_else() {
-    let (source, target, receiver) = (server_with_shop(), Server::start(&["--svix-api"]), Receiver::always(200));
+    let source = server_with_shop();
+    let target = Server::start(&["--svix-api"]);
+    let receiver = Receiver::always(200);
     let deleted = add_endpoint(&source, &receiver, json!({}));
     let kept = add_endpoint(&source, &receiver, json!({}));
     expect(&source, 201, "POST app", json!({"name": "Brief", "uid": "brief"}));

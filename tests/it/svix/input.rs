@@ -7,7 +7,8 @@ use super::{
 
 #[test]
 fn a_refusal_names_the_field_as_svix_does() {
-    let (server, url) = (server_with_shop(), "http://127.0.0.1:1/");
+    let server = server_with_shop();
+    let url = "http://127.0.0.1:1/";
     let message = |fields: Value| merged(json!({"eventType": "a", "payload": {}}), fields);
     let raw = |payload: &str| message(json!({"transformationsParams": {"rawPayload": payload}}));
     for (line, body, place, cause) in [
@@ -58,7 +59,8 @@ fn no_odd_value_in_any_place_gets_a_5xx() {
         eventId payload application transformationsParams schemas featureFlag since until key gracePeriodSeconds \
         expiry exampleIndex tags payloadRetentionPeriod capabilities featureFlags";
     const PARAMETERS: &str = "limit iterator order channel tag before after since status endpoint_id event_types";
-    let (server, receiver) = (server_with_shop(), Receiver::always(200));
+    let server = server_with_shop();
+    let receiver = Receiver::always(200);
     let path_of = fill_shop(&server, &receiver);
     let odd_values = [json!("\0"), json!(-1), json!(u64::MAX), json!(["\0"]), json!({"\0": "\0"})];
     let odd_texts =

@@ -7,8 +7,8 @@ use super::*;
 fn both_ways(api: &Api, path: &str, id: &str) -> Vec<Value> {
     let items = all_items(api, &format!("{path}&limit=250"));
     assert_eq!(all_items(api, &format!("{path}&limit=2")), items, "{path}");
-    let (mut iterator, mut found) =
-        (format!("-{}", text(&items.last().unwrap()[id])), items[items.len() - 1..].to_vec());
+    let mut iterator = format!("-{}", text(&items.last().unwrap()[id]));
+    let mut found = items[items.len() - 1..].to_vec();
     loop {
         let page = get(api, &format!("{path}&limit=2&iterator={iterator}"));
         found.splice(0..0, page["data"].as_array().unwrap().iter().cloned());
@@ -22,7 +22,8 @@ fn both_ways(api: &Api, path: &str, id: &str) -> Vec<Value> {
 
 #[test]
 fn every_list_pages_both_ways_in_its_order() {
-    let (server, receiver) = (server_with_shop(), Receiver::always(200));
+    let server = server_with_shop();
+    let receiver = Receiver::always(200);
     for name in ["a", "b", "c", "d"] {
         expect(&server, 201, "POST app", json!({"name": name}));
         expect(&server, 201, "POST event-type", json!({"name": name, "description": ""}));
@@ -114,7 +115,8 @@ fn statistics_count_the_messages_that_wait() {
 
 #[test]
 fn applications_can_be_left_out_by_their_endpoints() {
-    let (server, receiver) = (server_with_shop(), Receiver::always(200));
+    let server = server_with_shop();
+    let receiver = Receiver::always(200);
     for name in ["bare", "off"] {
         expect(&server, 201, "POST app", json!({"name": name, "uid": name}));
     }

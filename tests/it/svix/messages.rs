@@ -4,7 +4,8 @@ use super::*;
 
 #[test]
 fn every_matching_endpoint_gets_the_payload_under_the_messages_id() {
-    let (server, [all, european, paid]) = (server_with_shop(), [(); 3].map(|()| Receiver::always(200)));
+    let server = server_with_shop();
+    let [all, european, paid] = [(); 3].map(|()| Receiver::always(200));
     add_endpoint(&server, &all, json!({"secret": SECRET}));
     add_endpoint(&server, &european, json!({"channels": ["eu", "uk"]}));
     add_endpoint(&server, &paid, json!({"filterTypes": ["order.paid"]}));
@@ -24,7 +25,8 @@ fn every_matching_endpoint_gets_the_payload_under_the_messages_id() {
 
 #[test]
 fn only_a_schema_from_our_own_api_is_enforced() {
-    let (server, schema) = (server_with_shop(), json!({"required": ["total"]}));
+    let server = server_with_shop();
+    let schema = json!({"required": ["total"]});
     expect(&server, 200, "PATCH event-type/order.paid", json!({"schemas": {"1": schema}}));
     send(&server, json!({}));
     server.post("/v1/eventTypes/order.paid", json!({"schema": schema})).ok();
@@ -105,7 +107,8 @@ fn a_message_can_live_for_less_than_its_orgs_retention() {
 
 #[test]
 fn channels_and_tags_are_free_text_and_select_messages() {
-    let (server, receiver) = (server_with_shop(), Receiver::always(200));
+    let server = server_with_shop();
+    let receiver = Receiver::always(200);
     add_endpoint(&server, &receiver, json!({"uid": "main", "channels": ["org:42"]}));
     let labels = json!({"channels": ["a/b", "b", "c", "d", "e\"]", "org:42"], "tags": ["#1", "eu"]});
     let tagged = send(&server, labels.clone());
@@ -141,7 +144,8 @@ fn a_refused_request_does_not_use_up_its_key() {
 
 #[test]
 fn expunging_erases_a_message_or_one_response() {
-    let (server, receiver) = (server_with_shop(), Receiver::new(|_| Answer::with(500, "", "Jane's order")));
+    let server = server_with_shop();
+    let receiver = Receiver::new(|_| Answer::with(500, "", "Jane's order"));
     let endpoint = add_endpoint(&server, &receiver, json!({"uid": "main"}));
     let message = format!("app/shop/msg/{}", send(&server, json!({"eventId": "1"})));
     let attempt = wait_for_items(&server, "app/shop/attempt/msg/1?", 1).remove(0);

@@ -63,7 +63,8 @@ fn wait_for_items(api: &Api, path: &str, count: usize) -> Vec<Value> {
 /// Follows the iterator to the end. `path` has a query string.
 #[track_caller]
 fn all_items(api: &Api, path: &str) -> Vec<Value> {
-    let (mut items, mut page) = (Vec::new(), get(api, path));
+    let mut items = Vec::new();
+    let mut page = get(api, path);
     loop {
         items.extend(page["data"].as_array().unwrap().iter().cloned());
         if page["done"] == true {
@@ -105,7 +106,8 @@ fn without_the_flag_there_is_no_such_api() {
 
 #[test]
 fn what_is_made_through_it_is_seen_pulled_and_changed_through_our_api() {
-    let (server, receiver) = (server_with_shop(), Receiver::always(200));
+    let server = server_with_shop();
+    let receiver = Receiver::always(200);
     expect(&server, 200, "PATCH app/shop", json!({"metadata": {"plan": "größer"}}));
     let endpoint = add_endpoint(&server, &receiver, json!({"uid": "main", "channels": ["eu"], "metadata": {"a": "b"}}));
     send(&server, json!({"eventId": "1234", "channels": ["eu"], "payload": {"total": 42}}));
@@ -131,7 +133,8 @@ fn what_is_made_through_it_is_seen_pulled_and_changed_through_our_api() {
 
 #[test]
 fn an_org_and_a_hook_that_were_made_otherwise_keep_their_ways() {
-    let (server, receiver) = (Server::with_acme(&["--svix-api"]), Receiver::always(200));
+    let server = Server::with_acme(&["--svix-api"]);
+    let receiver = Receiver::always(200);
     let hook = server.hook(&receiver.url, json!({"profile": "svix"}));
     let id = text(&get(&server, "app/acme/endpoint")["data"][0]["id"]).to_owned();
     expect(&server, 200, &format!("PATCH app/acme/endpoint/{id}"), json!({"uid": "main"}));

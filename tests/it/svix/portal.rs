@@ -10,7 +10,8 @@ fn enter(server: &Server, options: Value) -> (Api, ConsoleClient) {
 
 #[test]
 fn each_capability_allows_its_own_actions_and_no_others() {
-    let (server, receiver) = (server_with_shop(), Receiver::new(|_| Answer::with(200, "", "the-response")));
+    let server = server_with_shop();
+    let receiver = Receiver::new(|_| Answer::with(200, "", "the-response"));
     let path_of = fill_shop(&server, &receiver);
     let hook = only_hook(&server);
     let page = format!("/org/{}/hooks/{}", hook.org, hook.id);

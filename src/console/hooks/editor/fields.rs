@@ -72,7 +72,8 @@ impl Fields<'_> {
     }
 
     fn group_with(&self, title: &str, is_open: bool, controls: impl FnOnce() -> Markup) -> Markup {
-        let (before, defaults) = (self.form.controls().len(), blank());
+        let before = self.form.controls().len();
+        let defaults = blank();
         let content = controls();
         let describe = |(name, label): (String, String)| match (self.form.get(&name), defaults.is_on(&name)) {
             _ if PREVIEW_CONTROLS.contains(&name.as_str()) => None,
@@ -88,7 +89,8 @@ impl Fields<'_> {
     }
 
     fn destination(&self) -> Markup {
-        let (form, kind) = (self.form, self.kind.description());
+        let form = self.form;
+        let kind = self.kind.description();
         let mut common = profiles::choices(false);
         let rare = form.text(RARE_PROFILE).map(|_| "Overridden under “Body and signature”.");
         if rare.is_some() {
@@ -230,7 +232,8 @@ impl Fields<'_> {
     }
 
     fn tls(&self) -> Markup {
-        let (form, certificate) = (self.form, "-----BEGIN CERTIFICATE-----");
+        let form = self.form;
+        let certificate = "-----BEGIN CERTIFICATE-----";
         html! {
             (form.field("verifyTls", "Verify the receiver's certificate", Check, ""))
             (form.field("caCertificate", "Also trust this authority", Lines(certificate), "In PEM, for a receiver with a private certificate."))

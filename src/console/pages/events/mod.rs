@@ -106,7 +106,8 @@ pub async fn browse(context: PageContext) -> Page {
         Ok(found) => (context.form.clone(), Some(found)),
         Err(error) => (context.form.refused(error)?, None),
     };
-    let (hook, is_search) = (form.text("hook"), form.text("q").is_some());
+    let hook = form.text("hook");
+    let is_search = form.text("q").is_some();
     let (title, lead) = match hook {
         Some(_) => ("Undelivered events", "What this hook has neither delivered nor had acknowledged, newest first."),
         None => ("Events", "Open an event to see what became of it."),

@@ -59,7 +59,8 @@ pub async fn show(context: PageContext) -> Page {
 }
 
 async fn item(context: &PageContext, event: &Event, outcome: &HookOutcome) -> Result<Markup> {
-    let (org_url, name) = (context.site.org_url(&outcome.org), label_text(&outcome.label));
+    let org_url = context.site.org_url(&outcome.org);
+    let name = label_text(&outcome.label);
     let is_succeeded = outcome.explanation.outcome == EventOutcome::Succeeded;
     let send = html! {
         (hidden("org", &outcome.org))
@@ -83,7 +84,8 @@ async fn item(context: &PageContext, event: &Event, outcome: &HookOutcome) -> Re
 }
 
 async fn in_words(context: &PageContext, outcome: &HookOutcome) -> Result<Markup> {
-    let (explanation, word) = (&outcome.explanation, outcome.explanation.outcome.to_string());
+    let explanation = &outcome.explanation;
+    let word = outcome.explanation.outcome.to_string();
     let delivery = match &outcome.delivery_id {
         Some(id) => Some(deliveries::get(&context.access_to(&outcome.org).await?, id.clone()).await?),
         None => None,
@@ -112,7 +114,8 @@ async fn in_words(context: &PageContext, outcome: &HookOutcome) -> Result<Markup
 }
 
 async fn request(context: &PageContext, event: &Event, outcome: &HookOutcome) -> Result<Markup> {
-    let (access, options) = (context.access_to(&outcome.org).await?, input::read(&json!({"eventId": event.id}))?);
+    let access = context.access_to(&outcome.org).await?;
+    let options = input::read(&json!({"eventId": event.id}))?;
     Ok(match preview::of_hook(&context.app, &access, hook_id(&outcome.hook_id)?, options).await {
         Ok(preview) => http_request(&preview.request),
         Err(error) => {
@@ -122,7 +125,8 @@ async fn request(context: &PageContext, event: &Event, outcome: &HookOutcome) ->
 }
 
 pub async fn send(context: PageContext) -> Page {
-    let (access, hook) = (context.access_to(context.form.get("org")).await?, hook_id(context.form.get("hook"))?);
+    let access = context.access_to(context.form.get("org")).await?;
+    let hook = hook_id(context.form.get("hook"))?;
     let event_id = number("id", context.id())?;
     deliveries::send(&context.app, &access, hook, input::read(&json!({"eventId": event_id}))?).await?;
     context.done(&context.path(format_args!("events/{event_id}")), "It is being sent.", &[])

@@ -59,7 +59,8 @@ fn row(context: &PageContext, event: &Event, search: Option<&Search>, deliveries
 
 /// The first few values with their keys. Those that match the search come first.
 fn preview(data: &str, search: Option<&Search>) -> Markup {
-    let (mut tokens, mut key) = (tokens(data).peekable(), "");
+    let mut tokens = tokens(data).peekable();
+    let mut key = "";
     let values = std::iter::from_fn(|| {
         loop {
             match tokens.next()? {

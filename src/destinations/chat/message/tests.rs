@@ -219,7 +219,8 @@ proptest! {
         // A long list gets short items, so that the message stays under its own limit.
         let long = piece.repeat(repeats);
         let data = json!({"t": [long], "list": vec![if count > 1 { piece.repeat(repeats.min(20)) } else { long }; count]});
-        let (text, each) = (json!({"type": "mrkdwn", "text": source}), |list: &str, body: Value| json!({"$for": format!("t in data.{list}"), "$do": body}));
+        let text = json!({"type": "mrkdwn", "text": source});
+        let each = |list: &str, body: Value| json!({"$for": format!("t in data.{list}"), "$do": body});
         let slack = json!({"blocks": [
             each("t", json!([{"type": "header", "text": text}, {"type": "section", "text": text, "accessory": {"type": "button", "text": text}}])),
             {"type": "section", "fields": each("list", text.clone())},

@@ -48,8 +48,8 @@ pub fn wanted(condition: &Condition) -> String {
             _ => format!("a number below {bound}"),
         },
         Condition::Compares(bound, [way, second]) => {
-            let (side, or_equal) =
-                (if *way == Greater { "after" } else { "before" }, if *second == Equal { "at or " } else { "" });
+            let side = if *way == Greater { "after" } else { "before" };
+            let or_equal = if *second == Equal { "at or " } else { "" };
             let text = quoted(bound.text().unwrap_or_default());
             match bound.time() {
                 Some(_) => format!("a time {or_equal}{side} {text}"),

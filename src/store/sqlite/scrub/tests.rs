@@ -18,7 +18,8 @@ fn store_in(folder: &std::path::Path, page_size: usize, auto_vacuum: u8) -> Stor
 
 fn insert(store: &Store, rng: &mut StdRng, count: usize, erased_share: f64) {
     let mut row = |_| {
-        let (id, mark) = (rng.random::<u32>(), if rng.random_bool(erased_share) { ERASED } else { "kept" });
+        let id = rng.random::<u32>();
+        let mark = if rng.random_bool(erased_share) { ERASED } else { "kept" };
         let repeats = [1, 3, 10, 60][rng.random_range(0..4)];
         format!("({id}, '{}')", format!("{:x} {mark} ", rng.random::<u16>()).repeat(repeats))
     };
@@ -36,14 +37,16 @@ fn erased_copies_in(store: &Store, folder: &std::path::Path) -> usize {
 #[test]
 fn the_kind_of_every_page_is_the_one_that_sqlite_gives() {
     for (page_size, auto_vacuum) in [(512, 0), (512, 1), (1024, 2), (8192, 1), (65_536, 0)] {
-        let (folder, mut rng) = (tempfile::tempdir().unwrap(), StdRng::seed_from_u64(1));
+        let folder = tempfile::tempdir().unwrap();
+        let mut rng = StdRng::seed_from_u64(1);
         let store = store_in(folder.path(), page_size, auto_vacuum);
         insert(&store, &mut rng, 6000, 0.3);
         let compare = |db: &mut Db| {
             db.execute(&format!("DELETE FROM sample WHERE text LIKE '%{ERASED}%'"))?;
             let query = diesel::sql_query("SELECT pageno AS count FROM dbstat WHERE pagetype <> 'overflow' ORDER BY 1");
             let in_trees: Vec<i64> = run!(db, |conn| query.load::<Count>(conn))?.iter().map(|row| row.count).collect();
-            let (layout, count) = (Layout::of(&db.page(1)?), db.page_count()?);
+            let layout = Layout::of(&db.page(1)?);
+            let count = db.page_count()?;
             let mut pages = db.pages(1..count + 1)?;
             pages.retain(|page| matches!(layout.kind_of(page), PageKind::Tree { .. }));
             assert_eq!(pages.iter().map(|page| page.pgno).collect::<Vec<_>>(), in_trees, "{page_size} {auto_vacuum}");
@@ -56,7 +59,8 @@ fn the_kind_of_every_page_is_the_one_that_sqlite_gives() {
 #[test]
 fn no_copy_escapes_in_a_page_that_moves_during_the_scrub() {
     for (seed, auto_vacuum) in (0..6).zip([0, 1].into_iter().cycle()) {
-        let (folder, mut rng) = (tempfile::tempdir().unwrap(), StdRng::seed_from_u64(seed));
+        let folder = tempfile::tempdir().unwrap();
+        let mut rng = StdRng::seed_from_u64(seed);
         let store = store_in(folder.path(), 4096, auto_vacuum);
         (0..10).for_each(|_| insert(&store, &mut rng, 1000, 0.2));
         store.transact(|db| db.execute(&format!("DELETE FROM sample WHERE text LIKE '%{ERASED}%'"))).unwrap();
