@@ -17,6 +17,7 @@ mod jobs;
 mod log;
 mod mail;
 mod model;
+mod node;
 mod ops;
 mod outbound;
 mod push;

@@ -34,7 +34,7 @@ pub async fn charge(request: &HttpRequest, app: &App, caller: &Caller) -> Result
     if let Some(connection) = Connection::of(request) {
         connection.charge_to_account(body_length(request).unwrap_or(usize::MAX), buffers);
     }
-    charge_to(request, owner.unwrap_or_else(|| app.budgets.of_operator()));
+    charge_to(request, owner.unwrap_or_else(|| app.node.budgets.of_operator()));
     Ok(())
 }
 

@@ -10,17 +10,17 @@ use actix_web::{
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::Answer;
+use super::ApiResult;
 use crate::{
     model::error::{Code, Error},
     telemetry::error_log,
 };
 
-pub fn json(body: impl Serialize) -> Answer {
+pub fn json(body: impl Serialize) -> ApiResult {
     Ok(HttpResponse::Ok().json(body))
 }
 
-pub fn deleted((): ()) -> Answer {
+pub fn deleted((): ()) -> ApiResult {
     Ok(HttpResponse::NoContent().finish())
 }
 
@@ -29,7 +29,7 @@ pub fn deleted((): ()) -> Answer {
 #[serde(deny_unknown_fields)]
 pub struct Done {}
 
-pub fn done((): ()) -> Answer {
+pub fn done((): ()) -> ApiResult {
     json(Done {})
 }
 
@@ -46,7 +46,7 @@ macro_rules! one {
         }
 
         impl $name {
-            fn of(($field, warnings): ($item, Vec<$crate::model::error::Warning>)) -> $crate::api::Answer {
+            fn of(($field, warnings): ($item, Vec<$crate::model::error::Warning>)) -> $crate::api::ApiResult {
                 $crate::api::answer::json(Self { $field, warnings })
             }
         }
@@ -66,7 +66,7 @@ macro_rules! many {
         }
 
         impl $name {
-            fn of(listed: $crate::ops::paging::Listed<$item>) -> $crate::api::Answer {
+            fn of(listed: $crate::ops::paging::Listed<$item>) -> $crate::api::ApiResult {
                 $crate::api::answer::json(Self {
                     has_more: listed.next.is_some(),
                     next: listed.next,

@@ -133,7 +133,7 @@ impl Body {
             Connection::of(&self.request).inspect(|connection| connection.mark_unauthenticated());
             return self.receive(SizeLimit { bytes: ANONYMOUS_BYTES, flag: "without a token" }).await;
         }
-        let bytes = auth::app(&self.request)?.limits.body_bytes;
+        let bytes = auth::app(&self.request)?.options.limits.body_bytes;
         self.receive_growing(SizeLimit { bytes, flag: "--max-body-size" }, PARSED_GROWTH).await
     }
 
@@ -142,7 +142,7 @@ impl Body {
     }
 
     async fn receive_growing(mut self, limit: SizeLimit, growth: usize) -> Result<Received> {
-        let time = auth::app(&self.request)?.limits.body_time;
+        let time = auth::app(&self.request)?.options.limits.body_time;
         let mut room = Room { budget: charged_budget(&self.request), held: None, growth };
         let declared = declared_length(&self.request);
         limit.check(declared.unwrap_or(0))?;

@@ -7,13 +7,14 @@ use serde_json::value::{RawValue, to_raw_value};
 use utoipa::ToSchema;
 
 use super::{
-    Answer, State,
+    ApiResult, State,
     answer::json,
     batch,
     body::{Body, SizeLimit},
     events::{BatchAnswer, note_unreadable_batch, traceparent, within_batch},
 };
 use crate::{
+    log::Subject,
     model::{
         error::{Code, Error, Result, quoted},
         event::{
@@ -25,7 +26,7 @@ use crate::{
         auth::access::{Access, Publish},
         events::{
             publish::{NewEvent, Published, publish},
-            rejections::{self, Subject},
+            rejections,
         },
     },
 };
@@ -100,7 +101,7 @@ fn batched(app: &State, text: &str) -> Result<Vec<Parts>> {
     if !text.trim_start().starts_with('[') {
         return Err(Code::InvalidValue.with_message("a batch is a JSON array of CloudEvents"));
     }
-    let events = batch::elements(text, app.limits.batch_events)?;
+    let events = batch::elements(text, app.options.limits.batch_events)?;
     let parts = |(index, event): (usize, &RawValue)| {
         cloud_event::parse(event.get()).map_err(|error| within_batch(index, error))
     };
@@ -127,7 +128,7 @@ async fn note_unreadable(
     error: &Error,
 ) {
     let subject = |json| Subject { org: Some(access.org().id.as_str().into()), ..Subject::of_json(json, "subject") };
-    match (mode, batch::elements(text, app.limits.batch_events)) {
+    match (mode, batch::elements(text, app.options.limits.batch_events)) {
         (Mode::Batched, Ok(events)) => {
             note_unreadable_batch(app, &access.caller, events.iter().map(|event| subject(event.get())), error).await;
         }
@@ -160,11 +161,11 @@ fn new_event<'a>(org: &'a str, parts: &'a Parts) -> NewEvent<'a> {
 #[utoipa::path(post, path = "/v1/org/{org}/cloudEvents", tag = "Events",
     request_body(content((CloudEvent = "application/cloudevents+json"), (Vec<CloudEvent> = "application/cloudevents-batch+json"))),
     responses((status = 200, body = CloudEventsAnswer)))]
-pub async fn publish_cloud_events(app: State, access: Access<Publish>, request: HttpRequest, body: Body) -> Answer {
+pub async fn publish_cloud_events(app: State, access: Access<Publish>, request: HttpRequest, body: Body) -> ApiResult {
     let note = |error: &Error| rejections::note_unreadable(&app, &access, &Subject::default(), error);
     let mode = Mode::of(&request).inspect_err(note)?;
     let limit = if mode == Mode::Batched { SizeLimit::of_batch } else { SizeLimit::of_event };
-    let received = body.receive(limit(&app.limits)).await.inspect_err(note)?;
+    let received = body.receive(limit(&app.options.limits)).await.inspect_err(note)?;
     let text = received.text().inspect_err(note)?;
     let parts = match read(&app, mode, &request, &text) {
         Ok(parts) => parts,

@@ -1,7 +1,7 @@
 //! Deliveries and their attempts.
 
 use super::{
-    Answer, Id, State,
+    ApiResult, Id, State,
     answer::{Done, done, many, one},
     query::Params,
 };
@@ -19,7 +19,7 @@ many!(DeliveryList { deliveries: DeliveryView });
 /// Needs the `read` scope. Newest event first.
 #[utoipa::path(get, path = "/v1/org/{org}/deliveries", tag = "Deliveries", params(DeliveryFilter, Paging),
     responses((status = 200, body = DeliveryList)))]
-pub async fn list_deliveries(access: Access<Read>, params: Params) -> Answer {
+pub async fn list_deliveries(access: Access<Read>, params: Params) -> ApiResult {
     DeliveryList::of(deliveries::list(&access, params.deliveries()?, params.paging()?).await?)
 }
 
@@ -27,7 +27,7 @@ pub async fn list_deliveries(access: Access<Read>, params: Params) -> Answer {
 ///
 /// Needs the `read` scope.
 #[utoipa::path(get, path = "/v1/org/{org}/deliveries/{id}", tag = "Deliveries", responses((status = 200, body = DeliveryAnswer)))]
-pub async fn get_delivery(access: Access<Read>, id: Id) -> Answer {
+pub async fn get_delivery(access: Access<Read>, id: Id) -> ApiResult {
     DeliveryAnswer::of((deliveries::get(&access, id.0).await?, Vec::new()))
 }
 
@@ -35,7 +35,7 @@ pub async fn get_delivery(access: Access<Read>, id: Id) -> Answer {
 ///
 /// Needs the `manage` scope. It is sent in the background; if that fails, status and schedule stay as they were.
 #[utoipa::path(post, path = "/v1/org/{org}/deliveries/{id}/retry", tag = "Deliveries", responses((status = 200, body = Done)))]
-pub async fn retry_delivery(app: State, access: Access<Manage>, id: Id, body: super::body::Body) -> Answer {
+pub async fn retry_delivery(app: State, access: Access<Manage>, id: Id, body: super::body::Body) -> ApiResult {
     let Done {} = body.json().await?;
-    done(deliveries::retry(&app, &access, id.0).await?)
+    done(deliveries::retry(&app.catalog, &access, id.0).await?)
 }

@@ -1,7 +1,7 @@
 //! Event types and opt-ins.
 
 use super::{
-    Answer, Id, State,
+    ApiResult, Id, State,
     answer::{deleted, many, one},
     body::Body,
     query::Params,
@@ -23,35 +23,35 @@ many!(OrgEventTypeList { event_types: OrgEventType });
 /// List event types
 #[utoipa::path(get, path = "/v1/eventTypes", tag = "Event types (admin)", params(Paging),
     responses((status = 200, body = EventTypeList)))]
-pub async fn list_event_types(app: State, admin: Admin, params: Params) -> Answer {
-    EventTypeList::of(event_types::list(&app, &admin, params.paging()?).await?)
+pub async fn list_event_types(app: State, admin: Admin, params: Params) -> ApiResult {
+    EventTypeList::of(event_types::list(&app.catalog, &admin, params.paging()?).await?)
 }
 
 /// Register an event type
 #[utoipa::path(post, path = "/v1/eventTypes", tag = "Event types (admin)", request_body = EventTypeChange,
     responses((status = 200, body = EventTypeAnswer)))]
-pub async fn create_event_type(app: State, admin: Admin, body: Body) -> Answer {
+pub async fn create_event_type(app: State, admin: Admin, body: Body) -> ApiResult {
     EventTypeAnswer::of(event_types::create(&app, &admin, body.json().await?).await?)
 }
 
 /// Get an event type
 #[utoipa::path(get, path = "/v1/eventTypes/{name}", tag = "Event types (admin)", responses((status = 200, body = EventTypeAnswer)))]
-pub async fn get_event_type(app: State, admin: Admin, name: Id) -> Answer {
-    EventTypeAnswer::of((event_types::get(&app, &admin, name.0).await?, Vec::new()))
+pub async fn get_event_type(app: State, admin: Admin, name: Id) -> ApiResult {
+    EventTypeAnswer::of((event_types::get(&app.node, &admin, name.0).await?, Vec::new()))
 }
 
 /// Change an event type
 #[utoipa::path(post, path = "/v1/eventTypes/{name}", tag = "Event types (admin)", request_body = EventTypeChange,
     responses((status = 200, body = EventTypeAnswer)))]
-pub async fn update_event_type(app: State, admin: Admin, name: Id, body: Body) -> Answer {
-    EventTypeAnswer::of(event_types::update(&app, &admin, name.0, body.json().await?).await?)
+pub async fn update_event_type(app: State, admin: Admin, name: Id, body: Body) -> ApiResult {
+    EventTypeAnswer::of(event_types::update(&app.catalog, &admin, name.0, body.json().await?).await?)
 }
 
 /// Delete an event type
 ///
 /// Its opt-ins go; its events stay.
 #[utoipa::path(delete, path = "/v1/eventTypes/{name}", tag = "Event types (admin)", responses((status = 204)))]
-pub async fn delete_event_type(app: State, admin: Admin, name: Id) -> Answer {
+pub async fn delete_event_type(app: State, admin: Admin, name: Id) -> ApiResult {
     deleted(event_types::delete(&app, &admin, name.0).await?)
 }
 
@@ -60,8 +60,8 @@ pub async fn delete_event_type(app: State, admin: Admin, name: Id) -> Answer {
 /// Needs the `read` scope.
 #[utoipa::path(get, path = "/v1/org/{org}/eventTypes", tag = "Opt-in", params(Paging),
     responses((status = 200, body = OrgEventTypeList)))]
-pub async fn list_org_event_types(app: State, access: Access<Read>, params: Params) -> Answer {
-    OrgEventTypeList::of(event_types::list_for_org(&app, &access, params.paging()?).await?)
+pub async fn list_org_event_types(app: State, access: Access<Read>, params: Params) -> ApiResult {
+    OrgEventTypeList::of(event_types::list_for_org(&app.catalog, &access, params.paging()?).await?)
 }
 
 /// Enable or disable a type
@@ -69,6 +69,6 @@ pub async fn list_org_event_types(app: State, access: Access<Read>, params: Para
 /// Needs the `manage` scope. Events of a type that is not enabled are not stored.
 #[utoipa::path(post, path = "/v1/org/{org}/eventTypes/{name}", tag = "Opt-in", request_body = OptIn,
     responses((status = 200, body = OrgEventTypeAnswer)))]
-pub async fn opt_in(app: State, access: Access<Manage>, name: Id, body: Body) -> Answer {
+pub async fn opt_in(app: State, access: Access<Manage>, name: Id, body: Body) -> ApiResult {
     OrgEventTypeAnswer::of((event_types::opt_in(&app, &access, name.0, body.json().await?).await?, Vec::new()))
 }

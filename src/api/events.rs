@@ -5,13 +5,14 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::{
-    Answer, State, accounting,
+    ApiResult, State, accounting,
     answer::{json, many},
     batch,
     body::{Body, SizeLimit},
     query::{EventFilters, Params},
 };
 use crate::{
+    log::Subject,
     model::{
         error::{Code, Error, Result},
         event::rejection::Rejection,
@@ -25,7 +26,7 @@ use crate::{
             explain::{HookOutcome, explain},
             publish::{NewEvent, Published, publish},
             pull::{self, PullQuery, Pulled},
-            rejections::{self, Subject},
+            rejections,
         },
         paging::Paging,
     },
@@ -81,11 +82,11 @@ pub mod described {
     }
 }
 
-fn raw_json(body: Vec<u8>) -> Answer {
+fn raw_json(body: Vec<u8>) -> ApiResult {
     Ok(HttpResponse::Ok().content_type(ContentType::json()).body(body))
 }
 
-pub fn page_answer(Pulled { page, missed, .. }: Pulled) -> Answer {
+pub fn page_answer(Pulled { page, missed, .. }: Pulled) -> ApiResult {
     let mut body = Vec::with_capacity(128 + page.events.iter().map(|event| event.body.len() + 1).sum::<usize>());
     body.extend_from_slice(br#"{"events":["#);
     for (index, event) in page.events.into_iter().enumerate() {
@@ -112,11 +113,11 @@ pub fn key_header(request: &HttpRequest) -> Result<Option<&str>> {
 #[utoipa::path(post, path = "/v1/org/{org}/events", tag = "Events", request_body = NewEvent,
     params(("Idempotency-Key" = Option<String>, Header, nullable = false, description = "In place of `idempotencyKey`.")),
     responses((status = 200, body = Published)))]
-pub async fn publish_event(app: State, access: Access<Publish>, request: HttpRequest, body: Body) -> Answer {
+pub async fn publish_event(app: State, access: Access<Publish>, request: HttpRequest, body: Body) -> ApiResult {
     let note = |body: &str, error: &Error| {
         rejections::note_unreadable(&app, &access, &Subject::of_json(body, "entityId"), error)
     };
-    let received = body.receive(SizeLimit::of_event(&app.limits)).await.inspect_err(|error| note("", error))?;
+    let received = body.receive(SizeLimit::of_event(&app.options.limits)).await.inspect_err(|error| note("", error))?;
     let text = received.text().inspect_err(|error| note("", error))?;
     let event = read_event(&text, &access.org().id, &request).inspect_err(|error| note(&text, error))?;
     json(publish(&app, &access.caller, &[event], traceparent(&request), |_, error| error).await?.pop())
@@ -142,9 +143,9 @@ fn read_event<'a>(text: &'a str, org: &'a str, request: &HttpRequest) -> Result<
 ///
 /// Needs the `publish` scope. All or nothing; an error names its place, such as `events[17].type`.
 #[utoipa::path(post, path = "/v1/events", tag = "Events", request_body = described::Batch, responses((status = 200, body = BatchAnswer)))]
-pub async fn publish_batch(app: State, caller: Caller, request: HttpRequest, body: Body) -> Answer {
+pub async fn publish_batch(app: State, caller: Caller, request: HttpRequest, body: Body) -> ApiResult {
     caller.require(Scope::Publish)?;
-    let received = body.receive(SizeLimit::of_batch(&app.limits)).await?;
+    let received = body.receive(SizeLimit::of_batch(&app.options.limits)).await?;
     if request.headers().contains_key(KEY_HEADER) {
         return Err(Error::invalid(
             KEY_HEADER,
@@ -152,10 +153,10 @@ pub async fn publish_batch(app: State, caller: Caller, request: HttpRequest, bod
         ));
     }
     let text = received.text()?;
-    let events = match batch::events(&text, app.limits.batch_events) {
+    let events = match batch::events(&text, app.options.limits.batch_events) {
         Ok(events) => events,
         Err(error) => {
-            let events = batch::unread_events(&text, app.limits.batch_events);
+            let events = batch::unread_events(&text, app.options.limits.batch_events);
             let subjects = events.iter().map(|event| Subject::of_json(event.get(), "entityId"));
             note_unreadable_batch(&app, &caller, subjects, &error).await;
             return Err(error);
@@ -189,7 +190,7 @@ pub fn traceparent(request: &HttpRequest) -> Option<&str> {
 /// Needs the `erase` scope. They go at once, with their deliveries and attempts, and are not reported as missed.
 #[utoipa::path(post, path = "/v1/org/{org}/events/erase", tag = "Events", request_body = Erasure,
     responses((status = 200, body = Erased)))]
-pub async fn erase_events(app: State, access: Access<Erase>, body: Body) -> Answer {
+pub async fn erase_events(app: State, access: Access<Erase>, body: Body) -> ApiResult {
     json(erase(&app, &access, body.json().await?).await?)
 }
 
@@ -206,7 +207,7 @@ pub fn page_query(request: &HttpRequest, params: &Params) -> Result<pull::PullQu
 /// Needs the `read` scope. Oldest first; only `hasMore` says whether more follow.
 #[utoipa::path(get, path = "/v1/org/{org}/events", tag = "Events", params(EventFilters, PullQuery),
     responses((status = 200, body = described::EventPage)))]
-pub async fn list_events(app: State, access: Access<Read>, request: HttpRequest, params: Params) -> Answer {
+pub async fn list_events(app: State, access: Access<Read>, request: HttpRequest, params: Params) -> ApiResult {
     page_answer(pull::page(&app, access, None, page_query(&request, &params)?).await?)
 }
 
@@ -214,7 +215,7 @@ pub async fn list_events(app: State, access: Access<Read>, request: HttpRequest,
 ///
 /// Needs the `read` scope. A parent finds its sub-orgs' events too.
 #[utoipa::path(get, path = "/v1/org/{org}/events/{id}", tag = "Events", responses((status = 200, body = described::EventAnswer)))]
-pub async fn get_event(access: Access<Read>, id: super::Id) -> Answer {
+pub async fn get_event(access: Access<Read>, id: super::Id) -> ApiResult {
     raw_json([br#"{"event":"#, &pull::event(&access, &id.0).await?.body[..], b"}"].concat())
 }
 
@@ -224,7 +225,7 @@ pub async fn get_event(access: Access<Read>, id: super::Id) -> Answer {
 /// delivery, or the reason why there is none.
 #[utoipa::path(get, path = "/v1/org/{org}/events/{id}/hooks", tag = "Events", params(Paging),
     responses((status = 200, body = HookOutcomeList)))]
-pub async fn explain_event(access: Access<Read>, id: super::Id, params: Params) -> Answer {
+pub async fn explain_event(access: Access<Read>, id: super::Id, params: Params) -> ApiResult {
     HookOutcomeList::of(explain(&access, &id.0, params.paging()?).await?.1)
 }
 
@@ -233,6 +234,6 @@ pub async fn explain_event(access: Access<Read>, id: super::Id, params: Params) 
 /// Needs the `publish` scope. One row for each type and reason, the most recent first, and 100 at most. They follow a
 /// publish within seconds, and are kept as long as events.
 #[utoipa::path(get, path = "/v1/org/{org}/rejections", tag = "Events", responses((status = 200, body = RejectionList)))]
-pub async fn list_rejections(app: State, access: Access<Publish>) -> Answer {
-    json(RejectionList { rejections: rejections::list(&app, &access).await? })
+pub async fn list_rejections(app: State, access: Access<Publish>) -> ApiResult {
+    json(RejectionList { rejections: rejections::list(&app.catalog, &access).await? })
 }

@@ -5,7 +5,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::{
-    Answer, Id, State,
+    ApiResult, Id, State,
     answer::{Done, deleted, done, json, many, one},
     body::Body,
     events::{described, page_answer, page_query},
@@ -53,7 +53,7 @@ pub struct SecretAnswer {
 }
 
 impl SecretAnswer {
-    fn of((HookSecret { secret, public_key }, warnings): (HookSecret, Vec<Warning>)) -> Answer {
+    fn of((HookSecret { secret, public_key }, warnings): (HookSecret, Vec<Warning>)) -> ApiResult {
         json(Self { secret, public_key, warnings })
     }
 }
@@ -61,15 +61,15 @@ impl SecretAnswer {
 /// List hooks
 #[utoipa::path(get, path = "/v1/org/{org}/eventHooks", tag = "Hooks (manage)", params(Paging),
     responses((status = 200, body = HookList)))]
-pub async fn list_hooks(app: State, access: Access<Manage>, params: Params) -> Answer {
-    HookList::of(hooks::list(&app, &access, params.paging()?).await?)
+pub async fn list_hooks(app: State, access: Access<Manage>, params: Params) -> ApiResult {
+    HookList::of(hooks::list(&app.node, &access, params.paging()?).await?)
 }
 
 /// List the hooks of all orgs
 #[utoipa::path(get, path = "/v1/eventHooks", tag = "Orgs (admin)", params(HookFilter, Paging),
     responses((status = 200, body = OrgHookList)))]
-pub async fn list_all_hooks(app: State, admin: Admin, params: Params) -> Answer {
-    OrgHookList::of(hooks::list_all(&app, &admin, params.hooks()?, params.paging()?).await?)
+pub async fn list_all_hooks(app: State, admin: Admin, params: Params) -> ApiResult {
+    OrgHookList::of(hooks::list_all(&app.node, &admin, params.hooks()?, params.paging()?).await?)
 }
 
 /// Create a hook
@@ -77,14 +77,14 @@ pub async fn list_all_hooks(app: State, admin: Admin, params: Params) -> Answer 
 /// The answer holds its `secret`. The receiver needs that, or with ed25519 signing only the `publicKey`.
 #[utoipa::path(post, path = "/v1/org/{org}/eventHooks", tag = "Hooks (manage)", request_body = HookChange,
     responses((status = 200, body = HookAnswer)))]
-pub async fn create_hook(app: State, access: Access<Manage>, body: Body) -> Answer {
+pub async fn create_hook(app: State, access: Access<Manage>, body: Body) -> ApiResult {
     HookAnswer::of(hooks::create(&app, &access, body.json().await?).await?)
 }
 
 /// Get a hook
 #[utoipa::path(get, path = "/v1/org/{org}/eventHooks/{id}", tag = "Hooks (manage)", responses((status = 200, body = HookAnswer)))]
-pub async fn get_hook(app: State, access: Access<Manage>, id: Id) -> Answer {
-    HookAnswer::of((hooks::get(&app, &access, hook_id(&id.0)?).await?, Vec::new()))
+pub async fn get_hook(app: State, access: Access<Manage>, id: Id) -> ApiResult {
+    HookAnswer::of((hooks::get(&app.node, &access, hook_id(&id.0)?).await?, Vec::new()))
 }
 
 /// Change a hook
@@ -92,13 +92,13 @@ pub async fn get_hook(app: State, access: Access<Manage>, id: Id) -> Answer {
 /// The change applies from the next attempt on. Enabling a failed or disabled hook makes it catch up.
 #[utoipa::path(post, path = "/v1/org/{org}/eventHooks/{id}", tag = "Hooks (manage)", request_body = HookChange,
     responses((status = 200, body = HookAnswer)))]
-pub async fn update_hook(app: State, access: Access<Manage>, id: Id, body: Body) -> Answer {
+pub async fn update_hook(app: State, access: Access<Manage>, id: Id, body: Body) -> ApiResult {
     HookAnswer::of(hooks::update(&app, &access, hook_id(&id.0)?, body.json().await?).await?)
 }
 
 /// Delete a hook with its deliveries
 #[utoipa::path(delete, path = "/v1/org/{org}/eventHooks/{id}", tag = "Hooks (manage)", responses((status = 204)))]
-pub async fn delete_hook(app: State, access: Access<Manage>, id: Id) -> Answer {
+pub async fn delete_hook(app: State, access: Access<Manage>, id: Id) -> ApiResult {
     deleted(hooks::delete(&app, &access, hook_id(&id.0)?).await?)
 }
 
@@ -107,7 +107,7 @@ pub async fn delete_hook(app: State, access: Access<Manage>, id: Id) -> Answer {
 /// Also available as `{id};test`. Sends a `test` event or a type's example now, outside the log, whatever the hook's status.
 #[utoipa::path(post, path = "/v1/org/{org}/eventHooks/{id}/test", tag = "Hooks (manage)", params(PingOptions),
     request_body = Option<PingOptions>, responses((status = 200, body = Ping)))]
-pub async fn test_hook(app: State, access: Access<Manage>, id: Id, params: Params, body: Body) -> Answer {
+pub async fn test_hook(app: State, access: Access<Manage>, id: Id, params: Params, body: Body) -> ApiResult {
     let in_query = params.ping()?;
     let in_body = body.json::<PingOptions>().await?;
     let options = PingOptions {
@@ -130,14 +130,14 @@ fn given_once<T: PartialEq>(name: &str, in_query: Option<T>, in_body: Option<T>)
 /// Shows what the hook would send for an event, with its own template or another. Sends nothing.
 #[utoipa::path(post, path = "/v1/org/{org}/eventHooks/{id}/preview", tag = "Hooks (manage)", request_body = PreviewOptions,
     responses((status = 200, body = Preview)))]
-pub async fn preview_hook(app: State, access: Access<Manage>, id: Id, body: Body) -> Answer {
+pub async fn preview_hook(app: State, access: Access<Manage>, id: Id, body: Body) -> ApiResult {
     json(preview::of_hook(&app, &access, hook_id(&id.0)?, body.json().await?).await?)
 }
 
 /// Reveal the secret
 #[utoipa::path(get, path = "/v1/org/{org}/eventHooks/{id}/secret", tag = "Hooks (manage)",
     responses((status = 200, body = SecretAnswer)))]
-pub async fn get_secret(app: State, access: Access<Manage>, id: Id) -> Answer {
+pub async fn get_secret(app: State, access: Access<Manage>, id: Id) -> ApiResult {
     SecretAnswer::of((secrets::secret(&app, &access, hook_id(&id.0)?).await?, Vec::new()))
 }
 
@@ -146,7 +146,7 @@ pub async fn get_secret(app: State, access: Access<Manage>, id: Id) -> Answer {
 /// During the overlap, `standard`, `svix`, `cloudevents`, `stripe` and `certn` carry one signature for each live secret.
 #[utoipa::path(post, path = "/v1/org/{org}/eventHooks/{id}/rotateSecret", tag = "Hooks (manage)",
     request_body = Option<Rotation>, responses((status = 200, body = SecretAnswer)))]
-pub async fn rotate_secret(app: State, access: Access<Manage>, id: Id, body: Body) -> Answer {
+pub async fn rotate_secret(app: State, access: Access<Manage>, id: Id, body: Body) -> ApiResult {
     SecretAnswer::of(secrets::rotate_secret(&app, &access, hook_id(&id.0)?, body.json().await?).await?)
 }
 
@@ -155,8 +155,8 @@ pub async fn rotate_secret(app: State, access: Access<Manage>, id: Id, body: Bod
 /// Sends again in the background, with a fresh retry schedule, and survives a restart. With `dryRun`, it only counts.
 #[utoipa::path(post, path = "/v1/org/{org}/eventHooks/{id}/replay", tag = "Hooks (manage)", request_body = Option<Replay>,
     responses((status = 200, body = Replayed)))]
-pub async fn replay(app: State, access: Access<Manage>, id: Id, body: Body) -> Answer {
-    json(replay::replay(&app, &access, hook_id(&id.0)?, body.json().await?).await?)
+pub async fn replay(app: State, access: Access<Manage>, id: Id, body: Body) -> ApiResult {
+    json(replay::replay(&app.catalog, &access, hook_id(&id.0)?, body.json().await?).await?)
 }
 
 /// Send one event
@@ -164,14 +164,14 @@ pub async fn replay(app: State, access: Access<Manage>, id: Id, body: Body) -> A
 /// Needs the `read` scope too. Sends the event once, in the background, whatever the hook's types, filter and start.
 #[utoipa::path(post, path = "/v1/org/{org}/eventHooks/{id}/send", tag = "Hooks (manage)", request_body = SendEvent,
     responses((status = 200, body = Sent)))]
-pub async fn send_event(app: State, access: Access<Manage>, id: Id, body: Body) -> Answer {
-    json(deliveries::send(&app, &access, hook_id(&id.0)?, body.json().await?).await?)
+pub async fn send_event(app: State, access: Access<Manage>, id: Id, body: Body) -> ApiResult {
+    json(deliveries::send(&app.catalog, &access, hook_id(&id.0)?, body.json().await?).await?)
 }
 
 /// List the distinct destinations in use
 #[utoipa::path(get, path = "/v1/org/{org}/eventDestinations", tag = "Hooks (manage)", params(Paging),
     responses((status = 200, body = DestinationList)))]
-pub async fn list_destinations(access: Access<Manage>, params: Params) -> Answer {
+pub async fn list_destinations(access: Access<Manage>, params: Params) -> ApiResult {
     DestinationList::of(hooks::destinations(&access, params.paging()?).await?)
 }
 
@@ -186,7 +186,7 @@ pub async fn list_undelivered(
     id: Id,
     request: HttpRequest,
     params: Params,
-) -> Answer {
+) -> ApiResult {
     page_answer(pull::page(&app, access, Some(hook_id(&id.0)?), page_query(&request, &params)?).await?)
 }
 
@@ -195,6 +195,6 @@ pub async fn list_undelivered(
 /// They are no longer pushed or listed. Needs the `manage` scope; on a pull hook `read` is enough.
 #[utoipa::path(post, path = "/v1/org/{org}/eventHooks/{id}/ack", tag = "Falling back to pull",
     request_body = Acknowledgement, responses((status = 200, body = Done)))]
-pub async fn acknowledge(app: State, caller: Caller, request: HttpRequest, id: Id, body: Body) -> Answer {
+pub async fn acknowledge(app: State, caller: Caller, request: HttpRequest, id: Id, body: Body) -> ApiResult {
     done(acknowledge::acknowledge(&app, &caller, &path_part(&request, "org"), &id.0, body.json()).await?)
 }

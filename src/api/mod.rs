@@ -36,12 +36,13 @@ use percent_encoding::percent_decode_str;
 use crate::{model::error::Result, ops::App};
 
 pub type State = web::ThinData<Arc<App>>;
-type Answer = Result<HttpResponse>;
+type ApiResult = Result<HttpResponse>;
 
 /// The server's public URL: `--public-url`, or else the scheme and host of this request.
 pub fn server_url(app: &App, request: &HttpRequest) -> String {
     let connection = request.connection_info();
-    app.portal
+    app.options
+        .portal
         .public_url
         .as_ref()
         .map_or_else(|| format!("{}://{}", connection.scheme(), connection.host()), ToString::to_string)

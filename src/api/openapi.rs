@@ -66,8 +66,8 @@ pub async fn description(app: State, routes: Data<OpenApi>) -> HttpResponse {
     static TEXT: OnceLock<String> = OnceLock::new();
     let write = || {
         let mut document = document(&routes);
-        if !app.portal.prefix().is_empty() {
-            document["servers"] = json!([{"url": app.portal.prefix()}]);
+        if !app.options.portal.prefix().is_empty() {
+            document["servers"] = json!([{"url": app.options.portal.prefix()}]);
         }
         format!("{document:#}\n")
     };

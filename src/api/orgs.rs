@@ -4,7 +4,7 @@ use serde::Deserialize;
 use serde_json::{Map, Value};
 
 use super::{
-    Answer, Id, State,
+    ApiResult, Id, State,
     answer::{deleted, many, one},
     body::Body,
     query::Params,
@@ -29,19 +29,19 @@ many!(OrgList { orgs: OrgView });
 
 /// List all orgs, sub-orgs included
 #[utoipa::path(get, path = "/v1/orgs", tag = "Orgs (admin)", params(Paging), responses((status = 200, body = OrgList)))]
-pub async fn list_orgs(app: State, admin: Admin, params: Params) -> Answer {
+pub async fn list_orgs(app: State, admin: Admin, params: Params) -> ApiResult {
     OrgList::of(orgs::list(&app, (&admin).into(), params.paging()?).await?)
 }
 
 /// Create an org
 #[utoipa::path(post, path = "/v1/orgs", tag = "Orgs (admin)", request_body = OrgChange, responses((status = 200, body = OrgAnswer)))]
-pub async fn create_org(app: State, admin: Admin, body: Body) -> Answer {
+pub async fn create_org(app: State, admin: Admin, body: Body) -> ApiResult {
     OrgAnswer::of(orgs::create(&app, (&admin).into(), body.json().await?).await?)
 }
 
 /// Get an org
 #[utoipa::path(get, path = "/v1/orgs/{id}", tag = "Orgs (admin)", responses((status = 200, body = OrgAnswer)))]
-pub async fn get_org(app: State, admin: Admin, id: Id) -> Answer {
+pub async fn get_org(app: State, admin: Admin, id: Id) -> ApiResult {
     OrgAnswer::of((orgs::get(&app, (&admin).into(), id.0).await?, Vec::new()))
 }
 
@@ -50,7 +50,7 @@ pub async fn get_org(app: State, admin: Admin, id: Id) -> Answer {
 /// A key with the `manage` scope may send `autoEnable`, and no other field.
 #[utoipa::path(post, path = "/v1/orgs/{id}", tag = "Orgs (admin)", request_body = OrgChange,
     responses((status = 200, body = OrgAnswer)))]
-pub async fn update_org(app: State, caller: Caller, id: Id, body: Body) -> Answer {
+pub async fn update_org(app: State, caller: Caller, id: Id, body: Body) -> ApiResult {
     let refusal = match caller.admin() {
         Ok(admin) => return OrgAnswer::of(orgs::update(&app, (&admin).into(), id.0, body.json().await?).await?),
         Err(refusal) => refusal,
@@ -66,14 +66,14 @@ pub async fn update_org(app: State, caller: Caller, id: Id, body: Body) -> Answe
 
 /// Delete an org with its keys, hooks, sub-orgs and events
 #[utoipa::path(delete, path = "/v1/orgs/{id}", tag = "Orgs (admin)", responses((status = 204)))]
-pub async fn delete_org(app: State, admin: Admin, id: Id) -> Answer {
+pub async fn delete_org(app: State, admin: Admin, id: Id) -> ApiResult {
     deleted(orgs::delete(&app, (&admin).into(), id.0).await?)
 }
 
 /// List an org's sub-orgs
 #[utoipa::path(get, path = "/v1/org/{org}/suborgs", tag = "Sub-orgs (manage)", params(Paging),
     responses((status = 200, body = OrgList)))]
-pub async fn list_suborgs(app: State, access: Access<Manage>, params: Params) -> Answer {
+pub async fn list_suborgs(app: State, access: Access<Manage>, params: Params) -> ApiResult {
     OrgList::of(orgs::list(&app, (&access).into(), params.paging()?).await?)
 }
 
@@ -82,25 +82,25 @@ pub async fn list_suborgs(app: State, access: Access<Manage>, params: Params) ->
 /// Anybody but the admin needs `allowSuborgs` on the parent.
 #[utoipa::path(post, path = "/v1/org/{org}/suborgs", tag = "Sub-orgs (manage)", request_body = OrgChange,
     responses((status = 200, body = OrgAnswer)))]
-pub async fn create_suborg(app: State, access: Access<Manage>, body: Body) -> Answer {
+pub async fn create_suborg(app: State, access: Access<Manage>, body: Body) -> ApiResult {
     OrgAnswer::of(orgs::create(&app, (&access).into(), body.json().await?).await?)
 }
 
 /// Get a sub-org
 #[utoipa::path(get, path = "/v1/org/{org}/suborgs/{id}", tag = "Sub-orgs (manage)", responses((status = 200, body = OrgAnswer)))]
-pub async fn get_suborg(app: State, access: Access<Manage>, id: Id) -> Answer {
+pub async fn get_suborg(app: State, access: Access<Manage>, id: Id) -> ApiResult {
     OrgAnswer::of((orgs::get(&app, (&access).into(), id.0).await?, Vec::new()))
 }
 
 /// Change a sub-org
 #[utoipa::path(post, path = "/v1/org/{org}/suborgs/{id}", tag = "Sub-orgs (manage)", request_body = OrgChange,
     responses((status = 200, body = OrgAnswer)))]
-pub async fn update_suborg(app: State, access: Access<Manage>, id: Id, body: Body) -> Answer {
+pub async fn update_suborg(app: State, access: Access<Manage>, id: Id, body: Body) -> ApiResult {
     OrgAnswer::of(orgs::update(&app, (&access).into(), id.0, body.json().await?).await?)
 }
 
 /// Delete a sub-org with its keys, hooks and events
 #[utoipa::path(delete, path = "/v1/org/{org}/suborgs/{id}", tag = "Sub-orgs (manage)", responses((status = 204)))]
-pub async fn delete_suborg(app: State, access: Access<Manage>, id: Id) -> Answer {
+pub async fn delete_suborg(app: State, access: Access<Manage>, id: Id) -> ApiResult {
     deleted(orgs::delete(&app, (&access).into(), id.0).await?)
 }

@@ -8,7 +8,7 @@ use futures_util::{StreamExt, stream};
 use tokio::time::Instant;
 
 use super::{
-    Answer, State,
+    ApiResult, State,
     query::{EventFilters, Params},
 };
 use crate::{
@@ -34,7 +34,7 @@ const UNICODE_LINE_BREAKS: [(&str, &str); 3] =
 /// `event: start`, with the `id` that it starts after.
 #[utoipa::path(get, path = "/v1/org/{org}/events/stream", tag = "Events", params(EventFilters),
     responses((status = 200, body = String, content_type = "text/event-stream")))]
-pub async fn stream_events(app: State, access: Access<Read>, request: HttpRequest, params: Params) -> Answer {
+pub async fn stream_events(app: State, access: Access<Read>, request: HttpRequest, params: Params) -> ApiResult {
     let mut query = params.pull()?;
     // A browser reconnects with the same URL, so the header overrides the query's older `after`.
     if let Some(last) = request.headers().get("Last-Event-ID").filter(|last| !last.is_empty()) {

@@ -37,10 +37,14 @@ pub struct Catalog {
 }
 
 impl Catalog {
+    pub fn new(store: Store) -> Result<Self> {
+        let cache = Cache::empty(store.read_blocking(Db::last_key)?);
+        Ok(Self { store, cache: cache.into(), observer: Box::new(drop), access_changed: watch::Sender::new(()) })
+    }
+
     /// `observer` is called for every change by any node. For this node's own changes, it is called before they return.
-    pub fn new(store: Store, observer: impl Fn(Change) + Send + Sync + 'static) -> Result<Self> {
-        let cache = Cache::empty(store.inspect(Db::last_key)?);
-        Ok(Self { store, cache: cache.into(), observer: Box::new(observer), access_changed: watch::Sender::new(()) })
+    pub fn observed_by(self, observer: impl Fn(Change) + Send + Sync + 'static) -> Self {
+        Self { observer: Box::new(observer), ..self }
     }
 
     /// Changes the catalog in one transaction. This node applies the change before the call returns.
@@ -70,14 +74,14 @@ impl Catalog {
         let catalog = self.clone();
         let job = move |store: &Store| {
             // Locking the counter first serialises all changes, so `work` can check and then write.
-            let result = store.transact(|db| db.next_key().and_then(|_| work(db)))?;
-            if let Err(error) = store.inspect(|db| catalog.apply_changes(db)) {
+            let result = store.write_blocking(|db| db.next_key().and_then(|_| work(db)))?;
+            if let Err(error) = store.read_blocking(|db| catalog.apply_changes(db)) {
                 error_log::report("read recent changes", &error);
                 catalog.apply(&mut catalog.cache.write(), Change::Everything);
             }
             Ok(then(result))
         };
-        store.writing(job).await
+        store.job(job).await
     }
 
     /// Applies other nodes' changes. Returns false if there cannot be other nodes, so that asking again is pointless.

@@ -62,7 +62,7 @@ pub fn instant(text: &str) -> Result<Timestamp, String> {
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
-struct Page<'a> {
+struct PulledPage<'a> {
     #[serde(borrow)]
     events: Vec<&'a RawValue>,
     next: EventId,
@@ -134,7 +134,7 @@ impl<'a> Feed<'a> {
                 answer => break Bytes::from(answer?),
             }
         };
-        let page: Page<'_> = serde_json::from_slice(&body)?;
+        let page: PulledPage<'_> = serde_json::from_slice(&body)?;
         if page.missed {
             self.remote.output.warn("some events expired before they were read");
         }

@@ -65,7 +65,7 @@ pub struct Publish {
 }
 
 #[derive(Deserialize)]
-struct Answer {
+struct PublishResponse {
     results: Vec<Map<String, Value>>,
 }
 
@@ -218,7 +218,8 @@ impl Batcher {
         let events: Vec<&str> = records.iter().map(|record| record.json.as_str()).collect();
         let answer =
             self.remote.send(Method::POST, "events", format!(r#"{{"events":[{}]}}"#, events.join(",")).into()).await;
-        let Answer { results } = serde_json::from_slice(&answer.map_err(|refused| located(refused, &records))?)?;
+        let PublishResponse { results } =
+            serde_json::from_slice(&answer.map_err(|refused| located(refused, &records))?)?;
         for (record, mut result) in records.iter().zip(results) {
             let word = |name| result.get(name).and_then(Value::as_str);
             let reason = word("reason").map(|reason| format!(" as {}", reason.replace('_', " "))).unwrap_or_default();

@@ -20,7 +20,7 @@ use crate::{
         event::{data::DataLimits, draft::EventDefaults},
         portal::PublicUrl,
     },
-    ops::Limits,
+    ops::{Alerting, Limits, Options},
     outbound::{AddressPolicy, OutboundConfig, Proxy, parse_network},
     server::{self, Config},
     store::{OutboxTable, PostgresUrl},
@@ -250,23 +250,34 @@ impl Serve {
         let outbox_url =
             |url: String| PostgresUrl::parse(&url).context("--outbox must be a URL that starts with postgres://");
         let outbox_url = self.outbox.map(outbox_url).transpose()?;
+        let mailer = mailer.or(demo.as_ref().map(Demo::mailer));
+        let alerting = Alerting {
+            alert_after: self.portal.alert_after(),
+            fail_after: self.delivery.fail_after,
+            has_mail_server: mailer.is_some(),
+        };
         let config = Config {
             outbox: outbox_url.map(|url| outbox::Config { url, table: self.outbox_table.table }),
             other_secret_key: self.other_secret_key,
-            mailer: mailer.or(demo.as_ref().map(Demo::mailer)),
+            mailer,
             demo,
             listen: self.listen,
             has_svix_api: self.svix_api,
-            portal: self.portal.portal(self.public_url)?,
-            alert_after: self.portal.alert_after(),
+            options: Options {
+                portal: self.portal.portal(self.public_url)?,
+                alerting,
+                defaults: EventDefaults {
+                    source: self.source,
+                    api_version: self.api_version,
+                    retention: self.retention,
+                },
+                limits: self.limits.into(),
+            },
             data_dir: self.storage.folder.data_dir,
             database_url: self.storage.database_url,
             admin_token: self.admin_token,
             secret_key: self.secret_key,
             purge_schedule: self.purge_schedule,
-            fail_after: self.delivery.fail_after,
-            defaults: EventDefaults { source: self.source, api_version: self.api_version, retention: self.retention },
-            limits: self.limits.into(),
             outbound: self.delivery.outbound()?,
             ct: self.ct.config()?,
         };

@@ -12,7 +12,7 @@ const DARK: Color = Color([0x19, 0x1c, 0x23]);
 const LOGO_POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; sandbox";
 
 pub async fn style(app: State) -> HttpResponse {
-    let brand = app.portal.brand.color;
+    let brand = app.options.portal.brand.color;
     let accent = brand.with_contrast_to(LIGHT, 5.0);
     let dark_accent = brand.with_contrast_to(DARK, 6.5);
     let dark_fill = brand.with_contrast_to(DARK, 2.5);
@@ -33,7 +33,7 @@ pub async fn script() -> HttpResponse {
 
 /// Serves the logo. A brand without one gets its initial letter.
 pub async fn logo(app: State) -> HttpResponse {
-    let brand = &app.portal.brand;
+    let brand = &app.options.portal.brand;
     let mut response = HttpResponse::Ok();
     response.insert_header((CONTENT_SECURITY_POLICY, LOGO_POLICY)).insert_header(("Cache-Control", "max-age=300"));
     if let Some(logo) = &brand.logo {

@@ -10,9 +10,8 @@ use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
 use super::{
-    error::{ByCustomer, Page, PageError},
+    error::{ByCustomer, PageError, PageResult},
     site::{Site, cookies},
-    submissions,
     ui::{document::redirect, form::Form},
 };
 use crate::{
@@ -35,9 +34,12 @@ use crate::{
             sessions::{self, SessionTransport},
         },
         paging::Paging,
+        submissions::Submission,
     },
 };
 
+/// The hidden field with the page's token.
+pub const TOKEN_FIELD: &str = "once";
 const NOTICE: &str = "hooklog_notice";
 const NOTICE_LIFETIME: Duration = Duration::from_secs(60);
 pub const PAGE_SIZE: usize = 50;
@@ -59,6 +61,16 @@ pub struct PageContext {
     pub form_token: String,
     org_id: String,
     id: String,
+}
+
+/// What `submissions` needs to know about a POST.
+pub struct Submitted {
+    pub submission: Submission,
+    /// Names the response in a URL.
+    pub name: String,
+    pub is_repeat: bool,
+    /// The token in the forms of the page that results.
+    pub next_token: String,
 }
 
 impl FromRequest for PageContext {
@@ -90,7 +102,7 @@ impl PageContext {
         let mut form = match *request.method() {
             Method::POST if caller.is_admin() => {
                 check_origin(&request)?;
-                let bytes = app.limits.body_bytes.saturating_mul(ADMIN_FORM_GROWTH);
+                let bytes = app.options.limits.body_bytes.saturating_mul(ADMIN_FORM_GROWTH);
                 Form::parse(&body.receive(SizeLimit { bytes, flag: "from --max-body-size" }).await?.bytes)
             }
             Method::POST => read_form(&request, body).await?,
@@ -107,9 +119,32 @@ impl PageContext {
         if context.is_post() && context.current_path() != context.site.url("/sign-out") {
             // A route needs the most, unless it names another.
             context.caller.require_capability(*context.request.app_data().unwrap_or(&Capability::ManageEndpoint))?;
-            submissions::claim(&context).await?;
+            context.claim_form().await?;
         }
         Ok(context)
+    }
+
+    pub async fn submission(&self, name: &str) -> Result<Submission> {
+        let id = Sha256::digest(["submission", &self.secret, name].join("\0"));
+        Submission::new(&self.app, &self.caller, id.into()).await
+    }
+
+    /// Fails if the form has been submitted before. `submissions::finish` then redirects to the earlier response.
+    async fn claim_form(&self) -> Result<()> {
+        if self.form.text(TOKEN_FIELD).is_none() {
+            return Ok(());
+        }
+        let digest = Sha256::new().chain_update(self.request.path()).chain_update(self.form.encoded()).finalize();
+        let name = hex::encode(&digest[..16]);
+        let submission = self.submission(&name).await?;
+        let is_repeat = !submission.claim(&self.app.catalog, &self.caller, self.org_id()).await?;
+        self.request.extensions_mut().insert(Submitted {
+            submission,
+            name,
+            is_repeat,
+            next_token: self.form_token.clone(),
+        });
+        if is_repeat { Err(Code::AlreadyExists.with_message("this form has been sent already")) } else { Ok(()) }
     }
 }
 
@@ -126,7 +161,7 @@ pub fn check_origin(request: &HttpRequest) -> Result<()> {
         (Some(site), _) => site == "same-origin" || site == "none",
         (None, Some(origin)) => {
             origin.split_once("://").is_some_and(|(_, host)| host == request.connection_info().host())
-                || auth::app(request)?.portal.public_url.as_ref().is_some_and(|url| url.origin == origin)
+                || auth::app(request)?.options.portal.public_url.as_ref().is_some_and(|url| url.origin == origin)
         }
         (None, None) => true,
     };
@@ -183,7 +218,7 @@ impl PageContext {
 
     pub async fn account(&self) -> Result<Arc<Account>> {
         self.app.catalog.catch_up().await?;
-        self.caller.accessible_org(&self.app, self.org_id()).await
+        self.caller.accessible_org(&self.app.catalog, self.org_id()).await
     }
 
     pub async fn access<S: Needs>(&self) -> Result<Access<S>> {
@@ -218,7 +253,7 @@ impl PageContext {
     }
 
     /// Redirects to a page, which shows the notice once.
-    pub fn done(&self, to: &str, notice: &str, warnings: &[Warning]) -> Page {
+    pub fn done(&self, to: &str, notice: &str, warnings: &[Warning]) -> PageResult {
         let warnings = warnings.iter().map(|warning| format!(" Note: {}.", self.message_for_user(&warning.message)));
         let text: String = [notice.to_owned()].into_iter().chain(warnings).collect();
         let value = URL_SAFE_NO_PAD.encode(&text[..text.floor_char_boundary(2000)]);

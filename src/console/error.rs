@@ -15,7 +15,7 @@ use crate::{
     telemetry::error_log,
 };
 
-pub type Page = Result<HttpResponse, PageError>;
+pub type PageResult = Result<HttpResponse, PageError>;
 
 /// Marks a request as a customer's, so that the error page leaves out advice for the operator.
 pub struct ByCustomer;

@@ -26,7 +26,7 @@ use actix_web::{
 };
 
 use self::{
-    error::{Page, PageError},
+    error::{PageError, PageResult},
     pages::{accounts, catalog, deliveries, event_types, events, find, keys, overview, sign_in},
     site::Site,
     ui::document::redirect,
@@ -68,7 +68,7 @@ async fn finish(request: ServiceRequest, next: Next<BoxBody>) -> actix_web::Resu
     let path = response.request().path();
     let is_for_customers = site.scope.is_some() || path.starts_with("/console/link/") || path == "/catalog";
     let ancestors: Vec<&str> =
-        site.app.portal.embed_origins.iter().filter(|_| is_for_customers).map(WebOrigin::as_str).collect();
+        site.app.options.portal.embed_origins.iter().filter(|_| is_for_customers).map(WebOrigin::as_str).collect();
     let policy = format!("{POLICY} {}", if ancestors.is_empty() { "'none'".into() } else { ancestors.join(" ") });
     let headers = [
         (CONTENT_SECURITY_POLICY, policy.as_str()),
@@ -141,6 +141,6 @@ fn account_routes(config: &mut ServiceConfig) {
         .route("/hooks/{id}/delete", post().to(hooks::delete));
 }
 
-async fn no_page() -> Page {
+async fn no_page() -> PageResult {
     Err(Code::NotFound.with_message("there is no such page").into())
 }

@@ -51,7 +51,7 @@ impl Site {
 
     /// The public URL of one of the server's paths.
     pub fn public(&self, path: impl Display) -> String {
-        format!("{}{path}", self.app.portal.prefix())
+        format!("{}{path}", self.app.options.portal.prefix())
     }
 
     /// The URL of one of this session's pages. `rest` starts with a slash, or is empty.

@@ -15,32 +15,20 @@ use actix_web::{
     },
 };
 use serde::{Deserialize, Serialize};
-use sha2::{Digest, Sha256};
 
-use super::{context::PageContext, error::Page, site::Site, ui::document::redirect};
-use crate::{
-    model::error::{Code, Error, Result},
-    ops::submissions::Submission,
-    telemetry::error_log,
+use super::{
+    context::{PageContext, Submitted},
+    error::PageResult,
+    site::Site,
+    ui::document::redirect,
 };
+use crate::{model::error::Error, telemetry::error_log};
 
-/// The hidden field with the page's token.
-pub const TOKEN_FIELD: &str = "once";
 const RESULT: &str = "result";
 /// A larger page is returned from the POST itself.
 const MAX_KEPT_BYTES: usize = 1 << 20;
 /// The last segments of the paths that take only a POST.
 const ACTIONS: [&str; 7] = ["delete", "erase", "link", "retry", "revoke", "send", "status"];
-
-/// What the middleware needs to know about a POST.
-struct Submitted {
-    submission: Submission,
-    /// Names the response in a URL.
-    name: String,
-    is_repeat: bool,
-    /// The token in the forms of the page that results.
-    next_token: String,
-}
 
 #[derive(Serialize, Deserialize)]
 struct KeptResponse {
@@ -48,29 +36,6 @@ struct KeptResponse {
     headers: Vec<(String, String)>,
     body: String,
     token: String,
-}
-
-async fn submission(context: &PageContext, name: &str) -> Result<Submission> {
-    let id = Sha256::digest(["submission", &context.secret, name].join("\0"));
-    Submission::new(&context.app, &context.caller, id.into()).await
-}
-
-/// Fails if the form has been submitted before. `finish` then redirects to the earlier response.
-pub async fn claim(context: &PageContext) -> Result<()> {
-    if context.form.text(TOKEN_FIELD).is_none() {
-        return Ok(());
-    }
-    let digest = Sha256::new().chain_update(context.request.path()).chain_update(context.form.encoded()).finalize();
-    let name = hex::encode(&digest[..16]);
-    let submission = submission(context, &name).await?;
-    let is_repeat = !submission.claim(&context.app, &context.caller, context.org_id()).await?;
-    context.request.extensions_mut().insert(Submitted {
-        submission,
-        name,
-        is_repeat,
-        next_token: context.form_token.clone(),
-    });
-    if is_repeat { Err(Code::AlreadyExists.with_message("this form has been sent already")) } else { Ok(()) }
 }
 
 /// Whether the page that results from this POST gets a URL of its own.
@@ -101,7 +66,7 @@ pub async fn finish(response: ServiceResponse) -> ServiceResponse {
         body: String::from_utf8_lossy(&body).into(),
         token: submitted.next_token,
     });
-    let saved = submitted.submission.save_response(&site.app, &kept).await;
+    let saved = submitted.submission.save_response(&site.app.node, &kept).await;
     let is_kept =
         saved.inspect_err(|error| error_log::report("keep a form's response", error)).is_ok() && kept.is_some();
     let is_page = !head.status().is_redirection();
@@ -115,10 +80,10 @@ pub fn asks_for_result(request: &GuardContext<'_>) -> bool {
     request.head().uri.query().and_then(|query| query.split_once('=')).is_some_and(|(name, _)| name == RESULT)
 }
 
-pub async fn show_result(context: PageContext) -> Page {
+pub async fn show_result(context: PageContext) -> PageResult {
     let name = context.form.get(RESULT);
     let path = context.current_path();
-    let Some(kept) = submission(&context, name).await?.response::<KeptResponse>(&context.app).await? else {
+    let Some(kept) = context.submission(name).await?.response::<KeptResponse>(&context.app.node).await? else {
         let has_page = !path.rsplit('/').next().is_some_and(|last| ACTIONS.contains(&last));
         return Ok(redirect(&if has_page { path } else { context.site.url("") }));
     };

@@ -13,7 +13,7 @@ use super::{
     error::FetchError,
     fetch::{Fetched, Fetcher},
     leaf::RawEntry,
-    tree_head::{LogKey, SignedTreeHead, hash_from_base64},
+    tree_head::{LogPublicKey, SignedTreeHead, hash_from_base64},
 };
 use crate::model::{
     ct::{Hash, TreeHead},
@@ -55,7 +55,7 @@ fn json<T: DeserializeOwned>(body: Vec<u8>) -> Result<T, FetchError> {
     serde_json::from_slice(&body).map_err(|error| format!("{:.200}", error.to_string()).into())
 }
 
-pub async fn head(fetcher: &Fetcher, key: Option<&LogKey>) -> Result<TreeHead, FetchError> {
+pub async fn head(fetcher: &Fetcher, key: Option<&LogPublicKey>) -> Result<TreeHead, FetchError> {
     fetcher.get("ct/v1/get-sth", json::<SignedTreeHead>).await?.checked(key)
 }
 

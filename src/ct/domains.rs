@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use super::certificate::{host, name_parts};
 use crate::{
     model::{error::Result, ids::OrgKey, org::domain::Domain},
+    node::Node,
     ops::App,
     store::Change,
 };
@@ -122,24 +123,24 @@ impl Domains {
         match stale.filter(|_| !was_unfinished) {
             Some(stale) => {
                 for key in stale {
-                    let org = app.store.read(move |db| db.org(key)).await?;
+                    let org = app.node.store.read(move |db| db.org(key)).await?;
                     let mut index = self.index.borrow_mut();
                     index.remove(key);
                     org.into_iter().for_each(|org| index.insert(org.key, org.id, org.domains));
                 }
             }
-            None => drop(self.index.replace(whole_index(app).await?)),
+            None => drop(self.index.replace(whole_index(&app.node).await?)),
         }
         *is_unfinished = false;
         Ok(())
     }
 }
 
-async fn whole_index(app: &App) -> Result<Index> {
+async fn whole_index(node: &Node) -> Result<Index> {
     let mut index = Index::default();
     let mut after = 0;
     loop {
-        let orgs = app.store.read(move |db| db.orgs(None, after, ORGS_PER_READ)).await?;
+        let orgs = node.store.read(move |db| db.orgs(None, after, ORGS_PER_READ)).await?;
         let Some(last) = orgs.last() else { return Ok(index) };
         after = last.key.0;
         orgs.into_iter().for_each(|org| index.insert(org.key, org.id, org.domains));

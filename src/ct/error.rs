@@ -13,7 +13,7 @@ pub struct FetchError {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum FetchErrorKind {
-    Status(u16),
+    LogStatus(u16),
     TooLarge,
     /// The request timed out, or took long to fail.
     TooSlow,
@@ -33,16 +33,16 @@ impl FetchError {
     }
 
     pub fn asks_to_slow_down(&self) -> bool {
-        matches!(self.kind, FetchErrorKind::Status(429 | 503))
+        matches!(self.kind, FetchErrorKind::LogStatus(429 | 503))
     }
 
     pub fn is_an_error_status(&self) -> bool {
-        matches!(self.kind, FetchErrorKind::Status(_)) && !self.asks_to_slow_down()
+        matches!(self.kind, FetchErrorKind::LogStatus(_)) && !self.asks_to_slow_down()
     }
 
     /// Whether the log does not have the resource. Object stores report that with 403.
     pub fn is_missing(&self) -> bool {
-        matches!(self.kind, FetchErrorKind::Status(400 | 403 | 404 | 410 | 501))
+        matches!(self.kind, FetchErrorKind::LogStatus(400 | 403 | 404 | 410 | 501))
     }
 }
 

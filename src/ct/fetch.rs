@@ -16,7 +16,7 @@ use tokio::sync::Mutex;
 use super::{
     Config, Source,
     error::{FetchError, FetchErrorKind},
-    pace::Pace,
+    pace::FetchPace,
     ranges::MAX_BYTES,
 };
 use crate::{
@@ -38,7 +38,7 @@ pub struct Fetcher {
     prefix: String,
     user_agent: String,
     authorization: Option<String>,
-    pub pace: RefCell<Pace>,
+    pub pace: RefCell<FetchPace>,
     /// Makes requests start in order.
     queue: Mutex<()>,
     errors: Counter,
@@ -63,7 +63,7 @@ impl Fetcher {
                 .as_ref()
                 .map_or(USER_AGENT.into(), |contact| format!("{USER_AGENT} (+{contact})")),
             authorization: destination.basic.flatten().map(|basic| format!("Basic {basic}")),
-            pace: Pace::new(config.poll, Instant::now()).into(),
+            pace: FetchPace::new(config.poll, Instant::now()).into(),
             queue: Mutex::new(()),
             errors,
         }
@@ -134,7 +134,7 @@ impl Fetcher {
             .and_then(|body| decompressed(body, MAX_OTHER_BYTES))
             .inspect_err(|error| {
                 self.errors.inc();
-                if error.kind == FetchErrorKind::Status(429) {
+                if error.kind == FetchErrorKind::LogStatus(429) {
                     self.pace.borrow_mut().refused(started, Instant::now());
                 }
             })
@@ -172,7 +172,7 @@ impl Fetcher {
             200 => Err("the answer was cut short".into()),
             status => Err(FetchError {
                 retry_after: response.retry_after(now()),
-                ..FetchError::new(FetchErrorKind::Status(status), format!("HTTP {status}"))
+                ..FetchError::new(FetchErrorKind::LogStatus(status), format!("HTTP {status}"))
             }),
         }
     }

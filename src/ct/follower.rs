@@ -9,12 +9,12 @@ use super::{
     Config, Source,
     error::{FetchError, FetchErrorKind},
     fetch::Fetcher,
-    health::Health,
+    health::LogHealth,
     merkle::Frontier,
     publisher::Publisher,
-    read_ahead::{ReadAhead, Shared},
-    reader::Reader,
-    status::Status,
+    read_ahead::{ReadAhead, Watcher},
+    reader::LogReader,
+    status::LogStatus,
 };
 use crate::{clock::now, model::ct::TreeHead, store::CtPosition};
 
@@ -28,10 +28,10 @@ const PAGES_PER_CHECK: usize = 5;
 const MAX_CHECK_DELAY: Duration = Duration::from_secs(10);
 const SHORT_WAIT: Duration = Duration::from_millis(250);
 
-pub struct Follower {
-    shared: Rc<Shared>,
-    reader: Rc<Reader>,
-    status: Rc<Status>,
+pub struct LogFollower {
+    watcher: Rc<Watcher>,
+    reader: Rc<LogReader>,
+    status: Rc<LogStatus>,
     ahead: ReadAhead,
     publisher: Publisher,
     from_beginning: bool,
@@ -45,21 +45,21 @@ pub struct Follower {
     failure_count: u32,
 }
 
-impl Follower {
-    pub fn new(shared: Rc<Shared>, source: &Source, config: &Config) -> Self {
-        let status = Rc::new(Status::new(&shared.app, &source.name));
-        let fetcher = Fetcher::new(source, config, shared.app.outbound.clone(), status.metrics.errors.clone());
-        let reader = Rc::new(Reader::new(source, fetcher));
+impl LogFollower {
+    pub fn new(watcher: Rc<Watcher>, source: &Source, config: &Config) -> Self {
+        let status = Rc::new(LogStatus::new(&watcher.app.node, &source.name));
+        let fetcher = Fetcher::new(source, config, watcher.app.node.outbound.clone(), status.metrics.errors.clone());
+        let reader = Rc::new(LogReader::new(source, fetcher));
         Self {
-            ahead: ReadAhead::new(shared.clone(), reader.clone()),
-            publisher: Publisher::new(shared.clone(), reader.clone(), status.clone()),
+            ahead: ReadAhead::new(watcher.clone(), reader.clone()),
+            publisher: Publisher::new(watcher.clone(), reader.clone(), status.clone()),
             from_beginning: config.from_beginning,
             poll: config.poll,
             final_size: source.final_size,
             frontier: None,
             max_pages: usize::MAX,
             failure_count: 0,
-            shared,
+            watcher,
             reader,
             status,
         }
@@ -67,9 +67,9 @@ impl Follower {
 
     pub async fn run(mut self) {
         let status = self.status.clone();
-        let app = self.shared.app.clone();
+        let app = self.watcher.app.clone();
         let poll = self.poll;
-        tokio::join!(status.keep_reporting(&app, poll), self.keep_following());
+        tokio::join!(status.keep_reporting(&app.node, poll), self.keep_following());
     }
 
     async fn keep_following(&mut self) {
@@ -91,7 +91,7 @@ impl Follower {
 
     fn rest(&mut self) -> Duration {
         self.failure_count = 0;
-        self.status.health.replace(Health::default());
+        self.status.health.replace(LogHealth::default());
         self.poll
     }
 
@@ -103,8 +103,8 @@ impl Follower {
     /// Reads towards one tree head, unless another node follows this log. Returns how long to wait.
     async fn round(&mut self) -> Result<Duration, FetchError> {
         let name = self.status.name.clone();
-        let node = self.shared.app.membership.node;
-        let claimed = self.shared.app.store.write(move |db| db.claim_ct_log(&name, node)).await?;
+        let node = self.watcher.app.node.membership.node;
+        let claimed = self.watcher.app.node.store.write(move |db| db.claim_ct_log(&name, node)).await?;
         let is_unfinished = |(position, _): &(CtPosition, _)| self.final_size.is_none_or(|size| position.index < size);
         let Some((position, before)) = claimed.filter(is_unfinished) else {
             self.start_over();

@@ -14,7 +14,7 @@ const FAILED_CHECK_THRESHOLD: u32 = 3;
 const HEADS_COMPARED: usize = 6;
 
 #[derive(Default)]
-pub struct Health {
+pub struct LogHealth {
     stall: Option<Stall>,
     /// The lag at each recent tree head since the log was last read to its end, oldest first.
     lags: VecDeque<i64>,
@@ -27,7 +27,7 @@ struct Stall {
     cause: String,
 }
 
-impl Health {
+impl LogHealth {
     pub fn note_error(&mut self, error: &FetchError, now: Timestamp) {
         let stall = self.stall.get_or_insert(Stall { since: now, failed_checks: 0, cause: String::new() });
         let is_failed_check = error.kind == FetchErrorKind::FailedCheck;

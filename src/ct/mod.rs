@@ -2,6 +2,7 @@
 
 mod certificate;
 mod classic;
+mod config;
 mod domains;
 mod error;
 mod fetch;
@@ -25,52 +26,28 @@ use std::{collections::HashMap, rc::Rc, sync::Arc, time::Duration};
 
 use tokio::task::{JoinHandle, LocalSet};
 
-use self::{domains::Domains, follower::Follower, read_ahead::Shared};
+use self::{domains::Domains, follower::LogFollower, read_ahead::Watcher};
+use crate::{model::error::Error, node::Node, ops::App, telemetry::error_log};
+
 pub use self::{
+    config::Config,
     domains::StaleOrgs,
     source::{LogList, Protocol, Source},
 };
-use crate::{clock::now, model::error::Error, ops::App, telemetry::error_log};
 
 /// Each log gets a fixed share of this, so that one that hangs takes nothing from the others.
 const WINDOW_BYTES: usize = 64 << 20;
 const MAX_BYTES_PER_LOG: usize = 16 << 20;
 const LIST_INTERVAL: Duration = Duration::from_secs(1);
 
-#[derive(Clone)]
-pub struct Config {
-    /// The logs that are named by flags.
-    pub sources: Vec<Source>,
-    pub list: Option<LogList>,
-    /// Whether to read a new log from its first entry, rather than from its end.
-    pub from_beginning: bool,
-    pub poll: Duration,
-    pub contact: Option<String>,
-}
-
-impl Config {
-    pub fn has_logs(&self) -> bool {
-        !self.sources.is_empty() || self.list.is_some()
-    }
-
-    fn to_follow(&self) -> HashMap<String, Source> {
-        let with_key = |source: &Source| Source {
-            key: self.list.as_ref().and_then(|list| list.key_of(&source.name)),
-            ..source.clone()
-        };
-        let listed = self.list.iter().flat_map(|list| list.to_follow(now())).cloned();
-        listed.chain(self.sources.iter().rev().map(with_key)).map(|source| (source.name.clone(), source)).collect()
-    }
-}
-
 /// Follows the logs on a thread of their own, so that parsing certificates delays neither the API nor deliveries.
 pub fn start(app: Arc<App>, config: Config, stale: Arc<StaleOrgs>) -> std::io::Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let watch = move || {
         let tasks = LocalSet::new();
-        let shutdown = app.shutdown.clone();
-        let shared = Shared { app, domains: Domains::new(stale), window_bytes: 0.into() };
-        tasks.spawn_local(keep_followers(shared.into(), config));
+        let shutdown = app.node.shutdown.clone();
+        let watcher = Watcher { app, domains: Domains::new(stale), window_bytes: 0.into() };
+        tasks.spawn_local(keep_followers(watcher.into(), config));
         // Events commit together with the position, so a follower may be dropped at any point.
         tasks.block_on(&runtime, shutdown.cancelled());
         drop(tasks);
@@ -80,8 +57,8 @@ pub fn start(app: Arc<App>, config: Config, stale: Arc<StaleOrgs>) -> std::io::R
 }
 
 /// Starts and ends followers as the list changes, and as its shards grow old.
-async fn keep_followers(shared: Rc<Shared>, mut config: Config) {
-    let app = &shared.app;
+async fn keep_followers(watcher: Rc<Watcher>, mut config: Config) {
+    let app = &watcher.app;
     let mut running = HashMap::<String, (Source, JoinHandle<()>)>::new();
     if config.to_follow().is_empty() {
         tracing::warn!("every log of the CT log list has ended; fetch the list again");
@@ -94,13 +71,13 @@ async fn keep_followers(shared: Rc<Shared>, mut config: Config) {
         for (name, (_, follower)) in running.extract_if(is_outdated).collect::<Vec<_>>() {
             follower.abort();
             if !wanted.contains_key(&name) {
-                leave(app, name).await;
+                leave(&app.node, name).await;
             }
         }
-        shared.window_bytes.set(MAX_BYTES_PER_LOG.min(WINDOW_BYTES / wanted.len().max(1)));
+        watcher.window_bytes.set(MAX_BYTES_PER_LOG.min(WINDOW_BYTES / wanted.len().max(1)));
         for (name, source) in wanted {
             let start =
-                |source: &Source| tokio::task::spawn_local(Follower::new(shared.clone(), source, &config).run());
+                |source: &Source| tokio::task::spawn_local(LogFollower::new(watcher.clone(), source, &config).run());
             running.entry(name).or_insert_with(|| (source.clone(), start(&source)));
         }
         tokio::time::sleep(LIST_INTERVAL).await;
@@ -115,11 +92,11 @@ async fn keep_followers(shared: Rc<Shared>, mut config: Config) {
     }
 }
 
-async fn leave(app: &App, name: String) {
+async fn leave(node: &Node, name: String) {
     tracing::info!(log = name, "no longer following a CT log");
-    app.metrics.forget_ct_log(&name);
-    let node = app.membership.node;
-    if let Err(error) = app.store.write(move |db| db.release_ct_log(&name, node)).await {
+    node.metrics.forget_ct_log(&name);
+    let owner = node.membership.node;
+    if let Err(error) = node.store.write(move |db| db.release_ct_log(&name, owner)).await {
         error_log::report("release a CT log", &error);
     }
 }

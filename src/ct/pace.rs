@@ -18,7 +18,7 @@ const FIRST_TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_BACKOFF: Duration = Duration::from_secs(300);
 const MAX_RETRY_AFTER: Duration = Duration::from_secs(3600);
 
-pub struct Pace {
+pub struct FetchPace {
     first_backoff: Duration,
     interval: f64,
     last_start: Instant,
@@ -36,7 +36,7 @@ pub struct Pace {
     timeout: Duration,
 }
 
-impl Pace {
+impl FetchPace {
     pub fn new(poll: Duration, now: Instant) -> Self {
         Self {
             first_backoff: poll.min(Duration::from_secs(1)),
@@ -141,7 +141,7 @@ mod tests {
     /// Answers a second, and the share of requests refused, in a minute with a log that takes 100 ms and decides by the time.
     fn outcome(mut admits: impl FnMut(f64) -> bool) -> (f64, f64) {
         let start = Instant::now();
-        let mut pace = Pace::new(Duration::from_secs(10), start);
+        let mut pace = FetchPace::new(Duration::from_secs(10), start);
         let mut under_way = Vec::new();
         let mut counts = [0.0; 2];
         for now in (0..60_000).map(|millis| start + Duration::from_millis(millis)) {

@@ -7,8 +7,8 @@ use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
 use super::{
-    certificate::Certificate, error::FetchError, issuers::KnownIssuers, leaf::Leaf, read_ahead::Shared, reader::Reader,
-    status::Status, window::ScannedEntry,
+    certificate::Certificate, error::FetchError, issuers::KnownIssuers, leaf::Leaf, read_ahead::Watcher,
+    reader::LogReader, status::LogStatus, window::ScannedEntry,
 };
 use crate::{
     model::{ct::TreeHead, event::event_type::CT_ENTRY},
@@ -19,9 +19,9 @@ use crate::{
 const COMMIT_BYTES: usize = 1 << 20;
 
 pub struct Publisher {
-    shared: Rc<Shared>,
-    reader: Rc<Reader>,
-    status: Rc<Status>,
+    watcher: Rc<Watcher>,
+    reader: Rc<LogReader>,
+    status: Rc<LogStatus>,
     issuers: KnownIssuers,
     /// The position and the head, as the database has them.
     pub position: CtPosition,
@@ -29,14 +29,14 @@ pub struct Publisher {
 }
 
 impl Publisher {
-    pub fn new(shared: Rc<Shared>, reader: Rc<Reader>, status: Rc<Status>) -> Self {
-        Self { shared, reader, status, issuers: KnownIssuers::default(), position: CtPosition::UNSEEN, head: None }
+    pub fn new(watcher: Rc<Watcher>, reader: Rc<LogReader>, status: Rc<LogStatus>) -> Self {
+        Self { watcher, reader, status, issuers: KnownIssuers::default(), position: CtPosition::UNSEEN, head: None }
     }
 
     /// The entries start at the position.
     pub async fn publish(&mut self, entries: &[ScannedEntry]) -> Result<(), FetchError> {
         let start = self.position;
-        let shared = self.shared.clone();
+        let watcher = self.watcher.clone();
         let mut events = Vec::new();
         let mut bytes = 0;
         for (index, entry) in (start.index..).zip(entries) {
@@ -44,10 +44,11 @@ impl Publisher {
             else {
                 continue;
             };
-            let orgs = shared.domains.index().matches(&certificate.hosts);
+            let orgs = watcher.domains.index().matches(&certificate.hosts);
             let mut data = None;
             for (org, (id, hosts)) in orgs.into_iter().filter(|(org, _)| CtPosition { index, last_org: *org } > start) {
-                let Some(account) = publish::org_with_type_enabled(&shared.app, org, &id, CT_ENTRY).await? else {
+                let Some(account) = publish::org_with_type_enabled(&watcher.app.catalog, org, &id, CT_ENTRY).await?
+                else {
                     continue;
                 };
                 let data = match &mut data {
@@ -55,7 +56,7 @@ impl Publisher {
                     None => data.insert(self.describe(index, leaf, &certificate).await),
                 };
                 data["matchedHosts"] = hosts.iter().map(|position| certificate.hosts[*position].as_str()).collect();
-                let event = Entry::own(&account.org, CT_ENTRY, data.to_string(), &shared.app.defaults);
+                let event = Entry::own(&account.org, CT_ENTRY, data.to_string(), &watcher.app.options.defaults);
                 bytes += event.draft.data.len();
                 events.push(event);
                 if bytes >= COMMIT_BYTES {
@@ -92,11 +93,11 @@ impl Publisher {
 
     /// Stores the events, the new position and the head, but only if the stored position is the one that they follow.
     pub async fn commit(&mut self, events: Vec<Entry>, to: CtPosition) -> Result<(), FetchError> {
-        let app = &self.shared.app;
+        let app = &self.watcher.app;
         let name = self.status.name.clone();
         let from = self.position;
         let head = self.head;
-        let node = app.membership.node;
+        let node = app.node.membership.node;
         if !publish::publish_own(app, events, move |db| db.advance_ct_log(&name, node, from, to, head)).await? {
             return Err("another node has taken the log over".into());
         }

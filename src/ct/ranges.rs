@@ -93,7 +93,9 @@ impl RangeSize {
             self.bytes_per_entry = MAX_BYTES.min(2 * self.bytes_per_entry);
         }
         // A 503 that takes a while is a gateway's timeout rather than a rate limit.
-        if kind == FetchErrorKind::Status(429) || (kind == FetchErrorKind::Status(503) && now - started < QUICK / 2) {
+        if kind == FetchErrorKind::LogStatus(429)
+            || (kind == FetchErrorKind::LogStatus(503) && now - started < QUICK / 2)
+        {
             return;
         }
         self.failures_in_a_row = self.failures_in_a_row.saturating_add(1);
@@ -144,7 +146,7 @@ mod tests {
         let at = |seconds| start + Duration::from_secs(seconds);
         for second in 0..6 {
             let asked = size.end(0, true, MAX_BYTES);
-            size.failed(FetchErrorKind::Status(503), asked, at(3 * second), at(3 * second + 3));
+            size.failed(FetchErrorKind::LogStatus(503), asked, at(3 * second), at(3 * second + 3));
         }
         assert_eq!(size.end(0, true, MAX_BYTES), 1);
         for second in 100..110 {

@@ -16,7 +16,7 @@ use super::{
     error::FetchError,
     fetch::Fetched,
     ranges::{MAX_BYTES, RangeSize},
-    reader::Reader,
+    reader::LogReader,
     tiles,
     window::{ScannedEntry, Window},
 };
@@ -25,10 +25,10 @@ use crate::ops::App;
 /// An answer may be this many times larger than expected, plus a small margin.
 const SIZE_TOLERANCE: (usize, usize) = (4, 256 << 10);
 
-type Answer = (Range<i64>, Fetched<Vec<ScannedEntry>>);
+type FetchedRange = (Range<i64>, Fetched<Vec<ScannedEntry>>);
 
 /// What the followers of all logs have in common.
-pub struct Shared {
+pub struct Watcher {
     pub app: Arc<App>,
     pub domains: Domains,
     /// The memory for each log's window.
@@ -36,17 +36,17 @@ pub struct Shared {
 }
 
 pub struct ReadAhead {
-    shared: Rc<Shared>,
-    reader: Rc<Reader>,
+    watcher: Rc<Watcher>,
+    reader: Rc<LogReader>,
     pub window: Window,
     range_size: RangeSize,
-    requests: JoinSet<Answer>,
+    requests: JoinSet<FetchedRange>,
 }
 
 impl ReadAhead {
-    pub fn new(shared: Rc<Shared>, reader: Rc<Reader>) -> Self {
+    pub fn new(watcher: Rc<Watcher>, reader: Rc<LogReader>) -> Self {
         Self {
-            shared,
+            watcher,
             reader,
             window: Window::default(),
             range_size: RangeSize::new(Instant::now()),
@@ -65,7 +65,7 @@ impl ReadAhead {
     /// Starts as many requests as the log and the memory allow. `unread` ends with the tree.
     pub fn ask(&mut self, unread: Range<i64>) {
         let parallel = self.reader.fetcher.pace.borrow().parallel();
-        let room = self.shared.window_bytes.get();
+        let room = self.watcher.window_bytes.get();
         while self.requests.len() < parallel
             && let Some(gap) = self.window.first_gap(unread.clone(), self.window.bytes() < room, Instant::now())
         {
@@ -81,7 +81,7 @@ impl ReadAhead {
             let bytes = self.range_size.expected_bytes(sent);
             self.window.ask(&range, bytes);
             let limit = MAX_BYTES.min(SIZE_TOLERANCE.0 * bytes + SIZE_TOLERANCE.1);
-            self.requests.spawn_local(fetch(self.shared.clone(), self.reader.clone(), range, unread.end, limit));
+            self.requests.spawn_local(fetch(self.watcher.clone(), self.reader.clone(), range, unread.end, limit));
         }
     }
 
@@ -99,7 +99,7 @@ impl ReadAhead {
         outcomes
     }
 
-    fn take(&mut self, answer: Result<Answer, JoinError>) -> Result<(), FetchError> {
+    fn take(&mut self, answer: Result<FetchedRange, JoinError>) -> Result<(), FetchError> {
         let Ok((range, Fetched { result, wire_bytes, started, took })) = answer else {
             self.start_over();
             return Err("reading entries ended in an internal error".into());
@@ -125,11 +125,17 @@ impl ReadAhead {
     }
 }
 
-async fn fetch(shared: Rc<Shared>, reader: Rc<Reader>, range: Range<i64>, size: i64, limit: usize) -> Answer {
+async fn fetch(
+    watcher: Rc<Watcher>,
+    reader: Rc<LogReader>,
+    range: Range<i64>,
+    size: i64,
+    limit: usize,
+) -> FetchedRange {
     // The domains are updated before the request, so that no answer waits in memory for that.
-    let updated = shared.domains.update(&shared.app).await;
+    let updated = watcher.domains.update(&watcher.app).await;
     let Fetched { result, wire_bytes, started, took } = reader.entries(range.clone(), size, limit).await;
-    let domains = shared.domains.index();
+    let domains = watcher.domains.index();
     let sifted = updated.map_err(FetchError::from).and(result);
     let result = sifted.map(|served| served.into_iter().map(|entry| ScannedEntry::new(entry, &domains)).collect());
     (range, Fetched { result, wire_bytes, started, took })

@@ -10,22 +10,22 @@ use super::{
     merkle::{self, Frontier},
     ranges::MAX_BYTES,
     tiles::{self, HashTiles},
-    tree_head::{self, LogKey},
+    tree_head::{self, LogPublicKey},
 };
 use crate::model::ct::{Hash, TreeHead};
 
 const ATTEMPTS_FOR_A_PROOF: u32 = 4;
 
-pub struct Reader {
+pub struct LogReader {
     pub fetcher: Fetcher,
     pub protocol: Protocol,
-    key: Option<LogKey>,
+    key: Option<LogPublicKey>,
     hash_tiles: HashTiles,
     /// RFC 6962 promises consistency proofs only between sizes that were signed. Most logs give any.
     proves_any_size: Cell<bool>,
 }
 
-impl Reader {
+impl LogReader {
     pub fn new(source: &Source, fetcher: Fetcher) -> Self {
         let protocol = source.protocol;
         let key = source.key.clone();

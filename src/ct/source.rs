@@ -12,7 +12,7 @@ use chrono::DateTime;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::tree_head::LogKey;
+use super::tree_head::LogPublicKey;
 use crate::model::{
     parse::{server_url::ServerUrl, text},
     time::Timestamp,
@@ -34,7 +34,7 @@ pub struct Source {
     pub name: String,
     pub protocol: Protocol,
     pub destination: ServerUrl,
-    pub key: Option<LogKey>,
+    pub key: Option<LogPublicKey>,
     /// The size of a log that has become read-only.
     pub final_size: Option<i64>,
 }
@@ -89,7 +89,7 @@ impl LogInFile {
         let key = self
             .key
             .as_deref()
-            .map(|key| LogKey::from_base64(key).ok_or("its key is not an ECDSA or RSA key in base64"));
+            .map(|key| LogPublicKey::from_base64(key).ok_or("its key is not an ECDSA or RSA key in base64"));
         let final_size = self.state["readonly"]["final_tree_head"]["tree_size"].as_i64();
         let end =
             self.temporal_interval["end_exclusive"].as_str().and_then(|end| DateTime::parse_from_rfc3339(end).ok());
@@ -152,7 +152,7 @@ impl LogList {
         Ok(true)
     }
 
-    pub fn key_of(&self, name: &str) -> Option<LogKey> {
+    pub fn key_of(&self, name: &str) -> Option<LogPublicKey> {
         self.logs.iter().find(|log| log.source.name == name)?.source.key.clone()
     }
 

@@ -7,12 +7,12 @@ use std::{
 
 use super::{
     error::{FetchError, FetchErrorKind},
-    health::Health,
+    health::LogHealth,
 };
 use crate::{
     clock::now,
     model::ct::{LogProblem, REPORT_INTERVAL},
-    ops::App,
+    node::Node,
     telemetry::{error_log, metrics::CtMetrics},
 };
 
@@ -20,18 +20,18 @@ use crate::{
 const QUIET_TIME: Duration = Duration::from_secs(60);
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
-pub struct Status {
+pub struct LogStatus {
     pub name: String,
     pub metrics: CtMetrics,
-    pub health: RefCell<Health>,
+    pub health: RefCell<LogHealth>,
     /// When an error was last logged: index 0 for ordinary errors, and 1 for failed checks.
     warned_at: [Cell<Option<Instant>>; 2],
 }
 
-impl Status {
-    pub fn new(app: &App, name: &str) -> Self {
+impl LogStatus {
+    pub fn new(node: &Node, name: &str) -> Self {
         let (health, warned_at) = Default::default();
-        Self { name: name.into(), metrics: app.metrics.of_ct_log(name), health, warned_at }
+        Self { name: name.into(), metrics: node.metrics.of_ct_log(name), health, warned_at }
     }
 
     pub fn note_error(&self, fault: &FetchError, index: i64) {
@@ -45,7 +45,7 @@ impl Status {
     }
 
     /// Runs separately from the reader, which may wait for up to an hour.
-    pub async fn keep_reporting(&self, app: &App, poll: Duration) {
+    pub async fn keep_reporting(&self, node: &Node, poll: Duration) {
         let max_wait = (6 * poll).clamp(Duration::from_secs(10), Duration::from_secs(600));
         let mut last_problem: Option<LogProblem> = None;
         let mut saved: Option<(Option<LogProblem>, Instant)> = None;
@@ -62,8 +62,8 @@ impl Status {
             last_problem = problem.clone();
             if saved.as_ref().is_none_or(|(saved, time)| *saved != problem || time.elapsed() > REPORT_INTERVAL) {
                 let name = self.name.clone();
-                let node = app.membership.node;
-                match app.store.write(move |db| db.report_on_ct_log(&name, node, problem.as_ref(), now())).await {
+                let owner = node.membership.node;
+                match node.store.write(move |db| db.report_on_ct_log(&name, owner, problem.as_ref(), now())).await {
                     Ok(()) => saved = Some((last_problem.clone(), Instant::now())),
                     Err(error) => error_log::report("note how a CT log is doing", &error),
                 }

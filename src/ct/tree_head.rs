@@ -20,19 +20,19 @@ const ECDSA: u8 = 3;
 const RFC_6962_SIGNATURE: u8 = 5;
 
 #[derive(Clone)]
-pub struct LogKey {
+pub struct LogPublicKey {
     log_id: Hash,
     algorithm: u8,
     key: PKey<Public>,
 }
 
-impl PartialEq for LogKey {
+impl PartialEq for LogPublicKey {
     fn eq(&self, other: &Self) -> bool {
         self.log_id == other.log_id
     }
 }
 
-impl LogKey {
+impl LogPublicKey {
     pub fn from_base64(text: &str) -> Option<Self> {
         let der = STANDARD.decode(text.trim()).ok()?;
         let key = PKey::public_key_from_der(&der).ok()?;
@@ -86,21 +86,21 @@ pub struct SignedTreeHead {
 }
 
 impl SignedTreeHead {
-    pub fn checked(self, key: Option<&LogKey>) -> Result<TreeHead, FetchError> {
+    pub fn checked(self, key: Option<&LogPublicKey>) -> Result<TreeHead, FetchError> {
         let head = tree_head(Some(self.tree_size), Some(&self.sha256_root_hash))?;
         let signature = self.tree_head_signature.and_then(|text| STANDARD.decode(text).ok()).unwrap_or_default();
-        let is_signed = |key: &LogKey| self.timestamp.is_some_and(|time| key.has_signed(&head, time, &signature));
+        let is_signed = |key: &LogPublicKey| self.timestamp.is_some_and(|time| key.has_signed(&head, time, &signature));
         if key.is_none_or(is_signed) { Ok(head) } else { Err(unsigned(&head)) }
     }
 }
 
-pub fn from_checkpoint(note: &[u8], key: Option<&LogKey>) -> Result<TreeHead, FetchError> {
+pub fn from_checkpoint(note: &[u8], key: Option<&LogPublicKey>) -> Result<TreeHead, FetchError> {
     let note = str::from_utf8(note).map_err(|_| "the checkpoint is not text")?;
     let (body, signatures) = note.split_once("\n\n").unwrap_or((note, ""));
     let mut lines = body.split('\n');
     let origin = lines.next().unwrap_or_default();
     let head = tree_head(lines.next().and_then(|size| size.parse().ok()), lines.next())?;
     let is_signed =
-        |key: &LogKey| signatures.lines().any(|line| key.has_signed_line(&head, origin, line) == Some(true));
+        |key: &LogPublicKey| signatures.lines().any(|line| key.has_signed_line(&head, origin, line) == Some(true));
     if key.is_none_or(is_signed) { Ok(head) } else { Err(unsigned(&head)) }
 }

@@ -35,7 +35,7 @@ pub async fn page(company: Data<Company>, request: HttpRequest) -> Result<HttpRe
     let access = app.authenticate(app.admin_token).await?.access(app, "acme").await?;
     let options = input::read(&json!({"readOnly": request.query_string() == "read-only"}))?;
     let link = sessions::link_to_org(app, &access, server_url, options).await?;
-    let name = app.portal.brand.name();
+    let name = app.options.portal.brand.name();
     let mails = company.inbox.lock().clone();
     let page = html! {
         (DOCTYPE)

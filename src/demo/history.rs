@@ -5,6 +5,7 @@ use std::time::Duration;
 use rand::seq::IndexedRandom;
 use serde_json::Value;
 
+use super::samples::with_random_entity;
 use crate::{
     clock::now,
     model::{
@@ -59,7 +60,7 @@ impl History<'_> {
         let mut planned = Vec::new();
         let mut time = now() - DAY;
         while time < now() {
-            planned.push((time, super::with_random_entity(samples.choose(&mut rand::rng()))));
+            planned.push((time, with_random_entity(samples.choose(&mut rand::rng()))));
             time = time + Duration::from_secs(rand::random_range(1..2 * MEAN_INTERVAL_SECONDS));
         }
         planned.extend(fixed.iter().map(|(ago, sample)| (now() - *ago, sample.clone())));

@@ -4,6 +4,7 @@
 mod company;
 mod history;
 mod receiver;
+mod samples;
 mod shop;
 
 use std::{net::TcpListener, sync::Arc, time::Duration};
@@ -12,7 +13,10 @@ use actix_web::{HttpServer, web};
 use rand::seq::IndexedRandom;
 use serde_json::{Value, json};
 
-use self::history::{History, Past};
+use self::{
+    history::{History, Past},
+    samples::with_random_entity,
+};
 use crate::{
     mail::{DemoInbox, Mailer},
     model::{error::Result, parse::input, portal::brand::Color},
@@ -111,14 +115,14 @@ async fn fill(app: &Arc<App>, url: &str, receiver: &str) -> anyhow::Result<Strin
     }
 
     let all_samples = [&samples[..], &shop::samples()].concat();
-    let defaults = app.defaults.clone();
+    let defaults = app.options.defaults.clone();
     let write_history = move |db: &mut Db| {
         let mut history = History { db, defaults: &defaults };
         let events = history.publish(&all_samples, &shop::examples())?;
         pasts.into_iter().try_for_each(|(org, hook, past)| history.deliver(org, hook, past, &events))
     };
     app.catalog.change(write_history).await?;
-    add_hook(shop::ID, shop::new_hook(), "steady").await?;
+    add_hook(samples::SHOP, shop::new_hook(), "steady").await?;
     for rejected in shop::rejected() {
         let _ = publish_sample(app, &caller, &rejected).await;
     }
@@ -156,16 +160,6 @@ fn enabled_types(samples: &[Value], org: &str) -> Value {
     samples.iter().filter(|sample| sample["org"] == org).map(|sample| sample["type"].clone()).collect()
 }
 
-fn with_random_entity(sample: Option<&Value>) -> Value {
-    let mut sample = sample.cloned().unwrap_or_default();
-    sample["entityId"] = rand::random_range(4000..5000).into();
-    if sample["org"] == shop::ID {
-        sample["data"]["order"] = sample["entityId"].clone();
-        sample["data"]["total"] = rand::random_range(10..400).into();
-    }
-    sample
-}
-
 async fn publish_sample(app: &App, caller: &Caller, sample: &Value) -> Result<()> {
     let text = sample.to_string();
     publish(app, caller, &[input::parse::<NewEvent<'_>>(&text)?], None, |_, error| error).await.map(drop)
@@ -176,7 +170,7 @@ async fn publish_one(app: &App, caller: &Caller, samples: &[Value]) -> Result<()
 }
 
 async fn publish_periodically(app: Arc<App>, caller: Caller, samples: Vec<Value>) {
-    while tokio::time::timeout(INTERVAL, app.shutdown.cancelled()).await.is_err() {
+    while tokio::time::timeout(INTERVAL, app.node.shutdown.cancelled()).await.is_err() {
         // A refusal only means that somebody has deleted a sample account or type.
         if let Some(error) = publish_one(&app, &caller, &samples).await.err().filter(|error| error.cause.is_some()) {
             error_log::report("publish a sample event", &error);

@@ -4,9 +4,11 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use super::history::{Past, Stop};
+use super::{
+    history::{Past, Stop},
+    samples::SHOP,
+};
 
-pub const ID: &str = "harbor";
 pub const OUTLET: &str = "harbor-outlet";
 
 pub fn event_types() -> [Value; 3] {
@@ -25,19 +27,19 @@ fn event(org: &str, type_name: &str, order: i64, total: Value) -> Value {
 
 pub fn accounts() -> [Value; 2] {
     [
-        json!({"id": ID, "name": "Harbor Shop", "eventTypes": ["order.paid", "order.shipped"]}),
-        json!({"id": OUTLET, "name": "Harbor Outlet", "parent": ID, "autoEnable": ["order.*"], "status": "suspended"}),
+        json!({"id": SHOP, "name": "Harbor Shop", "eventTypes": ["order.paid", "order.shipped"]}),
+        json!({"id": OUTLET, "name": "Harbor Outlet", "parent": SHOP, "autoEnable": ["order.*"], "status": "suspended"}),
     ]
 }
 
 pub fn samples() -> [Value; 2] {
-    ["order.paid", "order.shipped"].map(|type_name| event(ID, type_name, 0, json!(180)))
+    ["order.paid", "order.shipped"].map(|type_name| event(SHOP, type_name, 0, json!(180)))
 }
 
 /// Each comes with how long ago it was published. The total of order 1234 is too small for the hook "Large orders".
 pub fn examples() -> [(Duration, Value); 2] {
     [
-        (Duration::from_mins(50), event(ID, "order.paid", 1234, json!("99.00"))),
+        (Duration::from_mins(50), event(SHOP, "order.paid", 1234, json!("99.00"))),
         (Duration::from_mins(40), event(OUTLET, "order.paid", 1235, json!(95))),
     ]
 }
@@ -45,8 +47,8 @@ pub fn examples() -> [(Duration, Value); 2] {
 /// The first is skipped, and the second refused.
 pub fn rejected() -> [Value; 2] {
     [
-        event(ID, "order.refunded", 1236, json!(20)),
-        json!({"org": ID, "type": "order.paid", "entityId": 1237, "data": {"order": 1237}}),
+        event(SHOP, "order.refunded", 1236, json!(20)),
+        json!({"org": SHOP, "type": "order.paid", "entityId": 1237, "data": {"order": 1237}}),
     ]
 }
 
@@ -56,25 +58,30 @@ pub fn hooks() -> Vec<(&'static str, Value, &'static str, Past)> {
     let stopped = |hours_ago, state| Past::Stopped { hours_ago, state };
     let paid = json!(["order.paid"]);
     vec![
-        (ID, json!({"name": "Storefront", "eventTypes": paid}), "steady", worked),
+        (SHOP, json!({"name": "Storefront", "eventTypes": paid}), "steady", worked),
         (
-            ID,
+            SHOP,
             json!({"name": "Large orders", "eventTypes": paid, "filter": {"/data/total": [{"gte": 100}]}}),
             "steady",
             worked,
         ),
-        (ID, json!({"name": "Parcel tracking", "eventTypes": ["order.shipped"]}), "steady", worked),
-        (ID, json!({"name": "Loyalty points", "eventTypes": paid}), "steady", Past::PassedOver),
-        (ID, json!({"name": "Staging", "eventTypes": paid}), "steady", stopped(6, Stop::Disabled)),
-        (ID, json!({"name": "Old ERP", "eventTypes": paid}), "down", stopped(9, Stop::Failed)),
-        (ID, json!({"name": "Warehouse", "eventTypes": paid}), "down", stopped(2, Stop::Paused)),
+        (SHOP, json!({"name": "Parcel tracking", "eventTypes": ["order.shipped"]}), "steady", worked),
+        (SHOP, json!({"name": "Loyalty points", "eventTypes": paid}), "steady", Past::PassedOver),
+        (SHOP, json!({"name": "Staging", "eventTypes": paid}), "steady", stopped(6, Stop::Disabled)),
+        (SHOP, json!({"name": "Old ERP", "eventTypes": paid}), "down", stopped(9, Stop::Failed)),
+        (SHOP, json!({"name": "Warehouse", "eventTypes": paid}), "down", stopped(2, Stop::Paused)),
         (
-            ID,
+            SHOP,
             json!({"name": "Slow archive", "eventTypes": paid, "rateLimit": 0.001}),
             "steady",
             stopped(12, Stop::Behind),
         ),
-        (ID, json!({"name": "Nightly export", "eventTypes": paid, "hookType": "pull"}), "", stopped(24, Stop::Behind)),
+        (
+            SHOP,
+            json!({"name": "Nightly export", "eventTypes": paid, "hookType": "pull"}),
+            "",
+            stopped(24, Stop::Behind),
+        ),
         (OUTLET, json!({"name": "Outlet till", "eventTypes": paid}), "steady", stopped(24, Stop::Behind)),
     ]
 }

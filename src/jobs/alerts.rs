@@ -8,7 +8,7 @@ use crate::{
 };
 
 pub async fn keep_reviewing(app: Arc<App>) {
-    while tokio::time::timeout(app.alerting.review_interval(), app.shutdown.cancelled()).await.is_err() {
+    while tokio::time::timeout(app.options.alerting.review_interval(), app.node.shutdown.cancelled()).await.is_err() {
         if let Err(error) = alerts::review_hooks(&app).await {
             error_log::report("check for unhealthy hooks", &error);
         }

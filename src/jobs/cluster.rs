@@ -14,8 +14,8 @@ use crate::{
         error::Result,
         ids::{LogKey, NodeKey, OrgKey},
     },
+    node::Membership,
     ops::App,
-    push::Membership,
     store::{Change, Heartbeat, Listener, Notification},
     telemetry::error_log,
 };
@@ -50,7 +50,7 @@ impl Cluster {
             .name("heartbeat".into())
             .spawn(move || keep_sending_heartbeats(&for_heart, node, &inbox))?;
         thread::Builder::new().name("listener".into()).spawn(move || {
-            while !for_listener.shutdown.is_cancelled() {
+            while !for_listener.node.shutdown.is_cancelled() {
                 if let Err(error) = listen(&for_listener, &nudge) {
                     error_log::report("listen to the other nodes", &error);
                     thread::sleep(Duration::from_millis(500));
@@ -74,26 +74,26 @@ impl Cluster {
 
 fn send_heartbeat(app: &App, node: NodeKey, announce: bool) -> Result<()> {
     let asked_at = Instant::now();
-    let leaving = app.shutdown.is_cancelled();
-    let heartbeat = app.store.transact(|db| {
+    let leaving = app.node.shutdown.is_cancelled();
+    let heartbeat = app.node.store.write_blocking(|db| {
         if announce {
             db.announce_nodes()?;
         }
-        db.heartbeat(node, app.vault.fingerprints(), Membership::LEASE, leaving)
+        db.heartbeat(node, app.node.vault.fingerprints(), Membership::LEASE, leaving)
     })?;
     let Heartbeat::Renewed(members) = heartbeat else {
-        app.shutdown.cancel();
+        app.node.shutdown.cancel();
         return Ok(());
     };
     let count = members.len();
-    let renewal = app.membership.renewed(asked_at, members);
+    let renewal = app.node.membership.renewed(asked_at, members);
     if renewal.had_lapsed {
         tracing::warn!("this node's lease had lapsed; it claims its hooks again");
-        app.hook_registry.observe(Change::Everything);
+        app.scheduler.hook_registry.observe(Change::Everything);
     }
     if renewal.members_changed && !leaving {
         tracing::info!(nodes = count, "sharing out the hooks");
-        app.hook_registry.rebalance();
+        app.scheduler.hook_registry.rebalance();
     }
     Ok(())
 }
@@ -101,42 +101,42 @@ fn send_heartbeat(app: &App, node: NodeKey, announce: bool) -> Result<()> {
 fn keep_sending_heartbeats(app: &App, node: NodeKey, commands: &mpsc::Receiver<HeartbeatCommand>) {
     let mut announced_leaving = false;
     while let Ok(HeartbeatCommand::Beat) | Err(RecvTimeoutError::Timeout) = commands.recv_timeout(HEARTBEAT_INTERVAL) {
-        let leaving = app.shutdown.is_cancelled();
+        let leaving = app.node.shutdown.is_cancelled();
         match send_heartbeat(app, node, leaving && !announced_leaving) {
             Ok(()) => announced_leaving = leaving,
             Err(error) => error_log::report("renew this node's lease", &error),
         }
     }
-    if let Err(error) = app.store.transact(|db| db.remove_node(node)) {
+    if let Err(error) = app.node.store.write_blocking(|db| db.remove_node(node)) {
         error_log::report("end this node's lease", &error);
     }
 }
 
 fn listen(app: &App, nudge: &mpsc::Sender<HeartbeatCommand>) -> Result<()> {
-    let mut listener = Listener::connect(&app.store)?;
+    let mut listener = Listener::connect(&app.node.store)?;
     let mut catalog_at = Instant::now();
     let mut logs_at = Instant::now();
     let mut brisk_until = Instant::now();
     // Notifications that were sent while there was no connection are lost.
     let mut lost = true;
-    while !app.shutdown.is_cancelled() {
+    while !app.node.shutdown.is_cancelled() {
         let now = Instant::now();
         let mut nodes_changed = false;
         let mut to_confirm = Vec::new();
         for notification in listener.drain()? {
             match notification {
                 Notification::Appended(news) => {
-                    news.into_iter().for_each(|(log, org, id)| app.signals.heard(LogKey(log), OrgKey(org), id));
+                    news.into_iter().for_each(|(log, org, id)| app.logs.signals.heard(LogKey(log), OrgKey(org), id));
                     brisk_until = now + Duration::from_secs(1);
                 }
                 Notification::CatalogChanged => catalog_at = now,
                 Notification::NodesChanged => nodes_changed = true,
-                Notification::Confirm { node, ticket } if app.membership.node == Some(NodeKey(node)) => {
+                Notification::Confirm { node, ticket } if app.node.membership.node == Some(NodeKey(node)) => {
                     to_confirm.push(Notification::Confirmed { ticket });
                     catalog_at = now;
                 }
                 Notification::Confirm { .. } => {}
-                Notification::Confirmed { ticket } => drop(app.confirmations.send(ticket)),
+                Notification::Confirmed { ticket } => drop(app.node.confirmations.send(ticket)),
             }
         }
         if nodes_changed {
@@ -150,10 +150,10 @@ fn listen(app: &App, nudge: &mpsc::Sender<HeartbeatCommand>) -> Result<()> {
             listener.db().transaction(|db| to_confirm.iter().try_for_each(|confirmed| db.notify(confirmed)))?;
         }
         if logs_at <= now {
-            app.signals.sweep(&listener.db().heads(&app.signals.watched_logs())?, std::mem::take(&mut lost));
+            app.logs.signals.sweep(&listener.db().heads(&app.logs.signals.watched_logs())?, std::mem::take(&mut lost));
             logs_at = now + LOG_SWEEP;
         }
-        thread::sleep(if now < brisk_until && app.membership.size() > 1 { BUSY_POLL } else { IDLE_POLL });
+        thread::sleep(if now < brisk_until && app.node.membership.size() > 1 { BUSY_POLL } else { IDLE_POLL });
     }
     Ok(())
 }

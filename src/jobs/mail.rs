@@ -58,7 +58,7 @@ impl Mailing {
     async fn run(self: Rc<Self>) {
         let mut pause = INTERVAL;
         let mut sending = JoinSet::new();
-        while timeout(pause, self.app.shutdown.cancelled()).await.is_err() {
+        while timeout(pause, self.app.node.shutdown.cancelled()).await.is_err() {
             let mailed =
                 self.mail_what_is_due(&mut sending).await.inspect_err(|error| error_log::report("mail alerts", error));
             pause = if mailed.is_ok() { INTERVAL } else { MAX_PAUSE.min(pause * 2) };
@@ -70,8 +70,8 @@ impl Mailing {
         while let Some(ended) = sending.try_join_next() {
             ended.map_err(Error::internal)??;
         }
-        for recipient in self.app.store.inspect(|db| db.recipients_of_due_alerts(now()))? {
-            if self.app.shutdown.is_cancelled() || sending.len() == MAX_CONNECTIONS {
+        for recipient in self.app.node.store.read_blocking(|db| db.recipients_of_due_alerts(now()))? {
+            if self.app.node.shutdown.is_cancelled() || sending.len() == MAX_CONNECTIONS {
                 break;
             }
             if !self.busy.borrow_mut().insert(recipient.clone()) {
@@ -93,17 +93,21 @@ impl Mailing {
     /// Fails only if other recipients' mails would fail too.
     async fn mail_to(&self, to: &Recipient) -> Result<()> {
         let app = &self.app;
-        let alerts = alerts::sharing_a_mail(app.store.transact(|db| db.claim_alerts(to, app.membership.node, now()))?);
+        let alerts = alerts::sharing_a_mail(
+            app.node.store.write_blocking(|db| db.claim_alerts(to, app.node.membership.node, now()))?,
+        );
         let Some(oldest) = alerts.first() else { return Ok(()) };
-        let result = match app.store.inspect(|db| alerts::alert_mail(app, db, to, &alerts))? {
-            Some(mail) => self.mailer.send(&mail, &app.portal).await.map(|()| _ = app.metrics.mails_sent.inc()),
+        let result = match app.node.store.read_blocking(|db| alerts::alert_mail(&app.options, db, to, &alerts))? {
+            Some(mail) => {
+                self.mailer.send(&mail, &app.options.portal).await.map(|()| _ = app.node.metrics.mails_sent.inc())
+            }
             None => Ok(()),
         };
         if let Err(error) = result {
-            app.metrics.mail_errors.inc();
+            app.node.metrics.mail_errors.inc();
             let may_retry = match error {
                 MailError::Unavailable(_) => {
-                    app.store.transact(|db| db.release_alerts(to, &[], None))?;
+                    app.node.store.write_blocking(|db| db.release_alerts(to, &[], None))?;
                     return Err(Error::internal(error));
                 }
                 MailError::Deferred(_) => true,
@@ -113,14 +117,14 @@ impl Mailing {
             if may_retry {
                 error_log::report("mail an alert", &Error::internal(error));
                 let retry_on = now() + now().since(oldest.created_on).clamp(MIN_RETRY_DELAY, MAX_RETRY_DELAY);
-                return app.store.transact(|db| db.release_alerts(to, &[], Some(retry_on)));
+                return app.node.store.write_blocking(|db| db.release_alerts(to, &[], Some(retry_on)));
             }
             tracing::warn!(%error, "an alert mail is not sent again");
         }
         self.unconfirmed.borrow_mut().remove(to);
         let done: Vec<i64> = alerts.iter().map(|alert| alert.id).collect();
         // Giving up here would send the mail again.
-        while let Err(error) = app.store.transact(|db| db.release_alerts(to, &done, None)) {
+        while let Err(error) = app.node.store.write_blocking(|db| db.release_alerts(to, &done, None)) {
             error_log::report("note that a mail was sent", &error);
             sleep(INTERVAL).await;
         }

@@ -42,7 +42,7 @@ pub struct Config {
 
 pub fn start(app: Arc<App>, config: Config) -> std::io::Result<JoinHandle<()>> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build()?;
-    let mut reader = Reader {
+    let mut reader = OutboxReader {
         app,
         config,
         runtime,
@@ -54,7 +54,7 @@ pub fn start(app: Arc<App>, config: Config) -> std::io::Result<JoinHandle<()>> {
     thread::Builder::new().name("outbox".into()).spawn(move || reader.run())
 }
 
-struct Reader {
+struct OutboxReader {
     app: Arc<App>,
     config: Config,
     runtime: Runtime,
@@ -66,12 +66,12 @@ struct Reader {
     warnings: Vec<String>,
 }
 
-impl Reader {
+impl OutboxReader {
     fn run(&mut self) {
-        while !self.app.shutdown.is_cancelled() {
+        while !self.app.node.shutdown.is_cancelled() {
             if let Err(error) = self.claim_and_read() {
                 error_log::report("publish from the outbox", &error);
-                self.app.metrics.outbox_errors.inc();
+                self.app.node.metrics.outbox_errors.inc();
                 self.note_lag(self.published_until.elapsed());
                 self.rest(RETRY_DELAY);
             }
@@ -80,18 +80,18 @@ impl Reader {
 
     /// Sleeps. Returns false at shutdown.
     fn rest(&self, time: Duration) -> bool {
-        self.runtime.block_on(async { tokio::time::timeout(time, self.app.shutdown.cancelled()).await.is_err() })
+        self.runtime.block_on(async { tokio::time::timeout(time, self.app.node.shutdown.cancelled()).await.is_err() })
     }
 
     fn note_lag(&mut self, lag: Duration) {
-        self.app.metrics.outbox_lag_seconds.set(lag.as_secs_f64());
+        self.app.node.metrics.outbox_lag_seconds.set(lag.as_secs_f64());
         self.published_until = Instant::now().checked_sub(lag).unwrap_or(self.published_until);
     }
 
     /// Reads until shutdown or an error.
     fn claim_and_read(&mut self) -> Result<()> {
         let mut outbox = Outbox::connect(&self.config.url, self.config.table.clone())?;
-        let mut lock = OutboxLock::connect(&self.app.store)?;
+        let mut lock = OutboxLock::connect(&self.app.node.store)?;
         let table = loop {
             let Inspection { name, .. } = self.inspect(&mut outbox)?;
             lock.keep()?;
@@ -101,19 +101,19 @@ impl Reader {
             self.is_reading = false;
             // The node that reads reports the lag.
             self.note_lag(Duration::ZERO);
-            self.app.metrics.outbox_refused_rows.set(0);
+            self.app.node.metrics.outbox_refused_rows.set(0);
             if !self.rest(CLAIM_INTERVAL) {
                 return Ok(());
             }
         };
-        let (claim, last_batch) = self.runtime.block_on(Claim::take(&self.app, &table))?;
+        let (claim, last_batch) = self.runtime.block_on(Claim::take(&self.app.node, &table))?;
         // The lock is free once the former reader's transaction has ended, one way or the other.
         while outbox.exclusively(|outbox| self.delete_last_batch(outbox, &claim, &last_batch))?.is_none() {
             if !self.rest(POOLED_POLL) {
                 return Ok(());
             }
         }
-        self.app.metrics.outbox_refused_rows.set(outbox.count_refused()?);
+        self.app.node.metrics.outbox_refused_rows.set(outbox.count_refused()?);
         let is_listening = outbox.listen()?;
         if !std::mem::replace(&mut self.is_reading, true) {
             let how = if is_listening { "" } else { " through a pooler, five times a second" };
@@ -126,7 +126,7 @@ impl Reader {
         if !outbox.has_failed(&batch.deletion)? {
             return outbox.delete_unchanged(&batch.rows);
         }
-        self.runtime.block_on(claim.note_deletion(&self.app, outbox.deletion_note()?))?;
+        self.runtime.block_on(claim.note_deletion(&self.app.node, outbox.deletion_note()?))?;
         outbox.delete_left_over(&batch.rows)
     }
 
@@ -145,7 +145,7 @@ impl Reader {
         let mut kept_up_at = started;
         let mut busy_at = started;
         let mut empty_at = started;
-        while !self.app.shutdown.is_cancelled() {
+        while !self.app.node.shutdown.is_cancelled() {
             let is_inspection_due = inspected_at.elapsed() > INSPECTION_INTERVAL;
             if is_inspection_due {
                 self.inspect(outbox)?;
@@ -153,7 +153,7 @@ impl Reader {
             }
             if is_inspection_due || kept_up_at.elapsed() > UPKEEP_INTERVAL {
                 lock.keep()?;
-                let refused_rows = &self.app.metrics.outbox_refused_rows;
+                let refused_rows = &self.app.node.metrics.outbox_refused_rows;
                 if is_inspection_due || refused_rows.get() > 0 {
                     refused_rows.set(outbox.count_refused()?);
                 }
@@ -162,7 +162,7 @@ impl Reader {
 
             let read_at = Instant::now();
             outbox.was_woken()?;
-            let largest_data = self.app.limits.uncompacted_event_bytes();
+            let largest_data = self.app.options.limits.uncompacted_event_bytes();
             let batch = outbox.exclusively(|outbox| {
                 let Some(rows) = outbox.rows(max_rows, MAX_BYTES, largest_data)? else { return Ok(None) };
                 // A row without a usable `created_on` must have come after the table was last seen empty.
@@ -196,7 +196,7 @@ impl Reader {
                 busy_at = Instant::now();
             }
             while rows.is_empty() && read_at.elapsed() < poll && !outbox.was_woken()? {
-                if self.app.shutdown.is_cancelled() {
+                if self.app.node.shutdown.is_cancelled() {
                     break;
                 }
                 thread::sleep(if busy_at.elapsed() < SAFETY_POLL { BUSY_SOCKET_POLL } else { IDLE_SOCKET_POLL });
@@ -226,7 +226,7 @@ impl Reader {
         let Some((first, error)) = rows.first() else { return Ok(()) };
         outbox.refuse(rows.iter().map(|(id, error)| (*id, reason(error))).collect())?;
         tracing::warn!(count = rows.len(), first, code = %error.code, "rows of the outbox were refused; their `error` says why");
-        self.app.metrics.outbox_refused_rows.inc_by(rows.len() as i64);
+        self.app.node.metrics.outbox_refused_rows.inc_by(rows.len() as i64);
         Ok(())
     }
 }

@@ -15,15 +15,15 @@ const RETRY_DELAY: Duration = Duration::from_secs(5);
 pub async fn encrypt_all(app: Arc<App>) {
     loop {
         let started = Instant::now();
-        let rest = match app.store.write(Db::encrypt_destinations_of_attempts).await {
+        let rest = match app.node.store.write(Db::encrypt_destinations_of_attempts).await {
             Ok(true) => started.elapsed() * REST_FACTOR,
-            Ok(false) => return app.erasures.ask_for_scrub(),
+            Ok(false) => return app.logs.erasures.ask_for_scrub(),
             Err(error) => {
                 error_log::report("encrypt the destinations of stored attempts", &error);
                 RETRY_DELAY
             }
         };
-        if tokio::time::timeout(rest, app.shutdown.cancelled()).await.is_ok() {
+        if tokio::time::timeout(rest, app.node.shutdown.cancelled()).await.is_ok() {
             return;
         }
     }

@@ -9,7 +9,7 @@ use super::schedule::Ticks;
 use crate::{
     clock::{now, surely_reached},
     model::{error::Result, time::Timestamp},
-    ops::App,
+    node::Node,
     store::{Db, PurgeBatch},
     telemetry::error_log,
 };
@@ -23,19 +23,19 @@ const STEP_SIZES: (usize, usize) = (128, 6000);
 /// While the disk is full, the purge runs this often, whatever its schedule.
 const FULL_DISK_INTERVAL: Duration = Duration::from_secs(1);
 
-pub async fn keep_purging(app: Arc<App>, mut ticks: Ticks) {
+pub async fn keep_purging(node: Arc<Node>, mut ticks: Ticks) {
     loop {
-        if tokio::time::timeout(FULL_DISK_INTERVAL, ticks.next()).await.is_err() && !app.store.is_disk_full() {
+        if tokio::time::timeout(FULL_DISK_INTERVAL, ticks.next()).await.is_err() && !node.store.is_disk_full() {
             continue;
         }
-        if let Err(error) = Purge::new(&app).run().await {
+        if let Err(error) = Purge::new(&node).run().await {
             error_log::report("purge", &error);
         }
     }
 }
 
 struct Purge<'a> {
-    app: &'a App,
+    node: &'a Node,
     step_size: usize,
     /// The node's counts when this run began.
     stored_before: u64,
@@ -43,27 +43,32 @@ struct Purge<'a> {
 }
 
 impl<'a> Purge<'a> {
-    fn new(app: &'a App) -> Self {
-        Self { app, step_size: 512, stored_before: app.metrics.stored.get(), purged_before: app.metrics.purged.get() }
+    fn new(node: &'a Node) -> Self {
+        Self {
+            node,
+            step_size: 512,
+            stored_before: node.metrics.stored.get(),
+            purged_before: node.metrics.purged.get(),
+        }
     }
 
     /// Whether it removes events faster than they arrive, on all nodes together.
     fn is_keeping_up(&self) -> bool {
-        let metrics = &self.app.metrics;
-        let stored = (metrics.stored.get() - self.stored_before) * self.app.membership.size() as u64;
+        let metrics = &self.node.metrics;
+        let stored = (metrics.stored.get() - self.stored_before) * self.node.membership.size() as u64;
         metrics.purged.get() - self.purged_before >= stored + stored / 8
     }
 
     /// What has expired only by a doubted step of the clock stays, unless its room is needed.
     fn cutoff(&self, started: Timestamp) -> Timestamp {
-        started.min(if self.app.store.is_disk_full() { now() } else { surely_reached() })
+        started.min(if self.node.store.is_disk_full() { now() } else { surely_reached() })
     }
 
     async fn run(&mut self) -> Result<()> {
         let started = now();
-        while !self.app.shutdown.is_cancelled() {
+        while !self.node.shutdown.is_cancelled() {
             let cutoff = self.cutoff(started);
-            let goes_on = match self.app.store.read(move |db| db.next_purge_batch(cutoff)).await? {
+            let goes_on = match self.node.store.read(move |db| db.next_purge_batch(cutoff)).await? {
                 Some(batch) => self.remove(batch).await?,
                 None => self.step(move |db, size| db.purge_obsolete_rows(cutoff, size)).await?.unwrap_or(false),
             };
@@ -76,16 +81,16 @@ impl<'a> Purge<'a> {
 
     /// Slow reads are done first, while others go on writing. Returns false if another node is purging.
     async fn remove(&mut self, mut batch: PurgeBatch) -> Result<bool> {
-        while !batch.has_checked_all_hooks() && !self.app.shutdown.is_cancelled() {
+        while !batch.has_checked_all_hooks() && !self.node.shutdown.is_cancelled() {
             let started = Instant::now();
             batch =
-                self.app.store.read(move |db| db.find_affected_hooks(&mut batch, STEP_TIME).map(|()| batch)).await?;
+                self.node.store.read(move |db| db.find_affected_hooks(&mut batch, STEP_TIME).map(|()| batch)).await?;
             rest(started.elapsed()).await;
         }
-        while !batch.is_empty() && !self.app.shutdown.is_cancelled() {
+        while !batch.is_empty() && !self.node.shutdown.is_cancelled() {
             let step = self.step(move |db, size| db.remove_some(&mut batch, size).map(|count| (count, batch)));
             let Some((count, rest)) = step.await? else { return Ok(false) };
-            self.app.metrics.purged.inc_by(count as u64);
+            self.node.metrics.purged.inc_by(count as u64);
             batch = rest;
         }
         Ok(true)
@@ -97,14 +102,14 @@ impl<'a> Purge<'a> {
         work: impl FnOnce(&mut Db, usize) -> Result<T> + Send + 'static,
     ) -> Result<Option<T>> {
         // A larger step might not fit into what is left for the write-ahead log.
-        let size = self.step_size.min(self.app.store.rows_per_commit()).max(STEP_SIZES.0);
-        let step = self.app.store.write(move |db| {
+        let size = self.step_size.min(self.node.store.rows_per_commit()).max(STEP_SIZES.0);
+        let step = self.node.store.write(move |db| {
             let started = Instant::now();
             Ok((db.try_purge_lock()?.then(|| work(db, size)).transpose()?, started))
         });
         let (result, started) = step.await?;
         let took = started.elapsed();
-        let target = if self.app.store.is_shared() { SHARED_STEP_TIME } else { STEP_TIME };
+        let target = if self.node.store.is_shared() { SHARED_STEP_TIME } else { STEP_TIME };
         self.step_size = if took > target { size * 2 / 3 } else { size * 3 / 2 }.clamp(STEP_SIZES.0, STEP_SIZES.1);
         // Publishers keep three quarters of the writer's time, or a third if the purge is falling behind.
         rest(if self.is_keeping_up() { took * 3 } else { took / 2 }).await;

@@ -10,7 +10,7 @@ use crate::{
 const INTERVAL: Duration = Duration::from_secs(2);
 
 pub async fn keep_saving(app: Arc<App>) {
-    while tokio::time::timeout(INTERVAL, app.shutdown.cancelled()).await.is_err() {
+    while tokio::time::timeout(INTERVAL, app.node.shutdown.cancelled()).await.is_err() {
         if let Err(error) = rejections::save(&app).await {
             error_log::report("save the rejected publishes", &error);
         }

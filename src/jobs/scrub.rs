@@ -23,7 +23,7 @@ pub async fn keep_scrubbing(app: Arc<App>, database: PathBuf) {
         match scrub(&app, &database).await {
             Ok(()) => {
                 tokio::time::sleep(MAX_PAUSE.min(started.elapsed() * 4)).await;
-                app.erasures.wait_for_an_end().await;
+                app.logs.erasures.wait_for_an_end().await;
             }
             Err(error) => {
                 error_log::report("clear erased events out of the files", &error);
@@ -34,17 +34,17 @@ pub async fn keep_scrubbing(app: Arc<App>, database: PathBuf) {
 }
 
 async fn scrub(app: &App, database: &Path) -> Result<()> {
-    let store = &app.store;
+    let store = &app.node.store;
     // This takes the writer, to wait for the last step of an erasure whose caller has hung up.
     let Some(mark) = store.write(Db::unscrubbed_erasure).await? else { return Ok(()) };
     let obstacle = store.read(Db::obstacle_to_scrubbing).await?;
     if obstacle.is_none() {
-        let mut next = Some(store.writing(Scrub::start).await?);
+        let mut next = Some(store.job(Scrub::start).await?);
         while let Some(mut scrub) = next {
-            next = store.writing(move |_| Ok(scrub.step()?.then_some(scrub))).await?;
+            next = store.job(move |_| Ok(scrub.step()?.then_some(scrub))).await?;
         }
     }
-    while !store.writing(Store::try_emptying_log).await? {
+    while !store.job(Store::try_emptying_log).await? {
         tokio::time::sleep(RETRY_DELAY).await;
     }
     if let Some(obstacle) = obstacle {
@@ -52,7 +52,7 @@ async fn scrub(app: &App, database: &Path) -> Result<()> {
         return Ok(());
     }
     // An erasure that is still under way wakes this job again when it ends.
-    let erasures = app.erasures.clone();
+    let erasures = app.logs.erasures.clone();
     if store.write(move |db| Ok(!erasures.is_any_running() && db.note_scrubbed(&mark)?)).await? {
         match databases_beside(database).first() {
             Some(file) => tracing::warn!("erased events have left the database, but {} may hold them", file.display()),

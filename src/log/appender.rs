@@ -13,7 +13,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 use super::Signals;
 use crate::{
     model::error::{Code, Error, Result},
-    store::{AppendResult, Appended, Db, Entry, Plans, Store},
+    store::{AppendResult, Appended, Db, Entry, Store},
     telemetry::metrics::Metrics,
 };
 
@@ -71,12 +71,11 @@ impl Appender {
     ) -> Result<(Vec<AppendResult>, T)> {
         let signals = self.committer.signals.clone();
         let job = move |store: &Store| {
-            let (Appended { results, events }, other) =
-                store.transact_with(Plans::Generic, |db| store.require_room(0).and_then(|()| work(db)))?;
+            let (Appended { results, events }, other) = store.append_with(work)?;
             signals.announce(events);
             Ok((results, other))
         };
-        self.committer.store.writing(job).await
+        self.committer.store.job(job).await
     }
 
     /// When the last commit failed, unless one has succeeded since.

@@ -4,7 +4,7 @@ use std::{collections::HashSet, time::Duration};
 
 use serde_json::json;
 
-use super::App;
+use super::{Alerting, App, Options};
 use crate::{
     clock::{now, surely_reached},
     mail::{AlertMail, HookAlert},
@@ -32,37 +32,19 @@ const HOOKS_PER_COMMIT: usize = 100;
 const MAX_HOOKS_IN_A_MAIL: usize = 20;
 const LATE: Duration = Duration::from_secs(300);
 
-#[derive(Clone, Copy)]
-pub struct Alerting {
-    pub alert_after: Duration,
-    pub fail_after: Duration,
-    pub has_mail_server: bool,
-}
-
-impl Alerting {
-    pub fn review_interval(self) -> Duration {
-        (self.alert_after / 8).clamp(Duration::from_millis(250), Duration::from_secs(5))
-    }
-
-    /// An alert waits this long, so that others can share its mail.
-    fn mail_batching_time(self) -> Duration {
-        (self.alert_after / 2).clamp(Duration::from_secs(1), Duration::from_secs(10))
-    }
-}
-
 /// Every node runs this. Each change is checked again under the catalog's lock, so only one node raises the alert.
 pub async fn review_hooks(app: &App) -> Result<()> {
-    let alerting = app.alerting;
+    let alerting = app.options.alerting;
     let find = move |db: &mut Db| {
         let has_changed = |hook: &WatchedHook| {
             review(hook.alert_state, hook.status, &hook.health, alerting.alert_after, now()).0 != hook.alert_state
         };
         Ok(db.watched_hooks()?.into_iter().filter(has_changed).map(|hook| hook.key).collect())
     };
-    let changed: Vec<HookKey> = app.store.read(find).await?;
+    let changed: Vec<HookKey> = app.node.store.read(find).await?;
     for keys in changed.chunks(HOOKS_PER_COMMIT) {
         let keys = keys.to_vec();
-        let defaults = app.defaults.clone();
+        let defaults = app.options.defaults.clone();
         let tell_all = move |db: &mut Db| {
             db.next_key()?;
             let hooks = db.watched_hooks_among(&keys)?;
@@ -70,7 +52,7 @@ pub async fn review_hooks(app: &App) -> Result<()> {
             let notices = notices.collect::<Result<Vec<_>>>()?;
             Ok((db.append_each(&notices)?, ()))
         };
-        app.appender.append_with(tell_all).await?;
+        app.logs.appender.append_with(tell_all).await?;
     }
     Ok(())
 }
@@ -115,7 +97,7 @@ pub fn sharing_a_mail(alerts: Vec<Alert>) -> Vec<Alert> {
 }
 
 /// Returns `None` if the org or the hooks are gone.
-pub fn alert_mail(app: &App, db: &mut Db, to: &Recipient, alerts: &[Alert]) -> Result<Option<AlertMail>> {
+pub fn alert_mail(options: &Options, db: &mut Db, to: &Recipient, alerts: &[Alert]) -> Result<Option<AlertMail>> {
     let Some((org, first)) = db.org(to.org)?.zip(alerts.first()) else {
         return Ok(None);
     };
@@ -127,13 +109,13 @@ pub fn alert_mail(app: &App, db: &mut Db, to: &Recipient, alerts: &[Alert]) -> R
         let Some(hook) = db.hook(alert.hook)? else { continue };
         hooks.push(HookAlert {
             first_expiry: first_expiry(db, &hook)?,
-            stops_from: alert.since + app.alerting.fail_after,
+            stops_from: alert.since + options.alerting.fail_after,
             id: hook.id,
             name: hook.settings.name,
             alert: alert.clone(),
         });
     }
-    let retention = org.effective_retention().unwrap_or(app.defaults.retention);
+    let retention = org.effective_retention().unwrap_or(options.defaults.retention);
     let is_late = now().since(first.created_on) > LATE;
     Ok((!hooks.is_empty()).then(|| AlertMail {
         kind: first.kind,

@@ -1,15 +1,17 @@
 //! Listing deliveries, and sending one on request.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::{
-    App,
     auth::access::{Access, Manage, Read},
     hooks::require_pushing,
     paging::{Listed, Paging, bad_cursor},
 };
 use crate::{
+    catalog::Catalog,
     clock::surely_reached,
     model::{
         delivery::{Attempt, DeliveryStatus},
@@ -129,14 +131,14 @@ pub async fn get(access: &Access<Read>, id: String) -> Result<DeliveryView> {
 }
 
 /// The hook's worker sends it, so that the hook's rate and concurrency limits hold.
-pub async fn retry(app: &App, access: &Access<Manage>, id: String) -> Result<()> {
+pub async fn retry(catalog: &Arc<Catalog>, access: &Access<Manage>, id: String) -> Result<()> {
     let account = access.account.clone();
     let request = move |db: &mut Db| {
         let (hook, record) = find(db, &account.org, &id)?;
         require_pushing(&db.lock_hook(account.org.key, hook)?)?;
         db.request_resend(record.hook, record.event_id)
     };
-    app.catalog.change_through(&access.store, request).await
+    catalog.change_through(&access.store, request).await
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -155,7 +157,7 @@ pub struct Sent {
 }
 
 /// Sends an event to a hook, whatever the hook's types, filter and start.
-pub async fn send(app: &App, access: &Access<Manage>, hook: PublicId, request: SendEvent) -> Result<Sent> {
+pub async fn send(catalog: &Arc<Catalog>, access: &Access<Manage>, hook: PublicId, request: SendEvent) -> Result<Sent> {
     access.caller.require(Scope::Read)?;
     if access.org().is(OrgStatus::Suspended) {
         return Err(Code::HookNotActive.with_message("the org is suspended, so its hooks send nothing"));
@@ -170,7 +172,7 @@ pub async fn send(app: &App, access: &Access<Manage>, hook: PublicId, request: S
         db.request_resend(hook.key, event)?;
         Ok(Sent { delivery_id: DeliveryId::of(hook.id, event).0.to_string() })
     };
-    app.catalog.change_through(&access.store, request).await
+    catalog.change_through(&access.store, request).await
 }
 
 /// How many of each event's deliveries have each status, at the hooks of this org and of the events' own orgs.

@@ -1,6 +1,6 @@
 //! The catalogue of event types, and each org's opt-ins.
 
-use std::ops::Bound;
+use std::{ops::Bound, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, value::RawValue};
@@ -15,6 +15,7 @@ use super::{
     paging::{Listed, Paging},
 };
 use crate::{
+    catalog::Catalog,
     model::{
         error::{Code, Error, Result, Warning, quoted},
         event::{
@@ -26,6 +27,7 @@ use crate::{
             json_tokens::tokens,
         },
     },
+    node::Node,
     store::Db,
     validation::{self, Schema},
 };
@@ -123,21 +125,25 @@ fn check_and_save(db: &mut Db, event_type: EventType) -> Result<(EventType, Vec<
     Ok((event_type, warnings))
 }
 
-async fn page(app: &App, paging: Paging, is_listed: impl Fn(&EventType) -> bool) -> Result<Listed<EventType>> {
-    let types = app.catalog.types().await?;
+async fn page(
+    catalog: &Arc<Catalog>,
+    paging: Paging,
+    is_listed: impl Fn(&EventType) -> bool,
+) -> Result<Listed<EventType>> {
+    let types = catalog.types().await?;
     let after = paging.after::<String>()?;
     let following = types.range::<str, _>((Bound::Excluded(after.as_str()), Bound::Unbounded));
     let following = following.filter(|(_, known)| is_listed(&known.definition)).take(paging.limit + 1);
     Ok(paging.cut(following.map(|(_, known)| known.definition.clone()).collect(), |event_type| event_type.name.clone()))
 }
 
-pub async fn list(app: &App, _: &Admin, paging: Paging) -> Result<Listed<EventType>> {
-    app.catalog.catch_up().await?;
-    page(app, paging, |_| true).await
+pub async fn list(catalog: &Arc<Catalog>, _: &Admin, paging: Paging) -> Result<Listed<EventType>> {
+    catalog.catch_up().await?;
+    page(catalog, paging, |_| true).await
 }
 
-pub async fn get(app: &App, _: &Admin, name: String) -> Result<EventType> {
-    app.store.read(move |db| find(db, &name)).await
+pub async fn get(node: &Node, _: &Admin, name: String) -> Result<EventType> {
+    node.store.read(move |db| find(db, &name)).await
 }
 
 pub async fn create(app: &App, _: &Admin, mut change: EventTypeChange) -> Result<(EventType, Vec<Warning>)> {
@@ -147,7 +153,7 @@ pub async fn create(app: &App, _: &Admin, mut change: EventTypeChange) -> Result
         register(db, audit, &name)?;
         save(db, EventType { name, ..EventType::default() }, change)
     };
-    app.audited(&app.store, None, create).await
+    app.audited(&app.node.store, None, create).await
 }
 
 /// Saves what `edit` makes of the type with this name, or of its absence. Also returns whether the type is new.
@@ -167,7 +173,7 @@ pub async fn save_with(
         }
         Ok((check_and_save(db, EventType { name, ..edited })?.0, is_new))
     };
-    app.audited(&app.store, None, save).await
+    app.audited(&app.node.store, None, save).await
 }
 
 fn check_new_name(name: &str) -> Result<()> {
@@ -201,8 +207,13 @@ fn register(db: &mut Db, audit: &mut Audit, name: &str) -> Result<()> {
     Ok(())
 }
 
-pub async fn update(app: &App, _: &Admin, name: String, change: EventTypeChange) -> Result<(EventType, Vec<Warning>)> {
-    app.catalog.change(move |db| find_changeable(db, &name).and_then(|found| save(db, found, change))).await
+pub async fn update(
+    catalog: &Arc<Catalog>,
+    _: &Admin,
+    name: String,
+    change: EventTypeChange,
+) -> Result<(EventType, Vec<Warning>)> {
+    catalog.change(move |db| find_changeable(db, &name).and_then(|found| save(db, found, change))).await
 }
 
 pub async fn delete(app: &App, _: &Admin, name: String) -> Result<()> {
@@ -213,13 +224,17 @@ pub async fn delete(app: &App, _: &Admin, name: String) -> Result<()> {
         }
         db.delete_event_type(&name)
     };
-    app.audited(&app.store, None, delete).await
+    app.audited(&app.node.store, None, delete).await
 }
 
-pub async fn list_for_org(app: &App, access: &Access<Read>, paging: Paging) -> Result<Listed<OrgEventType>> {
+pub async fn list_for_org(
+    catalog: &Arc<Catalog>,
+    access: &Access<Read>,
+    paging: Paging,
+) -> Result<Listed<OrgEventType>> {
     let with_opt_in =
         |event_type: EventType| OrgEventType { enabled: access.account.has_enabled(&event_type.name), event_type };
-    Ok(page(app, paging, |known| !known.is_archived() && access.caller.sees(known)).await?.map(with_opt_in))
+    Ok(page(catalog, paging, |known| !known.is_archived() && access.caller.sees(known)).await?.map(with_opt_in))
 }
 
 pub async fn opt_in(app: &App, access: &Access<Manage>, name: String, change: OptIn) -> Result<OrgEventType> {

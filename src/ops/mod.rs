@@ -4,11 +4,11 @@
 
 pub mod alerts;
 pub mod auth;
-mod confirm;
 pub mod deliveries;
 pub mod event_types;
 pub mod events;
 pub mod hooks;
+mod options;
 pub mod orgs;
 pub mod overview;
 pub mod paging;
@@ -16,83 +16,25 @@ pub mod secret_key;
 pub mod status;
 pub mod submissions;
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
-use tokio::sync::{Mutex, broadcast};
-use tokio_util::sync::CancellationToken;
-
-use self::{
-    alerts::Alerting,
-    events::{erase::Erasures, reader_permits::ReaderPermits, rejections::UnsavedRejections},
-};
+pub use self::options::{Alerting, Limits, Options};
 use crate::{
-    budget::Budgets,
     catalog::Catalog,
-    log::{Appender, Signals},
-    model::{
-        delivery::traffic::Traffic,
-        error::Result,
-        event::{data::DataLimits, draft::EventDefaults},
-        org::key::TokenHash,
-        portal::Portal,
-    },
-    outbound::Outbound,
-    push::{HookRegistry, Membership, Recorder, Scheduler},
-    store::Store,
-    telemetry::metrics::Metrics,
-    traces::Traces,
-    vault::Vault,
+    log::Logs,
+    model::{error::Result, org::key::TokenHash},
+    node::Node,
+    push::Scheduler,
 };
 
-#[derive(Clone, Copy, Debug)]
-pub struct Limits {
-    pub data: DataLimits,
-    pub batch_events: usize,
-    pub batch_bytes: usize,
-    pub body_bytes: usize,
-    pub body_time: Duration,
-    pub hooks: usize,
-    pub suborgs: usize,
-    pub readers: usize,
-    pub requests_per_second: Option<u32>,
-    pub send_time: Duration,
-}
-
-impl Limits {
-    /// The largest request for one event. It exceeds the limit on `data`, which applies to UTF-8 without white space.
-    pub fn uncompacted_event_bytes(&self) -> usize {
-        self.data.bytes * 4 + self.body_bytes
-    }
-}
-
-/// A running server's parts.
+/// A running server. What needs only one of its parts takes that part.
 pub struct App {
-    pub store: Store,
-    pub budgets: Arc<Budgets>,
+    pub node: Arc<Node>,
+    pub logs: Arc<Logs>,
     pub catalog: Arc<Catalog>,
-    pub appender: Appender,
-    pub signals: Arc<Signals>,
-    pub outbound: Arc<Outbound>,
-    pub vault: Vault,
-    pub metrics: Arc<Metrics>,
     pub scheduler: Scheduler,
-    pub recorder: Recorder,
-    pub hook_registry: Arc<HookRegistry>,
-    pub membership: Arc<Membership>,
-    /// The tickets of the changes that other nodes have confirmed.
-    pub confirmations: broadcast::Sender<i64>,
-    pub reader_permits: ReaderPermits,
+    pub options: Options,
     pub admin_token: TokenHash,
-    pub defaults: EventDefaults,
-    pub limits: Limits,
-    pub portal: Portal,
-    pub alerting: Alerting,
-    /// The part of this node's traffic that is already saved in the database.
-    pub saved_traffic: Mutex<Traffic>,
-    pub traces: Traces,
-    pub erasures: Arc<Erasures>,
-    pub rejections: Arc<UnsavedRejections>,
-    pub shutdown: CancellationToken,
 }
 
 impl App {

@@ -7,7 +7,7 @@ use serde_json::json;
 use utoipa::ToSchema;
 
 use super::{
-    App,
+    App, Options,
     auth::{
         access::{Access, Admin, Manage},
         audit::{Actor, Audit, changed_fields},
@@ -180,9 +180,9 @@ impl OrgChange {
         Ok(())
     }
 
-    fn mail_warning(&self, app: &App) -> Option<Warning> {
+    fn mail_warning(&self, options: &Options) -> Option<Warning> {
         let has_emails = self.alert_emails.iter().flatten().any(|emails| !emails.is_empty());
-        (has_emails && !app.alerting.has_mail_server).then(|| Warning {
+        (has_emails && !options.alerting.has_mail_server).then(|| Warning {
             code: "no_mail_server",
             message: "this server is not set up to send mail (--smtp-url), so no alerts are sent yet".into(),
         })
@@ -191,7 +191,7 @@ impl OrgChange {
 
 impl OrgManager {
     fn store(self, app: &App) -> Store {
-        app.store_for(self.account.map(|account| app.budgets.of(account)))
+        app.store_for(self.account.map(|account| app.node.budgets.of(account)))
     }
 
     fn find(self, db: &mut Db, id: &str) -> Result<Org> {
@@ -259,8 +259,8 @@ pub async fn create(app: &App, manager: OrgManager, mut change: OrgChange) -> Re
     if change.status == Some(Some(OrgStatus::Deleted)) {
         return Err(Error::invalid("status", "a new org is active, dormant or suspended"));
     }
-    let max_suborgs = app.limits.suborgs;
-    let no_mail = change.mail_warning(app);
+    let max_suborgs = app.options.limits.suborgs;
+    let no_mail = change.mail_warning(&app.options);
     let create = move |db: &mut Db, audit: &mut Audit| {
         let parent = new_parent(db, manager, change.parent.take().flatten().as_deref(), max_suborgs)?;
         let reserved = !manager.is_admin && db.retired_id(&id)?.is_some_and(|former| former != manager.parent);
@@ -302,7 +302,7 @@ pub async fn update(
 ) -> Result<(OrgView, Vec<Warning>)> {
     let has_new_uid = change.svix.as_ref().is_some_and(|svix| svix.uid.is_some());
     let affects_publishing = change.retention_seconds.is_some() || has_new_uid;
-    let no_mail = change.mail_warning(app);
+    let no_mail = change.mail_warning(&app.options);
     let update = move |db: &mut Db, audit: &mut Audit| {
         let former = manager.find(db, &id)?;
         change.check_is_same_org(&former)?;
@@ -324,7 +324,7 @@ pub async fn update(
     };
     let updated = app.audited(&manager.store(app), manager.actor, update).await?;
     if affects_publishing {
-        app.wait_for_other_nodes().await;
+        app.node.wait_for_other_nodes().await;
     }
     Ok(updated)
 }

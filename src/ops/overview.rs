@@ -2,7 +2,7 @@
 
 use std::{collections::HashMap, time::Duration};
 
-use super::{App, auth::access::Admin};
+use super::auth::access::Admin;
 use crate::{
     clock::now,
     model::{
@@ -12,7 +12,8 @@ use crate::{
         org::Org,
         time::Timestamp,
     },
-    store::{Backlog, Db, FollowedLog, UnhealthyHook},
+    node::Node,
+    store::{Db, FollowedLog, TotalBacklog, UnhealthyHook},
 };
 
 pub const MAX_BEHIND_COUNTED: i64 = 10_000;
@@ -20,7 +21,7 @@ pub const MAX_BEHIND_COUNTED: i64 = 10_000;
 pub struct Overview {
     /// The traffic of each period with its start, oldest first. The last period is still running.
     pub traffic: Vec<(Timestamp, Traffic)>,
-    pub backlog: Backlog,
+    pub backlog: TotalBacklog,
     pub unhealthy_count: usize,
     /// The requested page of the unhealthy hooks, worst first.
     pub unhealthy_hooks: Vec<UnhealthyHookView>,
@@ -32,15 +33,6 @@ pub struct UnhealthyHookView {
     pub hook: Hook,
     /// An upper bound on the events that wait for their first attempt. Counting stops at `MAX_BEHIND_COUNTED`.
     pub behind: i64,
-}
-
-/// Saves the traffic that this node has counted since the last call.
-pub async fn save_traffic(app: &App) -> Result<()> {
-    let mut saved = app.saved_traffic.lock().await;
-    let total = app.metrics.traffic();
-    // The traffic is marked as saved first, because a write that seems to fail may have gone through.
-    let unsaved = total.since(std::mem::replace(&mut saved, total));
-    if unsaved == Traffic::default() { Ok(()) } else { app.store.write(move |db| db.add_traffic(now(), unsaved)).await }
 }
 
 fn traffic(db: &mut Db, length: Duration, count: i64) -> Result<Vec<(Timestamp, Traffic)>> {
@@ -61,12 +53,12 @@ fn severity(hook: &UnhealthyHook) -> impl Ord + use<> {
 
 /// Builds the overview with `count` periods of this length, and the `wanted` page of unhealthy hooks.
 pub async fn overview(
-    app: &App,
+    node: &Node,
     _: &Admin,
     (length, count): (Duration, i64),
     wanted: std::ops::Range<usize>,
 ) -> Result<Overview> {
-    save_traffic(app).await?;
+    node.save_traffic().await?;
     let read = move |db: &mut Db| {
         let mut all_unhealthy = db.unhealthy_hooks()?;
         let mut unhealthy_hooks = Vec::new();
@@ -84,5 +76,5 @@ pub async fn overview(
             ct_logs: db.followed_ct_logs(now())?,
         })
     };
-    app.store.read(read).await
+    node.store.read(read).await
 }

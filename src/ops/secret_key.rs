@@ -1,7 +1,7 @@
 //! The progress of a change of the secret key.
 
-use super::{App, auth::access::Admin};
-use crate::{model::error::Result, store::Db, vault::FINGERPRINT_BYTES};
+use super::auth::access::Admin;
+use crate::{model::error::Result, node::Node, store::Db, vault::FINGERPRINT_BYTES};
 
 pub enum KeyChange {
     /// This node has one key.
@@ -14,12 +14,12 @@ pub enum KeyChange {
     Settled,
 }
 
-pub async fn progress(app: &App, _: &Admin) -> Result<KeyChange> {
-    if !app.vault.has_other_key() {
+pub async fn progress(node: &Node, _: &Admin) -> Result<KeyChange> {
+    if !node.vault.has_other_key() {
         return Ok(KeyChange::None);
     }
-    let nodes = app.store.read(Db::secret_keys_of_live_nodes).await?;
-    let own = app.vault.fingerprints();
+    let nodes = node.store.read(Db::secret_keys_of_live_nodes).await?;
+    let own = node.vault.fingerprints();
     Ok(if nodes.iter().any(|keys| keys.len() == FINGERPRINT_BYTES) {
         KeyChange::Spreading
     } else if nodes.iter().any(|keys| keys != own) {

@@ -1,17 +1,19 @@
 //! Remembers which of the console's forms were submitted, and the response to each. Any node can then repeat that
 //! response without handling the form again. Svix's API does the same with a request that has an `Idempotency-Key`.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::{App, auth::access::Caller};
 use crate::{
+    catalog::Catalog,
     clock::now,
     model::{
         error::{Code, Result},
         ids::LogKey,
     },
+    node::Node,
     store::{OPERATORS_REQUESTS, Store},
 };
 
@@ -34,18 +36,18 @@ impl Submission {
     }
 
     /// Returns false if the form has been submitted before. `org_id` is the org that it concerns, or empty.
-    pub async fn claim(&self, app: &App, caller: &Caller, org_id: &str) -> Result<bool> {
+    pub async fn claim(&self, catalog: &Arc<Catalog>, caller: &Caller, org_id: &str) -> Result<bool> {
         let own_org = caller.own_org().map(|(_, id)| id.as_str());
-        let account = app.catalog.account(own_org.unwrap_or(org_id)).await?;
+        let account = catalog.account(own_org.unwrap_or(org_id)).await?;
         let id = self.id;
         let log = account.map_or(LogKey(0), |account| account.org.log());
         self.store.write(move |db| db.insert_submission(&id, log, now(), FORM_LIFE)).await
     }
 
     /// Like `claim`, for a request to the API. The operator's own requests are kept however many there are.
-    pub async fn claim_request(&self, app: &App, caller: &Caller) -> Result<bool> {
+    pub async fn claim_request(&self, catalog: &Arc<Catalog>, caller: &Caller) -> Result<bool> {
         let own_org = caller.own_org().map_or("", |(_, id)| id.as_str());
-        let log = app.catalog.account(own_org).await?.map_or(OPERATORS_REQUESTS, |account| account.org.log());
+        let log = catalog.account(own_org).await?.map_or(OPERATORS_REQUESTS, |account| account.org.log());
         let id = self.id;
         self.store.write(move |db| db.insert_submission(&id, log, now(), REQUEST_CLAIM_LIFE)).await
     }
@@ -56,25 +58,25 @@ impl Submission {
         self.store.write(move |db| db.delete_submission(&id)).await
     }
 
-    pub async fn save_response(&self, app: &App, response: &impl Serialize) -> Result<()> {
-        self.keep_response(app, response, FORM_LIFE).await
+    pub async fn save_response(&self, node: &Node, response: &impl Serialize) -> Result<()> {
+        self.keep_response(node, response, FORM_LIFE).await
     }
 
-    pub async fn keep_response(&self, app: &App, response: &impl Serialize, life: Duration) -> Result<()> {
+    pub async fn keep_response(&self, node: &Node, response: &impl Serialize, life: Duration) -> Result<()> {
         let id = self.id;
-        let encrypted = app.vault.encrypt_json(&self.id, response)?;
+        let encrypted = node.vault.encrypt_json(&self.id, response)?;
         self.store.write(move |db| db.save_submission_response(&id, &encrypted, now() + life)).await
     }
 
     /// Waits until the form has been handled. Returns `None` if its response is no longer kept.
-    pub async fn response<T: DeserializeOwned>(&self, app: &App) -> Result<Option<T>> {
+    pub async fn response<T: DeserializeOwned>(&self, node: &Node) -> Result<Option<T>> {
         let id = self.id;
         let deadline = tokio::time::Instant::now() + MAX_WAIT;
         let mut pause = Duration::from_millis(20);
-        while tokio::time::Instant::now() < deadline && !app.shutdown.is_cancelled() {
+        while tokio::time::Instant::now() < deadline && !node.shutdown.is_cancelled() {
             match self.store.read(move |db| db.submission_response(&id, now())).await? {
                 None => return Ok(None),
-                Some(Some(encrypted)) => return Ok(app.vault.decrypt_json(&id, &encrypted)),
+                Some(Some(encrypted)) => return Ok(node.vault.decrypt_json(&id, &encrypted)),
                 Some(None) => tokio::time::sleep(pause).await,
             }
             pause = Duration::from_secs(1).min(pause * 2);

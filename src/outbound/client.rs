@@ -14,6 +14,7 @@ use tokio::time::Instant;
 
 use super::{
     Response, Route,
+    error::SendError,
     stream::{ClosedSilently, PROGRESS, Progress},
     tls_errors::{self, RENEGOTIATION},
 };
@@ -35,20 +36,6 @@ pub struct Request<'a> {
     pub timeout: Duration,
     /// Reading the answer stops here.
     pub body_limit: usize,
-}
-
-/// Why there was no answer, in plain words.
-#[derive(Clone, Debug, thiserror::Error)]
-pub enum SendError {
-    /// The connection was refused, so nothing was sent. This happens while a server restarts.
-    #[error("{0}")]
-    NoConnection(String),
-    /// The address policy, a proxy or TLS stopped the request, so nothing was sent.
-    #[error("{0}")]
-    Blocked(String),
-    /// No answer came, but the request may have arrived.
-    #[error("{0}")]
-    NoAnswer(String),
 }
 
 /// A client shares no connection with other clients, and closes its own when dropped. It needs a `LocalSet`.

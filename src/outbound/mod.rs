@@ -2,6 +2,7 @@
 
 mod client;
 mod dial;
+mod error;
 mod head;
 mod own_trouble;
 mod policy;
@@ -18,8 +19,9 @@ mod tokens;
 use std::{path::PathBuf, sync::Arc};
 
 pub use self::{
-    client::{Client, Request, SendError},
+    client::{Client, Request},
     dial::Route,
+    error::SendError,
     own_trouble::OwnTrouble,
     policy::{AddressPolicy, parse_network},
     proxy::Proxy,

@@ -78,7 +78,7 @@ fn answer(store: &Store, node: Option<NodeKey>, round: Vec<Request>) {
     // The hooks are loaded after their leases are taken, so they include all that a former owner recorded.
     let taken = node.map_or(Ok(HashSet::new()), |node| store.move_leases(node, &waking, &idle));
     let mut outcome =
-        taken.and_then(|taken| Ok((taken, store.inspect(|db| db.stored_hooks(&waking, SMALL_HOOK_BYTES))?)));
+        taken.and_then(|taken| Ok((taken, store.read_blocking(|db| db.stored_hooks(&waking, SMALL_HOOK_BYTES))?)));
     for request in round {
         match request {
             Request::Release(_, answer) => drop(answer.send(outcome.as_ref().map(drop).map_err(Error::clone))),

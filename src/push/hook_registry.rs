@@ -11,12 +11,13 @@ use std::{
 use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc};
 
-use super::{Membership, idle_hook::IdleHook};
+use super::idle_hook::IdleHook;
 use crate::{
     model::{
         ids::{HookKey, LogKey, OrgKey},
         time::Timestamp,
     },
+    node::Membership,
     store::Change,
 };
 

@@ -1,17 +1,16 @@
 //! What a hook waits for while it has no worker.
 
-use std::collections::HashMap;
+use std::{collections::HashMap, sync::Arc};
 
-use super::Context;
 use crate::{
     clock::now,
-    log::Subscription,
+    log::{Signals, Subscription},
     model::{
         error::Result,
         ids::{EventId, LogKey, OrgKey},
         time::Timestamp,
     },
-    store::EnabledHook,
+    store::{EnabledHook, Store},
 };
 
 pub struct IdleHook {
@@ -22,10 +21,10 @@ pub struct IdleHook {
 }
 
 impl IdleHook {
-    pub async fn of(context: &Context, entries: &[EnabledHook]) -> Result<Vec<Self>> {
-        let subscriptions: Vec<_> = entries.iter().map(|entry| context.signals.subscribe(entry.feed)).collect();
+    pub async fn of(store: &Store, signals: &Arc<Signals>, entries: &[EnabledHook]) -> Result<Vec<Self>> {
+        let subscriptions: Vec<_> = entries.iter().map(|entry| signals.subscribe(entry.feed)).collect();
         let logs: Vec<_> = entries.iter().map(|entry| entry.feed.log).collect();
-        let heads: HashMap<_, _> = context.store.read(move |db| db.heads(&logs)).await?.into_iter().collect();
+        let heads: HashMap<_, _> = store.read(move |db| db.heads(&logs)).await?.into_iter().collect();
         let idle = |(entry, subscription): (&EnabledHook, _)| {
             let behind = heads.get(&entry.feed.log).is_some_and(|head| *head > entry.position);
             let due_on = if behind { Some(Timestamp(0)) } else { entry.due_on };

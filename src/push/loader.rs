@@ -28,10 +28,10 @@ const SMALL_FILTER_BYTES: usize = 2 << 10;
 
 /// `None` if the hook is gone, or if this node has lost it since `term`.
 pub async fn load_hook(context: &Context, key: HookKey, term: u64) -> Result<Option<StoredHook>> {
-    if !context.membership.still_has(key, term) {
+    if !context.node.membership.still_has(key, term) {
         return Ok(None);
     }
-    context.store.read(move |db| db.stored_hooks(&[key], i32::MAX)).await?.remove(&key).transpose()
+    context.node.store.read(move |db| db.stored_hooks(&[key], i32::MAX)).await?.remove(&key).transpose()
 }
 
 pub struct Loader<'a> {
@@ -87,9 +87,10 @@ impl Loader<'_> {
                 Loaded::ReplayStep(match plan {
                     ControlFlow::Continue(stretch) => {
                         let key = self.hook.key;
-                        let node = self.context.membership.node;
+                        let node = self.context.node.membership.node;
                         let budget = self.budget.clone();
                         self.context
+                            .node
                             .store
                             .write(move |db| budget.query(|| db.advance_replay(key, node, stretch, now())))
                             .await?
@@ -121,7 +122,7 @@ impl Loader<'_> {
     ) -> Result<T> {
         let hook = self.hook.clone();
         let budget = self.budget.clone();
-        self.context.store.read(move |db| budget.query(|| work(db, &hook))).await
+        self.context.node.store.read(move |db| budget.query(|| work(db, &hook))).await
     }
 
     async fn new_events(&self, after: EventId, last_row: EventId, max: usize) -> Result<Page> {

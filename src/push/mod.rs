@@ -8,7 +8,6 @@ mod hook_registry;
 mod idle_hook;
 mod loader;
 mod machine;
-mod membership;
 mod recorder;
 mod scheduler;
 mod sender;
@@ -20,34 +19,19 @@ mod worker_budget;
 
 use std::{sync::Arc, time::Duration};
 
-use tokio_util::sync::CancellationToken;
-
+use self::{claims::HookClaims, hook_registry::HookRegistry, recorder::Recorder};
 pub use self::{
-    claims::HookClaims,
-    hook_registry::HookRegistry,
-    membership::Membership,
-    recorder::{Recorder, RecorderTask},
     scheduler::Scheduler,
     sender::{Exchange, Sender},
 };
-use crate::{
-    budget::Budgets, log::Signals, outbound::Outbound, store::Store, telemetry::metrics::Metrics, traces::Traces,
-    vault::Vault,
-};
+use crate::{log::Signals, node::Node};
 
 /// What all workers share.
 pub struct Context {
-    pub store: Store,
-    pub signals: Arc<Signals>,
-    pub outbound: Arc<Outbound>,
-    pub vault: Vault,
-    pub metrics: Arc<Metrics>,
-    pub hook_registry: Arc<HookRegistry>,
-    pub membership: Arc<Membership>,
-    pub claims: HookClaims,
-    pub recorder: Recorder,
-    pub budgets: Arc<Budgets>,
-    pub traces: Traces,
-    pub fail_after: Duration,
-    pub shutdown: CancellationToken,
+    node: Arc<Node>,
+    signals: Arc<Signals>,
+    hook_registry: Arc<HookRegistry>,
+    claims: HookClaims,
+    recorder: Recorder,
+    fail_after: Duration,
 }

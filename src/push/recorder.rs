@@ -16,10 +16,10 @@ use crate::{
         delivery::report::{Receipt, Recording, Report},
         error::{Error, Result},
         event::draft::EventDefaults,
-        ids::NodeKey,
     },
-    store::{Db, EncodedReport, Store},
-    telemetry::{error_log, metrics::Metrics},
+    node::Node,
+    store::{Db, EncodedReport},
+    telemetry::error_log,
 };
 
 /// After a commit, the recorder gathers reports for this many times as long as the commit took. That leaves the disk to
@@ -31,18 +31,18 @@ const MAX_OUTCOMES: usize = 10_000;
 /// A recorder that has been able to write nothing for this long makes the node unready.
 const MAX_STALL: Duration = Duration::from_secs(5);
 
-type Submission = (Report, oneshot::Sender<Receipt>);
+type QueuedReport = (Report, oneshot::Sender<Receipt>);
 
 /// The queue holds at most one report for each worker.
 #[derive(Default)]
 struct Queue {
-    submissions: Vec<Submission>,
+    reports: Vec<QueuedReport>,
     outcomes: usize,
     is_urgent: bool,
 }
 
 #[derive(Default)]
-struct Shared {
+struct Inbox {
     queue: Mutex<Queue>,
     wake: Condvar,
     /// Set from the start of a write until the database has accepted one.
@@ -50,22 +50,20 @@ struct Shared {
 }
 
 #[derive(Clone, Default)]
-pub struct Recorder(Arc<Shared>);
+pub struct Recorder(Arc<Inbox>);
 
 /// The recorder's thread.
 pub struct RecorderTask {
-    pub store: Store,
+    pub node: Arc<Node>,
     pub signals: Arc<Signals>,
-    pub metrics: Arc<Metrics>,
-    pub node: Option<NodeKey>,
     pub defaults: EventDefaults,
 }
 
 impl Recorder {
     pub fn start(task: RecorderTask) -> std::io::Result<Self> {
         let recorder = Self::default();
-        let shared = recorder.0.clone();
-        std::thread::Builder::new().name("recorder".into()).spawn(move || task.run(&shared))?;
+        let inbox = recorder.0.clone();
+        std::thread::Builder::new().name("recorder".into()).spawn(move || task.run(&inbox))?;
         Ok(recorder)
     }
 
@@ -74,8 +72,8 @@ impl Recorder {
         let mut queue = self.0.queue.lock();
         queue.outcomes += report.updates.len();
         queue.is_urgent |= queue.outcomes >= MAX_OUTCOMES;
-        queue.submissions.push((report, answer));
-        if queue.is_urgent || queue.submissions.len() == 1 {
+        queue.reports.push((report, answer));
+        if queue.is_urgent || queue.reports.len() == 1 {
             self.0.wake.notify_one();
         }
         receipt
@@ -84,7 +82,7 @@ impl Recorder {
     /// Skips the gathering delay, because a worker is waiting for its report.
     pub fn hurry(&self) {
         let mut queue = self.0.queue.lock();
-        queue.is_urgent = !queue.submissions.is_empty();
+        queue.is_urgent = !queue.reports.is_empty();
         self.0.wake.notify_one();
     }
 
@@ -94,41 +92,41 @@ impl Recorder {
     }
 }
 
-impl Shared {
+impl Inbox {
     /// Waits for reports. While stalled, it returns an empty batch now and then, to test whether the database has
     /// recovered.
-    fn gather(&self, not_before: Instant) -> Vec<Submission> {
+    fn gather(&self, not_before: Instant) -> Vec<QueuedReport> {
         let is_stalled = self.trying_since.lock().is_some();
         let mut queue = self.queue.lock();
         if is_stalled {
-            self.wake.wait_while_for(&mut queue, |queue| queue.submissions.is_empty(), MAX_WAIT);
+            self.wake.wait_while_for(&mut queue, |queue| queue.reports.is_empty(), MAX_WAIT);
         } else {
-            self.wake.wait_while(&mut queue, |queue| queue.submissions.is_empty());
+            self.wake.wait_while(&mut queue, |queue| queue.reports.is_empty());
         }
         self.wake.wait_while_until(&mut queue, |queue| !queue.is_urgent, not_before);
         let mut outcomes = 0;
-        let fits = |(report, _): &&Submission| {
+        let fits = |(report, _): &&QueuedReport| {
             let is_first = outcomes == 0;
             outcomes += report.updates.len();
             is_first || outcomes <= MAX_OUTCOMES
         };
-        let count = queue.submissions.iter().take_while(fits).count();
-        let batch: Vec<_> = queue.submissions.drain(..count).collect();
+        let count = queue.reports.iter().take_while(fits).count();
+        let batch: Vec<_> = queue.reports.drain(..count).collect();
         queue.outcomes -= batch.iter().map(|(report, _)| report.updates.len()).sum::<usize>();
-        queue.is_urgent = !queue.submissions.is_empty();
+        queue.is_urgent = !queue.reports.is_empty();
         batch
     }
 }
 
 impl RecorderTask {
-    fn run(&self, shared: &Shared) {
+    fn run(&self, inbox: &Inbox) {
         let mut not_before = Instant::now();
         // Hooks whose reports have failed since any was last committed.
         let mut refused = HashSet::new();
         loop {
-            let batch = shared.gather(not_before);
+            let batch = inbox.gather(not_before);
             let started = Instant::now();
-            shared.trying_since.lock().get_or_insert(started);
+            inbox.trying_since.lock().get_or_insert(started);
             let reports: Vec<&Report> = batch.iter().map(|(report, _)| report).collect();
             let recordings = match self.commit(&reports) {
                 Some(recordings) => Some(recordings),
@@ -141,13 +139,13 @@ impl RecorderTask {
                 refused.clear();
             }
             if recordings.is_some() && refused.len() < 2 {
-                *shared.trying_since.lock() = None;
+                *inbox.trying_since.lock() = None;
             }
             not_before = Instant::now() + (started.elapsed() * BATCH_DELAY_FACTOR).clamp(MIN_WAIT, MAX_WAIT);
             // Outcomes are never dropped: a worker submits a failed report again, and sends nothing meanwhile.
             let recordings = recordings.unwrap_or_else(|| vec![Recording::Failed; batch.len()]);
             for ((report, answer), recording) in batch.into_iter().zip(recordings) {
-                self.metrics.record_errors.inc_by(u64::from(recording == Recording::Failed));
+                self.node.metrics.record_errors.inc_by(u64::from(recording == Recording::Failed));
                 let _ = answer.send(Receipt { report, recording });
             }
         }
@@ -164,7 +162,7 @@ impl RecorderTask {
 
     /// `None` if no report was committed whole. A disk that is nearly full takes only small commits.
     fn commit(&self, reports: &[&Report]) -> Option<Vec<Recording>> {
-        let max_outcomes = self.store.rows_per_commit();
+        let max_outcomes = self.node.store.rows_per_commit();
         let outcomes: usize = reports.iter().map(|report| report.updates.len()).sum();
         match reports {
             [] => None,
@@ -177,9 +175,10 @@ impl RecorderTask {
     }
 
     fn commit_together(&self, reports: &[&Report]) -> Option<Vec<Recording>> {
-        let urls = self.store.urls();
+        let urls = self.node.store.urls();
         let encoded: Result<Vec<_>> = reports.iter().map(|report| EncodedReport::of(report, &urls)).collect();
-        let recorded = encoded.and_then(|reports| self.transact(|db| db.record(&reports, self.node, &self.defaults)));
+        let recorded = encoded
+            .and_then(|reports| self.transact(|db| db.record(&reports, self.node.membership.node, &self.defaults)));
         let (recordings, caused) = recorded.inspect_err(|error| error_log::report("record deliveries", error)).ok()?;
         self.signals.announce(caused.events);
         Some(recordings)
@@ -187,8 +186,8 @@ impl RecorderTask {
 
     /// A panic in one commit fails its reports, and leaves the recorder running.
     fn transact<T>(&self, work: impl FnOnce(&mut Db) -> Result<T>) -> Result<T> {
-        let work = |db: &mut Db| self.store.require_room_for_outcomes().and_then(|()| work(db));
-        let result = catch_unwind(AssertUnwindSafe(|| self.store.transact(work)));
+        let work = |db: &mut Db| self.node.store.require_room_for_outcomes().and_then(|()| work(db));
+        let result = catch_unwind(AssertUnwindSafe(|| self.node.store.write_blocking(work)));
         result.unwrap_or_else(|_| Err(Error::internal("the recorder panicked")))
     }
 }

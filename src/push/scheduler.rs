@@ -6,6 +6,7 @@ use std::{
         atomic::{AtomicBool, Ordering},
     },
     thread::JoinHandle,
+    time::Duration,
 };
 
 use tokio::{
@@ -14,19 +15,50 @@ use tokio::{
 };
 
 use super::{
-    Context, hook_registry::Assignment, idle_hook::IdleHook, machine::STORE_RETRY_DELAY, supervisor::supervise,
+    Context,
+    claims::HookClaims,
+    hook_registry::{Assignment, HookRegistry},
+    idle_hook::IdleHook,
+    machine::STORE_RETRY_DELAY,
+    recorder::{Recorder, RecorderTask},
+    supervisor::supervise,
 };
-use crate::{model::error::Result, telemetry::error_log};
+use crate::{
+    log::Signals,
+    model::{error::Result, event::draft::EventDefaults},
+    node::Node,
+    telemetry::error_log,
+};
 
+const MAX_THREADS: usize = 8;
 const HOOKS_PER_PAGE: usize = 1000;
 
 pub struct Scheduler {
+    pub hook_registry: Arc<HookRegistry>,
+    recorder: Recorder,
     threads: parking_lot::Mutex<Vec<JoinHandle<()>>>,
     loaded: Arc<AtomicBool>,
 }
 
 impl Scheduler {
-    pub fn start(context: Arc<Context>, inboxes: Vec<UnboundedReceiver<Assignment>>) -> std::io::Result<Self> {
+    pub fn start(
+        node: Arc<Node>,
+        signals: Arc<Signals>,
+        defaults: EventDefaults,
+        fail_after: Duration,
+    ) -> std::io::Result<Self> {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let (hook_registry, inboxes) = HookRegistry::new(node.membership.clone(), cores.min(MAX_THREADS));
+        let hook_registry = Arc::new(hook_registry);
+        let recorder = Recorder::start(RecorderTask { node: node.clone(), signals: signals.clone(), defaults })?;
+        let context = Arc::new(Context {
+            claims: HookClaims::start(node.store.clone(), node.membership.node)?,
+            hook_registry: hook_registry.clone(),
+            recorder: recorder.clone(),
+            node,
+            signals,
+            fail_after,
+        });
         let mut threads = Vec::new();
         for inbox in inboxes {
             // A hook's connections and attempts stay on one thread, so each thread has its own runtime.
@@ -39,11 +71,15 @@ impl Scheduler {
         }
         let loaded = Arc::<AtomicBool>::default();
         tokio::spawn(keep_registry_current(context, loaded.clone()));
-        Ok(Self { threads: threads.into(), loaded })
+        Ok(Self { hook_registry, recorder, threads: threads.into(), loaded })
     }
 
     pub fn is_working(&self) -> bool {
         self.loaded.load(Ordering::Relaxed) && !self.threads.lock().iter().any(JoinHandle::is_finished)
+    }
+
+    pub fn is_stalled(&self) -> bool {
+        self.recorder.is_stalled()
     }
 
     /// After shutdown: whether every attempt in flight has finished and been recorded.
@@ -58,7 +94,7 @@ async fn host(context: Arc<Context>, mut inbox: UnboundedReceiver<Assignment>) {
         tokio::select! {
             Some((key, handle, idle)) = inbox.recv() => drop(tasks.spawn_local(supervise(context.clone(), key, handle, idle))),
             Some(_) = tasks.join_next() => {}
-            () = context.shutdown.cancelled() => break,
+            () = context.node.shutdown.cancelled() => break,
         }
     }
     // Hooks are woken for shutdown here. Watching the token themselves would cost a lock on each of their waits.
@@ -80,11 +116,11 @@ async fn keep_registry_current(context: Arc<Context>, loaded: Arc<AtomicBool>) {
 async fn load_enabled_hooks(context: &Context) -> Result<()> {
     let mut from = 0;
     loop {
-        let mut entries = context.store.read(move |db| db.enabled_hooks(from..=i64::MAX, HOOKS_PER_PAGE)).await?;
+        let mut entries = context.node.store.read(move |db| db.enabled_hooks(from..=i64::MAX, HOOKS_PER_PAGE)).await?;
         let Some(last) = entries.last() else { return Ok(()) };
         from = last.key.0 + 1;
         entries.retain(|entry| context.hook_registry.lacks(entry.key));
-        for (entry, idle) in entries.iter().zip(IdleHook::of(context, &entries).await?) {
+        for (entry, idle) in entries.iter().zip(IdleHook::of(&context.node.store, &context.signals, &entries).await?) {
             context.hook_registry.admit(entry.key, Some(idle));
         }
     }

@@ -34,10 +34,10 @@ pub async fn supervise(context: Arc<Context>, key: HookKey, handle: Arc<Handle>,
             idle = None;
         }
         // This is checked after the change is taken, so that the wake-up for a shutdown is not lost.
-        if context.shutdown.is_cancelled() {
+        if context.node.shutdown.is_cancelled() {
             return;
         }
-        let unassigned = || !context.membership.is_assigned(key);
+        let unassigned = || !context.node.membership.is_assigned(key);
         let step = match &mut idle {
             _ if unassigned() && context.hook_registry.retire(key, unassigned) => return,
             None => match Box::pin(load(&context, key, &handle)).await {
@@ -51,7 +51,7 @@ pub async fn supervise(context: Arc<Context>, key: HookKey, handle: Arc<Handle>,
                     () = handle.wakeup.notified() => continue,
                 }
                 // The subscription is kept meanwhile, so that the log's newest events stay cached.
-                let budget = context.budgets.of(waiting.org_and_log.1);
+                let budget = context.node.budgets.of(waiting.org_and_log.1);
                 let working =
                     AssertUnwindSafe(Box::pin(work(&context, key, &handle, budget, &mut pace))).catch_unwind();
                 working.await.unwrap_or_else(|_| Err(Error::internal("a hook's worker panicked")))
@@ -70,11 +70,13 @@ pub async fn supervise(context: Arc<Context>, key: HookKey, handle: Arc<Handle>,
 
 /// Returns `None` unless the hook is enabled and pushes.
 async fn load(context: &Context, key: HookKey, handle: &Handle) -> Result<Option<IdleHook>> {
-    let budget =
-        handle.org_and_log.get().map_or_else(|| context.budgets.of_operator(), |(_, log)| context.budgets.of(*log));
+    let budget = handle
+        .org_and_log
+        .get()
+        .map_or_else(|| context.node.budgets.of_operator(), |(_, log)| context.node.budgets.of(*log));
     let _turn = budget.turn(Resource::Time).await;
-    let entries = context.store.read(move |db| db.enabled_hooks(key.0..=key.0, 1)).await?;
-    Ok(IdleHook::of(context, &entries).await?.pop())
+    let entries = context.node.store.read(move |db| db.enabled_hooks(key.0..=key.0, 1)).await?;
+    Ok(IdleHook::of(&context.node.store, &context.signals, &entries).await?.pop())
 }
 
 /// Holds the hook's lease while a worker runs. `None` means that the hook must be loaded again.
@@ -85,10 +87,10 @@ async fn work(
     budget: Budget,
     pace: &mut Pace,
 ) -> Result<Option<IdleHook>> {
-    let term = context.membership.term();
+    let term = context.node.membership.term();
     let claim = {
         // The permit stops one account's many hooks from delaying other accounts' hooks.
-        let Some(_permit) = context.shutdown.run_until_cancelled(budget.claim_permit()).await else {
+        let Some(_permit) = context.node.shutdown.run_until_cancelled(budget.claim_permit()).await else {
             return Ok(None);
         };
         context.claims.admit(key).await
@@ -102,10 +104,10 @@ async fn work(
         Err(error) => Err(error),
     };
     // Nobody else can take the hook while this node lives, so the release must get through.
-    while context.membership.node.is_some()
+    while context.node.membership.node.is_some()
         && let Err(error) = release(context, key, &budget).await
     {
-        if context.shutdown.is_cancelled() {
+        if context.node.shutdown.is_cancelled() {
             return Err(error);
         }
         error_log::report("release a hook", &error);
@@ -125,12 +127,12 @@ async fn work_claimed(
 ) -> Result<Option<IdleHook>> {
     let loaded = match small.filter(|small| has_room_for(small, budget)) {
         Some(small) => Some((*small, None)),
-        None => Box::pin(context.shutdown.run_until_cancelled(load_large(context, key, budget, term)))
+        None => Box::pin(context.node.shutdown.run_until_cancelled(load_large(context, key, budget, term)))
             .await
             .unwrap_or(Ok(None))?,
     };
     match loaded {
-        Some((stored, turn)) if stored.hook.pushes() && context.membership.still_has(key, term) => {
+        Some((stored, turn)) if stored.hook.pushes() && context.node.membership.still_has(key, term) => {
             Worker::run(context, stored, (budget.clone(), turn), handle, pace, term).await
         }
         _ => Ok(None),

@@ -108,7 +108,7 @@ impl<'a> Worker<'a> {
             self.review(now);
             self.worker_budget.forget_want();
             let node_allows = |_: &_, event: &_| {
-                self.context.membership.holds_lease(self.term)
+                self.context.node.membership.holds_lease(self.term)
                     && self.worker_budget.may_send(self.sender.output(), event)
             };
             match self.machine.next(now, node_allows) {
@@ -131,7 +131,7 @@ impl<'a> Worker<'a> {
     fn take_ready_inputs(&mut self) {
         if self.handle.take_change() {
             self.machine.hook_changed();
-            if self.context.shutdown.is_cancelled() {
+            if self.context.node.shutdown.is_cancelled() {
                 self.machine.stop();
             }
         }
@@ -163,7 +163,7 @@ impl<'a> Worker<'a> {
     }
 
     fn idle_until(&self) -> Instant {
-        self.last_active + if self.context.outbound.is_crowded() { Duration::ZERO } else { LINGER }
+        self.last_active + if self.context.node.outbound.is_crowded() { Duration::ZERO } else { LINGER }
     }
 
     async fn wait(&mut self, wait: Wait, now: Now) {
@@ -244,13 +244,13 @@ impl<'a> Worker<'a> {
         let sender = self.sender.clone();
         let is_first_attempt = !job.waiting.has_row && !matches!(job.reason, AttemptReason::Resend(_));
         if let Some(created_on) = job.event.created_on().filter(|_| is_first_attempt) {
-            self.context.metrics.first_attempt_after(now.time.since(created_on));
+            self.context.node.metrics.first_attempt_after(now.time.since(created_on));
         }
         let AttemptPermit { request, turn } = self.worker_budget.start_request(hook, sender.output(), &job.event);
         let delivery = DeliveryId::of(hook.id, job.event.id);
         self.has_sent_since_review = true;
         let number = job.waiting.delivery.attempt_count.saturating_add(1);
-        let span = self.context.traces.attempting(hook.id, &job.event, delivery, number);
+        let span = self.context.node.traces.attempting(hook.id, &job.event, delivery, number);
         self.attempts.spawn_local(async move {
             let sending = Sending { event: &job.event, delivery, attempt: number, time: clock::wall() };
             let Exchange { mut attempt, answer, was_own_trouble, .. } = sender.deliver(sending, turn).await;
@@ -279,7 +279,7 @@ impl<'a> Worker<'a> {
     }
 
     fn note(&self, note: &Note) {
-        let metrics = &self.context.metrics;
+        let metrics = &self.context.node.metrics;
         let hook = self.machine.hook().id;
         let error = self.machine.health().last_error.as_deref().unwrap_or_default();
         match *note {
@@ -321,7 +321,8 @@ pub fn counted_memory(hook: &Hook) -> usize {
 }
 
 fn sender(context: &Context, hook: &Hook, budget: &Budget) -> Result<Rc<Sender>> {
-    let destination = Destination::new(hook.id, hook.hook_type, &hook.settings, &context.vault.credentials_of(hook)?)?;
-    let network = Network { outbound: context.outbound.clone(), hook: hook.id, budget: Some(budget.clone()) };
+    let destination =
+        Destination::new(hook.id, hook.hook_type, &hook.settings, &context.node.vault.credentials_of(hook)?)?;
+    let network = Network { outbound: context.node.outbound.clone(), hook: hook.id, budget: Some(budget.clone()) };
     Sender::new(destination, &hook.settings, network).map(Rc::new)
 }

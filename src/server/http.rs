@@ -65,7 +65,7 @@ fn protocol(
     host: HeaderValue,
     has_svix_api: bool,
 ) -> impl ServiceFactory<Accepted, Config = (), InitError = ()> + use<> {
-    let portal = app.portal.clone();
+    let portal = app.options.portal.clone();
     let routes = actix_web::App::new()
         .app_data(ThinData(app.clone()))
         .wrap(api::cors::middleware(&portal.cors_origins))
@@ -95,7 +95,7 @@ fn protocol(
         })
         .configure(api::routes::configure)
         .configure(console::configure);
-    let shutdown = app.shutdown.clone();
+    let shutdown = app.node.shutdown.clone();
     HttpService::build()
         .graceful_shutdown_signal(move || shutdown.clone().cancelled_owned())
         .keep_alive(KEEP_ALIVE)
@@ -122,10 +122,10 @@ async fn serve(app: Arc<App>, protocol: Rc<impl Service<Accepted>>, socket: TcpS
     // A connection gets its buffers only once it has sent something.
     tokio::select! {
         readable = tokio::time::timeout(HEAD_TIME, socket.readable()) => readable??,
-        () = app.shutdown.cancelled() => return Ok(()),
+        () = app.node.shutdown.cancelled() => return Ok(()),
     }
     let close = Arc::new(Notify::new());
-    let connection = Connection::new(app.budgets.unauthenticated.clone(), close.clone());
+    let connection = Connection::new(app.node.budgets.unauthenticated.clone(), close.clone());
     tokio::select! {
         biased;
         () = close.notified() => {}

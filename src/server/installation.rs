@@ -50,7 +50,7 @@ impl Installation {
         }
         let store = Store::open(location, tokio::runtime::Handle::current())?;
         if folder.is_some()
-            && !store.inspect(Db::has_orgs)?
+            && !store.read_blocking(Db::has_orgs)?
             && let Some(file) = databases_beside(&config.data_dir.join(DATABASE)).first()
         {
             tracing::warn!(

@@ -1,6 +1,7 @@
 //! Wiring, start-up and shutdown.
 
 pub mod compaction;
+mod config;
 pub mod data_dir;
 mod http;
 mod installation;
@@ -11,7 +12,6 @@ mod welcome;
 use std::{
     io::Write,
     net::{SocketAddr, TcpListener},
-    path::PathBuf,
     sync::Arc,
     thread::JoinHandle,
     time::{Duration, Instant},
@@ -26,53 +26,25 @@ use crate::{
     budget::{BudgetLimits, Budgets},
     catalog::Catalog,
     ct::{self, StaleOrgs},
-    demo::Demo,
-    jobs::{self, alerts, cluster::Cluster, outbox, purge, schedule::Schedule, scrub, traffic},
-    log::{Appender, Signals},
-    mail::Mailer,
-    model::{event::draft::EventDefaults, ids::LogKey, org::key::TokenHash, portal::Portal},
-    ops::{
-        App, Limits,
-        alerts::Alerting,
-        events::{
-            reader_permits::ReaderPermits,
-            rejections::{self, UnsavedRejections},
-        },
-        overview::save_traffic,
-    },
-    outbound::{Outbound, OutboundConfig},
-    push::{Context, HookClaims, HookRegistry, Membership, Recorder, RecorderTask, Scheduler},
-    store::{Change, Timekeeper},
+    jobs::{self, alerts, cluster::Cluster, outbox, purge, scrub, traffic},
+    log::Logs,
+    model::org::key::TokenHash,
+    node::{Membership, Node},
+    ops::{App, events::rejections},
+    outbound::Outbound,
+    push::Scheduler,
+    store::Timekeeper,
     telemetry::metrics::Metrics,
     traces::Traces,
 };
+
+pub use self::config::Config;
 
 /// The longest timeout that a hook can have, and time to record its outcome.
 const DRAIN_TIME: Duration = Duration::from_secs(70);
 /// The kernel stores this timeout in milliseconds, in 31 bits.
 const MAX_SEND_TIMEOUT: Duration = Duration::from_hours(24 * 24);
 const MAX_REQUESTS_IN_FLIGHT: usize = 4096;
-
-pub struct Config {
-    pub demo: Option<Demo>,
-    pub listen: String,
-    pub has_svix_api: bool,
-    pub portal: Portal,
-    pub mailer: Option<Mailer>,
-    pub alert_after: Duration,
-    pub data_dir: PathBuf,
-    pub database_url: Option<String>,
-    pub admin_token: Option<String>,
-    pub secret_key: Option<String>,
-    pub other_secret_key: Option<String>,
-    pub outbox: Option<outbox::Config>,
-    pub purge_schedule: Schedule,
-    pub fail_after: Duration,
-    pub defaults: EventDefaults,
-    pub limits: Limits,
-    pub outbound: OutboundConfig,
-    pub ct: ct::Config,
-}
 
 pub async fn serve(mut config: Config) -> anyhow::Result<()> {
     // A quarter of the files that the process may open is for requests in flight, a quarter for idle connections.
@@ -91,18 +63,18 @@ pub async fn serve(mut config: Config) -> anyhow::Result<()> {
     let requests_in_flight = (open_files / 4).min(MAX_REQUESTS_IN_FLIGHT);
     let stale_orgs = Arc::<StaleOrgs>::default();
     let app = Arc::new(assemble(&config, &installation, outbound, requests_in_flight, stale_orgs.clone())?);
-    let cluster = app.membership.node.map(|node| Cluster::join(&app, node)).transpose()?;
+    let cluster = app.node.membership.node.map(|node| Cluster::join(&app, node)).transpose()?;
     tokio::spawn(purge::keep_purging(
-        app.clone(),
+        app.node.clone(),
         config.purge_schedule.start().await.context("cannot schedule the purge")?,
     ));
-    if !app.store.is_shared() {
+    if !app.node.store.is_shared() {
         tokio::spawn(scrub::keep_scrubbing(app.clone(), config.data_dir.join(data_dir::DATABASE)));
     }
     let outbox = config.outbox.clone().map(|outbox| outbox::start(app.clone(), outbox)).transpose()?;
     tokio::spawn(jobs::plain_urls::encrypt_all(app.clone()));
     tokio::spawn(alerts::keep_reviewing(app.clone()));
-    tokio::spawn(traffic::keep_saving(app.clone()));
+    tokio::spawn(traffic::keep_saving(app.node.clone()));
     tokio::spawn(jobs::rejections::keep_saving(app.clone()));
     let mailing = config.mailer.clone().map(|mailer| jobs::mail::start(app.clone(), mailer)).transpose()?;
     tokio::spawn(jobs::time::keep_time(app.clone(), timekeeper));
@@ -114,7 +86,7 @@ pub async fn serve(mut config: Config) -> anyhow::Result<()> {
     let mut serving = tokio::spawn(server);
     wait_until(Duration::from_secs(5), || app.scheduler.is_working()).await;
 
-    let url = config.portal.public_url.as_ref().map_or_else(|| local_url(address), ToString::to_string);
+    let url = config.options.portal.public_url.as_ref().map_or_else(|| local_url(address), ToString::to_string);
     let welcome = match config.demo.take() {
         Some(demo) => {
             Some(welcome::for_demo(demo.start(&app, &url, &installation.admin_token).await?, &config.data_dir)?)
@@ -124,26 +96,26 @@ pub async fn serve(mut config: Config) -> anyhow::Result<()> {
     // Whoever started the server may have closed its output; that is no reason to stop.
     let _ = std::io::stdout()
         .write_all(format!("{}listening on http://{address}\n", welcome.unwrap_or_default()).as_bytes());
-    let database = if app.store.is_shared() { "postgresql" } else { "sqlite" };
+    let database = if app.node.store.is_shared() { "postgresql" } else { "sqlite" };
     tracing::info!(version = env!("CARGO_PKG_VERSION"), %address, database, "started");
 
     tokio::select! {
         () = signals.next() => {}
-        () = app.shutdown.cancelled() => anyhow::bail!("a newer hooklog has migrated the database; upgrade this node"),
+        () = app.node.shutdown.cancelled() => anyhow::bail!("a newer hooklog has migrated the database; upgrade this node"),
         ended = &mut serving => ended?.context("the HTTP server stopped")?,
     }
     tracing::info!("shutting down; attempts in flight will finish");
-    app.shutdown.cancel();
+    app.node.shutdown.cancel();
     cluster.iter().for_each(Cluster::stop_taking_hooks);
     let drain = async {
         let ((), recorded) = tokio::join!(http.stop(true), wait_until(DRAIN_TIME, || app.scheduler.has_stopped()));
         ensure!(recorded, "stopped before every outcome was recorded; those deliveries will be repeated");
         // The outbox's database or the mail server may not answer. Whatever is cut short is finished at the next start.
         wait_until(Duration::from_secs(3), || outbox.iter().chain(&mailing).all(JoinHandle::is_finished)).await;
-        let _ = tokio::time::timeout(Duration::from_secs(1), save_traffic(&app)).await;
+        let _ = tokio::time::timeout(Duration::from_secs(1), app.node.save_traffic()).await;
         let _ = tokio::time::timeout(Duration::from_secs(1), rejections::save(&app)).await;
-        let store = app.store.clone();
-        let traces = app.traces.clone();
+        let store = app.node.store.clone();
+        let traces = app.node.traces.clone();
         let leave = tokio::task::spawn_blocking(move || {
             cluster.into_iter().for_each(Cluster::leave);
             traces.finish();
@@ -164,7 +136,8 @@ fn bind(config: &Config) -> anyhow::Result<TcpListener> {
         socket.set_reuseaddr(true)?;
         // Accepted connections inherit it. The kernel alone knows whether a client takes what was written.
         #[cfg(target_os = "linux")]
-        socket2::SockRef::from(&socket).set_tcp_user_timeout(Some(config.limits.send_time.min(MAX_SEND_TIMEOUT)))?;
+        socket2::SockRef::from(&socket)
+            .set_tcp_user_timeout(Some(config.options.limits.send_time.min(MAX_SEND_TIMEOUT)))?;
         socket.bind(address)?;
         socket.listen(4096)?.into_std()
     };
@@ -196,89 +169,41 @@ fn assemble(
     requests_in_flight: usize,
     stale_orgs: Arc<StaleOrgs>,
 ) -> anyhow::Result<App> {
-    let store = installation.store.clone();
-    let vault = installation.vault.clone();
-    let signals = Arc::<Signals>::default();
+    let store = &installation.store;
+    let options = config.options.clone();
     let metrics = Arc::<Metrics>::default();
-    let membership = Arc::new(Membership::new(store.is_shared()));
-    let shutdown = CancellationToken::new();
-    let cores = std::thread::available_parallelism().map_or(1, usize::from);
-    let readers = config.limits.readers;
-    let turns_at_once = store.turns_for_one_account();
-    let limits = BudgetLimits { requests_in_flight, readers, turns_at_once, cores };
-    let budgets = Arc::new(Budgets::new(&limits, &metrics));
-    let (hook_registry, inboxes) = HookRegistry::new(membership.clone(), cores.min(8));
-    let hook_registry = Arc::new(hook_registry);
-
-    let observing_registry = hook_registry.clone();
-    let observing_signals = signals.clone();
-    let rejections = Arc::<UnsavedRejections>::default();
-    let observing_rejections = rejections.clone();
-    let catalog = Catalog::new(store.clone(), move |change| {
-        match change {
-            Change::OrgStatus(_) | Change::Everything => observing_signals.forget_tails(),
-            Change::Erased(org) => {
-                observing_signals.forget_erased(LogKey(org.0));
-                observing_rejections.forget_entities(LogKey(org.0));
-            }
-            _ => {}
-        }
-        observing_registry.observe(change);
-        stale_orgs.observe(change);
-    })?;
-    let recorder = Recorder::start(RecorderTask {
-        store: store.clone(),
-        signals: signals.clone(),
-        metrics: metrics.clone(),
-        node: membership.node,
-        defaults: config.defaults.clone(),
-    })?;
-    let traces = Traces::from_environment()?;
-    let context = Context {
-        traces: traces.clone(),
-        claims: HookClaims::start(store.clone(), membership.node)?,
-        recorder: recorder.clone(),
-        store: store.clone(),
-        signals: signals.clone(),
-        outbound: outbound.clone(),
-        vault: vault.clone(),
-        metrics: metrics.clone(),
-        hook_registry: hook_registry.clone(),
-        membership: membership.clone(),
-        budgets: budgets.clone(),
-        fail_after: config.fail_after,
-        shutdown: shutdown.clone(),
+    let limits = BudgetLimits {
+        requests_in_flight,
+        readers: options.limits.readers,
+        turns_at_once: store.turns_for_one_account(),
+        cores: std::thread::available_parallelism().map_or(1, usize::from),
     };
-    Ok(App {
-        appender: Appender::start(store.clone(), signals.clone(), metrics.clone())?,
-        scheduler: Scheduler::start(Arc::new(context), inboxes)?,
-        catalog: Arc::new(catalog),
-        confirmations: broadcast::Sender::new(1024),
-        reader_permits: ReaderPermits::default(),
-        admin_token: TokenHash::of(&installation.admin_token),
-        defaults: config.defaults.clone(),
-        limits: config.limits,
-        portal: config.portal.clone(),
-        alerting: Alerting {
-            alert_after: config.alert_after,
-            fail_after: config.fail_after,
-            has_mail_server: config.mailer.is_some(),
-        },
-        saved_traffic: Default::default(),
-        erasures: Arc::default(),
-        rejections,
-        traces,
-        budgets,
-        recorder,
-        store,
-        signals,
+    let logs = Arc::new(Logs::start(store.clone(), metrics.clone())?);
+    let node = Arc::new(Node {
+        store: store.clone(),
+        vault: installation.vault.clone(),
         outbound,
-        vault,
+        budgets: Budgets::new(&limits, &metrics),
+        membership: Arc::new(Membership::new(store.is_shared())),
+        confirmations: broadcast::Sender::new(1024),
         metrics,
-        hook_registry,
-        membership,
-        shutdown,
-    })
+        saved_traffic: Default::default(),
+        traces: Traces::from_environment()?,
+        shutdown: CancellationToken::new(),
+    });
+    // The catalog's place among the changes is read before any hook is, so that none is missed.
+    let catalog = Catalog::new(store.clone())?;
+    let scheduler =
+        Scheduler::start(node.clone(), logs.signals.clone(), options.defaults.clone(), options.alerting.fail_after)?;
+    let hook_registry = scheduler.hook_registry.clone();
+    let observing_logs = logs.clone();
+    let catalog = catalog.observed_by(move |change| {
+        observing_logs.observe(change);
+        hook_registry.observe(change);
+        stale_orgs.observe(change);
+    });
+    let admin_token = TokenHash::of(&installation.admin_token);
+    Ok(App { node, logs, catalog: Arc::new(catalog), scheduler, options, admin_token })
 }
 
 async fn wait_until(limit: Duration, condition: impl Fn() -> bool) -> bool {

@@ -18,9 +18,9 @@ const HAD_TWO_KEYS: &str = "had_two_secret_keys";
 const MAX_WAIT: Duration = Duration::from_secs(15);
 
 pub fn unlock(store: &Store, own: &SecretKey, other: Option<&SecretKey>) -> anyhow::Result<Vault> {
-    let stored = store.inspect(|db| db.meta(KEY_CHECK))?;
+    let stored = store.read_blocking(|db| db.meta(KEY_CHECK))?;
     let vault = Vault::new(own, other, stored.as_deref())?;
-    let check = store.transact(|db| db.meta_or_insert(KEY_CHECK, &vault.key_check()?))?;
+    let check = store.write_blocking(|db| db.meta_or_insert(KEY_CHECK, &vault.key_check()?))?;
     let Some(new_check) = vault.reencrypt(KEY_CHECK.as_bytes(), &check)? else {
         bail!(
             "wrong secret key: it is not the one that this database was created with, or last changed to; \
@@ -29,15 +29,16 @@ pub fn unlock(store: &Store, own: &SecretKey, other: Option<&SecretKey>) -> anyh
     };
     wait_for_other_nodes(store, &vault)?;
     if vault.has_other_key() {
-        store.transact(|db| db.set_meta(HAD_TWO_KEYS, b""))?;
+        store.write_blocking(|db| db.set_meta(HAD_TWO_KEYS, b""))?;
         let resealed = reencrypt_all(store, &vault)?;
-        let urls = store.transact(|db| db.set_meta(KEY_CHECK, &new_check).and_then(|()| url_cipher(db, &vault)))?;
+        let urls =
+            store.write_blocking(|db| db.set_meta(KEY_CHECK, &new_check).and_then(|()| url_cipher(db, &vault)))?;
         store.use_url_cipher(urls);
         store.encrypt_destinations_of_hooks()?;
         tracing::info!(resealed, "everything is encrypted with --secret-key");
         return Ok(vault);
     }
-    if store.inspect(|db| db.meta(HAD_TWO_KEYS))?.is_some() {
+    if store.read_blocking(|db| db.meta(HAD_TWO_KEYS))?.is_some() {
         let mut last = None;
         while let Some(rows) = next_rows(store, &mut last)? {
             if let Some(EncryptedRow::Hook(id, _)) = rows.iter().find(|row| !is_encrypted_by(&vault, row)) {
@@ -47,8 +48,8 @@ pub fn unlock(store: &Store, own: &SecretKey, other: Option<&SecretKey>) -> anyh
             }
         }
     }
-    store.use_url_cipher(store.transact(|db| url_cipher(db, &vault))?);
-    if store.inspect(Db::has_hooks_with_plain_urls)? {
+    store.use_url_cipher(store.write_blocking(|db| url_cipher(db, &vault))?);
+    if store.read_blocking(Db::has_hooks_with_plain_urls)? {
         store.encrypt_destinations_of_hooks()?;
     }
     Ok(vault)
@@ -66,7 +67,7 @@ fn is_encrypted_by(vault: &Vault, row: &EncryptedRow) -> bool {
 }
 
 fn next_rows(store: &Store, last: &mut Option<EncryptedRow>) -> Result<Option<Vec<EncryptedRow>>> {
-    let rows = store.inspect(|db| db.encrypted_rows_after(last.as_ref()))?;
+    let rows = store.read_blocking(|db| db.encrypted_rows_after(last.as_ref()))?;
     *last = rows.last().cloned();
     Ok(last.is_some().then_some(rows))
 }
@@ -89,7 +90,7 @@ fn reencrypt_all(store: &Store, vault: &Vault) -> Result<usize> {
             Ok(())
         };
         if !rows.is_empty() {
-            store.transact(|db| rows.iter().try_for_each(|row| replace(db, row)))?;
+            store.write_blocking(|db| rows.iter().try_for_each(|row| replace(db, row)))?;
         }
     }
     Ok(count)
@@ -103,7 +104,7 @@ fn wait_for_other_nodes(store: &Store, vault: &Vault) -> anyhow::Result<()> {
         new one as --other-secret-key, and only then swap the two";
     let started = Instant::now();
     let mut has_warned = false;
-    while !store.inspect(Db::secret_keys_of_live_nodes)?.iter().all(fits) {
+    while !store.read_blocking(Db::secret_keys_of_live_nodes)?.iter().all(fits) {
         ensure!(started.elapsed() < MAX_WAIT, problem);
         if !std::mem::replace(&mut has_warned, true) {
             tracing::warn!("{problem}; waiting for it to stop");

@@ -3,9 +3,8 @@
 use diesel::{dsl::sql, prelude::*, sql_types::Bool};
 
 use super::{
-    Db,
-    catalog::hooks::UNHEALTHY,
-    from_json, from_text,
+    Db, from_json, from_text,
+    hooks::UNHEALTHY,
     schema::{hook_alerts, hook_states, hooks, unsent_alerts},
     to_ascii_json,
 };

@@ -14,7 +14,7 @@ use diesel::{
     sqlite::Sqlite,
 };
 
-use super::connection::{Backend, Db};
+use super::db::{Backend, Db};
 use crate::model::error::Result;
 
 /// The SQL before and after the rows. The implementing type is the statement's key in the cache.

@@ -7,7 +7,7 @@ use diesel::{Connection, PgConnection, connection::SimpleConnection, migration::
 use diesel_migrations::{EmbeddedMigrations, MigrationHarness};
 
 use super::{
-    connection::{Backend, Db},
+    db::{Backend, Db},
     postgres::{self, checks},
     sqlite,
 };

@@ -7,7 +7,7 @@ use diesel::{dsl::sql, prelude::*, sql_types::BigInt};
 use super::{
     Db, Notification,
     bulk::{Lookup, Update, ints},
-    connection::Backend,
+    db::Backend,
     schema::{hook_states, nodes},
 };
 use crate::model::{

@@ -11,8 +11,8 @@ use diesel::{
 use super::{
     Db,
     bulk::{Lookup, Upsert, ints, texts},
-    catalog::hooks::UNHEALTHY,
     from_json, from_text,
+    hooks::UNHEALTHY,
     schema::{events, hook_states, hooks, traffic},
 };
 use crate::model::{
@@ -39,7 +39,7 @@ pub struct UnhealthyHook {
 }
 
 #[derive(QueryableByName)]
-pub struct Backlog {
+pub struct TotalBacklog {
     /// An upper bound on the events that wait for their first attempt.
     #[diesel(sql_type = BigInt)]
     pub untried: i64,
@@ -50,7 +50,7 @@ pub struct Backlog {
     pub failed: i64,
 }
 
-impl Backlog {
+impl TotalBacklog {
     pub fn has_more_waiting(&self) -> bool {
         self.retrying >= MAX_RETRIES_COUNTED || self.untried >= MAX_UNTRIED_COUNTED
     }
@@ -153,7 +153,7 @@ impl Db {
 
     /// Other orgs' events do not move a hook's position. So the backlog of a parent's healthy hook that leaves out sub-orgs
     /// is unknown.
-    pub fn backlog(&mut self) -> Result<Backlog> {
+    pub fn backlog(&mut self) -> Result<TotalBacklog> {
         let of_suborgs = self.events_ahead(
             "hooks.org_id <> hooks.log_id",
             "events.org_id = hooks.org_id AND events.org_id <> events.log_id",

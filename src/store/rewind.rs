@@ -34,11 +34,11 @@ const SCHEDULES: [(&str, &str); 7] = [
 impl Store {
     /// Blocks. It works in short steps, and a later call finishes what is left.
     pub(super) fn undo_the_future(&self) -> Result<()> {
-        for log in self.inspect(Db::logs_ahead_of_time)? {
-            while self.transact(|db| db.restamp_some(log))? {}
+        for log in self.read_blocking(Db::logs_ahead_of_time)? {
+            while self.write_blocking(|db| db.restamp_some(log))? {}
         }
         if self.is_shared() {
-            self.transact(Db::end_future_leases)?;
+            self.write_blocking(Db::end_future_leases)?;
         }
         Ok(())
     }

@@ -44,7 +44,7 @@ pub struct Timekeeper {
 impl Timekeeper {
     /// Blocks. Returns whether hooks must look at their work again.
     pub fn keep_time(&mut self, store: &Store) -> Result<bool> {
-        let (timeline, reading) = store.transact(|db| {
+        let (timeline, reading) = store.write_blocking(|db| {
             let mut timeline = db.lock_timeline()?;
             let reading = if db.is_shared() { self.without_jumps(db.read_clock()?) } else { db.read_clock()? };
             let before = timeline.time();

@@ -3,7 +3,7 @@
 use anyhow::{bail, ensure};
 use diesel::{connection::DefaultLoadingMode, prelude::*};
 
-use super::{Db, connection::Backend, postgres::NO_TIMEOUTS, schema::*};
+use super::{Db, db::Backend, postgres::NO_TIMEOUTS, schema::*};
 
 /// Calls `$then!` for each table that is copied, with its columns and their Rust types.
 macro_rules! for_each_table {

@@ -11,7 +11,7 @@ use super::{
     call::Call,
     names::{Name, uid_change},
     paging::{Cursor, Found, Order},
-    reply::{Answer, Reply, not_found},
+    reply::{CallResult, Reply, not_found},
 };
 use crate::{
     model::{
@@ -200,7 +200,7 @@ impl Exclusions {
     }
 }
 
-pub async fn list(call: &Call) -> Answer {
+pub async fn list(call: &Call) -> CallResult {
     call.caller.admin()?;
     let cursor = Cursor::<String>::of(call, Order::Ascending.unless_given(call)?)?;
     let Cursor { start, reads_downwards, limit, .. } = cursor.clone();
@@ -216,11 +216,11 @@ pub async fn list(call: &Call) -> Answer {
         }
         Ok((orgs, stopped_at))
     };
-    let (orgs, stopped_at) = call.app.store.read(read).await?;
+    let (orgs, stopped_at) = call.app.node.store.read(read).await?;
     cursor.reply(Found { items: orgs.iter().map(|org| (org.id.clone(), shown(org))).collect(), stopped_at })
 }
 
-pub async fn create(call: &Call) -> Answer {
+pub async fn create(call: &Call) -> CallResult {
     let admin = call.caller.admin()?;
     let gets_if_exists = call.flag("get_if_exists")? == Some(true);
     let given: ApplicationIn = call.json().await?;
@@ -231,11 +231,11 @@ pub async fn create(call: &Call) -> Answer {
     Reply::saved(is_new, shown(&account.org))
 }
 
-pub async fn get(call: &Call) -> Answer {
+pub async fn get(call: &Call) -> CallResult {
     Reply::ok(shown(call.access::<Read>().await?.org()))
 }
 
-pub async fn replace(call: &Call) -> Answer {
+pub async fn replace(call: &Call) -> CallResult {
     let admin = call.caller.admin()?;
     let given = call.json::<ApplicationIn>().await?.whole()?;
     let account = match call.account(&call.path("app")).await? {
@@ -249,13 +249,13 @@ pub async fn replace(call: &Call) -> Answer {
     Reply::saved(false, shown(&update(call, &admin, &account.org, given).await?.org))
 }
 
-pub async fn patch(call: &Call) -> Answer {
+pub async fn patch(call: &Call) -> CallResult {
     let admin = call.caller.admin()?;
     let account = find(call, &call.path("app")).await?;
     Reply::ok(shown(&update(call, &admin, &account.org, call.json().await?).await?.org))
 }
 
-pub async fn delete(call: &Call) -> Answer {
+pub async fn delete(call: &Call) -> CallResult {
     let admin = call.caller.admin()?;
     let account = find(call, &call.path("app")).await?;
     orgs::delete(&call.app, (&admin).into(), account.org.id.clone()).await?;

@@ -6,7 +6,7 @@ use serde_json::{Map, Value, value::to_raw_value};
 use super::{
     call::Call,
     paging::{Cursor, Order},
-    reply::{Answer, Reply, not_found},
+    reply::{CallResult, Reply, not_found},
 };
 use crate::{
     clock::now,
@@ -141,7 +141,7 @@ async fn update(call: &Call, name: String, given: EventTypeIn) -> Result<EventTy
     Ok(save(call, name, |former| Ok(given.applied_to(former.ok_or_else(|| not_found("event type"))?))).await?.0)
 }
 
-pub async fn list(call: &Call) -> Answer {
+pub async fn list(call: &Call) -> CallResult {
     let cursor = Cursor::<String>::of(call, Order::Ascending.unless_given(call)?)?;
     let [with_archived, with_content] =
         [call.flag("include_archived")?, call.flag("with_content")?].map(|flag| flag == Some(true));
@@ -158,7 +158,7 @@ pub async fn list(call: &Call) -> Answer {
 }
 
 /// Creating a type that was archived brings it back.
-pub async fn create(call: &Call) -> Answer {
+pub async fn create(call: &Call) -> CallResult {
     call.caller.admin()?;
     let mut given = call.json::<EventTypeIn>().await?.whole()?;
     let name = given.name.take().ok_or_else(|| Error::missing("name"))?;
@@ -174,11 +174,11 @@ pub async fn create(call: &Call) -> Answer {
     }
 }
 
-pub async fn get(call: &Call) -> Answer {
+pub async fn get(call: &Call) -> CallResult {
     Reply::ok(shown(&find(call).await?, true))
 }
 
-pub async fn replace(call: &Call) -> Answer {
+pub async fn replace(call: &Call) -> CallResult {
     call.caller.admin()?;
     let given = call.json::<EventTypeIn>().await?.whole()?;
     let (saved, is_new) =
@@ -186,12 +186,12 @@ pub async fn replace(call: &Call) -> Answer {
     Reply::saved(is_new, shown(&saved, true))
 }
 
-pub async fn patch(call: &Call) -> Answer {
+pub async fn patch(call: &Call) -> CallResult {
     call.caller.admin()?;
     Reply::ok(shown(&update(call, find(call).await?.name, call.json().await?).await?, true))
 }
 
-pub async fn delete(call: &Call) -> Answer {
+pub async fn delete(call: &Call) -> CallResult {
     let admin = call.caller.admin()?;
     let name = find(call).await?.name;
     if call.flag("expunge")? == Some(true) {

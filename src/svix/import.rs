@@ -15,7 +15,7 @@ use super::{
         secrets::{RotationIn, rotate_to},
     },
     names::Name,
-    reply::{Answer, Reply},
+    reply::{CallResult, Reply},
 };
 use crate::{
     destinations::Credentials,
@@ -110,7 +110,7 @@ pub fn lacking<'a>(
     key.into_iter().chain(headers).chain(hosted.map(|setting| setting.in_words().into())).collect()
 }
 
-pub async fn application(call: &Call) -> Answer {
+pub async fn application(call: &Call) -> CallResult {
     let admin = call.caller.admin()?;
     let id = call.path("app");
     let ImportedApplication { application: Object(given), created_at } = call.json().await?;
@@ -122,7 +122,7 @@ pub async fn application(call: &Call) -> Answer {
     Reply::saved(stored.is_none(), json!({}))
 }
 
-pub async fn endpoint(call: &Call) -> Answer {
+pub async fn endpoint(call: &Call) -> CallResult {
     call.caller.admin()?;
     let access = call.access_to_change().await?;
     let address = call.path("endpoint");
@@ -141,7 +141,7 @@ pub async fn endpoint(call: &Call) -> Answer {
         return Reply::saved(true, json!({"lacks": lacks}));
     };
 
-    let credentials = call.app.vault.credentials_of(&hook)?;
+    let credentials = call.app.node.vault.credentials_of(&hook)?;
     let lacks = imported.lacks(Some((&hook, &credentials)))?;
     let ImportedEndpoint { endpoint: Object(mut given), mut headers, sensitive, .. } = imported;
     let is_withheld = |name: &String| sensitive.iter().any(|withheld| withheld.eq_ignore_ascii_case(name));

@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::{
     call::Call,
-    reply::{Answer, Reply},
+    reply::{CallResult, Reply},
 };
 use crate::{api::query::either, model::error::Result};
 
@@ -83,7 +83,7 @@ impl<Id: FromStr<Err: Display> + Display + Ord> Cursor<Id> {
         items.sort_by(|(left, _), (right, _)| if self.reads_downwards { right.cmp(left) } else { left.cmp(right) });
     }
 
-    pub fn reply<T: Serialize>(&self, Found { mut items, stopped_at }: Found<T, Id>) -> Answer {
+    pub fn reply<T: Serialize>(&self, Found { mut items, stopped_at }: Found<T, Id>) -> CallResult {
         let has_more = items.len() > self.limit;
         items.truncate(self.limit);
         let stopped_at = stopped_at.filter(|_| !has_more);

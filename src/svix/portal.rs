@@ -9,7 +9,7 @@ use strum::IntoEnumIterator;
 use super::{
     applications::{ApplicationIn, create_on_the_way},
     call::Call,
-    reply::{Answer, Reply, not_found},
+    reply::{CallResult, Reply, not_found},
 };
 use crate::{
     api::server_url,
@@ -49,16 +49,16 @@ impl AccessIn {
     }
 }
 
-pub async fn grant_access(call: &Call) -> Answer {
+pub async fn grant_access(call: &Call) -> CallResult {
     grant(call, &call.caller.admin()?, call.json().await?).await
 }
 
 /// The older route, which takes no options.
-pub async fn grant_full_access(call: &Call) -> Answer {
+pub async fn grant_full_access(call: &Call) -> CallResult {
     grant(call, &call.caller.admin()?, AccessIn::default()).await
 }
 
-async fn grant(call: &Call, admin: &Admin, given: AccessIn) -> Answer {
+async fn grant(call: &Call, admin: &Admin, given: AccessIn) -> CallResult {
     let max_seconds = MAX_API_TOKEN_LIFE.as_secs();
     let life = Duration::from_secs(check_range("expiry", given.expiry.unwrap_or(max_seconds), 1..=max_seconds)?);
     let rights = given.rights()?;
@@ -72,10 +72,10 @@ async fn grant(call: &Call, admin: &Admin, given: AccessIn) -> Answer {
     Reply::ok(json!({"url": link.url, "token": token}))
 }
 
-pub async fn log_out(call: &Call) -> Answer {
+pub async fn log_out(call: &Call) -> CallResult {
     if !call.has_portal_token {
         return Err(Code::Forbidden.with_message("only a token from app-portal-access can be logged out"));
     }
-    sessions::revoke(&call.app, call.caller.token).await?;
+    sessions::revoke(&call.app.node, call.caller.token).await?;
     Reply::no_content()
 }

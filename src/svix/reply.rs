@@ -15,7 +15,7 @@ use crate::{
     telemetry::error_log,
 };
 
-pub type Answer = Result<Reply>;
+pub type CallResult = Result<Reply>;
 
 /// hooklog's names for fields, and Svix's. An error from an operation has the former.
 const FIELD_NAMES: [(&str, &str); 7] = [
@@ -36,19 +36,19 @@ pub struct Reply {
 }
 
 impl Reply {
-    pub fn with_status(status: u16, body: impl Serialize) -> Answer {
+    pub fn with_status(status: u16, body: impl Serialize) -> CallResult {
         Ok(Self { status, body: serde_json::to_string(&body).map_err(Error::internal)? })
     }
 
-    pub fn ok(body: impl Serialize) -> Answer {
+    pub fn ok(body: impl Serialize) -> CallResult {
         Self::with_status(200, body)
     }
 
-    pub fn saved(is_new: bool, body: impl Serialize) -> Answer {
+    pub fn saved(is_new: bool, body: impl Serialize) -> CallResult {
         Self::with_status(if is_new { 201 } else { 200 }, body)
     }
 
-    pub fn no_content() -> Answer {
+    pub fn no_content() -> CallResult {
         Ok(Self { status: 204, body: String::new() })
     }
 

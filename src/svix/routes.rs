@@ -5,22 +5,21 @@ use actix_web::{
     http::Method,
     web::{self, ServiceConfig},
 };
-use futures_util::future::LocalBoxFuture;
 use serde_json::json;
 
 use super::{
     applications, attempts,
     call::Call,
-    endpoints, event_types, idempotency, import, messages, portal,
-    reply::{Answer, Reply},
+    endpoints, event_types,
+    idempotency::{self, Handler},
+    import, messages, portal,
+    reply::Reply,
 };
 use crate::{
     api::{State, body::Body},
     model::error::{Code, quoted},
     ops::status,
 };
-
-pub type Handler = for<'a> fn(&'a Call) -> LocalBoxFuture<'a, Answer>;
 
 macro_rules! routes {
     ($($path:literal { $($method:ident $handler:path),* })*) => {

@@ -45,7 +45,7 @@ pub async fn reference(app: State, routes: Data<OpenApi>, request: HttpRequest) 
     let reference = REFERENCE.get_or_init(|| Reference::of(&openapi::document(&routes)));
     let mut query = url::form_urlencoded::parse(request.query_string().as_bytes());
     let search = query.find(|(name, _)| name == "q").map(|(_, text)| format!("{text:.100}")).unwrap_or_default();
-    let page = reference.page(&search, &server_url(&app, &request), app.portal.prefix());
+    let page = reference.page(&search, &server_url(&app, &request), app.options.portal.prefix());
     HttpResponse::Ok().content_type(ContentType::html()).body(page.into_string())
 }
 

@@ -7,7 +7,7 @@ use super::{
     ping, replay,
 };
 use crate::{
-    console::{context::PageContext, error::Page},
+    console::{context::PageContext, error::PageResult},
     model::{
         error::{Error, Result},
         parse::input,
@@ -16,7 +16,7 @@ use crate::{
     ops::hooks::{hook_id, secrets},
 };
 
-pub async fn act(context: PageContext) -> Page {
+pub async fn act(context: PageContext) -> PageResult {
     context.caller.require_capability(match context.form.get("action") {
         "reveal" => Capability::ViewEndpointSecret,
         "rotate" => Capability::ManageEndpointSecret,

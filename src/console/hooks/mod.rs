@@ -8,18 +8,20 @@ mod ping;
 mod replay;
 mod sample;
 pub(super) mod snippets;
+pub(super) mod summary;
 
 use actix_web::http::header::{CONTENT_LOCATION, HeaderValue};
-use maud::{Markup, html};
+use maud::html;
 use serde_json::json;
 
 use self::{
     editor::{Fields, Previewed, chosen_kind, kept_fields, kind_chooser, with_kept_values},
     page::ActionResult,
+    summary::{path, patterns, profile_label, title, toggle},
 };
 use super::{
     context::PageContext,
-    error::Page,
+    error::PageResult,
     submissions,
     ui::{
         form::Form,
@@ -31,46 +33,18 @@ use crate::{
     destinations::Kind,
     model::{
         error::{Code, Error, Result, Warning},
-        hook::HookStatus,
         parse::input,
         portal::rights::Capability,
     },
     ops::{
         auth::access::{Access, Manage},
-        hooks::{self, HookView, activity, hook_id, labels::HookLabel, preview},
+        hooks::{self, HookView, activity, hook_id, preview},
     },
 };
 
-pub fn title(hook: &HookView) -> &str {
-    hook.settings.name.as_ref().or(hook.settings.destination.as_ref()).map_or("Pull hook", String::as_str)
-}
-
-pub fn label_text(hook: &HookLabel) -> String {
-    hook.name.as_ref().or(hook.destination.as_ref()).map_or("Pull hook", String::as_str).into()
-}
-
-pub fn profile_label(hook: &HookView) -> &'static str {
-    hook.kind().description().short_label.unwrap_or(editor::profile_name(hook.settings.format.profile))
-}
-
-pub fn path(context: &PageContext, hook: &HookView) -> String {
-    context.path(format_args!("hooks/{}", hook.id))
-}
-
-pub fn toggle(context: &PageContext, hook: &HookView) -> Markup {
-    let (status, label) =
-        if hook.status == HookStatus::Enabled { ("disabled", "Disable") } else { ("enabled", "Enable") };
-    context
-        .action(&format!("{}/status", path(context, hook)), html! { button name="status" value=(status) { (label) } })
-}
-
-pub fn patterns(hook: &HookView) -> Markup {
-    html! { @for pattern in &hook.settings.event_types { @if pattern.as_str() == "*" { "Every enabled type" } @else { code { (pattern.as_str()) } } " " } }
-}
-
-pub async fn list(context: PageContext) -> Page {
+pub async fn list(context: PageContext) -> PageResult {
     let access = context.access().await?;
-    let listed = hooks::list(&context.app, &access, context.paging()?).await?;
+    let listed = hooks::list(&context.app.node, &access, context.paging()?).await?;
     let undelivered = activity::undelivered(&access, &listed.items).await?;
     let row = |hook: &HookView| {
         let destination = hook.settings.destination.as_ref().filter(|_| hook.settings.name.is_some());
@@ -91,7 +65,12 @@ pub async fn list(context: PageContext) -> Page {
     context.page("Hooks", content).await
 }
 
-async fn form_page(context: &PageContext, access: &Access<Manage>, mut form: Form, hook: Option<&HookView>) -> Page {
+async fn form_page(
+    context: &PageContext,
+    access: &Access<Manage>,
+    mut form: Form,
+    hook: Option<&HookView>,
+) -> PageResult {
     context.caller.require_changing()?;
     let (title, back) = hook.map_or(("Add hook", context.path("hooks")), |hook| ("Edit hook", path(context, hook)));
     let mut kind = kind(context, hook);
@@ -155,7 +134,7 @@ async fn preview(context: &PageContext, access: &Access<Manage>, kind: Kind) -> 
     Ok(Previewed { input: sample::input(&preview.event, event["eventId"].as_i64()), body: preview.request.body })
 }
 
-pub async fn add(context: PageContext) -> Page {
+pub async fn add(context: PageContext) -> PageResult {
     let access = context.access().await?;
     let mut form = editor::blank();
     if access.org().is_svix_application() {
@@ -176,7 +155,7 @@ pub async fn add(context: PageContext) -> Page {
 }
 
 /// The customer's next step is to give the receiver its secret, so the hook's page starts with that.
-async fn added(context: &PageContext, hook: HookView, warnings: Vec<Warning>) -> Page {
+async fn added(context: &PageContext, hook: HookView, warnings: Vec<Warning>) -> PageResult {
     let path = path(context, &hook);
     let is_shown = page::is_signed(&hook) && submissions::keeps_response(&context.request);
     let title =
@@ -190,10 +169,10 @@ async fn added(context: &PageContext, hook: HookView, warnings: Vec<Warning>) ->
     Ok(response)
 }
 
-pub async fn edit(context: PageContext) -> Page {
+pub async fn edit(context: PageContext) -> PageResult {
     let access = context.access().await?;
     let id = hook_id(context.id())?;
-    let hook = hooks::get(&context.app, &access, id).await?;
+    let hook = hooks::get(&context.app.node, &access, id).await?;
     let mut form = editor::filled(&hook);
     if wants_saving(&context) {
         let change = editor::changes(&context.form, &editor::edits(&context.form, &hook)?, hook.kind());
@@ -213,13 +192,13 @@ fn without_opt_in_warnings(mut warnings: Vec<Warning>) -> Vec<Warning> {
     warnings
 }
 
-pub async fn set_status(context: PageContext) -> Page {
+pub async fn set_status(context: PageContext) -> PageResult {
     let wanted = input::read(&json!({"status": context.form.get("status")}))?;
     let (hook, _) = hooks::update(&context.app, &context.access().await?, hook_id(context.id())?, wanted).await?;
     context.done(&path(&context, &hook), &format!("Hook {}.", hook.status), &[])
 }
 
-pub async fn delete(context: PageContext) -> Page {
+pub async fn delete(context: PageContext) -> PageResult {
     hooks::delete(&context.app, &context.access().await?, hook_id(context.id())?).await?;
     context.done(&context.path("hooks"), "Hook deleted.", &[])
 }

@@ -6,15 +6,15 @@ use maud::{Markup, html};
 
 use super::{
     health::{Waiting, in_words},
-    path, patterns, ping, profile_label, replay,
+    ping, replay,
     snippets::verification,
-    title, toggle,
+    summary::{path, patterns, profile_label, title, toggle},
 };
 use crate::{
     clock::now,
     console::{
         context::PageContext,
-        error::Page,
+        error::PageResult,
         pages::{deliveries::rows, events::pulling},
         ui::{
             chart::{RANGES, Range, Series, chart},
@@ -60,13 +60,13 @@ pub enum ActionResult {
     },
 }
 
-pub async fn show(context: PageContext) -> Page {
+pub async fn show(context: PageContext) -> PageResult {
     render(&context, context.id(), &Form::default(), ActionResult::Nothing).await
 }
 
-pub async fn render(context: &PageContext, id: &str, form: &Form, shown: ActionResult) -> Page {
+pub async fn render(context: &PageContext, id: &str, form: &Form, shown: ActionResult) -> PageResult {
     let access = context.access().await?;
-    let hook = hooks::get(&context.app, &access, hook_id(id)?).await?;
+    let hook = hooks::get(&context.app.node, &access, hook_id(id)?).await?;
     let path = path(context, &hook);
     let pushes = hook.hook_type.has_destination();
     let question = "Delete this hook with its deliveries? Its events stay in the log.";

@@ -3,7 +3,7 @@
 use maud::{Markup, html};
 use serde_json::json;
 
-use super::{path, sample};
+use super::{sample, summary::path};
 use crate::{
     catalog::cache::Types,
     console::{
@@ -42,7 +42,7 @@ const INVALID_PARTS: &[(&str, &str)] = &[
 pub async fn send(context: &PageContext, hook: PublicId) -> Result<Markup> {
     let access = context.access().await?;
     let form = &context.form;
-    let settings = hooks::get(&context.app, &access, hook).await?.settings;
+    let settings = hooks::get(&context.app.node, &access, hook).await?.settings;
     let mut options = sample::of_type(context, form.get("type"), Some(&settings)).await?;
     options["invalid"] = json!(form.text("invalid"));
     let ping = ping::ping(&context.app, &access, hook, input::read(&options)?).await?;

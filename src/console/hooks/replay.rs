@@ -20,7 +20,7 @@ const SCOPES: &[(&str, &str)] = &[("undelivered", "Failed and retrying deliverie
 async fn call(context: &PageContext, hook: PublicId, is_dry_run: bool) -> Result<Replayed> {
     let form = &context.form;
     let range = json!({"since": form.time("since")?, "until": form.time("until")?, "only": form.text("only"), "dryRun": is_dry_run});
-    replay::replay(&context.app, &context.access().await?, hook, input::read(&range)?).await
+    replay::replay(&context.app.catalog, &context.access().await?, hook, input::read(&range)?).await
 }
 
 /// Returns `None` if there is nothing to send.

@@ -9,7 +9,7 @@ use crate::{
     api::server_url,
     console::{
         context::PageContext,
-        error::Page,
+        error::PageResult,
         hooks::health::undelivered_badge,
         ui::{
             document::redirect,
@@ -38,16 +38,16 @@ const STATUSES: &[(&str, &str)] = &[
     ("suspended", "Suspended: events are stored, keys are locked and hooks stop"),
 ];
 
-pub async fn home(context: PageContext) -> Page {
+pub async fn home(context: PageContext) -> PageResult {
     context.account().await?;
     Ok(redirect(&context.path(if context.caller.has(Scope::Manage) { "hooks" } else { "events" })))
 }
 
 /// Opens an org by its id. It is the only way in for a key that spans all orgs but cannot list them.
-pub async fn open(context: PageContext) -> Page {
+pub async fn open(context: PageContext) -> PageResult {
     let mut form = context.form.clone();
     if let Some(id) = form.text("org") {
-        match context.caller.accessible_org(&context.app, id).await {
+        match context.caller.accessible_org(&context.app.catalog, id).await {
             Ok(account) => return Ok(redirect(&context.site.org_url(&account.org.id))),
             Err(error) if error.code == Code::NotFound => {
                 form = form.refused(Error::invalid("org", "there is no such account"))?
@@ -72,7 +72,7 @@ async fn has_domains(context: &PageContext) -> Result<bool> {
     Ok(!context.account().await?.org.domains.is_empty())
 }
 
-pub async fn list(context: PageContext) -> Page {
+pub async fn list(context: PageContext) -> PageResult {
     let (manager, noun, title) = match context.org_id() {
         "" => (OrgManager::from(&context.caller.admin()?), "account", "Accounts"),
         _ => (OrgManager::from(&context.access::<Manage>().await?), "sub-account", "Sub-accounts"),
@@ -170,7 +170,7 @@ fn changed_settings(edits: &Edits) -> Result<OrgChange> {
     input::read(&fields)
 }
 
-pub async fn settings(context: PageContext) -> Page {
+pub async fn settings(context: PageContext) -> PageResult {
     let (manager, _) = manager(&context).await?;
     let id = context.org_id().to_owned();
     let org = orgs::get(&context.app, manager, id.clone()).await?;
@@ -191,12 +191,12 @@ pub async fn settings(context: PageContext) -> Page {
         parent.is_none_or(|parent| !parent.org.domains.is_empty()) || !form.get("domains").is_empty();
     let fields = html! {
         .columns { (form.field("name", "Name", Control::Text(""), "")) (form.field("status", "Status", Control::Choice(STATUSES), "")) }
-        @if context.app.alerting.has_mail_server || !form.get("alertEmails").is_empty() {
+        @if context.app.options.alerting.has_mail_server || !form.get("alertEmails").is_empty() {
             (form.field("alertEmails", "Mail alerts to", Control::Text("ops@example.com"), "Up to five addresses. They hear when a hook starts failing, is stopped, or recovers."))
         }
         @if may_have_domains { (domains_field(&form)) }
         @if org.parent.is_none() {
-            (form.field("retentionSeconds", "Keep events for", Control::Text(&format_duration(context.app.defaults.retention)), "Such as `30d` or `12h`, for its own and its sub-accounts' events from now on."))
+            (form.field("retentionSeconds", "Keep events for", Control::Text(&format_duration(context.app.options.defaults.retention)), "Such as `30d` or `12h`, for its own and its sub-accounts' events from now on."))
             (form.field("allowSuborgs", "May create its own sub-accounts", Control::Check, ""))
         }
     };
@@ -216,7 +216,7 @@ pub async fn settings(context: PageContext) -> Page {
     context.page_with(form.status(), "Settings", content).await
 }
 
-pub async fn link(context: PageContext) -> Page {
+pub async fn link(context: PageContext) -> PageResult {
     // A session from a link may not make links, or it could renew itself for ever.
     if context.is_limited_to_org {
         return Err(Code::Forbidden.with_message("a session that began with a link cannot make links").into());
@@ -231,7 +231,7 @@ pub async fn link(context: PageContext) -> Page {
     context.page("Sign-in link", content).await
 }
 
-pub async fn delete(context: PageContext) -> Page {
+pub async fn delete(context: PageContext) -> PageResult {
     let (manager, list) = manager(&context).await?;
     orgs::delete(&context.app, manager, context.org_id().to_owned()).await?;
     context.done(&list, "Account deleted.", &[])

@@ -7,7 +7,7 @@ use maud::{Markup, html};
 
 use crate::{
     console::{
-        error::Page,
+        error::PageResult,
         site::Site,
         ui::{
             form::Form,
@@ -46,10 +46,10 @@ fn card(known: &EventType) -> Markup {
     }
 }
 
-pub async fn show(request: HttpRequest) -> Page {
+pub async fn show(request: HttpRequest) -> PageResult {
     let site = Site::of(&request);
     let query = Form::parse(request.query_string().as_bytes());
-    if !site.app.portal.has_catalog {
+    if !site.app.options.portal.has_catalog {
         return Err(Code::NotFound.with_message("there is no such page").into());
     }
     let types = site.app.catalog.types().await?;

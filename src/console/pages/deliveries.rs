@@ -6,8 +6,8 @@ use crate::{
     clock::now,
     console::{
         context::PageContext,
-        error::Page,
-        hooks::label_text,
+        error::PageResult,
+        hooks::summary::label_text,
         ui::{
             form::{Control, Form},
             json::readable,
@@ -77,7 +77,7 @@ fn with_hook_id(form: &Form, hooks: &[HookLabel]) -> Form {
     hooks.iter().find(is_meant).map_or_else(|| form.clone(), |hook| form.clone().with("hook", &hook.id))
 }
 
-pub async fn list(mut context: PageContext) -> Page {
+pub async fn list(mut context: PageContext) -> PageResult {
     let access = context.access().await?;
     let hooks = labels::list(&access).await?;
     context.form = with_hook_id(&context.form, &hooks);
@@ -128,7 +128,7 @@ pub fn attempts(context: &PageContext, delivery: &DeliveryView, max: usize) -> M
     } } } }
 }
 
-pub async fn show(context: PageContext) -> Page {
+pub async fn show(context: PageContext) -> PageResult {
     let access = context.access().await?;
     let delivery = deliveries::get(&access, context.id().to_owned()).await?;
     let event = pull::event(&access, &delivery.event_id.to_string()).await?;
@@ -151,7 +151,7 @@ pub async fn show(context: PageContext) -> Page {
     context.page(&title, content).await
 }
 
-pub async fn retry(context: PageContext) -> Page {
-    deliveries::retry(&context.app, &context.access().await?, context.id().to_owned()).await?;
+pub async fn retry(context: PageContext) -> PageResult {
+    deliveries::retry(&context.app.catalog, &context.access().await?, context.id().to_owned()).await?;
     context.done(&context.path(format_args!("deliveries/{}", context.id())), "It is being sent once more.", &[])
 }

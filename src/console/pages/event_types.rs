@@ -13,7 +13,7 @@ use super::catalog;
 use crate::{
     console::{
         context::PageContext,
-        error::Page,
+        error::PageResult,
         ui::{
             document::redirect,
             edits::{Edits, List},
@@ -70,7 +70,7 @@ fn editable(json: Option<&impl ToString>, max_bytes: usize) -> String {
     if readable.len() <= max_bytes { readable } else { compact }
 }
 
-pub async fn list(context: PageContext) -> Page {
+pub async fn list(context: PageContext) -> PageResult {
     let admin = context.caller.admin()?;
     let mut form = Form::default();
     if context.is_post() {
@@ -85,7 +85,7 @@ pub async fn list(context: PageContext) -> Page {
             Err(error) => form = context.form.refused(error)?,
         }
     }
-    let mut listed = event_types::list(&context.app, &admin, context.paging()?).await?;
+    let mut listed = event_types::list(&context.app.catalog, &admin, context.paging()?).await?;
     listed.items.sort_by_key(|known| known.built_in);
     let fields = html! { (form.field("name", "Name", Control::Text("order.paid"), "")) (fields(&form)) };
     let creation = context
@@ -106,10 +106,10 @@ pub async fn list(context: PageContext) -> Page {
     context.page_with(form.status(), "Event types", content).await
 }
 
-pub async fn edit(context: PageContext) -> Page {
+pub async fn edit(context: PageContext) -> PageResult {
     let admin = context.caller.admin()?;
-    let known = event_types::get(&context.app, &admin, context.id().to_owned()).await?;
-    let max_bytes = 2 * context.app.limits.body_bytes;
+    let known = event_types::get(&context.app.node, &admin, context.id().to_owned()).await?;
+    let max_bytes = 2 * context.app.options.limits.body_bytes;
     let mut form = Form::of(&json!({"description": known.description, "apiVersion": known.api_version}))
         .with("schema", editable(known.schema.as_ref(), max_bytes))
         .with("example", editable(known.example.as_ref(), max_bytes))
@@ -117,7 +117,7 @@ pub async fn edit(context: PageContext) -> Page {
     if context.is_post() {
         let edits = Edits::of(&context.form, &form, &[])?;
         let change = submitted(&edits.form, |name| edits.has(name));
-        match async { event_types::update(&context.app, &admin, known.name.clone(), change?).await }.await {
+        match async { event_types::update(&context.app.catalog, &admin, known.name.clone(), change?).await }.await {
             Ok((_, warnings)) => return context.done(&context.site.url("/types"), "Type saved.", &warnings),
             Err(error) => form = context.form.refused(error)?,
         }
@@ -132,12 +132,12 @@ pub async fn edit(context: PageContext) -> Page {
     context.page_with(form.status(), &known.name, content).await
 }
 
-pub async fn delete(context: PageContext) -> Page {
+pub async fn delete(context: PageContext) -> PageResult {
     event_types::delete(&context.app, &context.caller.admin()?, context.id().to_owned()).await?;
     context.done(&context.site.url("/types"), "Type deleted.", &[])
 }
 
-pub async fn switches(context: PageContext) -> Page {
+pub async fn switches(context: PageContext) -> PageResult {
     show_switches(&context, None).await
 }
 
@@ -162,10 +162,10 @@ fn auto_enable_card(context: &PageContext, patterns: &[Pattern], refused: Option
     }
 }
 
-async fn show_switches(context: &PageContext, refused: Option<&Form>) -> Page {
+async fn show_switches(context: &PageContext, refused: Option<&Form>) -> PageResult {
     let access = context.access().await?;
     let paging = Paging { limit: 200, ..context.paging()? };
-    let listed = event_types::list_for_org(&context.app, &access, paging).await?;
+    let listed = event_types::list_for_org(&context.app.catalog, &access, paging).await?;
     let item = |OrgEventType { event_type: known, enabled }: &OrgEventType| {
         let is_fixed = known.name == TEST || !context.may_change();
         let switch = html! {
@@ -209,7 +209,7 @@ fn watched(domains: &[Domain]) -> String {
     }
 }
 
-async fn set_auto_enable(context: &PageContext) -> Page {
+async fn set_auto_enable(context: &PageContext) -> PageResult {
     let access = context.access::<Manage>().await?;
     let current = auto_enable_form(&access.org().auto_enable);
     let edits = Edits::of(&context.form, &current, &[("autoEnable", List::Words)])?;
@@ -221,7 +221,7 @@ async fn set_auto_enable(context: &PageContext) -> Page {
     }
 }
 
-pub async fn switch(context: PageContext) -> Page {
+pub async fn switch(context: PageContext) -> PageResult {
     if context.form.get("action") == "autoEnable" {
         return set_auto_enable(&context).await;
     }

@@ -5,7 +5,7 @@ use maud::{Markup, html};
 use crate::{
     console::{
         context::PageContext,
-        error::Page,
+        error::PageResult,
         ui::{
             document::redirect,
             form::Control,
@@ -25,7 +25,7 @@ pub fn form(context: &PageContext) -> Markup {
     } }
 }
 
-pub async fn by_account(context: PageContext) -> Page {
+pub async fn by_account(context: PageContext) -> PageResult {
     let admin = context.caller.admin()?;
     let sought = context.form.text("account");
     let search_in = |org: &str| format!("{}/events?q={}", context.site.org_url(org), segment(context.form.get("q")));

@@ -7,7 +7,7 @@ use crate::{
     api::html::prose,
     console::{
         context::PageContext,
-        error::Page,
+        error::PageResult,
         ui::{
             form::{Control, Form},
             layout::pager,
@@ -25,7 +25,7 @@ const SCOPES: &[(&str, &str)] =
     &[("publish", "publish"), ("read", "read"), ("manage", "manage"), ("metrics", "metrics"), ("erase", "erase")];
 const SCOPES_HINT: &str = "Your backend needs `publish`. A customer needs `read` for events and `manage` for hooks.";
 
-pub async fn list(context: PageContext) -> Page {
+pub async fn list(context: PageContext) -> PageResult {
     let admin = context.caller.admin()?;
     let mut form = Form::default();
     let mut token = None;
@@ -37,7 +37,7 @@ pub async fn list(context: PageContext) -> Page {
             Err(error) => form = sent.refused(error)?,
         }
     }
-    let listed = keys::list(&context.app, &admin, context.paging()?).await?;
+    let listed = keys::list(&context.app.node, &admin, context.paging()?).await?;
     let fields = html! {
         .columns {
             (form.field("name", "Name", Control::Text("Billing backend"), ""))
@@ -64,7 +64,7 @@ pub async fn list(context: PageContext) -> Page {
         @if listed.items.is_empty() { (empty("No keys yet", html! { "Give your backend a key of its own, and keep the admin token for people." })) }
         @else { (table(["Key", "Account", "Scopes", "Created", ""], listed.items.iter().map(row))) }
         (pager(&context, listed.next, "More"))
-        (secret_key_card(secret_key::progress(&context.app, &admin).await?))
+        (secret_key_card(secret_key::progress(&context.app.node, &admin).await?))
     };
     context.page_with(form.status(), "Keys", content).await
 }
@@ -87,7 +87,7 @@ fn secret_key_card(change: KeyChange) -> Markup {
     folded("The server's secret key", !matches!(change, KeyChange::None), html! { p { (prose(advice)) } })
 }
 
-pub async fn revoke(context: PageContext) -> Page {
+pub async fn revoke(context: PageContext) -> PageResult {
     keys::delete(&context.app, &context.caller.admin()?, context.id()).await?;
     context.done(&context.site.url("/keys"), "Key revoked.", &[])
 }

@@ -8,10 +8,9 @@ use maud::html;
 use crate::{
     api::body::Body,
     console::{
-        context::{PageContext, check_origin, read_form},
-        error::Page,
+        context::{PageContext, TOKEN_FIELD, check_origin, read_form},
+        error::PageResult,
         site::{SESSION_COOKIE, Site, cookies, handle},
-        submissions::TOKEN_FIELD,
         ui::{
             document::redirect,
             form::{Control, Form, hidden},
@@ -32,7 +31,7 @@ const REFUSALS: [(Code, &str); 3] = [
     (Code::OrgSuspended, "this account is suspended"),
 ];
 
-pub async fn land(context: PageContext) -> Page {
+pub async fn land(context: PageContext) -> PageResult {
     Ok(redirect(&match context.caller.key.as_ref().map(|key| &key.org) {
         None => context.site.url("/overview"),
         Some(None) => context.site.url("/open"),
@@ -41,7 +40,7 @@ pub async fn land(context: PageContext) -> Page {
 }
 
 fn page(site: &Site, form: &Form) -> HttpResponse {
-    let hint = match site.app.portal.brand.name {
+    let hint = match site.app.options.portal.brand.name {
         Some(_) => "Your API key.",
         None => "An API key, or the admin token that the server printed when it first started.",
     };
@@ -53,7 +52,7 @@ fn page(site: &Site, form: &Form) -> HttpResponse {
     site.standalone_page(form.status(), "Sign in", content)
 }
 
-pub async fn ask(request: HttpRequest) -> Page {
+pub async fn ask(request: HttpRequest) -> PageResult {
     let query = Form::parse(request.query_string().as_bytes());
     let refusal = REFUSALS.iter().find(|(code, _)| code.to_string() == query.get("refused"));
     let form = refusal.map_or(Ok(Form::default()), |(_, message)| {
@@ -72,7 +71,7 @@ fn unless_unknown(error: Error, if_unknown: Error) -> Error {
     if error.code == Code::Unauthorized { if_unknown } else { error }
 }
 
-pub async fn submit(request: HttpRequest, body: Body) -> Page {
+pub async fn submit(request: HttpRequest, body: Body) -> PageResult {
     let site = Site::of(&request);
     let form = read_form(&request, body).await?;
     match sessions::sign_in(&site.app, TokenHash::of(form.get("token"))).await {
@@ -91,7 +90,7 @@ pub async fn submit(request: HttpRequest, body: Body) -> Page {
 /// Whether the page may be in another site's frame.
 fn may_be_in_frame(site: &Site, request: &HttpRequest) -> bool {
     let is_own_window = request.headers().get("Sec-Fetch-Dest").is_some_and(|place| place == "document");
-    !is_own_window && !site.app.portal.embed_origins.is_empty()
+    !is_own_window && !site.app.options.portal.embed_origins.is_empty()
 }
 
 fn used(error: Error) -> Error {
@@ -100,10 +99,10 @@ fn used(error: Error) -> Error {
 }
 
 /// Chat and mail programs fetch links, so a GET uses nothing up. The page's script sends its form.
-pub async fn show_link(request: HttpRequest) -> Page {
+pub async fn show_link(request: HttpRequest) -> PageResult {
     let site = Site::of(&request);
     let is_for_one_org =
-        sessions::is_for_one_org(&site.app, request.match_info().query("secret")).await.map_err(used)?;
+        sessions::is_for_one_org(&site.app.node, request.match_info().query("secret")).await.map_err(used)?;
     let content = html! {
         h1 { "Signing in" }
         form method="post" data-automatic { button.primary { "Continue" } }
@@ -115,11 +114,11 @@ pub async fn show_link(request: HttpRequest) -> Page {
     Ok(response)
 }
 
-pub async fn follow_link(request: HttpRequest) -> Page {
+pub async fn follow_link(request: HttpRequest) -> PageResult {
     check_origin(&request)?;
     let site = Site::of(&request);
     let link = request.match_info().query("secret");
-    let is_for_one_org = sessions::is_for_one_org(&site.app, link).await.map_err(used)?;
+    let is_for_one_org = sessions::is_for_one_org(&site.app.node, link).await.map_err(used)?;
     let transport = if !is_for_one_org || !may_be_in_frame(&site, &request) {
         SessionTransport::Cookie
     } else if cookies(&request, PROBE_COOKIE).next().is_some() {
@@ -148,8 +147,8 @@ async fn has_signed_in(site: &Site, request: &HttpRequest) -> bool {
     sessions::session(&site.app, &secret).await.is_ok_and(|session| !session.is_limited_to_org)
 }
 
-pub async fn sign_out(context: PageContext) -> Page {
-    sessions::sign_out(&context.app, &context.secret).await?;
+pub async fn sign_out(context: PageContext) -> PageResult {
+    sessions::sign_out(&context.app.node, &context.secret).await?;
     let mut response = redirect(&context.site.url(if context.site.scope.is_some() { "" } else { "/sign-in" }));
     context.site.set_cookie(&mut response, context.transport, (SESSION_COOKIE, ""), Duration::ZERO);
     Ok(response)

@@ -20,7 +20,7 @@ impl Site {
                 head {
                     meta charset="utf-8";
                     meta name="viewport" content="width=device-width, initial-scale=1";
-                    title { (title) " · " (self.app.portal.brand.name()) }
+                    title { (title) " · " (self.app.options.portal.brand.name()) }
                     link rel="icon" href=(self.public("/console/logo"));
                     link rel="stylesheet" href=(self.public("/console/console.css"));
                     script src=(self.public("/console/console.js")) type="module" {}
@@ -33,7 +33,7 @@ impl Site {
 
     /// The brand's name and logo, linked to `home` if there is one.
     pub fn brand(&self, home: Option<String>) -> Markup {
-        let brand = &self.app.portal.brand;
+        let brand = &self.app.options.portal.brand;
         html! { a.brand href=[home] { img.own[brand.logo.is_some()] src=(self.public("/console/logo")) alt="" height="24"; (brand.name()) } }
     }
 

@@ -7,7 +7,10 @@ use maud::{Markup, html};
 
 use super::{form::hidden, widgets::badge};
 use crate::{
-    console::{context::PageContext, error::Page, submissions::TOKEN_FIELD},
+    console::{
+        context::{PageContext, TOKEN_FIELD},
+        error::PageResult,
+    },
     model::{
         org::{Org, OrgStatus, key::Scope},
         portal::rights::Capability,
@@ -15,11 +18,11 @@ use crate::{
 };
 
 impl PageContext {
-    pub async fn page(&self, title: &str, content: Markup) -> Page {
+    pub async fn page(&self, title: &str, content: Markup) -> PageResult {
         self.page_with(StatusCode::OK, title, content).await
     }
 
-    pub async fn page_with(&self, status: StatusCode, title: &str, content: Markup) -> Page {
+    pub async fn page_with(&self, status: StatusCode, title: &str, content: Markup) -> PageResult {
         let account = if self.org_id().is_empty() { None } else { Some(self.account().await?) };
         let notice = self.notice();
         let body = html! {
@@ -53,7 +56,7 @@ impl PageContext {
                     (self.link(&site.url("/types"), "Event types"))
                     (self.link(&site.url("/keys"), "Keys"))
                 }
-                @if self.app.portal.has_catalog { a href=(site.public("/catalog")) { "Catalogue" } }
+                @if self.app.options.portal.has_catalog { a href=(site.public("/catalog")) { "Catalogue" } }
                 @if !self.is_customer() { a href=(site.public("/docs")) { "API" } }
             }
             (self.form_to(&site.url("/sign-out"), html! { button.quiet { "Sign out" } }))

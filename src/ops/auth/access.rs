@@ -7,6 +7,7 @@ use subtle::ConstantTimeEq;
 use super::audit::Actor;
 use crate::{
     budget::Budget,
+    catalog::Catalog,
     model::{
         error::{Code, Error, Result},
         event::event_type::EventType,
@@ -126,19 +127,19 @@ impl App {
     /// The budget of the account whose key this is; `None` for the admin, and for a key without an org.
     pub async fn budget_of(&self, caller: &Caller) -> Result<Option<Budget>> {
         let Some((_, id)) = caller.own_org() else { return Ok(None) };
-        Ok(self.catalog.account(id).await?.map(|account| self.budgets.of(account.org.log())))
+        Ok(self.catalog.account(id).await?.map(|account| self.node.budgets.of(account.org.log())))
     }
 
     /// Returns a store that is charged to the caller's account, or the plain store if the caller has no account.
     pub fn store_for(&self, budget: Option<Budget>) -> Store {
-        budget.map_or_else(|| self.store.clone(), |budget| self.store.charged_to(budget))
+        budget.map_or_else(|| self.node.store.clone(), |budget| self.node.store.charged_to(budget))
     }
 
     pub fn check_rate(&self, budget: &Budget) -> Result<()> {
-        let Some(limit) = self.limits.requests_per_second.filter(|limit| !budget.admits_request(*limit)) else {
+        let Some(limit) = self.options.limits.requests_per_second.filter(|limit| !budget.admits_request(*limit)) else {
             return Ok(());
         };
-        self.metrics.rate_limited.inc();
+        self.node.metrics.rate_limited.inc();
         Err(Code::TooManyRequests
             .with_message(format!("this account may make {limit} requests a second (--rate-limit); slow down")))
     }
@@ -208,10 +209,10 @@ impl Caller {
     }
 
     /// Returns the org if the caller may access it. Any other org is reported as not found.
-    pub async fn accessible_org(&self, app: &App, org_id: &str) -> Result<Arc<Account>> {
+    pub async fn accessible_org(&self, catalog: &Arc<Catalog>, org_id: &str) -> Result<Arc<Account>> {
         let owner = self.own_org().map(|(owner, _)| *owner);
         let within = |org: &Org| owner.is_none_or(|owner| owner == org.key || owner.0 == org.log().0);
-        app.catalog.account(org_id).await?.filter(|account| within(&account.org)).ok_or_else(|| Error::not_found("org"))
+        catalog.account(org_id).await?.filter(|account| within(&account.org)).ok_or_else(|| Error::not_found("org"))
     }
 
     pub async fn access<S: Needs>(self, app: &App, org_id: &str) -> Result<Access<S>> {
@@ -220,10 +221,16 @@ impl Caller {
         if S::SCOPE != Scope::Publish {
             Box::pin(app.catalog.catch_up()).await?;
         }
-        let account = app.retry_with_fresh_catalog(|| self.accessible_org(app, org_id)).await?;
+        let account = app.retry_with_fresh_catalog(|| self.accessible_org(&app.catalog, org_id)).await?;
         self.require(S::SCOPE)?;
-        let budget = app.budgets.of(account.org.log());
+        let budget = app.node.budgets.of(account.org.log());
         budget.spend(Duration::ZERO);
-        Ok(Access { caller: self, account, store: app.store.charged_to(budget.clone()), budget, scope: PhantomData })
+        Ok(Access {
+            caller: self,
+            account,
+            store: app.node.store.charged_to(budget.clone()),
+            budget,
+            scope: PhantomData,
+        })
     }
 }

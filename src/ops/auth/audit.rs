@@ -75,9 +75,9 @@ impl App {
         actor: Actor,
         work: impl FnOnce(&mut Db, &mut Audit) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let mut audit = Audit { actor, defaults: self.defaults.clone(), entries: Vec::new() };
+        let mut audit = Audit { actor, defaults: self.options.defaults.clone(), entries: Vec::new() };
         let change = move |db: &mut Db| Ok((work(db, &mut audit)?, db.append_each(&audit.entries)?.events));
-        let signals = self.signals.clone();
+        let signals = self.logs.signals.clone();
         let announce = move |(result, events)| {
             signals.announce(events);
             result

@@ -16,6 +16,7 @@ use crate::{
         parse::input::check_text,
         time::Timestamp,
     },
+    node::Node,
     ops::{
         App,
         paging::{Listed, Paging},
@@ -94,13 +95,13 @@ pub async fn create(app: &App, _: &Admin, new: NewKey) -> Result<KeyView> {
         let (key, token) = issue(db, audit, new.name, org.as_ref(), scopes, false)?;
         Ok(KeyView { token: Some(token), ..key.into() })
     };
-    app.audited(&app.store, None, create).await
+    app.audited(&app.node.store, None, create).await
 }
 
-pub async fn list(app: &App, _: &Admin, paging: Paging) -> Result<Listed<KeyView>> {
+pub async fn list(node: &Node, _: &Admin, paging: Paging) -> Result<Listed<KeyView>> {
     let after = paging.after()?;
     let limit = paging.limit + 1;
-    let keys = app.store.read(move |db| db.keys(after, limit)).await?;
+    let keys = node.store.read(move |db| db.keys(after, limit)).await?;
     Ok(paging.cut(keys, |key| key.serial).map(KeyView::from))
 }
 
@@ -110,5 +111,5 @@ pub async fn delete(app: &App, _: &Admin, id: &str) -> Result<()> {
         let org = db.delete_key(id)?.ok_or_else(|| Error::not_found("key"))?;
         org.map_or(Ok(()), |org| audit.note(db, org, "key.deleted", id))
     };
-    app.audited(&app.store, None, delete).await
+    app.audited(&app.node.store, None, delete).await
 }

@@ -4,4 +4,5 @@ pub mod access;
 pub(super) mod audit;
 pub mod keys;
 pub mod read_only;
+pub mod redact;
 pub mod sessions;

@@ -1,16 +1,13 @@
 //! Redacts what a read-only session must not see.
-//!
-//! The operations pass every hook, event and delivery through `Access::shown`, and a page has no other way to get one.
 
 use serde_json::Value;
 
-use super::access::{Access, Caller};
+use super::redact::Redact;
 use crate::{
     model::{
         delivery::Attempt,
         event::{Event, event_type::is_reserved},
         hook::health::without_answer,
-        org::key::Scope,
         parse::server_url::ServerUrl,
     },
     ops::{
@@ -19,29 +16,6 @@ use crate::{
         hooks::{HookView, labels::HookLabel},
     },
 };
-
-pub trait Redact {
-    /// Removes whatever may hold a receiver's credential: a path, a query, a template, or a receiver's response.
-    fn redact(&mut self);
-
-    /// Removes the path and query of a destination, for a key that may not see hooks.
-    fn shorten_urls(&mut self) {}
-}
-
-impl<S> Access<S> {
-    pub(in crate::ops) fn shown<T: Redact>(&self, value: T) -> T {
-        redacted_for(&self.caller, value)
-    }
-}
-
-pub fn redacted_for<T: Redact>(caller: &Caller, mut value: T) -> T {
-    if caller.is_read_only {
-        value.redact();
-    } else if !caller.has(Scope::Manage) {
-        value.shorten_urls();
-    }
-    value
-}
 
 impl Redact for HookView {
     fn redact(&mut self) {

@@ -18,6 +18,7 @@ use crate::{
         portal::rights::{Capability, PortalRights},
         time::Timestamp,
     },
+    node::Node,
     ops::{App, hooks::hook_id},
 };
 
@@ -118,15 +119,15 @@ async fn issue(app: &App, grant: Grant) -> Result<(String, Timestamp)> {
     let secret = hex::encode(rand::random::<[u8; 32]>());
     let hash = TokenHash::of(&secret);
     let expires_on = grant.ends_on.map_or(now() + life, |end| end.min(now() + life));
-    let encrypted = app.vault.encrypt_json(&hash.0, &grant)?;
+    let encrypted = app.node.vault.encrypt_json(&hash.0, &grant)?;
     let budget = app.budget_of(&admit(app, &grant).await?.caller).await?;
     app.store_for(budget).write(move |db| db.insert_session(hash, &encrypted, expires_on)).await?;
     Ok((secret, expires_on))
 }
 
-async fn look_up(app: &App, hash: TokenHash, kind: GrantKind) -> Result<Grant> {
-    let encrypted = app.store.read(move |db| db.session(hash, now())).await?;
-    let grant = encrypted.and_then(|encrypted| app.vault.decrypt_json::<Grant>(&hash.0, &encrypted));
+async fn look_up(node: &Node, hash: TokenHash, kind: GrantKind) -> Result<Grant> {
+    let encrypted = node.store.read(move |db| db.session(hash, now())).await?;
+    let grant = encrypted.and_then(|encrypted| node.vault.decrypt_json::<Grant>(&hash.0, &encrypted));
     grant.filter(|grant| grant.kind() == kind).ok_or_else(unauthorized)
 }
 
@@ -154,15 +155,15 @@ pub async fn sign_in(app: &App, token: TokenHash) -> Result<String> {
 }
 
 pub async fn session(app: &App, secret: &str) -> Result<Session> {
-    admit(app, &look_up(app, TokenHash::of(secret), GrantKind::Session).await?).await
+    admit(app, &look_up(&app.node, TokenHash::of(secret), GrantKind::Session).await?).await
 }
 
-pub async fn sign_out(app: &App, secret: &str) -> Result<()> {
-    revoke(app, TokenHash::of(secret)).await
+pub async fn sign_out(node: &Node, secret: &str) -> Result<()> {
+    revoke(node, TokenHash::of(secret)).await
 }
 
-pub async fn revoke(app: &App, hash: TokenHash) -> Result<()> {
-    app.store.write(move |db| db.delete_session(hash).map(drop)).await
+pub async fn revoke(node: &Node, hash: TokenHash) -> Result<()> {
+    node.store.write(move |db| db.delete_session(hash).map(drop)).await
 }
 
 async fn link(app: &App, server_url: &str, grant: Grant) -> Result<ConsoleLink> {
@@ -208,23 +209,23 @@ pub async fn link_and_api_token(
 }
 
 pub async fn caller_with_api_token(app: &App, token: TokenHash) -> Result<Caller> {
-    Ok(admit(app, &look_up(app, token, GrantKind::ApiToken).await?).await?.caller)
+    Ok(admit(app, &look_up(&app.node, token, GrantKind::ApiToken).await?).await?.caller)
 }
 
 pub async fn link_for_admin(app: &App, _: &Admin, server_url: &str) -> Result<ConsoleLink> {
     link(app, server_url, Grant { token: app.admin_token.0, ..Grant::default() }).await
 }
 
-pub async fn is_for_one_org(app: &App, link: &str) -> Result<bool> {
-    Ok(look_up(app, TokenHash::of(link), GrantKind::Link).await?.org.is_some())
+pub async fn is_for_one_org(node: &Node, link: &str) -> Result<bool> {
+    Ok(look_up(node, TokenHash::of(link), GrantKind::Link).await?.org.is_some())
 }
 
 /// Exchanges a link for a session. A link works only once.
 pub async fn redeem(app: &App, secret: &str, transport: SessionTransport) -> Result<Redeemed> {
     let hash = TokenHash::of(secret);
-    let grant = look_up(app, hash, GrantKind::Link).await?;
+    let grant = look_up(&app.node, hash, GrantKind::Link).await?;
     admit(app, &grant).await?;
-    app.store.write(move |db| db.delete_session(hash)).await?.then_some(()).ok_or_else(unauthorized)?;
+    app.node.store.write(move |db| db.delete_session(hash)).await?.then_some(()).ok_or_else(unauthorized)?;
     let org = grant.org.clone().map(|(_, id)| id);
     let hook = grant.hook.clone();
     Ok(Redeemed { secret: issue(app, Grant { is_link: false, transport, ..grant }).await?.0, org, hook })

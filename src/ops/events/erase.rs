@@ -1,16 +1,9 @@
 //! Erasing events at somebody's request.
 
-use std::{
-    collections::BTreeSet,
-    sync::{
-        Arc,
-        atomic::{AtomicUsize, Ordering::SeqCst},
-    },
-};
+use std::{collections::BTreeSet, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
-use tokio::sync::Notify;
 use utoipa::ToSchema;
 
 use super::rejections;
@@ -62,41 +55,6 @@ pub struct Erased {
     pub warnings: Vec<Warning>,
 }
 
-/// Tracks this node's running erasures, for the job that clears erased bytes out of SQLite's files.
-#[derive(Default)]
-pub struct Erasures {
-    running: AtomicUsize,
-    ended: Notify,
-}
-
-struct RunningErasure(Arc<Erasures>);
-
-impl Erasures {
-    fn start(self: &Arc<Self>) -> RunningErasure {
-        self.running.fetch_add(1, SeqCst);
-        RunningErasure(self.clone())
-    }
-
-    pub fn ask_for_scrub(&self) {
-        self.ended.notify_one();
-    }
-
-    pub fn is_any_running(&self) -> bool {
-        self.running.load(SeqCst) > 0
-    }
-
-    pub async fn wait_for_an_end(&self) {
-        self.ended.notified().await;
-    }
-}
-
-impl Drop for RunningErasure {
-    fn drop(&mut self) {
-        self.0.running.fetch_sub(1, SeqCst);
-        self.0.ended.notify_one();
-    }
-}
-
 pub fn residue_warning(obstacle: &str) -> Warning {
     let message = format!(
         "copies of erased events may stay in unused parts of the database's file until the server's next start, \
@@ -124,7 +82,7 @@ pub async fn erase(app: &App, access: &Access<Erase>, erasure: Erasure) -> Resul
     let mut erased = 0;
     let mut above = 0;
     let mut audited = BTreeSet::new();
-    let running = Arc::new(app.erasures.start());
+    let running = Arc::new(app.logs.erasures.start());
     loop {
         // A step runs to its end even if the caller hangs up.
         let which = which.clone();
@@ -147,13 +105,13 @@ pub async fn erase(app: &App, access: &Access<Erase>, erasure: Erasure) -> Resul
             _ => break,
         }
     }
-    app.wait_for_other_nodes().await;
+    app.node.wait_for_other_nodes().await;
     if let EraseTarget::Entity(entity) = which {
         let running = running.clone();
         access.store.write(move |db| db.erase_from_rejections(feed, &entity).inspect(|()| drop(running))).await?;
     }
     drop(running);
-    let obstacle = app.store.read(Db::obstacle_to_scrubbing).await?;
+    let obstacle = app.node.store.read(Db::obstacle_to_scrubbing).await?;
     Ok(Erased { erased, warnings: obstacle.map(residue_warning).into_iter().collect() })
 }
 
@@ -167,7 +125,7 @@ pub async fn erase_response(
 ) -> Result<()> {
     let org = access.org().key;
     let org_id = access.org().id.clone();
-    let running = app.erasures.start();
+    let running = app.logs.erasures.start();
     let erase = move |db: &mut Db, audit: &mut Audit| {
         db.erase_response(hook, event, number)?;
         audit.note_fields(db, org, "events.erased", org_id, &["responseBody".into()])?;

@@ -5,5 +5,4 @@ pub mod explain;
 pub mod outbox;
 pub mod publish;
 pub mod pull;
-pub mod reader_permits;
 pub mod rejections;

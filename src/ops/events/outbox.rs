@@ -10,15 +10,17 @@ use serde_json::value::to_raw_value;
 
 use super::{
     publish::{NewEvent, count, entry},
-    rejections::{self, Subject},
+    rejections,
 };
 use crate::{
     catalog::cache::Types,
+    log::Subject,
     model::{
         error::{Code, Error, Result, quoted},
         event::rejection::Cause,
         parse::input,
     },
+    node::Node,
     ops::App,
     store::{Db, Entry, OutboxRow, RowKey},
     traces::Publishing,
@@ -42,13 +44,13 @@ pub struct LastBatch {
 }
 
 /// The rows to delete, and the ids of the refused rows with their reasons.
-pub struct Outcome {
+pub struct RowOutcomes {
     pub done: Vec<RowKey>,
     pub refused: Vec<(i64, Error)>,
 }
 
 impl Claim {
-    pub async fn take(app: &App, table: &str) -> Result<(Self, LastBatch)> {
+    pub async fn take(node: &Node, table: &str) -> Result<(Self, LastBatch)> {
         let note = format!("outbox {}", table.escape_default());
         let take = move |db: &mut Db| {
             let (epoch, rows) = read_note(db, &note)?;
@@ -57,7 +59,7 @@ impl Claim {
             let deletion = String::from_utf8(db.meta(&claim.deletion_note())?.unwrap_or_default()).unwrap_or_default();
             Ok((claim, LastBatch { rows, deletion }))
         };
-        app.store.write(take).await
+        node.store.write(take).await
     }
 
     fn write_note(&self, db: &mut Db, rows: &[RowKey]) -> Result<()> {
@@ -78,14 +80,14 @@ impl Claim {
     }
 
     /// Notes that another transaction is about to delete the last batch.
-    pub async fn note_deletion(&self, app: &App, deletion: String) -> Result<()> {
+    pub async fn note_deletion(&self, node: &Node, deletion: String) -> Result<()> {
         let claim = self.clone();
-        app.store.write(move |db| claim.write_deletion(db, &deletion)).await
+        node.store.write(move |db| claim.write_deletion(db, &deletion)).await
     }
 
     /// The last batch must have been deleted, and `deletion` is to delete this one. After an error, the claim must be
     /// taken again.
-    pub async fn publish(&self, app: &App, rows: &[OutboxRow], deletion: String) -> Result<Outcome> {
+    pub async fn publish(&self, app: &App, rows: &[OutboxRow], deletion: String) -> Result<RowOutcomes> {
         // Catching up after the rows were read ensures that we know every org and opt-in that was made before them.
         app.catalog.catch_up().await?;
         let types = app.catalog.types().await?;
@@ -94,7 +96,7 @@ impl Claim {
         let mut refused = Vec::new();
         let started = Instant::now();
         for row in rows {
-            let span = app.traces.publishing(row.traceparent.as_deref());
+            let span = app.node.traces.publishing(row.traceparent.as_deref());
             match prepare(app, &types, row).await {
                 Ok(mut entry) => {
                     entry.draft.trace = span.as_deref().map(Publishing::trace);
@@ -119,14 +121,14 @@ impl Claim {
             claim.write_note(db, &done)?;
             Ok((appended, done))
         };
-        let (results, done) = app.appender.append_with(append).await?;
+        let (results, done) = app.logs.appender.append_with(append).await?;
 
         for ((row, span), result) in offered.into_iter().zip(results) {
             match result {
                 Ok(entry_results) => {
                     span.into_iter().for_each(|span| span.end(Some((&row.org, &row.type_name)), Ok(&entry_results)));
                     for result in entry_results {
-                        count(result, &app.metrics);
+                        count(result, &app.node.metrics);
                         if let Some(reason) = result.skip_reason() {
                             note_rejection(app, row, Cause::Skipped(reason)).await;
                         }
@@ -135,7 +137,7 @@ impl Claim {
                 Err((_, error)) => refused.push((row, span, error)),
             }
         }
-        app.metrics.refused.inc_by(refused.len() as u64);
+        app.node.metrics.refused.inc_by(refused.len() as u64);
         for (row, _, error) in refused.iter().filter(|(.., error)| error.code != Code::NotFound) {
             note_rejection(app, row, Cause::Refused(error)).await;
         }
@@ -143,7 +145,7 @@ impl Claim {
             span.into_iter().for_each(|span| span.end(Some((&row.org, &row.type_name)), Err(&error)));
             (row.key.id, error)
         };
-        Ok(Outcome { done, refused: refused.into_iter().map(end_span).collect() })
+        Ok(RowOutcomes { done, refused: refused.into_iter().map(end_span).collect() })
     }
 }
 
@@ -169,7 +171,7 @@ async fn prepare(app: &App, types: &Types, row: &OutboxRow) -> Result<Entry> {
     let no_org = || Code::NotFound.with_message(format!("there is no org {}; create it", quoted(&row.org))).at("org");
     let account = app.catalog.account(&row.org).await?.ok_or_else(no_org)?;
     let data = row.data.as_deref().ok_or_else(|| {
-        let message = format!("`data` is over the limit of {} bytes (--max-event-size)", app.limits.data.bytes);
+        let message = format!("`data` is over the limit of {} bytes (--max-event-size)", app.options.limits.data.bytes);
         Code::PayloadTooLarge.with_message(message).at("data")
     })?;
     if let Some(column) = row.cut_column() {
@@ -187,5 +189,5 @@ async fn prepare(app: &App, types: &Types, row: &OutboxRow) -> Result<Entry> {
         cloud_event: None,
         message: None,
     };
-    entry(app, types, &account, &event)
+    entry(&app.options, types, &account, &event)
 }

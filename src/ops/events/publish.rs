@@ -14,9 +14,13 @@ use serde_json::value::RawValue;
 use sha2::{Digest, Sha256};
 use utoipa::ToSchema;
 
-use super::rejections::{self, Subject};
+use super::rejections;
 use crate::{
-    catalog::cache::{KnownType, Types},
+    catalog::{
+        Catalog,
+        cache::{KnownType, Types},
+    },
+    log::Subject,
     model::{
         error::{Code, Error, Result, quoted},
         event::{
@@ -33,7 +37,7 @@ use crate::{
         parse::input::check_text,
         time::Timestamp,
     },
-    ops::{App, auth::access::Caller},
+    ops::{App, Options, auth::access::Caller},
     store::{Db, Entry, EntryResult, Idempotency, Intent},
     telemetry::metrics::Metrics,
     traces::Publishing,
@@ -139,8 +143,8 @@ pub async fn publish(
 ) -> Result<Vec<Published>> {
     caller.require(Scope::Publish)?;
     let started = Instant::now();
-    let metrics = &app.metrics;
-    let span = app.traces.publishing(traceparent);
+    let metrics = &app.node.metrics;
+    let span = app.node.traces.publishing(traceparent);
     let trace = span.as_deref().map(Publishing::trace);
     let culprit = Cell::new(None);
     let place = |index, error| {
@@ -183,8 +187,13 @@ fn only_event<'a>(events: &'a [NewEvent<'_>]) -> Option<(&'a str, &'a str)> {
 }
 
 /// Returns the org if it still exists and has enabled this type.
-pub async fn org_with_type_enabled(app: &App, org: OrgKey, id: &str, type_name: &str) -> Result<Option<Arc<Account>>> {
-    Ok(app.catalog.account(id).await?.filter(|account| account.org.key == org && account.skips(type_name).is_none()))
+pub async fn org_with_type_enabled(
+    catalog: &Arc<Catalog>,
+    org: OrgKey,
+    id: &str,
+    type_name: &str,
+) -> Result<Option<Arc<Account>>> {
+    Ok(catalog.account(id).await?.filter(|account| account.org.key == org && account.skips(type_name).is_none()))
 }
 
 /// Stores the server's own events exactly once, by committing them together with the producer's new position.
@@ -198,8 +207,8 @@ pub async fn publish_own(
         Ok((db.append_each(if has_advanced { &entries } else { &[] })?, has_advanced))
     };
     // An entry whose org has gone is dropped.
-    let (results, has_advanced) = app.appender.append_with(append).await?;
-    app.metrics.stored.inc_by(results.iter().flatten().count() as u64);
+    let (results, has_advanced) = app.logs.appender.append_with(append).await?;
+    app.node.metrics.stored.inc_by(results.iter().flatten().count() as u64);
     Ok(has_advanced)
 }
 
@@ -226,7 +235,7 @@ async fn append(
         return Ok(all_skipped);
     }
     entries.iter_mut().for_each(|entry| entry.draft.trace = trace.cloned());
-    app.appender.append(entries).await?.map_err(|(index, error)| place(index, error))
+    app.logs.appender.append(entries).await?.map_err(|(index, error)| place(index, error))
 }
 
 async fn prepare(
@@ -240,11 +249,11 @@ async fn prepare(
     let mut bytes_in_a_row = 0;
     for (index, event) in events.iter().enumerate() {
         let org_id = event.org.as_deref().ok_or_else(|| place(index, Error::missing("org")))?;
-        let account = caller.accessible_org(app, org_id).await.map_err(|error| match error.code {
+        let account = caller.accessible_org(&app.catalog, org_id).await.map_err(|error| match error.code {
             Code::NotFound => place(index, error.at("org")),
             _ => error,
         })?;
-        entries.push(entry(app, &types, &account, event).map_err(|error| place(index, error))?);
+        entries.push(entry(&app.options, &types, &account, event).map_err(|error| place(index, error))?);
         bytes_in_a_row += event.data.get().len();
         if bytes_in_a_row > BYTES_BETWEEN_YIELDS {
             bytes_in_a_row = 0;
@@ -254,9 +263,14 @@ async fn prepare(
     Ok(entries)
 }
 
-pub(in crate::ops) fn entry(app: &App, types: &Types, account: &Account, event: &NewEvent<'_>) -> Result<Entry> {
+pub(in crate::ops) fn entry(
+    options: &Options,
+    types: &Types,
+    account: &Account,
+    event: &NewEvent<'_>,
+) -> Result<Entry> {
     let mut draft =
-        Draft::new(&account.org, &event.type_name, data::compact(event.data, app.limits.data)?, &app.defaults);
+        Draft::new(&account.org, &event.type_name, data::compact(event.data, options.limits.data)?, &options.defaults);
     draft.entity = event.entity_id.map(EntityId::parse).transpose()?;
     let attributes =
         event.cloud_event.map(Attributes::parse).transpose().map_err(|error| error.within("cloudEvent"))?;

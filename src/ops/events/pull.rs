@@ -4,11 +4,10 @@ use std::{sync::Arc, time::Duration};
 
 use tokio::{sync::watch, time::Instant};
 
-use super::reader_permits::ReaderPermit;
 use crate::{
     budget::{Budget, Resource},
     clock::{now, surely_reached},
-    log::Subscription,
+    log::{ReaderPermit, Subscription},
     model::{
         error::{Error, Result},
         event::{
@@ -24,7 +23,7 @@ use crate::{
         App,
         auth::{
             access::{Access, Read},
-            read_only::Redact,
+            redact::Redact,
         },
     },
     store::Db,
@@ -262,13 +261,13 @@ impl Follower {
         // A revocation may have come between the caller's check and this subscription.
         access_changes.mark_changed();
         Ok(Self {
-            _reader_permit: app.reader_permits.take(
+            _reader_permit: app.logs.reader_permits.take(
                 reading.org,
                 &access.budget,
-                app.limits.readers,
+                app.options.limits.readers,
                 reading.query.memory(),
             )?,
-            subscription: app.signals.subscribe(reading.feed),
+            subscription: app.logs.signals.subscribe(reading.feed),
             caught_up_to: None,
             access_changes,
             access: access.without_lists(),
@@ -282,7 +281,7 @@ impl Follower {
     }
 
     pub fn server_is_stopping(&self) -> bool {
-        self.app.shutdown.is_cancelled()
+        self.app.node.shutdown.is_cancelled()
     }
 
     /// The next page, which may be empty; `None` at the deadline or at shutdown.
@@ -290,7 +289,7 @@ impl Follower {
         loop {
             tokio::select! {
                 biased;
-                () = self.app.shutdown.cancelled() => return Ok(None),
+                () = self.app.node.shutdown.cancelled() => return Ok(None),
                 _ = self.access_changes.changed() => self.access.recheck(&self.app).await?,
                 () = tokio::time::sleep_until(deadline) => return Ok(None),
                 () = self.subscription.beyond(self.caught_up_to.unwrap_or(-1)) => return self.read().await.map(Some),

@@ -39,11 +39,11 @@ pub async fn acknowledge(
     id: &str,
     body: impl Future<Output = Result<Acknowledgement>>,
 ) -> Result<()> {
-    let account = app.retry_with_fresh_catalog(|| caller.accessible_org(app, org_id)).await?;
+    let account = app.retry_with_fresh_catalog(|| caller.accessible_org(&app.catalog, org_id)).await?;
     caller.require(Scope::Manage).or_else(|error| caller.require(Scope::Read).map_err(|_| error))?;
     let org = account.org.key;
     let id = super::hook_id(id)?;
-    let store = app.store.charged_to(app.budgets.of(account.org.log()));
+    let store = app.node.store.charged_to(app.node.budgets.of(account.org.log()));
     let is_pull = !store.read(move |db| db.hook_of(org, id)).await?.hook_type.has_destination();
     if !is_pull {
         caller.require(Scope::Manage)?;
@@ -122,7 +122,7 @@ async fn wait_for_owner(
     store: &Store,
     apply: impl FnOnce(&mut Db) -> Result<Applied> + Send + 'static,
 ) -> Result<Applied> {
-    let this_node = app.membership.node;
+    let this_node = app.node.membership.node;
     let change = move |db: &mut Db| {
         let (is_whole, owner) = apply(db)?;
         // A dead node stays the owner of a disabled hook, because no other node claims it. There is no need to wait for
@@ -130,6 +130,6 @@ async fn wait_for_owner(
         Ok((is_whole, if is_whole && owner != this_node && db.is_alive(owner)? { owner } else { None }))
     };
     let (is_whole, other_owner) = app.catalog.change_through(store, change).await?;
-    app.wait_for(other_owner.into_iter().collect()).await;
+    app.node.wait_for(other_owner.into_iter().collect()).await;
     Ok((is_whole, other_owner))
 }

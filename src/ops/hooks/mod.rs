@@ -11,13 +11,15 @@ pub mod preview;
 pub mod replay;
 pub mod secrets;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use serde::Serialize;
 use serde_json::{Value, json};
 use utoipa::ToSchema;
 
-pub use self::opt_ins::{NOT_ENABLED, opt_in_warnings};
 use self::{
     change::HookChange,
     checks::{Addresses, check_sendable},
@@ -33,6 +35,7 @@ use super::{
     paging::{Listed, Paging},
 };
 use crate::{
+    catalog::Catalog,
     clock::{now, surely_reached},
     destinations::{Aws, Credentials, Kind},
     model::{
@@ -49,9 +52,12 @@ use crate::{
         parse::input::check_range,
         time::Timestamp,
     },
+    node::Node,
     store::{Db, HookFilter},
     vault::Vault,
 };
+
+pub use self::opt_ins::{NOT_ENABLED, opt_in_warnings};
 
 /// At most this many expired but unpurged events are counted. `expiredCount` catches up after the purge.
 const MAX_UNPURGED_COUNTED: usize = 1000;
@@ -178,16 +184,16 @@ fn view_with(vault: &Vault, hook: Hook, unpurged: usize) -> Result<HookView> {
 
 /// This runs outside the change's transaction, since it may read many events. It is not charged to the account, because
 /// the change is already made and must not be refused now.
-async fn view_after_change(app: &App, hook: Hook) -> Result<HookView> {
-    let vault = app.vault.clone();
-    let budget = app.budgets.of(hook.log);
-    app.store.read(move |db| budget.query(|| view(db, &vault, hook))).await
+async fn view_after_change(node: &Node, hook: Hook) -> Result<HookView> {
+    let vault = node.vault.clone();
+    let budget = node.budgets.of(hook.log);
+    node.store.read(move |db| budget.query(|| view(db, &vault, hook))).await
 }
 
-pub async fn list(app: &App, access: &Access<Manage>, paging: Paging) -> Result<Listed<HookView>> {
+pub async fn list(node: &Node, access: &Access<Manage>, paging: Paging) -> Result<Listed<HookView>> {
     let org = access.org().key;
     let after = paging.after()?;
-    let vault = app.vault.clone();
+    let vault = node.vault.clone();
     let list = move |db: &mut Db| {
         let (hooks, has_more) = db.hooks(&[org], after, paging.size())?;
         let Listed { items, next } = Listed::new(hooks, has_more, |hook| hook.key.0);
@@ -197,9 +203,9 @@ pub async fn list(app: &App, access: &Access<Manage>, paging: Paging) -> Result<
     Ok(Listed { items: items.into_iter().map(|hook| access.shown(hook)).collect(), next })
 }
 
-pub async fn list_all(app: &App, _: &Admin, filter: HookFilter, paging: Paging) -> Result<Listed<OrgHookView>> {
+pub async fn list_all(node: &Node, _: &Admin, filter: HookFilter, paging: Paging) -> Result<Listed<OrgHookView>> {
     let after = paging.after()?;
-    let vault = app.vault.clone();
+    let vault = node.vault.clone();
     let list = move |db: &mut Db| {
         let (hooks, has_more) = db.all_hooks(filter, after, paging.size())?;
         let Listed { items: hooks, next } = Listed::new(hooks, has_more, |hook| hook.key.0);
@@ -217,12 +223,12 @@ pub async fn list_all(app: &App, _: &Admin, filter: HookFilter, paging: Paging) 
         }
         Ok(Listed { items, next })
     };
-    app.store.read(list).await
+    node.store.read(list).await
 }
 
-pub async fn get(app: &App, access: &Access<Manage>, id: PublicId) -> Result<HookView> {
+pub async fn get(node: &Node, access: &Access<Manage>, id: PublicId) -> Result<HookView> {
     let org = access.org().key;
-    let vault = app.vault.clone();
+    let vault = node.vault.clone();
     access
         .store
         .read(move |db| db.hook_of(org, id).and_then(|hook| view(db, &vault, hook)))
@@ -249,7 +255,7 @@ pub async fn destinations(access: &Access<Manage>, paging: Paging) -> Result<Lis
 
 pub async fn create(app: &App, access: &Access<Manage>, change: HookChange) -> Result<(HookView, Vec<Warning>)> {
     let (hook, secret, warnings) = insert(app, access, change).await?;
-    Ok((HookView { secret: Some(secret), ..view_after_change(app, hook).await? }, warnings))
+    Ok((HookView { secret: Some(secret), ..view_after_change(&app.node, hook).await? }, warnings))
 }
 
 /// Like `create`, but returns the hook as it is stored, and its secret.
@@ -267,14 +273,14 @@ pub async fn insert(app: &App, access: &Access<Manage>, change: HookChange) -> R
         let svix = settings.svix.get_or_insert_default();
         (svix.behaves_as_in_svix, svix.updated_on) = (true, now());
     }
-    Addresses::of(&settings, &credentials)?.check(&Addresses::NONE, &app.outbound)?;
-    warnings.extend(check_sendable(&app.outbound, hook_type, &settings, &credentials)?);
+    Addresses::of(&settings, &credentials)?.check(&Addresses::NONE, &app.node.outbound)?;
+    warnings.extend(check_sendable(&app.node.outbound, hook_type, &settings, &credentials)?);
     warnings.extend(warnings_after_change(&*app.catalog.types().await?, &access.account, &settings, &[]));
 
     let org = access.org().key;
     let log = access.org().log();
-    let vault = app.vault.clone();
-    let max_hooks = app.limits.hooks;
+    let vault = app.node.vault.clone();
+    let max_hooks = app.options.limits.hooks;
     let create = move |db: &mut Db, audit: &mut Audit| {
         db.org(org)?.ok_or_else(|| Error::not_found("org"))?;
         if db.count_hooks(log)? >= max_hooks {
@@ -327,7 +333,7 @@ pub async fn update(
     change: HookChange,
 ) -> Result<(HookView, Vec<Warning>)> {
     let (hook, warnings) = update_with(app, access, id, |_, _| Ok(change)).await?;
-    Ok((view_after_change(app, hook).await?, warnings))
+    Ok((view_after_change(&app.node, hook).await?, warnings))
 }
 
 /// Like `update`, for a change that depends on the hook. That is locked while `make_change` runs.
@@ -338,8 +344,8 @@ pub async fn update_with(
     make_change: impl FnOnce(&Hook, &Credentials) -> Result<HookChange> + Send + 'static,
 ) -> Result<(Hook, Vec<Warning>)> {
     let types = app.catalog.types().await?;
-    let vault = app.vault.clone();
-    let outbound = app.outbound.clone();
+    let vault = app.node.vault.clone();
+    let outbound = app.node.outbound.clone();
     let org = access.org().key;
     let is_audited = access.account.has_enabled(event_type::AUDIT);
     let uncounted =
@@ -393,7 +399,7 @@ fn check_uid_is_free(db: &mut Db, hook: &Hook) -> Result<()> {
 }
 
 /// Notes that the receiver has accepted a ping. Deliveries that wait for a retry get an attempt at once.
-async fn note_recovery(app: &App, access: &Access<Manage>, pinged: &Hook) -> Result<()> {
+async fn note_recovery(catalog: &Arc<Catalog>, access: &Access<Manage>, pinged: &Hook) -> Result<()> {
     if !pinged.pushes() || pinged.state.health.failing_since.is_none() {
         return Ok(());
     }
@@ -408,7 +414,7 @@ async fn note_recovery(app: &App, access: &Access<Manage>, pinged: &Hook) -> Res
         hook.state.health.recover(now());
         db.update_hook(&mut hook)
     };
-    app.catalog.change_through(&access.store, recover).await
+    catalog.change_through(&access.store, recover).await
 }
 
 pub async fn delete(app: &App, access: &Access<Manage>, id: PublicId) -> Result<()> {

@@ -79,8 +79,12 @@ pub struct Ping {
 
 async fn copy_of_event(app: &App, access: &Access<Manage>, id: EventId) -> Result<Draft> {
     let event = preview::stored_event(app, access, id).await?;
-    let mut draft =
-        Draft::new(access.org(), event.type_name(), String::from_utf8_lossy(&event.data()).into(), &app.defaults);
+    let mut draft = Draft::new(
+        access.org(),
+        event.type_name(),
+        String::from_utf8_lossy(&event.data()).into(),
+        &app.options.defaults,
+    );
     draft.entity =
         event.entity_json().zip(event.entity_text()).map(|(json, text)| EntityId { json: json.into(), text });
     Ok(Draft {
@@ -95,7 +99,7 @@ async fn copy_of_event(app: &App, access: &Access<Manage>, id: EventId) -> Resul
 async fn example(app: &App, access: &Access<Manage>, name: &str) -> Result<Draft> {
     let org = access.org();
     if name == event_type::TEST {
-        return Ok(Draft::new(org, name, r#"{"message":"This is a test event."}"#.into(), &app.defaults));
+        return Ok(Draft::new(org, name, r#"{"message":"This is a test event."}"#.into(), &app.options.defaults));
     }
     let types = app.catalog.types().await?;
     let known = types.get(name).map(|known| &known.definition).filter(|known| access.caller.sees(known));
@@ -107,7 +111,7 @@ async fn example(app: &App, access: &Access<Manage>, name: &str) -> Result<Draft
     let example = known
         .example_data()
         .ok_or_else(|| Error::invalid("type", format!("{name} has no example to send; the admin can give it one")))?;
-    let draft = Draft::new(org, name, example.to_string(), &app.defaults);
+    let draft = Draft::new(org, name, example.to_string(), &app.options.defaults);
     Ok(Draft { api_version: known.api_version.clone().unwrap_or(draft.api_version), ..draft })
 }
 
@@ -119,12 +123,14 @@ pub async fn ping(app: &App, access: &Access<Manage>, id: PublicId, options: Pin
     if !hook.hook_type.has_destination() {
         return Err(Code::HookNotActive.with_message("a pull hook has no destination to ping"));
     }
-    let _reader_permit = app.reader_permits.take(org, &access.budget, app.limits.readers, 0)?;
+    let _reader_permit = app.logs.reader_permits.take(org, &access.budget, app.options.limits.readers, 0)?;
     let _settings = access.budget.reserve(Resource::Answers, hook.memory());
     let format = &hook.settings.format;
-    let mut credentials = app.vault.credentials_of(&hook)?;
+    let mut credentials = app.node.vault.credentials_of(&hook)?;
     let mut draft = match (options.event_id, options.type_name.as_deref()) {
-        (None, Some(name)) if let Some(data) = options.data => Draft::new(access.org(), name, data, &app.defaults),
+        (None, Some(name)) if let Some(data) = options.data => {
+            Draft::new(access.org(), name, data, &app.options.defaults)
+        }
         (Some(_), Some(_)) => return Err(Error::invalid("eventId", "send either `eventId` or `type`")),
         (Some(id), None) => copy_of_event(app, access, id).await?,
         (None, name) => example(app, access, name.unwrap_or(event_type::TEST)).await?,
@@ -143,10 +149,10 @@ pub async fn ping(app: &App, access: &Access<Manage>, id: PublicId, options: Pin
         Invalid::None | Invalid::Payload => {}
     }
 
-    let turn = preview::turn(app, access).await?;
+    let turn = preview::turn(&app.options, access).await?;
     let _connection = access.budget.reserve(Resource::Answers, Kind::of_hook(&hook).description().connection_bytes());
     let destination = Destination::new(hook_id, hook.hook_type, &hook.settings, &credentials)?;
-    let sender = preview::sender(app, access, hook.id, destination, &hook.settings)?;
+    let sender = preview::sender(&app.node, access, hook.id, destination, &hook.settings)?;
     let time = now();
     let event = draft.render(0, &Lifetime::new(time, draft.retention));
     let sending = Sending { event: &event, delivery: DeliveryId::random(), attempt: 1, time: clock::wall() };
@@ -169,7 +175,7 @@ pub async fn ping(app: &App, access: &Access<Manage>, id: PublicId, options: Pin
         body: attempt.response_body.unwrap_or_default(),
     });
     if answer.outcome == Outcome::Accepted && invalid == Invalid::None {
-        super::note_recovery(app, access, &hook).await?;
+        super::note_recovery(&app.catalog, access, &hook).await?;
     }
     let request = sender.shown(&message);
     let outcome = answer.outcome;

@@ -21,8 +21,9 @@ use crate::{
         ids::{DeliveryId, EventId, PublicId},
         parse::input::nullable,
     },
+    node::Node,
     ops::{
-        App,
+        App, Options,
         auth::access::{Access, Manage, Read},
         events::pull,
     },
@@ -63,7 +64,7 @@ pub async fn of_hook(app: &App, access: &Access<Manage>, id: PublicId, mut optio
     if !hook.hook_type.has_destination() {
         return Err(Code::HookNotActive.with_message("a pull hook sends no requests"));
     }
-    let credentials = app.vault.credentials_of(&hook)?;
+    let credentials = app.node.vault.credentials_of(&hook)?;
     if let Some(template) = options.template.take() {
         let former_mistakes = Mistakes::of(&hook.settings, &credentials).unwrap_or_default();
         hook.settings.template = template;
@@ -96,8 +97,8 @@ async fn preview(
 ) -> Result<Preview> {
     access.caller.require_changing()?;
     let event = sample(app, access, options).await?;
-    let turn = turn(app, access).await?;
-    let sender = sender(app, access, id, Destination::new(id, hook_type, &settings, &credentials)?, &settings)?;
+    let turn = turn(&app.options, access).await?;
+    let sender = sender(&app.node, access, id, Destination::new(id, hook_type, &settings, &credentials)?, &settings)?;
     let sending = Sending { event: &event, delivery: DeliveryId::of(id, event.id), attempt: 1, time: clock::wall() };
     let param = if settings.template.is_some() { "template" } else { "data" };
     let message = sender.build(sending, Some(turn)).await.map_err(|reason| Error::invalid(param, reason.cause()))?;
@@ -106,19 +107,19 @@ async fn preview(
 }
 
 pub(in crate::ops) fn sender(
-    app: &App,
+    node: &Node,
     access: &Access<Manage>,
     hook: PublicId,
     destination: Destination,
     settings: &Settings,
 ) -> Result<Sender> {
-    let network = Network { outbound: app.outbound.clone(), hook, budget: Some(access.budget.clone()) };
+    let network = Network { outbound: node.outbound.clone(), hook, budget: Some(access.budget.clone()) };
     Sender::new(destination, settings, network)
 }
 
 /// Waits for a turn, with room for the answer that will hold the preview.
-pub(in crate::ops) async fn turn(app: &App, access: &Access<Manage>) -> Result<Turn> {
-    access.budget.turn_within(Resource::Answers, app.limits.send_time).await
+pub(in crate::ops) async fn turn(options: &Options, access: &Access<Manage>) -> Result<Turn> {
+    access.budget.turn_within(Resource::Answers, options.limits.send_time).await
 }
 
 pub(super) async fn stored_event(app: &App, access: &Access<Manage>, id: EventId) -> Result<Event> {
@@ -142,10 +143,10 @@ async fn sample(app: &App, access: &Access<Manage>, options: PreviewOptions) -> 
     let known = types.get(&name).map(|known| &known.definition).filter(|known| access.caller.sees(known));
     let example = known.and_then(EventType::example_data);
     let data = match data {
-        Some(data) => data::compact(&data, app.limits.data)?,
+        Some(data) => data::compact(&data, app.options.limits.data)?,
         None => example.unwrap_or("{}").into(),
     };
-    let mut draft = Draft::new(access.org(), &name, data, &app.defaults);
+    let mut draft = Draft::new(access.org(), &name, data, &app.options.defaults);
     if let Some(version) = known.and_then(|known| known.api_version.clone()) {
         draft.api_version = version;
     }

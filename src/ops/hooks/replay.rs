@@ -10,6 +10,7 @@ use utoipa::ToSchema;
 
 use super::require_pushing;
 use crate::{
+    catalog::Catalog,
     clock::surely_reached,
     model::{
         delivery::ReplayScope,
@@ -19,10 +20,7 @@ use crate::{
         ids::PublicId,
         time::Timestamp,
     },
-    ops::{
-        App,
-        auth::access::{Access, Manage},
-    },
+    ops::auth::access::{Access, Manage},
     store::Db,
 };
 
@@ -67,7 +65,7 @@ impl Replay {
     }
 }
 
-pub async fn replay(app: &App, access: &Access<Manage>, id: PublicId, replay: Replay) -> Result<Replayed> {
+pub async fn replay(catalog: &Arc<Catalog>, access: &Access<Manage>, id: PublicId, replay: Replay) -> Result<Replayed> {
     if replay.since.zip(replay.until).is_some_and(|(since, until)| since > until) {
         return Err(Error::invalid("until", "`until` lies before `since`; swap them"));
     }
@@ -80,7 +78,7 @@ pub async fn replay(app: &App, access: &Access<Manage>, id: PublicId, replay: Re
         let span = replay.span(db, &hook)?;
         db.request_replay(hook.key, span, replay.only.unwrap_or_default())
     };
-    app.catalog.change_through(&access.store, request).await.map(|()| Replayed::default())
+    catalog.change_through(&access.store, request).await.map(|()| Replayed::default())
 }
 
 async fn count(access: &Access<Manage>, id: PublicId, replay: Replay) -> Result<Replayed> {

@@ -70,7 +70,7 @@ pub async fn secret(app: &App, access: &Access<Manage>, id: PublicId) -> Result<
     } else {
         access.store.read(move |db| db.hook_of(org, id)).await?
     };
-    HookSecret::of(&hook, &app.vault.credentials_of(&hook)?)
+    HookSecret::of(&hook, &app.node.vault.credentials_of(&hook)?)
 }
 
 pub async fn rotate_secret(
@@ -83,7 +83,7 @@ pub async fn rotate_secret(
     let overlap =
         check_range("overlapSeconds", rotation.overlap_seconds.unwrap_or(DEFAULT_OVERLAP_SECONDS), 0.0..=31_536_000.0)?;
     let org = access.org().key;
-    let vault = app.vault.clone();
+    let vault = app.node.vault.clone();
     let rotate = move |db: &mut Db, audit: &mut Audit| {
         let mut hook = db.lock_hook(org, id)?;
         let format = &hook.settings.format;

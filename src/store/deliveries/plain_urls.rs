@@ -50,10 +50,10 @@ impl Store {
         let mask_error =
             |hook: &mut Hook| mask(&mut hook.state.health.last_error, hook.settings.destination.as_deref());
         let mut after = 0;
-        while let Some(last) = self.transact(|db| db.rewrite_hooks(after, mask_error))? {
+        while let Some(last) = self.write_blocking(|db| db.rewrite_hooks(after, mask_error))? {
             after = last;
         }
-        self.transact(|db| db.finish_plain_urls(HOOKS))
+        self.write_blocking(|db| db.finish_plain_urls(HOOKS))
     }
 }
 

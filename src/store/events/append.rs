@@ -28,7 +28,7 @@ use crate::{
     store::{
         Db, Notification,
         bulk::{Lookup, Upsert, blobs, ints, texts},
-        connection::Backend,
+        db::Backend,
         schema::{logs, orgs},
     },
 };
@@ -148,10 +148,10 @@ type TakenEntities = HashSet<(OrgKey, String)>;
 pub(super) struct Plan<'a> {
     /// One for each request.
     pub results: Vec<AppendResult>,
-    pub new: Vec<NewEvent<'a>>,
+    pub new: Vec<EventRow<'a>>,
 }
 
-pub(super) struct NewEvent<'a> {
+pub(super) struct EventRow<'a> {
     pub entry: &'a Entry,
     pub lifetime: Rc<Lifetime>,
     pub event: Event,
@@ -258,7 +258,7 @@ impl Db {
                         taken_entities.extend(entry.unique_entity().map(|entity| (entry.draft.org, entity.to_owned())));
                         let event = entry.draft.render(id, &lifetime);
                         let packed_body = entry.compressed_data.as_ref().map(|data| data.body_of(&event));
-                        new.push(NewEvent { entry, lifetime: lifetime.clone(), event, packed_body });
+                        new.push(EventRow { entry, lifetime: lifetime.clone(), event, packed_body });
                         EntryResult::Stored(id, created_on)
                     }
                     _ => return Err(Error::internal("an entry that cannot be stored passed validation")),
@@ -382,7 +382,7 @@ impl Db {
         Ok(rows.into_iter().map(|(org, entity)| (OrgKey(org), entity)).collect())
     }
 
-    fn insert_events(&mut self, new: &[NewEvent<'_>], log_heads: &BTreeMap<LogKey, LogHead>) -> Result<()> {
+    fn insert_events(&mut self, new: &[EventRow<'_>], log_heads: &BTreeMap<LogKey, LogHead>) -> Result<()> {
         self.upsert(InsertEvents, new, |rows| {
             [
                 ints(rows, |row| row.entry.draft.log.0),

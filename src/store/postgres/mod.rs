@@ -2,6 +2,8 @@
 
 pub(super) mod checks;
 pub(super) mod connection_string;
+pub(super) mod listener;
+pub(super) mod outbox_lock;
 pub(super) mod pooler;
 pub(super) mod tls;
 
@@ -20,9 +22,8 @@ use serde::{Deserialize, Serialize};
 
 use self::connection_string::PostgresUrl;
 use super::{
-    Store,
-    connection::{Backend, Db},
-    to_json, unavailable,
+    db::{Backend, DatabaseInfo, Db},
+    to_json,
 };
 use crate::model::{error::Result, ids::EventId};
 
@@ -59,21 +60,6 @@ const IN_USE_LOCK: i32 = 0x686f_6f6b;
 const MAX_MIGRATION_WAIT: Duration = Duration::from_secs(3600);
 const LOG_INTERVAL: Duration = Duration::from_secs(30);
 
-/// What a connection has found out about its database.
-#[derive(Default)]
-pub struct DatabaseInfo {
-    /// Tells this installation from others in the same database; 0 for the schema `public`.
-    schema: i64,
-    /// The database's encoding, if it cannot store all text.
-    pub narrow_encoding: Option<String>,
-}
-
-impl DatabaseInfo {
-    pub(super) fn channel(&self) -> String {
-        if self.schema == 0 { "hooklog".into() } else { format!("hooklog_{}", self.schema) }
-    }
-}
-
 pub fn parse_url(text: &str) -> anyhow::Result<PostgresUrl> {
     PostgresUrl::parse(text)
         .context("the database URL must start with postgres://; leave it out to use the embedded SQLite database")
@@ -109,7 +95,7 @@ pub fn refuse_transaction_pooler(url: &PostgresUrl) -> anyhow::Result<()> {
 }
 
 /// Connects to hooklog's own database.
-pub fn connect(url: &PostgresUrl) -> anyhow::Result<(PgConnection, DatabaseInfo)> {
+pub(super) fn connect(url: &PostgresUrl) -> anyhow::Result<(PgConnection, DatabaseInfo)> {
     let mut conn = establish_named(url)?;
     conn.batch_execute(&(url.set_search_path("SESSION") + SETTINGS))?;
     let info = "(SELECT coalesce(max(oid::bigint), 0) FROM pg_namespace \
@@ -247,56 +233,5 @@ impl Db {
         let lock = PURGE_LOCK ^ (self.info.schema << 8);
         let Backend::Postgres(conn) = &mut self.backend else { return Ok(true) };
         Ok(diesel::select(sql::<Bool>(&format!("pg_try_advisory_xact_lock({lock})"))).get_result(conn)?)
-    }
-}
-
-/// Chooses the one node that reads the outbox. It is held in hooklog's own database, on a connection of its own.
-pub struct OutboxLock(Option<Db>);
-
-impl OutboxLock {
-    pub fn connect(store: &Store) -> Result<Self> {
-        if !store.is_shared() {
-            return Ok(Self(None));
-        }
-        let mut db = store.0.location.connect().map_err(unavailable)?;
-        // With this timeout, a frozen node loses the lock. PostgreSQL 13 does not have the setting, so an error is
-        // ignored.
-        let _ = db.execute("SET idle_session_timeout = '15s'");
-        Ok(Self(Some(db)))
-    }
-
-    pub fn try_take(&mut self) -> Result<bool> {
-        let Some(Db { backend: Backend::Postgres(conn), info, .. }) = &mut self.0 else { return Ok(true) };
-        Ok(try_lock(conn, OUTBOX_LOCK ^ (info.schema << 8))?)
-    }
-
-    /// Call it every few seconds. It fails if the lock was lost.
-    pub fn keep(&mut self) -> Result<()> {
-        self.0.as_mut().map_or(Ok(()), Db::ping)
-    }
-}
-
-/// A dedicated connection that receives notifications.
-pub struct Listener(Db);
-
-impl Listener {
-    pub fn connect(store: &Store) -> Result<Self> {
-        let mut db = store.0.location.connect().map_err(unavailable)?;
-        // The pools replace their connections from time to time, and this one lasts.
-        db.begin_use()?;
-        db.execute(&format!("LISTEN {}", db.info.channel()))?;
-        Ok(Self(db))
-    }
-
-    /// Returns the notifications that have arrived, without waiting.
-    pub fn drain(&mut self) -> Result<Vec<Notification>> {
-        let Backend::Postgres(conn) = &mut self.0.backend else { return Ok(Vec::new()) };
-        let heard = conn.notifications_iter().take(10_000).collect::<Result<Vec<_>, _>>()?;
-        // Any user of the database can notify on this channel.
-        Ok(heard.iter().filter_map(|message| serde_json::from_str(&message.payload).ok()).collect())
-    }
-
-    pub fn db(&mut self) -> &mut Db {
-        &mut self.0
     }
 }

@@ -17,7 +17,7 @@ use diesel::{
 };
 use diesel_migrations::{EmbeddedMigrations, embed_migrations};
 
-use super::connection::{Backend, Db};
+use super::db::{Backend, Db};
 
 pub const MIGRATIONS: EmbeddedMigrations = embed_migrations!("migrations/sqlite");
 
@@ -56,7 +56,7 @@ impl Db {
         // This removes the write-ahead log, which must not outlive its database. It fails if anybody else has that open.
         self.execute("PRAGMA journal_mode = DELETE").context("another program has the database open")?;
         self.copy_to(file)?;
-        let mut copy = super::Location::Sqlite(file.into()).connect()?;
+        let mut copy = Db::new(Backend::Sqlite(connect(file)?), Default::default());
         if let Some(mark) = copy.unscrubbed_erasure()? {
             copy.note_scrubbed(&mark)?;
         }

@@ -15,7 +15,7 @@ const LOCK_BYTE_OFFSET: usize = 1 << 30;
 const POINTER_MAP_ENTRY_BYTES: usize = 5;
 
 #[derive(QueryableByName)]
-pub struct Page {
+pub struct FilePage {
     #[diesel(sql_type = BigInt)]
     pub pgno: i64,
     #[diesel(sql_type = Binary)]
@@ -45,7 +45,7 @@ pub enum PageKind {
 }
 
 impl Layout {
-    pub fn of(first_page: &Page) -> Self {
+    pub fn of(first_page: &FilePage) -> Self {
         let page_size = first_page.data.len();
         Self {
             page_size,
@@ -57,7 +57,7 @@ impl Layout {
     }
 
     /// The format has five kinds of page. Two have fixed places, two start with a page number, and a tree page with its type.
-    pub fn kind_of(&self, page: &Page) -> PageKind {
+    pub fn kind_of(&self, page: &FilePage) -> PageKind {
         let number = page.pgno as usize;
         let lock_byte_page = LOCK_BYTE_OFFSET / self.page_size + 1;
         if number == lock_byte_page {
@@ -78,14 +78,14 @@ impl Layout {
     }
 
     /// Zeroes the gap before a tree page's cells, and its free blocks. Returns whether anything changed.
-    pub fn zero_unused(&self, page: &mut Page) -> bool {
+    pub fn zero_unused(&self, page: &mut FilePage) -> bool {
         let PageKind::Tree { header_bytes } = self.kind_of(page) else { return false };
         let unused = page.unused_ranges(header_bytes).unwrap_or_default();
         unused.iter().all(|range| range.start <= range.end && range.end <= self.usable_size) && page.zero(unused)
     }
 }
 
-impl Page {
+impl FilePage {
     /// A big-endian number.
     fn number_at(&self, at: usize, length: usize) -> Option<usize> {
         Some(self.data.get(at..at + length)?.iter().fold(0, |number, byte| number << 8 | usize::from(*byte)))

@@ -12,7 +12,7 @@ use diesel::{
 
 use super::{
     Count,
-    pages::{Layout, MAX_PAGES, Page},
+    pages::{FilePage, Layout, MAX_PAGES},
     written_pages::WrittenPages,
 };
 use crate::{
@@ -37,13 +37,13 @@ pub struct Scrub {
 impl Scrub {
     /// Blocks. Call it only if `Db::obstacle_to_scrubbing` returned `None`.
     pub fn start(store: &Store) -> Result<Self> {
-        store.transact(|db| {
+        store.write_blocking(|db| {
             let mut written = WrittenPages::new(db.log_file_name()?.into());
             written.read_new_commits();
             written.take().map_err(Error::internal)?;
             let unread = 1..db.page_count()? + 1;
             let page_size = db.page(1)?.data.len();
-            *store.0.written_pages.lock() = Some(written);
+            *store.database.written_pages.lock() = Some(written);
             let pages_per_step = (BYTES_PER_STEP / page_size) as i64;
             Ok(Self { store: store.clone(), free_list_pages: Some(HashSet::new()), unread, pages_per_step })
         })
@@ -55,11 +55,11 @@ impl Scrub {
         if self.free_list_pages.is_none() {
             let numbers = self.unread.start..self.unread.end.min(self.unread.start + self.pages_per_step);
             self.unread.start = numbers.end;
-            found = self.store.inspect(|db| db.pages_with_residue(numbers))?;
+            found = self.store.read_blocking(|db| db.pages_with_residue(numbers))?;
         }
-        self.store.transact(|db| {
+        self.store.write_blocking(|db| {
             // SQLite swaps and moves whole pages, so a commit can put an unread page among those that are done.
-            let written = self.store.0.written_pages.lock().as_mut().map(WrittenPages::take);
+            let written = self.store.database.written_pages.lock().as_mut().map(WrittenPages::take);
             let mut numbers = written.transpose().map_err(Error::internal)?.unwrap_or_default();
             numbers.extend(found);
             db.scrub_pages(numbers)?;
@@ -75,7 +75,7 @@ impl Scrub {
 
 impl Drop for Scrub {
     fn drop(&mut self) {
-        *self.store.0.written_pages.lock() = None;
+        *self.store.database.written_pages.lock() = None;
     }
 }
 
@@ -114,18 +114,18 @@ impl Db {
     }
 
     /// Reads a range of pages, and leaves out those beyond the end of the file.
-    fn pages(&mut self, numbers: Range<i64>) -> Result<Vec<Page>> {
+    fn pages(&mut self, numbers: Range<i64>) -> Result<Vec<FilePage>> {
         let query = "WITH RECURSIVE wanted (number) AS (SELECT ? UNION ALL SELECT number + 1 FROM wanted WHERE number + 1 < ?) \
             SELECT pgno, data FROM wanted CROSS JOIN sqlite_dbpage ON pgno = number";
         let query = diesel::sql_query(query).bind::<BigInt, _>(numbers.start).bind::<BigInt, _>(numbers.end);
         Ok(run!(self, |conn| query.load(conn))?)
     }
 
-    fn page(&mut self, number: i64) -> Result<Page> {
+    fn page(&mut self, number: i64) -> Result<FilePage> {
         self.pages(number..number + 1)?.pop().ok_or_else(|| Error::internal(format!("there is no page {number}")))
     }
 
-    fn write_page(&mut self, page: &Page) -> Result<()> {
+    fn write_page(&mut self, page: &FilePage) -> Result<()> {
         let update = diesel::sql_query("UPDATE sqlite_dbpage SET data = ? WHERE pgno = ?");
         run!(self, |conn| update.bind::<Binary, _>(&page.data).bind::<BigInt, _>(page.pgno).execute(conn))?;
         Ok(())

@@ -20,7 +20,7 @@ use crate::{
         svix::ids::{AttemptId, EndpointId, MessageId},
         time::Timestamp,
     },
-    ops::auth::{access::Caller, read_only::redacted_for},
+    ops::auth::{access::Caller, redact::redacted_for},
     store::{AttemptedDelivery, Db},
 };
 

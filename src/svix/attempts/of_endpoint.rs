@@ -27,7 +27,7 @@ use crate::{
             wants_content,
         },
         paging::{Cursor, Order},
-        reply::Answer,
+        reply::CallResult,
     },
 };
 
@@ -56,7 +56,7 @@ fn scan_deliveries<T, Id>(
 }
 
 /// The newest message comes first, and within a message the newest attempt. That order needs no index of its own.
-pub async fn list(call: &Call) -> Answer {
+pub async fn list(call: &Call) -> CallResult {
     let access = call.access::<Read>().await?;
     let hook = endpoints::find(call, &access).await?;
     let query = AttemptQuery::of(call)?;
@@ -110,7 +110,7 @@ pub fn pending(db: &mut Db, hook: &Hook, selection: &Selection, span: Span, size
     Ok(page)
 }
 
-async fn list_pending(call: &Call, access: &Access<Read>, hook: Hook) -> Answer {
+async fn list_pending(call: &Call, access: &Access<Read>, hook: Hook) -> CallResult {
     let filter = MessageFilter::of(call, access.org())?;
     let with_content = wants_content(call)?;
     let cursor = Cursor::of(call, Order::Descending)?;
@@ -128,7 +128,7 @@ async fn list_pending(call: &Call, access: &Access<Read>, hook: Hook) -> Answer 
     cursor.reply(access.store.read(read).await?)
 }
 
-pub async fn list_messages(call: &Call) -> Answer {
+pub async fn list_messages(call: &Call) -> CallResult {
     let access = call.access::<Read>().await?;
     let with_content = wants_content(call)?;
     let wanted = Status::in_query(call)?;

@@ -23,7 +23,7 @@ use crate::{
         endpoints::{self, EndpointOut},
         messages::{self, scan::MessageFilter},
         paging::{Cursor, Order},
-        reply::{Answer, Reply, not_found},
+        reply::{CallResult, Reply, not_found},
     },
 };
 
@@ -54,7 +54,7 @@ async fn read<S>(
 }
 
 /// An older route has the endpoint in its path.
-pub async fn list(call: &Call) -> Answer {
+pub async fn list(call: &Call) -> CallResult {
     let access = call.access::<Read>().await?;
     let cursor = Cursor::of(call, Order::Descending)?;
     let event = messages::find(&access, &call.path("msg")).await?;
@@ -81,11 +81,11 @@ async fn find<S>(call: &Call, access: &Access<S>) -> Result<AttemptOut> {
     Ok(read(call, access, event, Some(wanted.hook()), narrow).await?.pop().ok_or_else(|| not_found("attempt"))?.1)
 }
 
-pub async fn get(call: &Call) -> Answer {
+pub async fn get(call: &Call) -> CallResult {
     Reply::ok(find(call, &call.access::<Read>().await?).await?)
 }
 
-pub async fn expunge(call: &Call) -> Answer {
+pub async fn expunge(call: &Call) -> CallResult {
     let access = call.access::<Erase>().await?;
     let id = find(call, &access).await?.id;
     erase::erase_response(&call.app, &access, id.hook(), id.event().unwrap_or_default(), id.number()).await?;
@@ -102,7 +102,7 @@ fn status_at(hook: &Hook, event: &Event, delivery: Option<Delivery>) -> Option<S
     }
 }
 
-pub async fn list_endpoints(call: &Call) -> Answer {
+pub async fn list_endpoints(call: &Call) -> CallResult {
     let access = call.access::<Manage>().await?;
     let cursor = Cursor::of(call, Order::Descending)?;
     call.caller.require(Scope::Read)?;

@@ -18,7 +18,7 @@ use crate::{
     svix::{
         call::Call,
         endpoints,
-        reply::{Answer, Reply},
+        reply::{CallResult, Reply},
     },
 };
 
@@ -69,7 +69,7 @@ fn count_pending(db: &mut Db, hook: &Hook, span: Span) -> Result<(i64, Span)> {
     Ok((page.events.len() as i64, span.past(page.next)))
 }
 
-pub async fn get(call: &Call) -> Answer {
+pub async fn get(call: &Call) -> CallResult {
     let access = call.access::<Read>().await?;
     let hook = Arc::new(endpoints::find(call, &access).await?);
     let since = call.query("since")?;

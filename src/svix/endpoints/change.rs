@@ -5,7 +5,6 @@ use std::collections::BTreeMap;
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
-use super::{CHANNELS_POINTER, filter_rules};
 use crate::{
     destinations::Credentials,
     model::{
@@ -29,6 +28,16 @@ use crate::{
         names::{self, Label, Name, uid_change, with_prefix},
     },
 };
+
+/// An endpoint's channels are this rule of the hook's filter.
+pub const CHANNELS_POINTER: &str = "/channels";
+
+pub fn filter_rules(hook: &Hook) -> Map<String, Value> {
+    match json!(hook.settings.filter) {
+        Value::Object(rules) => rules,
+        _ => Map::new(),
+    }
+}
 
 const TIMEOUT_SECONDS: u32 = 30;
 

@@ -12,7 +12,7 @@ use crate::{
     ops::{auth::access::Manage, hooks},
     svix::{
         call::Call,
-        reply::{Answer, Reply},
+        reply::{CallResult, Reply},
     },
 };
 
@@ -30,20 +30,20 @@ pub fn sensitive_names(credentials: &Credentials) -> Vec<&str> {
     credentials.headers.keys().map(String::as_str).chain(has_authorization.then_some("Authorization")).collect()
 }
 
-pub async fn get(call: &Call) -> Answer {
-    let credentials = call.app.vault.credentials_of(&find(call, &call.access::<Manage>().await?).await?)?;
+pub async fn get(call: &Call) -> CallResult {
+    let credentials = call.app.node.vault.credentials_of(&find(call, &call.access::<Manage>().await?).await?)?;
     Reply::ok(json!({"headers": {}, "sensitive": sensitive_names(&credentials)}))
 }
 
-pub async fn replace(call: &Call) -> Answer {
+pub async fn replace(call: &Call) -> CallResult {
     save(call, false).await
 }
 
-pub async fn patch(call: &Call) -> Answer {
+pub async fn patch(call: &Call) -> CallResult {
     save(call, true).await
 }
 
-async fn save(call: &Call, keeps_others: bool) -> Answer {
+async fn save(call: &Call, keeps_others: bool) -> CallResult {
     let access = call.access_to_change().await?;
     let hook = find(call, &access).await?;
     let given = call.json::<HeadersIn>().await?;

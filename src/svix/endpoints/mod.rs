@@ -6,15 +6,14 @@ pub mod secrets;
 pub mod sending;
 
 use serde::Serialize;
-use serde_json::{Map, Value, json};
 
-use self::change::EndpointIn;
+use self::change::{CHANNELS_POINTER, EndpointIn, filter_rules};
 use super::{
     applications::new_ksuid,
     call::Call,
     names::Name,
     paging::{Cursor, Found, Order},
-    reply::{Answer, Reply, not_found},
+    reply::{CallResult, Reply, not_found},
 };
 use crate::{
     model::{
@@ -38,9 +37,6 @@ use crate::{
     },
     store::Db,
 };
-
-/// An endpoint's channels are this rule of the hook's filter.
-const CHANNELS_POINTER: &str = "/channels";
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
@@ -73,13 +69,6 @@ pub struct EndpointOut {
 
 pub fn id_of(hook: &Hook) -> EndpointId {
     EndpointId::of(hook.id, hook.created_on)
-}
-
-fn filter_rules(hook: &Hook) -> Map<String, Value> {
-    match json!(hook.settings.filter) {
-        Value::Object(rules) => rules,
-        _ => Map::new(),
-    }
 }
 
 impl EndpointOut {
@@ -155,7 +144,7 @@ pub fn page<T>(
     Ok(items.into_iter().collect())
 }
 
-pub async fn list(call: &Call) -> Answer {
+pub async fn list(call: &Call) -> CallResult {
     let access = call.access::<Manage>().await?;
     let cursor = Cursor::of(call, Order::Descending.unless_given(call)?)?;
     let org = access.org().key;
@@ -165,27 +154,27 @@ pub async fn list(call: &Call) -> Answer {
     cursor.reply(access.store.read(read).await?)
 }
 
-pub async fn get(call: &Call) -> Answer {
+pub async fn get(call: &Call) -> CallResult {
     Reply::ok(EndpointOut::of(&find(call, &call.access::<Manage>().await?).await?, call.caller.is_read_only))
 }
 
-async fn insert_new(call: &Call, access: &Access<Manage>, given: EndpointIn) -> Answer {
+async fn insert_new(call: &Call, access: &Access<Manage>, given: EndpointIn) -> CallResult {
     given.check_types_exist(call).await?;
     let (id, created_on) = new_ksuid();
     let hook = change::insert(call, access, EndpointId(id), created_on, given).await?;
     Reply::saved(true, EndpointOut::of(&hook, false))
 }
 
-async fn update(call: &Call, access: &Access<Manage>, hook: &Hook, given: EndpointIn) -> Answer {
+async fn update(call: &Call, access: &Access<Manage>, hook: &Hook, given: EndpointIn) -> CallResult {
     given.check_types_exist(call).await?;
     Reply::saved(false, EndpointOut::of(&change::update(call, access, hook, given).await?, false))
 }
 
-pub async fn create(call: &Call) -> Answer {
+pub async fn create(call: &Call) -> CallResult {
     insert_new(call, &call.access_to_change().await?, call.json().await?).await
 }
 
-pub async fn replace(call: &Call) -> Answer {
+pub async fn replace(call: &Call) -> CallResult {
     let access = call.access_to_change().await?;
     let given = call.json::<EndpointIn>().await?;
     let address = call.path("endpoint");
@@ -200,12 +189,12 @@ pub async fn replace(call: &Call) -> Answer {
     update(call, &access, &hook, given.whole()?).await
 }
 
-pub async fn patch(call: &Call) -> Answer {
+pub async fn patch(call: &Call) -> CallResult {
     let access = call.access_to_change().await?;
     update(call, &access, &find(call, &access).await?, call.json().await?).await
 }
 
-pub async fn delete(call: &Call) -> Answer {
+pub async fn delete(call: &Call) -> CallResult {
     let access = call.access_to_change().await?;
     hooks::delete(&call.app, &access, find(call, &access).await?.id).await?;
     Reply::no_content()

@@ -17,7 +17,7 @@ use crate::{
     svix::{
         call::Call,
         names::with_prefix,
-        reply::{Answer, Reply},
+        reply::{CallResult, Reply},
     },
 };
 
@@ -30,7 +30,7 @@ pub struct RotationIn {
     pub grace_period_seconds: Option<u32>,
 }
 
-pub async fn get(call: &Call) -> Answer {
+pub async fn get(call: &Call) -> CallResult {
     let access = call.access::<Manage>().await?;
     let hook = find(call, &access).await?;
     Reply::ok(json!({"key": secrets::secret(&call.app, &access, hook.id).await?.for_receiver()}))
@@ -44,7 +44,7 @@ pub async fn rotate_to(call: &Call, access: &Access<Manage>, hook: &Hook, given:
 }
 
 /// Svix's server answers 204, but its newest SDKs need the key.
-pub async fn rotate(call: &Call) -> Answer {
+pub async fn rotate(call: &Call) -> CallResult {
     let access = call.access_with(Capability::ManageEndpointSecret).await?;
     let hook = find(call, &access).await?;
     Reply::ok(json!({"key": rotate_to(call, &access, &hook, call.json().await?).await?.for_receiver()}))

@@ -29,7 +29,7 @@ use crate::{
         call::Call,
         event_types::examples,
         messages::{self, MessageOut},
-        reply::{Answer, Reply},
+        reply::{CallResult, Reply},
     },
 };
 
@@ -51,15 +51,15 @@ struct ExampleIn {
     payload: Option<Box<RawValue>>,
 }
 
-pub async fn resend(call: &Call) -> Answer {
+pub async fn resend(call: &Call) -> CallResult {
     let access = call.access_with(Capability::CreateAttempts).await?;
     let hook = find(call, &access).await?;
     let event = messages::find(&access, &call.path("msg")).await?;
-    deliveries::send(&call.app, &access, hook.id, SendEvent { event_id: Some(event.id) }).await?;
+    deliveries::send(&call.app.catalog, &access, hook.id, SendEvent { event_id: Some(event.id) }).await?;
     Reply::with_status(202, json!({}))
 }
 
-pub async fn recover(call: &Call) -> Answer {
+pub async fn recover(call: &Call) -> CallResult {
     let access = call.access_with(Capability::CreateAttempts).await?;
     let hook = find(call, &access).await?;
     let RecoverIn { since, until } = call.json().await?;
@@ -69,7 +69,7 @@ pub async fn recover(call: &Call) -> Answer {
             "one recovery covers 14 days at most; give a later `since`, or an `until`",
         ));
     }
-    replay(&call.app, &access, hook.id, Replay::of_failed(since, until)).await?;
+    replay(&call.app.catalog, &access, hook.id, Replay::of_failed(since, until)).await?;
     let (id, time) = new_ksuid();
     let task = json!({"id": format!("qtask_{id}"), "status": "running", "task": "endpoint.recover", "updatedAt": time});
     Reply::with_status(202, task)
@@ -89,7 +89,7 @@ fn example(event_type: &EventType, index: Option<usize>) -> Result<Box<RawValue>
 }
 
 /// The example is not stored, because every endpoint would then get it.
-pub async fn send_example(call: &Call) -> Answer {
+pub async fn send_example(call: &Call) -> CallResult {
     let access = call.access_with(Capability::CreateAttempts).await?;
     let hook = find(call, &access).await?;
     let given = call.json::<ExampleIn>().await?;
@@ -102,7 +102,7 @@ pub async fn send_example(call: &Call) -> Answer {
         (None, Some(event_type)) => example(event_type, given.example_index)?,
         (None, None) => to_raw_value(&json!({"success": true})).map_err(Error::internal)?,
     };
-    let data = Some(data::compact(&payload, call.app.limits.data)?);
+    let data = Some(data::compact(&payload, call.app.options.limits.data)?);
     let options = PingOptions { type_name: Some(given.event_type), data, ..PingOptions::default() };
     Reply::ok(MessageOut::of(&ping(&call.app, &access, hook.id, options).await?.event, true)?)
 }

@@ -8,6 +8,7 @@ use serde_json::value::{RawValue, to_raw_value};
 use super::{MessageOut, NO_CONTENT, wants_content};
 use crate::{
     api::{body::SizeLimit, events::traceparent},
+    log::Subject,
     model::{
         error::{Code, Error, Result},
         org::key::Scope,
@@ -22,8 +23,7 @@ use crate::{
         auth::access::{Access, Publish},
         events::{
             publish::{NewEvent, PublishResult, Published, SvixMessage, publish},
-            pull,
-            rejections::{self, Subject},
+            pull, rejections,
         },
     },
     svix::{
@@ -31,7 +31,7 @@ use crate::{
         call::Call,
         idempotency,
         names::{self, Label, Name},
-        reply::{Answer, Reply},
+        reply::{CallResult, Reply},
     },
 };
 
@@ -122,7 +122,7 @@ fn read(text: &str, max_list_bytes: usize) -> Result<MessageIn<'_>> {
     Ok(message)
 }
 
-pub async fn create(call: &Call) -> Answer {
+pub async fn create(call: &Call) -> CallResult {
     let address = call.path("app");
     let account = call.cached_account(&address).await?;
     // Only the admin's request can name an application that does not exist yet, because the body may create it.
@@ -135,10 +135,13 @@ pub async fn create(call: &Call) -> Answer {
         let subject = Subject::of_members(body, "eventType", "eventId");
         access.iter().for_each(|access| rejections::note_unreadable(&call.app, access, &subject, error));
     };
-    let received =
-        call.body()?.receive(SizeLimit::of_event(&call.app.limits)).await.inspect_err(|error| note("", error))?;
+    let received = call
+        .body()?
+        .receive(SizeLimit::of_event(&call.app.options.limits))
+        .await
+        .inspect_err(|error| note("", error))?;
     let text = received.text().inspect_err(|error| note("", error))?;
-    let message = read(&text, call.app.limits.body_bytes).inspect_err(|error| note(&text, error))?;
+    let message = read(&text, call.app.options.limits.body_bytes).inspect_err(|error| note(&text, error))?;
     let payload = message.payload().inspect_err(|error| note(&text, error))?;
     if let Some(access) = &access {
         match send(call, access, &message, payload).await {
@@ -150,7 +153,7 @@ pub async fn create(call: &Call) -> Answer {
     Box::pin(send_after_catching_up(call, &message, payload)).await
 }
 
-async fn send_after_catching_up(call: &Call, message: &MessageIn<'_>, payload: &RawValue) -> Answer {
+async fn send_after_catching_up(call: &Call, message: &MessageIn<'_>, payload: &RawValue) -> CallResult {
     let account = match (call.account(&call.path("app")).await?, &message.application) {
         (None, Some(Object(application))) => Some(create_on_the_way(call, application.clone()).await?),
         (account, _) => account,
@@ -158,7 +161,7 @@ async fn send_after_catching_up(call: &Call, message: &MessageIn<'_>, payload: &
     send(call, &call.access_to(account).await?, message, payload).await
 }
 
-async fn send(call: &Call, access: &Access<Publish>, message: &MessageIn<'_>, payload: &RawValue) -> Answer {
+async fn send(call: &Call, access: &Access<Publish>, message: &MessageIn<'_>, payload: &RawValue) -> CallResult {
     let org_id = &access.org().id;
     let with_content = wants_content(call)?;
     let channels = message.channels.clone().map(|given| names::labels("channels", given)).transpose()?;

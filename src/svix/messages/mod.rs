@@ -12,7 +12,7 @@ use super::{
     call::Call,
     names::Name,
     paging::{Cursor, Order},
-    reply::{Answer, Reply, not_found},
+    reply::{CallResult, Reply, not_found},
 };
 use crate::{
     clock::surely_reached,
@@ -86,12 +86,12 @@ pub async fn find<S>(access: &Access<S>, address: &str) -> Result<Event> {
     access.store.read(read).await?.filter(|event| !is_reserved(event.type_name())).ok_or_else(|| not_found("message"))
 }
 
-pub async fn get(call: &Call) -> Answer {
+pub async fn get(call: &Call) -> CallResult {
     let access = call.access::<Read>().await?;
     Reply::ok(MessageOut::of(&find(&access, &call.path("msg")).await?, wants_content(call)?)?)
 }
 
-pub async fn list(call: &Call) -> Answer {
+pub async fn list(call: &Call) -> CallResult {
     let access = call.access::<Read>().await?;
     let with_content = wants_content(call)?;
     let cursor = Cursor::of(call, Order::Descending)?;
@@ -107,7 +107,7 @@ pub async fn list(call: &Call) -> Answer {
     cursor.reply(access.store.read(read).await?)
 }
 
-pub async fn expunge(call: &Call) -> Answer {
+pub async fn expunge(call: &Call) -> CallResult {
     let access = call.access::<Erase>().await?;
     erase::erase(&call.app, &access, Erasure::of_one(find(&access, &call.path("msg")).await?.id)).await?;
     Reply::no_content()

@@ -5,7 +5,7 @@ use strum::IntoEnumIterator;
 
 use crate::{
     console::{
-        submissions::TOKEN_FIELD,
+        context::TOKEN_FIELD,
         ui::form::{Form, hidden},
     },
     destinations::{Kind, Section},

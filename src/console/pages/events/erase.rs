@@ -7,7 +7,7 @@ use super::{query, search};
 use crate::{
     console::{
         context::PageContext,
-        error::Page,
+        error::PageResult,
         ui::{
             form::{hidden, number},
             widgets::{counted, folded},
@@ -69,17 +69,17 @@ pub async fn card(context: &PageContext, entity: &str) -> Result<Markup> {
     Ok(folded("Erase this entity", false, context.action(&context.path("events/erase"), controls)))
 }
 
-async fn erase(context: &PageContext, which: Value, remark: &str) -> Page {
+async fn erase(context: &PageContext, which: Value, remark: &str) -> PageResult {
     let Erased { erased, warnings } =
         erase::erase(&context.app, &context.access().await?, input::read(&which)?).await?;
     context.done(&context.path("events"), &format!("{} erased.{remark}", counted(erased as i64, "event")), &warnings)
 }
 
-pub async fn one(context: PageContext) -> Page {
+pub async fn one(context: PageContext) -> PageResult {
     erase(&context, json!({"ids": [number("id", context.id())?]}), "").await
 }
 
-pub async fn listed(context: PageContext) -> Page {
+pub async fn listed(context: PageContext) -> PageResult {
     context.caller.require(Scope::Erase)?;
     let form = &context.form;
     let ids = form.words("ids").into_iter().map(|id| number("ids", id)).collect::<Result<Vec<_>>>()?;

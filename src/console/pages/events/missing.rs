@@ -69,7 +69,7 @@ async fn general_causes(context: &PageContext, account: &Account) -> Result<Mark
         types.values().map(|known| &known.definition).filter(|known| !known.built_in && context.caller.sees(known));
     let not_enabled: Vec<&str> =
         own_types.map(|known| known.name.as_str()).filter(|name| !account.has_enabled(name)).collect();
-    let retention = account.org.effective_retention().unwrap_or(context.app.defaults.retention);
+    let retention = account.org.effective_retention().unwrap_or(context.app.options.defaults.retention);
     Ok(html! { ul.causes {
         @if account.org.is(OrgStatus::Dormant) { li { "This account is dormant, so no new event is stored for it." } }
         @if !not_enabled.is_empty() { li {

@@ -12,11 +12,11 @@ use std::time::Duration;
 use actix_web::{HttpResponse, http::header::ContentType};
 use maud::{Markup, html};
 
-use self::search::Found;
+use self::search::{Found, chosen_hook, read};
 use crate::{
     console::{
         context::{PAGE_SIZE, PageContext},
-        error::Page,
+        error::PageResult,
         ui::{
             form::{Control, Form, hidden, zone_field},
             layout::pager,
@@ -25,30 +25,16 @@ use crate::{
     },
     model::{
         error::Result,
-        ids::PublicId,
         org::{Org, key::Scope},
     },
-    ops::{
-        auth::access::Read,
-        events::pull::{self, PullQuery, Pulled},
-        hooks::hook_id,
-    },
+    ops::{auth::access::Read, events::pull::PullQuery},
 };
 
 const TAIL_WAIT: Duration = Duration::from_secs(25);
 const FILTERS: [&str; 6] = ["type", "entityId", "source", "since", "until", "includeSuborgs"];
 
-/// The hook whose undelivered events are asked for.
-fn chosen_hook(context: &PageContext) -> Result<Option<PublicId>> {
-    context.form.text("hook").map(hook_id).transpose()
-}
-
 fn query(context: &PageContext) -> Result<PullQuery> {
     Ok(PullQuery { limit: PAGE_SIZE, wait: Duration::ZERO, descending: true, ..context.params_with_times()?.pull()? })
-}
-
-async fn read(context: &PageContext, query: PullQuery) -> Result<Pulled> {
-    pull::page(&context.app, context.access().await?, chosen_hook(context)?, query).await
 }
 
 fn has_filters(form: &Form) -> bool {
@@ -100,7 +86,7 @@ fn nothing_found(context: &PageContext, found: &Found) -> Markup {
     }
 }
 
-pub async fn browse(context: PageContext) -> Page {
+pub async fn browse(context: PageContext) -> PageResult {
     let access = context.access::<Read>().await?;
     let (form, found) = match async { search::find(&context, query(&context)?).await }.await {
         Ok(found) => (context.form.clone(), Some(found)),
@@ -135,7 +121,7 @@ pub async fn browse(context: PageContext) -> Page {
 }
 
 /// A long-poll that returns the new list items. A header gives the id to continue from.
-pub async fn tail(context: PageContext) -> Page {
+pub async fn tail(context: PageContext) -> PageResult {
     let mut page = read(&context, PullQuery { descending: false, wait: TAIL_WAIT, ..query(&context)? }).await?.page;
     page.events.reverse();
     let items = row::live_rows(&context, &page.events);

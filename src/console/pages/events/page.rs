@@ -7,8 +7,8 @@ use crate::{
     api::html::prose,
     console::{
         context::PageContext,
-        error::Page,
-        hooks::label_text,
+        error::PageResult,
+        hooks::summary::label_text,
         pages::deliveries::{attempts, next_attempt},
         ui::{
             form::{hidden, number},
@@ -36,7 +36,7 @@ use crate::{
 const HOOKS_ON_A_PAGE: usize = 20;
 const ATTEMPTS_SHOWN: usize = 3;
 
-pub async fn show(context: PageContext) -> Page {
+pub async fn show(context: PageContext) -> PageResult {
     let paging = Paging { limit: HOOKS_ON_A_PAGE, ..context.paging()? };
     let (event, listed) = explain(&context.access().await?, context.id(), paging).await?;
     let title = format!("Event {}", event.id);
@@ -124,10 +124,10 @@ async fn request(context: &PageContext, event: &Event, outcome: &HookOutcome) ->
     })
 }
 
-pub async fn send(context: PageContext) -> Page {
+pub async fn send(context: PageContext) -> PageResult {
     let access = context.access_to(context.form.get("org")).await?;
     let hook = hook_id(context.form.get("hook"))?;
     let event_id = number("id", context.id())?;
-    deliveries::send(&context.app, &access, hook, input::read(&json!({"eventId": event_id}))?).await?;
+    deliveries::send(&context.app.catalog, &access, hook, input::read(&json!({"eventId": event_id}))?).await?;
     context.done(&context.path(format_args!("events/{event_id}")), "It is being sent.", &[])
 }

@@ -12,7 +12,7 @@ use super::{chosen_hook, query};
 use crate::{
     api::server_url,
     budget::Resource,
-    console::{context::PageContext, error::Page, ui::widgets::copyable_block},
+    console::{context::PageContext, error::PageResult, ui::widgets::copyable_block},
     model::{
         error::{Code, Result},
         parse::server_url::segment,
@@ -39,13 +39,13 @@ pub fn card(context: &PageContext, hook: &str) -> Markup {
             (copyable_block(&format!("{curl} '{url}/undelivered'")))
             p { "Then it acknowledges them, with the " code { "next" } " of that response, so that they are not listed or pushed again:" }
             (copyable_block(&format!(r#"{curl} '{url}/ack' -d '{{"through": NEXT}}'"#)))
-            @if context.is_customer() { p.hint { "If you have no API key, ask " (context.app.portal.brand.name.as_deref().unwrap_or("your provider")) " for one." } }
+            @if context.is_customer() { p.hint { "If you have no API key, ask " (context.app.options.portal.brand.name.as_deref().unwrap_or("your provider")) " for one." } }
         }
     }
 }
 
 /// The next page is read only after the previous one has been written, so a slow client holds one page.
-pub async fn download(context: PageContext) -> Page {
+pub async fn download(context: PageContext) -> PageResult {
     let (follower, first) =
         pull::export(&context.app, context.access().await?, chosen_hook(&context)?, query(&context)?).await?;
     let body = stream::try_unfold((follower, Some(first), true), async |(mut follower, first, has_more)| {

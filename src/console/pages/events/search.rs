@@ -2,16 +2,18 @@
 
 use std::time::{Duration, Instant};
 
-use super::read;
 use crate::{
     console::context::PageContext,
     model::{
         error::{Code, Result},
         event::{Event, search::Search},
-        ids::EventId,
+        ids::{EventId, PublicId},
         parse::server_url::segment,
     },
-    ops::events::pull::{PullQuery, Pulled},
+    ops::{
+        events::pull::{self, PullQuery, Pulled},
+        hooks::hook_id,
+    },
 };
 
 /// One request of the API searches only a part of the log. A page goes on for this long, and then offers the rest.
@@ -25,6 +27,15 @@ pub struct Found {
     pub next: Option<EventId>,
     pub head: EventId,
     pub has_more_of_entity: bool,
+}
+
+/// The hook whose undelivered events are asked for.
+pub fn chosen_hook(context: &PageContext) -> Result<Option<PublicId>> {
+    context.form.text("hook").map(hook_id).transpose()
+}
+
+pub async fn read(context: &PageContext, query: PullQuery) -> Result<Pulled> {
+    pull::page(&context.app, context.access().await?, chosen_hook(context)?, query).await
 }
 
 pub async fn find(context: &PageContext, query: PullQuery) -> Result<Found> {

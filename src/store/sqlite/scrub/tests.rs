@@ -24,7 +24,7 @@ fn insert(store: &Store, rng: &mut StdRng, count: usize, erased_share: f64) {
         format!("({id}, '{}')", format!("{:x} {mark} ", rng.random::<u16>()).repeat(repeats))
     };
     let rows: Vec<String> = (0..count).map(&mut row).collect();
-    store.transact(|db| db.execute(&format!("INSERT OR IGNORE INTO sample VALUES {}", rows.join(",")))).unwrap();
+    store.write_blocking(|db| db.execute(&format!("INSERT OR IGNORE INTO sample VALUES {}", rows.join(",")))).unwrap();
 }
 
 fn erased_copies_in(store: &Store, folder: &std::path::Path) -> usize {
@@ -52,7 +52,7 @@ fn the_kind_of_every_page_is_the_one_that_sqlite_gives() {
             assert_eq!(pages.iter().map(|page| page.pgno).collect::<Vec<_>>(), in_trees, "{page_size} {auto_vacuum}");
             Ok(())
         };
-        store.transact(compare).unwrap();
+        store.write_blocking(compare).unwrap();
     }
 }
 
@@ -63,7 +63,7 @@ fn no_copy_escapes_in_a_page_that_moves_during_the_scrub() {
         let mut rng = StdRng::seed_from_u64(seed);
         let store = store_in(folder.path(), 4096, auto_vacuum);
         (0..10).for_each(|_| insert(&store, &mut rng, 1000, 0.2));
-        store.transact(|db| db.execute(&format!("DELETE FROM sample WHERE text LIKE '%{ERASED}%'"))).unwrap();
+        store.write_blocking(|db| db.execute(&format!("DELETE FROM sample WHERE text LIKE '%{ERASED}%'"))).unwrap();
         assert!(erased_copies_in(&store, folder.path()) > 0);
 
         let mut scrub = Scrub::start(&store).unwrap();
@@ -72,10 +72,10 @@ fn no_copy_escapes_in_a_page_that_moves_during_the_scrub() {
             insert(&store, &mut rng, 100, 0.0);
             let start = rng.random::<u32>();
             let delete = format!("DELETE FROM sample WHERE id BETWEEN {start} AND {start} + 200000000");
-            store.transact(|db| db.execute(&delete)).unwrap();
+            store.write_blocking(|db| db.execute(&delete)).unwrap();
         }
         assert_eq!(erased_copies_in(&store, folder.path()), 0, "seed {seed}");
         let faults = "SELECT count(*) AS count FROM pragma_integrity_check WHERE integrity_check <> 'ok'";
-        assert_eq!(store.inspect(|db| db.count(faults)).unwrap(), 0);
+        assert_eq!(store.read_blocking(|db| db.count(faults)).unwrap(), 0);
     }
 }

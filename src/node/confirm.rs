@@ -2,7 +2,7 @@
 
 use std::{collections::HashSet, time::Duration};
 
-use super::App;
+use super::Node;
 use crate::{
     model::ids::NodeKey,
     store::{Db, Notification},
@@ -12,13 +12,13 @@ use crate::{
 /// Within this time, any live node has found the change through its own periodic sweep.
 const MAX_WAIT: Duration = Duration::from_secs(2);
 
-impl App {
-    pub(super) async fn wait_for_other_nodes(&self) {
+impl Node {
+    pub async fn wait_for_other_nodes(&self) {
         self.wait_for(self.membership.others()).await;
     }
 
     /// The change is committed already, so a failure here is only logged.
-    pub(super) async fn wait_for(&self, nodes: Vec<NodeKey>) {
+    pub async fn wait_for(&self, nodes: Vec<NodeKey>) {
         if nodes.is_empty() {
             return;
         }
