@@ -8,7 +8,7 @@ use std::{
 
 use crate::{
     driver::single_event,
-    support::{HABITS, Loud, Receiver, Server, json},
+    support::{HABITS, Loud, Receiver, Server, UNAUTHENTICATED_HABITS, json},
 };
 
 const WATCH_TIME: Duration = Duration::from_secs(6);
@@ -69,10 +69,11 @@ fn beside(name: &str, habits: &[fn(&mut Loud)]) {
 pub fn each_and_all() {
     println!("{:<44} Publish Delivery  Pull Slowest publish Peak memory", "The quiet account's times, against alone");
     let only = std::env::var("BENCH_HABIT").unwrap_or_default();
-    for (name, habit) in HABITS.into_iter().filter(|(name, _)| name.contains(&only)) {
-        beside(name, &[habit]);
+    let habits = [&HABITS[..], &UNAUTHENTICATED_HABITS].concat();
+    for (name, habit) in habits.iter().filter(|(name, _)| name.contains(&only)) {
+        beside(name, &[*habit]);
     }
     if "All at once".contains(&only) {
-        beside("All at once", &HABITS.map(|(_, habit)| habit));
+        beside("All at once", &habits.iter().map(|(_, habit)| *habit).collect::<Vec<_>>());
     }
 }

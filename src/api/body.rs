@@ -8,22 +8,18 @@ use std::{
 };
 
 use actix_web::{
-    FromRequest, HttpRequest,
+    FromRequest, HttpMessage, HttpRequest,
     dev::Payload,
-    http::header::{CONTENT_ENCODING, CONTENT_TYPE, HeaderName},
+    http::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, HeaderName},
 };
 use bytes::{Bytes, BytesMut};
 use flate2::read::{MultiGzDecoder, ZlibDecoder};
 use futures_util::StreamExt;
 use serde::de::DeserializeOwned;
 
-use super::{
-    accounting::{charged_budget, declared_length, reserve_until_answered},
-    auth,
-    connection::Connection,
-};
+use super::{accounting::charged_budget, auth};
 use crate::{
-    budget::{Budget, LARGE_BYTES, Reservation, Resource, too_many_uploads},
+    budget::{LARGE_BYTES, Upload},
     model::{
         error::{Code, Error, Result, quoted},
         parse::{input, text},
@@ -33,12 +29,10 @@ use crate::{
 
 /// The limit for a client without a token, which only ever needs to send the sign-in form.
 const ANONYMOUS_BYTES: usize = 8 << 10;
-/// How long a large body waits for room before it is refused.
-const MAX_WAIT: Duration = Duration::from_secs(5);
-/// The approximate CPU time to check, hash, compress and store a byte.
-const NANOS_PER_BYTE: u64 = 6;
 /// A parsed body takes this many times its size. This does not apply to an event's `data`, which is only validated.
 const PARSED_GROWTH: usize = 8;
+/// A body is decompressed in steps of this size, and checked against its limits after each.
+const STEP_BYTES: u64 = 64 << 10;
 
 #[derive(Clone, Copy)]
 pub struct SizeLimit {
@@ -79,37 +73,6 @@ impl FromRequest for Body {
     }
 }
 
-/// A body's reservation in its account's budget. A small body needs none.
-struct Room {
-    budget: Option<Budget>,
-    held: Option<Reservation>,
-    growth: usize,
-}
-
-impl Room {
-    /// Waits until the account has room, and then reserves the body's known size.
-    async fn grow_to(&mut self, size: usize) -> Result<()> {
-        let size = size.saturating_mul(self.growth);
-        let Some(budget) = self.budget.as_ref().filter(|_| size >= LARGE_BYTES) else { return Ok(()) };
-        let lacking = size.saturating_sub(self.held.as_ref().map_or(0, Reservation::amount));
-        match &mut self.held {
-            None => {
-                let _turn = Box::pin(budget.turn_within(Resource::Uploads, MAX_WAIT)).await?;
-                self.held = Some(budget.reserve(Resource::Uploads, size));
-            }
-            // Two bodies of unknown length could wait for each other for ever, so one that outgrows the free room is
-            // refused.
-            Some(held) if budget.has_room(Resource::Uploads) || budget.held(Resource::Uploads) == held.amount() => {
-                held.add(lacking);
-            }
-            Some(_) if lacking == 0 => {}
-            Some(_) => return Err(too_many_uploads()),
-        }
-        budget.spend(Duration::from_nanos(lacking as u64 * NANOS_PER_BYTE));
-        Ok(())
-    }
-}
-
 pub struct Received {
     pub bytes: Bytes,
     charset: Option<String>,
@@ -130,7 +93,6 @@ impl Body {
 
     pub async fn receive_ordinary(self) -> Result<Received> {
         if charged_budget(&self.request).is_none() {
-            Connection::of(&self.request).inspect(|connection| connection.mark_unauthenticated());
             return self.receive(SizeLimit { bytes: ANONYMOUS_BYTES, flag: "without a token" }).await;
         }
         let bytes = auth::app(&self.request)?.options.limits.body_bytes;
@@ -143,24 +105,23 @@ impl Body {
 
     async fn receive_growing(mut self, limit: SizeLimit, growth: usize) -> Result<Received> {
         let time = auth::app(&self.request)?.options.limits.body_time;
-        let mut room = Room { budget: charged_budget(&self.request), held: None, growth };
-        let declared = declared_length(&self.request);
+        let mut upload = Upload::new(charged_budget(&self.request), growth);
+        let declared = self.header(CONTENT_LENGTH).and_then(|length| length.parse().ok());
         limit.check(declared.unwrap_or(0))?;
-        room.grow_to(declared.unwrap_or(0)).await?;
-        let read = tokio::time::timeout(time, read(&mut self.payload, declared, limit, &mut room)).await;
+        upload.grow_to(declared.unwrap_or(0)).await?;
+        let read = tokio::time::timeout(time, read(&mut self.payload, declared, limit, &mut upload)).await;
         let compressed = read.map_err(|_| too_slow(time))??;
         let bytes = match self.header(CONTENT_ENCODING).map(str::to_ascii_lowercase).as_deref() {
             None | Some("" | "identity") => compressed,
-            Some("gzip" | "x-gzip") => decompress(MultiGzDecoder::new(&compressed[..]), limit, &mut room).await?,
-            Some("deflate") => decompress(ZlibDecoder::new(&compressed[..]), limit, &mut room).await?,
+            Some("gzip" | "x-gzip") => decompress(MultiGzDecoder::new(&compressed[..]), limit, &mut upload).await?,
+            Some("deflate") => decompress(ZlibDecoder::new(&compressed[..]), limit, &mut upload).await?,
             Some(other) => {
                 let message = format!("Content-Encoding {} is not supported; use gzip, deflate or none", quoted(other));
                 return Err(Code::InvalidEncoding.with_message(message));
             }
         };
-        if let Some(held) = room.held {
-            reserve_until_answered(&self.request, held);
-        }
+        // The body counts until the request is answered.
+        self.request.extensions_mut().insert(upload);
         Ok(Received { bytes, charset: self.charset() })
     }
 
@@ -180,13 +141,13 @@ fn too_slow(time: Duration) -> Error {
         .with_message(format!("the body did not arrive within the limit of {} s (--body-timeout)", time.as_secs_f64()))
 }
 
-async fn read(payload: &mut Payload, declared: Option<usize>, limit: SizeLimit, room: &mut Room) -> Result<Bytes> {
+async fn read(payload: &mut Payload, declared: Option<usize>, limit: SizeLimit, upload: &mut Upload) -> Result<Bytes> {
     let mut bytes = BytesMut::new();
     while let Some(chunk) = payload.next().await {
         let chunk =
             chunk.map_err(|error| Code::InvalidEncoding.with_message(format!("the body was cut short: {error}")))?;
         limit.check(bytes.len() + chunk.len())?;
-        room.grow_to(bytes.len() + chunk.len()).await?;
+        upload.grow_to(bytes.len() + chunk.len()).await?;
         if declared == Some(chunk.len()) {
             return Ok(chunk);
         }
@@ -195,15 +156,15 @@ async fn read(payload: &mut Payload, declared: Option<usize>, limit: SizeLimit, 
     Ok(bytes.freeze())
 }
 
-async fn decompress(mut decoder: impl Read, limit: SizeLimit, room: &mut Room) -> Result<Bytes> {
+async fn decompress(mut decoder: impl Read, limit: SizeLimit, upload: &mut Upload) -> Result<Bytes> {
     let mut bytes = Vec::new();
     loop {
-        let read = decoder.by_ref().take(64 << 10).read_to_end(&mut bytes).map_err(|error| {
+        let read = decoder.by_ref().take(STEP_BYTES).read_to_end(&mut bytes).map_err(|error| {
             Code::InvalidEncoding
                 .with_message(format!("the body cannot be decompressed as its Content-Encoding says: {error}"))
         })?;
         limit.check(bytes.len())?;
-        room.grow_to(bytes.len()).await?;
+        upload.grow_to(bytes.len()).await?;
         if read == 0 {
             return Ok(bytes.into());
         }

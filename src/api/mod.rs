@@ -6,7 +6,6 @@ pub mod auth;
 mod batch;
 pub mod body;
 mod cloud_events;
-pub mod connection;
 mod console_links;
 pub mod cors;
 mod deliveries;

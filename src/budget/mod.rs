@@ -7,10 +7,10 @@
 //! Work on shared threads needs a `Turn`. An account has only a few turns at once, and while other accounts are active
 //! it gets only a share of their time.
 
+mod clients;
 mod meter;
 mod reservation;
 mod turns;
-mod unauthenticated;
 
 use std::{
     collections::HashMap,
@@ -25,12 +25,12 @@ use parking_lot::{Mutex, RwLock};
 use strum::{EnumCount, VariantArray};
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, SemaphorePermit};
 
-use self::{meter::Meter, reservation::Counted};
 pub use self::{
+    clients::{OpenRequest, Upload},
     reservation::Reservation,
-    turns::{Turn, too_many_uploads},
-    unauthenticated::{UnauthenticatedConnection, UnauthenticatedConnections},
+    turns::Turn,
 };
+use self::{meter::Meter, reservation::Counted};
 use crate::{
     model::ids::{EventId, LogKey},
     telemetry::metrics::{BudgetMetrics, Metrics},
@@ -45,8 +45,6 @@ const LOOKUPS_AT_ONCE: usize = 16;
 const CLAIMS_AT_ONCE: usize = 32;
 /// The budget for work that belongs to no account: the admin's, and that of keys without an org.
 const OPERATOR: LogKey = LogKey(0);
-/// The one budget that all clients without a valid token share.
-const UNAUTHENTICATED: LogKey = LogKey(-1);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, EnumCount, VariantArray, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
@@ -61,15 +59,8 @@ pub enum Resource {
     Answers,
     /// Request bodies, until they are answered.
     Uploads,
-    /// The memory of API requests that wait for a turn: long queries, and the buffers that their bodies fill.
-    Calls,
     /// API requests that are being worked on, apart from streams and long-polls.
     OpenRequests,
-    /// Connections that are kept for their client's next request.
-    Connections,
-    /// Connections of clients without a token, and requests whose token has not been read yet.
-    #[strum(serialize = "strangers")] // The metrics' label, which is released.
-    Unauthenticated,
     /// Streams, long-polls and test pings. One with a long query counts as several.
     Readers,
     /// Time on shared threads and database connections. Nothing is reserved, so a caller waits only for a turn.
@@ -90,8 +81,8 @@ impl BudgetLimits {
     fn capacity(&self, resource: Resource) -> usize {
         match resource {
             Resource::Requests => self.requests_in_flight * REQUEST_BYTES,
-            Resource::Events | Resource::Uploads | Resource::Connections => 48 << 20,
-            Resource::Hooks | Resource::Answers | Resource::Calls | Resource::Unauthenticated => 32 << 20,
+            Resource::Events | Resource::Uploads => 48 << 20,
+            Resource::Hooks | Resource::Answers => 32 << 20,
             Resource::OpenRequests => 3000,
             Resource::Readers => self.readers.saturating_mul(10).max(10_000),
             Resource::Time => 1,
@@ -120,7 +111,6 @@ struct Node {
 }
 
 pub struct Budgets {
-    pub unauthenticated: Arc<UnauthenticatedConnections>,
     node: Arc<Node>,
     accounts: RwLock<HashMap<LogKey, Budget>>,
 }
@@ -142,9 +132,7 @@ impl Budgets {
             last_active: AtomicI64::new(OPERATOR.0),
             contended_until: AtomicU64::new(0),
         };
-        let node = Arc::new(node);
-        let unauthenticated = Arc::new(UnauthenticatedConnections::new(Budget::new(UNAUTHENTICATED, node.clone())));
-        Self { unauthenticated, node, accounts: RwLock::default() }
+        Self { node: Arc::new(node), accounts: RwLock::default() }
     }
 
     /// A top-level org shares its budget with its sub-orgs.
@@ -157,6 +145,11 @@ impl Budgets {
 
     pub fn of_operator(&self) -> Budget {
         self.of(OPERATOR)
+    }
+
+    /// The most streams and long-polls that all accounts together can have open.
+    pub fn max_readers(&self) -> usize {
+        self.node.pools[Resource::Readers as usize].capacity
     }
 
     pub fn update_metrics(&self) {

@@ -30,7 +30,7 @@ const SHARE_USED_UP: &str = "this account has used up its share of the server; t
 static WORK_THREADS: LazyLock<Runtime> =
     LazyLock::new(|| Builder::new_current_thread().thread_name("work").build().expect("it opens nothing"));
 
-pub fn too_many_uploads() -> Error {
+pub(super) fn too_many_uploads() -> Error {
     Code::Overloaded.with_message("too many large requests at once; try again shortly")
 }
 

@@ -69,9 +69,7 @@ fn each_folder_has_a_row_and_uses_only_the_folders_above_it() {
 #[test]
 fn diesel_and_unstable_interfaces_stay_in_their_places() {
     let sources = sources();
-    for (name, place) in
-        [("diesel::", "store/"), ("machinery::", "template/syntax_tree.rs"), ("actix_http::", "server/http.rs")]
-    {
+    for (name, place) in [("diesel::", "store/"), ("machinery::", "template/syntax_tree.rs")] {
         let users: Vec<_> = sources.iter().filter(|(_, code)| code.contains(name)).map(|(path, _)| path).collect();
         assert!(!users.is_empty() && users.iter().all(|path| path.starts_with(place)), "{name} is used in {users:?}");
     }

@@ -24,7 +24,7 @@ fn an_account_that_takes_all_it_can_gets_half_of_each_pool_and_all_its_events() 
     let api: &Api = &server;
     loud.during(|has_begun| {
         wait_until("the loud account to begin", || {
-            for resource in ["requests", "events", "hooks", "answers", "uploads", "strangers"] {
+            for resource in ["requests", "events", "hooks", "answers", "uploads"] {
                 // Half, and what its turns were reading when it got there.
                 let most = if resource == "answers" { 0.8 } else { 0.6 };
                 assert!(budget(api, "used_ratio", resource) < most, "{resource}");
@@ -45,6 +45,24 @@ fn an_account_that_takes_all_it_can_gets_half_of_each_pool_and_all_its_events() 
     wait_until("all to be given back", || {
         ["requests", "events", "answers"].iter().all(|of| budget(api, "used_ratio", of) == 0.0)
     });
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+#[ignore = "needs nginx: .ci/run installs it"]
+fn the_manuals_nginx_keeps_unfinished_requests_away_from_the_server() {
+    let server = Server::with_acme(&[]);
+    let mut loud = Loud::new(&server, 1);
+    UNAUTHENTICATED_HABITS.iter().for_each(|(_, habit)| habit(&mut loud));
+    let quiet = Api::new(&loud.proxy().url, ADMIN_TOKEN);
+    let mut stream = Stream::open(&quiet, "/v1/org/acme/events/stream", "");
+    loud.during(|has_begun| {
+        wait_until("the loud clients to begin", || has_begun.load(SeqCst));
+        let id = quiet.post("/v1/org/acme/events", large_event()).ok()["id"].as_i64().unwrap();
+        assert_eq!(stream.next_id(), id);
+    });
+    let peak_data = server.peak_memory() - server.resident_code();
+    assert!(peak_data < 100, "{peak_data} MiB");
 }
 
 #[test]
@@ -82,21 +100,9 @@ fn an_answer_or_stream_that_is_not_read_is_closed() {
 }
 
 #[test]
-fn open_requests_count_by_what_they_hold() {
+fn streams_count_by_the_length_of_their_query() {
     let server = Server::with_acme(&[]);
-    server.add_org("rival", None);
-    let [loud, rival] = ["acme", "rival"].map(|org| server.key(Some(org), &["read", "publish"]));
-    let unfinished: Vec<_> =
-        (0..300).map(|_| Wire::open(&loud, "POST /v1/org/acme/events", "Content-Length: 32000\r\n")).collect();
-    let event = json!({"type": "order.paid", "data": {"text": "x".repeat(9000)}});
-    wait_until("one of them to be refused", || budget(&server, "waits_total", "calls") > 0.0);
-    loud.post("/v1/org/acme/events", &event).refused(429, "too_many_requests", "");
-    assert!(budget(&server, "used_ratio", "calls") < 0.51);
-    rival.post("/v1/org/rival/events", &event).ok();
-    loud.publish();
-    drop(unfinished);
-    wait_until("all to be given back", || budget(&server, "used_ratio", "calls") == 0.0);
-
+    let loud = server.key(Some("acme"), &["read"]);
     let types: String = (0..4000).map(|number| format!("type=a.{number}&")).collect();
     let open = |_| Wire::open(&loud, &format!("GET /v1/org/acme/events/stream?{types}"), "");
     let mut streams = Vec::new();

@@ -8,25 +8,29 @@ use std::{
     time::Duration,
 };
 
-use super::{Api, Hook, Receiver, Server, Value, Wire, json, merged};
+use super::{Api, Hook, Nginx, Receiver, Server, Value, Wire, json, merged};
 
 pub const LOUD: &str = "loud";
 type Habit = fn(&mut Loud);
 
 /// What the account can do, each with a name.
-pub const HABITS: [(&str, Habit); 12] = [
+pub const HABITS: [(&str, Habit); 10] = [
     ("250 hooks that hang on one event of 1 MiB", Loud::hang),
     ("300 hooks behind on events of 1 MiB", Loud::fall_behind),
     ("40 filters of 30,000 values", Loud::filter),
     ("40 templates that use up their fuel", Loud::render),
     ("60 full pages left unread", Loud::leave_pages_unread),
-    ("700 unfinished sign-in forms", Loud::leave_forms_unfinished),
-    ("2,000 unfinished heads, 250 unread pipelines", Loud::leave_connections_waiting),
     ("A sub-org's scans for a rare type", Loud::scan),
     ("Overlapping reads while publishing", Loud::overlap_reads),
     ("Searches for text without pause", Loud::search),
     ("Publishes of nothing but junk types", Loud::publish_junk),
     ("500 hooks on a broker that hangs", Loud::hang_on_brokers),
+];
+
+/// What clients without a token can do. They come through the manual's nginx.
+pub const UNAUTHENTICATED_HABITS: [(&str, Habit); 2] = [
+    ("700 unfinished sign-in forms", Loud::leave_forms_unfinished),
+    ("2,000 unfinished heads, 250 unread pipelines", Loud::leave_connections_waiting),
 ];
 
 type Chore = Box<dyn Fn(&Api) + Send + Sync>;
@@ -41,6 +45,7 @@ pub struct Loud {
     hooks: Vec<(Hook, usize)>,
     broker_hooks: Vec<Hook>,
     sockets: Vec<Wire>,
+    proxy: Option<Nginx>,
     /// What starts only when the account begins, and what it then does over and over.
     openings: Vec<Habit>,
     chores: Vec<Chore>,
@@ -53,23 +58,17 @@ pub fn large_event() -> String {
     format!(r#"{{"type":"order.paid","data":{{"p":"{}"}}}}"#, &padding.repeat(256)[8..])
 }
 
-fn send_and_hold(api: &Api, count: usize, bytes: &str) -> Vec<Wire> {
+/// Opens connections, and sends the same bytes on each.
+pub fn send_and_hold(api: &Api, count: usize, bytes: &str) -> Vec<Wire> {
     let open = |_| {
         let mut socket = TcpStream::connect(api.address()).unwrap();
+        socket.set_read_timeout(Some(super::PATIENCE)).unwrap();
         socket.set_write_timeout(Some(super::PATIENCE)).unwrap();
         // The server may have closed it already.
         let _ = socket.write_all(bytes.as_bytes());
         Wire(BufReader::new(socket))
     };
     (0..count).map(open).collect()
-}
-
-pub fn unfinished_heads(api: &Api, count: usize) -> Vec<Wire> {
-    send_and_hold(api, count, &format!("GET / HTTP/1.1\r\nPadding: {}", "x".repeat(120_000)))
-}
-
-pub fn unread_pipelines(api: &Api, count: usize) -> Vec<Wire> {
-    send_and_hold(api, count, &"GET /docs HTTP/1.1\r\nHost: a\r\n\r\n".repeat(3000))
 }
 
 fn publish_batch(api: &Api, org: &str, data: impl Fn(usize) -> String) {
@@ -92,10 +91,16 @@ impl Loud {
             hooks: Vec::new(),
             broker_hooks: Vec::new(),
             sockets: Vec::new(),
+            proxy: None,
             openings: Vec::new(),
             chores: Vec::new(),
             has_long_log: false,
         }
+    }
+
+    /// A client without a token, of an nginx in front of the server.
+    pub fn proxy(&mut self) -> Api {
+        Api::new(&self.proxy.get_or_insert_with(|| Nginx::of_the_manual(self.api.address())).url, "")
     }
 
     /// Each habit has a sub-org of its own, and all of them share the account's budget.
@@ -179,19 +184,21 @@ impl Loud {
 
     pub fn leave_forms_unfinished(&mut self) {
         self.openings.push(|loud| {
-            for length in [256 << 10, 8 << 10].repeat(350) {
-                let mut form = Wire::open(&loud.api, "POST /console/sign-in", &format!("Content-Length: {length}\r\n"));
-                // The server may have refused it already.
-                let _ = form.0.get_mut().write_all(&vec![b'x'; length - 1]);
-                loud.sockets.push(form);
+            let proxy = loud.proxy();
+            for length in [256 << 10, 8 << 10] {
+                let head = format!("POST /console/sign-in HTTP/1.1\r\nHost: a\r\nContent-Length: {length}\r\n\r\n");
+                loud.sockets.extend(send_and_hold(&proxy, 350, &(head + &"x".repeat(length - 1))));
             }
         });
     }
 
     pub fn leave_connections_waiting(&mut self) {
         self.openings.push(|loud| {
-            loud.sockets.extend(unfinished_heads(&loud.api, 2000));
-            loud.sockets.extend(unread_pipelines(&loud.api, 250));
+            let proxy = loud.proxy();
+            // nginx refuses a head at once if it is much longer than this.
+            let padding = format!("Padding: {}\r\n", "x".repeat(7000)).repeat(4);
+            loud.sockets.extend(send_and_hold(&proxy, 2000, &format!("GET / HTTP/1.1\r\n{padding}")));
+            loud.sockets.extend(send_and_hold(&proxy, 250, &"GET /docs HTTP/1.1\r\nHost: a\r\n\r\n".repeat(3000)));
         });
     }
 

@@ -10,6 +10,7 @@ mod distance;
 mod limiter;
 mod loud;
 mod nats;
+mod nginx;
 mod pgbouncer;
 mod postfix;
 mod postgres;
@@ -33,8 +34,9 @@ pub use self::{
     ct_log::{CtKind, CtLog},
     ct_state::{CtEntry, CtFlaw, CtState, FIRST_TIMESTAMP},
     limiter::Limiter,
-    loud::{HABITS, Loud, large_event, unfinished_heads, unread_pipelines},
+    loud::{HABITS, Loud, UNAUTHENTICATED_HABITS, large_event, send_and_hold},
     nats::Nats,
+    nginx::Nginx,
     pgbouncer::PgBouncer,
     postfix::Postfix,
     postgres::{OwnPostgres, connect},
