@@ -2,6 +2,8 @@
 //!
 //! `secure_delete` zeroes a row where it is. But rows move between pages as a tree grows, and their former bytes stay
 //! behind in unused space.
+//!
+//! It does not use `dbstat`, which reads the whole file in one statement and is out of date by the time of the write.
 
 use std::{collections::HashSet, ops::Range};
 
