@@ -2,7 +2,6 @@
 
 mod alert_mail;
 mod smtp;
-mod stream;
 
 use std::{collections::VecDeque, sync::Arc};
 

@@ -1,27 +1,23 @@
-//! The operator's mail server. What a failure means for a mail depends on the step at which it happens.
+//! The operator's mail server. What a failure means for a mail depends on the step at which it happens, which lettre's
+//! `AsyncSmtpTransport` does not tell. So the steps are called one by one.
 
-use std::{fmt::Display, net::IpAddr, path::Path, sync::Arc, time::Duration};
+use std::{fmt::Display, net::IpAddr, path::Path, time::Duration};
 
 use anyhow::{Context, anyhow, bail};
 use lettre::{
     Message,
     transport::smtp::{
-        self,
         authentication::{Credentials, DEFAULT_MECHANISMS},
-        client::AsyncSmtpConnection,
-        commands::{Data, Mail, Rcpt, Starttls},
+        client::{AsyncSmtpConnection, TlsParameters},
+        commands::{Data, Mail, Rcpt},
         extension::{ClientId, MailParameter},
-        response::Response,
     },
 };
 use percent_encoding::percent_decode_str;
-use rustls::pki_types::ServerName;
-use tokio::{net::TcpStream, time::timeout};
-use tokio_rustls::TlsConnector;
+use tokio::time::timeout;
 use url::Url;
 
-use super::stream::{ReplyStream, SharedSocket, Socket};
-use crate::outbound;
+use crate::outbound::Verifier;
 
 /// For each step. It is long, because a server may scan a mail before it answers.
 const TIMEOUT: Duration = Duration::from_secs(60);
@@ -52,10 +48,10 @@ enum Encryption {
 
 #[derive(Clone)]
 pub struct Smtp {
-    host: String,
     port: u16,
     encryption: Encryption,
-    tls: TlsConnector,
+    tls: TlsParameters,
+    verifier: Verifier,
     login: Option<Credentials>,
     own_name: ClientId,
 }
@@ -75,18 +71,21 @@ impl Smtp {
             "smtp" => (Encryption::StartTls, 587),
             _ => bail!("the URL must start with smtps:// or smtp://"),
         };
-        // Where plain text would be acceptable, so is any certificate.
-        let tls = outbound::client_config(ca_file, encryption != Encryption::StartTlsIfOffered)?;
+        // This also gives lettre its cryptography, so it comes first.
+        let verifier = Verifier::for_a_library(ca_file)?;
+        // lettre's rules refuse a self-signed certificate from `--ca-file`, so `connect` checks it by those of hooks.
+        let tls =
+            TlsParameters::builder(host).dangerous_accept_invalid_certs(true).dangerous_accept_invalid_hostnames(true);
         let decoded = |text| {
             percent_decode_str(text).decode_utf8().map(String::from).map_err(|_| anyhow!("the login is not UTF-8"))
         };
         let user = decoded(url.username())?;
         let password = decoded(url.password().unwrap_or_default())?;
         Ok(Self {
-            host,
             port: url.port().unwrap_or(default_port),
             encryption,
-            tls: Arc::new(tls).into(),
+            tls: tls.build()?,
+            verifier,
             login: (!user.is_empty()).then(|| Credentials::new(user, password)),
             own_name: ClientId::Domain(own_name),
         })
@@ -103,48 +102,37 @@ impl Smtp {
     }
 
     async fn connect(&self) -> Result<AsyncSmtpConnection, String> {
-        let mut socket: Box<dyn Socket> =
-            Box::new(step("connecting", TcpStream::connect((self.host.as_str(), self.port))).await?);
-        if self.encryption == Encryption::FromTheStart {
-            socket = self.encrypt(socket).await?;
+        let host = self.tls.domain();
+        let tls_at_once = (self.encryption == Encryption::FromTheStart).then(|| self.tls.clone());
+        let connecting =
+            AsyncSmtpConnection::connect_tokio1((host, self.port), None, &self.own_name, tls_at_once, None);
+        let mut connection = step(&format!("connecting as {} (--smtp-name)", self.own_name), connecting).await?;
+        if self.encryption == Encryption::StartTls || connection.can_starttls() {
+            let starting = connection.starttls(self.tls.clone(), &self.own_name);
+            step("STARTTLS (for a port with TLS, use smtps://)", starting).await?;
         }
-        let shared = SharedSocket::new(Some(socket).into());
-        let mut connection = self.greet(shared.clone(), "").await?;
-        if self.encryption != Encryption::FromTheStart && connection.can_starttls() {
-            step("STARTTLS", connection.command(Starttls)).await?;
-            let plain = shared.lock().take().ok_or("the connection has closed")?;
-            let encrypted = SharedSocket::new(Some(self.encrypt(plain).await?).into());
-            // After STARTTLS the server does not greet again, but lettre starts each connection by reading that.
-            connection = self.greet(encrypted, "220 TLS\r\n").await?;
-        } else if self.encryption == Encryption::StartTls {
-            return Err("the mail server does not offer STARTTLS; if it has a port for TLS, use smtps://".into());
+        // Where plain text would be acceptable, so is any certificate.
+        if self.encryption != Encryption::StartTlsIfOffered {
+            let verifying = async { self.verifier.verify_chain(connection.certificate_chain()?, host) };
+            step("TLS (a private certificate goes into --ca-file)", verifying).await?;
         }
         if let Some(login) = &self.login {
             step("the login", connection.auth(DEFAULT_MECHANISMS, login)).await?;
         }
         Ok(connection)
     }
-
-    async fn greet(&self, socket: SharedSocket, first_lines: &'static str) -> Result<AsyncSmtpConnection, String> {
-        let stream = Box::new(ReplyStream::new(socket, first_lines));
-        let name = format!("the greeting as {} (--smtp-name)", self.own_name);
-        step(&name, AsyncSmtpConnection::connect_with_transport(stream, &self.own_name)).await
-    }
-
-    async fn encrypt(&self, socket: Box<dyn Socket>) -> Result<Box<dyn Socket>, String> {
-        let name = ServerName::try_from(self.host.clone()).map_err(|error| error.to_string())?;
-        Ok(Box::new(step("TLS (a private certificate goes into --ca-file)", self.tls.connect(name, socket)).await?))
-    }
 }
 
 /// Runs one step within the timeout. An error names the step, and is safe to log.
 async fn step<T, E: Display>(name: &str, work: impl Future<Output = Result<T, E>>) -> Result<T, String> {
     match timeout(TIMEOUT, work).await {
-        Ok(result) => {
-            result.map_err(|error| format!("{name} failed: {:.300}", error.to_string().escape_debug().to_string()))
-        }
+        Ok(result) => result.map_err(|error| format!("{name} failed: {}", safe_to_log(error))),
         Err(_) => Err(format!("{name} failed: the mail server gave no answer within a minute")),
     }
+}
+
+fn safe_to_log(error: impl Display) -> String {
+    format!("{:.300}", error.to_string().escape_debug().to_string())
 }
 
 async fn send_envelope(connection: &mut AsyncSmtpConnection, message: &Message) -> Result<(), String> {
@@ -155,24 +143,18 @@ async fn send_envelope(connection: &mut AsyncSmtpConnection, message: &Message) 
     for recipient in message.envelope().to() {
         step("RCPT TO", connection.command(Rcpt::new(recipient.clone(), Vec::new()))).await?;
     }
-    let reply = step("DATA", connection.command(Data)).await?;
-    if reply.has_code(354) { Ok(()) } else { Err(format!("DATA failed: the reply was {}, not 354", reply.code())) }
+    step("DATA", connection.command(Data)).await.map(drop)
 }
 
 async fn send_content(connection: &mut AsyncSmtpConnection, message: &Message) -> Result<(), MailError> {
-    let reply: Result<Response, smtp::Error> = timeout(TIMEOUT, connection.message(&message.formatted()))
+    let reply = timeout(TIMEOUT, connection.message(&message.formatted()))
         .await
         .map_err(|_| MailError::Unconfirmed("the mail server did not confirm the mail within a minute".into()))?;
-    match reply {
-        Ok(reply) if u16::from(reply.code()) < 300 => Ok(()),
-        Ok(reply) => Err(MailError::Unconfirmed(format!("the mail server answered the mail with {}", reply.code()))),
-        Err(error) => {
-            let cause = format!("{:.300}", error.to_string().escape_debug().to_string());
-            Err(match error {
-                _ if error.is_permanent() => MailError::Rejected(format!("the mail server refused the mail: {cause}")),
-                _ if error.is_transient() => MailError::Deferred(format!("the mail server put the mail off: {cause}")),
-                _ => MailError::Unconfirmed(format!("the mail server did not confirm the mail: {cause}")),
-            })
-        }
-    }
+    let Err(error) = reply else { return Ok(()) };
+    let cause = safe_to_log(&error);
+    Err(match error {
+        _ if error.is_permanent() => MailError::Rejected(format!("the mail server refused the mail: {cause}")),
+        _ if error.is_transient() => MailError::Deferred(format!("the mail server put the mail off: {cause}")),
+        _ => MailError::Unconfirmed(format!("the mail server did not confirm the mail: {cause}")),
+    })
 }

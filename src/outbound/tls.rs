@@ -45,11 +45,6 @@ pub struct Configs {
     trusting: Arc<ClientConfig>,
 }
 
-/// For a protocol other than HTTP. It trusts the same certificates as a hook does.
-pub fn client_config(ca_file: Option<&Path>, verify: bool) -> anyhow::Result<ClientConfig> {
-    Ok(Arc::unwrap_or_clone(Configs::new(ca_file)?.default_config(verify).without_http().config))
-}
-
 fn crypto_provider() -> CryptoProvider {
     let mut provider = rustls_openssl::default_provider();
     provider.signature_verification_algorithms = *super::tls_signatures::ACCEPTED;
@@ -128,7 +123,7 @@ fn read_roots(path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {
     Ok(certificates)
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 struct Roots {
     webpki: Arc<WebPkiServerVerifier>,
     /// The certificates that the operator or the hook has named.
@@ -149,11 +144,27 @@ impl Roots {
     }
 }
 
-#[derive(Debug)]
-struct Verifier {
+#[derive(Clone, Debug)]
+pub struct Verifier {
     of_node: Arc<Roots>,
     of_hook: Option<Roots>,
     verify: bool,
+}
+
+impl Verifier {
+    /// For a library that makes its own handshakes, with the process's default provider. This installs that.
+    pub fn for_a_library(ca_file: Option<&Path>) -> anyhow::Result<Self> {
+        let _ = crypto_provider().install_default();
+        Ok(Self { of_node: Configs::new(ca_file)?.roots, of_hook: None, verify: true })
+    }
+
+    /// Checks the certificates of a handshake that has ended, by the same rules as a receiver's.
+    pub fn verify_chain(&self, chain: Vec<Vec<u8>>, host: &str) -> anyhow::Result<()> {
+        let chain: Vec<CertificateDer<'_>> = chain.into_iter().map(Into::into).collect();
+        let (leaf, issuers) = chain.split_first().context("the server has no certificate")?;
+        self.verify_server_cert(leaf, issuers, &host.try_into()?, &[], UnixTime::now())?;
+        Ok(())
+    }
 }
 
 impl ServerCertVerifier for Verifier {

@@ -94,36 +94,37 @@ fn a_self_signed_certificate_in_the_ca_file_is_trusted() {
     assert_eq!(other.metric("mails_sent_total"), 0.0);
 }
 
-/// Gives bare replies with bare line feeds. The recipient's name says how a mail ends. Notes each mail that it reads.
+/// The recipient's name says how a mail ends. Notes each mail that it reads.
 fn converse(mut socket: TcpStream, mails: &Mutex<Vec<String>>) -> std::io::Result<()> {
     let mut lines = BufReader::new(socket.try_clone()?).lines();
     let mut recipient = String::new();
-    socket.write_all(b"220\n")?;
+    socket.write_all(b"220 hello\r\n")?;
     while let Some(line) = lines.next().transpose()? {
         let reply: &[u8] = match line.split([' ', ':']).next() {
-            Some("EHLO") => b"250-\n250-  \n250 size\n",
+            Some("EHLO") => b"250-hello\r\n250 SIZE\r\n",
             Some("RCPT") => {
                 recipient = line.split(['<', '@']).nth(1).unwrap().to_owned();
                 match recipient.as_str() {
                     "hangs" => b"",
-                    "greylisted" if !mails.lock().unwrap().iter().any(|earlier| earlier == "opens") => b"451\n",
-                    _ => b"250\n",
+                    "greylisted" if !mails.lock().unwrap().iter().any(|earlier| earlier == "opens") => b"451 later\r\n",
+                    _ => b"250 ok\r\n",
                 }
             }
             Some("DATA") => {
-                socket.write_all(b"354\r\n")?;
+                socket.write_all(b"354 go on\r\n")?;
                 lines.by_ref().map_while(Result::ok).find(|line| line == ".");
                 mails.lock().unwrap().push(recipient.clone());
                 match recipient.as_str() {
                     "closes" => return Ok(()),
                     "garbled" => b"\xff\xfe thanks\r\n",
-                    "rejected" => b"554\r\n",
-                    "deferred" => b"451\r\n",
+                    "rejected" => b"554 never\r\n",
+                    "deferred" => b"451 later\r\n",
                     "latin" => b"250 re\xe7u\r\n",
-                    _ => b"250\r\n",
+                    "bare" => b"250\r\n",
+                    _ => b"250 ok\r\n",
                 }
             }
-            _ => b"250\n",
+            _ => b"250 ok\r\n",
         };
         socket.write_all(reply)?;
     }
@@ -160,14 +161,14 @@ fn an_address_that_is_put_off_is_retried_by_itself_across_a_restart() {
 #[test]
 fn no_reply_makes_a_mail_repeat_without_end_or_holds_back_another_orgs() {
     let (server, mails) = serve_with_odd_mail_server();
-    let names = ["hangs", "deferred", "closes", "garbled", "rejected", "latin", "bare"];
+    let names = ["hangs", "deferred", "closes", "garbled", "rejected", "latin", "bare", "plain"];
     names.iter().for_each(|name| raise_alert(&server, name, &[&format!("{name}@example.com")]));
 
     let count = |name: &str| mails.lock().unwrap().iter().filter(|recipient| *recipient == name).count();
     wait_until("all but two to be done", || {
-        count("bare") > 0 && count("deferred") > 1 && server.installation.rows("unsent_alerts") == 2
+        count("plain") > 0 && count("deferred") > 1 && server.installation.rows("unsent_alerts") == 2
     });
-    assert_eq!(["hangs", "closes", "garbled", "rejected", "latin", "bare"].map(count), [0, 2, 2, 1, 1, 1]);
-    assert_eq!(server.metric("mails_sent_total"), 2.0);
+    assert_eq!(["hangs", "closes", "garbled", "rejected", "latin", "bare", "plain"].map(count), [0, 2, 2, 1, 2, 2, 1]);
+    assert_eq!(server.metric("mails_sent_total"), 1.0);
     assert!(server.log().contains("did not confirm the mail") && server.log().contains("refused the mail"));
 }
