@@ -9,7 +9,6 @@ mod policy;
 mod proxy;
 mod relay;
 mod response;
-mod retry_after;
 mod stream;
 mod tls;
 mod tls_errors;
@@ -27,7 +26,7 @@ pub use self::{
     proxy::Proxy,
     relay::Relay,
     response::Response,
-    tls::{Tls, client_config},
+    tls::{Tls, Verifier},
     tls_errors::explain_if_tls,
     tokens::{ClientLogin, Token, TokenSlot},
 };

@@ -1,10 +1,15 @@
 //! An answer, with as much of its body as was wanted.
 
-use std::io::Read;
+use std::{io::Read, time::Duration};
 
 use awc::{ClientResponse, http::header::HeaderMap};
 use flate2::read::{DeflateDecoder, MultiGzDecoder, ZlibDecoder};
 use futures_util::StreamExt;
+
+use crate::model::time::Timestamp;
+
+/// Far above any wait that is obeyed, and safe to add to a time.
+const MAX_WAIT: Duration = Duration::from_secs(1_000_000_000);
 
 #[derive(Default)]
 pub struct Response {
@@ -39,6 +44,21 @@ impl Response {
         str::from_utf8(self.headers.get(name)?.as_bytes()).ok()
     }
 
+    /// Reads seconds, or a date that is still to come. A date is measured from the answer's own `Date` header if it has
+    /// one, because the receiver's clock may be wrong.
+    pub fn retry_after(&self, now: Timestamp) -> Option<Duration> {
+        if let Ok(seconds) = self.header("retry-after")?.parse::<f64>() {
+            return Duration::try_from_secs_f64(seconds).ok().map(|wait| wait.min(MAX_WAIT));
+        }
+        let now = self.date("date").unwrap_or(now);
+        self.date("retry-after").filter(|until| *until > now).map(|until| until.since(now))
+    }
+
+    fn date(&self, name: &str) -> Option<Timestamp> {
+        // Go's `time.RFC1123` writes the zone so.
+        httpdate::parse_http_date(&self.header(name)?.replace("UTC", "GMT")).ok().map(Timestamp::from)
+    }
+
     /// Decompresses the start of the body, up to `limit` bytes. Some servers compress without being asked.
     pub fn decompressed(self, limit: usize) -> Self {
         let Some(coding) = self.header("content-encoding").map(str::to_ascii_lowercase) else { return self };
@@ -55,5 +75,29 @@ impl Response {
         let is_whole = decoder.take(limit as u64).read_to_end(&mut body).is_ok() && body.len() < limit;
         // Whatever was decompressed before a cut or an error is kept.
         if is_whole || !body.is_empty() { Self { body, complete: self.complete && is_whole, ..self } } else { self }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn retry_after_is_seconds_or_a_date() {
+        let seconds = |headers: &[(&str, &str)]| {
+            let headers = headers.iter().map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())).collect();
+            let wait = Response { headers, ..Response::default() }.retry_after("2026-03-02T08:00:00Z".parse().unwrap());
+            wait.map(|wait| wait.as_secs_f64())
+        };
+        for (value, meant) in [("30", 30.0), ("1.5", 1.5), ("0", 0.0), ("-0", 0.0), ("1e15", 1e9)] {
+            assert_eq!(seconds(&[("retry-after", value)]), Some(meant), "{value}");
+        }
+        for value in ["Mon, 02 Mar 2026 08:00:30 GMT", "Monday, 02-Mar-26 08:00:30 UTC", "Mon Mar  2 08:00:30 2026"] {
+            assert_eq!(seconds(&[("retry-after", value)]), Some(30.0), "{value}");
+            assert_eq!(seconds(&[("retry-after", value), ("date", "Mon, 02 Mar 2026 08:00:25 GMT")]), Some(5.0));
+        }
+        for value in ["", "-1", "soon", "NaN", "inf", "Mon, 02 Mar 2026 07:59:00 GMT"] {
+            assert_eq!(seconds(&[("retry-after", value)]), None, "{value}");
+        }
     }
 }
