@@ -52,7 +52,7 @@ pub struct Publish {
     #[arg(long)]
     org: String,
 
-    /// The input's encoding, such as windows-1252; not needed for UTF-8, UTF-16 or a byte-order mark
+    /// The input's encoding, such as windows-1252; not needed for UTF-8, or with a byte-order mark
     #[arg(long, value_name = "NAME")]
     encoding: Option<String>,
 
@@ -106,7 +106,8 @@ impl Publish {
             last_line: 0,
             origin: None,
         };
-        let result = batcher.drain(spawn_reader(source), Splitter::new(self.encoding), length.is_none(), &bar).await;
+        let splitter = Splitter::new(self.encoding.as_deref())?;
+        let result = batcher.drain(spawn_reader(source), splitter, length.is_none(), &bar).await;
         bar.finish_and_clear();
         let output = batcher.remote.output;
         let summary = batcher.summary();

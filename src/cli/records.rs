@@ -21,21 +21,17 @@ pub struct BadInput {
     pub message: String,
 }
 
-#[derive(Clone, Copy, Default, PartialEq)]
+/// `StreamDeserializer` reads each value. It would hold an array whole, so the array's punctuation is passed over here.
+#[derive(Clone, Copy, PartialEq)]
 enum Place {
-    #[default]
     Outside,
     ArrayStart,
     AfterElement,
     AfterComma,
 }
 
-#[derive(Default)]
 pub struct Splitter {
-    charset: Option<String>,
-    /// The first bytes, until there are enough to tell the encoding.
-    start: Vec<u8>,
-    decoder: Option<Decoder>,
+    decoder: Decoder,
     /// Decoded, and not yet split.
     text: String,
     lines_before: usize,
@@ -44,8 +40,10 @@ pub struct Splitter {
 }
 
 impl Splitter {
-    pub fn new(charset: Option<String>) -> Self {
-        Self { charset, ..Self::default() }
+    /// A byte-order mark wins over `charset`.
+    pub fn new(charset: Option<&str>) -> anyhow::Result<Self> {
+        let decoder = text::encoding(charset)?.new_decoder();
+        Ok(Self { decoder, text: String::new(), lines_before: 0, columns_before: 0, place: Place::Outside })
     }
 
     /// Adds the records that these bytes complete. No bytes mean the end of the input.
@@ -83,24 +81,9 @@ impl Splitter {
     }
 
     fn decode(&mut self, bytes: &[u8]) -> Result<(), String> {
-        let is_end = bytes.is_empty();
-        let start = [&std::mem::take(&mut self.start), bytes].concat();
-        let (decoder, bytes) = match &mut self.decoder {
-            Some(decoder) => (decoder, bytes),
-            None if start.len() < 4 && !is_end => {
-                self.start = start;
-                return Ok(());
-            }
-            None if start.starts_with(&[0x1f, 0x8b]) => {
-                return Err("this is gzip data; pipe it through `gunzip -c`".into());
-            }
-            None => {
-                let (encoding, mark) = text::detect(&start, self.charset.as_deref()).map_err(|error| error.message)?;
-                (self.decoder.insert(encoding.new_decoder_without_bom_handling()), &start[mark..])
-            }
-        };
+        let decoder = &mut self.decoder;
         self.text.reserve(decoder.max_utf8_buffer_length_without_replacement(bytes.len()).unwrap_or_default());
-        match decoder.decode_to_string_without_replacement(bytes, &mut self.text, is_end).0 {
+        match decoder.decode_to_string_without_replacement(bytes, &mut self.text, bytes.is_empty()).0 {
             DecoderResult::InputEmpty => Ok(()),
             _ => Err(format!(
                 "not valid {}; name the real encoding, such as --encoding windows-1252",
@@ -152,7 +135,7 @@ mod tests {
     use super::*;
 
     fn split(bytes: &[u8], chunk: usize) -> Result<Vec<(usize, String)>, String> {
-        let mut splitter = Splitter::new(None);
+        let mut splitter = Splitter::new(None).unwrap();
         let mut records = Vec::new();
         let fed = bytes.chunks(chunk).chain([&[][..]]).try_for_each(|chunk| splitter.feed(chunk, &mut records));
         fed.map_err(|fault| fault.to_string())?;
@@ -186,7 +169,7 @@ mod tests {
         ) {
             let values: Vec<_> = texts.iter().map(|text| serde_json::json!({"t": text, "n": -1.5e30}).to_string()).collect();
             let text = if is_array { format!("\u{feff}[{}]", values.join(",\r\n\r\n")) } else { values.join("\r\n\r\n") };
-            let bytes = if is_utf16 { text.encode_utf16().flat_map(u16::to_le_bytes).collect() } else { text.into_bytes() };
+            let bytes = if is_utf16 { format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect() } else { text.into_bytes() };
             prop_assert_eq!(split(&bytes, chunk), Ok((1..).step_by(2).zip(values).collect()));
         }
     }

@@ -27,7 +27,7 @@ pub struct Types {
     #[arg(long, global = true)]
     org: Option<String>,
 
-    /// The file's encoding, such as windows-1252; not needed for UTF-8, UTF-16 or a byte-order mark
+    /// The file's encoding, such as windows-1252; not needed for UTF-8, or with a byte-order mark
     #[arg(long, global = true, value_name = "NAME")]
     encoding: Option<String>,
 
@@ -90,7 +90,7 @@ fn read_values(file: &Path, encoding: Option<String>) -> anyhow::Result<Vec<Valu
     let read = || {
         let mut bytes = Vec::new();
         let mut records = Vec::new();
-        let mut splitter = Splitter::new(encoding);
+        let mut splitter = Splitter::new(encoding.as_deref())?;
         let source: Box<dyn Read> =
             if file == "-" { Box::new(std::io::stdin()) } else { Box::new(std::fs::File::open(file)?) };
         source.take(256 << 20).read_to_end(&mut bytes)?;

@@ -219,13 +219,14 @@ fn a_new_latin1_database_is_refused_and_an_existing_one_stalls_nothing() {
 
 #[test]
 #[ignore = "needs PostgreSQL: scripts/with-postgres cargo test -- --include-ignored"]
-fn the_databases_root_certificate_may_be_saved_in_any_way() {
+fn the_databases_root_certificate_may_be_any_utf_8_file() {
     let postgres = OwnPostgres::start(&[]);
     let installation = Installation::postgres_at(&postgres.url);
     let file = tempfile::NamedTempFile::new().unwrap();
     let url = installation.database_url().unwrap();
     let url = format!("{url}?sslmode=verify-full&sslrootcert={}", file.path().display());
-    for saved in every_saving(std::fs::read_to_string(postgres.certificate()).unwrap().trim()) {
+    let savings = every_saving(std::fs::read_to_string(postgres.certificate()).unwrap().trim());
+    for saved in savings.into_iter().filter(|saved| str::from_utf8(saved).is_ok()) {
         std::fs::write(&file, saved).unwrap();
         let server = Server::spawn(installation.clone(), installation.command(&["serve", "--database-url", &url]));
         server.get("/v1/orgs").ok();

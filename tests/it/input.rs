@@ -31,7 +31,7 @@ fn every_form_stores_the_same_event() {
         (&[("Content-Type", "application/x-www-form-urlencoded")], pretty.into()),
         (&[("Content-Type", "application/json")], marked.clone().into()),
         (&[("Content-Type", "application/json; charset=utf-8")], little.clone()),
-        (&[], little[2..].to_vec()),
+        (&[("Content-Type", "application/json; charset=utf-16")], little[2..].to_vec()),
         (&[], marked.encode_utf16().flat_map(u16::to_be_bytes).collect()),
         (&[("Content-Type", "text/plain; Charset=\"Windows-1252\"")], encoding_rs::WINDOWS_1252.encode(CLEAN).0.into()),
         (&[("Content-Encoding", "gzip")], gzip(CLEAN.as_bytes())),
@@ -52,6 +52,7 @@ fn what_cannot_be_read_says_why() {
         assert!(message.contains(words), "{message}");
     };
     check(&[], &encoding_rs::WINDOWS_1252.encode(CLEAN).0, "invalid_encoding", "UTF-8 at byte offset 37");
+    check(&[], b"{\0}\0", "invalid_encoding", "not valid UTF-8");
     check(&[("Content-Type", "application/json; charset=klingon")], b"{}", "invalid_encoding", "klingon");
     check(&[], &gzip(CLEAN.as_bytes()), "invalid_encoding", "Content-Encoding: gzip");
     check(&[("Content-Encoding", "gzip")], CLEAN.as_bytes(), "invalid_encoding", "cannot be decompressed");

@@ -1,4 +1,4 @@
-//! Reads users' input: JSON, text in any encoding, URLs and PEM.
+//! Reads users' input: JSON, text, URLs and PEM.
 
 pub mod input;
 pub mod json_tokens;

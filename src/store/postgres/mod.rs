@@ -69,7 +69,7 @@ pub fn parse_url(text: &str) -> anyhow::Result<PostgresUrl> {
 /// client.
 pub fn establish(url: &PostgresUrl) -> anyhow::Result<PgConnection> {
     let url = &url.for_libpq;
-    let (mut full, _copies) = tls::with_readable_files(&tls::with_system_roots(url))?;
+    let mut full = tls::with_system_roots(url);
     for (name, value) in URL_DEFAULTS.iter().filter(|(name, _)| tls::parameter(url, name).is_none()) {
         full = tls::with_parameter(&full, name, value);
     }
