@@ -6,6 +6,7 @@ use openssl::{
     pkey::{Id, PKey, Private},
     x509::X509,
 };
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
 
 use super::input::check_text;
 use crate::model::{
@@ -18,45 +19,31 @@ const MAX_BYTES: usize = 64 << 10;
 const RSA_BITS: std::ops::RangeInclusive<u32> = 2048..=4096;
 const CURVES: [Nid; 3] = [Nid::X9_62_PRIME256V1, Nid::SECP384R1, Nid::SECP521R1];
 
-struct Block<'a> {
-    label: &'a str,
-    body: &'a str,
-}
-
-impl Block<'_> {
-    /// Rebuilds the block, whatever pasting did to its line breaks: CRLF, indentation, spaces, or a literal `\n`.
-    fn normalize(&self) -> Vec<u8> {
-        let body = self.body.replace("\\r", " ").replace("\\n", " ");
-        let base64: Vec<u8> = body.split_whitespace().flat_map(str::bytes).collect();
-        let lines = base64.chunks(64).flat_map(|line| line.iter().chain(b"\n")).copied();
-        let begin = format!("-----BEGIN {}-----\n", self.label);
-        let end = format!("-----END {}-----\n", self.label);
-        begin.bytes().chain(lines).chain(end.bytes()).collect()
-    }
-}
-
-fn blocks<'a>(param: &str, text: &'a str) -> Result<Vec<Block<'a>>> {
+/// Undoes what pasting does to line breaks: indentation, spaces in their place, or a literal `\n`. Hooks are stored
+/// with the text as it was pasted.
+fn on_lines(param: &str, text: &str) -> Result<String> {
     check_text(param, text, MAX_BYTES)?;
-    let block = |rest: &'a str| {
-        let (label, rest) = rest.split_once("-----")?;
-        Some(Block { label, body: rest.split_once(&format!("-----END {label}-----"))?.0 })
+    let line = |part: &str| match part.split_once(' ') {
+        Some(("BEGIN" | "END", _)) => format!("\n-----{part}-----\n"),
+        _ => part.split_whitespace().collect(),
     };
-    let blocks: Option<_> = text.split("-----BEGIN ").skip(1).map(block).collect();
-    blocks.ok_or_else(|| Error::invalid(param, "not valid PEM: a block is cut off before its -----END line"))
+    Ok(text.replace("\\r", " ").replace("\\n", " ").split("-----").map(line).collect())
 }
 
 pub fn certificates(param: &str, text: &str) -> Result<Vec<X509>> {
-    let read = |(index, block): (usize, &Block<'_>)| {
-        let error = format!("not valid PEM: certificate number {} is damaged; copy it again", index + 1);
-        X509::from_pem(&block.normalize()).map_err(|_| Error::invalid(param, error))
+    let read = |(der, number): (Result<CertificateDer<'_>, _>, usize)| {
+        let error = format!("not valid PEM: certificate number {number} is damaged or cut off; copy it again");
+        der.ok().and_then(|der| X509::from_der(&der).ok()).ok_or_else(|| Error::invalid(param, error))
     };
-    let blocks = blocks(param, text)?;
+    let lines = on_lines(param, text)?;
     let certificates: Vec<X509> =
-        blocks.iter().filter(|block| block.label == "CERTIFICATE").enumerate().map(read).collect::<Result<_>>()?;
+        CertificateDer::pem_slice_iter(lines.as_bytes()).zip(1..).map(read).collect::<Result<_>>()?;
     if certificates.is_empty() {
-        let has_key = blocks.iter().any(|block| block.label.ends_with("PRIVATE KEY"));
-        let found = if has_key { "this is a private key" } else { "this is not a certificate in PEM" };
-        return Err(Error::invalid(param, format!("{found}; paste the text from -----BEGIN CERTIFICATE----- on")));
+        let found = if text.contains("PRIVATE KEY") { "a private key" } else { "not a certificate in PEM" };
+        return Err(Error::invalid(
+            param,
+            format!("this is {found}; paste the text from -----BEGIN CERTIFICATE----- on"),
+        ));
     }
     Ok(certificates)
 }
@@ -73,16 +60,14 @@ pub fn without_keys(param: &str, text: String) -> Result<String> {
 
 fn private_key(text: &str) -> Result<PKey<Private>> {
     let refuse = |message: &str| Error::invalid("key", message);
-    let block = blocks("key", text)?.into_iter().find(|block| block.label.ends_with("PRIVATE KEY"));
-    let block = block.ok_or_else(|| {
-        refuse("this is not a private key in PEM; paste the text from -----BEGIN PRIVATE KEY----- on")
-    })?;
-    if block.label.starts_with("ENCRYPTED") || block.body.contains("Proc-Type:") {
-        return Err(refuse("the key is encrypted; send what `openssl pkey -in key.pem` prints"));
-    }
-    // With a passphrase given, OpenSSL never asks for one on the terminal.
-    let key = PKey::private_key_from_pem_passphrase(&block.normalize(), b"")
-        .map_err(|_| refuse("not valid PEM: the key is damaged, or not in PKCS #8, PKCS #1 or SEC 1; copy it again"))?;
+    let der = PrivateKeyDer::from_pem_slice(on_lines("key", text)?.as_bytes()).ok();
+    let Some(key) = der.and_then(|der| PKey::private_key_from_der(der.secret_der()).ok()) else {
+        return Err(refuse(if text.contains("ENCRYPTED") {
+            "the key is encrypted; send what `openssl pkey -in key.pem` prints"
+        } else {
+            "this is not a private key in PKCS #8, PKCS #1 or SEC 1, or it is damaged; paste its whole PEM text"
+        }));
+    };
     let is_usable = match key.id() {
         Id::RSA => RSA_BITS.contains(&key.bits()),
         Id::EC => key.ec_key().ok().and_then(|key| key.group().curve_name()).is_some_and(|name| CURVES.contains(&name)),
