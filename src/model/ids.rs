@@ -1,7 +1,8 @@
 //! Typed identifiers. The integer keys are internal and never reused.
 
-use std::{fmt, str::FromStr};
+use std::str::FromStr;
 
+use derive_more::Display;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
@@ -55,18 +56,13 @@ pub struct HookKey(pub i64);
 pub struct NodeKey(pub i64);
 
 /// The public id of a hook or key: 32 hex digits.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Display)]
+#[display("{}", hex::encode(_0))]
 pub struct PublicId(pub [u8; 16]);
 
 impl PublicId {
     pub fn random() -> Self {
         Self(rand::random())
-    }
-}
-
-impl fmt::Display for PublicId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&hex::encode(self.0))
     }
 }
 

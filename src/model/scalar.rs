@@ -1,6 +1,6 @@
 //! How filters and templates compare numbers and texts. A text that holds a number or a time is compared by its value.
 
-use std::{cmp::Ordering, fmt};
+use std::cmp::Ordering;
 
 use chrono::{DateTime, Utc};
 
@@ -9,10 +9,12 @@ use super::{
     time::{read_date_time, starts_with_year},
 };
 
-/// What a text holds, besides its characters.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+/// What a text holds, besides its characters. It is displayed in the usual form, which is the same for all ways to
+/// write one number, or one time.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, derive_more::Display)]
 pub enum Quantity {
     Number(Number),
+    #[display("{}", _0.to_rfc3339())]
     Time(DateTime<Utc>),
 }
 
@@ -22,16 +24,6 @@ impl Quantity {
             return read_date_time(text).ok().map(Self::Time);
         }
         Number::read(text).map(Self::Number)
-    }
-}
-
-/// Writes the usual form, which is the same for all ways to write one number, or one time.
-impl fmt::Display for Quantity {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Number(number) => number.fmt(f),
-            Self::Time(time) => f.write_str(&time.to_rfc3339()),
-        }
     }
 }
 

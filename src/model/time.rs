@@ -11,7 +11,7 @@ use chrono::{DateTime, NaiveDate, NaiveDateTime, NaiveTime, SecondsFormat, TimeD
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use utoipa::ToSchema;
 
-use super::error::quoted;
+use super::{error::quoted, number::is_digits};
 
 pub const ACCEPTED_FORMATS: &str =
     "write it like 2026-03-02T08:00:00Z, 2026-03-02T08:00:00+09:00, 2026-03-02 or as Unix seconds";
@@ -118,10 +118,6 @@ pub fn read_date_time(text: &str) -> Result<DateTime<Utc>, &'static str> {
 
 pub fn starts_with_year(text: &str) -> bool {
     text.get(..4).is_some_and(is_digits) && text.get(4..5) == Some("-")
-}
-
-fn is_digits(text: &str) -> bool {
-    text.bytes().all(|byte| byte.is_ascii_digit())
 }
 
 impl FromStr for Timestamp {

@@ -86,9 +86,16 @@ fn ct_label(name: &str) -> [(&'static str, String); 1] {
     [("log", name.replace(['"', '\\'], "_"))]
 }
 
-fn add<M: Metric + Clone>(registry: &mut Registry, name: &str, help: &str, metric: M) -> M {
+fn add<M: Metric + Clone + Default>(registry: &mut Registry, name: &str, help: &str) -> M {
+    let metric = M::default();
     registry.register(name, help, metric.clone());
     metric
+}
+
+fn seconds(registry: &mut Registry, name: &str, help: &str) -> Histogram {
+    let histogram = Histogram::new(exponential_buckets(0.000_5, 2.0, 18));
+    registry.register(name, help, histogram.clone());
+    histogram
 }
 
 fn by_outcome<const N: usize>(
@@ -97,7 +104,7 @@ fn by_outcome<const N: usize>(
     help: &str,
     outcomes: [&'static str; N],
 ) -> [Counter; N] {
-    let family = add(registry, name, help, Family::<[(&str, &str); 1], Counter>::default());
+    let family: Family<[(&str, &str); 1], Counter> = add(registry, name, help);
     outcomes.map(|outcome| family.get_or_create_owned(&[("outcome", outcome)]))
 }
 
@@ -105,7 +112,6 @@ impl Default for Metrics {
     fn default() -> Self {
         let mut registry = Registry::with_prefix("hooklog");
         let to = &mut registry;
-        let seconds = || Histogram::new(exponential_buckets(0.000_5, 2.0, 18));
         let [stored, duplicates, skipped, refused, unavailable] = by_outcome(
             to,
             "published_events",
@@ -128,73 +134,38 @@ impl Default for Metrics {
             attempts_retrying,
             attempts_failed,
             probes_failed,
-            publish_seconds: add(to, "publish_duration_seconds", "From a parsed request to its answer", seconds()),
-            commit_seconds: add(to, "commit_duration_seconds", "One group commit of events", seconds()),
-            attempt_seconds: add(to, "delivery_duration_seconds", "One request to a receiver", seconds()),
-            delivery_lag_seconds: add(to, "delivery_lag_seconds", "From publishing to the first attempt", seconds()),
-            hooks_failed: add(to, "hooks_failed", "Hooks that became failed", Counter::default()),
-            record_errors: add(
-                to,
-                "record_errors",
-                "Times that a hook's outcomes were not recorded",
-                Counter::default(),
-            ),
-            hooks_assigned: add(to, "hooks_assigned", "Enabled webhooks that this node pushes", Gauge::default()),
-            oldest_due_seconds: add(
-                to,
-                "oldest_due_work_seconds",
-                "Age of the oldest unsent due delivery",
-                Gauge::default(),
-            ),
-            waiting_readers: add(to, "waiting_readers", "Open streams, long-polls and test pings", Gauge::default()),
-            connections_in_use: add(to, "db_pool_connections_in_use", "Database connections at work", Gauge::default()),
-            connections_open: add(to, "db_pool_connections_open", "Database connections open", Gauge::default()),
-            purged: add(to, "purged_events", "Events that this node purged", Counter::default()),
-            purge_lag_seconds: add(
-                to,
-                "purge_lag_seconds",
-                "How long ago the oldest unpurged event expired",
-                Gauge::default(),
-            ),
-            disk_free: add(to, "disk_free_bytes", "Room for more events; publishing stops at 0", Family::default()),
-            nodes: add(to, "nodes", "Nodes that take hooks", Gauge::default()),
-            rate_limited: add(to, "rate_limited_requests", "API requests refused by --rate-limit", Counter::default()),
-            outbox_lag_seconds: add(
-                to,
-                "outbox_lag_seconds",
-                "How far the outbox's reader is behind",
-                Gauge::default(),
-            ),
-            outbox_refused_rows: add(
-                to,
-                "outbox_refused_rows",
-                "Rows of the outbox that have an error",
-                Gauge::default(),
-            ),
-            outbox_errors: add(to, "outbox_errors", "Times that reading the outbox failed", Counter::default()),
+            publish_seconds: seconds(to, "publish_duration_seconds", "From a parsed request to its answer"),
+            commit_seconds: seconds(to, "commit_duration_seconds", "One group commit of events"),
+            attempt_seconds: seconds(to, "delivery_duration_seconds", "One request to a receiver"),
+            delivery_lag_seconds: seconds(to, "delivery_lag_seconds", "From publishing to the first attempt"),
+            hooks_failed: add(to, "hooks_failed", "Hooks that became failed"),
+            record_errors: add(to, "record_errors", "Times that a hook's outcomes were not recorded"),
+            hooks_assigned: add(to, "hooks_assigned", "Enabled webhooks that this node pushes"),
+            oldest_due_seconds: add(to, "oldest_due_work_seconds", "Age of the oldest unsent due delivery"),
+            waiting_readers: add(to, "waiting_readers", "Open streams, long-polls and test pings"),
+            connections_in_use: add(to, "db_pool_connections_in_use", "Database connections at work"),
+            connections_open: add(to, "db_pool_connections_open", "Database connections open"),
+            purged: add(to, "purged_events", "Events that this node purged"),
+            purge_lag_seconds: add(to, "purge_lag_seconds", "How long ago the oldest unpurged event expired"),
+            disk_free: add(to, "disk_free_bytes", "Room for more events; publishing stops at 0"),
+            nodes: add(to, "nodes", "Nodes that take hooks"),
+            rate_limited: add(to, "rate_limited_requests", "API requests refused by --rate-limit"),
+            outbox_lag_seconds: add(to, "outbox_lag_seconds", "How far the outbox's reader is behind"),
+            outbox_refused_rows: add(to, "outbox_refused_rows", "Rows of the outbox that have an error"),
+            outbox_errors: add(to, "outbox_errors", "Times that reading the outbox failed"),
             first_attempts: Counter::default(),
             delay_millis: Counter::default(),
             late: Counter::default(),
-            mails_sent: add(to, "mails_sent", "Alert mails that the mail server accepted", Counter::default()),
-            mail_errors: add(to, "mail_errors", "Times that an alert mail could not be sent", Counter::default()),
-            budget_used: add(to, "budget_used_ratio", "The share of a resource that is held", Family::default()),
-            budget_waiting: add(to, "budget_waiting", "Hooks and requests that a budget holds back", Family::default()),
-            budget_waits: add(to, "budget_waits", "Times that a budget has held work back", Family::default()),
-            ct_lag: add(to, "ct_lag_entries", "Entries of a CT log that this node has yet to read", Family::default()),
-            ct_entries: add(to, "ct_entries", "Entries read from a CT log", Family::default()),
-            ct_unparsable: add(to, "ct_unparsable_entries", "Entries skipped as unparsable", Family::default()),
-            ct_errors: add(
-                to,
-                "ct_errors",
-                "Times that reading a CT log, or checking what it served, failed",
-                Family::default(),
-            ),
-            ct_has_problem: add(
-                to,
-                "ct_in_trouble",
-                "1 while a CT log is inconsistent, unreadable or falling behind",
-                Family::default(),
-            ),
+            mails_sent: add(to, "mails_sent", "Alert mails that the mail server accepted"),
+            mail_errors: add(to, "mail_errors", "Times that an alert mail could not be sent"),
+            budget_used: add(to, "budget_used_ratio", "The share of a resource that is held"),
+            budget_waiting: add(to, "budget_waiting", "Hooks and requests that a budget holds back"),
+            budget_waits: add(to, "budget_waits", "Times that a budget has held work back"),
+            ct_lag: add(to, "ct_lag_entries", "Entries of a CT log that this node has yet to read"),
+            ct_entries: add(to, "ct_entries", "Entries read from a CT log"),
+            ct_unparsable: add(to, "ct_unparsable_entries", "Entries skipped as unparsable"),
+            ct_errors: add(to, "ct_errors", "Times that reading a CT log, or checking what it served, failed"),
+            ct_has_problem: add(to, "ct_in_trouble", "1 while a CT log is inconsistent, unreadable or falling behind"),
             registry,
         }
     }

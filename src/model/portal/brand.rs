@@ -1,8 +1,9 @@
 //! The name, logo and colour that customers see.
 
-use std::{fmt, str::FromStr};
+use std::str::FromStr;
 
 use bytes::Bytes;
+use derive_more::Display;
 
 #[derive(Clone)]
 pub struct Brand {
@@ -40,7 +41,8 @@ impl Logo {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Display)]
+#[display("#{}", hex::encode(_0))]
 pub struct Color(pub [u8; 3]);
 
 impl Color {
@@ -89,12 +91,6 @@ impl FromStr for Color {
         let full: String =
             digits.chars().flat_map(|digit| vec![digit; if digits.len() == 3 { 2 } else { 1 }]).collect();
         hex::FromHex::from_hex(full).map(Self).map_err(|_| "expected a colour such as '#0f766e', in quotes in a shell")
-    }
-}
-
-impl fmt::Display for Color {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "#{}", hex::encode(self.0))
     }
 }
 

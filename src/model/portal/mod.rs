@@ -34,7 +34,8 @@ impl Portal {
     }
 }
 
-#[derive(Clone)]
+#[derive(Clone, derive_more::Display)]
+#[display("{origin}{path}")]
 pub struct PublicUrl {
     pub origin: String,
     /// Without a trailing slash.
@@ -60,12 +61,6 @@ impl FromStr for PublicUrl {
             return Err(format!("its path cannot start with /{root}, which is one of the server's own"));
         }
         Ok(Self { origin: url.origin.url().trim_end_matches('/').into(), path })
-    }
-}
-
-impl std::fmt::Display for PublicUrl {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{}{}", self.origin, self.path)
     }
 }
 
