@@ -10,6 +10,7 @@ use utoipa::openapi::{
 };
 
 use super::State;
+use crate::destinations::KINDS;
 
 pub const EVENT_SCHEMA: &str = include_str!("../../schema/event.json");
 
@@ -42,6 +43,12 @@ pub fn document(routes: &OpenApi) -> Value {
     let mut event: Value = serde_json::from_str(EVENT_SCHEMA).expect("the event's schema is valid JSON");
     event.as_object_mut().map(|schema| schema.shift_remove("$schema"));
     document["components"]["schemas"]["Event"] = event;
+    // A kind's own settings are shown as they are set.
+    let schemas = &mut document["components"]["schemas"];
+    for field in KINDS.iter().flat_map(|kind| kind.own_fields).filter(|field| !field.name.contains('.')) {
+        schemas["HookSettings"]["allOf"][1]["properties"][field.name] =
+            schemas["HookChange"]["properties"][field.name].clone();
+    }
 
     for (path, item) in document["paths"].as_object_mut().into_iter().flatten() {
         item.as_object_mut().into_iter().flatten().for_each(|(_, operation)| complete(path, operation));

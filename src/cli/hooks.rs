@@ -162,7 +162,7 @@ fn assignment(text: &str) -> Result<(String, Box<RawValue>), String> {
 
 impl Fields {
     fn merge_into(self, defaults: &Value) -> anyhow::Result<Body> {
-        let broker = self.destination.as_deref().and_then(Kind::broker_at).map(|kind| kind.description().hook_type);
+        let broker = self.destination.as_deref().and_then(Kind::broker_at).map(|kind| kind.hook_type);
         let own = given(
             json!({"hookType": broker, "destination": self.destination, "eventTypes": self.types, "name": self.name}),
         );

@@ -4,21 +4,20 @@ use std::collections::BTreeMap;
 
 use clap::{Arg, ArgMatches, Args, Command, FromArgMatches, parser::ValueSource};
 use serde_json::{Value, json};
-use strum::IntoEnumIterator;
 
-use crate::destinations::{Description, Field, Kind};
+use crate::destinations::{Field, KINDS, Kind};
 
 pub struct KindFlags(ArgMatches);
 
 /// Each field of a kind that is no broker, with its kind and with that kind's first field, whose flag chooses the kind.
-fn fields() -> impl Iterator<Item = (&'static Description, &'static Field, &'static Field)> {
-    let kinds = Kind::iter().map(Kind::description).filter(|kind| !kind.is_broker());
+fn fields() -> impl Iterator<Item = (&'static Kind, &'static Field, &'static Field)> {
+    let kinds = KINDS.iter().filter(|kind| !kind.is_broker());
     kinds.flat_map(|kind| kind.own_fields.iter().map(move |field| (kind, &kind.own_fields[0], field)))
 }
 
 /// The brokers' fields, each once. The destination's scheme chooses such a kind.
 fn broker_fields() -> impl Iterator<Item = &'static Field> {
-    let brokers = Kind::iter().map(Kind::description).filter(|kind| kind.is_broker());
+    let brokers = KINDS.iter().filter(|kind| kind.is_broker());
     let by_flag: BTreeMap<_, _> = brokers.flat_map(|kind| kind.own_fields).map(|field| (field.flag, field)).collect();
     by_flag.into_values()
 }
@@ -27,7 +26,7 @@ fn plain_flag(field: &Field, heading: &'static str) -> Arg {
     Arg::new(field.flag).long(field.flag).value_name(field.value_name).help(field.help).help_heading(heading)
 }
 
-fn flag(kind: &Description, first: &Field, field: &Field) -> Arg {
+fn flag(kind: &Kind, first: &Field, field: &Field) -> Arg {
     let flag = plain_flag(field, kind.label);
     if field.is_secret {
         flag.env(format!("HOOKLOG_{}", field.flag.to_uppercase().replace('-', "_"))).hide_env_values(true)

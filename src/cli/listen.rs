@@ -17,7 +17,7 @@ use super::{
 };
 use crate::{
     clock,
-    destinations::{Credentials, Destination, Network},
+    destinations::{Credentials, Kind, Network},
     model::{
         event::Event,
         hook::{
@@ -82,7 +82,8 @@ impl Listen {
         let anywhere = AddressPolicy { allowed: vec!["0.0.0.0/0".parse()?, "::/0".parse()?] };
         let outbound = Outbound::new(OutboundConfig { policy: anywhere, ..OutboundConfig::default() }, usize::MAX)?;
         let network = Network { outbound: Arc::new(outbound), hook: id, budget: None };
-        let sender = Sender::new(Destination::new(id, hook_type, &settings, &credentials)?, &settings, network)?;
+        let output = Kind::of(hook_type, settings.format.profile).output(id, &settings, &credentials)?;
+        let sender = Sender::new(output, &settings, network)?;
 
         let mut feed = Feed::new(&remote, self.feed, None);
         feed.skip_to_the_end().await?;

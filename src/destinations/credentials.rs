@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, time::Duration};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::sqs::Aws;
+use super::sqs::credentials::Aws;
 use crate::{
     model::{
         error::{Error, Result},

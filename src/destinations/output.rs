@@ -10,13 +10,11 @@ use utoipa::ToSchema;
 use super::masking::Secrets;
 use crate::{
     budget::Budget,
-    clock,
     model::{
         delivery::outcome::{Answer, Outcome},
         error::Result,
         event::Event,
         ids::PublicId,
-        time::Timestamp,
     },
     outbound::Outbound,
     wire::{Message, Sending, Unbuildable},
@@ -97,14 +95,6 @@ impl Reply {
     pub fn unbuildable(reason: &Unbuildable, is_final: bool) -> Self {
         let error = Secrets::default().masked(reason.to_string().as_bytes(), MAX_ERROR_BYTES);
         Self::without_response(Answer { is_final, ..Answer::of(Outcome::Unbuildable) }, error)
-    }
-}
-
-/// Adds a hint if the client certificate has expired. Receivers seldom say so: they close the connection, or answer 400.
-pub(super) fn with_expiry_hint(error: String, certificate_expires_on: Option<Timestamp>) -> String {
-    match certificate_expires_on.filter(|end| *end < clock::wall()) {
-        Some(end) => format!("the hook's client certificate expired on {end}; {error}"),
-        None => error,
     }
 }
 

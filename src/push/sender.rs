@@ -9,7 +9,7 @@ use awc::http::header::HeaderMap;
 
 use crate::{
     budget::{Budget, LARGE_BYTES, Resource, Turn},
-    destinations::{Connection, Destination, Network, Output, Reply, ShownRequest},
+    destinations::{Connection, Network, Output, Reply, ShownRequest},
     model::{
         delivery::{
             Attempt,
@@ -24,7 +24,7 @@ use crate::{
 };
 
 pub struct Sender {
-    destination: Arc<Destination>,
+    output: Arc<dyn Output>,
     connection: Box<dyn Connection>,
     budget: Option<Budget>,
     /// The hook's `retry.on` covers a 413.
@@ -61,18 +61,18 @@ impl Exchange {
 }
 
 impl Sender {
-    pub fn new(destination: Destination, settings: &Settings, network: Network) -> Result<Self> {
+    pub fn new(output: Arc<dyn Output>, settings: &Settings, network: Network) -> Result<Self> {
         Ok(Self {
             budget: network.budget.clone(),
-            connection: destination.output().connect(network)?,
-            destination: destination.into(),
+            connection: output.connect(network)?,
+            output,
             retries_too_large: settings.format.retry.on.covers(413),
             shown_url: settings.destination.as_deref().map(Arc::from),
         })
     }
 
     pub fn output(&self) -> &dyn Output {
-        self.destination.output()
+        &*self.output
     }
 
     pub async fn deliver(&self, sending: Sending<'_>, turn: Option<Turn>) -> Exchange {
@@ -108,12 +108,10 @@ impl Sender {
         budget: &Budget,
         _turn: Turn,
     ) -> Result<Message<'static>, Unbuildable> {
-        let destination = self.destination.clone();
+        let output = self.output.clone();
         let event = sending.event.clone();
         let Sending { delivery, attempt, time, .. } = sending;
-        let build = move || {
-            destination.output().build(Sending { event: &event, delivery, attempt, time }).map(Message::into_owned)
-        };
+        let build = move || output.build(Sending { event: &event, delivery, attempt, time }).map(Message::into_owned);
         budget.work(build).await.map_err(|error| Unbuildable::ForNow(error.message))?
     }
 

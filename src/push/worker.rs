@@ -20,7 +20,7 @@ use super::{
 use crate::{
     budget::{Budget, LARGE_BYTES, Reservation, Resource, Turn},
     clock,
-    destinations::{Destination, Kind, Network},
+    destinations::{Kind, Network},
     log::Subscription,
     model::{
         delivery::{
@@ -316,7 +316,7 @@ async fn if_any<F: Future>(future: Option<F>) -> F::Output {
 
 /// The memory that a busy hook's settings and its connection to a broker take, or zero if that is too little to count.
 pub fn counted_memory(hook: &Hook) -> usize {
-    let bytes = hook.memory() + Kind::of_hook(hook).description().connection_bytes();
+    let bytes = hook.memory() + Kind::of_hook(hook).connection_bytes();
     Some(bytes).filter(|bytes| *bytes >= LARGE_BYTES / 4).unwrap_or(0)
 }
 
@@ -324,5 +324,5 @@ fn sender(context: &Context, hook: &Hook, budget: &Budget) -> Result<Rc<Sender>>
     let destination =
         Destination::new(hook.id, hook.hook_type, &hook.settings, &context.node.vault.credentials_of(hook)?)?;
     let network = Network { outbound: context.node.outbound.clone(), hook: hook.id, budget: Some(budget.clone()) };
-    Sender::new(destination, &hook.settings, network).map(Rc::new)
+    Sender::new(output, &hook.settings, network).map(Rc::new)
 }

@@ -111,7 +111,7 @@ async fn form_page(
     context.page_with(form.status(), title, content).await
 }
 
-fn kind(context: &PageContext, hook: Option<&HookView>) -> Kind {
+fn kind(context: &PageContext, hook: Option<&HookView>) -> &'static Kind {
     hook.map_or_else(|| chosen_kind(&context.form), HookView::kind)
 }
 
@@ -120,7 +120,7 @@ fn wants_saving(context: &PageContext) -> bool {
     context.is_post() && context.form.text("action").is_none()
 }
 
-async fn preview(context: &PageContext, access: &Access<Manage>, kind: Kind) -> Result<Previewed> {
+async fn preview(context: &PageContext, access: &Access<Manage>, kind: &Kind) -> Result<Previewed> {
     let event = match context.form.number("eventId")? {
         Some(id) => json!({"eventId": id}),
         None => sample::of_type(context, context.form.get("type"), None).await?,

@@ -83,7 +83,7 @@ pub async fn render(context: &PageContext, id: &str, form: &Form, shown: ActionR
             (ping::card(context, form, &hook, (&types, &access.account), ping_result))
             (replay::card(context, form, &path, replay_question))
         } }
-        @if hook.kind().description().is_signed && context.may(Capability::ViewEndpointSecret) { (signature_card(context, form, &hook, &shown)) }
+        @if hook.kind().is_signed && context.may(Capability::ViewEndpointSecret) { (signature_card(context, form, &hook, &shown)) }
     } };
     let content = html! {
         (heading(title(&hook), "", actions))
@@ -112,7 +112,7 @@ fn for_this_account(warning: &str) -> String {
 }
 
 pub fn is_signed(hook: &HookView) -> bool {
-    hook.kind().description().is_signed && hook.settings.format.signing != Signing::None
+    hook.kind().is_signed && hook.settings.format.signing != Signing::None
 }
 
 async fn health(context: &PageContext, hook: &HookView) -> Result<Markup> {
@@ -139,9 +139,7 @@ fn summary(hook: &HookView) -> Markup {
         let span = indicatif::HumanDuration(retry.total());
         let retries = html! { @if retry.delays.is_empty() { "one attempt" } @else { (retry.delays.len() + 1) " attempts over " (span.to_string()) } };
         shown.insert(0, ("Destination", html! { code { (destination) } }));
-        let fields = serde_json::json!({"exchange": settings.exchange, "topic": settings.topic});
-        let routing =
-            hook.kind().description().own_fields.iter().map(|field| (field.label, fields[field.name].as_str()));
+        let routing = hook.kind().own_fields.iter().map(|field| (field.label, field.value_in(settings)));
         shown.extend(routing.filter_map(|(label, value)| Some((label, html! { code { (value?) } }))));
         shown.push(("Format", html! { (profile_label(hook)) ", " (retries) @if settings.ordered { ", in order" } }));
     }

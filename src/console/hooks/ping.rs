@@ -111,7 +111,7 @@ pub fn card(
         .into_iter()
         .chain(offered.iter().map(|(name, label)| (name.as_str(), label.as_str())))
         .collect();
-    let is_signed = hook.kind().description().is_signed;
+    let is_signed = hook.kind().is_signed;
     let can_spoil = |(part, _): &(&str, &str)| *part != "signature" || hook.settings.format.signing != Signing::None;
     let parts: Vec<_> = INVALID_PARTS.iter().copied().filter(can_spoil).collect();
     let fields = html! {

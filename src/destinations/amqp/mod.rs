@@ -12,16 +12,16 @@ use tokio::time::Instant;
 
 use self::url::UrlOptions;
 use super::{
-    Credentials, Description, Field, Section,
-    broker::{self, Broker, Client, Connector, Failure, Login, Publication},
-    description::UrlField,
+    broker::{self, Client, Connector, Failure, Login, Publication, TOPIC},
+    credentials::Credentials,
+    kind::{Field, Kind, Section, UrlField},
+    output::Output,
 };
 use crate::{
     model::{
         error::{Error, Result},
-        hook::{HookType, Settings},
+        hook::{HookType, Settings, kind::Protocol},
         ids::PublicId,
-        parse::server_url::Protocol,
     },
     outbound::Route,
 };
@@ -29,7 +29,17 @@ use crate::{
 const EXAMPLE_URL: &str = "amqps://user:password@mq.example.com/vhost";
 const NO_CHANNEL_LIMIT: u16 = u16::MAX;
 
-pub const DESCRIPTION: Description = Description {
+const EXCHANGE: Field = Field {
+    name: "exchange",
+    label: "Exchange",
+    placeholder: "The default exchange",
+    flag: "exchange",
+    value_name: "NAME",
+    help: "With an amqp:// or amqps:// destination: the exchange [default: the default exchange]",
+    is_secret: false,
+};
+
+pub const KIND: Kind = Kind {
     hook_type: HookType::Amqp,
     profile: None,
     label: "RabbitMQ",
@@ -42,34 +52,24 @@ pub const DESCRIPTION: Description = Description {
         hint: "`user:password@` is never shown again. The exchange and its queues must exist.",
         is_secret: false,
     }),
-    own_fields: &[
-        Field {
-            name: "exchange",
-            label: "Exchange",
-            placeholder: "The default exchange",
-            flag: "exchange",
-            value_name: "NAME",
-            help: "With an amqp:// or amqps:// destination: the exchange [default: the default exchange]",
-            is_secret: false,
-        },
-        Field { label: "Routing key", ..broker::TOPIC },
-    ],
+    own_fields: &[EXCHANGE, Field { label: "Routing key", ..TOPIC }],
     sections: &[Section::MESSAGE, Section::DEFAULT_PACE, Section::Tls],
     is_signed: false,
     is_ordered: |_| false,
-    check,
+    rules,
+    new_output,
 };
 
-fn check(settings: &Settings, credentials: &Credentials) -> Result<()> {
+fn rules(settings: &Settings, credentials: &Credentials) -> Result<()> {
     if !cfg!(feature = "amqp") {
         return Err(Error::invalid("hookType", broker::not_built("amqp")));
     }
-    DESCRIPTION.refuse_webhook_fields(settings, credentials)?;
-    broker::check_name("exchange", settings.exchange.as_deref())?;
-    broker::check_name("topic", settings.topic.as_deref())
+    KIND.refuse_webhook_fields(settings, credentials)?;
+    broker::check_name(&EXCHANGE, settings)?;
+    broker::check_name(&TOPIC, settings)
 }
 
-pub fn broker(hook: PublicId, settings: &Settings, credentials: &Credentials) -> Result<Broker> {
+fn new_output(hook: PublicId, settings: &Settings, credentials: &Credentials) -> Result<Arc<dyn Output>> {
     let url = credentials.required_url(settings)?;
     let login = match Login::of(credentials)? {
         Some(Login::Password { user, password }) => Some((user, password)),
@@ -84,10 +84,10 @@ pub fn broker(hook: PublicId, settings: &Settings, credentials: &Credentials) ->
     let amqp = Amqp {
         login,
         options: UrlOptions::parse(&url.target)?,
-        exchange: settings.exchange.clone().unwrap_or_default(),
+        exchange: EXCHANGE.value_in(settings).unwrap_or_default().into(),
         channel_limit: Arc::new(NO_CHANNEL_LIMIT.into()),
     };
-    Broker::new(hook, settings, credentials, amqp)
+    broker::output(hook, settings, credentials, amqp)
 }
 
 struct Amqp {

@@ -8,17 +8,18 @@ use futures_util::{
 };
 use tokio::time::{Instant, timeout_at};
 
-use super::{Client, Endpoint, Failure, Publication, Remark};
+use super::client::{Client, Connector, Failure, Publication, Remark};
 use crate::{
     destinations::{
-        Connection, Network, Reply, ShownRequest,
-        output::{MAX_ERROR_BYTES, with_expiry_hint},
+        masking::Secrets,
+        output::{Connection, MAX_ERROR_BYTES, Network, Reply, ShownRequest},
+        tls::HookTls,
     },
     model::{
         delivery::outcome::{Answer, Outcome},
         error::Result,
-        hook::identity::ClientCertificate,
-        time::Timestamp,
+        hook::Settings,
+        parse::server_url::Origin,
     },
     outbound::{Route, SendError},
     wire::Message,
@@ -30,28 +31,27 @@ const MESSAGE_OVERHEAD_BYTES: usize = 2 << 10;
 /// One attempt to connect, whose result all waiting messages share.
 type Connecting = Shared<LocalBoxFuture<'static, Result<Rc<dyn Client>, Failure>>>;
 
+/// Where a hook's messages go, and how to get there.
+pub struct Endpoint {
+    pub connector: Box<dyn Connector>,
+    pub origin: Origin,
+    pub topic: Option<String>,
+    pub settings: Settings,
+    pub tls: HookTls,
+    pub secrets: Secrets,
+}
+
 struct BrokerConnection {
     endpoint: Arc<Endpoint>,
     route: Route,
-    certificate_expires_on: Option<Timestamp>,
     current: RefCell<Option<Rc<Connecting>>>,
 }
 
 pub fn connect(endpoint: &Arc<Endpoint>, network: Network) -> Result<Box<dyn Connection>> {
     let Network { outbound, budget, .. } = network;
-    let settings = &endpoint.settings;
-    let tls = outbound.tls_for(
-        settings.verify_tls,
-        settings.ca_certificate.as_deref(),
-        endpoint.client_certificate.as_ref(),
-    )?;
+    let tls = endpoint.tls.config(&outbound)?;
     let route = Route { outbound, origin: endpoint.origin.clone(), tls: tls.without_http(), exempt: false, budget };
-    Ok(Box::new(BrokerConnection {
-        endpoint: endpoint.clone(),
-        route,
-        certificate_expires_on: endpoint.client_certificate.as_ref().and_then(ClientCertificate::expires_on),
-        current: RefCell::default(),
-    }))
+    Ok(Box::new(BrokerConnection { endpoint: endpoint.clone(), route, current: RefCell::default() }))
 }
 
 #[async_trait::async_trait(?Send)]
@@ -89,7 +89,7 @@ impl Connection for BrokerConnection {
 
 impl BrokerConnection {
     fn publication<'a>(&'a self, message: &'a Message<'a>) -> Publication<'a> {
-        Publication::new(message, self.endpoint.settings.topic.as_deref())
+        Publication::new(message, self.endpoint.topic.as_deref())
     }
 
     fn timeout(&self) -> Duration {
@@ -139,18 +139,18 @@ impl BrokerConnection {
     }
 
     fn reply_to(&self, failure: Failure) -> Reply {
-        let Endpoint { settings, secrets, .. } = &*self.endpoint;
+        let Endpoint { topic, settings, tls, secrets, .. } = &*self.endpoint;
         let found_no_listener = matches!(failure, Failure::Connection(SendError::NoConnection(_)));
         let (outcome, status, reason) = match failure {
             Failure::Connection(error) => (Outcome::Unreachable, None, error.to_string()),
             Failure::NeedsNewConnection => (Outcome::Unreachable, None, "no connection was free in time".into()),
             Failure::Refused { status, reason } => (Outcome::Refused, Some(status), reason),
-            Failure::Full(reason) if settings.topic.is_some() => (Outcome::SlowDown, Some(503), reason),
+            Failure::Full(reason) if topic.is_some() => (Outcome::SlowDown, Some(503), reason),
             // Events of other types may go to a queue that has room, so they must not wait.
             Failure::Full(reason) => (Outcome::Refused, Some(503), reason),
         };
         let is_final = status.is_some_and(|status| !settings.format.retry.on.covers(status));
-        let error = with_expiry_hint(secrets.masked(reason.as_bytes(), MAX_ERROR_BYTES), self.certificate_expires_on);
+        let error = tls.with_expiry_hint(secrets.masked(reason.as_bytes(), MAX_ERROR_BYTES));
         Reply { found_no_listener, ..Reply::without_response(Answer { is_final, ..Answer::of(outcome) }, error) }
     }
 }

@@ -3,7 +3,7 @@
 use percent_encoding::percent_decode_str;
 
 use crate::{
-    destinations::Credentials,
+    destinations::credentials::Credentials,
     model::error::{Error, Result},
 };
 

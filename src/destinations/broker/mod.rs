@@ -6,25 +6,29 @@ mod login;
 
 use std::sync::Arc;
 
+use self::connection::Endpoint;
 pub use self::{
     client::{Client, Connector, Failure, Publication, Remark},
     login::Login,
 };
-use super::{Connection, Credentials, Field, Network, Output, masking::Secrets};
+use super::{
+    credentials::Credentials,
+    kind::Field,
+    masking::Secrets,
+    output::{Connection, Network, Output},
+    tls::HookTls,
+};
 use crate::{
     model::{
         error::{Error, Result},
         event::Event,
-        hook::{Settings, identity::ClientCertificate},
+        hook::Settings,
         ids::PublicId,
-        parse::server_url::Origin,
     },
     template::Marking,
     wire::{Message, Sending, Unbuildable, Writer},
 };
 
-/// The memory that is counted for a hook's connection: the library's buffers, and for AMQP a thread.
-pub const CONNECTION_BYTES: usize = 128 << 10;
 /// AMQP's limit for a name or a routing key.
 const MAX_NAME_BYTES: usize = 255;
 
@@ -38,38 +42,28 @@ pub const TOPIC: Field = Field {
     is_secret: false,
 };
 
-pub struct Broker {
+struct Broker {
     writer: Writer,
     endpoint: Arc<Endpoint>,
 }
 
-/// Where a hook's messages go, and how to get there.
-struct Endpoint {
-    connector: Box<dyn Connector>,
-    origin: Origin,
-    settings: Settings,
-    client_certificate: Option<ClientCertificate>,
-    secrets: Secrets,
-}
-
-impl Broker {
-    pub fn new(
-        hook: PublicId,
-        settings: &Settings,
-        credentials: &Credentials,
-        connector: impl Connector + 'static,
-    ) -> Result<Self> {
-        let mut secrets = Secrets::default();
-        Login::of(credentials)?.iter().for_each(|login| secrets.add(login.secret()));
-        let endpoint = Endpoint {
-            connector: Box::new(connector),
-            origin: credentials.required_url(settings)?.origin,
-            settings: settings.clone(),
-            client_certificate: credentials.client_certificate.clone(),
-            secrets,
-        };
-        Ok(Self { writer: credentials.writer(hook, settings, Marking::Off)?, endpoint: endpoint.into() })
-    }
+pub fn output(
+    hook: PublicId,
+    settings: &Settings,
+    credentials: &Credentials,
+    connector: impl Connector + 'static,
+) -> Result<Arc<dyn Output>> {
+    let mut secrets = Secrets::default();
+    Login::of(credentials)?.iter().for_each(|login| secrets.add(login.secret()));
+    let endpoint = Endpoint {
+        connector: Box::new(connector),
+        origin: credentials.required_url(settings)?.origin,
+        topic: TOPIC.value_in(settings).map(Into::into),
+        settings: settings.clone(),
+        tls: HookTls::of(settings, credentials),
+        secrets,
+    };
+    Ok(Arc::new(Broker { writer: credentials.writer(hook, settings, Marking::Off)?, endpoint: endpoint.into() }))
 }
 
 impl Output for Broker {
@@ -97,7 +91,9 @@ impl Output for Broker {
 }
 
 /// Checks an exchange's name, a routing key or a subject.
-pub fn check_name(field: &str, name: Option<&str>) -> Result<()> {
+pub fn check_name(field: &Field, settings: &Settings) -> Result<()> {
+    let name = field.value_in(settings);
+    let field = field.name;
     if name.is_some_and(|name| !(1..=MAX_NAME_BYTES).contains(&name.len()) || name.contains(char::is_control)) {
         let message =
             format!("`{field}` is 1 to {MAX_NAME_BYTES} bytes without a control character, or null for the default");

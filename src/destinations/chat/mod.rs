@@ -11,11 +11,12 @@ mod summary;
 
 use std::sync::Arc;
 
-pub use self::service::Service;
+use self::service::Service;
 use super::{
-    Connection, Credentials, Description, Network, Output, Section, TemplateHelp,
-    description::UrlField,
+    credentials::Credentials,
     http::{self, Endpoint},
+    kind::{Kind, Section, TemplateHelp, UrlField},
+    output::{Connection, Network, Output},
 };
 use crate::{
     model::{
@@ -23,10 +24,10 @@ use crate::{
         event::Event,
         hook::{
             HookType, Settings,
+            kind::Protocol,
             profile::{Profile, Signing},
         },
         ids::PublicId,
-        parse::server_url::Protocol,
     },
     template::{self, Marking},
     wire::{Message, PARSING_COST, Sending, Unbuildable, Writer},
@@ -34,21 +35,21 @@ use crate::{
 
 const DISCORD_API_VERSION: u32 = 10;
 
-pub const SLACK: Description = description(
+pub const SLACK: Kind = kind(
     Profile::Slack,
     "Slack",
     "https://hooks.slack.com/services/…",
     "From Incoming Webhooks in your Slack app. Its path is never shown again.",
 );
-pub const DISCORD: Description = description(
+pub const DISCORD: Kind = kind(
     Profile::Discord,
     "Discord",
     "https://discord.com/api/webhooks/…",
     "From Integrations in the channel's settings. Its path is never shown again.",
 );
-pub const TEAMS: Description = Description {
+pub const TEAMS: Kind = Kind {
     sections: &[Section::Template(TEMPLATE_HELP), TEAMS_PACE],
-    ..description(
+    ..kind(
         Profile::Teams,
         "Teams",
         "https://….powerplatform.com/…",
@@ -67,8 +68,8 @@ const TEMPLATE_HELP: TemplateHelp = TemplateHelp {
     offers_body: false,
 };
 
-const fn description(profile: Profile, label: &'static str, url: &'static str, hint: &'static str) -> Description {
-    Description {
+const fn kind(profile: Profile, label: &'static str, url: &'static str, hint: &'static str) -> Kind {
+    Kind {
         hook_type: HookType::Webhook,
         profile: Some(profile),
         label,
@@ -79,12 +80,13 @@ const fn description(profile: Profile, label: &'static str, url: &'static str, h
         sections: &[Section::Template(TEMPLATE_HELP), PACE],
         is_signed: false,
         is_ordered: |_| false,
-        check,
+        rules,
+        new_output,
     }
 }
 
 /// A chat hook must use its profile's body, because only that body is protected against mentions.
-fn check(settings: &Settings, _: &Credentials) -> Result<()> {
+fn rules(settings: &Settings, _: &Credentials) -> Result<()> {
     let format = &settings.format;
     let profile = settings.format.profile;
     let rules = [
@@ -98,7 +100,7 @@ fn check(settings: &Settings, _: &Credentials) -> Result<()> {
     }
 }
 
-pub struct Chat {
+struct Chat {
     service: Service,
     writer: Writer,
     /// The template has a `$for`.
@@ -106,23 +108,26 @@ pub struct Chat {
     endpoint: Arc<Endpoint>,
 }
 
-impl Chat {
-    pub fn new(service: Service, hook: PublicId, settings: &Settings, credentials: &Credentials) -> Result<Self> {
-        let url = credentials.required_url(settings)?;
-        let classify = answer::classifier(service, settings);
-        let mut endpoint = Endpoint::new(url, settings, credentials, classify);
-        if service == Service::Discord {
-            endpoint.target = discord_target(&endpoint.target);
-        }
-        let has_list_loop =
-            settings.template.as_ref().map(template::usage).transpose()?.is_some_and(|usage| usage.has_list_loop);
-        Ok(Self {
-            service,
-            has_list_loop,
-            writer: credentials.writer(hook, settings, Marking::On)?,
-            endpoint: endpoint.into(),
-        })
+fn new_output(hook: PublicId, settings: &Settings, credentials: &Credentials) -> Result<Arc<dyn Output>> {
+    let service = match settings.format.profile {
+        Profile::Discord => Service::Discord,
+        Profile::Teams => Service::Teams,
+        _ => Service::Slack,
+    };
+    let url = credentials.required_url(settings)?;
+    let classify = answer::classifier(service, settings);
+    let mut endpoint = Endpoint::new(url, settings, credentials, classify);
+    if service == Service::Discord {
+        endpoint.target = discord_target(&endpoint.target);
     }
+    let has_list_loop =
+        settings.template.as_ref().map(template::usage).transpose()?.is_some_and(|usage| usage.has_list_loop);
+    Ok(Arc::new(Chat {
+        service,
+        has_list_loop,
+        writer: credentials.writer(hook, settings, Marking::On)?,
+        endpoint: endpoint.into(),
+    }))
 }
 
 /// Without `wait`, Discord answers 204 even for a message that it drops. Without `with_components`, it drops those.

@@ -8,19 +8,17 @@ use awc::http::{
 };
 use sha2::{Digest, Sha256};
 
-use super::{Endpoint, intermediaries, oauth2::TokenSource};
+use super::{endpoint::Endpoint, intermediaries, oauth2::TokenSource};
 use crate::{
     clock,
     destinations::{
-        Connection, Network, Reply, ShownRequest,
         masking::Secrets,
-        output::{MAX_ERROR_BYTES, with_expiry_hint},
+        output::{Connection, MAX_ERROR_BYTES, Network, Reply, ShownRequest},
     },
     model::{
         delivery::outcome::{Answer, Outcome},
         error::{Error, Result},
-        hook::{identity::ClientCertificate, secret::MASK},
-        time::Timestamp,
+        hook::secret::MASK,
     },
     outbound::{Client, Request, Response, Route, SendError},
     wire::Message,
@@ -35,16 +33,14 @@ struct HttpConnection {
     client: Client,
     uri: Uri,
     tokens: Option<Box<TokenSource>>,
-    certificate_expires_on: Option<Timestamp>,
 }
 
 pub fn connect(endpoint: &Arc<Endpoint>, network: Network) -> Result<Box<dyn Connection>> {
     let Network { outbound, hook, budget } = network;
-    let certificate = endpoint.client_certificate.as_ref();
-    let tls = outbound.tls_for(endpoint.verify_tls, endpoint.ca_certificate.as_deref(), certificate)?;
+    let tls = endpoint.tls.config(&outbound)?;
     let route = Route { outbound, origin: endpoint.origin.clone(), tls, exempt: false, budget };
     let tokens = endpoint.oauth2.as_ref().map(|grant| {
-        let identity = serde_json::json!([grant, certificate, endpoint.origin.url()]).to_string();
+        let identity = serde_json::json!([grant, endpoint.tls.certificate, endpoint.origin.url()]).to_string();
         TokenSource::new(grant, &route, route.outbound.tokens.slot(hook, Sha256::digest(identity).into())).map(Box::new)
     });
     Ok(Box::new(HttpConnection {
@@ -52,7 +48,6 @@ pub fn connect(endpoint: &Arc<Endpoint>, network: Network) -> Result<Box<dyn Con
         client: Client::new(route),
         uri: Client::uri(&endpoint.target).map_err(Error::internal)?,
         tokens: tokens.transpose()?,
-        certificate_expires_on: certificate.and_then(ClientCertificate::expires_on),
     }))
 }
 
@@ -163,7 +158,7 @@ impl HttpConnection {
     }
 
     fn explain(&self, error: &str, secrets: &Secrets) -> String {
-        with_expiry_hint(secrets.masked(error.as_bytes(), MAX_ERROR_BYTES), self.certificate_expires_on)
+        self.endpoint.tls.with_expiry_hint(secrets.masked(error.as_bytes(), MAX_ERROR_BYTES))
     }
 }
 

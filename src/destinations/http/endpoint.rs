@@ -6,14 +6,9 @@ use awc::http::Method;
 
 use super::classification::Classifier;
 use crate::{
-    destinations::{Credentials, masking::Secrets},
+    destinations::{credentials::Credentials, masking::Secrets, tls::HookTls},
     model::{
-        hook::{
-            self, Settings,
-            identity::{ClientCertificate, OAuth2},
-            profile::Scheme,
-            retry::RetryOn,
-        },
+        hook::{self, Settings, identity::OAuth2, profile::Scheme, retry::RetryOn},
         parse::server_url::{Origin, ServerUrl},
     },
 };
@@ -32,9 +27,7 @@ pub struct Endpoint {
     /// Every secret that a request carries, apart from an OAuth2 token.
     pub secrets: Secrets,
     pub oauth2: Option<OAuth2>,
-    pub client_certificate: Option<ClientCertificate>,
-    pub ca_certificate: Option<String>,
-    pub verify_tls: bool,
+    pub tls: HookTls,
     pub timeout: Duration,
     pub retry_on: RetryOn,
     pub classify: Classifier,
@@ -60,9 +53,7 @@ impl Endpoint {
             secret_message_headers: &[],
             secrets,
             oauth2: credentials.oauth2.clone(),
-            client_certificate: credentials.client_certificate.clone(),
-            ca_certificate: settings.ca_certificate.clone(),
-            verify_tls: settings.verify_tls,
+            tls: HookTls::of(settings, credentials),
             timeout: Duration::from_secs_f64(settings.timeout_seconds.0),
             retry_on: settings.format.retry.on.clone(),
             classify,

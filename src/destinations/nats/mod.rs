@@ -5,26 +5,28 @@ mod client;
 #[cfg(feature = "nats")]
 mod streams;
 
+use std::sync::Arc;
+
 use tokio::time::Instant;
 
 use super::{
-    Credentials, Description, Field, Section,
-    broker::{self, Broker, Client, Connector, Failure, Login, Publication},
-    description::UrlField,
+    broker::{self, Client, Connector, Failure, Login, Publication, TOPIC},
+    credentials::Credentials,
+    kind::{Field, Kind, Section, UrlField},
+    output::Output,
 };
 use crate::{
     model::{
         error::{Error, Result},
-        hook::{HookType, Settings},
+        hook::{HookType, Settings, kind::Protocol},
         ids::PublicId,
-        parse::server_url::Protocol,
     },
     outbound::Route,
 };
 
 const EXAMPLE_URL: &str = "tls://user:password@nats.example.com:4222";
 
-pub const DESCRIPTION: Description = Description {
+pub const KIND: Kind = Kind {
     hook_type: HookType::Nats,
     profile: None,
     label: "NATS",
@@ -37,26 +39,27 @@ pub const DESCRIPTION: Description = Description {
         hint: "`user:password@` or `token@` is never shown again. A JetStream stream must cover the subject.",
         is_secret: false,
     }),
-    own_fields: &[Field { label: "Subject", ..broker::TOPIC }],
+    own_fields: &[Field { label: "Subject", ..TOPIC }],
     sections: &[Section::MESSAGE, Section::DEFAULT_PACE, Section::Tls],
     is_signed: false,
     is_ordered: |_| false,
-    check,
+    rules,
+    new_output,
 };
 
-fn check(settings: &Settings, credentials: &Credentials) -> Result<()> {
+fn rules(settings: &Settings, credentials: &Credentials) -> Result<()> {
     if !cfg!(feature = "nats") {
         return Err(Error::invalid("hookType", broker::not_built("nats")));
     }
-    DESCRIPTION.refuse_webhook_fields(settings, credentials)?;
+    KIND.refuse_webhook_fields(settings, credentials)?;
     let url = credentials.required_url(settings)?;
     if url.target != "/" || url.shown.contains(',') {
         let message =
             format!("give one server's URL without a path or a query, like {EXAMPLE_URL}; the subject is `topic`");
         return Err(Error::invalid("destination", message));
     }
-    broker::check_name("topic", settings.topic.as_deref())?;
-    if settings.topic.as_deref().is_some_and(|subject| !is_subject(subject)) {
+    broker::check_name(&TOPIC, settings)?;
+    if TOPIC.value_in(settings).is_some_and(|subject| !is_subject(subject)) {
         let message = "a subject is words joined by `.`, without spaces or the wildcards `*` and `>`";
         return Err(Error::invalid("topic", message));
     }
@@ -67,8 +70,8 @@ fn is_subject(text: &str) -> bool {
     !text.contains(char::is_whitespace) && text.split('.').all(|word| !["", "*", ">"].contains(&word))
 }
 
-pub fn broker(hook: PublicId, settings: &Settings, credentials: &Credentials) -> Result<Broker> {
-    Broker::new(hook, settings, credentials, Nats { login: Login::of(credentials)? })
+fn new_output(hook: PublicId, settings: &Settings, credentials: &Credentials) -> Result<Arc<dyn Output>> {
+    broker::output(hook, settings, credentials, Nats { login: Login::of(credentials)? })
 }
 
 struct Nats {

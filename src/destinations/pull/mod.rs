@@ -1,18 +1,14 @@
 //! No destination: a program reads the hook's events and acknowledges them.
 
-use super::{Connection, Credentials, Description, Network, Output};
-use crate::{
-    model::{
-        error::{Code, Error, Result},
-        event::Event,
-        hook::{HookType, Settings},
-    },
-    wire::{Message, Sending, Unbuildable},
+use super::{credentials::Credentials, kind::Kind};
+use crate::model::{
+    error::{Code, Error, Result},
+    hook::{HookType, Settings},
 };
 
 const SENDS_NOTHING: &str = "a pull hook sends nothing";
 
-pub const DESCRIPTION: Description = Description {
+pub const KIND: Kind = Kind {
     hook_type: HookType::Pull,
     profile: None,
     label: "Nowhere: pull it",
@@ -24,10 +20,11 @@ pub const DESCRIPTION: Description = Description {
     // It has a signing secret, like every hook, although nothing is sent.
     is_signed: true,
     is_ordered: |_| false,
-    check,
+    rules,
+    new_output: |_, _, _| Err(Code::HookNotActive.with_message(SENDS_NOTHING)),
 };
 
-fn check(settings: &Settings, credentials: &Credentials) -> Result<()> {
+fn rules(settings: &Settings, credentials: &Credentials) -> Result<()> {
     let for_sending = [
         ("template", settings.template.is_some()),
         ("oauth2", credentials.oauth2.is_some()),
@@ -36,25 +33,5 @@ fn check(settings: &Settings, credentials: &Credentials) -> Result<()> {
     match for_sending.into_iter().find(|(_, is_set)| *is_set) {
         Some((field, _)) => Err(Error::invalid(field, format!("{SENDS_NOTHING}, so it has no `{field}`"))),
         None => Ok(()),
-    }
-}
-
-pub struct Pull;
-
-impl Output for Pull {
-    fn build<'a>(&'a self, _: Sending<'a>) -> Result<Message<'a>, Unbuildable> {
-        Err(Unbuildable::ForGood(SENDS_NOTHING.into()))
-    }
-
-    fn cost(&self, _: &Event) -> usize {
-        0
-    }
-
-    fn reshapes(&self) -> bool {
-        false
-    }
-
-    fn connect(&self, _: Network) -> Result<Box<dyn Connection>> {
-        Err(Code::HookNotActive.with_message(SENDS_NOTHING))
     }
 }

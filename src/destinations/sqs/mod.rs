@@ -1,25 +1,27 @@
 //! Amazon SQS, and whatever else speaks its JSON protocol.
 
 mod answer;
-mod credentials;
+pub mod credentials;
 mod request;
 
 use std::sync::Arc;
 
-pub use self::credentials::Aws;
-use self::request::{Queue, is_fifo_queue};
+use self::{
+    credentials::Aws,
+    request::{Queue, is_fifo_queue},
+};
 use super::{
-    Connection, Credentials, Description, Field, Network, Output, Section,
-    description::UrlField,
+    credentials::Credentials,
     http::{self, Endpoint},
+    kind::{Field, Kind, Section, UrlField},
+    output::{Connection, Network, Output},
 };
 use crate::{
     model::{
         error::{Error, Result},
         event::Event,
-        hook::{HookType, Settings},
+        hook::{HookType, Settings, kind::Protocol},
         ids::PublicId,
-        parse::server_url::Protocol,
     },
     template::Marking,
     wire::{Message, Sending, Unbuildable, Writer},
@@ -27,7 +29,7 @@ use crate::{
 
 const EXAMPLE_URL: &str = "https://sqs.eu-west-1.amazonaws.com/123456789012/orders";
 
-pub const DESCRIPTION: Description = Description {
+pub const KIND: Kind = Kind {
     hook_type: HookType::Sqs,
     profile: None,
     label: "Amazon SQS",
@@ -84,11 +86,12 @@ pub const DESCRIPTION: Description = Description {
     ],
     is_signed: false,
     is_ordered: is_fifo_queue,
-    check,
+    rules,
+    new_output,
 };
 
-fn check(settings: &Settings, credentials: &Credentials) -> Result<()> {
-    DESCRIPTION.refuse_webhook_fields(settings, credentials)?;
+fn rules(settings: &Settings, credentials: &Credentials) -> Result<()> {
+    KIND.refuse_webhook_fields(settings, credentials)?;
     let target = credentials.required_url(settings)?.target;
     if credentials.basic.is_some() || target == "/" || target.contains('?') {
         let message = format!("give the queue's URL without a password or a query, like {EXAMPLE_URL}");
@@ -101,33 +104,31 @@ fn key_in(credentials: &Credentials) -> Result<&Aws> {
     credentials.aws.as_ref().ok_or_else(|| Error::missing("aws"))
 }
 
-pub struct Sqs {
+struct Sqs {
     writer: Writer,
     is_json: bool,
     queue: Queue,
     endpoint: Arc<Endpoint>,
 }
 
-impl Sqs {
-    pub fn new(hook: PublicId, settings: &Settings, credentials: &Credentials) -> Result<Self> {
-        let url = credentials.required_url(settings)?;
-        let key = key_in(credentials)?;
-        let queue = Queue::new(&url, key);
-        // Every request goes to the service's root, and names the queue in its body.
-        let mut endpoint = Endpoint {
-            target: "/".into(),
-            shown_url: url.origin.url(),
-            secret_message_headers: &["authorization", "x-amz-security-token"],
-            ..Endpoint::new(url, settings, credentials, Box::new(answer::classify))
-        };
-        key.session_token.iter().for_each(|token| endpoint.secrets.add(token));
-        Ok(Self {
-            writer: credentials.writer(hook, settings, Marking::Off)?,
-            is_json: settings.format.content_type.is_json(),
-            queue,
-            endpoint: endpoint.into(),
-        })
-    }
+fn new_output(hook: PublicId, settings: &Settings, credentials: &Credentials) -> Result<Arc<dyn Output>> {
+    let url = credentials.required_url(settings)?;
+    let key = key_in(credentials)?;
+    let queue = Queue::new(&url, key);
+    // Every request goes to the service's root, and names the queue in its body.
+    let mut endpoint = Endpoint {
+        target: "/".into(),
+        shown_url: url.origin.url(),
+        secret_message_headers: &["authorization", "x-amz-security-token"],
+        ..Endpoint::new(url, settings, credentials, Box::new(answer::classify))
+    };
+    key.session_token.iter().for_each(|token| endpoint.secrets.add(token));
+    Ok(Arc::new(Sqs {
+        writer: credentials.writer(hook, settings, Marking::Off)?,
+        is_json: settings.format.content_type.is_json(),
+        queue,
+        endpoint: endpoint.into(),
+    }))
 }
 
 impl Output for Sqs {

@@ -3,23 +3,23 @@
 use std::sync::Arc;
 
 use super::{
-    Connection, Credentials, Description, Network, Output, Section, TemplateHelp,
-    description::UrlField,
+    credentials::Credentials,
     http::{self, Endpoint},
+    kind::{Kind, Section, TemplateHelp, UrlField},
+    output::{Connection, Network, Output},
 };
 use crate::{
     model::{
         error::Result,
         event::Event,
-        hook::{HookType, Settings},
+        hook::{HookType, Settings, kind::Protocol},
         ids::PublicId,
-        parse::server_url::Protocol,
     },
     template::Marking,
     wire::{Message, Sending, Unbuildable, Writer},
 };
 
-pub const DESCRIPTION: Description = Description {
+pub const KIND: Kind = Kind {
     hook_type: HookType::Webhook,
     profile: None,
     label: "Your server",
@@ -42,20 +42,18 @@ pub const DESCRIPTION: Description = Description {
     ],
     is_signed: true,
     is_ordered: |_| false,
-    check: |_, _| Ok(()),
+    rules: |_, _| Ok(()),
+    new_output,
 };
 
-pub struct Webhook {
+struct Webhook {
     writer: Writer,
     endpoint: Arc<Endpoint>,
 }
 
-impl Webhook {
-    pub fn new(hook: PublicId, settings: &Settings, credentials: &Credentials) -> Result<Self> {
-        let endpoint =
-            Endpoint::new(credentials.required_url(settings)?, settings, credentials, http::by_status(settings));
-        Ok(Self { writer: credentials.writer(hook, settings, Marking::Off)?, endpoint: endpoint.into() })
-    }
+fn new_output(hook: PublicId, settings: &Settings, credentials: &Credentials) -> Result<Arc<dyn Output>> {
+    let endpoint = Endpoint::new(credentials.required_url(settings)?, settings, credentials, http::by_status(settings));
+    Ok(Arc::new(Webhook { writer: credentials.writer(hook, settings, Marking::Off)?, endpoint: endpoint.into() }))
 }
 
 impl Output for Webhook {

@@ -5,15 +5,19 @@ pub mod content_type;
 pub mod filter;
 pub mod health;
 pub mod identity;
+pub mod kind;
 pub mod profile;
 pub mod retry;
 pub mod secret;
 pub mod selection;
 pub mod template;
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+pub use self::kind::HookType;
 use self::{
     filter::Filter,
     health::Health,
@@ -35,29 +39,6 @@ use super::{
     svix::SvixFields,
     time::Timestamp,
 };
-
-#[derive(
-    Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema, strum::Display, strum::EnumString,
-)]
-#[serde(rename_all = "lowercase")]
-#[strum(serialize_all = "lowercase")]
-pub enum HookType {
-    #[default]
-    Webhook,
-    Pull,
-    Sqs,
-    Amqp,
-    Nats,
-}
-
-impl HookType {
-    pub fn has_destination(self) -> bool {
-        match self {
-            Self::Webhook | Self::Sqs | Self::Amqp | Self::Nats => true,
-            Self::Pull => false,
-        }
-    }
-}
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "UPPERCASE")]
@@ -119,12 +100,10 @@ pub struct Settings {
     pub success_on: SuccessOn,
     #[serde(default)]
     pub ca_certificate: Option<String>,
-    /// Only set on an `amqp` hook that does not use the default exchange.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub exchange: Option<String>,
-    /// The routing key or subject. Only set on a broker's hook that does not use each event's type.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub topic: Option<String>,
+    /// The settings that only some kinds of destination have, by their names in the API. Each kind lists its own.
+    #[serde(flatten)]
+    #[schema(ignore)]
+    pub of_kind: BTreeMap<String, String>,
     pub timeout_seconds: Decimal,
     pub verify_tls: bool,
     pub max_concurrency: usize,
@@ -151,8 +130,7 @@ impl Default for Settings {
             method: Method::Post,
             success_on: SuccessOn::default(),
             ca_certificate: None,
-            exchange: None,
-            topic: None,
+            of_kind: BTreeMap::new(),
             timeout_seconds: Decimal(15.0),
             verify_tls: true,
             max_concurrency: 32,

@@ -4,53 +4,14 @@ use std::net::IpAddr;
 
 use base64::{Engine, engine::general_purpose::STANDARD};
 use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
-use strum::IntoEnumIterator;
 use url::{Host, Url};
 
+pub use crate::model::hook::kind::Protocol;
 use crate::model::hook::secret::MASK;
 
 /// Characters that cannot appear in a request line. Everything else is sent as it was registered.
 const UNSENDABLE: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`');
 const ESCAPING_ADVICE: &str = "in a password, write `/`, `?` and `#` as %2F, %3F and %23";
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::EnumIter)]
-pub enum Protocol {
-    Http,
-    Amqp,
-    Nats,
-}
-
-impl Protocol {
-    pub fn scheme(self, tls: bool) -> &'static str {
-        match (self, tls) {
-            (Self::Http, false) => "http",
-            (Self::Http, true) => "https",
-            (Self::Amqp, false) => "amqp",
-            (Self::Amqp, true) => "amqps",
-            (Self::Nats, false) => "nats",
-            (Self::Nats, true) => "tls",
-        }
-    }
-
-    fn default_port(self, tls: bool) -> u16 {
-        match (self, tls) {
-            (Self::Http, false) => 80,
-            (Self::Http, true) => 443,
-            (Self::Amqp, false) => 5672,
-            (Self::Amqp, true) => 5671,
-            (Self::Nats, _) => 4222,
-        }
-    }
-
-    /// The protocol that a URL's scheme names, and whether that is with TLS.
-    pub fn of_url(url: &str) -> Option<(Self, bool)> {
-        let (scheme, _) = url.trim().split_once("://")?;
-        // Celery's name for the same protocol.
-        let scheme = if scheme == "pyamqp" { "amqp" } else { scheme };
-        let mut all = Self::iter().flat_map(|protocol| [(protocol, false), (protocol, true)]);
-        all.find(|(protocol, tls)| protocol.scheme(*tls).eq_ignore_ascii_case(scheme))
-    }
-}
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Origin {
@@ -144,7 +105,7 @@ impl ServerUrl {
             target: format!("{slash}{}", utf8_percent_encode(path, UNSENDABLE)),
             basic: userinfo.map(|userinfo| match protocol {
                 Protocol::Http => basic_credentials(userinfo),
-                Protocol::Amqp | Protocol::Nats => (!userinfo.is_empty()).then(|| userinfo.to_owned()),
+                _ => (!userinfo.is_empty()).then(|| userinfo.to_owned()),
             }),
         })
     }

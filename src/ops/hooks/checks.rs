@@ -1,14 +1,10 @@
 //! Checks of a hook that need the server's settings, such as its address policy and TLS roots.
 
 use crate::{
-    clock,
-    destinations::{Credentials, Destination},
+    destinations::{Credentials, HookTls, Kind},
     model::{
         error::{Error, Result, Warning},
-        hook::{
-            HookType, Settings,
-            identity::{ClientCertificate, OAuth2},
-        },
+        hook::{HookType, Settings, identity::OAuth2},
         ids::PublicId,
         parse::server_url::{Origin, ServerUrl},
     },
@@ -58,22 +54,24 @@ pub fn check_sendable(
     settings: &Settings,
     credentials: &Credentials,
 ) -> Result<Vec<Warning>> {
-    let certificate = credentials.client_certificate.as_ref();
-    Destination::new(PublicId([0; 16]), hook_type, settings, credentials)?;
-    outbound.tls_for(settings.verify_tls, settings.ca_certificate.as_deref(), certificate)?;
+    if hook_type.has_destination() {
+        Kind::of(hook_type, settings.format.profile).output(PublicId([0; 16]), settings, credentials)?;
+    }
+    let tls = HookTls::of(settings, credentials);
+    tls.config(outbound)?;
 
-    let expired_on = certificate.and_then(ClientCertificate::expires_on).filter(|end| *end < clock::wall());
-    let expired = expired_on.map(|end| Warning {
+    let expired = tls.certificate_expired_on().map(|end| Warning {
         code: "certificate_expired",
         message: format!("the client certificate expired on {end}; receivers will refuse it"),
     });
     let origin = credentials.url(settings)?.map(|destination| destination.origin);
-    let unused = origin.filter(|origin| !origin.tls && certificate.is_some()).map(|Origin { protocol, .. }| Warning {
-        code: "certificate_unused",
-        message: format!(
-            "without TLS, the destination is shown no client certificate; use {}://",
-            protocol.scheme(true)
-        ),
-    });
+    let unused =
+        origin.filter(|origin| !origin.tls && tls.certificate.is_some()).map(|Origin { protocol, .. }| Warning {
+            code: "certificate_unused",
+            message: format!(
+                "without TLS, the destination is shown no client certificate; use {}://",
+                protocol.scheme(true)
+            ),
+        });
     Ok(expired.into_iter().chain(unused).collect())
 }

@@ -110,7 +110,7 @@ pub struct HookView {
 }
 
 impl HookView {
-    pub fn kind(&self) -> Kind {
+    pub fn kind(&self) -> &'static Kind {
         Kind::of(self.hook_type, self.settings.format.profile)
     }
 }

@@ -9,7 +9,7 @@ use super::preview;
 use crate::{
     budget::Resource,
     clock::{self, now},
-    destinations::{Credentials, Destination, Kind, ShownRequest},
+    destinations::{Credentials, Kind, ShownRequest},
     model::{
         delivery::outcome::Outcome,
         error::{Code, Error, Result, quoted},
@@ -150,9 +150,9 @@ pub async fn ping(app: &App, access: &Access<Manage>, id: PublicId, options: Pin
     }
 
     let turn = preview::turn(&app.options, access).await?;
-    let _connection = access.budget.reserve(Resource::Answers, Kind::of_hook(&hook).description().connection_bytes());
-    let destination = Destination::new(hook_id, hook.hook_type, &hook.settings, &credentials)?;
-    let sender = preview::sender(&app.node, access, hook.id, destination, &hook.settings)?;
+    let _connection = access.budget.reserve(Resource::Answers, Kind::of_hook(&hook).connection_bytes());
+    let output = Kind::of_hook(&hook).output(hook_id, &hook.settings, &credentials)?;
+    let sender = preview::sender(&app.node, access, hook.id, output, &hook.settings)?;
     let time = now();
     let event = draft.render(0, &Lifetime::new(time, draft.retention));
     let sending = Sending { event: &event, delivery: DeliveryId::random(), attempt: 1, time: clock::wall() };

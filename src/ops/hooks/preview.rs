@@ -1,5 +1,7 @@
 //! The request that a hook would send for an event. Nothing is sent.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use utoipa::ToSchema;
@@ -8,7 +10,7 @@ use super::change::{HookChange, mistakes::Mistakes};
 use crate::{
     budget::{Reservation, Resource, Turn},
     clock::{self, now},
-    destinations::{Credentials, Destination, Network, ShownRequest},
+    destinations::{Credentials, Kind, Network, Output, ShownRequest},
     model::{
         error::{Code, Error, Result, quoted},
         event::{
@@ -98,7 +100,8 @@ async fn preview(
     access.caller.require_changing()?;
     let event = sample(app, access, options).await?;
     let turn = turn(&app.options, access).await?;
-    let sender = sender(&app.node, access, id, Destination::new(id, hook_type, &settings, &credentials)?, &settings)?;
+    let output = Kind::of(hook_type, settings.format.profile).output(id, &settings, &credentials)?;
+    let sender = sender(&app.node, access, id, output, &settings)?;
     let sending = Sending { event: &event, delivery: DeliveryId::of(id, event.id), attempt: 1, time: clock::wall() };
     let param = if settings.template.is_some() { "template" } else { "data" };
     let message = sender.build(sending, Some(turn)).await.map_err(|reason| Error::invalid(param, reason.cause()))?;
@@ -110,11 +113,11 @@ pub(in crate::ops) fn sender(
     node: &Node,
     access: &Access<Manage>,
     hook: PublicId,
-    destination: Destination,
+    output: Arc<dyn Output>,
     settings: &Settings,
 ) -> Result<Sender> {
     let network = Network { outbound: node.outbound.clone(), hook, budget: Some(access.budget.clone()) };
-    Sender::new(destination, settings, network)
+    Sender::new(output, settings, network)
 }
 
 /// Waits for a turn, with room for the answer that will hold the preview.

@@ -3,8 +3,7 @@
 use maud::{Markup, html};
 
 use super::{
-    blank,
-    kinds::{has_field, hidden_field},
+    kinds::hidden_field,
     profiles::{self, RARE_PROFILE},
 };
 use crate::{
@@ -25,16 +24,94 @@ use crate::{
 const MAX_TYPES_OFFERED: usize = 60;
 const MAX_PREVIEWED_BYTES: usize = 64 << 10;
 const PREVIEW_CONTROLS: [&str; 2] = ["type", "eventId"];
-/// A summary shows their values too.
-const NUMBER_CONTROLS: [&str; 5] = ["startAfter", "retry.delays", "timeoutSeconds", "maxConcurrency", "rateLimit"];
 const WRITE_ONLY: &str = "Never shown again; `***` keeps the stored one.";
+
+/// How a control's text becomes the value of its field. An empty control resets the field.
+pub enum Input {
+    Text,
+    /// Text, with the white space around it.
+    Verbatim,
+    Number,
+    Switch,
+    Words,
+    /// A name and a value on each line, with this between them.
+    Pairs(&'static str),
+    /// It has code of its own.
+    Special,
+}
+
+impl Input {
+    pub fn of(kind: &Kind, path: &str) -> Self {
+        match path {
+            "startAfter" | "timeoutSeconds" | "maxConcurrency" | "rateLimit" => Self::Number,
+            "includeSuborgs" | "ordered" | "verifyTls" => Self::Switch,
+            "eventTypes" | "successOn" => Self::Words,
+            "headers" | "oauth2.headers" => Self::Pairs(": "),
+            "oauth2.params" => Self::Pairs("="),
+            "profile" | "signaturePrefix" | "secret" | "retry" | "template" | "filter" => Self::Special,
+            _ if path == "caCertificate" || path.contains('.') || kind.owns(path) => Self::Verbatim,
+            _ => Self::Text,
+        }
+    }
+}
+
+/// The API's fields that the kind's form sets. A member with a control of its own is written with a dot.
+pub fn paths(kind: &Kind) -> Vec<&'static str> {
+    let tls = ["verifyTls", "caCertificate", "clientCertificate.certificate", "clientCertificate.key"];
+    let mut paths = vec!["name", "eventTypes", "filter", "includeSuborgs", "hookType", "startAfter"];
+    paths.extend(kind.url.as_ref().map(|_| "destination"));
+    paths.extend(kind.profile.map(|_| "profile"));
+    paths.extend(kind.own_fields.iter().map(|field| field.name));
+    for section in kind.sections {
+        match section {
+            Section::Format => paths.extend([
+                "profile",
+                "body",
+                "contentType",
+                "signing",
+                "signatureHeader",
+                "signaturePrefix",
+                "secret",
+            ]),
+            Section::Template(help) if help.offers_body => paths.extend(["template", "body", "contentType"]),
+            Section::Template(_) => paths.push("template"),
+            Section::Pace { .. } => paths.extend(["retry", "timeoutSeconds", "maxConcurrency", "rateLimit", "ordered"]),
+            Section::HeadersAndTls => paths.extend(["method", "successOn", "headers"].into_iter().chain(tls)),
+            Section::Tls => paths.extend(tls),
+            Section::AccessToken => paths.extend([
+                "oauth2.tokenUrl",
+                "oauth2.clientId",
+                "oauth2.clientSecret",
+                "oauth2.scope",
+                "oauth2.audience",
+                "oauth2.clientAuth",
+                "oauth2.params",
+                "oauth2.headers",
+            ]),
+        }
+    }
+    paths
+}
+
+/// Whether the kind's form has this field of the API. The others are left as they are.
+pub fn has_field(kind: &Kind, field: &str) -> bool {
+    paths(kind).into_iter().any(|path| field_of(path) == field)
+}
+
+fn field_of(path: &str) -> &str {
+    path.split_once('.').map_or(path, |(field, _)| field)
+}
+
+pub fn blank() -> Form {
+    Form::default().with("eventTypes", "*").with("verifyTls", "true")
+}
 
 pub struct Fields<'a> {
     pub form: &'a Form,
     pub caller: &'a Caller,
     pub account: &'a Account,
     pub types: &'a Types,
-    pub kind: Kind,
+    pub kind: &'static Kind,
     pub is_new: bool,
     pub preview: Option<&'a Previewed>,
 }
@@ -51,7 +128,7 @@ impl Fields<'_> {
             (hidden_field(self.kind))
             section.card { (self.destination()) (self.event_types()) }
             (self.selection())
-            @for section in self.kind.description().sections { (self.section(section)) }
+            @for section in self.kind.sections { (self.section(section)) }
         }
     }
 
@@ -61,36 +138,40 @@ impl Fields<'_> {
             Section::Template(help) => self.template(help),
             Section::Pace { default_rate, note_on_order } => self.pace(default_rate, note_on_order),
             Section::HeadersAndTls => self.connection(),
-            Section::Tls => self.group("TLS", &["caCertificate", "clientCertificate"], || self.tls()),
+            Section::Tls => self.group("TLS", || self.tls()),
             Section::AccessToken => self.oauth2(),
         }
     }
 
-    /// A folded section, whose summary says which of its controls are set. `names` are the fields whose errors open it.
-    fn group(&self, title: &str, names: &[&str], controls: impl FnOnce() -> Markup) -> Markup {
-        self.group_with(title, names.iter().any(|name| self.form.has_error_at(name)), controls)
+    /// A folded section, whose summary says which of its controls are set. An error at one of them opens it.
+    fn group(&self, title: &str, controls: impl FnOnce() -> Markup) -> Markup {
+        self.group_with(title, false, controls)
     }
 
     fn group_with(&self, title: &str, is_open: bool, controls: impl FnOnce() -> Markup) -> Markup {
         let before = self.form.controls().len();
         let defaults = blank();
         let content = controls();
+        let own = self.form.controls().split_off(before);
+        let has_error = own.iter().any(|(name, _)| self.form.has_error_at(field_of(name)));
         let describe = |(name, label): (String, String)| match (self.form.get(&name), defaults.is_on(&name)) {
             _ if PREVIEW_CONTROLS.contains(&name.as_str()) => None,
             ("true", true) | ("" | "false", false) => None,
             (_, true) => Some(format!("{label}: off")),
-            (value, _) if NUMBER_CONTROLS.contains(&name.as_str()) => Some(format!("{label}: {value:.40}")),
+            (value, _) if name == "retry.delays" || matches!(Input::of(self.kind, &name), Input::Number) => {
+                Some(format!("{label}: {value:.40}"))
+            }
             _ => Some(label),
         };
-        let set: Vec<String> = self.form.controls().into_iter().skip(before).filter_map(describe).collect();
+        let set: Vec<String> = own.into_iter().filter_map(describe).collect();
         let summary =
             html! { (title) @if set.is_empty() { span.muted { "Not set" } } @else { span.set { (set.join(" · ")) } } };
-        folded(summary, is_open, content)
+        folded(summary, is_open || has_error, content)
     }
 
     fn destination(&self) -> Markup {
         let form = self.form;
-        let kind = self.kind.description();
+        let kind = self.kind;
         let mut common = profiles::choices(false);
         let rare = form.text(RARE_PROFILE).map(|_| "Overridden under “Body and signature”.");
         if rare.is_some() {
@@ -129,7 +210,7 @@ impl Fields<'_> {
 
     fn selection(&self) -> Markup {
         let form = self.form;
-        self.group("Which events", &["filter", "startAfter"], || html! {
+        self.group("Which events", || html! {
             (form.field("filter", "Filter", Lines(r#"{"/data/status": ["open", {"prefix": "re"}]}"#), "Each key is a path into the event, with the values that it may have. All of them must match."))
             @if self.is_new && self.caller.can(Capability::CreateAttempts) { (form.field("startAfter", "Start after event", Text("The log's end"), "`0` sends all that is retained.")) }
             @if self.account.org.parent.is_none() { (form.field("includeSuborgs", "Events of sub-accounts too", Check, "")) }
@@ -158,7 +239,7 @@ impl Fields<'_> {
 
     fn format(&self) -> Markup {
         let form = self.form;
-        self.group("Body and signature", &["body", "contentType", "signing", "signatureHeader", "signaturePrefix", "secret"], || html! {
+        self.group("Body and signature", || html! {
             (form.field(RARE_PROFILE, "Imitate another product's webhooks", Choice(&profiles::choices(true)), "In place of the format above."))
             .columns {
                 (self.body())
@@ -179,33 +260,29 @@ impl Fields<'_> {
 
     fn template(&self, help: &TemplateHelp) -> Markup {
         let form = self.form;
-        let is_open = self.preview.is_some() || form.get("action") == "preview" || form.has_error_at("template");
-        self.group_with(
-            help.title,
-            is_open || (help.offers_body && form.has_error_at("contentType")),
-            || html! {
-                @if help.offers_body { .columns { (self.body()) } }
-                (form.field("template", "Template", Lines(help.placeholder), help.hint))
-                .columns #preview {
-                    (form.field("type", "Preview with the type", Choice(&self.enabled_types()), "Its example, or else its latest event."))
-                    (form.field("eventId", "Or with the event", Text("Its id"), ""))
-                }
-                p { button name="action" value="preview" formaction="#preview" { "Preview" } }
-                @if let Some(Previewed { input, body }) = self.preview { .stack role="status" aria-label="Preview" {
-                    @let body = &body[..body.floor_char_boundary(MAX_PREVIEWED_BYTES)];
-                    h3 { "Result" }
-                    @if body.starts_with(['{', '[']) && serde_json::from_str::<serde::de::IgnoredAny>(body).is_ok() { (readable(body.as_bytes())) }
-                    @else { pre tabindex="0" { (body) } }
-                    (input)
-                } }
-            },
-        )
+        let is_open = self.preview.is_some() || form.get("action") == "preview";
+        self.group_with(help.title, is_open, || html! {
+            @if help.offers_body { .columns { (self.body()) } }
+            (form.field("template", "Template", Lines(help.placeholder), help.hint))
+            .columns #preview {
+                (form.field("type", "Preview with the type", Choice(&self.enabled_types()), "Its example, or else its latest event."))
+                (form.field("eventId", "Or with the event", Text("Its id"), ""))
+            }
+            p { button name="action" value="preview" formaction="#preview" { "Preview" } }
+            @if let Some(Previewed { input, body }) = self.preview { .stack role="status" aria-label="Preview" {
+                @let body = &body[..body.floor_char_boundary(MAX_PREVIEWED_BYTES)];
+                h3 { "Result" }
+                @if body.starts_with(['{', '[']) && serde_json::from_str::<serde::de::IgnoredAny>(body).is_ok() { (readable(body.as_bytes())) }
+                @else { pre tabindex="0" { (body) } }
+                (input)
+            } }
+        })
     }
 
     fn pace(&self, default_rate: &str, note_on_order: &str) -> Markup {
         let form = self.form;
         let note_on_order = if self.is_new { note_on_order } else { "" };
-        self.group("Retries and pace", &["retry", "timeoutSeconds", "maxConcurrency", "rateLimit"], || html! {
+        self.group("Retries and pace", || html! {
             .columns {
                 (form.field("retry.delays", "Retry delays", Text(self.inherited()), "Seconds, such as `10, 60, 600`; or `none`."))
                 (form.field("retry.on", "Retry on", Text(self.inherited()), "`any`, or statuses such as `408, 5xx`."))
@@ -221,7 +298,7 @@ impl Fields<'_> {
 
     fn connection(&self) -> Markup {
         let form = self.form;
-        self.group("Headers and TLS", &["method", "successOn", "headers", "caCertificate", "clientCertificate"], || html! {
+        self.group("Headers and TLS", || html! {
             .columns {
                 (form.field("method", "Method", Choice(&[("", "POST"), ("PUT", "PUT"), ("PATCH", "PATCH")]), ""))
                 (form.field("successOn", "Success on", Text("2xx"), "Statuses such as `2xx, 302`."))
@@ -245,7 +322,7 @@ impl Fields<'_> {
     fn oauth2(&self) -> Markup {
         let form = self.form;
         let ways = [("", "Whichever works"), ("basic", "As Basic authentication"), ("body", "In the body")];
-        self.group("Access token", &["oauth2"], || html! {
+        self.group("Access token", || html! {
             (form.field("oauth2.tokenUrl", "Token URL", Text("https://login.example.com/oauth2/token"), "For a receiver that wants an OAuth2 token, by the client credentials grant."))
             .columns {
                 (form.field("oauth2.clientId", "Client id", Text(""), ""))

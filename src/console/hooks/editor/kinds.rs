@@ -1,76 +1,46 @@
 //! The choice of a kind of destination, which decides the fields of the form.
 
 use maud::{Markup, html};
-use strum::IntoEnumIterator;
 
 use crate::{
     console::{
         context::TOKEN_FIELD,
         ui::form::{Form, hidden},
     },
-    destinations::{Kind, Section},
+    destinations::{KINDS, Kind},
     model::hook::HookType,
 };
 
 /// Starts the name of a hidden field whose value was typed for another kind.
 const KEPT: &str = "kept.";
-const OF_EVERY_HOOK: [&str; 6] = ["name", "eventTypes", "filter", "includeSuborgs", "hookType", "startAfter"];
 
-pub fn chosen_kind(form: &Form) -> Kind {
+pub fn chosen_kind(form: &Form) -> &'static Kind {
     Kind::of(form.get("hookType").parse().unwrap_or_default(), form.get("profile").parse().unwrap_or_default())
 }
 
-/// Whether the kind's form has this field of the API. The others are left as they are.
-pub fn has_field(kind: Kind, field: &str) -> bool {
-    let kind = kind.description();
-    match field {
-        "destination" => kind.url.is_some(),
-        "profile" if kind.profile.is_some() => true,
-        _ if OF_EVERY_HOOK.contains(&field) || kind.owns(field) => true,
-        _ => kind.sections.iter().any(|section| fields_of(section).contains(&field)),
-    }
-}
-
-fn fields_of(section: &Section) -> &'static [&'static str] {
-    match section {
-        Section::Format => {
-            &["profile", "body", "contentType", "signing", "signatureHeader", "signaturePrefix", "secret"]
-        }
-        Section::Template(help) if help.offers_body => &["template", "body", "contentType"],
-        Section::Template(_) => &["template"],
-        Section::Pace { .. } => &["retry", "timeoutSeconds", "maxConcurrency", "rateLimit", "ordered"],
-        Section::HeadersAndTls => {
-            &["method", "successOn", "headers", "verifyTls", "caCertificate", "clientCertificate"]
-        }
-        Section::Tls => &["verifyTls", "caCertificate", "clientCertificate"],
-        Section::AccessToken => &["oauth2"],
-    }
-}
-
 /// The field and value that choose a kind. The default kind needs none.
-fn choice(kind: Kind) -> Option<(&'static str, String)> {
-    let kind = kind.description();
+fn choice(kind: &Kind) -> Option<(&'static str, String)> {
     let by_type = (kind.hook_type != HookType::default()).then(|| ("hookType", kind.hook_type.to_string()));
     by_type.or(kind.profile.map(|profile| ("profile", profile.to_string())))
 }
 
 /// A hidden field, so that the submitted form keeps the chosen kind.
-pub fn hidden_field(kind: Kind) -> Markup {
+pub fn hidden_field(kind: &Kind) -> Markup {
     html! { @if let Some((name, value)) = choice(kind) { (hidden(name, &value)) } }
 }
 
 /// These are buttons of the form, so that what has been typed goes along.
-pub fn kind_chooser(chosen: Kind) -> Markup {
+pub fn kind_chooser(chosen: &Kind) -> Markup {
     let buttons = |are_brokers| {
-        html! { @for kind in Kind::iter().filter(|kind| kind.description().is_broker() == are_brokers) {
-            button name="action" value=(action(kind)) aria-pressed=(kind == chosen) { (kind.description().label) }
+        html! { @for kind in KINDS.iter().filter(|kind| kind.is_broker() == are_brokers) {
+            button name="action" value=(action(kind)) aria-pressed=(kind.is(chosen)) { (kind.label) }
         } }
     };
     html! {
         section.card {
             h2 #target { "Where should it go?" }
             .targets role="group" aria-labelledby="target" { (buttons(false)) }
-            details open[chosen.description().is_broker()] {
+            details open[chosen.is_broker()] {
                 summary { "More destinations" }
                 .targets role="group" aria-label="More destinations" { (buttons(true)) }
             }
@@ -78,13 +48,13 @@ pub fn kind_chooser(chosen: Kind) -> Markup {
     }
 }
 
-fn action(kind: Kind) -> String {
+fn action(kind: &Kind) -> String {
     format!("choose {}", choice(kind).map(|(name, value)| format!("{name}={value}")).unwrap_or_default())
 }
 
 /// The kind whose button was pressed.
-pub fn newly_chosen_kind(form: &Form) -> Option<Kind> {
-    Kind::iter().find(|kind| action(*kind).trim_end() == form.get("action"))
+pub fn newly_chosen_kind(form: &Form) -> Option<&'static Kind> {
+    KINDS.iter().find(|kind| action(kind).trim_end() == form.get("action"))
 }
 
 /// Hidden fields for the values that this kind's form has no control for. Call it after the controls are rendered.
@@ -99,7 +69,7 @@ pub fn kept_fields(form: &Form) -> Markup {
 }
 
 /// The submitted form of this kind, with the values that it kept for other kinds under their own names again.
-pub fn with_kept_values(form: Form, kind: Kind) -> Form {
+pub fn with_kept_values(form: Form, kind: &Kind) -> Form {
     let chooser = choice(kind).map(|(name, _)| name);
     form.renamed(|name| (Some(name) != chooser).then(|| name.strip_prefix(KEPT).unwrap_or(name)))
 }

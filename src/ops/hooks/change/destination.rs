@@ -1,28 +1,19 @@
-//! The destination, and the credentials that must not follow a hook to another origin.
+//! The destination's URL, and the headers that are sent to it.
 
-use std::collections::BTreeMap;
-
-use super::HookChange;
+use super::{fields::HookChange, moving::Move};
 use crate::{
-    destinations::{Credentials, Description, Kind},
+    destinations::{Credentials, Kind},
     model::{
         error::{Error, Result, Warning, quoted},
-        hook::{Settings, identity::MaskedCredential, profile::Format, secret::MASK},
-        parse::{input::Object, pem, server_url::ServerUrl, text::is_header_name},
+        hook::{Settings, profile::Format},
+        parse::{server_url::ServerUrl, text::is_header_name},
     },
 };
-
-/// The credentials that were dropped because the destination moved to another origin.
-#[derive(Default)]
-struct Move {
-    has_happened: bool,
-    dropped: Vec<String>,
-}
 
 impl HookChange {
     pub(super) fn apply_destination(
         &mut self,
-        kind: &Description,
+        kind: &Kind,
         settings: &mut Settings,
         credentials: &mut Credentials,
     ) -> Result<Vec<Warning>> {
@@ -54,29 +45,14 @@ impl HookChange {
         credentials.secret_url = secret.map(|destination| destination.shown.clone());
         settings.destination = secret.map(ServerUrl::masked).or(destination.map(|destination| destination.shown));
 
-        // Every field is named, so that a new one cannot follow the hook to another origin unnoticed.
-        let Credentials { headers, oauth2, client_certificate, aws, secret: _, previous: _, basic: _, secret_url: _ } =
-            credentials;
-        moving.apply_headers(self.headers.take(), headers)?;
-        moving.apply_masked_credential(self.oauth2.take(), oauth2)?;
-        moving.apply_masked_credential(self.client_certificate.take(), client_certificate)?;
-        moving.apply_masked_credential(self.aws.take(), aws)?;
-        if let Some(roots) = self.ca_certificate.take() {
-            settings.ca_certificate = roots.map(|roots| pem::without_keys("caCertificate", roots)).transpose()?;
-        }
+        self.apply_credentials(&mut moving, credentials)?;
         Ok(moving.warning().into_iter().collect())
     }
 }
 
 /// If a secret URL is posted back in its masked form, the stored URL is kept.
-fn new_destination(
-    sent: &str,
-    kind: &Description,
-    settings: &Settings,
-    credentials: &Credentials,
-) -> Result<ServerUrl> {
-    if let Some(broker) = Kind::broker_at(sent).map(Kind::description).filter(|other| other.hook_type != kind.hook_type)
-    {
+fn new_destination(sent: &str, kind: &Kind, settings: &Settings, credentials: &Credentials) -> Result<ServerUrl> {
+    if let Some(broker) = Kind::broker_at(sent).filter(|other| other.hook_type != kind.hook_type) {
         let message = format!("this URL is for {}; create a hook with `hookType` {}", broker.noun, broker.hook_type);
         return Err(Error::invalid("destination", message));
     }
@@ -94,60 +70,6 @@ fn new_destination(
             ))
         }
         _ => Ok(sent),
-    }
-}
-
-impl Move {
-    fn apply_headers(
-        &mut self,
-        change: Option<Option<BTreeMap<String, String>>>,
-        headers: &mut BTreeMap<String, String>,
-    ) -> Result<()> {
-        let stored = std::mem::take(headers);
-        let all_kept = || stored.keys().map(|name| (name.clone(), MASK.to_owned())).collect();
-        for (name, value) in change.map_or_else(all_kept, Option::unwrap_or_default) {
-            let kept = stored.iter().find(|(known, _)| known.eq_ignore_ascii_case(&name)).map(|(_, value)| value);
-            match kept {
-                _ if value != MASK => headers.extend([(name, value.trim_matches([' ', '\t']).to_owned())]),
-                Some(_) if self.has_happened => self.dropped.push(format!("the header {name}")),
-                Some(kept) => headers.extend([(name, kept.clone())]),
-                None => {
-                    return Err(Error::invalid("headers", format!("{} has no stored value to keep", quoted(&name))));
-                }
-            }
-        }
-        Ok(())
-    }
-
-    fn apply_masked_credential<T: MaskedCredential>(
-        &mut self,
-        change: Option<Option<Object<T>>>,
-        field: &mut Option<T>,
-    ) -> Result<()> {
-        let stored = field.take();
-        let sent = change.map(|sent| sent.map(|Object(sent)| sent));
-        let relies_on_stored = sent.as_ref().is_none_or(|sent| sent.as_ref().is_some_and(T::is_masked));
-        if self.has_happened && stored.is_some() && relies_on_stored {
-            if T::IS_REQUIRED {
-                let message = format!("the destination has a new origin; send `{}` again, with its secrets", T::FIELD);
-                return Err(Error::invalid(T::FIELD, message));
-            }
-            self.dropped.push(T::FIELD.into());
-            return Ok(());
-        }
-        *field = match sent {
-            Some(sent) => {
-                sent.map(|sent| sent.checked(stored.as_ref())).transpose().map_err(|error| error.within(T::FIELD))?
-            }
-            None => stored,
-        };
-        Ok(())
-    }
-
-    fn warning(self) -> Option<Warning> {
-        let dropped = Some(self.dropped.join(", ")).filter(|dropped| !dropped.is_empty())?;
-        let message = format!("the destination has a new origin, so this was dropped: {dropped}; send it again");
-        Some(Warning { code: "credentials_dropped", message })
     }
 }
 

@@ -1,18 +1,18 @@
 //! The fields that say how a request is written, signed and retried.
 
-use serde::Deserialize;
-use utoipa::ToSchema;
-
-use super::{HookChange, destination::check_header_name};
+use super::{
+    destination::check_header_name,
+    fields::{HookChange, RetryChange},
+};
 use crate::{
-    destinations::{Credentials, Description, Kind},
+    destinations::{Credentials, Kind},
     model::{
         error::{Error, Result},
         hook::{
             Settings,
             content_type::ContentType,
             profile::{Format, Scheme, Signing},
-            retry::{Decimal, MAX_DELAYS, RetryOn, RetryPolicy},
+            retry::{MAX_DELAYS, RetryPolicy},
             secret::{self, SigningMaterial},
             template::Template,
         },
@@ -22,18 +22,8 @@ use crate::{
 
 const MAX_DELAY_SECONDS: f64 = 365.0 * 86_400.0;
 
-/// An omitted member takes the profile's value.
-#[derive(Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub struct RetryChange {
-    /// The seconds to wait before each retry. Fractions are allowed, and `[]` means no retries.
-    #[schema(max_items = 100)]
-    delays: Option<Vec<Decimal>>,
-    on: Option<RetryOn>,
-}
-
 impl HookChange {
-    pub(super) fn apply_format(&mut self, kind: &Description, settings: &mut Settings) -> Result<()> {
+    pub(super) fn apply_format(&mut self, kind: &Kind, settings: &mut Settings) -> Result<()> {
         let mut defaults = Format::of(self.profile.map_or(settings.format.profile, Option::unwrap_or_default));
         if defaults.profile != settings.format.profile {
             self.change_profile(settings, defaults.clone())?;

@@ -18,7 +18,7 @@ pub struct Mistakes(Vec<InField>);
 
 #[derive(PartialEq)]
 struct InField {
-    param: &'static str,
+    param: String,
     /// What the field holds, for finding out whether it has changed. No message quotes it, since it may be a secret.
     value: Value,
     mistake: Mistake,
@@ -31,7 +31,7 @@ impl Mistakes {
             let mistakes = template::mistakes(template)?;
             let value = serde_json::to_value(template).unwrap_or_default();
             found.0.extend(mistakes.into_iter().map(|mistake| InField {
-                param: "template",
+                param: "template".into(),
                 value: value.clone(),
                 mistake,
             }));
@@ -40,7 +40,7 @@ impl Mistakes {
             && let Some(message) = filter.unreadable_bound()
         {
             found.0.push(InField {
-                param: "filter",
+                param: "filter".into(),
                 value: filter.to_text().into(),
                 mistake: Mistake::Certain(message),
             });
@@ -49,10 +49,9 @@ impl Mistakes {
         let addresses = [
             ("destination", credentials.secret_url.as_ref().or(settings.destination.as_ref())),
             ("oauth2.tokenUrl", grant.map(|grant| &grant.token_url)),
-            ("topic", settings.topic.as_ref()),
-            ("exchange", settings.exchange.as_ref()),
         ];
-        for (param, address) in addresses.into_iter().filter_map(|(param, address)| Some((param, address?))) {
+        let addresses = addresses.into_iter().filter_map(|(param, address)| Some((param, address?)));
+        for (param, address) in addresses.chain(settings.of_kind.iter().map(|(name, text)| (name.as_str(), text))) {
             found.note_tags(param, &format!("`{param}`"), &percent_decode_str(address).decode_utf8_lossy());
         }
         for (name, value) in &credentials.headers {
@@ -65,7 +64,7 @@ impl Mistakes {
     }
 
     /// Only the body has a template.
-    fn note_tags(&mut self, param: &'static str, place: &str, text: &str) {
+    fn note_tags(&mut self, param: &str, place: &str, text: &str) {
         if !template::has_tags(text) {
             return;
         }
@@ -74,20 +73,20 @@ impl Mistakes {
              for each value, with a `filter`"
         );
         let mistake = if template::has_own_tags(text) { Mistake::Certain(message) } else { Mistake::Probable(message) };
-        self.0.push(InField { param, value: text.into(), mistake });
+        self.0.push(InField { param: param.into(), value: text.into(), mistake });
     }
 
     /// Fails on a certain mistake that the hook did not have before. Returns warnings about the others.
     pub fn check(self, former: &Self) -> Result<Vec<Warning>> {
         let judge = |found: InField| {
             let is_new = !former.0.contains(&found);
-            let code = match found.param {
+            let code = match found.param.as_str() {
                 "template" => "template_mistake",
                 "filter" => "filter_mistake",
                 _ => "not_rendered",
             };
             match found.mistake {
-                Mistake::Certain(message) if is_new => Err(Error::invalid(found.param, message)),
+                Mistake::Certain(message) if is_new => Err(Error::invalid(&found.param, message)),
                 Mistake::Certain(message) | Mistake::Probable(message) => Ok(Warning { code, message }),
             }
         };

@@ -1,17 +1,26 @@
-//! Describes a kind of destination. The validation, the console's form and the command line's flags are built from it.
+//! A kind of destination. The validation, the console's form and the command line's flags are built from it.
 
-use super::{Credentials, broker};
+use std::sync::Arc;
+
+use super::{credentials::Credentials, output::Output};
 use crate::model::{
     error::{Error, Result},
     hook::{
         HookType, Method, Settings,
+        kind::Protocol,
         profile::{Profile, Signing},
         retry::SuccessOn,
     },
-    parse::server_url::Protocol,
+    ids::PublicId,
 };
 
-pub struct Description {
+/// The memory that is counted for a broker's connection: the library's buffers, and for AMQP a thread.
+const BROKER_CONNECTION_BYTES: usize = 128 << 10;
+
+/// The id is the one that the hook's messages carry.
+pub type NewOutput = fn(PublicId, &Settings, &Credentials) -> Result<Arc<dyn Output>>;
+
+pub struct Kind {
     /// The `hookType` and, optionally, the `profile` that select this kind in the API.
     pub hook_type: HookType,
     pub profile: Option<Profile>,
@@ -33,7 +42,8 @@ pub struct Description {
     /// Whether a hook with this URL is `ordered` unless it says otherwise.
     pub is_ordered: fn(&str) -> bool,
     /// Its own rules for a hook that is being saved.
-    pub check: fn(&Settings, &Credentials) -> Result<()>,
+    pub rules: fn(&Settings, &Credentials) -> Result<()>,
+    pub new_output: NewOutput,
 }
 
 /// Describes the field `destination`.
@@ -46,7 +56,7 @@ pub struct UrlField {
     pub is_secret: bool,
 }
 
-/// A field of text.
+/// A field of text. It is stored in `Settings::of_kind`, unless it is a member of one of the `Credentials`.
 pub struct Field {
     /// The name in the API. A member of an object is written with a dot.
     pub name: &'static str,
@@ -57,6 +67,12 @@ pub struct Field {
     pub help: &'static str,
     /// The field is write-only, and its flag can come from the environment.
     pub is_secret: bool,
+}
+
+impl Field {
+    pub fn value_in<'a>(&self, settings: &'a Settings) -> Option<&'a str> {
+        settings.of_kind.get(self.name).map(String::as_str)
+    }
 }
 
 pub enum Section {
@@ -96,7 +112,15 @@ impl TemplateHelp {
     };
 }
 
-impl Description {
+impl Kind {
+    pub fn is(&self, other: &Self) -> bool {
+        self.hook_type == other.hook_type && self.profile == other.profile
+    }
+
+    pub fn output(&self, hook: PublicId, settings: &Settings, credentials: &Credentials) -> Result<Arc<dyn Output>> {
+        (self.new_output)(hook, settings, credentials)
+    }
+
     /// The top-level API names of this kind's own fields, such as `aws` for `aws.region`.
     pub fn own_api_fields(&self) -> impl Iterator<Item = &'static str> {
         self.own_fields.iter().filter_map(|field| field.name.split('.').next())
@@ -112,7 +136,7 @@ impl Description {
 
     /// The memory that is counted for a hook's connection, beside that of each request.
     pub fn connection_bytes(&self) -> usize {
-        if self.is_broker() { broker::CONNECTION_BYTES } else { 0 }
+        if self.is_broker() { BROKER_CONNECTION_BYTES } else { 0 }
     }
 
     pub fn has_secret_url(&self) -> bool {

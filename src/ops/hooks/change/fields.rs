@@ -1,0 +1,193 @@
+//! The body that creates or changes a hook, and the fields of it that depend on no other.
+
+use std::collections::BTreeMap;
+
+use serde::Deserialize;
+use utoipa::ToSchema;
+
+use super::moving::Move;
+use crate::{
+    destinations::{Aws, Credentials},
+    model::{
+        error::Result,
+        event::pattern::Pattern,
+        hook::{
+            HookStatus, HookType, Method, Settings,
+            content_type::ContentType,
+            filter::Filter,
+            identity::{ClientCertificate, OAuth2},
+            profile::{BodyShape, Profile, Signing},
+            retry::{Decimal, RetryOn, SuccessOn},
+            template::Template,
+        },
+        ids::EventId,
+        metadata::Metadata,
+        parse::{
+            input::{Object, ReadOnly, check_range, check_text, nullable, patch},
+            pem,
+        },
+        svix::SvixHookChange,
+    },
+};
+
+/// The fields to set. `null` resets one. A new hook needs `eventTypes`, a `destination` unless it is a pull hook, and `aws` for SQS.
+#[derive(Default, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+pub struct HookChange {
+    #[serde(default, deserialize_with = "nullable")]
+    name: Option<Option<String>>,
+    /// Never changes.
+    pub hook_type: Option<HookType>,
+    /// `user:password@` becomes Basic authentication or a broker's login, and is never shown again. Nor is the path of a chat URL.
+    #[serde(default, deserialize_with = "nullable")]
+    pub(super) destination: Option<Option<String>>,
+    #[serde(default, deserialize_with = "nullable")]
+    pub(super) event_types: Option<Option<Vec<Pattern>>>,
+    #[serde(default, deserialize_with = "nullable")]
+    pub status: Option<Option<HookStatus>>,
+    /// On creation: the event id to start after. The default is the log's end; 0 means all that is retained.
+    pub start_after: Option<EventId>,
+    #[serde(default, deserialize_with = "nullable")]
+    include_suborgs: Option<Option<bool>>,
+    #[serde(default, deserialize_with = "nullable")]
+    pub filter: Option<Option<Filter>>,
+    /// Changing it resets the next seven fields, unless they are sent too.
+    #[serde(default, deserialize_with = "nullable")]
+    pub(super) profile: Option<Option<Profile>>,
+    #[serde(default, deserialize_with = "nullable")]
+    pub(super) body: Option<Option<BodyShape>>,
+    /// `json`, `form`, `text/plain`, or any JSON media type, which is sent as written.
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<String>, example = "json")]
+    pub(super) content_type: Option<Option<ContentType>>,
+    /// The body: a JSON value whose strings are MiniJinja, over `event`, `data` and `deliveryId`. 16 KiB at most.
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<Value>)]
+    pub template: Option<Option<Template>>,
+    #[serde(default, deserialize_with = "nullable")]
+    pub(super) signing: Option<Option<Signing>>,
+    #[serde(default, deserialize_with = "nullable")]
+    pub(super) signature_header: Option<Option<String>>,
+    #[serde(default, deserialize_with = "nullable")]
+    pub(super) signature_prefix: Option<Option<String>>,
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<RetryChange>)]
+    pub(super) retry: Option<Option<Object<RetryChange>>>,
+    /// On creation, or with a new `profile` or `signing`; `null` generates one. Otherwise rotate it.
+    #[serde(default, deserialize_with = "nullable")]
+    pub(super) secret: Option<Option<String>>,
+    /// Extra request headers. A value of `***` keeps the stored one.
+    #[serde(default, deserialize_with = "nullable")]
+    headers: Option<Option<BTreeMap<String, String>>>,
+    #[serde(default, deserialize_with = "nullable")]
+    method: Option<Option<Method>>,
+    #[serde(default, deserialize_with = "nullable")]
+    success_on: Option<Option<SuccessOn>>,
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<OAuth2>)]
+    oauth2: Option<Option<Object<OAuth2>>>,
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<ClientCertificate>)]
+    client_certificate: Option<Option<Object<ClientCertificate>>>,
+    /// Further trusted roots in PEM, for this hook alone.
+    #[serde(default, deserialize_with = "nullable")]
+    ca_certificate: Option<Option<String>>,
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<Aws>)]
+    aws: Option<Option<Object<Aws>>>,
+    /// For `amqp`. Without it, messages go to the default exchange.
+    #[serde(default, deserialize_with = "nullable")]
+    exchange: Option<Option<String>>,
+    /// For `amqp` and `nats`: the routing key or subject. Without it, each event's type.
+    #[serde(default, deserialize_with = "nullable")]
+    topic: Option<Option<String>>,
+    /// 1 to 60: one deadline from name lookup to last byte.
+    #[serde(default, deserialize_with = "nullable")]
+    timeout_seconds: Option<Option<Decimal>>,
+    #[serde(default, deserialize_with = "nullable")]
+    verify_tls: Option<Option<bool>>,
+    /// 1 to 256 requests in flight, over all nodes.
+    #[serde(default, deserialize_with = "nullable")]
+    max_concurrency: Option<Option<i64>>,
+    /// Requests per second, over all nodes.
+    #[serde(default, deserialize_with = "nullable")]
+    rate_limit: Option<Option<Decimal>>,
+    /// One at a time in id order; a failing event holds back later ones. It is the default for a FIFO queue.
+    #[serde(default, deserialize_with = "nullable")]
+    ordered: Option<Option<bool>>,
+    #[serde(default, deserialize_with = "nullable")]
+    metadata: Option<Option<Metadata>>,
+    #[serde(skip)]
+    pub svix: Option<SvixHookChange>,
+    #[serde(default, rename = "uid")]
+    _uid: ReadOnly,
+    #[serde(default, rename = "id")]
+    _id: ReadOnly,
+    #[serde(default, rename = "createdOn")]
+    _created_on: ReadOnly,
+    #[serde(default, rename = "health")]
+    _health: ReadOnly,
+    #[serde(default, rename = "publicKey")]
+    _public_key: ReadOnly,
+}
+
+/// An omitted member takes the profile's value.
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct RetryChange {
+    /// The seconds to wait before each retry. Fractions are allowed, and `[]` means no retries.
+    #[schema(max_items = 100)]
+    pub delays: Option<Vec<Decimal>>,
+    pub on: Option<RetryOn>,
+}
+
+impl HookChange {
+    pub(super) fn apply_credentials(&mut self, moving: &mut Move, credentials: &mut Credentials) -> Result<()> {
+        // Every field is named, so that a new one cannot follow the hook to another origin unnoticed.
+        let Credentials { headers, oauth2, client_certificate, aws, secret: _, previous: _, basic: _, secret_url: _ } =
+            credentials;
+        moving.apply_headers(self.headers.take(), headers)?;
+        moving.apply_masked_credential(self.oauth2.take(), oauth2)?;
+        moving.apply_masked_credential(self.client_certificate.take(), client_certificate)?;
+        moving.apply_masked_credential(self.aws.take(), aws)
+    }
+
+    pub(super) fn apply_plain_fields(self, defaults: Settings, settings: &mut Settings) -> Result<()> {
+        if let Some(roots) = self.ca_certificate {
+            settings.ca_certificate = roots.map(|roots| pem::without_keys("caCertificate", roots)).transpose()?;
+        }
+        patch(&mut settings.name, self.name.map(Some), None);
+        check_text("name", settings.name.as_deref().unwrap_or_default(), 1024)?;
+        patch(&mut settings.metadata, self.metadata, defaults.metadata);
+        if let Some(change) = self.svix {
+            let svix = settings.svix.get_or_insert_default();
+            patch(&mut svix.uid, change.uid.map(Some), None);
+            svix.imported_from = change.imported_from.or(svix.imported_from.take());
+        }
+        patch(&mut settings.include_suborgs, self.include_suborgs, defaults.include_suborgs);
+        patch(&mut settings.filter, self.filter.map(Some), None);
+        patch(&mut settings.method, self.method, defaults.method);
+        patch(&mut settings.success_on, self.success_on, defaults.success_on);
+        patch(&mut settings.ordered, self.ordered, defaults.ordered);
+        patch(&mut settings.verify_tls, self.verify_tls, defaults.verify_tls);
+        patch(&mut settings.timeout_seconds, self.timeout_seconds, defaults.timeout_seconds);
+        check_range("timeoutSeconds", settings.timeout_seconds.0, 1.0..=60.0)?;
+        patch(&mut settings.rate_limit, self.rate_limit.map(Some), None);
+        settings.rate_limit.map(|rate| check_range("rateLimit", rate.0, 0.001..=1e6)).transpose()?;
+        if let Some(wanted) = self.max_concurrency {
+            let wanted = wanted.map(|count| check_range("maxConcurrency", count, 1..=256)).transpose()?;
+            settings.max_concurrency = wanted.map_or(defaults.max_concurrency, |count| count as usize);
+        }
+        // AMQP's name for the default exchange is empty.
+        let exchange = self.exchange.map(|name| name.filter(|name| !name.is_empty()));
+        // Their kind checks these.
+        for (name, change) in [("exchange", exchange), ("topic", self.topic)] {
+            match change {
+                Some(Some(value)) => settings.of_kind.insert(name.into(), value),
+                Some(None) => settings.of_kind.remove(name),
+                None => continue,
+            };
+        }
+        Ok(())
+    }
+}
