@@ -36,8 +36,13 @@ pub const KINDS: &[Kind] =
 
 impl Kind {
     pub fn of(hook_type: HookType, profile: Profile) -> &'static Self {
-        let with = |profile| KINDS.iter().find(|kind| kind.hook_type == hook_type && kind.profile == profile);
-        with(Some(profile)).or_else(|| with(None)).expect("`KINDS` has a kind for each `HookType`")
+        match hook_type {
+            HookType::Webhook => Self::chosen_by(profile).unwrap_or(&webhook::KIND),
+            HookType::Sqs => &sqs::KIND,
+            HookType::Pull => &pull::KIND,
+            HookType::Amqp => &amqp::KIND,
+            HookType::Nats => &nats::KIND,
+        }
     }
 
     pub fn of_hook(hook: &Hook) -> &'static Self {

@@ -321,8 +321,7 @@ pub fn counted_memory(hook: &Hook) -> usize {
 }
 
 fn sender(context: &Context, hook: &Hook, budget: &Budget) -> Result<Rc<Sender>> {
-    let destination =
-        Destination::new(hook.id, hook.hook_type, &hook.settings, &context.node.vault.credentials_of(hook)?)?;
+    let output = Kind::of_hook(hook).output(hook.id, &hook.settings, &context.node.vault.credentials_of(hook)?)?;
     let network = Network { outbound: context.node.outbound.clone(), hook: hook.id, budget: Some(budget.clone()) };
     Sender::new(output, &hook.settings, network).map(Rc::new)
 }

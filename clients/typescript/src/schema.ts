@@ -1170,16 +1170,16 @@ export interface components {
             method?: components["schemas"]["HookMethod"];
             successOn?: components["schemas"]["SuccessOn"];
             caCertificate?: string | null;
-            /** @description Only set on an `amqp` hook that does not use the default exchange. */
-            exchange?: string | null;
-            /** @description The routing key or subject. Only set on a broker's hook that does not use each event's type. */
-            topic?: string | null;
             timeoutSeconds: components["schemas"]["Decimal"];
             verifyTls: boolean;
             maxConcurrency: number;
             rateLimit?: components["schemas"]["Decimal"] | null;
             ordered: boolean;
             metadata?: components["schemas"]["Metadata"];
+            /** @description For `amqp`. Without it, messages go to the default exchange. */
+            exchange?: string | null;
+            /** @description For `amqp` and `nats`: the routing key or subject. Without it, each event's type. */
+            topic?: string | null;
         };
         /** @enum {string} */
         HookStatus: "enabled" | "disabled" | "failed";

@@ -94,7 +94,7 @@ pub async fn render(context: &PageContext, id: &str, form: &Form, shown: ActionR
             (copyable(key))
             @for warning in warnings { p.notice.warning { (sentence(&context.message_for_user(&warning.message))) } }
         } }
-        @for warning in hooks::opt_in_warnings(&types, &access.account, &hook.settings) {
+        @for warning in hooks::opt_in_warnings(&types, &access.account, &hook.settings.event_types, &[]) {
             p.notice.warning { (for_this_account(&warning.message)) " " a href=(context.path("types")) { "Choose event types" } }
         }
         section.card #health data-live=(path) { (health(context, &hook).await?) (summary(&hook)) }

@@ -18,7 +18,7 @@ pub fn label_text(hook: &HookLabel) -> String {
 }
 
 pub fn profile_label(hook: &HookView) -> &'static str {
-    hook.kind().description().short_label.unwrap_or(editor::profile_name(hook.settings.format.profile))
+    hook.kind().short_label.unwrap_or(editor::profile_name(hook.settings.format.profile))
 }
 
 pub fn path(context: &PageContext, hook: &HookView) -> String {

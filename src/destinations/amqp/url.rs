@@ -39,7 +39,7 @@ fn vhost_in(path: &str) -> Result<String> {
     let name = percent_decode_str(written).decode_utf8().ok().filter(|_| written.rfind('/').unwrap_or(0) == 0);
     match name.as_deref() {
         Some("") => Ok("/".into()),
-        Some(name) if broker::check_name("destination", Some(name)).is_ok() => Ok(name.into()),
+        Some(name) if broker::is_name(name) => Ok(name.into()),
         _ => Err(refusal("the URL's path is one virtual host; write a `/` in its name as %2F".into())),
     }
 }

@@ -90,11 +90,14 @@ impl Output for Broker {
     }
 }
 
+pub fn is_name(text: &str) -> bool {
+    (1..=MAX_NAME_BYTES).contains(&text.len()) && !text.contains(char::is_control)
+}
+
 /// Checks an exchange's name, a routing key or a subject.
 pub fn check_name(field: &Field, settings: &Settings) -> Result<()> {
-    let name = field.value_in(settings);
-    let field = field.name;
-    if name.is_some_and(|name| !(1..=MAX_NAME_BYTES).contains(&name.len()) || name.contains(char::is_control)) {
+    if field.value_in(settings).is_some_and(|name| !is_name(name)) {
+        let field = field.name;
         let message =
             format!("`{field}` is 1 to {MAX_NAME_BYTES} bytes without a control character, or null for the default");
         return Err(Error::invalid(field, message));

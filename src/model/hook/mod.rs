@@ -253,12 +253,26 @@ impl Hook {
             + template.as_ref().map_or(0, Template::memory)
     }
 
+    fn takes_nothing(&self) -> bool {
+        self.state.status == HookStatus::Disabled && self.settings.is_svix_endpoint()
+    }
+
+    /// Call this for a new hook, which may take nothing that is published after `head`.
+    pub fn begin_selection(&mut self, head: EventId) -> Result<()> {
+        let criteria = self.settings.criteria();
+        let at = Moment { head, position: self.state.position, gone_through: self.start_after };
+        self.earlier_selections.change(criteria, criteria, self.takes_nothing(), at)
+    }
+
+    pub fn has_new_selection(&self, former: &Settings) -> bool {
+        self.earlier_selections.is_changed_by(former.criteria(), self.settings.criteria(), self.takes_nothing())
+    }
+
     /// Call this when the settings or the status have changed, so that the events up to `head` keep the selection that
     /// they had. The log has no event before `oldest`.
     pub fn keep_selection(&mut self, former: &Settings, head: EventId, oldest: EventId) -> Result<()> {
-        let takes_nothing = self.state.status == HookStatus::Disabled && self.settings.is_svix_endpoint();
         let at = Moment { head, position: self.state.position, gone_through: self.start_after.max(oldest - 1) };
-        self.earlier_selections.change(former.criteria(), self.settings.criteria(), takes_nothing, at)
+        self.earlier_selections.change(former.criteria(), self.settings.criteria(), self.takes_nothing(), at)
     }
 
     pub fn pushes(&self) -> bool {

@@ -171,6 +171,10 @@ impl SelectionHistory {
         self.above(event - 1).first().map_or(self.takes_nothing, |period| period.takes_nothing)
     }
 
+    pub fn is_changed_by(&self, from: Criteria<'_>, to: Criteria<'_>, takes_nothing: bool) -> bool {
+        takes_nothing != self.takes_nothing || !from.is_same_as(to)
+    }
+
     /// Makes a change apply only to the events that are published after it.
     pub fn change(&mut self, from: Criteria<'_>, to: Criteria<'_>, takes_nothing: bool, at: Moment) -> Result<()> {
         let former = (!from.is_same_as(to)).then(|| Box::new(StoredCriteria::of(from)));

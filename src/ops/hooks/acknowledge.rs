@@ -42,7 +42,7 @@ pub async fn acknowledge(
     let account = app.retry_with_fresh_catalog(|| caller.accessible_org(&app.catalog, org_id)).await?;
     caller.require(Scope::Manage).or_else(|error| caller.require(Scope::Read).map_err(|_| error))?;
     let org = account.org.key;
-    let id = super::hook_id(id)?;
+    let id = super::view::hook_id(id)?;
     let store = app.node.store.charged_to(app.node.budgets.of(account.org.log()));
     let is_pull = !store.read(move |db| db.hook_of(org, id)).await?.hook_type.has_destination();
     if !is_pull {

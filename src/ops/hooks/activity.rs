@@ -2,7 +2,7 @@
 
 use std::{collections::HashMap, time::Duration};
 
-use super::HookView;
+use super::view::HookView;
 use crate::{
     clock::now,
     model::{delivery::DeliveryStatus, error::Result, event::page::Span, ids::PublicId, time::Timestamp},

@@ -8,7 +8,6 @@ use crate::{
             event_type::{self, EventType},
             pattern::Pattern,
         },
-        hook::Settings,
         ids::OrgKey,
         org::Account,
     },
@@ -23,20 +22,19 @@ const MAX_TYPES_NAMED: usize = 5;
 const MAX_UNREGISTERED: usize = 100;
 pub const NOT_ENABLED: &str = "event_type_not_enabled";
 
-/// A type that the hook named before does not count, so that one which was disabled on purpose stays disabled.
-fn newly_named<'a>(pattern: &'a Pattern, former: &[Pattern]) -> Option<&'a str> {
-    Some(pattern.as_str()).filter(|name| !name.ends_with('*') && !former.contains(pattern))
-}
-
+/// Returns the registered types that it has enabled. A type that the hook named before does not count, so that one
+/// which was disabled on purpose stays disabled.
 pub fn enable_named_types(
     db: &mut Db,
     audit: &mut Audit,
     org: OrgKey,
     patterns: &[Pattern],
     former: &[Pattern],
-) -> Result<()> {
-    let mut names = patterns.iter().filter_map(|pattern| newly_named(pattern, former)).peekable();
-    let Some(owner) = names.peek().map(|_| db.org(org)).transpose()?.flatten() else { return Ok(()) };
+) -> Result<Vec<String>> {
+    let mut enabled = Vec::new();
+    let new = patterns.iter().filter(|pattern| !former.contains(pattern));
+    let mut names = new.map(Pattern::as_str).filter(|name| !name.ends_with('*')).peekable();
+    let Some(owner) = names.peek().map(|_| db.org(org)).transpose()?.flatten() else { return Ok(enabled) };
     let mut unregistered = db.count_opt_ins_without_type(org)?;
     for name in names {
         if owner.always_takes(name) || db.has_enabled(org, name)? {
@@ -47,22 +45,19 @@ pub fn enable_named_types(
             unregistered += usize::from(!is_registered);
             db.enable_types(org, &[name.to_owned()])?;
             audit.note(db, org, "event_type.enabled", name)?;
+            enabled.extend(is_registered.then(|| name.to_owned()));
         }
     }
-    Ok(())
+    Ok(enabled)
 }
 
 /// One warning for each pattern that matches a type which the org has not enabled, or that matches no enabled type.
-pub fn opt_in_warnings(types: &Types, account: &Account, settings: &Settings) -> Vec<Warning> {
-    warnings_after_change(types, account, settings, &settings.event_types)
-}
-
-/// `account` and `former`, the hook's patterns, are as they were before the change.
-pub fn warnings_after_change(
+/// `just_enabled` are the types that the org has enabled since `account` was read.
+pub fn opt_in_warnings(
     types: &Types,
     account: &Account,
-    settings: &Settings,
-    former: &[Pattern],
+    patterns: &[Pattern],
+    just_enabled: &[String],
 ) -> Vec<Warning> {
     let warning = |pattern: &Pattern| {
         // Nobody who writes `*` expects the server's own types to be enabled.
@@ -86,14 +81,7 @@ pub fn warnings_after_change(
         Some(Warning { code: NOT_ENABLED, message })
     };
     let is_checked = |pattern: &&Pattern| !(account.org.is_svix_application() && pattern.as_str() == "*");
-    let is_enabled_now =
-        |pattern: &&Pattern| newly_named(pattern, former).is_some_and(|name| types.get(name).is_some());
-    settings
-        .event_types
-        .iter()
-        .filter(is_checked)
-        .filter(|pattern| !is_enabled_now(pattern))
-        .take(MAX_PATTERNS_CHECKED)
-        .filter_map(warning)
-        .collect()
+    let is_just_enabled = |pattern: &&Pattern| just_enabled.iter().any(|name| name == pattern.as_str());
+    let checked = patterns.iter().filter(is_checked).filter(|pattern| !is_just_enabled(pattern));
+    checked.take(MAX_PATTERNS_CHECKED).filter_map(warning).collect()
 }

@@ -1,6 +1,6 @@
 //! The test ping: one `test` event or a type's example, sent now and outside the log.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -8,6 +8,7 @@ use utoipa::ToSchema;
 use super::preview;
 use crate::{
     budget::Resource,
+    catalog::Catalog,
     clock::{self, now},
     destinations::{Credentials, Kind, ShownRequest},
     model::{
@@ -18,7 +19,7 @@ use crate::{
             draft::{Draft, Lifetime},
             event_type,
         },
-        hook::{profile::Signing, secret},
+        hook::{Hook, profile::Signing, secret},
         ids::{DeliveryId, EventId, PublicId},
         portal::rights::Capability,
     },
@@ -28,6 +29,7 @@ use crate::{
         events::publish::unknown_type,
     },
     push::Exchange,
+    store::Db,
     wire::{Message, Sending},
 };
 
@@ -175,7 +177,7 @@ pub async fn ping(app: &App, access: &Access<Manage>, id: PublicId, options: Pin
         body: attempt.response_body.unwrap_or_default(),
     });
     if answer.outcome == Outcome::Accepted && invalid == Invalid::None {
-        super::note_recovery(&app.catalog, access, &hook).await?;
+        note_recovery(&app.catalog, access, &hook).await?;
     }
     let request = sender.shown(&message);
     let outcome = answer.outcome;
@@ -187,4 +189,23 @@ pub async fn ping(app: &App, access: &Access<Manage>, id: PublicId, options: Pin
         event: event.clone(),
         outcome,
     })
+}
+
+/// Notes that the receiver has accepted a ping. Deliveries that wait for a retry get an attempt at once.
+async fn note_recovery(catalog: &Arc<Catalog>, access: &Access<Manage>, pinged: &Hook) -> Result<()> {
+    if !pinged.pushes() || pinged.state.health.failing_since.is_none() {
+        return Ok(());
+    }
+    let Hook { org, id, .. } = *pinged;
+    let epoch = pinged.state.health.epoch;
+    let recover = move |db: &mut Db| {
+        let mut hook = db.lock_hook(org, id)?;
+        // The ping says nothing about a destination that was set meanwhile.
+        if hook.state.health.epoch != epoch {
+            return Ok(());
+        }
+        hook.state.health.recover(now());
+        db.update_hook(&mut hook)
+    };
+    catalog.change_through(&access.store, recover).await
 }

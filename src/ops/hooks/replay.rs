@@ -8,13 +8,12 @@ use std::{
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::require_pushing;
 use crate::{
     catalog::Catalog,
     clock::surely_reached,
     model::{
         delivery::ReplayScope,
-        error::{Error, Result},
+        error::{Code, Error, Result},
         event::page::Span,
         hook::Hook,
         ids::PublicId,
@@ -63,6 +62,16 @@ impl Replay {
         let whole = Span::upwards(0, db.head(hook.log)?);
         db.within_times(hook.log, whole, self.since, self.until)
     }
+}
+
+pub(in crate::ops) fn require_pushing(hook: &Hook) -> Result<()> {
+    if !hook.hook_type.has_destination() {
+        return Err(Code::HookNotActive.with_message("a pull hook sends nothing; read its /undelivered instead"));
+    }
+    if !hook.pushes() {
+        return Err(Code::HookNotActive.with_message(format!("the hook is {}; enable it first", hook.state.status)));
+    }
+    Ok(())
 }
 
 pub async fn replay(catalog: &Arc<Catalog>, access: &Access<Manage>, id: PublicId, replay: Replay) -> Result<Replayed> {

@@ -60,8 +60,7 @@ impl Db {
     }
 
     /// No event of the log has a lower id, now or later.
-    pub fn oldest_id(&mut self, log: LogKey) -> Result<EventId> {
-        let head = self.head(log)?;
+    pub fn oldest_id(&mut self, log: LogKey, head: EventId) -> Result<EventId> {
         Ok(self.first_above(log, 0)?.map_or(head + 1, |(id, ..)| id))
     }
 

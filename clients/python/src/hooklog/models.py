@@ -423,14 +423,14 @@ class HookSettings(Format):
     method: NotRequired[HookMethod]
     successOn: NotRequired[SuccessOn]
     caCertificate: NotRequired[str | None]
-    exchange: NotRequired[str | None]
-    topic: NotRequired[str | None]
     timeoutSeconds: Decimal
     verifyTls: bool
     maxConcurrency: int
     rateLimit: NotRequired[Decimal | None]
     ordered: bool
     metadata: NotRequired[Metadata]
+    exchange: NotRequired[str | None]
+    topic: NotRequired[str | None]
 
 
 class Key(TypedDict):
