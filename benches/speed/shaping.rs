@@ -2,7 +2,7 @@
 
 use crate::{
     delivery::EVENTS,
-    driver::{Load, Sink},
+    driver::{Load, Sink, marked_data},
     medians, report_share,
     support::{Answer, Receiver, Server, Value, json},
 };
@@ -12,7 +12,9 @@ fn rate(settings: &Value) -> f64 {
     let sink = Sink::bind(None);
     server.hook(&sink.url(0), settings.clone());
     let publisher = server.key(None, &["publish"]);
-    Load { sink: Some((&sink, 1)), ..Load::of(server.address(), &publisher.token, EVENTS) }.run().delivered
+    let body =
+        &|number| format!(r#"{{"type":"order.paid",{}}}"#, marked_data(number).replacen('{', r#"{"total":19.99,"#, 1));
+    Load { body, sink: Some((&sink, 1)), ..Load::of(server.address(), &publisher.token, EVENTS) }.run().delivered
 }
 
 pub fn template_and_token() {
@@ -21,9 +23,16 @@ pub fn template_and_token() {
     let hooks = [
         json!({}),
         json!({"template": {"text": "{{ event.type }} for {{ data.mark }}", "id": "{{ event.id }}", "note": "{{ data.pad }}"}}),
+        json!({"template": {
+            "mark": "{{ data.mark }}",
+            "cents": "{{ (data.total * 100) | int }}",
+            "big": "{{ data.total > 10 }}",
+            "vat": "{{ (data.total * 0.19) | round(2) }}",
+        }}),
         json!({"oauth2": {"tokenUrl": tokens.url, "clientId": "bench", "clientSecret": "secret"}}),
     ];
-    let [plain, template, token] = medians(|| hooks.each_ref().map(rate));
+    let [plain, template, money, token] = medians(|| hooks.each_ref().map(rate));
     report_share("Deliveries with a template of three fields", template, "a plain hook", plain);
+    report_share("Deliveries with a template of three calculations", money, "a plain hook", plain);
     report_share("Deliveries with an OAuth2 token", token, "a plain hook", plain);
 }

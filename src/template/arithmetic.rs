@@ -79,7 +79,7 @@ fn joined_texts(left: &Value, right: &Value) -> Option<String> {
 }
 
 /// An empty text is not, or a missing amount would give an empty result.
-fn is_repeatable(value: &Value) -> bool {
+pub fn is_repeatable(value: &Value) -> bool {
     is_list(value) || (value.as_str().is_some_and(|text| !text.is_empty()) && number_in(value).is_none())
 }
 

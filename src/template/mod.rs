@@ -30,6 +30,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use minijinja::{ErrorKind, Value};
 
 use self::{
+    arithmetic::is_repeatable,
     data::{MAX_PARSED_VALUES, Scope},
     output::{MAX_BYTES, TOO_LARGE},
     source::Piece,
@@ -44,20 +45,30 @@ pub use self::{
 };
 use crate::model::{error::Result, event::Event, hook::template::Template};
 
+/// A larger event takes too long to look into just for an estimate.
+const MAX_ESTIMATED_BYTES: usize = 16 << 10;
+
 pub struct Renderer {
     program: Program,
     passes: Option<usize>,
+    factors: Vec<Vec<String>>,
 }
 
 impl Renderer {
     pub fn new(template: &Template, marking: Marking) -> Result<Self> {
-        let (program, Usage { passes, .. }) = Program::compile(source::pieces(template)?, marking)?;
-        Ok(Self { program, passes })
+        let (program, Usage { passes, factors, .. }) = Program::compile(source::pieces(template)?, marking)?;
+        Ok(Self { program, passes, factors })
     }
 
     /// The most times that rendering reads through the event. `None` if only the fuel bounds that.
-    pub fn passes(&self) -> Option<usize> {
-        self.passes
+    pub fn passes(&self, event: &Event) -> Option<usize> {
+        self.passes.filter(|_| self.factors.is_empty() || !self.may_repeat(event))
+    }
+
+    fn may_repeat(&self, event: &Event) -> bool {
+        let scope = Value::from_object(Scope::new(event, "any id"));
+        let value_at = |path: &Vec<String>| path.iter().fold(scope.clone(), |of, name| data::member(&of, &name.into()));
+        event.body.len() > MAX_ESTIMATED_BYTES || self.factors.iter().map(value_at).any(|factor| is_repeatable(&factor))
     }
 
     /// Returns the JSON, or an error message.

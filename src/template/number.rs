@@ -19,6 +19,8 @@ pub const MAX_MAGNITUDE: i32 = 308;
 /// A result whose digits do not end within `MAX_EXACT_DIGITS`, such as a third, is written with `ROUNDED_DIGITS`.
 const MAX_EXACT_DIGITS: i32 = 100;
 const ROUNDED_DIGITS: i32 = 28;
+/// Most results end within so many places, and are far quicker to write with these alone.
+const USUAL_PLACES: i32 = 6;
 /// For the numerator and the denominator together. A longer result is rounded.
 pub const MAX_BITS: u64 = 2048;
 /// What that rounding keeps besides the whole part. It is more than 50 digits.
@@ -114,10 +116,6 @@ pub fn kind_name(value: &Value) -> &'static str {
     }
 }
 
-pub fn power_of_ten(exponent: i32) -> BigRational {
-    BigRational::from(BigInt::from(10)).pow(exponent)
-}
-
 pub fn bits(ratio: &BigRational) -> u64 {
     ratio.numer().bits() + ratio.denom().bits()
 }
@@ -197,13 +195,17 @@ impl Exact {
             let integer = ratio.numer();
             return Ok(integer.to_i128().map_or_else(|| ExactNumber::value(integer.to_string()), Value::from));
         }
-        let longest = shifted(&ratio, MAX_EXACT_DIGITS - magnitude);
-        let is_exact = (longest.numer() % longest.denom()).is_zero();
+        let most_places = MAX_EXACT_DIGITS - magnitude;
+        let ends_within = |places: &i32| {
+            let (numerator, denominator) = shifted(&ratio, *places).into_raw();
+            (numerator % denominator).is_zero()
+        };
+        let exact_places = [USUAL_PLACES.min(most_places), most_places].into_iter().find(ends_within);
         // The digits before the point are never rounded away.
-        let places = if is_exact { MAX_EXACT_DIGITS - magnitude } else { (ROUNDED_DIGITS - magnitude).max(0) };
+        let places = exact_places.unwrap_or((ROUNDED_DIGITS - magnitude).max(0));
         let digits = nearest(&shifted(&ratio, places));
         let number = Number::read(&format!("{digits}e{}", -places)).ok_or_else(|| failure(OVERFLOW))?;
-        let unrounded = (!is_exact).then(|| ratio.into());
+        let unrounded = exact_places.is_none().then(|| ratio.into());
         Ok(Value::from_object(ExactNumber { text: float_text(&number).into(), is_zero: false, unrounded }))
     }
 }

@@ -87,7 +87,7 @@ fn round(
         "floor" => shifted.floor(),
         _ => return Err(failure("the method of `round` is common, ceil or floor")),
     };
-    Exact { ratio: whole * number::power_of_ten(-places), ..number }.into_value(state)
+    Exact { ratio: number::shifted(&whole, -places).reduced(), ..number }.into_value(state)
 }
 
 /// Absent values do not count.

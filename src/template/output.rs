@@ -105,13 +105,19 @@ impl Output {
     }
 
     fn push_string(&mut self, text: &str) -> Result<(), Error> {
+        self.written.reserve(text.len().min(MAX_BYTES) + 2);
         self.push("\"")?;
         let mut rest = text;
         // The text is escaped in slices, since escaping can make it six times as long.
         while !rest.is_empty() {
             let (slice, later) = rest.split_at(rest.ceil_char_boundary(64 << 10));
-            let quoted = serde_json::to_string(slice).map_err(|error| failure(error.to_string()))?;
-            self.push(&quoted[1..quoted.len() - 1])?;
+            // Unlike `any`, this looks at many bytes at once.
+            if slice.bytes().fold(false, |found, byte| found | (byte < b' ') | (byte == b'"') | (byte == b'\\')) {
+                let quoted = serde_json::to_string(slice).map_err(|error| failure(error.to_string()))?;
+                self.push(&quoted[1..quoted.len() - 1])?;
+            } else {
+                self.push(slice)?;
+            }
             rest = later;
         }
         self.push("\"")

@@ -42,6 +42,7 @@ const MAX_DEPTH: usize = 80;
 const MAX_PASSES: usize = 64;
 /// A calculation counts as this many operations, since one with long numbers takes time.
 const OPERATIONS_PER_CALCULATION: usize = 4;
+const CALCULATING_FILTERS: [&str; 4] = ["abs", "int", "float", "round"];
 /// The Jinja tests (`value is …`) that look only at the type of a value.
 const KIND_TESTS: [&str; 6] = ["defined", "undefined", "none", "mapping", "sequence", "string"];
 /// The members of a chat message that the services accept only as text.
@@ -156,7 +157,7 @@ struct Rewriter {
     span: Span,
     depth: usize,
     operations: usize,
-    /// The template has a construct, such as a loop or `*`, whose work `operations` does not bound.
+    /// The template has a construct, such as a loop or `**`, whose work `operations` does not bound.
     may_multiply: bool,
     /// A `with` or `set` block has begun inside the innermost loop. MiniJinja cannot `break` or `continue` out of one.
     is_in_block: bool,
@@ -197,6 +198,15 @@ fn constants(arguments: &[CallArg]) -> Option<Vec<Value>> {
         values.push(Kwargs::from_iter(named).into());
     }
     Some(values)
+}
+
+/// The names in an expression such as `data.price.net`.
+fn path_of(expr: &Expr) -> Option<Vec<String>> {
+    match expr {
+        Expr::Var(name) => Some(vec![name.id.into()]),
+        Expr::GetAttr(get) => Some([path_of(&get.expr)?, vec![get.name.into()]].concat()),
+        _ => None,
+    }
 }
 
 fn is_double(value: &Value) -> bool {
@@ -486,6 +496,16 @@ impl Rewriter {
         }
     }
 
+    /// `*` is quick on numbers, but repeats a text or a list.
+    fn note_factor(&mut self, factor: &Expr) {
+        match (factor, path_of(factor)) {
+            (_, Some(path)) => self.usage.factors.push(path),
+            (Expr::Const(constant), _) if constant.value.is_number() => {}
+            (Expr::BinOp(inner), _) if matches!(inner.op, BinOpKind::Sub | BinOpKind::Mul | BinOpKind::Div) => {}
+            _ => self.may_multiply = true,
+        }
+    }
+
     fn literal<'s>(&mut self, constant: &Spanned<ast::Const>) -> Expr<'s> {
         let value = &constant.value;
         if !is_double(value) {
@@ -532,7 +552,11 @@ impl Rewriter {
             BinOpKind::Rem => (CALCULATE, "%"),
             BinOpKind::Pow => (CALCULATE, "**"),
         };
-        self.may_multiply |= matches!(op, BinOpKind::Mul | BinOpKind::Pow);
+        self.may_multiply |= matches!(op, BinOpKind::Pow);
+        if matches!(op, BinOpKind::Mul) {
+            self.note_factor(&binary.left);
+            self.note_factor(&binary.right);
+        }
         let left = self.wrap_in(OPERAND, &binary.left)?;
         let right = self.wrap_in(OPERAND, &binary.right)?;
         let computed = self.call(function, vec![left, self.constant(symbol.into()), right]);
@@ -554,8 +578,11 @@ impl Rewriter {
         {
             self.usage.faults.insert(printf::BAD_PLACE.into());
         }
-        self.may_multiply |=
-            !matches!(input_kind, FilterInput::Anything | FilterInput::OptionalAnything | FilterInput::Text);
+        match input_kind {
+            FilterInput::Anything | FilterInput::OptionalAnything | FilterInput::Text => {}
+            _ if CALCULATING_FILTERS.contains(&name) => self.operations += OPERATIONS_PER_CALCULATION,
+            _ => self.may_multiply = true,
+        }
         let (input, arguments) = match input_kind {
             FilterInput::Anything => (self.rewrite_value(input)?, OPERAND),
             FilterInput::OptionalAnything => (self.wrap_in(OPTIONAL, input)?, OPERAND),

@@ -260,7 +260,12 @@ fn an_event_is_parsed_only_as_far_as_the_template_looks() {
 
 #[test]
 fn only_a_template_without_loops_or_repetition_counts_as_quick() {
-    let passes = |source: &str| compile(&json!(source).to_string()).unwrap().passes();
+    let event = draft(DATA).render(1, &Lifetime::new(Timestamp(0), Duration::ZERO));
+    let passes = |source: &str| compile(&json!(source).to_string()).unwrap().passes(&event);
+    assert_eq!(passes("{{ (data.total * data.id * 0.19) | round(2) }}"), Some(19));
+    for factor in ["data.name", "event.data.prices", "deliveryId", "data.lines[0].sku", "(data.name + 'a')"] {
+        assert_eq!(passes(&format!("{{{{ 9 * {factor} }}}}")), None, "{factor}");
+    }
     assert_eq!(passes("{{ data.a }} and {{ data.b | default('') | upper }}"), Some(4));
     for source in
         ["{% for a in data %}{% endfor %}", "{{ 'a' * 9 }}", "{{ range(9) }}", "{{ data.a | replace('', data.a) }}"]

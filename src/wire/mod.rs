@@ -101,7 +101,7 @@ impl Writer {
 
     /// An upper bound on the work of writing a request, in bytes that could be copied in the same time.
     pub fn cost(&self, event: &Event) -> usize {
-        let passes = self.template.as_ref().map_or(Some(1), Renderer::passes);
+        let passes = self.template.as_ref().map_or(Some(1), |template| template.passes(event));
         // A template seldom repeats the whole event in each of its strings.
         let written = passes.map_or(usize::MAX, |passes| event.body.len() * passes.div_ceil(4).max(1));
         written.saturating_mul(if self.format.content_type == ContentType::Form { PARSING_COST } else { 1 })
