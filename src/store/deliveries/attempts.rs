@@ -1,6 +1,9 @@
 //! Attempts as they are stored, and reading them.
 
-use std::collections::HashMap;
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::Arc,
+};
 
 use diesel::{
     prelude::*,
@@ -41,9 +44,17 @@ struct StoredAttempt(
     #[serde(default)] Option<String>,
 );
 
-pub(super) fn encode(attempt: &Attempt, urls: &UrlCipher) -> Result<String> {
+/// `encrypted` keeps the URLs of earlier calls, since a hook's attempts nearly all have the same.
+pub(super) fn encode(
+    attempt: &Attempt,
+    urls: &UrlCipher,
+    encrypted: &mut BTreeMap<Arc<str>, String>,
+) -> Result<String> {
     let Attempt { attempted_on, duration_ms, response_status, response_body, error, trigger, url } = attempt;
-    let url = url.as_deref().map(|url| urls.encrypt(url)).transpose()?;
+    if let Some(url) = url.as_ref().filter(|url| !encrypted.contains_key(*url)) {
+        encrypted.insert(url.clone(), urls.encrypt(url)?);
+    }
+    let url = url.as_ref().and_then(|url| encrypted.get(url));
     let is_manual = trigger.map(|trigger| u8::from(trigger == Trigger::Manual));
     to_ascii_json(&(attempted_on.0, duration_ms, response_status, response_body, error, is_manual, url))
 }
@@ -98,7 +109,7 @@ impl Db {
         let mut attempt = decode(&stored.flatten().ok_or_else(|| Error::not_found("attempt"))?, &self.urls)?;
         attempt.response_body = None;
         attempt.error = attempt.error.is_some().then(|| without_answer(attempt.error_without_event_data()).to_owned());
-        let erased = encode(&attempt, &self.urls)?;
+        let erased = encode(&attempt, &self.urls, &mut BTreeMap::new())?;
         match number {
             1 => run!(self, |conn| diesel::update(first).set(deliveries::first_attempt.eq(erased)).execute(conn)),
             _ => run!(self, |conn| diesel::update(later).set(later_attempts::attempt.eq(erased)).execute(conn)),

@@ -1,5 +1,7 @@
 //! Formats 1 to 3 stored destinations as plain text, and did not mask them in receivers' answers. This catches up on both.
 
+use std::collections::BTreeMap;
+
 use diesel::prelude::*;
 
 use super::attempts::{decode, encode, has_encrypted_url};
@@ -41,7 +43,7 @@ fn protected(stored: &str, destination: Option<&str>, urls: &UrlCipher) -> Resul
     let url = attempt.url.as_deref().or(destination);
     mask(&mut attempt.response_body, url);
     mask(&mut attempt.error, url);
-    Ok(Some(encode(&attempt, urls)?).filter(|new| new != stored))
+    Ok(Some(encode(&attempt, urls, &mut BTreeMap::new())?).filter(|new| new != stored))
 }
 
 impl Store {

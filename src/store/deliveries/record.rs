@@ -1,6 +1,6 @@
 //! Records the workers' reports. A hook's outcomes and its new position commit together.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use diesel::prelude::*;
 
@@ -46,8 +46,9 @@ pub struct EncodedReport<'a> {
 
 impl<'a> EncodedReport<'a> {
     pub fn of(report: &'a Report, urls: &UrlCipher) -> Result<Self> {
-        let encode = |attempt| attempts::encode(attempt, urls);
-        let attempts = report.updates.iter().map(|update| update.attempt.as_ref().map(encode).transpose());
+        let mut encrypted = BTreeMap::new();
+        let mut encode = |attempt| attempts::encode(attempt, urls, &mut encrypted);
+        let attempts = report.updates.iter().map(|update| update.attempt.as_ref().map(&mut encode).transpose());
         Ok(Self { report, health: to_ascii_json(&report.health)?, attempts: attempts.collect::<Result<_>>()? })
     }
 }
