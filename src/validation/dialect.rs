@@ -1,15 +1,16 @@
-//! Reads what OpenAPI 3.0 adds to JSON Schema, by rewriting it in standard keywords.
+//! Reads what OpenAPI 3.0 and Pydantic mean otherwise than JSON Schema, by rewriting it in standard terms.
 
 use jsonschema::Draft;
 use percent_encoding::percent_decode_str;
 use serde_json::{Map, Value, json};
 
-use super::subschemas;
+use super::subschemas::{self, Subschema};
 
 /// These apply other schemas to the same value, and each of those may refuse `null`.
 const APPLICATORS: [&str; 8] = ["$ref", "allOf", "anyOf", "oneOf", "not", "if", "then", "else"];
 /// Where they move to in a `nullable` schema.
 const UNLESS_NULL: &str = "/anyOf/1";
+const WORD_CHARACTERS: &str = r"\p{L}\p{M}\p{Nd}\p{Pc}";
 
 /// A schema that names no dialect is read as the newest, unless it has a tuple in the older form.
 pub fn draft_of(schema: &Value) -> Draft {
@@ -35,6 +36,46 @@ pub fn standardised(schema: &Value, draft: Draft) -> Value {
         }
     }
     standard
+}
+
+/// In Pydantic's patterns, `\w` is a letter of any script; in the standard's and Zod's, only of ASCII. `None` for a schema
+/// that is not Pydantic's, which names no dialect and makes a title of each member's name.
+pub fn as_pydantic_means(schema: &Value) -> Option<Value> {
+    let all = subschemas::all(schema);
+    if schema.get("$schema").is_some() || !all.iter().any(has_pydantic_titles) {
+        return None;
+    }
+    let mut meant = schema.clone();
+    for inner in all {
+        if let Some(Value::String(pattern)) = meant.pointer_mut(&format!("{}/pattern", inner.pointer)) {
+            *pattern = in_any_script(pattern);
+        }
+    }
+    Some(meant)
+}
+
+fn has_pydantic_titles(Subschema { keywords, .. }: &Subschema<'_>) -> bool {
+    let mut members = keywords.get("properties").and_then(Value::as_object).into_iter().flatten();
+    let is_title_of = |name: &str, title: &str| title.eq_ignore_ascii_case(&name.replace('_', " "));
+    keywords.contains_key("title")
+        && members.any(|(name, member)| member["title"].as_str().is_some_and(|title| is_title_of(name, title)))
+}
+
+fn in_any_script(pattern: &str) -> String {
+    let mut rewritten = String::new();
+    let mut is_in_class = false;
+    let mut characters = pattern.chars();
+    while let Some(character) = characters.next() {
+        is_in_class = character == '[' || (is_in_class && character != ']');
+        let escaped = if character == '\\' { characters.next() } else { None };
+        match escaped {
+            Some('w') if is_in_class => rewritten += WORD_CHARACTERS,
+            Some('w') => rewritten += &format!("[{WORD_CHARACTERS}]"),
+            Some('W') if !is_in_class => rewritten += &format!("[^{WORD_CHARACTERS}]"),
+            _ => rewritten.extend([character].into_iter().chain(escaped)),
+        }
+    }
+    rewritten
 }
 
 fn is_nullable(keywords: &Map<String, Value>) -> bool {

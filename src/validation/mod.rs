@@ -28,7 +28,10 @@ impl Schema {
         let patterns = PatternOptions::fancy_regex().backtrack_limit(MAX_BACKTRACKS);
         let options = jsonschema::options_for::<Metered>().offline().with_pattern_options(patterns);
         let options = if schema.get("$schema").is_some() { options } else { options.with_draft(draft) };
-        let validator = formats::enforced(options, draft).build(&standard);
+        let options = formats::enforced(options, draft);
+        // With all letters, a long repetition is too large to compile. Pydantic has that limit too.
+        let as_pydantic = dialect::as_pydantic_means(&standard).and_then(|meant| options.build(&meant).ok());
+        let validator = as_pydantic.map_or_else(|| options.build(&standard), Ok);
         validator.map(Self).map_err(|error| Error::invalid("schema", mistakes::explain(schema, &error)))
     }
 

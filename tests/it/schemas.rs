@@ -190,6 +190,25 @@ fn formats_allow_what_pydantic_and_zod_write() {
 }
 
 #[test]
+fn a_word_may_be_in_any_script_only_in_a_schema_from_pydantic() {
+    let server = Server::with_acme(&[]);
+    let pydantic =
+        |pattern| json!({"title": "User", "properties": {"a_name": {"title": "A Name", "pattern": pattern}}});
+    let zod = merged(pydantic(r"^\w+$"), json!({"$schema": "https://json-schema.org/draft/2020-12/schema"}));
+    for (schema, good, bad) in [
+        (pydantic(r"^\w+$"), "Zoë", "Zoë!"),
+        (pydantic(r"^[\w.-]+\W\\w$"), r"Zoë-Å!\w", r"Zoë\w"),
+        (pydantic(r"^\w{1,5000}$"), "Zoe", "Zoe!"),
+        (zod, "Zoe", "Zoë"),
+        (json!({"properties": {"a_name": {"pattern": r"^\w+$"}}}), "Zoe", "Zoë"),
+    ] {
+        server.post(TYPE, json!({"schema": schema})).ok();
+        publish(&server, &json!({"a_name": good})).ok();
+        publish(&server, &json!({"a_name": bad})).refused(400, "schema_violation", "data.a_name");
+    }
+}
+
+#[test]
 fn a_schema_that_cannot_work_is_refused_with_the_place_and_the_remedy() {
     let server = Server::with_acme(&[]);
     let draft_7 = json!({"$schema": "http://json-schema.org/draft-07/schema#"});

@@ -24,6 +24,7 @@ class Card(BaseModel):
 class Transfer(BaseModel):
     kind: Literal["transfer"]
     iban: str
+    holder: Annotated[str, Field(pattern=r"^\w[\w -]*$")] | None = None
 
 
 class Part(BaseModel):
@@ -88,6 +89,8 @@ CHANGES: list[dict[str, Any]] = [
     {"weight": 0.001},
     {"status": "lost"},
     {"payment": {"kind": "card", "last4": "42"}},
+    {"payment": {"kind": "transfer", "iban": "x", "holder": "Zoë Åström"}},
+    {"payment": {"kind": "transfer", "iban": "x", "holder": "Zoë €"}},
     {"payment": {"kind": "cash"}},
     {"part": {"name": "a", "parts": [{"name": ""}]}},
     {"position": ["north", 1.5]},
