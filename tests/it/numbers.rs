@@ -163,6 +163,18 @@ fn a_bound_that_only_looks_like_a_number_or_a_time_is_refused() {
 }
 
 #[test]
+fn a_stored_hook_with_such_a_bound_can_be_changed_and_gets_a_warning() {
+    let mut server = Server::with_acme(&[]);
+    let hook = server.hook("http://127.0.0.1:1/", json!({"filter": {"/data/v": [{"gte": "250.00"}]}}));
+    server.stop();
+    server.installation.execute("UPDATE hooks SET settings = replace(settings, '250.00', '250,00')");
+    server.relaunch();
+    let renamed = server.post(&hook.path, json!({"name": "renamed"})).ok();
+    assert_eq!(renamed["warnings"][0]["code"], "filter_mistake");
+    assert!(text(&renamed["warnings"][0]["message"]).contains("250,00"), "{renamed}");
+}
+
+#[test]
 fn texts_are_put_in_order_by_value_only_if_all_are_of_one_kind() {
     let cases = [
         ("['2026-03-02T08:00:00Z', '2025-01-01T08:00:00'] | max", Ok(r#""2026-03-02T08:00:00Z""#)),
