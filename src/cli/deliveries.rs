@@ -1,7 +1,7 @@
 //! `hooklog deliveries`, `hooklog explain` and `hooklog rejections`: what became of an account's events.
 
 use clap::{Args, Subcommand};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::remote::{MissingOrg, RemoteFlags};
 use crate::model::{ids::EventId, parse::server_url::segment};
@@ -96,7 +96,7 @@ impl Deliveries {
                     .extend_pairs(self.hook.map(|hook| ("hook", hook)))
                     .extend_pairs(self.event.map(|id| ("event", id.to_string())));
                 let (deliveries, has_more) =
-                    remote.items(&format!("{all}?{}", query.finish()), "deliveries", self.limit).await?;
+                    remote.items::<Value>(&format!("{all}?{}", query.finish()), "deliveries", self.limit).await?;
                 remote.output.table(&deliveries, DELIVERY_COLUMNS)?;
                 if has_more {
                     remote.output.say("There are more; raise --limit to list them.");
@@ -138,7 +138,7 @@ impl Explain {
     pub async fn run(self) -> anyhow::Result<()> {
         let remote = self.remote.connect()?;
         let path = format!("org/{}/events/{}/hooks", segment(&self.org), self.event_id);
-        let (hooks, _) = remote.items(&path, "hooks", usize::MAX).await?;
+        let (hooks, _) = remote.items::<Value>(&path, "hooks", usize::MAX).await?;
         if hooks.is_empty() {
             remote.output.say("The event is stored, and the account has no hooks.");
         }

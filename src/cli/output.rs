@@ -2,27 +2,33 @@
 
 use std::io::{self, Write};
 
-use serde_json::Value;
+use indexmap::IndexMap;
+use serde::Serialize;
+use serde_json::{
+    Value,
+    value::{RawValue, to_raw_value},
+};
 use tabwriter::TabWriter;
 
 use super::terminal::printable;
+
+/// An object whose members are kept as JSON text, so that a number keeps its digits.
+pub type Members = IndexMap<String, Box<RawValue>>;
 
 #[derive(Clone, Copy)]
 pub struct Output {
     pub json: bool,
 }
 
-fn cell(value: &Value) -> String {
-    match value {
-        Value::Null => "-".into(),
-        Value::String(text) => printable(text),
-        Value::Array(items) if items.is_empty() => "-".into(),
-        Value::Array(items) => items.iter().map(cell).collect::<Vec<_>>().join(", "),
-        other => printable(&other.to_string()),
+fn cell(json: &str) -> String {
+    if let Ok(items) = serde_json::from_str::<Option<Vec<&RawValue>>>(json) {
+        let cells: Vec<_> = items.iter().flatten().map(|item| cell(item.get())).collect();
+        return if cells.is_empty() { "-".into() } else { cells.join(", ") };
     }
+    printable(&serde_json::from_str::<String>(json).unwrap_or_else(|_| json.into()))
 }
 
-fn aligned(rows: impl Iterator<Item = Vec<String>>) -> io::Result<()> {
+fn aligned(rows: Vec<Vec<String>>) -> io::Result<()> {
     let mut table = TabWriter::new(io::stdout().lock());
     rows.into_iter().try_for_each(|row| writeln!(table, "{}", row.join("\t")))?;
     table.flush()
@@ -42,27 +48,34 @@ impl Output {
         self.say(&format!("warning: {warning}"));
     }
 
-    pub fn table(self, items: &[Value], columns: &[(&str, &str)]) -> io::Result<()> {
+    pub fn table(self, items: &[impl Serialize], columns: &[(&str, &str)]) -> io::Result<()> {
         if self.json {
-            return items.iter().try_for_each(|item| self.line(item));
+            return items.iter().try_for_each(|item| self.line(serde_json::to_string(item)?));
         }
-        let heading = columns.iter().map(|(heading, _)| heading.to_string()).collect();
-        let row = |item: &Value| columns.iter().map(|(_, at)| cell(item.pointer(at).unwrap_or(&Value::Null))).collect();
-        aligned([heading].into_iter().chain(items.iter().map(row)))
+        let mut rows = vec![columns.iter().map(|(heading, _)| heading.to_string()).collect()];
+        for item in items {
+            let item = serde_json::to_value(item)?;
+            rows.push(
+                columns.iter().map(|(_, at)| cell(&item.pointer(at).unwrap_or(&Value::Null).to_string())).collect(),
+            );
+        }
+        aligned(rows)
     }
 
     /// Prints one object, with one member on each line.
-    pub fn object(self, object: &Value) -> anyhow::Result<()> {
-        fn members(prefix: &str, object: &Value, depth: usize, rows: &mut Vec<Vec<String>>) {
-            for (name, value) in object.as_object().into_iter().flatten() {
-                match value {
-                    Value::Object(_) if depth > 0 => members(&format!("{prefix}{name}."), value, depth - 1, rows),
-                    _ => rows.push(vec![printable(&format!("{prefix}{name}")), cell(value)]),
+    pub fn object(self, object: &impl Serialize) -> anyhow::Result<()> {
+        fn add_rows(prefix: &str, object: &RawValue, depth: usize, rows: &mut Vec<Vec<String>>) {
+            for (name, value) in serde_json::from_str::<Members>(object.get()).unwrap_or_default() {
+                if depth > 0 && value.get().starts_with('{') {
+                    add_rows(&format!("{prefix}{name}."), &value, depth - 1, rows);
+                } else {
+                    rows.push(vec![printable(&format!("{prefix}{name}")), cell(value.get())]);
                 }
             }
         }
+        let object = to_raw_value(object)?;
         let mut rows = Vec::new();
-        members("", object, 2, &mut rows);
-        Ok(if self.json { self.line(object) } else { aligned(rows.into_iter()) }?)
+        add_rows("", &object, 2, &mut rows);
+        Ok(if self.json { self.line(object) } else { aligned(rows) }?)
     }
 }

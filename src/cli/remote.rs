@@ -6,15 +6,18 @@ use actix_web::http::Method;
 use anyhow::{Context, anyhow};
 use bytes::Bytes;
 use clap::Args;
-use serde::Serialize;
+use serde::{Serialize, de::DeserializeOwned};
 use serde_json::Value;
 
-use super::{output::Output, serve::DataDirFlag};
+use super::{
+    output::{Members, Output},
+    serve::DataDirFlag,
+};
 use crate::{
     model::{
         hook::profile::USER_AGENT,
         parse::{
-            input,
+            input, json_tokens,
             server_url::{ServerUrl, segment, with_default_scheme},
         },
     },
@@ -206,15 +209,17 @@ impl Remote {
         if self.root == "/v1/" { "hooklog" } else { "Svix's API" }
     }
 
-    pub async fn call(&self, method: Method, path: &str, body: String) -> anyhow::Result<Value> {
-        let answer: Value = serde_json::from_slice(&self.send(method, path, body.into()).await?)
+    /// A `Value` has doubles for fractions. What prints a user's numbers asks for `Members`.
+    pub async fn call<T: DeserializeOwned>(&self, method: Method, path: &str, body: String) -> anyhow::Result<T> {
+        let bytes = self.send(method, path, body.into()).await?;
+        let answer: Value = serde_json::from_slice(&bytes)
             .ok()
             .filter(Value::is_object)
             .with_context(|| format!("{} does not answer as {} would", self.url.shown, self.product()))?;
         for warning in answer["warnings"].as_array().into_iter().flatten() {
             self.output.warn(warning["message"].as_str().unwrap_or_default());
         }
-        Ok(answer)
+        Ok(serde_json::from_str(&json_tokens::tokens(str::from_utf8(&bytes)?).collect::<String>())?)
     }
 
     pub async fn get(&self, path: &str) -> anyhow::Result<Value> {
@@ -233,19 +238,26 @@ impl Remote {
 
     /// Prints every page of a list. A column is a heading and a JSON Pointer.
     pub async fn list(&self, path: &str, plural: &str, columns: &[(&str, &str)]) -> anyhow::Result<()> {
-        Ok(self.output.table(&self.items(path, plural, usize::MAX).await?.0, columns)?)
+        Ok(self.output.table(&self.items::<Members>(path, plural, usize::MAX).await?.0, columns)?)
     }
 
     /// Reads a list's first items, and returns whether there are more.
-    pub async fn items(&self, path: &str, plural: &str, max: usize) -> anyhow::Result<(Vec<Value>, bool)> {
+    pub async fn items<T: DeserializeOwned>(
+        &self,
+        path: &str,
+        plural: &str,
+        max: usize,
+    ) -> anyhow::Result<(Vec<T>, bool)> {
         let mut items = Vec::new();
         let mut after = String::new();
         let joint = if path.contains('?') { '&' } else { '?' };
         while items.len() < max {
-            let mut page = self.get(&format!("{path}{joint}limit={}{after}", (max - items.len()).min(1000))).await?;
-            items.extend(page[plural].as_array_mut().map(std::mem::take).unwrap_or_default());
-            let Some(next) = page["next"].as_str() else { return Ok((items, false)) };
-            after = format!("&after={}", segment(next));
+            let path = format!("{path}{joint}limit={}{after}", (max - items.len()).min(1000));
+            let page: Members = self.call(Method::GET, &path, String::new()).await?;
+            let member = |name: &str| page.get(name).map_or("null", |json| json.get());
+            items.extend(serde_json::from_str::<Vec<T>>(member(plural)).unwrap_or_default());
+            let Ok(next) = serde_json::from_str::<String>(member("next")) else { return Ok((items, false)) };
+            after = format!("&after={}", segment(&next));
         }
         Ok((items, true))
     }
