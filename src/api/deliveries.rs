@@ -1,9 +1,11 @@
 //! Deliveries and their attempts.
 
+use actix_web::HttpRequest;
+
 use super::{
     ApiResult, Id, State,
     answer::{Done, done, many, one},
-    query::Params,
+    query::params,
 };
 use crate::ops::{
     auth::access::{Access, Manage, Read},
@@ -19,8 +21,8 @@ many!(DeliveryList { deliveries: DeliveryView });
 /// Needs the `read` scope. Newest event first.
 #[utoipa::path(get, path = "/v1/org/{org}/deliveries", tag = "Deliveries", params(DeliveryFilter, Paging),
     responses((status = 200, body = DeliveryList)))]
-pub async fn list_deliveries(access: Access<Read>, params: Params) -> ApiResult {
-    DeliveryList::of(deliveries::list(&access, params.deliveries()?, params.paging()?).await?)
+pub async fn list_deliveries(access: Access<Read>, request: HttpRequest) -> ApiResult {
+    DeliveryList::of(deliveries::list(&access, params(&request)?, params(&request)?).await?)
 }
 
 /// Get a delivery with its attempts

@@ -1,10 +1,12 @@
 //! Event types and opt-ins.
 
+use actix_web::HttpRequest;
+
 use super::{
     ApiResult, Id, State,
     answer::{deleted, many, one},
     body::Body,
-    query::Params,
+    query::params,
 };
 use crate::{
     model::event::event_type::EventType,
@@ -23,8 +25,8 @@ many!(OrgEventTypeList { event_types: OrgEventType });
 /// List event types
 #[utoipa::path(get, path = "/v1/eventTypes", tag = "Event types (admin)", params(Paging),
     responses((status = 200, body = EventTypeList)))]
-pub async fn list_event_types(app: State, admin: Admin, params: Params) -> ApiResult {
-    EventTypeList::of(event_types::list(&app.catalog, &admin, params.paging()?).await?)
+pub async fn list_event_types(app: State, admin: Admin, request: HttpRequest) -> ApiResult {
+    EventTypeList::of(event_types::list(&app.catalog, &admin, params(&request)?).await?)
 }
 
 /// Register an event type
@@ -60,8 +62,8 @@ pub async fn delete_event_type(app: State, admin: Admin, name: Id) -> ApiResult 
 /// Needs the `read` scope.
 #[utoipa::path(get, path = "/v1/org/{org}/eventTypes", tag = "Opt-in", params(Paging),
     responses((status = 200, body = OrgEventTypeList)))]
-pub async fn list_org_event_types(app: State, access: Access<Read>, params: Params) -> ApiResult {
-    OrgEventTypeList::of(event_types::list_for_org(&app.catalog, &access, params.paging()?).await?)
+pub async fn list_org_event_types(app: State, access: Access<Read>, request: HttpRequest) -> ApiResult {
+    OrgEventTypeList::of(event_types::list_for_org(&app.catalog, &access, params(&request)?).await?)
 }
 
 /// Enable or disable a type

@@ -9,7 +9,7 @@ use super::{
     answer::{json, many},
     batch,
     body::{Body, SizeLimit},
-    query::{EventFilters, Params},
+    query::{EventFilters, PageOptions, params},
 };
 use crate::{
     log::Subject,
@@ -194,8 +194,8 @@ pub async fn erase_events(app: State, access: Access<Erase>, body: Body) -> ApiR
     json(erase(&app, &access, body.json().await?).await?)
 }
 
-pub fn page_query(request: &HttpRequest, params: &Params) -> Result<pull::PullQuery> {
-    let query = params.pull()?;
+pub fn page_query(request: &HttpRequest) -> Result<PullQuery> {
+    let query = params::<EventFilters>(request)?.with(params(request)?);
     if query.waits() {
         accounting::count_as_reader(request);
     }
@@ -205,10 +205,10 @@ pub fn page_query(request: &HttpRequest, params: &Params) -> Result<pull::PullQu
 /// Pull a page of events
 ///
 /// Needs the `read` scope. Oldest first; only `hasMore` says whether more follow.
-#[utoipa::path(get, path = "/v1/org/{org}/events", tag = "Events", params(EventFilters, PullQuery),
+#[utoipa::path(get, path = "/v1/org/{org}/events", tag = "Events", params(EventFilters, PageOptions),
     responses((status = 200, body = described::EventPage)))]
-pub async fn list_events(app: State, access: Access<Read>, request: HttpRequest, params: Params) -> ApiResult {
-    page_answer(pull::page(&app, access, None, page_query(&request, &params)?).await?)
+pub async fn list_events(app: State, access: Access<Read>, request: HttpRequest) -> ApiResult {
+    page_answer(pull::page(&app, access, None, page_query(&request)?).await?)
 }
 
 /// Get an event
@@ -225,8 +225,8 @@ pub async fn get_event(access: Access<Read>, id: super::Id) -> ApiResult {
 /// delivery, or the reason why there is none.
 #[utoipa::path(get, path = "/v1/org/{org}/events/{id}/hooks", tag = "Events", params(Paging),
     responses((status = 200, body = HookOutcomeList)))]
-pub async fn explain_event(access: Access<Read>, id: super::Id, params: Params) -> ApiResult {
-    HookOutcomeList::of(explain(&access, &id.0, params.paging()?).await?.1)
+pub async fn explain_event(access: Access<Read>, id: super::Id, request: HttpRequest) -> ApiResult {
+    HookOutcomeList::of(explain(&access, &id.0, params(&request)?).await?.1)
 }
 
 /// List the publishes that were skipped or refused

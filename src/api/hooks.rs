@@ -10,20 +10,20 @@ use super::{
     body::Body,
     events::{described, page_answer, page_query},
     path_part,
-    query::{EventFilters, Params},
+    query::{EventFilters, PageOptions, params},
 };
 use crate::{
     model::error::{Error, Warning},
     ops::{
         auth::access::{Access, Admin, Caller, Manage, Read},
         deliveries::{self, SendEvent, Sent},
-        events::pull::{self, PullQuery},
+        events::pull,
         hooks::{
             self, EventDestination, HookView, OrgHookView,
             acknowledge::{self, Acknowledgement},
             change::HookChange,
             hook_id,
-            ping::{Ping, PingOptions, ping},
+            ping::{Invalid, Ping, PingOptions, ping},
             preview::{self, Preview, PreviewOptions},
             replay::{self, Replay, Replayed},
             secrets::{self, HookSecret, Rotation},
@@ -61,15 +61,15 @@ impl SecretAnswer {
 /// List hooks
 #[utoipa::path(get, path = "/v1/org/{org}/eventHooks", tag = "Hooks (manage)", params(Paging),
     responses((status = 200, body = HookList)))]
-pub async fn list_hooks(app: State, access: Access<Manage>, params: Params) -> ApiResult {
-    HookList::of(hooks::list(&app.node, &access, params.paging()?).await?)
+pub async fn list_hooks(app: State, access: Access<Manage>, request: HttpRequest) -> ApiResult {
+    HookList::of(hooks::list(&app.node, &access, params(&request)?).await?)
 }
 
 /// List the hooks of all orgs
 #[utoipa::path(get, path = "/v1/eventHooks", tag = "Orgs (admin)", params(HookFilter, Paging),
     responses((status = 200, body = OrgHookList)))]
-pub async fn list_all_hooks(app: State, admin: Admin, params: Params) -> ApiResult {
-    OrgHookList::of(hooks::list_all(&app.node, &admin, params.hooks()?, params.paging()?).await?)
+pub async fn list_all_hooks(app: State, admin: Admin, request: HttpRequest) -> ApiResult {
+    OrgHookList::of(hooks::list_all(&app.node, &admin, params(&request)?, params(&request)?).await?)
 }
 
 /// Create a hook
@@ -102,13 +102,23 @@ pub async fn delete_hook(app: State, access: Access<Manage>, id: Id) -> ApiResul
     deleted(hooks::delete(&app, &access, hook_id(&id.0)?).await?)
 }
 
+#[derive(serde::Deserialize, utoipa::IntoParams)]
+#[into_params(parameter_in = Query)]
+struct PingQuery {
+    /// The part to corrupt; it may be given in the body instead.
+    invalid: Option<Invalid>,
+    /// The type whose example to send; it may be given in the body instead.
+    #[serde(rename = "type")]
+    type_name: Option<String>,
+}
+
 /// Send a test ping
 ///
 /// Also available as `{id};test`. Sends a `test` event or a type's example now, outside the log, whatever the hook's status.
-#[utoipa::path(post, path = "/v1/org/{org}/eventHooks/{id}/test", tag = "Hooks (manage)", params(PingOptions),
+#[utoipa::path(post, path = "/v1/org/{org}/eventHooks/{id}/test", tag = "Hooks (manage)", params(PingQuery),
     request_body = Option<PingOptions>, responses((status = 200, body = Ping)))]
-pub async fn test_hook(app: State, access: Access<Manage>, id: Id, params: Params, body: Body) -> ApiResult {
-    let in_query = params.ping()?;
+pub async fn test_hook(app: State, access: Access<Manage>, id: Id, request: HttpRequest, body: Body) -> ApiResult {
+    let in_query: PingQuery = params(&request)?;
     let in_body = body.json::<PingOptions>().await?;
     let options = PingOptions {
         invalid: given_once("invalid", in_query.invalid, in_body.invalid)?,
@@ -171,23 +181,17 @@ pub async fn send_event(app: State, access: Access<Manage>, id: Id, body: Body) 
 /// List the distinct destinations in use
 #[utoipa::path(get, path = "/v1/org/{org}/eventDestinations", tag = "Hooks (manage)", params(Paging),
     responses((status = 200, body = DestinationList)))]
-pub async fn list_destinations(access: Access<Manage>, params: Params) -> ApiResult {
-    DestinationList::of(hooks::destinations(&access, params.paging()?).await?)
+pub async fn list_destinations(access: Access<Manage>, request: HttpRequest) -> ApiResult {
+    DestinationList::of(hooks::destinations(&access, params(&request)?).await?)
 }
 
 /// Pull what a hook has not delivered
 ///
 /// Needs the `read` scope. The live events that the hook matches and that were neither delivered nor acknowledged.
 #[utoipa::path(get, path = "/v1/org/{org}/eventHooks/{id}/undelivered", tag = "Falling back to pull",
-    params(EventFilters, PullQuery), responses((status = 200, body = described::EventPage)))]
-pub async fn list_undelivered(
-    app: State,
-    access: Access<Read>,
-    id: Id,
-    request: HttpRequest,
-    params: Params,
-) -> ApiResult {
-    page_answer(pull::page(&app, access, Some(hook_id(&id.0)?), page_query(&request, &params)?).await?)
+    params(EventFilters, PageOptions), responses((status = 200, body = described::EventPage)))]
+pub async fn list_undelivered(app: State, access: Access<Read>, id: Id, request: HttpRequest) -> ApiResult {
+    page_answer(pull::page(&app, access, Some(hook_id(&id.0)?), page_query(&request)?).await?)
 }
 
 /// Acknowledge events

@@ -1,10 +1,12 @@
 //! API keys.
 
+use actix_web::HttpRequest;
+
 use super::{
     ApiResult, Id, State,
     answer::{deleted, many, one},
     body::Body,
-    query::Params,
+    query::params,
 };
 use crate::ops::{
     auth::{
@@ -19,8 +21,8 @@ many!(KeyList { keys: KeyView });
 
 /// List keys
 #[utoipa::path(get, path = "/v1/keys", tag = "Keys (admin)", params(Paging), responses((status = 200, body = KeyList)))]
-pub async fn list_keys(app: State, admin: Admin, params: Params) -> ApiResult {
-    KeyList::of(keys::list(&app.node, &admin, params.paging()?).await?)
+pub async fn list_keys(app: State, admin: Admin, request: HttpRequest) -> ApiResult {
+    KeyList::of(keys::list(&app.node, &admin, params(&request)?).await?)
 }
 
 /// Create a key

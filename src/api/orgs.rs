@@ -1,5 +1,6 @@
 //! Orgs for the admin, and sub-orgs for their parent.
 
+use actix_web::HttpRequest;
 use serde::Deserialize;
 use serde_json::{Map, Value};
 
@@ -7,7 +8,7 @@ use super::{
     ApiResult, Id, State,
     answer::{deleted, many, one},
     body::Body,
-    query::Params,
+    query::params,
 };
 use crate::{
     model::{event::pattern::Pattern, org::key::Scope, parse::input},
@@ -29,8 +30,8 @@ many!(OrgList { orgs: OrgView });
 
 /// List all orgs, sub-orgs included
 #[utoipa::path(get, path = "/v1/orgs", tag = "Orgs (admin)", params(Paging), responses((status = 200, body = OrgList)))]
-pub async fn list_orgs(app: State, admin: Admin, params: Params) -> ApiResult {
-    OrgList::of(orgs::list(&app, (&admin).into(), params.paging()?).await?)
+pub async fn list_orgs(app: State, admin: Admin, request: HttpRequest) -> ApiResult {
+    OrgList::of(orgs::list(&app, (&admin).into(), params(&request)?).await?)
 }
 
 /// Create an org
@@ -73,8 +74,8 @@ pub async fn delete_org(app: State, admin: Admin, id: Id) -> ApiResult {
 /// List an org's sub-orgs
 #[utoipa::path(get, path = "/v1/org/{org}/suborgs", tag = "Sub-orgs (manage)", params(Paging),
     responses((status = 200, body = OrgList)))]
-pub async fn list_suborgs(app: State, access: Access<Manage>, params: Params) -> ApiResult {
-    OrgList::of(orgs::list(&app, (&access).into(), params.paging()?).await?)
+pub async fn list_suborgs(app: State, access: Access<Manage>, request: HttpRequest) -> ApiResult {
+    OrgList::of(orgs::list(&app, (&access).into(), params(&request)?).await?)
 }
 
 /// Create a sub-org

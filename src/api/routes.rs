@@ -113,7 +113,7 @@ pub fn configure(config: &mut ServiceConfig) {
             if ["health", "readiness"].contains(&id) {
                 resource = resource.route(handler(id, web::head()));
             }
-            accepted.0.push((method, openapi::query_parameters(&operation)));
+            accepted.by_method.push((method, openapi::query_parameters(&operation)));
         }
         config.service(resource.app_data(accepted).default_service(web::to(wrong_method)));
     }
@@ -121,7 +121,7 @@ pub fn configure(config: &mut ServiceConfig) {
 }
 
 async fn wrong_method(request: HttpRequest) -> HttpResponse {
-    let accepted = request.app_data::<Accepted>().into_iter().flat_map(|accepted| &accepted.0);
+    let accepted = request.app_data::<Accepted>().into_iter().flat_map(|accepted| &accepted.by_method);
     let allowed = accepted.map(|(method, _)| method.as_str()).collect::<Vec<_>>().join(", ");
     let message = format!("this route takes {allowed}; an update is a POST of the fields to change");
     let mut response = Code::MethodNotAllowed.with_message(message).error_response();

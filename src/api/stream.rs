@@ -9,7 +9,7 @@ use tokio::time::Instant;
 
 use super::{
     ApiResult, State,
-    query::{EventFilters, Params},
+    query::{EventFilters, PageOptions, params},
 };
 use crate::{
     budget::Resource,
@@ -34,8 +34,8 @@ const UNICODE_LINE_BREAKS: [(&str, &str); 3] =
 /// `event: start`, with the `id` that it starts after.
 #[utoipa::path(get, path = "/v1/org/{org}/events/stream", tag = "Events", params(EventFilters),
     responses((status = 200, body = String, content_type = "text/event-stream")))]
-pub async fn stream_events(app: State, access: Access<Read>, request: HttpRequest, params: Params) -> ApiResult {
-    let mut query = params.pull()?;
+pub async fn stream_events(app: State, access: Access<Read>, request: HttpRequest) -> ApiResult {
+    let mut query = params::<EventFilters>(&request)?.with(PageOptions::default());
     // A browser reconnects with the same URL, so the header overrides the query's older `after`.
     if let Some(last) = request.headers().get("Last-Event-ID").filter(|last| !last.is_empty()) {
         let last = last.to_str().ok().and_then(|text| text.parse().ok()).filter(|id| *id >= 0);

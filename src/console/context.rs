@@ -6,6 +6,7 @@ use std::{sync::Arc, time::Duration};
 use actix_web::{FromRequest, HttpMessage, HttpRequest, HttpResponse, dev::Payload, http::Method};
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use futures_util::future::LocalBoxFuture;
+use serde::de::DeserializeOwned;
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
@@ -20,11 +21,11 @@ use crate::{
         auth,
         body::{Body, SizeLimit},
         path_part,
-        query::Params,
     },
     model::{
         error::{Code, Result, Warning},
         org::{Account, key::Scope},
+        parse::query,
         portal::rights::Capability,
     },
     ops::{
@@ -234,22 +235,22 @@ impl PageContext {
         if self.caller.has(S::SCOPE) { self.access().await.map(Some) } else { Ok(None) }
     }
 
-    /// The form's non-empty fields, as API query parameters.
-    pub fn params(&self) -> Params {
-        Params(self.form.filled().map(|(name, value)| (name.to_owned(), value.to_owned())).collect())
-    }
-
-    /// Like `params`, with `since` and `until` read as the user wrote them.
-    pub fn params_with_times(&self) -> Result<Params> {
-        let mut params = self.params();
-        for (name, value) in params.0.iter_mut().filter(|(name, _)| name == "since" || name == "until") {
-            *value = self.form.time(name)?.unwrap_or_default().to_string();
+    /// The form's non-empty fields, as the API's query parameters. Times are read as the user wrote them.
+    pub fn params<T: DeserializeOwned>(&self) -> Result<T> {
+        let mut text = url::form_urlencoded::Serializer::new(String::new());
+        for (name, value) in self.form.filled() {
+            match name {
+                "since" | "until" => text.append_pair(name, &self.form.time(name)?.unwrap_or_default().to_string()),
+                _ => text.append_pair(name, value),
+            };
         }
-        Ok(params)
+        query::read(&text.finish())
     }
 
     pub fn paging(&self) -> Result<Paging> {
-        Ok(Paging { limit: PAGE_SIZE, ..self.params().paging()? })
+        let after = self.form.filled().filter(|(name, _)| *name == "after");
+        let text = url::form_urlencoded::Serializer::new(String::new()).extend_pairs(after).finish();
+        Ok(Paging { limit: PAGE_SIZE, ..query::read(&text)? })
     }
 
     /// Redirects to a page, which shows the notice once.

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
+use serde::{Deserialize, Deserializer, Serialize};
+use utoipa::{IntoParams, ToSchema};
 
 use super::{
     auth::access::{Access, Manage, Read},
@@ -22,16 +22,31 @@ use crate::{
         },
         ids::{DeliveryId, EVENT_ID_LIMIT, EventId, HookKey, PublicId},
         org::{Org, OrgStatus, key::Scope},
+        parse::query,
         time::Timestamp,
     },
     store::{Db, DeliveryQuery, DeliveryRecord},
 };
 
-#[derive(Default)]
+#[derive(Default, Deserialize, IntoParams)]
+#[serde(default)]
+#[into_params(parameter_in = Query)]
 pub struct DeliveryFilter {
+    /// One hook's deliveries.
+    #[serde(deserialize_with = "hook_id")]
+    #[param(value_type = Option<String>, pattern = "^[0-9a-f]{32}$")]
     pub hook: Option<PublicId>,
+    /// One event's deliveries.
+    #[serde(deserialize_with = "query::event_id")]
+    #[param(value_type = Option<i64>, minimum = 0)]
     pub event: Option<EventId>,
+    /// May repeat.
+    #[serde(rename = "status")]
     pub statuses: Vec<DeliveryStatus>,
+}
+
+fn hook_id<'de, D: Deserializer<'de>>(value: D) -> Result<Option<PublicId>, D::Error> {
+    query::text_with(value, |text| text.parse().map(Some).map_err(|_| "a hook's id is 32 hex digits"))
 }
 
 #[derive(Serialize, ToSchema)]

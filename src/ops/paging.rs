@@ -2,14 +2,23 @@
 
 use std::str::FromStr;
 
+use serde::{Deserialize, Deserializer};
+use utoipa::IntoParams;
+
 use crate::model::{
     error::{Error, Result},
     event::page::ListSize,
+    parse::query::{number, text_with},
 };
 
-#[derive(Clone)]
+#[derive(Clone, Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
 pub struct Paging {
+    /// The most items on a page.
+    #[serde(default = "Paging::default_limit", deserialize_with = "Paging::read_limit")]
+    #[param(minimum = 1, maximum = 1000, default = 100)]
     pub limit: usize,
+    /// The `next` of the page before.
     pub after: Option<String>,
 }
 
@@ -23,8 +32,15 @@ pub fn bad_cursor() -> Error {
 }
 
 impl Paging {
-    pub const DEFAULT_LIMIT: usize = 100;
     pub const MAX_LIMIT: usize = 1000;
+
+    pub fn default_limit() -> usize {
+        100
+    }
+
+    pub fn read_limit<'de, D: Deserializer<'de>>(value: D) -> Result<usize, D::Error> {
+        text_with(value, number(1..=Self::MAX_LIMIT))
+    }
 
     pub fn after<T: FromStr + Default>(&self) -> Result<T> {
         self.after.as_deref().map_or(Ok(T::default()), |after| after.parse().map_err(|_| bad_cursor()))

@@ -35,9 +35,13 @@ pub(in crate::store) const UNHEALTHY: &str = r#"(hook_states.status = 'failed' O
 
 const HOOKS_REWRITTEN_AT_ONCE: i64 = 200;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, serde::Deserialize, utoipa::IntoParams)]
+#[into_params(parameter_in = Query)]
 pub struct HookFilter {
+    /// Only those with this status.
     pub status: Option<HookStatus>,
+    /// Only those that are failed, paused, or whose last attempt failed; or only the others.
+    #[serde(default, rename = "unhealthy", deserialize_with = "crate::model::parse::query::flag")]
     pub is_unhealthy: Option<bool>,
 }
 

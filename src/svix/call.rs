@@ -11,11 +11,14 @@ use crate::{
         self,
         accounting::{charge, charge_to},
         body::Body,
-        query::{Params, either},
     },
     model::{
         error::{Code, Error, Result},
         org::Account,
+        parse::{
+            input::check_text,
+            query::{GIVEN_TWICE, MAX_VALUE_BYTES, either},
+        },
         portal::rights::Capability,
     },
     ops::{
@@ -33,7 +36,6 @@ pub struct Call {
     /// The caller has a token from `app-portal-access`.
     pub has_portal_token: bool,
     pub request: HttpRequest,
-    params: Params,
     body: Cell<Option<Body>>,
 }
 
@@ -49,7 +51,7 @@ impl Call {
             caller => (caller?, false),
         };
         charge(&request, &app, &caller).await?;
-        Ok(Self { app, caller, has_portal_token, params: Params::of(&request), request, body: Cell::new(Some(body)) })
+        Ok(Self { app, caller, has_portal_token, request, body: Cell::new(Some(body)) })
     }
 
     pub fn path(&self, name: &str) -> Cow<'_, str> {
@@ -104,7 +106,13 @@ impl Call {
     }
 
     pub fn query_with<T, E: Display>(&self, name: &str, read: impl Fn(&str) -> Result<T, E>) -> Result<Option<T>> {
-        self.params.one(name, read).map_err(|error| error.within("query"))
+        let mut values = self.pairs().filter(|(given, _)| given == name);
+        let Some((_, value)) = values.next() else { return Ok(None) };
+        if values.next().is_some() {
+            return Err(invalid_in_query(name, GIVEN_TWICE));
+        }
+        check_text(name, &value, MAX_VALUE_BYTES).map_err(|error| error.within("query"))?;
+        read(&value).map(Some).map_err(|error| invalid_in_query(name, error))
     }
 
     pub fn flag(&self, name: &str) -> Result<Option<bool>> {
@@ -113,10 +121,16 @@ impl Call {
 
     /// The SDKs write a list as `name=a,b`, as `name=a&name=b`, or with `name[]` or `name[0]`.
     pub fn query_list<T: FromStr<Err: Display>>(&self, name: &str) -> Result<Vec<T>> {
-        let given = self.params.0.iter().filter(|(given, _)| given.split('[').next() == Some(name));
-        let items = given.flat_map(|(_, list)| list.split(',')).filter(|item| !item.is_empty());
-        items
-            .map(|item| item.parse().map_err(|error: T::Err| Error::invalid(name, error.to_string()).within("query")))
-            .collect()
+        let lists: Vec<_> = self.pairs().filter(|(given, _)| given.split('[').next() == Some(name)).collect();
+        let items = lists.iter().flat_map(|(_, list)| list.split(',')).filter(|item| !item.is_empty());
+        items.map(|item| item.parse().map_err(|error| invalid_in_query(name, error))).collect()
     }
+
+    fn pairs(&self) -> url::form_urlencoded::Parse<'_> {
+        url::form_urlencoded::parse(self.request.query_string().as_bytes())
+    }
+}
+
+fn invalid_in_query(name: &str, cause: impl Display) -> Error {
+    Error::invalid(name, cause.to_string()).within("query")
 }

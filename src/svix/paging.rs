@@ -8,7 +8,7 @@ use super::{
     call::Call,
     reply::{CallResult, Reply},
 };
-use crate::{api::query::either, model::error::Result};
+use crate::model::{error::Result, parse::query::either};
 
 const DEFAULT_LIMIT: usize = 50;
 const MAX_LIMIT: usize = 250;

@@ -81,11 +81,10 @@ pub async fn list(mut context: PageContext) -> PageResult {
     let access = context.access().await?;
     let hooks = labels::list(&access).await?;
     context.form = with_hook_id(&context.form, &hooks);
-    let (form, listed) =
-        match async { deliveries::list(&access, context.params().deliveries()?, context.paging()?).await }.await {
-            Ok(listed) => (context.form.clone(), Some(listed)),
-            Err(error) => (context.form.refused(error)?, None),
-        };
+    let (form, listed) = match async { deliveries::list(&access, context.params()?, context.paging()?).await }.await {
+        Ok(listed) => (context.form.clone(), Some(listed)),
+        Err(error) => (context.form.refused(error)?, None),
+    };
     let names: Vec<String> = hooks.iter().map(|hook| format!("{:.80}", label_text(hook))).collect();
     let choices: Vec<_> = [("", "Any")]
         .into_iter()

@@ -14,6 +14,7 @@ use maud::{Markup, html};
 
 use self::search::{Found, chosen_hook, read};
 use crate::{
+    api::query::{EventFilters, PageOptions},
     console::{
         context::{PAGE_SIZE, PageContext},
         error::PageResult,
@@ -34,7 +35,8 @@ const TAIL_WAIT: Duration = Duration::from_secs(25);
 const FILTERS: [&str; 6] = ["type", "entityId", "source", "since", "until", "includeSuborgs"];
 
 fn query(context: &PageContext) -> Result<PullQuery> {
-    Ok(PullQuery { limit: PAGE_SIZE, wait: Duration::ZERO, descending: true, ..context.params_with_times()?.pull()? })
+    let filters: EventFilters = context.params()?;
+    Ok(PullQuery { limit: PAGE_SIZE, descending: true, ..filters.with(PageOptions::default()) })
 }
 
 fn has_filters(form: &Form) -> bool {
