@@ -23,15 +23,14 @@ use super::{
 
 pub const ADMIN_TOKEN: &str = "the-admin-token-of-the-tests";
 pub const SECRET_KEY: &str = "a secret key of more than thirty-two characters";
+const INHERITED_VARIABLES: [&str; 3] = ["LD_LIBRARY_PATH", "PATH", "TMPDIR"];
 
-/// The binary, with nothing inherited that could configure it.
+/// The binary, with nothing inherited that could configure it. That is quicker too: a debug build takes long to check
+/// many variables for misspellings, and longer to print the backtraces that `RUST_BACKTRACE` asks for.
 pub fn hooklog() -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_hooklog"));
-    for (name, _) in std::env::vars().filter(|(name, _)| {
-        name.starts_with("HOOKLOG_") || name.starts_with("OTEL_") || name.eq_ignore_ascii_case("https_proxy")
-    }) {
-        command.env_remove(name);
-    }
+    let inherited = std::env::vars_os().filter(|(name, _)| INHERITED_VARIABLES.iter().any(|kept| name == kept));
+    command.env_clear().envs(inherited);
     command.stdin(Stdio::null());
     command
 }
