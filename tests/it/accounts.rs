@@ -131,6 +131,7 @@ fn a_suspended_org_is_locked_and_its_hooks_rest_but_its_parents_do_not() {
 }
 
 #[test]
+#[ignore = "slow: scripts/slow-tests runs it"]
 fn a_deleted_org_is_gone_at_once_and_its_id_is_reserved() {
     let server = Server::with_acme(&["--purge-schedule", "* * * * * *"]);
     let partner = partner(&server);

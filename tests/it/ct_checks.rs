@@ -57,6 +57,7 @@ fn misbehave_at_random(log: &CtLog, seed: u64) {
 
 /// `CT_SEED` picks the first run, and `CT_RUNS` says how many there are.
 #[test]
+#[ignore = "slow: scripts/slow-tests runs it"]
 fn every_matching_entry_gives_one_event_whatever_the_log_and_the_server_go_through() {
     let number = |name, usual| std::env::var(name).map_or(usual, |text| text.parse().unwrap());
     for seed in (number("CT_SEED", 1)..).take(number("CT_RUNS", 1) as usize) {
@@ -140,6 +141,7 @@ fn a_log_that_rewrites_its_past_is_caught_across_a_restart() {
 }
 
 #[test]
+#[ignore = "slow: scripts/slow-tests runs it"]
 fn a_log_that_stays_smaller_than_it_was_is_plain_to_see() {
     let log = CtLog::new(CtKind::Classic);
     let server = watching(&[&log]);
@@ -150,6 +152,7 @@ fn a_log_that_stays_smaller_than_it_was_is_plain_to_see() {
 }
 
 #[test]
+#[ignore = "slow: scripts/slow-tests runs it"]
 fn issuers_that_hang_hold_the_log_up_once() {
     let log = CtLog::new(CtKind::Tiled);
     let server = watching(&[&log]);
@@ -222,6 +225,7 @@ fn a_position_without_a_tree_head_carries_on_checked() {
 }
 
 #[test]
+#[ignore = "slow: scripts/slow-tests runs it"]
 fn an_entry_that_lacks_a_part_is_read_again_and_in_the_end_taken_as_it_is() {
     let log = CtLog::new(CtKind::Classic);
     let server = watching(&[&log]);
@@ -266,6 +270,7 @@ fn an_entry_that_lacks_a_part_is_read_again_and_in_the_end_taken_as_it_is() {
 }
 
 #[test]
+#[ignore = "slow: scripts/slow-tests runs it"]
 fn a_log_that_serves_nothing_but_empty_entries_is_waited_out() {
     let log = CtLog::new(CtKind::Classic);
     let server = watching(&[&log]);
@@ -279,6 +284,7 @@ fn a_log_that_serves_nothing_but_empty_entries_is_waited_out() {
 }
 
 #[test]
+#[ignore = "slow: scripts/slow-tests runs it"]
 fn a_log_that_allows_one_request_a_second_or_small_ranges_only_is_read() {
     let [limited, slow] = [(); 2].map(|()| CtLog::new(CtKind::Classic));
     let last = Mutex::new(Instant::now());

@@ -59,6 +59,7 @@ fn real_events_fit_the_event_schema() {
 /// Runs the README's commands as they stand. Only the ports differ, and `cargo run` is the binary under test.
 #[test]
 #[cfg(unix)]
+#[ignore = "needs curl: .ci/run installs it"]
 fn the_readmes_walk_through_works_as_written() {
     let readme = project_file("README.md");
     let section = readme.split("\n## ").find(|section| section.starts_with("Walk-through")).unwrap();
@@ -89,6 +90,7 @@ fn the_readmes_walk_through_works_as_written() {
 
 #[test]
 #[cfg(unix)]
+#[ignore = "slow: scripts/slow-tests runs it, with curl"]
 fn each_route_in_the_reference_has_a_curl_example_that_works() {
     let server = Server::with_acme(&[]);
     let receiver = Receiver::always(200);

@@ -89,6 +89,7 @@ fn a_cursor_from_an_empty_log_reports_what_expired_and_a_reader_without_one_has_
 }
 
 #[test]
+#[ignore = "slow: scripts/slow-tests runs it"]
 fn the_purge_removes_every_row_and_ids_carry_on() {
     let mut server = Server::with_acme(&["--retention", "4s", "--purge-schedule", EVERY_SECOND]);
     let receiver = Receiver::always(500);
@@ -121,6 +122,7 @@ fn a_shorter_retention_leaves_older_events_alone() {
 }
 
 #[test]
+#[ignore = "slow: scripts/slow-tests runs it"]
 fn expiry_releases_an_ordered_hook() {
     let server = Server::with_acme(&["--retention", "5s", "--purge-schedule", NEVER]);
     let receiver = Receiver::new(|request| if request.event_id() == 1 { 500 } else { 200 });
@@ -134,6 +136,7 @@ fn expiry_releases_an_ordered_hook() {
 }
 
 #[test]
+#[ignore = "slow: scripts/slow-tests runs it"]
 fn a_mass_expiry_is_purged_while_publishing_goes_on_and_its_space_is_reused() {
     let server = Server::with_acme(&["--retention", "1s", "--purge-schedule", NEVER]);
     wait_for_expiry(&server, "acme", *server.publish_many(20_000).last().unwrap());

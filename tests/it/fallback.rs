@@ -102,6 +102,7 @@ fn a_410_fails_a_standard_hook_at_once_and_the_server_says_so() {
 }
 
 #[test]
+#[ignore = "slow: scripts/slow-tests runs it"]
 fn a_paused_hook_spends_nothing_on_100_000_waiting_events_and_then_drains() {
     let server = Server::with_acme(&[]);
     let receiver = Receiver::always(503);
@@ -127,6 +128,7 @@ fn a_paused_hook_spends_nothing_on_100_000_waiting_events_and_then_drains() {
 }
 
 #[test]
+#[ignore = "slow: scripts/slow-tests runs it"]
 fn a_pause_outlives_a_restart_and_ends_in_failure() {
     let mut server = Server::with_acme(&["--fail-after", "4s"]);
     let (_port, url) = closed_port();

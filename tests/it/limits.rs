@@ -36,6 +36,7 @@ fn sizes_counts_and_depth_are_limited() {
 
 #[test]
 #[cfg(target_os = "linux")]
+#[ignore = "slow: scripts/slow-tests runs it"]
 fn millions_of_tiny_parts_take_no_more_memory_than_their_body() {
     let server = Server::with_acme(&[]);
     let before = server.peak_memory();
@@ -100,6 +101,7 @@ fn an_accounts_streams_and_long_polls_are_capped() {
 }
 
 #[test]
+#[ignore = "slow: scripts/slow-tests runs it"]
 fn a_stream_that_is_not_read_holds_no_growing_buffer_and_loses_nothing() {
     let server = Server::with_acme(&["--send-timeout", "10m"]);
     let mut stream = Stream::open(&server, &format!("{EVENTS}/stream"), "");
@@ -112,6 +114,7 @@ fn a_stream_that_is_not_read_holds_no_growing_buffer_and_loses_nothing() {
 }
 
 #[test]
+#[ignore = "slow: scripts/slow-tests runs it"]
 fn publishers_that_outrun_the_disk_get_503() {
     let server = Server::with_acme(&[]);
     let stall = match server.installation.database_url() {

@@ -146,6 +146,7 @@ fn serve_with_odd_mail_server() -> (Server, Arc<Mutex<Vec<String>>>) {
 }
 
 #[test]
+#[ignore = "slow: scripts/slow-tests runs it"]
 fn an_address_that_is_put_off_is_retried_by_itself_across_a_restart() {
     let (mut server, mails) = serve_with_odd_mail_server();
     raise_alert(&server, "shop", &["greylisted@example.com", "ops@example.com"]);
@@ -159,6 +160,7 @@ fn an_address_that_is_put_off_is_retried_by_itself_across_a_restart() {
 }
 
 #[test]
+#[ignore = "slow: scripts/slow-tests runs it"]
 fn no_reply_makes_a_mail_repeat_without_end_or_holds_back_another_orgs() {
     let (server, mails) = serve_with_odd_mail_server();
     let names = ["hangs", "deferred", "closes", "garbled", "rejected", "latin", "bare", "plain"];

@@ -112,6 +112,7 @@ fn status_by_curl(url: &str) -> Option<u64> {
 }
 
 #[test]
+#[ignore = "needs curl: .ci/run installs it"]
 fn what_curl_reads_is_read() {
     let server = Server::with_acme(&[]);
     let receiver = Receiver::always(200);
@@ -151,6 +152,7 @@ fn a_connection_in_doubt_is_not_reused() {
 }
 
 #[test]
+#[ignore = "slow: scripts/slow-tests runs it"]
 fn only_an_answer_whose_end_is_certain_keeps_its_connection() {
     let server = Server::with_acme(&[]);
     let cases = [

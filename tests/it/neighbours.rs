@@ -15,6 +15,7 @@ pub fn budget(server: &Api, what: &str, resource: &str) -> f64 {
 
 #[test]
 #[cfg(target_os = "linux")]
+#[ignore = "slow: scripts/slow-tests runs it"]
 fn an_account_that_takes_all_it_can_gets_half_of_each_pool_and_all_its_events() {
     let server = Server::with_acme(&["--max-hooks", "10000"]);
     let receiver = Receiver::always(200);
@@ -66,6 +67,7 @@ fn the_manuals_nginx_keeps_unfinished_requests_away_from_the_server() {
 }
 
 #[test]
+#[ignore = "slow: scripts/slow-tests runs it"]
 fn hooks_that_only_wait_leave_their_accounts_memory_to_its_other_hooks() {
     let server = Server::with_acme(&[]);
     let receiver = Receiver::forgetful();
@@ -133,6 +135,7 @@ fn the_rate_limit_counts_an_accounts_keys_together_and_nobody_elses() {
 }
 
 #[test]
+#[ignore = "slow: scripts/slow-tests runs it"]
 fn every_scan_has_a_cap_and_goes_on_from_where_it_ended() {
     let server = Server::with_acme(&[]);
     server.add_org("shop", Some("acme"));
@@ -172,6 +175,7 @@ fn a_list_of_large_hooks_comes_in_short_pages() {
 }
 
 #[test]
+#[ignore = "slow: scripts/slow-tests runs it"]
 fn the_purge_counts_for_many_hooks_with_large_filters_and_large_events() {
     let installation = Installation::new();
     let mut server = installation.serve(&["--retention", "1s", "--purge-schedule", "0 0 29 2 *"]);
@@ -204,6 +208,7 @@ fn a_large_acknowledgement_is_whole_although_it_goes_in_steps() {
 }
 
 #[test]
+#[ignore = "slow, and always on SQLite: cargo test NAME -- --ignored"]
 fn overlapping_reads_do_not_make_the_write_ahead_log_grow_for_ever() {
     let server = Installation::sqlite().serve(&[]);
     server.add_acme();

@@ -130,7 +130,12 @@ fn a_tls_failure_names_its_cause_and_the_remedy() {
             .and_then(|(mut socket, _)| socket.write_all(refusal).and_then(|()| io::copy(&mut socket, &mut io::sink())))
     });
     assert!(outcome(&server, &url, json!({})).contains("does not speak TLS"));
+}
 
+#[test]
+#[ignore = "needs openssl: .ci/run installs it"]
+fn a_receiver_with_only_old_protocols_or_ciphers_is_told_what_to_change() {
+    let server = Server::with_acme(&[]);
     for old in ["-tls1_2 -cipher AES128-SHA", "-tls1 -cipher DEFAULT@SECLEVEL=0"] {
         let receiver = OpensslServer::start(&server, "rsa:2048", old);
         let reason = outcome(&server, &receiver.url, json!({"verifyTls": false}));
@@ -176,6 +181,7 @@ impl OpensslServer {
 }
 
 #[test]
+#[ignore = "needs openssl: .ci/run installs it"]
 fn every_curve_works_on_both_versions_of_tls() {
     let server = Server::with_acme(&[]);
     for curve in ["P-256", "P-384", "P-521"] {
@@ -189,6 +195,7 @@ fn every_curve_works_on_both_versions_of_tls() {
 }
 
 #[test]
+#[ignore = "needs openssl: .ci/run installs it"]
 fn a_receiver_that_renegotiates_for_the_client_certificate_is_told_what_to_change() {
     let server = Server::with_acme(&[]);
     let reason = OpensslServer::start(&server, "rsa:2048", "-tls1_2").outcome_after_typing(&server, "R\n");

@@ -70,6 +70,7 @@ fn plain(numeral: &str) -> String {
 }
 
 #[test]
+#[ignore = "needs python3: .ci/run has it"]
 fn templates_calculate_round_and_compare_as_pythons_decimals_do() {
     let previews = Previews::start();
     for case in cases_from_python(TEMPLATE_CASES) {
@@ -108,6 +109,7 @@ fn assert_filters(server: &Server, pointer: &str, data: &str, conditions: &[(&st
 }
 
 #[test]
+#[ignore = "slow: scripts/slow-tests runs it, with python3"]
 fn filters_compare_as_pythons_decimals_do() {
     let server = Server::with_acme(&[]);
     for case in cases_from_python(FILTER_CASES) {
@@ -210,6 +212,7 @@ fn a_result_that_is_too_long_to_be_exact_is_rounded() {
 }
 
 #[test]
+#[ignore = "slow: scripts/slow-tests runs it"]
 fn long_lists_have_steps_enough_for_calculations_and_comparisons() {
     let previews = Previews::start();
     let ids = |prefix: &str| (0..700).map(|id| format!("{prefix}{id}")).collect::<Vec<_>>();

@@ -17,6 +17,7 @@ pub fn complaint(command: &mut Command) -> String {
 
 #[test]
 #[cfg(target_os = "linux")]
+#[ignore = "needs curl and script: .ci/run has them"]
 fn a_first_start_needs_nothing_and_shows_a_terminal_the_token_once() {
     use std::os::unix::fs::PermissionsExt;
     let installation = Installation::sqlite();
@@ -89,6 +90,7 @@ fn every_flag_of_serve_has_its_environment_variable() {
 }
 
 #[test]
+#[ignore = "slow: scripts/slow-tests runs it"]
 fn either_signal_ends_streams_and_lets_attempts_finish() {
     for signal in ["TERM", "INT"] {
         let mut server = Server::with_acme(&[]);

@@ -13,6 +13,7 @@ fn is_paused(hook: &Value) -> bool {
 }
 
 #[test]
+#[ignore = "slow: scripts/slow-tests runs it"]
 fn what_is_acknowledged_during_a_probe_is_not_pushed() {
     for acknowledgement in [json!({"through": 220}), json!({"ids": (1..=220).collect::<Vec<_>>()})] {
         let server = Server::with_acme(&[]);
@@ -40,6 +41,7 @@ fn what_is_acknowledged_during_a_probe_is_not_pushed() {
 }
 
 #[test]
+#[ignore = "slow: scripts/slow-tests runs it"]
 fn an_acknowledgement_withdraws_earlier_retries_and_replays_but_not_later_ones() {
     let server = Server::with_acme(&[]);
     let receiver = Receiver::always(200);
@@ -64,6 +66,7 @@ fn an_acknowledgement_withdraws_earlier_retries_and_replays_but_not_later_ones()
 }
 
 #[test]
+#[ignore = "slow: scripts/slow-tests runs it"]
 fn a_receiver_that_takes_five_a_second_gets_everything_in_two_requests_an_event() {
     let server = Server::with_acme(&[]);
     let receivers =
@@ -120,6 +123,7 @@ fn a_hook_sends_again_when_retry_after_has_passed() {
 }
 
 #[test]
+#[ignore = "slow: scripts/slow-tests runs it"]
 fn bad_events_use_up_their_own_retries_and_hold_back_no_others() {
     for status in [502, 503] {
         let server = Server::with_acme(&["--fail-after", "1h"]);
@@ -138,6 +142,7 @@ fn bad_events_use_up_their_own_retries_and_hold_back_no_others() {
 }
 
 #[test]
+#[ignore = "slow: scripts/slow-tests runs it"]
 fn a_pause_that_bad_events_caused_ends_for_rare_matches_and_for_a_replay() {
     let server = Server::with_acme(&[]);
     let receiver = Receiver::new(|request| if request.json()["data"]["k"] == "bad" { 502 } else { 200 });
@@ -201,6 +206,7 @@ fn a_late_answer_from_the_old_destination_changes_nothing() {
 /// It counts what the database reads, which tells the same as a stopwatch and does not depend on the machine.
 #[test]
 #[cfg(target_os = "linux")]
+#[ignore = "slow: scripts/slow-tests runs it"]
 fn an_ordered_hook_does_not_wade_through_100_000_waiting_retries() {
     for are_replayed in [false, true] {
         let mut server = Server::with_acme(&[]);
@@ -257,6 +263,7 @@ fn stop_refusing(installation: &Installation, name: &str) {
 }
 
 #[test]
+#[ignore = "slow: scripts/slow-tests runs it"]
 fn outcomes_that_the_database_refuses_stop_only_their_hook_and_are_never_dropped() {
     let server = Server::with_acme(&[]);
     let receiver = Receiver::always(200);

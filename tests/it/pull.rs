@@ -141,6 +141,7 @@ fn a_long_poll_waits_for_a_matching_event() {
 }
 
 #[test]
+#[ignore = "slow: scripts/slow-tests runs it"]
 fn a_stream_starts_at_the_end_or_resumes() {
     let server = Server::with_acme(&[]);
     let path = format!("{EVENTS}/stream");

@@ -69,6 +69,7 @@ fn an_ordered_hook_outlives_one_bad_event_and_fails_if_the_next_fails_too() {
 
 #[test]
 #[cfg(target_os = "linux")]
+#[ignore = "slow: scripts/slow-tests runs it"]
 fn running_out_of_file_descriptors_uses_no_retry() {
     let server = Server::with_acme(&["--fail-after", "0s"]);
     let receiver = Receiver::new(|_| Answer::with(200, "Connection: close\r\n", ""));

@@ -77,6 +77,7 @@ fn every_way_to_publish_counts_and_nothing_of_the_data_is_kept() {
 }
 
 #[test]
+#[ignore = "slow: scripts/slow-tests runs it"]
 fn an_org_keeps_its_last_hundred_for_as_long_as_its_events() {
     let mut server = Server::with_acme(&["--purge-schedule", "* * * * * *"]);
     let junk = |server: &Server, number| {

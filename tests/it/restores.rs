@@ -7,6 +7,7 @@ use crate::{backup::run, cluster::nodes, operation::complaint, support::*};
 const EVENTS: &str = "/v1/org/acme/events";
 
 #[test]
+#[ignore = "slow: scripts/slow-tests runs it"]
 fn gaps_in_the_ids_throw_off_no_page_and_no_figure() {
     let mut server = Server::with_acme(&[]);
     let receiver = Receiver::new(|_| Answer::with(429, "Retry-After: 3600\r\n", ""));

@@ -63,6 +63,7 @@ fn tree(random: &mut StdRng, depth: usize, value: Value) -> Value {
 }
 
 #[test]
+#[ignore = "slow: scripts/slow-tests runs it"]
 fn a_recursive_schema_gives_the_right_answer_or_names_a_limit() {
     let server = with_capped_memory(&[]);
     let mut decided = 0;

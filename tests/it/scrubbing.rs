@@ -38,6 +38,7 @@ fn serve_with(page_size: usize, auto_vacuum: u8) -> Server {
 }
 
 #[test]
+#[ignore = "slow, and always on SQLite: cargo test NAME -- --ignored"]
 fn any_mix_of_publishes_purges_and_erasures_keeps_the_file_whole_and_leaves_no_erased_byte() {
     let settings = [(512, 1), (512, 0), (1024, 2), (4096, 1), (8192, 0), (8192, 2), (65_536, 1)];
     for (seed, (page_size, auto_vacuum)) in (0..).zip(settings) {

@@ -44,6 +44,7 @@ fn one_node_changes_its_key_in_one_restart_and_keeps_its_hooks_and_links() {
 }
 
 #[test]
+#[ignore = "slow: scripts/slow-tests runs it"]
 fn a_kill_in_the_middle_of_resealing_loses_nothing() {
     let mut server = Server::with_acme(&[]);
     let installation = server.installation.clone();

@@ -61,6 +61,7 @@ fn waiting_events_keep_their_types_and_suborgs_across_a_restart() {
 }
 
 #[test]
+#[ignore = "slow: scripts/slow-tests runs it"]
 fn an_endpoint_misses_exactly_what_is_sent_while_it_is_disabled_however_often_that_is() {
     let server = Server::start(&["--svix-api"]);
     let receiver = Receiver::new(|_| Answer::Hold);

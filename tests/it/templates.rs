@@ -93,6 +93,7 @@ fn a_preview_is_what_would_be_sent_and_sends_nothing() {
 
 #[test]
 #[cfg(target_os = "linux")]
+#[ignore = "slow: scripts/slow-tests runs it"]
 fn a_template_that_loops_or_grows_is_refused_or_fails_within_little_memory() {
     let server = Server::with_acme(&[]);
     let receiver = Receiver::always(200);

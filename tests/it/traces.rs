@@ -80,6 +80,7 @@ fn a_publish_and_its_retried_delivery_are_one_trace_across_a_restart() {
 }
 
 #[test]
+#[ignore = "slow: scripts/slow-tests runs it"]
 fn a_collector_that_hangs_holds_up_neither_publishing_nor_delivery_nor_a_stop() {
     let collector = Receiver::new(|_| Answer::Hold);
     let receiver = Receiver::forgetful();

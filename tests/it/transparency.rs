@@ -186,6 +186,7 @@ fn malformed_certificates_match_too() {
 }
 
 #[test]
+#[ignore = "slow: scripts/slow-tests runs it"]
 fn short_answers_errors_and_nonsense_lose_and_repeat_nothing() {
     for log in KINDS.map(CtLog::new) {
         let server = watching(&[&log]);
@@ -231,6 +232,7 @@ fn a_tree_that_shrinks_and_a_partial_tile_that_vanishes_are_waited_out() {
 }
 
 #[test]
+#[ignore = "slow: scripts/slow-tests runs it"]
 fn an_unparsable_certificate_or_an_issuer_that_is_away_does_not_stall_the_log() {
     for log in KINDS.map(CtLog::new) {
         let server = watching(&[&log]);
@@ -263,6 +265,7 @@ fn one_logs_trouble_holds_up_no_other_and_shows_as_lag() {
 }
 
 #[test]
+#[ignore = "slow: scripts/slow-tests runs it"]
 fn a_kill_in_mid_batch_neither_skips_nor_repeats() {
     for log in KINDS.map(CtLog::new) {
         let mut server = watching(&[&log]);

@@ -147,6 +147,7 @@ fn deliveries(server: &Server, hook: &Hook, status: &str) -> BTreeSet<i64> {
 }
 
 #[test]
+#[ignore = "slow: scripts/slow-tests runs it"]
 fn nothing_is_lost_to_kill_9() {
     let kills = setting("CRASH_KILLS", 10);
     let seed = setting("CRASH_SEED", 1);

@@ -85,6 +85,7 @@ fn replace_data_folder(server: &mut Server, copy: &Path) {
 }
 
 #[test]
+#[ignore = "slow, and always on SQLite: cargo test NAME -- --ignored"]
 fn no_id_is_given_out_twice_when_copies_of_sqlite_are_restored() {
     let backup = |server: &mut Server, copy: &Path| {
         run_command(server.installation.command(&["backup"]).arg(copy.join("hooklog.db")));

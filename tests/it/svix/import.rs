@@ -134,6 +134,7 @@ fn an_import_says_what_stops_it_and_what_it_leaves_out() {
 }
 
 #[test]
+#[ignore = "slow: scripts/slow-tests runs it"]
 fn an_import_from_another_hooklog_that_is_cut_short_doubles_nothing() {
     let count: i64 = std::env::var("IMPORTED_APPLICATIONS").map_or(300, |count| count.parse().unwrap());
     let source = server_with_shop();

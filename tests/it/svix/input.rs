@@ -54,6 +54,7 @@ fn routes_of_the_hosted_service_say_so() {
 }
 
 #[test]
+#[ignore = "slow: scripts/slow-tests runs it"]
 fn no_odd_value_in_any_place_gets_a_5xx() {
     const MEMBERS: &str = "name uid metadata throttleRate url description eventTypes channels secret headers eventType \
         eventId payload application transformationsParams schemas featureFlag since until key gracePeriodSeconds \

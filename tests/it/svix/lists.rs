@@ -61,6 +61,7 @@ fn an_iterator_outlives_its_item() {
 }
 
 #[test]
+#[ignore = "slow: scripts/slow-tests runs it"]
 fn filters_find_rare_items_in_a_long_log() {
     let server = server_with_shop();
     let receiver = Receiver::new(|request| if request.body == "{}" { 200 } else { 404 });
