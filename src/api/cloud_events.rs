@@ -151,7 +151,7 @@ fn new_event<'a>(org: &'a str, parts: &'a Parts) -> NewEvent<'a> {
         entity_id: parts.entity_id.as_deref(),
         idempotency_key: Some(parts.idempotency_key.clone()),
         cloud_event: parts.attributes.as_deref(),
-        message: None,
+        options: Default::default(),
     }
 }
 

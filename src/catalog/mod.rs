@@ -214,27 +214,8 @@ mod tests {
     };
 
     fn account(key: i64, parent: i64) -> Arc<Account> {
-        let org = Org {
-            key: OrgKey(key),
-            id: key.to_string(),
-            name: None,
-            status: OrgStatus::Active,
-            status_by_admin: false,
-            parent: Some(Parent {
-                key: OrgKey(parent),
-                id: parent.to_string(),
-                status: OrgStatus::Active,
-                retention: None,
-            }),
-            retention: None,
-            allow_suborgs: false,
-            domains: Vec::new(),
-            alert_emails: Vec::new(),
-            auto_enable: Vec::new(),
-            metadata: Default::default(),
-            svix: None,
-            created_on: Timestamp(0),
-        };
+        let parent = Parent { key: OrgKey(parent), id: parent.to_string(), status: OrgStatus::Active, retention: None };
+        let org = Org::new(OrgKey(key), key.to_string(), Some(parent), Timestamp(0));
         Arc::new(Account { org, opt_ins: ["x".repeat(1 << 20)].into() })
     }
 

@@ -107,6 +107,10 @@ fn is_about_one_item(error: &anyhow::Error) -> bool {
     matches!(status_of(error), Some(404 | 409 | 413 | 422))
 }
 
+fn through_svix_api(remote: Remote) -> Remote {
+    remote.through("/api/v1/", "Svix's API")
+}
+
 impl ImportSvix {
     pub async fn run(self) -> anyhow::Result<()> {
         let url = ServerUrl::http(&with_default_scheme(&self.from)).map_err(|error| anyhow!("--from: {error}"))?;
@@ -119,8 +123,8 @@ impl ImportSvix {
         let output = Output { json: self.remote.json };
         let import = Import {
             source_mark: hex::encode(&Sha256::digest(format!("import\0{}", token.trim()))[..8]),
-            source: Remote::new(url, &token, format!("the token in {TOKEN_VARIABLE}"), output)?.through_svix_api(),
-            target: (!self.dry_run).then(|| self.remote.connect()).transpose()?.map(Remote::through_svix_api),
+            source: through_svix_api(Remote::new(url, &token, format!("the token in {TOKEN_VARIABLE}"), output)?),
+            target: (!self.dry_run).then(|| self.remote.connect()).transpose()?.map(through_svix_api),
             output,
             progress: ProgressBar::new_spinner(),
             counts: RefCell::default(),

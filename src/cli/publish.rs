@@ -41,7 +41,8 @@ const BATCH_BYTES: usize = 4 << 20;
 const MAX_BATCH_DELAY: Duration = Duration::from_millis(200);
 /// An event that has all of these was read from a log.
 const SET_BY_THE_SERVER: [&str; 3] = ["id", "createdOn", "expiresOn"];
-const SVIX_ONLY: [&str; 2] = ["channels", "tags"];
+/// A stored event may have these, but the API's requests cannot.
+const LABELS: [&str; 2] = ["channels", "tags"];
 
 #[derive(Args)]
 pub struct Publish {
@@ -184,7 +185,7 @@ impl Batcher {
         let is_from_a_log = members::named(json, &SET_BY_THE_SERVER).len() == SET_BY_THE_SERVER.len();
         members::try_for_each(json, |name, value| {
             let is_read_only =
-                is_from_a_log && (SET_BY_THE_SERVER.contains(&name.as_str()) || SVIX_ONLY.contains(&name.as_str()));
+                is_from_a_log && (SET_BY_THE_SERVER.contains(&name.as_str()) || LABELS.contains(&name.as_str()));
             if !is_read_only && members.insert(name.clone(), value).is_some() {
                 return Err(Error::invalid(name, "this member is given twice; keep one"));
             }

@@ -94,8 +94,9 @@ pub struct Remote {
     pub token: String,
     token_source: String,
     url: ServerUrl,
-    /// `/v1/`, or `/api/v1/` for Svix's API.
+    /// The path below which the API answers, and its name in messages.
     root: &'static str,
+    product: &'static str,
     client: Client,
 }
 
@@ -152,11 +153,11 @@ impl Remote {
         anyhow::ensure!(!token.trim().contains(char::is_control), "the token holds a line break or control character");
         let outbound = Arc::new(Outbound::new(OutboundConfig::default(), usize::MAX)?);
         let client = Client::new(Route::of_operator(outbound, url.origin.clone()));
-        Ok(Self { output, token: token.trim().into(), token_source, url, root: "/v1/", client })
+        Ok(Self { output, token: token.trim().into(), token_source, url, root: "/v1/", product: "hooklog", client })
     }
 
-    pub fn through_svix_api(self) -> Self {
-        Self { root: "/api/v1/", ..self }
+    pub fn through(self, root: &'static str, product: &'static str) -> Self {
+        Self { root, product, ..self }
     }
 
     /// `path` is relative to the API's root.
@@ -192,7 +193,7 @@ impl Remote {
         }
         let (message, param) = error_parts(&response.body);
         let foreign =
-            || format!("{} answered HTTP {}, and not as {} would", self.url.shown, response.status, self.product());
+            || format!("{} answered HTTP {}, and not as {} would", self.url.shown, response.status, self.product);
         Err(Refused {
             ending: Ending::Status(response.status),
             param,
@@ -205,17 +206,12 @@ impl Remote {
         })
     }
 
-    fn product(&self) -> &'static str {
-        if self.root == "/v1/" { "hooklog" } else { "Svix's API" }
-    }
-
-    /// A `Value` has doubles for fractions. What prints a user's numbers asks for `Members`.
     pub async fn call<T: DeserializeOwned>(&self, method: Method, path: &str, body: String) -> anyhow::Result<T> {
         let bytes = self.send(method, path, body.into()).await?;
         let answer: Value = serde_json::from_slice(&bytes)
             .ok()
             .filter(Value::is_object)
-            .with_context(|| format!("{} does not answer as {} would", self.url.shown, self.product()))?;
+            .with_context(|| format!("{} does not answer as {} would", self.url.shown, self.product))?;
         for warning in answer["warnings"].as_array().into_iter().flatten() {
             self.output.warn(warning["message"].as_str().unwrap_or_default());
         }

@@ -62,9 +62,8 @@ impl Credentials {
     /// The fields by their API names, with their secrets. Use it only to find out which are set or have changed.
     pub fn api_fields(&self, settings: &Settings) -> Value {
         let Self { secret, previous: _, headers, basic, secret_url, oauth2, client_certificate, aws } = self;
-        let mut fields = json!(settings);
+        let mut fields = json!(settings.clone().shown());
         fields["destination"] = json!([settings.destination, basic, secret_url]);
-        fields["svix"].take();
         fields["uid"] = json!(settings.uid());
         fields["secret"] = json!(secret);
         fields["headers"] = json!(headers);

@@ -24,8 +24,7 @@ use crate::{
         ids::{LogKey, OrgKey},
         metadata::Metadata,
         org::{ID_RULE, Org, OrgStatus, Parent, domain::Domain, email::Email, is_org_id, key::Scope},
-        parse::input::{ReadOnly, check_range, check_text, nullable, patch},
-        svix::{SvixFields, SvixOrgChange},
+        parse::input::{Amendment, ReadOnly, check_range, check_text, nullable, patch},
         time::Timestamp,
     },
     store::{Db, OrgHealth, Store},
@@ -72,7 +71,9 @@ pub struct OrgChange {
     #[serde(default, deserialize_with = "nullable")]
     pub metadata: Option<Option<Metadata>>,
     #[serde(skip)]
-    pub svix: Option<SvixOrgChange>,
+    pub uid: Option<Option<String>>,
+    #[serde(skip)]
+    pub amendment: Option<Amendment<Org>>,
     /// Answers with a `read` and `manage` key that replaces the one last generated this way.
     generate_api_credentials: Option<bool>,
     /// Ignored.
@@ -267,22 +268,7 @@ pub async fn create(app: &App, manager: OrgManager, mut change: OrgChange) -> Re
         if reserved || db.org_by_id(&id)?.is_some() || (parent.is_none() && db.org_by_id_or_uid(&id)?.is_some()) {
             return Err(Code::AlreadyExists.with_message(format!("the id {id} is taken; choose another")).at("id"));
         }
-        let mut org = Org {
-            key: OrgKey(db.next_key()?),
-            id,
-            name: None,
-            status: OrgStatus::Active,
-            status_by_admin: false,
-            parent,
-            allow_suborgs: false,
-            domains: Vec::new(),
-            retention: None,
-            alert_emails: Vec::new(),
-            auto_enable: Vec::new(),
-            metadata: Metadata::default(),
-            svix: change.svix.as_ref().map(|_| SvixFields { behaves_as_in_svix: true, ..SvixFields::default() }),
-            created_on: change.svix.as_ref().and_then(|svix| svix.created_on).unwrap_or_else(now),
-        };
+        let mut org = Org::new(OrgKey(db.next_key()?), id, parent, now());
         apply_fields(db, manager, &mut org, &mut change)?;
         db.insert_org(&org)?;
         let warnings = enable_types(db, &org, &[], &change)?.0.into_iter().chain(no_mail).collect();
@@ -300,8 +286,7 @@ pub async fn update(
     id: String,
     mut change: OrgChange,
 ) -> Result<(OrgView, Vec<Warning>)> {
-    let has_new_uid = change.svix.as_ref().is_some_and(|svix| svix.uid.is_some());
-    let affects_publishing = change.retention_seconds.is_some() || has_new_uid;
+    let affects_publishing = change.retention_seconds.is_some() || change.uid.is_some();
     let no_mail = change.mail_warning(&app.options);
     let update = move |db: &mut Db, audit: &mut Audit| {
         let former = manager.find(db, &id)?;
@@ -377,7 +362,14 @@ fn apply_fields(db: &mut Db, manager: OrgManager, org: &mut Org, change: &mut Or
     check_text("name", org.name.as_deref().unwrap_or_default(), 1024)?;
 
     patch(&mut org.metadata, change.metadata.take(), Metadata::default());
-    apply_svix_fields(db, org, change.svix.take())?;
+    if let Some(uid) = change.uid.take() {
+        uid.iter().try_for_each(|uid| check_uid_is_free(db, org, uid))?;
+        org.set_uid(uid);
+    }
+    if let Some(amend) = change.amendment.take() {
+        amend(org);
+    }
+    org.note_change(now());
 
     patch(&mut org.allow_suborgs, change.allow_suborgs, false);
     if org.allow_suborgs && org.parent.is_some() {
@@ -436,18 +428,11 @@ fn apply_fields(db: &mut Db, manager: OrgManager, org: &mut Org, change: &mut Or
     Ok(())
 }
 
-fn apply_svix_fields(db: &mut Db, org: &mut Org, change: Option<SvixOrgChange>) -> Result<()> {
-    if let Some(SvixOrgChange { uid, created_on: _ }) = change {
-        if let Some(uid) = uid.iter().flatten().next()
-            && db.org_by_id_or_uid(uid)?.is_some_and(|other| other.key != org.key)
-        {
-            let message = format!("another application already has {uid} as its uid or id");
-            return Err(Code::AlreadyExists.with_message(message).at("uid"));
-        }
-        let svix = org.svix.get_or_insert_default();
-        patch(&mut svix.uid, uid.map(Some), None);
+fn check_uid_is_free(db: &mut Db, org: &Org, uid: &str) -> Result<()> {
+    if db.org_by_id_or_uid(uid)?.is_some_and(|other| other.key != org.key) {
+        let message = format!("another application already has {uid} as its uid or id");
+        return Err(Code::AlreadyExists.with_message(message).at("uid"));
     }
-    org.svix.iter_mut().for_each(|svix| svix.updated_on = now());
     Ok(())
 }
 

@@ -21,10 +21,7 @@ use crate::{
         metadata::Metadata,
         org::{Account, Org},
         parse::{input::nullable, server_url::ServerUrl},
-        svix::{
-            SvixOrgChange,
-            ids::{ApplicationId, Ksuid},
-        },
+        svix::ids::{ApplicationId, Ksuid},
         time::Timestamp,
     },
     ops::{
@@ -98,7 +95,7 @@ impl ApplicationIn {
         self.uid.as_ref()?.as_ref().map(|Name(uid)| uid.as_str())
     }
 
-    fn into_change(self, created_on: Option<Timestamp>) -> Result<OrgChange> {
+    fn into_change(self) -> Result<OrgChange> {
         if self.name.as_ref().is_some_and(|name| name.as_ref().is_none_or(String::is_empty)) {
             return Err(Error::invalid("name", "an application's `name` cannot be empty"));
         }
@@ -108,8 +105,9 @@ impl ApplicationIn {
             return Err(Error::invalid("throttleRate", message));
         }
         let mut change = OrgChange::default();
-        (change.name, change.metadata) = (self.name, self.metadata);
-        change.svix = Some(SvixOrgChange { uid, created_on });
+        change.name = self.name;
+        change.metadata = self.metadata;
+        change.uid = uid;
         Ok(change)
     }
 }
@@ -125,7 +123,12 @@ pub async fn insert(
     created_on: Option<Timestamp>,
     given: ApplicationIn,
 ) -> Result<Arc<Account>> {
-    let mut change = given.whole()?.into_change(created_on)?;
+    let mut change = given.whole()?.into_change()?;
+    change.amendment = Some(Box::new(move |org| {
+        org.svix.get_or_insert_default().behaves_as_in_svix = true;
+        // An imported application keeps its time of creation.
+        org.created_on = created_on.unwrap_or(org.created_on);
+    }));
     change.id = Some(id.clone());
     orgs::create(&call.app, admin.into(), change).await?;
     call.cached_account(&id).await?.ok_or_else(|| not_found("application"))
@@ -136,7 +139,10 @@ async fn insert_new(call: &Call, admin: &Admin, given: ApplicationIn) -> Result<
 }
 
 pub async fn update(call: &Call, admin: &Admin, org: &Org, given: ApplicationIn) -> Result<Arc<Account>> {
-    orgs::update(&call.app, admin.into(), org.id.clone(), given.into_change(None)?).await?;
+    let mut change = given.into_change()?;
+    // From now on, the org keeps the time of its last change.
+    change.amendment = Some(Box::new(|org| _ = org.svix.get_or_insert_default()));
+    orgs::update(&call.app, admin.into(), org.id.clone(), change).await?;
     find(call, &org.id).await
 }
 

@@ -1,6 +1,9 @@
 //! Repeats the answer to a POST that has the same token, URL and `Idempotency-Key` as an earlier one.
 
 use futures_util::future::LocalBoxFuture;
+use std::time::Duration;
+
+use base64::{Engine, engine::general_purpose::STANDARD_NO_PAD};
 use sha2::{Digest, Sha256};
 
 use super::{
@@ -10,13 +13,20 @@ use super::{
 use crate::{
     api::events::key_header,
     model::error::{Code, Result},
-    ops::{events::publish::SVIX_KEY_LIFE, submissions::Submission},
+    ops::submissions::Submission,
     telemetry::error_log,
 };
 
 pub type Handler = for<'a> fn(&'a Call) -> LocalBoxFuture<'a, CallResult>;
 
-pub fn key(call: &Call) -> Result<Option<&str>> {
+pub const KEY_LIFE: Duration = Duration::from_hours(12);
+
+/// The key that a message is stored under. A hash keeps these short, and apart from those of hooklog's own API.
+pub fn key_of_message(call: &Call) -> Result<Option<String>> {
+    Ok(key(call)?.map(|key| format!("svix:{}", STANDARD_NO_PAD.encode(&Sha256::digest(key)[..18]))))
+}
+
+fn key(call: &Call) -> Result<Option<&str>> {
     Ok(key_header(&call.request).map_err(|error| error.within("header"))?.filter(|key| !key.is_empty()))
 }
 
@@ -34,7 +44,7 @@ pub async fn once(call: &Call, handler: Handler) -> CallResult {
     }
     let answer = handler(call).await;
     let finished = match answer.as_ref().ok().filter(|reply| reply.is_success()) {
-        Some(reply) => submission.keep_response(&call.app.node, reply, SVIX_KEY_LIFE).await,
+        Some(reply) => submission.keep_response(&call.app.node, reply, KEY_LIFE).await,
         None => submission.release().await,
     };
     // The request has been handled, so its caller gets that answer all the same.

@@ -22,7 +22,6 @@ use crate::{
             profile::{COMMON_HEADERS, DELIVERY_SIGNATURE_HEADER, Format, HeaderContent},
         },
         ids::{DeliveryId, PublicId},
-        svix::ids::MessageId,
         time::Timestamp,
     },
     template::{Marking, Renderer},
@@ -78,8 +77,8 @@ pub struct Writer {
     hook_id: String,
     format: Format,
     keys: Keys,
-    /// The signed id is the message's, which is the same at every endpoint, and not the delivery's.
-    signs_message_id: bool,
+    /// Without it, the signed id is the delivery's.
+    own_signed_id: Option<fn(&Event) -> String>,
     template: Option<Renderer>,
 }
 
@@ -89,7 +88,7 @@ impl Writer {
             hook_id: hook_id.to_string(),
             format: settings.format.clone(),
             keys,
-            signs_message_id: settings.is_svix_endpoint(),
+            own_signed_id: settings.own_signed_id(),
             template: settings.template.as_ref().map(|template| Renderer::new(template, marking)).transpose()?,
         })
     }
@@ -142,8 +141,8 @@ impl Writer {
         let Sending { event, time, .. } = sending;
         let delivery = sending.delivery.0.to_string();
         let unix_time = time.unix_seconds().to_string();
-        let message_id = self.signs_message_id.then(|| MessageId::of(event).to_string());
-        let signed_id = message_id.as_ref().unwrap_or(&delivery);
+        let own_id = self.own_signed_id.map(|id_of| id_of(event));
+        let signed_id = own_id.as_ref().unwrap_or(&delivery);
         let value = |fact| -> Option<Cow<'a, str>> {
             Some(match fact {
                 HeaderContent::Fixed(text) => text.into(),

@@ -137,8 +137,8 @@ async fn preview(context: &PageContext, access: &Access<Manage>, kind: &Kind) ->
 pub async fn add(context: PageContext) -> PageResult {
     let access = context.access().await?;
     let mut form = editor::blank();
-    if access.org().is_svix_application() {
-        form = form.with("profile", "svix");
+    if let Some(profile) = access.org().usual_profile() {
+        form = form.with("profile", profile.to_string());
     }
     if wants_saving(&context) {
         // Starting earlier is a replay.

@@ -143,16 +143,6 @@ impl Default for Settings {
 }
 
 impl Settings {
-    pub fn uid(&self) -> Option<&str> {
-        self.svix.as_ref()?.uid.as_deref()
-    }
-
-    /// Such a hook names a request by its message's id, misses events while it is disabled, and leaves `hooklog.*` out
-    /// of `*`.
-    pub fn is_svix_endpoint(&self) -> bool {
-        self.format.profile == Profile::Svix && self.svix.as_ref().is_some_and(|svix| svix.behaves_as_in_svix)
-    }
-
     pub fn criteria(&self) -> Criteria<'_> {
         Criteria {
             event_types: &self.event_types,

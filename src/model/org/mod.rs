@@ -66,17 +66,42 @@ pub struct Org {
 }
 
 impl Org {
-    pub fn uid(&self) -> Option<&str> {
-        self.svix.as_ref()?.uid.as_deref()
+    pub fn new(key: OrgKey, id: String, parent: Option<Parent>, created_on: Timestamp) -> Self {
+        Self {
+            key,
+            id,
+            name: None,
+            status: OrgStatus::Active,
+            status_by_admin: false,
+            parent,
+            allow_suborgs: false,
+            domains: Vec::new(),
+            retention: None,
+            alert_emails: Vec::new(),
+            auto_enable: Vec::new(),
+            metadata: Metadata::default(),
+            svix: None,
+            created_on,
+        }
     }
 
-    pub fn is_svix_application(&self) -> bool {
-        self.svix.as_ref().is_some_and(|svix| svix.behaves_as_in_svix)
+    pub fn without_lists(&self) -> Self {
+        Self {
+            id: self.id.clone(),
+            name: self.name.clone(),
+            parent: self.parent.clone(),
+            domains: Vec::new(),
+            alert_emails: Vec::new(),
+            auto_enable: Vec::new(),
+            metadata: Metadata::default(),
+            svix: self.svix.clone(),
+            ..*self
+        }
     }
 
     /// Whether the type is enabled without an opt-in, and so cannot be disabled.
     pub fn always_takes(&self, type_name: &str) -> bool {
-        type_name == event_type::TEST || (self.is_svix_application() && !event_type::is_built_in(type_name))
+        type_name == event_type::TEST || (self.takes_every_type() && !event_type::is_built_in(type_name))
     }
 
     pub fn log(&self) -> LogKey {

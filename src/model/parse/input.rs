@@ -23,6 +23,9 @@ pub fn patch<T>(field: &mut T, change: Option<Option<T>>, default: T) {
     }
 }
 
+/// The part of an update that no request can express. The code that makes the update sets it.
+pub type Amendment<T> = Box<dyn FnOnce(&mut T) + Send>;
+
 /// A field that is accepted and ignored, so that a client can post back what it has read.
 #[derive(Default, Deserialize, ToSchema)]
 #[schema(value_type = Value)]

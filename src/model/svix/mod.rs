@@ -1,14 +1,12 @@
 //! What is stored for Svix's API and has no counterpart in hooklog's own. The routes are in `crate::svix`.
 
+mod behaviour;
 pub mod ids;
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-use super::{
-    ids::{IdRange, PublicId},
-    time::Timestamp,
-};
+use super::{ids::IdRange, time::Timestamp};
 
 /// The part of an org or a hook that only Svix's API sets.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -26,23 +24,6 @@ pub struct SvixFields {
     /// Only format 3 wrote this. It is read into the hook's earlier selections.
     #[serde(skip_serializing)]
     pub missed: Vec<IdRange>,
-}
-
-/// A change to the `SvixFields` of an org.
-#[derive(Default)]
-pub struct SvixOrgChange {
-    pub uid: Option<Option<String>>,
-    /// An imported application keeps its time of creation.
-    pub created_on: Option<Timestamp>,
-}
-
-/// A change to the `SvixFields` of a hook.
-#[derive(Default)]
-pub struct SvixHookChange {
-    pub uid: Option<Option<String>>,
-    pub imported_from: Option<String>,
-    /// On creation: the hook's id and its time of creation, which make up the endpoint's id.
-    pub identity: Option<(PublicId, Timestamp)>,
 }
 
 /// The part of an event type that only Svix's API sets.

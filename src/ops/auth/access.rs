@@ -85,18 +85,7 @@ impl<S> Access<S> {
 
     /// Drops the org's domains and enabled types, so that a request that stays open does not keep them in memory.
     pub fn without_lists(self) -> Self {
-        let Org { id, name, parent, svix, .. } = self.org();
-        let org = Org {
-            id: id.clone(),
-            name: name.clone(),
-            parent: parent.clone(),
-            domains: Vec::new(),
-            alert_emails: Vec::new(),
-            auto_enable: Vec::new(),
-            metadata: Default::default(),
-            svix: svix.clone(),
-            ..*self.org()
-        };
+        let org = self.org().without_lists();
         Self { account: Arc::new(Account { org, opt_ins: Default::default() }), ..self }
     }
 }

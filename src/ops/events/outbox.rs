@@ -187,7 +187,7 @@ async fn prepare(app: &App, types: &Types, row: &OutboxRow) -> Result<Entry> {
         entity_id: entity_id.as_deref(),
         idempotency_key: row.idempotency_key.clone(),
         cloud_event: None,
-        message: None,
+        options: Default::default(),
     };
     entry(&app.options, types, &account, &event)
 }

@@ -8,7 +8,6 @@ use std::{
     time::{Duration, Instant},
 };
 
-use base64::{Engine, engine::general_purpose::STANDARD_NO_PAD};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use sha2::{Digest, Sha256};
@@ -47,7 +46,6 @@ use crate::{
 const BYTES_BETWEEN_YIELDS: usize = 256 << 10;
 /// An unknown type is compared with this many registered ones on each side of it in the alphabet.
 const NEIGHBOURS_COMPARED: usize = 12;
-pub const SVIX_KEY_LIFE: Duration = Duration::from_hours(12);
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
@@ -73,12 +71,17 @@ pub struct NewEvent<'a> {
     #[schema(value_type = Option<Object>)]
     pub cloud_event: Option<&'a RawValue>,
     #[serde(skip)]
-    pub message: Option<SvixMessage>,
+    pub options: EventOptions,
 }
 
-/// Marks an event as a message of Svix's API. Its type then needs no registering and no opt-in, its `entityId` must be
-/// unique, and its idempotency key holds for 12 hours, whatever the content.
-pub struct SvixMessage {
+/// What the code that publishes an event can choose, and a request cannot.
+#[derive(Default)]
+pub struct EventOptions {
+    /// The type needs no registering either.
+    pub needs_no_opt_in: bool,
+    pub has_unique_entity: bool,
+    /// The idempotency key holds for this long, whatever the content.
+    pub key_life: Option<Duration>,
     pub channels: Vec<String>,
     pub tags: Vec<String>,
     /// It can only shorten the retention of the org.
@@ -285,35 +288,34 @@ pub(in crate::ops) fn entry(
             field.clone_from(given);
         }
     }
-    if let Some(message) = &event.message {
-        draft.channels.clone_from(&message.channels);
-        draft.tags.clone_from(&message.tags);
-        draft.retention = draft.retention.min(message.retention.unwrap_or(Duration::MAX));
-    }
+    let options = &event.options;
+    draft.channels.clone_from(&options.channels);
+    draft.tags.clone_from(&options.tags);
+    draft.retention = draft.retention.min(options.retention.unwrap_or(Duration::MAX));
     let idempotency = event.idempotency_key.as_ref().map(|key| idempotency(key, event, &draft)).transpose()?;
-    let intent = match intent(types, account, &draft, event.message.is_some()) {
+    let intent = match intent(types, account, &draft, !options.needs_no_opt_in) {
         Ok(intent) => intent,
         Err(refusal) if idempotency.is_some() => Intent::Refuse(Box::new(refusal)),
         Err(refusal) => return Err(refusal),
     };
     let mut entry = Entry::new(draft, idempotency, intent);
-    entry.has_unique_entity = event.message.is_some();
+    entry.has_unique_entity = options.has_unique_entity;
     Ok(entry)
 }
 
-fn intent(types: &Types, account: &Account, draft: &Draft, is_message: bool) -> Result<Intent> {
+fn intent(types: &Types, account: &Account, draft: &Draft, needs_opt_in: bool) -> Result<Intent> {
     let name = &draft.type_name;
     if event_type::is_reserved(name) {
         return Err(Code::ReservedEventType.with_message("only the server publishes `hooklog.*` events").at("type"));
     }
     let known = types.get(name);
-    if known.is_none() && !is_message {
+    if known.is_none() && needs_opt_in {
         return Err(unknown_type(types, name));
     }
     if !is_type_name(name) {
         return Err(Error::invalid("type", format!("{} is not a type name; use {NAME_RULE}", quoted(name))));
     }
-    if let Some(reason) = account.skips(name).filter(|reason| !is_message || *reason == SkipReason::Dormant) {
+    if let Some(reason) = account.skips(name).filter(|reason| needs_opt_in || *reason == SkipReason::Dormant) {
         return Ok(Intent::Skip(reason));
     }
     if let Some(schema) = known.and_then(KnownType::schema) {
@@ -342,10 +344,8 @@ fn neighbours<'a>(types: &'a Types, name: &str) -> impl Iterator<Item = &'a Stri
 }
 
 fn idempotency(key: &str, event: &NewEvent<'_>, draft: &Draft) -> Result<Idempotency> {
-    if event.message.is_some() {
-        // A hash keeps these keys short, and apart from those of hooklog's own API.
-        let key = format!("svix:{}", STANDARD_NO_PAD.encode(&Sha256::digest(key)[..18]));
-        return Ok(Idempotency { key, content_hash: [0; 32], life: Some(SVIX_KEY_LIFE) });
+    if let Some(life) = event.options.key_life {
+        return Ok(Idempotency { key: key.to_owned(), content_hash: [0; 32], life: Some(life) });
     }
     check_text("idempotencyKey", key, 255)?;
     if key.is_empty() {

@@ -80,7 +80,7 @@ pub fn opt_in_warnings(
         );
         Some(Warning { code: NOT_ENABLED, message })
     };
-    let is_checked = |pattern: &&Pattern| !(account.org.is_svix_application() && pattern.as_str() == "*");
+    let is_checked = |pattern: &&Pattern| !(account.org.takes_every_type() && pattern.as_str() == "*");
     let is_just_enabled = |pattern: &&Pattern| just_enabled.iter().any(|name| name == pattern.as_str());
     let checked = patterns.iter().filter(is_checked).filter(|pattern| !is_just_enabled(pattern));
     checked.take(MAX_PATTERNS_CHECKED).filter_map(warning).collect()

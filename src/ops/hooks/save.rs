@@ -14,7 +14,7 @@ use crate::{
     model::{
         error::{Code, Error, Result, Warning},
         event::event_type,
-        hook::{Hook, HookState, HookStatus, Settings, profile::Profile, selection::SelectionHistory},
+        hook::{Hook, HookState, HookStatus, Settings, selection::SelectionHistory},
         ids::{EVENT_ID_LIMIT, HookKey, PublicId},
         parse::input::check_range,
     },
@@ -38,17 +38,13 @@ pub async fn create(app: &App, access: &Access<Manage>, change: HookChange) -> R
 pub async fn insert(app: &App, access: &Access<Manage>, change: HookChange) -> Result<(Hook, String, Vec<Warning>)> {
     let hook_type = change.hook_type.unwrap_or_default();
     let start_after = change.start_after;
-    let identity = change.svix.as_ref().and_then(|svix| svix.identity);
+    let identity = change.identity;
     let status = new_status(HookStatus::Enabled, &change)?;
     start_after.map(|id| check_range("startAfter", id, 0..=EVENT_ID_LIMIT)).transpose()?;
     let mut settings = Settings::default();
     let mut credentials = Credentials::default();
     let mut warnings = change.apply(hook_type, &mut settings, &mut credentials)?;
-    // A hook that an application's customer adds in the portal is an endpoint too.
-    if identity.is_some() || (access.org().is_svix_application() && settings.format.profile == Profile::Svix) {
-        let svix = settings.svix.get_or_insert_default();
-        (svix.behaves_as_in_svix, svix.updated_on) = (true, now());
-    }
+    settings.note_creation(access.org(), now());
     Addresses::of(&settings, &credentials)?.check(&Addresses::NONE, &app.node.outbound)?;
     warnings.extend(check_sendable(&app.node.outbound, hook_type, &settings, &credentials)?);
 
@@ -154,7 +150,7 @@ pub async fn update_with(
             let head = db.head(hook.log)?;
             hook.keep_selection(&former.settings, head, db.oldest_id(hook.log, head)?)?;
         }
-        hook.settings.svix.iter_mut().for_each(|svix| svix.updated_on = now());
+        hook.settings.note_change(now());
         check_uid_is_free(db, &hook)?;
         db.update_hook(&mut hook)?;
         if let Some(former_fields) = former_fields {

@@ -128,7 +128,7 @@ fn view_with(vault: &Vault, hook: Hook, unpurged: usize) -> Result<HookView> {
         public_key: SigningMaterial::of(&secret, &hook.settings.format)?.public_key(),
         secret: None,
         uid: hook.settings.uid().map(Into::into),
-        settings: Settings { svix: None, ..hook.settings },
+        settings: hook.settings.shown(),
         health: HealthView {
             position,
             paused_until: health.resumes_on(now()),

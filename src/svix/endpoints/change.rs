@@ -11,12 +11,13 @@ use crate::{
         error::{Error, Result},
         event::pattern::Pattern,
         hook::{Hook, HookStatus, secret::ED25519_PREFIX},
+        ids::PublicId,
         metadata::Metadata,
         parse::{
-            input::{self, check_text, nullable},
+            input::{self, check_text, nullable, patch},
             server_url::ServerUrl,
         },
-        svix::{SvixHookChange, ids::EndpointId},
+        svix::ids::EndpointId,
         time::Timestamp,
     },
     ops::{
@@ -105,8 +106,13 @@ impl EndpointIn {
         Err(Error::invalid("eventTypes", format!("register these event types first: {}", missing.join(", "))))
     }
 
-    /// `fields` has any further fields of the hook, and `rules` are those of its filter.
-    fn into_change(self, mut fields: Value, mut rules: Map<String, Value>) -> Result<HookChange> {
+    /// `fields` has any further fields of the hook, and `rules` are those of its filter. A new endpoint has an `identity`.
+    fn into_change(
+        self,
+        mut fields: Value,
+        mut rules: Map<String, Value>,
+        identity: Option<(PublicId, Timestamp)>,
+    ) -> Result<HookChange> {
         if let Some(url) = self.url {
             fields["destination"] = url.into();
         }
@@ -144,11 +150,14 @@ impl EndpointIn {
             fields["secret"] = with_prefix(secret).into();
         }
         let mut change: HookChange = input::read(&fields)?;
-        change.svix = Some(SvixHookChange {
-            uid: uid_change::<EndpointId>(self.uid)?,
-            imported_from: self.imported_from,
-            identity: None,
-        });
+        let uid = uid_change::<EndpointId>(self.uid)?;
+        change.identity = identity;
+        change.amendment = Some(Box::new(move |settings| {
+            let svix = settings.svix.get_or_insert_default();
+            patch(&mut svix.uid, uid.map(Some), None);
+            svix.imported_from = self.imported_from.or(svix.imported_from.take());
+            svix.behaves_as_in_svix |= identity.is_some();
+        }));
         Ok(change)
     }
 
@@ -174,8 +183,7 @@ pub async fn insert(
     let is_ed25519 = given.secret.as_ref().is_some_and(|secret| secret.starts_with(ED25519_PREFIX));
     let signing = if is_ed25519 { "ed25519" } else { "hmac" };
     let fields = json!({"profile": "svix", "timeoutSeconds": TIMEOUT_SECONDS, "signing": signing});
-    let mut change = given.whole()?.into_change(fields, Map::new())?;
-    change.svix.iter_mut().for_each(|svix| svix.identity = Some((id.hook(), created_on)));
+    let change = given.whole()?.into_change(fields, Map::new(), Some((id.hook(), created_on)))?;
     Ok(hooks::insert(&call.app, access, change).await?.0)
 }
 
@@ -205,7 +213,7 @@ pub async fn update(call: &Call, access: &Access<Manage>, hook: &Hook, mut given
         {
             *url = removing_password(url);
         }
-        given.into_change(json!({}), filter_rules(hook))
+        given.into_change(json!({}), filter_rules(hook), None)
     };
     Ok(hooks::update_with(&call.app, access, hook.id, make_change).await?.0)
 }

@@ -22,7 +22,7 @@ use crate::{
     ops::{
         auth::access::{Access, Publish},
         events::{
-            publish::{NewEvent, PublishResult, Published, SvixMessage, publish},
+            publish::{EventOptions, NewEvent, PublishResult, Published, publish},
             pull, rejections,
         },
     },
@@ -175,13 +175,16 @@ async fn send(call: &Call, access: &Access<Publish>, message: &MessageIn<'_>, pa
         source: None,
         api_version: None,
         entity_id: entity_id.as_deref(),
-        idempotency_key: idempotency::key(call)?.map(Into::into),
+        idempotency_key: idempotency::key_of_message(call)?,
         cloud_event: None,
-        message: Some(SvixMessage {
+        options: EventOptions {
+            needs_no_opt_in: true,
+            has_unique_entity: true,
+            key_life: Some(idempotency::KEY_LIFE),
             channels: channels.clone().unwrap_or_default(),
             tags: tags.clone().unwrap_or_default(),
             retention: message.retention()?,
-        }),
+        },
     };
     let published = publish(&call.app, &call.caller, &[event], traceparent(&call.request), |_, error| error).await?;
     let [Published { result, id: Some(id), created_on: Some(timestamp), .. }] = published[..] else {

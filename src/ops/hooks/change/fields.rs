@@ -20,13 +20,13 @@ use crate::{
             retry::{Decimal, RetryOn, SuccessOn},
             template::Template,
         },
-        ids::EventId,
+        ids::{EventId, PublicId},
         metadata::Metadata,
         parse::{
-            input::{Object, ReadOnly, check_range, check_text, nullable, patch},
+            input::{Amendment, Object, ReadOnly, check_range, check_text, nullable, patch},
             pem,
         },
-        svix::SvixHookChange,
+        time::Timestamp,
     },
 };
 
@@ -117,8 +117,11 @@ pub struct HookChange {
     ordered: Option<Option<bool>>,
     #[serde(default, deserialize_with = "nullable")]
     metadata: Option<Option<Metadata>>,
+    /// On creation: the hook's id and time of creation, if the caller has chosen them.
     #[serde(skip)]
-    pub svix: Option<SvixHookChange>,
+    pub identity: Option<(PublicId, Timestamp)>,
+    #[serde(skip)]
+    pub amendment: Option<Amendment<Settings>>,
     #[serde(default, rename = "uid")]
     _uid: ReadOnly,
     #[serde(default, rename = "id")]
@@ -159,10 +162,8 @@ impl HookChange {
         patch(&mut settings.name, self.name.map(Some), None);
         check_text("name", settings.name.as_deref().unwrap_or_default(), 1024)?;
         patch(&mut settings.metadata, self.metadata, defaults.metadata);
-        if let Some(change) = self.svix {
-            let svix = settings.svix.get_or_insert_default();
-            patch(&mut svix.uid, change.uid.map(Some), None);
-            svix.imported_from = change.imported_from.or(svix.imported_from.take());
+        if let Some(amend) = self.amendment {
+            amend(settings);
         }
         patch(&mut settings.include_suborgs, self.include_suborgs, defaults.include_suborgs);
         patch(&mut settings.filter, self.filter.map(Some), None);
