@@ -3,16 +3,13 @@
 
 use std::sync::Arc;
 
-use actix_web::{FromRequest, HttpRequest, dev::Payload, http::header::AUTHORIZATION};
+use actix_web::{FromRequest, HttpMessage, HttpRequest, dev::Payload, http::header::AUTHORIZATION};
 use base64::{Engine, engine::general_purpose::STANDARD_PAD_INDIFFERENT};
 use futures_util::future::LocalBoxFuture;
 
-use super::{
-    State,
-    accounting::{charge, charge_to},
-    query,
-};
+use super::{State, query};
 use crate::{
+    budget::Budget,
     model::{
         error::{Error, Result},
         org::key::TokenHash,
@@ -35,6 +32,26 @@ pub fn token(request: &HttpRequest) -> Option<TokenHash> {
 
 pub fn app(request: &HttpRequest) -> Result<&Arc<App>> {
     request.app_data::<State>().map(|state| &state.0).ok_or_else(|| Error::internal("the server's state is missing"))
+}
+
+/// Charges the request to the caller's account, or refuses it if the account is over a limit.
+pub async fn charge(request: &HttpRequest, app: &App, caller: &Caller) -> Result<()> {
+    let own = app.budget_of(caller).await?;
+    if let Some(budget) = &own {
+        app.check_rate(budget)?;
+        request.extensions_mut().insert(budget.open_request()?);
+    }
+    charge_to(request, own.unwrap_or_else(|| app.node.budgets.of_operator()));
+    Ok(())
+}
+
+pub fn charge_to(request: &HttpRequest, budget: Budget) {
+    request.extensions_mut().insert(budget);
+}
+
+/// Returns `None` until the caller is authenticated.
+pub fn charged_budget(request: &HttpRequest) -> Option<Budget> {
+    request.extensions().get().cloned()
 }
 
 fn extract<T: 'static>(

@@ -17,7 +17,7 @@ use flate2::read::{MultiGzDecoder, ZlibDecoder};
 use futures_util::StreamExt;
 use serde::de::DeserializeOwned;
 
-use super::{accounting::charged_budget, auth};
+use super::auth::{self, charged_budget};
 use crate::{
     budget::{LARGE_BYTES, Upload},
     model::{

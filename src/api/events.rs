@@ -1,17 +1,18 @@
 //! Publishing and pulling events.
 
-use actix_web::{HttpRequest, HttpResponse, http::header::ContentType};
+use actix_web::{HttpMessage, HttpRequest, HttpResponse, http::header::ContentType};
 use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::{
-    ApiResult, State, accounting,
+    ApiResult, State,
     answer::{json, many},
     batch,
     body::{Body, SizeLimit},
     query::{EventFilters, PageOptions, params},
 };
 use crate::{
+    budget::OpenRequest,
     log::Subject,
     model::{
         error::{Code, Error, Result},
@@ -197,7 +198,8 @@ pub async fn erase_events(app: State, access: Access<Erase>, body: Body) -> ApiR
 pub fn page_query(request: &HttpRequest) -> Result<PullQuery> {
     let query = params::<EventFilters>(request)?.with(params(request)?);
     if query.waits() {
-        accounting::count_as_reader(request);
+        // A long-poll counts as a reader instead.
+        request.extensions_mut().remove::<OpenRequest>();
     }
     Ok(query)
 }

@@ -1,6 +1,5 @@
 //! The HTTP API. A handler extracts, calls one operation and answers.
 
-pub mod accounting;
 mod answer;
 pub mod auth;
 mod batch;

@@ -12,7 +12,6 @@ use super::{
     query::{EventFilters, PageOptions, params},
 };
 use crate::{
-    budget::Resource,
     model::error::Error,
     ops::{
         auth::access::{Access, Read},
@@ -45,7 +44,7 @@ pub async fn stream_events(app: State, access: Access<Read>, request: HttpReques
     // The next page is read only after the previous one has been written, so a stalled client holds one page.
     // The first frame has no data, so a browser shows nothing, but it reconnects from that id.
     let opening = [format!("event: start\nid: {start}\n\n").as_bytes(), &frames(first)].concat();
-    let opening = stream::iter([follower.budget().count(Resource::Answers, opening.into())]);
+    let opening = stream::iter([follower.budget().count_answer(opening.into())]);
     let body = opening.chain(stream::unfold(follower, next_frames)).map(Ok::<Bytes, Infallible>);
     let mut response = HttpResponse::Ok();
     response.content_type("text/event-stream; charset=utf-8").insert_header((CACHE_CONTROL, "no-cache"));
@@ -58,7 +57,7 @@ async fn next_frames(mut follower: Follower) -> Option<(Bytes, Follower)> {
     loop {
         match follower.next(heartbeat_at).await.ok()?.map(frames) {
             Some(frames) if frames.is_empty() => {}
-            Some(frames) => return Some((follower.budget().count(Resource::Answers, frames), follower)),
+            Some(frames) => return Some((follower.budget().count_answer(frames), follower)),
             None => return (!follower.server_is_stopping()).then_some((HEARTBEAT.into(), follower)),
         }
     }

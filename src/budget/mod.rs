@@ -6,8 +6,11 @@
 //!
 //! Work on shared threads needs a `Turn`. An account has only a few turns at once, and while other accounts are active
 //! it gets only a share of their time.
+//!
+//! Other code names no resource. It uses the calls of `clients.rs` for the API, and of `hooks.rs` for pushing.
 
 mod clients;
+mod hooks;
 mod meter;
 mod reservation;
 mod turns;
@@ -26,18 +29,19 @@ use strum::{EnumCount, VariantArray};
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, SemaphorePermit};
 
 pub use self::{
-    clients::{OpenRequest, Upload},
+    clients::{OpenRequest, Reader, Upload},
+    hooks::HookBudget,
     reservation::Reservation,
     turns::Turn,
 };
 use self::{meter::Meter, reservation::Counted};
 use crate::{
-    model::ids::{EventId, LogKey},
+    model::ids::{EventId, LogKey, OrgKey},
     telemetry::metrics::{BudgetMetrics, Metrics},
 };
 
 /// The memory that is counted for each request to a receiver, on top of its size.
-pub const REQUEST_BYTES: usize = 16 << 10;
+const REQUEST_BYTES: usize = 16 << 10;
 /// From this size on, a value is counted, shared between hooks, and processed off the shared threads.
 pub const LARGE_BYTES: usize = 32 << 10;
 
@@ -48,7 +52,7 @@ const OPERATOR: LogKey = LogKey(0);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, EnumCount, VariantArray, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
-pub enum Resource {
+enum Resource {
     /// Requests to receivers, and their outcomes until they are recorded.
     Requests,
     /// Events that hooks have read, and the bodies made from them.
@@ -97,11 +101,14 @@ struct Pool {
     metrics: BudgetMetrics,
 }
 
-struct Node {
+/// What all accounts of a node have in common.
+struct Common {
     pools: [Pool; Resource::COUNT],
     /// While others are active, an account gets a quarter of the cores, and at least half of one.
     cores_for_one: f64,
     turns_at_once: usize,
+    readers_of_one_org: usize,
+    open_readers: Mutex<HashMap<OrgKey, usize>>,
     /// One account's long work runs on half the cores at most, which also bounds the memory that its templates take.
     long_work_at_once: usize,
     started: Instant,
@@ -111,7 +118,7 @@ struct Node {
 }
 
 pub struct Budgets {
-    node: Arc<Node>,
+    common: Arc<Common>,
     accounts: RwLock<HashMap<LogKey, Budget>>,
 }
 
@@ -123,16 +130,18 @@ impl Budgets {
             released: Notify::new(),
             metrics: metrics.of_budget(Resource::VARIANTS[index].into()),
         };
-        let node = Node {
+        let common = Common {
             pools: std::array::from_fn(pool),
             cores_for_one: (limits.cores as f64 / 4.0).max(0.5),
             turns_at_once: limits.turns_at_once,
+            readers_of_one_org: limits.readers,
+            open_readers: Mutex::default(),
             long_work_at_once: limits.cores.div_ceil(2),
             started: Instant::now(),
             last_active: AtomicI64::new(OPERATOR.0),
             contended_until: AtomicU64::new(0),
         };
-        Self { node: Arc::new(node), accounts: RwLock::default() }
+        Self { common: Arc::new(common), accounts: RwLock::default() }
     }
 
     /// A top-level org shares its budget with its sub-orgs.
@@ -140,7 +149,7 @@ impl Budgets {
         if let Some(budget) = self.accounts.read().get(&account) {
             return budget.clone();
         }
-        self.accounts.write().entry(account).or_insert_with(|| Budget::new(account, self.node.clone())).clone()
+        self.accounts.write().entry(account).or_insert_with(|| Budget::new(account, self.common.clone())).clone()
     }
 
     pub fn of_operator(&self) -> Budget {
@@ -149,11 +158,15 @@ impl Budgets {
 
     /// The most streams and long-polls that all accounts together can have open.
     pub fn max_readers(&self) -> usize {
-        self.node.pools[Resource::Readers as usize].capacity
+        self.common.pools[Resource::Readers as usize].capacity
+    }
+
+    pub fn open_readers(&self) -> usize {
+        self.common.open_readers.lock().values().sum()
     }
 
     pub fn update_metrics(&self) {
-        for pool in &self.node.pools {
+        for pool in &self.common.pools {
             pool.metrics.used.set(pool.used.load(SeqCst) as f64 / pool.capacity.max(1) as f64);
         }
     }
@@ -169,7 +182,7 @@ struct Share {
 
 struct BudgetState {
     key: LogKey,
-    node: Arc<Node>,
+    common: Arc<Common>,
     shares: [Share; Resource::COUNT],
     turns: Arc<Semaphore>,
     long_work: Arc<Semaphore>,
@@ -181,69 +194,72 @@ struct BudgetState {
 }
 
 #[derive(Clone)]
-pub struct Budget(Arc<BudgetState>);
+pub struct Budget {
+    state: Arc<BudgetState>,
+}
 
 impl Budget {
-    fn new(key: LogKey, node: Arc<Node>) -> Self {
+    fn new(key: LogKey, common: Arc<Common>) -> Self {
         let share = |_| Share { held: AtomicUsize::new(0), waiters: AtomicUsize::new(0), queue: Semaphore::new(1) };
-        Self(Arc::new(BudgetState {
+        let state = BudgetState {
             key,
             shares: std::array::from_fn(share),
-            turns: Arc::new(Semaphore::new(node.turns_at_once)),
-            long_work: Arc::new(Semaphore::new(node.long_work_at_once)),
+            turns: Arc::new(Semaphore::new(common.turns_at_once)),
+            long_work: Arc::new(Semaphore::new(common.long_work_at_once)),
             lookups: Arc::new(Semaphore::new(LOOKUPS_AT_ONCE)),
             claims: Semaphore::new(CLAIMS_AT_ONCE),
             time: Meter::default(),
             api_requests: Meter::default(),
             large_events: Mutex::default(),
-            node,
-        }))
+            common,
+        };
+        Self { state: Arc::new(state) }
     }
 
     fn parts(&self, resource: Resource) -> (&Pool, &Share) {
-        (&self.0.node.pools[resource as usize], &self.0.shares[resource as usize])
+        (&self.state.common.pools[resource as usize], &self.state.shares[resource as usize])
     }
 
-    pub fn held(&self, resource: Resource) -> usize {
+    fn held(&self, resource: Resource) -> usize {
         self.parts(resource).1.held.load(SeqCst)
     }
 
-    pub fn has_room(&self, resource: Resource) -> bool {
+    fn has_room(&self, resource: Resource) -> bool {
         self.held(resource) == 0 || self.has_room_to_spare(resource, 0)
     }
 
     /// Whether the account would still have room if the pool had `spare` less free.
-    pub fn has_room_to_spare(&self, resource: Resource, spare: usize) -> bool {
+    fn has_room_to_spare(&self, resource: Resource, spare: usize) -> bool {
         let (pool, _) = self.parts(resource);
         pool.used.load(SeqCst) + self.held(resource) + spare < pool.capacity
     }
 
     /// Whether the account is near its limit, and so should hold no more than it needs.
-    pub fn is_short_of(&self, resource: Resource) -> bool {
+    fn is_short_of(&self, resource: Resource) -> bool {
         !self.has_room_to_spare(resource, 2 * self.held(resource))
     }
 
-    pub fn has_waiters(&self, resource: Resource) -> bool {
+    fn has_waiters(&self, resource: Resource) -> bool {
         self.parts(resource).1.waiters.load(SeqCst) > 0
     }
 
     /// Limits name lookups, because each keeps a thread until the resolver gives up, even after its request has.
     pub async fn lookup_permit(&self) -> Option<OwnedSemaphorePermit> {
-        self.0.lookups.clone().acquire_owned().await.ok()
+        self.state.lookups.clone().acquire_owned().await.ok()
     }
 
     /// Limits how many of the account's hooks join one batch of claims or releases.
     pub async fn claim_permit(&self) -> Option<SemaphorePermit<'_>> {
-        self.0.claims.acquire().await.ok()
+        self.state.claims.acquire().await.ok()
     }
 
     /// Counts an API request against the rate limit, which allows a burst of one second's requests.
     pub fn admits_request(&self, per_second: u32) -> bool {
-        let now = self.0.node.started.elapsed();
+        let now = self.state.common.started.elapsed();
         let cost = Duration::from_secs(1) / per_second;
-        let is_within = self.0.api_requests.wait(Duration::from_secs(1) - cost, now).is_zero();
+        let is_within = self.state.api_requests.wait(Duration::from_secs(1) - cost, now).is_zero();
         if is_within {
-            self.0.api_requests.spend(cost, now);
+            self.state.api_requests.spend(cost, now);
         }
         is_within
     }

@@ -24,8 +24,8 @@ async fn an_account_gets_half_of_what_others_leave_and_waits_in_order_for_more()
     let mut held = take_all(&loud);
     assert_eq!((held.len(), take_all(&quiet).len()), (24, 12));
 
-    let mut first = Box::pin(loud.turn(Resource::Events));
-    let mut second = Box::pin(loud.turn(Resource::Events));
+    let mut first = Box::pin(loud.turn_for(Resource::Events));
+    let mut second = Box::pin(loud.turn_for(Resource::Events));
     assert!((&mut first).now_or_never().is_none() && (&mut second).now_or_never().is_none());
     assert!(loud.try_turn(Resource::Answers).is_some(), "another resource is not held up");
     held.pop();
@@ -70,11 +70,11 @@ async fn an_accounts_long_work_leaves_half_the_cores_to_others() {
     let (finish, finished) = std::sync::mpsc::channel();
     let mut first = Box::pin(loud.work(move || finished.recv().unwrap()));
     assert!((&mut first).now_or_never().is_none());
-    assert_eq!(loud.0.long_work.available_permits(), 0);
+    assert_eq!(loud.state.long_work.available_permits(), 0);
     assert_eq!(quiet.work(|| 1).await.unwrap(), 1);
 
     drop(first);
-    assert_eq!(loud.0.long_work.available_permits(), 0, "work that nobody awaits still runs");
+    assert_eq!(loud.state.long_work.available_permits(), 0, "work that nobody awaits still runs");
     finish.send(()).unwrap();
     assert_eq!(loud.work(|| 2).await.unwrap(), 2);
 }

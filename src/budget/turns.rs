@@ -11,7 +11,7 @@ use tokio::{
     sync::OwnedSemaphorePermit,
 };
 
-use super::{Budget, Node, OPERATOR, Resource, Share};
+use super::{Budget, Common, OPERATOR, Resource, Share};
 use crate::{
     model::error::{Code, Error, Result},
     telemetry::metrics::BudgetMetrics,
@@ -37,32 +37,37 @@ pub(super) fn too_many_uploads() -> Error {
 /// A permit to do one piece of work on a shared thread.
 pub struct Turn {
     /// This resource had room when the turn was given.
-    pub resource: Resource,
+    pub(super) resource: Resource,
     _permit: OwnedSemaphorePermit,
 }
 
 impl Budget {
     /// Whether work that needs no turn may run now, without overtaking work that waits for one.
-    pub fn may_proceed(&self, resource: Resource) -> bool {
+    pub(super) fn may_proceed(&self, resource: Resource) -> bool {
         self.has_room(resource) && !self.has_waiters(resource) && self.time_owed().is_zero()
     }
 
-    pub fn try_turn(&self, resource: Resource) -> Option<Turn> {
-        let permit = self.may_proceed(resource).then(|| self.0.turns.clone().try_acquire_owned())?;
+    pub(super) fn try_turn(&self, resource: Resource) -> Option<Turn> {
+        let permit = self.may_proceed(resource).then(|| self.state.turns.clone().try_acquire_owned())?;
         Some(Turn { resource, _permit: permit.ok()? })
     }
 
-    /// Waits until there is room in the resource, the account is within its share of time, and one of its turns is free.
-    pub async fn turn(&self, resource: Resource) -> Turn {
+    /// Waits until the account is within its share of time, and one of its turns is free.
+    pub async fn turn(&self) -> Turn {
+        self.turn_for(Resource::Time).await
+    }
+
+    /// Like `turn`, and waits for room in the resource too.
+    pub(super) async fn turn_for(&self, resource: Resource) -> Turn {
         match self.try_turn(resource) {
             Some(turn) => turn,
             None => Box::pin(self.queue_for_turn(resource)).await,
         }
     }
 
-    /// Like `turn`, for a client's request, which is refused after `max_wait`.
-    pub async fn turn_within(&self, resource: Resource, max_wait: Duration) -> Result<Turn> {
-        tokio::time::timeout(max_wait, self.turn(resource)).await.map_err(|_| match resource {
+    /// Like `turn_for`, for a client's request, which is refused after `max_wait`.
+    pub(super) async fn turn_within(&self, resource: Resource, max_wait: Duration) -> Result<Turn> {
+        tokio::time::timeout(max_wait, self.turn_for(resource)).await.map_err(|_| match resource {
             Resource::Uploads if !self.has_room(resource) => too_many_uploads(),
             Resource::Uploads => Code::Overloaded.with_message(SHARE_USED_UP),
             _ if !self.has_room(resource) => {
@@ -84,7 +89,7 @@ impl Budget {
                 released.await;
                 continue;
             }
-            let permit = self.0.turns.clone().acquire_owned().await.expect("the semaphore is never closed");
+            let permit = self.state.turns.clone().acquire_owned().await.expect("the semaphore is never closed");
             // The turn that has just ended may have used up the room or the time.
             let owed = self.time_owed();
             if owed.is_zero() && self.has_room(resource) {
@@ -97,27 +102,28 @@ impl Budget {
 
     /// Marks the account as active, and charges it for time on a shared thread.
     pub fn spend(&self, time: Duration) {
-        let node = &self.0.node;
-        let key = self.0.key;
+        let common = &self.state.common;
+        let key = self.state.key;
         if key == OPERATOR {
             return;
         }
-        let now = node.started.elapsed();
-        let last = node.last_active.load(SeqCst);
+        let now = common.started.elapsed();
+        let last = common.last_active.load(SeqCst);
         if last != key.0 {
-            node.last_active.store(key.0, SeqCst);
-            node.contended_until
+            common.last_active.store(key.0, SeqCst);
+            common
+                .contended_until
                 .store(if last == OPERATOR.0 { 0 } else { (now + ACTIVE_FOR).as_millis() as u64 }, SeqCst);
         }
-        if !time.is_zero() && node.is_contended(now) {
-            self.0.time.spend(time.div_f64(node.cores_for_one), now);
+        if !time.is_zero() && common.is_contended(now) {
+            self.state.time.spend(time.div_f64(common.cores_for_one), now);
         }
     }
 
-    pub fn time_owed(&self) -> Duration {
-        let node = &self.0.node;
-        let now = self.0.node.started.elapsed();
-        if node.is_contended(now) { self.0.time.wait(TIME_CREDIT, now) } else { Duration::ZERO }
+    pub(super) fn time_owed(&self) -> Duration {
+        let common = &self.state.common;
+        let now = self.state.common.started.elapsed();
+        if common.is_contended(now) { self.state.time.wait(TIME_CREDIT, now) } else { Duration::ZERO }
     }
 
     /// Runs a query, and counts its time.
@@ -128,53 +134,56 @@ impl Budget {
         result
     }
 
+    /// Runs `work` on this thread, and counts its time.
+    pub fn timed<T>(&self, work: impl FnOnce() -> T) -> T {
+        let started = Instant::now();
+        let result = work();
+        self.spend(started.elapsed());
+        result
+    }
+
     /// Runs a future, and counts the time for which it holds the thread.
     pub async fn metered<F: Future>(&self, future: F) -> F::Output {
         let mut future = pin!(future);
-        let poll = |context: &mut std::task::Context<'_>| {
-            let started = Instant::now();
-            let result = future.as_mut().poll(context);
-            self.spend(started.elapsed());
-            result
-        };
-        std::future::poll_fn(poll).await
+        std::future::poll_fn(|context| self.timed(|| future.as_mut().poll(context))).await
     }
 
     /// Runs long work on a thread of its own, and counts its time. The caller holds a turn.
     pub async fn work<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> Result<T> {
         let budget = self.clone();
-        let permit = self.0.long_work.clone().acquire_owned().await.map_err(Error::internal)?;
+        let permit = self.state.long_work.clone().acquire_owned().await.map_err(Error::internal)?;
         let timed = move || {
-            let started = Instant::now();
-            let result = work();
-            budget.spend(started.elapsed());
-            drop(permit);
-            result
+            let _permit = permit;
+            budget.timed(work)
         };
         WORK_THREADS.spawn_blocking(timed).await.map_err(Error::internal)
     }
 }
 
-impl Node {
+impl Common {
     fn is_contended(&self, now: Duration) -> bool {
         (now.as_millis() as u64) < self.contended_until.load(SeqCst)
     }
 }
 
-struct Waiting<'a>(&'a Share, &'a BudgetMetrics);
+/// Counts one waiter, until this is dropped.
+struct Waiting<'a> {
+    share: &'a Share,
+    metrics: &'a BudgetMetrics,
+}
 
 impl<'a> Waiting<'a> {
     fn begin(share: &'a Share, metrics: &'a BudgetMetrics) -> Self {
         share.waiters.fetch_add(1, SeqCst);
         metrics.waiting.inc();
         metrics.waits.inc();
-        Self(share, metrics)
+        Self { share, metrics }
     }
 }
 
 impl Drop for Waiting<'_> {
     fn drop(&mut self) {
-        self.0.waiters.fetch_sub(1, SeqCst);
-        self.1.waiting.dec();
+        self.share.waiters.fetch_sub(1, SeqCst);
+        self.metrics.waiting.dec();
     }
 }

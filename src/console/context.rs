@@ -17,8 +17,7 @@ use super::{
 };
 use crate::{
     api::{
-        accounting::charge,
-        auth,
+        auth::{self, charge},
         body::{Body, SizeLimit},
         path_part,
     },

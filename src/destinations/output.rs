@@ -29,9 +29,6 @@ pub trait Output: Send + Sync {
     /// An upper bound on the work of `build`, in bytes that could be copied in the same time.
     fn cost(&self, event: &Event) -> usize;
 
-    /// Whether `build` does more than wrap an event and sign it. Its time then counts against the account.
-    fn reshapes(&self) -> bool;
-
     /// Damages a message for a test ping. It is cut after signing, so it neither parses nor verifies.
     fn corrupt(&self, message: &mut Message<'_>) -> Result<()> {
         message.body.truncate(message.body.len().saturating_sub(2));

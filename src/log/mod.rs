@@ -2,16 +2,14 @@
 
 mod appender;
 mod erasures;
-mod reader_permits;
 mod rejections;
 mod signals;
 
 use std::sync::Arc;
 
-use self::{appender::Appender, reader_permits::ReaderPermits, rejections::UnsavedRejections};
+use self::{appender::Appender, rejections::UnsavedRejections};
 pub use self::{
     erasures::Erasures,
-    reader_permits::ReaderPermit,
     rejections::Subject,
     signals::{Signals, Subscription},
 };
@@ -25,7 +23,6 @@ use crate::{
 pub struct Logs {
     pub appender: Appender,
     pub signals: Arc<Signals>,
-    pub reader_permits: ReaderPermits,
     pub rejections: Arc<UnsavedRejections>,
     pub erasures: Arc<Erasures>,
 }
@@ -36,7 +33,6 @@ impl Logs {
         Ok(Self {
             appender: Appender::start(store, signals.clone(), metrics)?,
             signals,
-            reader_permits: ReaderPermits::default(),
             rejections: Arc::default(),
             erasures: Arc::default(),
         })

@@ -48,7 +48,7 @@ pub async fn metrics(app: &App, caller: &Caller) -> Result<String> {
     metrics.connections_open.set(open.into());
     metrics.hooks_assigned.set(app.scheduler.hook_registry.size() as i64);
     metrics.oldest_due_seconds.set(age(app.scheduler.hook_registry.oldest_due()));
-    metrics.waiting_readers.set(app.logs.reader_permits.taken() as i64);
+    metrics.waiting_readers.set(app.node.budgets.open_readers() as i64);
     app.node.budgets.update_metrics();
     metrics.nodes.set(app.node.membership.size() as i64);
     // Metrics matter most when the database is down, so they never wait long for it.

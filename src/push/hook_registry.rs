@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc};
 
 use super::idle_hook::IdleHook;
+use super::idle_hook::Owner;
 use crate::{
     model::{
         ids::{HookKey, LogKey, OrgKey},
@@ -26,7 +27,7 @@ use crate::{
 pub struct Handle {
     changed: AtomicBool,
     pub wakeup: Notify,
-    pub org_and_log: OnceLock<(OrgKey, LogKey)>,
+    pub owner: OnceLock<Owner>,
     /// When the oldest unsent work became due; 0 if there is none.
     pub due_since: AtomicI64,
 }
@@ -79,7 +80,7 @@ impl HookRegistry {
     /// Wakes the matching hooks, and also those whose org is not known yet.
     fn wake_where(&self, is_concerned: impl Fn(OrgKey, LogKey) -> bool) {
         let concerned =
-            |handle: &&Arc<Handle>| handle.org_and_log.get().is_none_or(|(org, log)| is_concerned(*org, *log));
+            |handle: &&Arc<Handle>| handle.owner.get().is_none_or(|owner| is_concerned(owner.org, owner.log));
         self.handles.lock().values().filter(concerned).for_each(|handle| handle.wake());
     }
 

@@ -13,8 +13,15 @@ use crate::{
     store::{EnabledHook, Store},
 };
 
+/// The org that a hook belongs to, and the log that it reads.
+#[derive(Clone, Copy)]
+pub struct Owner {
+    pub org: OrgKey,
+    pub log: LogKey,
+}
+
 pub struct IdleHook {
-    pub org_and_log: (OrgKey, LogKey),
+    pub owner: Owner,
     /// The hook wakes for an event beyond this position. `None` while the org is suspended.
     pub feed: Option<(Subscription, EventId)>,
     pub due_on: Option<Timestamp>,
@@ -28,7 +35,11 @@ impl IdleHook {
         let idle = |(entry, subscription): (&EnabledHook, _)| {
             let behind = heads.get(&entry.feed.log).is_some_and(|head| *head > entry.position);
             let due_on = if behind { Some(Timestamp(0)) } else { entry.due_on };
-            Self { org_and_log: (entry.org, entry.feed.log), feed: Some((subscription, entry.position)), due_on }
+            Self {
+                owner: Owner { org: entry.org, log: entry.feed.log },
+                feed: Some((subscription, entry.position)),
+                due_on,
+            }
         };
         Ok(entries.iter().zip(subscriptions).map(idle).collect())
     }

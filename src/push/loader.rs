@@ -7,7 +7,7 @@ use super::{
     machine::{Loaded, Query},
 };
 use crate::{
-    budget::{Budget, LARGE_BYTES, Resource},
+    budget::{Budget, LARGE_BYTES},
     clock::{now, surely_reached},
     log::Subscription,
     model::{
@@ -55,7 +55,7 @@ impl Loader<'_> {
         Some(self.charge_to_budget(Loaded::NewEvents(page)))
     }
 
-    /// The caller must hold a `Turn`, the budget's permit to work on a shared thread.
+    /// Call it only after the budget's `may_read_database` has said yes.
     pub async fn load(&self, query: Query) -> Result<Loaded> {
         let rows = self.window(MAX_ROWS_PER_QUERY);
         Ok(self.charge_to_budget(match query {
@@ -105,10 +105,7 @@ impl Loader<'_> {
     }
 
     fn window(&self, events: usize) -> PageSize {
-        PageSize {
-            events,
-            bytes: if self.budget.is_short_of(Resource::Events) { NARROW_WINDOW_BYTES } else { WINDOW_BYTES },
-        }
+        PageSize { events, bytes: if self.budget.holds_many_events() { NARROW_WINDOW_BYTES } else { WINDOW_BYTES } }
     }
 
     fn charge_to_budget(&self, mut loaded: Loaded) -> Loaded {

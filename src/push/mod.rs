@@ -15,7 +15,6 @@ mod sender;
 mod simulation;
 mod supervisor;
 mod worker;
-mod worker_budget;
 
 use std::{sync::Arc, time::Duration};
 

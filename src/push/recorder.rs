@@ -25,6 +25,8 @@ use crate::{
 /// After a commit, the recorder gathers reports for this many times as long as the commit took. That leaves the disk to
 /// publishers.
 const BATCH_DELAY_FACTOR: u32 = 15;
+/// If this many hooks' reports fail and none is committed, the fault is the database's and not a report's.
+const REFUSALS_OF_AN_OUTAGE: usize = 2;
 const MIN_WAIT: Duration = Duration::from_millis(25);
 const MAX_WAIT: Duration = Duration::from_millis(400);
 const MAX_OUTCOMES: usize = 10_000;
@@ -134,11 +136,11 @@ impl RecorderTask {
                 None => None,
             };
             let got_through = recordings.iter().flatten().any(|recording| *recording != Recording::Failed);
-            refused.extend(reports.iter().map(|report| report.hook).take(2));
+            refused.extend(reports.iter().map(|report| report.hook).take(REFUSALS_OF_AN_OUTAGE));
             if got_through {
                 refused.clear();
             }
-            if recordings.is_some() && refused.len() < 2 {
+            if recordings.is_some() && refused.len() < REFUSALS_OF_AN_OUTAGE {
                 *inbox.trying_since.lock() = None;
             }
             not_before = Instant::now() + (started.elapsed() * BATCH_DELAY_FACTOR).clamp(MIN_WAIT, MAX_WAIT);

@@ -8,7 +8,7 @@ use std::{
 use awc::http::header::HeaderMap;
 
 use crate::{
-    budget::{Budget, LARGE_BYTES, Resource, Turn},
+    budget::{Budget, Turn},
     destinations::{Connection, Network, Output, Reply, ShownRequest},
     model::{
         delivery::{
@@ -88,16 +88,11 @@ impl Sender {
         let Some(budget) = &self.budget else { return output.build(sending) };
         let mut message = match turn {
             Some(turn) => Box::pin(self.build_on_work_thread(sending, budget, turn)).await?,
-            None if output.reshapes() => {
-                let started = Instant::now();
-                let built = output.build(sending);
-                budget.spend(started.elapsed());
-                built?
-            }
-            None => return output.build(sending),
+            None => budget.timed(|| output.build(sending))?,
         };
-        if message.body.len() >= LARGE_BYTES && !sending.event.body.as_ptr_range().contains(&message.body.as_ptr()) {
-            message.body = budget.count(Resource::Events, message.body);
+        // A body that shares its bytes with the event is counted already.
+        if message.body.is_unique() {
+            message.body = budget.count_message(message.body);
         }
         Ok(message)
     }

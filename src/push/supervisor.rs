@@ -12,10 +12,10 @@ use super::{
     idle_hook::IdleHook,
     loader::load_hook,
     machine::{Pace, STORE_RETRY_DELAY},
-    worker::{Worker, counted_memory},
+    worker::{Worker, settings_bytes},
 };
 use crate::{
-    budget::{Budget, Resource, Turn},
+    budget::{Budget, HookBudget},
     model::{
         error::{Error, Result},
         hook::StoredHook,
@@ -45,13 +45,13 @@ pub async fn supervise(context: Arc<Context>, key: HookKey, handle: Arc<Handle>,
                 loaded => loaded,
             },
             Some(waiting) => {
-                handle.org_and_log.get_or_init(|| waiting.org_and_log);
+                handle.owner.get_or_init(|| waiting.owner);
                 tokio::select! {
                     () = waiting.until_work() => {}
                     () = handle.wakeup.notified() => continue,
                 }
                 // The subscription is kept meanwhile, so that the log's newest events stay cached.
-                let budget = context.node.budgets.of(waiting.org_and_log.1);
+                let budget = context.node.budgets.of(waiting.owner.log);
                 let working =
                     AssertUnwindSafe(Box::pin(work(&context, key, &handle, budget, &mut pace))).catch_unwind();
                 working.await.unwrap_or_else(|_| Err(Error::internal("a hook's worker panicked")))
@@ -71,10 +71,10 @@ pub async fn supervise(context: Arc<Context>, key: HookKey, handle: Arc<Handle>,
 /// Returns `None` unless the hook is enabled and pushes.
 async fn load(context: &Context, key: HookKey, handle: &Handle) -> Result<Option<IdleHook>> {
     let budget = handle
-        .org_and_log
+        .owner
         .get()
-        .map_or_else(|| context.node.budgets.of_operator(), |(_, log)| context.node.budgets.of(*log));
-    let _turn = budget.turn(Resource::Time).await;
+        .map_or_else(|| context.node.budgets.of_operator(), |owner| context.node.budgets.of(owner.log));
+    let _turn = budget.turn().await;
     let entries = context.node.store.read(move |db| db.enabled_hooks(key.0..=key.0, 1)).await?;
     Ok(IdleHook::of(&context.node.store, &context.signals, &entries).await?.pop())
 }
@@ -125,17 +125,17 @@ async fn work_claimed(
     pace: &mut Pace,
     term: u64,
 ) -> Result<Option<IdleHook>> {
-    let loaded = match small.filter(|small| has_room_for(small, budget)) {
-        Some(small) => Some((*small, None)),
-        None => Box::pin(context.node.shutdown.run_until_cancelled(load_large(context, key, budget, term)))
-            .await
-            .unwrap_or(Ok(None))?,
-    };
-    match loaded {
-        Some((stored, turn)) if stored.hook.pushes() && context.node.membership.still_has(key, term) => {
-            Worker::run(context, stored, (budget.clone(), turn), handle, pace, term).await
+    let mut budget = HookBudget::new(budget.clone());
+    let loaded = match small.filter(|small| budget.has_room_for_settings(settings_bytes(&small.hook))) {
+        Some(small) => Some(*small),
+        None => {
+            let loading = context.node.shutdown.run_until_cancelled(load_large(context, key, &mut budget, term));
+            Box::pin(loading).await.unwrap_or(Ok(None))?
         }
-        _ => Ok(None),
+    };
+    match loaded.filter(|stored| stored.hook.pushes() && context.node.membership.still_has(key, term)) {
+        Some(stored) => Worker::run(context, stored, budget, handle, pace, term).await,
+        None => Ok(None),
     }
 }
 
@@ -144,24 +144,14 @@ async fn release(context: &Context, key: HookKey, budget: &Budget) -> Result<()>
     context.claims.release(key).await
 }
 
-fn has_room_for(stored: &StoredHook, budget: &Budget) -> bool {
-    counted_memory(&stored.hook) == 0 || budget.may_proceed(Resource::Hooks)
-}
-
 /// Loads a hook once its account has room for it. `None` if it is no longer on this node.
-async fn load_large(
-    context: &Context,
-    key: HookKey,
-    budget: &Budget,
-    term: u64,
-) -> Result<Option<(StoredHook, Option<Turn>)>> {
-    let mut resource = Resource::Time;
-    loop {
-        let turn = budget.turn(resource).await;
-        let Some(stored) = load_hook(context, key, term).await? else { return Ok(None) };
-        if resource == Resource::Hooks || has_room_for(&stored, budget) {
-            return Ok(Some((stored, Some(turn))));
-        }
-        resource = Resource::Hooks;
+async fn load_large(context: &Context, key: HookKey, budget: &mut HookBudget, term: u64) -> Result<Option<StoredHook>> {
+    budget.wait_for_turn().await;
+    match load_hook(context, key, term).await? {
+        // It is not kept in memory during the wait.
+        Some(stored) if !budget.has_room_for_settings(settings_bytes(&stored.hook)) => drop(stored),
+        loaded => return Ok(loaded),
     }
+    budget.wait_for_room_for_settings().await;
+    load_hook(context, key, term).await
 }

@@ -11,14 +11,13 @@ use tokio::{
 use super::{
     Context,
     hook_registry::Handle,
-    idle_hook::IdleHook,
+    idle_hook::{IdleHook, Owner},
     loader::Loader,
     machine::{Action, AttemptResult, Job, Loaded, Machine, Note, Now, Pace, Query, Wait},
     sender::{Exchange, Sender},
-    worker_budget::{AttemptPermit, WorkerBudget},
 };
 use crate::{
-    budget::{Budget, LARGE_BYTES, Reservation, Resource, Turn},
+    budget::{Budget, HookBudget, Reservation},
     clock,
     destinations::{Kind, Network},
     log::Subscription,
@@ -48,9 +47,7 @@ pub struct Worker<'a> {
     machine: Machine,
     sender: Rc<Sender>,
     subscription: Subscription,
-    worker_budget: WorkerBudget,
-    /// The reservation for [`counted_memory`].
-    hook_memory: Reservation,
+    budget: HookBudget,
     attempts: JoinSet<(AttemptResult, Reservation)>,
     /// Set while the worker may be holding events or large settings.
     review_at: Option<Instant>,
@@ -65,22 +62,22 @@ impl<'a> Worker<'a> {
     pub async fn run(
         context: &'a Context,
         stored: StoredHook,
-        (budget, turn): (Budget, Option<Turn>),
+        mut budget: HookBudget,
         handle: &'a Handle,
         pace: &mut Pace,
         term: u64,
     ) -> Result<Option<IdleHook>> {
-        let org_and_log = (stored.hook.org, stored.hook.log);
+        let owner = Owner { org: stored.hook.org, log: stored.hook.log };
         if stored.is_suspended {
-            return Ok(Some(IdleHook { org_and_log, feed: None, due_on: None }));
+            return Ok(Some(IdleHook { owner, feed: None, due_on: None }));
         }
+        budget.count_settings(settings_bytes(&stored.hook));
         let mut worker = Self {
             context,
             handle,
             term,
-            sender: sender(context, &stored.hook, &budget)?,
-            hook_memory: budget.reserve(Resource::Hooks, counted_memory(&stored.hook)),
-            worker_budget: WorkerBudget::new(budget, turn),
+            sender: sender(context, &stored.hook, &budget.account)?,
+            budget,
             subscription: context.signals.subscribe(stored.hook.feed()),
             machine: Machine::new(stored, std::mem::take(pace), context.fail_after),
             attempts: JoinSet::new(),
@@ -95,7 +92,7 @@ impl<'a> Worker<'a> {
         handle.due_since.store(0, Ordering::Relaxed);
         let Self { machine, subscription, .. } = worker;
         let feed = Some((subscription, machine.position()));
-        let idle = idle_since.map(|now| IdleHook { org_and_log, feed, due_on: machine.due_on(now.time) });
+        let idle = idle_since.map(|now| IdleHook { owner, feed, due_on: machine.due_on(now.time) });
         *pace = machine.into_pace();
         Ok(idle)
     }
@@ -106,18 +103,15 @@ impl<'a> Worker<'a> {
             self.take_ready_inputs();
             let now = read_clocks();
             self.review(now);
-            self.worker_budget.forget_want();
+            self.budget.forget_want();
             let node_allows = |_: &_, event: &_| {
                 self.context.node.membership.holds_lease(self.term)
-                    && self.worker_budget.may_send(self.sender.output(), event)
+                    && self.budget.may_send(self.sender.output().cost(event))
             };
             match self.machine.next(now, node_allows) {
                 Action::Load(query) => self.load_or_wait(query, now).await,
                 Action::Send(job) => self.send(job, now),
-                Action::Record(report) => {
-                    self.worker_budget.reporting();
-                    self.receipt = Some(self.context.recorder.submit(report));
-                }
+                Action::Record(report) => self.receipt = Some(self.context.recorder.submit(report)),
                 Action::Note(note) => self.note(&note),
                 Action::Wait(wait) if wait.is_idle && self.idle_until() <= Instant::now() => return Some(now),
                 Action::Wait(wait) => self.wait(wait, now).await,
@@ -147,19 +141,18 @@ impl<'a> Worker<'a> {
     /// Frees memory that is unused, or that the account's other hooks are waiting for.
     fn review(&mut self, now: Now) {
         // Nothing is freed during a turn, so that even slow reads get as far as their request.
-        if self.review_at.is_none_or(|at| now.instant < at.into_std()) || self.worker_budget.is_in_turn() {
+        if self.review_at.is_none_or(|at| now.instant < at.into_std()) || self.budget.is_in_turn() {
             return;
         }
-        let budget = &self.worker_budget.budget;
-        let keeps_events = std::mem::take(&mut self.has_sent_since_review) && !budget.is_short_of(Resource::Events);
+        let keeps_events = std::mem::take(&mut self.has_sent_since_review) && !self.budget.account.holds_many_events();
         if !keeps_events {
             self.machine.drop_bodies();
         }
-        let is_large = self.hook_memory.amount() > 0;
-        if is_large && budget.has_waiters(Resource::Hooks) {
+        if self.budget.should_make_way() {
             self.machine.stop();
         }
-        self.review_at = (keeps_events || is_large).then(|| Instant::from_std(now.instant) + REVIEW_INTERVAL);
+        let holds_memory = keeps_events || self.budget.has_large_settings();
+        self.review_at = holds_memory.then(|| Instant::from_std(now.instant) + REVIEW_INTERVAL);
     }
 
     fn idle_until(&self) -> Instant {
@@ -171,7 +164,6 @@ impl<'a> Worker<'a> {
         if wait.needs_receipt {
             self.context.recorder.hurry();
         }
-        self.worker_budget.prepare_to_wait();
         let idle_until = wait.is_idle.then(|| self.idle_until());
         let wake_at = [wait.until.map(Instant::from_std), idle_until, self.review_at].into_iter().flatten().min();
         if let Some(wake_at) = wake_at.filter(|at| *at != self.timer.deadline()) {
@@ -182,25 +174,24 @@ impl<'a> Worker<'a> {
             receipt = if_any(self.receipt.as_mut()) => self.recorded(receipt.expect("the recorder answers every report")),
             Some(joined) = self.attempts.join_next() => self.attempt_ended(joined),
             () = if_any(wait.event_beyond.map(|id| self.subscription.beyond(id))) => self.last_active = Instant::now(),
-            () = self.worker_budget.wait() => {}
+            () = self.budget.wait() => {}
             () = self.handle.wakeup.notified() => {}
             () = &mut self.timer, if wake_at.is_some() => {}
         }
     }
 
     async fn load_or_wait(&mut self, query: Query, now: Now) {
-        if let Some(loaded) = self.worker_budget.may_read_memory().then(|| self.loader().load_at_once(&query)).flatten()
-        {
+        if let Some(loaded) = self.budget.may_read_memory().then(|| self.loader().load_at_once(&query)).flatten() {
             return self.loaded(loaded);
         }
-        if self.worker_budget.has_turn(if matches!(query, Query::Hook) { Resource::Time } else { Resource::Events }) {
+        if self.budget.may_read_database(!matches!(query, Query::Hook)) {
             return Box::pin(self.load(query)).await;
         }
         self.wait(Wait { until: None, event_beyond: None, needs_receipt: false, is_idle: false }, now).await;
     }
 
     fn loader(&self) -> Loader<'_> {
-        let budget = &self.worker_budget.budget;
+        let budget = &self.budget.account;
         let hook = self.machine.hook();
         Loader { context: self.context, subscription: &self.subscription, budget, hook, term: self.term }
     }
@@ -221,7 +212,7 @@ impl<'a> Worker<'a> {
         // events for ever.
         let scans_on = matches!(&loaded, Loaded::NewEvents(page) if page.events.is_empty() && page.has_more);
         if scans_on || matches!(loaded, Loaded::ReplayStep(ReplayStep::Advanced { .. })) {
-            self.worker_budget.end_turn();
+            self.budget.end_turn();
         }
         self.review_at.get_or_insert_with(|| Instant::now() + REVIEW_INTERVAL);
         self.machine.loaded(loaded);
@@ -230,8 +221,8 @@ impl<'a> Worker<'a> {
     fn follow_hook(&mut self, loaded: &Loaded) -> Result<()> {
         let Loaded::Hook(Some(stored)) = loaded else { return Ok(()) };
         if stored.hook.state.revision != self.machine.hook().state.revision {
-            self.sender = sender(self.context, &stored.hook, &self.worker_budget.budget)?;
-            self.hook_memory = self.worker_budget.budget.reserve(Resource::Hooks, counted_memory(&stored.hook));
+            self.sender = sender(self.context, &stored.hook, &self.budget.account)?;
+            self.budget.count_settings(settings_bytes(&stored.hook));
         }
         if stored.hook.feed() != self.subscription.feed() {
             self.subscription = self.context.signals.subscribe(stored.hook.feed());
@@ -246,7 +237,8 @@ impl<'a> Worker<'a> {
         if let Some(created_on) = job.event.created_on().filter(|_| is_first_attempt) {
             self.context.node.metrics.first_attempt_after(now.time.since(created_on));
         }
-        let AttemptPermit { request, turn } = self.worker_budget.start_request(hook, sender.output(), &job.event);
+        let cost = sender.output().cost(&job.event);
+        let (request, turn) = self.budget.start_request(&job.event, cost, hook.encrypted_credentials.len());
         let delivery = DeliveryId::of(hook.id, job.event.id);
         self.has_sent_since_review = true;
         let number = job.waiting.delivery.attempt_count.saturating_add(1);
@@ -265,7 +257,7 @@ impl<'a> Worker<'a> {
     fn attempt_ended(&mut self, joined: Result<(AttemptResult, Reservation), JoinError>) {
         // The position has not passed the event of a job that panicked, so the next worker sends it again.
         let (ended, request) = joined.unwrap_or_else(|error| std::panic::resume_unwind(Box::new(error)));
-        self.worker_budget.request_ended(&request, ended.attempt.response_body.as_ref().map_or(0, String::len));
+        self.budget.request_ended(&request, ended.attempt.response_body.as_ref().map_or(0, String::len));
         self.last_active = Instant::now();
         self.machine.attempt_ended(ended);
     }
@@ -273,7 +265,7 @@ impl<'a> Worker<'a> {
     fn recorded(&mut self, receipt: Receipt) {
         self.receipt = None;
         if receipt.recording != Recording::Failed {
-            self.worker_budget.recorded();
+            self.budget.recorded();
         }
         self.machine.recorded(receipt, read_clocks());
     }
@@ -314,10 +306,9 @@ async fn if_any<F: Future>(future: Option<F>) -> F::Output {
     }
 }
 
-/// The memory that a busy hook's settings and its connection to a broker take, or zero if that is too little to count.
-pub fn counted_memory(hook: &Hook) -> usize {
-    let bytes = hook.memory() + Kind::of_hook(hook).connection_bytes();
-    Some(bytes).filter(|bytes| *bytes >= LARGE_BYTES / 4).unwrap_or(0)
+/// The memory that a busy hook's settings and its connection to a broker take.
+pub fn settings_bytes(hook: &Hook) -> usize {
+    hook.memory() + Kind::of_hook(hook).connection_bytes()
 }
 
 fn sender(context: &Context, hook: &Hook, budget: &Budget) -> Result<Rc<Sender>> {

@@ -4,14 +4,22 @@ use std::{io, net::TcpListener, sync::Arc, time::Duration};
 
 use actix_web::{
     HttpServer,
-    dev::{Server, Service, ServiceRequest},
+    body::{BodySize, BoxBody, MessageBody},
+    dev::{Server, Service, ServiceRequest, ServiceResponse},
     http::Uri,
     middleware::NormalizePath,
     web::ThinData,
 };
 use futures_util::TryFutureExt;
 
-use crate::{api, console, model::portal::Portal, ops::App, svix};
+use crate::{
+    api::{self, auth::charged_budget},
+    budget::LARGE_BYTES,
+    console,
+    model::portal::Portal,
+    ops::App,
+    svix,
+};
 
 const DRAIN_SECONDS: u64 = 10;
 const HEAD_TIME: Duration = Duration::from_secs(10);
@@ -20,8 +28,7 @@ const KEEP_ALIVE: Duration = Duration::from_secs(75);
 /// A refused upload is read for this much longer, or its client might see a reset instead of the answer.
 const LINGER_TIME: Duration = Duration::from_secs(1);
 
-pub fn start(app: Arc<App>, listener: TcpListener, has_svix_api: bool) -> io::Result<Server> {
-    let open_files = rlimit::increase_nofile_limit(1 << 20).map_or(1024, |limit| limit as usize);
+pub fn start(app: Arc<App>, listener: TcpListener, open_files: usize, has_svix_api: bool) -> io::Result<Server> {
     // Streams and long-polls leave half of the connections to other requests.
     let connections = (open_files / 2).min(app.node.budgets.max_readers().saturating_mul(2));
     let threads = std::thread::available_parallelism().map_or(1, usize::from);
@@ -33,7 +40,7 @@ pub fn start(app: Arc<App>, listener: TcpListener, has_svix_api: bool) -> io::Re
             .wrap(NormalizePath::trim())
             .wrap_fn(move |mut request, routes| {
                 strip_prefix(&mut request, &portal);
-                routes.call(request).map_ok(|response| api::accounting::count_answer(response.map_into_boxed_body()))
+                routes.call(request).map_ok(|response| count_answer(response.map_into_boxed_body()))
             })
             .configure(|config| {
                 if has_svix_api {
@@ -64,4 +71,14 @@ fn strip_prefix(request: &mut ServiceRequest, portal: &Portal) {
         request.match_info_mut().get_mut().update(&uri);
         request.head_mut().uri = uri;
     }
+}
+
+/// Counts a large answer against the account until all of it has been sent.
+fn count_answer(response: ServiceResponse) -> ServiceResponse {
+    let is_large = matches!(response.response().body().size(), BodySize::Sized(size) if size >= LARGE_BYTES as u64);
+    let Some(budget) = is_large.then(|| charged_budget(response.request())).flatten() else { return response };
+    response.map_body(|_, body| match body.try_into_bytes() {
+        Ok(bytes) => BoxBody::new(budget.count_answer(bytes)),
+        Err(streaming) => streaming,
+    })
 }

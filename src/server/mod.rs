@@ -47,7 +47,8 @@ const MAX_SEND_TIMEOUT: Duration = Duration::from_hours(24 * 24);
 const MAX_REQUESTS_IN_FLIGHT: usize = 4096;
 
 pub async fn serve(mut config: Config) -> anyhow::Result<()> {
-    // A quarter of the files that the process may open is for requests in flight, a quarter for idle connections.
+    // Of the files that the process may open, half are for clients, a quarter for requests to receivers, and a quarter
+    // for idle connections to those.
     let open_files = rlimit::increase_nofile_limit(1 << 20).map_or(1024, |limit| limit as usize);
     let outbound = Arc::new(Outbound::new(config.outbound.clone(), (open_files / 2).min(2 * MAX_REQUESTS_IN_FLIGHT))?);
     // The port is bound first, so that a start that fails here has not yet generated the admin token, which is shown
@@ -81,7 +82,7 @@ pub async fn serve(mut config: Config) -> anyhow::Result<()> {
     if config.ct.has_logs() {
         ct::start(app.clone(), config.ct.clone(), stale_orgs)?;
     }
-    let server = http::start(app.clone(), listener, config.has_svix_api)?;
+    let server = http::start(app.clone(), listener, open_files, config.has_svix_api)?;
     let http = server.handle();
     let mut serving = tokio::spawn(server);
     wait_until(Duration::from_secs(5), || app.scheduler.is_working()).await;

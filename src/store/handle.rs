@@ -21,7 +21,7 @@ use super::{
     sqlite::{checkpointer::Checkpointer, room::Room, written_pages::WrittenPages},
 };
 use crate::{
-    budget::{Budget, Resource, Turn},
+    budget::{Budget, Turn},
     model::{
         error::{Code, Error, Result},
         ids::{HookKey, NodeKey},
@@ -174,7 +174,7 @@ impl Store {
     }
 
     pub async fn read<T: Send + 'static>(&self, work: impl FnOnce(&mut Db) -> Result<T> + Send + 'static) -> Result<T> {
-        self.in_turn(&self.database.read_turns, Resource::Answers, |store| store.read_blocking(work)).await
+        self.in_turn(Purpose::Read, |store| store.read_blocking(work)).await
     }
 
     pub async fn write<T: Send + 'static>(
@@ -186,7 +186,7 @@ impl Store {
 
     /// Runs `job` on a database thread. Once begun it runs to its end, even if the caller is dropped.
     pub async fn job<T: Send + 'static>(&self, job: impl FnOnce(&Self) -> Result<T> + Send + 'static) -> Result<T> {
-        self.in_turn(&self.database.write_turns, Resource::Time, job).await
+        self.in_turn(Purpose::Write, job).await
     }
 
     /// Blocks while `work` reads.
@@ -261,8 +261,7 @@ impl Store {
 
     async fn in_turn<T: Send + 'static>(
         &self,
-        turns: &Arc<Semaphore>,
-        needs_room_in: Resource,
+        purpose: Purpose,
         job: impl FnOnce(&Self) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let (answer, answered) = oneshot::channel();
@@ -275,15 +274,17 @@ impl Store {
             // The turn is sent with the result, so that a client cannot free it early by hanging up.
             let _ = answer.send((result, accounts_turn));
         });
-        self.start(turns, needs_room_in, job).await?;
+        self.start(purpose, job).await?;
         answered.await.map_err(Error::internal)?.0
     }
 
-    async fn start(&self, turns: &Arc<Semaphore>, needs_room_in: Resource, job: BoxedJob) -> Result<()> {
-        let accounts_turn = match &self.budget {
-            Some(budget) => Some(budget.turn_within(needs_room_in, QUEUE_TIMEOUT).await?),
-            None => None,
+    async fn start(&self, purpose: Purpose, job: BoxedJob) -> Result<()> {
+        let accounts_turn = match (&self.budget, purpose) {
+            (Some(budget), Purpose::Read) => Some(budget.turn_to_read(QUEUE_TIMEOUT).await?),
+            (Some(budget), Purpose::Write) => Some(budget.turn_to_write(QUEUE_TIMEOUT).await?),
+            (None, _) => None,
         };
+        let turns = if purpose == Purpose::Read { &self.database.read_turns } else { &self.database.write_turns };
         let Ok(Ok(turn)) = tokio::time::timeout(QUEUE_TIMEOUT, turns.clone().acquire_owned()).await else {
             return Err(Code::Overloaded.with_message("the database is too busy; try again shortly"));
         };
@@ -294,6 +295,12 @@ impl Store {
         });
         Ok(())
     }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Purpose {
+    Read,
+    Write,
 }
 
 type BoxedJob = Box<dyn FnOnce(&Store, Option<Turn>) + Send>;

@@ -9,7 +9,7 @@ use super::reply::not_found;
 use crate::{
     api::{
         self,
-        accounting::{charge, charge_to},
+        auth::{charge, charge_to},
         body::Body,
     },
     model::{

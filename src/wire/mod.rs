@@ -93,11 +93,6 @@ impl Writer {
         })
     }
 
-    /// Whether it does more than wrap an event and sign it.
-    pub fn reshapes(&self) -> bool {
-        self.template.is_some() || self.format.content_type == ContentType::Form
-    }
-
     /// An upper bound on the work of writing a request, in bytes that could be copied in the same time.
     pub fn cost(&self, event: &Event) -> usize {
         let passes = self.template.as_ref().map_or(Some(1), |template| template.passes(event));

@@ -77,10 +77,6 @@ impl Output for Broker {
         self.writer.cost(event)
     }
 
-    fn reshapes(&self) -> bool {
-        self.writer.reshapes()
-    }
-
     fn corrupt(&self, _: &mut Message<'_>) -> Result<()> {
         Err(Error::invalid("invalid", "a broker takes any message, so there is no payload to corrupt"))
     }

@@ -164,10 +164,6 @@ impl Output for Chat {
         self.writer.cost(event).saturating_mul(PARSING_COST).saturating_add(self.endpoint.header_bytes())
     }
 
-    fn reshapes(&self) -> bool {
-        true
-    }
-
     fn connect(&self, network: Network) -> Result<Box<dyn Connection>> {
         http::connect(&self.endpoint, network)
     }

@@ -140,10 +140,6 @@ impl Output for Sqs {
         self.writer.cost(event)
     }
 
-    fn reshapes(&self) -> bool {
-        true
-    }
-
     fn corrupt(&self, _: &mut Message<'_>) -> Result<()> {
         Err(Error::invalid("invalid", "a queue takes any message, so there is no payload to corrupt"))
     }

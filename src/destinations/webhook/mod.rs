@@ -65,10 +65,6 @@ impl Output for Webhook {
         self.writer.cost(event).saturating_add(self.endpoint.header_bytes())
     }
 
-    fn reshapes(&self) -> bool {
-        self.writer.reshapes()
-    }
-
     fn connect(&self, network: Network) -> Result<Box<dyn Connection>> {
         http::connect(&self.endpoint, network)
     }

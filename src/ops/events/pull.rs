@@ -5,9 +5,9 @@ use std::{sync::Arc, time::Duration};
 use tokio::{sync::watch, time::Instant};
 
 use crate::{
-    budget::{Budget, Resource},
+    budget::{Budget, Reader},
     clock::{now, surely_reached},
-    log::{ReaderPermit, Subscription},
+    log::Subscription,
     model::{
         error::{Error, Result},
         event::{
@@ -164,7 +164,7 @@ impl PageRead {
         let mut reading = self.clone();
         let budget = access.budget.clone();
         let read = move |db: &mut Db| {
-            if budget.is_short_of(Resource::Answers) {
+            if budget.has_many_unread_answers() {
                 reading.size.bytes = reading.size.bytes.min(SHORT_PAGE_BYTES);
             }
             reading.read(db)
@@ -243,7 +243,7 @@ pub async fn export(
     Ok((follower, first))
 }
 
-/// A long-poll, a stream or an export. It holds a reader permit, and ends when its access is revoked.
+/// A long-poll, a stream or an export. It ends when its access is revoked.
 pub struct Follower {
     app: Arc<App>,
     access: Access<Read>,
@@ -252,7 +252,7 @@ pub struct Follower {
     access_changes: watch::Receiver<()>,
     /// Nothing is left to read until an event beyond this arrives.
     caught_up_to: Option<EventId>,
-    _reader_permit: ReaderPermit,
+    _reader: Reader,
 }
 
 impl Follower {
@@ -261,12 +261,7 @@ impl Follower {
         // A revocation may have come between the caller's check and this subscription.
         access_changes.mark_changed();
         Ok(Self {
-            _reader_permit: app.logs.reader_permits.take(
-                reading.org,
-                &access.budget,
-                app.options.limits.readers,
-                reading.query.memory(),
-            )?,
+            _reader: access.budget.open_reader(reading.org, reading.query.memory())?,
             subscription: app.logs.signals.subscribe(reading.feed),
             caught_up_to: None,
             access_changes,
@@ -316,8 +311,7 @@ impl Follower {
         let now = surely_reached();
         let plain = self.reading.hook.is_none() && query.since.is_none() && query.until.is_none() && !query.descending;
         // A search is work that must be charged to the account.
-        self.caught_up_to
-            .filter(|_| plain && query.search.is_none() && self.access.budget.may_proceed(Resource::Answers))?;
+        self.caught_up_to.filter(|_| plain && query.search.is_none() && self.access.budget.may_answer_at_once())?;
         let mut page = self.subscription.recent(query.after?, self.reading.size)?;
         page.events.iter().all(|event| event.is_live(now)).then_some(())?;
         let selection = self.reading.selection(now);

@@ -7,7 +7,6 @@ use utoipa::ToSchema;
 
 use super::preview;
 use crate::{
-    budget::Resource,
     catalog::Catalog,
     clock::{self, now},
     destinations::{Credentials, Kind, ShownRequest},
@@ -125,8 +124,8 @@ pub async fn ping(app: &App, access: &Access<Manage>, id: PublicId, options: Pin
     if !hook.hook_type.has_destination() {
         return Err(Code::HookNotActive.with_message("a pull hook has no destination to ping"));
     }
-    let _reader_permit = app.logs.reader_permits.take(org, &access.budget, app.options.limits.readers, 0)?;
-    let _settings = access.budget.reserve(Resource::Answers, hook.memory());
+    let _reader = access.budget.open_reader(org, 0)?;
+    let _settings = access.budget.reserve_for_answer(hook.memory());
     let format = &hook.settings.format;
     let mut credentials = app.node.vault.credentials_of(&hook)?;
     let mut draft = match (options.event_id, options.type_name.as_deref()) {
@@ -152,7 +151,7 @@ pub async fn ping(app: &App, access: &Access<Manage>, id: PublicId, options: Pin
     }
 
     let turn = preview::turn(&app.options, access).await?;
-    let _connection = access.budget.reserve(Resource::Answers, Kind::of_hook(&hook).connection_bytes());
+    let _connection = access.budget.reserve_for_answer(Kind::of_hook(&hook).connection_bytes());
     let output = Kind::of_hook(&hook).output(hook_id, &hook.settings, &credentials)?;
     let sender = preview::sender(&app.node, access, hook.id, output, &hook.settings)?;
     let time = now();

@@ -8,7 +8,7 @@ use utoipa::ToSchema;
 
 use super::change::{HookChange, mistakes::Mistakes};
 use crate::{
-    budget::{Reservation, Resource, Turn},
+    budget::{Reservation, Turn},
     clock::{self, now},
     destinations::{Credentials, Kind, Network, Output, ShownRequest},
     model::{
@@ -105,7 +105,7 @@ async fn preview(
     let sending = Sending { event: &event, delivery: DeliveryId::of(id, event.id), attempt: 1, time: clock::wall() };
     let param = if settings.template.is_some() { "template" } else { "data" };
     let message = sender.build(sending, Some(turn)).await.map_err(|reason| Error::invalid(param, reason.cause()))?;
-    let held = access.budget.reserve(Resource::Answers, message.body.len());
+    let held = access.budget.reserve_for_answer(message.body.len());
     Ok(Preview { request: sender.shown(&message), event: event.clone(), _held: held })
 }
 
@@ -122,7 +122,7 @@ pub(in crate::ops) fn sender(
 
 /// Waits for a turn, with room for the answer that will hold the preview.
 pub(in crate::ops) async fn turn(options: &Options, access: &Access<Manage>) -> Result<Turn> {
-    access.budget.turn_within(Resource::Answers, options.limits.send_time).await
+    access.budget.turn_to_read(options.limits.send_time).await
 }
 
 pub(super) async fn stored_event(app: &App, access: &Access<Manage>, id: EventId) -> Result<Event> {

@@ -11,7 +11,6 @@ use tokio::time::Instant;
 use super::{chosen_hook, query};
 use crate::{
     api::server_url,
-    budget::Resource,
     console::{context::PageContext, error::PageResult, ui::widgets::copyable_block},
     model::{
         error::{Code, Result},
@@ -56,7 +55,7 @@ pub async fn download(context: PageContext) -> PageResult {
         };
         let lines: Vec<u8> =
             pulled.page.events.iter().flat_map(|event| [&event.body[..], b"\n"]).collect::<Vec<_>>().concat();
-        let lines = follower.budget().count(Resource::Answers, Bytes::from(lines));
+        let lines = follower.budget().count_answer(Bytes::from(lines));
         Ok(Some((lines, (follower, None, pulled.page.has_more))))
     });
     // An empty chunk would end the response.
