@@ -5,6 +5,8 @@ use std::fmt;
 use serde::Serialize;
 use utoipa::ToSchema;
 
+const MAX_QUOTED_CHARS: usize = 80;
+
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema, strum::Display, strum::IntoStaticStr)]
@@ -145,6 +147,6 @@ pub struct Warning {
 
 /// Quotes a user's text for a message, escaped and shortened.
 pub fn quoted(text: &str) -> String {
-    let shown: String = text.chars().take(80).collect();
+    let shown: String = text.chars().take(MAX_QUOTED_CHARS).collect();
     format!("{shown:?}{}", if shown.len() < text.len() { "…" } else { "" })
 }

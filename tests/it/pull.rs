@@ -21,6 +21,10 @@ fn pages_go_up_and_down_and_say_where_to_resume() {
     assert_eq!(page("type=test"), (vec![], 4, false));
     assert_eq!(page("order=desc&limit=3"), (vec![4, 3, 2], 2, true));
     assert_eq!(page("order=desc&after=2"), (vec![1], 1, false));
+    assert_eq!(page("order=DESC&after=2&includeSuborgs=True&wait=-0"), (vec![1], 1, false));
+    // An unset variable in a script must not restart its reader.
+    server.get(&format!("{EVENTS}?after=")).refused(400, "invalid_value", "after");
+    assert!(server.get(&format!("{EVENTS}?q=a&q=b")).refused(400, "invalid_value", "q").contains("more than once"));
     for (query, param) in
         [("after=5", "after"), ("after=-1", "after"), ("limit=0", "limit"), ("wait=61", "wait"), ("order=up", "order")]
     {

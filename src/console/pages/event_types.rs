@@ -39,6 +39,8 @@ use crate::{
     },
 };
 
+const MAX_DOMAINS_SHOWN: usize = 20;
+
 fn fields(form: &Form) -> Markup {
     html! {
         .columns {
@@ -201,7 +203,7 @@ async fn show_switches(context: &PageContext, refused: Option<&Form>) -> PageRes
 }
 
 fn watched(domains: &[Domain]) -> String {
-    let names: Vec<_> = domains.iter().take(20).map(Domain::as_str).collect();
+    let names: Vec<_> = domains.iter().take(MAX_DOMAINS_SHOWN).map(Domain::as_str).collect();
     match domains.len() - names.len() {
         _ if names.is_empty() => "This account has no domains yet.".into(),
         0 => format!("Domains: {}.", names.join(", ")),

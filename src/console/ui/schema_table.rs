@@ -7,6 +7,7 @@ use serde_json::Value;
 use super::widgets::table;
 use crate::api::html::prose;
 
+const MAX_ALTERNATIVES: usize = 64;
 const MAX_FIELDS: usize = 300;
 /// References can make a small schema very large, so the work has a bound too.
 const MAX_STEPS: usize = 5000;
@@ -67,8 +68,9 @@ impl<'a> Walk<'a> {
         while let Some(&(part, is_certain)) = parts.get(next).filter(|_| self.steps < MAX_STEPS) {
             let referred = self.referred(part);
             let certain = referred.into_iter().chain(items(&part["allOf"])).map(|other| (other, is_certain));
-            for (other, is_certain) in
-                certain.chain(items(&part["anyOf"]).chain(items(&part["oneOf"])).map(|other| (other, false))).take(64)
+            for (other, is_certain) in certain
+                .chain(items(&part["anyOf"]).chain(items(&part["oneOf"])).map(|other| (other, false)))
+                .take(MAX_ALTERNATIVES)
             {
                 if !parts.iter().any(|(known, _)| std::ptr::eq(*known, other)) {
                     parts.push((other, is_certain));

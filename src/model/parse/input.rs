@@ -11,6 +11,9 @@ use utoipa::ToSchema;
 
 use crate::model::error::{Code, Error, Result, quoted};
 
+/// serde's messages quote the user's text, however long it is.
+const MAX_MESSAGE_CHARS: usize = 600;
+
 /// For a field of an update: absent is `None`, `null` is `Some(None)`.
 pub fn nullable<'de, T: Deserialize<'de>, D: Deserializer<'de>>(from: D) -> Result<Option<Option<T>>, D::Error> {
     Option::deserialize(from).map(Some)
@@ -83,7 +86,7 @@ fn explain<'de>(text: &'de str, reader: impl DeserializeSeed<'de>, error: serde_
 
     let message = error.to_string();
     let message = message.rsplit_once(" at line ").map_or(message.as_str(), |(cause, _)| cause);
-    let message: String = message.chars().take(600).collect();
+    let message: String = message.chars().take(MAX_MESSAGE_CHARS).collect();
     if let Some(field) = message.strip_prefix("missing field `") {
         let missing = Error::missing(field.trim_end_matches('`'));
         return if path == "." { missing } else { missing.within(&path) };

@@ -42,6 +42,8 @@ use crate::{
     traces::Publishing,
 };
 
+/// Only this much of an unknown type is compared with the known ones, since that takes quadratic time.
+const MAX_COMPARED_CHARS: usize = 128;
 /// After checking and compressing this many bytes, a batch yields to the other requests on its thread.
 const BYTES_BETWEEN_YIELDS: usize = 256 << 10;
 /// An unknown type is compared with this many registered ones on each side of it in the alphabet.
@@ -326,7 +328,7 @@ fn intent(types: &Types, account: &Account, draft: &Draft, needs_opt_in: bool) -
 }
 
 pub(in crate::ops) fn unknown_type(types: &Types, name: &str) -> Error {
-    let start = name.chars().take(128).collect::<String>().to_lowercase();
+    let start = name.chars().take(MAX_COMPARED_CHARS).collect::<String>().to_lowercase();
     let candidates = neighbours(types, name).chain(neighbours(types, &start));
     let nearest = candidates.min_by_key(|known| strsim::osa_distance(&start, &known.to_lowercase()));
     let remedy = if is_type_name(name) { " If it is new, register it with POST /v1/eventTypes." } else { "" };
