@@ -36,20 +36,17 @@ use crate::{
 const MAX_TYPES: usize = 10_000;
 
 /// The fields to set. `null` resets one.
+#[serde_with::apply(Option<Option<_>> => #[serde(default, deserialize_with = "nullable")])]
 #[derive(Default, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 pub struct EventTypeChange {
     /// Required on creation; ignored afterwards.
     #[schema(max_length = 128, pattern = r"^[A-Za-z0-9_:-]+([./][A-Za-z0-9_:-]+)*$")]
     name: Option<String>,
-    #[serde(default, deserialize_with = "nullable")]
     description: Option<Option<String>>,
-    #[serde(default, deserialize_with = "nullable")]
     api_version: Option<Option<String>>,
     /// A self-contained JSON Schema that `data` must satisfy.
-    #[serde(default, deserialize_with = "nullable")]
     schema: Option<Option<Value>>,
-    #[serde(default, deserialize_with = "nullable")]
     #[schema(value_type = Option<Value>)]
     example: Option<Option<Box<RawValue>>>,
     #[serde(default, rename = "builtIn")]

@@ -35,6 +35,7 @@ const MAX_AUTO_ENABLE_PATTERNS: usize = 100;
 const MAX_RETENTION_SECONDS: f64 = 100.0 * 365.0 * 86_400.0;
 
 /// The fields to set. `null` resets one.
+#[serde_with::apply(Option<Option<_>> => #[serde(default, deserialize_with = "nullable")])]
 #[derive(Default, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 pub struct OrgChange {
@@ -42,33 +43,24 @@ pub struct OrgChange {
     #[schema(pattern = "^[A-Za-z0-9][A-Za-z0-9_.|@:+=-]{0,127}$")]
     pub id: Option<String>,
     /// On creation by the admin: the top-level org to put it under. It never changes.
-    #[serde(default, deserialize_with = "nullable")]
     parent: Option<Option<String>>,
-    #[serde(default, deserialize_with = "nullable")]
     pub name: Option<Option<String>>,
-    #[serde(default, deserialize_with = "nullable")]
     status: Option<Option<OrgStatus>>,
     /// Whether the org may create sub-orgs itself.
-    #[serde(default, deserialize_with = "nullable")]
     allow_suborgs: Option<Option<bool>>,
     /// The name space that `ct.entry` events are made for. A parent can give only what lies within its own.
-    #[serde(default, deserialize_with = "nullable")]
     domains: Option<Option<Vec<Domain>>>,
     /// How long new events of this org and its sub-orgs live. Only the admin can set it, on a top-level org. `null`
     /// means `--retention`.
-    #[serde(default, deserialize_with = "nullable")]
     retention_seconds: Option<Option<Decimal>>,
     /// These addresses get a mail when one of the org's hooks starts failing, fails, or recovers.
-    #[serde(default, deserialize_with = "nullable")]
     #[schema(max_items = 5)]
     alert_emails: Option<Option<Vec<Email>>>,
     /// Enables the registered types that these patterns match, and disables none.
     event_types: Option<Vec<Pattern>>,
     /// A type that matches one of these patterns is enabled, now or when it is registered, until it is disabled by name.
-    #[serde(default, deserialize_with = "nullable")]
     #[schema(max_items = 100)]
     auto_enable: Option<Option<Vec<Pattern>>>,
-    #[serde(default, deserialize_with = "nullable")]
     pub metadata: Option<Option<Metadata>>,
     #[serde(skip)]
     pub uid: Option<Option<String>>,

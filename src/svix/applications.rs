@@ -34,14 +34,12 @@ use crate::{
 const SVIX_PLAY_HOST: &str = "play.svix.com";
 
 /// An absent field is left alone, and `null` resets one.
+#[serde_with::apply(Option<Option<_>> => #[serde(default, deserialize_with = "nullable")])]
 #[derive(Clone, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct ApplicationIn {
-    #[serde(default, deserialize_with = "nullable")]
     name: Option<Option<String>>,
-    #[serde(default, deserialize_with = "nullable")]
     uid: Option<Option<Name>>,
-    #[serde(default, deserialize_with = "nullable")]
     metadata: Option<Option<Metadata>>,
     /// It is read only to be refused.
     throttle_rate: Option<u16>,

@@ -21,6 +21,7 @@ use crate::{
 };
 
 /// An absent field is left alone, and `null` resets one.
+#[serde_with::apply(Option<Option<_>> => #[serde(default, deserialize_with = "nullable")])]
 #[derive(Default, Deserialize)]
 #[serde(rename_all = "camelCase")]
 struct EventTypeIn {
@@ -28,13 +29,9 @@ struct EventTypeIn {
     description: Option<String>,
     archived: Option<bool>,
     deprecated: Option<bool>,
-    #[serde(default, deserialize_with = "nullable")]
     schemas: Option<Option<Map<String, Value>>>,
-    #[serde(default, deserialize_with = "nullable")]
     feature_flag: Option<Option<String>>,
-    #[serde(default, deserialize_with = "nullable")]
     feature_flags: Option<Option<Vec<String>>>,
-    #[serde(default, deserialize_with = "nullable")]
     group_name: Option<Option<String>>,
 }
 

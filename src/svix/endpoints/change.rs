@@ -43,30 +43,24 @@ pub fn filter_rules(hook: &Hook) -> Map<String, Value> {
 const TIMEOUT_SECONDS: u32 = 30;
 
 /// An absent field is left alone, and `null` resets one.
+#[serde_with::apply(Option<Option<_>> => #[serde(default, deserialize_with = "nullable")])]
 #[derive(Clone, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct EndpointIn {
     url: Option<String>,
     description: Option<String>,
     pub disabled: Option<bool>,
-    #[serde(default, deserialize_with = "nullable")]
     uid: Option<Option<Name>>,
-    #[serde(default, deserialize_with = "nullable")]
     event_types: Option<Option<Vec<Pattern>>>,
-    #[serde(default, deserialize_with = "nullable")]
     channels: Option<Option<Vec<Label>>>,
-    #[serde(default, deserialize_with = "nullable")]
     throttle_rate: Option<Option<u16>>,
-    #[serde(default, deserialize_with = "nullable")]
     metadata: Option<Option<Metadata>>,
     pub secret: Option<String>,
     pub headers: Option<BTreeMap<String, String>>,
     #[serde(skip)]
     pub imported_from: Option<String>,
     // Version 1's names for `eventTypes` and `throttleRate`.
-    #[serde(default, deserialize_with = "nullable")]
     filter_types: Option<Option<Vec<Pattern>>>,
-    #[serde(default, deserialize_with = "nullable")]
     rate_limit: Option<Option<u16>>,
 }
 

@@ -31,91 +31,62 @@ use crate::{
 };
 
 /// The fields to set. `null` resets one. A new hook needs `eventTypes`, a `destination` unless it is a pull hook, and `aws` for SQS.
+#[serde_with::apply(Option<Option<_>> => #[serde(default, deserialize_with = "nullable")])]
 #[derive(Default, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 pub struct HookChange {
-    #[serde(default, deserialize_with = "nullable")]
     name: Option<Option<String>>,
     /// Never changes.
     pub hook_type: Option<HookType>,
     /// `user:password@` becomes Basic authentication or a broker's login, and is never shown again. Nor is the path of a chat URL.
-    #[serde(default, deserialize_with = "nullable")]
     pub(super) destination: Option<Option<String>>,
-    #[serde(default, deserialize_with = "nullable")]
     pub(super) event_types: Option<Option<Vec<Pattern>>>,
-    #[serde(default, deserialize_with = "nullable")]
     pub status: Option<Option<HookStatus>>,
     /// On creation: the event id to start after. The default is the log's end; 0 means all that is retained.
     pub start_after: Option<EventId>,
-    #[serde(default, deserialize_with = "nullable")]
     include_suborgs: Option<Option<bool>>,
-    #[serde(default, deserialize_with = "nullable")]
     pub filter: Option<Option<Filter>>,
     /// Changing it resets the next seven fields, unless they are sent too.
-    #[serde(default, deserialize_with = "nullable")]
     pub(super) profile: Option<Option<Profile>>,
-    #[serde(default, deserialize_with = "nullable")]
     pub(super) body: Option<Option<BodyShape>>,
     /// `json`, `form`, `text/plain`, or any JSON media type, which is sent as written.
-    #[serde(default, deserialize_with = "nullable")]
     #[schema(value_type = Option<String>, example = "json")]
     pub(super) content_type: Option<Option<ContentType>>,
     /// The body: a JSON value whose strings are MiniJinja, over `event`, `data` and `deliveryId`. 16 KiB at most.
-    #[serde(default, deserialize_with = "nullable")]
     #[schema(value_type = Option<Value>)]
     pub template: Option<Option<Template>>,
-    #[serde(default, deserialize_with = "nullable")]
     pub(super) signing: Option<Option<Signing>>,
-    #[serde(default, deserialize_with = "nullable")]
     pub(super) signature_header: Option<Option<String>>,
-    #[serde(default, deserialize_with = "nullable")]
     pub(super) signature_prefix: Option<Option<String>>,
-    #[serde(default, deserialize_with = "nullable")]
     #[schema(value_type = Option<RetryChange>)]
     pub(super) retry: Option<Option<Object<RetryChange>>>,
     /// On creation, or with a new `profile` or `signing`; `null` generates one. Otherwise rotate it.
-    #[serde(default, deserialize_with = "nullable")]
     pub(super) secret: Option<Option<String>>,
     /// Extra request headers. A value of `***` keeps the stored one.
-    #[serde(default, deserialize_with = "nullable")]
     headers: Option<Option<BTreeMap<String, String>>>,
-    #[serde(default, deserialize_with = "nullable")]
     method: Option<Option<Method>>,
-    #[serde(default, deserialize_with = "nullable")]
     success_on: Option<Option<SuccessOn>>,
-    #[serde(default, deserialize_with = "nullable")]
     #[schema(value_type = Option<OAuth2>)]
     oauth2: Option<Option<Object<OAuth2>>>,
-    #[serde(default, deserialize_with = "nullable")]
     #[schema(value_type = Option<ClientCertificate>)]
     client_certificate: Option<Option<Object<ClientCertificate>>>,
     /// Further trusted roots in PEM, for this hook alone.
-    #[serde(default, deserialize_with = "nullable")]
     ca_certificate: Option<Option<String>>,
-    #[serde(default, deserialize_with = "nullable")]
     #[schema(value_type = Option<Aws>)]
     aws: Option<Option<Object<Aws>>>,
     /// For `amqp`. Without it, messages go to the default exchange.
-    #[serde(default, deserialize_with = "nullable")]
     exchange: Option<Option<String>>,
     /// For `amqp` and `nats`: the routing key or subject. Without it, each event's type.
-    #[serde(default, deserialize_with = "nullable")]
     topic: Option<Option<String>>,
     /// 1 to 60: one deadline from name lookup to last byte.
-    #[serde(default, deserialize_with = "nullable")]
     timeout_seconds: Option<Option<Decimal>>,
-    #[serde(default, deserialize_with = "nullable")]
     verify_tls: Option<Option<bool>>,
     /// 1 to 256 requests in flight, over all nodes.
-    #[serde(default, deserialize_with = "nullable")]
     max_concurrency: Option<Option<i64>>,
     /// Requests per second, over all nodes.
-    #[serde(default, deserialize_with = "nullable")]
     rate_limit: Option<Option<Decimal>>,
     /// One at a time in id order; a failing event holds back later ones. It is the default for a FIFO queue.
-    #[serde(default, deserialize_with = "nullable")]
     ordered: Option<Option<bool>>,
-    #[serde(default, deserialize_with = "nullable")]
     metadata: Option<Option<Metadata>>,
     /// On creation: the hook's id and time of creation, if the caller has chosen them.
     #[serde(skip)]
