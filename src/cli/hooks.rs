@@ -2,9 +2,10 @@
 
 use std::io::{self, IsTerminal};
 
+use actix_web::http::Method;
 use clap::{Args, Subcommand};
 use serde_json::{
-    Value, json,
+    Value, json, to_string,
     value::{RawValue, to_raw_value},
 };
 
@@ -13,6 +14,7 @@ use super::{
     credentials::CredentialFlags,
     events::instant,
     format::{FormatFlags, TemplateFlags},
+    output::Members,
     remote::{MissingOrg, Remote, RemoteFlags, given},
     units::duration,
 };
@@ -190,17 +192,21 @@ impl Hooks {
         let all = format!("org/{}/eventHooks", segment(&self.org.ok_or(MissingOrg)?));
         let remote = self.remote.connect()?;
         let one = |id: &str| format!("{all}/{}", segment(id));
+        let get = async |path: &str| remote.call::<Members>(Method::GET, path, String::new()).await;
+        let post = async |path: &str, body: String| remote.call::<Members>(Method::POST, path, body).await;
         let act =
-            async |id: &str, action: &str, body: Value| remote.post(&format!("{}/{action}", one(id)), &body).await;
+            async |id: &str, action: &str, body: Value| post(&format!("{}/{action}", one(id)), body.to_string()).await;
         let answer = match self.action.unwrap_or(Action::List { status: None, unhealthy: false }) {
             Action::List { .. } => return remote.list(&all, "eventHooks", COLUMNS).await,
             Action::Delete { id } => return remote.delete(&one(&id)).await,
-            Action::Get { id } => remote.get(&one(&id)).await?,
-            Action::Create(fields) => remote.post(&all, &fields.merge_into(&json!({"eventTypes": ["*"]}))?).await?,
-            Action::Update { id, fields } => remote.post(&one(&id), &fields.merge_into(&json!({}))?).await?,
-            Action::Enable { id } => remote.post(&one(&id), &json!({"status": "enabled"})).await?,
-            Action::Disable { id } => remote.post(&one(&id), &json!({"status": "disabled"})).await?,
-            Action::Secret { id } => remote.get(&format!("{}/secret", one(&id))).await?,
+            Action::Get { id } => get(&one(&id)).await?,
+            Action::Create(fields) => {
+                post(&all, to_string(&fields.merge_into(&json!({"eventTypes": ["*"]}))?)?).await?
+            }
+            Action::Update { id, fields } => post(&one(&id), to_string(&fields.merge_into(&json!({}))?)?).await?,
+            Action::Enable { id } => post(&one(&id), json!({"status": "enabled"}).to_string()).await?,
+            Action::Disable { id } => post(&one(&id), json!({"status": "disabled"}).to_string()).await?,
+            Action::Secret { id } => get(&format!("{}/secret", one(&id))).await?,
             Action::Rotate { id, secret, overlap } => {
                 act(&id, "rotateSecret", json!({"secret": secret, "overlapSeconds": overlap.as_secs_f64()})).await?
             }
@@ -214,10 +220,11 @@ impl Hooks {
                 options.set_all(&given(json!({"type": type_name, "eventId": event})))?;
                 options.set_if_given("data", data)?;
                 options.set_if_given("template", template.read()?)?;
-                remote.post(&format!("{}/preview", one(&id)), &options).await?
+                post(&format!("{}/preview", one(&id)), to_string(&options)?).await?
             }
             Action::Test { id, invalid, type_name } => {
-                let ping = act(&id, "test", given(json!({"invalid": invalid, "type": type_name}))).await?;
+                let options = given(json!({"invalid": invalid, "type": type_name}));
+                let ping = remote.post(&format!("{}/test", one(&id)), &options).await?;
                 remote.output.object(&ping)?;
                 return match (ping["error"].as_str(), invalid) {
                     (None, Some(part)) => Err(anyhow::anyhow!("the receiver accepted a ping with an invalid {part}")),
@@ -228,10 +235,11 @@ impl Hooks {
                 };
             }
         };
-        let mut shown = answer.get("eventHook").unwrap_or(&answer).clone();
+        let mut shown =
+            answer.get("eventHook").map(|hook| serde_json::from_str(hook.get())).transpose()?.unwrap_or(answer);
         // People pass on what is printed as `secret`, and this one is a private key.
-        if !remote.output.json && shown["publicKey"].is_string() {
-            shown.as_object_mut().map(|members| members.shift_remove("secret"));
+        if !remote.output.json && shown.get("publicKey").is_some_and(|key| key.get() != "null") {
+            shown.shift_remove("secret");
         }
         remote.output.object(&shown)
     }

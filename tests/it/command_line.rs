@@ -352,6 +352,9 @@ fn numbers_in_flags_keep_their_digits() {
     let flags = format!(r#"--set filter={{"/data/n":[{digits}]}} --template {{"a":{digits},"b":"{{{{data.n}}}}"}}"#);
     expect(&server, &format!("hooks update --org acme {} {flags}", hook.id), 0);
     assert_eq!(server.get(&hook.path).text.matches(digits).count(), 2);
+    for line in [format!("get {}", hook.id), format!("disable {} --json", hook.id), "list --json".into()] {
+        assert_eq!(expect(&server, &format!("hooks --org acme {line}"), 0).matches(digits).count(), 2, "{line}");
+    }
     let preview = format!(r#"hooks preview --org acme {} --type order.paid --data {{"n":{digits}}}"#, hook.id);
     assert_eq!(objects(&server, &preview)[0]["request"]["body"], format!(r#"{{"a":{digits},"b":{digits}}}"#));
 }
