@@ -228,7 +228,8 @@ pub async fn get_event(access: Access<Read>, id: super::Id) -> ApiResult {
 #[utoipa::path(get, path = "/v1/org/{org}/events/{id}/hooks", tag = "Events", params(Paging),
     responses((status = 200, body = HookOutcomeList)))]
 pub async fn explain_event(access: Access<Read>, id: super::Id, request: HttpRequest) -> ApiResult {
-    HookOutcomeList::of(explain(&access, &id.0, params(&request)?).await?.1)
+    let (_, outcomes) = explain(&access, &id.0, params(&request)?).await?;
+    HookOutcomeList::of(outcomes)
 }
 
 /// List the publishes that were skipped or refused

@@ -1,17 +1,19 @@
-//! API keys.
+//! API keys, and sign-in links to the console.
 
 use actix_web::HttpRequest;
 
 use super::{
     ApiResult, Id, State,
-    answer::{deleted, many, one},
+    answer::{deleted, json, many, one},
     body::Body,
     query::params,
+    server_url,
 };
 use crate::ops::{
     auth::{
-        access::Admin,
+        access::{Access, Admin, Manage},
         keys::{self, KeyView, NewKey},
+        sessions::{self, ConsoleLink, LinkOptions},
     },
     paging::Paging,
 };
@@ -37,4 +39,14 @@ pub async fn create_key(app: State, admin: Admin, body: Body) -> ApiResult {
 #[utoipa::path(delete, path = "/v1/keys/{id}", tag = "Keys (admin)", responses((status = 204)))]
 pub async fn delete_key(app: State, admin: Admin, id: Id) -> ApiResult {
     deleted(keys::delete(&app, &admin, &id.0).await?)
+}
+
+/// Make a sign-in link to the console
+///
+/// Needs the `manage` scope. The link works once, within 10 minutes. Its session is confined to this org, holds at
+/// most the caller's `read` and `manage`, and ends when the caller's key is revoked.
+#[utoipa::path(post, path = "/v1/org/{org}/consoleLinks", tag = "Console", request_body = Option<LinkOptions>,
+    responses((status = 200, body = ConsoleLink)))]
+pub async fn create_console_link(app: State, access: Access<Manage>, request: HttpRequest, body: Body) -> ApiResult {
+    json(sessions::link_to_org(&app, &access, &server_url(&app, &request), body.json().await?).await?)
 }

@@ -5,7 +5,6 @@ pub mod auth;
 mod batch;
 pub mod body;
 mod cloud_events;
-mod console_links;
 pub mod cors;
 mod deliveries;
 mod docs;

@@ -14,8 +14,8 @@ use actix_web::{
 use utoipa::OpenApi;
 
 use super::{
-    answer::Errors, cloud_events, console_links, deliveries, docs, event_types, events, hooks, keys, openapi, orgs,
-    query::Accepted, stream, system,
+    answer::Errors, cloud_events, deliveries, docs, event_types, events, hooks, keys, openapi, orgs, query::Accepted,
+    stream, system,
 };
 use crate::model::error::{Code, quoted};
 
@@ -80,7 +80,7 @@ routes![
     orgs::get_suborg,
     orgs::update_suborg,
     orgs::delete_suborg,
-    console_links::create_console_link,
+    keys::create_console_link,
     keys::list_keys,
     keys::create_key,
     keys::delete_key,

@@ -42,6 +42,8 @@ use crate::{
 pub const TOKEN_FIELD: &str = "once";
 const NOTICE: &str = "hooklog_notice";
 const NOTICE_LIFETIME: Duration = Duration::from_secs(60);
+/// In Base64, it still fits in a cookie.
+const MAX_NOTICE_BYTES: usize = 2000;
 pub const PAGE_SIZE: usize = 50;
 /// A type's form holds its schema twice, indented and URL-encoded, so it is this many times the size of the API's request.
 const ADMIN_FORM_GROWTH: usize = 16;
@@ -256,7 +258,7 @@ impl PageContext {
     pub fn done(&self, to: &str, notice: &str, warnings: &[Warning]) -> PageResult {
         let warnings = warnings.iter().map(|warning| format!(" Note: {}.", self.message_for_user(&warning.message)));
         let text: String = [notice.to_owned()].into_iter().chain(warnings).collect();
-        let value = URL_SAFE_NO_PAD.encode(&text[..text.floor_char_boundary(2000)]);
+        let value = URL_SAFE_NO_PAD.encode(&text[..text.floor_char_boundary(MAX_NOTICE_BYTES)]);
         let mut response = redirect(&if self.transport == SessionTransport::Path {
             format!("{to}?{NOTICE}={value}")
         } else {

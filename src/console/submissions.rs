@@ -22,7 +22,7 @@ use super::{
     site::Site,
     ui::document::redirect,
 };
-use crate::{model::error::Error, telemetry::error_log};
+use crate::{model::error::Error, ops::submissions::FORM_LIFE, telemetry::error_log};
 
 const RESULT: &str = "result";
 /// A larger page is returned from the POST itself.
@@ -66,14 +66,12 @@ pub async fn finish(response: ServiceResponse) -> ServiceResponse {
         body: String::from_utf8_lossy(&body).into(),
         token: submitted.next_token,
     });
-    let saved = submitted.submission.save_response(&site.app.node, &kept).await;
+    let saved = submitted.submission.keep_response(&site.app.node, &kept, FORM_LIFE).await;
     let is_kept =
         saved.inspect_err(|error| error_log::report("keep a form's response", error)).is_ok() && kept.is_some();
     let is_page = !head.status().is_redirection();
-    ServiceResponse::new(
-        request,
-        if is_kept && is_page { to_result } else { head.set_body(body).map_into_boxed_body() },
-    )
+    let response = if is_kept && is_page { to_result } else { head.set_body(body).map_into_boxed_body() };
+    ServiceResponse::new(request, response)
 }
 
 pub fn asks_for_result(request: &GuardContext<'_>) -> bool {

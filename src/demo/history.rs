@@ -28,6 +28,7 @@ use crate::{
 
 const DAY: Duration = Duration::from_hours(24);
 const MEAN_INTERVAL_SECONDS: u64 = 150;
+const MAX_SUBORGS: usize = 10;
 
 /// What a hook did during the day.
 #[derive(Clone, Copy)]
@@ -87,13 +88,8 @@ impl History<'_> {
             Past::Stopped { hours_ago, .. } => (now() - Duration::from_hours(hours_ago), 0.0),
             Past::PassedOver => (now(), 0.0),
         };
-        let family = self
-            .db
-            .orgs(Some(org.key), 0, 10)?
-            .into_iter()
-            .map(|suborg| suborg.key)
-            .chain([org.key])
-            .collect::<Vec<_>>();
+        let suborgs = self.db.orgs(Some(org.key), 0, MAX_SUBORGS)?;
+        let family: Vec<_> = suborgs.iter().chain([&org]).map(|member| member.key).collect();
         for event in events.iter().filter(|event| family.contains(&event.org) && event.created_on() < Some(end)) {
             hook.state.position = event.id;
             if hook.matches(event) && !matches!(past, Past::PassedOver) {
@@ -139,17 +135,13 @@ impl History<'_> {
                 notice: None,
             };
             hook.state.health.last_success_on = Some(time);
-            let Hook { key, org, log, state, .. } = &*hook;
-            let revision = state.revision;
-            let position = state.position;
-            let health = state.health.clone();
             let report = Report {
-                hook: *key,
-                org: *org,
-                log: *log,
-                revision,
-                position,
-                health,
+                hook: hook.key,
+                org: hook.org,
+                log: hook.log,
+                revision: hook.state.revision,
+                position: hook.state.position,
+                health: hook.state.health.clone(),
                 failure: None,
                 updates: vec![update],
             };

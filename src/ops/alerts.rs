@@ -4,16 +4,16 @@ use std::{collections::HashSet, time::Duration};
 
 use serde_json::json;
 
-use super::{Alerting, App, Options};
+use super::{Alerting, App, Options, events::pull::live_events};
 use crate::{
-    clock::{now, surely_reached},
+    clock::now,
     mail::{AlertMail, HookAlert},
     model::{
         error::Result,
         event::{
             draft::EventDefaults,
             event_type::{HOOK_FAILING, HOOK_RECOVERED},
-            page::{Feed, Liveness, PageSize, Selection, Span},
+            page::{Feed, PageSize, Span},
         },
         hook::{
             Hook,
@@ -130,11 +130,8 @@ pub fn alert_mail(options: &Options, db: &mut Db, to: &Recipient, alerts: &[Aler
 
 /// When the hook's oldest undelivered event expires.
 fn first_expiry(db: &mut Db, hook: &Hook) -> Result<Option<Timestamp>> {
-    let live = Selection::all(Feed::of(hook.log, hook.org, true), Liveness::LiveAt(surely_reached()));
+    let live = live_events(Feed::of(hook.log, hook.org, true));
     let whole = Span::upwards(0, db.head(hook.log)?);
-    Ok(db
-        .undelivered(hook, &live, whole, PageSize { events: 1, bytes: 0 })?
-        .events
-        .first()
-        .map(|event| event.expires_on))
+    let page = db.undelivered(hook, &live, whole, PageSize { events: 1, bytes: 0 })?;
+    Ok(page.events.first().map(|event| event.expires_on))
 }

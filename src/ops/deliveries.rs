@@ -7,6 +7,7 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::{
     auth::access::{Access, Manage, Read},
+    events::pull::live_events,
     hooks::require_pushing,
     paging::{Listed, Paging, bad_cursor},
 };
@@ -16,10 +17,7 @@ use crate::{
     model::{
         delivery::{Attempt, DeliveryStatus},
         error::{Code, Error, Result},
-        event::{
-            Event,
-            page::{Liveness, Selection},
-        },
+        event::Event,
         ids::{DeliveryId, EVENT_ID_LIMIT, EventId, HookKey, PublicId},
         org::{Org, OrgStatus, key::Scope},
         parse::query,
@@ -107,10 +105,8 @@ pub async fn list(access: &Access<Read>, filter: DeliveryFilter, paging: Paging)
         let mut last_attempts = db.last_attempts(&records)?;
         let shown = |record: DeliveryRecord| {
             let (_, hook) = hooks.iter().find(|(key, _)| *key == record.hook)?;
-            Some(DeliveryView {
-                last_attempt: last_attempts.remove(&(record.hook, record.event_id)),
-                ..view(*hook, record)
-            })
+            let last_attempt = last_attempts.remove(&(record.hook, record.event_id));
+            Some(DeliveryView { last_attempt, ..view(*hook, record) })
         };
         let next = next.map(|(event, hook)| format!("{event}.{}", hook.0));
         Ok(Listed { items: records.into_iter().filter_map(shown).collect(), next })
@@ -178,7 +174,7 @@ pub async fn send(catalog: &Arc<Catalog>, access: &Access<Manage>, hook: PublicI
         return Err(Code::HookNotActive.with_message("the org is suspended, so its hooks send nothing"));
     }
     let org = access.org().key;
-    let readable = Selection::all(access.org().feed(true), Liveness::LiveAt(surely_reached()));
+    let readable = live_events(access.org().feed(true));
     let request = move |db: &mut Db| {
         let hook = db.lock_hook(org, hook)?;
         let event = request.event_id.ok_or_else(|| Error::missing("eventId"))?;

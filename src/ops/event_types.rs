@@ -12,6 +12,7 @@ use super::{
         access::{Access, Admin, Manage, Read},
         audit::Audit,
     },
+    events::publish::check_type_name,
     paging::{Listed, Paging},
 };
 use crate::{
@@ -20,7 +21,7 @@ use crate::{
         error::{Code, Error, Result, Warning, quoted},
         event::{
             event_type::{self, EventType},
-            pattern::{NAME_RULE, is_type_name},
+            pattern::is_type_name,
         },
         parse::{
             input::{ReadOnly, check_text, nullable, patch},
@@ -174,9 +175,7 @@ pub async fn save_with(
 }
 
 fn check_new_name(name: &str) -> Result<()> {
-    if !is_type_name(name) {
-        return Err(Error::invalid("name", format!("{} is not a type name; use {NAME_RULE}", quoted(name))));
-    }
+    check_type_name("name", name)?;
     if event_type::is_reserved(name) {
         return Err(Code::ReservedEventType
             .with_message("names under `hooklog.` are the server's; choose another")

@@ -112,23 +112,19 @@ pub struct OrgView {
 
 impl From<Org> for OrgView {
     fn from(org: Org) -> Self {
-        let uid = org.uid().map(Into::into);
-        let Org { metadata, id, name, status, allow_suborgs, domains, alert_emails, auto_enable, created_on, .. } = org;
-        let parent = org.parent.map(|parent| parent.id);
-        let retention_seconds = org.retention.map(|retention| Decimal(retention.as_secs_f64()));
         Self {
-            id,
-            name,
-            status,
-            parent,
-            allow_suborgs,
-            domains,
-            retention_seconds,
-            alert_emails,
-            auto_enable,
-            metadata,
-            uid,
-            created_on,
+            uid: org.uid().map(Into::into),
+            id: org.id,
+            name: org.name,
+            status: org.status,
+            parent: org.parent.map(|parent| parent.id),
+            allow_suborgs: org.allow_suborgs,
+            domains: org.domains,
+            retention_seconds: org.retention.map(|retention| Decimal(retention.as_secs_f64())),
+            alert_emails: org.alert_emails,
+            auto_enable: org.auto_enable,
+            metadata: org.metadata,
+            created_on: org.created_on,
             api_credentials: None,
         }
     }
@@ -233,9 +229,11 @@ pub async fn search(
             None => page(db, manager, &paging)?,
         };
         let health = db.health_of_orgs(&listed.items.iter().map(|org| org.key).collect::<Vec<_>>())?;
-        Ok(listed
-            .map(|org| (health.get(&org.key).copied().unwrap_or_default(), org))
-            .map(|(health, org)| (org.into(), health)))
+        let with_health = |org: Org| {
+            let health = health.get(&org.key).copied().unwrap_or_default();
+            (org.into(), health)
+        };
+        Ok(listed.map(with_health))
     };
     manager.store(app).read(search).await
 }
@@ -318,9 +316,8 @@ pub async fn set_auto_enable(
 }
 
 pub async fn delete(app: &App, manager: OrgManager, id: String) -> Result<()> {
-    update(app, manager, id, OrgChange { status: Some(Some(OrgStatus::Deleted)), ..OrgChange::default() })
-        .await
-        .map(drop)
+    let change = OrgChange { status: Some(Some(OrgStatus::Deleted)), ..OrgChange::default() };
+    update(app, manager, id, change).await.map(drop)
 }
 
 fn new_parent(db: &mut Db, manager: OrgManager, named: Option<&str>, max_suborgs: usize) -> Result<Option<Parent>> {

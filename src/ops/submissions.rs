@@ -17,7 +17,7 @@ use crate::{
     store::{OPERATORS_REQUESTS, Store},
 };
 
-const FORM_LIFE: Duration = Duration::from_secs(600);
+pub const FORM_LIFE: Duration = Duration::from_secs(600);
 /// If a node dies while it handles a request, the request can be sent again after this long.
 const REQUEST_CLAIM_LIFE: Duration = Duration::from_secs(70);
 /// Longer than a test ping can take.
@@ -56,10 +56,6 @@ impl Submission {
     pub async fn release(&self) -> Result<()> {
         let id = self.id;
         self.store.write(move |db| db.delete_submission(&id)).await
-    }
-
-    pub async fn save_response(&self, node: &Node, response: &impl Serialize) -> Result<()> {
-        self.keep_response(node, response, FORM_LIFE).await
     }
 
     pub async fn keep_response(&self, node: &Node, response: &impl Serialize, life: Duration) -> Result<()> {

@@ -53,28 +53,19 @@ struct EventTypeOut {
 }
 
 fn shown(event_type: &EventType, with_content: bool) -> EventTypeOut {
-    let SvixTypeFields {
-        archived,
-        deprecated,
-        schemas,
-        feature_flag,
-        feature_flags,
-        group_name,
-        created_on,
-        updated_on,
-    } = event_type.svix.clone().unwrap_or_default();
+    let svix = event_type.svix.clone().unwrap_or_default();
     let own_schema = || event_type.schema.clone().map(|schema| Map::from_iter([("1".into(), schema)]));
     EventTypeOut {
         name: event_type.name.clone(),
         description: event_type.description.clone().unwrap_or_default(),
-        archived,
-        deprecated,
-        schemas: with_content.then(|| schemas.or_else(own_schema)).flatten(),
-        feature_flags: feature_flags.or_else(|| feature_flag.clone().map(|flag| vec![flag])),
-        feature_flag,
-        group_name,
-        created_at: created_on,
-        updated_at: updated_on,
+        archived: svix.archived,
+        deprecated: svix.deprecated,
+        schemas: with_content.then(|| svix.schemas.or_else(own_schema)).flatten(),
+        feature_flags: svix.feature_flags.or_else(|| svix.feature_flag.clone().map(|flag| vec![flag])),
+        feature_flag: svix.feature_flag,
+        group_name: svix.group_name,
+        created_at: svix.created_on,
+        updated_at: svix.updated_on,
     }
 }
 

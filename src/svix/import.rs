@@ -130,24 +130,21 @@ pub async fn endpoint(call: &Call) -> CallResult {
     let mut imported: ImportedEndpoint = call.json().await?;
     imported.endpoint.0.imported_from = Some(imported.source.0.clone());
     let secret = imported.secret();
-    let Some(hook) = endpoints::look_up(&access, &address).await? else {
-        let lacks = imported.lacks(None)?;
-        let ImportedEndpoint { endpoint: Object(mut given), headers, .. } = imported;
+    let hook = endpoints::look_up(&access, &address).await?;
+    let credentials = hook.as_ref().map(|hook| call.app.node.vault.credentials_of(hook)).transpose()?;
+    let lacks = imported.lacks(hook.as_ref().zip(credentials.as_ref()))?;
+    let ImportedEndpoint { endpoint: Object(mut given), mut headers, sensitive, .. } = imported;
+    given.disabled = Some(given.disabled == Some(true) || !lacks.is_empty());
+    let Some((hook, credentials)) = hook.zip(credentials) else {
         // A stand-in of the right kind lets the real private key be put in by a rotation.
         given.secret = secret.or_else(|| Some(format_secret(rand::random(), Signing::Ed25519)));
         given.headers = Some(headers);
-        given.disabled = Some(given.disabled == Some(true) || !lacks.is_empty());
         change::insert(call, &access, id, id.0.time(), given).await?;
         return Reply::saved(true, json!({"lacks": lacks}));
     };
-
-    let credentials = call.app.node.vault.credentials_of(&hook)?;
-    let lacks = imported.lacks(Some((&hook, &credentials)))?;
-    let ImportedEndpoint { endpoint: Object(mut given), mut headers, sensitive, .. } = imported;
     let is_withheld = |name: &String| sensitive.iter().any(|withheld| withheld.eq_ignore_ascii_case(name));
     headers.extend(credentials.headers.into_iter().filter(|(name, _)| is_withheld(name)));
     given.headers = Some(headers);
-    given.disabled = Some(given.disabled == Some(true) || !lacks.is_empty());
     if let Some(key) = secret.filter(|secret| *secret != credentials.secret) {
         rotate_to(call, &access, &hook, RotationIn { key: Some(key), ..RotationIn::default() }).await?;
     }

@@ -2,7 +2,8 @@
 
 use std::str::FromStr;
 
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
+use serde_with::DeserializeFromStr;
 
 use crate::model::{
     error::{Error, Result, quoted},
@@ -12,27 +13,18 @@ use crate::model::{
 const MAX_BYTES: usize = 256;
 const MAX_LABELS: usize = 32;
 
-#[derive(Clone, Serialize, Deserialize)]
-#[serde(try_from = "String")]
+#[derive(Clone, Serialize, DeserializeFromStr)]
 pub struct Name(pub String);
-
-impl TryFrom<String> for Name {
-    type Error = String;
-
-    fn try_from(text: String) -> Result<Self, String> {
-        let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"_.-".contains(&byte);
-        if (1..=MAX_BYTES).contains(&text.len()) && text.bytes().all(is_allowed) {
-            return Ok(Self(text));
-        }
-        Err(format!("{} must be 1 to {MAX_BYTES} letters, digits and `_ . -`", quoted(&text)))
-    }
-}
 
 impl FromStr for Name {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        text.to_owned().try_into()
+        let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"_.-".contains(&byte);
+        if (1..=MAX_BYTES).contains(&text.len()) && text.bytes().all(is_allowed) {
+            return Ok(Self(text.into()));
+        }
+        Err(format!("{} must be 1 to {MAX_BYTES} letters, digits and `_ . -`", quoted(text)))
     }
 }
 
@@ -47,26 +39,17 @@ pub fn uid_change<Id: FromStr>(uid: Option<Option<Name>>) -> Result<Option<Optio
 }
 
 /// A channel or a tag. Svix's hosted service takes more characters in these than its server does.
-#[derive(Clone, Deserialize)]
-#[serde(try_from = "String")]
+#[derive(Clone, DeserializeFromStr)]
 pub struct Label(pub String);
-
-impl TryFrom<String> for Label {
-    type Error = String;
-
-    fn try_from(text: String) -> Result<Self, String> {
-        if (1..=MAX_BYTES).contains(&text.len()) && !text.contains(char::is_control) {
-            return Ok(Self(text));
-        }
-        Err(format!("{} must be 1 to {MAX_BYTES} bytes, with no control character", quoted(&text)))
-    }
-}
 
 impl FromStr for Label {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        text.to_owned().try_into()
+        if (1..=MAX_BYTES).contains(&text.len()) && !text.contains(char::is_control) {
+            return Ok(Self(text.into()));
+        }
+        Err(format!("{} must be 1 to {MAX_BYTES} bytes, with no control character", quoted(text)))
     }
 }
 

@@ -23,12 +23,12 @@ const MAX_UNFOLDED: usize = 3;
 struct Reference {
     version: String,
     introduction: Markup,
-    groups: IndexMap<String, Vec<Entry>>,
-    schemas: Vec<Entry>,
+    groups: IndexMap<String, Vec<Topic>>,
+    schemas: Vec<Topic>,
 }
 
 /// A route or a schema.
-struct Entry {
+struct Topic {
     id: String,
     summary: Markup,
     content: Markup,
@@ -52,7 +52,7 @@ pub async fn reference(app: State, routes: Data<OpenApi>, request: HttpRequest) 
 impl Reference {
     fn of(document: &Value) -> Self {
         let schemas = &document["components"]["schemas"];
-        let mut groups: IndexMap<String, Vec<Entry>> = IndexMap::new();
+        let mut groups: IndexMap<String, Vec<Topic>> = IndexMap::new();
         for (path, item) in members(&document["paths"]) {
             for (method, described) in members(item) {
                 groups
@@ -61,7 +61,7 @@ impl Reference {
                     .push(route(method, path, described, schemas));
             }
         }
-        let schema = |(name, schema): (&String, &Value)| Entry {
+        let schema = |(name, schema): (&String, &Value)| Topic {
             id: name.clone(),
             summary: html! { h3 { (name) } },
             content: html! { p { (prose(&schema["description"])) } (fields(schema)) },
@@ -78,9 +78,9 @@ impl Reference {
     fn page(&self, search: &str, server_url: &str, prefix: &str) -> Markup {
         let lower_case = search.to_lowercase();
         let words: Vec<&str> = lower_case.split_whitespace().take(MAX_SEARCH_WORDS).collect();
-        let is_found = |entry: &&Entry| words.iter().all(|word| entry.words.contains(word));
+        let is_found = |topic: &&Topic| words.iter().all(|word| topic.words.contains(word));
         let routes_found = self.groups.values().flatten().filter(is_found).count();
-        let schemas: Vec<&Entry> = self.schemas.iter().filter(is_found).collect();
+        let schemas: Vec<&Topic> = self.schemas.iter().filter(is_found).collect();
         html! {
             (DOCTYPE)
             html lang="en" {
@@ -125,7 +125,7 @@ impl Reference {
     }
 }
 
-impl Entry {
+impl Topic {
     /// The id is on the content, because a browser unfolds what a link points into.
     fn folded(&self, is_open: bool) -> Markup {
         html! { details open[is_open] { summary { (self.summary) } div id=(self.id) { (self.content) } } }
@@ -137,7 +137,7 @@ fn field_names(schema: &Value) -> String {
     own.chain(items(&schema["allOf"]).map(field_names)).collect::<Vec<_>>().join(" ")
 }
 
-fn route(method: &str, path: &str, described: &Value, schemas: &Value) -> Entry {
+fn route(method: &str, path: &str, described: &Value, schemas: &Value) -> Topic {
     let parameters: Vec<_> = items(&described["parameters"]).filter(|parameter| parameter["in"] != "path").collect();
     let request = members(&described["requestBody"]["content"]).next().map(|(_, content)| &content["schema"]);
     let name_of = |schema: &Value| Some(text(&schema["$ref"]).rsplit_once('/')?.1.to_owned());
@@ -160,7 +160,7 @@ fn route(method: &str, path: &str, described: &Value, schemas: &Value) -> Entry 
     let [title, description, group] =
         [&described["summary"], &described["description"], &described["tags"][0]].map(text);
     let parameter_names = parameters.iter().map(|parameter| text(&parameter["name"])).collect::<Vec<_>>().join(" ");
-    Entry {
+    Topic {
         id: text(&described["operationId"]).into(),
         summary: html! { h3 { (title) } span.route { b.(method) { (method.to_uppercase()) } " " code { (path) } } },
         content,

@@ -129,12 +129,9 @@ fn summary(hook: &HookView) -> Markup {
     let settings = &hook.settings;
     let retry = &hook.settings.format.retry;
     let mut shown = vec![("Event types", patterns(hook))];
-    shown.extend(
-        settings
-            .filter
-            .as_ref()
-            .map(|filter| ("Filter", html! { code { (serde_json::to_string(filter).unwrap_or_default()) } })),
-    );
+    if let Some(filter) = &settings.filter {
+        shown.push(("Filter", html! { code { (serde_json::to_string(filter).unwrap_or_default()) } }));
+    }
     if let Some(destination) = &settings.destination {
         let span = indicatif::HumanDuration(retry.total());
         let retries = html! { @if retry.delays.is_empty() { "one attempt" } @else { (retry.delays.len() + 1) " attempts over " (span.to_string()) } };
@@ -143,12 +140,9 @@ fn summary(hook: &HookView) -> Markup {
         shown.extend(routing.filter_map(|(label, value)| Some((label, html! { code { (value?) } }))));
         shown.push(("Format", html! { (profile_label(hook)) ", " (retries) @if settings.ordered { ", in order" } }));
     }
-    shown.extend(
-        settings
-            .template
-            .as_ref()
-            .map(|template| ("Template", html! { code { (format!("{:.300}", template.json())) } })),
-    );
+    if let Some(template) = &settings.template {
+        shown.push(("Template", html! { code { (format!("{:.300}", template.json())) } }));
+    }
     shown.extend(hook.oauth2.as_ref().map(|grant| {
         ("Access token", html! { "From " code { (grant.token_url) } ", as " code { (grant.client_id) } })
     }));

@@ -16,7 +16,10 @@ use crate::{
     model::{
         delivery::outcome::Outcome,
         error::Result,
-        event::{event_type::TEST, pattern::any_matches},
+        event::{
+            event_type::{EventType, TEST},
+            pattern::any_matches,
+        },
         hook::profile::Signing,
         ids::PublicId,
         org::Account,
@@ -93,24 +96,21 @@ pub fn card(
     (types, account): (&Types, &Account),
     result: Option<&Markup>,
 ) -> Markup {
-    let is_seen = |name: &&String| context.caller.sees(&types[*name].definition);
-    let is_offered =
-        |name: &&String| *name != TEST && account.has_enabled(name) && any_matches(&hook.settings.event_types, name);
-    let label = |name: &String| match types[name].definition.example {
-        Some(_) => format!("An example of {name}"),
-        None => format!("The latest {name} event"),
+    let is_offered = |known: &&EventType| {
+        let name = &known.name;
+        name != TEST
+            && account.has_enabled(name)
+            && any_matches(&hook.settings.event_types, name)
+            && context.caller.sees(known)
     };
-    let offered: Vec<_> = types
-        .keys()
-        .filter(is_offered)
-        .filter(is_seen)
-        .take(MAX_TYPES_OFFERED)
-        .map(|name| (name, label(name)))
-        .collect();
-    let events: Vec<_> = [("", "A test event")]
-        .into_iter()
-        .chain(offered.iter().map(|(name, label)| (name.as_str(), label.as_str())))
-        .collect();
+    let label = |known: &EventType| match known.example {
+        Some(_) => format!("An example of {}", known.name),
+        None => format!("The latest {} event", known.name),
+    };
+    let offered = types.values().map(|known| &known.definition).filter(is_offered).take(MAX_TYPES_OFFERED);
+    let offered: Vec<_> = offered.map(|known| (known.name.as_str(), label(known))).collect();
+    let mut events = vec![("", "A test event")];
+    events.extend(offered.iter().map(|(name, label)| (*name, label.as_str())));
     let is_signed = hook.kind().is_signed;
     let can_spoil = |(part, _): &(&str, &str)| *part != "signature" || hook.settings.format.signing != Signing::None;
     let parts: Vec<_> = INVALID_PARTS.iter().copied().filter(can_spoil).collect();

@@ -86,11 +86,8 @@ pub async fn list(context: PageContext) -> PageResult {
         fields[patterns_field] = json!(context.form.words("eventTypes"));
         match async { orgs::create(&context.app, manager, input::read(&fields)?).await }.await {
             Ok((org, warnings)) => {
-                return context.done(
-                    &format!("{}/types", context.site.org_url(&org.id)),
-                    "Account created.",
-                    &warnings,
-                );
+                let switches = format!("{}/types", context.site.org_url(&org.id));
+                return context.done(&switches, "Account created.", &warnings);
             }
             Err(error) => form = context.form.refused(error)?,
         }
@@ -144,7 +141,7 @@ fn row(context: &PageContext, org: &OrgView, health: OrgHealth) -> [Markup; 5] {
 async fn manager(context: &PageContext) -> Result<(OrgManager, String)> {
     match &context.account().await?.org.parent {
         Some(parent) if !context.caller.is_admin() => {
-            let access = context.caller.clone().access::<Manage>(&context.app, &parent.id).await?;
+            let access = context.access_to::<Manage>(&parent.id).await?;
             Ok(((&access).into(), format!("{}/suborgs", context.site.org_url(&parent.id))))
         }
         _ => Ok(((&context.caller.admin()?).into(), context.site.url("/accounts"))),

@@ -86,10 +86,8 @@ pub async fn list(mut context: PageContext) -> PageResult {
         Err(error) => (context.form.refused(error)?, None),
     };
     let names: Vec<String> = hooks.iter().map(|hook| format!("{:.80}", label_text(hook))).collect();
-    let choices: Vec<_> = [("", "Any")]
-        .into_iter()
-        .chain(hooks.iter().zip(&names).map(|(hook, name)| (hook.id.as_str(), name.as_str())))
-        .collect();
+    let mut choices = vec![("", "Any")];
+    choices.extend(hooks.iter().zip(&names).map(|(hook, name)| (hook.id.as_str(), name.as_str())));
     let fields = html! {
         (form.field("hook", "Hook", Control::Choice(&choices), ""))
         (form.field("status", "Status", Control::Choice(STATUSES), ""))

@@ -17,7 +17,7 @@ use crate::{
         ui::{
             document::redirect,
             edits::{Edits, List},
-            form::{Control, Form},
+            form::{Control, Form, hidden},
             layout::pager,
             widgets::{badge, folded, heading, table},
         },
@@ -74,24 +74,18 @@ fn editable(json: Option<&impl ToString>, max_bytes: usize) -> String {
 
 pub async fn list(context: PageContext) -> PageResult {
     let admin = context.caller.admin()?;
+    let path = context.site.url("/types");
     let mut form = Form::default();
     if context.is_post() {
         match async { event_types::create(&context.app, &admin, submitted(&context.form, |_| true)?).await }.await {
-            Ok((_, warnings)) => {
-                return context.done(
-                    &context.site.url("/types"),
-                    "Type registered. Accounts can now enable it.",
-                    &warnings,
-                );
-            }
+            Ok((_, warnings)) => return context.done(&path, "Type registered. Accounts can now enable it.", &warnings),
             Err(error) => form = context.form.refused(error)?,
         }
     }
     let mut listed = event_types::list(&context.app.catalog, &admin, context.paging()?).await?;
     listed.items.sort_by_key(|known| known.built_in);
     let fields = html! { (form.field("name", "Name", Control::Text("order.paid"), "")) (fields(&form)) };
-    let creation = context
-        .action(&context.site.url("/types"), html! { (form.problem()) (fields) button.primary { "Register type" } });
+    let creation = context.action(&path, html! { (form.problem()) (fields) button.primary { "Register type" } });
     let row = |known: &EventType| {
         [
             html! { @if known.built_in { code { (known.name) } } @else { a href=(context.site.url(format_args!("/types/{}", segment(&known.name)))) { code { (known.name) } } } },
@@ -171,8 +165,8 @@ async fn show_switches(context: &PageContext, refused: Option<&Form>) -> PageRes
     let item = |OrgEventType { event_type: known, enabled }: &OrgEventType| {
         let is_fixed = known.name == TEST || !context.may_change();
         let switch = html! {
-            input type="hidden" name="name" value=(known.name);
-            input type="hidden" name="after" value=(context.form.get("after"));
+            (hidden("name", &known.name))
+            (hidden("after", context.form.get("after")))
             button.switch id=(known.name) role="switch" aria-checked=(enabled) aria-label=(known.name)
                 name="enabled" value=(!enabled) disabled[is_fixed] {}
         };

@@ -25,8 +25,9 @@ use crate::{
 
 /// Shows whether the browser gives a frame cookies.
 const PROBE_COOKIE: &str = "hooklog_probe";
+const INVALID_TOKEN: &str = "that token is not valid";
 const REFUSALS: [(Code, &str); 3] = [
-    (Code::Unauthorized, "that token is not valid"),
+    (Code::Unauthorized, INVALID_TOKEN),
     (Code::Forbidden, "the console needs a key with the `read` or `manage` scope"),
     (Code::OrgSuspended, "this account is suspended"),
 ];
@@ -81,7 +82,7 @@ pub async fn submit(request: HttpRequest, body: Body) -> PageResult {
             Ok(redirect(&site.url(format_args!("/sign-in?refused={}", error.code))))
         }
         Err(error) => {
-            let error = unless_unknown(error, Code::Forbidden.with_message(REFUSALS[0].1)).at("token");
+            let error = unless_unknown(error, Code::Forbidden.with_message(INVALID_TOKEN)).at("token");
             Ok(page(&site, &Form::default().refused(error)?))
         }
     }
@@ -148,7 +149,7 @@ async fn has_signed_in(site: &Site, request: &HttpRequest) -> bool {
 }
 
 pub async fn sign_out(context: PageContext) -> PageResult {
-    sessions::sign_out(&context.app.node, &context.secret).await?;
+    sessions::revoke(&context.app.node, TokenHash::of(&context.secret)).await?;
     let mut response = redirect(&context.site.url(if context.site.scope.is_some() { "" } else { "/sign-in" }));
     context.site.set_cookie(&mut response, context.transport, (SESSION_COOKIE, ""), Duration::ZERO);
     Ok(response)

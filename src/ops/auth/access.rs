@@ -214,12 +214,7 @@ impl Caller {
         self.require(S::SCOPE)?;
         let budget = app.node.budgets.of(account.org.log());
         budget.spend(Duration::ZERO);
-        Ok(Access {
-            caller: self,
-            account,
-            store: app.node.store.charged_to(budget.clone()),
-            budget,
-            scope: PhantomData,
-        })
+        let store = app.node.store.charged_to(budget.clone());
+        Ok(Access { caller: self, account, store, budget, scope: PhantomData })
     }
 }

@@ -58,12 +58,8 @@ impl Audit {
 
 /// The names of the members in which two objects differ.
 pub fn changed_fields(before: &Value, after: &Value) -> Vec<String> {
-    let before = before.as_object();
-    let after = after.as_object();
-    let only_before =
-        before.into_iter().flatten().filter(|(name, _)| !after.is_some_and(|all| all.contains_key(*name)));
-    let differing =
-        after.into_iter().flatten().filter(|(name, value)| before.and_then(|all| all.get(*name)) != Some(value));
+    let only_before = before.as_object().into_iter().flatten().filter(|(name, _)| after.get(name).is_none());
+    let differing = after.as_object().into_iter().flatten().filter(|(name, value)| before.get(name) != Some(value));
     differing.chain(only_before).map(|(name, _)| name.clone()).collect()
 }
 

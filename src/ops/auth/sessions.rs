@@ -35,10 +35,8 @@ struct Grant {
     is_link: bool,
     #[serde(default)]
     is_read_only: bool,
-    #[serde(default)]
     rights: Option<PortalRights>,
     /// The hook that a link opens on.
-    #[serde(default)]
     hook: Option<String>,
     #[serde(default, rename = "carrier")]
     transport: SessionTransport,
@@ -46,7 +44,6 @@ struct Grant {
     #[serde(default)]
     is_api_token: bool,
     /// Neither it nor a session that it leads to lasts beyond this time.
-    #[serde(default)]
     ends_on: Option<Timestamp>,
 }
 
@@ -156,10 +153,6 @@ pub async fn sign_in(app: &App, token: TokenHash) -> Result<String> {
 
 pub async fn session(app: &App, secret: &str) -> Result<Session> {
     admit(app, &look_up(&app.node, TokenHash::of(secret), GrantKind::Session).await?).await
-}
-
-pub async fn sign_out(node: &Node, secret: &str) -> Result<()> {
-    revoke(node, TokenHash::of(secret)).await
 }
 
 pub async fn revoke(node: &Node, hash: TokenHash) -> Result<()> {

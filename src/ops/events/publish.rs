@@ -314,9 +314,7 @@ fn intent(types: &Types, account: &Account, draft: &Draft, needs_opt_in: bool) -
     if known.is_none() && needs_opt_in {
         return Err(unknown_type(types, name));
     }
-    if !is_type_name(name) {
-        return Err(Error::invalid("type", format!("{} is not a type name; use {NAME_RULE}", quoted(name))));
-    }
+    check_type_name("type", name)?;
     if let Some(reason) = account.skips(name).filter(|reason| needs_opt_in || *reason == SkipReason::Dormant) {
         return Ok(Intent::Skip(reason));
     }
@@ -325,6 +323,13 @@ fn intent(types: &Types, account: &Account, draft: &Draft, needs_opt_in: bool) -
         schema.as_ref().map_err(Error::internal)?.check("data", &data, draft.data.len())?;
     }
     Ok(Intent::Store)
+}
+
+pub(in crate::ops) fn check_type_name(param: &str, name: &str) -> Result<()> {
+    if !is_type_name(name) {
+        return Err(Error::invalid(param, format!("{} is not a type name; use {NAME_RULE}", quoted(name))));
+    }
+    Ok(())
 }
 
 pub(in crate::ops) fn unknown_type(types: &Types, name: &str) -> Error {

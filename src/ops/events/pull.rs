@@ -173,6 +173,11 @@ impl PageRead {
     }
 }
 
+/// Selects every event of the feed that has not expired.
+pub fn live_events(feed: Feed) -> Selection {
+    Selection::all(feed, Liveness::LiveAt(surely_reached()))
+}
+
 pub fn beyond_the_end(param: &str, id: EventId, head: EventId) -> Error {
     Error::invalid(
         param,
@@ -190,7 +195,7 @@ pub(super) fn event_id(text: &str) -> Result<EventId> {
 
 /// The caller decides what its own caller may see of it.
 pub async fn unredacted_event<S>(access: &Access<S>, id: EventId) -> Result<Event> {
-    let selection = Selection::all(access.org().feed(true), Liveness::LiveAt(surely_reached()));
+    let selection = live_events(access.org().feed(true));
     let event = access.store.read(move |db| db.event(&selection, id)).await?;
     event.ok_or_else(|| Error::not_found("live event"))
 }

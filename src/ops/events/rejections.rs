@@ -21,12 +21,8 @@ use crate::{
 pub(in crate::ops) fn note(app: &App, org: &Org, subject: &Subject<'_>, cause: Cause<'_>) {
     // After these errors, the event may have been stored all the same.
     if !matches!(cause, Cause::Refused(Error { code: Code::Unavailable | Code::Internal, .. })) {
-        app.logs.rejections.add(
-            org,
-            org.effective_retention().unwrap_or(app.options.defaults.retention),
-            subject,
-            cause,
-        );
+        let retention = org.effective_retention().unwrap_or(app.options.defaults.retention);
+        app.logs.rejections.add(org, retention, subject, cause);
     }
 }
 
@@ -70,13 +66,8 @@ pub async fn list(catalog: &Arc<Catalog>, access: &Access<Publish>) -> Result<Ve
     // Access for publishing comes from the cache, which may still have a deleted org of the same id.
     catalog.catch_up().await?;
     let feed = access.caller.accessible_org(catalog, &access.org().id).await?.org.feed(false);
-    Ok(access
-        .store
-        .read(move |db| db.rejections(feed, now()))
-        .await?
-        .into_iter()
-        .map(|(_, rejection)| rejection)
-        .collect())
+    let rejections = access.store.read(move |db| db.rejections(feed, now())).await?;
+    Ok(rejections.into_iter().map(|(_, rejection)| rejection).collect())
 }
 
 /// The most recent rejections of the org and its sub-orgs, each with its org's id.

@@ -55,8 +55,8 @@ pub async fn acknowledge(
         let prepared = store.read(move |db| prepare(db, org, id, &to_prepare)).await?;
         let apply = move |db: &mut Db| apply(db, org, id, &to_apply, prepared);
         // A pull hook has no worker to notify, so its readers need not queue behind catalog changes.
-        let (is_whole, _) =
-            if is_pull { store.write(apply).await? } else { wait_for_owner(app, &store, apply).await? };
+        let is_whole =
+            if is_pull { store.write(apply).await?.is_whole } else { wait_for_owner(app, &store, apply).await? };
         if is_whole {
             return Ok(());
         }
@@ -97,8 +97,11 @@ fn prepare(db: &mut Db, org: OrgKey, id: PublicId, which: &Which) -> Result<Prep
     Ok(Prepared { revision: hook.state.revision, uncounted: db.uncounted(&hook, surely_reached())?, first_open })
 }
 
-/// Whether the acknowledgement is complete, and which node holds the hook.
-type Applied = (bool, Option<NodeKey>);
+struct Applied {
+    is_whole: bool,
+    /// The node that holds the hook.
+    owner: Option<NodeKey>,
+}
 
 fn apply(db: &mut Db, org: OrgKey, id: PublicId, which: &Which, prepared: Prepared) -> Result<Applied> {
     let mut hook = db.lock_hook(org, id)?;
@@ -113,23 +116,24 @@ fn apply(db: &mut Db, org: OrgKey, id: PublicId, which: &Which, prepared: Prepar
             db.acknowledge(&mut hook, ids, first_open.as_ref(), surely_reached()).map(|()| true)?
         }
     };
-    Ok((is_whole, hook.state.owner))
+    Ok(Applied { is_whole, owner: hook.state.owner })
 }
 
 /// Waits for the node that holds the hook, because the answer promises that the events are no longer sent.
+/// Returns whether the acknowledgement is complete.
 async fn wait_for_owner(
     app: &App,
     store: &Store,
     apply: impl FnOnce(&mut Db) -> Result<Applied> + Send + 'static,
-) -> Result<Applied> {
+) -> Result<bool> {
     let this_node = app.node.membership.node;
     let change = move |db: &mut Db| {
-        let (is_whole, owner) = apply(db)?;
+        let Applied { is_whole, owner } = apply(db)?;
         // A dead node stays the owner of a disabled hook, because no other node claims it. There is no need to wait for
         // that node.
         Ok((is_whole, if is_whole && owner != this_node && db.is_alive(owner)? { owner } else { None }))
     };
     let (is_whole, other_owner) = app.catalog.change_through(store, change).await?;
     app.node.wait_for(other_owner.into_iter().collect()).await;
-    Ok((is_whole, other_owner))
+    Ok(is_whole)
 }

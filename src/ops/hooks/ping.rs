@@ -80,15 +80,10 @@ pub struct Ping {
 
 async fn copy_of_event(app: &App, access: &Access<Manage>, id: EventId) -> Result<Draft> {
     let event = preview::stored_event(app, access, id).await?;
-    let mut draft = Draft::new(
-        access.org(),
-        event.type_name(),
-        String::from_utf8_lossy(&event.data()).into(),
-        &app.options.defaults,
-    );
-    draft.entity =
-        event.entity_json().zip(event.entity_text()).map(|(json, text)| EntityId { json: json.into(), text });
+    let data = String::from_utf8_lossy(&event.data()).into();
+    let draft = Draft::new(access.org(), event.type_name(), data, &app.options.defaults);
     Ok(Draft {
+        entity: event.entity_json().zip(event.entity_text()).map(|(json, text)| EntityId { json: json.into(), text }),
         api_version: event.api_version().unwrap_or(draft.api_version),
         channels: event.channels(),
         tags: event.tags(),
@@ -150,7 +145,7 @@ pub async fn ping(app: &App, access: &Access<Manage>, id: PublicId, options: Pin
         Invalid::None | Invalid::Payload => {}
     }
 
-    let turn = preview::turn(&app.options, access).await?;
+    let turn = access.budget.turn_to_read(app.options.limits.send_time).await?;
     let _connection = access.budget.reserve_for_answer(Kind::of_hook(&hook).connection_bytes());
     let output = Kind::of_hook(&hook).output(hook_id, &hook.settings, &credentials)?;
     let sender = preview::sender(&app.node, access, hook.id, output, &hook.settings)?;
@@ -180,14 +175,7 @@ pub async fn ping(app: &App, access: &Access<Manage>, id: PublicId, options: Pin
     }
     let request = sender.shown(&message);
     let outcome = answer.outcome;
-    Ok(Ping {
-        success: outcome == Outcome::Accepted,
-        request,
-        response,
-        error: attempt.error,
-        event: event.clone(),
-        outcome,
-    })
+    Ok(Ping { success: outcome == Outcome::Accepted, request, response, error: attempt.error, event, outcome })
 }
 
 /// Notes that the receiver has accepted a ping. Deliveries that wait for a retry get an attempt at once.

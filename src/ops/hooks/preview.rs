@@ -8,16 +8,15 @@ use utoipa::ToSchema;
 
 use super::change::{HookChange, mistakes::Mistakes};
 use crate::{
-    budget::{Reservation, Turn},
+    budget::Reservation,
     clock::{self, now},
     destinations::{Credentials, Kind, Network, Output, ShownRequest},
     model::{
-        error::{Code, Error, Result, quoted},
+        error::{Code, Error, Result},
         event::{
             Event, data,
             draft::{Draft, Lifetime},
             event_type::EventType,
-            pattern::{NAME_RULE, is_type_name},
         },
         hook::{HookType, Settings, template::Template},
         ids::{DeliveryId, EventId, PublicId},
@@ -25,9 +24,9 @@ use crate::{
     },
     node::Node,
     ops::{
-        App, Options,
+        App,
         auth::access::{Access, Manage, Read},
-        events::pull,
+        events::{publish::check_type_name, pull},
     },
     push::Sender,
     wire::Sending,
@@ -99,14 +98,14 @@ async fn preview(
 ) -> Result<Preview> {
     access.caller.require_changing()?;
     let event = sample(app, access, options).await?;
-    let turn = turn(&app.options, access).await?;
+    let turn = access.budget.turn_to_read(app.options.limits.send_time).await?;
     let output = Kind::of(hook_type, settings.format.profile).output(id, &settings, &credentials)?;
     let sender = sender(&app.node, access, id, output, &settings)?;
     let sending = Sending { event: &event, delivery: DeliveryId::of(id, event.id), attempt: 1, time: clock::wall() };
     let param = if settings.template.is_some() { "template" } else { "data" };
     let message = sender.build(sending, Some(turn)).await.map_err(|reason| Error::invalid(param, reason.cause()))?;
     let held = access.budget.reserve_for_answer(message.body.len());
-    Ok(Preview { request: sender.shown(&message), event: event.clone(), _held: held })
+    Ok(Preview { request: sender.shown(&message), event, _held: held })
 }
 
 pub(in crate::ops) fn sender(
@@ -118,11 +117,6 @@ pub(in crate::ops) fn sender(
 ) -> Result<Sender> {
     let network = Network { outbound: node.outbound.clone(), hook, budget: Some(access.budget.clone()) };
     Sender::new(output, settings, network)
-}
-
-/// Waits for a turn, with room for the answer that will hold the preview.
-pub(in crate::ops) async fn turn(options: &Options, access: &Access<Manage>) -> Result<Turn> {
-    access.budget.turn_to_read(options.limits.send_time).await
 }
 
 pub(super) async fn stored_event(app: &App, access: &Access<Manage>, id: EventId) -> Result<Event> {
@@ -139,9 +133,7 @@ async fn sample(app: &App, access: &Access<Manage>, options: PreviewOptions) -> 
         }
         (None, Some(name), data) => (name, data),
     };
-    if !is_type_name(&name) {
-        return Err(Error::invalid("type", format!("{} is not a type name; use {NAME_RULE}", quoted(&name))));
-    }
+    check_type_name("type", &name)?;
     let types = app.catalog.types().await?;
     let known = types.get(&name).map(|known| &known.definition).filter(|known| access.caller.sees(known));
     let example = known.and_then(EventType::example_data);

@@ -30,6 +30,7 @@ use crate::{
 };
 
 const DEFAULT_OVERLAP_SECONDS: f64 = 48.0 * 3600.0;
+const MAX_OVERLAP_SECONDS: f64 = 365.0 * 86_400.0;
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
@@ -80,8 +81,11 @@ pub async fn rotate_secret(
     rotation: Rotation,
 ) -> Result<(HookSecret, Vec<Warning>)> {
     access.caller.require_capability(Capability::ManageEndpointSecret)?;
-    let overlap =
-        check_range("overlapSeconds", rotation.overlap_seconds.unwrap_or(DEFAULT_OVERLAP_SECONDS), 0.0..=31_536_000.0)?;
+    let overlap = check_range(
+        "overlapSeconds",
+        rotation.overlap_seconds.unwrap_or(DEFAULT_OVERLAP_SECONDS),
+        0.0..=MAX_OVERLAP_SECONDS,
+    )?;
     let org = access.org().key;
     let vault = app.node.vault.clone();
     let rotate = move |db: &mut Db, audit: &mut Audit| {
@@ -96,10 +100,8 @@ pub async fn rotate_secret(
         hook.encrypted_credentials = vault.encrypt_json(&id.0, &credentials)?;
         db.update_hook(&mut hook)?;
         audit.note(db, org, "hook.secret_rotated", id)?;
-        Ok((
-            HookSecret::of(&hook, &credentials)?,
-            (!overlaps).then_some(Warning { code: "no_overlap", message }).into_iter().collect(),
-        ))
+        let warning = (!overlaps).then_some(Warning { code: "no_overlap", message });
+        Ok((HookSecret::of(&hook, &credentials)?, Vec::from_iter(warning)))
     };
     app.audited(&access.store, access.caller.actor, rotate).await
 }

@@ -158,8 +158,7 @@ pub async fn list(node: &Node, access: &Access<Manage>, paging: Paging) -> Resul
         let Listed { items, next } = Listed::new(hooks, has_more, |hook| hook.key.0);
         Ok(Listed { items: items.into_iter().map(|hook| view(db, &vault, hook)).collect::<Result<_>>()?, next })
     };
-    let Listed { items, next } = access.store.read(list).await?;
-    Ok(Listed { items: items.into_iter().map(|hook| access.shown(hook)).collect(), next })
+    Ok(access.store.read(list).await?.map(|hook| access.shown(hook)))
 }
 
 pub async fn list_all(node: &Node, _: &Admin, filter: HookFilter, paging: Paging) -> Result<Listed<OrgHookView>> {
@@ -175,10 +174,8 @@ pub async fn list_all(node: &Node, _: &Admin, filter: HookFilter, paging: Paging
             let Some(org) = ids.get(&hook.org).cloned() else { continue };
             // Logs without expired events are skipped, because a query for each hook would take most of the time.
             let has_none = with_expired.as_ref().is_some_and(|logs| !logs.contains(&hook.log));
-            items.push(OrgHookView {
-                org,
-                hook: if has_none { view_with(&vault, hook, 0) } else { view(db, &vault, hook) }?,
-            });
+            let hook = if has_none { view_with(&vault, hook, 0)? } else { view(db, &vault, hook)? };
+            items.push(OrgHookView { org, hook });
         }
         Ok(Listed { items, next })
     };
@@ -188,11 +185,8 @@ pub async fn list_all(node: &Node, _: &Admin, filter: HookFilter, paging: Paging
 pub async fn get(node: &Node, access: &Access<Manage>, id: PublicId) -> Result<HookView> {
     let org = access.org().key;
     let vault = node.vault.clone();
-    access
-        .store
-        .read(move |db| db.hook_of(org, id).and_then(|hook| view(db, &vault, hook)))
-        .await
-        .map(|hook| access.shown(hook))
+    let hook = access.store.read(move |db| db.hook_of(org, id).and_then(|hook| view(db, &vault, hook))).await?;
+    Ok(access.shown(hook))
 }
 
 pub async fn destinations(access: &Access<Manage>, paging: Paging) -> Result<Listed<EventDestination>> {
@@ -205,7 +199,8 @@ pub async fn destinations(access: &Access<Manage>, paging: Paging) -> Result<Lis
     let mut distinct = BTreeSet::new();
     let mut next = Some(0);
     while let Some(after) = next {
-        let (hooks, has_more) = access.store.read(move |db| db.hooks(&[org], after, ListSize { items: 1000 })).await?;
+        let (hooks, has_more) =
+            access.store.read(move |db| db.hooks(&[org], after, ListSize { items: Paging::MAX_LIMIT })).await?;
         next = hooks.last().filter(|_| has_more).map(|last| last.key.0);
         distinct.extend(hooks.into_iter().filter_map(used));
     }

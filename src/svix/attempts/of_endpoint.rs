@@ -23,10 +23,10 @@ use crate::{
         endpoints,
         messages::{
             MessageOut,
-            scan::{MessageFilter, Scanned, foreign_iterator, scan_messages},
+            scan::{MessageFilter, foreign_iterator, scan_messages},
             wants_content,
         },
-        paging::{Cursor, Order},
+        paging::{Cursor, Found, Order},
         reply::CallResult,
     },
 };
@@ -39,7 +39,8 @@ fn scan_deliveries<T, Id>(
     span: Span,
     limit: usize,
     mut items_of: impl FnMut(&mut Db, &Event, &AttemptedDelivery) -> Result<Vec<(Id, T)>>,
-) -> Result<Scanned<T, Id>> {
+    iterator_after: impl FnOnce(EventId) -> Id,
+) -> Result<Found<T, Id>> {
     let selection = filter.selection();
     let rows = RefCell::new(Vec::new());
     let read_chunk = |db: &mut Db, span, size: PageSize| {
@@ -52,7 +53,7 @@ fn scan_deliveries<T, Id>(
         Some(row) => items_of(db, event, row),
         None => Ok(Vec::new()),
     };
-    scan_messages(db, filter, span, limit, read_chunk, items)
+    scan_messages(db, filter, span, limit, read_chunk, items, iterator_after)
 }
 
 /// The newest message comes first, and within a message the newest attempt. That order needs no index of its own.
@@ -84,8 +85,8 @@ pub async fn list(call: &Call) -> CallResult {
             Ok(attempts)
         };
         let beyond_all = if reads_downwards { 0 } else { i32::MAX };
-        let scanned = scan_deliveries(db, &filter, (hook.key, which), span, limit, items)?;
-        Ok(scanned.resuming_at(|event| AttemptId::new(hook.key, event, beyond_all, Timestamp(0))))
+        let iterator_after = |event| AttemptId::new(hook.key, event, beyond_all, Timestamp(0));
+        scan_deliveries(db, &filter, (hook.key, which), span, limit, items, iterator_after)
     };
     cursor.reply(access.store.read(read).await?)
 }
@@ -123,7 +124,7 @@ async fn list_pending(call: &Call, access: &Access<Read>, hook: Hook) -> CallRes
             let subject = MessageOut::of(event, with_content)?;
             Ok(vec![(MessageId::of(event), WithStatus { subject, status: Status::Pending, next_attempt: None })])
         };
-        Ok(scan_messages(db, &filter, span, reading.limit, read_chunk, items)?.resuming_at(|id| filter.position(id)))
+        scan_messages(db, &filter, span, reading.limit, read_chunk, items, |id| filter.position(id))
     };
     cursor.reply(access.store.read(read).await?)
 }
@@ -151,8 +152,7 @@ pub async fn list_messages(call: &Call) -> CallResult {
             Ok(vec![(MessageId::of(event), WithStatus { subject, status, next_attempt: row.delivery.next_attempt_on })])
         };
         let span = filter.span(db, &reading)?;
-        Ok(scan_deliveries(db, &filter, (hook.key, which), span, reading.limit, items)?
-            .resuming_at(|id| filter.position(id)))
+        scan_deliveries(db, &filter, (hook.key, which), span, reading.limit, items, |id| filter.position(id))
     };
     cursor.reply(access.store.read(read).await?)
 }

@@ -78,7 +78,8 @@ async fn find<S>(call: &Call, access: &Access<S>) -> Result<AttemptOut> {
     let event = messages::find(access, &call.path("msg")).await?;
     let wanted: AttemptId = call.path("attempt").parse().map_err(|_| not_found("attempt"))?;
     let narrow = move |attempts: &mut Attempts| attempts.retain(|(id, _)| *id == wanted);
-    Ok(read(call, access, event, Some(wanted.hook()), narrow).await?.pop().ok_or_else(|| not_found("attempt"))?.1)
+    let found = read(call, access, event, Some(wanted.hook()), narrow).await?.pop();
+    found.map(|(_, attempt)| attempt).ok_or_else(|| not_found("attempt"))
 }
 
 pub async fn get(call: &Call) -> CallResult {

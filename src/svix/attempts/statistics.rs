@@ -6,14 +6,16 @@ use serde::Serialize;
 
 use super::of_endpoint::pending;
 use crate::{
-    clock::surely_reached,
     model::{
         delivery::DeliveryStatus,
         error::Result,
-        event::page::{Liveness, PageSize, Selection, Span},
+        event::page::{PageSize, Span},
         hook::Hook,
     },
-    ops::auth::access::{Access, Read},
+    ops::{
+        auth::access::{Access, Read},
+        events::pull::live_events,
+    },
     store::{Attempted, Db},
     svix::{
         call::Call,
@@ -64,8 +66,7 @@ fn count_earlier_successes(db: &mut Db, hook: &Hook, span: Span) -> Result<(i64,
 }
 
 fn count_pending(db: &mut Db, hook: &Hook, span: Span) -> Result<(i64, Span)> {
-    let page =
-        pending(db, hook, &Selection::all(hook.feed(), Liveness::LiveAt(surely_reached())), span, MESSAGES_PER_STEP)?;
+    let page = pending(db, hook, &live_events(hook.feed()), span, MESSAGES_PER_STEP)?;
     Ok((page.events.len() as i64, span.past(page.next)))
 }
 

@@ -135,11 +135,8 @@ pub async fn create(call: &Call) -> CallResult {
         let subject = Subject::of_members(body, "eventType", "eventId");
         access.iter().for_each(|access| rejections::note_unreadable(&call.app, access, &subject, error));
     };
-    let received = call
-        .body()?
-        .receive(SizeLimit::of_event(&call.app.options.limits))
-        .await
-        .inspect_err(|error| note("", error))?;
+    let limit = SizeLimit::of_event(&call.app.options.limits);
+    let received = call.body()?.receive(limit).await.inspect_err(|error| note("", error))?;
     let text = received.text().inspect_err(|error| note("", error))?;
     let message = read(&text, call.app.options.limits.body_bytes).inspect_err(|error| note(&text, error))?;
     let payload = message.payload().inspect_err(|error| note(&text, error))?;

@@ -15,20 +15,22 @@ use super::{
     reply::{CallResult, Reply, not_found},
 };
 use crate::{
-    clock::surely_reached,
     model::{
         error::{Error, Result},
         event::{
             Event,
             event_type::is_reserved,
-            page::{Liveness, PageSize, Selection, Span},
+            page::{PageSize, Selection, Span},
         },
         svix::ids::MessageId,
         time::Timestamp,
     },
     ops::{
         auth::access::{Access, Erase, Read},
-        events::erase::{self, Erasure},
+        events::{
+            erase::{self, Erasure},
+            pull::live_events,
+        },
     },
     store::Db,
 };
@@ -75,7 +77,7 @@ pub async fn find<S>(access: &Access<S>, address: &str) -> Result<Event> {
     let read = move |db: &mut Db| {
         let org = &account.org;
         let id = address.parse::<MessageId>().ok();
-        let live = Selection::all(org.feed(false), Liveness::LiveAt(surely_reached()));
+        let live = live_events(org.feed(false));
         if let Some(event_id) = id.and_then(|id| id.event_in(&org.id)) {
             return Ok(db.event(&live, event_id)?.filter(|event| Some(MessageId::of(event)) == id));
         }
@@ -102,7 +104,7 @@ pub async fn list(call: &Call) -> CallResult {
         let selection = filter.selection();
         let read_chunk = |db: &mut Db, span, size| db.scan(&selection, span, size);
         let items = |_: &mut Db, event: &Event| Ok(vec![(MessageId::of(event), MessageOut::of(event, with_content)?)]);
-        Ok(scan_messages(db, &filter, span, reading.limit, read_chunk, items)?.resuming_at(|id| filter.position(id)))
+        scan_messages(db, &filter, span, reading.limit, read_chunk, items, |id| filter.position(id))
     };
     cursor.reply(access.store.read(read).await?)
 }

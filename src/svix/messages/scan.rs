@@ -1,13 +1,12 @@
 //! Reads the messages that a list's query selects, with a bound on the work for one page.
 
 use crate::{
-    clock::surely_reached,
     model::{
         error::{Error, Result},
         event::{
             Event,
             event_type::is_reserved,
-            page::{Feed, Liveness, Page, PageSize, Selection, Span},
+            page::{Feed, Page, PageSize, Selection, Span},
             pattern::Pattern,
         },
         ids::EventId,
@@ -15,6 +14,7 @@ use crate::{
         svix::ids::MessageId,
         time::Timestamp,
     },
+    ops::events::pull::live_events,
     store::Db,
     svix::{
         call::Call,
@@ -52,7 +52,7 @@ impl MessageFilter {
     }
 
     pub fn selection(&self) -> Selection {
-        Selection { types: self.types.clone(), ..Selection::all(self.feed, Liveness::LiveAt(surely_reached())) }
+        Selection { types: self.types.clone(), ..live_events(self.feed) }
     }
 
     /// Checks the conditions that `selection` leaves out, except the times.
@@ -86,19 +86,8 @@ pub fn foreign_iterator() -> Error {
     Error::invalid("query.iterator", "`iterator` must come from an earlier page of this list")
 }
 
-pub struct Scanned<T, Id> {
-    items: Vec<(Id, T)>,
-    /// The last event that was examined, if the page ended early.
-    stopped_at: Option<EventId>,
-}
-
-impl<T, Id> Scanned<T, Id> {
-    pub fn resuming_at(self, iterator: impl FnOnce(EventId) -> Id) -> Found<T, Id> {
-        Found { items: self.items, stopped_at: self.stopped_at.map(iterator) }
-    }
-}
-
-/// Collects the items that each message gives, until there are more than `limit`.
+/// Collects the items that each message gives, until there are more than `limit`. If the page ends early,
+/// `iterator_after` gets the last event that was examined.
 pub fn scan_messages<T, Id>(
     db: &mut Db,
     filter: &MessageFilter,
@@ -106,7 +95,8 @@ pub fn scan_messages<T, Id>(
     limit: usize,
     mut read_chunk: impl FnMut(&mut Db, Span, PageSize) -> Result<Page>,
     mut items_of: impl FnMut(&mut Db, &Event) -> Result<Vec<(Id, T)>>,
-) -> Result<Scanned<T, Id>> {
+    iterator_after: impl FnOnce(EventId) -> Id,
+) -> Result<Found<T, Id>> {
     let mut items = Vec::new();
     let mut stopped_at = None;
     for round in 0..MAX_CHUNKS {
@@ -114,7 +104,7 @@ pub fn scan_messages<T, Id>(
         for event in chunk.events.iter().filter(|event| filter.takes(event)) {
             items.extend(items_of(db, event)?);
             if items.len() > limit {
-                return Ok(Scanned { items, stopped_at: None });
+                return Ok(Found { items, stopped_at: None });
             }
         }
         let examined = span.up_to(chunk.next);
@@ -124,5 +114,5 @@ pub fn scan_messages<T, Id>(
             break;
         }
     }
-    Ok(Scanned { items, stopped_at })
+    Ok(Found { items, stopped_at: stopped_at.map(iterator_after) })
 }

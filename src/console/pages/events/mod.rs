@@ -12,7 +12,7 @@ use std::time::Duration;
 use actix_web::{HttpResponse, http::header::ContentType};
 use maud::{Markup, html};
 
-use self::search::{Found, chosen_hook, read};
+use self::search::{Matches, chosen_hook, read};
 use crate::{
     api::query::{EventFilters, PageOptions},
     console::{
@@ -64,7 +64,7 @@ fn search_form(form: &Form, org: &Org) -> Markup {
     }
 }
 
-fn nothing_found(context: &PageContext, found: &Found) -> Markup {
+fn nothing_found(context: &PageContext, found: &Matches) -> Markup {
     let form = &context.form;
     match form.text("q") {
         _ if found.next.is_some() => empty("Nothing so far", html! { "Older events have not been searched yet." }),

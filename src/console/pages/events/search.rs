@@ -20,7 +20,7 @@ use crate::{
 const MAX_SEARCH_TIME: Duration = Duration::from_secs(3);
 const MAX_BYTES: usize = 8 << 20;
 
-pub struct Found {
+pub struct Matches {
     /// Those with that very id or entity id come first, and then the newest.
     pub events: Vec<Event>,
     /// Where to go on, if there is more to read.
@@ -38,23 +38,19 @@ pub async fn read(context: &PageContext, query: PullQuery) -> Result<Pulled> {
     pull::page(&context.app, context.access().await?, chosen_hook(context)?, query).await
 }
 
-pub async fn find(context: &PageContext, query: PullQuery) -> Result<Found> {
+pub async fn find(context: &PageContext, query: PullQuery) -> Result<Matches> {
     let started = Instant::now();
     let limit = query.limit;
     let Some(text) = context.form.text("q") else {
         let Pulled { page, head, .. } = read(context, query).await?;
-        return Ok(Found {
-            next: page.has_more.then_some(page.next),
-            events: page.events,
-            head,
-            has_more_of_entity: false,
-        });
+        let next = page.has_more.then_some(page.next);
+        return Ok(Matches { next, events: page.events, head, has_more_of_entity: false });
     };
     // People write order 1234 as #1234, and seldom know which sub-account it belongs to.
     let number = text.strip_prefix('#').filter(|digits| digits.parse::<u64>().is_ok());
     let search = number.map(Search::new).or(query.search.clone());
     let mut query = PullQuery { search, include_suborgs: Some(true), ..query };
-    let mut found = Found { events: Vec::new(), next: query.after, head: 0, has_more_of_entity: false };
+    let mut found = Matches { events: Vec::new(), next: query.after, head: 0, has_more_of_entity: false };
     if query.after.is_none() {
         find_exact(context, &query, [Some(text), number], &mut found).await?;
     }
@@ -78,7 +74,7 @@ async fn find_exact(
     context: &PageContext,
     query: &PullQuery,
     spellings: [Option<&str>; 2],
-    found: &mut Found,
+    found: &mut Matches,
 ) -> Result<()> {
     let unsearched = PullQuery { search: None, ..query.clone() };
     for text in spellings.into_iter().flatten().filter(|_| query.entity.is_none()) {

@@ -10,6 +10,9 @@ use crate::{
     },
 };
 
+const MAX_HEADERS: usize = 32;
+const MAX_HEADER_BYTES: usize = 8192;
+
 impl HookChange {
     pub(super) fn apply_destination(
         &mut self,
@@ -99,8 +102,8 @@ pub(super) fn check_headers(format: &Format, credentials: &Credentials) -> Resul
         }
         taken.push("authorization");
     }
-    if credentials.headers.len() > 32 {
-        return refuse("a hook has at most 32 headers".into());
+    if credentials.headers.len() > MAX_HEADERS {
+        return refuse(format!("a hook has at most {MAX_HEADERS} headers"));
     }
     for (name, value) in &credentials.headers {
         check_header_name("headers", name, format)?;
@@ -109,9 +112,9 @@ pub(super) fn check_headers(format: &Format, credentials: &Credentials) -> Resul
                 "{name} is already set: by the signature, the URL's password, `oauth2` or another entry"
             ));
         }
-        if value.len() > 8192 || value.contains(|c: char| c.is_control() && c != '\t') {
+        if value.len() > MAX_HEADER_BYTES || value.contains(|c: char| c.is_control() && c != '\t') {
             return refuse(format!(
-                "the value of {name} is over 8192 bytes, or holds a line break or control character"
+                "the value of {name} is over {MAX_HEADER_BYTES} bytes, or holds a line break or control character"
             ));
         }
         taken.push(name);
