@@ -129,7 +129,7 @@ impl Db {
     }
 
     pub fn save_alert_state(&mut self, hook: HookKey, alert_state: Option<AlertState>) -> Result<()> {
-        run!(self, |conn| diesel::delete(hook_alerts::table.find(hook.0)).execute(conn))?;
+        self.apply(diesel::delete(hook_alerts::table.find(hook.0)))?;
         let Some(alert_state) = alert_state else { return Ok(()) };
         let row = (
             hook_alerts::hook_id.eq(hook.0),
@@ -137,8 +137,7 @@ impl Db {
             hook_alerts::since.eq(alert_state.since.0),
             hook_alerts::recovers_after.eq(alert_state.recovers_after.0),
         );
-        run!(self, |conn| diesel::insert_into(hook_alerts::table).values(row).execute(conn))?;
-        Ok(())
+        self.apply(diesel::insert_into(hook_alerts::table).values(row))
     }
 
     pub fn queue_alert(&mut self, org: &Org, alert: &Alert, send_on: Timestamp) -> Result<()> {
@@ -155,7 +154,7 @@ impl Db {
                 unsent_alerts::created_on.eq(alert.created_on.0),
                 unsent_alerts::send_on.eq(send_on.0),
             );
-            run!(self, |conn| diesel::insert_into(unsent_alerts::table).values(row).execute(conn))?;
+            self.apply(diesel::insert_into(unsent_alerts::table).values(row))?;
         }
         Ok(())
     }
@@ -166,17 +165,16 @@ impl Db {
         let mut added = after.iter().filter(|email| !before.contains(email));
         for removed in before.iter().filter(|email| !after.contains(email)) {
             let queue = queue_of!(org, removed.as_str());
-            let handover = added.next().map(|successor| {
-                (
-                    unsent_alerts::address.eq(successor.as_str()),
-                    unsent_alerts::send_on.eq(now.0),
-                    unsent_alerts::sender.eq(None::<i64>),
-                )
-            });
-            run!(self, |conn| match handover {
-                Some(handover) => diesel::update(queue).set(handover).execute(conn),
-                None => diesel::delete(queue).execute(conn),
-            })?;
+            let Some(successor) = added.next() else {
+                self.apply(diesel::delete(queue))?;
+                continue;
+            };
+            let handover = (
+                unsent_alerts::address.eq(successor.as_str()),
+                unsent_alerts::send_on.eq(now.0),
+                unsent_alerts::sender.eq(None::<i64>),
+            );
+            self.apply(diesel::update(queue).set(handover))?;
         }
         Ok(())
     }
@@ -185,7 +183,7 @@ impl Db {
     pub fn recipients_of_due_alerts(&mut self, now: Timestamp) -> Result<Vec<Recipient>> {
         let due = unsent_alerts::table.filter(unsent_alerts::send_on.le(now.0));
         let recipients = due.select((unsent_alerts::org_id, unsent_alerts::address)).distinct();
-        let rows: Vec<(i64, String)> = run!(self, |conn| recipients.limit(MAX_RECIPIENTS_READ).load(conn))?;
+        let rows: Vec<(i64, String)> = self.load(recipients.limit(MAX_RECIPIENTS_READ))?;
         Ok(rows.into_iter().map(|(org, address)| Recipient { org: OrgKey(org), address }).collect())
     }
 
@@ -200,7 +198,7 @@ impl Db {
         if sender != node && self.is_alive(sender)? {
             return Ok(Vec::new());
         }
-        run!(self, |conn| diesel::update(queue).set(unsent_alerts::sender.eq(node.map(|node| node.0))).execute(conn))?;
+        self.apply(diesel::update(queue).set(unsent_alerts::sender.eq(node.map(|node| node.0))))?;
         rows.into_iter().map(UnsentRow::into_alert).collect()
     }
 
@@ -208,18 +206,15 @@ impl Db {
     pub fn release_alerts(&mut self, to: &Recipient, sent: &[i64], retry_on: Option<Timestamp>) -> Result<()> {
         let queue = queue_of!(to.org, &to.address);
         let later = retry_on.map(|time| unsent_alerts::send_on.eq(time.0));
-        run!(self, |conn| {
-            diesel::delete(queue.filter(unsent_alerts::id.eq_any(sent))).execute(conn)?;
-            diesel::update(queue).set((unsent_alerts::sender.eq(None::<i64>), later)).execute(conn)?;
-        });
+        self.apply(diesel::delete(queue.filter(unsent_alerts::id.eq_any(sent))))?;
+        self.apply(diesel::update(queue).set((unsent_alerts::sender.eq(None::<i64>), later)))?;
         Ok(())
     }
 
     pub(super) fn forget_stale_alerts(&mut self, now: Timestamp) -> Result<()> {
         let orphans = hook_alerts::table.filter(sql::<Bool>("NOT EXISTS (SELECT 1 FROM hooks WHERE id = hook_id)"));
         let stale = unsent_alerts::table.filter(unsent_alerts::created_on.lt(now.0 - UNSENT_KEPT_MILLIS));
-        run!(self, |conn| diesel::delete(orphans).execute(conn))?;
-        run!(self, |conn| diesel::delete(stale).execute(conn))?;
-        Ok(())
+        self.apply(diesel::delete(orphans))?;
+        self.apply(diesel::delete(stale))
     }
 }

@@ -74,22 +74,17 @@ impl Db {
         let (kind, subject) = change.stored();
         let row =
             (changes::id.eq(id), changes::kind.eq(kind), changes::subject.eq(subject), changes::created_on.eq(now().0));
-        run!(self, |conn| diesel::insert_into(changes::table).values(row).execute(conn))?;
+        self.apply(diesel::insert_into(changes::table).values(row))?;
         self.notify(&Notification::CatalogChanged)
     }
 
     pub fn changes_after(&mut self, after: i64, limit: usize) -> Result<Vec<(i64, Change)>> {
-        let query = changes::table.filter(changes::id.gt(after)).order(changes::id).limit(limit as i64).select((
-            changes::id,
-            changes::kind,
-            changes::subject,
-        ));
-        let rows: Vec<(i64, i16, i64)> = run!(self, |conn| query.load(conn))?;
+        let query = changes::table.filter(changes::id.gt(after)).order(changes::id).limit(limit as i64);
+        let rows: Vec<(i64, i16, i64)> = self.load(query.select((changes::id, changes::kind, changes::subject)))?;
         Ok(rows.into_iter().map(|(id, kind, subject)| (id, Change::from_stored(kind, subject))).collect())
     }
 
     pub(in crate::store) fn forget_changes_before(&mut self, time: Timestamp) -> Result<()> {
-        run!(self, |conn| diesel::delete(changes::table.filter(changes::created_on.lt(time.0))).execute(conn))?;
-        Ok(())
+        self.apply(diesel::delete(changes::table.filter(changes::created_on.lt(time.0))))
     }
 }

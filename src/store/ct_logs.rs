@@ -63,14 +63,14 @@ impl Db {
         node: Option<NodeKey>,
     ) -> Result<Option<(CtPosition, Option<TreeHead>)>> {
         let new = (ct_logs::name.eq(name), ct_logs::next_index.eq(CtPosition::UNSEEN.index), ct_logs::told_org.eq(0));
-        run!(self, |conn| diesel::insert_into(ct_logs::table).values(new).on_conflict_do_nothing().execute(conn))?;
+        self.apply(diesel::insert_into(ct_logs::table).values(new).on_conflict_do_nothing())?;
         let Some(LockedLog { position, owner, head }) = self.lock_ct_log(name)? else { return Ok(None) };
         if owner != node {
             if self.is_alive(owner)? {
                 return Ok(None);
             }
             let own = ct_logs::owner.eq(node.map(|node| node.0));
-            run!(self, |conn| diesel::update(ct_logs::table.find(name)).set(own).execute(conn))?;
+            self.apply(diesel::update(ct_logs::table.find(name)).set(own))?;
         }
         Ok(Some((position, head)))
     }
@@ -79,7 +79,7 @@ impl Db {
     pub fn release_ct_log(&mut self, name: &str, node: Option<NodeKey>) -> Result<()> {
         if self.holds_ct_log(name, node)? {
             let nobody = (ct_logs::owner.eq(None::<i64>), ct_logs::reported_on.eq(None::<i64>));
-            run!(self, |conn| diesel::update(ct_logs::table.find(name)).set(nobody).execute(conn))?;
+            self.apply(diesel::update(ct_logs::table.find(name)).set(nobody))?;
         }
         Ok(())
     }
@@ -102,7 +102,7 @@ impl Db {
             ct_logs::tree_size.eq(head.map(|head| head.size)),
             ct_logs::root_hash.eq(head.map(|head| head.root.to_vec())),
         );
-        run!(self, |conn| diesel::update(ct_logs::table.find(name)).set(progress).execute(conn))?;
+        self.apply(diesel::update(ct_logs::table.find(name)).set(progress))?;
         Ok(true)
     }
 
@@ -116,7 +116,7 @@ impl Db {
     ) -> Result<()> {
         if self.holds_ct_log(name, node)? {
             let report = (ct_logs::trouble.eq(problem.map(to_ascii_json).transpose()?), ct_logs::reported_on.eq(now.0));
-            run!(self, |conn| diesel::update(ct_logs::table.find(name)).set(report).execute(conn))?;
+            self.apply(diesel::update(ct_logs::table.find(name)).set(report))?;
         }
         Ok(())
     }
@@ -130,6 +130,6 @@ impl Db {
             let lag = size.map_or(0, |size| (size - index).max(0));
             Ok(FollowedLog { name, lag, problem: problem.as_deref().map(from_json).transpose()? })
         };
-        run!(self, |conn| query.order(ct_logs::name).load(conn))?.into_iter().map(log).collect()
+        self.load(query.order(ct_logs::name))?.into_iter().map(log).collect()
     }
 }

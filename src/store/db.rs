@@ -2,7 +2,11 @@
 
 use std::time::Instant;
 
-use diesel::{PgConnection, SqliteConnection, connection::SimpleConnection};
+use diesel::{
+    OptionalExtension, PgConnection, RunQueryDsl, SqliteConnection,
+    connection::SimpleConnection,
+    query_dsl::methods::{ExecuteDsl, LimitDsl, LoadQuery},
+};
 
 use super::errors::is_damage;
 use crate::{
@@ -69,6 +73,27 @@ impl Db {
 
     pub(super) fn execute(&mut self, sql: &str) -> Result<()> {
         Ok(run!(self, |conn| conn.batch_execute(sql))?)
+    }
+
+    /// Runs an insert, an update or a delete.
+    pub(super) fn apply(&mut self, change: impl ExecuteDsl<SqliteConnection> + ExecuteDsl<PgConnection>) -> Result<()> {
+        run!(self, |conn| ExecuteDsl::execute(change, conn))?;
+        Ok(())
+    }
+
+    pub(super) fn load<'q, Row, Q>(&mut self, query: Q) -> Result<Vec<Row>>
+    where
+        Q: LoadQuery<'q, SqliteConnection, Row> + LoadQuery<'q, PgConnection, Row>,
+    {
+        Ok(run!(self, |conn| query.load(conn))?)
+    }
+
+    pub(super) fn first<'q, Row, Q: LimitDsl>(&mut self, query: Q) -> Result<Option<Row>>
+    where
+        Q::Output: LoadQuery<'q, SqliteConnection, Row> + LoadQuery<'q, PgConnection, Row>,
+    {
+        let query = query.limit(1);
+        Ok(run!(self, |conn| query.get_result(conn).optional())?)
     }
 
     /// Runs `work`. If the connection fails or `work` panics, the connection does not go back to its pool.

@@ -37,8 +37,7 @@ impl Db {
         };
         if let Some(last) = last_hook {
             let next = hooks::table.filter(hooks::public_id.gt(last)).order(hooks::public_id).limit(ROWS_AT_ONCE);
-            let rows: Vec<(String, Vec<u8>)> =
-                run!(self, |conn| next.select((hooks::public_id, hooks::credentials)).load(conn))?;
+            let rows: Vec<(String, Vec<u8>)> = self.load(next.select((hooks::public_id, hooks::credentials)))?;
             if !rows.is_empty() {
                 return rows
                     .into_iter()
@@ -48,8 +47,7 @@ impl Db {
         }
         let next =
             passes::table.filter(passes::token_hash.gt(last_session)).order(passes::token_hash).limit(ROWS_AT_ONCE);
-        let rows: Vec<(Vec<u8>, Vec<u8>)> =
-            run!(self, |conn| next.select((passes::token_hash, passes::sealed)).load(conn))?;
+        let rows: Vec<(Vec<u8>, Vec<u8>)> = self.load(next.select((passes::token_hash, passes::sealed)))?;
         Ok(rows.into_iter().map(|(hash, encrypted)| EncryptedRow::Session(hash, encrypted)).collect())
     }
 

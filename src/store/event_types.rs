@@ -43,17 +43,17 @@ impl TypeRow {
 impl Db {
     /// All types, including the built-in ones, in no particular order.
     pub fn event_types(&mut self) -> Result<Vec<EventType>> {
-        let rows: Vec<TypeRow> = run!(self, |conn| event_types::table.load(conn))?;
+        let rows: Vec<TypeRow> = self.load(event_types::table)?;
         rows.into_iter().map(TypeRow::into_type).chain(event_type::built_in().map(Ok)).collect()
     }
 
     pub fn event_type_names(&mut self) -> Result<Vec<String>> {
-        let names: Vec<String> = run!(self, |conn| event_types::table.select(event_types::name).load(conn))?;
+        let names: Vec<String> = self.load(event_types::table.select(event_types::name))?;
         Ok(names.into_iter().chain(event_type::built_in().map(|built_in| built_in.name)).collect())
     }
 
     pub fn event_type(&mut self, name: &str) -> Result<Option<EventType>> {
-        let row: Option<TypeRow> = run!(self, |conn| event_types::table.find(name).first(conn).optional())?;
+        let row: Option<TypeRow> = self.first(event_types::table.find(name))?;
         let built_in = || event_type::built_in().find(|built_in| built_in.name == name);
         Ok(row.map(TypeRow::into_type).transpose()?.or_else(built_in))
     }
@@ -68,7 +68,7 @@ impl Db {
             svix: event_type.svix.as_ref().map(to_ascii_json).transpose()?,
         };
         let insert = diesel::insert_into(event_types::table).values(&row);
-        run!(self, |conn| insert.on_conflict(event_types::name).do_update().set(&row).execute(conn))?;
+        self.apply(insert.on_conflict(event_types::name).do_update().set(&row))?;
         self.announce(Change::EventTypes)
     }
 
@@ -76,12 +76,12 @@ impl Db {
     pub fn orgs_with_both(&mut self, one: &str, other: &str) -> Result<Vec<OrgKey>> {
         let query = opt_ins::table.filter(opt_ins::event_type.eq_any([one, other])).group_by(opt_ins::org_id);
         let query = query.having(count_star().eq(2)).select(opt_ins::org_id);
-        Ok(run!(self, |conn| query.load(conn))?.into_iter().map(OrgKey).collect())
+        Ok(self.load(query)?.into_iter().map(OrgKey).collect())
     }
 
     /// The opt-ins stay, or registering the type again would have its events skipped.
     pub fn delete_event_type(&mut self, name: &str) -> Result<()> {
-        run!(self, |conn| diesel::delete(event_types::table.find(name)).execute(conn))?;
+        self.apply(diesel::delete(event_types::table.find(name)))?;
         self.announce(Change::EventTypes)
     }
 }

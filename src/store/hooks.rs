@@ -244,7 +244,7 @@ impl Db {
     /// Whether any org's hook has this id.
     pub fn has_hook(&mut self, id: PublicId) -> Result<bool> {
         let query = hooks::table.filter(hooks::public_id.eq(id.to_string())).select(hooks::id);
-        Ok(run!(self, |conn| query.first::<i64>(conn).optional())?.is_some())
+        Ok(self.first::<i64, _>(query)?.is_some())
     }
 
     /// The org's hooks of the type `webhook`, each with its id and its time of creation.
@@ -253,7 +253,7 @@ impl Db {
             .filter(hooks::org_id.eq(org.0))
             .filter(hooks::hook_type.eq(HookType::Webhook.to_string()))
             .select((hooks::id, hooks::public_id, hooks::created_on));
-        let rows: Vec<(i64, String, i64)> = run!(self, |conn| query.load(conn))?;
+        let rows: Vec<(i64, String, i64)> = self.load(query)?;
         rows.into_iter()
             .map(|(key, id, created_on)| Ok((HookKey(key), from_text(&id)?, Timestamp(created_on))))
             .collect()
@@ -271,7 +271,7 @@ impl Db {
         let following = hooks::org_id.eq_any(orgs.iter().map(|org| org.0)).and(hooks::id.gt(after));
         let sizes = hooks::table.filter(following.clone()).order(hooks::id).limit(size.items as i64 + 1);
         let sizes = sizes.select(stored_size!());
-        let (count, has_more) = size.fit(run!(self, |conn| sizes.load(conn))?);
+        let (count, has_more) = size.fit(self.load(sizes)?);
         Ok((load_hooks!(self, following, count as i64)?, has_more))
     }
 
@@ -300,7 +300,7 @@ impl Db {
 
     pub fn hook_ids(&mut self, org: OrgKey) -> Result<Vec<(HookKey, PublicId)>> {
         let query = hooks::table.filter(hooks::org_id.eq(org.0)).order(hooks::id).select((hooks::id, hooks::public_id));
-        let rows: Vec<(i64, String)> = run!(self, |conn| query.load(conn))?;
+        let rows: Vec<(i64, String)> = self.load(query)?;
         rows.into_iter().map(|(key, id)| Ok((HookKey(key), from_text(&id)?))).collect()
     }
 
@@ -312,17 +312,14 @@ impl Db {
     /// The state must be locked.
     pub(in crate::store) fn save_state(&mut self, hook: HookKey, state: &HookState) -> Result<()> {
         let row = StateRow::of(hook, state)?;
-        run!(self, |conn| diesel::update(hook_states::table.find(hook.0)).set(&row).execute(conn))?;
-        Ok(())
+        self.apply(diesel::update(hook_states::table.find(hook.0)).set(&row))
     }
 
     pub fn insert_hook(&mut self, hook: &Hook) -> Result<()> {
         let row = HookRow::of(hook, &self.urls)?;
         let state = StateRow::of(hook.key, &hook.state)?;
-        run!(self, |conn| {
-            diesel::insert_into(hooks::table).values(&row).execute(conn)?;
-            diesel::insert_into(hook_states::table).values(&state).execute(conn)?;
-        });
+        self.apply(diesel::insert_into(hooks::table).values(&row))?;
+        self.apply(diesel::insert_into(hook_states::table).values(&state))?;
         self.announce(Change::Hook(hook.key))
     }
 
@@ -330,7 +327,7 @@ impl Db {
     pub fn update_hook(&mut self, hook: &mut Hook) -> Result<()> {
         hook.state.revision += 1;
         let row = HookRow::of(hook, &self.urls)?;
-        run!(self, |conn| diesel::update(hooks::table.find(hook.key.0)).set(&row).execute(conn))?;
+        self.apply(diesel::update(hooks::table.find(hook.key.0)).set(&row))?;
         self.save_state(hook.key, &hook.state)?;
         self.announce(Change::Hook(hook.key))
     }
@@ -339,12 +336,12 @@ impl Db {
     /// key, or `None` at the end.
     pub fn rewrite_hooks(&mut self, after: i64, edit: impl Fn(&mut Hook)) -> Result<Option<i64>> {
         let next = hooks::table.filter(hooks::id.gt(after)).order(hooks::id).limit(HOOKS_REWRITTEN_AT_ONCE);
-        let keys: Vec<i64> = run!(self, |conn| next.select(hooks::id).load(conn))?;
+        let keys: Vec<i64> = self.load(next.select(hooks::id))?;
         self.lock_states(&keys.iter().copied().map(HookKey).collect::<Vec<_>>())?;
         for mut hook in load_hooks!(self, hooks::id.eq_any(&keys), HOOKS_REWRITTEN_AT_ONCE)? {
             edit(&mut hook);
             let row = HookRow::of(&hook, &self.urls)?;
-            run!(self, |conn| diesel::update(hooks::table.find(hook.key.0)).set(&row).execute(conn))?;
+            self.apply(diesel::update(hooks::table.find(hook.key.0)).set(&row))?;
             self.save_state(hook.key, &hook.state)?;
         }
         Ok(keys.last().copied())
@@ -359,13 +356,11 @@ impl Db {
     pub(in crate::store) fn remove_hooks(&mut self, keys: &[i64]) -> Result<()> {
         for keys in keys.chunks(2000) {
             self.lock_states(&keys.iter().copied().map(HookKey).collect::<Vec<_>>())?;
-            run!(self, |conn| {
-                diesel::delete(hook_states::table.filter(hook_states::hook_id.eq_any(keys))).execute(conn)?;
-                diesel::delete(hooks::table.filter(hooks::id.eq_any(keys))).execute(conn)?;
-                diesel::delete(resends::table.filter(resends::hook_id.eq_any(keys))).execute(conn)?;
-                diesel::delete(replays::table.filter(replays::hook_id.eq_any(keys))).execute(conn)?;
-                diesel::delete(replay_skips::table.filter(replay_skips::hook_id.eq_any(keys))).execute(conn)?;
-            });
+            self.apply(diesel::delete(hook_states::table.filter(hook_states::hook_id.eq_any(keys))))?;
+            self.apply(diesel::delete(hooks::table.filter(hooks::id.eq_any(keys))))?;
+            self.apply(diesel::delete(resends::table.filter(resends::hook_id.eq_any(keys))))?;
+            self.apply(diesel::delete(replays::table.filter(replays::hook_id.eq_any(keys))))?;
+            self.apply(diesel::delete(replay_skips::table.filter(replay_skips::hook_id.eq_any(keys))))?;
             self.upsert(MarkDeleted, keys, |keys| [ints(keys, |key| *key)])?;
         }
         Ok(())
@@ -407,6 +402,6 @@ impl Db {
             position,
             due_on: if wanted_now { Some(0) } else { next_retry }.map(Timestamp),
         };
-        Ok(run!(self, |conn| query.load(conn))?.into_iter().map(entry).collect())
+        Ok(self.load(query)?.into_iter().map(entry).collect())
     }
 }

@@ -72,21 +72,20 @@ impl Db {
         let former = api_keys::table.filter(api_keys::org_id.eq(row.org_id)).filter(api_keys::replaceable);
         let mut replaced = None;
         if replaceable {
-            replaced = run!(self, |conn| diesel::delete(former).returning(api_keys::public_id).load(conn))?.pop();
+            replaced = self.load(diesel::delete(former).returning(api_keys::public_id))?.pop();
         }
         if replaced.is_some() {
             self.announce(Change::Keys)?;
         }
         let values = (&row, api_keys::token_hash.eq(&token.0[..]), api_keys::replaceable.eq(replaceable));
-        run!(self, |conn| diesel::insert_into(api_keys::table).values(values).execute(conn))?;
+        self.apply(diesel::insert_into(api_keys::table).values(values))?;
         Ok(replaced)
     }
 
     /// `Some` with its org, if there was such a key.
     pub fn delete_key(&mut self, id: PublicId) -> Result<Option<Option<OrgKey>>> {
         let target = api_keys::table.filter(api_keys::public_id.eq(id.to_string()));
-        let mut deleted: Vec<Option<i64>> =
-            run!(self, |conn| diesel::delete(target).returning(api_keys::org_id).load(conn))?;
+        let mut deleted: Vec<Option<i64>> = self.load(diesel::delete(target).returning(api_keys::org_id))?;
         self.announce(Change::Keys)?;
         Ok(deleted.pop().map(|org| org.map(OrgKey)))
     }

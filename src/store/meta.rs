@@ -7,20 +7,19 @@ use crate::model::error::Result;
 
 impl Db {
     pub fn meta(&mut self, name: &str) -> Result<Option<Vec<u8>>> {
-        Ok(run!(self, |conn| meta::table.find(name).select(meta::value).first(conn).optional())?)
+        self.first(meta::table.find(name).select(meta::value))
     }
 
     /// Stores `value` unless the name has one, and returns what is stored.
     pub fn meta_or_insert(&mut self, name: &str, value: &[u8]) -> Result<Vec<u8>> {
         let insert = diesel::insert_into(meta::table).values((meta::name.eq(name), meta::value.eq(value)));
-        run!(self, |conn| insert.on_conflict_do_nothing().execute(conn))?;
+        self.apply(insert.on_conflict_do_nothing())?;
         Ok(run!(self, |conn| meta::table.find(name).select(meta::value).first(conn))?)
     }
 
     pub fn set_meta(&mut self, name: &str, value: &[u8]) -> Result<()> {
         let insert = diesel::insert_into(meta::table).values((meta::name.eq(name), meta::value.eq(value)));
-        run!(self, |conn| insert.on_conflict(meta::name).do_update().set(meta::value.eq(value)).execute(conn))?;
-        Ok(())
+        self.apply(insert.on_conflict(meta::name).do_update().set(meta::value.eq(value)))
     }
 
     /// The value, with its row locked until the transaction ends. A new name has an empty one.

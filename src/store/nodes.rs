@@ -57,9 +57,9 @@ impl Db {
         let fields = (nodes::expires_on.eq(now + lease.as_millis() as i64), nodes::is_leaving.eq(is_leaving));
         let renew =
             diesel::insert_into(nodes::table).values((nodes::id.eq(node.0), nodes::secret_keys.eq(keys), fields));
-        run!(self, |conn| renew.on_conflict(nodes::id).do_update().set(fields).execute(conn))?;
+        self.apply(renew.on_conflict(nodes::id).do_update().set(fields))?;
         let members = nodes::table.filter(nodes::expires_on.gt(now)).filter(nodes::is_leaving.eq(false));
-        let members: Vec<i64> = run!(self, |conn| members.order(nodes::id).select(nodes::id).load(conn))?;
+        let members: Vec<i64> = self.load(members.order(nodes::id).select(nodes::id))?;
         Ok(Heartbeat::Renewed(members.into_iter().map(NodeKey).collect()))
     }
 
@@ -69,14 +69,13 @@ impl Db {
 
     /// Ends all the node's leases at once.
     pub fn remove_node(&mut self, node: NodeKey) -> Result<()> {
-        run!(self, |conn| diesel::delete(nodes::table.find(node.0)).execute(conn))?;
+        self.apply(diesel::delete(nodes::table.find(node.0)))?;
         self.announce_nodes()
     }
 
     pub(super) fn remove_dead_nodes(&mut self) -> Result<()> {
         let long_dead = nodes::table.filter(nodes::expires_on.lt(self.clock()? - 3_600_000));
-        run!(self, |conn| diesel::delete(long_dead).execute(conn))?;
-        Ok(())
+        self.apply(diesel::delete(long_dead))
     }
 
     pub fn has_live_nodes(&mut self) -> Result<bool> {
@@ -87,7 +86,7 @@ impl Db {
     /// The key fingerprints of each live node.
     pub fn secret_keys_of_live_nodes(&mut self) -> Result<Vec<Vec<u8>>> {
         let live = nodes::table.filter(nodes::expires_on.gt(self.clock()?));
-        Ok(run!(self, |conn| live.select(nodes::secret_keys).load(conn))?)
+        self.load(live.select(nodes::secret_keys))
     }
 
     pub fn is_alive(&mut self, node: Option<NodeKey>) -> Result<bool> {

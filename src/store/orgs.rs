@@ -195,7 +195,7 @@ impl Db {
     pub fn org_ids(&mut self, keys: impl Iterator<Item = OrgKey>) -> Result<HashMap<OrgKey, String>> {
         let keys: Vec<i64> = keys.map(|key| key.0).collect();
         let query = orgs::table.filter(orgs::id.eq_any(keys)).select((orgs::id, orgs::public_id));
-        Ok(run!(self, |conn| query.load(conn))?.into_iter().map(|(key, id)| (OrgKey(key), id)).collect())
+        Ok(self.load(query)?.into_iter().map(|(key, id)| (OrgKey(key), id)).collect())
     }
 
     /// The sub-orgs of `parent`, or all orgs.
@@ -218,8 +218,8 @@ impl Db {
             let names =
                 following.limit(ORGS_SEARCHED_AT_ONCE).select((orgs::id, orgs::public_id, orgs::uid, orgs::name));
             let rows: Vec<OrgNames> = match parent {
-                Some(parent) => run!(self, |conn| names.filter(orgs::parent_id.eq(parent.0)).load(conn)),
-                None => run!(self, |conn| names.load(conn)),
+                Some(parent) => self.load(names.filter(orgs::parent_id.eq(parent.0))),
+                None => self.load(names),
             }?;
             let Some(last) = rows.last() else { break };
             position = last.key;
@@ -234,14 +234,14 @@ impl Db {
         let following = orgs::table.filter(orgs::deleted_on.is_null()).filter(orgs::id.gt(after));
         let sizes = following.order(orgs::id).limit(size.items as i64 + 1).select(text_length(orgs::domains));
         Ok(size.fit(match parent {
-            Some(parent) => run!(self, |conn| sizes.filter(orgs::parent_id.eq(parent.0)).load(conn)),
-            None => run!(self, |conn| sizes.load(conn)),
+            Some(parent) => self.load(sizes.filter(orgs::parent_id.eq(parent.0))),
+            None => self.load(sizes),
         }?))
     }
 
     pub fn account(&mut self, org: Org) -> Result<Account> {
         let query = opt_ins::table.filter(opt_ins::org_id.eq(org.key.0)).select(opt_ins::event_type);
-        let opt_ins: Vec<String> = run!(self, |conn| query.load(conn))?;
+        let opt_ins: Vec<String> = self.load(query)?;
         Ok(Account { org, opt_ins: opt_ins.into_iter().collect() })
     }
 
@@ -260,21 +260,21 @@ impl Db {
     /// `Some` with its former parent, if a deleted org had this id.
     pub fn retired_id(&mut self, id: &str) -> Result<Option<Option<OrgKey>>> {
         let query = retired_ids::table.find(id).select(retired_ids::parent_id);
-        let found: Option<Option<i64>> = run!(self, |conn| query.first(conn).optional())?;
+        let found: Option<Option<i64>> = self.first(query)?;
         Ok(found.map(|parent| parent.map(OrgKey)))
     }
 
     pub fn has_orgs(&mut self) -> Result<bool> {
-        Ok(run!(self, |conn| orgs::table.select(orgs::id).first::<i64>(conn).optional())?.is_some())
+        Ok(self.first::<i64, _>(orgs::table.select(orgs::id))?.is_some())
     }
 
     pub fn insert_org(&mut self, org: &Org) -> Result<()> {
         let row = OrgRow::of(org)?;
-        run!(self, |conn| diesel::insert_into(orgs::table).values(&row).execute(conn))?;
-        run!(self, |conn| diesel::delete(retired_ids::table.find(&org.id)).execute(conn))?;
+        self.apply(diesel::insert_into(orgs::table).values(&row))?;
+        self.apply(diesel::delete(retired_ids::table.find(&org.id)))?;
         if org.parent.is_none() {
             let log = (logs::id.eq(org.key.0), logs::head.eq(self.id_floor()?));
-            run!(self, |conn| diesel::insert_into(logs::table).values(log).execute(conn))?;
+            self.apply(diesel::insert_into(logs::table).values(log))?;
         }
         self.announce(Change::Org(org.key))
     }
@@ -290,7 +290,7 @@ impl Db {
     pub fn update_org(&mut self, org: &Org, binds_suborgs: bool) -> Result<()> {
         let row = OrgRow::of(org)?;
         self.lock_log(org.log())?;
-        run!(self, |conn| diesel::update(orgs::table.find(org.key.0)).set(&row).execute(conn))?;
+        self.apply(diesel::update(orgs::table.find(org.key.0)).set(&row))?;
         self.announce(if binds_suborgs { Change::OrgStatus(org.key) } else { Change::Org(org.key) })
     }
 
@@ -303,23 +303,19 @@ impl Db {
             orgs::table.filter(orgs::id.eq(org.0).or(orgs::parent_id.eq(org.0))).filter(orgs::deleted_on.is_null());
         let members = family.select(orgs::id);
         let owned = hooks::table.filter(hooks::org_id.eq_any(members)).order(hooks::id).select(hooks::id);
-        let owned: Vec<i64> = run!(self, |conn| owned.load(conn))?;
+        let owned: Vec<i64> = self.load(owned)?;
         self.remove_hooks(&owned)?;
         self.lock_log(log)?;
-        run!(self, |conn| {
-            diesel::delete(api_keys::table.filter(api_keys::org_id.eq_any(members.nullable()))).execute(conn)?;
-            diesel::delete(opt_ins::table.filter(opt_ins::org_id.eq_any(members))).execute(conn)?;
-            diesel::insert_into(retired_ids::table)
-                .values(family.select((orgs::public_id, orgs::parent_id)))
-                .execute(conn)?;
-            diesel::update(family).set(orgs::deleted_on.eq(now.0)).execute(conn)?;
-        });
+        self.apply(diesel::delete(api_keys::table.filter(api_keys::org_id.eq_any(members.nullable()))))?;
+        self.apply(diesel::delete(opt_ins::table.filter(opt_ins::org_id.eq_any(members))))?;
+        self.apply(diesel::insert_into(retired_ids::table).values(family.select((orgs::public_id, orgs::parent_id))))?;
+        self.apply(diesel::update(family).set(orgs::deleted_on.eq(now.0)))?;
         self.announce(Change::OrgStatus(org))?;
         // The workers of the parent's hooks may have the sub-org's events queued.
         let Some(parent) = parent else { return Ok(()) };
         let of_parent =
             hooks::table.filter(hooks::org_id.eq(parent.key.0)).filter(hooks::include_suborgs).select(hooks::id);
-        let of_parent: Vec<i64> = run!(self, |conn| of_parent.load(conn))?;
+        let of_parent: Vec<i64> = self.load(of_parent)?;
         of_parent.into_iter().try_for_each(|hook| self.announce(Change::Hook(HookKey(hook))))
     }
 
@@ -344,7 +340,7 @@ impl Db {
         let mut after = 0;
         loop {
             let page = candidates.filter(orgs::id.gt(after)).order(orgs::id).limit(1000);
-            let rows: Vec<(i64, String)> = run!(self, |conn| page.select((orgs::id, orgs::auto_enable)).load(conn))?;
+            let rows: Vec<(i64, String)> = self.load(page.select((orgs::id, orgs::auto_enable)))?;
             let Some(&(last, _)) = rows.last() else { break };
             after = last;
             for (org, patterns) in rows {
@@ -358,7 +354,7 @@ impl Db {
     }
 
     pub fn disable_type(&mut self, org: OrgKey, name: &str) -> Result<()> {
-        run!(self, |conn| diesel::delete(opt_ins::table.find((org.0, name))).execute(conn))?;
+        self.apply(diesel::delete(opt_ins::table.find((org.0, name))))?;
         self.announce(Change::Org(org))
     }
 }

@@ -114,15 +114,14 @@ impl Db {
     /// The traffic of each minute since then that had any, with the minute's start.
     pub fn traffic_since(&mut self, start: Timestamp) -> Result<Vec<(Timestamp, Traffic)>> {
         let rows: Vec<(i64, i64, i64, i64, i64, i64, i64)> =
-            run!(self, |conn| traffic::table.filter(traffic::minute.ge(minute(start))).load(conn))?;
+            self.load(traffic::table.filter(traffic::minute.ge(minute(start))))?;
         let read = |(minute, a, b, c, d, e, f)| (Timestamp(minute * 60_000), Traffic::from_counts([a, b, c, d, e, f]));
         Ok(rows.into_iter().map(read).collect())
     }
 
     pub(super) fn forget_old_traffic(&mut self, now: Timestamp) -> Result<()> {
         let old = traffic::table.filter(traffic::minute.lt(minute(now) - MINUTES_KEPT));
-        run!(self, |conn| diesel::delete(old).execute(conn))?;
-        Ok(())
+        self.apply(diesel::delete(old))
     }
 
     /// The unhealthy hooks that nobody has disabled.
@@ -132,7 +131,7 @@ impl Db {
             .filter(sql::<Bool>(UNHEALTHY))
             .filter(hook_states::status.ne(HookStatus::Disabled.to_string()))
             .select((hooks::id, hook_states::status, hook_states::health));
-        let rows: Vec<(i64, String, String)> = run!(self, |conn| query.load(conn))?;
+        let rows: Vec<(i64, String, String)> = self.load(query)?;
         let hook = |(key, status, health): (i64, String, String)| {
             Ok(UnhealthyHook { key: HookKey(key), status: from_text(&status)?, health: from_json(&health)? })
         };
@@ -176,7 +175,7 @@ impl Db {
     /// Returns `None` if too many events wait for the purge to find out quickly.
     pub fn logs_with_expired_events(&mut self, now: Timestamp) -> Result<Option<HashSet<LogKey>>> {
         let expired = events::table.filter(events::expires_on.le(now.0)).order(events::expires_on);
-        let logs: Vec<i64> = run!(self, |conn| expired.select(events::log_id).limit(MAX_EXPIRED_READ).load(conn))?;
+        let logs: Vec<i64> = self.load(expired.select(events::log_id).limit(MAX_EXPIRED_READ))?;
         Ok(((logs.len() as i64) < MAX_EXPIRED_READ).then(|| logs.into_iter().map(LogKey).collect()))
     }
 

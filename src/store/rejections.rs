@@ -128,24 +128,21 @@ impl Db {
             .filter(rejections::log_id.eq(feed.log.0))
             .filter(rejections::org_id.between(first, last))
             .filter(rejections::last_entity_id.eq_any(forms));
-        run!(self, |conn| diesel::update(rows).set(rejections::last_entity_id.eq(None::<String>)).execute(conn))?;
-        Ok(())
+        self.apply(diesel::update(rows).set(rejections::last_entity_id.eq(None::<String>)))
     }
 
     pub(super) fn delete_rejections_of(&mut self, org: OrgKey) -> Result<()> {
         self.lock_meta(LOCK)?;
-        run!(self, |conn| diesel::delete(rejections::table.filter(rejections::org_id.eq(org.0))).execute(conn))?;
-        Ok(())
+        self.apply(diesel::delete(rejections::table.filter(rejections::org_id.eq(org.0))))
     }
 
     /// Deletes about this many expired rows, and returns whether there were any.
     pub(super) fn delete_expired_rejections(&mut self, now: Timestamp, max_rows: usize) -> Result<bool> {
         let expired = rejections::table.filter(rejections::expires_on.le(now.0)).order(rejections::expires_on);
-        let times: Vec<i64> =
-            run!(self, |conn| expired.select(rejections::expires_on).limit(max_rows as i64).load(conn))?;
+        let times: Vec<i64> = self.load(expired.select(rejections::expires_on).limit(max_rows as i64))?;
         let Some(last) = times.last() else { return Ok(false) };
         self.lock_meta(LOCK)?;
-        run!(self, |conn| diesel::delete(rejections::table.filter(rejections::expires_on.le(last))).execute(conn))?;
+        self.apply(diesel::delete(rejections::table.filter(rejections::expires_on.le(last))))?;
         Ok(true)
     }
 }

@@ -53,7 +53,7 @@ impl Db {
             self.execute(&format!("UPDATE {table} SET {column} = {column} - {error} WHERE {column} > {first_wrong}"))?;
         }
         let future_traffic = traffic::table.filter(traffic::minute.gt(right.0 / 60_000));
-        run!(self, |conn| diesel::delete(future_traffic).execute(conn))?;
+        self.apply(diesel::delete(future_traffic))?;
 
         let waiting = self.unhealthy_hooks()?.into_iter().filter(|hook| hook.health.resumes_on(right) > Some(right));
         let waiting: Vec<HookKey> = waiting.map(|hook| hook.key).collect();
@@ -67,7 +67,7 @@ impl Db {
 
     fn logs_ahead_of_time(&mut self) -> Result<Vec<LogKey>> {
         let ahead = logs::table.filter(logs::last_created_on.gt((now() + LARGE_STEP).0)).select(logs::id);
-        Ok(run!(self, |conn| ahead.load(conn))?.into_iter().map(LogKey).collect())
+        Ok(self.load(ahead)?.into_iter().map(LogKey).collect())
     }
 
     /// Files the log's next events from the future under the present, so that its times never go backwards. Their
@@ -79,12 +79,12 @@ impl Db {
         let future = self.within_times(log, Span::upwards(0, head), Some(Timestamp(time.0 + 1)), None)?;
         let future = events::table.filter(events::log_id.eq(log.0)).filter(events::id.gt(future.above));
         let next = future.select(events::id).order(events::id).offset(ROWS_PER_STEP);
-        let next: Option<EventId> = run!(self, |conn| next.first(conn).optional())?;
+        let next: Option<EventId> = self.first(next)?;
         let step = future.filter(events::id.lt(next.unwrap_or(EventId::MAX)));
-        run!(self, |conn| diesel::update(step).set(events::created_on.eq(time.0)).execute(conn))?;
+        self.apply(diesel::update(step).set(events::created_on.eq(time.0)))?;
         if next.is_none() {
             let row = diesel::update(logs::table.find(log.0));
-            run!(self, |conn| row.set(logs::last_created_on.eq(time.0)).execute(conn))?;
+            self.apply(row.set(logs::last_created_on.eq(time.0)))?;
         }
         Ok(next.is_some())
     }
@@ -92,7 +92,6 @@ impl Db {
     /// A node that has died since would keep its hooks until then.
     fn end_future_leases(&mut self) -> Result<()> {
         let future = nodes::table.filter(nodes::expires_on.gt((Timestamp(self.clock()?) + LARGE_STEP).0));
-        run!(self, |conn| diesel::delete(future).execute(conn))?;
-        Ok(())
+        self.apply(diesel::delete(future))
     }
 }

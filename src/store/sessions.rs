@@ -11,13 +11,12 @@ impl Db {
     pub fn insert_session(&mut self, token: TokenHash, encrypted: &[u8], expires_on: Timestamp) -> Result<()> {
         let row =
             (passes::token_hash.eq(&token.0[..]), passes::sealed.eq(encrypted), passes::expires_on.eq(expires_on.0));
-        run!(self, |conn| diesel::insert_into(passes::table).values(row).execute(conn))?;
-        Ok(())
+        self.apply(diesel::insert_into(passes::table).values(row))
     }
 
     pub fn session(&mut self, token: TokenHash, now: Timestamp) -> Result<Option<Vec<u8>>> {
         let query = passes::table.find(&token.0[..]).filter(passes::expires_on.gt(now.0)).select(passes::sealed);
-        Ok(run!(self, |conn| query.first(conn).optional())?)
+        self.first(query)
     }
 
     /// Returns true for only one of several concurrent callers.
@@ -26,7 +25,6 @@ impl Db {
     }
 
     pub(in crate::store) fn delete_expired_sessions(&mut self, now: Timestamp) -> Result<()> {
-        run!(self, |conn| diesel::delete(passes::table.filter(passes::expires_on.le(now.0))).execute(conn))?;
-        Ok(())
+        self.apply(diesel::delete(passes::table.filter(passes::expires_on.le(now.0))))
     }
 }

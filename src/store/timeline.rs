@@ -168,12 +168,8 @@ impl Db {
         let gap = (MIN_KEY_GAP + time_passed.as_millis() * KEYS_PER_MILLI).min(MAX_KEY_GAP) as i64;
         let unclaimed =
             (hook_states::owner.eq(None::<i64>), hook_states::revision.eq(hook_states::revision + REVISION_GAP));
-        run!(self, |conn| {
-            diesel::update(catalog_counter::table)
-                .set(catalog_counter::last.eq(catalog_counter::last + gap))
-                .execute(conn)?;
-            diesel::update(hook_states::table).set(unclaimed).execute(conn)?;
-        });
+        self.apply(diesel::update(catalog_counter::table).set(catalog_counter::last.eq(catalog_counter::last + gap)))?;
+        self.apply(diesel::update(hook_states::table).set(unclaimed))?;
         self.announce(Change::Everything)
     }
 
@@ -186,10 +182,8 @@ impl Db {
             .filter(hooks::id.eq(hook_states::hook_id))
             .select(logs::head);
         let at_the_end = hook_states::table.filter(hook_states::position.nullable().ge(head_of_hook.single_value()));
-        run!(self, |conn| {
-            diesel::update(at_the_end).set(hook_states::position.eq(floor)).execute(conn)?;
-            diesel::update(logs::table).set(logs::head.eq(floor)).execute(conn)?;
-        });
+        self.apply(diesel::update(at_the_end).set(hook_states::position.eq(floor)))?;
+        self.apply(diesel::update(logs::table).set(logs::head.eq(floor)))?;
         self.set_meta(ID_FLOOR, &floor.to_be_bytes())
     }
 }

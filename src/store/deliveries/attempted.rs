@@ -102,8 +102,8 @@ impl Db {
             .select(deliveries::event_id)
             .offset(MAX_UNINDEXED_ROWS);
         let last: Option<EventId> = match span.descending {
-            true => run!(self, |conn| ids.order(deliveries::event_id.desc()).first(conn).optional()),
-            false => run!(self, |conn| ids.order(deliveries::event_id).first(conn).optional()),
+            true => self.first(ids.order(deliveries::event_id.desc())),
+            false => self.first(ids.order(deliveries::event_id)),
         }?;
         Ok(last.map_or(span, |last| span.up_to(last)))
     }
@@ -132,7 +132,7 @@ impl Db {
         let mut count = rows.iter().flat_map(|row| &row.first_attempt).map(successes).sum::<Result<i64>>()?;
         let mut offset = 0;
         loop {
-            let later: Vec<String> = run!(self, |conn| query.clone().offset(offset).load(conn))?;
+            let later: Vec<String> = self.load(query.clone().offset(offset))?;
             count += later.iter().map(successes).sum::<Result<i64>>()?;
             if later.len() < ATTEMPTS_PER_QUERY as usize {
                 return Ok(count);

@@ -30,6 +30,8 @@ use crate::{
     vault::UrlCipher,
 };
 
+const MAX_ATTEMPTS_READ: i64 = 1000;
+
 /// An attempt is stored as a JSON array: small, and safe for any bytes that a receiver answered. The elements are the
 /// time, the duration, the status, the body, the error, 1 if it was manual, and the encrypted URL. Format 2 has only the
 /// first five.
@@ -86,15 +88,15 @@ impl Db {
     /// Returns up to the last thousand of the first `count` attempts, oldest first.
     pub fn attempts(&mut self, hook: HookKey, event: EventId, count: i32) -> Result<Vec<Attempt>> {
         let first = deliveries::table.find((hook.0, event)).select(deliveries::first_attempt);
-        let first: Option<Option<String>> = run!(self, |conn| first.first(conn).optional())?;
+        let first: Option<Option<String>> = self.first(first)?;
         let later = later_attempts::table
             .filter(later_attempts::hook_id.eq(hook.0))
             .filter(later_attempts::event_id.eq(event))
             .filter(later_attempts::number.le(count))
             .order(later_attempts::number.desc())
-            .limit(999)
+            .limit(MAX_ATTEMPTS_READ - 1)
             .select(later_attempts::attempt);
-        let later: Vec<String> = run!(self, |conn| later.load(conn))?;
+        let later: Vec<String> = self.load(later)?;
         first.flatten().iter().chain(later.iter().rev()).map(|stored| decode(stored, &self.urls)).collect()
     }
 
@@ -103,16 +105,16 @@ impl Db {
         let first = deliveries::table.find((hook.0, event));
         let later = later_attempts::table.find((hook.0, event, number));
         let stored: Option<Option<String>> = match number {
-            1 => run!(self, |conn| first.select(deliveries::first_attempt).first(conn).optional()),
-            _ => run!(self, |conn| later.select(later_attempts::attempt.nullable()).first(conn).optional()),
+            1 => self.first(first.select(deliveries::first_attempt)),
+            _ => self.first(later.select(later_attempts::attempt.nullable())),
         }?;
         let mut attempt = decode(&stored.flatten().ok_or_else(|| Error::not_found("attempt"))?, &self.urls)?;
         attempt.response_body = None;
         attempt.error = attempt.error.is_some().then(|| without_answer(attempt.error_without_event_data()).to_owned());
         let erased = encode(&attempt, &self.urls, &mut BTreeMap::new())?;
         match number {
-            1 => run!(self, |conn| diesel::update(first).set(deliveries::first_attempt.eq(erased)).execute(conn)),
-            _ => run!(self, |conn| diesel::update(later).set(later_attempts::attempt.eq(erased)).execute(conn)),
+            1 => self.apply(diesel::update(first).set(deliveries::first_attempt.eq(erased))),
+            _ => self.apply(diesel::update(later).set(later_attempts::attempt.eq(erased))),
         }?;
         self.note_erasure()
     }

@@ -43,24 +43,18 @@ pub(super) struct DeliveryRow {
 
 pub(super) fn delivery(row: DeliveryRow) -> (EventId, Delivery) {
     let DeliveryRow { event_id, attempt_count, tries, replayed, was_settled, .. } = row;
+    let next_attempt_on = row.next_attempt_on.map(Timestamp);
     let status = DeliveryStatus::from_repr(row.status).unwrap_or(DeliveryStatus::Failed);
-    (
-        event_id,
-        Delivery {
-            status,
-            attempt_count,
-            tries,
-            next_attempt_on: row.next_attempt_on.map(Timestamp),
-            replayed,
-            was_settled,
-        },
-    )
+    (event_id, Delivery { status, attempt_count, tries, next_attempt_on, replayed, was_settled })
 }
 
 /// The condition of the partial index on `status`, which a planner recognises only as a literal.
 pub(super) fn not_succeeded() -> SqlLiteral<Bool> {
     sql("deliveries.status <> 0")
 }
+
+/// Rows of expired events are invisible, so a page may take a few rounds to fill. It ends early after this many.
+const MAX_ROUNDS: usize = 20;
 
 /// A delivery's position in the list.
 type Place = (EventId, HookKey);
@@ -132,7 +126,7 @@ impl Db {
             .filter(deliveries::event_id.between(span.above + 1, span.through))
             .group_by((deliveries::status, deliveries::attempt_count))
             .select((deliveries::status, deliveries::attempt_count, count_star()));
-        let rows: Vec<(i16, i32, i64)> = run!(self, |conn| query.load(conn))?;
+        let rows: Vec<(i16, i32, i64)> = self.load(query)?;
         let known = |(status, attempts, count)| Some((DeliveryStatus::from_repr(status)?, attempts, count));
         Ok(rows.into_iter().filter_map(known).collect())
     }
@@ -146,8 +140,7 @@ impl Db {
     ) -> Result<(Vec<DeliveryRecord>, Option<Place>)> {
         let mut records = Vec::new();
         let mut after = query.after;
-        // Rows of expired events are invisible, so a page may take a few rounds to fill.
-        for _ in 0..20 {
+        for _ in 0..MAX_ROUNDS {
             let wanted = query.limit + 1;
             let rows = self.merged_rows(query, after, wanted)?;
             let ids: Vec<EventId> = rows.iter().map(|(id, ..)| *id).collect();
@@ -206,7 +199,7 @@ impl Db {
             .filter(deliveries::event_id.eq_any(ids))
             .group_by((deliveries::event_id, deliveries::status))
             .select((deliveries::event_id, deliveries::status, count_star()));
-        let rows: Vec<(EventId, i16, i64)> = run!(self, |conn| query.load(conn))?;
+        let rows: Vec<(EventId, i16, i64)> = self.load(query)?;
         let known = |(event, status, count)| Some((event, DeliveryStatus::from_repr(status)?, count));
         Ok(rows.into_iter().filter_map(known).collect())
     }

@@ -74,7 +74,7 @@ impl Db {
             Some(last) => (hook, last),
             None => {
                 let later = deliveries::table.filter(deliveries::hook_id.gt(hook)).order(deliveries::hook_id);
-                match run!(self, |conn| later.select(deliveries::hook_id).first(conn).optional())? {
+                match self.first(later.select(deliveries::hook_id))? {
                     Some(next) => (next, 0),
                     None => return self.finish_plain_urls(ATTEMPTS).map(|()| false),
                 }
@@ -99,7 +99,7 @@ impl Db {
         for (event, stored) in first.into_iter().filter_map(|(event, stored)| Some((event, stored?))) {
             if let Some(new) = protected(&stored, destination.as_deref(), &self.urls)? {
                 let row = deliveries::table.find((hook, event));
-                run!(self, |conn| diesel::update(row).set(deliveries::first_attempt.eq(new)).execute(conn))?;
+                self.apply(diesel::update(row).set(deliveries::first_attempt.eq(new)))?;
             }
         }
         let later = later_attempts::table
@@ -110,7 +110,7 @@ impl Db {
         for (event, number, stored) in later {
             if let Some(new) = protected(&stored, destination.as_deref(), &self.urls)? {
                 let row = later_attempts::table.find((hook, event, number));
-                run!(self, |conn| diesel::update(row).set(later_attempts::attempt.eq(new)).execute(conn))?;
+                self.apply(diesel::update(row).set(later_attempts::attempt.eq(new)))?;
             }
         }
         Ok(Some(last))

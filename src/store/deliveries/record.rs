@@ -179,8 +179,7 @@ impl Db {
         let trial = DeliveryWrite { hook: HookKey(0), event_id: 0, delivery: Delivery::default(), attempt: None };
         self.lock_states(&[trial.hook])?;
         self.write_deliveries(SaveOutcomes, &[trial])?;
-        run!(self, |conn| diesel::delete(deliveries::table.find((0, 0))).execute(conn))?;
-        Ok(())
+        self.apply(diesel::delete(deliveries::table.find((0, 0))))
     }
 
     pub(in crate::store) fn write_deliveries(
@@ -214,11 +213,11 @@ impl Db {
         let removed = self.removed_among(report, state)?;
         for (update, attempt) in report.updates.iter().zip(&encoded.attempts) {
             if let Some(resend) = update.resend {
-                run!(self, |conn| diesel::delete(resends::table.find((hook.0, resend))).execute(conn))?;
+                self.apply(diesel::delete(resends::table.find((hook.0, resend))))?;
             }
             let DeliveryUpdate { event_id, mut delivery, .. } = *update;
             if removed.contains(&event_id) {
-                run!(self, |conn| diesel::delete(deliveries::table.find((hook.0, event_id))).execute(conn))?;
+                self.apply(diesel::delete(deliveries::table.find((hook.0, event_id))))?;
                 continue;
             }
             if update.is_first && event_id <= state.acked_through && delivery.status.is_undelivered() {
@@ -239,7 +238,7 @@ impl Db {
             return Ok(doubtful);
         }
         let query = events::table.filter(events::log_id.eq(report.log.0)).filter(events::id.eq_any(&doubtful));
-        let stored: Vec<EventId> = run!(self, |conn| query.select(events::id).load(conn))?;
+        let stored: Vec<EventId> = self.load(query.select(events::id))?;
         Ok(&doubtful - &stored.into_iter().collect())
     }
 

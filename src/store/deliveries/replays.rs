@@ -51,15 +51,14 @@ impl Db {
         let waiting = resends::table.filter(resends::hook_id.eq(hook.0)).count();
         check_room(run!(self, |conn| waiting.get_result(conn))?, MAX_RESENDS, "retries")?;
         let row = (resends::hook_id.eq(hook.0), resends::id.eq(self.next_key()?), resends::event_id.eq(event));
-        run!(self, |conn| diesel::insert_into(resends::table).values(row).execute(conn))?;
+        self.apply(diesel::insert_into(resends::table).values(row))?;
         self.announce(Change::Hook(hook))
     }
 
     /// The oldest requests, at most one for each event and none for a `busy` event. Also returns whether any are left.
     pub fn resends(&mut self, hook: &Hook, busy: &HashSet<EventId>, size: PageSize) -> Result<(Vec<Resend>, bool)> {
         let query = resends::table.filter(resends::hook_id.eq(hook.key.0)).order(resends::id).limit(size.events as i64);
-        let requests: Vec<(i64, EventId)> =
-            run!(self, |conn| query.select((resends::id, resends::event_id)).load(conn))?;
+        let requests: Vec<(i64, EventId)> = self.load(query.select((resends::id, resends::event_id)))?;
         let mut ids: Vec<EventId> =
             requests.iter().map(|(_, event)| *event).filter(|event| !busy.contains(event)).collect();
         ids.sort_unstable();
@@ -77,7 +76,7 @@ impl Db {
 
     pub fn has_resend(&mut self, hook: HookKey, event: EventId) -> Result<bool> {
         let requests = resends::table.filter(resends::hook_id.eq(hook.0)).filter(resends::event_id.eq(event));
-        Ok(run!(self, |conn| requests.select(resends::id).first::<i64>(conn).optional())?.is_some())
+        Ok(self.first::<i64, _>(requests.select(resends::id))?.is_some())
     }
 
     pub fn request_replay(&mut self, hook: HookKey, span: Span, scope: ReplayScope) -> Result<()> {
@@ -90,37 +89,32 @@ impl Db {
             replays::through.eq(span.through),
             replays::scope.eq(scope as i16),
         );
-        run!(self, |conn| diesel::insert_into(replays::table).values(row).execute(conn))?;
+        self.apply(diesel::insert_into(replays::table).values(row))?;
         self.announce(Change::Hook(hook))
     }
 
     /// An acknowledgement is final, so it withdraws earlier requests to send those events again.
     pub(in crate::store) fn withdraw_requests_through(&mut self, hook: HookKey, through: EventId) -> Result<()> {
         let resends = resends::table.filter(resends::hook_id.eq(hook.0)).filter(resends::event_id.le(through));
-        run!(self, |conn| diesel::delete(resends).execute(conn))?;
+        self.apply(diesel::delete(resends))?;
         let behind = replays::table.filter(replays::hook_id.eq(hook.0)).filter(replays::above.lt(through));
-        run!(self, |conn| diesel::update(behind).set(replays::above.eq(through)).execute(conn))?;
-        Ok(())
+        self.apply(diesel::update(behind).set(replays::above.eq(through)))
     }
 
     /// Like `withdraw_requests_through`, for single events. No id may occur twice.
     pub(in crate::store) fn withdraw_requests_for(&mut self, hook: HookKey, ids: &[EventId]) -> Result<()> {
         let resends = resends::table.filter(resends::hook_id.eq(hook.0)).filter(resends::event_id.eq_any(ids));
-        run!(self, |conn| diesel::delete(resends).execute(conn))?;
+        self.apply(diesel::delete(resends))?;
         let newest = replays::table.filter(replays::hook_id.eq(hook.0)).select(max(replays::id));
         let Some(newest) = run!(self, |conn| newest.first::<Option<i64>>(conn))? else { return Ok(()) };
         self.upsert(SaveSkips, ids, |ids| [ints(ids, |_| hook.0), ints(ids, |id| *id), ints(ids, |_| newest)])
     }
 
-    /// The oldest replay's id, its remaining range, and whether it takes only failed deliveries.
+    /// The oldest replay's id, its remaining range, and its scope.
     fn next_replay(&mut self, hook: HookKey) -> Result<Option<(i64, Span, ReplayScope)>> {
-        let query = replays::table.filter(replays::hook_id.eq(hook.0)).order(replays::id).select((
-            replays::id,
-            replays::above,
-            replays::through,
-            replays::scope,
-        ));
-        let row: Option<(i64, EventId, EventId, i16)> = run!(self, |conn| query.first(conn).optional())?;
+        let columns = (replays::id, replays::above, replays::through, replays::scope);
+        let query = replays::table.filter(replays::hook_id.eq(hook.0)).order(replays::id).select(columns);
+        let row: Option<(i64, EventId, EventId, i16)> = self.first(query)?;
         let Some((id, above, through, scope)) = row else { return Ok(None) };
         let scope = ReplayScope::from_repr(scope).ok_or_else(|| Error::internal("a replay has an unknown scope"))?;
         Ok(Some((id, Span::upwards(above, through), scope)))
@@ -184,7 +178,7 @@ impl Db {
         };
         let skips = replay_skips::table.filter(replay_skips::hook_id.eq(hook.0));
         let skipped = skips.filter(replay_skips::event_id.eq_any(&ids)).filter(replay_skips::replay_id.ge(replay));
-        let skipped: Vec<EventId> = run!(self, |conn| skipped.select(replay_skips::event_id).load(conn))?;
+        let skipped: Vec<EventId> = self.load(skipped.select(replay_skips::event_id))?;
         ids.retain(|id| *id > rest.above && !skipped.contains(id));
         let rows = self.deliveries_of(hook, if is_ordered { &ids } else { &[] })?;
         let write = |&event_id: &EventId| {
@@ -198,10 +192,10 @@ impl Db {
         let row = replays::table.find((hook.0, replay));
         let above = rest.above.max(through);
         if rest.past(above).is_empty() {
-            run!(self, |conn| diesel::delete(row).execute(conn))?;
-            run!(self, |conn| diesel::delete(skips.filter(replay_skips::replay_id.le(replay))).execute(conn))?;
+            self.apply(diesel::delete(row))?;
+            self.apply(diesel::delete(skips.filter(replay_skips::replay_id.le(replay))))?;
         } else {
-            run!(self, |conn| diesel::update(row).set(replays::above.eq(above)).execute(conn))?;
+            self.apply(diesel::update(row).set(replays::above.eq(above)))?;
         }
         Ok(ReplayStep::Advanced { through: ids.last().copied().unwrap_or(0) })
     }

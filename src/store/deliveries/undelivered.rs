@@ -27,6 +27,7 @@ use crate::{
 /// A page ends early after it has examined this many chunks.
 const MAX_CHUNKS: usize = 50;
 const CHUNK: PageSize = PageSize { events: 1000, bytes: 2 << 20 };
+const MAX_PAGE_BYTES: usize = 8 << 20;
 
 /// One transaction acknowledges this many deliveries of each status at most.
 const MAX_ACKNOWLEDGED: usize = 2000;
@@ -107,7 +108,7 @@ impl Db {
     pub fn expired_undelivered(&mut self, hook: &Hook, above: EventId, max: usize, now: Timestamp) -> Result<Page> {
         let span = self.expired_span(hook.log, above.max(hook.state.counted_through), now)?;
         let expired = Selection::all(Feed::of(hook.log, hook.org, true), Liveness::ExpiredAt(now));
-        self.undelivered(hook, &expired, span, PageSize { events: max, bytes: 8 << 20 })
+        self.undelivered(hook, &expired, span, PageSize { events: max, bytes: MAX_PAGE_BYTES })
     }
 
     /// Finds expired undelivered events for `count_expired`. This may take long, so it is done before the writer is
@@ -148,7 +149,7 @@ impl Db {
             .filter(deliveries::event_id.le(through));
         let closed =
             (deliveries::status.eq(DeliveryStatus::Acknowledged as i16), deliveries::next_attempt_on.eq(None::<i64>));
-        run!(self, |conn| diesel::update(open).set(closed).execute(conn))?;
+        self.apply(diesel::update(open).set(closed))?;
         hook.state.acked_through = hook.state.acked_through.max(through);
         self.withdraw_requests_through(hook.key, through)?;
         self.finish_acknowledging(hook, through).map(|()| through == wanted)
@@ -159,7 +160,7 @@ impl Db {
     pub fn first_open(&mut self, hook: &Hook, max: usize) -> Result<Page> {
         let all = Selection::all(Feed::of(hook.log, hook.org, true), Liveness::Any);
         let span = Span::upwards(hook.state.position, self.head(hook.log)?);
-        self.undelivered(hook, &all, span, PageSize { events: max, bytes: 8 << 20 })
+        self.undelivered(hook, &all, span, PageSize { events: max, bytes: MAX_PAGE_BYTES })
     }
 
     pub fn acknowledge(

@@ -323,7 +323,7 @@ impl Db {
         ));
         let rows: Vec<(i64, LogHead, bool)> = load_locked!(self, query)?;
         let any_is_deleted = rows.iter().any(|(.., any_is_deleted)| *any_is_deleted);
-        let deleted = if any_is_deleted { run!(self, |conn| deleted.load(conn))? } else { Vec::new() };
+        let deleted = if any_is_deleted { self.load(deleted)? } else { Vec::new() };
         Ok((rows.into_iter().map(|(key, log_head, _)| (LogKey(key), log_head)).collect(), deleted))
     }
 

@@ -51,7 +51,7 @@ impl Db {
         let hooks: Vec<i64> = self.hook_positions(&owners, usize::MAX)?.iter().map(|hook| hook.key).collect();
         // Deleted hooks' deliveries stay until the purge, and their org is no longer known, so all of them are
         // included.
-        let deleted: Vec<i64> = run!(self, |conn| deleted_hooks::table.select(deleted_hooks::hook_id).load(conn))?;
+        let deleted: Vec<i64> = self.load(deleted_hooks::table.select(deleted_hooks::hook_id))?;
         found.truncate((MAX_DELIVERIES / (hooks.len() + deleted.len()).max(1)).max(1));
         let events: BTreeMap<EventId, OrgKey> = found.into_iter().map(|(id, org)| (id, OrgKey(org))).collect();
         let ids: Vec<EventId> = events.keys().copied().collect();
@@ -64,10 +64,8 @@ impl Db {
         for hooks in hooks.chunks(2000) {
             let states = hook_states::table.filter(hook_states::hook_id.eq_any(hooks));
             let requests = resends::table.filter(resends::hook_id.eq_any(hooks)).filter(resends::event_id.eq_any(&ids));
-            run!(self, |conn| {
-                diesel::update(states).set(hook_states::erased_on.eq(now.0)).execute(conn)?;
-                diesel::delete(requests).execute(conn)?;
-            });
+            self.apply(diesel::update(states).set(hook_states::erased_on.eq(now.0)))?;
+            self.apply(diesel::delete(requests))?;
         }
         // A publisher looks for a key among the erased and the stored events in turn, and holds this lock meanwhile.
         let _: Vec<i64> = load_locked!(self, logs::table.find(feed.log.0).select(logs::id))?;

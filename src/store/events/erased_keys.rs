@@ -115,17 +115,16 @@ impl Db {
     }
 
     pub(in crate::store) fn delete_erased_keys_of(&mut self, org: OrgKey) -> Result<()> {
-        run!(self, |conn| diesel::delete(erased_keys::table.filter(erased_keys::org_id.eq(org.0))).execute(conn))?;
-        Ok(())
+        self.apply(diesel::delete(erased_keys::table.filter(erased_keys::org_id.eq(org.0))))
     }
 
     /// Deletes about this many expired rows, and returns whether there were any.
     pub(in crate::store) fn delete_expired_erased_keys(&mut self, now: Timestamp, max_rows: usize) -> Result<bool> {
         let up_to = |time: i64| erased_keys::table.filter(erased_keys::expires_on.le(time));
         let oldest = up_to(now.0).order(erased_keys::expires_on).select(erased_keys::expires_on).limit(max_rows as i64);
-        let times: Vec<i64> = run!(self, |conn| oldest.load(conn))?;
+        let times: Vec<i64> = self.load(oldest)?;
         let Some(&last) = times.last() else { return Ok(false) };
-        run!(self, |conn| diesel::delete(up_to(last)).execute(conn))?;
+        self.apply(diesel::delete(up_to(last)))?;
         Ok(true)
     }
 }

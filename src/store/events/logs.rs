@@ -27,7 +27,7 @@ struct Count {
 impl Db {
     /// The end of the log. Every later event gets a higher id.
     pub fn head(&mut self, log: LogKey) -> Result<EventId> {
-        let head = run!(self, |conn| logs::table.find(log.0).select(logs::head).first(conn).optional())?;
+        let head = self.first(logs::table.find(log.0).select(logs::head))?;
         head.ok_or_else(|| Error::not_found("org"))
     }
 
@@ -36,7 +36,7 @@ impl Db {
         for keys in keys.chunks(2000) {
             let query =
                 logs::table.filter(logs::id.eq_any(keys.iter().map(|log| log.0))).select((logs::id, logs::head));
-            let rows: Vec<(i64, EventId)> = run!(self, |conn| query.load(conn))?;
+            let rows: Vec<(i64, EventId)> = self.load(query)?;
             heads.extend(rows.into_iter().map(|(log, head)| (LogKey(log), head)));
         }
         Ok(heads)
@@ -91,7 +91,7 @@ impl Db {
             .filter(events::id.gt(above))
             .order(events::id)
             .select((events::id, events::created_on, events::expires_on));
-        let row: Option<(EventId, i64, i64)> = run!(self, |conn| query.first(conn).optional())?;
+        let row: Option<(EventId, i64, i64)> = self.first(query)?;
         Ok(row.map(|(id, created_on, expires_on)| (id, Timestamp(created_on), Timestamp(expires_on))))
     }
 
@@ -118,7 +118,7 @@ impl Db {
 
     fn head_and_disorder(&mut self, log: LogKey) -> Result<(EventId, i64)> {
         let query = logs::table.find(log.0).select((logs::head, logs::unordered_until));
-        Ok(run!(self, |conn| query.first(conn).optional())?.unwrap_or_default())
+        Ok(self.first(query)?.unwrap_or_default())
     }
 
     /// Whether events expire in id order. That is false for a while after the retention was shortened.
@@ -151,12 +151,8 @@ impl Db {
             span = span.past(page.next);
         }
         let purged: Option<EventId> = match feed.org {
-            Some(org) => {
-                run!(self, |conn| orgs::table.find(org.0).select(orgs::expired_through).first(conn).optional())
-            }
-            None => {
-                run!(self, |conn| logs::table.find(feed.log.0).select(logs::expired_through).first(conn).optional())
-            }
+            Some(org) => self.first(orgs::table.find(org.0).select(orgs::expired_through)),
+            None => self.first(logs::table.find(feed.log.0).select(logs::expired_through)),
         }?;
         Ok(purged.is_some_and(|purged| purged > after))
     }

@@ -125,7 +125,7 @@ impl Db {
             let large = events::table.find((log.0, row.id)).select(coalesce(events::body, events::packed_body));
             let body = match row.body {
                 Some(body) => Some(body),
-                None => run!(self, |conn| large.first::<Vec<u8>>(conn).optional())?,
+                None => self.first::<Vec<u8>, _>(large)?,
             };
             let Some(body) = body else { continue };
             let body = match row.unpacked_size {
@@ -220,7 +220,7 @@ impl Db {
                     .filter(events::event_type.gt(&last))
                     .order(events::event_type)
                     .select(events::event_type);
-                let name: Option<String> = run!(self, |conn| following.first(conn).optional())?;
+                let name: Option<String> = self.first(following)?;
                 let Some(name) = name.filter(|name| name.starts_with(prefix)) else { break };
                 names.insert(name.clone());
                 last = name;
@@ -314,7 +314,7 @@ impl Db {
             .filter(events::id.eq_any(ids))
             .filter((events::expires_on + 0).gt(now.0))
             .select((events::id, orgs::id, orgs::deleted_on, (orgs::public_id, events::event_type)));
-        let rows: Vec<(EventId, i64, Option<i64>, Labels)> = run!(self, |conn| query.load(conn))?;
+        let rows: Vec<(EventId, i64, Option<i64>, Labels)> = self.load(query)?;
         let visible =
             rows.into_iter().filter(|(_, org, deleted_on, _)| deleted_on.is_none() && feed.carries(OrgKey(*org)));
         Ok(visible.map(|(id, _, _, labels)| (id, labels)).collect())

@@ -169,7 +169,7 @@ impl Db {
     pub(in crate::store) fn deleted_orgs(&mut self) -> Result<Vec<(OrgKey, bool, Timestamp)>> {
         let deleted = orgs::table.filter(orgs::deleted_on.is_not_null()).order((orgs::id + 0).desc()).limit(200);
         let deleted = deleted.select((orgs::id, orgs::parent_id.is_not_null(), orgs::deleted_on.assume_not_null()));
-        let deleted: Vec<(i64, bool, i64)> = run!(self, |conn| deleted.load(conn))?;
+        let deleted: Vec<(i64, bool, i64)> = self.load(deleted)?;
         Ok(deleted.into_iter().map(|(org, is_suborg, on)| (OrgKey(org), is_suborg, Timestamp(on))).collect())
     }
 
@@ -190,7 +190,7 @@ impl Db {
             .filter(hooks::org_id.eq_any(orgs))
             .select((hooks::id, hooks::log_id, hooks::start_after, hook_states::position))
             .limit(limit.try_into().unwrap_or(i64::MAX));
-        let mut places: Vec<HookPosition> = run!(self, |conn| query.load(conn))?;
+        let mut places: Vec<HookPosition> = self.load(query)?;
         places.sort_by_key(|place| place.log);
         Ok(places)
     }
@@ -262,7 +262,7 @@ impl Db {
                 .filter(deliveries::event_id.between(run.above + 1, run.through))
                 .group_by(deliveries::event_id)
                 .select((deliveries::event_id, count_star(), sum(deliveries::attempt_count)));
-            let counts: Vec<(EventId, i64, Option<i64>)> = run!(self, |conn| query.load(conn))?;
+            let counts: Vec<(EventId, i64, Option<i64>)> = self.load(query)?;
             for (id, rows, attempts) in counts {
                 events.entry(id).and_modify(|event| event.rows += rows.max(attempts.unwrap_or(0)) as usize);
             }

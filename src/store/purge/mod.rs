@@ -123,7 +123,7 @@ impl Db {
         for run in runs(events.keys().copied()) {
             let rows =
                 events::table.filter(events::log_id.eq(log.0)).filter(events::id.between(run.above + 1, run.through));
-            let ids: Vec<EventId> = run!(self, |conn| diesel::delete(rows).returning(events::id).load(conn))?;
+            let ids: Vec<EventId> = self.load(diesel::delete(rows).returning(events::id))?;
             removed.extend(ids);
         }
         events.retain(|id, _| removed.contains(id));
@@ -145,13 +145,12 @@ impl Db {
                 deliveries::was_settled,
                 deliveries::attempt_count,
             );
-            let rows: Vec<(i64, EventId, i16, bool, i32)> =
-                run!(self, |conn| diesel::delete(rows).returning(columns).load(conn))?;
+            let rows: Vec<(i64, EventId, i16, bool, i32)> = self.load(diesel::delete(rows).returning(columns))?;
             if rows.iter().any(|(.., attempt_count)| *attempt_count > 1) {
                 let attempts = later_attempts::table
                     .filter(later_attempts::hook_id.eq_any(hooks))
                     .filter(later_attempts::event_id.between(first, last));
-                run!(self, |conn| diesel::delete(attempts).execute(conn))?;
+                self.apply(diesel::delete(attempts))?;
             }
             for (hook, event, status, was_settled, _) in rows {
                 let is_undelivered = DeliveryStatus::from_repr(status).is_some_and(DeliveryStatus::is_undelivered);
@@ -191,7 +190,7 @@ impl Db {
     }
 
     fn purge_deleted_hook(&mut self, max_rows: usize) -> Result<bool> {
-        let hook = run!(self, |conn| deleted_hooks::table.select(deleted_hooks::hook_id).first(conn).optional())?;
+        let hook = self.first(deleted_hooks::table.select(deleted_hooks::hook_id))?;
         let Some(hook) = hook.map(HookKey) else { return Ok(false) };
         let deliveries = self.delivery_rows(hook, None, Span::upwards(0, EventId::MAX), max_rows)?;
         let mut rows = 0;
@@ -202,7 +201,7 @@ impl Db {
         });
         match fits.last() {
             Some(&(last, _)) => self.remove_deliveries(&[hook.0], &[Span::upwards(0, last)]).map(drop)?,
-            None => run!(self, |conn| diesel::delete(deleted_hooks::table.find(hook.0)).execute(conn)).map(drop)?,
+            None => self.apply(diesel::delete(deleted_hooks::table.find(hook.0)))?,
         }
         Ok(true)
     }
@@ -213,8 +212,8 @@ impl Db {
             if deleted_on.0 + TOMBSTONE_MILLIS <= now.0 && self.events_of(org, is_suborg, 1)?.is_empty() {
                 self.delete_rejections_of(org)?;
                 self.delete_erased_keys_of(org)?;
-                run!(self, |conn| diesel::delete(logs::table.find(org.0)).execute(conn))?;
-                run!(self, |conn| diesel::delete(orgs::table.find(org.0)).execute(conn))?;
+                self.apply(diesel::delete(logs::table.find(org.0)))?;
+                self.apply(diesel::delete(orgs::table.find(org.0)))?;
                 removed_any = true;
             }
         }
@@ -224,7 +223,7 @@ impl Db {
     /// When the event that has waited longest for the purge expired.
     pub fn oldest_expiry(&mut self) -> Result<Option<Timestamp>> {
         let query = events::table.order(events::expires_on).select(events::expires_on);
-        Ok(run!(self, |conn| query.first(conn).optional())?.map(Timestamp))
+        Ok(self.first(query)?.map(Timestamp))
     }
 }
 

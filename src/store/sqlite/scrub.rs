@@ -120,7 +120,7 @@ impl Db {
         let query = "WITH RECURSIVE wanted (number) AS (SELECT ? UNION ALL SELECT number + 1 FROM wanted WHERE number + 1 < ?) \
             SELECT pgno, data FROM wanted CROSS JOIN sqlite_dbpage ON pgno = number";
         let query = diesel::sql_query(query).bind::<BigInt, _>(numbers.start).bind::<BigInt, _>(numbers.end);
-        Ok(run!(self, |conn| query.load(conn))?)
+        self.load(query)
     }
 
     fn page(&mut self, number: i64) -> Result<FilePage> {
@@ -129,8 +129,7 @@ impl Db {
 
     fn write_page(&mut self, page: &FilePage) -> Result<()> {
         let update = diesel::sql_query("UPDATE sqlite_dbpage SET data = ? WHERE pgno = ?");
-        run!(self, |conn| update.bind::<Binary, _>(&page.data).bind::<BigInt, _>(page.pgno).execute(conn))?;
-        Ok(())
+        self.apply(update.bind::<Binary, _>(&page.data).bind::<BigInt, _>(page.pgno))
     }
 
     /// The tree pages among these whose unused space is not all zeros.
