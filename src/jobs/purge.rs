@@ -18,8 +18,10 @@ use crate::{
 const STEP_TIME: Duration = Duration::from_millis(20);
 /// On PostgreSQL a step holds up only its own logs' hooks, and its round trips alone can take `STEP_TIME`.
 const SHARED_STEP_TIME: Duration = Duration::from_millis(100);
-/// The range of step sizes, in rows. A large event or many attempts count as several rows.
-const STEP_SIZES: (usize, usize) = (128, 6000);
+/// Step sizes, in rows. A large event or many attempts count as several rows.
+const MIN_STEP: usize = 128;
+const FIRST_STEP: usize = 512;
+const MAX_STEP: usize = 6000;
 /// While the disk is full, the purge runs this often, whatever its schedule.
 const FULL_DISK_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -46,7 +48,7 @@ impl<'a> Purge<'a> {
     fn new(node: &'a Node) -> Self {
         Self {
             node,
-            step_size: 512,
+            step_size: FIRST_STEP,
             stored_before: node.metrics.stored.get(),
             purged_before: node.metrics.purged.get(),
         }
@@ -102,7 +104,7 @@ impl<'a> Purge<'a> {
         work: impl FnOnce(&mut Db, usize) -> Result<T> + Send + 'static,
     ) -> Result<Option<T>> {
         // A larger step might not fit into what is left for the write-ahead log.
-        let size = self.step_size.min(self.node.store.rows_per_commit()).max(STEP_SIZES.0);
+        let size = self.step_size.min(self.node.store.rows_per_commit()).max(MIN_STEP);
         let step = self.node.store.write(move |db| {
             let started = Instant::now();
             Ok((db.try_purge_lock()?.then(|| work(db, size)).transpose()?, started))
@@ -110,7 +112,7 @@ impl<'a> Purge<'a> {
         let (result, started) = step.await?;
         let took = started.elapsed();
         let target = if self.node.store.is_shared() { SHARED_STEP_TIME } else { STEP_TIME };
-        self.step_size = if took > target { size * 2 / 3 } else { size * 3 / 2 }.clamp(STEP_SIZES.0, STEP_SIZES.1);
+        self.step_size = if took > target { size * 2 / 3 } else { size * 3 / 2 }.clamp(MIN_STEP, MAX_STEP);
         // Publishers keep three quarters of the writer's time, or a third if the purge is falling behind.
         rest(if self.is_keeping_up() { took * 3 } else { took / 2 }).await;
         Ok(result)

@@ -26,7 +26,7 @@ use crate::{
     budget::{BudgetLimits, Budgets},
     catalog::Catalog,
     ct::{self, StaleOrgs},
-    jobs::{self, alerts, cluster::Cluster, outbox, purge, scrub, traffic},
+    jobs::{self, cluster::Cluster, outbox, purge, scrub},
     log::Logs,
     model::org::key::TokenHash,
     node::{Membership, Node},
@@ -65,18 +65,14 @@ pub async fn serve(mut config: Config) -> anyhow::Result<()> {
     let stale_orgs = Arc::<StaleOrgs>::default();
     let app = Arc::new(assemble(&config, &installation, outbound, requests_in_flight, stale_orgs.clone())?);
     let cluster = app.node.membership.node.map(|node| Cluster::join(&app, node)).transpose()?;
-    tokio::spawn(purge::keep_purging(
-        app.node.clone(),
-        config.purge_schedule.start().await.context("cannot schedule the purge")?,
-    ));
+    let purge_ticks = config.purge_schedule.start().await.context("cannot schedule the purge")?;
+    tokio::spawn(purge::keep_purging(app.node.clone(), purge_ticks));
     if !app.node.store.is_shared() {
         tokio::spawn(scrub::keep_scrubbing(app.clone(), config.data_dir.join(data_dir::DATABASE)));
     }
     let outbox = config.outbox.clone().map(|outbox| outbox::start(app.clone(), outbox)).transpose()?;
     tokio::spawn(jobs::plain_urls::encrypt_all(app.clone()));
-    tokio::spawn(alerts::keep_reviewing(app.clone()));
-    tokio::spawn(traffic::keep_saving(app.node.clone()));
-    tokio::spawn(jobs::rejections::keep_saving(app.clone()));
+    jobs::regular::start(&app);
     let mailing = config.mailer.clone().map(|mailer| jobs::mail::start(app.clone(), mailer)).transpose()?;
     tokio::spawn(jobs::time::keep_time(app.clone(), timekeeper));
     if config.ct.has_logs() {

@@ -14,6 +14,9 @@ use crate::{
     vault::UrlCipher,
 };
 
+/// Longer lists of keys are split, since SQLite limits how many values a statement binds.
+pub(super) const KEYS_PER_STATEMENT: usize = 2000;
+
 /// How PostgreSQL plans the statements of a transaction.
 #[derive(Clone, Copy)]
 pub(super) enum Plans {

@@ -20,6 +20,7 @@ use crate::{
     store::{
         Change, Db,
         bulk::{Lookup, Upsert, ints},
+        db::KEYS_PER_STATEMENT,
         events::read::{octet_length, text_length},
         from_json, from_text,
         schema::{deliveries, hook_states, hooks, replay_skips, replays, resends},
@@ -211,15 +212,8 @@ impl Db {
             .look_up(FindStoredHooks, keys, |keys| [ints(keys, |key| key.0), ints(keys, |_| i64::from(max_bytes))])?;
         let stored = |(row, state, is_suspended, last_row, has_retries_or_requests): (HookRow, _, _, _, _)| {
             let key = HookKey(row.id);
-            (
-                key,
-                hook((row, state), &self.urls).map(|hook| StoredHook {
-                    hook,
-                    is_suspended,
-                    last_row,
-                    has_retries_or_requests,
-                }),
-            )
+            let hook = hook((row, state), &self.urls);
+            (key, hook.map(|hook| StoredHook { hook, is_suspended, last_row, has_retries_or_requests }))
         };
         Ok(rows.into_iter().map(stored).collect())
     }
@@ -323,12 +317,16 @@ impl Db {
         self.announce(Change::Hook(hook.key))
     }
 
+    fn save_hook(&mut self, hook: &Hook) -> Result<()> {
+        let row = HookRow::of(hook, &self.urls)?;
+        self.apply(diesel::update(hooks::table.find(hook.key.0)).set(&row))?;
+        self.save_state(hook.key, &hook.state)
+    }
+
     /// Saves a hook that came from `lock_hook`.
     pub fn update_hook(&mut self, hook: &mut Hook) -> Result<()> {
         hook.state.revision += 1;
-        let row = HookRow::of(hook, &self.urls)?;
-        self.apply(diesel::update(hooks::table.find(hook.key.0)).set(&row))?;
-        self.save_state(hook.key, &hook.state)?;
+        self.save_hook(hook)?;
         self.announce(Change::Hook(hook.key))
     }
 
@@ -340,9 +338,7 @@ impl Db {
         self.lock_states(&keys.iter().copied().map(HookKey).collect::<Vec<_>>())?;
         for mut hook in load_hooks!(self, hooks::id.eq_any(&keys), HOOKS_REWRITTEN_AT_ONCE)? {
             edit(&mut hook);
-            let row = HookRow::of(&hook, &self.urls)?;
-            self.apply(diesel::update(hooks::table.find(hook.key.0)).set(&row))?;
-            self.save_state(hook.key, &hook.state)?;
+            self.save_hook(&hook)?;
         }
         Ok(keys.last().copied())
     }
@@ -354,7 +350,7 @@ impl Db {
 
     /// The hooks' deliveries may be many, so the purge removes them later. `keys` must be sorted.
     pub(in crate::store) fn remove_hooks(&mut self, keys: &[i64]) -> Result<()> {
-        for keys in keys.chunks(2000) {
+        for keys in keys.chunks(KEYS_PER_STATEMENT) {
             self.lock_states(&keys.iter().copied().map(HookKey).collect::<Vec<_>>())?;
             self.apply(diesel::delete(hook_states::table.filter(hook_states::hook_id.eq_any(keys))))?;
             self.apply(diesel::delete(hooks::table.filter(hooks::id.eq_any(keys))))?;

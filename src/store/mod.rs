@@ -27,7 +27,7 @@ macro_rules! lock_state_rows {
         let mut keys: Vec<i64> = $hooks.iter().map(|hook| hook.0).collect();
         keys.sort_unstable();
         let mut rows = Vec::with_capacity(keys.len());
-        for keys in keys.chunks(2000) {
+        for keys in keys.chunks($crate::store::db::KEYS_PER_STATEMENT) {
             rows.append(&mut load_locked!($db, table.filter(hook_id.eq_any(keys)).order(hook_id).select($columns))?);
         }
         rows

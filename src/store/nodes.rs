@@ -15,6 +15,8 @@ use crate::model::{
     ids::{HookKey, NodeKey},
 };
 
+const DEAD_NODES_KEPT_MILLIS: i64 = 3_600_000;
+
 pub enum Heartbeat {
     /// The lease is renewed. These nodes accept hooks.
     Renewed(Vec<NodeKey>),
@@ -74,7 +76,7 @@ impl Db {
     }
 
     pub(super) fn remove_dead_nodes(&mut self) -> Result<()> {
-        let long_dead = nodes::table.filter(nodes::expires_on.lt(self.clock()? - 3_600_000));
+        let long_dead = nodes::table.filter(nodes::expires_on.lt(self.clock()? - DEAD_NODES_KEPT_MILLIS));
         self.apply(diesel::delete(long_dead))
     }
 

@@ -152,10 +152,9 @@ impl Db {
         for key in rows.iter().filter_map(|row| row.parent_id).collect::<BTreeSet<_>>() {
             let query = orgs::table.find(key).select((orgs::public_id, orgs::status, orgs::retention_millis));
             let (id, status, retention): (String, String, Option<i64>) = run!(self, |conn| query.first(conn))?;
-            parents.insert(
-                key,
-                Parent { key: OrgKey(key), id, status: from_text(&status)?, retention: retention.map(duration) },
-            );
+            let parent =
+                Parent { key: OrgKey(key), id, status: from_text(&status)?, retention: retention.map(duration) };
+            parents.insert(key, parent);
         }
         rows.into_iter().map(|row| row.into_org(&parents)).collect()
     }
@@ -279,9 +278,8 @@ impl Db {
         self.announce(Change::Org(org.key))
     }
 
-    /// Locks the org's log first, because an audit event may follow in this transaction, and logs are locked before
-    /// orgs.
-    fn lock_log(&mut self, log: LogKey) -> Result<()> {
+    /// Call it before an org is changed: an audit event may follow in this transaction, and logs are locked before orgs.
+    pub(super) fn lock_log(&mut self, log: LogKey) -> Result<()> {
         let _: Vec<i64> = load_locked!(self, logs::table.find(log.0).select(logs::id))?;
         Ok(())
     }
@@ -321,8 +319,7 @@ impl Db {
 
     /// How many of the types that the org has enabled are not registered. The built-in ones count too.
     pub fn count_opt_ins_without_type(&mut self, org: OrgKey) -> Result<usize> {
-        let has_no_type =
-            diesel::dsl::sql::<diesel::sql_types::Bool>("event_type NOT IN (SELECT name FROM event_types)");
+        let has_no_type = sql::<Bool>("event_type NOT IN (SELECT name FROM event_types)");
         let query = opt_ins::table.filter(opt_ins::org_id.eq(org.0)).filter(has_no_type);
         Ok(run!(self, |conn| query.count().get_result::<i64>(conn))? as usize)
     }
@@ -339,7 +336,7 @@ impl Db {
         let mut matching = Vec::new();
         let mut after = 0;
         loop {
-            let page = candidates.filter(orgs::id.gt(after)).order(orgs::id).limit(1000);
+            let page = candidates.filter(orgs::id.gt(after)).order(orgs::id).limit(ORGS_SEARCHED_AT_ONCE);
             let rows: Vec<(i64, String)> = self.load(page.select((orgs::id, orgs::auto_enable)))?;
             let Some(&(last, _)) = rows.last() else { break };
             after = last;

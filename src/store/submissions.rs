@@ -30,10 +30,8 @@ impl Db {
     }
 
     pub fn save_submission_response(&mut self, id: &[u8], encrypted: &[u8], expires_on: Timestamp) -> Result<()> {
-        self.apply(
-            diesel::update(submissions::table.find(id))
-                .set((submissions::sealed.eq(encrypted), submissions::expires_on.eq(expires_on.0))),
-        )
+        let response = (submissions::sealed.eq(encrypted), submissions::expires_on.eq(expires_on.0));
+        self.apply(diesel::update(submissions::table.find(id)).set(response))
     }
 
     pub fn delete_submission(&mut self, id: &[u8]) -> Result<()> {

@@ -13,8 +13,9 @@ use crate::{
     },
     store::{
         Change, Db,
+        db::KEYS_PER_STATEMENT,
         purge::batch::runs,
-        schema::{deleted_hooks, events, hook_states, logs, resends},
+        schema::{deleted_hooks, events, hook_states, resends},
     },
 };
 
@@ -61,14 +62,14 @@ impl Db {
         self.keep_keys_of(feed.log, &ids)?;
         self.remove_events(feed.log, &mut events.clone())?;
         self.remove_deliveries(&[&hooks[..], &deleted].concat(), &runs(ids.iter().copied()))?;
-        for hooks in hooks.chunks(2000) {
+        for hooks in hooks.chunks(KEYS_PER_STATEMENT) {
             let states = hook_states::table.filter(hook_states::hook_id.eq_any(hooks));
             let requests = resends::table.filter(resends::hook_id.eq_any(hooks)).filter(resends::event_id.eq_any(&ids));
             self.apply(diesel::update(states).set(hook_states::erased_on.eq(now.0)))?;
             self.apply(diesel::delete(requests))?;
         }
         // A publisher looks for a key among the erased and the stored events in turn, and holds this lock meanwhile.
-        let _: Vec<i64> = load_locked!(self, logs::table.find(feed.log.0).select(logs::id))?;
+        self.lock_log(feed.log)?;
         // The log's own key is the lowest, so its cache is emptied before any hook reads from it again.
         owners.into_iter().try_for_each(|org| self.announce(Change::Erased(OrgKey(org))))?;
         Ok(events)

@@ -1,6 +1,6 @@
 //! Queries about a log as a whole: its last id, the id at a given time, and what has expired.
 
-use diesel::{dsl::max, prelude::*, sql_types::BigInt};
+use diesel::{dsl::max, prelude::*};
 
 use crate::{
     model::{
@@ -11,18 +11,13 @@ use crate::{
     },
     store::{
         Db,
+        db::{Count, KEYS_PER_STATEMENT},
         schema::{events, logs, orgs},
     },
 };
 
 /// A search that meets a gap in the ids as wide as this finds its lower end with one query, rather than by halving.
 const WIDE_GAP: i64 = 16;
-
-#[derive(QueryableByName)]
-struct Count {
-    #[diesel(sql_type = BigInt)]
-    count: i64,
-}
 
 impl Db {
     /// The end of the log. Every later event gets a higher id.
@@ -33,7 +28,7 @@ impl Db {
 
     pub fn heads(&mut self, keys: &[LogKey]) -> Result<Vec<(LogKey, EventId)>> {
         let mut heads = Vec::with_capacity(keys.len());
-        for keys in keys.chunks(2000) {
+        for keys in keys.chunks(KEYS_PER_STATEMENT) {
             let query =
                 logs::table.filter(logs::id.eq_any(keys.iter().map(|log| log.0))).select((logs::id, logs::head));
             let rows: Vec<(i64, EventId)> = self.load(query)?;
@@ -123,7 +118,8 @@ impl Db {
 
     /// Whether events expire in id order. That is false for a while after the retention was shortened.
     pub(in crate::store) fn expires_in_order(&mut self, log: LogKey, now: Timestamp) -> Result<bool> {
-        Ok(self.head_and_disorder(log)?.1 <= now.0)
+        let (_, unordered_until) = self.head_and_disorder(log)?;
+        Ok(unordered_until <= now.0)
     }
 
     /// The part of the log above an id that holds every event which has expired but is not yet purged.

@@ -34,13 +34,14 @@ const MAX_HOOKS: usize = 4000;
 /// Removing this much of an event takes about as long as removing one row.
 const BYTES_PER_ROW: usize = 8 << 10;
 const HOOKS_PER_COUNT: usize = 32;
+const MAX_DELETED_ORGS: i64 = 200;
 
 /// One batch covers the logs of this many of the oldest events.
 const OLDEST_EVENTS: i64 = 64;
 
 #[derive(Queryable, Selectable)]
 #[diesel(table_name = events)]
-pub(in crate::store) struct EventRow {
+pub(in crate::store) struct SizedEvent {
     log_id: i64,
     id: EventId,
     org_id: i64,
@@ -50,14 +51,14 @@ pub(in crate::store) struct EventRow {
     unpacked_size: Option<i32>,
 }
 
-impl EventRow {
+impl SizedEvent {
     fn size(&self) -> usize {
         self.plain_size.or(self.unpacked_size).unwrap_or(0).unsigned_abs() as usize
     }
 }
 
-fn has_room(batch: &[EventRow]) -> bool {
-    batch.len() < MAX_EVENTS as usize && batch.iter().map(EventRow::size).sum::<usize>() < MAX_BYTES
+fn has_room(batch: &[SizedEvent]) -> bool {
+    batch.len() < MAX_EVENTS as usize && batch.iter().map(SizedEvent::size).sum::<usize>() < MAX_BYTES
 }
 
 pub(in crate::store) struct PurgeEvent {
@@ -122,9 +123,9 @@ impl Db {
 
     /// The oldest expired events, each followed by the other expired events of its log, which are much cheaper to
     /// remove together.
-    fn expired_events(&mut self, now: Timestamp) -> Result<Vec<EventRow>> {
+    fn expired_events(&mut self, now: Timestamp) -> Result<Vec<SizedEvent>> {
         let oldest = events::table.filter(events::expires_on.le(now.0)).order(events::expires_on).limit(OLDEST_EVENTS);
-        let mut oldest: Vec<EventRow> = run!(self, |conn| oldest.select(EventRow::as_select()).load(conn))?;
+        let mut oldest: Vec<SizedEvent> = run!(self, |conn| oldest.select(SizedEvent::as_select()).load(conn))?;
         if oldest.len() < OLDEST_EVENTS as usize {
             return Ok(oldest);
         }
@@ -148,12 +149,13 @@ impl Db {
         log: i64,
         mut after: EventId,
         now: Timestamp,
-        expired: &mut Vec<EventRow>,
+        expired: &mut Vec<SizedEvent>,
     ) -> Result<()> {
         let mut count = 16;
         while has_room(expired) {
             let next = events::table.filter(events::log_id.eq(log)).filter(events::id.gt(after)).order(events::id);
-            let next: Vec<EventRow> = run!(self, |conn| next.limit(count).select(EventRow::as_select()).load(conn))?;
+            let next: Vec<SizedEvent> =
+                run!(self, |conn| next.limit(count).select(SizedEvent::as_select()).load(conn))?;
             let before = expired.len();
             expired.extend(next.into_iter().take_while(|event| event.expires_on <= now.0));
             match expired.last() {
@@ -167,19 +169,20 @@ impl Db {
 
     /// Each org comes with whether it is a sub-org, and when it was deleted. Sub-orgs come before their parents.
     pub(in crate::store) fn deleted_orgs(&mut self) -> Result<Vec<(OrgKey, bool, Timestamp)>> {
-        let deleted = orgs::table.filter(orgs::deleted_on.is_not_null()).order((orgs::id + 0).desc()).limit(200);
+        let deleted =
+            orgs::table.filter(orgs::deleted_on.is_not_null()).order((orgs::id + 0).desc()).limit(MAX_DELETED_ORGS);
         let deleted = deleted.select((orgs::id, orgs::parent_id.is_not_null(), orgs::deleted_on.assume_not_null()));
         let deleted: Vec<(i64, bool, i64)> = self.load(deleted)?;
         Ok(deleted.into_iter().map(|(org, is_suborg, on)| (OrgKey(org), is_suborg, Timestamp(on))).collect())
     }
 
-    pub(in crate::store) fn events_of(&mut self, org: OrgKey, is_suborg: bool, limit: i64) -> Result<Vec<EventRow>> {
+    pub(in crate::store) fn events_of(&mut self, org: OrgKey, is_suborg: bool, limit: i64) -> Result<Vec<SizedEvent>> {
         let all = events::table.order(events::id).limit(limit);
         Ok(if is_suborg {
             let own = all.filter(events::org_id.eq(org.0)).filter(events::org_id.ne(events::log_id));
-            run!(self, |conn| own.select(EventRow::as_select()).load(conn))
+            run!(self, |conn| own.select(SizedEvent::as_select()).load(conn))
         } else {
-            run!(self, |conn| all.filter(events::log_id.eq(org.0)).select(EventRow::as_select()).load(conn))
+            run!(self, |conn| all.filter(events::log_id.eq(org.0)).select(SizedEvent::as_select()).load(conn))
         }?)
     }
 
@@ -195,7 +198,7 @@ impl Db {
         Ok(places)
     }
 
-    fn batch_of(&mut self, mut events: Vec<EventRow>) -> Result<PurgeBatch> {
+    fn batch_of(&mut self, mut events: Vec<SizedEvent>) -> Result<PurgeBatch> {
         let mut bytes = 0;
         events.retain(|event| {
             let has_room = bytes < MAX_BYTES;

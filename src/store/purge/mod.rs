@@ -10,6 +10,7 @@ use self::batch::{HookPosition, PurgeBatch, runs};
 use super::{
     Db,
     bulk::{Update, ints},
+    db::KEYS_PER_STATEMENT,
     schema::{deleted_hooks, deliveries, events, later_attempts, logs, orgs},
 };
 use crate::model::{
@@ -132,7 +133,9 @@ impl Db {
 
     pub(super) fn remove_deliveries(&mut self, hooks: &[i64], spans: &[Span]) -> Result<RemovedRows> {
         let mut removed = RemovedRows::new();
-        for (hooks, span) in hooks.chunks(2000).flat_map(|hooks| spans.iter().map(move |span| (hooks, span))) {
+        for (hooks, span) in
+            hooks.chunks(KEYS_PER_STATEMENT).flat_map(|hooks| spans.iter().map(move |span| (hooks, span)))
+        {
             let first = span.above + 1;
             let last = span.through;
             let rows = deliveries::table
