@@ -47,24 +47,25 @@ impl LogStatus {
     /// Runs separately from the reader, which may wait for up to an hour.
     pub async fn keep_reporting(&self, node: &Node, poll: Duration) {
         let max_wait = (6 * poll).clamp(Duration::from_secs(10), Duration::from_secs(600));
-        let mut last_problem: Option<LogProblem> = None;
+        let mut last_kind = None;
         let mut saved: Option<(Option<LogProblem>, Instant)> = None;
         loop {
             tokio::time::sleep(CHECK_INTERVAL).await;
             let problem = self.health.borrow().problem(max_wait, now());
             self.metrics.in_trouble.set(problem.is_some().into());
+            let kind = problem.as_ref().map(|problem| problem.kind);
             match &problem {
-                _ if problem.as_ref().map(|problem| problem.kind)
-                    == last_problem.as_ref().map(|last_problem| last_problem.kind) => {}
+                _ if kind == last_kind => {}
                 Some(LogProblem { kind, cause, .. }) => tracing::error!(log = self.name, cause, "a CT log is {kind}"),
                 None => tracing::info!(log = self.name, "a CT log is out of trouble"),
             }
-            last_problem = problem.clone();
+            last_kind = kind;
             if saved.as_ref().is_none_or(|(saved, time)| *saved != problem || time.elapsed() > REPORT_INTERVAL) {
                 let name = self.name.clone();
                 let owner = node.membership.node;
-                match node.store.write(move |db| db.report_on_ct_log(&name, owner, problem.as_ref(), now())).await {
-                    Ok(()) => saved = Some((last_problem.clone(), Instant::now())),
+                let reported = problem.clone();
+                match node.store.write(move |db| db.report_on_ct_log(&name, owner, reported.as_ref(), now())).await {
+                    Ok(()) => saved = Some((problem, Instant::now())),
                     Err(error) => error_log::report("note how a CT log is doing", &error),
                 }
             }

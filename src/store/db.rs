@@ -3,9 +3,10 @@
 use std::time::Instant;
 
 use diesel::{
-    OptionalExtension, PgConnection, RunQueryDsl, SqliteConnection,
+    OptionalExtension, PgConnection, QueryableByName, RunQueryDsl, SqliteConnection,
     connection::SimpleConnection,
     query_dsl::methods::{ExecuteDsl, LimitDsl, LoadQuery},
+    sql_types::BigInt,
 };
 
 use super::errors::is_damage;
@@ -44,6 +45,12 @@ impl DatabaseInfo {
     pub fn channel(&self) -> String {
         if self.schema == 0 { "hooklog".into() } else { format!("hooklog_{}", self.schema) }
     }
+}
+
+#[derive(QueryableByName)]
+pub(super) struct Count {
+    #[diesel(sql_type = BigInt)]
+    pub count: i64,
 }
 
 pub struct Db {
@@ -97,6 +104,11 @@ impl Db {
     {
         let query = query.limit(1);
         Ok(run!(self, |conn| query.get_result(conn).optional())?)
+    }
+
+    /// Runs SQL that gives one row with the column `count`.
+    pub(super) fn count(&mut self, sql: &str) -> Result<i64> {
+        Ok(run!(self, |conn| diesel::sql_query(sql).get_result::<Count>(conn))?.count)
     }
 
     /// Runs `work`. If the connection fails or `work` panics, the connection does not go back to its pool.

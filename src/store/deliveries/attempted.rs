@@ -128,7 +128,8 @@ impl Db {
             .order((later_attempts::event_id, later_attempts::number))
             .select(later_attempts::attempt)
             .limit(ATTEMPTS_PER_QUERY);
-        let successes = |stored: &String| Ok(i64::from(decode(stored, &self.urls)?.error.is_none()));
+        let urls = self.urls.clone();
+        let successes = |stored: &String| Ok(i64::from(decode(stored, &urls)?.error.is_none()));
         let mut count = rows.iter().flat_map(|row| &row.first_attempt).map(successes).sum::<Result<i64>>()?;
         let mut offset = 0;
         loop {

@@ -11,7 +11,7 @@ use crate::{
     },
     store::{
         Db,
-        db::{Count, KEYS_PER_STATEMENT},
+        db::KEYS_PER_STATEMENT,
         schema::{events, logs, orgs},
     },
 };
@@ -39,11 +39,10 @@ impl Db {
 
     /// How many events the log stores above an id, counted up to a limit. Ids have gaps, so only counting tells.
     pub fn count_events_above(&mut self, log: LogKey, above: EventId, limit: i64) -> Result<i64> {
-        let query = diesel::sql_query(format!(
+        self.count(&format!(
             "SELECT count(*) AS count FROM (SELECT 1 FROM events WHERE log_id = {} AND id > {above} LIMIT {limit}) counted",
             log.0
-        ));
-        Ok(run!(self, |conn| query.get_result::<Count>(conn))?.count)
+        ))
     }
 
     /// The id that a reader without a cursor starts after: it has missed nothing that expired before it came.

@@ -3,9 +3,9 @@
 use std::{collections::HashSet, sync::mpsc, time::Duration};
 
 use anyhow::Context;
-use diesel::{PgConnection, QueryableByName, RunQueryDsl, sql_types::Text};
+use diesel::PgConnection;
 
-use super::connection_string::PostgresUrl;
+use super::{checks::texts, connection_string::PostgresUrl};
 use crate::store::postgres;
 
 /// The order in which the two connections are queried. It exposes both a pool that reuses the last session and one that
@@ -13,12 +13,6 @@ use crate::store::postgres;
 const TURNS: [usize; 16] = [0, 0, 1, 1, 0, 1, 0, 1, 1, 0, 0, 1, 0, 0, 1, 1];
 /// A pooler in session mode keeps a client waiting while it has no session for it.
 const SECOND_CONNECTION_TIMEOUT: Duration = Duration::from_secs(10);
-
-#[derive(QueryableByName, PartialEq, Eq, Hash)]
-struct Session {
-    #[diesel(sql_type = Text)]
-    name: String,
-}
 
 /// Whether this connection's transactions run on sessions that other clients use too. Without such a pooler, each of
 /// two connections always gets the same session.
@@ -32,9 +26,8 @@ pub fn shares_sessions(url: &PostgresUrl, conn: &mut PgConnection) -> anyhow::Re
     let connections = [conn, &mut second];
     let mut sessions = [HashSet::new(), HashSet::new()];
     for turn in TURNS {
-        // `sql_query` prepares no named statement.
-        let query = diesel::sql_query("SELECT pg_backend_pid() || ' ' || pg_postmaster_start_time() AS name");
-        sessions[turn].insert(query.get_result::<Session>(&mut *connections[turn])?);
+        let query = "SELECT pg_backend_pid() || ' ' || pg_postmaster_start_time() AS text";
+        sessions[turn].insert(texts(&mut *connections[turn], query)?);
     }
     let [first, second] = sessions;
     Ok(first.len() > 1 || second.len() > 1 || first == second)

@@ -4,26 +4,22 @@ use percent_encoding::percent_decode_str;
 
 use crate::model::parse::server_url::segment;
 
-/// A parameter of the URL, and the variable that libpq reads in its absence.
-type Parameter = (&'static str, &'static str);
-
-const MODE: Parameter = ("sslmode", "PGSSLMODE");
-const ROOTS: Parameter = ("sslrootcert", "PGSSLROOTCERT");
-
 /// The bundled OpenSSL would look for the system's roots where it was built, so libpq is given their file instead.
 pub fn with_system_roots(url: &str) -> String {
-    let wants_them = given(url, ROOTS).is_some_and(|roots| roots == "system");
+    let wants_them = given(url, "sslrootcert", "PGSSLROOTCERT").is_some_and(|roots| roots == "system");
     // With any other mode, libpq refuses the system's roots, and says why.
-    let is_strict = given(url, MODE).is_none_or(|mode| mode == "verify-full");
+    let is_strict = given(url, "sslmode", "PGSSLMODE").is_none_or(|mode| mode == "verify-full");
     match (wants_them && is_strict).then(|| openssl_probe::probe().cert_file).flatten() {
         Some(file) => {
-            with_parameter(&with_parameter(url, ROOTS.0, &segment(&file.to_string_lossy())), MODE.0, "verify-full")
+            let url = with_parameter(url, "sslrootcert", &segment(&file.to_string_lossy()));
+            with_parameter(&url, "sslmode", "verify-full")
         }
         None => url.to_owned(),
     }
 }
 
-fn given(url: &str, (name, variable): Parameter) -> Option<String> {
+/// A parameter of the URL, or else the variable that libpq reads in its absence.
+fn given(url: &str, name: &str, variable: &str) -> Option<String> {
     parameter(url, name).or_else(|| std::env::var(variable).ok())
 }
 

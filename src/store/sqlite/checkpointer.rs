@@ -76,9 +76,7 @@ impl Checkpointer {
         let db = &mut *self.db.lock();
         db.execute("PRAGMA wal_checkpoint(PASSIVE)")?;
         let _turn = self.writer.lock();
-        let progress: Progress =
-            run!(db, |conn| diesel::sql_query("PRAGMA wal_checkpoint(TRUNCATE)").get_result(conn))?;
-        Ok(progress.busy == 0)
+        Ok(checkpoint(db, "TRUNCATE")?.busy == 0)
     }
 
     /// Empties the log.
@@ -87,22 +85,25 @@ impl Checkpointer {
     }
 }
 
+fn checkpoint(db: &mut Db, mode: &str) -> Result<Progress> {
+    Ok(run!(db, |conn| diesel::sql_query(format!("PRAGMA wal_checkpoint({mode})")).get_result(conn))?)
+}
+
 pub(super) fn log_pages(db: &mut Db) -> Result<u64> {
-    let progress: Progress = run!(db, |conn| diesel::sql_query("PRAGMA wal_checkpoint(NOOP)").get_result(conn))?;
-    Ok(progress.log.try_into().unwrap_or(0))
+    Ok(checkpoint(db, "NOOP")?.log.try_into().unwrap_or(0))
 }
 
 /// Has the writer's next commit start the log again. Returns false if a reader, or a full disk, prevents that.
 pub(super) fn try_restarting_log(writer: &mut Db) -> Result<bool> {
     writer.execute(SETTINGS)?;
-    let progress = run!(writer, |conn| diesel::sql_query("PRAGMA wal_checkpoint(RESTART)").get_result(conn));
+    let progress = checkpoint(writer, "RESTART");
     writer.execute("PRAGMA busy_timeout = 10000")?;
-    Ok(progress.is_ok_and(|progress: Progress| progress.busy == 0))
+    Ok(progress.is_ok_and(|progress| progress.busy == 0))
 }
 
 /// Returns how many pages the log has.
 fn copy_ahead(db: &mut Db) -> Result<i32> {
-    let progress: Progress = run!(db, |conn| diesel::sql_query("PRAGMA wal_checkpoint(NOOP)").get_result(conn))?;
+    let progress = checkpoint(db, "NOOP")?;
     if progress.log - progress.checkpointed >= PAGES_WORTH_COPYING {
         db.execute("PRAGMA wal_checkpoint(PASSIVE)")?;
     }

@@ -10,11 +10,7 @@ pub(super) mod written_pages;
 use std::path::Path;
 
 use anyhow::{Context, bail};
-use diesel::{
-    Connection, QueryableByName, RunQueryDsl, SqliteConnection,
-    connection::SimpleConnection,
-    sql_types::{BigInt, Text},
-};
+use diesel::{Connection, RunQueryDsl, SqliteConnection, connection::SimpleConnection, sql_types::Text};
 use diesel_migrations::{EmbeddedMigrations, embed_migrations};
 
 use super::db::{Backend, Db};
@@ -37,12 +33,6 @@ pub fn connect(path: &Path) -> anyhow::Result<SqliteConnection> {
         anyhow::Ok(conn)
     };
     open().with_context(|| format!("cannot open the database {}", path.display()))
-}
-
-#[derive(QueryableByName)]
-pub struct Count {
-    #[diesel(sql_type = BigInt)]
-    pub count: i64,
 }
 
 /// Makes the path absolute, so that SQLite cannot mistake it for a `file:` URI.

@@ -13,7 +13,6 @@ use diesel::{
 };
 
 use super::{
-    Count,
     pages::{FilePage, Layout, MAX_PAGES},
     written_pages::WrittenPages,
 };
@@ -99,10 +98,6 @@ impl Db {
         } else {
             None
         })
-    }
-
-    fn count(&mut self, query: &str) -> Result<i64> {
-        Ok(run!(self, |conn| diesel::sql_query(query).get_result::<Count>(conn))?.count)
     }
 
     fn page_count(&mut self) -> Result<i64> {

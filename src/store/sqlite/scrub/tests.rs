@@ -1,7 +1,7 @@
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
 use super::*;
-use crate::store::{Location, sqlite::pages::PageKind};
+use crate::store::{Location, db::Count, sqlite::pages::PageKind};
 
 const ERASED: &str = "ERASED-ROW";
 
