@@ -22,6 +22,17 @@ pub struct OpenRequest {
 }
 
 impl Budget {
+    /// Counts an API request against the rate limit, which allows a burst of one second's requests.
+    pub fn admits_request(&self, per_second: u32) -> bool {
+        let now = self.state.common.started.elapsed();
+        let cost = Duration::from_secs(1) / per_second;
+        let is_within = self.state.api_requests.wait(Duration::from_secs(1) - cost, now).is_zero();
+        if is_within {
+            self.state.api_requests.spend(cost, now);
+        }
+        is_within
+    }
+
     pub fn open_request(&self) -> Result<OpenRequest> {
         let refusal =
             || Code::TooManyRequests.with_message("this account has too many requests open; send fewer at once");
@@ -64,7 +75,7 @@ impl Budget {
                 of which one with a long query counts as several; close some";
             return Err(Code::TooManyRequests.with_message(message));
         };
-        let max = self.state.common.readers_of_one_org;
+        let max = self.state.common.limits.readers;
         let mut open_readers = self.state.common.open_readers.lock();
         let open = open_readers.entry(org).or_default();
         if *open >= max {
@@ -110,7 +121,7 @@ impl Upload {
     pub async fn grow_to(&mut self, size: usize) -> Result<()> {
         let size = size.saturating_mul(self.growth);
         let Some(budget) = self.budget.as_ref().filter(|_| size >= LARGE_BYTES) else { return Ok(()) };
-        let lacking = size.saturating_sub(self.held.as_ref().map_or(0, Reservation::amount));
+        let lacking = size.saturating_sub(self.held.as_ref().map_or(0, |held| held.amount));
         match &mut self.held {
             None => {
                 let _turn = Box::pin(budget.turn_within(Resource::Uploads, MAX_UPLOAD_WAIT)).await?;
@@ -118,7 +129,7 @@ impl Upload {
             }
             // Two bodies of unknown length could wait for each other for ever, so one that outgrows the free room is
             // refused.
-            Some(held) if budget.has_room(Resource::Uploads) || budget.held(Resource::Uploads) == held.amount() => {
+            Some(held) if budget.has_room(Resource::Uploads) || budget.held(Resource::Uploads) == held.amount => {
                 held.add(lacking);
             }
             Some(_) if lacking == 0 => {}

@@ -7,8 +7,9 @@ use std::{
 };
 
 use bytes::Bytes;
+use tokio::sync::{OwnedSemaphorePermit, SemaphorePermit};
 
-use super::{Budget, LARGE_BYTES, REQUEST_BYTES, Reservation, Resource, Turn, reservation::Counted};
+use super::{Budget, Counted, LARGE_BYTES, REQUEST_BYTES, Reservation, Resource, Turn};
 use crate::model::event::Event;
 
 /// Makes a hook with many requests in flight stop before its account's limit, which leaves room for the account's other
@@ -22,6 +23,16 @@ const REQUEST_TIME: Duration = Duration::from_micros(40);
 const NANOS_PER_BYTE_SENT: usize = 1;
 
 impl Budget {
+    /// Limits name lookups, because each keeps a thread until the resolver gives up, even after its request has.
+    pub async fn lookup_permit(&self) -> Option<OwnedSemaphorePermit> {
+        self.state.lookups.clone().acquire_owned().await.ok()
+    }
+
+    /// Limits how many of the account's hooks join one batch of claims or releases.
+    pub async fn claim_permit(&self) -> Option<SemaphorePermit<'_>> {
+        self.state.claims.acquire().await.ok()
+    }
+
     /// Whether the account's hooks should hold no more events than they need.
     pub fn holds_many_events(&self) -> bool {
         self.is_short_of(Resource::Events)
@@ -155,14 +166,14 @@ impl HookBudget {
         // The body is already counted with the events. A quarter of it is added for the buffers that it fills when
         // sent.
         request.add(event.body.len() / 4 + header_bytes);
-        self.in_flight += request.amount();
+        self.in_flight += request.amount;
         self.account.spend(REQUEST_TIME + Duration::from_nanos((event.body.len() * NANOS_PER_BYTE_SENT) as u64));
         self.queued = None;
         (request, self.turn.take().filter(|_| cost >= LARGE_BYTES))
     }
 
     pub fn request_ended(&mut self, request: &Reservation, answer_bytes: usize) {
-        self.in_flight -= request.amount();
+        self.in_flight -= request.amount;
         let outcomes = self.outcomes.get_or_insert_with(|| self.account.reserve(Resource::Requests, 0));
         outcomes.add(OUTCOME_BYTES + answer_bytes);
     }

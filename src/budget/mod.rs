@@ -12,7 +12,6 @@
 mod clients;
 mod hooks;
 mod meter;
-mod reservation;
 mod turns;
 
 use std::{
@@ -21,20 +20,20 @@ use std::{
         Arc, Weak,
         atomic::{AtomicI64, AtomicU64, AtomicUsize, Ordering::SeqCst},
     },
-    time::{Duration, Instant},
+    time::Instant,
 };
 
+use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
 use strum::{EnumCount, VariantArray};
-use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, SemaphorePermit};
+use tokio::sync::{Notify, Semaphore};
 
+use self::meter::Meter;
 pub use self::{
     clients::{OpenRequest, Reader, Upload},
     hooks::HookBudget,
-    reservation::Reservation,
     turns::Turn,
 };
-use self::{meter::Meter, reservation::Counted};
 use crate::{
     model::ids::{EventId, LogKey, OrgKey},
     telemetry::metrics::{BudgetMetrics, Metrics},
@@ -71,6 +70,7 @@ enum Resource {
     Time,
 }
 
+#[derive(Clone, Copy)]
 pub struct BudgetLimits {
     /// Requests to receivers, over all accounts.
     pub requests_in_flight: usize,
@@ -104,13 +104,8 @@ struct Pool {
 /// What all accounts of a node have in common.
 struct Common {
     pools: [Pool; Resource::COUNT],
-    /// While others are active, an account gets a quarter of the cores, and at least half of one.
-    cores_for_one: f64,
-    turns_at_once: usize,
-    readers_of_one_org: usize,
+    limits: BudgetLimits,
     open_readers: Mutex<HashMap<OrgKey, usize>>,
-    /// One account's long work runs on half the cores at most, which also bounds the memory that its templates take.
-    long_work_at_once: usize,
     started: Instant,
     last_active: AtomicI64,
     /// Until this time, in milliseconds since `started`, more than one account counts as active.
@@ -132,11 +127,8 @@ impl Budgets {
         };
         let common = Common {
             pools: std::array::from_fn(pool),
-            cores_for_one: (limits.cores as f64 / 4.0).max(0.5),
-            turns_at_once: limits.turns_at_once,
-            readers_of_one_org: limits.readers,
+            limits: *limits,
             open_readers: Mutex::default(),
-            long_work_at_once: limits.cores.div_ceil(2),
             started: Instant::now(),
             last_active: AtomicI64::new(OPERATOR.0),
             contended_until: AtomicU64::new(0),
@@ -204,8 +196,9 @@ impl Budget {
         let state = BudgetState {
             key,
             shares: std::array::from_fn(share),
-            turns: Arc::new(Semaphore::new(common.turns_at_once)),
-            long_work: Arc::new(Semaphore::new(common.long_work_at_once)),
+            turns: Arc::new(Semaphore::new(common.limits.turns_at_once)),
+            // Half the cores, which also bounds the memory that the account's templates take.
+            long_work: Arc::new(Semaphore::new(common.limits.cores.div_ceil(2))),
             lookups: Arc::new(Semaphore::new(LOOKUPS_AT_ONCE)),
             claims: Semaphore::new(CLAIMS_AT_ONCE),
             time: Meter::default(),
@@ -216,12 +209,16 @@ impl Budget {
         Self { state: Arc::new(state) }
     }
 
-    fn parts(&self, resource: Resource) -> (&Pool, &Share) {
-        (&self.state.common.pools[resource as usize], &self.state.shares[resource as usize])
+    fn pool(&self, resource: Resource) -> &Pool {
+        &self.state.common.pools[resource as usize]
+    }
+
+    fn share(&self, resource: Resource) -> &Share {
+        &self.state.shares[resource as usize]
     }
 
     fn held(&self, resource: Resource) -> usize {
-        self.parts(resource).1.held.load(SeqCst)
+        self.share(resource).held.load(SeqCst)
     }
 
     fn has_room(&self, resource: Resource) -> bool {
@@ -230,7 +227,7 @@ impl Budget {
 
     /// Whether the account would still have room if the pool had `spare` less free.
     fn has_room_to_spare(&self, resource: Resource, spare: usize) -> bool {
-        let (pool, _) = self.parts(resource);
+        let pool = self.pool(resource);
         pool.used.load(SeqCst) + self.held(resource) + spare < pool.capacity
     }
 
@@ -240,28 +237,63 @@ impl Budget {
     }
 
     fn has_waiters(&self, resource: Resource) -> bool {
-        self.parts(resource).1.waiters.load(SeqCst) > 0
+        self.share(resource).waiters.load(SeqCst) > 0
     }
 
-    /// Limits name lookups, because each keeps a thread until the resolver gives up, even after its request has.
-    pub async fn lookup_permit(&self) -> Option<OwnedSemaphorePermit> {
-        self.state.lookups.clone().acquire_owned().await.ok()
+    /// Counts something that the account already holds. The caller must check for room first.
+    fn reserve(&self, resource: Resource, amount: usize) -> Reservation {
+        let mut held = Reservation { budget: self.clone(), resource, amount: 0 };
+        held.add(amount);
+        held
     }
 
-    /// Limits how many of the account's hooks join one batch of claims or releases.
-    pub async fn claim_permit(&self) -> Option<SemaphorePermit<'_>> {
-        self.state.claims.acquire().await.ok()
-    }
-
-    /// Counts an API request against the rate limit, which allows a burst of one second's requests.
-    pub fn admits_request(&self, per_second: u32) -> bool {
-        let now = self.state.common.started.elapsed();
-        let cost = Duration::from_secs(1) / per_second;
-        let is_within = self.state.api_requests.wait(Duration::from_secs(1) - cost, now).is_zero();
-        if is_within {
-            self.state.api_requests.spend(cost, now);
+    /// Reserves only if there is room now. It is for requests that would hold as much memory while they waited.
+    fn try_reserve(&self, resource: Resource, amount: usize) -> Option<Reservation> {
+        if !self.has_room(resource) {
+            self.pool(resource).metrics.waits.inc();
+            return None;
         }
-        is_within
+        Some(self.reserve(resource, amount))
+    }
+
+    /// Wraps the bytes so that they are counted for as long as any part of them is alive.
+    fn count(&self, resource: Resource, bytes: Bytes) -> Bytes {
+        Bytes::from_owner(Counted { _held: self.reserve(resource, bytes.len()).into(), bytes })
+    }
+}
+
+/// The amount returns to the pool when this is dropped.
+pub struct Reservation {
+    budget: Budget,
+    resource: Resource,
+    amount: usize,
+}
+
+impl Reservation {
+    fn add(&mut self, amount: usize) {
+        self.amount += amount;
+        self.budget.share(self.resource).held.fetch_add(amount, SeqCst);
+        self.budget.pool(self.resource).used.fetch_add(amount, SeqCst);
+    }
+}
+
+impl Drop for Reservation {
+    fn drop(&mut self) {
+        self.budget.share(self.resource).held.fetch_sub(self.amount, SeqCst);
+        let pool = self.budget.pool(self.resource);
+        pool.used.fetch_sub(self.amount, SeqCst);
+        pool.released.notify_waiters();
+    }
+}
+
+struct Counted {
+    bytes: Bytes,
+    _held: Arc<Reservation>,
+}
+
+impl AsRef<[u8]> for Counted {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
     }
 }
 

@@ -78,8 +78,9 @@ impl Budget {
     }
 
     async fn queue_for_turn(&self, resource: Resource) -> Turn {
-        let (pool, share) = self.parts(resource);
-        let cause = if self.has_room(resource) { self.parts(Resource::Time).0 } else { pool };
+        let pool = self.pool(resource);
+        let share = self.share(resource);
+        let cause = if self.has_room(resource) { self.pool(Resource::Time) } else { pool };
         let _waiting = Waiting::begin(share, &cause.metrics);
         let _first_in_queue = share.queue.acquire().await;
         loop {
@@ -116,13 +117,15 @@ impl Budget {
                 .store(if last == OPERATOR.0 { 0 } else { (now + ACTIVE_FOR).as_millis() as u64 }, SeqCst);
         }
         if !time.is_zero() && common.is_contended(now) {
-            self.state.time.spend(time.div_f64(common.cores_for_one), now);
+            // An account gets a quarter of the cores, and at least half of one.
+            let cores = (common.limits.cores as f64 / 4.0).max(0.5);
+            self.state.time.spend(time.div_f64(cores), now);
         }
     }
 
     pub(super) fn time_owed(&self) -> Duration {
         let common = &self.state.common;
-        let now = self.state.common.started.elapsed();
+        let now = common.started.elapsed();
         if common.is_contended(now) { self.state.time.wait(TIME_CREDIT, now) } else { Duration::ZERO }
     }
 

@@ -1,14 +1,12 @@
 //! A request's body, put together from flags. Members are kept as JSON text, so that a number keeps its digits.
 
-use indexmap::IndexMap;
 use serde::Serialize;
-use serde_json::{
-    Value,
-    value::{RawValue, to_raw_value},
-};
+use serde_json::{Value, value::to_raw_value};
+
+use super::output::Members;
 
 #[derive(Default, Serialize)]
-pub struct Body(IndexMap<String, Box<RawValue>>);
+pub struct Body(Members);
 
 impl Body {
     pub fn set(&mut self, name: &str, value: &impl Serialize) -> serde_json::Result<()> {

@@ -97,11 +97,15 @@ pub fn read_text(path: &Path) -> anyhow::Result<String> {
     read(path).with_context(|| format!("cannot read {}", path.display()))
 }
 
-fn read(path: &Path) -> anyhow::Result<String> {
+pub fn read_small_file(path: &Path) -> anyhow::Result<Vec<u8>> {
     let mut bytes = Vec::new();
     File::open(path)?.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;
     ensure!(bytes.len() as u64 <= MAX_FILE_BYTES, "the file is over 1 MiB");
-    let value = without_line_end(&text::decode(&bytes, None)?).to_owned();
+    Ok(bytes)
+}
+
+fn read(path: &Path) -> anyhow::Result<String> {
+    let value = without_line_end(&text::decode(&read_small_file(path)?, None)?).to_owned();
     ensure!(!value.is_empty(), "the file is empty");
     Ok(value)
 }

@@ -9,8 +9,8 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 
 use super::{
+    output::printable,
     remote::{Ending, Remote, RemoteFlags},
-    terminal::printable,
 };
 use crate::model::{
     event::Event,
@@ -20,6 +20,7 @@ use crate::model::{
 };
 
 const MAX_DATA_SHOWN: usize = 200;
+const LONG_POLL_SECONDS: u32 = 50;
 
 #[derive(Args)]
 pub struct FeedFlags {
@@ -75,7 +76,7 @@ struct Identified {
     id: EventId,
 }
 
-pub struct Feed<'a> {
+pub struct Puller<'a> {
     remote: &'a Remote,
     /// The path, with its query string.
     path: String,
@@ -86,7 +87,7 @@ pub struct Feed<'a> {
     pub has_more: bool,
 }
 
-impl<'a> Feed<'a> {
+impl<'a> Puller<'a> {
     pub fn new(remote: &'a Remote, flags: FeedFlags, until: Option<Timestamp>) -> Self {
         let mut query = url::form_urlencoded::Serializer::new(String::new());
         query.append_pair("includeSuborgs", &flags.include_suborgs.to_string());
@@ -101,7 +102,7 @@ impl<'a> Feed<'a> {
         ];
         query.extend_pairs(others.into_iter().filter_map(|(name, value)| Some((name, value?))));
         let path = format!("org/{}/events?{}", segment(&flags.org), query.finish());
-        let has_start = flags.after.or(flags.since.map(|_| 0)).is_some();
+        let has_start = flags.after.is_some() || flags.since.is_some();
         Self { remote, path, after: flags.after, has_start, has_answered: false, has_more: true }
     }
 
@@ -115,17 +116,14 @@ impl<'a> Feed<'a> {
     }
 
     pub async fn next(&mut self, follow: bool) -> anyhow::Result<Vec<Event>> {
-        let wait = if follow && self.has_answered { 50 } else { 0 };
+        let is_following = follow && self.has_answered;
+        let wait = if is_following { LONG_POLL_SECONDS } else { 0 };
         let after = self.after.map(|after| format!("&after={after}")).unwrap_or_default();
         let path = format!("{}&limit=1000{after}&wait={wait}", self.path);
         let mut has_warned = false;
         let body = loop {
             match self.remote.send(Method::GET, &path, Bytes::new()).await {
-                Err(refused)
-                    if follow
-                        && self.has_answered
-                        && (refused.is_outage() || refused.ending == Ending::Status(429)) =>
-                {
+                Err(refused) if is_following && (refused.is_outage() || refused.ending == Ending::Status(429)) => {
                     if !std::mem::replace(&mut has_warned, true) {
                         self.remote.output.warn(&format!("{refused}; trying again"));
                     }
@@ -138,7 +136,9 @@ impl<'a> Feed<'a> {
         if page.missed {
             self.remote.output.warn("some events expired before they were read");
         }
-        (self.after, self.has_more, self.has_answered) = (Some(page.next), page.has_more, true);
+        self.after = Some(page.next);
+        self.has_more = page.has_more;
+        self.has_answered = true;
         let event = |raw: &RawValue| {
             let Identified { id } = serde_json::from_str(raw.get())?;
             Ok(Event {
@@ -178,7 +178,7 @@ impl Events {
     pub async fn run(self) -> anyhow::Result<()> {
         let remote = self.remote.connect()?;
         let output = remote.output;
-        let mut feed = Feed::new(&remote, self.feed, self.until);
+        let mut feed = Puller::new(&remote, self.feed, self.until);
         let mut left = self.limit.unwrap_or(usize::MAX);
         let mut needs_heading = !output.json;
         // Columns only ever widen, since rows are printed as they come.

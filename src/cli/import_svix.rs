@@ -13,9 +13,8 @@ use sha2::{Digest, Sha256};
 
 use super::{
     environment,
-    output::Output,
-    remote::{Ending, Refused, Remote, RemoteFlags},
-    terminal::printable,
+    output::{Output, printable},
+    remote::{Ending, Refused, Remote, RemoteFlags, status_of},
 };
 use crate::{
     model::{
@@ -95,13 +94,6 @@ fn throttle_rate(item: &Value) -> Option<u64> {
     item["throttleRate"].as_u64().or(item["rateLimit"].as_u64()).filter(|rate| *rate > 0)
 }
 
-fn status_of(error: &anyhow::Error) -> Option<u16> {
-    match error.downcast_ref::<Refused>()?.ending {
-        Ending::Status(status) => Some(status),
-        Ending::NeverSent | Ending::NoAnswer => None,
-    }
-}
-
 /// An error that concerns one item, and so does not end the import.
 fn is_about_one_item(error: &anyhow::Error) -> bool {
     matches!(status_of(error), Some(404 | 409 | 413 | 422))
@@ -115,10 +107,8 @@ impl ImportSvix {
     pub async fn run(self) -> anyhow::Result<()> {
         let url = ServerUrl::http(&with_default_scheme(&self.from)).map_err(|error| anyhow!("--from: {error}"))?;
         let url = ServerUrl { target: url.target.trim_end_matches('/').trim_end_matches("/api/v1").into(), ..url };
-        let token = environment::variable(TOKEN_VARIABLE).ok_or_else(|| Refused {
-            ending: Ending::Status(401),
-            param: None,
-            message: format!("no token for the Svix server; set {TOKEN_VARIABLE}"),
+        let token = environment::variable(TOKEN_VARIABLE).ok_or_else(|| {
+            Refused::new(Ending::Status(401), format!("no token for the Svix server; set {TOKEN_VARIABLE}"))
         })?;
         let output = Output { json: self.remote.json };
         let import = Import {

@@ -9,11 +9,10 @@ use sha2::{Digest, Sha256};
 use super::{
     body::Body,
     credentials::CredentialFlags,
-    events::{Feed, FeedFlags},
+    events::{FeedFlags, Puller},
     format::FormatFlags,
-    output::Output,
+    output::{Output, printable},
     remote::RemoteFlags,
-    terminal::printable,
 };
 use crate::{
     clock,
@@ -85,7 +84,7 @@ impl Listen {
         let output = Kind::of(hook_type, settings.format.profile).output(id, &settings, &credentials)?;
         let sender = Sender::new(output, &settings, network)?;
 
-        let mut feed = Feed::new(&remote, self.feed, None);
+        let mut feed = Puller::new(&remote, self.feed, None);
         feed.skip_to_the_end().await?;
         let key = match SigningMaterial::of(&credentials.secret, &settings.format)? {
             SigningMaterial::Hmac(_) if shows_secret => format!(" The secret is {}", credentials.secret),
@@ -120,7 +119,8 @@ async fn forward(sender: &Sender, hook: PublicId, event: &Event, output: Output)
     };
     if output.json {
         let mut line = json!(attempt);
-        (line["eventId"], line["eventType"]) = (event.id.into(), event.type_name().into());
+        line["eventId"] = event.id.into();
+        line["eventType"] = event.type_name().into();
         return output.line(line);
     }
     let outcome = attempt.error.unwrap_or_else(|| format!("HTTP {}", attempt.response_status.unwrap_or_default()));

@@ -22,7 +22,6 @@ mod receive;
 mod records;
 mod remote;
 mod serve;
-mod terminal;
 mod types;
 mod units;
 
@@ -129,9 +128,8 @@ pub fn run() -> ExitCode {
         return ExitCode::SUCCESS;
     }
     let message = format!("error: {error:#}");
-    let _ = message
-        .lines()
-        .try_for_each(|line| writeln!(io::stderr(), "{}", terminal::printable(&line.replace('\t', " "))));
+    let _ =
+        message.lines().try_for_each(|line| writeln!(io::stderr(), "{}", output::printable(&line.replace('\t', " "))));
     error.downcast_ref().map_or(1, remote::Refused::exit_code).into()
 }
 

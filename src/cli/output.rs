@@ -10,14 +10,25 @@ use serde_json::{
 };
 use tabwriter::TabWriter;
 
-use super::terminal::printable;
-
 /// An object whose members are kept as JSON text, so that a number keeps its digits.
 pub type Members = IndexMap<String, Box<RawValue>>;
 
 #[derive(Clone, Copy)]
 pub struct Output {
     pub json: bool,
+}
+
+/// Writes control characters as JSON escapes, so that a terminal does not act on them.
+pub fn printable(text: &str) -> String {
+    let mut shown = String::with_capacity(text.len());
+    for c in text.chars() {
+        if c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}') {
+            shown += &format!("\\u{:04x}", u32::from(c));
+        } else {
+            shown.push(c);
+        }
+    }
+    shown
 }
 
 fn cell(json: &str) -> String {

@@ -1,8 +1,6 @@
 //! The flags of `hooklog serve` for what customers see: the portal, the catalogue and mail.
 
 use std::{
-    fs::File,
-    io::Read,
     net::IpAddr,
     path::{Path, PathBuf},
     time::Duration,
@@ -12,7 +10,7 @@ use anyhow::{Context, ensure};
 use clap::{Args, builder::BoolishValueParser};
 use lettre::message::Mailbox;
 
-use super::units::duration;
+use super::{environment::read_small_file, units::duration};
 use crate::{
     mail::{Mailer, Smtp},
     model::{
@@ -23,8 +21,6 @@ use crate::{
         },
     },
 };
-
-const MAX_LOGO_BYTES: u64 = 1 << 20;
 
 #[derive(Args)]
 pub struct PortalFlags {
@@ -79,10 +75,7 @@ fn smtp_name(text: &str) -> Result<String, &'static str> {
 }
 
 fn logo(path: &Path) -> anyhow::Result<Logo> {
-    let mut bytes = Vec::new();
-    File::open(path)?.take(MAX_LOGO_BYTES + 1).read_to_end(&mut bytes)?;
-    ensure!(bytes.len() as u64 <= MAX_LOGO_BYTES, "the file is over 1 MiB");
-    Logo::of(bytes).context("it is not an SVG, PNG, JPEG, GIF or WebP image")
+    Logo::of(read_small_file(path)?).context("it is not an SVG, PNG, JPEG, GIF or WebP image")
 }
 
 fn origins(flag: &str, texts: &[String]) -> anyhow::Result<Vec<WebOrigin>> {

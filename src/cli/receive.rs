@@ -6,7 +6,7 @@ use actix_web::{App, HttpRequest, HttpResponse, HttpServer, web};
 use anyhow::Context;
 use clap::Args;
 
-use super::terminal::printable;
+use super::output::printable;
 
 #[derive(Args)]
 pub struct Receive {

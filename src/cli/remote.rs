@@ -70,6 +70,10 @@ pub enum Ending {
 }
 
 impl Refused {
+    pub fn new(ending: Ending, message: impl Into<String>) -> Self {
+        Self { ending, param: None, message: message.into() }
+    }
+
     /// Whether the error may be temporary.
     pub fn is_outage(&self) -> bool {
         self.ending == Ending::NeverSent || self.may_have_taken_effect()
@@ -86,6 +90,14 @@ impl Refused {
             Ending::Status(404) => 4,
             _ => 1,
         }
+    }
+}
+
+/// The status with which the server answered, if that is the error.
+pub fn status_of(error: &anyhow::Error) -> Option<u16> {
+    match error.downcast_ref::<Refused>()?.ending {
+        Ending::Status(status) => Some(status),
+        Ending::NeverSent | Ending::NoAnswer => None,
     }
 }
 
@@ -128,11 +140,7 @@ impl RemoteFlags {
         let token = if token.is_none() && is_local { read_secret(&file)? } else { token };
         let token = token.ok_or_else(|| {
             let elsewhere = if is_local { ", or name the server's --data-dir" } else { "" };
-            Refused {
-                ending: Ending::Status(401),
-                param: None,
-                message: format!("no token; pass --token or set HOOKLOG_TOKEN{elsewhere}"),
-            }
+            Refused::new(Ending::Status(401), format!("no token; pass --token or set HOOKLOG_TOKEN{elsewhere}"))
         })?;
         Remote::new(url, &token, token_source, Output { json: self.json })
     }
@@ -162,14 +170,13 @@ impl Remote {
 
     /// `path` is relative to the API's root.
     pub async fn send(&self, method: Method, path: &str, body: Bytes) -> Result<Vec<u8>, Refused> {
-        let silent = |cause: SendError| Refused {
-            ending: if matches!(cause, SendError::NoAnswer(_)) { Ending::NoAnswer } else { Ending::NeverSent },
-            param: None,
-            message: format!("no answer from {}: {cause}", self.url.shown),
+        let silent = |cause: SendError| {
+            let ending = if matches!(cause, SendError::NoAnswer(_)) { Ending::NoAnswer } else { Ending::NeverSent };
+            Refused::new(ending, format!("no answer from {}: {cause}", self.url.shown))
         };
         // An unset shell variable would otherwise turn a change of one thing into the creation of another.
         if path.split('?').next().unwrap_or_default().split('/').any(str::is_empty) {
-            return Err(Refused { ending: Ending::Status(400), param: None, message: "an id or name is empty".into() });
+            return Err(Refused::new(Ending::Status(400), "an id or name is empty"));
         }
         let authorization = format!("Bearer {}", self.token);
         let uri = Client::uri(&format!("{}{}{path}", self.url.target.trim_end_matches('/'), self.root));
@@ -192,18 +199,13 @@ impl Remote {
             return if response.complete { Ok(response.body) } else { Err(cut_short()) };
         }
         let (message, param) = error_parts(&response.body);
-        let foreign =
-            || format!("{} answered HTTP {}, and not as {} would", self.url.shown, response.status, self.product);
-        Err(Refused {
-            ending: Ending::Status(response.status),
-            param,
-            message: match message {
-                Some(_) if response.status == 401 => {
-                    format!("{} does not accept {}", self.url.shown, self.token_source)
-                }
-                message => message.unwrap_or_else(foreign),
-            },
-        })
+        let shown = &self.url.shown;
+        let message = match message {
+            Some(_) if response.status == 401 => format!("{shown} does not accept {}", self.token_source),
+            Some(message) => message,
+            None => format!("{shown} answered HTTP {}, and not as {} would", response.status, self.product),
+        };
+        Err(Refused { ending: Ending::Status(response.status), param, message })
     }
 
     pub async fn call<T: DeserializeOwned>(&self, method: Method, path: &str, body: String) -> anyhow::Result<T> {
@@ -234,7 +236,8 @@ impl Remote {
 
     /// Prints every page of a list. A column is a heading and a JSON Pointer.
     pub async fn list(&self, path: &str, plural: &str, columns: &[(&str, &str)]) -> anyhow::Result<()> {
-        Ok(self.output.table(&self.items::<Members>(path, plural, usize::MAX).await?.0, columns)?)
+        let (items, _) = self.items::<Members>(path, plural, usize::MAX).await?;
+        Ok(self.output.table(&items, columns)?)
     }
 
     /// Reads a list's first items, and returns whether there are more.

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use super::{
     records::Splitter,
-    remote::{Ending, MissingOrg, Refused, Remote, RemoteFlags, given},
+    remote::{MissingOrg, Remote, RemoteFlags, given, status_of},
 };
 use crate::{
     model::parse::{input, server_url::segment},
@@ -74,12 +74,8 @@ struct Fields {
 
 impl Fields {
     fn json(self, encoding: Option<String>) -> anyhow::Result<Value> {
-        let schema = self
-            .schema
-            .as_deref()
-            .map(|file| read_values(file, encoding))
-            .transpose()?
-            .and_then(|mut values| values.pop());
+        let values = self.schema.map(|file| read_values(&file, encoding)).transpose()?;
+        let schema = values.and_then(|mut values| values.pop());
         Ok(given(
             json!({"name": self.name, "description": self.description, "apiVersion": self.api_version, "schema": schema}),
         ))
@@ -116,9 +112,7 @@ async fn import(remote: &Remote, values: Vec<Value>) -> anyhow::Result<()> {
     for known in &types {
         let name = known["name"].as_str().unwrap_or_default();
         let outcome = match remote.post("eventTypes", known).await {
-            Err(error)
-                if error.downcast_ref::<Refused>().is_some_and(|refused| refused.ending == Ending::Status(409)) =>
-            {
+            Err(error) if status_of(&error) == Some(409) => {
                 remote.post(&format!("eventTypes/{}", segment(name)), known).await.map(|_| "updated")
             }
             created => created.map(|_| "created"),

@@ -61,7 +61,8 @@ impl HeadReader {
             let end = memchr::memchr(b'\n', bytes);
             let (part, used) = end.map_or((bytes, bytes.len()), |end| (&bytes[..end], end + 1));
             self.line.extend_from_slice(&part[..part.len().min(MAX_LINE_BYTES - self.line.len())]);
-            (self.bytes_read, bytes) = (self.bytes_read + used, &bytes[used..]);
+            self.bytes_read += used;
+            bytes = &bytes[used..];
             if self.bytes_read > MAX_HEAD_BYTES {
                 return Err("its head is over 300 KiB");
             }

@@ -6,7 +6,7 @@ use num_traits::{Signed, Zero};
 use serde_json::value::RawValue;
 
 use super::{
-    failure,
+    error::failure,
     number::{self, Exact, number_in, small_integer},
     output::{MAX_BYTES, TOO_LARGE},
     power::power,

@@ -11,7 +11,7 @@ use super::{
     allowance,
     arithmetic::calculate,
     data::is_absent,
-    failure,
+    error::failure,
     number::{self, ADVICE_ON_ABSENCE, ExactNumber, is_number, kind_name, number_in, small_integer},
     size::BYTES_PER_FUEL,
 };

@@ -15,11 +15,10 @@ use minijinja::{
 use sha2::{Digest, Sha256};
 
 use super::{
-    Marking,
     data::is_absent,
-    failure,
+    error::failure,
     number::{is_number, number_in},
-    output,
+    output::{self, Marking},
 };
 use crate::model::time::{ACCEPTED_FORMATS, read_instant};
 

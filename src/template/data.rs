@@ -41,14 +41,14 @@ impl ParsedCount {
 }
 
 /// The variables that a template can use.
-pub struct Scope {
+pub struct Variables {
     event: Value,
     data: Value,
     delivery_id: Value,
     parsed_count: ParsedCount,
 }
 
-impl Scope {
+impl Variables {
     pub fn new(event: &Event, delivery_id: &str) -> Self {
         let parsed_count = ParsedCount::default();
         let data = Json::value(event.data(), &parsed_count);
@@ -61,13 +61,13 @@ impl Scope {
     }
 }
 
-impl fmt::Debug for Scope {
+impl fmt::Debug for Variables {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("scope")
     }
 }
 
-impl Object for Scope {
+impl Object for Variables {
     fn get_value(self: &Arc<Self>, key: &Value) -> Option<Value> {
         self.get_value_by_str(key.as_str()?)
     }

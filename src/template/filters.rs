@@ -6,8 +6,10 @@ use minijinja::{
 };
 
 use super::{
-    Marking, conversions, data, failure, number_filters, ordering,
-    output::{self, Output},
+    conversions, data,
+    error::failure,
+    number_filters, ordering,
+    output::{self, BoundedText, Marking},
     printf,
 };
 
@@ -91,19 +93,20 @@ fn format_as_json(value: Value) -> Value {
 fn join(state: &State, values: &Value, separator: Option<&str>, options: Kwargs) -> Result<String, Error> {
     let path = options.get::<Option<&str>>("attribute")?.unwrap_or_default();
     options.assert_all_used()?;
-    let mut joined = Output::new(Marking::Off);
+    let mut joined = BoundedText::default();
     for (index, item) in values.try_iter()?.checked().enumerate() {
         joined.push(separator.filter(|_| index > 0).unwrap_or_default())?;
         joined.push_text(&data::at_path(state, &item?, path)?)?;
     }
-    Ok(joined.into())
+    Ok(joined.written)
 }
 
 fn to_json(value: &Value, indent: Option<u8>, options: Kwargs) -> Result<String, Error> {
     let indent = indent.or(options.get("indent")?);
     options.assert_all_used()?;
     let compact = output::json(value, Marking::Off)?;
-    indent.map_or(Ok(compact.clone()), |width| output::indented(&compact, width.into()))
+    let Some(width) = indent else { return Ok(compact) };
+    output::indented(&compact, width.into())
 }
 
 /// `length` counts characters, including those of `end`. Jinja's `killwords` is accepted, but words are always cut.

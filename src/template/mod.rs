@@ -8,6 +8,7 @@ mod arithmetic;
 mod comparison;
 mod conversions;
 mod data;
+mod error;
 mod filters;
 mod mistakes;
 mod number;
@@ -22,7 +23,6 @@ mod source;
 mod syntax_tree;
 #[cfg(test)]
 mod tests;
-mod trial;
 mod usage;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -31,7 +31,7 @@ use minijinja::{ErrorKind, Value};
 
 use self::{
     arithmetic::is_repeatable,
-    data::{MAX_PARSED_VALUES, Scope},
+    data::{MAX_PARSED_VALUES, Variables},
     output::{MAX_BYTES, TOO_LARGE},
     source::Piece,
     syntax_tree::Program,
@@ -66,14 +66,14 @@ impl Renderer {
     }
 
     fn may_repeat(&self, event: &Event) -> bool {
-        let scope = Value::from_object(Scope::new(event, "any id"));
+        let scope = Value::from_object(Variables::new(event, "any id"));
         let value_at = |path: &Vec<String>| path.iter().fold(scope.clone(), |of, name| data::member(&of, &name.into()));
         event.body.len() > MAX_ESTIMATED_BYTES || self.factors.iter().map(value_at).any(|factor| is_repeatable(&factor))
     }
 
     /// Returns the JSON, or an error message.
     pub fn render(&self, event: &Event, delivery_id: &str) -> Result<String, String> {
-        let scope = Scope::new(event, delivery_id);
+        let scope = Variables::new(event, delivery_id);
         let parsed_count = scope.parsed_count();
         allowance::refill();
         let run = || self.program.run(Value::from_object(scope));
@@ -106,13 +106,9 @@ impl Renderer {
 }
 
 pub fn usage(template: &Template) -> Result<Usage> {
-    Ok(Program::compile(source::pieces(template)?, Marking::Off)?.1)
+    Program::compile(source::pieces(template)?, Marking::Off).map(|(_, usage)| usage)
 }
 
 pub fn mistakes(template: &Template) -> Result<Vec<Mistake>> {
     Ok(mistakes::find(template, &usage(template)?))
-}
-
-fn failure(cause: impl Into<std::borrow::Cow<'static, str>>) -> minijinja::Error {
-    minijinja::Error::new(ErrorKind::InvalidOperation, cause)
 }

@@ -11,7 +11,7 @@ use num_bigint::BigInt;
 use num_rational::BigRational;
 use num_traits::{Signed, ToPrimitive, Zero};
 
-use super::{allowance, failure};
+use super::{allowance, error::failure};
 use crate::model::number::Number;
 
 /// Calculations take numbers from 1e-308 to 1e308, as doubles do.

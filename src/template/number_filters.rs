@@ -6,7 +6,7 @@ use num_traits::Signed;
 
 use super::{
     data::{self, is_absent},
-    failure,
+    error::failure,
     number::{self, Exact, MAX_MAGNITUDE, number_in, small_integer},
 };
 

@@ -8,11 +8,11 @@ use minijinja::{
 };
 
 use super::{
-    Marking, comparison,
+    comparison,
     data::{self, is_absent},
-    failure,
+    error::failure,
     number::number_in,
-    output,
+    output::{self, Marking},
 };
 use crate::model::scalar::Quantity;
 
@@ -75,12 +75,12 @@ fn read_quantities<'a>(keys: impl IntoIterator<Item = &'a mut Key>) {
     }
 }
 
-struct Keys<'a, 'b, 'c> {
+struct KeyReader<'a, 'b, 'c> {
     state: &'a State<'b, 'c>,
     is_case_sensitive: bool,
 }
 
-impl<'a, 'b, 'c> Keys<'a, 'b, 'c> {
+impl<'a, 'b, 'c> KeyReader<'a, 'b, 'c> {
     fn new(state: &'a State<'b, 'c>, options: &Kwargs) -> Result<Self, Error> {
         Ok(Self { state, is_case_sensitive: is_on(options, "case_sensitive")? })
     }
@@ -121,7 +121,7 @@ fn attribute(options: &Kwargs) -> Result<&str, Error> {
 }
 
 fn sort(state: &State, items: &Value, options: Kwargs) -> Result<Value, Error> {
-    let keys = Keys::new(state, &options)?;
+    let keys = KeyReader::new(state, &options)?;
     let paths: Vec<&str> = attribute(&options)?.split(',').map(str::trim).collect();
     let is_reversed = is_on(&options, "reverse")?;
     options.assert_all_used()?;
@@ -137,7 +137,7 @@ fn sort(state: &State, items: &Value, options: Kwargs) -> Result<Value, Error> {
 }
 
 fn dictsort(state: &State, object: &Value, options: Kwargs) -> Result<Value, Error> {
-    let keys = Keys::new(state, &options)?;
+    let keys = KeyReader::new(state, &options)?;
     let is_by_value = options.get::<Option<&str>>("by")? == Some("value");
     let is_reversed = is_on(&options, "reverse")?;
     options.assert_all_used()?;
@@ -157,7 +157,7 @@ fn dictsort(state: &State, object: &Value, options: Kwargs) -> Result<Value, Err
 
 /// Absent values do not count.
 fn extreme(state: &State, items: &Value, options: Kwargs, wanted: Ordering) -> Result<Value, Error> {
-    let keys = Keys::new(state, &options)?;
+    let keys = KeyReader::new(state, &options)?;
     let path = attribute(&options)?;
     options.assert_all_used()?;
     let mut keyed = Vec::new();
@@ -175,7 +175,7 @@ fn extreme(state: &State, items: &Value, options: Kwargs, wanted: Ordering) -> R
 }
 
 fn unique(state: &State, items: &Value, options: Kwargs) -> Result<Value, Error> {
-    let keys = Keys::new(state, &options)?;
+    let keys = KeyReader::new(state, &options)?;
     let path = attribute(&options)?;
     options.assert_all_used()?;
     let mut seen = BTreeSet::new();
@@ -191,7 +191,7 @@ fn unique(state: &State, items: &Value, options: Kwargs) -> Result<Value, Error>
 }
 
 /// A time counts by its instant. Any other text counts by its spelling, since `007` and `7` may be different ids.
-fn identity(keys: &Keys, value: &Value) -> Result<Key, Error> {
+fn identity(keys: &KeyReader, value: &Value) -> Result<Key, Error> {
     let key = keys.of(value)?;
     Ok(match value.as_str().and_then(Quantity::in_text) {
         Some(time @ Quantity::Time(_)) => Key::Quantity(time),

@@ -2,7 +2,11 @@
 
 use minijinja::{Error, Value, value::ValueKind};
 
-use super::{data::Json, failure, number::ExactNumber};
+use super::{
+    data::{Json, is_absent},
+    error::failure,
+    number::ExactNumber,
+};
 
 pub const MAX_BYTES: usize = 4 << 20;
 pub const TOO_LARGE: &str = "a text or a list is over 4 MiB";
@@ -12,20 +16,21 @@ pub const MARK_START: char = '\u{fdd0}';
 pub const MARK_END: char = '\u{fdd1}';
 
 /// Whether the output of each `{{ … }}` is put between `MARK_START` and `MARK_END`.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub enum Marking {
+    #[default]
     Off,
     On,
 }
 
 pub fn text(value: &Value, marking: Marking) -> Result<String, Error> {
-    let mut output = Output::new(Marking::Off);
+    let mut output = BoundedText::default();
     output.push_text(value)?;
     Ok(if marking == Marking::On { marked(&output.written) } else { output.written })
 }
 
 pub fn json(value: &Value, marking: Marking) -> Result<String, Error> {
-    let mut output = Output::new(marking);
+    let mut output = BoundedText { marking, ..BoundedText::default() };
     output.push_json(value).map(|()| output.written)
 }
 
@@ -33,22 +38,13 @@ fn marked(text: &str) -> String {
     format!("{MARK_START}{}{MARK_END}", text.replace([MARK_START, MARK_END], "\u{fffd}"))
 }
 
-pub struct Output {
-    written: String,
+#[derive(Default)]
+pub struct BoundedText {
+    pub written: String,
     marking: Marking,
 }
 
-impl From<Output> for String {
-    fn from(output: Output) -> Self {
-        output.written
-    }
-}
-
-impl Output {
-    pub fn new(marking: Marking) -> Self {
-        Self { written: String::new(), marking }
-    }
-
+impl BoundedText {
     pub fn push(&mut self, text: &str) -> Result<(), Error> {
         if self.written.len() + text.len() > MAX_BYTES {
             return Err(failure(TOO_LARGE));
@@ -61,7 +57,7 @@ impl Output {
     pub fn push_text(&mut self, value: &Value) -> Result<(), Error> {
         match value.as_str() {
             Some(text) => self.push(text),
-            None if value.is_none() || value.is_undefined() => Ok(()),
+            None if is_absent(value) => Ok(()),
             None => self.push_json(value),
         }
     }
@@ -125,7 +121,7 @@ impl Output {
 }
 
 pub fn indented(json: &str, width: usize) -> Result<String, Error> {
-    let mut output = Output::new(Marking::Off);
+    let mut output = BoundedText::default();
     crate::model::parse::json_tokens::indented(json, width).try_for_each(|piece| output.push(&piece))?;
     Ok(output.written)
 }

@@ -6,7 +6,8 @@ use num_rational::BigRational;
 use num_traits::{ToPrimitive, Zero};
 
 use super::{
-    allowance, failure,
+    allowance,
+    error::failure,
     number::{self, Exact, ExactNumber, KEPT_BITS, MAX_BITS, OVERFLOW},
 };
 

@@ -8,9 +8,10 @@ use num_rational::BigRational;
 use num_traits::{Signed, Zero};
 
 use super::{
-    Marking, data, failure,
+    data,
+    error::failure,
     number::{self, Exact, MAX_MAGNITUDE, number_in},
-    output::{self, Output},
+    output::{self, BoundedText, Marking},
 };
 
 const DEFAULT_PRECISION: usize = 6;
@@ -33,7 +34,7 @@ pub fn has_bad_place(pattern: &str) -> bool {
 pub fn format(state: &mut State, pattern: &str, arguments: Rest<ValueOrKwargs>) -> Result<String, Error> {
     let arguments = arguments.into_values();
     let mut unused = arguments.iter().cloned();
-    let mut output = Output::new(Marking::Off);
+    let mut output = BoundedText::default();
     let mut rest = pattern;
     while let Some((before, after)) = rest.split_once('%') {
         state.consume_fuel(FUEL_PER_PLACE)?;
@@ -55,7 +56,7 @@ pub fn format(state: &mut State, pattern: &str, arguments: Rest<ValueOrKwargs>) 
         output.push(&place.fill(state, argument)?)?;
     }
     output.push(rest)?;
-    Ok(output.into())
+    Ok(output.written)
 }
 
 /// A place in a pattern, such as `%(total)08.2f`.

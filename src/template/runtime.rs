@@ -6,10 +6,11 @@ use std::sync::LazyLock;
 use minijinja::{Environment, Error, ErrorKind, State, UndefinedBehavior, Value};
 
 use super::{
-    Marking, arithmetic, comparison,
+    arithmetic, comparison,
     data::{self, is_absent},
-    failure, filters, number,
-    output::{self, MAX_BYTES},
+    error::failure,
+    filters, number,
+    output::{self, MAX_BYTES, Marking},
     size::{BYTES_PER_FUEL, MAX_ARGUMENT_BYTES, SizeMeter},
 };
 
@@ -76,6 +77,21 @@ pub static ENVIRONMENT: LazyLock<Environment<'static>> = LazyLock::new(|| {
 pub fn is_test(name: &str) -> bool {
     let tried = ENVIRONMENT.empty_state().perform_test(name, &[]);
     !tried.is_err_and(|error| error.kind() == ErrorKind::UnknownTest)
+}
+
+/// Tries a filter's constant arguments at compile time, to find those with which it fails on every event.
+pub fn fault_of_arguments(filter: &str, arguments: Vec<Value>) -> Option<String> {
+    let harmless_input = match filter {
+        "abs" | "float" | "int" | "round" | "tojson" => Value::from(1),
+        "join" | "max" | "min" | "sort" | "sum" | "unique" => Vec::<Value>::new().into(),
+        "capitalize" | "lower" | "title" | "trim" | "truncate" | "upper" => "".into(),
+        "dictsort" => ().into(),
+        _ => return None,
+    };
+    let arguments = [vec![harmless_input], arguments].concat();
+    let error = ENVIRONMENT.empty_state().apply_filter(filter, &arguments).err()?;
+    let cause = error.detail().map_or_else(|| error.kind().to_string(), Into::into);
+    Some(format!("`{filter}` cannot work with these arguments: {cause:.200}"))
 }
 
 fn operand(state: &State, value: Value) -> Result<Value, Error> {

@@ -2,7 +2,7 @@
 
 use minijinja::{Error, State, Value, value::ValueKind};
 
-use super::{data::Json, failure, number::ExactNumber, output::TOO_LARGE};
+use super::{data::Json, error::failure, number::ExactNumber, output::TOO_LARGE};
 
 pub const BYTES_PER_FUEL: usize = 64;
 pub const BYTES_PER_ITEM: usize = 32;

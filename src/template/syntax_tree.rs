@@ -20,16 +20,16 @@ use minijinja::{
 };
 
 use super::{
-    Marking, conversions,
+    conversions,
     filters::{self, FilterInput},
     number::{ExactNumber, OVERFLOW, float_text},
+    output::Marking,
     printf,
     runtime::{
         ARGUMENT, CALCULATE, COMPARE, ENVIRONMENT, ITEMS, JSON, KEY, MARKED_JSON, MARKED_TEXT, MEMBER, NEGATE, OPERAND,
-        OPTIONAL, SLICED, TEXT, is_test,
+        OPTIONAL, SLICED, TEXT, fault_of_arguments, is_test,
     },
     source::{LOOP_PREFIX, Piece},
-    trial,
     usage::Usage,
 };
 use crate::model::{
@@ -70,7 +70,7 @@ self_cell::self_cell!(
 
 impl Program {
     pub fn compile(pieces: Vec<Piece>, marking: Marking) -> Result<(Self, Usage)> {
-        let mut rewriter = Rewriter::new(marking);
+        let mut rewriter = Rewriter { marking, ..Rewriter::default() };
         let program = Self::try_new(pieces, |pieces| {
             let mut code = CodeGenerator::new("template", "");
             for statement in rewriter.pieces(&mut pieces.iter().enumerate())? {
@@ -149,6 +149,7 @@ pub fn has_own_tags(text: &str) -> bool {
     matches!(parse(text), Ok(Stmt::Template(parsed)) if parsed.children.iter().any(is_tag))
 }
 
+#[derive(Default)]
 struct Rewriter {
     marking: Marking,
     /// The string that is being rewritten. The syntax tree has only doubles for its fractions.
@@ -227,20 +228,6 @@ fn comparison_symbol(op: CompareOpKind) -> &'static str {
 }
 
 impl Rewriter {
-    fn new(marking: Marking) -> Self {
-        Self {
-            marking,
-            source: String::new(),
-            span: Span::default(),
-            depth: 0,
-            operations: 0,
-            may_multiply: false,
-            is_in_block: false,
-            defined: Vec::new(),
-            usage: Usage::default(),
-        }
-    }
-
     fn passes(&self) -> Option<usize> {
         (!self.may_multiply && self.operations <= MAX_PASSES).then_some(self.operations)
     }
@@ -285,7 +272,8 @@ impl Rewriter {
             [Stmt::ForLoop(each)] if each.body.is_empty() && each.else_body.is_empty() && !each.recursive => each,
             _ => return refuse(Span::default(), EXAMPLE),
         };
-        (self.may_multiply, self.usage.has_list_loop) = (true, true);
+        self.may_multiply = true;
+        self.usage.has_list_loop = true;
         let the_loop = Expr::Var(self.node(ast::Var { id: "loop" }));
         let is_first = Expr::GetAttr(self.node(ast::GetAttr { expr: the_loop, name: "first" }));
         let comma = ast::IfCond { expr: is_first, true_body: Vec::new(), false_body: vec![self.raw(",")] };
@@ -350,7 +338,6 @@ impl Rewriter {
 
     fn statement<'s>(&mut self, statement: &Stmt<'s>, text: &'static str) -> Result<Stmt<'s>, SyntaxError> {
         self.may_multiply |= !matches!(statement, Stmt::EmitRaw(_) | Stmt::EmitExpr(_) | Stmt::IfCond(_));
-        let span = self.span;
         Ok(match statement {
             Stmt::EmitRaw(raw) => self.raw(raw.raw),
             Stmt::EmitExpr(emit) => self.wrap_in(text, &emit.expr).map(|text| self.emit(text))?,
@@ -369,10 +356,11 @@ impl Rewriter {
                 rewritten.else_body = self.statements(&each.else_body, text)?;
                 Stmt::ForLoop(self.node(rewritten))
             }
-            Stmt::Set(set) => Stmt::Set(Spanned::new(
-                ast::Set { target: self.target(&set.target)?, expr: self.rewrite_value(&set.expr)? },
-                span,
-            )),
+            Stmt::Set(set) => {
+                let target = self.target(&set.target)?;
+                let expr = self.rewrite_value(&set.expr)?;
+                Stmt::Set(self.node(ast::Set { target, expr }))
+            }
             Stmt::SetBlock(set) if set.filter.is_none() => {
                 let target = self.target(&set.target)?;
                 let body = self.body(&set.body, TEXT, true)?;
@@ -381,10 +369,8 @@ impl Rewriter {
             Stmt::WithBlock(with) => {
                 let assign = |(target, value): &(_, _)| Ok((self.target(target)?, self.rewrite_value(value)?));
                 let assignments = with.assignments.iter().map(assign).collect::<Result<_, SyntaxError>>()?;
-                Stmt::WithBlock(Spanned::new(
-                    ast::WithBlock { assignments, body: self.body(&with.body, text, true)? },
-                    span,
-                ))
+                let body = self.body(&with.body, text, true)?;
+                Stmt::WithBlock(self.node(ast::WithBlock { assignments, body }))
             }
             Stmt::Continue(exit) if self.is_in_block => return refuse(exit.span(), CANNOT_LEAVE_BLOCK),
             Stmt::Break(exit) if self.is_in_block => return refuse(exit.span(), CANNOT_LEAVE_BLOCK),
@@ -572,7 +558,7 @@ impl Rewriter {
         let (Some(input_kind), Some(input)) = (filters::input_kind(name), &filter.expr) else {
             return refuse(filter.span(), filters::unknown(name));
         };
-        self.usage.faults.extend(constants(&filter.args).and_then(|arguments| trial::fault_of(name, arguments)));
+        self.usage.faults.extend(constants(&filter.args).and_then(|arguments| fault_of_arguments(name, arguments)));
         if let ("format", Expr::Const(pattern)) = (name, input)
             && pattern.value.as_str().is_some_and(printf::has_bad_place)
         {
@@ -606,11 +592,8 @@ impl Rewriter {
             args = args.into_iter().map(|argument| self.as_key(argument)).collect();
         }
         let computed = Expr::Filter(self.node(ast::Filter { name, expr: Some(input), args }));
-        Ok(if matches!(input_kind, FilterInput::Anything | FilterInput::OptionalAnything) {
-            computed
-        } else {
-            self.result(computed)
-        })
+        let is_cheap = matches!(input_kind, FilterInput::Anything | FilterInput::OptionalAnything);
+        Ok(if is_cheap { computed } else { self.result(computed) })
     }
 
     /// Constant arguments are checked now, or every delivery would fail later.

@@ -125,7 +125,7 @@ impl Publishing {
             }
             Ok([EntryResult::Skipped(_)]) => span.set_attribute(result_of("skipped")),
             Ok(many) => span.set_attribute(KeyValue::new("messaging.batch.message_count", many.len() as i64)),
-            Err(error) => fail(&mut span, &error.code.to_string()),
+            Err(error) => fail(&mut span, error.code.into()),
         }
         span.end();
     }
@@ -137,19 +137,14 @@ impl Attempting {
         span.set_attributes(
             attempt.response_status.map(|status| KeyValue::new("http.response.status_code", i64::from(status))),
         );
-        match outcome {
-            Outcome::Accepted => {}
-            Outcome::Refused => fail(&mut span, "refused"),
-            Outcome::SlowDown => fail(&mut span, "slow_down"),
-            Outcome::Unreachable => fail(&mut span, "unreachable"),
-            Outcome::Gone => fail(&mut span, "gone"),
-            Outcome::Unbuildable => fail(&mut span, "unbuildable"),
+        if outcome != Outcome::Accepted {
+            fail(&mut span, outcome.into());
         }
         span.end();
     }
 }
 
-fn fail(span: &mut Span, kind: &str) {
-    span.set_attribute(KeyValue::new("error.type", kind.to_owned()));
-    span.set_status(Status::error(kind.to_owned()));
+fn fail(span: &mut Span, kind: &'static str) {
+    span.set_attribute(KeyValue::new("error.type", kind));
+    span.set_status(Status::error(kind));
 }

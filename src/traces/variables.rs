@@ -32,8 +32,8 @@ pub fn endpoint() -> Option<String> {
     variable("OTEL_EXPORTER_OTLP_TRACES_ENDPOINT").or_else(general).filter(|_| is_wanted && !is_disabled)
 }
 
-fn valid<T>(name: &str, value: Option<String>, parse: impl FnOnce(&str) -> Option<T>) -> Option<T> {
-    let parsed = parse(&value?.to_ascii_lowercase());
+fn valid<T>(name: &str, parse: impl FnOnce(&str) -> Option<T>) -> Option<T> {
+    let parsed = parse(&variable(name)?.to_ascii_lowercase());
     if parsed.is_none() {
         tracing::warn!("the value of {name} is not valid, and is ignored");
     }
@@ -52,7 +52,7 @@ pub fn headers() -> HashMap<String, String> {
 }
 
 pub fn timeout() -> Duration {
-    let millis = |name| valid(name, variable(name), |text| text.parse().ok());
+    let millis = |name| valid(name, |text| text.parse().ok());
     match millis("OTEL_EXPORTER_OTLP_TRACES_TIMEOUT").or_else(|| millis("OTEL_EXPORTER_OTLP_TIMEOUT")) {
         None => DEFAULT_TIMEOUT,
         Some(0) => MAX_TIMEOUT,
@@ -63,9 +63,9 @@ pub fn timeout() -> Duration {
 pub fn sampler() -> Sampler {
     let ratio = || {
         let in_range = |text: &str| text.parse().ok().filter(|ratio| (0.0..=1.0).contains(ratio));
-        valid("OTEL_TRACES_SAMPLER_ARG", variable("OTEL_TRACES_SAMPLER_ARG"), in_range).unwrap_or(1.0)
+        valid("OTEL_TRACES_SAMPLER_ARG", in_range).unwrap_or(1.0)
     };
-    let named = valid("OTEL_TRACES_SAMPLER", variable("OTEL_TRACES_SAMPLER"), |name| {
+    let named = valid("OTEL_TRACES_SAMPLER", |name| {
         let root = match name.trim_start_matches("parentbased_") {
             "always_on" => Sampler::AlwaysOn,
             "always_off" => Sampler::AlwaysOff,
@@ -78,7 +78,7 @@ pub fn sampler() -> Sampler {
 }
 
 pub fn batch_config() -> BatchConfig {
-    let size = |name| valid(name, variable(name), |text| text.parse().ok().filter(|size| (1..=1 << 20).contains(size)));
+    let size = |name| valid(name, |text| text.parse().ok().filter(|size| (1..=1 << 20).contains(size)));
     let queue_size = size("OTEL_BSP_MAX_QUEUE_SIZE").unwrap_or(DEFAULT_QUEUE_SIZE);
     let batch_size = size("OTEL_BSP_MAX_EXPORT_BATCH_SIZE").unwrap_or(DEFAULT_BATCH_SIZE).min(queue_size);
     BatchConfigBuilder::default().with_max_queue_size(queue_size).with_max_export_batch_size(batch_size).build()

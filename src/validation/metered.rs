@@ -6,7 +6,6 @@
 use std::{
     borrow::Cow,
     cell::RefCell,
-    fmt,
     panic::{AssertUnwindSafe, catch_unwind, resume_unwind},
     time::{Duration, Instant},
 };
@@ -53,22 +52,16 @@ impl Allowance {
     }
 }
 
+#[derive(derive_more::Display)]
 pub enum Limit {
+    #[display("is over the limit of {} steps and {} more for each byte", BASE_STEPS, STEPS_PER_BYTE)]
     Steps,
+    #[display("is over the limit of {} seconds", MAX_TIME.as_secs())]
     Time,
+    #[display("nests its rules beyond the limit of {} MiB of stack", MAX_STACK_BYTES >> 20)]
     Stack,
+    #[display("finds more than {} faults, or too large ones", MAX_FAULTS)]
     Faults,
-}
-
-impl fmt::Display for Limit {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Steps => write!(f, "is over the limit of {BASE_STEPS} steps and {STEPS_PER_BYTE} more for each byte"),
-            Self::Time => write!(f, "is over the limit of {} seconds", MAX_TIME.as_secs()),
-            Self::Stack => write!(f, "nests its rules beyond the limit of {} MiB of stack", MAX_STACK_BYTES >> 20),
-            Self::Faults => write!(f, "finds more than {MAX_FAULTS} faults, or too large ones"),
-        }
-    }
 }
 
 pub struct Exhausted {

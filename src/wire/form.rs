@@ -8,12 +8,9 @@ use serde_json::value::RawValue;
 const MAX_BYTES: usize = 16 << 20;
 /// The space is left for `encoded` to turn into a plus.
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b' ');
+const TOO_LARGE: &str = "as a form, the event is over 16 MiB; use contentType json";
 
-#[derive(Debug, thiserror::Error)]
-#[error("as a form, the event is over 16 MiB; use contentType json")]
-pub struct TooLarge;
-
-pub fn encode(json: &[u8]) -> Result<String, TooLarge> {
+pub fn encode(json: &[u8]) -> Result<String, String> {
     let mut form = String::new();
     write(&mut form, &mut String::new(), true, str::from_utf8(json).unwrap_or_default())?;
     Ok(form)
@@ -23,7 +20,7 @@ fn encoded(text: &str) -> String {
     utf8_percent_encode(text, ESCAPED).to_string().replace(' ', "+")
 }
 
-fn write(form: &mut String, path: &mut String, top: bool, json: &str) -> Result<(), TooLarge> {
+fn write(form: &mut String, path: &mut String, top: bool, json: &str) -> Result<(), String> {
     let mut member = |name: &str, value: &RawValue| {
         let length = path.len();
         path.extend(if top { [name, "", ""] } else { ["%5B", name, "%5D"] });
@@ -47,7 +44,7 @@ fn write(form: &mut String, path: &mut String, top: bool, json: &str) -> Result<
     };
     let separator = if form.is_empty() { "" } else { "&" };
     form.extend([separator, path, "=", &value]);
-    if form.len() > MAX_BYTES { Err(TooLarge) } else { Ok(()) }
+    if form.len() > MAX_BYTES { Err(TOO_LARGE.into()) } else { Ok(()) }
 }
 
 #[cfg(test)]

@@ -111,15 +111,13 @@ impl Writer {
         let Some(json) = self.render(sending)? else {
             let json = body::json(&self.format, &self.keys, sending.event, sending.delivery);
             return match self.format.content_type {
-                ContentType::Form => {
-                    form::encode(&json).map(Into::into).map_err(|error| Unbuildable::ForNow(error.to_string()))
-                }
+                ContentType::Form => form::encode(&json).map(Into::into).map_err(Unbuildable::ForNow),
                 _ => Ok(json),
             };
         };
         let encoded = match self.format.content_type {
             ContentType::Form if !json.starts_with('{') => Err("for a form, the template must give an object".into()),
-            ContentType::Form => form::encode(json.as_bytes()).map_err(|error| error.to_string()),
+            ContentType::Form => form::encode(json.as_bytes()),
             ContentType::Text(_) if json == "null" => Ok(String::new()),
             ContentType::Text(_) => Ok(serde_json::from_str(&json).unwrap_or(json)),
             _ => Ok(json),

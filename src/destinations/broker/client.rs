@@ -3,7 +3,6 @@
 use tokio::time::Instant;
 
 use crate::{
-    model::hook::profile::{DELIVERY_HEADER, EVENT_TYPE_HEADER},
     outbound::{Relay, Route, SendError},
     wire::Message,
 };
@@ -38,13 +37,6 @@ pub struct Publication<'a> {
     pub topic: &'a str,
     /// The delivery's id.
     pub id: &'a str,
-}
-
-impl<'a> Publication<'a> {
-    pub fn new(message: &'a Message<'a>, topic: Option<&'a str>) -> Self {
-        let header = |name| message.header(name).unwrap_or_default();
-        Self { message, topic: topic.unwrap_or_else(|| header(EVENT_TYPE_HEADER)), id: header(DELIVERY_HEADER) }
-    }
 }
 
 #[derive(Clone)]

@@ -18,7 +18,10 @@ use crate::{
     model::{
         delivery::outcome::{Answer, Outcome},
         error::Result,
-        hook::Settings,
+        hook::{
+            Settings,
+            profile::{DELIVERY_HEADER, EVENT_TYPE_HEADER},
+        },
         parse::server_url::Origin,
     },
     outbound::{Route, SendError},
@@ -32,7 +35,7 @@ const MESSAGE_OVERHEAD_BYTES: usize = 2 << 10;
 type Connecting = Shared<LocalBoxFuture<'static, Result<Rc<dyn Client>, Failure>>>;
 
 /// Where a hook's messages go, and how to get there.
-pub struct Endpoint {
+pub struct Target {
     pub connector: Box<dyn Connector>,
     pub origin: Origin,
     pub topic: Option<String>,
@@ -42,16 +45,16 @@ pub struct Endpoint {
 }
 
 struct BrokerConnection {
-    endpoint: Arc<Endpoint>,
+    target: Arc<Target>,
     route: Route,
     current: RefCell<Option<Rc<Connecting>>>,
 }
 
-pub fn connect(endpoint: &Arc<Endpoint>, network: Network) -> Result<Box<dyn Connection>> {
+pub fn connect(target: &Arc<Target>, network: Network) -> Result<Box<dyn Connection>> {
     let Network { outbound, budget, .. } = network;
-    let tls = endpoint.tls.config(&outbound)?;
-    let route = Route { outbound, origin: endpoint.origin.clone(), tls: tls.without_http(), exempt: false, budget };
-    Ok(Box::new(BrokerConnection { endpoint: endpoint.clone(), route, current: RefCell::default() }))
+    let tls = target.tls.config(&outbound)?;
+    let route = Route { outbound, origin: target.origin.clone(), tls: tls.without_http(), exempt: false, budget };
+    Ok(Box::new(BrokerConnection { target: target.clone(), route, current: RefCell::default() }))
 }
 
 #[async_trait::async_trait(?Send)]
@@ -77,10 +80,10 @@ impl Connection for BrokerConnection {
 
     fn show(&self, message: &Message<'_>) -> ShownRequest {
         let headers = message.headers.iter().map(|(name, value)| (name.to_string(), value.to_string()));
-        let routing = self.endpoint.connector.describe(&self.publication(message));
+        let routing = self.target.connector.describe(&self.publication(message));
         ShownRequest {
             method: "PUBLISH".into(),
-            url: self.endpoint.settings.destination.clone().unwrap_or_default(),
+            url: self.target.settings.destination.clone().unwrap_or_default(),
             headers: headers.chain(routing.into_iter().map(|(name, value)| (name.into(), value))).collect(),
             body: String::from_utf8_lossy(&message.body).into_owned(),
         }
@@ -89,11 +92,13 @@ impl Connection for BrokerConnection {
 
 impl BrokerConnection {
     fn publication<'a>(&'a self, message: &'a Message<'a>) -> Publication<'a> {
-        Publication::new(message, self.endpoint.topic.as_deref())
+        let header = |name| message.header(name).unwrap_or_default();
+        let topic = self.target.topic.as_deref().unwrap_or_else(|| header(EVENT_TYPE_HEADER));
+        Publication { message, topic, id: header(DELIVERY_HEADER) }
     }
 
     fn timeout(&self) -> Duration {
-        Duration::from_secs_f64(self.endpoint.settings.timeout_seconds.0)
+        Duration::from_secs_f64(self.target.settings.timeout_seconds.0)
     }
 
     fn current_or_new(&self, deadline: Instant) -> Rc<Connecting> {
@@ -107,11 +112,11 @@ impl BrokerConnection {
     }
 
     fn start_connecting(&self, deadline: Instant) -> Connecting {
-        let endpoint = self.endpoint.clone();
+        let target = self.target.clone();
         let route = self.route.clone();
         let limit = self.timeout();
         let connecting = async move {
-            let connected = timeout_at(deadline, endpoint.connector.connect(&route, deadline)).await.map_err(|_| {
+            let connected = timeout_at(deadline, target.connector.connect(&route, deadline)).await.map_err(|_| {
                 Failure::of_connection(format!(
                     "no connection and login within {} s; check the host and the port, and that the broker runs",
                     limit.as_secs_f64()
@@ -139,7 +144,7 @@ impl BrokerConnection {
     }
 
     fn reply_to(&self, failure: Failure) -> Reply {
-        let Endpoint { topic, settings, tls, secrets, .. } = &*self.endpoint;
+        let Target { topic, settings, tls, secrets, .. } = &*self.target;
         let found_no_listener = matches!(failure, Failure::Connection(SendError::NoConnection(_)));
         let (outcome, status, reason) = match failure {
             Failure::Connection(error) => (Outcome::Unreachable, None, error.to_string()),

@@ -6,7 +6,7 @@ mod login;
 
 use std::sync::Arc;
 
-use self::connection::Endpoint;
+use self::connection::Target;
 pub use self::{
     client::{Client, Connector, Failure, Publication, Remark},
     login::Login,
@@ -44,7 +44,7 @@ pub const TOPIC: Field = Field {
 
 struct Broker {
     writer: Writer,
-    endpoint: Arc<Endpoint>,
+    target: Arc<Target>,
 }
 
 pub fn output(
@@ -55,7 +55,7 @@ pub fn output(
 ) -> Result<Arc<dyn Output>> {
     let mut secrets = Secrets::default();
     Login::of(credentials)?.iter().for_each(|login| secrets.add(login.secret()));
-    let endpoint = Endpoint {
+    let target = Target {
         connector: Box::new(connector),
         origin: credentials.required_url(settings)?.origin,
         topic: TOPIC.value_in(settings).map(Into::into),
@@ -63,7 +63,7 @@ pub fn output(
         tls: HookTls::of(settings, credentials),
         secrets,
     };
-    Ok(Arc::new(Broker { writer: credentials.writer(hook, settings, Marking::Off)?, endpoint: endpoint.into() }))
+    Ok(Arc::new(Broker { writer: credentials.writer(hook, settings, Marking::Off)?, target: target.into() }))
 }
 
 impl Output for Broker {
@@ -82,7 +82,7 @@ impl Output for Broker {
     }
 
     fn connect(&self, network: Network) -> Result<Box<dyn Connection>> {
-        connection::connect(&self.endpoint, network)
+        connection::connect(&self.target, network)
     }
 }
 

@@ -57,9 +57,7 @@ fn flattened(value: Value) -> Vec<Value> {
 
 /// Shortens a list to `max` items. `note` makes a last item that says how many were left out.
 pub fn shorten(list: Option<&mut Value>, max: usize, note: Option<fn(String) -> Value>) {
-    let Some(Value::Array(items)) = list.filter(|list| list.as_array().is_some_and(|items| items.len() > max)) else {
-        return;
-    };
+    let Some(items) = list.and_then(Value::as_array_mut).filter(|items| items.len() > max) else { return };
     let left_out = items.len() - (max - 1);
     items.truncate(max - usize::from(note.is_some()));
     items.extend(note.map(|note| note(format!("… and {left_out} more"))));

@@ -5,7 +5,8 @@ use std::time::Duration;
 /// The longest wait that a receiver can ask for.
 pub const MAX_RETRY_AFTER: Duration = Duration::from_secs(3600);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
 pub enum Outcome {
     Accepted,
     /// The receiver answered, but did not accept this event.

@@ -129,7 +129,8 @@ impl Page {
         if let Some(last) = self.events.last()
             && (self.events.len() >= size.events || self.bytes > size.bytes)
         {
-            (self.next, self.has_more) = (last.id, true);
+            self.next = last.id;
+            self.has_more = true;
             return false;
         }
         self.events.push(event);

@@ -181,7 +181,8 @@ impl HookState {
     /// Adds events that expired undelivered to the count.
     pub fn count_expired_undelivered(&mut self, ids: impl IntoIterator<Item = EventId>) {
         for id in ids {
-            (self.expired_count, self.expired_through) = (self.expired_count + 1, self.expired_through.max(id));
+            self.expired_count += 1;
+            self.expired_through = self.expired_through.max(id);
         }
     }
 }
