@@ -25,7 +25,7 @@ const MAX_STEPS_KEPT: usize = 32;
 const MAX_FLOOR: EventId = EVENT_ID_LIMIT / 2;
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-struct Step {
+struct DoubtedStep {
     size: Duration,
     /// It is believed once `run_time` has reached this.
     doubted_until: Duration,
@@ -37,9 +37,9 @@ pub struct Timeline {
     clock: i64,
     run_time: Duration,
     /// The doubted steps forwards, oldest first. hooklog follows them, but no event expires on their account.
-    steps_ahead: Vec<Step>,
+    steps_ahead: Vec<DoubtedStep>,
     /// The doubted steps backwards, added up. hooklog does not follow them, or its new events would expire too soon.
-    step_back: Option<Step>,
+    step_back: Option<DoubtedStep>,
     /// Grows with time. No copy of this database has given out a higher id.
     id_ceiling: EventId,
 }
@@ -134,8 +134,8 @@ impl Timeline {
         self.steps_ahead.retain(|step| !step.size.is_zero());
     }
 
-    fn step(&self, size: Duration) -> Step {
-        Step { size, doubted_until: self.run_time + DOUBT_TIME }
+    fn step(&self, size: Duration) -> DoubtedStep {
+        DoubtedStep { size, doubted_until: self.run_time + DOUBT_TIME }
     }
 
     /// The clock does not say how much time has passed. The remainder keeps two starts of one copy apart.

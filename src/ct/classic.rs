@@ -24,11 +24,11 @@ const MAX_VALUES: usize = 1 << 16;
 
 #[derive(Deserialize)]
 struct Entries {
-    entries: Vec<Entry>,
+    entries: Vec<EncodedEntry>,
 }
 
 #[derive(Deserialize)]
-struct Entry {
+struct EncodedEntry {
     leaf_input: Option<Box<str>>,
     extra_data: Option<Box<str>>,
 }

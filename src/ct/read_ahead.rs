@@ -23,7 +23,8 @@ use super::{
 use crate::ops::App;
 
 /// An answer may be this many times larger than expected, plus a small margin.
-const SIZE_TOLERANCE: (usize, usize) = (4, 256 << 10);
+const SIZE_FACTOR: usize = 4;
+const SIZE_MARGIN: usize = 256 << 10;
 
 type FetchedRange = (Range<i64>, Fetched<Vec<ScannedEntry>>);
 
@@ -80,7 +81,7 @@ impl ReadAhead {
             };
             let bytes = self.range_size.expected_bytes(sent);
             self.window.ask(&range, bytes);
-            let limit = MAX_BYTES.min(SIZE_TOLERANCE.0 * bytes + SIZE_TOLERANCE.1);
+            let limit = MAX_BYTES.min(SIZE_FACTOR * bytes + SIZE_MARGIN);
             self.requests.spawn_local(fetch(self.watcher.clone(), self.reader.clone(), range, unread.end, limit));
         }
     }

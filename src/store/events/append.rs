@@ -33,6 +33,9 @@ use crate::{
     },
 };
 
+/// A notification holds 8,000 bytes at most.
+const ORGS_PER_NOTIFICATION: usize = 120;
+
 #[derive(Clone)]
 pub struct Idempotency {
     pub key: String,
@@ -148,10 +151,10 @@ type TakenEntities = HashSet<(OrgKey, String)>;
 pub(super) struct Plan<'a> {
     /// One for each request.
     pub results: Vec<AppendResult>,
-    pub new: Vec<EventRow<'a>>,
+    pub new: Vec<PlannedEvent<'a>>,
 }
 
-pub(super) struct EventRow<'a> {
+pub(super) struct PlannedEvent<'a> {
     pub entry: &'a Entry,
     pub lifetime: Rc<Lifetime>,
     pub event: Event,
@@ -258,7 +261,7 @@ impl Db {
                         taken_entities.extend(entry.unique_entity().map(|entity| (entry.draft.org, entity.to_owned())));
                         let event = entry.draft.render(id, &lifetime);
                         let packed_body = entry.compressed_data.as_ref().map(|data| data.body_of(&event));
-                        new.push(EventRow { entry, lifetime: lifetime.clone(), event, packed_body });
+                        new.push(PlannedEvent { entry, lifetime: lifetime.clone(), event, packed_body });
                         EntryResult::Stored(id, created_on)
                     }
                     _ => return Err(Error::internal("an entry that cannot be stored passed validation")),
@@ -303,24 +306,17 @@ impl Db {
         if let Backend::Sqlite(conn) = &mut self.backend {
             // On SQLite the keys are looked up one by one, because a list of keys would be prepared again for each
             // commit.
-            let find = |key: i64| {
-                logs::table
-                    .find(key)
-                    .select(log_head)
-                    .get_result(conn)
-                    .map(|log_head| (LogKey(key), log_head))
-                    .optional()
-                    .transpose()
-            };
-            return Ok((keys.into_iter().filter_map(find).collect::<QueryResult<_>>()?, Vec::new()));
+            let mut heads = BTreeMap::new();
+            for key in keys {
+                let found: Option<LogHead> = logs::table.find(key).select(log_head).get_result(conn).optional()?;
+                heads.extend(found.map(|log_head| (LogKey(key), log_head)));
+            }
+            return Ok((heads, Vec::new()));
         }
         let deleted =
             orgs::table.filter(orgs::id.eq_any(&orgs)).filter(orgs::deleted_on.is_not_null()).select(orgs::id);
-        let query = logs::table.filter(logs::id.eq_any(&keys)).order(logs::id).select((
-            logs::id,
-            log_head,
-            exists(deleted.clone()),
-        ));
+        let columns = (logs::id, log_head, exists(deleted.clone()));
+        let query = logs::table.filter(logs::id.eq_any(&keys)).order(logs::id).select(columns);
         let rows: Vec<(i64, LogHead, bool)> = load_locked!(self, query)?;
         let any_is_deleted = rows.iter().any(|(.., any_is_deleted)| *any_is_deleted);
         let deleted = if any_is_deleted { self.load(deleted)? } else { Vec::new() };
@@ -382,7 +378,7 @@ impl Db {
         Ok(rows.into_iter().map(|(org, entity)| (OrgKey(org), entity)).collect())
     }
 
-    fn insert_events(&mut self, new: &[EventRow<'_>], log_heads: &BTreeMap<LogKey, LogHead>) -> Result<()> {
+    fn insert_events(&mut self, new: &[PlannedEvent<'_>], log_heads: &BTreeMap<LogKey, LogHead>) -> Result<()> {
         self.upsert(InsertEvents, new, |rows| {
             [
                 ints(rows, |row| row.entry.draft.log.0),
@@ -416,9 +412,8 @@ impl Db {
             ]
         })?;
 
-        // A notification holds 8,000 bytes at most.
         let newest: Vec<_> = newest.into_iter().map(|((log, org), id)| (log.0, org.0, id)).collect();
-        newest.chunks(120).try_for_each(|part| self.notify(&Notification::Appended(part.to_vec())))
+        newest.chunks(ORGS_PER_NOTIFICATION).try_for_each(|part| self.notify(&Notification::Appended(part.to_vec())))
     }
 }
 

@@ -10,7 +10,7 @@ use diesel::{
     sql_types::{Array, BigInt, Binary, Bool, Nullable, Text},
 };
 
-use super::append::{Appended, Entry, EntryResult, EventRow, LogHead, LogState, Plan};
+use super::append::{Appended, Entry, EntryResult, LogHead, LogState, Plan, PlannedEvent};
 use crate::{
     clock::now,
     model::{error::Result, ids::EventId},
@@ -43,7 +43,7 @@ diesel::define_sql_function! {
     fn has_erased_keys(log_ids: Array<BigInt>, org_ids: Array<BigInt>, digests: Array<Binary>) -> Bool;
 }
 
-impl EventRow<'_> {
+impl PlannedEvent<'_> {
     /// The length of `{"id":N`, which the database writes itself.
     fn id_length(&self) -> usize {
         memchr::memchr(b',', &self.event.body).unwrap_or(0)
@@ -54,7 +54,7 @@ fn key(entry: &Entry) -> Option<&str> {
     entry.idempotency.as_ref().map(|given| given.key.as_str())
 }
 
-fn column<'a, T>(new: &'a [EventRow<'a>], value: impl Fn(&'a EventRow<'a>) -> T) -> Vec<T> {
+fn column<'a, T>(new: &'a [PlannedEvent<'a>], value: impl Fn(&'a PlannedEvent<'a>) -> T) -> Vec<T> {
     new.iter().map(value).collect()
 }
 
