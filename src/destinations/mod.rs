@@ -82,6 +82,9 @@ impl Kind {
                 return Err(Error::invalid("body", "that body comes with the profile of its name; set `profile`"));
             }
         }
+        if settings.batch.is_some() && !self.is(&webhook::KIND) {
+            return Err(self.refusal_of("batch"));
+        }
         (self.rules)(settings, credentials)
     }
 }

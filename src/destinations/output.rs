@@ -17,7 +17,7 @@ use crate::{
         ids::PublicId,
     },
     outbound::Outbound,
-    wire::{Message, Sending, Unbuildable},
+    wire::{BatchSending, Message, Sending, Unbuildable},
 };
 
 pub(super) const MAX_ERROR_BYTES: usize = 1024;
@@ -25,6 +25,11 @@ pub(super) const MAX_ERROR_BYTES: usize = 1024;
 pub trait Output: Send + Sync {
     /// This must be pure, because a costly message is built on another thread.
     fn build<'a>(&'a self, sending: Sending<'a>) -> Result<Message<'a>, Unbuildable>;
+
+    /// Builds every request of a hook with `batch`. It must be pure too.
+    fn build_batch(&self, _: BatchSending<'_>) -> Result<Message<'static>, Unbuildable> {
+        Err(Unbuildable::ForGood("this kind of destination takes no batches".into()))
+    }
 
     /// An upper bound on the work of `build`, in bytes that could be copied in the same time.
     fn cost(&self, event: &Event) -> usize;

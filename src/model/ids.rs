@@ -4,6 +4,7 @@ use std::str::FromStr;
 
 use derive_more::Display;
 use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
 use uuid::Uuid;
 
 /// An event's position in its log.
@@ -84,6 +85,17 @@ impl DeliveryId {
         let mut bytes = hook.0;
         bytes[9..].copy_from_slice(&event.to_be_bytes()[1..]);
         Self(uuid::Builder::from_custom_bytes(bytes).into_uuid())
+    }
+
+    /// Names a request with these events. For one event it is that delivery's id, with batches or without.
+    pub fn of_batch(hook: PublicId, events: &[EventId]) -> Self {
+        if let [only] = events {
+            return Self::of(hook, *only);
+        }
+        let mut hash = Sha256::new_with_prefix(hook.0);
+        events.iter().for_each(|id| hash.update(id.to_be_bytes()));
+        let digest = hash.finalize();
+        Self(uuid::Builder::from_custom_bytes(std::array::from_fn(|index| digest[index])).into_uuid())
     }
 
     pub fn random() -> Self {

@@ -6,7 +6,10 @@ use serde_json::{Value, json};
 use super::signature::Keys;
 use crate::model::{
     event::Event,
-    hook::profile::{BodyShape, Format},
+    hook::{
+        content_type::ContentType,
+        profile::{BodyShape, Format},
+    },
     ids::DeliveryId,
     parse::server_url::segment,
 };
@@ -33,6 +36,27 @@ pub fn json(format: &Format, keys: &Keys, event: &Event, delivery: DeliveryId) -
             around_data(format!(r#"{},"data":"#, attributes.strip_suffix('}').unwrap_or_default()))
         }
     }
+}
+
+/// Joins the bodies of several events.
+pub fn batch(shape: BodyShape, bodies: &[Bytes]) -> Bytes {
+    let (start, end) = if shape == BodyShape::Cloudevents { ("[", "]") } else { (r#"{"events":["#, "]}") };
+    let mut batch =
+        Vec::with_capacity(start.len() + bodies.iter().map(|body| body.len() + 1).sum::<usize>() + end.len());
+    batch.extend_from_slice(start.as_bytes());
+    for (index, body) in bodies.iter().enumerate() {
+        batch.extend_from_slice(if index == 0 { b"" } else { b"," });
+        batch.extend_from_slice(body);
+    }
+    batch.extend_from_slice(end.as_bytes());
+    batch.into()
+}
+
+/// CloudEvents has a media type for batches. A type that the hook has chosen otherwise is sent as written.
+pub fn batch_content_type(format: &Format) -> &str {
+    let written = format.content_type.header();
+    let is_usual = format.content_type == ContentType::Json || written.starts_with("application/cloudevents+json");
+    if format.body == BodyShape::Cloudevents && is_usual { "application/cloudevents-batch+json" } else { written }
 }
 
 /// A CloudEvent's `source` must be a URI reference, and not empty. An event's may be any text.

@@ -6,7 +6,7 @@ mod signature;
 #[cfg(test)]
 mod vectors;
 
-use std::borrow::Cow;
+use std::{borrow::Cow, slice};
 
 use bytes::Bytes;
 use percent_encoding::{CONTROLS, utf8_percent_encode};
@@ -19,6 +19,7 @@ use crate::{
         hook::{
             Settings,
             content_type::ContentType,
+            order::Batch,
             profile::{COMMON_HEADERS, DELIVERY_SIGNATURE_HEADER, Format, HeaderContent},
         },
         ids::{DeliveryId, PublicId},
@@ -72,9 +73,42 @@ pub struct Sending<'a> {
     pub time: Timestamp,
 }
 
+/// One attempt to send several events, in the order of their ids, in one request.
+#[derive(Clone, Copy)]
+pub struct BatchSending<'a> {
+    pub events: &'a [Event],
+    pub attempt: i32,
+    pub time: Timestamp,
+}
+
+/// What a request's headers describe.
+#[derive(Clone, Copy)]
+struct Contents<'a> {
+    events: &'a [Event],
+    id: DeliveryId,
+    attempt: i32,
+    time: Timestamp,
+}
+
+impl<'a> From<Sending<'a>> for Contents<'a> {
+    fn from(Sending { event, delivery, attempt, time }: Sending<'a>) -> Self {
+        Self { events: slice::from_ref(event), id: delivery, attempt, time }
+    }
+}
+
+impl<'a> Contents<'a> {
+    /// `None` for a batch with events of several orgs.
+    fn org_id(self) -> Option<&'a str> {
+        let first = self.events.first()?;
+        self.events.iter().all(|event| event.org == first.org).then(|| first.org_id())
+    }
+}
+
 /// Writes one hook's requests.
 pub struct Writer {
+    hook: PublicId,
     hook_id: String,
+    sends_batches: bool,
     format: Format,
     keys: Keys,
     /// Without it, the signed id is the delivery's.
@@ -85,7 +119,9 @@ pub struct Writer {
 impl Writer {
     pub fn new(hook_id: PublicId, settings: &Settings, keys: Keys, marking: Marking) -> Result<Self> {
         Ok(Self {
+            hook: hook_id,
             hook_id: hook_id.to_string(),
+            sends_batches: settings.batch.is_some(),
             format: settings.format.clone(),
             keys,
             own_signed_id: settings.own_signed_id(),
@@ -125,34 +161,58 @@ impl Writer {
         encoded.map(Into::into).map_err(Unbuildable::ForGood)
     }
 
+    /// On a hook with `batch`, this is a batch of one, so that a ping has the shape that the receiver expects.
     pub fn message<'a>(&'a self, sending: Sending<'a>) -> Result<Message<'a>, Unbuildable> {
-        Ok(self.with_headers(sending, self.body(sending)?))
+        let body = self.body(sending)?;
+        let body = if self.sends_batches { body::batch(self.format.body, &[body]) } else { body };
+        Ok(self.with_headers(sending, body))
+    }
+
+    pub fn batch<'a>(&'a self, sending: BatchSending<'a>) -> Result<Message<'a>, Unbuildable> {
+        let BatchSending { events, attempt, time } = sending;
+        let body_of = |event: &Event| body::json(&self.format, &self.keys, event, DeliveryId::of(self.hook, event.id));
+        let body = body::batch(self.format.body, &events.iter().map(body_of).collect::<Vec<_>>());
+        if events.len() > 1 && body.len() > Batch::MAX_BYTES {
+            return Err(Unbuildable::ForNow("the batch is larger than 1 MiB".into()));
+        }
+        let ids: Vec<_> = events.iter().map(|event| event.id).collect();
+        Ok(self.signed(Contents { events, id: DeliveryId::of_batch(self.hook, &ids), attempt, time }, body))
     }
 
     /// Adds the profile's headers and the signature to a body.
     pub fn with_headers<'a>(&'a self, sending: Sending<'a>, body: Bytes) -> Message<'a> {
-        let Sending { event, time, .. } = sending;
-        let delivery = sending.delivery.0.to_string();
+        self.signed(sending.into(), body)
+    }
+
+    fn signed<'a>(&'a self, contents: Contents<'a>, body: Bytes) -> Message<'a> {
+        let Contents { events, time, .. } = contents;
+        let only_event = events.first().filter(|_| !self.sends_batches);
+        let delivery = contents.id.0.to_string();
         let unix_time = time.unix_seconds().to_string();
-        let own_id = self.own_signed_id.map(|id_of| id_of(event));
+        let own_id = self.own_signed_id.zip(only_event).map(|(id_of, event)| id_of(event));
         let signed_id = own_id.as_ref().unwrap_or(&delivery);
         let value = |fact| -> Option<Cow<'a, str>> {
             Some(match fact {
                 HeaderContent::Fixed(text) => text.into(),
                 HeaderContent::HookId => self.hook_id.as_str().into(),
-                HeaderContent::Org => event.org_id().into(),
-                HeaderContent::EventId => event.id.to_string().into(),
-                HeaderContent::EventType => event.type_name().into(),
+                HeaderContent::Org => contents.org_id()?.into(),
+                HeaderContent::EventId => only_event?.id.to_string().into(),
+                HeaderContent::EventCount => self.sends_batches.then(|| events.len().to_string())?.into(),
+                HeaderContent::EventType => only_event?.type_name().into(),
                 // This is the only header with free text, and a line break in it must not start another header.
-                HeaderContent::EntityId => utf8_percent_encode(&event.entity_text()?, CONTROLS).to_string().into(),
+                HeaderContent::EntityId => {
+                    utf8_percent_encode(&only_event?.entity_text()?, CONTROLS).to_string().into()
+                }
                 HeaderContent::DeliveryId => delivery.clone().into(),
                 HeaderContent::SignedId => signed_id.clone().into(),
-                HeaderContent::AttemptNumber => sending.attempt.to_string().into(),
+                HeaderContent::AttemptNumber => contents.attempt.to_string().into(),
                 HeaderContent::UnixTime => unix_time.clone().into(),
             })
         };
         let mut headers = Vec::with_capacity(16);
-        headers.push(("Content-Type".into(), self.format.content_type.header().into()));
+        let content_type =
+            if self.sends_batches { body::batch_content_type(&self.format) } else { self.format.content_type.header() };
+        headers.push(("Content-Type".into(), content_type.into()));
         let facts = COMMON_HEADERS.iter().chain(self.format.profile.spec().headers);
         headers.extend(facts.filter_map(|&(name, fact)| Some((name.into(), value(fact)?))));
         if let Some(signature) = self.keys.sign(&self.format, signed_id, time, &body) {

@@ -34,7 +34,7 @@ fn written(format: &Format, secrets: &[&str], event: &Event, time: Timestamp) ->
     let writer = Writer::new(HOOK.parse().unwrap(), &settings, keys, Marking::Off).unwrap();
     let sending = Sending { event, delivery: DeliveryId(DELIVERY.parse().unwrap()), attempt: 1, time };
     let Message { headers, body } = writer.message(sending).unwrap();
-    let own = headers.into_iter().skip(1 + COMMON_HEADERS.len());
+    let own = headers.into_iter().skip(1).filter(|(name, _)| COMMON_HEADERS.iter().all(|(common, _)| common != name));
     (body, own.map(|(name, value)| (name.into(), value.into())).collect())
 }
 

@@ -161,7 +161,10 @@ fn every_field_of_a_hook_has_a_control_in_the_form_of_some_kind() {
     let queries = chooser.split(r#"value="choose "#).skip(1).filter_map(|rest| rest.split('"').next());
     let forms: String = queries.map(|query| admin.get(&format!("/org/acme/hooks/new?{query}")).text).collect();
     let fields = server.get("/openapi.json").ok()["components"]["schemas"]["HookChange"]["properties"].take();
-    let has_control = |name: &&String| ['"', '.'].iter().any(|end| forms.contains(&format!(r#"name="{name}{end}"#)));
+    let has_control = |name: &&String| {
+        let ways = [format!(r#"name="{name}""#), format!(r#"name="{name}."#), format!(r#"<option value="{name}""#)];
+        ways.iter().any(|way| forms.contains(way))
+    };
     let without: Vec<_> = fields.as_object().unwrap().keys().filter(|name| !has_control(name)).collect();
     assert_eq!(without, ["status", "metadata", "uid", "id", "createdOn", "health", "publicKey"]);
 }

@@ -19,6 +19,7 @@ fn a_hook_shows_its_effective_settings_and_can_be_posted_back() {
         "body": "event", "contentType": "json", "signing": "hmac", "signatureHeader": "webhook-signature",
         "signaturePrefix": null, "retry": {"delays": [9, 27, 81, 243, 729, 2187, 6561, 19683, 59049], "on": "any"},
         "timeoutSeconds": 15, "verifyTls": true, "maxConcurrency": 32, "rateLimit": null, "ordered": false, "headers": {},
+        "orderBy": null, "latestOnly": false, "batch": null,
         "template": null, "method": "POST", "successOn": ["2xx"], "caCertificate": null, "oauth2": null,
         "clientCertificate": null, "aws": null, "startAfter": head, "createdOn": shown["createdOn"],
         "health": {"position": head, "lastSuccessOn": null, "lastError": null, "failingSince": null, "pausedUntil": null, "expiredCount": 0},

@@ -82,7 +82,10 @@ pub const KIND: Kind = Kind {
     ],
     sections: &[
         Section::MESSAGE,
-        Section::Pace { default_rate: "No limit", note_on_order: "A FIFO queue starts with this on." },
+        Section::Pace {
+            default_rate: "No limit",
+            note_on_order: "A new FIFO queue takes all events one at a time, unless you choose an order for each entity.",
+        },
     ],
     is_signed: false,
     is_ordered: is_fifo_queue,
@@ -114,7 +117,7 @@ struct Sqs {
 fn new_output(hook: PublicId, settings: &Settings, credentials: &Credentials) -> Result<Arc<dyn Output>> {
     let url = credentials.required_url(settings)?;
     let key = key_in(credentials)?;
-    let queue = Queue::new(&url, key);
+    let queue = Queue::new(&url, key, settings.order_by);
     // Every request goes to the service's root, and names the queue in its body.
     let mut endpoint = Endpoint {
         target: "/".into(),

@@ -5,14 +5,16 @@ use aws_sigv4::{
     sign::v4::SigningParams,
 };
 use serde_json::{Map, Value, json};
+use sha2::{Digest, Sha256};
 
 use super::credentials::Aws;
 use crate::{
-    model::parse::server_url::ServerUrl,
+    model::{hook::order::OrderBy, parse::server_url::ServerUrl},
     wire::{Message, Sending},
 };
 
 const MAX_BYTES: usize = 1 << 20;
+const MAX_GROUP_BYTES: usize = 128;
 const HEADERS: [(&str, &str); 2] =
     [("Content-Type", "application/x-amz-json-1.0"), ("X-Amz-Target", "AmazonSQS.SendMessage")];
 
@@ -26,10 +28,11 @@ pub struct Queue {
     endpoint: String,
     region: String,
     credentials: aws_credential_types::Credentials,
+    order_by: Option<OrderBy>,
 }
 
 impl Queue {
-    pub fn new(queue: &ServerUrl, aws: &Aws) -> Self {
+    pub fn new(queue: &ServerUrl, aws: &Aws, order_by: Option<OrderBy>) -> Self {
         let Aws { access_key_id, secret_access_key, session_token, .. } = aws.clone();
         Self {
             url: queue.shown.trim_end_matches('/').into(),
@@ -42,6 +45,7 @@ impl Queue {
                 None,
                 "hook",
             ),
+            order_by,
         }
     }
 
@@ -68,7 +72,7 @@ impl Queue {
             facts.into_iter().map(|(name, value)| (name.into(), attribute(value))).collect();
         let mut request = json!({"QueueUrl": self.url, "MessageBody": text, "MessageAttributes": attributes});
         if is_fifo_queue(&self.url) {
-            request["MessageGroupId"] = sending.event.org_id().into();
+            request["MessageGroupId"] = self.message_group(sending).into();
             request["MessageDeduplicationId"] = sending.delivery.0.to_string().into();
         }
         let body = request.to_string();
@@ -79,6 +83,18 @@ impl Queue {
             self.sign(body.as_bytes(), sending).map_err(|error| format!("cannot sign the request: {error}"))?;
         headers.extend(signature.into_iter().map(|(name, value)| (name.into(), value.into())));
         Ok(Message { headers, body: body.into() })
+    }
+
+    fn message_group(&self, sending: Sending<'_>) -> String {
+        let org = sending.event.org_id();
+        let group = match (self.order_by, sending.event.entity_text()) {
+            (None, _) => return org.into(),
+            (Some(OrderBy::EntityId), Some(entity)) => format!("{org}/{entity}"),
+            // It waits for nothing, so it has a group to itself.
+            (Some(OrderBy::EntityId), None) => return sending.delivery.0.to_string(),
+        };
+        let is_allowed = group.len() <= MAX_GROUP_BYTES && group.bytes().all(|byte| byte.is_ascii_graphic());
+        if is_allowed { group } else { hex::encode(Sha256::digest(group)) }
     }
 
     fn sign(&self, body: &[u8], sending: Sending<'_>) -> anyhow::Result<Vec<(&'static str, String)>> {

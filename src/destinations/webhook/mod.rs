@@ -16,7 +16,7 @@ use crate::{
         ids::PublicId,
     },
     template::Marking,
-    wire::{Message, Sending, Unbuildable, Writer},
+    wire::{BatchSending, Message, Sending, Unbuildable, Writer},
 };
 
 pub const KIND: Kind = Kind {
@@ -59,6 +59,10 @@ fn new_output(hook: PublicId, settings: &Settings, credentials: &Credentials) ->
 impl Output for Webhook {
     fn build<'a>(&'a self, sending: Sending<'a>) -> Result<Message<'a>, Unbuildable> {
         self.writer.message(sending)
+    }
+
+    fn build_batch(&self, sending: BatchSending<'_>) -> Result<Message<'static>, Unbuildable> {
+        self.writer.batch(sending).map(Message::into_owned)
     }
 
     fn cost(&self, event: &Event) -> usize {

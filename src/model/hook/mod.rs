@@ -6,6 +6,7 @@ pub mod filter;
 pub mod health;
 pub mod identity;
 pub mod kind;
+pub mod order;
 pub mod profile;
 pub mod retry;
 pub mod secret;
@@ -21,6 +22,7 @@ pub use self::kind::HookType;
 use self::{
     filter::Filter,
     health::Health,
+    order::{Batch, OrderBy},
     profile::{Format, Profile},
     retry::{Decimal, SuccessOn},
     selection::{Criteria, Mismatch, Moment, SelectionHistory},
@@ -110,6 +112,12 @@ pub struct Settings {
     /// Requests per second. Without it, a chat profile keeps its own pace.
     pub rate_limit: Option<Decimal>,
     pub ordered: bool,
+    #[serde(default)]
+    pub order_by: Option<OrderBy>,
+    #[serde(default)]
+    pub latest_only: bool,
+    #[serde(default)]
+    pub batch: Option<Batch>,
     #[serde(default, skip_serializing_if = "Metadata::is_empty")]
     pub metadata: Metadata,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -136,6 +144,9 @@ impl Default for Settings {
             max_concurrency: 32,
             rate_limit: None,
             ordered: false,
+            order_by: None,
+            latest_only: false,
+            batch: None,
             metadata: Metadata::default(),
             svix: None,
         }

@@ -104,8 +104,11 @@ pub enum HeaderContent {
     HookId,
     Org,
     EventId,
+    /// Only a batch has it.
+    EventCount,
     EventType,
     EntityId,
+    /// Of a batch, it is the batch's own id.
     DeliveryId,
     /// The delivery's id, or the message's at an endpoint of Svix's API.
     SignedId,
@@ -121,6 +124,7 @@ pub const COMMON_HEADERS: &[(&str, HeaderContent)] = &[
     ("Hooklog-Org", HeaderContent::Org),
     ("Hooklog-Event-Id", HeaderContent::EventId),
     (EVENT_TYPE_HEADER, HeaderContent::EventType),
+    ("Hooklog-Event-Count", HeaderContent::EventCount),
     (DELIVERY_HEADER, HeaderContent::DeliveryId),
     ("Hooklog-Attempt", HeaderContent::AttemptNumber),
 ];

@@ -92,11 +92,17 @@ fn explain<'de>(text: &'de str, reader: impl DeserializeSeed<'de>, error: serde_
         return if path == "." { missing } else { missing.within(&path) };
     }
     let code = if message.starts_with("unknown field") { Code::UnknownField } else { Code::InvalidValue };
-    let message = [("i64", "a whole number"), ("f64", "a number"), ("a sequence", "an array"), ("a map", "an object")]
-        .iter()
-        .fold(message.replace("unknown variant", "unknown value"), |message, (rust, json)| {
-            message.replace(&format!("expected {rust}"), &format!("expected {json}"))
-        });
+    let message = [
+        ("i64", "a whole number"),
+        ("usize", "a count"),
+        ("f64", "a number"),
+        ("a sequence", "an array"),
+        ("a map", "an object"),
+    ]
+    .iter()
+    .fold(message.replace("unknown variant", "unknown value"), |message, (rust, json)| {
+        message.replace(&format!("expected {rust}"), &format!("expected {json}"))
+    });
     if path == "." { code.with_message(message) } else { code.with_message(message).at(path) }
 }
 

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use utoipa::ToSchema;
 
-use super::change::{HookChange, mistakes::Mistakes};
+use super::change::{HookChange, mistakes::Mistakes, order::check_batch};
 use crate::{
     budget::Reservation,
     clock::{self, now},
@@ -69,6 +69,7 @@ pub async fn of_hook(app: &App, access: &Access<Manage>, id: PublicId, mut optio
     if let Some(template) = options.template.take() {
         let former_mistakes = Mistakes::of(&hook.settings, &credentials).unwrap_or_default();
         hook.settings.template = template;
+        check_batch(&hook.settings).map_err(|error| Error::invalid("template", error.message))?;
         Mistakes::of(&hook.settings, &credentials)?.check(&former_mistakes)?;
     }
     preview(app, access, id, hook.hook_type, hook.settings, credentials, options).await

@@ -4,6 +4,7 @@ use maud::{Markup, html};
 
 use super::{
     kinds::hidden_field,
+    order,
     profiles::{self, RARE_PROFILE},
 };
 use crate::{
@@ -44,11 +45,13 @@ impl Input {
     pub fn of(kind: &Kind, path: &str) -> Self {
         match path {
             "startAfter" | "timeoutSeconds" | "maxConcurrency" | "rateLimit" => Self::Number,
-            "includeSuborgs" | "ordered" | "verifyTls" => Self::Switch,
+            "batch.maxEvents" | "batch.maxWaitSeconds" => Self::Number,
+            "includeSuborgs" | "verifyTls" => Self::Switch,
             "eventTypes" | "successOn" => Self::Words,
             "headers" | "oauth2.headers" => Self::Pairs(": "),
             "oauth2.params" => Self::Pairs("="),
             "profile" | "signaturePrefix" | "secret" | "retry" | "template" | "filter" => Self::Special,
+            _ if order::SET_BY_ANSWER.contains(&path) => Self::Special,
             _ if path == "caCertificate" || path.contains('.') || kind.owns(path) => Self::Verbatim,
             _ => Self::Text,
         }
@@ -59,6 +62,7 @@ impl Input {
 pub fn paths(kind: &Kind) -> Vec<&'static str> {
     let tls = ["verifyTls", "caCertificate", "clientCertificate.certificate", "clientCertificate.key"];
     let mut paths = vec!["name", "eventTypes", "filter", "includeSuborgs", "hookType", "startAfter"];
+    paths.extend(order::SET_BY_ANSWER);
     paths.extend(kind.url.as_ref().map(|_| "destination"));
     paths.extend(kind.profile.map(|_| "profile"));
     paths.extend(kind.own_fields.iter().map(|field| field.name));
@@ -72,10 +76,12 @@ pub fn paths(kind: &Kind) -> Vec<&'static str> {
                 "signatureHeader",
                 "signaturePrefix",
                 "secret",
+                "batch.maxEvents",
+                "batch.maxWaitSeconds",
             ]),
             Section::Template(help) if help.offers_body => paths.extend(["template", "body", "contentType"]),
             Section::Template(_) => paths.push("template"),
-            Section::Pace { .. } => paths.extend(["retry", "timeoutSeconds", "maxConcurrency", "rateLimit", "ordered"]),
+            Section::Pace { .. } => paths.extend(["retry", "timeoutSeconds", "maxConcurrency", "rateLimit"]),
             Section::HeadersAndTls => paths.extend(["method", "successOn", "headers"].into_iter().chain(tls)),
             Section::Tls => paths.extend(tls),
             Section::AccessToken => paths.extend([
@@ -126,7 +132,7 @@ impl Fields<'_> {
     pub fn all(&self) -> Markup {
         html! {
             (hidden_field(self.kind))
-            section.card { (self.destination()) (self.event_types()) }
+            section.card { (self.destination()) (self.event_types()) (order::question(self.form, self.kind, self.is_new)) }
             (self.selection())
             @for section in self.kind.sections { (self.section(section)) }
         }
@@ -136,7 +142,7 @@ impl Fields<'_> {
         match section {
             Section::Format => self.format(),
             Section::Template(help) => self.template(help),
-            Section::Pace { default_rate, note_on_order } => self.pace(default_rate, note_on_order),
+            Section::Pace { default_rate, .. } => self.pace(default_rate),
             Section::HeadersAndTls => self.connection(),
             Section::Tls => self.group("TLS", || self.tls()),
             Section::AccessToken => self.oauth2(),
@@ -245,6 +251,7 @@ impl Fields<'_> {
                 (self.body())
                 (form.field("signing", "Signing", Choice(&[("", "HMAC-SHA256"), ("ed25519", "Ed25519"), ("none", "None")]), ""))
             }
+            (order::batch_controls(form))
             .columns {
                 (form.field("signatureHeader", "Signature header", Text(self.inherited()), ""))
                 (form.field("signaturePrefix", "Signature prefix", Text(self.inherited()), "In place of `sha256=`."))
@@ -279,9 +286,8 @@ impl Fields<'_> {
         })
     }
 
-    fn pace(&self, default_rate: &str, note_on_order: &str) -> Markup {
+    fn pace(&self, default_rate: &str) -> Markup {
         let form = self.form;
-        let note_on_order = if self.is_new { note_on_order } else { "" };
         self.group("Retries and pace", || html! {
             .columns {
                 (form.field("retry.delays", "Retry delays", Text(self.inherited()), "Seconds, such as `10, 60, 600`; or `none`."))
@@ -292,7 +298,6 @@ impl Fields<'_> {
                 (form.field("maxConcurrency", "Requests at once", Text("32"), ""))
                 (form.field("rateLimit", "Requests per second", Text(default_rate), ""))
             }
-            (form.field("ordered", "In order", Check, format!("One at a time. A failing event holds back later ones. {note_on_order}").trim_end()))
         })
     }
 

@@ -2,6 +2,7 @@
 
 mod fields;
 mod kinds;
+mod order;
 mod profiles;
 
 use serde_json::{Map, Value, json, value::RawValue};
@@ -64,7 +65,8 @@ pub fn filled(hook: &HookView) -> Form {
             _ => {}
         }
     }
-    form.with("template", hook.settings.template.as_ref().map(Template::to_text).unwrap_or_default())
+    order::fill(form, &hook.settings)
+        .with("template", hook.settings.template.as_ref().map(Template::to_text).unwrap_or_default())
         .with("filter", hook.settings.filter.as_ref().map(Filter::to_text).unwrap_or_default())
         .with("retry.delays", delays)
         .with("retry.on", on)
@@ -75,7 +77,7 @@ pub fn filled(hook: &HookView) -> Form {
 pub fn new_hook(form: &Form, kind: &Kind) -> Result<HookChange> {
     let mut fields = api_fields(form, kind)?;
     // If it is left out, `ordered` takes the default for the destination.
-    fields["ordered"] = form.is_on("ordered").then_some(true).into();
+    fields["ordered"] = (fields["ordered"] == true).then_some(true).into();
     read(fields, form, |name| has_field(kind, name))
 }
 
@@ -93,6 +95,9 @@ pub fn changes(posted: &Form, edits: &Edits, kind: &Kind) -> Result<HookChange> 
     }
     if changed.contains(&"profile") {
         changed.extend(SET_BY_PROFILE);
+    }
+    if edits.has(order::QUESTION) {
+        changed.extend(order::SET_BY_ANSWER);
     }
     read(api_fields(&form, kind)?, &form, |name| has_field(kind, name) && (edits.has(name) || changed.contains(&name)))
 }
@@ -122,6 +127,7 @@ fn api_fields(form: &Form, kind: &Kind) -> Result<Value> {
             Some((field, member)) => fields[field][member] = value,
         }
     }
+    order::read(form, &mut fields)?;
     if form.text("secret").is_some() || form.is_on("newSecret") {
         fields["secret"] = json!(form.text("secret").map(|_| form.raw("secret")));
     }
@@ -133,6 +139,9 @@ pub fn for_preview(form: &Form, kind: &Kind) -> Result<HookChange> {
     let mut fields = json!({"destination": "https://example.com/", "eventTypes": ["*"]});
     for name in ["profile", "body", "contentType"].into_iter().filter(|name| has_field(kind, name)) {
         fields[name] = json!(if name == "profile" { profiles::chosen(form) } else { form.text(name) });
+    }
+    if has_field(kind, "batch") && form.text("batch.maxEvents").is_some() {
+        fields["batch"] = json!({});
     }
     read(fields, form, |name| name != "filter" && (name != "template" || has_field(kind, name)))
 }

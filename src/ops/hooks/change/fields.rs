@@ -16,6 +16,7 @@ use crate::{
             content_type::ContentType,
             filter::Filter,
             identity::{ClientCertificate, OAuth2},
+            order::{Batch, OrderBy},
             profile::{BodyShape, Profile, Signing},
             retry::{Decimal, RetryOn, SuccessOn},
             template::Template,
@@ -86,7 +87,14 @@ pub struct HookChange {
     /// Requests per second, over all nodes.
     rate_limit: Option<Option<Decimal>>,
     /// One at a time in id order; a failing event holds back later ones. It is the default for a FIFO queue.
-    ordered: Option<Option<bool>>,
+    pub(super) ordered: Option<Option<bool>>,
+    /// An entity's events go one after another, and different entities in parallel. Not with `ordered`.
+    pub(super) order_by: Option<Option<OrderBy>>,
+    /// Needs `orderBy`. An event is not sent if a later one with the same entity and type is already stored.
+    pub(super) latest_only: Option<Option<bool>>,
+    /// For a webhook with the `event` or `cloudevents` body: one request carries the events that are waiting.
+    #[schema(value_type = Option<Batch>)]
+    pub(super) batch: Option<Option<Object<Batch>>>,
     metadata: Option<Option<Metadata>>,
     /// On creation: the hook's id and time of creation, if the caller has chosen them.
     #[serde(skip)]
@@ -126,7 +134,8 @@ impl HookChange {
         moving.apply_masked_credential(self.aws.take(), aws)
     }
 
-    pub(super) fn apply_plain_fields(self, defaults: Settings, settings: &mut Settings) -> Result<()> {
+    pub(super) fn apply_plain_fields(self, settings: &mut Settings) -> Result<()> {
+        let defaults = Settings::default();
         if let Some(roots) = self.ca_certificate {
             settings.ca_certificate = roots.map(|roots| pem::without_keys("caCertificate", roots)).transpose()?;
         }
@@ -140,7 +149,6 @@ impl HookChange {
         patch(&mut settings.filter, self.filter.map(Some), None);
         patch(&mut settings.method, self.method, defaults.method);
         patch(&mut settings.success_on, self.success_on, defaults.success_on);
-        patch(&mut settings.ordered, self.ordered, defaults.ordered);
         patch(&mut settings.verify_tls, self.verify_tls, defaults.verify_tls);
         patch(&mut settings.timeout_seconds, self.timeout_seconds, defaults.timeout_seconds);
         check_range("timeoutSeconds", settings.timeout_seconds.0, 1.0..=60.0)?;

@@ -5,6 +5,7 @@ mod fields;
 mod format;
 pub(super) mod mistakes;
 mod moving;
+pub(super) mod order;
 
 pub use self::fields::HookChange;
 use self::{destination::check_headers, mistakes::Mistakes};
@@ -28,8 +29,7 @@ impl HookChange {
         let kind = Kind::of(hook_type, self.profile.map_or(settings.format.profile, Option::unwrap_or_default));
         let key_kind = |format: &Format| (format.profile, format.signing);
         let former_key_kind = key_kind(&settings.format);
-        let is_ordered = |settings: &Settings| settings.destination.as_deref().is_some_and(kind.is_ordered);
-        let was_ordered = is_ordered(settings);
+        let was_ordered_by_default = order::is_ordered_by_default(kind, settings);
         // A template that no longer compiles can still be replaced.
         let former_mistakes = Mistakes::of(settings, credentials).unwrap_or_default();
 
@@ -37,9 +37,11 @@ impl HookChange {
         self.apply_format(kind, settings)?;
         self.apply_secret(&settings.format, key_kind(&settings.format) != former_key_kind, credentials)?;
         let mut warnings = self.apply_destination(kind, settings, credentials)?;
-        settings.ordered |= is_ordered(settings) && !was_ordered;
-        self.apply_plain_fields(Settings { ordered: is_ordered(settings), ..Settings::default() }, settings)?;
+        self.apply_order(kind, was_ordered_by_default, settings)?;
+        self.apply_batch(settings);
+        self.apply_plain_fields(settings)?;
         kind.check(settings, credentials)?;
+        order::check_batch(settings)?;
         check_headers(&settings.format, credentials)?;
         warnings.extend(Mistakes::of(settings, credentials)?.check(&former_mistakes)?);
         Ok(warnings)
