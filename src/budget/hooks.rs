@@ -160,22 +160,27 @@ impl HookBudget {
     }
 
     /// Call it only after `may_send` has said yes. Gives a turn as well if the request is to be built on another thread.
-    pub fn start_request(&mut self, event: &Event, cost: usize, header_bytes: usize) -> (Reservation, Option<Turn>) {
+    pub fn start_request(
+        &mut self,
+        event_bytes: usize,
+        cost: usize,
+        header_bytes: usize,
+    ) -> (Reservation, Option<Turn>) {
         let mut request =
             self.next_request.take().unwrap_or_else(|| self.account.reserve(Resource::Requests, REQUEST_BYTES));
         // The body is already counted with the events. A quarter of it is added for the buffers that it fills when
         // sent.
-        request.add(event.body.len() / 4 + header_bytes);
+        request.add(event_bytes / 4 + header_bytes);
         self.in_flight += request.amount;
-        self.account.spend(REQUEST_TIME + Duration::from_nanos((event.body.len() * NANOS_PER_BYTE_SENT) as u64));
+        self.account.spend(REQUEST_TIME + Duration::from_nanos((event_bytes * NANOS_PER_BYTE_SENT) as u64));
         self.queued = None;
         (request, self.turn.take().filter(|_| cost >= LARGE_BYTES))
     }
 
-    pub fn request_ended(&mut self, request: &Reservation, answer_bytes: usize) {
+    pub fn request_ended(&mut self, request: &Reservation, events: usize, answer_bytes: usize) {
         self.in_flight -= request.amount;
         let outcomes = self.outcomes.get_or_insert_with(|| self.account.reserve(Resource::Requests, 0));
-        outcomes.add(OUTCOME_BYTES + answer_bytes);
+        outcomes.add(events * OUTCOME_BYTES + answer_bytes);
     }
 
     pub fn recorded(&mut self) {

@@ -30,6 +30,8 @@ pub struct Handle {
     pub owner: OnceLock<Owner>,
     /// When the oldest unsent work became due; 0 if there is none.
     pub due_since: AtomicI64,
+    /// Set before a worker loads the hook, and until it has left.
+    pub(super) has_worker: AtomicBool,
 }
 
 impl Handle {
@@ -119,6 +121,11 @@ impl HookRegistry {
         handles.get(&key).is_some_and(|handle| !handle.has_changed())
             && still_unwanted()
             && handles.remove(&key).is_some()
+    }
+
+    /// Whether this node may have requests of the hook in flight, or outcomes to record.
+    pub fn has_worker(&self, key: HookKey) -> bool {
+        self.handles.lock().get(&key).is_some_and(|handle| handle.has_worker.load(Ordering::SeqCst))
     }
 
     pub fn size(&self) -> usize {

@@ -11,10 +11,11 @@ use crate::{
     clock::{now, surely_reached},
     log::Subscription,
     model::{
+        delivery::line::Standing,
         error::Result,
         event::page::{Liveness, Page, PageSize, Span},
-        hook::{Hook, StoredHook},
-        ids::{EventId, HookKey},
+        hook::{Hook, StoredHook, order::Batch},
+        ids::{EventId, HookKey, NodeKey},
     },
     store::Db,
 };
@@ -52,21 +53,34 @@ impl Loader<'_> {
             (bytes < LARGE_BYTES && filter_bytes < SMALL_FILTER_BYTES).then_some(())?;
         }
         page.events.retain(|event| self.hook.matches(event));
-        Some(self.charge_to_budget(Loaded::NewEvents(page)))
+        let needs_standing = self.hook.settings.order_by.is_some() && !page.events.is_empty();
+        (!needs_standing).then(|| self.charge_to_budget(Loaded::NewEvents(page)))
     }
 
     /// Call it only after the budget's `may_read_database` has said yes.
-    pub async fn load(&self, query: Query) -> Result<Loaded> {
-        let rows = self.window(MAX_ROWS_PER_QUERY);
+    pub async fn load(&self, query: Query) -> Result<(Loaded, Standing)> {
+        let mut loaded = self.answer(query).await?;
+        let events = self.hook.settings.order_by.map(|_| loaded.events_to_judge()).unwrap_or_default();
+        if events.is_empty() {
+            return Ok((loaded, Standing::default()));
+        }
+        Ok((loaded, self.read(move |db, hook| db.standing(hook, &events)).await?))
+    }
+
+    async fn answer(&self, query: Query) -> Result<Loaded> {
+        let rows = self.window(MAX_ROWS_PER_QUERY.max(self.hook.settings.batch.map_or(1, |batch| batch.max_events)));
         Ok(self.charge_to_budget(match query {
             Query::Hook => Loaded::Hook(load_hook(self.context, self.hook.key, self.term).await?.map(Box::new)),
             Query::NewEvents { after, last_row, max } => {
                 Loaded::NewEvents(self.new_events(after, last_row, max).await?)
             }
-            Query::DueRetries { due_by, only_replayed, skip } => {
-                let read = self.read(move |db, hook| db.due_retries(hook, due_by, only_replayed, &skip, rows));
-                let (due, next_due_on) = read.await?;
-                Loaded::DueRetries { due, next_due_on }
+            Query::DueRetries { due_by, only_replayed, with_followers, skip } => {
+                let read = move |db: &mut Db, hook: &Hook| {
+                    let (due, next_due_on) = db.due_retries(hook, due_by, only_replayed, &skip, rows)?;
+                    let followers = db.followers(hook, if with_followers { &due } else { &[] }, due_by, &skip, rows)?;
+                    Ok(Loaded::DueRetries { due, followers, next_due_on })
+                };
+                self.read(read).await?
             }
             Query::OrderedQueue => {
                 Loaded::OrderedQueue(self.read(move |db, hook| db.ordered_retries(hook, rows)).await?)
@@ -86,26 +100,38 @@ impl Loader<'_> {
                 let plan = self.read(move |db, hook| db.plan_replay_step(hook, &skip, surely_reached())).await?;
                 Loaded::ReplayStep(match plan {
                     ControlFlow::Continue(stretch) => {
-                        let key = self.hook.key;
-                        let node = self.context.node.membership.node;
-                        let budget = self.budget.clone();
-                        self.context
-                            .node
-                            .store
-                            .write(move |db| budget.query(|| db.advance_replay(key, node, stretch, now())))
-                            .await?
+                        self.write(move |db, hook, node| db.advance_replay(hook.key, node, stretch, now())).await?
                     }
                     ControlFlow::Break(step) => step,
                 })
             }
+            Query::Relabel => {
+                let is_needed = self.read(|db, hook| db.needs_relabelling(hook)).await?;
+                Loaded::Relabel { is_done: !is_needed || self.write(Db::relabel_as_owner).await? }
+            }
+            Query::Standing(rows) => Loaded::Standing(rows),
             Query::Probe { span, position, skip } => {
-                Loaded::Probe(self.read(move |db, hook| db.first_waiting(hook, span, position, &skip)).await?)
+                let read = move |db: &mut Db, hook: &Hook| {
+                    let Some(found) = db.first_waiting(hook, span, position, &skip)? else {
+                        return Ok(Loaded::Probe { reached: None, found: None });
+                    };
+                    Ok(Loaded::Probe {
+                        reached: Some(found.event_id),
+                        found: db.first_of_entity(hook, found, position)?,
+                    })
+                };
+                self.read(read).await?
             }
         }))
     }
 
     fn window(&self, events: usize) -> PageSize {
-        PageSize { events, bytes: if self.budget.holds_many_events() { NARROW_WINDOW_BYTES } else { WINDOW_BYTES } }
+        let bytes = match self.hook.settings.batch {
+            _ if self.budget.holds_many_events() => NARROW_WINDOW_BYTES,
+            Some(_) => Batch::MAX_BYTES,
+            None => WINDOW_BYTES,
+        };
+        PageSize { events, bytes }
     }
 
     fn charge_to_budget(&self, mut loaded: Loaded) -> Loaded {
@@ -120,6 +146,17 @@ impl Loader<'_> {
         let hook = self.hook.clone();
         let budget = self.budget.clone();
         self.context.node.store.read(move |db| budget.query(|| work(db, &hook))).await
+    }
+
+    /// `work` must check that this node still owns the hook.
+    async fn write<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Db, &Hook, Option<NodeKey>) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let hook = self.hook.clone();
+        let node = self.context.node.membership.node;
+        let budget = self.budget.clone();
+        self.context.node.store.write(move |db| budget.query(|| work(db, &hook, node))).await
     }
 
     async fn new_events(&self, after: EventId, last_row: EventId, max: usize) -> Result<Page> {

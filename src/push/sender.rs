@@ -16,11 +16,12 @@ use crate::{
             outcome::{Answer, Outcome},
         },
         error::Result,
+        event::Event,
         hook::Settings,
         time::Timestamp,
     },
     outbound::OwnTrouble,
-    wire::{Message, Sending, Unbuildable},
+    wire::{BatchSending, Message, Sending, Unbuildable},
 };
 
 pub struct Sender {
@@ -73,6 +74,37 @@ impl Sender {
 
     pub fn output(&self) -> &dyn Output {
         &*self.output
+    }
+
+    /// The work of building one request with these events.
+    pub fn cost<'a>(&self, events: impl Iterator<Item = &'a Event>) -> usize {
+        events.map(|event| self.output.cost(event)).fold(0, usize::saturating_add)
+    }
+
+    pub async fn deliver_batch(&self, sending: BatchSending<'_>, turn: Option<Turn>) -> Exchange {
+        match self.build_batch(sending, turn).await {
+            Ok(message) => self.send(&message, sending.time).await,
+            Err(reason) => self.unsent(&reason, sending.time),
+        }
+    }
+
+    async fn build_batch(
+        &self,
+        sending: BatchSending<'_>,
+        turn: Option<Turn>,
+    ) -> Result<Message<'static>, Unbuildable> {
+        let Some(budget) = &self.budget else { return self.output.build_batch(sending) };
+        let message = match turn {
+            Some(_turn) => {
+                let output = self.output.clone();
+                let events = sending.events.to_vec();
+                let BatchSending { attempt, time, .. } = sending;
+                let build = move || output.build_batch(BatchSending { events: &events, attempt, time });
+                budget.work(build).await.map_err(|error| Unbuildable::ForNow(error.message))??
+            }
+            None => budget.timed(|| self.output.build_batch(sending))?,
+        };
+        Ok(Message { body: budget.count_message(message.body), ..message })
     }
 
     pub async fn deliver(&self, sending: Sending<'_>, turn: Option<Turn>) -> Exchange {

@@ -1,7 +1,11 @@
 //! One hook's task. While the hook is idle, the task holds only a subscription and a timer. When there is work, it runs
 //! a worker.
 
-use std::{panic::AssertUnwindSafe, sync::Arc, time::Duration};
+use std::{
+    panic::AssertUnwindSafe,
+    sync::{Arc, atomic::Ordering},
+    time::Duration,
+};
 
 use futures_util::FutureExt;
 
@@ -54,7 +58,10 @@ pub async fn supervise(context: Arc<Context>, key: HookKey, handle: Arc<Handle>,
                 let budget = context.node.budgets.of(waiting.owner.log);
                 let working =
                     AssertUnwindSafe(Box::pin(work(&context, key, &handle, budget, &mut pace))).catch_unwind();
-                working.await.unwrap_or_else(|_| Err(Error::internal("a hook's worker panicked")))
+                handle.has_worker.store(true, Ordering::SeqCst);
+                let worked = working.await;
+                handle.has_worker.store(false, Ordering::SeqCst);
+                worked.unwrap_or_else(|_| Err(Error::internal("a hook's worker panicked")))
             }
         };
         idle = match step {

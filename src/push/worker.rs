@@ -13,7 +13,7 @@ use super::{
     hook_registry::Handle,
     idle_hook::{IdleHook, Owner},
     loader::Loader,
-    machine::{Action, AttemptResult, Job, Loaded, Machine, Note, Now, Pace, Query, Wait},
+    machine::{Action, AttemptResult, Loaded, Machine, Note, Now, Pace, Query, Request, Wait},
     sender::{Exchange, Sender},
 };
 use crate::{
@@ -23,16 +23,18 @@ use crate::{
     log::Subscription,
     model::{
         delivery::{
-            AttemptReason, DeliveryStatus, ReplayStep, Trigger,
+            AttemptReason, DeliveryStatus, ReplayStep,
+            line::Standing,
             outcome::Outcome,
             report::{Receipt, Recording},
         },
         error::Result,
+        event::Event,
         hook::{Hook, StoredHook},
         ids::DeliveryId,
     },
     telemetry::error_log,
-    wire::Sending,
+    wire::{BatchSending, Sending},
 };
 
 /// How long an idle worker keeps its connections and its lease.
@@ -104,13 +106,13 @@ impl<'a> Worker<'a> {
             let now = read_clocks();
             self.review(now);
             self.budget.forget_want();
-            let node_allows = |_: &_, event: &_| {
+            let node_allows = |events: &[&Event]| {
                 self.context.node.membership.holds_lease(self.term)
-                    && self.budget.may_send(self.sender.output().cost(event))
+                    && self.budget.may_send(self.sender.cost(events.iter().copied()))
             };
             match self.machine.next(now, node_allows) {
                 Action::Load(query) => self.load_or_wait(query, now).await,
-                Action::Send(job) => self.send(job, now),
+                Action::Send(request) => self.send(request, now),
                 Action::Record(report) => self.receipt = Some(self.context.recorder.submit(report)),
                 Action::Note(note) => self.note(&note),
                 Action::Wait(wait) if wait.is_idle && self.idle_until() <= Instant::now() => return Some(now),
@@ -182,7 +184,7 @@ impl<'a> Worker<'a> {
 
     async fn load_or_wait(&mut self, query: Query, now: Now) {
         if let Some(loaded) = self.budget.may_read_memory().then(|| self.loader().load_at_once(&query)).flatten() {
-            return self.loaded(loaded);
+            return self.loaded(loaded, &Standing::default());
         }
         if self.budget.may_read_database(!matches!(query, Query::Hook)) {
             return Box::pin(self.load(query)).await;
@@ -198,8 +200,8 @@ impl<'a> Worker<'a> {
 
     async fn load(&mut self, query: Query) {
         let loaded = self.loader().load(query).await;
-        match loaded.and_then(|loaded| self.follow_hook(&loaded).map(|()| loaded)) {
-            Ok(loaded) => self.loaded(loaded),
+        match loaded.and_then(|loaded| self.follow_hook(&loaded.0).map(|()| loaded)) {
+            Ok((loaded, standing)) => self.loaded(loaded, &standing),
             Err(error) => {
                 error_log::report("read a hook's work", &error);
                 self.machine.load_failed(read_clocks());
@@ -207,15 +209,17 @@ impl<'a> Worker<'a> {
         }
     }
 
-    fn loaded(&mut self, loaded: Loaded) {
+    fn loaded(&mut self, loaded: Loaded, standing: &Standing) {
         // A turn ends only after a read that advanced the hook. Otherwise the hook might drop and reload the same
         // events for ever.
         let scans_on = matches!(&loaded, Loaded::NewEvents(page) if page.events.is_empty() && page.has_more);
-        if scans_on || matches!(loaded, Loaded::ReplayStep(ReplayStep::Advanced { .. })) {
+        let has_written =
+            matches!(loaded, Loaded::ReplayStep(ReplayStep::Advanced { .. }) | Loaded::Relabel { is_done: false });
+        let has_set_aside = self.machine.loaded(loaded, standing);
+        if scans_on || has_written || has_set_aside {
             self.budget.end_turn();
         }
         self.review_at.get_or_insert_with(|| Instant::now() + REVIEW_INTERVAL);
-        self.machine.loaded(loaded);
     }
 
     fn follow_hook(&mut self, loaded: &Loaded) -> Result<()> {
@@ -230,34 +234,46 @@ impl<'a> Worker<'a> {
         Ok(())
     }
 
-    fn send(&mut self, job: Job, now: Now) {
+    fn send(&mut self, request: Request, now: Now) {
         let hook = self.machine.hook();
         let sender = self.sender.clone();
-        let is_first_attempt = !job.waiting.has_row && !matches!(job.reason, AttemptReason::Resend(_));
-        if let Some(created_on) = job.event.created_on().filter(|_| is_first_attempt) {
-            self.context.node.metrics.first_attempt_after(now.time.since(created_on));
+        let mut spans = Vec::new();
+        for job in &request.jobs {
+            let is_first_attempt = !job.waiting.has_row && !matches!(job.reason, AttemptReason::Resend(_));
+            if let Some(created_on) = job.event.created_on().filter(|_| is_first_attempt) {
+                self.context.node.metrics.first_attempt_after(now.time.since(created_on));
+            }
+            let delivery = DeliveryId::of(hook.id, job.event.id);
+            spans.extend(self.context.node.traces.attempting(hook.id, &job.event, delivery, job.attempt_number()));
         }
-        let cost = sender.output().cost(&job.event);
-        let (request, turn) = self.budget.start_request(&job.event, cost, hook.encrypted_credentials.len());
-        let delivery = DeliveryId::of(hook.id, job.event.id);
+        let bytes = request.events().map(|event| event.body.len()).sum();
+        let cost = sender.cost(request.events());
+        let (reservation, turn) = self.budget.start_request(bytes, cost, hook.encrypted_credentials.len());
+        let delivery = DeliveryId::of(hook.id, request.first().event.id);
+        let is_batch = hook.settings.batch.is_some();
         self.has_sent_since_review = true;
-        let number = job.waiting.delivery.attempt_count.saturating_add(1);
-        let span = self.context.node.traces.attempting(hook.id, &job.event, delivery, number);
         self.attempts.spawn_local(async move {
-            let sending = Sending { event: &job.event, delivery, attempt: number, time: clock::wall() };
-            let Exchange { mut attempt, answer, was_own_trouble, .. } = sender.deliver(sending, turn).await;
-            span.into_iter().for_each(|span| span.end(&attempt, answer.outcome));
+            let number = request.first().attempt_number();
+            let time = clock::wall();
+            let Exchange { mut attempt, answer, was_own_trouble, .. } = if is_batch {
+                let events: Vec<Event> = request.events().cloned().collect();
+                Box::pin(sender.deliver_batch(BatchSending { events: &events, attempt: number, time }, turn)).await
+            } else {
+                sender.deliver(Sending { event: &request.first().event, delivery, attempt: number, time }, turn).await
+            };
+            spans.into_iter().for_each(|span| span.end(&attempt, answer.outcome));
             attempt.attempted_on = now.time;
-            attempt.trigger = Some(Trigger::of(job.reason, job.waiting.delivery));
             attempt.url.clone_from(&sender.shown_url);
-            (AttemptResult { job, answer, attempt, jitter: rand::random_range(-1.0..1.0), was_own_trouble }, request)
+            let jitter = rand::random_range(-1.0..1.0);
+            (AttemptResult { request, answer, attempt, jitter, was_own_trouble }, reservation)
         });
     }
 
     fn attempt_ended(&mut self, joined: Result<(AttemptResult, Reservation), JoinError>) {
         // The position has not passed the event of a job that panicked, so the next worker sends it again.
-        let (ended, request) = joined.unwrap_or_else(|error| std::panic::resume_unwind(Box::new(error)));
-        self.budget.request_ended(&request, ended.attempt.response_body.as_ref().map_or(0, String::len));
+        let (ended, reservation) = joined.unwrap_or_else(|error| std::panic::resume_unwind(Box::new(error)));
+        let answer_bytes = ended.attempt.response_body.as_ref().map_or(0, String::len);
+        self.budget.request_ended(&reservation, ended.request.jobs.len(), answer_bytes);
         self.last_active = Instant::now();
         self.machine.attempt_ended(ended);
     }

@@ -80,6 +80,8 @@ pub use self::{
     deliveries::{
         DeliveryQuery, DeliveryRecord,
         attempted::{Attempted, AttemptedDelivery},
+        entities::HeldEntity,
+        leases::Granted,
         record::EncodedReport,
         undelivered::Uncounted,
     },

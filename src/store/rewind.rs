@@ -52,6 +52,10 @@ impl Db {
         for (table, column) in SCHEDULES {
             self.execute(&format!("UPDATE {table} SET {column} = {column} - {error} WHERE {column} > {first_wrong}"))?;
         }
+        self.execute(&format!(
+            "UPDATE deliveries SET leased_until = leased_until - {error}, leasable_on = leasable_on - {error} \
+             WHERE status IN (1, 2) AND status <> 0 AND leased_until > {first_wrong}"
+        ))?;
         let future_traffic = traffic::table.filter(traffic::minute.gt(right.0 / 60_000));
         self.apply(diesel::delete(future_traffic))?;
 

@@ -171,6 +171,11 @@ diesel::table! {
         replayed -> Bool,
         was_settled -> Bool,
         first_attempt -> Nullable<Text>,
+        entity -> Nullable<BigInt>,
+        batch_limit -> Nullable<Integer>,
+        leased_until -> Nullable<BigInt>,
+        leasable_on -> Nullable<BigInt>,
+        lease_count -> Nullable<Integer>,
     }
 }
 

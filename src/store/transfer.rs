@@ -30,7 +30,8 @@ macro_rules! for_each_table {
             expired_count i64, expired_through i64, counted_through i64, owner Option<i64>, erased_on i64);
         $then!(deleted_hooks: hook_id i64);
         $then!(deliveries: hook_id i64, event_id i64, status i16, attempt_count i32, tries i32,
-            next_attempt_on Option<i64>, replayed bool, was_settled bool, first_attempt Option<String>);
+            next_attempt_on Option<i64>, replayed bool, was_settled bool, first_attempt Option<String>, entity Option<i64>,
+            batch_limit Option<i32>, leased_until Option<i64>, leasable_on Option<i64>, lease_count Option<i32>);
         $then!(later_attempts: hook_id i64, event_id i64, number i32, attempt String);
         $then!(resends: hook_id i64, id i64, event_id i64);
         $then!(replays: hook_id i64, id i64, above i64, through i64, scope i16);

@@ -8,6 +8,7 @@ use super::{Delivery, DeliveryStatus};
 use crate::model::{
     event::{Event, event_type::is_reserved, pattern::Pattern},
     hook::{Hook, HookStatus, selection::Mismatch},
+    ids::EventId,
     time::Timestamp,
 };
 
@@ -22,11 +23,12 @@ pub enum EventOutcome {
     Retrying,
     Failed,
     Acknowledged,
+    Superseded,
     Waiting,
     NotSent,
 }
 
-/// The first six explain `waiting`, and the others `not_sent`. At an endpoint of Svix's API, `disabled` may explain either.
+/// The first seven explain `waiting`, and the others `not_sent`. At an endpoint of Svix's API, `disabled` may explain either.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum OutcomeReason {
@@ -35,6 +37,7 @@ pub enum OutcomeReason {
     Paused,
     Suspended,
     Behind,
+    Entity,
     Pull,
     BeforeStart,
     Type,
@@ -62,6 +65,8 @@ pub struct Facts<'a> {
     pub delivery: Option<Delivery>,
     /// Somebody has asked for the event to be sent, and that has not happened yet.
     pub is_requested: bool,
+    /// The earlier event of its entity that it waits for.
+    pub ahead: Option<EventId>,
     pub is_suspended: bool,
     pub now: Timestamp,
 }
@@ -73,6 +78,7 @@ impl From<DeliveryStatus> for EventOutcome {
             DeliveryStatus::Retrying => Self::Retrying,
             DeliveryStatus::Failed => Self::Failed,
             DeliveryStatus::Acknowledged => Self::Acknowledged,
+            DeliveryStatus::Superseded => Self::Superseded,
         }
     }
 }
@@ -83,6 +89,7 @@ impl Facts<'_> {
         match self.delivery {
             // A replay has made the row, and not yet sent it.
             Some(Delivery { status: DeliveryStatus::Retrying, attempt_count: 0, .. }) => return self.waiting(),
+            Some(Delivery { status: DeliveryStatus::Retrying, .. }) if self.ahead.is_some() => return self.waiting(),
             Some(Delivery { status, .. }) => return self.with_status(status),
             None if self.is_requested => return self.waiting(),
             None => {}
@@ -99,16 +106,34 @@ impl Facts<'_> {
     }
 
     fn with_status(&self, status: DeliveryStatus) -> Explanation {
+        let lease = self.delivery.filter(|delivery| delivery.is_leased(self.now)).and_then(|delivery| delivery.lease);
+        if let Some(lease) = lease {
+            let detail = format!("A worker has leased it until {}", lease.until);
+            return Explanation { outcome: status.into(), reason: None, detail: Some(detail) };
+        }
         let detail = match status {
             DeliveryStatus::Succeeded => None,
             DeliveryStatus::Retrying => self.obstacle().map(|(_, detail)| detail.into()),
             DeliveryStatus::Failed => Some("The receiver did not accept it, and no retry is left".into()),
             DeliveryStatus::Acknowledged => Some("It was acknowledged as handled, so the hook does not send it".into()),
+            DeliveryStatus::Superseded => {
+                Some("A later event has the same entity and type, and the hook sends only the latest".into())
+            }
         };
         Explanation { outcome: status.into(), reason: None, detail }
     }
 
     fn waiting(&self) -> Explanation {
+        let is_running =
+            self.obstacle().is_none_or(|(reason, _)| matches!(reason, OutcomeReason::Pull | OutcomeReason::Paused));
+        if let Some(ahead) = self.ahead.filter(|_| is_running && !self.is_requested) {
+            let detail = format!("It waits for event {ahead}, which has the same entity and is not delivered yet");
+            return Explanation {
+                outcome: EventOutcome::Waiting,
+                reason: Some(OutcomeReason::Entity),
+                detail: Some(detail),
+            };
+        }
         let behind = if self.is_requested {
             "It was asked for, and is about to be sent"
         } else {

@@ -1,6 +1,9 @@
 //! A delivery is one event on its way to one hook. Each request that is made for it is an attempt.
 
+pub mod entity;
 pub mod explanation;
+pub mod lease;
+pub mod line;
 pub mod outcome;
 pub mod report;
 pub mod traffic;
@@ -10,7 +13,10 @@ use std::{sync::Arc, time::Duration};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use self::outcome::{Answer, Outcome};
+use self::{
+    entity::EntityKey,
+    outcome::{Answer, Outcome},
+};
 use super::{event::Event, hook::retry::RetryPolicy, ids::EventId, time::Timestamp};
 
 /// The database stores these numbers, so they must not change.
@@ -26,6 +32,7 @@ pub enum DeliveryStatus {
     Retrying = 1,
     Failed = 2,
     Acknowledged = 3,
+    Superseded = 4,
 }
 
 impl DeliveryStatus {
@@ -39,7 +46,7 @@ impl DeliveryStatus {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Delivery {
     pub status: DeliveryStatus,
-    /// Zero if the event was acknowledged, queued for replay or expired before any attempt.
+    /// Zero if the event was acknowledged, held, superseded, queued for replay or expired before any attempt.
     pub attempt_count: i32,
     /// How many scheduled attempts have been used. Early attempts and probes do not count, and a replay resets it.
     pub tries: i32,
@@ -49,6 +56,21 @@ pub struct Delivery {
     /// A failure loses nothing. The delivery had succeeded or been acknowledged before it was replayed, or the hook would
     /// never have sent the event unasked.
     pub was_settled: bool,
+    /// Set under `orderBy`.
+    pub entity: Option<EntityKey>,
+    /// It was in a batch that was refused, and now goes in one of at most this many events.
+    pub batch_limit: Option<u16>,
+    pub lease: Option<Lease>,
+}
+
+/// A delivery's latest lease.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Lease {
+    pub until: Timestamp,
+    /// When the event comes again, unless it is acknowledged.
+    pub again_on: Timestamp,
+    /// Leases go through the retry delays by themselves, and use up none of push's retries.
+    pub count: i32,
 }
 
 /// Why an attempt was made. It decides whether a failure uses up a retry.
@@ -69,6 +91,11 @@ impl Delivery {
         self.status.is_undelivered() && !self.was_settled
     }
 
+    /// Other rows only note that an event waits, or was never due.
+    pub fn is_listed(self) -> bool {
+        self.attempt_count > 0 || self.status == DeliveryStatus::Superseded
+    }
+
     /// How many attempts did not count towards the current retry schedule.
     pub fn extra_attempts(self) -> i32 {
         self.attempt_count - self.tries
@@ -76,6 +103,36 @@ impl Delivery {
 
     pub fn closed(self, status: DeliveryStatus) -> Self {
         Self { status, next_attempt_on: None, ..self }
+    }
+
+    /// The entity whose other events it waits for, or holds back.
+    pub fn line(self) -> Option<EntityKey> {
+        self.entity?.if_any()
+    }
+
+    /// It waits for an earlier event of its entity.
+    pub fn is_held(self) -> bool {
+        self.status == DeliveryStatus::Retrying && self.next_attempt_on.is_none()
+    }
+
+    pub fn held(self) -> Self {
+        Self { next_attempt_on: None, ..self }
+    }
+
+    /// A delivery that holds back others is due when its event expires, so that they go on then.
+    pub fn due_by_expiry(self, expires_on: Timestamp, now: Timestamp) -> Self {
+        if self.line().is_none() || expires_on <= now {
+            return self;
+        }
+        Self { next_attempt_on: self.next_attempt_on.min(Some(expires_on)), ..self }
+    }
+
+    pub fn is_leased(self, now: Timestamp) -> bool {
+        self.status.is_undelivered() && self.lease.is_some_and(|lease| lease.until > now)
+    }
+
+    pub fn may_be_leased(self, now: Timestamp) -> bool {
+        self.lease.is_none_or(|lease| lease.again_on <= now)
     }
 
     /// No attempt moves the next retry to an earlier time, so a delivery cannot fail before all its delays have passed.
@@ -114,7 +171,7 @@ impl Delivery {
 }
 
 /// A delivery that waits for an attempt.
-#[derive(Clone)]
+#[derive(Clone, Debug)]
 pub struct Waiting {
     pub event_id: EventId,
     pub delivery: Delivery,
@@ -126,6 +183,10 @@ pub struct Waiting {
 impl Waiting {
     pub fn untried(event: Event) -> Self {
         Self { event_id: event.id, delivery: Delivery::default(), has_row: false, event: Some(event) }
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.event.as_ref().map_or(0, |event| event.body.len())
     }
 
     /// When the next attempt is due, or when the event expires if that comes first. It expires later by the time that
@@ -200,13 +261,17 @@ pub struct Attempt {
     pub url: Option<Arc<str>>,
 }
 
-/// `manual` is a retry, a send or the first attempt of a replay, each of which somebody asked for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema)]
+/// `manual` is a retry, a send or the first attempt of a replay, each of which somebody asked for. `lease` is no
+/// request: a worker took the event.
+// The database stores these numbers, so they must not change.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema, strum::FromRepr)]
 #[serde(rename_all = "lowercase")]
 #[schema(as = AttemptTrigger)]
+#[repr(u8)]
 pub enum Trigger {
-    Scheduled,
-    Manual,
+    Scheduled = 0,
+    Manual = 1,
+    Lease = 2,
 }
 
 impl Trigger {
@@ -217,6 +282,22 @@ impl Trigger {
 }
 
 impl Attempt {
+    pub fn of_lease(now: Timestamp) -> Self {
+        Self {
+            attempted_on: now,
+            duration_ms: 0,
+            response_status: None,
+            response_body: None,
+            error: None,
+            trigger: Some(Trigger::Lease),
+            url: None,
+        }
+    }
+
+    pub fn was_too_large(&self) -> bool {
+        self.response_status == Some(413)
+    }
+
     /// The error without a redirect's query, which may echo the event. Health and notices store this form, because an
     /// erasure does not remove them.
     pub fn error_without_event_data(&self) -> &str {

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::{Attempt, Delivery};
+use super::{Attempt, Delivery, DeliveryStatus, entity::EntityKey};
 use crate::model::{
     hook::health::Health,
     ids::{EventId, HookKey, LogKey, OrgKey},
@@ -17,12 +17,19 @@ pub struct DeliveryUpdate {
     /// The event had no delivery row when the worker read it.
     pub is_first: bool,
     pub delivery: Delivery,
-    /// `None` if the event had expired, and was not sent.
+    /// `None` if the event was not sent: it had expired, or is held or superseded.
     pub attempt: Option<Attempt>,
     /// The id of the resend request that this update completes.
     pub resend: Option<i64>,
     /// The data of the `hooklog.delivery.failed` event that this causes.
     pub notice: Option<Value>,
+}
+
+impl DeliveryUpdate {
+    /// The entity whose line this joins, stays in or leaves. That line may need a new first delivery.
+    pub fn changed_line(&self) -> Option<EntityKey> {
+        self.delivery.line().filter(|_| !self.is_first || self.delivery.status == DeliveryStatus::Retrying)
+    }
 }
 
 /// The decision that a hook has failed.

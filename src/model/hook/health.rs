@@ -200,6 +200,11 @@ impl Health {
         self.owes_early_retries = true;
     }
 
+    /// The rest of a batch, up to this event, shares the fate of its first.
+    pub fn turned_away_through(&mut self, event: EventId) {
+        self.turned_away = self.turned_away.map(|range| IdRange::only(event).joined(Some(range)));
+    }
+
     pub fn hold_until(&mut self, end: Timestamp) {
         self.held_until = self.held_until.max(Some(end));
     }

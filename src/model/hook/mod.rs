@@ -163,6 +163,11 @@ impl Settings {
         }
     }
 
+    /// Whether any event waits for an earlier one.
+    pub fn has_order(&self) -> bool {
+        self.ordered || self.order_by.is_some()
+    }
+
     pub fn requests_per_second(&self) -> Option<f64> {
         self.rate_limit.map(|rate| rate.0).or(self.format.profile.spec().requests_per_second)
     }
@@ -300,6 +305,11 @@ impl Hook {
         let criteria = self.earlier_selections.criteria_at(event.id).unwrap_or_else(|| self.settings.criteria());
         let missed = || self.earlier_selections.took_nothing_at(event.id).then_some(Mismatch::Missed);
         self.mismatch_with(criteria, event).or_else(missed)
+    }
+
+    /// Whether it is sure to take every later event of this one's org and type, whatever their data.
+    pub fn takes_all_like(&self, event: &Event) -> bool {
+        self.settings.filter.is_none() && !self.earlier_selections.has_changed_since(event.id) && self.matches(event)
     }
 
     /// A replay uses today's selection. So it sends what a mistyped filter left out, or a disabled endpoint missed.

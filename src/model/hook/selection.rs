@@ -167,6 +167,10 @@ impl SelectionHistory {
         self.criteria_above(event - 1).next()
     }
 
+    pub fn has_changed_since(&self, event: EventId) -> bool {
+        !self.above(event - 1).is_empty()
+    }
+
     pub fn took_nothing_at(&self, event: EventId) -> bool {
         self.above(event - 1).first().map_or(self.takes_nothing, |period| period.takes_nothing)
     }

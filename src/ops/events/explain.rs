@@ -9,7 +9,11 @@ use super::pull;
 use crate::{
     clock::now,
     model::{
-        delivery::explanation::{Explanation, Facts, OutcomeReason},
+        delivery::{
+            Delivery,
+            entity::EntityKey,
+            explanation::{Explanation, Facts, OutcomeReason},
+        },
         error::{Error, Result},
         event::{Event, page::ListSize},
         hook::Hook,
@@ -38,7 +42,7 @@ pub struct HookOutcome {
     pub org: String,
     #[serde(flatten)]
     pub explanation: Explanation,
-    /// Set once there has been an attempt.
+    /// Set once there has been an attempt, or the event is superseded.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub delivery_id: Option<String>,
@@ -80,14 +84,16 @@ fn outcome(db: &mut Db, hook: &Hook, org: &Org, event: &Event) -> Result<HookOut
     // The request is read before the row, because one commit replaces the first by the second.
     let is_requested = db.has_resend(hook.key, event.id)?;
     let delivery = db.deliveries_of(hook.key, &[event.id])?.remove(&event.id);
-    let facts = Facts { hook, event, delivery, is_requested, is_suspended: org.is(OrgStatus::Suspended), now: now() };
-    let has_attempts = delivery.is_some_and(|delivery| delivery.attempt_count > 0);
+    let ahead = db.lines_of(hook, [event])?.ahead_of(EntityKey::of(event).if_any(), event.id);
+    let facts =
+        Facts { hook, event, delivery, is_requested, ahead, is_suspended: org.is(OrgStatus::Suspended), now: now() };
+    let is_listed = delivery.is_some_and(Delivery::is_listed);
     Ok(HookOutcome {
         hook_id: hook.id.to_string(),
         hook_name: hook.settings.name.clone(),
         org: org.id.clone(),
         explanation: facts.explain(),
-        delivery_id: has_attempts.then(|| DeliveryId::of(hook.id, event.id).0.to_string()),
+        delivery_id: is_listed.then(|| DeliveryId::of(hook.id, event.id).0.to_string()),
         label: HookLabel::of(hook),
         can_send: hook.pushes() && !facts.is_suspended,
     })

@@ -36,7 +36,7 @@ pub async fn periods(access: &Access<Read>, id: PublicId, length: Duration, coun
             let mut period = Period { start, ..Period::default() };
             for (status, attempts, count) in db.count_deliveries(hook.key, span)? {
                 match (status, attempts) {
-                    (_, 0) => {}
+                    (_, 0) | (DeliveryStatus::Superseded, _) => {}
                     (DeliveryStatus::Succeeded, 1) => period.at_first_try += count,
                     (DeliveryStatus::Succeeded | DeliveryStatus::Acknowledged, _) => period.after_failures += count,
                     (DeliveryStatus::Retrying, _) => period.retrying += count,

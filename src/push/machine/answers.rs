@@ -1,13 +1,16 @@
 //! Applies an attempt's answer to the delivery, the pace, the receiver's health and the hook.
 
-use std::time::Duration;
+use std::{collections::HashSet, time::Duration};
 
 use serde_json::{Value, json};
 
-use super::{AttemptResult, Job, Machine, Note, Now, backlog::Choice};
+use super::{
+    AttemptResult, Job, Machine, Note, Now, Request,
+    backlog::{Choice, size_in_batch},
+};
 use crate::model::{
     delivery::{
-        AttemptReason, Delivery, DeliveryStatus, Waiting,
+        Attempt, AttemptReason, Delivery, DeliveryStatus, Trigger, Waiting,
         outcome::{Answer, Outcome},
         report::{DeliveryUpdate, HookFailure},
     },
@@ -27,74 +30,125 @@ const OWN_TROUBLE_DELAY: Duration = Duration::from_secs(1);
 
 impl Machine {
     pub(super) fn apply_answer(&mut self, ended: AttemptResult, now: Now) {
-        let AttemptResult { job, answer, attempt, jitter, was_own_trouble } = ended;
+        let AttemptResult { request, answer, mut attempt, jitter, was_own_trouble } = ended;
+        let first = request.first();
         self.in_flight.all -= 1;
-        self.in_flight.retries -= usize::from(job.waiting.delivery.tries > 0);
-        self.in_flight.has_probe &= job.reason != AttemptReason::Probe;
+        self.in_flight.retries -= usize::from(first.waiting.delivery.tries > 0);
+        self.in_flight.has_probe &= first.reason != AttemptReason::Probe;
         if was_own_trouble {
-            return self.repeat_later(&job, now);
+            return request.jobs.iter().for_each(|job| self.repeat_later(job, now));
         }
-        let error = attempt.error_without_event_data();
-        let event = Some(&job.event);
-        let blames_event = job.waiting.delivery.tries > 0 && self.health.has_accepted_later_event(job.waiting.event_id);
+        let error = attempt.error_without_event_data().to_owned();
+        let blames_event =
+            first.waiting.delivery.tries > 0 && self.health.has_accepted_later_event(request.last().event.id);
 
         // An answer from a former destination says nothing about the current one, and does not use up a retry.
-        let is_current = job.generation == self.generation;
-        let policy = &self.hook.settings.format.retry;
-        let delivery = if is_current {
-            job.waiting.delivery.after_attempt(job.reason, answer, policy, now.time, jitter)
-        } else {
-            job.waiting.delivery.after_extra_attempt(answer.outcome, now.time)
-        };
-        if is_current {
-            self.adjust_pace(&job, answer, delivery, blames_event, now);
-            self.adjust_health(&job, answer, error, blames_event, now.time);
+        let is_current = request.generation == self.generation;
+        let mut deliveries = self.deliveries_after(&request, answer, is_current, jitter, now);
+        if request.jobs.len() > 1 {
+            // It may quote one event, and would outlive that event's erasure in the attempts of the others.
+            attempt.response_body = None;
+            if is_current && may_be_one_events_fault(answer.outcome, blames_event, &deliveries) {
+                deliveries = self.halve_batch(&request, answer, &attempt, now);
+            }
         }
-        if job.reason == AttemptReason::Probe && answer.outcome.suggests_outage() {
+        if is_current {
+            self.adjust_pace(first, answer, deliveries[0], blames_event, now);
+            self.adjust_health(&request, answer, &error, blames_event, now.time);
+        }
+        if first.reason == AttemptReason::Probe && answer.outcome.suggests_outage() {
             self.notes.push_back(Note::ProbeFailed);
-            self.backlog.put_back(&job.waiting);
-            return self.give_up_if_overdue(event, now.time);
+            self.backlog.put_back(&first.waiting);
+            return self.give_up_if_overdue(Some(&first.event), now.time);
         }
 
-        let ran_out =
-            delivery.status == DeliveryStatus::Failed && job.waiting.delivery.status != DeliveryStatus::Failed;
-        let is_hopeless = ran_out
+        let is_hopeless = has_run_out(first, deliveries[0])
             && !blames_event
             && !self.is_held_by_one_event()
             && self.health.has_failed_for(self.fail_after, now.time);
         if is_current && answer.outcome != Outcome::Unbuildable && (answer.outcome == Outcome::Gone || is_hopeless) {
-            self.fail_hook(event);
+            self.fail_hook(Some(&first.event));
         }
         let duration = Duration::from_millis(attempt.duration_ms);
-        self.notes.push_back(Note::Attempted { outcome: answer.outcome, status: delivery.status, duration });
-        let is_awaited = self.hook.settings.ordered
-            || matches!(job.reason, AttemptReason::Resend(_))
-            || delivery.next_attempt_on.is_some_and(|due_on| due_on < now.time + SOON);
-        let notice = if ran_out { self.notice(DELIVERY_FAILED, event, error) } else { None };
-        self.settle(
-            DeliveryUpdate {
-                attempt: Some(attempt),
-                notice,
+        let attempts = std::iter::repeat_n(attempt, deliveries.len());
+        for ((job, delivery), attempt) in request.jobs.iter().zip(deliveries).zip(attempts) {
+            self.notes.push_back(Note::Attempted { outcome: answer.outcome, status: delivery.status, duration });
+            let is_awaited = self.may_hold_others(&job.waiting)
+                || matches!(job.reason, AttemptReason::Resend(_))
+                || delivery.next_attempt_on.is_some_and(|due_on| due_on < now.time + SOON);
+            let notice = has_run_out(job, delivery).then(|| self.notice(DELIVERY_FAILED, Some(&job.event), &error));
+            let update = DeliveryUpdate {
+                attempt: Some(Attempt { trigger: Some(Trigger::of(job.reason, job.waiting.delivery)), ..attempt }),
+                notice: notice.flatten(),
                 expires_on: job.event.expires_on,
                 ..update(&job.waiting, job.reason, delivery)
-            },
-            is_awaited,
-        );
+            };
+            self.settle(update, is_awaited);
+        }
+    }
+
+    /// An event that had to follow another of the same batch uses no retry, and waits for that one.
+    fn deliveries_after(
+        &self,
+        request: &Request,
+        answer: Answer,
+        uses_retries: bool,
+        jitter: f64,
+        now: Now,
+    ) -> Vec<Delivery> {
+        let settings = &self.hook.settings;
+        let has_failed_together = request.jobs.len() > 1 && answer.outcome != Outcome::Accepted;
+        let mut entities = HashSet::new();
+        let after = |(place, job): (usize, &Job)| {
+            let before = job.waiting.delivery;
+            let follows_entity = has_failed_together && before.line().is_some_and(|entity| !entities.insert(entity));
+            let follows_any = settings.ordered && place > 0 && !before.replayed;
+            if follows_entity {
+                before.after_extra_attempt(answer.outcome, now.time).held()
+            } else if follows_any || !uses_retries {
+                before.after_extra_attempt(answer.outcome, now.time)
+            } else {
+                let after = before.after_attempt(job.reason, answer, &settings.format.retry, now.time, jitter);
+                after.due_by_expiry(job.event.expires_on + self.backlog.doubted, now.time)
+            }
+        };
+        request.jobs.iter().enumerate().map(after).collect()
+    }
+
+    /// Has a batch's events tried again at once, in batches of half the size and without using a retry.
+    fn halve_batch(&mut self, request: &Request, answer: Answer, attempt: &Attempt, now: Now) -> Vec<Delivery> {
+        if attempt.was_too_large() {
+            let bytes: usize = request.jobs.iter().map(|job| size_in_batch(job.event.body.len())).sum();
+            self.pace.max_batch_bytes = Some(self.request_size().bytes.min(bytes / 2));
+        }
+        request.jobs.iter().for_each(|job| self.repeat_if_early(job));
+        let batch_limit = u16::try_from(request.jobs.len().div_ceil(2)).ok();
+        let deliveries = self.deliveries_after(request, answer, false, 0.0, now);
+        deliveries.into_iter().map(|delivery| Delivery { batch_limit, ..delivery }).collect()
     }
 
     /// Puts back a delivery whose attempt this node could not make. That counts against neither it nor the hook.
     fn repeat_later(&mut self, job: &Job, now: Now) {
         self.backlog.put_back(&job.waiting);
+        self.repeat_if_early(job);
+        self.rests_until = Some(now.instant + OWN_TROUBLE_DELAY);
+    }
+
+    fn repeat_if_early(&mut self, job: &Job) {
         if job.reason == AttemptReason::Early {
             self.backlog.early.add(IdRange::only(job.waiting.event_id));
             self.backlog.early.renew(self.hook.settings.max_concurrency);
         }
-        self.rests_until = Some(now.instant + OWN_TROUBLE_DELAY);
     }
 
-    /// An ordered hook cannot try another event, so the failures of one say nothing about its receiver.
+    /// Whether rows may wait for this one's outcome to be recorded.
+    fn may_hold_others(&self, waiting: &Waiting) -> bool {
+        self.hook.settings.ordered || (waiting.has_row && waiting.delivery.line().is_some())
+    }
+
+    /// A hook that keeps an order may have no other event to try, so the failures of one say nothing about its receiver.
     fn is_held_by_one_event(&self) -> bool {
-        self.hook.settings.ordered && self.health.has_failed_with_one_event()
+        self.hook.settings.has_order() && self.health.has_failed_with_one_event()
     }
 
     /// Handles an event that expired or vanished before it was sent. It gets a delivery row, so that the purge counts
@@ -106,7 +160,14 @@ impl Machine {
         if delivery.status.is_undelivered() {
             delivery = delivery.closed(DeliveryStatus::Failed);
         }
-        self.settle(update(&waiting, reason, delivery), self.hook.settings.ordered && waiting.has_row);
+        self.settle(update(&waiting, reason, delivery), waiting.has_row && self.may_hold_others(&waiting));
+    }
+
+    /// Reports the deliveries that the backlog has found to be held or superseded.
+    pub(super) fn settle_unsent(&mut self) {
+        for (waiting, delivery) in std::mem::take(&mut self.backlog.unsent) {
+            self.settle(update(&waiting, AttemptReason::Scheduled, delivery), waiting.has_row);
+        }
     }
 
     fn settle(&mut self, update: DeliveryUpdate, is_awaited: bool) {
@@ -127,8 +188,11 @@ impl Machine {
         }
     }
 
-    fn adjust_health(&mut self, job: &Job, answer: Answer, error: &str, blames_event: bool, now: Timestamp) {
-        let id = job.waiting.event_id;
+    /// A batch counts as one request, and goes by its first event.
+    fn adjust_health(&mut self, request: &Request, answer: Answer, error: &str, blames_event: bool, now: Timestamp) {
+        let job = request.first();
+        let id = job.event.id;
+        let last_id = request.last().event.id;
         let was_probe = job.reason == AttemptReason::Probe;
         let was_paused = self.health.is_paused();
         match answer.outcome {
@@ -137,7 +201,7 @@ impl Machine {
                 if was_probe {
                     self.backlog.probes.hint(id + 1);
                 }
-                if let Some(earned) = self.health.note_success(id, was_probe, now) {
+                if let Some(earned) = self.health.note_success(last_id, was_probe, now) {
                     self.backlog
                         .early
                         .add(IdRange { through: earned.through.min(self.backlog.new.last_row()), ..earned });
@@ -159,6 +223,9 @@ impl Machine {
         }
         if answer.outcome == Outcome::SlowDown {
             self.apply_slow_down(job, answer, now);
+        }
+        if answer.outcome.suggests_outage() && last_id > id {
+            self.health.turned_away_through(last_id);
         }
         self.pending.health_changed();
         match (was_paused, self.health.is_paused()) {
@@ -214,6 +281,17 @@ impl Machine {
         (event.type_name() != kind)
             .then(|| json!({"hookId": hook_id, "error": error, "deliveryId": delivery_id, "eventId": event.id}))
     }
+}
+
+fn has_run_out(job: &Job, after: Delivery) -> bool {
+    after.status == DeliveryStatus::Failed && job.waiting.delivery.status != DeliveryStatus::Failed
+}
+
+/// Whether a batch's events must be told apart: the receiver is up, or they would fail for good together.
+fn may_be_one_events_fault(outcome: Outcome, blames_event: bool, after: &[Delivery]) -> bool {
+    matches!(outcome, Outcome::Refused | Outcome::Unbuildable)
+        || (outcome == Outcome::Unreachable && blames_event)
+        || after.iter().any(|delivery| delivery.status == DeliveryStatus::Failed)
 }
 
 fn update(waiting: &Waiting, reason: AttemptReason, delivery: Delivery) -> DeliveryUpdate {

@@ -6,6 +6,7 @@
 
 mod answers;
 mod backlog;
+mod entities;
 mod new_events;
 mod pace;
 mod pending;
@@ -26,15 +27,16 @@ use self::{
 };
 pub use self::{
     pace::Pace,
-    protocol::{Action, AttemptResult, Job, Loaded, Note, Now, Query, Wait},
+    protocol::{Action, AttemptResult, Job, Loaded, Note, Now, Query, Request, Wait},
 };
 use crate::model::{
     delivery::{
-        AttemptReason,
+        AttemptReason, Waiting,
+        line::Standing,
         report::{Receipt, Recording},
     },
-    event::Event,
-    hook::{Hook, StoredHook, health::Health},
+    event::{Event, page::PageSize},
+    hook::{Hook, StoredHook, health::Health, order::Batch},
     ids::EventId,
     time::Timestamp,
 };
@@ -75,6 +77,8 @@ pub struct Machine {
     in_flight: InFlight,
     ended: VecDeque<AttemptResult>,
     notes: VecDeque<Note>,
+    /// The last action was `Wait`.
+    has_waited: bool,
 }
 
 impl Machine {
@@ -95,6 +99,7 @@ impl Machine {
             in_flight: InFlight::default(),
             ended: VecDeque::new(),
             notes: VecDeque::new(),
+            has_waited: false,
         };
         let has_retries_or_requests = stored.has_retries_or_requests;
         machine.adopt(stored);
@@ -122,7 +127,8 @@ impl Machine {
 
     /// Since when the next delivery has been due, unless the receiver is the reason that it waits.
     pub fn due_since(&self, now: Timestamp) -> Option<Timestamp> {
-        self.health.resumes_on(now).is_none().then(|| self.backlog.due_since())?
+        let max_wait = self.hook.settings.batch.map_or(Duration::ZERO, Batch::max_wait);
+        self.health.resumes_on(now).is_none().then(|| self.backlog.due_since(max_wait))?
     }
 
     pub fn log_grew(&mut self, newest: EventId) {
@@ -150,15 +156,20 @@ impl Machine {
         self.ended.push_back(ended);
     }
 
-    pub fn loaded(&mut self, loaded: Loaded) {
+    /// Under `orderBy`, `standing` is that of `Loaded::events_to_judge`. Returns whether any of those events turned out
+    /// to be held or superseded.
+    pub fn loaded(&mut self, loaded: Loaded, standing: &Standing) -> bool {
         match loaded {
             Loaded::Hook(Some(stored)) => self.adopt(*stored),
             Loaded::Hook(None) => self.stop(),
-            rows => self.backlog.loaded(rows),
+            rows => self.backlog.loaded(rows, standing, &self.hook.settings),
         }
+        let has_set_aside = !self.backlog.unsent.is_empty();
+        self.settle_unsent();
         if self.health.is_paused() {
             self.backlog.new.keep_only_the_front();
         }
+        has_set_aside
     }
 
     /// A replay step may have been committed despite the error, so everything is read again.
@@ -174,7 +185,8 @@ impl Machine {
             Recording::Committed => {}
         }
         self.pending.report_ended();
-        report.updates.iter().for_each(|update| self.backlog.recorded(update));
+        self.backlog.recorded(&report.updates);
+        self.settle_unsent();
     }
 
     fn adopt(&mut self, StoredHook { hook, is_suspended, last_row, .. }: StoredHook) {
@@ -198,12 +210,18 @@ impl Machine {
         self.backlog.new.raise_floor(hook.state.position);
         self.backlog.new.rewind(read_after);
         self.backlog.new.rows_reach(last_row);
-        self.phase = if hook.pushes() && !is_suspended { Phase::Working } else { Phase::Stopping };
+        // What is not yet recorded was judged by the former order. A new machine starts once it is.
+        let order_of = |hook: &Hook| (hook.settings.order_by, hook.settings.latest_only);
+        let goes_on = hook.pushes() && !is_suspended && order_of(&hook) == order_of(&self.hook);
+        self.phase = if goes_on { Phase::Working } else { Phase::Stopping };
         self.hook = Arc::new(hook);
     }
 
     /// `node_allows` is asked before each request whether the node has room for it.
-    pub fn next(&mut self, now: Now, node_allows: impl FnMut(&Hook, &Event) -> bool) -> Action {
+    pub fn next(&mut self, now: Now, node_allows: impl FnMut(&[&Event]) -> bool) -> Action {
+        if std::mem::take(&mut self.has_waited) {
+            self.backlog.woke();
+        }
         self.health.bound_waits(now.time);
         self.backlog.doubted = now.time.since(now.surely_reached);
         if !matches!(self.phase, Phase::Outdated { .. }) {
@@ -211,6 +229,7 @@ impl Machine {
                 self.apply_answer(ended, now);
             }
         }
+        self.backlog.request_size = self.request_size();
         let work = match self.phase {
             Phase::Working => self.next_work(now, node_allows),
             Phase::Outdated { load_at } if load_at.is_none_or(|at| at <= now.instant) => {
@@ -223,30 +242,53 @@ impl Machine {
             .unwrap_or_else(|| self.wait_or_stop(now))
     }
 
-    fn next_work(&mut self, now: Now, mut node_allows: impl FnMut(&Hook, &Event) -> bool) -> Option<Action> {
+    fn request_size(&self) -> PageSize {
+        let events = self.hook.settings.batch.map_or(1, |batch| batch.max_events);
+        PageSize { events, bytes: self.pace.max_batch_bytes.unwrap_or(Batch::MAX_BYTES) }
+    }
+
+    fn next_work(&mut self, now: Now, mut node_allows: impl FnMut(&[&Event]) -> bool) -> Option<Action> {
         while self.pending.has_room() && !self.pending.hook_has_failed() {
             if let Some(query) = self.next_query(now) {
-                // Report first, so that a long series of loads does not delay outcomes. The query is returned again
-                // later.
-                return self.next_report(now).or(Some(Action::Load(query)));
+                return self.load(query, now);
             }
             if !self.may_send(now) {
                 return None;
             }
-            let choice = self.choose(now)?;
-            match choice.0.event.as_ref().filter(|event| event.is_live(now.surely_reached)) {
-                None => self.expire_unsent(choice),
-                Some(event) if !node_allows(&self.hook, event) => return None,
-                Some(event) if event.is_body_dropped() => self.backlog.read_again(),
-                Some(_) => return self.start(choice, now).map(Action::Send),
+            if self.backlog.make_room_for_other_entities() {
+                self.settle_unsent();
+                continue;
+            }
+            let first = self.choose(now)?;
+            let Some(event) = first.0.event.as_ref().filter(|event| event.is_live(now.surely_reached)) else {
+                self.expire_unsent(first);
+                continue;
+            };
+            let is_body_dropped = event.is_body_dropped();
+            let settings = &self.hook.settings;
+            let request = self.backlog.request_with(first, settings, now.time, now.surely_reached);
+            if !node_allows(&request.iter().flat_map(|(waiting, _)| &waiting.event).collect::<Vec<_>>()) {
+                return None;
+            }
+            if is_body_dropped {
+                self.backlog.read_again();
+            } else if settings.latest_only && request.iter().any(|choice| self.backlog.may_be_superseded(choice)) {
+                return self.load(Query::Standing(request.into_iter().map(|(waiting, _)| waiting).collect()), now);
+            } else {
+                return Some(Action::Send(self.start(request, now)));
             }
         }
         None
     }
 
+    /// Reports first, so that a long series of loads does not delay outcomes. The query then comes up again.
+    fn load(&mut self, query: Query, now: Now) -> Option<Action> {
+        self.next_report(now).or(Some(Action::Load(query)))
+    }
+
     fn next_query(&mut self, now: Now) -> Option<Query> {
         let settings = &self.hook.settings;
-        if let Some(query) = self.backlog.query(settings, self.health.is_paused(), now.time) {
+        if let Some(query) = self.backlog.query(settings, self.health.is_paused(), self.may_send(now), now.time) {
             let yields = matches!(query, Query::NewEvents { .. }) && self.retry_interrupts_scan(now);
             return (!yields).then_some(query);
         }
@@ -296,22 +338,22 @@ impl Machine {
         if !self.probe_is_due(now.time) {
             return None;
         }
-        let probe = self.backlog.next_probe(settings);
+        let probe = self.backlog.next_probe(settings, now.time);
         if probe.is_none() && !self.backlog.is_busy() {
             self.give_up_if_overdue(None, now.time);
         }
         probe
     }
 
-    fn start(&mut self, mut choice: Choice, now: Now) -> Option<Job> {
-        let event = choice.0.event.take()?;
-        self.backlog.sending(&choice);
+    fn start(&mut self, choices: Vec<Choice>, now: Now) -> Request {
+        self.backlog.sending(&choices);
         self.pace.started(self.rate_limit(), now.instant);
-        let (waiting, reason) = choice;
+        let job = |(mut waiting, reason): (Waiting, _)| Some(Job { event: waiting.event.take()?, waiting, reason });
+        let request = Request { jobs: choices.into_iter().filter_map(job).collect(), generation: self.generation };
         self.in_flight.all += 1;
-        self.in_flight.retries += usize::from(waiting.delivery.tries > 0);
-        self.in_flight.has_probe |= reason == AttemptReason::Probe;
-        Some(Job { event, waiting, reason, generation: self.generation })
+        self.in_flight.retries += usize::from(request.first().waiting.delivery.tries > 0);
+        self.in_flight.has_probe |= request.first().reason == AttemptReason::Probe;
+        request
     }
 
     fn probe_is_due(&self, now: Timestamp) -> bool {
@@ -344,7 +386,8 @@ impl Machine {
         self.pending.next_report(&self.hook, &self.health, self.backlog.new.position(), now.instant).map(Action::Record)
     }
 
-    fn wait_or_stop(&self, now: Now) -> Action {
+    fn wait_or_stop(&mut self, now: Now) -> Action {
+        self.has_waited = true;
         let is_quiet = self.in_flight.all == 0 && self.pending.is_empty();
         if is_quiet && self.phase == Phase::Stopping {
             return Action::Stop;
@@ -353,21 +396,26 @@ impl Machine {
         // A paused hook keeps its machine while it has events to probe with, so that it remembers which it has used.
         let has_work =
             self.backlog.has_queued(now.time) || (self.health.is_paused() && !self.backlog.probes.is_exhausted());
+        let awaits_entity =
+            || self.hook.settings.order_by.is_some() && self.may_send(now) && self.backlog.awaits_entity();
         Action::Wait(Wait {
             until: self.wake_at(now),
-            event_beyond: self.event_worth_waking_for().filter(|_| is_working),
+            event_beyond: self.event_worth_waking_for(now).filter(|_| is_working),
             needs_receipt: self.pending.is_under_way()
-                && (self.phase == Phase::Stopping || self.pending.holds_up_work()),
+                && (self.phase == Phase::Stopping || self.pending.holds_up_work() || awaits_entity()),
             is_idle: is_working && is_quiet && !has_work,
         })
     }
 
-    fn event_worth_waking_for(&self) -> Option<EventId> {
+    fn event_worth_waking_for(&self, now: Now) -> Option<EventId> {
         let new = &self.backlog.new;
-        let awaits_news = self.health.is_paused() && !self.backlog.probes.has_news(new.heard());
         match new.front() {
             None => Some(new.cursor().max(new.heard())),
-            Some(_) => awaits_news.then_some(new.heard()),
+            Some(_) if self.health.is_paused() => (!self.backlog.probes.has_news(new.heard())).then_some(new.heard()),
+            Some(_) => {
+                let may_overtake = self.hook.settings.order_by.is_some() || self.backlog.has_room_for_new_events();
+                (may_overtake && self.may_send(now)).then_some(new.cursor().max(new.heard()))
+            }
         }
     }
 
@@ -386,7 +434,7 @@ impl Machine {
     /// When there is next something to do without a new event. Work that is already due waits for another input.
     pub fn due_on(&self, now: Timestamp) -> Option<Timestamp> {
         let of_health = [self.health.held_until(now), self.next_probe_on(), self.gives_up_on()].into_iter().flatten();
-        let of_retries = self.backlog.next_due_on().filter(|_| !self.health.is_paused());
-        of_health.chain(of_retries).filter(|time| *time > now).min()
+        let of_backlog = self.backlog.next_due_on().chain(self.backlog.batch_leaves_on(&self.hook.settings, now));
+        of_health.chain(of_backlog.filter(|_| !self.health.is_paused())).filter(|time| *time > now).min()
     }
 }

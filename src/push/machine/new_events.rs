@@ -4,13 +4,19 @@ use std::collections::{BTreeSet, VecDeque};
 
 use super::Query;
 use crate::model::{
+    delivery::Waiting,
     event::{Event, page::Page},
+    hook::order::Batch,
     ids::EventId,
 };
 
+/// A window grows while its events wait for their entities, or for a batch to fill, but not beyond these sizes.
+const MAX_EVENTS: usize = 1024;
+const MAX_BYTES: usize = Batch::MAX_BYTES;
+
 #[derive(Default)]
 pub struct NewEvents {
-    window: VecDeque<Event>,
+    window: VecDeque<Waiting>,
     /// The log has been examined up to here.
     cursor: EventId,
     /// No event up to here is ever new again. It is the stored position, which an acknowledgement may have moved.
@@ -21,6 +27,8 @@ pub struct NewEvents {
     may_be_behind: bool,
     /// The last read found nothing that matches, and did not reach the end.
     is_scanning: bool,
+    /// The log has been read since the machine last waited.
+    pub is_freshly_read: bool,
     /// Events whose first attempt has no outcome yet.
     in_flight: BTreeSet<EventId>,
     /// No delivery row lies beyond this id, so reading from here on needs no query for rows.
@@ -43,12 +51,29 @@ impl NewEvents {
     }
 
     pub fn front(&self) -> Option<&Event> {
-        self.window.front()
+        self.window.front()?.event.as_ref()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Waiting> {
+        self.window.iter()
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.window.len() >= MAX_EVENTS || self.iter().map(Waiting::bytes).sum::<usize>() >= MAX_BYTES
+    }
+
+    pub fn log_goes_on(&self) -> bool {
+        self.may_be_behind || self.heard > self.cursor
+    }
+
+    /// Whether a batch that could be sent should wait for another read. It must not chase a log that keeps growing.
+    pub fn is_worth_adding_to(&self) -> bool {
+        !self.is_freshly_read || (self.may_be_behind && !self.is_scanning)
     }
 
     /// Nothing is in the window, and nothing is known to lie beyond it.
     pub fn is_drained(&self) -> bool {
-        self.window.is_empty() && !self.may_be_behind && self.heard <= self.cursor
+        self.window.is_empty() && !self.log_goes_on()
     }
 
     pub fn is_scanning(&self) -> bool {
@@ -81,7 +106,7 @@ impl NewEvents {
     /// A paused hook may wait for hours, and needs only to know that something waits.
     pub fn keep_only_the_front(&mut self) {
         if let Some(second) = self.window.get(1) {
-            self.cursor = second.id - 1;
+            self.cursor = second.event_id - 1;
             self.may_be_behind = true;
             self.window.truncate(1);
             self.window.shrink_to_fit();
@@ -90,23 +115,23 @@ impl NewEvents {
 
     pub fn drop_bodies(&mut self) {
         self.keep_only_the_front();
-        self.window.iter_mut().for_each(Event::drop_body);
+        self.window.iter_mut().flat_map(|waiting| &mut waiting.event).for_each(Event::drop_body);
     }
 
     pub fn query(&self, max: usize) -> Option<Query> {
-        let is_needed = self.window.is_empty() && !self.is_drained();
-        is_needed.then_some(Query::NewEvents { after: self.cursor, last_row: self.last_row, max })
+        self.log_goes_on().then_some(Query::NewEvents { after: self.cursor, last_row: self.last_row, max })
     }
 
-    pub fn loaded(&mut self, page: Page) {
+    pub fn loaded(&mut self, page: Page, waiting: impl FnMut(Event) -> Waiting) {
         self.cursor = page.next;
         self.may_be_behind = page.has_more;
         self.is_scanning = page.has_more && page.events.is_empty();
-        self.window = page.events.into();
+        self.is_freshly_read = true;
+        self.window.extend(page.events.into_iter().map(waiting));
     }
 
     pub fn started(&mut self, id: EventId) {
-        if let Ok(index) = self.window.binary_search_by_key(&id, |event| event.id) {
+        if let Ok(index) = self.window.binary_search_by_key(&id, |waiting| waiting.event_id) {
             self.window.remove(index);
         }
         self.in_flight.insert(id);

@@ -44,6 +44,8 @@ pub struct Pace {
     limit: Option<Limit>,
     recent: RecentAnswers,
     recently_refused: RecentlyRefused,
+    /// Set once the receiver has found a batch too large.
+    pub max_batch_bytes: Option<usize>,
 }
 
 struct Limit {

@@ -131,9 +131,14 @@ impl Probes {
         }
     }
 
-    pub fn loaded(&mut self, found: Option<Waiting>) {
+    /// Ends this search without an event. The next one goes on from where it stands.
+    pub fn give_up(&mut self) {
+        self.search = Search::Exhausted;
+        self.promising = None;
+    }
+
+    pub fn loaded(&mut self, id: Option<EventId>, found: Option<Waiting>) {
         let Search::Asked(walk) = self.search else { return };
-        let id = found.as_ref().map(|waiting| waiting.event_id);
         self.newest_found = self.newest_found.max(id.unwrap_or(0));
         let was_at_start = match walk {
             Walk::Down => std::mem::replace(&mut self.below, id).is_none(),
@@ -142,7 +147,7 @@ impl Probes {
         };
         self.search = match found {
             Some(waiting) => Search::Found(waiting),
-            None if was_at_start => Search::Exhausted,
+            None if was_at_start || id.is_some() => Search::Exhausted,
             None if matches!(walk, Walk::Up) => Search::Asked(Walk::Up),
             None => Search::Asked(Walk::Down),
         };

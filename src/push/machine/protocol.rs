@@ -42,7 +42,7 @@ pub enum Action {
     /// later.
     Load(Query),
     /// Send the request, and call `attempt_ended` when it ends.
-    Send(Job),
+    Send(Request),
     /// Record the report, and call `recorded` when that ends. Only one report is under way at a time.
     Record(Report),
     /// Something to log, or to count in the metrics.
@@ -72,6 +72,27 @@ pub enum Note {
     HookFailed,
 }
 
+/// One attempt for each of these events, in the order of their ids. Only a batch has more than one.
+pub struct Request {
+    pub jobs: Vec<Job>,
+    /// Changes when the hook's health is reset, for example by a new destination.
+    pub(super) generation: u32,
+}
+
+impl Request {
+    pub fn events(&self) -> impl Iterator<Item = &Event> {
+        self.jobs.iter().map(|job| &job.event)
+    }
+
+    pub fn first(&self) -> &Job {
+        &self.jobs[0]
+    }
+
+    pub fn last(&self) -> &Job {
+        &self.jobs[self.jobs.len() - 1]
+    }
+}
+
 /// One attempt to make.
 #[derive(Clone)]
 pub struct Job {
@@ -79,13 +100,17 @@ pub struct Job {
     /// The delivery. Its `event` has been moved to the field above.
     pub waiting: Waiting,
     pub reason: AttemptReason,
-    /// Changes when the hook's health is reset, for example by a new destination.
-    pub(super) generation: u32,
 }
 
-/// A job's result.
+impl Job {
+    pub fn attempt_number(&self) -> i32 {
+        self.waiting.delivery.attempt_count.saturating_add(1)
+    }
+}
+
+/// A request's result.
 pub struct AttemptResult {
-    pub job: Job,
+    pub request: Request,
     pub answer: Answer,
     pub attempt: Attempt,
     /// A random number from -1 to 1, which varies the delay before the next retry.
@@ -109,11 +134,13 @@ pub enum Query {
     DueRetries {
         due_by: Timestamp,
         only_replayed: bool,
+        /// Also read the deliveries that wait right behind them in their entities' lines.
+        with_followers: bool,
         skip: HashSet<EventId>,
     },
     /// The oldest retrying deliveries that were not replayed. An ordered hook sends them one at a time.
     OrderedQueue,
-    /// The oldest retrying deliveries in a range, due or not.
+    /// The oldest retrying deliveries in a range, due or not, that are neither held nor leased.
     EarlyRetries {
         range: IdRange,
     },
@@ -121,11 +148,16 @@ pub enum Query {
     Resends {
         skip: HashSet<EventId>,
     },
-    /// Makes the next part of the oldest replay due. This is the only query that writes.
+    /// Makes the next part of the oldest replay due. This and `Relabel` are the only queries that write.
     ReplayStep {
         skip: HashSet<EventId>,
     },
-    /// The first event in a span that is retrying, or that lies beyond `position` and has had no attempt.
+    /// Labels some retrying deliveries with their entities, or without `orderBy` takes some out of their lines.
+    Relabel,
+    /// Reads only the standing of these events, which are about to be sent.
+    Standing(Vec<Waiting>),
+    /// The first event in a span that has a retry scheduled and is not leased, or that lies beyond `position` and has
+    /// had no attempt.
     Probe {
         span: Span,
         position: EventId,
@@ -140,6 +172,7 @@ pub enum Loaded {
     /// `next_due_on` is the due time of the first row that was neither returned nor skipped.
     DueRetries {
         due: Vec<Waiting>,
+        followers: Vec<Waiting>,
         next_due_on: Option<Timestamp>,
     },
     /// Empty only if there are none.
@@ -155,21 +188,44 @@ pub enum Loaded {
         any_left: bool,
     },
     ReplayStep(ReplayStep),
-    Probe(Option<Waiting>),
+    Relabel {
+        is_done: bool,
+    },
+    Standing(Vec<Waiting>),
+    /// Under `orderBy`, `found` is the first waiting event of the entity of the event that the search `reached`.
+    Probe {
+        reached: Option<EventId>,
+        found: Option<Waiting>,
+    },
 }
 
 impl Loaded {
+    /// The events that the query has read.
     pub fn events_mut(&mut self) -> Box<dyn Iterator<Item = &mut Event> + '_> {
         match self {
-            Self::Hook(_) | Self::ReplayStep(_) => Box::new(std::iter::empty()),
+            Self::Hook(_) | Self::ReplayStep(_) | Self::Relabel { .. } | Self::Standing(_) => {
+                Box::new(std::iter::empty())
+            }
             Self::NewEvents(page) => Box::new(page.events.iter_mut()),
-            Self::DueRetries { due: rows, .. } | Self::OrderedQueue(rows) | Self::EarlyRetries { rows, .. } => {
+            Self::DueRetries { due, followers, .. } => {
+                Box::new(due.iter_mut().chain(followers).flat_map(|row| &mut row.event))
+            }
+            Self::OrderedQueue(rows) | Self::EarlyRetries { rows, .. } => {
                 Box::new(rows.iter_mut().flat_map(|row| &mut row.event))
             }
             Self::Resends { requests, .. } => {
                 Box::new(requests.iter_mut().flat_map(|request| &mut request.waiting.event))
             }
-            Self::Probe(found) => Box::new(found.iter_mut().flat_map(|row| &mut row.event)),
+            Self::Probe { found, .. } => Box::new(found.iter_mut().flat_map(|row| &mut row.event)),
+        }
+    }
+
+    /// The events whose standing the machine of a hook with `orderBy` needs.
+    pub fn events_to_judge(&mut self) -> Vec<Event> {
+        match self {
+            Self::Resends { .. } => Vec::new(),
+            Self::Standing(rows) => rows.iter().filter_map(|row| row.event.clone()).collect(),
+            _ => self.events_mut().map(|event| event.clone()).collect(),
         }
     }
 }

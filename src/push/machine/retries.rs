@@ -28,6 +28,8 @@ pub struct DueRetries {
     pub queue: VecDeque<Waiting>,
     next: NextDue,
     asked_on: Timestamp,
+    /// Rows that are due were left out, because an event without a row may have to go before them.
+    pub has_deferred: bool,
 }
 
 impl DueRetries {
@@ -46,6 +48,10 @@ impl DueRetries {
             self.next = NextDue::Unknown;
         }
         drop_bodies(&mut self.queue);
+    }
+
+    pub fn ask_again(&mut self) {
+        self.next = NextDue::Unknown;
     }
 
     pub fn asking(&mut self, now: Timestamp) {
@@ -140,6 +146,10 @@ impl OrderedQueue {
     pub fn loaded(&mut self, rows: Vec<Waiting>) {
         self.is_known_empty = rows.is_empty();
         self.rows = rows.into();
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Waiting> {
+        self.rows.iter()
     }
 
     pub fn head(&self) -> Option<&Waiting> {

@@ -4,9 +4,13 @@
 //! `SIMULATION_SEEDS=1`, the run prints a trace.
 
 mod checker;
+mod effects;
 mod incidents;
+mod order;
 mod receiver;
+mod setup;
 mod store;
+mod verdict;
 mod world;
 
 use std::{
@@ -19,62 +23,18 @@ use rand::{RngExt, SeedableRng, rngs::SmallRng};
 use self::{
     incidents::{Incident, pick, random_limiter, random_receiver, vary_selection, vary_settings},
     receiver::{Behaviour, Limiter, Receiver},
-    store::ModelStore,
-    world::World,
+    setup::{DEFAULT_FAIL_AFTER, ENTITIES, SECOND, healthy, world},
+    verdict::{CheckResult, ensure},
 };
 use crate::model::{
     delivery::{
         DeliveryStatus,
         outcome::{Answer, Outcome},
     },
-    hook::{Hook, HookState, HookStatus, HookType, Settings, profile::Profile, retry::Decimal},
-    ids::{EventId, HookKey, LogKey, OrgKey, PublicId},
+    hook::{HookStatus, Settings, profile::Profile, retry::Decimal},
+    ids::EventId,
     svix::SvixFields,
-    time::Timestamp,
 };
-
-/// The error describes the delivery guarantee that was violated.
-type CheckResult = Result<(), String>;
-
-const SECOND: Duration = Duration::from_secs(1);
-const DEFAULT_FAIL_AFTER: Duration = Duration::from_hours(20);
-
-fn ensure(holds: bool, fault: impl FnOnce() -> String) -> CheckResult {
-    if holds { Ok(()) } else { Err(fault()) }
-}
-
-/// A world with one hook, which has default settings and sends every event type to this receiver.
-fn world(seed: u64, receiver: Receiver, window: usize, fail_after: Duration) -> World {
-    let hook = Hook {
-        key: HookKey(2),
-        id: PublicId([7; 16]),
-        org: OrgKey(1),
-        log: LogKey(1),
-        hook_type: HookType::Webhook,
-        start_after: 0,
-        created_on: Timestamp(0),
-        settings: Settings {
-            destination: Some("first".into()),
-            event_types: vec!["*".parse().unwrap()],
-            include_suborgs: true,
-            ..Settings::default()
-        },
-        earlier_selections: Default::default(),
-        encrypted_credentials: Vec::new(),
-        state: HookState::default(),
-    };
-    let mut world = World::new(SmallRng::seed_from_u64(seed), ModelStore::new(hook, window), fail_after);
-    world.receivers.insert("first".into(), receiver);
-    world
-}
-
-fn healthy() -> Receiver {
-    Receiver::new(Behaviour::Healthy, Duration::from_millis(20))
-}
-
-fn failed_deliveries(world: &World) -> Vec<EventId> {
-    world.store.rows.iter().filter(|(_, row)| row.status == DeliveryStatus::Failed).map(|(id, _)| *id).collect()
-}
 
 /// Injects random faults of every kind. The checker watches each step, and all work must finish after the faults stop.
 fn chaos(seed: u64, rng: &mut SmallRng) -> CheckResult {
@@ -82,6 +42,7 @@ fn chaos(seed: u64, rng: &mut SmallRng) -> CheckResult {
     let fail_after = SECOND * pick(rng, &[0, 20, 200]);
     let mut world = world(seed, random_receiver(rng), window, fail_after);
     world.retention = SECOND * pick(rng, &[20, 100_000, 100_000]);
+    world.store.entity_of = pick(rng, &ENTITIES);
     vary_settings(&mut world.store.hook.settings, true, rng);
     vary_selection(&mut world.store.hook.settings, rng);
     if rng.random_ratio(1, 4) {
@@ -148,7 +109,7 @@ fn poisoned(seed: u64, rng: &mut SmallRng) -> CheckResult {
     let in_time = world.checker.taken_at.values().filter(|at| **at <= later + SECOND * 20).count();
     ensure(in_time == others, || format!("{} bad events held back {} others", poison.len(), others - in_time))?;
     ensure(world.store.hook.pushes(), || format!("{} bad events made a healthy hook fail", poison.len()))?;
-    ensure(failed_deliveries(&world) == poison, || "the bad events did not use up their retries".into())
+    ensure(world.store.failed() == poison, || "the bad events did not use up their retries".into())
 }
 
 fn simulate(seed: u64) -> CheckResult {
@@ -160,6 +121,8 @@ fn simulate(seed: u64) -> CheckResult {
             limited(seed, per_second, limiter, SECOND * pick(rng, &[0, 1]), Duration::from_millis(pick(rng, &[2, 50])))
         }
         1 => poisoned(seed, rng),
+        2 => order::poisoned_entities(seed, rng),
+        3 => order::shared_by_workers(seed, rng),
         _ => chaos(seed, rng),
     }
 }
@@ -292,7 +255,7 @@ fn one_bad_event_does_not_fail_an_ordered_hook_but_two_in_a_row_do() {
                 (status, delivered),
                 "{outcome:?}"
             );
-            assert_eq!(failed_deliveries(&world).first(), Some(&2));
+            assert_eq!(world.store.failed().first(), Some(&2));
         }
     }
 }

@@ -28,8 +28,10 @@ pub enum Behaviour {
     Flaky(f64, Answer),
     /// It is down for the first half of each period.
     Flapping(Duration),
-    /// These events always get this answer.
+    /// A request with any of these events always gets this answer.
     Poisoned(Vec<EventId>, Answer),
+    /// Answers 413 to a request with more events than this.
+    TakesAtMost(usize),
     Limited {
         per_second: usize,
         limiter: Limiter,
@@ -52,7 +54,7 @@ impl Receiver {
         Self { behaviour, latency, recently_taken: VecDeque::new(), full_at: Duration::ZERO }
     }
 
-    pub fn answer(&mut self, event: EventId, at: Duration, rng: &mut SmallRng) -> Answer {
+    pub fn answer(&mut self, events: &[EventId], at: Duration, rng: &mut SmallRng) -> Answer {
         let refusal = match self.behaviour {
             Behaviour::Healthy => None,
             Behaviour::Always(answer) => Some(answer),
@@ -60,7 +62,8 @@ impl Receiver {
             Behaviour::Flapping(period) => {
                 (at.div_duration_f64(period).fract() < 0.5).then(|| Answer::of(Outcome::Unreachable))
             }
-            Behaviour::Poisoned(ref events, answer) => events.contains(&event).then_some(answer),
+            Behaviour::Poisoned(ref bad, answer) => events.iter().any(|id| bad.contains(id)).then_some(answer),
+            Behaviour::TakesAtMost(max) => (events.len() > max).then(|| Answer::of(Outcome::Refused)),
             Behaviour::Limited { per_second, limiter, retry_after } => {
                 (!self.admits(per_second, limiter, at)).then(|| Answer { retry_after, ..Answer::of(Outcome::SlowDown) })
             }

@@ -8,19 +8,26 @@ use std::{
 
 use rand::{RngExt, rngs::SmallRng};
 
-use super::{CheckResult, checker::Checker, ensure, incidents::Incident, receiver::Receiver, store::ModelStore};
+use super::{
+    checker::Checker,
+    incidents::Incident,
+    receiver::{Behaviour, Receiver},
+    store::ModelStore,
+    verdict::{CheckResult, ensure},
+};
 use crate::{
     clock::steady::{Reading, SteadyClock, Step},
     model::{
         delivery::{
             Attempt,
+            line::Standing,
             outcome::{Answer, Outcome},
             report::{Receipt, Recording, Report},
         },
         ids::EventId,
         time::Timestamp,
     },
-    push::machine::{Action, AttemptResult, Job, Loaded, Machine, Now, Pace, Query},
+    push::machine::{Action, AttemptResult, Loaded, Machine, Now, Pace, Query, Request},
 };
 
 const EPOCH: Timestamp = Timestamp(1_800_000_000_000);
@@ -36,7 +43,7 @@ enum PlannedStep {
     Supervise,
     Wake(WorkerId),
     Read(WorkerId, Query),
-    Loaded(WorkerId, Option<Loaded>),
+    Loaded(WorkerId, Option<Box<(Loaded, Standing)>>),
     Commit(WorkerId, Box<Report>),
     Deliver(WorkerId, Input),
 }
@@ -52,6 +59,7 @@ struct Worker {
     /// What arrives during a load waits here.
     inbox: Vec<Input>,
     is_loading: bool,
+    is_waiting: bool,
     has_change: bool,
     wakes_at: Option<Duration>,
     listens_beyond: Option<EventId>,
@@ -112,7 +120,7 @@ impl World {
         }
     }
 
-    fn trace(&self, what: std::fmt::Arguments<'_>) {
+    pub fn trace(&self, what: std::fmt::Arguments<'_>) {
         static IS_TRACING: LazyLock<bool> =
             LazyLock::new(|| std::env::var("SIMULATION_SEEDS").is_ok_and(|count| count == "1"));
         if *IS_TRACING {
@@ -179,8 +187,8 @@ impl World {
                 let now = self.now();
                 let Some(worker) = self.workers.get_mut(&id) else { return Ok(()) };
                 worker.is_loading = false;
-                match loaded {
-                    Some(loaded) => worker.machine.loaded(loaded),
+                match loaded.map(|loaded| *loaded) {
+                    Some((loaded, standing)) => _ = worker.machine.loaded(loaded, &standing),
                     None => worker.machine.load_failed(now),
                 }
                 self.drive(id)
@@ -193,6 +201,10 @@ impl World {
                 self.drive(id)
             }
         }
+    }
+
+    pub fn has_worker(&self) -> bool {
+        self.owner.is_some()
     }
 
     pub fn announce_events(&mut self) {
@@ -276,6 +288,7 @@ impl World {
             machine,
             inbox: Vec::new(),
             is_loading: false,
+            is_waiting: true,
             has_change: false,
             wakes_at: None,
             listens_beyond: None,
@@ -303,20 +316,23 @@ impl World {
         }
         self.hand_over_inputs(id, &mut worker, now);
         let is_owner = self.owner == Some(id);
+        if std::mem::take(&mut worker.is_waiting) && is_owner {
+            self.checker.owner_woke(&self.store);
+        }
         for _ in 0..MAX_ACTIONS_AT_ONCE {
             let is_held_back = self.elapsed < self.budget_spent_until && self.rng.random();
             if is_held_back {
                 worker.machine.drop_bodies();
                 self.schedule(self.budget_spent_until - self.elapsed, PlannedStep::Wake(id));
             }
-            match worker.machine.next(now, |_, _| is_owner && !is_held_back) {
+            match worker.machine.next(now, |_| is_owner && !is_held_back) {
                 Action::Load(_) if is_held_back => {}
                 Action::Load(query) => {
                     worker.is_loading = true;
                     self.schedule_query(PlannedStep::Read(id, query));
                 }
-                Action::Send(job) => {
-                    self.send(id, job, now)?;
+                Action::Send(request) => {
+                    self.send(id, request, now)?;
                     continue;
                 }
                 Action::Record(report) => {
@@ -333,6 +349,7 @@ impl World {
                     return if is_owner { self.mark_idle(position, due_on, now) } else { Ok(()) };
                 }
                 Action::Wait(wait) => {
+                    worker.is_waiting = true;
                     worker.listens_beyond = wait.event_beyond;
                     let wakes_at = wait.until.map(|until| until - self.start);
                     ensure(wakes_at.is_none_or(|at| at > self.elapsed), || "a timer is set in the past".into())?;
@@ -362,7 +379,7 @@ impl World {
                 Input::AttemptResult(ended, epoch) => {
                     if self.owner == Some(id) {
                         let is_current = !ended.was_own_trouble && epoch == self.store.hook.state.health.epoch;
-                        self.checker.answered(ended.job.event.id, ended.answer, is_current, now.time);
+                        self.checker.answered(&ended.request, ended.answer, is_current, now.time);
                     }
                     worker.machine.attempt_ended(*ended);
                 }
@@ -383,20 +400,25 @@ impl World {
         self.checker.owner_left()
     }
 
-    fn send(&mut self, id: WorkerId, job: Job, now: Now) -> CheckResult {
-        self.checker.sending(&job, &self.store, self.elapsed, now.time)?;
+    fn send(&mut self, id: WorkerId, request: Request, now: Now) -> CheckResult {
+        let events: Vec<EventId> = request.jobs.iter().map(|job| job.event.id).collect();
+        let first = request.first();
+        self.trace(format_args!("events {events:?} {:?} {:?}", first.reason, first.waiting.delivery));
+        self.checker.sending(&request, &self.store, self.elapsed, now.time)?;
         let destination = self.store.hook.settings.destination.clone();
         let receiver = destination.as_ref().and_then(|name| self.receivers.get_mut(name)).ok_or("no such receiver")?;
         let was_own_trouble = self.elapsed < self.own_trouble_until;
         let latency = receiver.latency;
         let answer = match was_own_trouble {
             true => Answer::of(Outcome::Unreachable),
-            false => receiver.answer(job.event.id, self.elapsed, &mut self.rng),
+            false => receiver.answer(&events, self.elapsed, &mut self.rng),
         };
-        self.trace(format_args!("event {} {:?} {:?}: {answer:?}", job.event.id, job.reason, job.waiting.delivery));
+        let is_too_large =
+            matches!(receiver.behaviour, Behaviour::TakesAtMost(_)) && answer.outcome == Outcome::Refused;
+        self.trace(format_args!("    {answer:?}"));
         let is_accepted = answer.outcome == Outcome::Accepted;
-        if is_accepted {
-            self.checker.taken_at.entry(job.event.id).or_insert(self.elapsed);
+        for event in events.into_iter().filter(|_| is_accepted) {
+            self.checker.taken_at.entry(event).or_insert(self.elapsed);
         }
         // A rate limiter refuses at once, before the work that takes the time.
         let longest = if answer.outcome == Outcome::SlowDown { latency / 10 } else { latency };
@@ -404,13 +426,14 @@ impl World {
         let attempt = Attempt {
             attempted_on: now.time,
             duration_ms: duration.as_millis() as u64,
-            response_status: None,
+            response_status: is_too_large.then_some(413),
             response_body: None,
             error: destination.filter(|_| !is_accepted),
             trigger: None,
             url: None,
         };
-        let ended = AttemptResult { job, answer, attempt, jitter: self.rng.random_range(-1.0..1.0), was_own_trouble };
+        let ended =
+            AttemptResult { request, answer, attempt, jitter: self.rng.random_range(-1.0..1.0), was_own_trouble };
         self.schedule(
             duration,
             PlannedStep::Deliver(id, Input::AttemptResult(ended.into(), self.store.hook.state.health.epoch)),
@@ -431,7 +454,13 @@ impl World {
         let (arrives, is_answered) = self.random_query_result();
         let now = self.now();
         let Some(worker) = self.workers.get(&id) else { return };
-        let loaded = arrives.then(|| self.store.load(query, worker.machine.hook(), self.owner == Some(id), now.time));
+        let hook = worker.machine.hook();
+        let loaded = arrives.then(|| {
+            let mut loaded = self.store.load(query, hook, self.owner == Some(id), now.time);
+            let standing =
+                hook.settings.order_by.map(|_| self.store.standing(hook, &loaded.events_to_judge(), now.time));
+            Box::new((loaded, standing.unwrap_or_default()))
+        });
         self.schedule_query(PlannedStep::Loaded(id, loaded.filter(|_| is_answered)));
     }
 
@@ -440,9 +469,11 @@ impl World {
         let now = self.now();
         let is_owner = self.owner == Some(id);
         if arrives && is_owner {
-            self.trace(format_args!("recording up to {}: {:?}", report.position, report.health));
+            let updates: Vec<_> =
+                report.updates.iter().map(|update| (update.event_id, update.delivery.status)).collect();
+            self.trace(format_args!("recording {updates:?} up to {}: {:?}", report.position, report.health));
             self.checker.recording(&report, &self.store, self.fail_after, now.time)?;
-            self.store.record(&report);
+            self.store.record(&report, now.time);
         }
         let recording = match (arrives && is_answered, is_owner) {
             (false, _) => Recording::Failed,

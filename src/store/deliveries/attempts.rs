@@ -33,7 +33,7 @@ use crate::{
 const MAX_ATTEMPTS_READ: i64 = 1000;
 
 /// An attempt is stored as a JSON array: small, and safe for any bytes that a receiver answered. The elements are the
-/// time, the duration, the status, the body, the error, 1 if it was manual, and the encrypted URL. Format 2 has only the
+/// time, the duration, the status, the body, the error, the number of its trigger, and the encrypted URL. Format 2 has only the
 /// first five.
 #[derive(Deserialize)]
 struct StoredAttempt(
@@ -57,14 +57,14 @@ pub(super) fn encode(
         encrypted.insert(url.clone(), urls.encrypt(url)?);
     }
     let url = url.as_ref().and_then(|url| encrypted.get(url));
-    let is_manual = trigger.map(|trigger| u8::from(trigger == Trigger::Manual));
-    to_ascii_json(&(attempted_on.0, duration_ms, response_status, response_body, error, is_manual, url))
+    let trigger = trigger.map(|trigger| trigger as u8);
+    to_ascii_json(&(attempted_on.0, duration_ms, response_status, response_body, error, trigger, url))
 }
 
 pub(super) fn decode(stored: &str, urls: &UrlCipher) -> Result<Attempt> {
-    let StoredAttempt(time, duration_ms, response_status, response_body, error, is_manual, url) = from_json(stored)?;
+    let StoredAttempt(time, duration_ms, response_status, response_body, error, trigger, url) = from_json(stored)?;
     let url = url.map(|stored| urls.decrypt(stored)).transpose()?.map(Into::into);
-    let trigger = is_manual.map(|flag| if flag == 1 { Trigger::Manual } else { Trigger::Scheduled });
+    let trigger = trigger.and_then(Trigger::from_repr);
     Ok(Attempt { attempted_on: Timestamp(time), duration_ms, response_status, response_body, error, trigger, url })
 }
 

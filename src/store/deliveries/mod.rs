@@ -2,9 +2,12 @@
 
 pub(super) mod attempted;
 mod attempts;
+pub(super) mod entities;
+pub(super) mod leases;
 mod plain_urls;
 pub(super) mod record;
 pub(super) mod replays;
+mod superseded;
 pub(super) mod undelivered;
 pub(super) mod waiting;
 
@@ -22,7 +25,7 @@ use super::{
     schema::{deliveries, hooks},
 };
 use crate::model::{
-    delivery::{Delivery, DeliveryStatus},
+    delivery::{Delivery, DeliveryStatus, Lease, entity::EntityKey},
     error::Result,
     event::page::{Feed, Span},
     ids::{EventId, HookKey, OrgKey},
@@ -39,13 +42,28 @@ pub(super) struct DeliveryRow {
     next_attempt_on: Option<i64>,
     replayed: bool,
     was_settled: bool,
+    entity: Option<i64>,
+    batch_limit: Option<i32>,
+    leased_until: Option<i64>,
+    leasable_on: Option<i64>,
+    lease_count: Option<i32>,
 }
 
 pub(super) fn delivery(row: DeliveryRow) -> (EventId, Delivery) {
     let DeliveryRow { event_id, attempt_count, tries, replayed, was_settled, .. } = row;
     let next_attempt_on = row.next_attempt_on.map(Timestamp);
     let status = DeliveryStatus::from_repr(row.status).unwrap_or(DeliveryStatus::Failed);
-    (event_id, Delivery { status, attempt_count, tries, next_attempt_on, replayed, was_settled })
+    let entity = row.entity.map(EntityKey);
+    let batch_limit = row.batch_limit.and_then(|limit| limit.try_into().ok());
+    let lease = row.leased_until.map(|until| Lease {
+        until: Timestamp(until),
+        again_on: Timestamp(row.leasable_on.unwrap_or(until)),
+        count: row.lease_count.unwrap_or(1),
+    });
+    (
+        event_id,
+        Delivery { status, attempt_count, tries, next_attempt_on, replayed, was_settled, entity, batch_limit, lease },
+    )
 }
 
 /// The condition of the partial index on `status`, which a planner recognises only as a literal.
@@ -146,9 +164,7 @@ impl Db {
             let ids: Vec<EventId> = rows.iter().map(|(id, ..)| *id).collect();
             let labels = self.live_labels(query.feed, &ids, now)?;
             for &(event_id, hook, delivery) in &rows {
-                if let Some((org_id, event_type)) =
-                    labels.get(&event_id).filter(|_| delivery.attempt_count > 0).cloned()
-                {
+                if let Some((org_id, event_type)) = labels.get(&event_id).filter(|_| delivery.is_listed()).cloned() {
                     if records.len() == query.limit {
                         return Ok((records, after));
                     }

@@ -74,21 +74,23 @@ pub(in crate::store) struct DeliveryWrite<'a> {
 struct SaveOutcomes;
 impl Upsert for SaveOutcomes {
     const INTO: &'static str = "INSERT INTO deliveries \
-        (hook_id, event_id, status, attempt_count, tries, next_attempt_on, replayed, was_settled, first_attempt)";
+        (hook_id, event_id, status, attempt_count, tries, next_attempt_on, replayed, was_settled, first_attempt, \
+        entity, batch_limit)";
     const ON_CONFLICT: &'static str = "ON CONFLICT (hook_id, event_id) DO UPDATE SET \
         status = CASE WHEN deliveries.status = 3 AND excluded.status <> 0 THEN 3 ELSE excluded.status END, \
         next_attempt_on = CASE WHEN deliveries.status = 3 THEN NULL ELSE excluded.next_attempt_on END, \
         attempt_count = excluded.attempt_count, tries = excluded.tries, replayed = excluded.replayed, \
+        entity = excluded.entity, batch_limit = excluded.batch_limit, \
         first_attempt = COALESCE(deliveries.first_attempt, excluded.first_attempt)";
 }
 
-/// Overwrites a delivery's status and schedule, and keeps its attempts.
+/// Overwrites a delivery's status and schedule, and keeps its attempts and its entity.
 pub(in crate::store) struct Reschedule;
 impl Upsert for Reschedule {
     const INTO: &'static str = SaveOutcomes::INTO;
     const ON_CONFLICT: &'static str = "ON CONFLICT (hook_id, event_id) DO UPDATE SET status = excluded.status, \
         next_attempt_on = excluded.next_attempt_on, tries = excluded.tries, replayed = excluded.replayed, \
-        was_settled = deliveries.was_settled OR deliveries.status IN (0, 3)";
+        batch_limit = NULL, was_settled = deliveries.was_settled OR deliveries.status IN (0, 3, 4)";
 }
 
 struct SaveAttempts;
@@ -116,11 +118,13 @@ impl Db {
         let states = self.lock_progress(&reports.iter().map(|encoded| encoded.report.hook).collect::<Vec<_>>())?;
         let owned = |report: &Report| states.get(&report.hook).filter(|state| state.owner == node);
         let mut writes = Vec::new();
+        let mut lines = Vec::new();
         let mut progress = Vec::new();
         let mut notices = Vec::new();
         for (encoded, state) in reports.iter().filter_map(|encoded| Some((encoded, owned(encoded.report)?))) {
             let report = encoded.report;
             self.collect_writes(encoded, state, &mut writes)?;
+            lines.extend(report.updates.iter().filter_map(|update| Some((report.hook, update.changed_line()?))));
             let current = state.revision == report.revision;
             let fails = current && state.status == HookStatus::Enabled && report.failure.is_some();
             if current {
@@ -130,16 +134,8 @@ impl Db {
             self.collect_notices(report, state, fails, defaults, &mut notices)?;
         }
 
-        self.write_deliveries(SaveOutcomes, &writes)?;
-        writes.retain(|write| write.attempt.is_some() && write.delivery.attempt_count > 1);
-        self.upsert(SaveAttempts, &writes, |rows| {
-            [
-                ints(rows, |row| row.hook.0),
-                ints(rows, |row| row.event_id),
-                ints(rows, |row| i64::from(row.delivery.attempt_count)),
-                texts(rows, |row| row.attempt),
-            ]
-        })?;
+        self.save_outcomes(writes)?;
+        self.release_lines(lines)?;
         self.upsert(SaveProgress, &progress, |rows| {
             [
                 ints(rows, |(hook, ..)| hook.0),
@@ -152,6 +148,20 @@ impl Db {
         let recording =
             |encoded: &EncodedReport<'_>| owned(encoded.report).map_or(Recording::Rejected, |_| Recording::Committed);
         Ok((reports.iter().map(recording).collect(), caused))
+    }
+
+    /// Writes deliveries together with their new attempts.
+    pub(super) fn save_outcomes(&mut self, mut writes: Vec<DeliveryWrite<'_>>) -> Result<()> {
+        self.write_deliveries(SaveOutcomes, &writes)?;
+        writes.retain(|write| write.attempt.is_some() && write.delivery.attempt_count > 1);
+        self.upsert(SaveAttempts, &writes, |rows| {
+            [
+                ints(rows, |row| row.hook.0),
+                ints(rows, |row| row.event_id),
+                ints(rows, |row| i64::from(row.delivery.attempt_count)),
+                texts(rows, |row| row.attempt),
+            ]
+        })
     }
 
     fn lock_progress(&mut self, hooks: &[HookKey]) -> Result<HashMap<HookKey, Progress>> {
@@ -187,6 +197,7 @@ impl Db {
         statement: impl Upsert,
         writes: &[DeliveryWrite<'_>],
     ) -> Result<()> {
+        let is_retrying = |row: &DeliveryWrite<'_>| row.delivery.status == DeliveryStatus::Retrying;
         self.upsert(statement, writes, |rows| {
             [
                 ints(rows, |row| row.hook.0),
@@ -198,6 +209,8 @@ impl Db {
                 bools(rows, |row| row.delivery.replayed),
                 bools(rows, |row| row.delivery.was_settled),
                 texts(rows, |row| row.attempt.filter(|_| row.delivery.attempt_count == 1)),
+                ints(rows, |row| row.delivery.entity.filter(|_| is_retrying(row)).map(|entity| entity.0)),
+                ints(rows, |row| row.delivery.batch_limit.filter(|_| is_retrying(row)).map(i64::from)),
             ]
         })
     }

@@ -6,6 +6,7 @@ use diesel::{dsl::max, prelude::*};
 
 use super::record::{DeliveryWrite, Reschedule};
 use crate::{
+    clock::now,
     model::{
         delivery::{Delivery, ReplayScope, ReplayStep, Resend, Waiting},
         error::{Code, Error, Result},
@@ -47,7 +48,11 @@ fn check_room(waiting: i64, limit: i64, what: &str) -> Result<()> {
 }
 
 impl Db {
+    /// The hook's state must be locked.
     pub fn request_resend(&mut self, hook: HookKey, event: EventId) -> Result<()> {
+        if self.deliveries_of(hook, &[event])?.values().any(|delivery| delivery.is_leased(now())) {
+            return Err(Code::HookNotActive.with_message("a worker has leased this event; wait until its lease ends"));
+        }
         let waiting = resends::table.filter(resends::hook_id.eq(hook.0)).count();
         check_room(run!(self, |conn| waiting.get_result(conn))?, MAX_RESENDS, "retries")?;
         let row = (resends::hook_id.eq(hook.0), resends::id.eq(self.next_key()?), resends::event_id.eq(event));
@@ -162,7 +167,7 @@ impl Db {
         Ok((ids, page.next))
     }
 
-    /// Makes the part's deliveries due, except those that were acknowledged after the replay was requested.
+    /// Makes the part's deliveries due, except those that are leased, or were acknowledged after the replay was requested.
     pub fn advance_replay(
         &mut self,
         hook: HookKey,
@@ -180,9 +185,10 @@ impl Db {
         let skipped = skips.filter(replay_skips::event_id.eq_any(&ids)).filter(replay_skips::replay_id.ge(replay));
         let skipped: Vec<EventId> = self.load(skipped.select(replay_skips::event_id))?;
         ids.retain(|id| *id > rest.above && !skipped.contains(id));
-        let rows = self.deliveries_of(hook, if is_ordered { &ids } else { &[] })?;
+        let rows = self.deliveries_of(hook, &ids)?;
+        ids.retain(|id| !rows.get(id).is_some_and(|row| row.is_leased(now)));
         let write = |&event_id: &EventId| {
-            let replayed = !rows.get(&event_id).is_some_and(|row| scope.keeps_place_of(*row));
+            let replayed = !rows.get(&event_id).is_some_and(|row| is_ordered && scope.keeps_place_of(*row));
             let was_settled = event_id <= state.acked_through;
             let delivery = Delivery { next_attempt_on: Some(now), replayed, was_settled, ..Delivery::default() };
             DeliveryWrite { hook, event_id, delivery, attempt: None }

@@ -8,7 +8,7 @@ use super::{
 };
 use crate::{
     model::{
-        delivery::{Delivery, DeliveryStatus},
+        delivery::{Delivery, DeliveryStatus, entity::EntityKey},
         error::Result,
         event::{
             Event,
@@ -149,7 +149,8 @@ impl Db {
             .filter(deliveries::event_id.le(through));
         let closed =
             (deliveries::status.eq(DeliveryStatus::Acknowledged as i16), deliveries::next_attempt_on.eq(None::<i64>));
-        self.apply(diesel::update(open).set(closed))?;
+        let entities: Vec<Option<i64>> = self.load(diesel::update(open).set(closed).returning(deliveries::entity))?;
+        self.release_lines(entities.into_iter().flatten().map(|entity| (hook.key, EntityKey(entity))))?;
         hook.state.acked_through = hook.state.acked_through.max(through);
         self.withdraw_requests_through(hook.key, through)?;
         self.finish_acknowledging(hook, through).map(|()| through == wanted)
@@ -184,6 +185,7 @@ impl Db {
             })
             .collect();
         self.write_deliveries(Reschedule, &writes)?;
+        self.release_lines(writes.iter().filter_map(|write| Some((write.hook, write.delivery.line()?))))?;
 
         // No worker advances a pull hook's position. Without this, its reader would scan these rows again on every
         // request.

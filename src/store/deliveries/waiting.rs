@@ -4,8 +4,9 @@ use std::collections::{HashMap, HashSet};
 
 use diesel::{dsl::sql, prelude::*, sql_types::Bool};
 
-use super::{DeliveryRow, delivery};
+use super::{DeliveryRow, delivery, not_succeeded};
 use crate::{
+    clock::now,
     model::{
         delivery::{Delivery, DeliveryStatus, Waiting},
         error::Result,
@@ -73,10 +74,33 @@ impl Db {
         self.with_events(hook, rows.into_iter().map(delivery).collect(), size.bytes)
     }
 
-    /// The oldest retrying deliveries in a span.
+    /// The oldest retrying deliveries in a span that are neither held nor leased.
     pub fn retries_within(&mut self, hook: &Hook, span: Span, size: PageSize) -> Result<Vec<Waiting>> {
-        let rows = self.delivery_rows(hook.key, Some(DeliveryStatus::Retrying), span, size.events)?;
+        let rows = self.scheduled_rows(hook, span, size.events)?;
         self.with_events(hook, rows, size.bytes)
+    }
+
+    /// The first retrying deliveries in the span's direction that are neither held nor leased.
+    fn scheduled_rows(&mut self, hook: &Hook, span: Span, limit: usize) -> Result<Vec<(EventId, Delivery)>> {
+        let rows = run!(self, |conn| {
+            let query = deliveries::table
+                .filter(deliveries::hook_id.eq(hook.key.0))
+                .filter(deliveries::status.eq(DeliveryStatus::Retrying as i16))
+                .filter(not_succeeded())
+                .filter(deliveries::event_id.between(span.above + 1, span.through))
+                // `+ 0` keeps the planner off the index of due times.
+                .filter((deliveries::next_attempt_on + 0).is_not_null())
+                .filter(deliveries::leased_until.is_null().or(deliveries::leased_until.le(now().0)))
+                .select(DeliveryRow::as_select())
+                .into_boxed();
+            let query = if span.descending {
+                query.order(deliveries::event_id.desc())
+            } else {
+                query.order(deliveries::event_id)
+            };
+            query.limit(limit as i64).load(conn)
+        })?;
+        Ok(rows.into_iter().map(delivery).collect())
     }
 
     /// The first event in the span's direction that is retrying, or lies beyond `position` and has not been tried.
@@ -88,7 +112,7 @@ impl Db {
         skip: &HashSet<EventId>,
     ) -> Result<Option<Waiting>> {
         let span = self.out_of_gaps(hook, span, position)?;
-        let mut rows = self.delivery_rows(hook.key, Some(DeliveryStatus::Retrying), span, skip.len() + 1)?;
+        let mut rows = self.scheduled_rows(hook, span, skip.len() + 1)?;
         rows.retain(|(id, _)| !skip.contains(id));
         rows.truncate(1);
         let retrying = self.with_events(hook, rows, 0)?;

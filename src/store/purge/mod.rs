@@ -14,7 +14,7 @@ use super::{
     schema::{deleted_hooks, deliveries, events, later_attempts, logs, orgs},
 };
 use crate::model::{
-    delivery::DeliveryStatus,
+    delivery::{DeliveryStatus, entity::EntityKey},
     error::Result,
     event::page::Span,
     hook::HookState,
@@ -133,6 +133,7 @@ impl Db {
 
     pub(super) fn remove_deliveries(&mut self, hooks: &[i64], spans: &[Span]) -> Result<RemovedRows> {
         let mut removed = RemovedRows::new();
+        let mut lines = Vec::new();
         for (hooks, span) in
             hooks.chunks(KEYS_PER_STATEMENT).flat_map(|hooks| spans.iter().map(move |span| (hooks, span)))
         {
@@ -146,20 +147,24 @@ impl Db {
                 deliveries::event_id,
                 deliveries::status,
                 deliveries::was_settled,
+                deliveries::entity,
                 deliveries::attempt_count,
             );
-            let rows: Vec<(i64, EventId, i16, bool, i32)> = self.load(diesel::delete(rows).returning(columns))?;
+            let rows: Vec<(i64, EventId, i16, bool, Option<i64>, i32)> =
+                self.load(diesel::delete(rows).returning(columns))?;
             if rows.iter().any(|(.., attempt_count)| *attempt_count > 1) {
                 let attempts = later_attempts::table
                     .filter(later_attempts::hook_id.eq_any(hooks))
                     .filter(later_attempts::event_id.between(first, last));
                 self.apply(diesel::delete(attempts))?;
             }
-            for (hook, event, status, was_settled, _) in rows {
+            for (hook, event, status, was_settled, entity, _) in rows {
+                lines.extend(entity.map(|entity| (HookKey(hook), EntityKey(entity))));
                 let is_undelivered = DeliveryStatus::from_repr(status).is_some_and(DeliveryStatus::is_undelivered);
                 removed.entry(hook).or_default().insert(event, is_undelivered && !was_settled);
             }
         }
+        self.release_lines(lines)?;
         Ok(removed)
     }
 

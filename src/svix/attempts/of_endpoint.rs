@@ -95,7 +95,7 @@ fn status_of(status: DeliveryStatus) -> Status {
     match status {
         DeliveryStatus::Succeeded => Status::Success,
         DeliveryStatus::Retrying => Status::Sending,
-        DeliveryStatus::Failed | DeliveryStatus::Acknowledged => Status::Fail,
+        DeliveryStatus::Failed | DeliveryStatus::Acknowledged | DeliveryStatus::Superseded => Status::Fail,
     }
 }
 
@@ -140,7 +140,9 @@ pub async fn list_messages(call: &Call) -> CallResult {
         None => Attempted::Any,
         Some(Status::Success) => Attempted::With(&[DeliveryStatus::Succeeded]),
         Some(Status::Sending) => Attempted::With(&[DeliveryStatus::Retrying]),
-        Some(Status::Fail) => Attempted::With(&[DeliveryStatus::Failed, DeliveryStatus::Acknowledged]),
+        Some(Status::Fail) => {
+            Attempted::With(&[DeliveryStatus::Failed, DeliveryStatus::Acknowledged, DeliveryStatus::Superseded])
+        }
         Some(Status::Pending) => return list_pending(call, &access, hook).await,
         Some(Status::Canceled) => return cursor.reply::<()>([].into_iter().collect()),
     };

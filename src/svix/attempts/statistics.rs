@@ -90,7 +90,7 @@ pub async fn get(call: &Call) -> CallResult {
             DeliveryStatus::Succeeded => counts.success += deliveries,
             DeliveryStatus::Retrying if attempts == 0 => counts.pending += deliveries,
             DeliveryStatus::Retrying => counts.sending += deliveries,
-            DeliveryStatus::Failed | DeliveryStatus::Acknowledged => {}
+            DeliveryStatus::Failed | DeliveryStatus::Acknowledged | DeliveryStatus::Superseded => {}
         }
     }
     counts.success += count_in_steps(&access, &hook, span, count_earlier_successes).await?;

@@ -1,5 +1,8 @@
 //! The database, reduced to one hook and its log. Each method mirrors the one of the same purpose in `store/`.
 
+mod entities;
+mod leases;
+
 use std::{
     collections::{BTreeMap, BTreeSet, HashSet},
     time::Duration,
@@ -7,9 +10,13 @@ use std::{
 
 use crate::{
     model::{
-        delivery::{Delivery, DeliveryStatus, ReplayScope, ReplayStep, Resend, Waiting, report::Report},
+        delivery::{
+            Delivery, DeliveryStatus, ReplayScope, ReplayStep, Resend, Waiting,
+            entity::EntityKey,
+            report::{DeliveryUpdate, Report},
+        },
         event::{
-            Event,
+            EntityId, Event,
             draft::{Lifetime, tests::draft},
             page::{Page, PageSize, Span},
         },
@@ -33,7 +40,11 @@ pub struct ModelStore {
     pub events: BTreeMap<EventId, Event>,
     /// The events that the hook selected when they were published. The checker trusts this, and not the hook.
     pub selected: BTreeSet<EventId>,
+    /// The entity of each event that was ever published. `None` for an event without one.
+    pub entity_of: fn(EventId) -> Option<i64>,
     pub rows: BTreeMap<EventId, Delivery>,
+    /// The retrying deliveries that have an entity.
+    lines: BTreeSet<(EntityKey, EventId)>,
     pub retrying: BTreeSet<EventId>,
     pub resends: BTreeMap<i64, EventId>,
     replays: Vec<Replay>,
@@ -41,6 +52,14 @@ pub struct ModelStore {
     last_created_on: Timestamp,
     /// How many events or rows one read returns. A small number simulates large events.
     window: usize,
+}
+
+fn has_other_type(id: EventId) -> bool {
+    id % 4 == 0
+}
+
+pub fn is_of_suborg(id: EventId) -> bool {
+    id % 5 == 0
 }
 
 impl ModelStore {
@@ -51,7 +70,9 @@ impl ModelStore {
             head: 0,
             events: BTreeMap::new(),
             selected: BTreeSet::new(),
+            entity_of: |_| None,
             rows: BTreeMap::new(),
+            lines: BTreeSet::new(),
             retrying: BTreeSet::new(),
             resends: BTreeMap::new(),
             replays: Vec::new(),
@@ -69,10 +90,12 @@ impl ModelStore {
         for _ in 0..count {
             self.head += 1;
             let mut draft = draft(if self.head % 3 == 0 { r#"{"rare":true}"# } else { "{}" });
-            if self.head % 4 == 0 {
+            if has_other_type(self.head) {
                 draft.type_name = "other".into();
             }
-            draft.org = if self.head % 5 == 0 { OrgKey(99) } else { self.hook.org };
+            draft.org = if is_of_suborg(self.head) { OrgKey(99) } else { self.hook.org };
+            draft.entity =
+                (self.entity_of)(self.head).map(|id| EntityId { json: id.to_string(), text: id.to_string() });
             let event = draft.render(self.head, &lifetime);
             if !takes_nothing && self.hook.matches_in_replay(&event) {
                 self.selected.insert(event.id);
@@ -81,36 +104,72 @@ impl ModelStore {
         }
     }
 
-    pub fn purge(&mut self, now: Timestamp) {
-        self.events.retain(|_, event| event.is_live(now));
-        self.rows.retain(|id, _| self.events.contains_key(id));
-        self.retrying.retain(|id| self.events.contains_key(id));
+    pub fn share_entity(&self, one: EventId, other: EventId) -> bool {
+        let entity = (self.entity_of)(one);
+        entity.is_some() && entity == (self.entity_of)(other) && is_of_suborg(one) == is_of_suborg(other)
     }
 
-    fn write(&mut self, id: EventId, delivery: Delivery) {
-        self.rows.insert(id, delivery);
+    /// The later events that the hook has selected, with the same entity and type. They may be gone by now.
+    pub fn successors(&self, id: EventId) -> impl Iterator<Item = EventId> {
+        let is_alike =
+            move |later: &EventId| self.share_entity(id, *later) && has_other_type(id) == has_other_type(*later);
+        self.selected.range(id + 1..).copied().filter(is_alike)
+    }
+
+    pub fn failed(&self) -> Vec<EventId> {
+        self.rows.iter().filter(|(_, row)| row.status == DeliveryStatus::Failed).map(|(id, _)| *id).collect()
+    }
+
+    pub fn purge(&mut self, now: Timestamp) {
+        self.events.retain(|_, event| event.is_live(now));
+        self.remove_rows_without_events(now);
+    }
+
+    pub fn erase(&mut self, ids: &[EventId], now: Timestamp) {
+        self.events.retain(|id, _| !ids.contains(id));
+        self.resends.retain(|_, event| !ids.contains(event));
+        self.remove_rows_without_events(now);
+    }
+
+    fn remove_rows_without_events(&mut self, now: Timestamp) {
+        self.rows.retain(|id, _| self.events.contains_key(id));
+        self.retrying.retain(|id| self.events.contains_key(id));
+        let removed: Vec<_> = self.lines.extract_if(.., |(_, id)| !self.events.contains_key(id)).collect();
+        self.release(removed.into_iter().map(|(entity, _)| entity), now);
+    }
+
+    /// Returns the entity of the line that the delivery was in.
+    fn write(&mut self, id: EventId, delivery: Delivery) -> Option<EntityKey> {
+        let former = self.rows.insert(id, delivery).and_then(Delivery::line);
+        if let Some(entity) = former {
+            self.lines.remove(&(entity, id));
+        }
         if delivery.status == DeliveryStatus::Retrying {
             self.retrying.insert(id);
+            self.lines.extend(delivery.line().map(|entity| (entity, id)));
         } else {
             self.retrying.remove(&id);
         }
+        former
     }
 
-    pub fn acknowledge(&mut self, ids: &[EventId]) {
+    pub fn acknowledge(&mut self, ids: &[EventId], now: Timestamp) {
         for &id in ids {
             let row = self.rows.get(&id).copied();
             if row.map_or(id > self.hook.state.position, |row| row.status.is_undelivered()) {
-                self.write(id, row.unwrap_or_default().closed(DeliveryStatus::Acknowledged));
+                let line = self.write(id, row.unwrap_or_default().closed(DeliveryStatus::Acknowledged));
+                self.release(line, now);
             }
         }
         self.resends.retain(|_, event| !ids.contains(event));
         self.replays.iter_mut().for_each(|replay| replay.skips.extend(ids));
     }
 
-    pub fn acknowledge_through(&mut self, through: EventId) {
+    pub fn acknowledge_through(&mut self, through: EventId, now: Timestamp) {
         let open = self.rows.range(..=through).filter(|(_, row)| row.status.is_undelivered());
         for (id, row) in open.map(|(id, row)| (*id, *row)).collect::<Vec<_>>() {
-            self.write(id, row.closed(DeliveryStatus::Acknowledged));
+            let line = self.write(id, row.closed(DeliveryStatus::Acknowledged));
+            self.release(line, now);
         }
         self.resends.retain(|_, event| *event > through);
         self.replays.iter_mut().for_each(|replay| replay.rest.above = replay.rest.above.max(through));
@@ -119,7 +178,10 @@ impl ModelStore {
         state.position = state.position.max(through);
     }
 
-    pub fn request_resend(&mut self, id: EventId) {
+    pub fn request_resend(&mut self, id: EventId, now: Timestamp) {
+        if self.is_leased(id, now) {
+            return;
+        }
         self.last_key += 1;
         self.resends.insert(self.last_key, id);
     }
@@ -143,11 +205,11 @@ impl ModelStore {
 
     pub fn stored_hook(&self) -> StoredHook {
         let last_row = self.rows.keys().next_back().copied().unwrap_or(0);
-        let has_retries_or_requests = self.has_requests() || !self.retrying.is_empty();
+        let has_retries_or_requests = self.has_requests() || self.scheduled().next().is_some();
         StoredHook { hook: self.hook.clone(), is_suspended: self.is_suspended, last_row, has_retries_or_requests }
     }
 
-    pub fn record(&mut self, report: &Report) {
+    pub fn record(&mut self, report: &Report, now: Timestamp) {
         for update in &report.updates {
             let id = update.event_id;
             update.resend.map(|resend| self.resends.remove(&resend));
@@ -155,14 +217,16 @@ impl ModelStore {
                 Some(row) if row.status == DeliveryStatus::Acknowledged => true,
                 _ => update.is_first && id <= self.hook.state.acked_through,
             };
-            match update.delivery {
-                _ if !self.events.contains_key(&id) => {}
-                delivery if was_acknowledged && delivery.status != DeliveryStatus::Succeeded => {
-                    self.write(id, delivery.closed(DeliveryStatus::Acknowledged));
-                }
-                delivery => self.write(id, delivery),
+            if !self.events.contains_key(&id) {
+                continue;
             }
+            let mut delivery = Delivery { lease: self.rows.get(&id).and_then(|row| row.lease), ..update.delivery };
+            if was_acknowledged && delivery.status != DeliveryStatus::Succeeded {
+                delivery = delivery.closed(DeliveryStatus::Acknowledged);
+            }
+            self.write(id, delivery);
         }
+        self.release(report.updates.iter().filter_map(DeliveryUpdate::changed_line), now);
         let state = &mut self.hook.state;
         if report.revision == state.revision {
             state.position = state.position.max(report.position);
@@ -186,12 +250,17 @@ impl ModelStore {
                 });
                 Loaded::NewEvents(page)
             }
-            Query::DueRetries { due_by, only_replayed, skip } => self.due_retries(due_by, only_replayed, &skip),
+            Query::DueRetries { due_by, only_replayed, with_followers, skip } => {
+                let (due, next_due_on) = self.due_retries(due_by, only_replayed, &skip);
+                let followers = if with_followers { self.followers(&due, due_by, &skip) } else { Vec::new() };
+                Loaded::DueRetries { due, followers, next_due_on }
+            }
             Query::OrderedQueue => {
                 Loaded::OrderedQueue(self.rows_of(self.retrying.iter().filter(|id| !self.rows[id].replayed)))
             }
             Query::EarlyRetries { range } => {
-                Loaded::EarlyRetries { range, rows: self.rows_of(self.retrying.range(range.above + 1..=range.through)) }
+                let rows = self.scheduled().filter(|id| range.contains(**id) && !self.is_leased(**id, now));
+                Loaded::EarlyRetries { range, rows: self.rows_of(rows) }
             }
             Query::Resends { skip } => {
                 let mut seen = skip;
@@ -202,8 +271,23 @@ impl ModelStore {
             }
             Query::ReplayStep { skip } if is_owner => Loaded::ReplayStep(self.advance_replay(hook, &skip, now)),
             Query::ReplayStep { .. } => Loaded::ReplayStep(ReplayStep::NoneLeft),
-            Query::Probe { span, position, skip } => Loaded::Probe(self.first_waiting(hook, span, position, &skip)),
+            Query::Relabel => Loaded::Relabel { is_done: !is_owner || self.relabel(hook, now) },
+            Query::Standing(rows) => Loaded::Standing(rows),
+            Query::Probe { span, position, skip } => {
+                let found = self.first_waiting(hook, span, position, &skip, now);
+                let reached = found.as_ref().map(|found| found.event_id);
+                Loaded::Probe { reached, found: found.map(|found| self.first_of_entity(hook, found, position)) }
+            }
         }
+    }
+
+    fn is_leased(&self, id: EventId, now: Timestamp) -> bool {
+        self.rows.get(&id).is_some_and(|row| row.is_leased(now))
+    }
+
+    /// The retrying deliveries that are not held.
+    fn scheduled(&self) -> impl Iterator<Item = &EventId> {
+        self.retrying.iter().filter(|id| !self.rows[id].is_held())
     }
 
     fn waiting(&self, id: EventId) -> Waiting {
@@ -222,25 +306,40 @@ impl ModelStore {
         ids.take(self.window).map(|id| self.waiting(*id)).collect()
     }
 
-    fn due_retries(&self, due_by: Timestamp, only_replayed: bool, skip: &HashSet<EventId>) -> Loaded {
-        let rows = self.retrying.iter().filter(|id| self.rows[id].replayed || !only_replayed);
+    fn due_retries(
+        &self,
+        due_by: Timestamp,
+        only_replayed: bool,
+        skip: &HashSet<EventId>,
+    ) -> (Vec<Waiting>, Option<Timestamp>) {
+        let rows = self.scheduled().filter(|id| self.rows[id].replayed || !only_replayed);
         let mut rows: Vec<_> = rows.map(|id| (self.rows[id].next_attempt_on, *id)).collect();
         rows.sort_unstable();
         let limit = self.window + skip.len().min(4) + 1;
         let unread_from = rows.get(limit - 1).and_then(|(time, _)| *time);
         rows.truncate(limit);
         rows.retain(|(_, id)| !skip.contains(id));
-        let due = self.rows_of(rows.iter().filter(|(time, _)| *time <= Some(due_by)).map(|(_, id)| id));
-        Loaded::DueRetries { next_due_on: rows.get(due.len()).and_then(|(time, _)| *time).or(unread_from), due }
+        let mut due = self.rows_of(rows.iter().filter(|(time, _)| *time <= Some(due_by)).map(|(_, id)| id));
+        due.sort_by_key(|row| row.event_id);
+        let next_due_on = rows.get(due.len()).and_then(|(time, _)| *time).or(unread_from);
+        (due, next_due_on)
     }
 
-    fn first_waiting(&self, hook: &Hook, span: Span, position: EventId, skip: &HashSet<EventId>) -> Option<Waiting> {
+    fn first_waiting(
+        &self,
+        hook: &Hook,
+        span: Span,
+        position: EventId,
+        skip: &HashSet<EventId>,
+        now: Timestamp,
+    ) -> Option<Waiting> {
         let in_order = |mut ids: Vec<EventId>| {
             ids.retain(|id| span.above < *id && *id <= span.through);
             ids.sort_by_key(|id| if span.descending { -id } else { *id });
             ids.into_iter()
         };
-        let retrying = in_order(self.retrying.iter().copied().collect()).find(|id| !skip.contains(id));
+        let retrying =
+            in_order(self.scheduled().copied().collect()).find(|id| !skip.contains(id) && !self.is_leased(*id, now));
         let untried = in_order(self.events.keys().copied().filter(|id| *id > position).collect())
             .take(self.window)
             .find(|id| !self.rows.contains_key(id) && !skip.contains(id) && hook.matches(&self.events[id]));
@@ -263,7 +362,9 @@ impl ModelStore {
                 None => hook.matches_in_replay(event),
             },
         };
-        let ids: Vec<_> = (above + 1..=end).filter(|id| is_wanted(id) && !replay.skips.contains(id)).collect();
+        let is_leased = |id: &EventId| self.rows.get(id).is_some_and(|row| row.is_leased(now));
+        let ids: Vec<_> =
+            (above + 1..=end).filter(|id| is_wanted(id) && !replay.skips.contains(id) && !is_leased(id)).collect();
         let scope = replay.scope;
         replay.rest.above = end;
         if end >= through {
@@ -273,7 +374,10 @@ impl ModelStore {
             let row = self.rows.get(&id).copied().unwrap_or_default();
             let status = DeliveryStatus::Retrying;
             let replayed = !(hook.settings.ordered && scope.keeps_place_of(row));
-            self.write(id, Delivery { status, tries: 0, next_attempt_on: Some(now), replayed, ..row });
+            self.write(
+                id,
+                Delivery { status, tries: 0, next_attempt_on: Some(now), replayed, batch_limit: None, ..row },
+            );
         }
         ReplayStep::Advanced { through: ids.last().copied().unwrap_or(0) }
     }

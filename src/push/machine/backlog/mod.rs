@@ -1,5 +1,8 @@
 //! Decides what a hook sends next. It holds a bounded window of each kind of work: resends, retries and new events.
 
+mod batches;
+mod lines;
+
 use std::{
     collections::{BTreeSet, HashSet, VecDeque},
     time::Duration,
@@ -7,17 +10,27 @@ use std::{
 
 use super::{
     Loaded, Query,
+    entities::{Entities, labelled},
     new_events::NewEvents,
     probes::Probes,
     retries::{self, DueRetries, EarlyRetries, OrderedQueue},
 };
 use crate::model::{
-    delivery::{AttemptReason, DeliveryStatus, ReplayStep, Resend, Waiting, report::DeliveryUpdate},
-    event::Event,
+    delivery::{
+        AttemptReason, Delivery, DeliveryStatus, ReplayStep, Resend, Waiting, line::Standing, report::DeliveryUpdate,
+    },
+    event::{Event, page::PageSize},
     hook::Settings,
     ids::{EventId, IdRange},
     time::Timestamp,
 };
+
+/// What a body may add to each event, at most.
+const ENVELOPE_BYTES: usize = 256;
+
+pub fn size_in_batch(event_bytes: usize) -> usize {
+    event_bytes + ENVELOPE_BYTES
+}
 
 /// Whether the database may hold resend or replay requests, and so is worth querying.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -36,6 +49,13 @@ pub struct Backlog {
     resends: VecDeque<Resend>,
     more_resends: Requests,
     replays: Requests,
+    /// Some rows may be labelled for another setting of `orderBy`.
+    needs_relabelling: bool,
+    entities: Entities,
+    /// Deliveries that get a new state without an attempt. The machine passes them on to its next report.
+    pub unsent: Vec<(Waiting, Delivery)>,
+    /// The limits of one request.
+    pub request_size: PageSize,
     /// Events that were started and are not yet recorded. Their rows are out of date, so they must not be started
     /// again.
     busy: HashSet<EventId>,
@@ -65,6 +85,10 @@ impl Backlog {
             resends: VecDeque::new(),
             more_resends: Requests::Ask,
             replays: Requests::Ask,
+            needs_relabelling: true,
+            entities: Entities::default(),
+            unsent: Vec::new(),
+            request_size: PageSize { events: 1, bytes: usize::MAX },
             busy: HashSet::new(),
             busy_ordered: HashSet::new(),
             unrecorded_failures: BTreeSet::new(),
@@ -80,13 +104,22 @@ impl Backlog {
         self.resends.clear();
         self.more_resends = Requests::Ask;
         self.replays = Requests::Ask;
+        self.needs_relabelling = true;
+        self.entities.forget_latest();
     }
 
-    /// Notes that there are no retries, resends or replays. A hook that wakes for a new event then skips three queries.
+    /// Call this when the machine has waited. What it has read about the log's end is out of date only then.
+    pub fn woke(&mut self) {
+        self.new.is_freshly_read = false;
+        self.entities.log_reached(self.new.heard());
+    }
+
+    /// Notes that there are no retries, resends or replays. A hook that wakes for a new event then skips four queries.
     pub fn rows_have_no_work(&mut self) {
         self.due.loaded(Vec::new(), None);
         self.more_resends = Requests::NoneLeft;
         self.replays = Requests::NoneLeft;
+        self.needs_relabelling = false;
     }
 
     fn forget_retries(&mut self) {
@@ -120,7 +153,10 @@ impl Backlog {
     }
 
     /// The query that must run before anything is sent, whether or not the hook is paused.
-    pub fn query(&mut self, settings: &Settings, is_paused: bool, now: Timestamp) -> Option<Query> {
+    pub fn query(&mut self, settings: &Settings, is_paused: bool, may_send: bool, now: Timestamp) -> Option<Query> {
+        if self.needs_relabelling {
+            return Some(Query::Relabel);
+        }
         if self.more_resends == Requests::Ask && self.resends.is_empty() {
             return Some(Query::Resends { skip: self.busy.clone() });
         }
@@ -132,13 +168,31 @@ impl Backlog {
         } else {
             self.query_for_retries(settings, now)
         };
-        retries.or_else(|| self.new.query((settings.max_concurrency * 8).clamp(64, 512)))
+        retries.or_else(|| {
+            let is_needed = self.new.front().is_none() || (may_send && !is_paused && self.wants_more_new_events());
+            let max = (settings.max_concurrency * 8).clamp(64, 512).max(self.request_size.events);
+            self.new.query(max).filter(|_| is_needed)
+        })
+    }
+
+    fn wants_more_new_events(&self) -> bool {
+        self.has_room_for_new_events() && (self.sendable_new().next().is_none() || self.new.is_worth_adding_to())
+    }
+
+    /// Whether further events could be sent sooner than the window's, or along with them.
+    pub fn has_room_for_new_events(&self) -> bool {
+        !self.fills_a_request(self.sendable_new()) && !self.new.is_full()
     }
 
     fn query_for_retries(&mut self, settings: &Settings, now: Timestamp) -> Option<Query> {
         if self.due.ask_on().is_some_and(|time| time <= now) {
             self.due.asking(now);
-            return Some(Query::DueRetries { due_by: now, only_replayed: settings.ordered, skip: self.busy.clone() });
+            return Some(Query::DueRetries {
+                due_by: now,
+                only_replayed: settings.ordered,
+                with_followers: settings.order_by.is_some() && (settings.batch.is_some() || settings.latest_only),
+                skip: self.busy.clone(),
+            });
         }
         if let Some(range) = self.early.next_to_read(&self.unrecorded_failures).filter(|_| !settings.ordered) {
             return Some(Query::EarlyRetries { range });
@@ -166,25 +220,39 @@ impl Backlog {
         }
     }
 
-    pub fn loaded(&mut self, loaded: Loaded) {
+    pub fn loaded(&mut self, loaded: Loaded, standing: &Standing, settings: &Settings) {
         match loaded {
             Loaded::Hook(_) => {}
             Loaded::NewEvents(mut page) => {
                 page.events.retain(|event| !self.busy.contains(&event.id));
-                self.new.loaded(page);
+                let read_after = self.new.cursor();
+                self.new.loaded(page, |event| labelled(Waiting::untried(event), settings));
+                if settings.order_by.is_some() {
+                    self.judge_new_events(read_after, standing);
+                }
             }
-            Loaded::DueRetries { due, next_due_on } => self.due.loaded(due, next_due_on),
+            Loaded::DueRetries { mut due, followers, next_due_on } => {
+                if settings.order_by.is_some() {
+                    due = self.judge_due_retries(due, followers, standing);
+                }
+                self.due.loaded(due, next_due_on);
+            }
             Loaded::OrderedQueue(rows) => self.ordered_queue.loaded(rows),
             Loaded::EarlyRetries { range, mut rows } => {
                 let examined = rows.last().map_or(range.through, |last| last.event_id);
                 rows.retain(|row| !self.busy.contains(&row.event_id));
+                if settings.order_by.is_some() {
+                    rows = self.without_superseded(rows, standing);
+                    rows.retain(|row| !standing.holds(row) && self.is_clear_of_events_without_rows(row));
+                }
                 if rows.is_empty() {
                     self.early.skip_through(examined);
                 }
                 self.early.queue = rows.into();
             }
             Loaded::Resends { requests, any_left } => {
-                self.resends = requests.into();
+                let label = |Resend { id, waiting }| Resend { id, waiting: labelled(waiting, settings) };
+                self.resends = requests.into_iter().map(label).collect();
                 self.more_resends = if any_left { Requests::AskAfterReceipt } else { Requests::NoneLeft };
             }
             Loaded::ReplayStep(ReplayStep::Advanced { through }) => {
@@ -194,13 +262,22 @@ impl Backlog {
                     self.probes.hint(through);
                     self.may_replay_in_pause = false;
                 }
-                if self.new.position() < through {
+                if self.new.position() < through || settings.order_by.is_some() {
                     self.new.rewind(self.new.position());
                 }
             }
             Loaded::ReplayStep(ReplayStep::Blocked) => self.replays = Requests::AskAfterReceipt,
             Loaded::ReplayStep(ReplayStep::NoneLeft) => self.replays = Requests::NoneLeft,
-            Loaded::Probe(found) => self.probes.loaded(found),
+            Loaded::Relabel { is_done } => self.needs_relabelling = !is_done,
+            Loaded::Standing(rows) => drop(self.without_superseded(rows, standing)),
+            Loaded::Probe { reached, found } => {
+                let found = found.map(|found| labelled(found, settings));
+                let found = found.filter(|found| !self.busy.contains(&found.event_id) && !self.entities.holds(found));
+                self.probes.loaded(reached, found.clone());
+                if found.is_some_and(|found| self.without_superseded(vec![found], standing).is_empty()) {
+                    self.probes.give_up();
+                }
+            }
         }
     }
 
@@ -227,14 +304,17 @@ impl Backlog {
 
     /// The oldest new event, unless the hook is ordered and an earlier event must go first.
     fn next_in_turn(&self, settings: &Settings, now: Timestamp) -> Option<Choice> {
-        self.due_or_early(if settings.ordered { self.first_in_ordered_queue() } else { self.oldest_new() }?, now)
+        let first = if settings.ordered { self.first_in_ordered_queue() } else { self.oldest_new() }?;
+        let is_filling = !first.has_row && self.batch_leaves_on(settings, now).is_some();
+        self.due_or_early(first, now).filter(|_| !is_filling)
     }
 
     fn due_or_early(&self, waiting: Waiting, now: Timestamp) -> Option<Choice> {
         if self.is_due(&waiting, now) {
             return Some((waiting, AttemptReason::Scheduled));
         }
-        self.early.includes(waiting.event_id).then_some((waiting, AttemptReason::Early))
+        let may_go_early = self.early.includes(waiting.event_id) && !waiting.delivery.is_leased(now);
+        may_go_early.then_some((waiting, AttemptReason::Early))
     }
 
     fn is_due(&self, waiting: &Waiting, now: Timestamp) -> bool {
@@ -242,7 +322,11 @@ impl Backlog {
     }
 
     fn oldest_new(&self) -> Option<Waiting> {
-        self.new.front().cloned().map(Waiting::untried)
+        self.sendable_new().next().cloned()
+    }
+
+    fn sendable_new(&self) -> impl Iterator<Item = &Waiting> {
+        self.new.iter().filter(|waiting| !self.entities.holds(waiting))
     }
 
     /// The one event that an ordered hook may send next, whether or not it is due.
@@ -255,22 +339,31 @@ impl Backlog {
         first.filter(|first| !self.busy.contains(&first.event_id))
     }
 
-    pub fn next_probe(&self, settings: &Settings) -> Option<Choice> {
+    pub fn next_probe(&self, settings: &Settings, now: Timestamp) -> Option<Choice> {
         let waiting = if settings.ordered {
             self.first_in_ordered_queue()
                 .or_else(|| self.probes.found().filter(|found| found.delivery.replayed).cloned())
         } else {
             self.probes.choose(self.oldest_new())
         };
-        Some((waiting?, AttemptReason::Probe))
+        Some((waiting.filter(|waiting| !waiting.delivery.is_leased(now))?, AttemptReason::Probe))
     }
 
-    pub fn sending(&mut self, choice: &Choice) {
+    /// Takes the deliveries of one request out of their queues.
+    pub fn sending(&mut self, request: &[Choice]) {
+        request.iter().for_each(|choice| self.start(choice));
+        if request.iter().any(|(waiting, _)| waiting.delivery.line().is_some()) {
+            self.drop_rows_behind_sent_events();
+        }
+    }
+
+    fn start(&mut self, choice: &Choice) {
         let id = choice.0.event_id;
         if choice.1 == AttemptReason::Probe {
-            self.probes.sent(id, self.new.front().is_some_and(|front| front.id == id));
+            self.probes.sent(id, self.oldest_new().is_some_and(|front| front.event_id == id));
         }
         self.take(choice);
+        self.entities.sending(&choice.0);
         // An event that is sent on request before its turn joins the queue if it fails, so no other may pass it.
         let may_join_queue = !choice.0.has_row && choice.0.delivery.status == DeliveryStatus::Retrying;
         if is_in_ordered_queue(choice) || may_join_queue {
@@ -278,7 +371,7 @@ impl Backlog {
         }
     }
 
-    /// Takes a delivery out of its queue, to be sent or because its event has expired.
+    /// Takes a delivery out of its queue, to be sent or to get a new state without that.
     pub fn take(&mut self, choice: &Choice) {
         let waiting = &choice.0;
         let id = choice.0.event_id;
@@ -313,13 +406,18 @@ impl Backlog {
         if !waiting.has_row {
             self.new.put_back(waiting.event_id);
         }
-        self.release(waiting.event_id);
+        self.release(waiting.event_id, waiting.delivery);
         self.forget_retries();
     }
 
-    pub fn recorded(&mut self, update: &DeliveryUpdate) {
+    pub fn recorded(&mut self, updates: &[DeliveryUpdate]) {
+        updates.iter().for_each(|update| self.delivery_recorded(update));
+        self.follow_lines(updates);
+    }
+
+    fn delivery_recorded(&mut self, update: &DeliveryUpdate) {
         let DeliveryUpdate { event_id, delivery, .. } = *update;
-        self.release(event_id);
+        self.release(event_id, delivery);
         self.due.recorded(delivery.next_attempt_on);
         if delivery.status == DeliveryStatus::Retrying && !delivery.replayed {
             self.ordered_queue = OrderedQueue::default();
@@ -331,7 +429,8 @@ impl Backlog {
         }
     }
 
-    fn release(&mut self, id: EventId) {
+    fn release(&mut self, id: EventId, delivery: Delivery) {
+        self.entities.release(id, delivery);
         self.busy.remove(&id);
         self.busy_ordered.remove(&id);
         self.unrecorded_failures.remove(&id);
@@ -369,9 +468,10 @@ impl Backlog {
     }
 
     /// Since when the next delivery has been due.
-    pub fn due_since(&self) -> Option<Timestamp> {
+    pub fn due_since(&self, max_wait: Duration) -> Option<Timestamp> {
         let retry = self.due.queue.front().and_then(|waiting| waiting.delivery.next_attempt_on);
-        retry.into_iter().chain(self.new.front().and_then(Event::created_on)).min()
+        let new = self.sendable_new().next().and_then(|waiting| waiting.event.as_ref()?.created_on());
+        retry.into_iter().chain(new.map(|created_on| created_on + max_wait)).min()
     }
 }
 

@@ -1,12 +1,17 @@
 //! Checks the promises of `docs/guarantees.md` against what the receivers and the store see, not the machine's own
 //! state.
 
+mod order;
+
 use std::{
     collections::{BTreeMap, BTreeSet},
     time::Duration,
 };
 
-use super::{CheckResult, ensure, store::ModelStore};
+use super::{
+    store::ModelStore,
+    verdict::{CheckResult, ensure},
+};
 use crate::{
     model::{
         delivery::{
@@ -18,7 +23,7 @@ use crate::{
         ids::{EventId, IdRange},
         time::Timestamp,
     },
-    push::machine::Job,
+    push::machine::{Job, Request},
 };
 
 const MAX_REPEATS: usize = 2048;
@@ -28,8 +33,11 @@ const SLACK: Duration = Duration::from_millis(4);
 /// What is known about the worker that owns the hook. A crash or a takeover resets it.
 #[derive(Default)]
 struct OwnerState {
-    /// Each event comes with whether it is in an ordered hook's queue.
+    /// Each event comes with whether it must keep the hook's order.
     in_flight: BTreeMap<EventId, bool>,
+    requests_in_flight: usize,
+    /// The log's end when the worker last woke. It may not have noticed later events.
+    head_at_waking: EventId,
     probe_in_flight: Option<EventId>,
     /// Events that the receiver has accepted and that are not yet recorded, with the same flag.
     unrecorded: BTreeMap<EventId, bool>,
@@ -53,6 +61,10 @@ pub struct Checker {
     /// When each event was first accepted by any receiver.
     pub taken_at: BTreeMap<EventId, Duration>,
     pub requests: usize,
+    /// When each event's latest lease ends.
+    leases: BTreeMap<EventId, Timestamp>,
+    /// Events that were read while they were held. The commit that makes one due may come after its attempt.
+    sent_while_held: BTreeSet<EventId>,
     /// Events that got an answer outside `retry.on`.
     answered_finally: BTreeSet<EventId>,
     /// When each delivery had its first scheduled attempt. It is cleared when the delays or the clock change.
@@ -67,7 +79,10 @@ pub struct Checker {
 
 impl Checker {
     pub fn acknowledged(&mut self, ids: impl IntoIterator<Item = EventId>) {
-        self.acknowledged.extend(ids);
+        for id in ids {
+            self.acknowledged.insert(id);
+            self.leases.remove(&id);
+        }
     }
 
     pub fn replayed_all(&mut self, range: IdRange) {
@@ -98,7 +113,10 @@ impl Checker {
     pub fn owner_lost(&mut self, store: &ModelStore, now: Timestamp) -> CheckResult {
         let life = std::mem::take(&mut self.life);
         self.health_was_lost(store, now);
-        ensure(life.unrecorded.len() <= MAX_REPEATS + 256, || format!("{} would be repeated", life.unrecorded.len()))
+        let batch = store.hook.settings.batch.map_or(1, |batch| batch.max_events);
+        ensure(life.unrecorded.len() <= MAX_REPEATS + 256 * batch, || {
+            format!("{} would be repeated", life.unrecorded.len())
+        })
     }
 
     pub fn owner_left(&mut self) -> CheckResult {
@@ -106,9 +124,42 @@ impl Checker {
         ensure(is_clean, || "a worker left with attempts in flight or unrecorded, which will be repeated".into())
     }
 
-    pub fn sending(&mut self, job: &Job, store: &ModelStore, at: Duration, now: Timestamp) -> CheckResult {
-        let id = job.event.id;
+    pub fn owner_woke(&mut self, store: &ModelStore) {
+        self.life.head_at_waking = store.head;
+    }
+
+    pub fn sending(&mut self, request: &Request, store: &ModelStore, at: Duration, now: Timestamp) -> CheckResult {
+        let ids: Vec<EventId> = request.jobs.iter().map(|job| job.event.id).collect();
         let settings = &store.hook.settings;
+        let promise = |holds, fault: &str| ensure(holds, || format!("events {ids:?} were sent {fault}"));
+        promise(ids.len() <= settings.batch.map_or(1, |batch| batch.max_events), "in too large a batch")?;
+        promise(ids.is_sorted_by(|left, right| left < right), "out of order within their batch")?;
+        promise(self.life.requests_in_flight < settings.max_concurrency, "beyond maxConcurrency")?;
+        let gap = Duration::from_secs_f64(settings.rate_limit.map_or(0.0, |rate| 1.0 / rate.0));
+        promise(self.life.last_start.is_none_or(|last| last + gap <= at + SLACK), "beyond rateLimit")?;
+        promise(self.clock_has_stepped || self.destination.held_until <= Some(now), "before Retry-After had passed")?;
+        if request.first().reason == AttemptReason::Probe {
+            promise(self.life.probe_in_flight.replace(ids[0]).is_none(), "as a second probe")?;
+        }
+        for job in &request.jobs {
+            self.check_job(job, store, now)?;
+            if is_in_order(job, store) {
+                self.check_order(job.event.id, &ids, store)?;
+            }
+        }
+        for job in &request.jobs {
+            self.life.in_flight.insert(job.event.id, is_in_order(job, store));
+            self.sent_while_held
+                .extend((job.waiting.has_row && job.waiting.delivery.is_held()).then_some(job.event.id));
+        }
+        self.life.requests_in_flight += 1;
+        self.life.last_start = Some(at);
+        self.requests += 1;
+        Ok(())
+    }
+
+    fn check_job(&self, job: &Job, store: &ModelStore, now: Timestamp) -> CheckResult {
+        let id = job.event.id;
         let promise = |holds, fault: &str| ensure(holds, || format!("event {id} was sent {fault}"));
         let row = store.rows.get(&id);
         promise(store.hook.pushes() && !store.is_suspended, "by a hook that is not active")?;
@@ -116,6 +167,7 @@ impl Checker {
         promise(job.event.is_live(now), "after it had expired")?;
         promise(!self.life.in_flight.contains_key(&id), "twice at once")?;
         promise(!self.life.unrecorded.contains_key(&id), "again although the receiver had taken it")?;
+        promise(!self.is_leased(id), "while it was leased")?;
         if let AttemptReason::Resend(request) = job.reason {
             promise(store.resends.get(&request) == Some(&id), "again for a request that is settled or withdrawn")?;
         } else {
@@ -129,40 +181,26 @@ impl Checker {
         } else {
             Delivery::default()
         };
-        promise(
-            is_purged || job.waiting.delivery == row.copied().unwrap_or(without_row),
-            "from a row that was out of date",
-        )?;
-
-        promise(self.life.in_flight.len() < settings.max_concurrency, "beyond maxConcurrency")?;
-        let gap = Duration::from_secs_f64(settings.rate_limit.map_or(0.0, |rate| 1.0 / rate.0));
-        promise(self.life.last_start.is_none_or(|last| last + gap <= at + SLACK), "beyond rateLimit")?;
-        promise(self.clock_has_stepped || self.destination.held_until <= Some(now), "before Retry-After had passed")?;
-        if job.reason == AttemptReason::Probe {
-            promise(self.life.probe_in_flight.replace(id).is_none(), "as a second probe")?;
+        let read = job.waiting.delivery;
+        let mut stored = Delivery { entity: read.entity, ..row.copied().unwrap_or(without_row) };
+        // A held delivery may become due while it waits in memory.
+        if read.is_held() {
+            stored = stored.held();
         }
-
-        let is_in_ordered_queue =
-            !row.is_some_and(|row| row.replayed) && !matches!(job.reason, AttemptReason::Resend(_));
-        if settings.ordered && is_in_ordered_queue {
-            let is_alone = !self.life.in_flight.values().chain(self.life.unrecorded.values()).any(|in_line| *in_line);
-            promise(is_alone, "by an ordered hook before the last one was recorded")?;
-            promise(!has_waiting_before(store, id, self.latest_time), "out of order")?;
-        }
-        self.life.in_flight.insert(id, is_in_ordered_queue);
-        self.life.last_start = Some(at);
-        self.requests += 1;
-        Ok(())
+        promise(is_purged || read == stored, "from a row that was out of date")
     }
 
     /// Called when the owner gets an answer. `is_current` is false if health was reset since the request was sent.
-    pub fn answered(&mut self, id: EventId, answer: Answer, is_current: bool, now: Timestamp) {
-        let was_in_line = self.life.in_flight.remove(&id).unwrap_or_default();
-        self.life.probe_in_flight.take_if(|probe| *probe == id);
-        if answer.outcome == Outcome::Accepted {
-            self.life.unrecorded.insert(id, was_in_line);
+    pub fn answered(&mut self, request: &Request, answer: Answer, is_current: bool, now: Timestamp) {
+        self.life.requests_in_flight -= 1;
+        for id in request.jobs.iter().map(|job| job.event.id) {
+            let was_in_line = self.life.in_flight.remove(&id).unwrap_or_default();
+            self.life.probe_in_flight.take_if(|probe| *probe == id);
+            if answer.outcome == Outcome::Accepted {
+                self.life.unrecorded.insert(id, was_in_line);
+            }
+            self.answered_finally.extend(answer.is_final.then_some(id));
         }
-        self.answered_finally.extend(answer.is_final.then_some(id));
         if !is_current {
             return;
         }
@@ -229,9 +267,21 @@ impl Checker {
             self.acknowledged.remove(&id);
         }
         promise(after.status != DeliveryStatus::Succeeded || self.taken_at.contains_key(&id), "succeeded unsent")?;
+        let was_sent_while_held = update.attempt.is_some() && self.sent_while_held.contains(&id);
+        if after.status == DeliveryStatus::Superseded && before.status != DeliveryStatus::Superseded {
+            return promise(store.successors(id).next().is_some(), "was superseded, but is its entity's latest");
+        }
+        if after.is_held() {
+            let was_due = before.next_attempt_on <= Some(now) || self.clock_has_stepped;
+            return promise(was_due, "lost the time of its next retry");
+        }
         let Some(attempt) = &update.attempt else {
             let is_live = store.events.get(&id).is_some_and(|event| event.is_live(now));
-            return promise(!is_live || self.clock_has_stepped, "was given up before its event had expired");
+            let is_superseded = after.status == DeliveryStatus::Superseded;
+            return promise(
+                !is_live || is_superseded || self.clock_has_stepped,
+                "was given up before its event had expired",
+            );
         };
         let is_repeated_report = before.attempt_count >= after.attempt_count;
         if is_repeated_report
@@ -243,9 +293,15 @@ impl Checker {
             return Ok(());
         }
         if after.tries > before.tries {
-            promise(before.next_attempt_on <= Some(attempt.attempted_on), "used a retry before it was due")?;
+            promise(
+                was_sent_while_held || before.next_attempt_on <= Some(attempt.attempted_on),
+                "used a retry before it was due",
+            )?;
         } else if after.status == DeliveryStatus::Retrying {
-            promise(before.next_attempt_on <= after.next_attempt_on, "had its next retry moved earlier")?;
+            promise(
+                was_sent_while_held || before.next_attempt_on <= after.next_attempt_on,
+                "had its next retry moved earlier",
+            )?;
         }
         if before.tries == 0 && attempt.attempted_on > self.delays_changed_on {
             self.first_try_on.insert(id, attempt.attempted_on);
@@ -273,10 +329,8 @@ impl Checker {
     }
 }
 
-fn has_waiting_before(store: &ModelStore, id: EventId, now: Timestamp) -> bool {
-    let is_live = |id| store.events.get(id).is_some_and(|event| event.is_live(now));
-    let mut retrying = store.retrying.range(..id).filter(|id| !store.rows[id].replayed);
-    let mut untried = store.events.range(store.hook.state.position + 1..).take_while(|(other, _)| **other < id);
-    retrying.any(is_live)
-        || untried.any(|(id, _)| is_live(id) && !store.rows.contains_key(id) && store.selected.contains(id))
+/// A user's request for one event keeps no order. Nor does a replay on an ordered hook.
+fn is_in_order(job: &Job, store: &ModelStore) -> bool {
+    let is_replayed = store.rows.get(&job.event.id).is_some_and(|row| row.replayed);
+    !matches!(job.reason, AttemptReason::Resend(_)) && !(is_replayed && store.hook.settings.order_by.is_none())
 }
