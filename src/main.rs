@@ -29,6 +29,7 @@ mod template;
 mod traces;
 mod validation;
 mod vault;
+mod versions;
 mod wire;
 
 fn main() -> std::process::ExitCode {

@@ -147,6 +147,7 @@ impl<'a> Puller<'a> {
                 expires_on: Timestamp(i64::MAX),
                 body: body.slice_ref(raw.get().as_bytes()),
                 trace: None,
+                conversion: None,
             })
         };
         page.events.into_iter().map(event).collect()

@@ -34,6 +34,7 @@ impl TypeRow {
             api_version: self.api_version,
             schema: self.json_schema.as_deref().map(from_json).transpose()?,
             example: self.example.as_deref().map(from_json).transpose()?,
+            versions: Vec::new(),
             built_in: false,
             svix: self.svix.as_deref().map(from_json).transpose()?,
         })

@@ -123,19 +123,7 @@ impl Json {
     }
 
     fn child(&self, json: &RawValue) -> Value {
-        let text = json.get();
-        match text.as_bytes().first() {
-            Some(b'{' | b'[') => Self::value(self.bytes.slice_ref(text.as_bytes()), &self.parsed_count),
-            Some(b'"') if !text.contains('\\') => text[1..text.len() - 1].into(),
-            Some(b'"') => serde_json::from_str::<String>(text).unwrap_or_default().into(),
-            Some(b'n') | None => ().into(),
-            Some(b't' | b'f') => (text == "true").into(),
-            Some(_) => match (text.parse::<i64>(), text.parse::<i128>()) {
-                (Ok(whole), _) if text != "-0" => whole.into(),
-                (Err(_), Ok(whole)) => whole.into(),
-                _ => ExactNumber::value(text),
-            },
-        }
+        part(&self.bytes, json.get(), &self.parsed_count)
     }
 
     fn get(&self, key: &Value) -> Option<Value> {
@@ -191,6 +179,22 @@ impl Object for Json {
 
     fn render(self: &Arc<Self>, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(self.text())
+    }
+}
+
+/// The value of `text`, which is JSON that lies within `whole`.
+pub fn part(whole: &Bytes, text: &str, parsed_count: &ParsedCount) -> Value {
+    match text.as_bytes().first() {
+        Some(b'{' | b'[') => Json::value(whole.slice_ref(text.as_bytes()), parsed_count),
+        Some(b'"') if !text.contains('\\') => text[1..text.len() - 1].into(),
+        Some(b'"') => serde_json::from_str::<String>(text).unwrap_or_default().into(),
+        Some(b'n') | None => ().into(),
+        Some(b't' | b'f') => (text == "true").into(),
+        Some(_) => match (text.parse::<i64>(), text.parse::<i128>()) {
+            (Ok(whole), _) if text != "-0" => whole.into(),
+            (Err(_), Ok(whole)) => whole.into(),
+            _ => ExactNumber::value(text),
+        },
     }
 }
 

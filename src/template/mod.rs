@@ -1,4 +1,4 @@
-//! Compiles and renders hooks' templates. Pure.
+//! Compiles and renders the templates of hooks and of versions. Pure.
 //!
 //! A template's JSON and all the MiniJinja in its strings become one program that writes JSON, so one supply of fuel
 //! bounds the whole. `syntax_tree` explains why that program is rewritten before it runs.
@@ -10,6 +10,7 @@ mod conversions;
 mod data;
 mod error;
 mod filters;
+mod members;
 mod mistakes;
 mod number;
 mod number_filters;
@@ -17,6 +18,7 @@ mod ordering;
 mod output;
 mod power;
 mod printf;
+mod rendering;
 mod runtime;
 mod size;
 mod source;
@@ -25,20 +27,14 @@ mod syntax_tree;
 mod tests;
 mod usage;
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use minijinja::Value;
 
-use minijinja::{ErrorKind, Value};
-
-use self::{
-    arithmetic::is_repeatable,
-    data::{MAX_PARSED_VALUES, Variables},
-    output::{MAX_BYTES, TOO_LARGE},
-    source::Piece,
-    syntax_tree::Program,
-};
+use self::{arithmetic::is_repeatable, data::Variables, syntax_tree::Program};
 pub use self::{
+    data::MAX_PARSED_VALUES,
+    members::{MemberTemplate, MemberValues},
     mistakes::Mistake,
-    output::{MARK_END, MARK_START, Marking},
+    output::{MARK_END, MARK_START, MAX_BYTES, Marking},
     source::has_tags,
     syntax_tree::has_own_tags,
     usage::Usage,
@@ -75,33 +71,7 @@ impl Renderer {
     pub fn render(&self, event: &Event, delivery_id: &str) -> Result<String, String> {
         let scope = Variables::new(event, delivery_id);
         let parsed_count = scope.parsed_count();
-        allowance::refill();
-        let run = || self.program.run(Value::from_object(scope));
-        // A panic in MiniJinja on one event must not stop the hook.
-        let result = catch_unwind(AssertUnwindSafe(run)).map_err(|_| "the template made its engine fail")?;
-        match result {
-            _ if parsed_count.is_exceeded() => {
-                Err(format!("the template looks into more than {MAX_PARSED_VALUES} values of the event"))
-            }
-            Err(error) => Err(self.explain(&error)),
-            Ok(json) if json.len() > MAX_BYTES => Err(format!("the template failed: {TOO_LARGE}")),
-            Ok(json) => Ok(json),
-        }
-    }
-
-    fn explain(&self, error: &minijinja::Error) -> String {
-        let place = match self.program.piece_of(error) {
-            Some(Piece::Jinja { place, .. } | Piece::LoopStart { place, .. }) if place != "template" => {
-                format!(" at {place}")
-            }
-            _ => String::new(),
-        };
-        let cause = match (error.kind(), error.detail()) {
-            (ErrorKind::OutOfFuel, _) => "it takes too many steps, or too much memory".into(),
-            (_, Some(detail)) => format!("{detail:.300}"),
-            (kind, None) => kind.to_string(),
-        };
-        format!("the template failed{place}: {cause}")
+        rendering::run(&self.program, Value::from_object(scope), &parsed_count)
     }
 }
 

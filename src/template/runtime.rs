@@ -41,6 +41,8 @@ pub const SLICED: &str = " sliced";
 pub const TEXT: &str = " text";
 pub const MARKED_TEXT: &str = " marked text";
 pub const JSON: &str = " json";
+/// Like `JSON`, but gives no text for what is undefined.
+pub const JSON_IF_ANY: &str = " json if any";
 pub const MARKED_JSON: &str = " marked json";
 
 pub static ENVIRONMENT: LazyLock<Environment<'static>> = LazyLock::new(|| {
@@ -70,6 +72,9 @@ pub static ENVIRONMENT: LazyLock<Environment<'static>> = LazyLock::new(|| {
     engine.add_function(TEXT, |value: &Value| output::text(value, Marking::Off));
     engine.add_function(MARKED_TEXT, |value: &Value| output::text(value, Marking::On));
     engine.add_function(JSON, |value: &Value| output::json(value, Marking::Off));
+    engine.add_function(JSON_IF_ANY, |value: &Value| {
+        if value.is_undefined() { Ok(String::new()) } else { output::json(value, Marking::Off) }
+    });
     engine.add_function(MARKED_JSON, |value: &Value| output::json(value, Marking::On));
     engine
 });

@@ -22,6 +22,11 @@ pub enum Piece {
         place: String,
         source: String,
     },
+    /// Like `Jinja`, but it writes nothing if it is one expression that finds nothing.
+    Optional {
+        place: String,
+        source: String,
+    },
     /// The pieces up to the matching `LoopEnd` are written once for each item. `source` is a loop with an empty body.
     LoopStart {
         place: String,
@@ -41,15 +46,17 @@ pub fn has_tags(text: &str) -> bool {
 }
 
 pub fn pieces(template: &Template) -> Result<Vec<Piece>> {
+    pieces_at("template", template)
+}
+
+/// `place` is what errors call the template.
+pub fn pieces_at(place: &str, template: &Template) -> Result<Vec<Piece>> {
     let json = template.json();
     if json.len() > MAX_BYTES {
-        return Err(Error::invalid(
-            "template",
-            format!("the template is {} bytes long; the limit is 16 KiB", json.len()),
-        ));
+        return Err(Error::invalid(place, format!("the template is {} bytes long; the limit is 16 KiB", json.len())));
     }
     let mut pieces = Vec::new();
-    split(json, "template".into(), 0, &mut pieces)?;
+    split(json, place.into(), 0, &mut pieces)?;
     Ok(pieces)
 }
 

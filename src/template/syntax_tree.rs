@@ -26,8 +26,8 @@ use super::{
     output::Marking,
     printf,
     runtime::{
-        ARGUMENT, CALCULATE, COMPARE, ENVIRONMENT, ITEMS, JSON, KEY, MARKED_JSON, MARKED_TEXT, MEMBER, NEGATE, OPERAND,
-        OPTIONAL, SLICED, TEXT, fault_of_arguments, is_test,
+        ARGUMENT, CALCULATE, COMPARE, ENVIRONMENT, ITEMS, JSON, JSON_IF_ANY, KEY, MARKED_JSON, MARKED_TEXT, MEMBER,
+        NEGATE, OPERAND, OPTIONAL, SLICED, TEXT, fault_of_arguments, is_test,
     },
     source::{LOOP_PREFIX, Piece},
     usage::Usage,
@@ -242,7 +242,12 @@ impl Rewriter {
             statements.push(match piece {
                 Piece::Json(raw) => self.raw(raw),
                 Piece::Jinja { place, source } => {
-                    self.string(source, self.is_always_text(place)).map_err(|error| error.in_string(place, source))?
+                    let json = if self.marking == Marking::On { MARKED_JSON } else { JSON };
+                    let json = Some(json).filter(|_| !self.is_always_text(place));
+                    self.string(source, json).map_err(|error| error.in_string(place, source))?
+                }
+                Piece::Optional { place, source } => {
+                    self.string(source, Some(JSON_IF_ANY)).map_err(|error| error.in_string(place, source))?
                 }
                 Piece::LoopStart { place, source } => {
                     let mut each = self.list_loop(source).map_err(|SyntaxError { offset, cause }| {
@@ -299,12 +304,13 @@ impl Rewriter {
             && (["template", "template.content"].contains(&place) || CHAT_TEXTS.contains(&member))
     }
 
-    fn string<'s>(&mut self, source: &'s str, is_always_text: bool) -> Result<Stmt<'s>, SyntaxError> {
+    /// The function `json` writes a string that is a single expression, which so keeps its type.
+    fn string<'s>(&mut self, source: &'s str, json: Option<&'static str>) -> Result<Stmt<'s>, SyntaxError> {
         let Stmt::Template(parsed) = parse(source)? else { return refuse(Span::default(), "not a template") };
         source.clone_into(&mut self.source);
-        let (json, text) = if self.marking == Marking::On { (MARKED_JSON, MARKED_TEXT) } else { (JSON, TEXT) };
+        let text = if self.marking == Marking::On { MARKED_TEXT } else { TEXT };
         if let [Stmt::EmitExpr(only)] = &parsed.children[..]
-            && !is_always_text
+            && let Some(json) = json
         {
             let value = self.wrap_in(json, &only.expr)?;
             return Ok(self.emit(value));

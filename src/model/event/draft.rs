@@ -69,7 +69,8 @@ impl Draft {
             ORG, &self.org_id, "\"", &cloud_event, &channels, &tags, entity_name, entity, DATA, &self.data, "}",
         ]
         .concat();
-        Event { id, org: self.org, expires_on: lifetime.expires_on, body: body.into(), trace: self.trace.clone() }
+        let trace = self.trace.clone();
+        Event { id, org: self.org, expires_on: lifetime.expires_on, body: body.into(), trace, conversion: None }
     }
 }
 

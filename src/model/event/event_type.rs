@@ -4,7 +4,10 @@ use serde::Serialize;
 use serde_json::{Value, value::RawValue};
 use utoipa::ToSchema;
 
-use super::pattern::Pattern;
+use super::{
+    pattern::Pattern,
+    version::{self, Version},
+};
 use crate::model::svix::SvixTypeFields;
 
 pub const TEST: &str = "test";
@@ -35,7 +38,7 @@ pub struct EventType {
     pub name: String,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub description: Option<String>,
-    /// The `apiVersion` of events that name none.
+    /// The name of its newest version. Without `versions`, it is the `apiVersion` of events that name none.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub api_version: Option<String>,
     /// The JSON Schema that `data` must satisfy.
@@ -45,12 +48,50 @@ pub struct EventType {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<Value>)]
     pub example: Option<Box<RawValue>>,
+    /// Its older versions.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schema(required = false)]
+    pub versions: Vec<Version>,
     pub built_in: bool,
     #[serde(skip)]
     pub svix: Option<SvixTypeFields>,
 }
 
+/// One version of a type, which may be its newest.
+#[derive(Clone, Copy)]
+pub struct TypeShape<'a> {
+    pub api_version: Option<&'a str>,
+    pub schema: Option<&'a Value>,
+    /// `None` for the newest.
+    pub older: Option<&'a Version>,
+}
+
 impl EventType {
+    /// Newest first. A type without `versions` has one.
+    pub fn shapes(&self) -> Vec<TypeShape<'_>> {
+        let mut older: Vec<&Version> = self.versions.iter().collect();
+        older.sort_by(|one, other| version::compare(&other.api_version, &one.api_version));
+        let older = older.into_iter().map(|older| TypeShape {
+            api_version: Some(&older.api_version),
+            schema: older.schema.as_ref(),
+            older: Some(older),
+        });
+        let newest = TypeShape { api_version: self.api_version.as_deref(), schema: self.schema.as_ref(), older: None };
+        [newest].into_iter().chain(older).collect()
+    }
+
+    /// The version that a pin or a publish's `apiVersion` stands for. No name stands for the oldest.
+    pub fn shape_at(&self, name: Option<&str>) -> TypeShape<'_> {
+        let shapes = self.shapes();
+        shapes[version::position(shapes.iter().map(|shape| shape.api_version.unwrap_or_default()), name)]
+    }
+
+    /// In no particular order. A type without `versions` has none.
+    pub fn version_names(&self) -> impl Iterator<Item = &str> {
+        let newest = self.api_version.as_deref().filter(|_| !self.versions.is_empty());
+        newest.into_iter().chain(self.versions.iter().map(|older| older.api_version.as_str()))
+    }
+
     /// The example, if it can be an event's `data`.
     pub fn example_data(&self) -> Option<&str> {
         self.example.as_deref().map(RawValue::get).filter(|example| example.starts_with('{'))
@@ -66,6 +107,11 @@ impl EventType {
     pub fn is_archived(&self) -> bool {
         self.svix.as_ref().is_some_and(|svix| svix.archived)
     }
+}
+
+/// The names of these types' versions, newest first.
+pub fn names_in_use<'a>(types: impl IntoIterator<Item = &'a EventType>) -> Vec<&'a str> {
+    version::newest_first(types.into_iter().flat_map(EventType::version_names))
 }
 
 pub fn built_in() -> impl Iterator<Item = EventType> {

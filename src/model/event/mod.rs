@@ -9,6 +9,7 @@ pub mod page;
 pub mod pattern;
 pub mod rejection;
 pub mod search;
+pub mod version;
 
 use std::sync::Arc;
 
@@ -16,6 +17,7 @@ use bytes::Bytes;
 
 use serde_json::{Map, Value, value::RawValue};
 
+use self::version::ConversionNotes;
 use super::{
     error::{Error, Result},
     ids::{EventId, OrgKey},
@@ -78,7 +80,7 @@ const TAGS: &str = ",\"tags\":";
 const ENTITY: &str = ",\"entityId\":";
 const DATA: &str = ",\"data\":";
 
-/// A stored event. It is rendered once, so pull, push, retry and replay send the same bytes.
+/// A stored event. It is rendered once, so pull, push, retry and replay send one reader the same bytes.
 #[derive(Clone, Debug)]
 pub struct Event {
     pub id: EventId,
@@ -86,6 +88,7 @@ pub struct Event {
     pub expires_on: Timestamp,
     pub body: Bytes,
     pub trace: Option<Trace>,
+    pub conversion: Option<Arc<ConversionNotes>>,
 }
 
 impl Event {
@@ -95,7 +98,26 @@ impl Event {
 
     /// Frees the body of an event that has to wait. The id, type and timestamps stay.
     pub fn drop_body(&mut self) {
+        self.conversion = None;
         self.body = Bytes::copy_from_slice(&self.body[..find(&self.body, API_VERSION).unwrap_or(self.body.len())]);
+    }
+
+    /// Why the event is not in its reader's version.
+    pub fn conversion_failure(&self) -> Option<&str> {
+        self.conversion.as_ref()?.failure.as_deref()
+    }
+
+    /// What a hook's filter judges. `None` if it cannot, since the event has no shape that the filter knows.
+    pub fn body_for_filter(&self) -> Option<&[u8]> {
+        self.conversion.as_ref().map_or(Some(&self.body[..]), |notes| notes.body_for_filter.as_deref())
+    }
+
+    /// The body with another `apiVersion` and `data`. A version's name needs no escaping.
+    pub fn body_with(&self, api_version: &str, data: &[u8]) -> Bytes {
+        let members = &self.body[..data_start(&self.body)];
+        let name_start = find(members, API_VERSION).map_or(0, |at| at + API_VERSION.len());
+        let later_members = &members[find(members, SOURCE).unwrap_or(name_start)..];
+        [&members[..name_start], api_version.as_bytes(), b"\"", later_members, data, b"}"].concat().into()
     }
 
     pub fn is_body_dropped(&self) -> bool {

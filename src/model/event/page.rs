@@ -3,6 +3,7 @@
 use super::{
     Event,
     pattern::{Pattern, any_matches},
+    version::ReaderVersions,
 };
 use crate::model::{
     ids::{EventId, LogKey, OrgKey},
@@ -43,11 +44,12 @@ pub struct Selection {
     pub source: Option<String>,
     pub entity: Option<String>,
     pub life: Liveness,
+    pub versions: ReaderVersions,
 }
 
 impl Selection {
     pub fn all(feed: Feed, life: Liveness) -> Self {
-        Self { feed, types: Vec::new(), source: None, entity: None, life }
+        Self { feed, types: Vec::new(), source: None, entity: None, life, versions: ReaderVersions::default() }
     }
 
     /// Checks every condition except `life`.

@@ -95,7 +95,7 @@ impl PageRead {
 
     fn selection(&self, now: Timestamp) -> Selection {
         let PullQuery { types, source, entity, .. } = self.query.clone();
-        Selection { feed: self.feed, types, source, entity, life: Liveness::LiveAt(now) }
+        Selection { types, source, entity, ..Selection::all(self.feed, Liveness::LiveAt(now)) }
     }
 
     fn read(&self, db: &mut Db) -> Result<Pulled> {

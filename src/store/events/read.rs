@@ -139,6 +139,7 @@ impl Db {
                 expires_on: Timestamp(row.expires_on),
                 body: body.into(),
                 trace,
+                conversion: None,
             };
             if !page.offer(event, size) {
                 break;
