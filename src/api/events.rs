@@ -16,7 +16,7 @@ use crate::{
     log::Subject,
     model::{
         error::{Code, Error, Result},
-        event::rejection::Rejection,
+        event::{Event, rejection::Rejection},
         org::key::Scope,
         parse::input,
     },
@@ -52,7 +52,7 @@ pub struct BatchAnswer {
 pub mod described {
     use utoipa::ToSchema;
 
-    use crate::ops::events::publish::NewEvent;
+    use crate::{model::time::Timestamp, ops::events::publish::NewEvent};
 
     #[derive(ToSchema, serde::Deserialize)]
     #[serde(deny_unknown_fields)]
@@ -81,21 +81,36 @@ pub mod described {
         /// Events that followed `after` have expired.
         missed: bool,
     }
+
+    #[derive(ToSchema)]
+    #[schema(rename_all = "camelCase")]
+    pub struct Lease {
+        /// Oldest first. After a renewal, those whose lease was extended.
+        events: Vec<Event>,
+        leased_until: Timestamp,
+        /// How many of the hook's events have expired undelivered so far.
+        expired_count: i64,
+    }
 }
 
 fn raw_json(body: Vec<u8>) -> ApiResult {
     Ok(HttpResponse::Ok().content_type(ContentType::json()).body(body))
 }
 
-pub fn page_answer(Pulled { page, missed, .. }: Pulled) -> ApiResult {
-    let mut body = Vec::with_capacity(128 + page.events.iter().map(|event| event.body.len() + 1).sum::<usize>());
+/// An object with `events`, and then these other members.
+pub fn events_answer(events: Vec<Event>, other_members: &str) -> ApiResult {
+    let mut body = Vec::with_capacity(128 + events.iter().map(|event| event.body.len() + 1).sum::<usize>());
     body.extend_from_slice(br#"{"events":["#);
-    for (index, event) in page.events.into_iter().enumerate() {
+    for (index, event) in events.into_iter().enumerate() {
         body.extend_from_slice(if index == 0 { b"" } else { b"," });
         body.extend_from_slice(&event.body);
     }
-    body.extend(format!(r#"],"next":{},"hasMore":{},"missed":{missed}}}"#, page.next, page.has_more).bytes());
+    body.extend(format!("],{other_members}}}").bytes());
     raw_json(body)
+}
+
+pub fn page_answer(Pulled { page, missed, .. }: Pulled) -> ApiResult {
+    events_answer(page.events, &format!(r#""next":{},"hasMore":{},"missed":{missed}"#, page.next, page.has_more))
 }
 
 pub fn key_header(request: &HttpRequest) -> Result<Option<&str>> {

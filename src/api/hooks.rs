@@ -1,6 +1,6 @@
 //! Hooks and their actions.
 
-use actix_web::HttpRequest;
+use actix_web::{HttpMessage, HttpRequest};
 use serde::Serialize;
 use utoipa::ToSchema;
 
@@ -8,11 +8,12 @@ use super::{
     ApiResult, Id, State,
     answer::{Done, deleted, done, json, many, one},
     body::Body,
-    events::{described, page_answer, page_query},
+    events::{described, events_answer, page_answer, page_query},
     path_part,
     query::{EventFilters, PageOptions, params},
 };
 use crate::{
+    budget::OpenRequest,
     model::error::{Error, Warning},
     ops::{
         auth::access::{Access, Admin, Caller, Manage, Read},
@@ -23,6 +24,7 @@ use crate::{
             acknowledge::{self, Acknowledgement},
             change::HookChange,
             hook_id,
+            lease::LeaseRequest,
             ping::{Invalid, Ping, PingOptions, ping},
             preview::{self, Preview, PreviewOptions},
             replay::{self, Replay, Replayed},
@@ -201,4 +203,26 @@ pub async fn list_undelivered(app: State, access: Access<Read>, id: Id, request:
     request_body = Acknowledgement, responses((status = 200, body = Done)))]
 pub async fn acknowledge(app: State, caller: Caller, request: HttpRequest, id: Id, body: Body) -> ApiResult {
     done(acknowledge::acknowledge(&app, &caller, &path_part(&request, "org"), &id.0, body.json()).await?)
+}
+
+/// Lease events
+///
+/// Takes undelivered events that no other lease gets meanwhile. On a hook that pushes, only those that push has given up.
+/// Acknowledge their `ids`, or they come again. Needs the `manage` scope; on a pull hook `read` is enough.
+#[utoipa::path(post, path = "/v1/org/{org}/eventHooks/{id}/lease", tag = "Falling back to pull",
+    request_body = Option<LeaseRequest>, responses((status = 200, body = described::Lease)))]
+pub async fn lease(app: State, caller: Caller, request: HttpRequest, id: Id, body: Body) -> ApiResult {
+    let body = async {
+        let wanted: LeaseRequest = body.json().await?;
+        if wanted.waits() {
+            // It counts as a reader instead.
+            request.extensions_mut().remove::<OpenRequest>();
+        }
+        Ok(wanted)
+    };
+    let leased = hooks::lease::lease(&app, &caller, &path_part(&request, "org"), &id.0, body).await?;
+    events_answer(
+        leased.events,
+        &format!(r#""leasedUntil":"{}","expiredCount":{}"#, leased.until, leased.expired_count),
+    )
 }

@@ -58,6 +58,7 @@ routes![
     hooks::send_event,
     hooks::list_undelivered,
     hooks::acknowledge,
+    hooks::lease,
     hooks::list_destinations,
     deliveries::list_deliveries,
     deliveries::get_delivery,

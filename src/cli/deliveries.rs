@@ -62,7 +62,7 @@ pub struct Deliveries {
     event: Option<EventId>,
 
     /// List only those with this status; may repeat
-    #[arg(long, global = true, value_delimiter = ',', value_parser = ["succeeded", "retrying", "failed", "acknowledged"])]
+    #[arg(long, global = true, value_delimiter = ',', value_parser = ["succeeded", "retrying", "failed", "acknowledged", "superseded"])]
     status: Vec<String>,
 
     /// List this many at most

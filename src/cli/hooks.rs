@@ -14,6 +14,7 @@ use super::{
     credentials::CredentialFlags,
     events::instant,
     format::{FormatFlags, TemplateFlags},
+    leases::LeaseFlags,
     output::Members,
     remote::{MissingOrg, Remote, RemoteFlags, given},
     units::duration,
@@ -111,6 +112,18 @@ enum Action {
     },
     /// Send one event, whatever the hook's types, filter and start
     Send { id: String, event_id: i64 },
+    /// Print undelivered events, one a line, that no other worker gets meanwhile
+    Lease {
+        id: String,
+        #[command(flatten)]
+        flags: LeaseFlags,
+    },
+    /// Acknowledge events as handled, so that the hook neither sends nor leases them again
+    Ack {
+        id: String,
+        #[arg(required = true)]
+        event_ids: Vec<i64>,
+    },
     /// Send failed and retrying deliveries again; in a terminal, it says how many and asks first
     Replay {
         id: String,
@@ -146,6 +159,22 @@ struct Fields {
     #[command(flatten)]
     format: FormatFlags,
 
+    /// Send each entity's events one after another, and different entities in parallel
+    #[arg(long, value_parser = ["entityId"], value_name = "MEMBER")]
+    order_by: Option<String>,
+
+    /// With --order-by: leave out an event if a later one has the same entity and type
+    #[arg(long)]
+    latest_only: bool,
+
+    /// Send up to this many events in one request, 1000 at most
+    #[arg(long, value_name = "N")]
+    batch: Option<usize>,
+
+    /// How long an event waits for its batch to fill, 60s at most [default: 0s]
+    #[arg(long, requires = "batch", value_parser = duration, value_name = "DURATION")]
+    batch_wait: Option<std::time::Duration>,
+
     /// Any other field of the API, such as ordered=true or 'retry={"delays":[5]}'; may repeat
     #[arg(long, value_parser = assignment, value_name = "FIELD=JSON")]
     set: Vec<(String, Box<RawValue>)>,
@@ -165,9 +194,16 @@ fn assignment(text: &str) -> Result<(String, Box<RawValue>), String> {
 impl Fields {
     fn merge_into(self, defaults: &Value) -> anyhow::Result<Body> {
         let broker = self.destination.as_deref().and_then(Kind::broker_at).map(|kind| kind.hook_type);
-        let own = given(
-            json!({"hookType": broker, "destination": self.destination, "eventTypes": self.types, "name": self.name}),
-        );
+        let max_wait = self.batch_wait.unwrap_or_default().as_secs_f64();
+        let own = given(json!({
+            "hookType": broker,
+            "destination": self.destination,
+            "eventTypes": self.types,
+            "name": self.name,
+            "orderBy": self.order_by,
+            "latestOnly": self.latest_only.then_some(true),
+            "batch": self.batch.map(|events| json!({"maxEvents": events, "maxWaitSeconds": max_wait})),
+        }));
         let mut body = Body::default();
         body.set_all(defaults)?;
         body.set_all(&own)?;
@@ -211,6 +247,12 @@ impl Hooks {
                 act(&id, "rotateSecret", json!({"secret": secret, "overlapSeconds": overlap.as_secs_f64()})).await?
             }
             Action::Send { id, event_id } => act(&id, "send", json!({"eventId": event_id})).await?,
+            Action::Lease { id, flags } => return flags.run(&remote, &format!("{}/lease", one(&id))).await,
+            Action::Ack { id, event_ids } => {
+                act(&id, "ack", json!({"ids": event_ids})).await?;
+                remote.output.say("Acknowledged.");
+                return Ok(());
+            }
             Action::Replay { id, since, until, all, yes } => {
                 let range = json!({"since": since, "until": until, "only": all.then_some("all")});
                 return replay(&remote, &format!("{}/replay", one(&id)), range, yes).await;

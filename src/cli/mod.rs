@@ -12,6 +12,7 @@ mod hooks;
 mod import_svix;
 mod keys;
 mod kind_flags;
+mod leases;
 mod listen;
 mod maintenance;
 mod orgs;

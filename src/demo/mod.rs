@@ -84,7 +84,7 @@ impl Demo {
         let site = self.url;
         Ok(format!(
             "\nThis is a demo, and its data goes when it stops. Sign in to the console, once, with this link:\n\n  {link}\n\n\
-             To see why an order did not arrive, search there for 1234, 1235, 1236 or 1237 in the account harbor.\n\n\
+             To see why an order did not arrive, search there for 1234, 1235, 1236, 1237 or 1238 in the account harbor.\n\n\
              A customer's view, inside a company's own site, with the mails that it gets:\n\n  {site}\n\n\
              To sign in again, or to try the command line:\n\n  export HOOKLOG_URL={url} HOOKLOG_TOKEN={token}\n  \
              hooklog events --org acme --follow\n\n"
@@ -123,6 +123,10 @@ async fn fill(app: &Arc<App>, url: &str, receiver: &str) -> anyhow::Result<Strin
     };
     app.catalog.change(write_history).await?;
     add_hook(samples::SHOP, shop::new_hook(), "steady").await?;
+    add_hook(samples::SHOP, shop::ordering_hook(), "picky").await?;
+    for sample in shop::held_and_passing() {
+        publish_sample(app, &caller, &sample).await?;
+    }
     for rejected in shop::rejected() {
         let _ = publish_sample(app, &caller, &rejected).await;
     }

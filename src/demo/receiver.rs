@@ -3,18 +3,27 @@
 use actix_web::{HttpRequest, HttpResponse, web};
 use base64::{Engine, engine::general_purpose::STANDARD};
 use hmac::{Hmac, KeyInit, Mac};
+use serde_json::Value;
 use sha2::Sha256;
+
+use super::samples::HELD_ORDER;
 
 pub const SECRET: &str = "whsec_dGhlIHNlY3JldCBvZiB0aGUgaG9va2xvZyBkZW1v";
 
-/// `/steady` accepts what is signed, `/flaky` fails now and then, and `/down` always.
+/// `/steady` accepts what is signed, `/flaky` fails now and then, `/picky` for one event, and `/down` always.
 pub async fn receive(request: HttpRequest, body: web::Bytes) -> HttpResponse {
     match request.path() {
         _ if has_valid_signature(&request, &body) != Some(true) => HttpResponse::Unauthorized().body("wrong signature"),
         "/down" => HttpResponse::ServiceUnavailable().body("down for maintenance"),
         "/flaky" if rand::random_bool(0.35) => HttpResponse::InternalServerError().body("database timeout"),
+        "/picky" if is_held_payment(&body) => HttpResponse::UnprocessableEntity().body("no such customer"),
         _ => HttpResponse::Ok().body("signature verified"),
     }
+}
+
+fn is_held_payment(body: &[u8]) -> bool {
+    let event: Value = serde_json::from_slice(body).unwrap_or_default();
+    event["entityId"] == HELD_ORDER && event["type"] == "order.paid"
 }
 
 fn has_valid_signature(request: &HttpRequest, body: &[u8]) -> Option<bool> {

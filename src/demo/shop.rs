@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::{
     history::{Past, Stop},
-    samples::SHOP,
+    samples::{HELD_ORDER, SHOP},
 };
 
 pub const OUTLET: &str = "harbor-outlet";
@@ -89,4 +89,14 @@ pub fn hooks() -> Vec<(&'static str, Value, &'static str, Past)> {
 /// It is added after the day's events.
 pub fn new_hook() -> Value {
     json!({"name": "New dashboard", "eventTypes": ["order.paid"]})
+}
+
+/// Its receiver refuses the payment of `HELD_ORDER`, so that order's shipment waits while other orders go on.
+pub fn ordering_hook() -> Value {
+    json!({"name": "Fulfilment", "eventTypes": ["order.paid", "order.shipped"], "orderBy": "entityId", "retry": {"delays": [60, 600, 3600, 86_400]}})
+}
+
+pub fn held_and_passing() -> Vec<Value> {
+    let of_order = |order| ["order.paid", "order.shipped"].map(|type_name| event(SHOP, type_name, order, json!(180)));
+    [HELD_ORDER, HELD_ORDER + 1].map(of_order).concat()
 }

@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     catalog::Catalog,
-    clock::surely_reached,
+    clock::{now, surely_reached},
     model::{
         delivery::{Attempt, DeliveryStatus},
         error::{Code, Error, Result},
@@ -61,6 +61,10 @@ pub struct DeliveryView {
     pub status: DeliveryStatus,
     pub attempt_count: i32,
     pub next_attempt_on: Option<Timestamp>,
+    /// Only set while a worker has leased the event.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub leased_until: Option<Timestamp>,
     /// Only included in a list.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
@@ -80,6 +84,7 @@ fn view(hook: PublicId, record: DeliveryRecord) -> DeliveryView {
         status: record.delivery.status,
         attempt_count: record.delivery.attempt_count,
         next_attempt_on: record.delivery.next_attempt_on,
+        leased_until: record.delivery.lease.filter(|_| record.delivery.is_leased(now())).map(|lease| lease.until),
         last_attempt: None,
         attempts: None,
     }

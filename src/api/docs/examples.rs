@@ -20,6 +20,7 @@ fn body(operation: &str) -> Option<&'static str> {
         "replay" => r#"{"since": "2026-03-02", "only": "failed"}"#,
         "send_event" => r#"{"eventId": 1}"#,
         "acknowledge" => r#"{"through": 1}"#,
+        "lease" => r#"{"limit": 10, "seconds": 60}"#,
         "opt_in" => r#"{"enabled": true}"#,
         "create_event_type" => r#"{"name": "order.shipped"}"#,
         "update_event_type" => r#"{"description": "An order was paid."}"#,

@@ -3,6 +3,7 @@
 use serde_json::json;
 
 use super::{
+    held,
     page::{self, ActionResult},
     ping, replay,
 };
@@ -20,7 +21,7 @@ pub async fn act(context: PageContext) -> PageResult {
     context.caller.require_capability(match context.form.get("action") {
         "reveal" => Capability::ViewEndpointSecret,
         "rotate" => Capability::ManageEndpointSecret,
-        "ping" | "replay" | "startReplay" => Capability::CreateAttempts,
+        "ping" | "replay" | "startReplay" | "retryHeld" => Capability::CreateAttempts,
         _ => Capability::ManageEndpoint,
     })?;
     match perform(&context).await {
@@ -50,6 +51,8 @@ async fn perform(context: &PageContext) -> Result<ActionResult> {
         }
         "replay" => ActionResult::ReplayQuestion(replay::ask(context, id).await?),
         "startReplay" => ActionResult::Done(replay::start(context, id).await?),
+        "retryHeld" => ActionResult::Done(held::retry(context, id).await?),
+        "skipHeld" => ActionResult::Done(held::skip(context).await?),
         _ => return Err(Error::invalid("action", "there is no such action")),
     })
 }

@@ -3,6 +3,7 @@
 pub(super) mod actions;
 pub(super) mod editor;
 pub(super) mod health;
+mod held;
 pub(super) mod page;
 mod ping;
 mod replay;

@@ -6,7 +6,7 @@ use maud::{Markup, html};
 
 use super::{
     health::{Waiting, in_words},
-    ping, replay,
+    held, ping, replay,
     snippets::verification,
     summary::{path, patterns, profile_label, title, toggle},
 };
@@ -19,12 +19,12 @@ use crate::{
         ui::{
             chart::{RANGES, Range, Series, chart},
             form::{Control, Form},
-            widgets::{copyable, facts, heading, sentence, time},
+            widgets::{copyable, counted, facts, heading, sentence, time},
         },
     },
     model::{
         error::{Result, Warning},
-        hook::profile::Signing,
+        hook::{Settings, profile::Signing},
         org::key::Scope,
         portal::rights::Capability,
     },
@@ -98,6 +98,7 @@ pub async fn render(context: &PageContext, id: &str, form: &Form, shown: ActionR
             p.notice.warning { (for_this_account(&warning.message)) " " a href=(context.path("types")) { "Choose event types" } }
         }
         section.card #health data-live=(path) { (health(context, &hook).await?) (summary(&hook)) }
+        (held::card(context, &hook).await?)
         @if pushes { (activity(context, &hook).await?) }
         @else if context.caller.has(Scope::Read) { (pulling::card(context, &hook.id)) }
         (tools)
@@ -138,8 +139,13 @@ fn summary(hook: &HookView) -> Markup {
         shown.insert(0, ("Destination", html! { code { (destination) } }));
         let routing = hook.kind().own_fields.iter().map(|field| (field.label, field.value_in(settings)));
         shown.extend(routing.filter_map(|(label, value)| Some((label, html! { code { (value?) } }))));
-        shown.push(("Format", html! { (profile_label(hook)) ", " (retries) @if settings.ordered { ", in order" } }));
+        shown.push(("Format", html! { (profile_label(hook)) ", " (retries) }));
     }
+    shown.extend(order_in_words(settings).map(|words| ("Order", html! { (words) })));
+    shown.extend(settings.batch.map(|batch| {
+        let wait = batch.max_wait_seconds.0;
+        ("Batches", html! { "Up to " (counted(batch.max_events as i64, "event")) " in a request" @if wait > 0.0 { ", after at most " (wait) " s" } })
+    }));
     if let Some(template) = &settings.template {
         shown.push(("Template", html! { code { (format!("{:.300}", template.json())) } }));
     }
@@ -150,6 +156,14 @@ fn summary(hook: &HookView) -> Markup {
     shown.extend(hook.health.client_certificate_expires_on.map(|end| ("Client certificate", expiry(end))));
     shown.push(("Hook id", html! { code { (hook.id) } }));
     facts(shown)
+}
+
+fn order_in_words(settings: &Settings) -> Option<&'static str> {
+    match settings.order_by {
+        Some(_) if settings.latest_only => Some("Only the latest event of each type about a thing, in order"),
+        Some(_) => Some("Events about the same thing go in order"),
+        None => settings.ordered.then_some("All events in order, one at a time"),
+    }
 }
 
 async fn activity(context: &PageContext, hook: &HookView) -> Result<Markup> {
@@ -211,7 +225,7 @@ fn signature_card(context: &PageContext, form: &Form, hook: &HookView, shown: &A
                 }
                 h3 { "Verify it in your receiver" }
             }
-            (verification(&hook.settings.format))
+            (verification(&hook.settings))
         }
     }
 }

@@ -5,7 +5,10 @@ use maud::{Markup, html};
 use crate::{
     api::html::prose,
     console::ui::widgets::copyable_block,
-    model::hook::profile::{Format, Scheme, Signing},
+    model::hook::{
+        Settings,
+        profile::{Scheme, Signing},
+    },
 };
 
 macro_rules! in_each_language {
@@ -18,7 +21,8 @@ macro_rules! in_each_language {
     };
 }
 
-pub fn verification(format: &Format) -> Markup {
+pub fn verification(settings: &Settings) -> Markup {
+    let format = &settings.format;
     let scheme = format.profile.spec().scheme;
     let (files, other_headers) = match (format.signing, scheme) {
         (Signing::None, _) => {
@@ -37,7 +41,9 @@ pub fn verification(format: &Format) -> Markup {
             @if let Some(prefix) = own_prefix { " Pass " code { "\"" (prefix) "\"" } " as the prefix." }
         }
         (snippets(files))
-        @if scheme.covers_an_id() {
+        @if settings.batch.is_some() {
+            p.muted { (prose("An event can arrive twice, even in two different batches. To drop repeats, remember the `id` of each event.")) }
+        } @else if scheme.covers_an_id() {
             p.muted { (prose("An event can arrive twice. To drop repeats, remember each `webhook-id`, which the signature covers.")) }
         } @else {
             p.muted { (prose("An event can arrive twice. To drop repeats, remember each `Hooklog-Delivery` that passes this second check.")) }

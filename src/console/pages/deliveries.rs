@@ -3,7 +3,6 @@
 use maud::{Markup, html};
 
 use crate::{
-    clock::now,
     console::{
         context::PageContext,
         error::PageResult,
@@ -12,14 +11,13 @@ use crate::{
             form::{Control, Form},
             json::readable,
             layout::pager,
-            widgets::{badge, counted, empty, facts, heading, table, time},
+            widgets::{badge, counted, empty, facts, heading, next_attempt, table, time},
         },
     },
     model::{
-        delivery::{Attempt, Trigger},
+        delivery::{Attempt, DeliveryStatus, Trigger},
         org::key::Scope,
         portal::rights::Capability,
-        time::Timestamp,
     },
     ops::{
         deliveries::{self, DeliveryView},
@@ -34,6 +32,7 @@ const STATUSES: &[(&str, &str)] = &[
     ("retrying", "Retrying"),
     ("failed", "Failed"),
     ("acknowledged", "Acknowledged"),
+    ("superseded", "Superseded"),
 ];
 
 /// How many characters of a hook's id are enough to choose it.
@@ -44,23 +43,36 @@ fn hook_link(context: &PageContext, hooks: &[HookLabel], id: &str) -> Markup {
     html! { @if context.caller.has(Scope::Manage) { a href=(context.path(format_args!("hooks/{id}"))) { (name) } } @else { (name) } }
 }
 
-/// A retry stays due while its hook is paused or disabled.
-pub fn next_attempt(on: Timestamp) -> Markup {
-    html! { @if on > now() { (time(on)) } @else { "when the hook can" } }
+/// The status, with what happens next.
+fn progress(delivery: &DeliveryView) -> (Markup, Option<Markup>) {
+    let next = match (delivery.leased_until, delivery.next_attempt_on) {
+        (Some(until), _) => return (badge("leased"), Some(html! { "until " (time(until)) })),
+        (None, Some(on)) => Some(html! { "next attempt: " (next_attempt(on)) }),
+        (None, None) if delivery.status == DeliveryStatus::Retrying => {
+            return (badge("waiting"), Some(html! { "for an earlier event about the same thing" }));
+        }
+        (None, None) if delivery.status == DeliveryStatus::Superseded => Some(html! { "by a later event" }),
+        (None, None) => None,
+    };
+    (badge(delivery.status), next)
 }
 
 fn answer(context: &PageContext, attempt: &Attempt) -> String {
+    if attempt.trigger == Some(Trigger::Lease) {
+        return "Taken by a worker".into();
+    }
     let accepted = || attempt.response_status.map_or("Accepted".into(), |status| format!("HTTP {status}"));
     attempt.error.as_ref().map_or_else(accepted, |error| context.message_for_user(error))
 }
 
 pub fn rows(context: &PageContext, hooks: &[HookLabel], deliveries: &[DeliveryView]) -> Markup {
     let row = |delivery: &DeliveryView| {
+        let (status, next) = progress(delivery);
         let last = delivery.last_attempt.as_ref();
         [
             html! { a href=(context.path(format_args!("deliveries/{}", delivery.id))) { "#" (delivery.event_id) " " code { (delivery.event_type) } } },
             hook_link(context, hooks, &delivery.hook_id),
-            html! { (badge(delivery.status)) @if let Some(on) = delivery.next_attempt_on { p.muted { "next: " (next_attempt(on)) } } },
+            html! { (status) @if let Some(next) = next { p.muted { (next) } } },
             html! { @if let Some(last) = last { (format!("{:.120}", answer(context, last))) } },
             html! { @if let Some(last) = last { (time(last.attempted_on)) } p.muted { (counted(delivery.attempt_count, "attempt")) } },
         ]
@@ -113,10 +125,12 @@ pub async fn list(mut context: PageContext) -> PageResult {
 pub fn attempts(context: &PageContext, delivery: &DeliveryView, max: usize) -> Markup {
     html! { ol.attempts { @for attempt in delivery.attempts.iter().flatten().rev().take(max) { li {
         p.actions {
-            (badge(if attempt.error.is_some() { "failed" } else { "succeeded" }))
+            @let is_lease = attempt.trigger == Some(Trigger::Lease);
+            (badge(if is_lease { "leased" } else if attempt.error.is_some() { "failed" } else { "succeeded" }))
             strong { (answer(context, attempt)) }
             span.muted {
-                (time(attempt.attempted_on)) ", " (attempt.duration_ms) " ms"
+                (time(attempt.attempted_on))
+                @if !is_lease { ", " (attempt.duration_ms) " ms" }
                 @if attempt.trigger == Some(Trigger::Manual) { ", on request" }
                 @if let Some(url) = &attempt.url { ", to " (url.as_ref()) }
             }
@@ -132,7 +146,8 @@ pub async fn show(context: PageContext) -> PageResult {
     let hooks = labels::list(&access).await?;
     let title = format!("Delivery of event {}", event.id);
     let retry = context.path(format_args!("deliveries/{}/retry", delivery.id));
-    let status = html! { (badge(delivery.status)) @if let Some(next) = delivery.next_attempt_on { " next attempt: " (next_attempt(next)) } };
+    let (status, next) = progress(&delivery);
+    let status = html! { (status) @if let Some(next) = next { " " (next) } };
     let content = html! {
         (heading(&title, "", html! { @if context.caller.has(Scope::Manage) { (context.action_with(Capability::CreateAttempts, &retry, html! { button.primary { "Retry now" } })) } }))
         section.card #attempts data-live=(context.current_path()) {

@@ -28,6 +28,11 @@ pub fn time(time: Timestamp) -> Markup {
     html! { time datetime=(time.to_string()) title=(time.to_string()) { (then.format(format).to_string()) } }
 }
 
+/// A retry stays due while its hook is paused or disabled.
+pub fn next_attempt(on: Timestamp) -> Markup {
+    html! { @if on > now() { (time(on)) } @else { "when the hook can" } }
+}
+
 pub fn counted(count: impl Into<i64>, noun: &str) -> String {
     let count = count.into();
     format!("{} {noun}{}", indicatif::HumanCount(count.unsigned_abs()), if count == 1 { "" } else { "s" })

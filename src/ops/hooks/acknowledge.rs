@@ -6,10 +6,11 @@ use serde::Deserialize;
 use utoipa::ToSchema;
 
 use crate::{
+    budget::Budget,
     clock::surely_reached,
     model::{
         error::{Code, Error, Result},
-        event::page::Page,
+        event::page::{Feed, Page},
         ids::{EVENT_ID_LIMIT, EventId, NodeKey, OrgKey, PublicId},
         org::key::Scope,
         parse::input::check_range,
@@ -31,7 +32,34 @@ pub struct Acknowledgement {
     ids: Option<Vec<EventId>>,
 }
 
-/// The required scope depends on the hook: `read` is enough for a pull hook.
+/// Proof that the caller may acknowledge and lease a hook's events.
+pub(super) struct Consumer {
+    pub org: OrgKey,
+    pub id: PublicId,
+    pub feed: Feed,
+    pub is_pull: bool,
+    pub budget: Budget,
+    pub store: Store,
+}
+
+impl Consumer {
+    /// The required scope depends on the hook: `read` is enough for a pull hook.
+    pub async fn of(app: &App, caller: &Caller, org_id: &str, id: &str) -> Result<Self> {
+        let account = app.retry_with_fresh_catalog(|| caller.accessible_org(&app.catalog, org_id)).await?;
+        caller.require(Scope::Manage).or_else(|error| caller.require(Scope::Read).map_err(|_| error))?;
+        let org = account.org.key;
+        let id = super::view::hook_id(id)?;
+        let budget = app.node.budgets.of(account.org.log());
+        let store = app.node.store.charged_to(budget.clone());
+        let hook = store.read(move |db| db.hook_of(org, id)).await?;
+        let is_pull = !hook.hook_type.has_destination();
+        if !is_pull {
+            caller.require(Scope::Manage)?;
+        }
+        Ok(Self { org, id, feed: hook.feed(), is_pull, budget, store })
+    }
+}
+
 pub async fn acknowledge(
     app: &App,
     caller: &Caller,
@@ -39,15 +67,7 @@ pub async fn acknowledge(
     id: &str,
     body: impl Future<Output = Result<Acknowledgement>>,
 ) -> Result<()> {
-    let account = app.retry_with_fresh_catalog(|| caller.accessible_org(&app.catalog, org_id)).await?;
-    caller.require(Scope::Manage).or_else(|error| caller.require(Scope::Read).map_err(|_| error))?;
-    let org = account.org.key;
-    let id = super::view::hook_id(id)?;
-    let store = app.node.store.charged_to(app.node.budgets.of(account.org.log()));
-    let is_pull = !store.read(move |db| db.hook_of(org, id)).await?.hook_type.has_destination();
-    if !is_pull {
-        caller.require(Scope::Manage)?;
-    }
+    let Consumer { org, id, is_pull, store, .. } = Consumer::of(app, caller, org_id, id).await?;
     let which = Arc::new(body.await?.checked()?);
     loop {
         let to_prepare = which.clone();

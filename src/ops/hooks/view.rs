@@ -104,12 +104,16 @@ pub fn hook_id(text: &str) -> Result<PublicId> {
     text.parse().map_err(|_| Error::not_found("hook"))
 }
 
+/// How many of the hook's undelivered events have expired since the last purge.
+pub(super) fn count_unpurged(db: &mut Db, hook: &Hook) -> Result<usize> {
+    Ok(db.expired_undelivered(hook, 0, MAX_UNPURGED_COUNTED, surely_reached())?.events.len())
+}
+
 fn view(db: &mut Db, vault: &Vault, hook: Hook) -> Result<HookView> {
-    let unpurged = db.expired_undelivered(&hook, 0, MAX_UNPURGED_COUNTED, surely_reached())?.events.len();
+    let unpurged = count_unpurged(db, &hook)?;
     view_with(vault, hook, unpurged)
 }
 
-/// `unpurged` is how many of its undelivered events have expired since the last purge.
 fn view_with(vault: &Vault, hook: Hook, unpurged: usize) -> Result<HookView> {
     // Every field is named, so that a new one cannot be forgotten. Those with `_` are never shown.
     let Credentials { secret, headers, oauth2, client_certificate, aws, previous: _, basic: _, secret_url: _ } =

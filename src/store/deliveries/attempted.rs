@@ -1,11 +1,11 @@
-//! Reading the deliveries that have had an attempt, together with their attempts.
+//! Reading the deliveries that have had an attempt or are superseded, together with their attempts.
 
 use diesel::prelude::*;
 
 use super::{DeliveryRow, attempts::decode, delivery, not_succeeded};
 use crate::{
     model::{
-        delivery::{Attempt, Delivery, DeliveryStatus},
+        delivery::{Attempt, Delivery, DeliveryStatus, Trigger},
         error::Result,
         event::page::Span,
         ids::{EventId, HookKey, OrgKey},
@@ -64,7 +64,7 @@ impl Db {
             let query = deliveries::table
                 .filter(deliveries::hook_id.eq(hook.0))
                 .filter(deliveries::event_id.between(span.above + 1, span.through))
-                .filter(deliveries::attempt_count.gt(0))
+                .filter(deliveries::attempt_count.gt(0).or(deliveries::status.eq(DeliveryStatus::Superseded as i16)))
                 .select((deliveries::hook_id, DeliveryRow::as_select(), deliveries::first_attempt))
                 .into_boxed();
             let has_succeeded = deliveries::status.eq(0);
@@ -120,6 +120,16 @@ impl Db {
         Ok(rows.into_iter().map(attempted).collect())
     }
 
+    /// How many of a hook's attempts in a span are leases.
+    pub fn count_leases(&mut self, hook: HookKey, span: Span) -> Result<i64> {
+        let query = deliveries::table
+            .filter(deliveries::hook_id.eq(hook.0))
+            .filter(deliveries::event_id.between(span.above + 1, span.through))
+            .select(diesel::dsl::sum(deliveries::lease_count));
+        let sum: Option<i64> = run!(self, |conn| query.get_result(conn))?;
+        Ok(sum.unwrap_or(0))
+    }
+
     /// How many attempts of these deliveries of one hook have succeeded.
     pub fn count_successes(&mut self, hook: HookKey, rows: &[AttemptedDelivery]) -> Result<i64> {
         let query = later_attempts::table
@@ -129,7 +139,10 @@ impl Db {
             .select(later_attempts::attempt)
             .limit(ATTEMPTS_PER_QUERY);
         let urls = self.urls.clone();
-        let successes = |stored: &String| Ok(i64::from(decode(stored, &urls)?.error.is_none()));
+        let successes = |stored: &String| {
+            let attempt = decode(stored, &urls)?;
+            Ok(i64::from(attempt.error.is_none() && attempt.trigger != Some(Trigger::Lease)))
+        };
         let mut count = rows.iter().flat_map(|row| &row.first_attempt).map(successes).sum::<Result<i64>>()?;
         let mut offset = 0;
         loop {

@@ -118,8 +118,10 @@ impl AttemptQuery {
         })
     }
 
+    /// Svix has no leases, and one would pass for a success there.
     fn takes(&self, attempt: &Attempt) -> bool {
-        self.status.is_none_or(|status| status == Status::of(attempt))
+        attempt.trigger != Some(Trigger::Lease)
+            && self.status.is_none_or(|status| status == Status::of(attempt))
             && self.status_code_class.is_none_or(|class| class == attempt.response_status.unwrap_or(0) / 100 * 100)
             && self.after.is_none_or(|after| attempt.attempted_on >= after)
             && self.before.is_none_or(|before| attempt.attempted_on < before)

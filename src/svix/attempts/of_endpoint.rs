@@ -5,7 +5,7 @@ use std::cell::RefCell;
 use super::{AttemptQuery, Status, WithStatus};
 use crate::{
     model::{
-        delivery::DeliveryStatus,
+        delivery::{Delivery, DeliveryStatus},
         error::Result,
         event::{
             Event,
@@ -95,11 +95,12 @@ fn status_of(status: DeliveryStatus) -> Status {
     match status {
         DeliveryStatus::Succeeded => Status::Success,
         DeliveryStatus::Retrying => Status::Sending,
-        DeliveryStatus::Failed | DeliveryStatus::Acknowledged | DeliveryStatus::Superseded => Status::Fail,
+        DeliveryStatus::Failed | DeliveryStatus::Acknowledged => Status::Fail,
+        DeliveryStatus::Superseded => Status::Canceled,
     }
 }
 
-/// The messages of a span that wait for their first attempt.
+/// The messages of a span that wait for their first attempt, and have no row.
 pub fn pending(db: &mut Db, hook: &Hook, selection: &Selection, span: Span, size: PageSize) -> Result<Page> {
     let beyond_position = Span { above: span.above.max(hook.state.position), ..span };
     let mut page = db.undelivered(hook, selection, beyond_position, size)?;
@@ -111,6 +112,18 @@ pub fn pending(db: &mut Db, hook: &Hook, selection: &Selection, span: Span, size
     Ok(page)
 }
 
+/// Under `orderBy`, those that are held wait too, although they have a row.
+fn pending_or_held(db: &mut Db, hook: &Hook, selection: &Selection, span: Span, size: PageSize) -> Result<Page> {
+    if hook.settings.order_by.is_none() {
+        return pending(db, hook, selection, span, size);
+    }
+    let mut page = db.undelivered(hook, selection, span, size)?;
+    let rows = db.deliveries_of(hook.key, &page.events.iter().map(|event| event.id).collect::<Vec<_>>())?;
+    let is_untried = |row: &Delivery| row.status == DeliveryStatus::Retrying && row.attempt_count == 0;
+    page.events.retain(|event| rows.get(&event.id).is_none_or(is_untried));
+    Ok(page)
+}
+
 async fn list_pending(call: &Call, access: &Access<Read>, hook: Hook) -> CallResult {
     let filter = MessageFilter::of(call, access.org())?;
     let with_content = wants_content(call)?;
@@ -119,7 +132,7 @@ async fn list_pending(call: &Call, access: &Access<Read>, hook: Hook) -> CallRes
     let read = move |db: &mut Db| {
         let selection = filter.selection();
         let span = filter.span(db, &reading)?;
-        let read_chunk = |db: &mut Db, span, size| pending(db, &hook, &selection, span, size);
+        let read_chunk = |db: &mut Db, span, size| pending_or_held(db, &hook, &selection, span, size);
         let items = |_: &mut Db, event: &Event| {
             let subject = MessageOut::of(event, with_content)?;
             Ok(vec![(MessageId::of(event), WithStatus { subject, status: Status::Pending, next_attempt: None })])
@@ -140,11 +153,9 @@ pub async fn list_messages(call: &Call) -> CallResult {
         None => Attempted::Any,
         Some(Status::Success) => Attempted::With(&[DeliveryStatus::Succeeded]),
         Some(Status::Sending) => Attempted::With(&[DeliveryStatus::Retrying]),
-        Some(Status::Fail) => {
-            Attempted::With(&[DeliveryStatus::Failed, DeliveryStatus::Acknowledged, DeliveryStatus::Superseded])
-        }
+        Some(Status::Fail) => Attempted::With(&[DeliveryStatus::Failed, DeliveryStatus::Acknowledged]),
         Some(Status::Pending) => return list_pending(call, &access, hook).await,
-        Some(Status::Canceled) => return cursor.reply::<()>([].into_iter().collect()),
+        Some(Status::Canceled) => Attempted::With(&[DeliveryStatus::Superseded]),
     };
     let reading = cursor.clone();
     let read = move |db: &mut Db| {

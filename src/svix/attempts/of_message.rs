@@ -97,7 +97,8 @@ pub async fn expunge(call: &Call) -> CallResult {
 fn status_at(hook: &Hook, event: &Event, delivery: Option<Delivery>) -> Option<Status> {
     match delivery {
         Some(Delivery { status: DeliveryStatus::Succeeded, .. }) => Some(Status::Success),
-        Some(Delivery { attempt_count: 1.., .. }) => Some(Status::Fail),
+        Some(Delivery { status: DeliveryStatus::Superseded, .. }) => Some(Status::Canceled),
+        Some(row) if row.attempt_count > row.lease.map_or(0, |lease| lease.count) => Some(Status::Fail),
         Some(Delivery { status, .. }) => (status == DeliveryStatus::Retrying).then_some(Status::Pending),
         None => (hook.pushes() && event.id > hook.state.position && hook.matches(event)).then_some(Status::Pending),
     }

@@ -36,7 +36,7 @@ struct Statistics {
     /// Messages that wait for another.
     sending: i64,
     fail: i64,
-    /// Only a transformation of Svix's hosted service cancels an attempt.
+    /// Messages that `latestOnly` has left out.
     canceled: i64,
 }
 
@@ -79,9 +79,9 @@ pub async fn get(call: &Call) -> CallResult {
     let read = move |db: &mut Db| {
         let whole = Span::upwards(0, db.head(log)?);
         let span = db.within_times(log, whole, since, until)?;
-        Ok((span, db.count_deliveries(key, span)?))
+        Ok((span, db.count_deliveries(key, span)?, db.count_leases(key, span)?))
     };
-    let (span, groups) = access.store.read(read).await?;
+    let (span, groups, leases) = access.store.read(read).await?;
     let mut counts = Statistics::default();
     let mut all_attempts = 0;
     for (status, attempts, deliveries) in groups {
@@ -90,11 +90,12 @@ pub async fn get(call: &Call) -> CallResult {
             DeliveryStatus::Succeeded => counts.success += deliveries,
             DeliveryStatus::Retrying if attempts == 0 => counts.pending += deliveries,
             DeliveryStatus::Retrying => counts.sending += deliveries,
-            DeliveryStatus::Failed | DeliveryStatus::Acknowledged | DeliveryStatus::Superseded => {}
+            DeliveryStatus::Failed | DeliveryStatus::Acknowledged => {}
+            DeliveryStatus::Superseded => counts.canceled += deliveries,
         }
     }
     counts.success += count_in_steps(&access, &hook, span, count_earlier_successes).await?;
-    counts.fail = (all_attempts - counts.success).max(0);
+    counts.fail = (all_attempts - leases - counts.success).max(0);
     counts.pending += count_in_steps(&access, &hook, span, count_pending).await?;
     Reply::ok(counts)
 }

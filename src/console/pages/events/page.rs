@@ -9,12 +9,12 @@ use crate::{
         context::PageContext,
         error::PageResult,
         hooks::summary::label_text,
-        pages::deliveries::{attempts, next_attempt},
+        pages::deliveries::attempts,
         ui::{
             form::{hidden, number},
             json::readable,
             layout::pager,
-            widgets::{counted, empty, heading, http_request, time},
+            widgets::{counted, empty, heading, http_request, next_attempt, time},
         },
     },
     model::{

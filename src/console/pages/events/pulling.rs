@@ -38,6 +38,8 @@ pub fn card(context: &PageContext, hook: &str) -> Markup {
             (copyable_block(&format!("{curl} '{url}/undelivered'")))
             p { "Then it acknowledges them, with the " code { "next" } " of that response, so that they are not listed or pushed again:" }
             (copyable_block(&format!(r#"{curl} '{url}/ack' -d '{{"through": NEXT}}'"#)))
+            p { "Several programs at once take turns by leasing events, and acknowledge their " code { "ids" } ":" }
+            (copyable_block(&format!(r#"{curl} '{url}/lease' -d '{{"limit": 10, "wait": 30}}'"#)))
             @if context.is_customer() { p.hint { "If you have no API key, ask " (context.app.options.portal.brand.name.as_deref().unwrap_or("your provider")) " for one." } }
         }
     }

@@ -1,0 +1,60 @@
+//! `hooklog hooks lease`.
+
+use std::time::Duration;
+
+use actix_web::http::Method;
+use clap::Args;
+use serde::Deserialize;
+use serde_json::{json, value::RawValue};
+
+use super::{
+    output::printable,
+    remote::{Remote, given},
+    units::duration,
+};
+use crate::model::ids::EventId;
+
+#[derive(Args)]
+pub struct LeaseFlags {
+    /// Take this many at most [default: 10]
+    #[arg(long, value_name = "N")]
+    limit: Option<usize>,
+
+    /// How long no other lease gets them [default: 60s]
+    #[arg(long = "for", value_parser = duration, value_name = "DURATION")]
+    duration: Option<Duration>,
+
+    /// Wait this long for an event, 60s at most
+    #[arg(long, value_parser = duration, value_name = "DURATION")]
+    wait: Option<Duration>,
+
+    /// Extend the leases of these events instead; may repeat
+    #[arg(long, value_delimiter = ',', value_name = "EVENT_ID", conflicts_with_all = ["limit", "wait"])]
+    renew: Vec<EventId>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Lease {
+    events: Vec<Box<RawValue>>,
+    leased_until: String,
+}
+
+impl LeaseFlags {
+    pub async fn run(self, remote: &Remote, path: &str) -> anyhow::Result<()> {
+        let request = given(json!({
+            "limit": self.limit,
+            "seconds": self.duration.map(|duration| duration.as_secs_f64()),
+            "wait": self.wait.map(|wait| wait.as_secs_f64()),
+            "renew": self.renew,
+        }));
+        let lease: Lease = remote.call(Method::POST, path, request.to_string()).await?;
+        lease.events.iter().try_for_each(|event| remote.output.line(printable(event.get())))?;
+        if lease.events.is_empty() {
+            remote.output.say("Nothing was leased.");
+        } else {
+            remote.output.say(&format!("Leased until {}. End that with `hooklog hooks ack`.", lease.leased_until));
+        }
+        Ok(())
+    }
+}

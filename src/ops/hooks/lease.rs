@@ -1,0 +1,172 @@
+//! Leasing a hook's undelivered events, so that several workers can share them.
+
+use std::time::Duration;
+
+use serde::Deserialize;
+use tokio::time::{Instant, sleep, sleep_until};
+use utoipa::ToSchema;
+
+use super::{acknowledge::Consumer, view::count_unpurged};
+use crate::{
+    clock::{now, surely_reached},
+    model::{
+        delivery::lease::LeaseTerms,
+        error::{Code, Error, Result},
+        event::Event,
+        ids::EventId,
+        parse::input::check_range,
+        time::Timestamp,
+    },
+    ops::{App, auth::access::Caller},
+    store::{Db, Granted},
+};
+
+const DEFAULT_LIMIT: usize = 10;
+const DEFAULT_SECONDS: f64 = 60.0;
+const MAX_EVENTS: usize = 1000;
+/// Nothing signals that a lease has run out, or that an acknowledgement has released an entity.
+const POLL_INTERVAL: Duration = Duration::from_millis(250);
+/// Even without `wait`, a lease may take this long to pass over held events, or for a stopped hook's worker to leave.
+const MAX_SEARCH_TIME: Duration = Duration::from_secs(2);
+const WORKER_POLL_INTERVAL: Duration = Duration::from_millis(20);
+
+#[derive(Default, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct LeaseRequest {
+    /// The most events to take. A lease also ends at about 8 MiB. The default is 10.
+    #[schema(minimum = 1, maximum = 1000)]
+    limit: Option<usize>,
+    /// How long no other lease gets them. The default is 60.
+    #[schema(minimum = 0.1, maximum = 43200)]
+    seconds: Option<f64>,
+    /// Seconds to hold the request until there is an event. The default is 0.
+    #[schema(minimum = 0, maximum = 60)]
+    wait: Option<f64>,
+    /// Takes no new events, and extends the running leases of these. Not with `limit` or `wait`.
+    #[schema(max_items = 1000)]
+    renew: Option<Vec<EventId>>,
+}
+
+impl LeaseRequest {
+    pub fn waits(&self) -> bool {
+        self.wait.is_some_and(|seconds| seconds > 0.0)
+    }
+
+    fn terms(&self) -> Result<LeaseTerms> {
+        let limit = check_range("limit", self.limit.unwrap_or(DEFAULT_LIMIT), 1..=MAX_EVENTS)?;
+        let seconds = check_range("seconds", self.seconds.unwrap_or(DEFAULT_SECONDS), 0.1..=43_200.0)?;
+        Ok(LeaseTerms { limit, duration: Duration::from_secs_f64(seconds) })
+    }
+
+    fn wait(&self) -> Result<Duration> {
+        // `-0` is within the range.
+        Ok(Duration::from_secs_f64(check_range("wait", self.wait.unwrap_or(0.0), 0.0..=60.0)?.abs()))
+    }
+
+    fn renewed_ids(self) -> Result<Option<Vec<EventId>>> {
+        let Some(ids) = self.renew else { return Ok(None) };
+        let unused = [("limit", self.limit.is_some()), ("wait", self.wait.is_some())];
+        if let Some((field, _)) = unused.into_iter().find(|(_, is_set)| *is_set) {
+            return Err(Error::invalid(field, format!("`renew` takes no new events, so leave `{field}` out")));
+        }
+        if ids.len() > MAX_EVENTS {
+            return Err(Code::LimitExceeded.with_message(format!("at most {MAX_EVENTS} ids at a time")).at("renew"));
+        }
+        Ok(Some(ids))
+    }
+}
+
+pub struct Leased {
+    pub events: Vec<Event>,
+    pub until: Timestamp,
+    pub expired_count: i64,
+}
+
+pub async fn lease(
+    app: &App,
+    caller: &Caller,
+    org_id: &str,
+    id: &str,
+    body: impl Future<Output = Result<LeaseRequest>>,
+) -> Result<Leased> {
+    let consumer = Consumer::of(app, caller, org_id, id).await?;
+    let request = body.await?;
+    let terms = request.terms()?;
+    let wait = request.wait()?;
+    if let Some(ids) = request.renewed_ids()? {
+        return answer(&consumer, renew(app, &consumer, ids, terms.duration).await?).await;
+    }
+    if wait.is_zero() {
+        return answer(&consumer, take(app, &consumer, terms).await?).await;
+    }
+
+    let deadline = Instant::now() + wait;
+    let _reader = consumer.budget.open_reader(consumer.org, 0)?;
+    let mut subscription = app.logs.signals.subscribe(consumer.feed);
+    let mut access_changes = app.catalog.access_changes();
+    // A revocation may have come since the check above.
+    access_changes.mark_changed();
+    loop {
+        if access_changes.has_changed().unwrap_or(true) {
+            access_changes.mark_unchanged();
+            Consumer::of(app, &app.authenticate(caller.token).await?, org_id, id).await?;
+        }
+        let newest = subscription.newest();
+        let granted = take(app, &consumer, terms).await?;
+        if !granted.ids.is_empty() || Instant::now() >= deadline || app.node.shutdown.is_cancelled() {
+            return answer(&consumer, granted).await;
+        }
+        tokio::select! {
+            () = subscription.beyond(newest) => {}
+            () = sleep_until(deadline.min(Instant::now() + POLL_INTERVAL)) => {}
+        }
+    }
+}
+
+/// Leases what is free now.
+async fn take(app: &App, consumer: &Consumer, terms: LeaseTerms) -> Result<Granted> {
+    let Consumer { org, id, ref store, .. } = *consumer;
+    let deadline = Instant::now() + MAX_SEARCH_TIME;
+    loop {
+        let plan = move |db: &mut Db| db.hook_of(org, id).and_then(|hook| db.plan_lease(&hook, terms));
+        let Some(plan) = store.read(plan).await? else {
+            return Ok(Granted { until: now() + terms.duration, ..Granted::default() });
+        };
+        let registry = app.scheduler.hook_registry.clone();
+        let grant = move |db: &mut Db| {
+            let mut hook = db.lock_hook(org, id)?;
+            let has_local_worker = registry.has_worker(hook.key);
+            db.grant_lease(&mut hook, &plan, terms, has_local_worker)
+        };
+        let granted = store.write(grant).await?;
+        let may_get_some = granted.ids.is_empty() && (granted.may_have_more || granted.awaits_worker);
+        if !may_get_some || Instant::now() >= deadline {
+            return Ok(granted);
+        }
+        if granted.awaits_worker {
+            sleep(WORKER_POLL_INTERVAL).await;
+        }
+    }
+}
+
+async fn renew(app: &App, consumer: &Consumer, ids: Vec<EventId>, duration: Duration) -> Result<Granted> {
+    let Consumer { org, id, .. } = *consumer;
+    let registry = app.scheduler.hook_registry.clone();
+    let renew = move |db: &mut Db| {
+        let hook = db.lock_hook(org, id)?;
+        db.renew_lease(&hook, &ids, duration, registry.has_worker(hook.key))
+    };
+    consumer.store.write(renew).await
+}
+
+async fn answer(consumer: &Consumer, granted: Granted) -> Result<Leased> {
+    let Consumer { org, id, .. } = *consumer;
+    let read = move |db: &mut Db| {
+        let hook = db.hook_of(org, id)?;
+        let mut events = if granted.ids.is_empty() { Vec::new() } else { db.leased_events(&hook, &granted.ids)? };
+        events.retain(|event| event.is_live(surely_reached()));
+        let expired_count = hook.state.expired_count + count_unpurged(db, &hook)? as i64;
+        Ok(Leased { events, until: granted.until, expired_count })
+    };
+    consumer.store.read(read).await
+}
