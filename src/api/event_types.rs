@@ -46,7 +46,7 @@ pub async fn get_event_type(app: State, admin: Admin, name: Id) -> ApiResult {
 #[utoipa::path(post, path = "/v1/eventTypes/{name}", tag = "Event types (admin)", request_body = EventTypeChange,
     responses((status = 200, body = EventTypeAnswer)))]
 pub async fn update_event_type(app: State, admin: Admin, name: Id, body: Body) -> ApiResult {
-    EventTypeAnswer::of(event_types::update(&app.catalog, &admin, name.0, body.json().await?).await?)
+    EventTypeAnswer::of(event_types::update(&app, &admin, name.0, body.json().await?).await?)
 }
 
 /// Delete an event type

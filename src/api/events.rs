@@ -9,7 +9,7 @@ use super::{
     answer::{json, many},
     batch,
     body::{Body, SizeLimit},
-    query::{EventFilters, PageOptions, params},
+    query::{EventFilters, PageOptions, VersionQuery, params},
 };
 use crate::{
     budget::OpenRequest,
@@ -52,7 +52,10 @@ pub struct BatchAnswer {
 pub mod described {
     use utoipa::ToSchema;
 
-    use crate::{model::time::Timestamp, ops::events::publish::NewEvent};
+    use crate::{
+        model::{error::Warning, time::Timestamp},
+        ops::events::publish::NewEvent,
+    };
 
     #[derive(ToSchema, serde::Deserialize)]
     #[serde(deny_unknown_fields)]
@@ -69,6 +72,9 @@ pub mod described {
     #[derive(ToSchema)]
     pub struct EventAnswer {
         event: Event,
+        /// Set if the event could not be converted to the reader's version.
+        #[schema(required = false)]
+        warnings: Vec<Warning>,
     }
 
     #[derive(ToSchema)]
@@ -80,6 +86,9 @@ pub mod described {
         has_more: bool,
         /// Events that followed `after` have expired.
         missed: bool,
+        /// One for each event that could not be converted to the reader's version.
+        #[schema(required = false)]
+        warnings: Vec<Warning>,
     }
 
     #[derive(ToSchema)]
@@ -90,6 +99,9 @@ pub mod described {
         leased_until: Timestamp,
         /// How many of the hook's events have expired undelivered so far.
         expired_count: i64,
+        /// One for each event that could not be converted to the reader's version.
+        #[schema(required = false)]
+        warnings: Vec<Warning>,
     }
 }
 
@@ -97,15 +109,22 @@ fn raw_json(body: Vec<u8>) -> ApiResult {
     Ok(HttpResponse::Ok().content_type(ContentType::json()).body(body))
 }
 
+/// The member `warnings` with a comma before it, if there are any.
+fn warnings_member(events: &[Event]) -> String {
+    let warnings: Vec<_> = events.iter().filter_map(Event::conversion_warning).collect();
+    if warnings.is_empty() { String::new() } else { format!(r#","warnings":{}"#, serde_json::json!(warnings)) }
+}
+
 /// An object with `events`, and then these other members.
 pub fn events_answer(events: Vec<Event>, other_members: &str) -> ApiResult {
+    let warnings = warnings_member(&events);
     let mut body = Vec::with_capacity(128 + events.iter().map(|event| event.body.len() + 1).sum::<usize>());
     body.extend_from_slice(br#"{"events":["#);
     for (index, event) in events.into_iter().enumerate() {
         body.extend_from_slice(if index == 0 { b"" } else { b"," });
         body.extend_from_slice(&event.body);
     }
-    body.extend(format!("],{other_members}}}").bytes());
+    body.extend(format!("],{other_members}{warnings}}}").bytes());
     raw_json(body)
 }
 
@@ -231,9 +250,12 @@ pub async fn list_events(app: State, access: Access<Read>, request: HttpRequest)
 /// Get an event
 ///
 /// Needs the `read` scope. A parent finds its sub-orgs' events too.
-#[utoipa::path(get, path = "/v1/org/{org}/events/{id}", tag = "Events", responses((status = 200, body = described::EventAnswer)))]
-pub async fn get_event(access: Access<Read>, id: super::Id) -> ApiResult {
-    raw_json([br#"{"event":"#, &pull::event(&access, &id.0).await?.body[..], b"}"].concat())
+#[utoipa::path(get, path = "/v1/org/{org}/events/{id}", tag = "Events", params(VersionQuery),
+    responses((status = 200, body = described::EventAnswer)))]
+pub async fn get_event(access: Access<Read>, id: super::Id, request: HttpRequest) -> ApiResult {
+    let event = pull::event(&access, &id.0, params::<VersionQuery>(&request)?.api_version).await?;
+    let warnings = warnings_member(std::slice::from_ref(&event));
+    raw_json([br#"{"event":"#, &event.body[..], warnings.as_bytes(), b"}"].concat())
 }
 
 /// Explain what became of an event

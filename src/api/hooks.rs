@@ -10,7 +10,7 @@ use super::{
     body::Body,
     events::{described, events_answer, page_answer, page_query},
     path_part,
-    query::{EventFilters, PageOptions, params},
+    query::{EventFilters, PageOptions, VersionQuery, params},
 };
 use crate::{
     budget::OpenRequest,
@@ -117,7 +117,7 @@ struct PingQuery {
 /// Send a test ping
 ///
 /// Also available as `{id};test`. Sends a `test` event or a type's example now, outside the log, whatever the hook's status.
-#[utoipa::path(post, path = "/v1/org/{org}/eventHooks/{id}/test", tag = "Hooks (manage)", params(PingQuery),
+#[utoipa::path(post, path = "/v1/org/{org}/eventHooks/{id}/test", tag = "Hooks (manage)", params(PingQuery, VersionQuery),
     request_body = Option<PingOptions>, responses((status = 200, body = Ping)))]
 pub async fn test_hook(app: State, access: Access<Manage>, id: Id, request: HttpRequest, body: Body) -> ApiResult {
     let in_query: PingQuery = params(&request)?;
@@ -125,9 +125,14 @@ pub async fn test_hook(app: State, access: Access<Manage>, id: Id, request: Http
     let options = PingOptions {
         invalid: given_once("invalid", in_query.invalid, in_body.invalid)?,
         type_name: given_once("type", in_query.type_name, in_body.type_name.clone())?,
+        api_version: requested_version(&request, in_body.api_version.clone())?,
         ..in_body
     };
     json(ping(&app, &access, hook_id(&id.0)?, options).await?)
+}
+
+fn requested_version(request: &HttpRequest, in_body: Option<String>) -> Result<Option<String>, Error> {
+    given_once("apiVersion", params::<VersionQuery>(request)?.api_version, in_body)
 }
 
 fn given_once<T: PartialEq>(name: &str, in_query: Option<T>, in_body: Option<T>) -> Result<Option<T>, Error> {
@@ -139,11 +144,13 @@ fn given_once<T: PartialEq>(name: &str, in_query: Option<T>, in_body: Option<T>)
 
 /// Preview a request
 ///
-/// Shows what the hook would send for an event, with its own template or another. Sends nothing.
-#[utoipa::path(post, path = "/v1/org/{org}/eventHooks/{id}/preview", tag = "Hooks (manage)", request_body = PreviewOptions,
-    responses((status = 200, body = Preview)))]
-pub async fn preview_hook(app: State, access: Access<Manage>, id: Id, body: Body) -> ApiResult {
-    json(preview::of_hook(&app, &access, hook_id(&id.0)?, body.json().await?).await?)
+/// Shows what the hook would send for an event, with its own template and version or others. Sends nothing.
+#[utoipa::path(post, path = "/v1/org/{org}/eventHooks/{id}/preview", tag = "Hooks (manage)", params(VersionQuery),
+    request_body = PreviewOptions, responses((status = 200, body = Preview)))]
+pub async fn preview_hook(app: State, access: Access<Manage>, id: Id, request: HttpRequest, body: Body) -> ApiResult {
+    let mut options: PreviewOptions = body.json().await?;
+    options.api_version = requested_version(&request, options.api_version.take())?;
+    json(preview::of_hook(&app, &access, hook_id(&id.0)?, options).await?)
 }
 
 /// Reveal the secret
@@ -210,10 +217,11 @@ pub async fn acknowledge(app: State, caller: Caller, request: HttpRequest, id: I
 /// Takes undelivered events that no other lease gets meanwhile. On a hook that pushes, only those that push has given up.
 /// Acknowledge their `ids`, or they come again. Needs the `manage` scope; on a pull hook `read` is enough.
 #[utoipa::path(post, path = "/v1/org/{org}/eventHooks/{id}/lease", tag = "Falling back to pull",
-    request_body = Option<LeaseRequest>, responses((status = 200, body = described::Lease)))]
+    params(VersionQuery), request_body = Option<LeaseRequest>, responses((status = 200, body = described::Lease)))]
 pub async fn lease(app: State, caller: Caller, request: HttpRequest, id: Id, body: Body) -> ApiResult {
     let body = async {
-        let wanted: LeaseRequest = body.json().await?;
+        let mut wanted: LeaseRequest = body.json().await?;
+        wanted.api_version = requested_version(&request, wanted.api_version.take())?;
         if wanted.waits() {
             // It counts as a reader instead.
             request.extensions_mut().remove::<OpenRequest>();

@@ -19,6 +19,7 @@ pub mod query;
 pub mod routes;
 mod stream;
 mod system;
+mod versions;
 
 use std::{
     borrow::Cow,

@@ -1,7 +1,6 @@
 //! Orgs for the admin, and sub-orgs for their parent.
 
 use actix_web::HttpRequest;
-use serde::Deserialize;
 use serde_json::{Map, Value};
 
 use super::{
@@ -11,19 +10,13 @@ use super::{
     query::params,
 };
 use crate::{
-    model::{event::pattern::Pattern, org::key::Scope, parse::input},
+    model::{org::key::Scope, parse::input},
     ops::{
         auth::access::{Access, Admin, Caller, Manage},
-        orgs::{self, OrgChange, OrgView},
+        orgs::{self, OrgChange, OrgView, OwnChange},
         paging::Paging,
     },
 };
-
-#[derive(Deserialize)]
-#[serde(rename_all = "camelCase")]
-struct AutoEnableChange {
-    auto_enable: Option<Vec<Pattern>>,
-}
 
 one!(OrgAnswer { org: OrgView });
 many!(OrgList { orgs: OrgView });
@@ -48,7 +41,7 @@ pub async fn get_org(app: State, admin: Admin, id: Id) -> ApiResult {
 
 /// Change an org
 ///
-/// A key with the `manage` scope may send `autoEnable`, and no other field.
+/// A key with the `manage` scope may send `autoEnable` and `apiVersion`, and no other field.
 #[utoipa::path(post, path = "/v1/orgs/{id}", tag = "Orgs (admin)", request_body = OrgChange,
     responses((status = 200, body = OrgAnswer)))]
 pub async fn update_org(app: State, caller: Caller, id: Id, body: Body) -> ApiResult {
@@ -57,12 +50,11 @@ pub async fn update_org(app: State, caller: Caller, id: Id, body: Body) -> ApiRe
         Err(refusal) => refusal,
     };
     let fields: Map<String, Value> = if caller.has(Scope::Manage) { body.json().await? } else { Map::new() };
-    if !fields.keys().eq(["autoEnable"]) {
+    if fields.is_empty() || !fields.keys().all(|name| OwnChange::FIELDS.contains(&name.as_str())) {
         return Err(refusal);
     }
     let access = caller.access(&app, &id.0).await?;
-    let AutoEnableChange { auto_enable } = input::read(&fields.into())?;
-    OrgAnswer::of(orgs::set_auto_enable(&app, &access, auto_enable).await?)
+    OrgAnswer::of(orgs::update_own(&app, &access, input::read(&fields.into())?).await?)
 }
 
 /// Delete an org with its keys, hooks, sub-orgs and events

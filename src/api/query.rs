@@ -72,6 +72,8 @@ pub struct EventFilters {
     /// The sub-orgs' events as well.
     #[serde(deserialize_with = "query::flag")]
     include_suborgs: Option<bool>,
+    /// The version to read events in, or `published` for each as it was stored. The default is the hook's, or else the org's.
+    api_version: Option<String>,
 }
 
 #[derive(Default, Deserialize, IntoParams)]
@@ -90,6 +92,14 @@ pub struct PageOptions {
     #[serde(deserialize_with = "wait")]
     #[param(value_type = f64, minimum = 0, maximum = 60)]
     wait: Duration,
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(rename_all = "camelCase")]
+#[into_params(parameter_in = Query)]
+pub struct VersionQuery {
+    /// The version to use, or `published` for each event as it was stored. The default is the hook's, or else the org's.
+    pub api_version: Option<String>,
 }
 
 #[derive(Default, PartialEq, ToSchema)]
@@ -120,6 +130,7 @@ impl EventFilters {
             entity: self.entity_id,
             search: self.q.filter(|text| !text.is_empty()).as_deref().map(Search::new),
             include_suborgs: self.include_suborgs,
+            api_version: self.api_version,
             limit: page.limit,
             descending: page.order == Order::Desc,
             wait: page.wait,

@@ -15,7 +15,7 @@ use utoipa::OpenApi;
 
 use super::{
     answer::Errors, cloud_events, deliveries, docs, event_types, events, hooks, keys, openapi, orgs, query::Accepted,
-    stream, system,
+    stream, system, versions,
 };
 use crate::model::error::{Code, quoted};
 
@@ -65,6 +65,7 @@ routes![
     deliveries::retry_delivery,
     event_types::list_org_event_types,
     event_types::opt_in,
+    versions::list_api_versions,
     event_types::list_event_types,
     event_types::create_event_type,
     event_types::get_event_type,

@@ -28,7 +28,8 @@ const UNICODE_LINE_BREAKS: [(&str, &str); 3] =
 
 /// Stream events
 ///
-/// Needs the `read` scope. Frames carry `id` and `data`; an `event: missed` frame reports expiry.
+/// Needs the `read` scope. Frames carry `id` and `data`; an `event: missed` frame reports expiry, and an
+/// `event: warning` frame says that the next event could not be converted.
 /// It resumes from `Last-Event-ID`, `after` or `since`, and otherwise starts at the end; the first frame is
 /// `event: start`, with the `id` that it starts after.
 #[utoipa::path(get, path = "/v1/org/{org}/events/stream", tag = "Events", params(EventFilters),
@@ -69,6 +70,11 @@ fn frames(pulled: Pulled) -> Bytes {
         frames.put_slice(b"event: missed\ndata: {\"missed\":true}\n\n");
     }
     for event in pulled.page.events {
+        if let Some(warning) = event.conversion_warning() {
+            frames.put_slice(b"event: warning\ndata: ");
+            put_on_one_line(&mut frames, serde_json::json!(warning).to_string().as_bytes());
+            frames.put_slice(b"\n\n");
+        }
         frames.put_slice(format!("id: {}\ndata: ", event.id).as_bytes());
         put_on_one_line(&mut frames, &event.body);
         frames.put_slice(b"\n\n");

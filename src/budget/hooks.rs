@@ -52,7 +52,9 @@ impl Budget {
         }
         for event in large {
             let mut known = self.state.large_events.lock();
-            let shared = known.get(&event.id).and_then(Weak::upgrade).unwrap_or_else(|| {
+            // Another hook may hold it in another version.
+            let is_same = |held: &Arc<Counted>| std::ptr::eq(&*held.bytes, &*event.body) || held.bytes == event.body;
+            let shared = known.get(&event.id).and_then(Weak::upgrade).filter(is_same).unwrap_or_else(|| {
                 known.retain(|_, other| other.strong_count() > 0);
                 let _held = self.reserve(Resource::Events, event.body.len()).into();
                 let first = Arc::new(Counted { bytes: event.body.clone(), _held });

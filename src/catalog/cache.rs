@@ -9,7 +9,7 @@ use std::{
 use crate::{
     model::{
         error::Result,
-        event::event_type::EventType,
+        event::{event_type::EventType, version},
         ids::{LogKey, OrgKey},
         org::{
             Account,
@@ -25,16 +25,35 @@ const MAX_BYTES_PER_LOG: usize = 16 << 20;
 
 pub struct KnownType {
     pub definition: EventType,
-    compiled: OnceLock<Option<Result<Schema>>>,
+    /// The names of its versions, newest first. Empty if it has no `versions`.
+    version_names: Vec<String>,
+    /// One for each version, newest first.
+    compiled: Vec<OnceLock<Option<Result<Schema>>>>,
 }
 
 impl KnownType {
     pub fn new(definition: EventType) -> Self {
-        Self { definition, compiled: OnceLock::new() }
+        Self {
+            version_names: version::newest_first(definition.version_names()).into_iter().map(Into::into).collect(),
+            compiled: (0..=definition.versions.len()).map(|_| OnceLock::new()).collect(),
+            definition,
+        }
     }
 
-    pub fn schema(&self) -> Option<&Result<Schema>> {
-        self.compiled.get_or_init(|| self.definition.schema.as_ref().map(Schema::compile)).as_ref()
+    /// The `apiVersion` of an event that names none. With `versions` it is the oldest, which is what a backend that has
+    /// not been changed sends.
+    pub fn default_version(&self) -> Option<&String> {
+        self.version_names.last().or(self.definition.api_version.as_ref())
+    }
+
+    pub fn version_names(&self) -> impl ExactSizeIterator<Item = &str> {
+        self.version_names.iter().map(String::as_str)
+    }
+
+    /// The schema of the version that a name stands for.
+    pub fn schema(&self, name: &str) -> Option<&Result<Schema>> {
+        let compiled = &self.compiled[version::position(self.version_names(), Some(name))];
+        compiled.get_or_init(|| self.definition.shape_at(Some(name)).schema.map(Schema::compile)).as_ref()
     }
 }
 

@@ -102,6 +102,9 @@ impl Catalog {
         loop {
             let after = self.cache.read().applied;
             let changes = db.changes_after(after, CHANGES_PER_READ)?;
+            if changes.iter().any(|(_, change)| matches!(change, Change::EventTypes)) {
+                db.conversions()?;
+            }
             let mut cache = self.cache.write();
             let silence = std::mem::replace(&mut cache.synced_at, Instant::now()).elapsed();
             if self.store.is_shared() && silence > MAX_TIME_WITHOUT_SYNC {
@@ -170,7 +173,14 @@ impl Catalog {
 
     pub async fn types(&self) -> Result<Arc<Types>> {
         let known = |definition: EventType| (definition.name.clone(), KnownType::new(definition));
-        let load = || move |db: &mut Db| Ok(Some(db.event_types()?.into_iter().map(known).collect()));
+        let load = || {
+            move |db: &mut Db| {
+                let types = db.event_types()?;
+                // Events that these types let in are read from memory, and converted without asking the database.
+                db.conversions()?;
+                Ok(Some(types.into_iter().map(known).collect()))
+            }
+        };
         Ok(self
             .cached(|cache| cache.types.clone(), load, |cache, types| cache.types = Some(types))
             .await?

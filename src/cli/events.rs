@@ -55,6 +55,10 @@ pub struct FeedFlags {
     /// The sub-orgs' events as well
     #[arg(long)]
     include_suborgs: bool,
+
+    /// The version to read events in, or `published` [default: the account's]
+    #[arg(long, value_name = "NAME")]
+    api_version: Option<String>,
 }
 
 pub fn instant(text: &str) -> Result<Timestamp, String> {
@@ -69,6 +73,13 @@ struct PulledPage<'a> {
     next: EventId,
     has_more: bool,
     missed: bool,
+    #[serde(default)]
+    warnings: Vec<Warned>,
+}
+
+#[derive(Deserialize)]
+struct Warned {
+    message: String,
 }
 
 #[derive(Deserialize)]
@@ -99,6 +110,7 @@ impl<'a> Puller<'a> {
             ("source", flags.source),
             ("entityId", flags.entity_id),
             ("q", flags.search),
+            ("apiVersion", flags.api_version),
         ];
         query.extend_pairs(others.into_iter().filter_map(|(name, value)| Some((name, value?))));
         let path = format!("org/{}/events?{}", segment(&flags.org), query.finish());
@@ -136,6 +148,7 @@ impl<'a> Puller<'a> {
         if page.missed {
             self.remote.output.warn("some events expired before they were read");
         }
+        page.warnings.iter().for_each(|warning| self.remote.output.warn(&warning.message));
         self.after = Some(page.next);
         self.has_more = page.has_more;
         self.has_answered = true;

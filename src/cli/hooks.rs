@@ -18,6 +18,7 @@ use super::{
     output::Members,
     remote::{MissingOrg, Remote, RemoteFlags, given},
     units::duration,
+    versions::pin,
 };
 use crate::{
     destinations::Kind,
@@ -82,6 +83,9 @@ enum Action {
         /// Send this type's example
         #[arg(long = "type", value_name = "TYPE")]
         type_name: Option<String>,
+        /// In this version [default: the hook's]
+        #[arg(long, value_name = "NAME")]
+        api_version: Option<String>,
     },
     /// Show the request that an event would make, and send nothing
     Preview {
@@ -95,6 +99,9 @@ enum Action {
         /// A stored event instead
         #[arg(long, value_name = "ID", conflicts_with_all = ["type_name", "data"])]
         event: Option<i64>,
+        /// In this version [default: the hook's]
+        #[arg(long, value_name = "NAME")]
+        api_version: Option<String>,
         #[command(flatten)]
         template: TemplateFlags,
     },
@@ -175,6 +182,10 @@ struct Fields {
     #[arg(long, requires = "batch", value_parser = duration, value_name = "DURATION")]
     batch_wait: Option<std::time::Duration>,
 
+    /// The version in which it gets events; "" follows the account
+    #[arg(long, value_name = "NAME")]
+    api_version: Option<String>,
+
     /// Any other field of the API, such as ordered=true or 'retry={"delays":[5]}'; may repeat
     #[arg(long, value_parser = assignment, value_name = "FIELD=JSON")]
     set: Vec<(String, Box<RawValue>)>,
@@ -207,6 +218,7 @@ impl Fields {
         let mut body = Body::default();
         body.set_all(defaults)?;
         body.set_all(&own)?;
+        body.set_if_given("apiVersion", self.api_version.map(pin))?;
         self.format.add_to(&mut body)?;
         body.set_all(&self.credentials.fields()?)?;
         self.set.iter().try_for_each(|(name, value)| body.set(name, value))?;
@@ -257,15 +269,15 @@ impl Hooks {
                 let range = json!({"since": since, "until": until, "only": all.then_some("all")});
                 return replay(&remote, &format!("{}/replay", one(&id)), range, yes).await;
             }
-            Action::Preview { id, type_name, data, event, template } => {
+            Action::Preview { id, type_name, data, event, api_version, template } => {
                 let mut options = Body::default();
-                options.set_all(&given(json!({"type": type_name, "eventId": event})))?;
+                options.set_all(&given(json!({"type": type_name, "eventId": event, "apiVersion": api_version})))?;
                 options.set_if_given("data", data)?;
                 options.set_if_given("template", template.read()?)?;
                 post(&format!("{}/preview", one(&id)), to_string(&options)?).await?
             }
-            Action::Test { id, invalid, type_name } => {
-                let options = given(json!({"invalid": invalid, "type": type_name}));
+            Action::Test { id, invalid, type_name, api_version } => {
+                let options = given(json!({"invalid": invalid, "type": type_name, "apiVersion": api_version}));
                 let ping = remote.post(&format!("{}/test", one(&id)), &options).await?;
                 remote.output.object(&ping)?;
                 return match (ping["error"].as_str(), invalid) {

@@ -31,6 +31,10 @@ pub struct LeaseFlags {
     /// Extend the leases of these events instead; may repeat
     #[arg(long, value_delimiter = ',', value_name = "EVENT_ID", conflicts_with_all = ["limit", "wait"])]
     renew: Vec<EventId>,
+
+    /// In this version, or `published` [default: the hook's]
+    #[arg(long, value_name = "NAME")]
+    api_version: Option<String>,
 }
 
 #[derive(Deserialize)]
@@ -47,6 +51,7 @@ impl LeaseFlags {
             "seconds": self.duration.map(|duration| duration.as_secs_f64()),
             "wait": self.wait.map(|wait| wait.as_secs_f64()),
             "renew": self.renew,
+            "apiVersion": self.api_version,
         }));
         let lease: Lease = remote.call(Method::POST, path, request.to_string()).await?;
         lease.events.iter().try_for_each(|event| remote.output.line(printable(event.get())))?;

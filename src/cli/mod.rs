@@ -25,6 +25,7 @@ mod remote;
 mod serve;
 mod types;
 mod units;
+mod versions;
 
 use std::{
     io::{self, Write},
@@ -64,6 +65,8 @@ enum Command {
     Keys(keys::Keys),
     /// Manage event types and opt-ins
     Types(types::Types),
+    /// List the versions of event types, and who is on each
+    Versions(versions::Versions),
     /// Manage an account's hooks
     Hooks(hooks::Hooks),
     /// Copy event types, applications and endpoints from a Svix server
@@ -109,6 +112,7 @@ fn execute() -> anyhow::Result<()> {
         Command::Orgs(orgs) => block_on(orgs.run()),
         Command::Keys(keys) => block_on(keys.run()),
         Command::Types(types) => block_on(types.run()),
+        Command::Versions(versions) => block_on(versions.run()),
         Command::Hooks(hooks) => block_on(hooks.run()),
         Command::ImportSvix(import) => block_on(import.run()),
         Command::OutboxSchema(flag) => Ok(io::stdout().write_all(flag.table.definition().as_bytes())?),

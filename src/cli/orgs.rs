@@ -3,7 +3,10 @@
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 
-use super::remote::{RemoteFlags, given};
+use super::{
+    remote::{RemoteFlags, given},
+    versions::pin,
+};
 use crate::model::parse::server_url::segment;
 
 const COLUMNS: &[(&str, &str)] =
@@ -82,6 +85,10 @@ struct Fields {
     #[arg(long, value_parser = retention_seconds, value_name = "DURATION")]
     retention: Option<Value>,
 
+    /// The version in which it reads events; "" is each type's oldest [default on creation: the newest]
+    #[arg(long, value_name = "NAME")]
+    api_version: Option<String>,
+
     /// Generate its read and manage key, in place of the last one
     #[arg(long)]
     credentials: bool,
@@ -100,6 +107,9 @@ impl Fields {
             "allowSuborgs": self.allow_suborgs,
             "generateApiCredentials": self.credentials.then_some(true),
         }));
+        if let Some(name) = self.api_version {
+            fields["apiVersion"] = pin(name);
+        }
         if let Some(seconds) = self.retention {
             fields["retentionSeconds"] = seconds;
         }

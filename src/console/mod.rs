@@ -27,7 +27,7 @@ use actix_web::{
 
 use self::{
     error::{PageError, PageResult},
-    pages::{accounts, catalog, deliveries, event_types, events, find, keys, overview, sign_in},
+    pages::{accounts, catalog, deliveries, event_types, events, find, keys, overview, sign_in, versions},
     site::Site,
     ui::document::redirect,
 };
@@ -122,6 +122,7 @@ fn account_routes(config: &mut ServiceConfig) {
         .route("/link", post().to(accounts::link))
         .route("/delete", post().to(accounts::delete))
         .service(resource("/types").get(event_types::switches).post(event_types::switch))
+        .service(resource("/version").get(versions::show).post(versions::move_account))
         .route("/events", get().to(events::browse))
         .route("/events/tail", get().to(events::tail))
         .route("/events/download", get().to(events::pulling::download))

@@ -14,6 +14,7 @@ use super::{
     },
     events::publish::check_type_name,
     paging::{Listed, Paging},
+    versions::check_change_of_versions,
 };
 use crate::{
     catalog::Catalog,
@@ -22,6 +23,7 @@ use crate::{
         event::{
             event_type::{self, EventType},
             pattern::is_type_name,
+            version::Version,
         },
         parse::{
             input::{ReadOnly, check_text, nullable, patch},
@@ -30,7 +32,7 @@ use crate::{
     },
     node::Node,
     store::Db,
-    validation::{self, Schema},
+    versions,
 };
 
 /// Every node keeps all types in memory.
@@ -45,11 +47,15 @@ pub struct EventTypeChange {
     #[schema(max_length = 128, pattern = r"^[A-Za-z0-9_:-]+([./][A-Za-z0-9_:-]+)*$")]
     name: Option<String>,
     description: Option<Option<String>>,
+    /// The name of its newest version.
     api_version: Option<Option<String>>,
     /// A self-contained JSON Schema that `data` must satisfy.
     schema: Option<Option<Value>>,
     #[schema(value_type = Option<Value>)]
     example: Option<Option<Box<RawValue>>>,
+    /// Its older versions, each with how it is made from the next newer one.
+    #[schema(max_items = 100)]
+    versions: Option<Option<Vec<Version>>>,
     #[serde(default, rename = "builtIn")]
     _built_in: ReadOnly,
 }
@@ -70,6 +76,8 @@ pub struct OptIn {
     _schema: ReadOnly,
     #[serde(default, rename = "example")]
     _example: ReadOnly,
+    #[serde(default, rename = "versions")]
+    _versions: ReadOnly,
     #[serde(default, rename = "builtIn")]
     _built_in: ReadOnly,
 }
@@ -96,28 +104,35 @@ fn find_changeable(db: &mut Db, name: &str) -> Result<EventType> {
     })
 }
 
-fn save(db: &mut Db, mut event_type: EventType, change: EventTypeChange) -> Result<(EventType, Vec<Warning>)> {
+fn save(
+    db: &mut Db,
+    default_version: &str,
+    mut event_type: EventType,
+    change: EventTypeChange,
+) -> Result<(EventType, Vec<Warning>)> {
     patch(&mut event_type.description, change.description.map(Some), None);
     patch(&mut event_type.api_version, change.api_version.map(Some), None);
     patch(&mut event_type.schema, change.schema.map(Some), None);
+    patch(&mut event_type.versions, change.versions, Vec::new());
     if let Some(example) = change.example {
         let compact = example.map(|example| RawValue::from_string(tokens(example.get()).collect()));
         event_type.example = compact.transpose().map_err(Error::internal)?;
     }
-    check_and_save(db, event_type)
+    check_and_save(db, default_version, event_type)
 }
 
-fn check_and_save(db: &mut Db, event_type: EventType) -> Result<(EventType, Vec<Warning>)> {
+/// Checks all that does not depend on what is stored.
+pub(in crate::ops) fn check(event_type: &EventType) -> Result<Vec<Warning>> {
     check_text("description", event_type.description.as_deref().unwrap_or_default(), 16_384)?;
     check_text("apiVersion", event_type.api_version.as_deref().unwrap_or_default(), 255)?;
-    let schema = event_type.schema.as_ref().map(Schema::compile).transpose()?;
-    let example = event_type.example.as_ref().map(|example| serde_json::from_str::<Value>(example.get())).transpose();
-    let example = example.map_err(|error| Error::invalid("example", error.to_string()))?;
-    let mut warnings = event_type.schema.as_ref().map(validation::warnings).unwrap_or_default();
-    if let Some((schema, example)) = schema.zip(example)
-        && let Err(misfit) = schema.check("example", &example, example.to_string().len())
-    {
-        warnings.push(Warning { code: "example_does_not_fit", message: misfit.message });
+    versions::check(event_type)
+}
+
+fn check_and_save(db: &mut Db, default_version: &str, event_type: EventType) -> Result<(EventType, Vec<Warning>)> {
+    let mut warnings = check(&event_type)?;
+    if let Some(former) = db.event_type(&event_type.name)? {
+        let pins = if event_type.versions.is_empty() { Vec::new() } else { db.pins()? };
+        warnings.extend(check_change_of_versions(&former, &event_type, &pins, default_version)?);
     }
     db.save_event_type(&event_type)?;
     Ok((event_type, warnings))
@@ -147,9 +162,10 @@ pub async fn get(node: &Node, _: &Admin, name: String) -> Result<EventType> {
 pub async fn create(app: &App, _: &Admin, mut change: EventTypeChange) -> Result<(EventType, Vec<Warning>)> {
     let name = change.name.take().ok_or_else(|| Error::missing("name"))?;
     check_new_name(&name)?;
+    let default_version = app.options.defaults.api_version.clone();
     let create = move |db: &mut Db, audit: &mut Audit| {
         register(db, audit, &name)?;
-        save(db, EventType { name, ..EventType::default() }, change)
+        save(db, &default_version, EventType { name, ..EventType::default() }, change)
     };
     app.audited(&app.node.store, None, create).await
 }
@@ -162,6 +178,7 @@ pub async fn save_with(
     edit: impl FnOnce(Option<EventType>) -> Result<EventType> + Send + 'static,
 ) -> Result<(EventType, bool)> {
     check_new_name(&name)?;
+    let default_version = app.options.defaults.api_version.clone();
     let save = move |db: &mut Db, audit: &mut Audit| {
         let former = db.event_type(&name)?.map(|_| find_changeable(db, &name)).transpose()?;
         let is_new = former.is_none();
@@ -169,12 +186,12 @@ pub async fn save_with(
         if is_new {
             register(db, audit, &name)?;
         }
-        Ok((check_and_save(db, EventType { name, ..edited })?.0, is_new))
+        Ok((check_and_save(db, &default_version, EventType { name, ..edited })?.0, is_new))
     };
     app.audited(&app.node.store, None, save).await
 }
 
-fn check_new_name(name: &str) -> Result<()> {
+pub(in crate::ops) fn check_new_name(name: &str) -> Result<()> {
     check_type_name("name", name)?;
     if event_type::is_reserved(name) {
         return Err(Code::ReservedEventType
@@ -185,7 +202,7 @@ fn check_new_name(name: &str) -> Result<()> {
 }
 
 /// Checks that there is room for a new type, and enables it for the orgs that have asked for that.
-fn register(db: &mut Db, audit: &mut Audit, name: &str) -> Result<()> {
+pub(in crate::ops) fn register(db: &mut Db, audit: &mut Audit, name: &str) -> Result<()> {
     let names = db.event_type_names()?;
     if names.iter().any(|known| known == name) {
         return Err(Code::AlreadyExists
@@ -203,13 +220,11 @@ fn register(db: &mut Db, audit: &mut Audit, name: &str) -> Result<()> {
     Ok(())
 }
 
-pub async fn update(
-    catalog: &Arc<Catalog>,
-    _: &Admin,
-    name: String,
-    change: EventTypeChange,
-) -> Result<(EventType, Vec<Warning>)> {
-    catalog.change(move |db| find_changeable(db, &name).and_then(|found| save(db, found, change))).await
+pub async fn update(app: &App, _: &Admin, name: String, change: EventTypeChange) -> Result<(EventType, Vec<Warning>)> {
+    let default_version = app.options.defaults.api_version.clone();
+    app.catalog
+        .change(move |db| find_changeable(db, &name).and_then(|found| save(db, &default_version, found, change)))
+        .await
 }
 
 pub async fn delete(app: &App, _: &Admin, name: String) -> Result<()> {

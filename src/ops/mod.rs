@@ -15,6 +15,7 @@ pub mod paging;
 pub mod secret_key;
 pub mod status;
 pub mod submissions;
+pub mod versions;
 
 use std::sync::Arc;
 

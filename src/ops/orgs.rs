@@ -14,6 +14,7 @@ use super::{
         keys,
     },
     paging::{Listed, Paging},
+    versions,
 };
 use crate::{
     clock::now,
@@ -61,6 +62,9 @@ pub struct OrgChange {
     /// A type that matches one of these patterns is enabled, now or when it is registered, until it is disabled by name.
     #[schema(max_items = 100)]
     auto_enable: Option<Option<Vec<Pattern>>>,
+    /// The version in which it reads events; `null` is each type's oldest. A new org starts on the newest, and a new
+    /// sub-org on its parent's.
+    api_version: Option<Option<String>>,
     pub metadata: Option<Option<Metadata>>,
     #[serde(skip)]
     pub uid: Option<Option<String>>,
@@ -97,6 +101,10 @@ pub struct OrgView {
     pub retention_seconds: Option<Decimal>,
     pub alert_emails: Vec<Email>,
     pub auto_enable: Vec<Pattern>,
+    /// The version in which it reads events. Without one, that is each type's oldest.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub api_version: Option<String>,
     #[serde(skip_serializing_if = "Metadata::is_empty")]
     #[schema(required = false)]
     pub metadata: Metadata,
@@ -123,6 +131,7 @@ impl From<Org> for OrgView {
             retention_seconds: org.retention.map(|retention| Decimal(retention.as_secs_f64())),
             alert_emails: org.alert_emails,
             auto_enable: org.auto_enable,
+            api_version: org.api_version,
             metadata: org.metadata,
             created_on: org.created_on,
             api_credentials: None,
@@ -259,6 +268,7 @@ pub async fn create(app: &App, manager: OrgManager, mut change: OrgChange) -> Re
             return Err(Code::AlreadyExists.with_message(format!("the id {id} is taken; choose another")).at("id"));
         }
         let mut org = Org::new(OrgKey(db.next_key()?), id, parent, now());
+        org.api_version = versions::first_pin(db, &org)?;
         apply_fields(db, manager, &mut org, &mut change)?;
         db.insert_org(&org)?;
         let warnings = enable_types(db, &org, &[], &change)?.0.into_iter().chain(no_mail).collect();
@@ -289,13 +299,17 @@ pub async fn update(
             org.parent.iter().try_for_each(|parent| audit.note(db, parent.key, "org.deleted", &org.id))?;
             return Ok((org.into(), Vec::new()));
         }
+        let of_hooks = if org.api_version == former.api_version { Vec::new() } else { versions::move_hooks(db, &org)? };
         db.readdress_alerts(org.key, &former.alert_emails, &org.alert_emails, now())?;
         db.update_org(&org, (org.status, org.retention) != (former.status, former.retention))?;
         let (warnings, has_enabled_any) = enable_types(db, &org, &former.auto_enable, &change)?;
         let mut fields = changed_fields(&json!(OrgView::from(former)), &json!(OrgView::from(org.clone())));
         fields.extend(has_enabled_any.then(|| "eventTypes".into()));
         audit.note_fields(db, org.key, "org.updated", &org.id, &fields)?;
-        Ok((view_with_credentials(db, audit, org, &change)?, warnings.into_iter().chain(no_mail).collect()))
+        Ok((
+            view_with_credentials(db, audit, org, &change)?,
+            warnings.into_iter().chain(no_mail).chain(of_hooks).collect(),
+        ))
     };
     let updated = app.audited(&manager.store(app), manager.actor, update).await?;
     if affects_publishing {
@@ -304,15 +318,23 @@ pub async fn update(
     Ok(updated)
 }
 
-/// The one field of an org that its own `manage` key may change, since that key may change its opt-ins too.
-pub async fn set_auto_enable(
-    app: &App,
-    access: &Access<Manage>,
-    patterns: Option<Vec<Pattern>>,
-) -> Result<(OrgView, Vec<Warning>)> {
+/// The fields of an org that its own `manage` key may change, since that key may change its opt-ins and hooks too.
+#[serde_with::apply(Option<Option<_>> => #[serde(default, deserialize_with = "nullable")])]
+#[derive(Default, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct OwnChange {
+    pub auto_enable: Option<Option<Vec<Pattern>>>,
+    pub api_version: Option<Option<String>>,
+}
+
+impl OwnChange {
+    pub const FIELDS: [&str; 2] = ["autoEnable", "apiVersion"];
+}
+
+pub async fn update_own(app: &App, access: &Access<Manage>, change: OwnChange) -> Result<(OrgView, Vec<Warning>)> {
     let manager = OrgManager { parent: None, ..OrgManager::from(access) };
-    let change = OrgChange { auto_enable: Some(patterns), ..OrgChange::default() };
-    update(app, manager, access.org().id.clone(), change).await
+    let OwnChange { auto_enable, api_version } = change;
+    update(app, manager, access.org().id.clone(), OrgChange { auto_enable, api_version, ..OrgChange::default() }).await
 }
 
 pub async fn delete(app: &App, manager: OrgManager, id: String) -> Result<()> {
@@ -349,6 +371,11 @@ fn new_parent(db: &mut Db, manager: OrgManager, named: Option<&str>, max_suborgs
 fn apply_fields(db: &mut Db, manager: OrgManager, org: &mut Org, change: &mut OrgChange) -> Result<()> {
     patch(&mut org.name, change.name.take().map(Some), None);
     check_text("name", org.name.as_deref().unwrap_or_default(), 1024)?;
+
+    if let Some(pin) = change.api_version.take() {
+        versions::check_pin(db, org.api_version.as_deref(), pin.as_deref())?;
+        org.api_version = pin;
+    }
 
     patch(&mut org.metadata, change.metadata.take(), Metadata::default());
     if let Some(uid) = change.uid.take() {

@@ -13,11 +13,15 @@ use crate::{
     model::{
         delivery::line::Standing,
         error::Result,
-        event::page::{Liveness, Page, PageSize, Span},
+        event::{
+            page::{Liveness, Page, PageSize, Span},
+            version::ReaderVersions,
+        },
         hook::{Hook, StoredHook, order::Batch},
         ids::{EventId, HookKey, NodeKey},
     },
     store::Db,
+    versions::Conversions,
 };
 
 const WINDOW_BYTES: usize = 512 << 10;
@@ -48,6 +52,9 @@ impl Loader<'_> {
     pub fn load_at_once(&self, query: &Query) -> Option<Loaded> {
         let Query::NewEvents { after, last_row, max } = *query else { return None };
         let mut page = self.subscription.recent(after, self.window(max)).filter(|_| last_row <= after)?;
+        if let Some((conversions, versions)) = self.prepare_conversion(&mut page) {
+            page = self.budget.timed(|| conversions.quick_page(page, &versions, self.window(max)))?;
+        }
         if let Some(filter_bytes) = self.hook.largest_filter() {
             let bytes: usize = page.events.iter().map(|event| event.body.len()).sum();
             (bytes < LARGE_BYTES && filter_bytes < SMALL_FILTER_BYTES).then_some(())?;
@@ -159,10 +166,24 @@ impl Loader<'_> {
         self.context.node.store.write(move |db| budget.query(|| work(db, &hook, node))).await
     }
 
+    /// `None` if a page from memory needs no converting. Otherwise it drops the types that the hook does not take.
+    fn prepare_conversion(&self, page: &mut Page) -> Option<(Arc<Conversions>, ReaderVersions)> {
+        let conversions = self.context.node.store.known_conversions();
+        conversions.concern(&page.events).then_some(())?;
+        let selection = self.hook.selection(Liveness::Any);
+        page.events.retain(|event| selection.matches(event));
+        Some((conversions, selection.versions))
+    }
+
     async fn new_events(&self, after: EventId, last_row: EventId, max: usize) -> Result<Page> {
         let size = self.window(max);
         let mut page = match self.subscription.recent(after, size) {
-            Some(page) => page,
+            Some(mut page) => match self.prepare_conversion(&mut page) {
+                Some((conversions, versions)) => {
+                    self.budget.work(move || conversions.page(page, &versions, size)).await?
+                }
+                None => page,
+            },
             None => {
                 let scan = move |db: &mut Db, hook: &Hook| {
                     let span = Span::upwards(after, db.head(hook.log)?);

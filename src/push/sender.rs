@@ -93,6 +93,7 @@ impl Sender {
         sending: BatchSending<'_>,
         turn: Option<Turn>,
     ) -> Result<Message<'static>, Unbuildable> {
+        sending.events.iter().try_for_each(require_converted)?;
         let Some(budget) = &self.budget else { return self.output.build_batch(sending) };
         let message = match turn {
             Some(_turn) => {
@@ -116,6 +117,7 @@ impl Sender {
 
     /// If there is a turn, the request is built on a separate thread.
     pub async fn build<'a>(&'a self, sending: Sending<'a>, turn: Option<Turn>) -> Result<Message<'a>, Unbuildable> {
+        require_converted(sending.event)?;
         let output = self.output();
         let Some(budget) = &self.budget else { return output.build(sending) };
         let mut message = match turn {
@@ -160,4 +162,9 @@ impl Sender {
             reply.answer.outcome == Outcome::Unreachable && reply.status.is_none() && trouble.has_occurred();
         Exchange { was_own_trouble, ..Exchange::new(reply, time, started.elapsed()) }
     }
+}
+
+/// A receiver must not get a shape that it does not know.
+fn require_converted(event: &Event) -> Result<(), Unbuildable> {
+    event.conversion_failure().map_or(Ok(()), |cause| Err(Unbuildable::ForGood(cause.into())))
 }

@@ -1,6 +1,6 @@
 //! A connection to either database, and its transactions.
 
-use std::time::Instant;
+use std::{sync::Arc, time::Instant};
 
 use diesel::{
     OptionalExtension, PgConnection, QueryableByName, RunQueryDsl, SqliteConnection,
@@ -9,7 +9,7 @@ use diesel::{
     sql_types::BigInt,
 };
 
-use super::errors::is_damage;
+use super::{conversions::ConversionCache, errors::is_damage};
 use crate::{
     model::error::{Code, Result},
     vault::UrlCipher,
@@ -59,6 +59,7 @@ pub struct Db {
     /// Statements that go out with the `COMMIT`, which saves them a round trip.
     pub(super) with_commit: String,
     pub(super) urls: UrlCipher,
+    pub(super) conversions: Arc<ConversionCache>,
     pub(super) last_used: Instant,
     pub(super) broken: bool,
 }
@@ -66,7 +67,15 @@ pub struct Db {
 impl Db {
     pub(super) fn new(backend: Backend, info: DatabaseInfo) -> Self {
         let urls = UrlCipher::default();
-        Self { backend, info, with_commit: String::new(), urls, last_used: Instant::now(), broken: false }
+        Self {
+            backend,
+            info,
+            with_commit: String::new(),
+            urls,
+            conversions: Arc::default(),
+            last_used: Instant::now(),
+            broken: false,
+        }
     }
 
     pub fn is_shared(&self) -> bool {

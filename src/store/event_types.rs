@@ -10,8 +10,8 @@ use crate::{
     },
     store::{
         Change, Db, from_json,
-        schema::{event_types, opt_ins},
-        to_ascii_json,
+        schema::{catalog_counter, event_types, opt_ins},
+        to_ascii_json, to_json,
     },
 };
 
@@ -24,6 +24,7 @@ struct TypeRow {
     json_schema: Option<String>,
     example: Option<String>,
     svix: Option<String>,
+    versions: Option<String>,
 }
 
 impl TypeRow {
@@ -34,7 +35,7 @@ impl TypeRow {
             api_version: self.api_version,
             schema: self.json_schema.as_deref().map(from_json).transpose()?,
             example: self.example.as_deref().map(from_json).transpose()?,
-            versions: Vec::new(),
+            versions: self.versions.as_deref().map(from_json).transpose()?.unwrap_or_default(),
             built_in: false,
             svix: self.svix.as_deref().map(from_json).transpose()?,
         })
@@ -46,6 +47,11 @@ impl Db {
     pub fn event_types(&mut self) -> Result<Vec<EventType>> {
         let rows: Vec<TypeRow> = self.load(event_types::table)?;
         rows.into_iter().map(TypeRow::into_type).chain(event_type::built_in().map(Ok)).collect()
+    }
+
+    pub(super) fn versioned_types(&mut self) -> Result<Vec<EventType>> {
+        let rows: Vec<TypeRow> = self.load(event_types::table.filter(event_types::versions.is_not_null()))?;
+        rows.into_iter().map(TypeRow::into_type).collect()
     }
 
     pub fn event_type_names(&mut self) -> Result<Vec<String>> {
@@ -60,6 +66,7 @@ impl Db {
     }
 
     pub fn save_event_type(&mut self, event_type: &EventType) -> Result<()> {
+        let has_versions = !event_type.versions.is_empty();
         let row = TypeRow {
             name: event_type.name.clone(),
             description: event_type.description.clone(),
@@ -67,10 +74,18 @@ impl Db {
             json_schema: event_type.schema.as_ref().map(ToString::to_string),
             example: event_type.example.as_ref().map(ToString::to_string),
             svix: event_type.svix.as_ref().map(to_ascii_json).transpose()?,
+            versions: has_versions.then(|| to_json(&event_type.versions)).transpose()?,
         };
         let insert = diesel::insert_into(event_types::table).values(&row);
         self.apply(insert.on_conflict(event_types::name).do_update().set(&row))?;
-        self.announce(Change::EventTypes)
+        self.announce_types(has_versions)
+    }
+
+    /// The revision stays 0 until a type has versions, which spares every read a look at the conversions.
+    fn announce_types(&mut self, has_versions: bool) -> Result<()> {
+        self.announce(Change::EventTypes)?;
+        let counter = catalog_counter::table.filter(catalog_counter::versions_revision.ge(i64::from(!has_versions)));
+        self.apply(diesel::update(counter).set(catalog_counter::versions_revision.eq(catalog_counter::last)))
     }
 
     /// The orgs that have enabled both types.
@@ -83,6 +98,6 @@ impl Db {
     /// The opt-ins stay, or registering the type again would have its events skipped.
     pub fn delete_event_type(&mut self, name: &str) -> Result<()> {
         self.apply(diesel::delete(event_types::table.find(name)))?;
-        self.announce(Change::EventTypes)
+        self.announce_types(false)
     }
 }

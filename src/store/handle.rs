@@ -13,6 +13,7 @@ use tokio::{
 };
 
 use super::{
+    conversions::ConversionCache,
     db::{Db, Plans},
     errors::is_damage,
     events::append::{Appended, Entry},
@@ -27,6 +28,7 @@ use crate::{
         ids::{HookKey, NodeKey},
     },
     vault::UrlCipher,
+    versions::Conversions,
 };
 
 /// The longest that a query waits for a connection.
@@ -59,6 +61,7 @@ pub(super) struct Database {
     pub written_pages: Mutex<Option<WrittenPages>>,
     /// Set once the secret key is checked.
     urls: OnceLock<UrlCipher>,
+    conversions: Arc<ConversionCache>,
     read_turns: Arc<Semaphore>,
     write_turns: Arc<Semaphore>,
     /// Queries get threads of their own, so that hanging name lookups cannot starve them.
@@ -91,6 +94,7 @@ impl Store {
             damage: OnceLock::new(),
             written_pages: Mutex::default(),
             urls: OnceLock::new(),
+            conversions: Arc::default(),
             read_turns: Arc::new(Semaphore::new(read_turns as usize)),
             write_turns: Arc::new(Semaphore::new(write_turns as usize)),
             location,
@@ -120,9 +124,15 @@ impl Store {
         self.database.urls.get().cloned().unwrap_or_default()
     }
 
+    /// They are at least as new as every event that this node has read or stored.
+    pub fn known_conversions(&self) -> Arc<Conversions> {
+        self.database.conversions.latest()
+    }
+
     fn lend(&self, pool: &Pool) -> Result<r2d2::PooledConnection<Manager>> {
         let mut db = checkout(pool)?;
         db.urls = self.urls();
+        db.conversions = self.database.conversions.clone();
         Ok(db)
     }
 

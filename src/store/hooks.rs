@@ -62,6 +62,7 @@ struct HookRow {
     created_on: i64,
     uid: Option<String>,
     earlier_selections: String,
+    api_version: Option<String>,
 }
 
 impl HookRow {
@@ -81,6 +82,7 @@ impl HookRow {
             created_on: hook.created_on.0,
             uid: hook.settings.uid().map(Into::into),
             earlier_selections: if history.is_empty() { String::new() } else { to_json(history)? },
+            api_version: hook.settings.pin().map(Into::into),
         })
     }
 }
@@ -192,7 +194,7 @@ impl Lookup for FindStoredHooks {
     const WANTED: &'static str = "hook, max_bytes";
     const SELECT: &'static str = "SELECT \
         id, public_id, org_id, log_id, hook_type, include_suborgs, start_after, settings, credentials, created_on, uid, \
-        earlier_selections, hook_id, status, revision, position, acked_through, health, expired_count, expired_through, counted_through, owner, \
+        earlier_selections, api_version, hook_id, status, revision, position, acked_through, health, expired_count, expired_through, counted_through, owner, \
         (SELECT orgs.status FROM orgs WHERE orgs.id = org_id AND deleted_on IS NULL AND orgs.status <> 'suspended') IS NULL \
             OR (SELECT orgs.status FROM orgs WHERE orgs.id = log_id AND orgs.status = 'suspended') IS NOT NULL, \
         (SELECT coalesce(max(event_id), 0) FROM deliveries WHERE deliveries.hook_id = hook), \

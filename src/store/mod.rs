@@ -37,6 +37,7 @@ macro_rules! lock_state_rows {
 mod alerts;
 mod bulk;
 mod changes;
+mod conversions;
 mod ct_logs;
 mod db;
 mod deliveries;
@@ -66,6 +67,7 @@ mod sqlite;
 mod submissions;
 mod timeline;
 mod transfer;
+mod versions;
 
 use self::{
     errors::unavailable,

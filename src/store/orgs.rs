@@ -31,7 +31,7 @@ use crate::{
         bulk::{Upsert, ints, texts},
         events::read::text_length,
         from_json, from_text,
-        schema::{api_keys, hooks, logs, opt_ins, orgs, retired_ids},
+        schema::{api_keys, hooks, logs, opt_ins, org_versions, orgs, retired_ids},
         to_ascii_json, to_json,
     },
 };
@@ -62,6 +62,8 @@ struct OrgRow {
 struct Extras {
     metadata: Metadata,
     svix: Option<SvixFields>,
+    #[serde(rename = "apiVersion", skip_serializing_if = "Option::is_none")]
+    api_version: Option<String>,
 }
 
 fn duration(millis: i64) -> Duration {
@@ -82,17 +84,22 @@ impl OrgRow {
             created_on: org.created_on.0,
             alert_emails: to_json(&org.alert_emails)?,
             auto_enable: to_json(&org.auto_enable)?,
-            extras: Some(Extras { metadata: org.metadata.clone(), svix: org.svix.clone() })
-                .filter(|extras| !extras.metadata.is_empty() || extras.svix.is_some())
-                .map(|extras| to_ascii_json(&extras))
-                .transpose()?,
+            extras: Some(Extras {
+                metadata: org.metadata.clone(),
+                svix: org.svix.clone(),
+                api_version: org.api_version.clone(),
+            })
+            .filter(|extras| !extras.metadata.is_empty() || extras.svix.is_some() || extras.api_version.is_some())
+            .map(|extras| to_ascii_json(&extras))
+            .transpose()?,
             uid: org.uid().map(Into::into),
             retention_millis: org.retention.map(|retention| retention.as_millis() as i64),
         })
     }
 
     fn into_org(self, parents: &HashMap<i64, Parent>) -> Result<Org> {
-        let Extras { metadata, svix } = self.extras.as_deref().map(from_json).transpose()?.unwrap_or_default();
+        let Extras { metadata, svix, api_version } =
+            self.extras.as_deref().map(from_json).transpose()?.unwrap_or_default();
         Ok(Org {
             key: OrgKey(self.id),
             id: self.public_id,
@@ -106,6 +113,7 @@ impl OrgRow {
             auto_enable: from_json(&self.auto_enable)?,
             metadata,
             svix,
+            api_version,
             retention: self.retention_millis.map(duration),
             created_on: Timestamp(self.created_on),
         })
@@ -271,11 +279,18 @@ impl Db {
         let row = OrgRow::of(org)?;
         self.apply(diesel::insert_into(orgs::table).values(&row))?;
         self.apply(diesel::delete(retired_ids::table.find(&org.id)))?;
+        self.insert_pin(org)?;
         if org.parent.is_none() {
             let log = (logs::id.eq(org.key.0), logs::head.eq(self.id_floor()?));
             self.apply(diesel::insert_into(logs::table).values(log))?;
         }
         self.announce(Change::Org(org.key))
+    }
+
+    fn insert_pin(&mut self, org: &Org) -> Result<()> {
+        let Some(name) = &org.api_version else { return Ok(()) };
+        let row = (org_versions::org_id.eq(org.key.0), org_versions::api_version.eq(name));
+        self.apply(diesel::insert_into(org_versions::table).values(row))
     }
 
     /// Call it before an org is changed: an audit event may follow in this transaction, and logs are locked before orgs.
@@ -289,6 +304,8 @@ impl Db {
         let row = OrgRow::of(org)?;
         self.lock_log(org.log())?;
         self.apply(diesel::update(orgs::table.find(org.key.0)).set(&row))?;
+        self.apply(diesel::delete(org_versions::table.find(org.key.0)))?;
+        self.insert_pin(org)?;
         self.announce(if binds_suborgs { Change::OrgStatus(org.key) } else { Change::Org(org.key) })
     }
 
@@ -306,6 +323,7 @@ impl Db {
         self.lock_log(log)?;
         self.apply(diesel::delete(api_keys::table.filter(api_keys::org_id.eq_any(members.nullable()))))?;
         self.apply(diesel::delete(opt_ins::table.filter(opt_ins::org_id.eq_any(members))))?;
+        self.apply(diesel::delete(org_versions::table.filter(org_versions::org_id.eq_any(members))))?;
         self.apply(diesel::insert_into(retired_ids::table).values(family.select((orgs::public_id, orgs::parent_id))))?;
         self.apply(diesel::update(family).set(orgs::deleted_on.eq(now.0)))?;
         self.announce(Change::OrgStatus(org))?;

@@ -11,6 +11,7 @@ diesel::table! {
     catalog_counter (id) {
         id -> BigInt,
         last -> BigInt,
+        versions_revision -> BigInt,
     }
 }
 
@@ -81,6 +82,14 @@ diesel::table! {
         json_schema -> Nullable<Text>,
         example -> Nullable<Text>,
         svix -> Nullable<Text>,
+        versions -> Nullable<Text>,
+    }
+}
+
+diesel::table! {
+    org_versions (org_id) {
+        org_id -> BigInt,
+        api_version -> Text,
     }
 }
 
@@ -135,6 +144,7 @@ diesel::table! {
         created_on -> BigInt,
         uid -> Nullable<Text>,
         earlier_selections -> Text,
+        api_version -> Nullable<Text>,
     }
 }
 
@@ -309,6 +319,7 @@ diesel::table! {
 diesel::joinable!(hook_states -> hooks (hook_id));
 diesel::allow_tables_to_appear_in_same_query!(
     api_keys,
+    catalog_counter,
     deliveries,
     events,
     hook_alerts,
@@ -316,6 +327,7 @@ diesel::allow_tables_to_appear_in_same_query!(
     hooks,
     logs,
     opt_ins,
+    org_versions,
     orgs,
     replays,
     resends

@@ -9,7 +9,7 @@ use super::{Db, db::Backend, postgres::NO_TIMEOUTS, schema::*};
 macro_rules! for_each_table {
     ($then:ident) => {
         $then!(meta: name String, value Vec<u8>);
-        $then!(catalog_counter: id i64, last i64);
+        $then!(catalog_counter: id i64, last i64, versions_revision i64);
         $then!(orgs: id i64, public_id String, parent_id Option<i64>, name Option<String>, status String,
             status_by_admin bool, allow_suborgs bool, domains String, created_on i64, deleted_on Option<i64>,
             expired_through i64, retention_millis Option<i64>, alert_emails String, auto_enable String,
@@ -18,14 +18,16 @@ macro_rules! for_each_table {
         $then!(api_keys: id i64, public_id String, token_hash Vec<u8>, name Option<String>, org_id Option<i64>,
             scopes String, replaceable bool, created_on i64);
         $then!(event_types: name String, description Option<String>, api_version Option<String>,
-            json_schema Option<String>, example Option<String>, svix Option<String>);
+            json_schema Option<String>, example Option<String>, svix Option<String>, versions Option<String>);
+        $then!(org_versions: org_id i64, api_version String);
         $then!(opt_ins: org_id i64, event_type String);
         $then!(logs: id i64, head i64, last_created_on i64, last_expires_on i64, unordered_until i64, expired_through i64);
         $then!(events: log_id i64, id i64, org_id i64, event_type String, source String, entity_id Option<String>,
             idempotency_key Option<String>, content_hash Option<Vec<u8>>, created_on i64, expires_on i64,
             body Option<Vec<u8>>, unpacked_size Option<i32>, packed_body Option<Vec<u8>>, trace Option<Vec<u8>>);
         $then!(hooks: id i64, public_id String, org_id i64, log_id i64, hook_type String, include_suborgs bool,
-            start_after i64, settings String, credentials Vec<u8>, created_on i64, uid Option<String>, earlier_selections String);
+            start_after i64, settings String, credentials Vec<u8>, created_on i64, uid Option<String>, earlier_selections String,
+            api_version Option<String>);
         $then!(hook_states: hook_id i64, status String, revision i64, position i64, acked_through i64, health String,
             expired_count i64, expired_through i64, counted_through i64, owner Option<i64>, erased_on i64);
         $then!(deleted_hooks: hook_id i64);

@@ -50,6 +50,11 @@ impl Conversions {
         self.chains.is_empty()
     }
 
+    /// Whether any of the events has a type with versions.
+    pub fn concern(&self, events: &[Event]) -> bool {
+        !self.is_empty() && events.iter().any(|event| self.chains.contains_key(event.type_name()))
+    }
+
     /// Newest first.
     pub fn names_in_use(&self) -> Vec<&str> {
         self.names.iter().map(String::as_str).collect()
@@ -69,11 +74,17 @@ impl Conversions {
 
     /// Converts a page, which ends earlier if its events no longer fit, or take long.
     pub fn page(&self, page: Page, reader: &ReaderVersions, size: PageSize) -> Page {
+        if reader.is_as_published() || !self.concern(&page.events) {
+            return page;
+        }
         self.page_within(MAX_TIME, page, reader, size)
     }
 
     /// Like `page`, for a shared thread. `None` if the work is too large for that.
     pub fn quick_page(&self, page: Page, reader: &ReaderVersions, size: PageSize) -> Option<Page> {
+        if self.is_empty() || reader.is_as_published() {
+            return Some(page);
+        }
         let mut bytes = 0;
         for event in &page.events {
             if let Some(chain) = self.chains.get(event.type_name()) {

@@ -24,6 +24,7 @@ use crate::{
     },
     model::{
         error::{Result, Warning},
+        event::version::PUBLISHED,
         hook::{Settings, profile::Signing},
         org::key::Scope,
         portal::rights::Capability,
@@ -119,7 +120,7 @@ pub fn is_signed(hook: &HookView) -> bool {
 async fn health(context: &PageContext, hook: &HookView) -> Result<Markup> {
     let mut waiting = None;
     if let Some(access) = context.access_if_held().await? {
-        let query = PullQuery { limit: Paging::MAX_LIMIT, ..PullQuery::default() };
+        let query = PullQuery { limit: Paging::MAX_LIMIT, api_version: Some(PUBLISHED.into()), ..PullQuery::default() };
         let page = pull::page(&context.app, access, Some(hook_id(&hook.id)?), query).await?.page;
         waiting = Some(Waiting { count: page.events.len() as i64, or_more: page.has_more });
     }
@@ -141,6 +142,7 @@ fn summary(hook: &HookView) -> Markup {
         shown.extend(routing.filter_map(|(label, value)| Some((label, html! { code { (value?) } }))));
         shown.push(("Format", html! { (profile_label(hook)) ", " (retries) }));
     }
+    shown.extend(settings.api_version.as_ref().map(|name| ("Version", html! { (name) })));
     shown.extend(order_in_words(settings).map(|words| ("Order", html! { (words) })));
     shown.extend(settings.batch.map(|batch| {
         let wait = batch.max_wait_seconds.0;

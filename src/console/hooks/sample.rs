@@ -7,7 +7,11 @@ use crate::{
     console::{context::PageContext, ui::json::readable},
     model::{
         error::{Error, Result},
-        event::{Event, event_type::TEST},
+        event::{
+            Event,
+            event_type::TEST,
+            version::{PUBLISHED, ReaderVersions, WantedVersion},
+        },
         hook::Settings,
         ids::EventId,
     },
@@ -30,16 +34,22 @@ pub async fn of_type(context: &PageContext, name: &str, receiver: Option<&Settin
     }
     if let Some(access) = context.access_if_held::<Read>().await? {
         let budget = access.budget.clone();
+        let pin = receiver.and_then(|settings| settings.api_version.as_ref()).or(access.org().api_version.as_ref());
+        let versions = ReaderVersions::showing(WantedVersion::pinned_to(pin.map(String::as_str)));
         let filter = receiver.and_then(|settings| settings.filter.clone());
         let query = PullQuery {
             types: name.parse().into_iter().collect(),
             limit: if filter.is_some() { MAX_CANDIDATES } else { 1 },
             descending: true,
             include_suborgs: Some(receiver.is_none_or(|settings| settings.include_suborgs)),
+            api_version: Some(PUBLISHED.into()),
             ..PullQuery::default()
         };
         let events = pull::page(&context.app, access, None, query).await?.page.events;
-        let passes = move |event: &Event| filter.as_ref().is_none_or(|filter| filter.check(&event.body).is_ok());
+        let conversions = context.app.node.store.known_conversions();
+        let passes = move |event: &Event| {
+            filter.as_ref().is_none_or(|filter| filter.check(&conversions.event(event.clone(), &versions).body).is_ok())
+        };
         if let Some(latest) = budget.work(|| events.into_iter().find(passes)).await? {
             return Ok(json!({"eventId": latest.id}));
         }

@@ -22,7 +22,10 @@ use crate::{
     ops::{
         deliveries::{self, DeliveryView},
         events::pull,
-        hooks::labels::{self, HookLabel},
+        hooks::{
+            hook_id,
+            labels::{self, HookLabel},
+        },
     },
 };
 
@@ -142,7 +145,7 @@ pub fn attempts(context: &PageContext, delivery: &DeliveryView, max: usize) -> M
 pub async fn show(context: PageContext) -> PageResult {
     let access = context.access().await?;
     let delivery = deliveries::get(&access, context.id().to_owned()).await?;
-    let event = pull::event(&access, &delivery.event_id.to_string()).await?;
+    let event = pull::event_of_hook(&access, delivery.event_id, hook_id(&delivery.hook_id)?).await?;
     let hooks = labels::list(&access).await?;
     let title = format!("Delivery of event {}", event.id);
     let retry = context.path(format_args!("deliveries/{}/retry", delivery.id));

@@ -9,7 +9,7 @@ use serde_json::{
     value::{RawValue, to_raw_value},
 };
 
-use super::catalog;
+use super::{catalog, versions};
 use crate::{
     console::{
         context::PageContext,
@@ -34,7 +34,7 @@ use crate::{
     ops::{
         auth::access::Manage,
         event_types::{self, EventTypeChange, OrgEventType},
-        orgs,
+        orgs::{self, OwnChange},
         paging::Paging,
     },
 };
@@ -58,7 +58,7 @@ fn submitted(form: &Form, is_wanted: impl Fn(&str) -> bool) -> Result<EventTypeC
     for name in ["name", "description", "apiVersion"] {
         fields.insert(name, Some(to_raw_value(&form.text(name)).map_err(Error::internal)?));
     }
-    for name in ["schema", "example"] {
+    for name in ["schema", "example", "versions"] {
         fields.insert(name, form.json::<Box<RawValue>>(name)?);
     }
     fields.retain(|name, _| is_wanted(name));
@@ -98,6 +98,7 @@ pub async fn list(context: PageContext) -> PageResult {
         (folded("New type", form.has_error() || listed.items.iter().all(|known| known.built_in), creation))
         (table(["Name", "Description", ""], listed.items.iter().map(row)))
         (pager(&context, listed.next, "More"))
+        (versions::in_use(&context).await?)
     };
     context.page_with(form.status(), "Event types", content).await
 }
@@ -106,20 +107,27 @@ pub async fn edit(context: PageContext) -> PageResult {
     let admin = context.caller.admin()?;
     let known = event_types::get(&context.app.node, &admin, context.id().to_owned()).await?;
     let max_bytes = 2 * context.app.options.limits.body_bytes;
+    let older =
+        (!known.versions.is_empty()).then(|| to_raw_value(&known.versions)).transpose().map_err(Error::internal)?;
     let mut form = Form::of(&json!({"description": known.description, "apiVersion": known.api_version}))
         .with("schema", editable(known.schema.as_ref(), max_bytes))
         .with("example", editable(known.example.as_ref(), max_bytes))
+        .with("versions", editable(older.as_ref(), max_bytes))
         .editing();
     if context.is_post() {
         let edits = Edits::of(&context.form, &form, &[])?;
         let change = submitted(&edits.form, |name| edits.has(name));
-        match async { event_types::update(&context.app.catalog, &admin, known.name.clone(), change?).await }.await {
+        match async { event_types::update(&context.app, &admin, known.name.clone(), change?).await }.await {
             Ok((_, warnings)) => return context.done(&context.site.url("/types"), "Type saved.", &warnings),
             Err(error) => form = context.form.refused(error)?,
         }
     }
     let path = context.site.url(format_args!("/types/{}", segment(&known.name)));
-    let fields = fields(&form);
+    let example = r#"[{"apiVersion": "1.0.0", "set": {"/title": "{{ data.name }}"}, "remove": ["/name"]}]"#;
+    let hint = "To change the type's shape, give it a later API version above, and say here how to make the former shape from the new one.";
+    let older = form.field("versions", "Older versions", Control::Lines(example), hint);
+    let is_open = !known.versions.is_empty() || form.has_error_at("versions");
+    let fields = html! { (fields(&form)) details open[is_open] { summary { "Change its shape" } (older) } };
     let question = "Delete this type? Every account's opt-in goes with it; its events stay.";
     let content = html! {
         (heading(&known.name, "", context.dangerous(&format!("{path}/delete"), "Delete type", question)))
@@ -211,7 +219,8 @@ async fn set_auto_enable(context: &PageContext) -> PageResult {
     let edits = Edits::of(&context.form, &current, &[("autoEnable", List::Words)])?;
     let patterns = edits.form.words("autoEnable").into_iter().map(str::parse).collect::<Result<_, String>>();
     let patterns = patterns.map_err(|error| Error::invalid("autoEnable", error));
-    match async { orgs::set_auto_enable(&context.app, &access, Some(patterns?)).await }.await {
+    let change = patterns.map(|patterns| OwnChange { auto_enable: Some(Some(patterns)), ..OwnChange::default() });
+    match async { orgs::update_own(&context.app, &access, change?).await }.await {
         Ok((_, warnings)) => context.done(&context.path("types"), "Patterns saved.", &warnings),
         Err(error) => show_switches(context, Some(&context.form.refused(error)?)).await,
     }

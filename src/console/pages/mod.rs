@@ -9,3 +9,4 @@ pub(super) mod find;
 pub(super) mod keys;
 pub(super) mod overview;
 pub(super) mod sign_in;
+pub(super) mod versions;

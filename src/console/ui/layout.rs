@@ -24,13 +24,16 @@ impl PageContext {
 
     pub async fn page_with(&self, status: StatusCode, title: &str, content: Markup) -> PageResult {
         let account = if self.org_id().is_empty() { None } else { Some(self.account().await?) };
+        let types = self.app.catalog.types().await?;
+        let has_versions =
+            types.values().any(|known| !known.definition.versions.is_empty() && self.caller.sees(&known.definition));
         let notice = self.notice();
         let body = html! {
             a.skip href="#main" { "Skip to content" }
             header {
                 // In a frame, the surrounding page already has the company's name and navigation.
                 @if !self.site.is_framed { .top { .wrap { (self.site.brand(Some(self.site.url("")))) (self.menu()) } } }
-                @if let Some(account) = &account { .account { .wrap { (self.account_menu(&account.org)) } } }
+                @if let Some(account) = &account { .account { .wrap { (self.account_menu(&account.org, has_versions)) } } }
             }
             main #main .wrap {
                 @if let Some(notice) = &notice { p.notice role="status" { (notice) } }
@@ -69,7 +72,7 @@ impl PageContext {
         self.caller.is_admin() || (org.parent.is_some() && !own && self.caller.has(Scope::Manage))
     }
 
-    fn account_menu(&self, org: &Org) -> Markup {
+    fn account_menu(&self, org: &Org, has_versions: bool) -> Markup {
         let reads = self.caller.has(Scope::Read);
         let manages = self.caller.has(Scope::Manage);
         let tabs = [
@@ -77,6 +80,7 @@ impl PageContext {
             ("events", "Events", reads),
             ("deliveries", "Deliveries", reads),
             ("types", "Event types", reads),
+            ("version", "Version", has_versions),
             (
                 "suborgs",
                 "Sub-accounts",

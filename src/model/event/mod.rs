@@ -19,7 +19,7 @@ use serde_json::{Map, Value, value::RawValue};
 
 use self::version::ConversionNotes;
 use super::{
-    error::{Error, Result},
+    error::{Error, Result, Warning},
     ids::{EventId, OrgKey},
     parse::input::check_text,
     time::Timestamp,
@@ -105,6 +105,12 @@ impl Event {
     /// Why the event is not in its reader's version.
     pub fn conversion_failure(&self) -> Option<&str> {
         self.conversion.as_ref()?.failure.as_deref()
+    }
+
+    /// For a reader who gets the event although it is not in that reader's version.
+    pub fn conversion_warning(&self) -> Option<Warning> {
+        let message = format!("event {} is given as it was published, because {}", self.id, self.conversion_failure()?);
+        Some(Warning { code: "not_converted", message })
     }
 
     /// What a hook's filter judges. `None` if it cannot, since the event has no shape that the filter knows.

@@ -133,6 +133,10 @@ impl WantedVersion {
     pub fn pinned_to(pin: Option<&str>) -> Self {
         pin.map_or(Self::Oldest, |name| Self::Named(name.into()))
     }
+
+    pub fn requested(name: &str) -> Self {
+        if name == PUBLISHED { Self::Published } else { Self::Named(name.into()) }
+    }
 }
 
 /// The versions in which one reader needs events. By default it takes them as they were published.
@@ -153,6 +157,10 @@ pub struct FilteredAs {
 impl ReaderVersions {
     pub fn showing(shown: WantedVersion) -> Self {
         Self { shown, filtered: Vec::new() }
+    }
+
+    pub fn is_as_published(&self) -> bool {
+        self.shown == WantedVersion::Published && self.filtered.iter().all(|period| period.version.is_none())
     }
 
     pub fn for_filter(&self, event: EventId) -> Option<&WantedVersion> {

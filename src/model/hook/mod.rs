@@ -35,6 +35,7 @@ use super::{
         Event,
         page::{Feed, Liveness, Selection},
         pattern::Pattern,
+        version::{FilteredAs, ReaderVersions, WantedVersion},
     },
     ids::{EventId, HookKey, LogKey, NodeKey, OrgKey, PublicId},
     metadata::Metadata,
@@ -118,6 +119,14 @@ pub struct Settings {
     pub latest_only: bool,
     #[serde(default)]
     pub batch: Option<Batch>,
+    /// The version in which it gets events. Without one, it follows its org.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub api_version: Option<String>,
+    /// A copy of its org's pin, which moving the org updates.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schema(ignore)]
+    pub org_api_version: Option<String>,
     #[serde(default, skip_serializing_if = "Metadata::is_empty")]
     pub metadata: Metadata,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -147,6 +156,8 @@ impl Default for Settings {
             order_by: None,
             latest_only: false,
             batch: None,
+            api_version: None,
+            org_api_version: None,
             metadata: Metadata::default(),
             svix: None,
         }
@@ -160,7 +171,17 @@ impl Settings {
             include_suborgs: self.include_suborgs,
             filter: self.filter.as_ref(),
             must_name_own_types: self.is_svix_endpoint(),
+            filter_version: self.pin().filter(|_| self.filter.is_some()),
         }
+    }
+
+    /// Its own pin, or else its org's.
+    pub fn pin(&self) -> Option<&str> {
+        self.api_version.as_deref().or(self.org_api_version.as_deref())
+    }
+
+    pub fn version(&self) -> WantedVersion {
+        WantedVersion::pinned_to(self.pin())
     }
 
     /// Whether any event waits for an earlier one.
@@ -291,11 +312,34 @@ impl Hook {
     pub fn selection(&self, life: Liveness) -> Selection {
         let types = &self.settings.event_types;
         let has_had_other_types = self.criteria_ahead().any(|criteria| criteria.event_types != types);
-        let all = Selection::all(self.feed(), life);
+        let all = Selection { versions: self.versions(), ..Selection::all(self.feed(), life) };
         if has_had_other_types { all } else { Selection { types: types.clone(), ..all } }
     }
 
-    /// Whether the hook selected this event when it was published.
+    /// Every event that the hook may have a delivery of, whatever it selects now.
+    pub fn all_events(&self, life: Liveness) -> Selection {
+        Selection { versions: self.versions(), ..Selection::all(Feed::of(self.log, self.org, true), life) }
+    }
+
+    /// For reading events that the hook is to match and to send.
+    pub fn versions(&self) -> ReaderVersions {
+        ReaderVersions { shown: self.settings.version(), ..self.versions_to_match() }
+    }
+
+    /// For reading events that the hook is only to match. Without a filter, that needs no conversion.
+    pub fn versions_to_match(&self) -> ReaderVersions {
+        let periods = self.earlier_selections.earlier_criteria().chain([(EventId::MAX, self.settings.criteria())]);
+        let filtered =
+            periods.map(|(through, criteria)| FilteredAs { through, version: criteria.version_for_filter() });
+        ReaderVersions { shown: WantedVersion::Published, filtered: filtered.collect() }
+    }
+
+    /// Like `versions_to_match`, for `matches_in_replay`.
+    pub fn versions_to_match_in_replay(&self) -> ReaderVersions {
+        ReaderVersions::showing(self.settings.criteria().version_for_filter().unwrap_or(WantedVersion::Published))
+    }
+
+    /// Whether the hook selected this event when it was published. It must have been read with the hook's `versions`.
     pub fn matches(&self, event: &Event) -> bool {
         self.mismatch(event).is_none()
     }

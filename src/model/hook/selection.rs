@@ -10,6 +10,7 @@ use crate::model::{
         event_type::is_reserved,
         page::Feed,
         pattern::{Pattern, any_matches},
+        version::WantedVersion,
     },
     ids::{EVENT_ID_LIMIT, EventId, IdRange},
 };
@@ -29,6 +30,8 @@ pub struct Criteria<'a> {
     pub filter: Option<&'a Filter>,
     /// `*` leaves out the server's own types.
     pub must_name_own_types: bool,
+    /// The pin that the filter was written for.
+    pub filter_version: Option<&'a str>,
 }
 
 pub enum Mismatch<'a> {
@@ -49,7 +52,12 @@ impl<'a> Criteria<'a> {
         if !self.takes_type(event.type_name()) {
             return Some(Mismatch::Type(self));
         }
-        self.filter?.check(&event.body).err().map(Mismatch::Filter)
+        // An event that cannot be converted is taken, so that its failure shows.
+        self.filter?.check(event.body_for_filter()?).err().map(Mismatch::Filter)
+    }
+
+    pub fn version_for_filter(self) -> Option<WantedVersion> {
+        self.filter.map(|_| WantedVersion::pinned_to(self.filter_version))
     }
 
     fn takes_type(self, name: &str) -> bool {
@@ -77,16 +85,29 @@ struct StoredCriteria {
     #[serde(deserialize_with = "Filter::stored")]
     filter: Option<Filter>,
     must_name_own_types: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    filter_version: Option<String>,
 }
 
 impl StoredCriteria {
-    fn of(Criteria { event_types, include_suborgs, filter, must_name_own_types }: Criteria<'_>) -> Self {
-        Self { event_types: event_types.into(), include_suborgs, filter: filter.cloned(), must_name_own_types }
+    fn of(criteria: Criteria<'_>) -> Self {
+        Self {
+            event_types: criteria.event_types.into(),
+            include_suborgs: criteria.include_suborgs,
+            filter: criteria.filter.cloned(),
+            must_name_own_types: criteria.must_name_own_types,
+            filter_version: criteria.filter_version.map(Into::into),
+        }
     }
 
     fn criteria(&self) -> Criteria<'_> {
-        let Self { ref event_types, include_suborgs, ref filter, must_name_own_types } = *self;
-        Criteria { event_types, include_suborgs, filter: filter.as_ref(), must_name_own_types }
+        Criteria {
+            event_types: &self.event_types,
+            include_suborgs: self.include_suborgs,
+            filter: self.filter.as_ref(),
+            must_name_own_types: self.must_name_own_types,
+            filter_version: self.filter_version.as_deref(),
+        }
     }
 }
 
@@ -162,6 +183,11 @@ impl SelectionHistory {
         self.above(id).iter().filter_map(Period::criteria)
     }
 
+    /// All criteria other than the current ones, each with the last id that it applies to. The oldest come first.
+    pub fn earlier_criteria(&self) -> impl Iterator<Item = (EventId, Criteria<'_>)> {
+        self.periods.iter().filter_map(|period| Some((period.through, period.criteria()?)))
+    }
+
     /// The criteria for this event, unless they are the current ones.
     pub fn criteria_at(&self, event: EventId) -> Option<Criteria<'_>> {
         self.criteria_above(event - 1).next()
@@ -220,7 +246,7 @@ mod tests {
     use super::*;
 
     fn criteria(event_types: &[Pattern]) -> Criteria<'_> {
-        Criteria { event_types, include_suborgs: false, filter: None, must_name_own_types: false }
+        Criteria { event_types, include_suborgs: false, filter: None, must_name_own_types: false, filter_version: None }
     }
 
     #[test]

@@ -11,7 +11,7 @@ use utoipa::ToSchema;
 
 use self::{domain::Domain, email::Email};
 use super::{
-    event::{event_type, page::Feed, pattern::Pattern},
+    event::{event_type, page::Feed, pattern::Pattern, version::WantedVersion},
     ids::{LogKey, OrgKey},
     metadata::Metadata,
     svix::SvixFields,
@@ -60,6 +60,8 @@ pub struct Org {
     pub alert_emails: Vec<Email>,
     /// A type that matches one of these is enabled when it is registered.
     pub auto_enable: Vec<Pattern>,
+    /// The version in which it reads events. Without one, that is each type's oldest.
+    pub api_version: Option<String>,
     pub metadata: Metadata,
     pub svix: Option<SvixFields>,
     pub created_on: Timestamp,
@@ -81,6 +83,7 @@ impl Org {
             auto_enable: Vec::new(),
             metadata: Metadata::default(),
             svix: None,
+            api_version: None,
             created_on,
         }
     }
@@ -95,6 +98,7 @@ impl Org {
             auto_enable: Vec::new(),
             metadata: Metadata::default(),
             svix: self.svix.clone(),
+            api_version: self.api_version.clone(),
             ..*self
         }
     }
@@ -102,6 +106,10 @@ impl Org {
     /// Whether the type is enabled without an opt-in, and so cannot be disabled.
     pub fn always_takes(&self, type_name: &str) -> bool {
         type_name == event_type::TEST || (self.takes_every_type() && !event_type::is_built_in(type_name))
+    }
+
+    pub fn version(&self) -> WantedVersion {
+        WantedVersion::pinned_to(self.api_version.as_deref())
     }
 
     pub fn log(&self) -> LogKey {

@@ -62,6 +62,6 @@ impl Settings {
 
     /// What hooklog's own API shows.
     pub fn shown(self) -> Self {
-        Self { svix: None, ..self }
+        Self { svix: None, org_api_version: None, ..self }
     }
 }

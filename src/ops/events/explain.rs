@@ -15,7 +15,7 @@ use crate::{
             explanation::{Explanation, Facts, OutcomeReason},
         },
         error::{Error, Result},
-        event::{Event, page::ListSize},
+        event::{Event, page::ListSize, version::ReaderVersions},
         hook::Hook,
         ids::{DeliveryId, OrgKey},
         org::{Org, OrgStatus},
@@ -56,8 +56,8 @@ pub struct HookOutcome {
 pub async fn explain(access: &Access<Read>, id: &str, paging: Paging) -> Result<(Event, Listed<HookOutcome>)> {
     let event = pull::unredacted_event(access, pull::event_id(id)?).await?;
     let after = paging.after::<i64>()?;
-    let shown = access.shown(event.clone());
-    let is_redacted = shown.body != event.body;
+    let is_redacted = access.shown(event.clone()).body != event.body;
+    let org_version = ReaderVersions::showing(access.org().version());
     let mut orgs: Vec<OrgKey> =
         [event.org, access.org().key].into_iter().chain(access.parent_if_accessible()).collect();
     orgs.dedup();
@@ -68,7 +68,7 @@ pub async fn explain(access: &Access<Read>, id: &str, paging: Paging) -> Result<
         let orgs = orgs.into_iter().map(|key| Ok((key, db.org(key)?.ok_or_else(|| Error::not_found("org"))?)));
         let orgs = orgs.collect::<Result<HashMap<_, _>>>()?;
         let items = hooks.iter().map(|hook| outcome(db, hook, &orgs[&hook.org], &event)).collect::<Result<_>>()?;
-        Ok(Listed { items, next })
+        Ok((db.known_conversions().event(event, &org_version), Listed { items, next }))
     };
     let redact = |mut outcome: HookOutcome| {
         // The sentence about a filter may quote the part of the event that is hidden.
@@ -77,10 +77,12 @@ pub async fn explain(access: &Access<Read>, id: &str, paging: Paging) -> Result<
         }
         HookOutcome { label: access.shown(outcome.label), ..outcome }
     };
-    Ok((shown, access.store.read(read).await?.map(redact)))
+    let (event, outcomes) = access.store.read(read).await?;
+    Ok((access.shown(event), outcomes.map(redact)))
 }
 
-fn outcome(db: &mut Db, hook: &Hook, org: &Org, event: &Event) -> Result<HookOutcome> {
+fn outcome(db: &mut Db, hook: &Hook, org: &Org, published: &Event) -> Result<HookOutcome> {
+    let event = &db.known_conversions().event(published.clone(), &hook.versions_to_match());
     // The request is read before the row, because one commit replaces the first by the second.
     let is_requested = db.has_resend(hook.key, event.id)?;
     let delivery = db.deliveries_of(hook.key, &[event.id])?.remove(&event.id);

@@ -40,6 +40,7 @@ use crate::{
     store::{Db, Entry, EntryResult, Idempotency, Intent},
     telemetry::metrics::Metrics,
     traces::Publishing,
+    validation::Schema,
 };
 
 /// Only this much of an unknown type is compared with the known ones, since that takes quadratic time.
@@ -61,6 +62,7 @@ pub struct NewEvent<'a> {
     #[schema(value_type = Object)]
     pub data: &'a RawValue,
     pub source: Option<String>,
+    /// The version that `data` is in. For a type with `versions`, the default is its oldest.
     pub api_version: Option<String>,
     /// A string or an integer, kept as given.
     #[serde(borrow)]
@@ -280,7 +282,7 @@ pub(in crate::ops) fn entry(
     let attributes =
         event.cloud_event.map(Attributes::parse).transpose().map_err(|error| error.within("cloudEvent"))?;
     draft.cloud_event = attributes.and_then(Attributes::into_json);
-    let of_type = types.get(&*event.type_name).and_then(|known| known.definition.api_version.as_ref());
+    let of_type = types.get(&*event.type_name).and_then(KnownType::default_version);
     for (param, field, given) in [
         ("source", &mut draft.source, event.source.as_ref()),
         ("apiVersion", &mut draft.api_version, event.api_version.as_ref().or(of_type)),
@@ -318,11 +320,26 @@ fn intent(types: &Types, account: &Account, draft: &Draft, needs_opt_in: bool) -
     if let Some(reason) = account.skips(name).filter(|reason| needs_opt_in || *reason == SkipReason::Dormant) {
         return Ok(Intent::Skip(reason));
     }
-    if let Some(schema) = known.and_then(KnownType::schema) {
-        let data = serde_json::from_str(&draft.data).map_err(|error| Error::invalid("data", error.to_string()))?;
-        schema.as_ref().map_err(Error::internal)?.check("data", &data, draft.data.len())?;
-    }
+    known.map_or(Ok(()), |known| check_data(known, draft))?;
     Ok(Intent::Store)
+}
+
+/// Checks `data` against the schema of the event's own version.
+fn check_data(known: &KnownType, draft: &Draft) -> Result<()> {
+    let Some(schema) = known.schema(&draft.api_version) else { return Ok(()) };
+    let data = serde_json::from_str(&draft.data).map_err(|error| Error::invalid("data", error.to_string()))?;
+    let check =
+        |schema: &Result<Schema>| schema.as_ref().map_err(Error::internal)?.check("data", &data, draft.data.len());
+    let Err(mut error) = check(schema) else { return Ok(()) };
+    let fits = |name: &&str| known.schema(name).is_some_and(|other| check(other).is_ok());
+    if error.code == Code::SchemaViolation
+        && let Some(other) = known.version_names().find(fits)
+    {
+        let advice = format!("; `data` fits version {other}, so send that as `apiVersion`");
+        error.message += &advice;
+        error.message_without_data = error.message_without_data.map(|message| format!("{message}{advice}").into());
+    }
+    Err(error)
 }
 
 pub(in crate::ops) fn check_type_name(param: &str, name: &str) -> Result<()> {

@@ -15,6 +15,7 @@ use crate::{
             page::{Feed, Liveness, Page, PageSize, Selection, Span},
             pattern::Pattern,
             search::Search,
+            version::{ReaderVersions, WantedVersion},
         },
         ids::{EventId, OrgKey, PublicId},
         time::Timestamp,
@@ -25,6 +26,7 @@ use crate::{
             access::{Access, Read},
             redact::Redact,
         },
+        versions,
     },
     store::Db,
 };
@@ -49,6 +51,8 @@ pub struct PullQuery {
     pub entity: Option<String>,
     pub search: Option<Search>,
     pub include_suborgs: Option<bool>,
+    /// A version's name, or `published`. Without it, the hook's version or else the org's.
+    pub api_version: Option<String>,
     pub descending: bool,
     pub wait: Duration,
 }
@@ -82,6 +86,7 @@ struct PageRead {
     /// Read only what this hook has not delivered.
     hook: Option<PublicId>,
     query: PullQuery,
+    org_version: WantedVersion,
     size: PageSize,
     /// A read-only session must not find an event by the part that is hidden from it.
     searches_redacted: bool,
@@ -90,12 +95,21 @@ struct PageRead {
 impl PageRead {
     fn new(access: &Access<Read>, hook: Option<PublicId>, query: PullQuery, size: PageSize) -> Self {
         let feed = access.org().feed(query.include_suborgs.unwrap_or(hook.is_some()));
-        Self { org: access.org().key, feed, hook, query, size, searches_redacted: access.caller.is_read_only }
+        Self {
+            org: access.org().key,
+            feed,
+            hook,
+            query,
+            org_version: access.org().version(),
+            size,
+            searches_redacted: access.caller.is_read_only,
+        }
     }
 
-    fn selection(&self, now: Timestamp) -> Selection {
+    fn selection(&self, now: Timestamp, version: WantedVersion) -> Selection {
         let PullQuery { types, source, entity, .. } = self.query.clone();
-        Selection { types, source, entity, ..Selection::all(self.feed, Liveness::LiveAt(now)) }
+        let versions = ReaderVersions::showing(version);
+        Selection { feed: self.feed, types, source, entity, life: Liveness::LiveAt(now), versions }
     }
 
     fn read(&self, db: &mut Db) -> Result<Pulled> {
@@ -110,7 +124,8 @@ impl PageRead {
             None => Span::upwards(db.start_of_live_events(feed.log, now)?, head),
         };
         let span = db.within_times(feed.log, span, query.since, query.until)?;
-        let selection = self.selection(now);
+        let pinned = hook.as_ref().map_or_else(|| self.org_version.clone(), |hook| hook.settings.version());
+        let selection = self.selection(now, versions::wanted(db, query.api_version.as_deref(), pinned)?);
         let mut scan = |span, size| match &hook {
             Some(hook) => db.undelivered(hook, &selection, span, size),
             None => db.scan(&selection, span, size),
@@ -185,15 +200,36 @@ pub fn beyond_the_end(param: &str, id: EventId, head: EventId) -> Error {
     )
 }
 
-pub async fn event(access: &Access<Read>, id: &str) -> Result<Event> {
-    Ok(access.shown(unredacted_event(access, event_id(id)?).await?))
+/// The event in the version that is asked for, or else in the org's.
+pub async fn event(access: &Access<Read>, id: &str, api_version: Option<String>) -> Result<Event> {
+    let pinned = access.org().version();
+    event_in(access, event_id(id)?, move |db| versions::wanted(db, api_version.as_deref(), pinned)).await
+}
+
+/// The event in the version that one of the org's hooks has now.
+pub async fn event_of_hook(access: &Access<Read>, id: EventId, hook: PublicId) -> Result<Event> {
+    let org = access.org().key;
+    event_in(access, id, move |db| Ok(db.hook_of(org, hook)?.settings.version())).await
+}
+
+async fn event_in(
+    access: &Access<Read>,
+    id: EventId,
+    version: impl FnOnce(&mut Db) -> Result<WantedVersion> + Send + 'static,
+) -> Result<Event> {
+    let live = live_events(access.org().feed(true));
+    let read = move |db: &mut Db| {
+        let versions = ReaderVersions::showing(version(db)?);
+        db.event(&Selection { versions, ..live }, id)
+    };
+    Ok(access.shown(access.store.read(read).await?.ok_or_else(|| Error::not_found("live event"))?))
 }
 
 pub(super) fn event_id(text: &str) -> Result<EventId> {
     text.parse().map_err(|_| Error::not_found("event"))
 }
 
-/// The caller decides what its own caller may see of it.
+/// As it was published. The caller decides what its own caller may see of it.
 pub async fn unredacted_event<S>(access: &Access<S>, id: EventId) -> Result<Event> {
     let selection = live_events(access.org().feed(true));
     let event = access.store.read(move |db| db.event(&selection, id)).await?;
@@ -298,6 +334,12 @@ impl Follower {
     }
 
     async fn read(&mut self) -> Result<Pulled> {
+        // The org may have moved since the last page.
+        if !self.app.node.store.known_conversions().is_empty()
+            && let Some(account) = self.app.catalog.account(&self.access.org().id).await?
+        {
+            self.reading.org_version = account.org.version();
+        }
         let pulled = match self.recent() {
             Some(pulled) => pulled,
             None => self.reading.run(&self.access).await?,
@@ -319,8 +361,15 @@ impl Follower {
         self.caught_up_to.filter(|_| plain && query.search.is_none() && self.access.budget.may_answer_at_once())?;
         let mut page = self.subscription.recent(query.after?, self.reading.size)?;
         page.events.iter().all(|event| event.is_live(now)).then_some(())?;
-        let selection = self.reading.selection(now);
+        // The first read has checked the name.
+        let version =
+            query.api_version.as_deref().map_or_else(|| self.reading.org_version.clone(), WantedVersion::requested);
+        let selection = self.reading.selection(now, version);
         page.events.retain(|event| selection.matches(event));
+        let conversions = self.app.node.store.known_conversions();
+        if conversions.concern(&page.events) {
+            page = self.access.budget.timed(|| conversions.quick_page(page, &selection.versions, self.reading.size))?;
+        }
         Some(self.access.shown(Pulled { head: page.next, page, missed: false }))
     }
 }

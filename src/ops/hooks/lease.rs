@@ -12,12 +12,12 @@ use crate::{
     model::{
         delivery::lease::LeaseTerms,
         error::{Code, Error, Result},
-        event::Event,
+        event::{Event, version::WantedVersion},
         ids::EventId,
         parse::input::check_range,
         time::Timestamp,
     },
-    ops::{App, auth::access::Caller},
+    ops::{App, auth::access::Caller, versions},
     store::{Db, Granted},
 };
 
@@ -31,7 +31,7 @@ const MAX_SEARCH_TIME: Duration = Duration::from_secs(2);
 const WORKER_POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 #[derive(Default, Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
 pub struct LeaseRequest {
     /// The most events to take. A lease also ends at about 8 MiB. The default is 10.
     #[schema(minimum = 1, maximum = 1000)]
@@ -45,6 +45,8 @@ pub struct LeaseRequest {
     /// Takes no new events, and extends the running leases of these. Not with `limit` or `wait`.
     #[schema(max_items = 1000)]
     renew: Option<Vec<EventId>>,
+    /// A version to use in place of the hook's own, or `published`.
+    pub api_version: Option<String>,
 }
 
 impl LeaseRequest {
@@ -93,11 +95,16 @@ pub async fn lease(
     let request = body.await?;
     let terms = request.terms()?;
     let wait = request.wait()?;
+    // A wrong name is refused before anything is leased.
+    let version = match request.api_version.clone() {
+        Some(name) => Some(consumer.store.read(move |db| versions::requested(db, &name)).await?),
+        None => None,
+    };
     if let Some(ids) = request.renewed_ids()? {
-        return answer(&consumer, renew(app, &consumer, ids, terms.duration).await?).await;
+        return answer(&consumer, version, renew(app, &consumer, ids, terms.duration).await?).await;
     }
     if wait.is_zero() {
-        return answer(&consumer, take(app, &consumer, terms).await?).await;
+        return answer(&consumer, version, take(app, &consumer, terms).await?).await;
     }
 
     let deadline = Instant::now() + wait;
@@ -114,7 +121,7 @@ pub async fn lease(
         let newest = subscription.newest();
         let granted = take(app, &consumer, terms).await?;
         if !granted.ids.is_empty() || Instant::now() >= deadline || app.node.shutdown.is_cancelled() {
-            return answer(&consumer, granted).await;
+            return answer(&consumer, version, granted).await;
         }
         tokio::select! {
             () = subscription.beyond(newest) => {}
@@ -159,11 +166,13 @@ async fn renew(app: &App, consumer: &Consumer, ids: Vec<EventId>, duration: Dura
     consumer.store.write(renew).await
 }
 
-async fn answer(consumer: &Consumer, granted: Granted) -> Result<Leased> {
+async fn answer(consumer: &Consumer, version: Option<WantedVersion>, granted: Granted) -> Result<Leased> {
     let Consumer { org, id, .. } = *consumer;
     let read = move |db: &mut Db| {
         let hook = db.hook_of(org, id)?;
-        let mut events = if granted.ids.is_empty() { Vec::new() } else { db.leased_events(&hook, &granted.ids)? };
+        let version = version.unwrap_or_else(|| hook.settings.version());
+        let mut events =
+            if granted.ids.is_empty() { Vec::new() } else { db.leased_events(&hook, &granted.ids, version)? };
         events.retain(|event| event.is_live(surely_reached()));
         let expired_count = hook.state.expired_count + count_unpurged(db, &hook)? as i64;
         Ok(Leased { events, until: granted.until, expired_count })

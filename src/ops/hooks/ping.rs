@@ -17,6 +17,7 @@ use crate::{
             EntityId, Event,
             draft::{Draft, Lifetime},
             event_type,
+            version::PUBLISHED,
         },
         hook::{Hook, profile::Signing, secret},
         ids::{DeliveryId, EventId, PublicId},
@@ -26,6 +27,7 @@ use crate::{
         App,
         auth::access::{Access, Manage},
         events::publish::unknown_type,
+        versions,
     },
     push::Exchange,
     store::Db,
@@ -53,7 +55,9 @@ pub struct PingOptions {
     pub type_name: Option<String>,
     /// Sends a copy of this stored event instead, with the id 0. It needs the `read` scope too.
     pub event_id: Option<EventId>,
-    /// Sent in place of the type's example. It has been checked.
+    /// A version to use in place of the hook's own.
+    pub api_version: Option<String>,
+    /// Sent as it is, in place of the type's example. It has been checked.
     #[serde(skip)]
     pub data: Option<String>,
 }
@@ -123,6 +127,7 @@ pub async fn ping(app: &App, access: &Access<Manage>, id: PublicId, options: Pin
     let _settings = access.budget.reserve_for_answer(hook.memory());
     let format = &hook.settings.format;
     let mut credentials = app.node.vault.credentials_of(&hook)?;
+    let requested = if options.data.is_some() { Some(PUBLISHED.into()) } else { options.api_version };
     let mut draft = match (options.event_id, options.type_name.as_deref()) {
         (None, Some(name)) if let Some(data) = options.data => {
             Draft::new(access.org(), name, data, &app.options.defaults)
@@ -145,12 +150,13 @@ pub async fn ping(app: &App, access: &Access<Manage>, id: PublicId, options: Pin
         Invalid::None | Invalid::Payload => {}
     }
 
+    let time = now();
+    let event = draft.render(0, &Lifetime::new(time, draft.retention));
+    let event = versions::convert(access, event, requested, hook.settings.version()).await?;
     let turn = access.budget.turn_to_read(app.options.limits.send_time).await?;
     let _connection = access.budget.reserve_for_answer(Kind::of_hook(&hook).connection_bytes());
     let output = Kind::of_hook(&hook).output(hook_id, &hook.settings, &credentials)?;
     let sender = preview::sender(&app.node, access, hook.id, output, &hook.settings)?;
-    let time = now();
-    let event = draft.render(0, &Lifetime::new(time, draft.retention));
     let sending = Sending { event: &event, delivery: DeliveryId::random(), attempt: 1, time: clock::wall() };
     let (message, Exchange { attempt, answer, response_headers, .. }) = match sender.build(sending, Some(turn)).await {
         Ok(mut message) => {

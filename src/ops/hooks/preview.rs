@@ -17,6 +17,7 @@ use crate::{
             Event, data,
             draft::{Draft, Lifetime},
             event_type::EventType,
+            version::PUBLISHED,
         },
         hook::{HookType, Settings, template::Template},
         ids::{DeliveryId, EventId, PublicId},
@@ -27,6 +28,7 @@ use crate::{
         App,
         auth::access::{Access, Manage, Read},
         events::{publish::check_type_name, pull},
+        versions,
     },
     push::Sender,
     wire::Sending,
@@ -38,7 +40,7 @@ use crate::{
 pub struct PreviewOptions {
     #[serde(rename = "type")]
     type_name: Option<String>,
-    /// By default the type's `example`.
+    /// In the type's newest version. By default its `example`.
     #[schema(value_type = Option<Object>)]
     data: Option<Box<RawValue>>,
     /// A stored event. It needs the `read` scope too.
@@ -47,6 +49,8 @@ pub struct PreviewOptions {
     #[serde(default, deserialize_with = "nullable")]
     #[schema(value_type = Option<Value>)]
     template: Option<Option<Template>>,
+    /// A version to use in place of the hook's own.
+    pub api_version: Option<String>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -80,11 +84,12 @@ pub async fn of_draft(
     app: &App,
     access: &Access<Manage>,
     draft: HookChange,
-    options: PreviewOptions,
+    mut options: PreviewOptions,
 ) -> Result<Preview> {
-    let mut settings = Settings::default();
+    let mut settings = Settings { org_api_version: access.org().api_version.clone(), ..Settings::default() };
     let mut credentials = Credentials::default();
     draft.apply(HookType::Webhook, &mut settings, &mut credentials)?;
+    options.api_version = options.api_version.or(settings.api_version.take());
     preview(app, access, PublicId::random(), HookType::Webhook, settings, credentials, options).await
 }
 
@@ -98,12 +103,13 @@ async fn preview(
     options: PreviewOptions,
 ) -> Result<Preview> {
     access.caller.require_changing()?;
-    let event = sample(app, access, options).await?;
+    let requested = options.api_version.clone();
+    let event = versions::convert(access, sample(app, access, options).await?, requested, settings.version()).await?;
     let turn = access.budget.turn_to_read(app.options.limits.send_time).await?;
     let output = Kind::of(hook_type, settings.format.profile).output(id, &settings, &credentials)?;
     let sender = sender(&app.node, access, id, output, &settings)?;
     let sending = Sending { event: &event, delivery: DeliveryId::of(id, event.id), attempt: 1, time: clock::wall() };
-    let param = if settings.template.is_some() { "template" } else { "data" };
+    let param = if settings.template.is_some() && event.conversion_failure().is_none() { "template" } else { "data" };
     let message = sender.build(sending, Some(turn)).await.map_err(|reason| Error::invalid(param, reason.cause()))?;
     let held = access.budget.reserve_for_answer(message.body.len());
     Ok(Preview { request: sender.shown(&message), event, _held: held })
@@ -120,9 +126,10 @@ pub(in crate::ops) fn sender(
     Sender::new(output, settings, network)
 }
 
+/// As it was published.
 pub(super) async fn stored_event(app: &App, access: &Access<Manage>, id: EventId) -> Result<Event> {
     let reader = access.caller.clone().access::<Read>(app, &access.org().id).await?;
-    pull::event(&reader, &id.to_string()).await.map_err(|error| error.at("eventId"))
+    pull::event(&reader, &id.to_string(), Some(PUBLISHED.into())).await.map_err(|error| error.at("eventId"))
 }
 
 async fn sample(app: &App, access: &Access<Manage>, options: PreviewOptions) -> Result<Event> {

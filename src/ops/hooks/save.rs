@@ -25,6 +25,7 @@ use crate::{
             audit::{Audit, changed_fields},
         },
         events::pull::beyond_the_end,
+        versions,
     },
     store::Db,
 };
@@ -54,7 +55,8 @@ pub async fn insert(app: &App, access: &Access<Manage>, change: HookChange) -> R
     let vault = app.node.vault.clone();
     let max_hooks = app.options.limits.hooks;
     let create = move |db: &mut Db, audit: &mut Audit| {
-        db.org(org)?.ok_or_else(|| Error::not_found("org"))?;
+        settings.org_api_version = db.org(org)?.ok_or_else(|| Error::not_found("org"))?.api_version;
+        versions::check_pin(db, None, settings.api_version.as_deref())?;
         if db.count_hooks(log)? >= max_hooks {
             return Err(Code::LimitExceeded.with_message(format!(
                 "an org and its sub-orgs have at most {max_hooks} hooks together (--max-hooks); delete one"
@@ -132,10 +134,13 @@ pub async fn update_with(
         if change.hook_type.is_some_and(|hook_type| hook_type != former.hook_type) {
             return Err(Error::invalid("hookType", "a hook's type never changes; create another hook"));
         }
+        let keeps_filter_and_template = change.filter.is_none() && change.template.is_none();
         let former_addresses = Addresses::of(&former.settings, &credentials)?;
         let former_fields = is_audited.then(|| comparable(&former, &credentials));
         hook.state.status = new_status(former.state.status, &change)?;
         let mut warnings = change.apply(hook.hook_type, &mut hook.settings, &mut credentials)?;
+        versions::check_pin(db, former.settings.api_version.as_deref(), hook.settings.api_version.as_deref())?;
+        warnings.extend(versions::warning_of_move(&former.settings, &hook).filter(|_| keeps_filter_and_template));
         let addresses = Addresses::of(&hook.settings, &credentials)?;
         addresses.check(&former_addresses, &outbound)?;
         warnings.extend(check_sendable(&outbound, hook.hook_type, &hook.settings, &credentials)?);

@@ -19,6 +19,7 @@ use crate::{
         event::{
             Event,
             page::{Feed, Liveness, PageSize, Selection, Span},
+            version::{ReaderVersions, WantedVersion},
         },
         hook::Hook,
         ids::EventId,
@@ -254,9 +255,19 @@ impl Db {
     }
 
     /// The events of a lease, oldest first. A renewal of several leases may get only the first of its events.
-    pub fn leased_events(&mut self, hook: &Hook, ids: &[EventId]) -> Result<Vec<Event>> {
-        let size = PageSize { events: ids.len(), bytes: 2 * MAX_LEASE_BYTES };
-        Ok(self.pick(&all_events(hook), ids, whole_log(), size)?.events)
+    pub fn leased_events(&mut self, hook: &Hook, ids: &[EventId], version: WantedVersion) -> Result<Vec<Event>> {
+        let selection = Selection { versions: ReaderVersions::showing(version), ..all_events(hook) };
+        let mut events = Vec::new();
+        let mut size = PageSize { events: ids.len(), bytes: 2 * MAX_LEASE_BYTES };
+        let mut rest = whole_log();
+        // A page also ends when converting it takes long.
+        while size.bytes > 0 && !rest.is_empty() {
+            let page = self.pick(&selection, ids, rest, size)?;
+            size.bytes = size.bytes.saturating_sub(page.events.iter().map(|event| event.body.len()).sum());
+            rest = rest.past(page.next);
+            events.extend(page.events);
+        }
+        Ok(events)
     }
 }
 

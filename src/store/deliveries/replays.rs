@@ -156,7 +156,8 @@ impl Db {
             let live = Selection::all(Feed::of(hook.log, hook.org, true), Liveness::LiveAt(now));
             self.with_status(&live, hook, statuses, |_| true, span, REPLAY_STEP)?
         } else {
-            self.scan(&hook.selection(Liveness::LiveAt(now)), span, REPLAY_STEP)?
+            let versions = hook.versions_to_match_in_replay();
+            self.scan(&Selection { versions, ..hook.selection(Liveness::LiveAt(now)) }, span, REPLAY_STEP)?
         };
         let ids = page
             .events

@@ -80,7 +80,7 @@ impl Db {
     }
 
     fn taken_among(&mut self, hook: &Hook, mut ids: Vec<EventId>) -> Result<HashSet<EventId>> {
-        let all = Selection::all(Feed::of(hook.log, hook.org, true), Liveness::Any);
+        let all = Selection { versions: hook.versions_to_match(), ..hook.all_events(Liveness::Any) };
         let mut taken = HashSet::new();
         while !ids.is_empty() {
             let page = self.pick(&all, &ids, Span::upwards(0, EventId::MAX), PAGE)?;
@@ -93,8 +93,11 @@ impl Db {
     /// Whether the hook takes an event above an id that has this one's entity and type.
     fn takes_one_like(&mut self, hook: &Hook, event: &Event, above: EventId) -> Result<bool> {
         let feed = Feed { log: hook.log, org: Some(event.org) };
-        let of_entity =
-            Selection { entity: event.entity_text(), ..Selection::all(feed, Liveness::LiveAt(surely_reached())) };
+        let of_entity = Selection {
+            entity: event.entity_text(),
+            versions: hook.versions_to_match(),
+            ..Selection::all(feed, Liveness::LiveAt(surely_reached()))
+        };
         let mut rest = Span::upwards(above, self.head(hook.log)?);
         // Most searches end at once.
         let mut size = PageSize { events: 4, ..PAGE };

@@ -13,6 +13,7 @@ use crate::{
         event::{
             Event,
             page::{Feed, Liveness, Page, PageSize, Selection, Span},
+            version::ReaderVersions,
         },
         hook::Hook,
         ids::EventId,
@@ -97,7 +98,8 @@ impl Db {
     fn beyond_position(&mut self, hook: &Hook, reader: &Selection, span: Span, size: PageSize) -> Result<Page> {
         let of_hook = hook.selection(reader.life);
         let types = if reader.types.is_empty() { of_hook.types } else { reader.types.clone() };
-        let selection = Selection { feed: of_hook.feed, types, ..reader.clone() };
+        let versions = ReaderVersions { shown: reader.versions.shown.clone(), ..of_hook.versions };
+        let selection = Selection { feed: of_hook.feed, types, versions, ..reader.clone() };
         let mut page = self.scan(&selection, span, size)?;
         let rows = self.deliveries_of(hook.key, &page.events.iter().map(|event| event.id).collect::<Vec<_>>())?;
         page.events.retain(|event| reader.feed.carries(event.org) && is_undelivered(hook, event, rows.get(&event.id)));

@@ -10,7 +10,7 @@ use crate::{
     model::{
         delivery::{Delivery, DeliveryStatus, Waiting},
         error::Result,
-        event::page::{Feed, Liveness, PageSize, Selection, Span},
+        event::page::{Liveness, PageSize, Span},
         hook::Hook,
         ids::EventId,
         time::Timestamp,
@@ -167,7 +167,7 @@ impl Db {
         rows.sort_by_key(|(id, _)| *id);
         let ids: Vec<EventId> = rows.iter().map(|(id, _)| *id).collect();
         // This is not the hook's current feed, because existing deliveries continue when `includeSuborgs` changes.
-        let selection = Selection::all(Feed::of(hook.log, hook.org, true), Liveness::Any);
+        let selection = hook.all_events(Liveness::Any);
         let page =
             self.pick(&selection, &ids, Span::upwards(0, EventId::MAX), PageSize { events: ids.len(), bytes })?;
         let mut events: HashMap<_, _> = page.events.into_iter().map(|event| (event.id, event)).collect();

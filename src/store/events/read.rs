@@ -21,7 +21,7 @@ use crate::{
     },
     store::{
         Db,
-        schema::{events, orgs},
+        schema::{catalog_counter, events, orgs},
     },
 };
 
@@ -51,6 +51,7 @@ struct EventRow {
     /// The body as it is stored, which may be compressed.
     body: Option<Vec<u8>>,
     trace: Option<Vec<u8>>,
+    versions_revision: Option<i64>,
 }
 
 #[derive(Clone, Copy)]
@@ -100,7 +101,7 @@ impl Db {
         };
         let mut page = Page::ending_at(covered.end());
         page.has_more = covered.end() != span.end();
-        self.fill(feed.log, rows, page, size)
+        self.fill(selection, rows, page, size)
     }
 
     /// The selected events among `ids`, in the span's direction.
@@ -111,16 +112,26 @@ impl Db {
         }
         let types = self.stored_types(selection)?;
         let rows = self.rows(selection, types.as_deref(), Via::Ids(ids), span, size.events + 1)?;
-        self.fill(selection.feed.log, rows, page, size)
+        self.fill(selection, rows, page, size)
     }
 
     pub fn event(&mut self, selection: &Selection, id: EventId) -> Result<Option<Event>> {
         let span = Span::upwards(id.saturating_sub(1), id);
         let rows = self.rows(selection, None, Via::Log, span, 1)?;
-        Ok(self.fill(selection.feed.log, rows, Page::default(), PageSize { events: 1, bytes: 0 })?.events.pop())
+        Ok(self.fill(selection, rows, Page::default(), PageSize { events: 1, bytes: 0 })?.events.pop())
     }
 
-    fn fill(&mut self, log: LogKey, rows: Vec<EventRow>, mut page: Page, size: PageSize) -> Result<Page> {
+    /// Every event that is read from the database is converted to its reader's version here.
+    fn fill(&mut self, selection: &Selection, rows: Vec<EventRow>, page: Page, size: PageSize) -> Result<Page> {
+        let revision = rows.iter().filter_map(|row| row.versions_revision).max().unwrap_or(0);
+        let page = self.fill_as_published(selection.feed.log, rows, page, size)?;
+        if revision == 0 {
+            return Ok(page);
+        }
+        Ok(self.conversions_at(revision)?.page(page, &selection.versions, size))
+    }
+
+    fn fill_as_published(&mut self, log: LogKey, rows: Vec<EventRow>, mut page: Page, size: PageSize) -> Result<Page> {
         for row in rows {
             let large = events::table.find((log.0, row.id)).select(coalesce(events::body, events::packed_body));
             let body = match row.body {
@@ -277,6 +288,7 @@ impl Db {
                 events::unpacked_size,
                 body,
                 events::trace,
+                catalog_counter::table.select(catalog_counter::versions_revision).single_value(),
             ));
             let mut query = through_index!(columns.into_boxed(), feed.log, via, span);
             query = match feed.org {

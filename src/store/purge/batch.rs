@@ -253,7 +253,10 @@ impl Db {
             batch.bodies = Some((log, self.pick(&all, &ids, Span::upwards(0, EventId::MAX), size)?.events));
         }
         let events = batch.bodies.iter().flat_map(|(_, events)| events);
-        let untried = events.filter(|event| event.id > hook.state.position && hook.matches(event));
+        let conversions = self.known_conversions();
+        let versions = hook.versions_to_match();
+        let is_taken = |event: &Event| hook.matches(&conversions.event(event.clone(), &versions));
+        let untried = events.filter(|event| event.id > hook.state.position && is_taken(event));
         batch.matches.insert(hook.key, runs(untried.map(|event| event.id)));
         Ok(())
     }

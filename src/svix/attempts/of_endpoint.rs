@@ -62,7 +62,7 @@ pub async fn list(call: &Call) -> CallResult {
     let hook = endpoints::find(call, &access).await?;
     let query = AttemptQuery::of(call)?;
     let cursor = Cursor::<AttemptId>::of(call, Order::Descending)?;
-    let filter = MessageFilter::of(call, access.org())?;
+    let filter = MessageFilter::of(call, access.org())?.at(&hook);
     let Cursor { start, reads_downwards, limit, .. } = cursor;
     let place = |id: AttemptId| Some((id.event().filter(|_| id.hook() == hook.key)?, id.number()));
     let start = start.map(|id| place(id).ok_or_else(foreign_iterator)).transpose()?;
@@ -125,7 +125,7 @@ fn pending_or_held(db: &mut Db, hook: &Hook, selection: &Selection, span: Span, 
 }
 
 async fn list_pending(call: &Call, access: &Access<Read>, hook: Hook) -> CallResult {
-    let filter = MessageFilter::of(call, access.org())?;
+    let filter = MessageFilter::of(call, access.org())?.at(&hook);
     let with_content = wants_content(call)?;
     let cursor = Cursor::of(call, Order::Descending)?;
     let reading = cursor.clone();
@@ -147,7 +147,7 @@ pub async fn list_messages(call: &Call) -> CallResult {
     let with_content = wants_content(call)?;
     let wanted = Status::in_query(call)?;
     let hook = endpoints::find(call, &access).await?;
-    let filter = MessageFilter::of(call, access.org())?;
+    let filter = MessageFilter::of(call, access.org())?.at(&hook);
     let cursor = Cursor::of(call, Order::Descending)?;
     let which = match wanted {
         None => Attempted::Any,

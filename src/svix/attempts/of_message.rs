@@ -7,7 +7,7 @@ use crate::{
     model::{
         delivery::{Delivery, DeliveryStatus},
         error::Result,
-        event::Event,
+        event::{Event, version::WantedVersion},
         hook::Hook,
         ids::HookKey,
         org::key::Scope,
@@ -108,11 +108,12 @@ pub async fn list_endpoints(call: &Call) -> CallResult {
     let access = call.access::<Manage>().await?;
     let cursor = Cursor::of(call, Order::Descending)?;
     call.caller.require(Scope::Read)?;
-    let event = messages::find(&access, &call.path("msg")).await?;
+    let published = messages::find_in(&access, &call.path("msg"), WantedVersion::Published).await?;
     let org = access.org().key;
     let reading = cursor.clone();
     let is_read_only = call.caller.is_read_only;
     let item = move |db: &mut Db, hook: &Hook| {
+        let event = db.known_conversions().event(published.clone(), &hook.versions_to_match());
         let delivery = db.deliveries_of(hook.key, &[event.id])?.remove(&event.id);
         let Some(status) = status_at(hook, &event, delivery) else { return Ok(None) };
         let mut subject = EndpointOut::of(hook, is_read_only);

@@ -96,13 +96,17 @@ pub async fn send_example(call: &Call) -> CallResult {
     let types = call.app.catalog.types().await?;
     let unknown = || Error::invalid("eventType", format!("{} is not a registered type", quoted(&given.event_type)));
     let known = types.get(&given.event_type).map(|known| &known.definition).filter(|known| call.caller.sees(known));
+    // A ping converts the type's own example to the endpoint's version.
+    let is_converted = known.is_some_and(|known| !known.versions.is_empty() && known.example_data().is_some())
+        && given.payload.is_none()
+        && given.example_index.unwrap_or(0) == 0;
     let payload = match (given.payload, known) {
         (_, None) if given.event_type != PING_TYPE => return Err(unknown()),
         (Some(payload), _) => payload,
         (None, Some(event_type)) => example(event_type, given.example_index)?,
         (None, None) => to_raw_value(&json!({"success": true})).map_err(Error::internal)?,
     };
-    let data = Some(data::compact(&payload, call.app.options.limits.data)?);
+    let data = Some(data::compact(&payload, call.app.options.limits.data)?).filter(|_| !is_converted);
     let options = PingOptions { type_name: Some(given.event_type), data, ..PingOptions::default() };
     Reply::ok(MessageOut::of(&ping(&call.app, &access, hook.id, options).await?.event, true)?)
 }

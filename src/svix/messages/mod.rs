@@ -21,6 +21,7 @@ use crate::{
             Event,
             event_type::is_reserved,
             page::{PageSize, Selection, Span},
+            version::{ReaderVersions, WantedVersion},
         },
         svix::ids::MessageId,
         time::Timestamp,
@@ -70,14 +71,18 @@ pub fn wants_content(call: &Call) -> Result<bool> {
     Ok(call.flag("with_content")? != Some(false))
 }
 
-/// Finds a live message by its id or its `eventId`.
+/// Finds a live message by its id or its `eventId`, in the application's version.
 pub async fn find<S>(access: &Access<S>, address: &str) -> Result<Event> {
+    find_in(access, address, access.org().version()).await
+}
+
+pub async fn find_in<S>(access: &Access<S>, address: &str, version: WantedVersion) -> Result<Event> {
     let account = access.account.clone();
     let Name(address) = address.parse().map_err(|_| not_found("message"))?;
     let read = move |db: &mut Db| {
         let org = &account.org;
         let id = address.parse::<MessageId>().ok();
-        let live = live_events(org.feed(false));
+        let live = Selection { versions: ReaderVersions::showing(version), ..live_events(org.feed(false)) };
         if let Some(event_id) = id.and_then(|id| id.event_in(&org.id)) {
             return Ok(db.event(&live, event_id)?.filter(|event| Some(MessageId::of(event)) == id));
         }

@@ -8,7 +8,9 @@ use crate::{
             event_type::is_reserved,
             page::{Feed, Page, PageSize, Selection, Span},
             pattern::Pattern,
+            version::{ReaderVersions, WantedVersion},
         },
+        hook::Hook,
         ids::EventId,
         org::Org,
         svix::ids::MessageId,
@@ -32,6 +34,8 @@ pub struct MessageFilter {
     org_id: String,
     feed: Feed,
     types: Vec<Pattern>,
+    /// The version of the payloads.
+    version: WantedVersion,
     channel: Option<Label>,
     tag: Option<Label>,
     pub after: Option<Timestamp>,
@@ -44,6 +48,7 @@ impl MessageFilter {
             org_id: org.id.clone(),
             feed: org.feed(false),
             types: call.query_list("event_types")?,
+            version: org.version(),
             channel: call.query("channel")?,
             tag: call.query("tag")?,
             after: call.query("after")?,
@@ -51,8 +56,14 @@ impl MessageFilter {
         })
     }
 
+    /// Gives payloads as this endpoint gets them.
+    pub fn at(self, endpoint: &Hook) -> Self {
+        Self { version: endpoint.settings.version(), ..self }
+    }
+
     pub fn selection(&self) -> Selection {
-        Selection { types: self.types.clone(), ..live_events(self.feed) }
+        let versions = ReaderVersions::showing(self.version.clone());
+        Selection { types: self.types.clone(), versions, ..live_events(self.feed) }
     }
 
     /// Checks the conditions that `selection` leaves out, except the times.

@@ -19,7 +19,7 @@ use crate::{
     },
     destinations::{Kind, Section, TemplateHelp},
     model::{event::event_type::TEST, org::Account, portal::rights::Capability},
-    ops::auth::access::Caller,
+    ops::{auth::access::Caller, versions},
 };
 
 const MAX_TYPES_OFFERED: usize = 60;
@@ -61,7 +61,7 @@ impl Input {
 /// The API's fields that the kind's form sets. A member with a control of its own is written with a dot.
 pub fn paths(kind: &Kind) -> Vec<&'static str> {
     let tls = ["verifyTls", "caCertificate", "clientCertificate.certificate", "clientCertificate.key"];
-    let mut paths = vec!["name", "eventTypes", "filter", "includeSuborgs", "hookType", "startAfter"];
+    let mut paths = vec!["name", "eventTypes", "filter", "includeSuborgs", "hookType", "startAfter", "apiVersion"];
     paths.extend(order::SET_BY_ANSWER);
     paths.extend(kind.url.as_ref().map(|_| "destination"));
     paths.extend(kind.profile.map(|_| "profile"));
@@ -132,7 +132,7 @@ impl Fields<'_> {
     pub fn all(&self) -> Markup {
         html! {
             (hidden_field(self.kind))
-            section.card { (self.destination()) (self.event_types()) (order::question(self.form, self.kind, self.is_new)) }
+            section.card { (self.destination()) (self.event_types()) (self.version()) (order::question(self.form, self.kind, self.is_new)) }
             (self.selection())
             @for section in self.kind.sections { (self.section(section)) }
         }
@@ -212,6 +212,22 @@ impl Fields<'_> {
         others.retain(|pattern| options.iter().all(|(offered, _)| offered != pattern));
         let more = html! { input name="eventTypes" value=(others.join(", ")) aria-label="Other patterns" placeholder="Other patterns, such as order.*"; };
         self.form.checks("eventTypes", "Event types", &options, more, "")
+    }
+
+    /// Nothing unless some type has versions.
+    fn version(&self) -> Markup {
+        let mut names = versions::names(self.types, self.caller);
+        names.extend(self.form.text("apiVersion").filter(|own| !names.contains(own)));
+        let Some(oldest) = names.last() else { return html! {} };
+        let of_account = format!("The account's, now {}", self.account.org.api_version.as_deref().unwrap_or(oldest));
+        let choices: Vec<_> =
+            [("", of_account.as_str())].into_iter().chain(names.iter().map(|name| (*name, *name))).collect();
+        self.form.field(
+            "apiVersion",
+            "Version",
+            Choice(&choices),
+            "The shape of the events that it gets. Its filter and template see that shape.",
+        )
     }
 
     fn selection(&self) -> Markup {

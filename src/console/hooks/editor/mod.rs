@@ -136,7 +136,8 @@ fn api_fields(form: &Form, kind: &Kind) -> Result<Value> {
 
 /// Only the fields that shape the body, so that a preview needs no other field to be filled in.
 pub fn for_preview(form: &Form, kind: &Kind) -> Result<HookChange> {
-    let mut fields = json!({"destination": "https://example.com/", "eventTypes": ["*"]});
+    let mut fields =
+        json!({"destination": "https://example.com/", "eventTypes": ["*"], "apiVersion": form.text("apiVersion")});
     for name in ["profile", "body", "contentType"].into_iter().filter(|name| has_field(kind, name)) {
         fields[name] = json!(if name == "profile" { profiles::chosen(form) } else { form.text(name) });
     }

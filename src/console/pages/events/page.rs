@@ -14,20 +14,23 @@ use crate::{
             form::{hidden, number},
             json::readable,
             layout::pager,
-            widgets::{counted, empty, heading, http_request, next_attempt, time},
+            widgets::{counted, empty, heading, http_request, next_attempt, sentence, time},
         },
     },
     model::{
         delivery::explanation::EventOutcome,
         error::Result,
-        event::Event,
+        event::{Event, version::PUBLISHED},
         org::key::Scope,
         parse::{input, server_url::segment},
         portal::rights::Capability,
     },
     ops::{
         deliveries,
-        events::explain::{HookOutcome, explain},
+        events::{
+            explain::{HookOutcome, explain},
+            pull,
+        },
         hooks::{hook_id, preview},
         paging::Paging,
     },
@@ -38,7 +41,12 @@ const ATTEMPTS_SHOWN: usize = 3;
 
 pub async fn show(context: PageContext) -> PageResult {
     let paging = Paging { limit: HOOKS_ON_A_PAGE, ..context.paging()? };
-    let (event, listed) = explain(&context.access().await?, context.id(), paging).await?;
+    let access = context.access().await?;
+    let (event, listed) = explain(&access, context.id(), paging).await?;
+    let mut published = None;
+    if context.app.node.store.known_conversions().concern(std::slice::from_ref(&event)) {
+        published = Some(pull::event(&access, context.id(), Some(PUBLISHED.into())).await?);
+    }
     let title = format!("Event {}", event.id);
     let erase_path = context.path(format_args!("events/{}/erase", event.id));
     let content = html! {
@@ -52,7 +60,14 @@ pub async fn show(context: PageContext) -> PageResult {
         @if listed.items.is_empty() { (empty("No hook could get it", html! { "This account has no hooks, so the event only waits to be pulled." })) }
         @else { ul.outcomes { @for outcome in &listed.items { (item(&context, &event, outcome).await?) } } }
         (pager(&context, listed.next, "More hooks"))
-        section.card { h2 { "The event" } (readable(&event.body)) }
+        section.card {
+            h2 { "The event" }
+            @if let Some(warning) = event.conversion_warning() { p.notice.warning { (sentence(&warning.message)) } }
+            (readable(&event.body))
+            @if let Some(published) = published.filter(|published| published.body != event.body) {
+                details { summary { "As it was published" } (readable(&published.body)) }
+            }
+        }
         @if context.caller.has(Scope::Erase) { .actions.erase { (context.dangerous(&erase_path, "Erase", "Erase this event with its deliveries?")) } }
     };
     context.page(&title, content).await

@@ -95,6 +95,8 @@ pub struct HookChange {
     /// For a webhook with the `event` or `cloudevents` body: one request carries the events that are waiting.
     #[schema(value_type = Option<Batch>)]
     pub(super) batch: Option<Option<Object<Batch>>>,
+    /// The version in which it gets events. `null` follows its org.
+    api_version: Option<Option<String>>,
     metadata: Option<Option<Metadata>>,
     /// On creation: the hook's id and time of creation, if the caller has chosen them.
     #[serde(skip)]
@@ -147,6 +149,7 @@ impl HookChange {
         }
         patch(&mut settings.include_suborgs, self.include_suborgs, defaults.include_suborgs);
         patch(&mut settings.filter, self.filter.map(Some), None);
+        patch(&mut settings.api_version, self.api_version.map(Some), None);
         patch(&mut settings.method, self.method, defaults.method);
         patch(&mut settings.success_on, self.success_on, defaults.success_on);
         patch(&mut settings.verify_tls, self.verify_tls, defaults.verify_tls);
