@@ -94,11 +94,13 @@ pub mod described {
     #[derive(ToSchema)]
     #[schema(rename_all = "camelCase")]
     pub struct Lease {
-        /// Oldest first. After a renewal, those whose lease was extended.
+        /// Oldest first. After `renew` or `release`, those whose lease was still running.
         events: Vec<Event>,
         leased_until: Timestamp,
         /// How many of the hook's events have expired undelivered so far.
         expired_count: i64,
+        /// That count has grown since any worker's last lease. Never set by `renew` or `release`.
+        missed: bool,
         /// One for each event that could not be converted to the reader's version.
         #[schema(required = false)]
         warnings: Vec<Warning>,

@@ -24,7 +24,7 @@ use crate::{
             acknowledge::{self, Acknowledgement},
             change::HookChange,
             hook_id,
-            lease::LeaseRequest,
+            lease::{LeaseRequest, Leased},
             ping::{Invalid, Ping, PingOptions, ping},
             preview::{self, Preview, PreviewOptions},
             replay::{self, Replay, Replayed},
@@ -229,8 +229,6 @@ pub async fn lease(app: State, caller: Caller, request: HttpRequest, id: Id, bod
         Ok(wanted)
     };
     let leased = hooks::lease::lease(&app, &caller, &path_part(&request, "org"), &id.0, body).await?;
-    events_answer(
-        leased.events,
-        &format!(r#""leasedUntil":"{}","expiredCount":{}"#, leased.until, leased.expired_count),
-    )
+    let Leased { events, until, expired_count, missed } = leased;
+    events_answer(events, &format!(r#""leasedUntil":"{until}","expiredCount":{expired_count},"missed":{missed}"#))
 }

@@ -32,6 +32,10 @@ pub struct LeaseFlags {
     #[arg(long, value_delimiter = ',', value_name = "EVENT_ID", conflicts_with_all = ["limit", "wait"])]
     renew: Vec<EventId>,
 
+    /// End the leases of these events instead, so that they can be leased again at once; may repeat
+    #[arg(long, value_delimiter = ',', value_name = "EVENT_ID", conflicts_with_all = ["limit", "wait", "duration", "renew"])]
+    release: Vec<EventId>,
+
     /// In this version, or `published` [default: the hook's]
     #[arg(long, value_name = "NAME")]
     api_version: Option<String>,
@@ -51,11 +55,14 @@ impl LeaseFlags {
             "seconds": self.duration.map(|duration| duration.as_secs_f64()),
             "wait": self.wait.map(|wait| wait.as_secs_f64()),
             "renew": self.renew,
+            "release": self.release,
             "apiVersion": self.api_version,
         }));
         let lease: Lease = remote.call(Method::POST, path, request.to_string()).await?;
         lease.events.iter().try_for_each(|event| remote.output.line(printable(event.get())))?;
-        if lease.events.is_empty() {
+        if !self.release.is_empty() {
+            remote.output.say(&format!("Leases ended: {}.", lease.events.len()));
+        } else if lease.events.is_empty() {
             remote.output.say("Nothing was leased.");
         } else {
             remote.output.say(&format!("Leased until {}. End that with `hooklog hooks ack`.", lease.leased_until));

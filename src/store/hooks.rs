@@ -34,6 +34,10 @@ use crate::{
 pub(in crate::store) const UNHEALTHY: &str = r#"(hook_states.status = 'failed' OR hook_states.health LIKE '%"failingSince":%'
     OR hook_states.health LIKE '%"pausedUntil":%')"#;
 
+/// The order keeps the planner on `deliveries_by_entity`.
+const HAS_LINES: &str = "(SELECT entity FROM deliveries WHERE deliveries.hook_id = hooks.id AND deliveries.status = 1 \
+    AND entity > 0 ORDER BY entity, event_id LIMIT 1) IS NOT NULL";
+
 const HOOKS_REWRITTEN_AT_ONCE: i64 = 200;
 
 #[derive(Clone, Copy, serde::Deserialize, utoipa::IntoParams)]
@@ -371,11 +375,13 @@ impl Db {
             .filter(deliveries::next_attempt_on.is_not_null())
             .select(min(deliveries::next_attempt_on))
             .single_value();
-        // A paused hook needs a worker for its deadline, and early retries are due at once.
+        // A paused hook needs a worker for its deadline, and early retries are due at once. So are held events, if
+        // `orderBy` was turned off.
         let wanted_now = exists(resends::table.filter(resends::hook_id.eq(hooks::id)))
             .or(exists(replays::table.filter(replays::hook_id.eq(hooks::id))))
             .or(hook_states::health.like("%\"pausedUntil\"%"))
-            .or(hook_states::health.like("%\"earlyRetries\"%"));
+            .or(hook_states::health.like("%\"earlyRetries\"%"))
+            .or(sql::<Bool>(HAS_LINES));
         let query = hooks::table
             .inner_join(hook_states::table)
             .filter(hooks::id.between(*keys.start(), *keys.end()))

@@ -161,6 +161,7 @@ diesel::table! {
         counted_through -> BigInt,
         owner -> Nullable<BigInt>,
         erased_on -> BigInt,
+        reported_expired_count -> BigInt,
     }
 }
 

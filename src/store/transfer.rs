@@ -29,7 +29,8 @@ macro_rules! for_each_table {
             start_after i64, settings String, credentials Vec<u8>, created_on i64, uid Option<String>, earlier_selections String,
             api_version Option<String>);
         $then!(hook_states: hook_id i64, status String, revision i64, position i64, acked_through i64, health String,
-            expired_count i64, expired_through i64, counted_through i64, owner Option<i64>, erased_on i64);
+            expired_count i64, expired_through i64, counted_through i64, owner Option<i64>, erased_on i64,
+            reported_expired_count i64);
         $then!(deleted_hooks: hook_id i64);
         $then!(deliveries: hook_id i64, event_id i64, status i16, attempt_count i32, tries i32,
             next_attempt_on Option<i64>, replayed bool, was_settled bool, first_attempt Option<String>, entity Option<i64>,

@@ -9,4 +9,7 @@ ALTER TABLE deliveries ADD COLUMN leased_until BIGINT;
 ALTER TABLE deliveries ADD COLUMN leasable_on BIGINT;
 ALTER TABLE deliveries ADD COLUMN lease_count INTEGER;
 
+-- The count of expired events that a lease last told a worker.
+ALTER TABLE hook_states ADD COLUMN reported_expired_count BIGINT NOT NULL DEFAULT 0;
+
 CREATE INDEX deliveries_by_entity ON deliveries (hook_id, entity, event_id) WHERE status = 1;

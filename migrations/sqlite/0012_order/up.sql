@@ -9,6 +9,9 @@ ALTER TABLE deliveries ADD COLUMN leased_until BIGINT;
 ALTER TABLE deliveries ADD COLUMN leasable_on BIGINT;
 ALTER TABLE deliveries ADD COLUMN lease_count INTEGER;
 
+-- The count of expired events that a lease last told a worker.
+ALTER TABLE hook_states ADD COLUMN reported_expired_count BIGINT NOT NULL DEFAULT 0;
+
 CREATE INDEX deliveries_by_entity ON deliveries (hook_id, entity, event_id) WHERE status = 1;
 INSERT INTO sqlite_stat1 VALUES ('deliveries', 'deliveries_by_entity', '1000 100 2 1');
 ANALYZE sqlite_schema;

@@ -25,6 +25,25 @@ pub struct LeaseTerms {
     pub duration: Duration,
 }
 
+/// What a worker may do with a lease that is running.
+#[derive(Clone, Copy, Debug)]
+pub enum LeaseChange {
+    /// This never shortens a lease, since it may be another worker's by now.
+    Renew(Duration),
+    /// The event can be leased again at once.
+    Release,
+}
+
+impl LeaseChange {
+    /// When the lease ends, at the earliest.
+    pub fn until(self, now: Timestamp) -> Timestamp {
+        match self {
+            Self::Renew(duration) => now + duration,
+            Self::Release => now,
+        }
+    }
+}
+
 /// Which of a hook's undelivered events a lease may take.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reach {
@@ -56,11 +75,18 @@ impl Delivery {
         Self { attempt_count: self.attempt_count.saturating_add(1), ..self }.with_lease(lease)
     }
 
-    /// `None` unless a lease is running. A renewal never shortens it, since it may be another worker's by now.
-    pub fn renewed(self, reach: Reach, until: Timestamp, now: Timestamp) -> Option<Self> {
+    /// `None` unless a lease is running.
+    pub fn with_changed_lease(self, change: LeaseChange, reach: Reach, now: Timestamp) -> Option<Self> {
         let lease = self.lease.filter(|_| reach.covers(self) && self.is_leased(now))?;
-        let more = until.since(lease.until);
-        Some(self.with_lease(Lease { until: lease.until + more, again_on: lease.again_on + more, ..lease }))
+        let more = change.until(now).since(lease.until);
+        Some(match change {
+            LeaseChange::Renew(_) => {
+                self.with_lease(Lease { until: lease.until + more, again_on: lease.again_on + more, ..lease })
+            }
+            LeaseChange::Release => {
+                Self { next_attempt_on: None, ..self }.with_lease(Lease { until: now, again_on: now, ..lease })
+            }
+        })
     }
 
     /// Its due time keeps push away from it too, if the hook is enabled meanwhile.

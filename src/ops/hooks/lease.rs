@@ -10,7 +10,7 @@ use super::{acknowledge::Consumer, view::count_unpurged};
 use crate::{
     clock::{now, surely_reached},
     model::{
-        delivery::lease::LeaseTerms,
+        delivery::lease::{LeaseChange, LeaseTerms},
         error::{Code, Error, Result},
         event::{Event, version::WantedVersion},
         ids::EventId,
@@ -45,6 +45,10 @@ pub struct LeaseRequest {
     /// Takes no new events, and extends the running leases of these. Not with `limit` or `wait`.
     #[schema(max_items = 1000)]
     renew: Option<Vec<EventId>>,
+    /// Takes no new events, and ends the running leases of these, so that they can be leased again at once. Not with
+    /// `renew`, `seconds`, `limit` or `wait`.
+    #[schema(max_items = 1000)]
+    release: Option<Vec<EventId>>,
     /// A version to use in place of the hook's own, or `published`.
     pub api_version: Option<String>,
 }
@@ -65,16 +69,25 @@ impl LeaseRequest {
         Ok(Duration::from_secs_f64(check_range("wait", self.wait.unwrap_or(0.0), 0.0..=60.0)?.abs()))
     }
 
-    fn renewed_ids(self) -> Result<Option<Vec<EventId>>> {
-        let Some(ids) = self.renew else { return Ok(None) };
+    /// What to do with which running leases, unless the request is for a new one.
+    fn change(self, duration: Duration) -> Result<Option<(LeaseChange, Vec<EventId>)>> {
+        let (name, change, ids) = match (self.renew, self.release) {
+            (None, None) => return Ok(None),
+            (Some(ids), None) => ("renew", LeaseChange::Renew(duration), ids),
+            (None, Some(ids)) if self.seconds.is_none() => ("release", LeaseChange::Release, ids),
+            (None, Some(_)) => {
+                return Err(Error::invalid("seconds", "`release` ends leases now, so leave `seconds` out"));
+            }
+            (Some(_), Some(_)) => return Err(Error::invalid("release", "send either `renew` or `release`")),
+        };
         let unused = [("limit", self.limit.is_some()), ("wait", self.wait.is_some())];
         if let Some((field, _)) = unused.into_iter().find(|(_, is_set)| *is_set) {
-            return Err(Error::invalid(field, format!("`renew` takes no new events, so leave `{field}` out")));
+            return Err(Error::invalid(field, format!("`{name}` takes no new events, so leave `{field}` out")));
         }
         if ids.len() > MAX_EVENTS {
-            return Err(Code::LimitExceeded.with_message(format!("at most {MAX_EVENTS} ids at a time")).at("renew"));
+            return Err(Code::LimitExceeded.with_message(format!("at most {MAX_EVENTS} ids at a time")).at(name));
         }
-        Ok(Some(ids))
+        Ok(Some((change, ids)))
     }
 }
 
@@ -82,6 +95,8 @@ pub struct Leased {
     pub events: Vec<Event>,
     pub until: Timestamp,
     pub expired_count: i64,
+    /// That count has grown since any worker's last lease.
+    pub missed: bool,
 }
 
 pub async fn lease(
@@ -100,8 +115,9 @@ pub async fn lease(
         Some(name) => Some(consumer.store.read(move |db| versions::requested(db, &name)).await?),
         None => None,
     };
-    if let Some(ids) = request.renewed_ids()? {
-        return answer(&consumer, version, renew(app, &consumer, ids, terms.duration).await?).await;
+    if let Some((change, ids)) = request.change(terms.duration)? {
+        let leased = read_answer(&consumer, version, change_leases(app, &consumer, ids, change).await?).await?;
+        return Ok(Leased { missed: false, ..leased });
     }
     if wait.is_zero() {
         return answer(&consumer, version, take(app, &consumer, terms).await?).await;
@@ -156,17 +172,26 @@ async fn take(app: &App, consumer: &Consumer, terms: LeaseTerms) -> Result<Grant
     }
 }
 
-async fn renew(app: &App, consumer: &Consumer, ids: Vec<EventId>, duration: Duration) -> Result<Granted> {
+async fn change_leases(app: &App, consumer: &Consumer, ids: Vec<EventId>, change: LeaseChange) -> Result<Granted> {
     let Consumer { org, id, .. } = *consumer;
     let registry = app.scheduler.hook_registry.clone();
-    let renew = move |db: &mut Db| {
+    let apply = move |db: &mut Db| {
         let hook = db.lock_hook(org, id)?;
-        db.renew_lease(&hook, &ids, duration, registry.has_worker(hook.key))
+        db.change_leases(&hook, &ids, change, registry.has_worker(hook.key))
     };
-    consumer.store.write(renew).await
+    consumer.store.write(apply).await
 }
 
+/// Tells only one worker of the events that have expired.
 async fn answer(consumer: &Consumer, version: Option<WantedVersion>, granted: Granted) -> Result<Leased> {
+    let Consumer { org, id, .. } = *consumer;
+    let leased = read_answer(consumer, version, granted).await?;
+    let count = leased.expired_count;
+    let report = move |db: &mut Db| db.hook_of(org, id).and_then(|hook| db.report_expired_count(hook.key, count));
+    Ok(Leased { missed: leased.missed && consumer.store.write(report).await?, ..leased })
+}
+
+async fn read_answer(consumer: &Consumer, version: Option<WantedVersion>, granted: Granted) -> Result<Leased> {
     let Consumer { org, id, .. } = *consumer;
     let read = move |db: &mut Db| {
         let hook = db.hook_of(org, id)?;
@@ -175,7 +200,8 @@ async fn answer(consumer: &Consumer, version: Option<WantedVersion>, granted: Gr
             if granted.ids.is_empty() { Vec::new() } else { db.leased_events(&hook, &granted.ids, version)? };
         events.retain(|event| event.is_live(surely_reached()));
         let expired_count = hook.state.expired_count + count_unpurged(db, &hook)? as i64;
-        Ok(Leased { events, until: granted.until, expired_count })
+        let missed = expired_count > 0 && expired_count > db.reported_expired_count(hook.key)?;
+        Ok(Leased { events, until: granted.until, expired_count, missed })
     };
     consumer.store.read(read).await
 }

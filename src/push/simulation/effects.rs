@@ -12,7 +12,7 @@ use super::{
 use crate::model::{
     delivery::{
         ReplayScope,
-        lease::{LeasePlan, LeaseTerms},
+        lease::{LeaseChange, LeasePlan, LeaseTerms},
     },
     hook::HookStatus,
     ids::{EventId, IdRange},
@@ -51,13 +51,16 @@ impl World {
                 self.plan(delay, Incident::Grant { plan: plan.into(), failed: self.store.failed(), more: times - 1 });
             }
             Incident::Grant { plan, failed, more } => return self.grant(&plan, &failed, more, now),
-            Incident::Renew(ids) => {
-                let until = now + Duration::from_secs(pick(&mut self.rng, &[1, 30]));
-                let renewed = self.store.renew_lease(&ids, until, self.has_worker(), now);
-                self.checker.renewed(&renewed, until);
-                self.handle(renewed);
+            Incident::ChangeLeases(ids, change) => {
+                let changed = self.store.change_leases(&ids, change, self.has_worker(), now);
+                match change {
+                    LeaseChange::Renew(duration) => self.checker.renewed(&changed, now + duration),
+                    LeaseChange::Release => self.checker.released(&changed),
+                }
+                self.handle(changed);
             }
             Incident::ChangeSettings
+            | Incident::TurnOrderOff
             | Incident::ChangeSelection
             | Incident::PingIsAccepted
             | Incident::Move(_)
@@ -108,10 +111,12 @@ impl World {
     /// What a worker does with the events that it holds.
     fn handle(&mut self, ids: Vec<EventId>) {
         let after = Duration::from_secs_f64(self.rng.random_range(0.0..1.5));
-        match self.rng.random_range(0..4) {
+        let renewal = LeaseChange::Renew(Duration::from_secs(pick(&mut self.rng, &[1, 30])));
+        match self.rng.random_range(0..6) {
             _ if ids.is_empty() => {}
             0 => {}
-            1 => self.plan(after, Incident::Renew(ids)),
+            1 => self.plan(after, Incident::ChangeLeases(ids, renewal)),
+            2 => self.plan(after, Incident::ChangeLeases(ids, LeaseChange::Release)),
             _ => self.plan(after, Incident::Acknowledge(ids)),
         }
     }
@@ -193,6 +198,7 @@ impl World {
             }
             Incident::PingIsAccepted if hook.pushes() => hook.state.health.recover(now),
             Incident::PingIsAccepted => {}
+            Incident::TurnOrderOff => hook.settings.order_by = None,
             Incident::ChangeSelection => vary_selection(&mut hook.settings, &mut self.rng),
             _ => vary_settings(&mut hook.settings, false, &mut self.rng),
         }

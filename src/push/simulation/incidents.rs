@@ -8,7 +8,7 @@ use super::receiver::{Behaviour, Limiter, Receiver};
 use crate::model::{
     delivery::{
         ReplayScope,
-        lease::LeasePlan,
+        lease::{LeaseChange, LeasePlan},
         outcome::{Answer, Outcome},
     },
     hook::{
@@ -28,7 +28,8 @@ pub enum Incident {
     AcknowledgeThrough,
     Acknowledge(Vec<EventId>),
     EraseSome,
-    /// A worker asks for a lease, this many times in a row. It then acknowledges the events, renews the lease, or dies.
+    /// A worker asks for a lease, this many times in a row. It then acknowledges the events, renews or releases them,
+    /// or dies.
     Lease(usize),
     /// The second half of that call. It keeps the order of the deliveries that had `failed` by the first.
     Grant {
@@ -36,12 +37,13 @@ pub enum Incident {
         failed: Vec<EventId>,
         more: usize,
     },
-    Renew(Vec<EventId>),
+    ChangeLeases(Vec<EventId>, LeaseChange),
     /// The hook is disabled for this long, and a worker leases its events meanwhile.
     HandOver(Duration),
     Resend,
     Replay(ReplayScope),
     ChangeSettings,
+    TurnOrderOff,
     ChangeSelection,
     PingIsAccepted,
     /// The hook gets a new destination.

@@ -128,6 +128,28 @@ fn held_events_go_on_when_the_one_ahead_expires() {
 }
 
 #[test]
+fn held_events_go_on_as_soon_as_the_order_is_turned_off() {
+    let receiver = Receiver::new(Behaviour::Poisoned(vec![1], Answer::of(Outcome::Refused)), LATENCY);
+    let mut world = world_by_entity(1, receiver, |_| Some(1));
+    world.store.hook.settings.format.retry.delays = vec![Decimal(10_000.0)];
+    world.plan(Duration::ZERO, Incident::Publish(3));
+    world.plan(SECOND * 50, Incident::TurnOrderOff);
+    assert_eq!(world.run(), Ok(()));
+    assert_eq!([2, 3].map(|id| world.checker.taken_at[&id].as_secs()), [50, 50]);
+}
+
+#[test]
+fn an_entity_that_changes_faster_than_its_receiver_answers_keeps_arriving() {
+    let mut world = world_by_entity(1, Receiver::new(Behaviour::Healthy, SECOND), |_| Some(1));
+    world.store.hook.settings.latest_only = true;
+    (0..250).for_each(|step| world.plan(LATENCY * step, Incident::Publish(40)));
+    assert_eq!(world.run(), Ok(()));
+    let arrives_in =
+        |second| world.checker.taken_at.iter().any(|(id, at)| !is_of_suborg(*id) && at.as_secs() == second);
+    assert!((0..5).all(arrives_in), "{:?}", world.checker.taken_at);
+}
+
+#[test]
 fn only_the_latest_of_a_backlog_are_sent() {
     let mut world = world_by_entity(1, healthy(), |id| Some(id % 20));
     world.store.hook.settings.latest_only = true;

@@ -1,9 +1,6 @@
-//! Plans, grants and renews leases. `model/delivery/lease.rs` has the rules.
+//! Plans, grants and changes leases. `model/delivery/lease.rs` has the rules.
 
-use std::{
-    collections::{BTreeMap, HashSet},
-    time::Duration,
-};
+use std::collections::{BTreeMap, HashSet};
 
 use diesel::prelude::*;
 
@@ -13,7 +10,7 @@ use crate::{
     model::{
         delivery::{
             Attempt, Delivery, DeliveryStatus, Waiting,
-            lease::{LeaseFacts, LeasePlan, LeaseTerms, MAX_LEASE_BYTES, Reach},
+            lease::{LeaseChange, LeaseFacts, LeasePlan, LeaseTerms, MAX_LEASE_BYTES, Reach},
         },
         error::Result,
         event::{
@@ -22,13 +19,13 @@ use crate::{
             version::{ReaderVersions, WantedVersion},
         },
         hook::Hook,
-        ids::EventId,
+        ids::{EventId, HookKey},
         time::Timestamp,
     },
     store::{
         Db,
         bulk::{Update, ints},
-        schema::{deliveries, resends},
+        schema::{deliveries, hook_states, resends},
     },
 };
 
@@ -207,19 +204,20 @@ impl Db {
         Ok(Granted { ids: decision.leased, until: facts.now + terms.duration, ..nothing_yet })
     }
 
-    /// Extends those leases that are still running. The hook must come from `lock_hook`.
-    pub fn renew_lease(
+    /// Changes those leases that are still running. The hook must come from `lock_hook`.
+    pub fn change_leases(
         &mut self,
         hook: &Hook,
         ids: &[EventId],
-        duration: Duration,
+        change: LeaseChange,
         has_local_worker: bool,
     ) -> Result<Granted> {
         let reach = self.reach(hook, has_local_worker)?;
         let now = now();
-        let until = now + duration;
+        let until = change.until(now);
         let rows = self.deliveries_of(hook.key, ids)?.into_iter();
-        let mut rows: Vec<_> = rows.filter_map(|(id, row)| Some((id, row.renewed(reach, until, now)?))).collect();
+        let mut rows: Vec<_> =
+            rows.filter_map(|(id, row)| Some((id, row.with_changed_lease(change, reach, now)?))).collect();
         rows.sort_by_key(|(id, _)| *id);
         let labels = self.event_labels(hook, &rows)?;
         for (id, row) in &mut rows {
@@ -252,6 +250,18 @@ impl Db {
                 ints(rows, |(_, lease)| i64::from(lease.count)),
             ]
         })
+    }
+
+    /// The count of expired events that a lease last told a worker.
+    pub fn reported_expired_count(&mut self, hook: HookKey) -> Result<i64> {
+        Ok(self.first(hook_states::table.find(hook.0).select(hook_states::reported_expired_count))?.unwrap_or(0))
+    }
+
+    /// Returns whether this count is news. Of several workers that find the same, it is so for one.
+    pub fn report_expired_count(&mut self, hook: HookKey, count: i64) -> Result<bool> {
+        let behind = hook_states::table.find(hook.0).filter(hook_states::reported_expired_count.lt(count));
+        let report = diesel::update(behind).set(hook_states::reported_expired_count.eq(count));
+        Ok(run!(self, |conn| report.execute(conn))? > 0)
     }
 
     /// The events of a lease, oldest first. A renewal of several leases may get only the first of its events.

@@ -12,7 +12,10 @@ use crate::model::{
 };
 
 impl Backlog {
-    pub(super) fn judge_new_events(&mut self, read_after: EventId, standing: &Standing) {
+    pub(super) fn judge_new_events(&mut self, read_after: EventId, standing: &Standing, is_latest_only: bool) {
+        if is_latest_only {
+            self.supersede_within_window();
+        }
         let read = self.new.iter().filter(|waiting| waiting.event_id > read_after).cloned().collect();
         for waiting in self.without_superseded(read, standing) {
             if standing.holds(&waiting) {
@@ -22,6 +25,19 @@ impl Backlog {
         if self.due.has_deferred {
             self.due.ask_again();
         }
+    }
+
+    /// Otherwise the events that come during a request would fill the window, and be held only to be superseded.
+    fn supersede_within_window(&mut self) {
+        let mut latest = HashMap::new();
+        let mut superseded = Vec::new();
+        for waiting in self.new.iter() {
+            let Some(event) = &waiting.event else { continue };
+            let Some(entity) = event.entity_text() else { continue };
+            let earlier = latest.insert((event.org, entity, event.type_name()), (waiting, event.expires_on));
+            superseded.extend(earlier.filter(|(_, end)| *end <= event.expires_on).map(|(earlier, _)| earlier.clone()));
+        }
+        superseded.into_iter().for_each(|waiting| self.supersede(waiting));
     }
 
     /// Returns what may be sent, oldest first. For each entity, that is the start of its line.
@@ -60,8 +76,7 @@ impl Backlog {
 
     pub(super) fn without_superseded(&mut self, mut rows: Vec<Waiting>, standing: &Standing) -> Vec<Waiting> {
         for row in rows.extract_if(.., |row| standing.superseded.contains(&row.event_id)) {
-            let superseded = row.delivery.closed(DeliveryStatus::Superseded);
-            self.set_aside(row, superseded);
+            self.supersede(row);
         }
         rows.iter().for_each(|row| self.entities.found_latest(row));
         rows
@@ -124,6 +139,11 @@ impl Backlog {
         self.entities.holding(&waiting);
         let held = waiting.delivery.held();
         self.set_aside(waiting, held);
+    }
+
+    fn supersede(&mut self, waiting: Waiting) {
+        let superseded = waiting.delivery.closed(DeliveryStatus::Superseded);
+        self.set_aside(waiting, superseded);
     }
 
     fn set_aside(&mut self, waiting: Waiting, delivery: Delivery) {

@@ -228,7 +228,7 @@ impl Backlog {
                 let read_after = self.new.cursor();
                 self.new.loaded(page, |event| labelled(Waiting::untried(event), settings));
                 if settings.order_by.is_some() {
-                    self.judge_new_events(read_after, standing);
+                    self.judge_new_events(read_after, standing, settings.latest_only);
                 }
             }
             Loaded::DueRetries { mut due, followers, next_due_on } => {

@@ -83,6 +83,10 @@ impl Checker {
         Ok(())
     }
 
+    pub fn released(&mut self, ids: &[EventId]) {
+        self.leases.retain(|id, _| !ids.contains(id));
+    }
+
     pub fn renewed(&mut self, ids: &[EventId], until: Timestamp) {
         for id in ids {
             let end = self.leases.entry(*id).or_default();

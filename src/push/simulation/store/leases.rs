@@ -7,7 +7,7 @@ use crate::model::{
     delivery::{
         DeliveryStatus, Waiting,
         entity::EntityKey,
-        lease::{LeaseFacts, LeasePlan, LeaseTerms, Reach},
+        lease::{LeaseChange, LeaseFacts, LeasePlan, LeaseTerms, Reach},
     },
     event::Event,
     ids::EventId,
@@ -97,14 +97,22 @@ impl ModelStore {
         (decision.leased, has_changed)
     }
 
-    /// Returns the events whose leases were extended.
-    pub fn renew_lease(&mut self, ids: &[EventId], until: Timestamp, has_worker: bool, now: Timestamp) -> Vec<EventId> {
+    /// Returns the events whose leases were changed.
+    pub fn change_leases(
+        &mut self,
+        ids: &[EventId],
+        change: LeaseChange,
+        has_worker: bool,
+        now: Timestamp,
+    ) -> Vec<EventId> {
         let reach = Reach::of(&self.hook, has_worker);
-        let renewed: Vec<_> =
-            ids.iter().filter_map(|id| Some((*id, self.rows.get(id)?.renewed(reach, until, now)?))).collect();
-        for (id, row) in &renewed {
+        let changed: Vec<_> = ids
+            .iter()
+            .filter_map(|id| Some((*id, self.rows.get(id)?.with_changed_lease(change, reach, now)?)))
+            .collect();
+        for (id, row) in &changed {
             self.write(*id, row.due_by_expiry(self.events[id].expires_on, now));
         }
-        renewed.into_iter().map(|(id, _)| id).collect()
+        changed.into_iter().map(|(id, _)| id).collect()
     }
 }

@@ -197,7 +197,11 @@ impl ModelStore {
     /// When a hook without a worker has work, as `Db::enabled_hooks` would report it.
     pub fn due_on(&self) -> Option<Timestamp> {
         let state = &self.hook.state;
-        if self.has_requests() || state.health.is_paused() || state.health.early_retries.is_some() {
+        if self.has_requests()
+            || !self.lines.is_empty()
+            || state.health.is_paused()
+            || state.health.early_retries.is_some()
+        {
             return Some(Timestamp(0));
         }
         self.retrying.iter().filter_map(|id| self.rows[id].next_attempt_on).min()
