@@ -4,6 +4,7 @@ mod answer;
 pub mod auth;
 mod batch;
 pub mod body;
+mod catalogue;
 mod cloud_events;
 pub mod cors;
 mod deliveries;

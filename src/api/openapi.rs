@@ -10,9 +10,7 @@ use utoipa::openapi::{
 };
 
 use super::State;
-use crate::destinations::KINDS;
-
-pub const EVENT_SCHEMA: &str = include_str!("../../schema/event.json");
+use crate::{destinations::KINDS, ops::catalogue::export::EVENT_SCHEMA};
 
 pub fn query_parameters(operation: &Operation) -> Vec<String> {
     let named = operation.parameters.iter().flatten().filter_map(|parameter| match parameter {

@@ -14,8 +14,8 @@ use actix_web::{
 use utoipa::OpenApi;
 
 use super::{
-    answer::Errors, cloud_events, deliveries, docs, event_types, events, hooks, keys, openapi, orgs, query::Accepted,
-    stream, system, versions,
+    answer::Errors, catalogue, cloud_events, deliveries, docs, event_types, events, hooks, keys, openapi, orgs,
+    query::Accepted, stream, system, versions,
 };
 use crate::model::error::{Code, quoted};
 
@@ -68,6 +68,8 @@ routes![
     versions::list_api_versions,
     event_types::list_event_types,
     event_types::create_event_type,
+    catalogue::put_event_types,
+    catalogue::describe_event_types,
     event_types::get_event_type,
     event_types::update_event_type,
     event_types::delete_event_type,
@@ -108,7 +110,13 @@ pub fn configure(config: &mut ServiceConfig) {
             None => web::resource(path),
         };
         let mut accepted = Accepted::default();
-        for (method, operation) in [(Method::GET, item.get), (Method::POST, item.post), (Method::DELETE, item.delete)] {
+        let operations = [
+            (Method::GET, item.get),
+            (Method::POST, item.post),
+            (Method::PUT, item.put),
+            (Method::DELETE, item.delete),
+        ];
+        for (method, operation) in operations {
             let Some(operation) = operation else { continue };
             let id = operation.operation_id.as_deref().unwrap_or_default();
             resource = resource.route(handler(id, web::method(method.clone())));

@@ -1,6 +1,7 @@
 //! The command line.
 
 mod body;
+mod catalogue;
 mod credentials;
 mod ct_flags;
 mod deliveries;
@@ -35,7 +36,7 @@ use std::{
 use clap::{CommandFactory, FromArgMatches, Parser, error::ErrorKind};
 
 const EXIT_CODES: &str = "Exit codes: 0 done; 1 refused or failed; 2 wrong usage; 3 token missing, wrong or too weak; \
-                          4 not found; 5 server unreachable or unavailable.";
+                          4 not found; 5 server unreachable or unavailable; 6 an import has breaking changes.";
 
 /// An event log with a pull API and signed push webhooks.
 #[derive(Parser)]
@@ -135,6 +136,9 @@ pub fn run() -> ExitCode {
     let message = format!("error: {error:#}");
     let _ =
         message.lines().try_for_each(|line| writeln!(io::stderr(), "{}", output::printable(&line.replace('\t', " "))));
+    if error.is::<catalogue::BreakingChanges>() {
+        return catalogue::BreakingChanges::EXIT_CODE.into();
+    }
     error.downcast_ref().map_or(1, remote::Refused::exit_code).into()
 }
 

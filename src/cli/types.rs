@@ -1,22 +1,16 @@
 //! `hooklog types`.
 
-use std::{
-    io::Read,
-    path::{Path, PathBuf},
-};
+use std::path::PathBuf;
 
-use anyhow::{Context, bail};
+use anyhow::bail;
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 
 use super::{
-    records::Splitter,
-    remote::{MissingOrg, Remote, RemoteFlags, given, status_of},
+    catalogue::{self, Import},
+    remote::{MissingOrg, RemoteFlags, given},
 };
-use crate::{
-    model::parse::{input, server_url::segment},
-    ops::event_types::EventTypeChange,
-};
+use crate::model::parse::server_url::segment;
 
 #[derive(Args)]
 pub struct Types {
@@ -47,8 +41,8 @@ enum Action {
     Update(Fields),
     /// Delete a type and its opt-ins; its events stay
     Delete { name: String },
-    /// Register or update each type of a catalogue: {"eventTypes": […]}, an array, or one type a line
-    Import { file: PathBuf },
+    /// Make the server's types those of a file, wholly or not at all
+    Import(Import),
     /// Opt --org into a type
     Enable { name: String },
     /// Opt --org out of a type
@@ -67,61 +61,19 @@ struct Fields {
     #[arg(long, value_name = "VERSION")]
     api_version: Option<String>,
 
-    /// A JSON Schema that each event's data must satisfy
+    /// A JSON Schema that each event's data must satisfy, in JSON or YAML
     #[arg(long, value_name = "FILE")]
     schema: Option<PathBuf>,
 }
 
 impl Fields {
     fn json(self, encoding: Option<String>) -> anyhow::Result<Value> {
-        let values = self.schema.map(|file| read_values(&file, encoding)).transpose()?;
-        let schema = values.and_then(|mut values| values.pop());
+        let values = self.schema.map(|file| catalogue::read(&file, encoding.as_deref())).transpose()?;
+        let schema = serde_json::to_value(values.and_then(|mut values| values.pop()))?;
         Ok(given(
             json!({"name": self.name, "description": self.description, "apiVersion": self.api_version, "schema": schema}),
         ))
     }
-}
-
-fn read_values(file: &Path, encoding: Option<String>) -> anyhow::Result<Vec<Value>> {
-    let read = || {
-        let mut bytes = Vec::new();
-        let mut records = Vec::new();
-        let mut splitter = Splitter::new(encoding.as_deref())?;
-        let source: Box<dyn Read> =
-            if file == "-" { Box::new(std::io::stdin()) } else { Box::new(std::fs::File::open(file)?) };
-        source.take(256 << 20).read_to_end(&mut bytes)?;
-        splitter.feed(&bytes, &mut records)?;
-        anyhow::ensure!(!bytes.is_empty(), "it is empty");
-        splitter.feed(&[], &mut records)?;
-        let parse = |json: &str, line| serde_json::from_str(json).with_context(|| format!("the value on line {line}"));
-        records.iter().map(|record| parse(&record.json, record.line)).collect::<anyhow::Result<_>>()
-    };
-    read().with_context(|| format!("cannot read {}", file.display()))
-}
-
-async fn import(remote: &Remote, values: Vec<Value>) -> anyhow::Result<()> {
-    let unwrapped = |value: Value| value["eventTypes"].as_array().cloned().unwrap_or_else(|| vec![value]);
-    let mut types: Vec<Value> = values.into_iter().flat_map(unwrapped).collect();
-    types.retain(|known| known["builtIn"] != true);
-    for (place, known) in (1..).zip(&types) {
-        let context = || format!("nothing was imported: type number {place}");
-        input::read::<EventTypeChange>(known).with_context(context)?;
-        known["name"].as_str().context("it has no `name`").with_context(context)?;
-    }
-    let mut done = Vec::new();
-    for known in &types {
-        let name = known["name"].as_str().unwrap_or_default();
-        let outcome = match remote.post("eventTypes", known).await {
-            Err(error) if status_of(&error) == Some(409) => {
-                remote.post(&format!("eventTypes/{}", segment(name)), known).await.map(|_| "updated")
-            }
-            created => created.map(|_| "created"),
-        };
-        let outcome = outcome
-            .with_context(|| format!("imported {} of {} types, and stopped at {name}", done.len(), types.len()))?;
-        done.push(json!({"name": name, "result": outcome}));
-    }
-    Ok(remote.output.table(&done, &[("NAME", "/name"), ("RESULT", "/result")])?)
 }
 
 impl Types {
@@ -145,7 +97,7 @@ impl Types {
             (Action::Disable { name }, Some(org)) => return opt_in(&org, &name, false).await,
             (Action::Enable { .. } | Action::Disable { .. }, None) => bail!(MissingOrg),
             (_, Some(_)) => bail!("types belong to the whole server; --org goes with list, enable and disable"),
-            (Action::Import { file }, None) => return import(&remote, read_values(&file, self.encoding)?).await,
+            (Action::Import(import), None) => return import.run(&remote, self.encoding.as_deref()).await,
             (Action::Delete { name }, None) => return remote.delete(&one(&name)).await,
             (Action::Get { name }, None) => remote.get(&one(&name)).await?,
             (Action::Create(fields), None) => remote.post("eventTypes", &fields.json(self.encoding)?).await?,

@@ -47,6 +47,7 @@ pub fn configure(config: &mut ServiceConfig) {
     config
         .service(console.wrap(from_fn(finish)))
         .service(resource("/catalog").get(catalog::show).wrap(from_fn(finish)))
+        .service(resource("/catalog/openapi.json").get(catalog::openapi))
         .route("/", get().to(async |request: HttpRequest| redirect(&Site::of(&request).url(""))));
 }
 

@@ -115,10 +115,13 @@ fn save(
     patch(&mut event_type.schema, change.schema.map(Some), None);
     patch(&mut event_type.versions, change.versions, Vec::new());
     if let Some(example) = change.example {
-        let compact = example.map(|example| RawValue::from_string(tokens(example.get()).collect()));
-        event_type.example = compact.transpose().map_err(Error::internal)?;
+        event_type.example = example.as_deref().map(compact).transpose()?;
     }
     check_and_save(db, default_version, event_type)
+}
+
+pub(in crate::ops) fn compact(example: &RawValue) -> Result<Box<RawValue>> {
+    RawValue::from_string(tokens(example.get()).collect()).map_err(Error::internal)
 }
 
 /// Checks all that does not depend on what is stored.
@@ -202,16 +205,25 @@ pub(in crate::ops) fn check_new_name(name: &str) -> Result<()> {
 }
 
 /// Checks that there is room for a new type, and enables it for the orgs that have asked for that.
-pub(in crate::ops) fn register(db: &mut Db, audit: &mut Audit, name: &str) -> Result<()> {
+fn register(db: &mut Db, audit: &mut Audit, name: &str) -> Result<()> {
     let names = db.event_type_names()?;
     if names.iter().any(|known| known == name) {
         return Err(Code::AlreadyExists
             .with_message(format!("{name} is already registered; update it instead"))
             .at("name"));
     }
-    if names.len() >= MAX_TYPES {
+    check_count(names.len() + 1)?;
+    enable_where_wanted(db, audit, name)
+}
+
+pub(in crate::ops) fn check_count(types: usize) -> Result<()> {
+    if types > MAX_TYPES {
         return Err(Code::LimitExceeded.with_message(format!("a server has at most {MAX_TYPES} event types")));
     }
+    Ok(())
+}
+
+pub(in crate::ops) fn enable_where_wanted(db: &mut Db, audit: &mut Audit, name: &str) -> Result<()> {
     db.auto_enable_type(name)?;
     // These include the orgs that had enabled a deleted type of this name.
     for org in db.orgs_with_both(name, event_type::AUDIT)? {
@@ -230,12 +242,16 @@ pub async fn update(app: &App, _: &Admin, name: String, change: EventTypeChange)
 pub async fn delete(app: &App, _: &Admin, name: String) -> Result<()> {
     let delete = move |db: &mut Db, audit: &mut Audit| {
         find_changeable(db, &name)?;
-        for org in db.orgs_with_both(&name, event_type::AUDIT)? {
-            audit.note(db, org, "event_type.disabled", &name)?;
-        }
-        db.delete_event_type(&name)
+        remove(db, audit, &name)
     };
     app.audited(&app.node.store, None, delete).await
+}
+
+pub(in crate::ops) fn remove(db: &mut Db, audit: &mut Audit, name: &str) -> Result<()> {
+    for org in db.orgs_with_both(name, event_type::AUDIT)? {
+        audit.note(db, org, "event_type.disabled", name)?;
+    }
+    db.delete_event_type(name)
 }
 
 pub async fn list_for_org(

@@ -4,6 +4,7 @@
 
 pub mod alerts;
 pub mod auth;
+pub mod catalogue;
 pub mod deliveries;
 pub mod event_types;
 pub mod events;

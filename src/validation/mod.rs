@@ -1,5 +1,7 @@
-//! An event type's JSON Schema: compiling it, and checking `data` against it within limits.
+//! An event type's JSON Schema: compiling it, checking `data` against it within limits, and comparing it with another.
 
+mod changes;
+mod components;
 mod dialect;
 mod formats;
 mod metered;
@@ -12,7 +14,12 @@ use jsonschema::{PatternOptions, Validator};
 use serde_json::Value;
 
 use self::metered::{Allowance, Exhausted, Metered, Node};
-pub use self::warnings::warnings;
+pub use self::{
+    changes::{Edits, Harm, differences},
+    components::{Components, class_name, reference_to, self_contained},
+    subschemas::{pointer_of, steps},
+    warnings::warnings,
+};
 use crate::model::error::{Code, Error, Result};
 
 /// For one match of a pattern that has a lookaround or a backreference. Other patterns never backtrack.

@@ -1,5 +1,6 @@
 //! Finds the schemas inside a schema, in any dialect, and reads and writes JSON Pointers.
 
+use percent_encoding::percent_decode_str;
 use serde_json::{Map, Value};
 
 /// The value of each is a schema, or a list of schemas.
@@ -23,7 +24,7 @@ const HOLD_SCHEMAS: [&str; 15] = [
 /// The value of each is an object, which has a schema for each name.
 const HOLD_NAMED_SCHEMAS: [&str; 6] =
     ["$defs", "definitions", "dependencies", "dependentSchemas", "patternProperties", "properties"];
-const OPENAPI_DEFINITIONS: &str = "/components/schemas";
+pub const OPENAPI_DEFINITIONS: &str = "/components/schemas";
 
 pub struct Subschema<'a> {
     pub pointer: String,
@@ -65,6 +66,12 @@ fn collect_named<'a>(named: Option<&'a Value>, pointer: &str, found: &mut Vec<Su
 
 pub fn below(pointer: &str, name: &str) -> String {
     format!("{pointer}/{}", name.replace('~', "~0").replace('/', "~1"))
+}
+
+/// The JSON Pointer in a `$ref` such as `#/$defs/a%20line`.
+pub fn pointer_of(reference: &str) -> Option<String> {
+    let fragment = reference.strip_prefix('#').filter(|rest| rest.is_empty() || rest.starts_with('/'))?;
+    Some(percent_decode_str(fragment).decode_utf8_lossy().into())
 }
 
 pub fn steps(pointer: &str) -> impl Iterator<Item = String> {

@@ -10,6 +10,7 @@ fn needed(method: &str, path: &str) -> &'static str {
         _ if path == "/metrics" => "metrics",
         _ if path == "/v1/events" => "publish",
         _ if !path.starts_with("/v1/") => "nothing",
+        _ if path == "/v1/catalog/openapi.json" => "read",
         (_, None) => "admin",
         _ if path.ends_with("/erase") => "erase",
         ("POST", Some("events" | "cloudEvents")) => "publish",
@@ -62,6 +63,7 @@ fn every_route_refuses_no_token_the_wrong_scope_and_another_account() {
             for stranger in [&rival, &suborg] {
                 match scope {
                     "admin" | "metrics" => drop(call(stranger, &path).refused(403, "forbidden", "")),
+                    "read" if !template.contains("{org}") => drop(call(stranger, &path).ok()),
                     _ if path == "/v1/events" => drop(call(stranger, &path).refused(404, "not_found", "events[0].org")),
                     _ => assert_eq!(call(stranger, &path).refused(404, "not_found", ""), absent),
                 }

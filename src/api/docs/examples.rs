@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use super::schemas::text;
 
-/// The body of each POST that needs one, by its operation's id.
+/// The body of each request that needs one, by its operation's id.
 fn body(operation: &str) -> Option<&'static str> {
     Some(match operation {
         "publish_event" => r#"{"type": "order.paid", "entityId": "1234", "data": {"total": 42}}"#,
@@ -23,6 +23,7 @@ fn body(operation: &str) -> Option<&'static str> {
         "lease" => r#"{"limit": 10, "seconds": 60}"#,
         "opt_in" => r#"{"enabled": true}"#,
         "create_event_type" => r#"{"name": "order.shipped"}"#,
+        "put_event_types" => r#"{"eventTypes": [{"name": "order.shipped"}], "dryRun": true}"#,
         "update_event_type" => r#"{"description": "An order was paid."}"#,
         "create_org" => r#"{"id": "globex", "autoEnable": ["order.*"]}"#,
         "create_suborg" => r#"{"id": "acme-outlet", "autoEnable": ["order.*"]}"#,
@@ -54,6 +55,7 @@ pub fn curl(method: &str, path: &str, described: &Value) -> String {
     let flag = match (method, body) {
         ("get", _) if path.ends_with("/stream") => " -N",
         ("post", None) => " -X POST",
+        ("put", _) => " -X PUT",
         ("delete", _) => " -X DELETE",
         _ => "",
     };
