@@ -15,23 +15,29 @@ pub const ACCOUNTS: usize = 2000;
 pub const EVENTS: usize = 50_000;
 /// For each of the relay's threads. With fewer, the receivers' delay would be its limit.
 const RELAY_IN_FLIGHT: usize = 1000;
+const VERSIONED_MEMBERS: &str = r#""total":{"amount":19.99},"name":"Ada","lines":[{"name":"Tea"},{"name":"Milk"}],"#;
 
 pub struct Mix {
     pub payloads: Vec<String>,
     pub sink: Sink,
     accounts: usize,
+    /// Its events name a version, and have the members that `versions` changes.
+    has_version: bool,
 }
 
 impl Mix {
     pub fn new(accounts: usize) -> Self {
-        Self { payloads: payloads::load(), sink: Sink::bind(None).answering_after(Duration::from_millis(50)), accounts }
+        let sink = Sink::bind(None).answering_after(Duration::from_millis(50));
+        Self { payloads: payloads::load(), sink, accounts, has_version: false }
     }
 
     fn event(&self, number: usize) -> String {
         let key = rand::random::<u128>();
         let payload = &self.payloads[number % self.payloads.len()];
         let mark = mark(number);
-        format!(r#"{{"type":"order.paid","idempotencyKey":"{key:032x}","data":{{{mark},"payload":{payload}}}}}"#)
+        let (version, members) = if self.has_version { (r#""apiVersion":"2","#, VERSIONED_MEMBERS) } else { ("", "") };
+        let data = format!(r#"{{{mark},{members}"payload":{payload}}}"#);
+        format!(r#"{{"type":"order.paid",{version}"idempotencyKey":"{key:032x}","data":{data}}}"#)
     }
 
     fn run(&self, address: &str, token: &str, events: usize, rate: Option<f64>) -> Rates {
@@ -131,6 +137,33 @@ pub fn failing() {
         [plain.delivered, mix.fresh_hooklog(events, None).first_attempts]
     });
     report_share("The mix with one first attempt in ten failing", failing, "none", plain);
+}
+
+/// The accounts are older than the version, so every hook is one behind.
+pub fn versions() {
+    let change = json!({"apiVersion": "2", "versions": [{
+        "apiVersion": "1",
+        "set": {
+            "/cents": "{{ (data.total.amount * 100) | int }}",
+            "/title": "{{ data.name }}",
+            "/lines/*/title": "{{ item.name }}",
+        },
+        "remove": ["/total", "/name", "/lines/*/name"],
+    }]});
+    let rate_with = |versioned_type: Option<&str>| {
+        let mix = Mix { has_version: true, ..Mix::new(ACCOUNTS) };
+        let server = mix.server(&[]);
+        if let Some(name) = versioned_type {
+            server.post(&format!("/v1/eventTypes/{name}"), &change).ok();
+        }
+        let rate = mix.hooklog(&server, EVENTS, None).delivered;
+        let is_converted = server.get("/v1/org/org0/events?limit=1").ok()["events"][0]["data"]["cents"] == 1999;
+        assert_eq!(is_converted, versioned_type == Some("order.paid"));
+        rate
+    };
+    let [plain, behind, beside] = medians(|| [None, Some("order.paid"), Some("order.refunded")].map(rate_with));
+    report_share("The mix with every hook one version behind", behind, "no versions", plain);
+    report_share("The mix while another type has versions", beside, "no versions", plain);
 }
 
 pub fn pages() {

@@ -156,6 +156,7 @@ fn every_link_to_a_wide_id_or_name_leads_there() {
 #[test]
 fn every_field_of_a_hook_has_a_control_in_the_form_of_some_kind() {
     let server = Server::with_acme(&[]);
+    server.post("/v1/eventTypes/order.paid", json!({"apiVersion": "2", "versions": [{"apiVersion": "1"}]})).ok();
     let admin = ConsoleClient::with_token(&server, ADMIN_TOKEN);
     let chooser = admin.get("/org/acme/hooks/new").text;
     let queries = chooser.split(r#"value="choose "#).skip(1).filter_map(|rest| rest.split('"').next());

@@ -16,6 +16,14 @@ import { describe, test } from 'node:test';
 import { BINARY, ROOT } from './support.mjs';
 
 const WALK_THROUGH_LINK = '(../README.md#walk-through)';
+const ALSO_ON_POSTGRESQL = ['docs/versions.md'];
+/** After this, the walk-through's server uses PostgreSQL. */
+const USE_POSTGRESQL = {
+  place: 'choosing PostgreSQL',
+  code: `mkdir hooklog-data; openssl rand -hex 24 >hooklog-data/admin-token
+export HOOKLOG_DATABASE_URL=$DATABASE_URL HOOKLOG_ADMIN_TOKEN_FILE=hooklog-data/admin-token HOOKLOG_SECRET_KEY=$(openssl rand -hex 32)
+`,
+};
 const CODE_BLOCK = /^(?<mark> *<!-- not run: .+ -->\n)? *```(?<language>.*)\n(?<code>[^]*?)^ *```$/gm;
 const LANGUAGES = ['sh', 'json output', 'jsonl output', 'text output', 'text', 'json', 'js', 'python', 'http', 'html', 'nginx', 'yaml'];
 
@@ -206,8 +214,10 @@ describe('the examples', () => {
 
       const examples = markdown.includes(WALK_THROUGH_LINK) ? [...walkThrough, ...own] : own;
       examples.forEach(assertOnlyLoopback);
-      const printed = runExamples(t, examples);
-      examples.forEach((example, at) => example.shown && assertOutput(printed[at], example));
+      for (const run of ALSO_ON_POSTGRESQL.includes(page) ? [examples, [USE_POSTGRESQL, ...examples]] : [examples]) {
+        const printed = runExamples(t, run);
+        run.forEach((example, at) => example.shown && assertOutput(printed[at], example));
+      }
     });
   }
 });
