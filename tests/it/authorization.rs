@@ -9,6 +9,7 @@ fn needed(method: &str, path: &str) -> &'static str {
     match (method, within_org.map(|rest| rest.split('/').next().unwrap())) {
         _ if path == "/metrics" => "metrics",
         _ if path == "/v1/events" => "publish",
+        _ if path == "/v1/apiVersions" => "any key",
         _ if !path.starts_with("/v1/") => "nothing",
         _ if path == "/v1/catalog/openapi.json" => "read",
         (_, None) => "admin",
@@ -55,6 +56,10 @@ fn every_route_refuses_no_token_the_wrong_scope_and_another_account() {
             }
             for token in ["", "hl_wrong"] {
                 call(&server.with_token(token), &format!("{path}?unknown=1")).refused(401, "unauthorized", "");
+            }
+            if scope == "any key" {
+                assert_eq!(call(&suborg, &path).status, 200);
+                continue;
             }
             let others: Vec<_> = SCOPES.into_iter().filter(|other| *other != scope).collect();
             for org in [Some("acme"), None] {
