@@ -10,7 +10,7 @@ use crate::{
 
 pub const EVENTS: usize = 150_000;
 
-fn relay(fanout: usize, events: usize, rate: Option<f64>) -> Rates {
+pub fn relay(fanout: usize, events: usize, rate: Option<f64>) -> Rates {
     let sink = Sink::bind(None);
     let relay = Relay::start(&(0..fanout).map(|hook| sink.url(hook)).collect::<Vec<_>>(), 64);
     Load { rate, sink: Some((&sink, fanout)), ..Load::of(&relay.address, "", events) }.run()

@@ -51,6 +51,7 @@ struct Manners {
     delay: Duration,
     /// The first attempt of every so many events gets a 500.
     fails_every: Option<usize>,
+    takes_batches: bool,
 }
 
 impl Sink {
@@ -70,6 +71,11 @@ impl Sink {
 
     pub fn failing_every(mut self, events: usize) -> Self {
         self.manners.fails_every = Some(events);
+        self
+    }
+
+    pub fn taking_batches(mut self) -> Self {
+        self.manners.takes_batches = true;
         self
     }
 
@@ -297,6 +303,13 @@ async fn receive(
             if !fails_once {
                 tally.seen.insert((event, hook));
                 tally.latencies.push(tally.sent_at[event / events_per_request].elapsed());
+            }
+            if manners.takes_batches {
+                for other in memmem::find_iter(&buffer[mark..whole], MARK).skip(1) {
+                    let event = number_at(mark + other + MARK.len());
+                    tally.seen.insert((event, hook));
+                    tally.latencies.push(tally.sent_at[event / events_per_request].elapsed());
+                }
             }
             tally.unanswered += 1;
             fails_once

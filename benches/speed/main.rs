@@ -11,6 +11,7 @@ mod endurance;
 mod growth;
 mod mix;
 mod neighbours;
+mod order;
 mod outbox;
 mod overview;
 mod pacing;
@@ -40,6 +41,10 @@ const PARTS: &[(&str, &str, fn())] = &[
     ("delivery", "pull", delivery::batches_and_pull),
     ("delivery", "https", delivery::https),
     ("delivery", "shaping", shaping::template_and_token),
+    ("order", "entities", order::by_entity_and_stuck),
+    ("order", "latest", order::latest_only),
+    ("order", "batches", order::batches),
+    ("order", "workers", order::workers),
     ("destinations", "brokers", brokers::each_broker),
     ("publishing", "outbox", outbox::drain_latency_and_idle),
     ("svix", "sending", svix::sending),

@@ -276,6 +276,25 @@ fn the_demo_delivers_verified_events_and_leaves_nothing_behind() {
 }
 
 #[test]
+fn hooks_sets_order_and_batches_and_takes_leases() {
+    let server = Server::with_acme(&[]);
+    let flags = "--order-by entityId --latest-only --batch 50 --batch-wait 500ms --set status=disabled";
+    let hook =
+        objects(&server, &format!("hooks create --org acme --destination http://127.0.0.1:1/ {flags}"))[0].take();
+    assert_eq!(
+        json!([hook["orderBy"], hook["latestOnly"], hook["batch"]]),
+        json!(["entityId", true, {"maxEvents": 50, "maxWaitSeconds": 0.5}])
+    );
+    let on_hook = |action: &str, rest: &str| format!("hooks --org acme {action} {} {rest}", text(&hook["id"]));
+    server.publish_many(3);
+    assert_eq!(each(&objects(&server, &on_hook("lease", "--limit 2 --for 5m --wait 30s")), "id"), json!([1, 2]));
+    expect(&server, &on_hook("ack", "1 3"), 0);
+    assert_eq!(each(&objects(&server, &on_hook("lease", "--renew 1,2")), "id"), json!([2]));
+    assert_eq!(expect(&server, &on_hook("lease", "--limit 5"), 0), "");
+    assert!(expect(&server, &on_hook("update", "--batch 0"), 1).contains("batch.maxEvents"));
+}
+
+#[test]
 fn hooks_and_listen_reach_templates_tokens_and_certificates() {
     let server = Server::with_acme(&[]);
     let authority = Authority::new(&[]);

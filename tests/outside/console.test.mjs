@@ -141,7 +141,8 @@ test('saving the form of a hook with every setting changes nothing', async (t) =
   const chat = { destination, profile: 'discord', template: `${MARKUP}\n{{ data.a }}`, verifyTls: false };
   const queue = { destination: `${destination}.fifo`, hookType: 'sqs', aws: { accessKeyId: 'a', secretAccessKey: 'b', sessionToken: 'c' }, body: 'data' };
   const broker = { destination: 'amqp://user:password@127.0.0.1:1/shop', hookType: 'amqp', exchange: 'orders', topic: MARKUP, verifyTls: false };
-  for (const settings of [{ hookType: 'pull' }, { destination, signing: 'ed25519' }, everything, chat, queue, gateway, broker]) {
+  const batches = { destination, orderBy: 'entityId', latestOnly: true, batch: { maxEvents: 5, maxWaitSeconds: 0.5 } };
+  for (const settings of [{ hookType: 'pull' }, batches, { destination, signing: 'ed25519' }, everything, chat, queue, gateway, broker]) {
     const { path, id } = await server.addHook(settings);
     const before = await server.call(path);
     await page.goto(`/console/org/acme/hooks/${id}/edit`);

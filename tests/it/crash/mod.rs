@@ -3,6 +3,8 @@
 //! `CRASH_KILLS` and `CRASH_SEED` choose the run. Sleeps here shape the load; none waits for a result.
 
 mod history;
+mod order;
+mod order_history;
 mod outbox;
 mod restores;
 
@@ -21,6 +23,8 @@ use self::history::{Acknowledged, Arrival, History, HookHistory};
 use crate::support::*;
 
 const TYPES: [&str; 2] = ["order.paid", "order.refunded"];
+/// The first stands for no entity.
+const ENTITIES: i64 = 30;
 
 struct Run {
     seed: u64,
@@ -49,6 +53,17 @@ fn mark_of(event: &Value) -> String {
 }
 
 impl Run {
+    fn new(server: &Server, seed: u64) -> Self {
+        Self {
+            seed,
+            nodes: RwLock::new(vec![Api::clone(server)]),
+            ending: false.into(),
+            seen: 0.into(),
+            pulled: 0.into(),
+            restored_at: 0.into(),
+        }
+    }
+
     fn rng(&self, actor: u64) -> StdRng {
         StdRng::seed_from_u64(self.seed * 100 + actor)
     }
@@ -70,7 +85,8 @@ impl Run {
             };
             let drafts: Vec<_> =
                 (0..rng.random_range(1..4)).map(|index| (format!("{actor}-{round}-{index}"), kind(&mut rng))).collect();
-            let event = |(mark, name): &(String, &str)| json!({"org": "acme", "type": name, "idempotencyKey": mark, "data": {"mark": mark}});
+            let entity = Some(rng.random_range(0..ENTITIES)).filter(|entity| *entity > 0);
+            let event = |(mark, name): &(String, &str)| json!({"org": "acme", "type": name, "entityId": entity, "idempotencyKey": mark, "data": {"mark": mark}});
             let reply =
                 self.ask("POST", "/v1/events", &json!({"events": drafts.iter().map(event).collect::<Vec<_>>()}));
             if drafts.iter().all(|(_, name)| *name != "unknown") {
@@ -146,24 +162,39 @@ fn deliveries(server: &Server, hook: &Hook, status: &str) -> BTreeSet<i64> {
     }
 }
 
+fn kill_the_only_node(server: &mut Server, run: &Run, kills: u64) {
+    let mut rng = run.rng(98);
+    for _ in 0..kills {
+        sleep(Duration::from_millis(rng.random_range(100..900)));
+        server.kill();
+        if server.installation.database_url().is_some() {
+            // Otherwise each life would end before the last one's lease had, and never push.
+            server.installation.execute("UPDATE nodes SET expires_on = 0");
+        }
+        server.relaunch();
+        *run.nodes.write() = vec![Api::clone(server)];
+    }
+}
+
+fn kill_either_node(first: &mut Server, second: &mut Server, run: &Run, kills: u64) {
+    let mut rng = run.rng(98);
+    for _ in 0..kills {
+        *run.nodes.write() = vec![Api::clone(first), Api::clone(second)];
+        sleep(Duration::from_millis(rng.random_range(100..1500)));
+        let node = if rng.random() { &mut *first } else { &mut *second };
+        node.kill();
+        node.relaunch();
+    }
+    *run.nodes.write() = vec![Api::clone(first), Api::clone(second)];
+}
+
 #[test]
 #[ignore = "slow: scripts/slow-tests runs it"]
 fn nothing_is_lost_to_kill_9() {
     let kills = setting("CRASH_KILLS", 10);
     let seed = setting("CRASH_SEED", 1);
-    let events = assert_nothing_is_lost(Server::with_acme(&[]), seed, |server, run| {
-        let mut rng = run.rng(98);
-        for _ in 0..kills {
-            sleep(Duration::from_millis(rng.random_range(100..900)));
-            server.kill();
-            if server.installation.database_url().is_some() {
-                // Otherwise each life would end before the last one's lease had, and never push.
-                server.installation.execute("UPDATE nodes SET expires_on = 0");
-            }
-            server.relaunch();
-            *run.nodes.write() = vec![Api::clone(server)];
-        }
-    });
+    let events =
+        assert_nothing_is_lost(Server::with_acme(&[]), seed, |server, run| kill_the_only_node(server, run, kills));
     assert!(events as u64 > kills);
 }
 
@@ -175,18 +206,7 @@ fn nothing_is_lost_when_two_nodes_with_a_distant_database_are_killed() {
     let installation = Installation::postgres().at_a_distance(Duration::from_millis(2));
     let mut nodes = crate::cluster::nodes(&installation, 2, &[]);
     let first = nodes.remove(0);
-    let mut second = nodes.remove(0);
-    assert_nothing_is_lost(first, seed, |first, run| {
-        let mut rng = run.rng(98);
-        for _ in 0..kills {
-            *run.nodes.write() = vec![Api::clone(first), Api::clone(&second)];
-            sleep(Duration::from_millis(rng.random_range(100..1500)));
-            let node = if rng.random() { &mut *first } else { &mut second };
-            node.kill();
-            node.relaunch();
-        }
-        *run.nodes.write() = vec![Api::clone(first), Api::clone(&second)];
-    });
+    assert_nothing_is_lost(first, seed, |first, run| kill_either_node(first, &mut nodes[0], run, kills));
 }
 
 #[test]
@@ -223,14 +243,7 @@ fn assert_nothing_is_lost(mut server: Server, seed: u64, faults: impl FnOnce(&mu
     };
     let hooks: Vec<Hook> = kinds.iter().zip(&receivers).map(hook).collect();
 
-    let run = &Run {
-        seed,
-        nodes: RwLock::new(vec![Api::clone(&server)]),
-        ending: false.into(),
-        seen: 0.into(),
-        pulled: 0.into(),
-        restored_at: 0.into(),
-    };
+    let run = &Run::new(&server, seed);
     let mut history = History::default();
     let acknowledged = scope(|scope| {
         let publishers: Vec<_> = (0..3).map(|actor| scope.spawn(move || run.publish(actor))).collect();

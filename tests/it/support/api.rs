@@ -133,6 +133,18 @@ impl Api {
         (0..count).step_by(1000).flat_map(|start| batch((count - start).min(1000))).collect()
     }
 
+    /// Publishes an `order.paid` event about each of these entities, and returns their ids.
+    #[track_caller]
+    pub fn publish_about<T: Into<Value>>(&self, org: &str, entities: impl IntoIterator<Item = T>) -> Vec<i64> {
+        let event = |entity: T| json!({"org": org, "type": "order.paid", "entityId": entity.into(), "data": {}});
+        let events: Vec<Value> = entities.into_iter().map(event).collect();
+        let batch = |events: &[Value]| {
+            let results = self.post("/v1/events", json!({"events": events})).ok()["results"].take();
+            serde_json::from_value::<Vec<i64>>(super::each(&results, "id")).unwrap()
+        };
+        events.chunks(1000).flat_map(batch).collect()
+    }
+
     /// The ids on every page of a list of events. `path` has a query string.
     #[track_caller]
     pub fn all_ids(&self, path: &str) -> Vec<i64> {
@@ -173,6 +185,16 @@ impl Api {
     #[track_caller]
     pub fn act(&self, hook: &Hook, action: &str, body: Value) -> Reply {
         self.post(&format!("{}/{action}", hook.path), body)
+    }
+
+    #[track_caller]
+    pub fn lease(&self, hook: &Hook, body: Value) -> Vec<i64> {
+        ids(&self.act(hook, "lease", body).ok())
+    }
+
+    #[track_caller]
+    pub fn ack(&self, hook: &Hook, ids: &[i64]) {
+        self.act(hook, "ack", json!({"ids": ids})).ok();
     }
 
     #[track_caller]

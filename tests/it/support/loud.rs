@@ -14,7 +14,7 @@ pub const LOUD: &str = "loud";
 type Habit = fn(&mut Loud);
 
 /// What the account can do, each with a name.
-pub const HABITS: [(&str, Habit); 10] = [
+pub const HABITS: [(&str, Habit); 12] = [
     ("250 hooks that hang on one event of 1 MiB", Loud::hang),
     ("300 hooks behind on events of 1 MiB", Loud::fall_behind),
     ("40 filters of 30,000 values", Loud::filter),
@@ -25,6 +25,8 @@ pub const HABITS: [(&str, Habit); 10] = [
     ("Searches for text without pause", Loud::search),
     ("Publishes of nothing but junk types", Loud::publish_junk),
     ("500 hooks on a broker that hangs", Loud::hang_on_brokers),
+    ("Thousands of stuck entities", Loud::hold_entities),
+    ("Leases that run out, and 200 that wait", Loud::lease),
 ];
 
 /// What clients without a token can do. They come through the manual's nginx.
@@ -43,7 +45,9 @@ pub struct Loud {
     black_hole: TcpListener,
     /// With the number of events that each must get.
     hooks: Vec<(Hook, usize)>,
-    broker_hooks: Vec<Hook>,
+    /// Those that cannot catch up, and are deleted in the end.
+    lost_hooks: Vec<Hook>,
+    refusing: Receiver,
     sockets: Vec<Wire>,
     proxy: Option<Nginx>,
     /// What starts only when the account begins, and what it then does over and over.
@@ -89,7 +93,8 @@ impl Loud {
             scale,
             black_hole: socket.into(),
             hooks: Vec::new(),
-            broker_hooks: Vec::new(),
+            lost_hooks: Vec::new(),
+            refusing: Receiver::always(500),
             sockets: Vec::new(),
             proxy: None,
             openings: Vec::new(),
@@ -130,10 +135,40 @@ impl Loud {
         self.add_suborg("brokers");
         for hook_type in ["amqp", "nats"].repeat(250) {
             let destination = format!("{hook_type}://user:password@{}", self.black_hole.local_addr().unwrap());
-            self.broker_hooks
+            self.lost_hooks
                 .push(self.api.hook_of("brokers", json!({"hookType": hook_type, "destination": destination})));
         }
         self.openings.push(|loud| publish_batch(&loud.api, "brokers", |_| "{}".into()));
+    }
+
+    pub fn hold_entities(&mut self) {
+        self.add_suborg("stuck");
+        let settings =
+            json!({"destination": self.refusing.url, "orderBy": "entityId", "retry": {"delays": vec![5; 100]}});
+        self.lost_hooks.push(self.api.hook_of("stuck", settings));
+        self.openings.push(|loud| {
+            let entities = 0..400 * loud.scale.pow(3);
+            loud.api.publish_about("stuck", entities.clone().chain(entities));
+        });
+    }
+
+    pub fn lease(&mut self) {
+        self.add_suborg("leasing");
+        let settings = json!({"hookType": "pull", "orderBy": "entityId", "retry": {"delays": [0]}});
+        let busy = self.api.hook_of("leasing", settings);
+        self.api.publish_about("leasing", (0..400 * self.scale.pow(3)).map(|number| number / 2));
+        let lease = move |api: &Api| {
+            assert!([200, 429, 503].contains(&api.act(&busy, "lease", json!({"limit": 1000, "seconds": 0.1})).status));
+        };
+        self.chores.extend((0..4).map(|_| Box::new(lease.clone()) as Chore));
+        self.openings.push(|loud| {
+            let idle = loud.api.hook_of("leasing", json!({"hookType": "pull"}));
+            let body = r#"{"wait":60}"#;
+            let head =
+                format!("POST {}/lease HTTP/1.1\r\nHost: a\r\nAuthorization: Bearer {}", idle.path, loud.api.token);
+            let request = format!("{head}\r\nContent-Length: {}\r\n\r\n{body}", body.len());
+            loud.sockets.extend(send_and_hold(&loud.api, 200, &request));
+        });
     }
 
     /// Few of them are at the same event, so they cannot share much.
@@ -278,8 +313,8 @@ impl Loud {
 
     /// Gives every webhook a receiver that works, and checks that each gets all of its events.
     pub fn assert_catches_up(self) {
-        let Self { api, black_hole, hooks, broker_hooks, sockets, .. } = self;
-        broker_hooks.iter().for_each(|hook| api.delete(&hook.path));
+        let Self { api, black_hole, hooks, lost_hooks, sockets, .. } = self;
+        lost_hooks.iter().for_each(|hook| api.delete(&hook.path));
         drop(sockets);
         let receiver = Receiver::forgetful();
         for (hook, _) in &hooks {

@@ -50,6 +50,16 @@ impl Request {
         serde_json::from_str(&self.body).unwrap()
     }
 
+    /// Its one event, or those of its batch.
+    pub fn events(&self) -> Vec<Value> {
+        let body = self.json();
+        body["events"].as_array().cloned().unwrap_or_else(|| vec![body])
+    }
+
+    pub fn event_ids(&self) -> Vec<i64> {
+        self.events().iter().map(|event| event["id"].as_i64().unwrap()).collect()
+    }
+
     /// The Standard Webhooks signature that this secret gives.
     pub fn signature_with(&self, secret: &str) -> String {
         let key = STANDARD.decode(secret.strip_prefix("whsec_").unwrap()).unwrap();
@@ -175,6 +185,11 @@ impl Receiver {
     /// In order of arrival.
     pub fn event_ids(&self) -> Vec<i64> {
         self.shared.requests.lock().iter().map(Request::event_id).collect()
+    }
+
+    /// The events of each request, in order of arrival.
+    pub fn batches(&self) -> Vec<Vec<i64>> {
+        self.shared.requests.lock().iter().map(Request::event_ids).collect()
     }
 
     pub fn sorted_event_ids(&self) -> Vec<i64> {

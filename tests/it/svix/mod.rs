@@ -6,6 +6,7 @@ mod import;
 mod input;
 mod lists;
 mod messages;
+mod order;
 mod portal;
 
 use crate::support::*;
