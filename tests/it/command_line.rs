@@ -228,7 +228,7 @@ fn the_catalogues_import_and_hold_their_examples() {
     for name in ["certificates", "charging", "billing"] {
         let catalogue = project_file(&format!("schema/{name}.json"));
         save(&server, "catalogue", &catalogue);
-        for result in ["created", "updated"] {
+        for result in ["created", "unchanged"] {
             assert_eq!(objects(&server, "types import catalogue")[0]["result"], result);
         }
         examples.extend(catalogue.parse::<Value>().unwrap()["eventTypes"].as_array().unwrap().clone());

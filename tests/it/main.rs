@@ -8,6 +8,7 @@ mod authorization;
 mod backup;
 mod batches;
 mod brokers;
+mod catalogue;
 mod certificates;
 mod chat;
 mod clocks;
