@@ -30,6 +30,7 @@ const PARTS: &[(&str, &str, fn())] = &[
     ("production", "pages", mix::pages),
     ("production", "more", mix::more_accounts),
     ("production", "failing", mix::failing),
+    ("production", "versions", mix::versions),
     ("endurance", "steady", endurance::beside_the_purge),
     ("endurance", "cold", endurance::full_and_cold),
     ("cluster", "distance", distance::near_and_far),

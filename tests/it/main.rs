@@ -71,3 +71,4 @@ mod tokens;
 mod traces;
 mod transparency;
 mod upgrade;
+mod versions;
