@@ -38,15 +38,12 @@ const MAX_TYPES: usize = 100;
 const MAX_BYTES: usize = 256 << 10;
 const MAX_CHANGES_OF_A_TYPE: usize = 20;
 
-fn example(known: &EventType) -> Option<Markup> {
-    known.example.as_ref().map(|example| readable(example.get().as_bytes()))
-}
-
-/// The type's schema and example, collapsed, for use in a list.
-pub fn details(known: &EventType) -> Markup {
+/// The type's schema and example in an account's version, collapsed, for use in a list.
+pub fn details(known: &EventType, pin: Option<&str>) -> Markup {
+    let example = example_at(known, pin).ok().flatten();
     html! {
-        @if let Some(fields) = known.schema.as_ref().and_then(schema_table::fields) { details { summary { "Fields" } (fields) } }
-        @if let Some(example) = example(known) { details { summary { "Example" } (example) } }
+        @if let Some(fields) = known.shape_at(pin).schema.and_then(schema_table::fields) { details { summary { "Fields" } (fields) } }
+        @if let Some(example) = example { details { summary { "Example" } (readable(example.as_bytes())) } }
     }
 }
 

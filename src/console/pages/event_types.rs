@@ -185,7 +185,7 @@ async fn show_switches(context: &PageContext, refused: Option<&Form>) -> PageRes
                     code { (known.name) }
                     @if let Some(description) = &known.description { p.muted { (description) } }
                     @if known.name == CT_ENTRY { p.muted { (watched(&access.org().domains)) } }
-                    (catalog::details(known))
+                    (catalog::details(known, access.org().api_version.as_deref()))
                 }
             }
         }

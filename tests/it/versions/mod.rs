@@ -244,7 +244,7 @@ fn the_console_has_versions_only_once_a_type_has() {
     let server = Server::with_acme(&[]);
     let admin = ConsoleClient::with_token(&server, ADMIN_TOKEN);
     let shown =
-        || ["/types", "/org/acme/hooks", "/org/acme/hooks/new"].map(|path| admin.get(path).text.contains("Version"));
+        || ["/types", "/org/acme/hooks", "/org/acme/hooks/new"].map(|path| admin.get(path).text.contains(">Version"));
     assert_eq!((shown(), admin.get("/org/acme/version").status), ([false; 3], 404));
     server.post(TYPE_PATH, with_new_shape()).ok();
     assert_eq!(shown(), [true; 3]);
@@ -253,6 +253,8 @@ fn the_console_has_versions_only_once_a_type_has() {
     let viewer = ConsoleClient::by_link(&server, text(&link["url"]));
     let page = viewer.get("/org/acme/version").text;
     assert!(page.contains("cents") && page.contains("total") && !page.contains("Move to"), "{page}");
+    let types = viewer.get("/org/acme/types").text;
+    assert!(types.contains("cents") && !types.contains("amount"), "{types}");
     assert_eq!(viewer.post("/org/acme/version", &format!("apiVersion={NEW}")).status, 403);
 }
 
