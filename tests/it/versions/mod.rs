@@ -264,10 +264,10 @@ fn no_node_gives_out_an_event_that_is_newer_than_its_types() {
     let nodes = nodes(&Installation::postgres(), 2, &[]);
     let receivers = [(); 4].map(|()| Receiver::always(200));
     for receiver in &receivers {
-        nodes[0].hook(&receiver.url, json!({}));
+        nodes[1].hook(&receiver.url, json!({}));
     }
     let mut stream = Stream::open(&nodes[1], &format!("{EVENTS}/stream"), "");
-    // No node hears of the change to the type, as if that news were late.
+    // No node hears of the change, as if that news were late. The first has not cached the types yet.
     nodes[0].installation.execute(
         "CREATE FUNCTION hide_change() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN NEW.kind = 3; RETURN NEW; END $$;
          CREATE TRIGGER hide_types BEFORE INSERT ON changes FOR EACH ROW WHEN (NEW.kind = 4) EXECUTE FUNCTION hide_change()",
@@ -283,4 +283,19 @@ fn no_node_gives_out_an_event_that_is_newer_than_its_types() {
         let event = publish_new(&nodes[1], "acme", new_data());
         receivers.iter().all(|receiver| pushed(receiver, event) == new_shape())
     });
+}
+
+#[test]
+#[ignore = "needs PostgreSQL: scripts/with-postgres cargo test -- --include-ignored"]
+fn every_node_knows_a_version_once_its_saving_is_answered() {
+    let nodes = nodes(&Installation::postgres(), 2, &[]);
+    let mut stream = Stream::open(&nodes[1], &format!("{EVENTS}/stream"), "");
+    let mut versions = Vec::new();
+    for newest in 2..8 {
+        versions.push(json!({"apiVersion": format!("{}.0.0", newest - 1), "remove": [format!("/{newest}")]}));
+        let name = format!("{newest}.0.0");
+        nodes[0].post(TYPE_PATH, json!({"apiVersion": name, "versions": versions})).ok();
+        nodes[1].publish_to("acme", json!({"apiVersion": name, "data": {newest.to_string(): true}}));
+        assert_eq!(shape(&streamed(&mut stream).parse().unwrap()), json!([OLD, {}]));
+    }
 }
