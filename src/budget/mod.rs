@@ -46,6 +46,7 @@ pub const LARGE_BYTES: usize = 32 << 10;
 
 const LOOKUPS_AT_ONCE: usize = 16;
 const CLAIMS_AT_ONCE: usize = 32;
+const MAX_OPEN_REQUESTS: usize = 3000;
 /// The budget for work that belongs to no account: the admin's, and that of keys without an org.
 const OPERATOR: LogKey = LogKey(0);
 
@@ -74,6 +75,8 @@ enum Resource {
 pub struct BudgetLimits {
     /// Requests to receivers, over all accounts.
     pub requests_in_flight: usize,
+    /// Connections of clients. Readers and other requests can each hold at most half of them.
+    pub connections: usize,
     /// Open streams and long-polls of one org.
     pub readers: usize,
     /// Turns that one account can have at the same time.
@@ -87,8 +90,8 @@ impl BudgetLimits {
             Resource::Requests => self.requests_in_flight * REQUEST_BYTES,
             Resource::Events | Resource::Uploads => 48 << 20,
             Resource::Hooks | Resource::Answers => 32 << 20,
-            Resource::OpenRequests => 3000,
-            Resource::Readers => self.readers.saturating_mul(10).max(10_000),
+            Resource::OpenRequests => MAX_OPEN_REQUESTS.min(self.connections / 2),
+            Resource::Readers => self.connections / 2,
             Resource::Time => 1,
         }
     }
@@ -146,11 +149,6 @@ impl Budgets {
 
     pub fn of_operator(&self) -> Budget {
         self.of(OPERATOR)
-    }
-
-    /// The most streams and long-polls that all accounts together can have open.
-    pub fn max_readers(&self) -> usize {
-        self.common.pools[Resource::Readers as usize].capacity
     }
 
     pub fn open_readers(&self) -> usize {

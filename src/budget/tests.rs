@@ -11,7 +11,8 @@ use crate::model::{
 const MIB: usize = 1 << 20;
 
 fn two_accounts() -> (Budget, Budget) {
-    let limits = BudgetLimits { requests_in_flight: 4096, readers: 1000, turns_at_once: 2, cores: 2 };
+    let limits =
+        BudgetLimits { requests_in_flight: 4096, connections: 20_000, readers: 1000, turns_at_once: 2, cores: 2 };
     let budgets = Budgets::new(&limits, &Metrics::default());
     (budgets.of(LogKey(1)), budgets.of(LogKey(2)))
 }

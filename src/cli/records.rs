@@ -147,6 +147,7 @@ mod tests {
         for (input, start) in [
             (&b"{}\n\n{\"a\":1,}"[..], "line 3: not valid JSON: key must be a string at column 8; look for a trailing"),
             (b"{}\n{\"a\":1\n{}", "line 2: not valid JSON: expected `,` or `}` at line 3, column 1"),
+            (b"\x1f\x8b\x08", "line 1: not valid JSON: expected value at column 1; gzip data must be unpacked"),
             (b"[{},\n]", "line 2: not valid JSON"),
             (b"[{}\n{}]", "line 2: expected `,`"),
             (b"[{},\n{}", "line 2: the array has no closing"),

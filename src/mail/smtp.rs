@@ -101,15 +101,23 @@ impl Smtp {
         result
     }
 
+    async fn open(&self) -> Result<AsyncSmtpConnection, String> {
+        let tls_at_once = (self.encryption == Encryption::FromTheStart).then(|| self.tls.clone());
+        let server = (self.tls.domain(), self.port);
+        let connecting = AsyncSmtpConnection::connect_tokio1(server, None, &self.own_name, tls_at_once, None);
+        step(&format!("connecting as {} (--smtp-name)", self.own_name), connecting).await
+    }
+
     async fn connect(&self) -> Result<AsyncSmtpConnection, String> {
         let host = self.tls.domain();
-        let tls_at_once = (self.encryption == Encryption::FromTheStart).then(|| self.tls.clone());
-        let connecting =
-            AsyncSmtpConnection::connect_tokio1((host, self.port), None, &self.own_name, tls_at_once, None);
-        let mut connection = step(&format!("connecting as {} (--smtp-name)", self.own_name), connecting).await?;
+        let mut connection = self.open().await?;
         if self.encryption == Encryption::StartTls || connection.can_starttls() {
             let starting = connection.starttls(self.tls.clone(), &self.own_name);
-            step("STARTTLS (for a port with TLS, use smtps://)", starting).await?;
+            match step("STARTTLS (for a port with TLS, use smtps://)", starting).await {
+                // A relay on this machine may have a certificate that lettre cannot read.
+                Err(_) if self.encryption == Encryption::StartTlsIfOffered => connection = self.open().await?,
+                started => started?,
+            }
         }
         // Where plain text would be acceptable, so is any certificate.
         if self.encryption != Encryption::StartTlsIfOffered {

@@ -27,10 +27,15 @@ const HEAD_TIME: Duration = Duration::from_secs(10);
 const KEEP_ALIVE: Duration = Duration::from_secs(75);
 /// A refused upload is read for this much longer, or its client might see a reset instead of the answer.
 const LINGER_TIME: Duration = Duration::from_secs(1);
+const MIN_CONNECTIONS: usize = 20_000;
+const CONNECTIONS_FOR_EACH_READER: usize = 20;
 
-pub fn start(app: Arc<App>, listener: TcpListener, open_files: usize, has_svix_api: bool) -> io::Result<Server> {
-    // Streams and long-polls leave half of the connections to other requests.
-    let connections = (open_files / 2).min(app.node.budgets.max_readers().saturating_mul(2));
+/// `readers` is the limit on one org's streams and long-polls.
+pub fn max_connections(open_files: usize, readers: usize) -> usize {
+    MIN_CONNECTIONS.max(readers.saturating_mul(CONNECTIONS_FOR_EACH_READER)).min(open_files / 2)
+}
+
+pub fn start(app: Arc<App>, listener: TcpListener, connections: usize, has_svix_api: bool) -> io::Result<Server> {
     let threads = std::thread::available_parallelism().map_or(1, usize::from);
     let routes = move || {
         let portal = app.options.portal.clone();

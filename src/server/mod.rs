@@ -61,9 +61,16 @@ pub async fn serve(mut config: Config) -> anyhow::Result<()> {
     // Until here a signal ends the process at once, since opening may wait for older nodes without end.
     let mut signals = StopSignals::listen()?;
 
-    let requests_in_flight = (open_files / 4).min(MAX_REQUESTS_IN_FLIGHT);
+    let connections = http::max_connections(open_files, config.options.limits.readers);
+    let budget_limits = BudgetLimits {
+        requests_in_flight: (open_files / 4).min(MAX_REQUESTS_IN_FLIGHT),
+        connections,
+        readers: config.options.limits.readers,
+        turns_at_once: installation.store.turns_for_one_account(),
+        cores: std::thread::available_parallelism().map_or(1, usize::from),
+    };
     let stale_orgs = Arc::<StaleOrgs>::default();
-    let app = Arc::new(assemble(&config, &installation, outbound, requests_in_flight, stale_orgs.clone())?);
+    let app = Arc::new(assemble(&config, &installation, outbound, &budget_limits, stale_orgs.clone())?);
     let cluster = app.node.membership.node.map(|node| Cluster::join(&app, node)).transpose()?;
     let purge_ticks = config.purge_schedule.start().await.context("cannot schedule the purge")?;
     tokio::spawn(purge::keep_purging(app.node.clone(), purge_ticks));
@@ -78,7 +85,7 @@ pub async fn serve(mut config: Config) -> anyhow::Result<()> {
     if config.ct.has_logs() {
         ct::start(app.clone(), config.ct.clone(), stale_orgs)?;
     }
-    let server = http::start(app.clone(), listener, open_files, config.has_svix_api)?;
+    let server = http::start(app.clone(), listener, connections, config.has_svix_api)?;
     let http = server.handle();
     let mut serving = tokio::spawn(server);
     wait_until(Duration::from_secs(5), || app.scheduler.is_working()).await;
@@ -163,24 +170,18 @@ fn assemble(
     config: &Config,
     installation: &Installation,
     outbound: Arc<Outbound>,
-    requests_in_flight: usize,
+    budget_limits: &BudgetLimits,
     stale_orgs: Arc<StaleOrgs>,
 ) -> anyhow::Result<App> {
     let store = &installation.store;
     let options = config.options.clone();
     let metrics = Arc::<Metrics>::default();
-    let limits = BudgetLimits {
-        requests_in_flight,
-        readers: options.limits.readers,
-        turns_at_once: store.turns_for_one_account(),
-        cores: std::thread::available_parallelism().map_or(1, usize::from),
-    };
     let logs = Arc::new(Logs::start(store.clone(), metrics.clone())?);
     let node = Arc::new(Node {
         store: store.clone(),
         vault: installation.vault.clone(),
         outbound,
-        budgets: Budgets::new(&limits, &metrics),
+        budgets: Budgets::new(budget_limits, &metrics),
         membership: Arc::new(Membership::new(store.is_shared())),
         confirmations: broadcast::Sender::new(1024),
         metrics,

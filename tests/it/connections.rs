@@ -5,22 +5,40 @@ use std::io::Write;
 use crate::{neighbours::budget, support::*};
 
 const EVENTS: &str = "/v1/org/acme/events";
+const OPEN_FILES: u64 = 1024;
 
-#[test]
 #[cfg(unix)]
-fn a_connection_beyond_the_limit_waits_until_slow_heads_have_been_refused() {
+fn server_with_few_files() -> Server {
     use std::os::unix::process::CommandExt;
 
-    const OPEN_FILES: u64 = 1024;
-    const CONNECTIONS: usize = OPEN_FILES as usize / 2;
-    /// The limit is rounded up to a multiple of the cores.
-    const MARGIN: usize = 100;
     rlimit::increase_nofile_limit(1 << 16).unwrap();
     let installation = Installation::new();
     let mut command = installation.command(&["serve"]);
     // SAFETY: it makes one system call, and allocates nothing.
     unsafe { command.pre_exec(|| rlimit::Resource::NOFILE.set(OPEN_FILES, OPEN_FILES)) };
-    let server = Server::spawn(installation, command);
+    Server::spawn(installation, command)
+}
+
+#[test]
+#[cfg(unix)]
+fn one_orgs_readers_leave_connections_for_others() {
+    let server = server_with_few_files();
+    server.post("/v1/orgs", json!({"id": "acme"})).ok();
+    let key = server.key(Some("acme"), &["read"]);
+    let share = OPEN_FILES as usize / 8;
+    let _polls: Vec<_> = (0..share).map(|_| Wire::open(&key, &format!("GET {EVENTS}?wait=60"), "")).collect();
+    wait_until("the long-polls to wait", || server.metric("waiting_readers") == share as f64);
+    assert_eq!(Wire::open(&key, &format!("GET {EVENTS}?wait=60"), "").reply().status, 429);
+    assert_eq!(Wire::open(&server, "GET /readyz", "").reply().status, 200);
+}
+
+#[test]
+#[cfg(unix)]
+fn a_connection_beyond_the_limit_waits_until_slow_heads_have_been_refused() {
+    const CONNECTIONS: usize = OPEN_FILES as usize / 2;
+    /// The limit is rounded up to a multiple of the cores.
+    const MARGIN: usize = 100;
+    let server = server_with_few_files();
     let has_an_answer = |wire: &Wire| {
         let socket = wire.0.get_ref();
         socket.set_nonblocking(true).unwrap();

@@ -76,6 +76,24 @@ fn starttls_is_used_where_postfix_demands_it() {
 }
 
 #[test]
+#[ignore = "needs Postfix, and root or sudo: .ci/run installs it"]
+fn a_relay_on_loopback_may_have_a_version_1_certificate() {
+    let folder = tempfile::TempDir::new().unwrap();
+    let make = "openssl req -new -newkey rsa:2048 -nodes -subj /CN=localhost -keyout key.pem \
+        -out request.pem && openssl x509 -req -in request.pem -signkey key.pem -out certificate.pem \
+        && cat key.pem certificate.pem >mail.pem";
+    assert!(
+        std::process::Command::new("sh").args(["-c", make]).current_dir(&folder).output().unwrap().status.success()
+    );
+    let file = folder.path().join("mail.pem");
+    let postfix =
+        Postfix::start(&format!("smtpd_tls_security_level = may\nsmtpd_tls_chain_files = {}", file.display()));
+    let server = serve(postfix.address, &[]);
+    raise_alert(&server, "shop", &["ops@example.com"]);
+    wait_until("the mail", || postfix.mails_with("ops@example.com") == 1);
+}
+
+#[test]
 #[ignore = "needs aiosmtpd: .ci/run installs it"]
 fn a_self_signed_certificate_in_the_ca_file_is_trusted() {
     let mut mail = crate::alerts::MailServer::away();

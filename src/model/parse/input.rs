@@ -120,6 +120,7 @@ pub fn json_hint(text: &str, error: &serde_json::Error) -> &'static str {
         Some('/' | '#') => "; JSON has no comments",
         Some('\u{a0}') => "; that is a no-break space",
         Some('}' | ']') => "; look for a trailing comma",
+        Some('\u{1f}') => "; gzip data must be unpacked, or sent with `Content-Encoding: gzip`",
         Some('`') => "; remove the Markdown fence around it",
         Some('N' | 'I' | 'T' | 'F') => "; JSON has only lower-case true, false and null, and no NaN or Infinity",
         _ => "",

@@ -27,6 +27,8 @@ fn on_lines(param: &str, text: &str) -> Result<String> {
         Some(("BEGIN" | "END", _)) => format!("\n-----{part}-----\n"),
         _ => part.split_whitespace().collect(),
     };
+    // A note may come before the first certificate.
+    let text = text.find("-----").map_or("", |start| &text[start..]);
     Ok(text.replace("\\r", " ").replace("\\n", " ").split("-----").map(line).collect())
 }
 
