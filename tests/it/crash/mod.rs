@@ -35,6 +35,8 @@ struct Run {
     pulled: AtomicUsize,
     /// The end of the log after the last restore. Events up to there may have been lost with it.
     restored_at: AtomicI64,
+    /// A kill waits for this many more events, however slow the machine is.
+    events_between_kills: usize,
 }
 
 /// The receiver's mood is a function of the request, so the history can tell what it answered.
@@ -61,6 +63,7 @@ impl Run {
             seen: 0.into(),
             pulled: 0.into(),
             restored_at: 0.into(),
+            events_between_kills: 0,
         }
     }
 
@@ -121,6 +124,12 @@ impl Run {
         wait_until("more events", || self.pulled.load(SeqCst) > before + count);
     }
 
+    fn wait_for_next_kill(&self, pause: Duration) {
+        let wanted = self.pulled.load(SeqCst) + self.events_between_kills;
+        sleep(pause);
+        wait_until("more events", || self.pulled.load(SeqCst) >= wanted);
+    }
+
     /// Changes hooks and acknowledges events. Returns what it acknowledged on each hook.
     fn meddle(&self, hooks: &[Hook]) -> Vec<Acknowledged> {
         let mut rng = self.rng(99);
@@ -165,7 +174,7 @@ fn deliveries(server: &Server, hook: &Hook, status: &str) -> BTreeSet<i64> {
 fn kill_the_only_node(server: &mut Server, run: &Run, kills: u64) {
     let mut rng = run.rng(98);
     for _ in 0..kills {
-        sleep(Duration::from_millis(rng.random_range(100..900)));
+        run.wait_for_next_kill(Duration::from_millis(rng.random_range(100..900)));
         server.kill();
         if server.installation.database_url().is_some() {
             // Otherwise each life would end before the last one's lease had, and never push.
@@ -180,7 +189,7 @@ fn kill_either_node(first: &mut Server, second: &mut Server, run: &Run, kills: u
     let mut rng = run.rng(98);
     for _ in 0..kills {
         *run.nodes.write() = vec![Api::clone(first), Api::clone(second)];
-        sleep(Duration::from_millis(rng.random_range(100..1500)));
+        run.wait_for_next_kill(Duration::from_millis(rng.random_range(100..1500)));
         let node = if rng.random() { &mut *first } else { &mut *second };
         node.kill();
         node.relaunch();

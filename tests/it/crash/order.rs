@@ -160,7 +160,7 @@ fn whole_log(server: &Server) -> Log {
 /// Runs `faults` under load, and checks the history of each hook.
 fn assert_order_holds(mut server: Server, faults: impl FnOnce(&mut Server, &Run)) {
     let seed = setting("CRASH_SEED", 1);
-    let run = &Run::new(&server, seed);
+    let run = &Run { events_between_kills: 50, ..Run::new(&server, seed) };
     let subjects = Role::ALL.map(|role| Subject::new(&server, role, seed));
     let workers_stop = &AtomicBool::new(false);
     let (log, leases) = scope(|scope| {
@@ -172,6 +172,11 @@ fn assert_order_holds(mut server: Server, faults: impl FnOnce(&mut Server, &Run)
         let mut load: Vec<_> = (0..2).map(|actor| scope.spawn(move || drop(run.publish(actor)))).collect();
         let switched = subjects.iter().filter(|subject| subject.role == Role::PushedAndLeased);
         load.extend(switched.map(|subject| scope.spawn(|| subject.switch_on_and_off(run))));
+        load.push(scope.spawn(|| {
+            while !run.ending.load(SeqCst) {
+                run.read_page(&mut Vec::new());
+            }
+        }));
         faults(&mut server, run);
         run.ending.store(true, SeqCst);
         load.into_iter().for_each(|thread| thread.join().unwrap());
