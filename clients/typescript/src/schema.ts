@@ -57,7 +57,8 @@ export interface paths {
         };
         /**
          * Stream events
-         * @description Needs the `read` scope. Frames carry `id` and `data`; an `event: missed` frame reports expiry.
+         * @description Needs the `read` scope. Frames carry `id` and `data`; an `event: missed` frame reports expiry, and an
+         *     `event: warning` frame says that the next event could not be converted.
          *     It resumes from `Last-Event-ID`, `after` or `since`, and otherwise starts at the end; the first frame is
          *     `event: start`, with the `id` that it starts after.
          */
@@ -246,7 +247,7 @@ export interface paths {
         put?: never;
         /**
          * Preview a request
-         * @description Shows what the hook would send for an event, with its own template or another. Sends nothing.
+         * @description Shows what the hook would send for an event, with its own template and version or others. Sends nothing.
          */
         post: operations["preview_hook"];
         delete?: never;
@@ -372,6 +373,27 @@ export interface paths {
         patch?: never;
         trace?: never;
     };
+    "/v1/org/{org}/eventHooks/{id}/lease": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        /**
+         * Lease events
+         * @description Takes undelivered events that no other lease gets meanwhile. On a hook that pushes, only those that push has given up.
+         *     Acknowledge their `ids`, or they come again. Needs the `manage` scope; on a pull hook `read` is enough.
+         */
+        post: operations["lease"];
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
     "/v1/org/{org}/eventDestinations": {
         parameters: {
             query?: never;
@@ -489,6 +511,26 @@ export interface paths {
         patch?: never;
         trace?: never;
     };
+    "/v1/apiVersions": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /**
+         * List the versions in use
+         * @description Any key may ask. The newest comes first. The list is empty until a type has `versions`.
+         */
+        get: operations["list_api_versions"];
+        put?: never;
+        post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
     "/v1/eventTypes": {
         parameters: {
             query?: never;
@@ -498,9 +540,34 @@ export interface paths {
         };
         /** List event types */
         get: operations["list_event_types"];
-        put?: never;
+        /**
+         * Set many event types at once
+         * @description All are saved, or none. A change that can break a customer or a publisher gets a 409 `breaking_change`, in a dry run
+         *     too. The body may be as large as a batch.
+         */
+        put: operations["put_event_types"];
         /** Register an event type */
         post: operations["create_event_type"];
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/v1/catalog/openapi.json": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /**
+         * Describe the registered types as OpenAPI webhooks
+         * @description Needs the `read` scope. Code generators make a typed event for each type from it.
+         */
+        get: operations["describe_event_types"];
+        put?: never;
+        post?: never;
         delete?: never;
         options?: never;
         head?: never;
@@ -559,7 +626,7 @@ export interface paths {
         put?: never;
         /**
          * Change an org
-         * @description A key with the `manage` scope may send `autoEnable`, and no other field.
+         * @description A key with the `manage` scope may send `autoEnable` and `apiVersion`, and no other field.
          */
         post: operations["update_org"];
         /** Delete an org with its keys, hooks, sub-orgs and events */
@@ -787,6 +854,27 @@ export interface components {
             username: string;
             password: string;
         };
+        ApiVersion: {
+            apiVersion: string;
+            /** @description The types whose shape changes at this version. */
+            eventTypes: string[];
+            /**
+             * Format: int64
+             * @description For the admin: how many orgs are on it. Those without a pin are on the oldest.
+             */
+            orgs?: number;
+            /**
+             * Format: int64
+             * @description For the admin: how many hooks are on it, by their own pin or their org's.
+             */
+            hooks?: number;
+        };
+        ApiVersionList: {
+            apiVersions: components["schemas"]["ApiVersion"][];
+            /** @description Pass it back as `after`. Null at the end. */
+            next?: string | null;
+            hasMore: boolean;
+        };
         Attempt: {
             attemptedOn: components["schemas"]["Timestamp"];
             /** Format: int64 */
@@ -802,10 +890,11 @@ export interface components {
             url?: string;
         };
         /**
-         * @description `manual` is a retry, a send or the first attempt of a replay, each of which somebody asked for.
+         * @description `manual` is a retry, a send or the first attempt of a replay, each of which somebody asked for. `lease` is no
+         *     request: a worker took the event.
          * @enum {string}
          */
-        AttemptTrigger: "scheduled" | "manual";
+        AttemptTrigger: "scheduled" | "manual" | "lease";
         AwsCredentials: {
             accessKeyId: string;
             /** @description Shown as `***`. Sending `***` back keeps the stored value. */
@@ -823,6 +912,28 @@ export interface components {
         };
         /** @enum {string} */
         BodyShape: "event" | "data" | "hubject" | "openprovider" | "cloudevents" | "slack" | "discord" | "teams";
+        Catalogue: {
+            eventTypes: components["schemas"]["EventTypeDefinition"][];
+            /** @description Answers as a real run would, and changes nothing. */
+            dryRun?: boolean;
+            /** @description Deletes the types that are not listed. That is a breaking change. */
+            prune?: boolean;
+            /** @description Without it, a breaking change gets a 409. */
+            allowBreaking?: boolean;
+        };
+        CatalogueChange: {
+            name: string;
+            change: components["schemas"]["CatalogueChangeKind"];
+            /** @description Each way in which it can break a customer or a publisher. */
+            breaking: string[];
+        };
+        /** @enum {string} */
+        CatalogueChangeKind: "created" | "updated" | "unchanged" | "deleted";
+        CatalogueChanges: {
+            /** @description In the order of the request. Deleted types come last. */
+            changes: components["schemas"]["CatalogueChange"][];
+            warnings?: components["schemas"]["Warning"][];
+        };
         /** @enum {string} */
         ClientAuth: "basic" | "body";
         /** @description For mutual TLS, in PEM. */
@@ -873,6 +984,8 @@ export interface components {
             /** Format: int32 */
             attemptCount: number;
             nextAttemptOn?: components["schemas"]["Timestamp"] | null;
+            /** @description Only set while a worker has leased the event. */
+            leasedUntil?: components["schemas"]["Timestamp"];
             /** @description Only included in a list. */
             lastAttempt?: components["schemas"]["Attempt"];
             /** @description Oldest first. Only included when a single delivery is requested. */
@@ -892,7 +1005,7 @@ export interface components {
          * @description The database stores these numbers, so they must not change.
          * @enum {string}
          */
-        DeliveryStatus: "succeeded" | "retrying" | "failed" | "acknowledged";
+        DeliveryStatus: "succeeded" | "retrying" | "failed" | "acknowledged" | "superseded";
         DestinationList: {
             eventDestinations: components["schemas"]["EventDestination"][];
             /** @description Pass it back as `after`. Null at the end. */
@@ -926,7 +1039,7 @@ export interface components {
             message: string;
         };
         /** @enum {string} */
-        ErrorCode: "invalid_json" | "invalid_encoding" | "invalid_value" | "missing_field" | "unknown_field" | "unknown_parameter" | "unknown_event_type" | "reserved_event_type" | "schema_violation" | "destination_not_allowed" | "limit_exceeded" | "request_timeout" | "unauthorized" | "forbidden" | "org_suspended" | "not_found" | "method_not_allowed" | "already_exists" | "idempotency_conflict" | "hook_not_active" | "payload_too_large" | "too_many_requests" | "internal" | "unavailable" | "overloaded";
+        ErrorCode: "invalid_json" | "invalid_encoding" | "invalid_value" | "missing_field" | "unknown_field" | "unknown_parameter" | "unknown_event_type" | "reserved_event_type" | "schema_violation" | "destination_not_allowed" | "limit_exceeded" | "request_timeout" | "unauthorized" | "forbidden" | "org_suspended" | "not_found" | "method_not_allowed" | "already_exists" | "idempotency_conflict" | "hook_not_active" | "breaking_change" | "payload_too_large" | "too_many_requests" | "internal" | "unavailable" | "overloaded";
         Errors: {
             errors: components["schemas"]["Error"][];
         };
@@ -963,6 +1076,8 @@ export interface components {
         };
         EventAnswer: {
             event: components["schemas"]["Event"];
+            /** @description Set if the event could not be converted to the reader's version. */
+            warnings?: components["schemas"]["Warning"][];
         };
         EventDestination: {
             hookType: components["schemas"]["HookType"];
@@ -993,7 +1108,7 @@ export interface components {
          * @description A delivery's status, or why there is no delivery.
          * @enum {string}
          */
-        EventOutcome: "succeeded" | "retrying" | "failed" | "acknowledged" | "waiting" | "not_sent";
+        EventOutcome: "succeeded" | "retrying" | "failed" | "acknowledged" | "superseded" | "waiting" | "not_sent";
         EventPage: {
             events: components["schemas"]["Event"][];
             /**
@@ -1004,16 +1119,20 @@ export interface components {
             hasMore: boolean;
             /** @description Events that followed `after` have expired. */
             missed: boolean;
+            /** @description One for each event that could not be converted to the reader's version. */
+            warnings?: components["schemas"]["Warning"][];
         };
         EventType: {
             name: string;
             description?: string | null;
-            /** @description The `apiVersion` of events that name none. */
+            /** @description The name of its newest version. Without `versions`, it is the `apiVersion` of events that name none. */
             apiVersion?: string | null;
             /** @description The JSON Schema that `data` must satisfy. */
             schema?: unknown;
             /** @description Kept token for token. */
             example?: unknown;
+            /** @description Its older versions. */
+            versions?: components["schemas"]["EventTypeVersion"][];
             builtIn: boolean;
         };
         EventTypeAnswer: {
@@ -1025,17 +1144,49 @@ export interface components {
             /** @description Required on creation; ignored afterwards. */
             name?: string | null;
             description?: string | null;
+            /** @description The name of its newest version. */
             apiVersion?: string | null;
             /** @description A self-contained JSON Schema that `data` must satisfy. */
             schema?: unknown;
             example?: unknown;
+            /** @description Its older versions, each with how it is made from the next newer one. */
+            versions?: components["schemas"]["EventTypeVersion"][] | null;
             builtIn?: components["schemas"]["ReadOnly"];
+        };
+        /** @description A whole type. A field that is left out is removed. */
+        EventTypeDefinition: {
+            name: string;
+            description?: string | null;
+            apiVersion?: string | null;
+            /** @description A self-contained JSON Schema that `data` must satisfy. */
+            schema?: unknown;
+            example?: unknown;
+            versions?: components["schemas"]["EventTypeVersion"][] | null;
+            /** @description A built-in type is passed over, so that a client can put back the list that it has read. */
+            builtIn?: boolean | null;
         };
         EventTypeList: {
             eventTypes: components["schemas"]["EventType"][];
             /** @description Pass it back as `after`. Null at the end. */
             next?: string | null;
             hasMore: boolean;
+        };
+        /** @description An older shape of a type's `data`, and how it is made from the next newer one. */
+        EventTypeVersion: {
+            apiVersion: string;
+            /** @description How it differs from the next newer one. */
+            description?: string | null;
+            /** @description The JSON Schema of `data` in this version. */
+            schema?: unknown;
+            /**
+             * @description JSON Pointers into `data`, each with a template that sees the newer `data`. Under `*`, `item` is the array's
+             *     element.
+             */
+            set?: {
+                [key: string]: unknown;
+            };
+            /** @description JSON Pointers to the members that this version lacks. */
+            remove?: string[];
         };
         Explanation: {
             outcome: components["schemas"]["EventOutcome"];
@@ -1062,6 +1213,16 @@ export interface components {
         HookAnswer: {
             eventHook: components["schemas"]["EventHook"];
             warnings?: components["schemas"]["Warning"][];
+        };
+        /** @description One request carries the events that are waiting. */
+        HookBatch: {
+            /** @default 100 */
+            maxEvents: number;
+            /**
+             * @description 0 to 60: how long an event waits for a batch to fill.
+             * @default 0
+             */
+            maxWaitSeconds: components["schemas"]["Decimal"];
         };
         /** @description The fields to set. `null` resets one. A new hook needs `eventTypes`, a `destination` unless it is a pull hook, and `aws` for SQS. */
         HookChange: {
@@ -1114,6 +1275,12 @@ export interface components {
             rateLimit?: components["schemas"]["Decimal"] | null;
             /** @description One at a time in id order; a failing event holds back later ones. It is the default for a FIFO queue. */
             ordered?: boolean | null;
+            orderBy?: components["schemas"]["OrderBy"] | null;
+            /** @description Needs `orderBy`. An event is not sent if a later one with the same entity and type is already stored. */
+            latestOnly?: boolean | null;
+            batch?: components["schemas"]["HookBatch"] | null;
+            /** @description The version in which it gets events. `null` follows its org. */
+            apiVersion?: string | null;
             metadata?: components["schemas"]["Metadata"] | null;
             uid?: components["schemas"]["ReadOnly"];
             id?: components["schemas"]["ReadOnly"];
@@ -1148,7 +1315,7 @@ export interface components {
             hookName?: string;
             /** @description The hook's org: the event's own, or its parent. */
             org: string;
-            /** @description Set once there has been an attempt. */
+            /** @description Set once there has been an attempt, or the event is superseded. */
             deliveryId?: string;
         };
         HookOutcomeList: {
@@ -1175,6 +1342,11 @@ export interface components {
             maxConcurrency: number;
             rateLimit?: components["schemas"]["Decimal"] | null;
             ordered: boolean;
+            orderBy?: components["schemas"]["OrderBy"] | null;
+            latestOnly?: boolean;
+            batch?: components["schemas"]["HookBatch"] | null;
+            /** @description The version in which it gets events. Without one, it follows its org. */
+            apiVersion?: string;
             metadata?: components["schemas"]["Metadata"];
             /** @description For `amqp`. Without it, messages go to the default exchange. */
             exchange?: string | null;
@@ -1209,6 +1381,43 @@ export interface components {
             next?: string | null;
             hasMore: boolean;
         };
+        Lease: {
+            /** @description Oldest first. After `renew` or `release`, those whose lease was still running. */
+            events: components["schemas"]["Event"][];
+            leasedUntil: components["schemas"]["Timestamp"];
+            /**
+             * Format: int64
+             * @description How many of the hook's events have expired undelivered so far.
+             */
+            expiredCount: number;
+            /** @description That count has grown since any worker's last lease. Never set by `renew` or `release`. */
+            missed: boolean;
+            /** @description One for each event that could not be converted to the reader's version. */
+            warnings?: components["schemas"]["Warning"][];
+        };
+        LeaseRequest: {
+            /** @description The most events to take. A lease also ends at about 8 MiB. The default is 10. */
+            limit?: number | null;
+            /**
+             * Format: double
+             * @description How long no other lease gets them. The default is 60.
+             */
+            seconds?: number | null;
+            /**
+             * Format: double
+             * @description Seconds to hold the request until there is an event. The default is 0.
+             */
+            wait?: number | null;
+            /** @description Takes no new events, and extends the running leases of these. Not with `limit` or `wait`. */
+            renew?: components["schemas"]["i64"][] | null;
+            /**
+             * @description Takes no new events, and ends the running leases of these, so that they can be leased again at once. Not with
+             *     `renew`, `seconds`, `limit` or `wait`.
+             */
+            release?: components["schemas"]["i64"][] | null;
+            /** @description A version to use in place of the hook's own, or `published`. */
+            apiVersion?: string | null;
+        };
         LinkOptions: {
             /** @description The session changes nothing, and sees no secret. */
             readOnly?: boolean | null;
@@ -1226,6 +1435,7 @@ export interface components {
             /** @description Kept token for token. */
             data: Record<string, unknown>;
             source?: string | null;
+            /** @description The version that `data` is in. For a type with `versions`, the default is its oldest. */
             apiVersion?: string | null;
             /** @description A string or an integer, kept as given. */
             entityId?: unknown;
@@ -1266,8 +1476,14 @@ export interface components {
             apiVersion?: components["schemas"]["ReadOnly"];
             schema?: components["schemas"]["ReadOnly"];
             example?: components["schemas"]["ReadOnly"];
+            versions?: components["schemas"]["ReadOnly"];
             builtIn?: components["schemas"]["ReadOnly"];
         };
+        /**
+         * @description What the events that are sent one after another have in common.
+         * @enum {string}
+         */
+        OrderBy: "entityId";
         Org: {
             id: string;
             name?: string | null;
@@ -1278,6 +1494,8 @@ export interface components {
             retentionSeconds?: components["schemas"]["Decimal"] | null;
             alertEmails: components["schemas"]["Email"][];
             autoEnable: components["schemas"]["Pattern"][];
+            /** @description The version in which it reads events. Without one, that is each type's oldest. */
+            apiVersion?: string;
             metadata?: components["schemas"]["Metadata"];
             /** @description Its second address in Svix's API, which is where it is set. */
             uid?: string;
@@ -1307,6 +1525,11 @@ export interface components {
             eventTypes?: components["schemas"]["Pattern"][] | null;
             /** @description A type that matches one of these patterns is enabled, now or when it is registered, until it is disabled by name. */
             autoEnable?: components["schemas"]["Pattern"][] | null;
+            /**
+             * @description The version in which it reads events; `null` is each type's oldest. A new org starts on the newest, and a new
+             *     sub-org on its parent's.
+             */
+            apiVersion?: string | null;
             metadata?: components["schemas"]["Metadata"] | null;
             /** @description Answers with a `read` and `manage` key that replaces the one last generated this way. */
             generateApiCredentials?: boolean | null;
@@ -1348,10 +1571,10 @@ export interface components {
          */
         OrgStatus: "active" | "dormant" | "suspended" | "deleted";
         /**
-         * @description The first six explain `waiting`, and the others `not_sent`. At an endpoint of Svix's API, `disabled` may explain either.
+         * @description The first seven explain `waiting`, and the others `not_sent`. At an endpoint of Svix's API, `disabled` may explain either.
          * @enum {string}
          */
-        OutcomeReason: "disabled" | "failed" | "paused" | "suspended" | "behind" | "pull" | "before_start" | "type" | "filter" | "suborg" | "changed";
+        OutcomeReason: "disabled" | "failed" | "paused" | "suspended" | "behind" | "entity" | "pull" | "before_start" | "type" | "filter" | "suborg" | "changed";
         /** @description A type's name, `prefix.*` or `prefix/*` for every type under a prefix, or `*`. */
         Pattern: string;
         Ping: {
@@ -1365,6 +1588,8 @@ export interface components {
             /** @description Sends this type's `example` in place of the `test` event. */
             type?: string | null;
             eventId?: components["schemas"]["i64"] | null;
+            /** @description A version to use in place of the hook's own. */
+            apiVersion?: string | null;
         };
         /** @description A request, with `***` for what is write-only. */
         PingRequest: {
@@ -1389,11 +1614,13 @@ export interface components {
         /** @description Either `type`, with or without `data`; or `eventId`. */
         PreviewOptions: {
             type?: string | null;
-            /** @description By default the type's `example`. */
+            /** @description In the type's newest version. By default its `example`. */
             data?: Record<string, unknown> | null;
             eventId?: components["schemas"]["i64"] | null;
             /** @description A template to use in place of the hook's own. `null` previews without a template. */
             template?: unknown;
+            /** @description A version to use in place of the hook's own. */
+            apiVersion?: string | null;
         };
         /** @enum {string} */
         Profile: "standard" | "stripe" | "github" | "certn" | "hostbill" | "hubject" | "openprovider" | "svix" | "cloudevents" | "slack" | "discord" | "teams";
@@ -1540,6 +1767,8 @@ export interface operations {
                 q?: string;
                 /** @description The sub-orgs' events as well. */
                 includeSuborgs?: boolean;
+                /** @description The version to read events in, or `published` for each as it was stored. The default is the hook's, or else the org's. */
+                apiVersion?: string;
                 /** @description A page also ends at 8 MiB. */
                 limit?: number;
                 /** @description With `desc`, newest first; `after` then continues downwards. */
@@ -1641,6 +1870,8 @@ export interface operations {
                 q?: string;
                 /** @description The sub-orgs' events as well. */
                 includeSuborgs?: boolean;
+                /** @description The version to read events in, or `published` for each as it was stored. The default is the hook's, or else the org's. */
+                apiVersion?: string;
             };
             header?: never;
             path: {
@@ -1691,7 +1922,10 @@ export interface operations {
     };
     get_event: {
         parameters: {
-            query?: never;
+            query?: {
+                /** @description The version to use, or `published` for each event as it was stored. The default is the hook's, or else the org's. */
+                apiVersion?: string;
+            };
             header?: never;
             path: {
                 org: string;
@@ -1929,6 +2163,8 @@ export interface operations {
                 invalid?: components["schemas"]["Invalid"];
                 /** @description The type whose example to send; it may be given in the body instead. */
                 type?: string;
+                /** @description The version to use, or `published` for each event as it was stored. The default is the hook's, or else the org's. */
+                apiVersion?: string;
             };
             header?: never;
             path: {
@@ -1957,7 +2193,10 @@ export interface operations {
     };
     preview_hook: {
         parameters: {
-            query?: never;
+            query?: {
+                /** @description The version to use, or `published` for each event as it was stored. The default is the hook's, or else the org's. */
+                apiVersion?: string;
+            };
             header?: never;
             path: {
                 org: string;
@@ -2110,6 +2349,8 @@ export interface operations {
                 q?: string;
                 /** @description The sub-orgs' events as well. */
                 includeSuborgs?: boolean;
+                /** @description The version to read events in, or `published` for each as it was stored. The default is the hook's, or else the org's. */
+                apiVersion?: string;
                 /** @description A page also ends at 8 MiB. */
                 limit?: number;
                 /** @description With `desc`, newest first; `after` then continues downwards. */
@@ -2161,6 +2402,37 @@ export interface operations {
                 };
                 content: {
                     "application/json": components["schemas"]["Done"];
+                };
+            };
+            default: components["responses"]["Error"];
+        };
+    };
+    lease: {
+        parameters: {
+            query?: {
+                /** @description The version to use, or `published` for each event as it was stored. The default is the hook's, or else the org's. */
+                apiVersion?: string;
+            };
+            header?: never;
+            path: {
+                org: string;
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: {
+            content: {
+                "application/json": components["schemas"]["LeaseRequest"] | null;
+            };
+        };
+        responses: {
+            /** @description Success. */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Lease"];
                 };
             };
             default: components["responses"]["Error"];
@@ -2332,6 +2604,32 @@ export interface operations {
             default: components["responses"]["Error"];
         };
     };
+    list_api_versions: {
+        parameters: {
+            query?: {
+                /** @description The most items on a page. */
+                limit?: number;
+                /** @description The `next` of the page before. */
+                after?: string;
+            };
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description Success. */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["ApiVersionList"];
+                };
+            };
+            default: components["responses"]["Error"];
+        };
+    };
     list_event_types: {
         parameters: {
             query?: {
@@ -2358,6 +2656,31 @@ export interface operations {
             default: components["responses"]["Error"];
         };
     };
+    put_event_types: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        requestBody: {
+            content: {
+                "application/json": components["schemas"]["Catalogue"];
+            };
+        };
+        responses: {
+            /** @description Success. */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["CatalogueChanges"];
+                };
+            };
+            default: components["responses"]["Error"];
+        };
+    };
     create_event_type: {
         parameters: {
             query?: never;
@@ -2378,6 +2701,30 @@ export interface operations {
                 };
                 content: {
                     "application/json": components["schemas"]["EventTypeAnswer"];
+                };
+            };
+            default: components["responses"]["Error"];
+        };
+    };
+    describe_event_types: {
+        parameters: {
+            query?: {
+                /** @description The version to describe. By default, that of the key's org, or the newest for a token without an org. */
+                apiVersion?: string;
+            };
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description Success. */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": Record<string, unknown>;
                 };
             };
             default: components["responses"]["Error"];

@@ -26,6 +26,7 @@ class AsyncRoutes:
         entity_id: str | None = None,
         q: str | None = None,
         include_suborgs: bool | None = None,
+        api_version: str | None = None,
         limit: int | None = None,
         order: Literal["asc", "desc"] | None = None,
         wait: float | None = None,
@@ -45,6 +46,7 @@ class AsyncRoutes:
                     "entityId": entity_id,
                     "q": q,
                     "includeSuborgs": include_suborgs,
+                    "apiVersion": api_version,
                     "limit": limit,
                     "order": order,
                     "wait": wait,
@@ -64,9 +66,12 @@ class AsyncRoutes:
         """Erase events."""
         return cast(models.Erased, await self._send("POST", f"/v1/org/{segment(org)}/events/erase", body=body))
 
-    async def get_event(self, org: str | UUID, id: str | UUID) -> models.EventAnswer:
+    async def get_event(self, org: str | UUID, id: str | UUID, *, api_version: str | None = None) -> models.EventAnswer:
         """Get an event."""
-        return cast(models.EventAnswer, await self._send("GET", f"/v1/org/{segment(org)}/events/{segment(id)}"))
+        return cast(
+            models.EventAnswer,
+            await self._send("GET", f"/v1/org/{segment(org)}/events/{segment(id)}", query={"apiVersion": api_version}),
+        )
 
     async def explain_event(
         self, org: str | UUID, id: str | UUID, *, limit: int | None = None, after: str | None = None
@@ -127,6 +132,7 @@ class AsyncRoutes:
         *,
         invalid: models.Invalid | None = None,
         type: str | None = None,
+        api_version: str | None = None,
     ) -> models.Ping:
         """Send a test ping."""
         return cast(
@@ -135,15 +141,22 @@ class AsyncRoutes:
                 "POST",
                 f"/v1/org/{segment(org)}/eventHooks/{segment(id)}/test",
                 body=body,
-                query={"invalid": invalid, "type": type},
+                query={"invalid": invalid, "type": type, "apiVersion": api_version},
             ),
         )
 
-    async def preview_hook(self, org: str | UUID, id: str | UUID, body: models.PreviewOptions) -> models.Preview:
+    async def preview_hook(
+        self, org: str | UUID, id: str | UUID, body: models.PreviewOptions, *, api_version: str | None = None
+    ) -> models.Preview:
         """Preview a request."""
         return cast(
             models.Preview,
-            await self._send("POST", f"/v1/org/{segment(org)}/eventHooks/{segment(id)}/preview", body=body),
+            await self._send(
+                "POST",
+                f"/v1/org/{segment(org)}/eventHooks/{segment(id)}/preview",
+                body=body,
+                query={"apiVersion": api_version},
+            ),
         )
 
     async def get_secret(self, org: str | UUID, id: str | UUID) -> models.SecretAnswer:
@@ -185,6 +198,7 @@ class AsyncRoutes:
         entity_id: str | None = None,
         q: str | None = None,
         include_suborgs: bool | None = None,
+        api_version: str | None = None,
         limit: int | None = None,
         order: Literal["asc", "desc"] | None = None,
         wait: float | None = None,
@@ -204,6 +218,7 @@ class AsyncRoutes:
                     "entityId": entity_id,
                     "q": q,
                     "includeSuborgs": include_suborgs,
+                    "apiVersion": api_version,
                     "limit": limit,
                     "order": order,
                     "wait": wait,
@@ -215,6 +230,20 @@ class AsyncRoutes:
         """Acknowledge events."""
         return cast(
             models.Done, await self._send("POST", f"/v1/org/{segment(org)}/eventHooks/{segment(id)}/ack", body=body)
+        )
+
+    async def lease(
+        self, org: str | UUID, id: str | UUID, body: models.LeaseRequest | None, *, api_version: str | None = None
+    ) -> models.Lease:
+        """Lease events."""
+        return cast(
+            models.Lease,
+            await self._send(
+                "POST",
+                f"/v1/org/{segment(org)}/eventHooks/{segment(id)}/lease",
+                body=body,
+                query={"apiVersion": api_version},
+            ),
         )
 
     async def list_destinations(
@@ -272,15 +301,31 @@ class AsyncRoutes:
             await self._send("POST", f"/v1/org/{segment(org)}/eventTypes/{segment(name)}", body=body),
         )
 
+    async def list_api_versions(self, *, limit: int | None = None, after: str | None = None) -> models.ApiVersionList:
+        """List the versions in use."""
+        return cast(
+            models.ApiVersionList, await self._send("GET", "/v1/apiVersions", query={"limit": limit, "after": after})
+        )
+
     async def list_event_types(self, *, limit: int | None = None, after: str | None = None) -> models.EventTypeList:
         """List event types."""
         return cast(
             models.EventTypeList, await self._send("GET", "/v1/eventTypes", query={"limit": limit, "after": after})
         )
 
+    async def put_event_types(self, body: models.Catalogue) -> models.CatalogueChanges:
+        """Set many event types at once."""
+        return cast(models.CatalogueChanges, await self._send("PUT", "/v1/eventTypes", body=body))
+
     async def create_event_type(self, body: models.EventTypeChange) -> models.EventTypeAnswer:
         """Register an event type."""
         return cast(models.EventTypeAnswer, await self._send("POST", "/v1/eventTypes", body=body))
+
+    async def describe_event_types(self, *, api_version: str | None = None) -> dict[str, Any]:
+        """Describe the registered types as OpenAPI webhooks."""
+        return cast(
+            dict[str, Any], await self._send("GET", "/v1/catalog/openapi.json", query={"apiVersion": api_version})
+        )
 
     async def get_event_type(self, name: str | UUID) -> models.EventTypeAnswer:
         """Get an event type."""

@@ -11,7 +11,20 @@ class ApiCredentials(TypedDict):
     password: str
 
 
-AttemptTrigger: TypeAlias = Literal["scheduled", "manual"]
+class ApiVersion(TypedDict):
+    apiVersion: str
+    eventTypes: list[str]
+    orgs: NotRequired[int]
+    hooks: NotRequired[int]
+
+
+class ApiVersionList(TypedDict):
+    apiVersions: list[ApiVersion]
+    next: NotRequired[str | None]
+    hasMore: bool
+
+
+AttemptTrigger: TypeAlias = Literal["scheduled", "manual", "lease"]
 
 
 class AwsCredentials(TypedDict):
@@ -22,6 +35,9 @@ class AwsCredentials(TypedDict):
 
 
 BodyShape: TypeAlias = Literal["event", "data", "hubject", "openprovider", "cloudevents", "slack", "discord", "teams"]
+
+
+CatalogueChangeKind: TypeAlias = Literal["created", "updated", "unchanged", "deleted"]
 
 
 ClientAuth: TypeAlias = Literal["basic", "body"]
@@ -46,7 +62,7 @@ class CloudEvent(TypedDict):
 Decimal: TypeAlias = float
 
 
-DeliveryStatus: TypeAlias = Literal["succeeded", "retrying", "failed", "acknowledged"]
+DeliveryStatus: TypeAlias = Literal["succeeded", "retrying", "failed", "acknowledged", "superseded"]
 
 
 Domain: TypeAlias = str
@@ -80,6 +96,7 @@ ErrorCode: TypeAlias = Literal[
     "already_exists",
     "idempotency_conflict",
     "hook_not_active",
+    "breaking_change",
     "payload_too_large",
     "too_many_requests",
     "internal",
@@ -103,37 +120,26 @@ class Event(TypedDict):
     data: dict[str, Any]
 
 
-class EventAnswer(TypedDict):
-    event: Event
+EventOutcome: TypeAlias = Literal[
+    "succeeded", "retrying", "failed", "acknowledged", "superseded", "waiting", "not_sent"
+]
 
 
-EventOutcome: TypeAlias = Literal["succeeded", "retrying", "failed", "acknowledged", "waiting", "not_sent"]
-
-
-class EventPage(TypedDict):
-    events: list[Event]
-    next: int
-    hasMore: bool
-    missed: bool
-
-
-class EventType(TypedDict):
-    name: str
+class EventTypeVersion(TypedDict):
+    apiVersion: str
     description: NotRequired[str | None]
-    apiVersion: NotRequired[str | None]
     schema: NotRequired[Any]
-    example: NotRequired[Any]
-    builtIn: bool
-
-
-class EventTypeList(TypedDict):
-    eventTypes: list[EventType]
-    next: NotRequired[str | None]
-    hasMore: bool
+    set: NotRequired[dict[str, Any]]
+    remove: NotRequired[list[str]]
 
 
 class Filter(TypedDict):
     pass
+
+
+class HookBatch(TypedDict):
+    maxEvents: NotRequired[int]
+    maxWaitSeconds: NotRequired[Decimal]
 
 
 HookMethod: TypeAlias = Literal["POST", "PUT", "PATCH"]
@@ -178,21 +184,25 @@ class OAuth2(TypedDict):
     headers: NotRequired[dict[str, str]]
 
 
-class OrgEventType(EventType):
-    enabled: bool
-
-
-class OrgEventTypeList(TypedDict):
-    eventTypes: list[OrgEventType]
-    next: NotRequired[str | None]
-    hasMore: bool
+OrderBy: TypeAlias = Literal["entityId"]
 
 
 OrgStatus: TypeAlias = Literal["active", "dormant", "suspended", "deleted"]
 
 
 OutcomeReason: TypeAlias = Literal[
-    "disabled", "failed", "paused", "suspended", "behind", "pull", "before_start", "type", "filter", "suborg", "changed"
+    "disabled",
+    "failed",
+    "paused",
+    "suspended",
+    "behind",
+    "entity",
+    "pull",
+    "before_start",
+    "type",
+    "filter",
+    "suborg",
+    "changed",
 ]
 
 
@@ -305,6 +315,17 @@ class Batch(TypedDict):
     events: list[NewEvent]
 
 
+class CatalogueChange(TypedDict):
+    name: str
+    change: CatalogueChangeKind
+    breaking: list[str]
+
+
+class CatalogueChanges(TypedDict):
+    changes: list[CatalogueChange]
+    warnings: NotRequired[list[Warning]]
+
+
 class ConsoleLink(TypedDict):
     url: str
     expiresOn: Timestamp
@@ -319,6 +340,7 @@ class Delivery(TypedDict):
     status: DeliveryStatus
     attemptCount: int
     nextAttemptOn: NotRequired[Timestamp | None]
+    leasedUntil: NotRequired[Timestamp]
     lastAttempt: NotRequired[Attempt]
     attempts: NotRequired[list[Attempt] | None]
 
@@ -355,9 +377,32 @@ class Errors(TypedDict):
     errors: list[Error]
 
 
+class EventAnswer(TypedDict):
+    event: Event
+    warnings: NotRequired[list[Warning]]
+
+
 class EventDestination(TypedDict):
     hookType: HookType
     destination: str
+
+
+class EventPage(TypedDict):
+    events: list[Event]
+    next: int
+    hasMore: bool
+    missed: bool
+    warnings: NotRequired[list[Warning]]
+
+
+class EventType(TypedDict):
+    name: str
+    description: NotRequired[str | None]
+    apiVersion: NotRequired[str | None]
+    schema: NotRequired[Any]
+    example: NotRequired[Any]
+    versions: NotRequired[list[EventTypeVersion]]
+    builtIn: bool
 
 
 class EventTypeAnswer(TypedDict):
@@ -371,7 +416,24 @@ class EventTypeChange(TypedDict):
     apiVersion: NotRequired[str | None]
     schema: NotRequired[Any]
     example: NotRequired[Any]
+    versions: NotRequired[list[EventTypeVersion] | None]
     builtIn: NotRequired[ReadOnly]
+
+
+class EventTypeDefinition(TypedDict):
+    name: str
+    description: NotRequired[str | None]
+    apiVersion: NotRequired[str | None]
+    schema: NotRequired[Any]
+    example: NotRequired[Any]
+    versions: NotRequired[list[EventTypeVersion] | None]
+    builtIn: NotRequired[bool | None]
+
+
+class EventTypeList(TypedDict):
+    eventTypes: list[EventType]
+    next: NotRequired[str | None]
+    hasMore: bool
 
 
 class Explanation(TypedDict):
@@ -428,6 +490,10 @@ class HookSettings(Format):
     maxConcurrency: int
     rateLimit: NotRequired[Decimal | None]
     ordered: bool
+    orderBy: NotRequired[OrderBy | None]
+    latestOnly: NotRequired[bool]
+    batch: NotRequired[HookBatch | None]
+    apiVersion: NotRequired[str]
     metadata: NotRequired[Metadata]
     exchange: NotRequired[str | None]
     topic: NotRequired[str | None]
@@ -453,6 +519,23 @@ class KeyList(TypedDict):
     hasMore: bool
 
 
+class Lease(TypedDict):
+    events: list[Event]
+    leasedUntil: Timestamp
+    expiredCount: int
+    missed: bool
+    warnings: NotRequired[list[Warning]]
+
+
+class LeaseRequest(TypedDict):
+    limit: NotRequired[int | None]
+    seconds: NotRequired[float | None]
+    wait: NotRequired[float | None]
+    renew: NotRequired[list[I64] | None]
+    release: NotRequired[list[I64] | None]
+    apiVersion: NotRequired[str | None]
+
+
 class NewKey(TypedDict):
     name: NotRequired[str | None]
     org: NotRequired[str | None]
@@ -466,6 +549,7 @@ class OptIn(TypedDict):
     apiVersion: NotRequired[ReadOnly]
     schema: NotRequired[ReadOnly]
     example: NotRequired[ReadOnly]
+    versions: NotRequired[ReadOnly]
     builtIn: NotRequired[ReadOnly]
 
 
@@ -479,6 +563,7 @@ class Org(TypedDict):
     retentionSeconds: NotRequired[Decimal | None]
     alertEmails: list[Email]
     autoEnable: list[Pattern]
+    apiVersion: NotRequired[str]
     metadata: NotRequired[Metadata]
     uid: NotRequired[str]
     createdOn: Timestamp
@@ -501,6 +586,7 @@ class OrgChange(TypedDict):
     alertEmails: NotRequired[list[Email] | None]
     eventTypes: NotRequired[list[Pattern] | None]
     autoEnable: NotRequired[list[Pattern] | None]
+    apiVersion: NotRequired[str | None]
     metadata: NotRequired[Metadata | None]
     generateApiCredentials: NotRequired[bool | None]
     createdOn: NotRequired[ReadOnly | None]
@@ -508,9 +594,19 @@ class OrgChange(TypedDict):
     uid: NotRequired[ReadOnly]
 
 
+class OrgEventType(EventType):
+    enabled: bool
+
+
 class OrgEventTypeAnswer(TypedDict):
     eventType: OrgEventType
     warnings: NotRequired[list[Warning]]
+
+
+class OrgEventTypeList(TypedDict):
+    eventTypes: list[OrgEventType]
+    next: NotRequired[str | None]
+    hasMore: bool
 
 
 class OrgList(TypedDict):
@@ -530,6 +626,7 @@ class PingOptions(TypedDict):
     invalid: NotRequired[Invalid | None]
     type: NotRequired[str | None]
     eventId: NotRequired[I64 | None]
+    apiVersion: NotRequired[str | None]
 
 
 class PreviewOptions(TypedDict):
@@ -537,6 +634,7 @@ class PreviewOptions(TypedDict):
     data: NotRequired[dict[str, Any] | None]
     eventId: NotRequired[I64 | None]
     template: NotRequired[Any]
+    apiVersion: NotRequired[str | None]
 
 
 class Published(TypedDict):
@@ -582,6 +680,13 @@ class SendEvent(TypedDict):
 
 class BatchAnswer(TypedDict):
     results: list[Published]
+
+
+class Catalogue(TypedDict):
+    eventTypes: list[EventTypeDefinition]
+    dryRun: NotRequired[bool]
+    prune: NotRequired[bool]
+    allowBreaking: NotRequired[bool]
 
 
 CloudEventsAnswer: TypeAlias = Published | BatchAnswer
@@ -646,6 +751,10 @@ class HookChange(TypedDict):
     maxConcurrency: NotRequired[int | None]
     rateLimit: NotRequired[Decimal | None]
     ordered: NotRequired[bool | None]
+    orderBy: NotRequired[OrderBy | None]
+    latestOnly: NotRequired[bool | None]
+    batch: NotRequired[HookBatch | None]
+    apiVersion: NotRequired[str | None]
     metadata: NotRequired[Metadata | None]
     uid: NotRequired[ReadOnly]
     id: NotRequired[ReadOnly]

@@ -26,6 +26,7 @@ class Routes:
         entity_id: str | None = None,
         q: str | None = None,
         include_suborgs: bool | None = None,
+        api_version: str | None = None,
         limit: int | None = None,
         order: Literal["asc", "desc"] | None = None,
         wait: float | None = None,
@@ -45,6 +46,7 @@ class Routes:
                     "entityId": entity_id,
                     "q": q,
                     "includeSuborgs": include_suborgs,
+                    "apiVersion": api_version,
                     "limit": limit,
                     "order": order,
                     "wait": wait,
@@ -64,9 +66,12 @@ class Routes:
         """Erase events."""
         return cast(models.Erased, self._send("POST", f"/v1/org/{segment(org)}/events/erase", body=body))
 
-    def get_event(self, org: str | UUID, id: str | UUID) -> models.EventAnswer:
+    def get_event(self, org: str | UUID, id: str | UUID, *, api_version: str | None = None) -> models.EventAnswer:
         """Get an event."""
-        return cast(models.EventAnswer, self._send("GET", f"/v1/org/{segment(org)}/events/{segment(id)}"))
+        return cast(
+            models.EventAnswer,
+            self._send("GET", f"/v1/org/{segment(org)}/events/{segment(id)}", query={"apiVersion": api_version}),
+        )
 
     def explain_event(
         self, org: str | UUID, id: str | UUID, *, limit: int | None = None, after: str | None = None
@@ -125,6 +130,7 @@ class Routes:
         *,
         invalid: models.Invalid | None = None,
         type: str | None = None,
+        api_version: str | None = None,
     ) -> models.Ping:
         """Send a test ping."""
         return cast(
@@ -133,14 +139,22 @@ class Routes:
                 "POST",
                 f"/v1/org/{segment(org)}/eventHooks/{segment(id)}/test",
                 body=body,
-                query={"invalid": invalid, "type": type},
+                query={"invalid": invalid, "type": type, "apiVersion": api_version},
             ),
         )
 
-    def preview_hook(self, org: str | UUID, id: str | UUID, body: models.PreviewOptions) -> models.Preview:
+    def preview_hook(
+        self, org: str | UUID, id: str | UUID, body: models.PreviewOptions, *, api_version: str | None = None
+    ) -> models.Preview:
         """Preview a request."""
         return cast(
-            models.Preview, self._send("POST", f"/v1/org/{segment(org)}/eventHooks/{segment(id)}/preview", body=body)
+            models.Preview,
+            self._send(
+                "POST",
+                f"/v1/org/{segment(org)}/eventHooks/{segment(id)}/preview",
+                body=body,
+                query={"apiVersion": api_version},
+            ),
         )
 
     def get_secret(self, org: str | UUID, id: str | UUID) -> models.SecretAnswer:
@@ -177,6 +191,7 @@ class Routes:
         entity_id: str | None = None,
         q: str | None = None,
         include_suborgs: bool | None = None,
+        api_version: str | None = None,
         limit: int | None = None,
         order: Literal["asc", "desc"] | None = None,
         wait: float | None = None,
@@ -196,6 +211,7 @@ class Routes:
                     "entityId": entity_id,
                     "q": q,
                     "includeSuborgs": include_suborgs,
+                    "apiVersion": api_version,
                     "limit": limit,
                     "order": order,
                     "wait": wait,
@@ -206,6 +222,20 @@ class Routes:
     def acknowledge(self, org: str | UUID, id: str | UUID, body: models.Acknowledgement) -> models.Done:
         """Acknowledge events."""
         return cast(models.Done, self._send("POST", f"/v1/org/{segment(org)}/eventHooks/{segment(id)}/ack", body=body))
+
+    def lease(
+        self, org: str | UUID, id: str | UUID, body: models.LeaseRequest | None, *, api_version: str | None = None
+    ) -> models.Lease:
+        """Lease events."""
+        return cast(
+            models.Lease,
+            self._send(
+                "POST",
+                f"/v1/org/{segment(org)}/eventHooks/{segment(id)}/lease",
+                body=body,
+                query={"apiVersion": api_version},
+            ),
+        )
 
     def list_destinations(
         self, org: str | UUID, *, limit: int | None = None, after: str | None = None
@@ -260,13 +290,25 @@ class Routes:
             self._send("POST", f"/v1/org/{segment(org)}/eventTypes/{segment(name)}", body=body),
         )
 
+    def list_api_versions(self, *, limit: int | None = None, after: str | None = None) -> models.ApiVersionList:
+        """List the versions in use."""
+        return cast(models.ApiVersionList, self._send("GET", "/v1/apiVersions", query={"limit": limit, "after": after}))
+
     def list_event_types(self, *, limit: int | None = None, after: str | None = None) -> models.EventTypeList:
         """List event types."""
         return cast(models.EventTypeList, self._send("GET", "/v1/eventTypes", query={"limit": limit, "after": after}))
 
+    def put_event_types(self, body: models.Catalogue) -> models.CatalogueChanges:
+        """Set many event types at once."""
+        return cast(models.CatalogueChanges, self._send("PUT", "/v1/eventTypes", body=body))
+
     def create_event_type(self, body: models.EventTypeChange) -> models.EventTypeAnswer:
         """Register an event type."""
         return cast(models.EventTypeAnswer, self._send("POST", "/v1/eventTypes", body=body))
+
+    def describe_event_types(self, *, api_version: str | None = None) -> dict[str, Any]:
+        """Describe the registered types as OpenAPI webhooks."""
+        return cast(dict[str, Any], self._send("GET", "/v1/catalog/openapi.json", query={"apiVersion": api_version}))
 
     def get_event_type(self, name: str | UUID) -> models.EventTypeAnswer:
         """Get an event type."""
