@@ -2,7 +2,9 @@
 import assert from 'node:assert/strict';
 import { execFileSync } from 'node:child_process';
 import { once } from 'node:events';
+import { existsSync } from 'node:fs';
 import { mkdtemp, readFile, readdir, rm, symlink, writeFile } from 'node:fs/promises';
+import { createRequire } from 'node:module';
 import { createServer } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -14,6 +16,7 @@ const execute = (cwd, program, ...args) => execFileSync(program, args, { cwd, st
 const built = async (folder, ending) => join(folder, (await readdir(folder)).find((name) => name.endsWith(ending)));
 
 const TOOLS = join(ROOT, 'clients/typescript/node_modules');
+const Database = createRequire(`${TOOLS}/`)('libsql');
 const typeCheck = (folder, file) => execute(folder, join(TOOLS, '.bin/tsc'), '--strict', '--module', 'node16', '--skipLibCheck', file);
 
 /** `install` puts the package from `source` into `folder`. `example` and `receiver` give the command that runs such code there. */
@@ -23,7 +26,7 @@ const LANGUAGES = {
       execute(source, 'npm', 'pack', '--pack-destination', folder);
       await writeFile(join(folder, 'package.json'), '{"type": "module"}');
       execute(folder, 'npm', 'install', '--no-audit', '--no-fund', await built(folder, '.tgz'));
-      await symlink(join(TOOLS, 'express'), join(folder, 'node_modules/express'));
+      for (const name of ['express', 'libsql']) await symlink(join(TOOLS, name), join(folder, 'node_modules', name));
     },
     async example(folder, code) {
       await writeFile(join(folder, 'example.ts'), code);
@@ -48,10 +51,16 @@ const LANGUAGES = {
     },
     async receiver(folder, code) {
       await writeFile(join(folder, 'app.py'), code);
-      return { command: [join(folder, 'venv/bin/python'), '-m', 'flask', 'run', '--port', '0'], port: /127.0.0.1:(\d+)/, from: 'stderr' };
+      return { command: [join(folder, 'venv/bin/python'), '-m', 'flask', 'run'], port: /127.0.0.1:(\d+)/, from: 'stderr' };
     },
   },
 };
+
+const listeningOn = (port) => ({ PORT: String(port), FLASK_RUN_PORT: String(port), FORCE_COLOR: '0' });
+
+/** Makes the consumer hang between its record of the sale of 13 and that sale, with its transaction open. */
+const HANG_AT_13 = `CREATE TRIGGER hang BEFORE INSERT ON sales WHEN NEW.total = 13 BEGIN
+  SELECT count(*) FROM (WITH RECURSIVE forever(n) AS (SELECT 1 UNION ALL SELECT n FROM forever) SELECT n FROM forever); END`;
 
 /** TypeScript that compiles to CommonJS, and so loads the package with `require`. */
 const JEST_TEST = `
@@ -104,9 +113,9 @@ for (const [name, language] of Object.entries(LANGUAGES)) {
     });
 
     test('has a receiver that takes 1 MiB, and answers 401 to a wrong signature', async (t) => {
-      const [{ command, port, from }, server] = [await language.receiver(folder, examples.at(-1)), await startServer(t)];
+      const [{ command, port, from }, server] = [await language.receiver(folder, examples.find((code) => /verify_?webhook/i.test(code))), await startServer(t)];
       const secret = `whsec_${Buffer.alloc(32, 7).toString('base64')}`;
-      const options = { cwd: folder, from, env: { WEBHOOK_SECRET: secret, PORT: '0', FORCE_COLOR: '0' } };
+      const options = { cwd: folder, from, env: { WEBHOOK_SECRET: secret, ...listeningOn(0) } };
       const destination = `http://127.0.0.1:${await launch(t, command, port, options)}/webhooks`;
       const hook = await server.addHook({ destination, secret, retry: { delays: [] } });
       await server.publish({ padding: 'x'.repeat((1 << 20) - 20) });
@@ -116,6 +125,48 @@ for (const [name, language] of Object.entries(LANGUAGES)) {
         assert.equal((await server.call(`${hook.path}/test`, { invalid })).response.status, 401);
       }
       assert.equal((await fetch(destination, { method: 'POST' })).status, 401);
+    });
+
+    test('has a consumer that handles each event once, through an outage and a kill -9', async (t) => {
+      const { command, port: portPattern, from } = await language.receiver(folder, examples.find((code) => /verify_?events/i.test(code)));
+      const server = await startServer(t);
+      const hook = await server.addHook({ destination: server.url, batch: {}, retry: { delays: [] } });
+      const env = { HOOKLOG_URL: server.url, HOOKLOG_TOKEN: ADMIN_TOKEN, HOOK_ID: hook.id, WEBHOOK_SECRET: hook.secret, no_proxy: '*' };
+      const startConsumer = async (port) => {
+        const consumer = run(t, command, { cwd: folder, from, env: { ...env, ...listeningOn(port) } });
+        t.after(consumer.kill);
+        return { ...consumer, port: (await consumer.next(portPattern))[1] };
+      };
+      const totals = (first, last) => Array.from({ length: last - first + 1 }, (_, index) => first + index);
+      const sell = (first, last) => server.call('events', { events: totals(first, last).map((total) => ({ org: 'acme', type: 'order.paid', data: { total } })) });
+      const count = async (status) => (await server.call(`org/acme/deliveries?status=${status}`)).deliveries.length;
+
+      const { port, kill } = await startConsumer(0);
+      await server.call(hook.path, { destination: `http://127.0.0.1:${port}/webhooks` });
+      const shop = new Database(join(folder, 'shop.db'));
+      t.after(() => shop.close());
+      shop.exec(`PRAGMA busy_timeout = 30000; ${HANG_AT_13}`);
+      const sales = () => shop.prepare('SELECT total FROM sales ORDER BY total').all().map(({ total }) => total);
+      await sell(1, 10);
+      await waitFor('the first batch', async () => (await count('succeeded')) === 10);
+      assert.equal((await server.call(`${hook.path}/test`, {})).response.status, 204);
+      assert.equal((await server.call(`${hook.path}/test`, { invalid: 'signature' })).response.status, 401);
+
+      // It dies with two events of this batch committed, one half done, and none answered.
+      await sell(11, 15);
+      await waitFor('the open transaction', () => sales().length === 12 && existsSync(join(folder, 'shop.db-journal')));
+      await kill();
+      shop.exec('DROP TRIGGER hang');
+      await sell(16, 20);
+      await waitFor('push to give up', async () => (await count('failed')) === 10);
+
+      await server.kill();
+      await startConsumer(port);
+      await server.start();
+      await sell(21, 25);
+      await waitFor('the rest', async () => (await server.call(`${hook.path}/undelivered`)).events.length === 0);
+      assert.deepEqual(sales(), totals(1, 25));
+      assert.deepEqual([await count('acknowledged'), await count('succeeded')], [10, 15]);
     });
 
     if (name !== 'typescript') return;

@@ -2,7 +2,8 @@
 
 import os
 import subprocess
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import httpx
@@ -13,6 +14,20 @@ from hooklog import Hooklog
 TARGET = Path(os.environ.get("CARGO_TARGET_DIR", Path(__file__).parents[3] / "target"))
 BINARY = os.environ.get("HOOKLOG_BINARY", str(TARGET / "debug/hooklog"))
 TOKEN = "the-admin-token-of-the-tests"
+# Well below the 25 s of a long-poll.
+SOON_SECONDS = 10
+
+
+def wait_until(condition: Callable[[], object]) -> None:
+    deadline = time.monotonic() + SOON_SECONDS
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def wait_for_readers(url: str, count: int) -> None:
+    headers = {"Authorization": f"Bearer {TOKEN}"}
+    wait_until(lambda: f"hooklog_waiting_readers {count}\n" in httpx.get(f"{url}/metrics", headers=headers).text)
 
 
 @pytest.fixture(autouse=True)

@@ -1,5 +1,7 @@
 """The client against the real server."""
 
+import json
+import re
 import signal
 import subprocess
 import time
@@ -19,6 +21,8 @@ from hooklog import (
     VerificationError,
     models,
     parse_json,
+    sign_webhook,
+    verify_events,
     verify_webhook,
 )
 
@@ -106,6 +110,24 @@ def test_a_consumer_acknowledges_only_what_its_handler_took(hooklog: Hooklog) ->
     assert hooklog.api.list_undelivered("acme", hook)["events"] == []
 
 
+def assert_signs_alike(hook: models.EventHook, settings: models.HookChange, body: bytes, sent: dict[str, str]) -> None:
+    headers = httpx.Headers(sent)
+    # The profiles that sign a time put it in different headers.
+    times = [int(found) for value in sent.values() for found in re.findall(r"^(?:t=)?(\d{10})(?:,|$)", value)]
+    signed = sign_webhook(
+        hook["secret"] or "",
+        body,
+        id=headers["hooklog-delivery"],
+        timestamp=next(iter(times), None),
+        profile=hook["profile"],
+        signature_header=settings.get("signatureHeader"),
+        signature_prefix=settings.get("signaturePrefix"),
+    )
+    del signed["content-type"]
+    assert signed == {name: headers[name] for name in signed}
+    assert any("sig" in name for name in signed)
+
+
 def test_a_request_verifies_in_every_profile_that_signs_and_a_spoiled_one_in_none(hooklog: Hooklog, url: str) -> None:
     signed = [profile for profile in get_args(models.Profile) if profile not in ("slack", "discord", "teams")]
     all_settings: list[models.HookChange] = [{"profile": profile} for profile in signed]
@@ -124,10 +146,38 @@ def test_a_request_verifies_in_every_profile_that_signs_and_a_spoiled_one_in_non
         )
         delivery = genuine["headers"]["Hooklog-Delivery"]
         assert verify(genuine["body"].encode(), genuine["headers"]).id == delivery
+        assert_signs_alike(hook, settings, genuine["body"].encode(), genuine["headers"])
         renamed = {name: "another" if value == delivery else value for name, value in genuine["headers"].items()}
         for body, headers in [(forged["body"], forged["headers"]), (genuine["body"], {}), (genuine["body"], renamed)]:
             with pytest.raises(VerificationError):
                 verify(body.encode(), headers)
+
+
+def test_a_request_gives_its_events_whether_it_is_a_batch_or_not(hooklog: Hooklog, url: str) -> None:
+    hooklog.publish("acme", "order.paid", {"events": [{"total": Decimal("1.123456789012345678")}]}, entity_id="a")
+    event = next(hooklog.events("acme"))
+    as_cloud_event = {name: value for name, value in event.items() if name != "expiresOn"}
+
+    def events_of(settings: models.HookChange) -> list[models.Event]:
+        hook = hooklog.api.create_hook("acme", {"destination": url, "eventTypes": ["*"], **settings})["eventHook"]
+        request = hooklog.api.preview_hook("acme", hook["id"], {"eventId": event["id"]})["request"]
+        return verify_events(
+            hook["secret"] or "", request["body"].encode(), request["headers"], profile=hook["profile"]
+        )
+
+    assert events_of({}) == events_of({"batch": {}}) == events_of({"profile": "stripe", "batch": {}}) == [event]
+    assert (
+        events_of({"profile": "cloudevents"}) == events_of({"profile": "cloudevents", "batch": {}}) == [as_cloud_event]
+    )
+    with pytest.raises(ValueError, match="no whole event"):
+        events_of({"profile": "svix"})
+
+    secret = "whsec_c2VjcmV0"
+    body = json.dumps({"events": [{**event, "id": number, "data": {}} for number in (1, 2)]}).encode()
+    assert [each["id"] for each in verify_events(secret, body, sign_webhook(secret, body))] == [1, 2]
+    for headers in [sign_webhook(secret, b"{}"), sign_webhook(secret, body, timestamp=time.time() - 600)]:
+        with pytest.raises(VerificationError):
+            verify_events(secret, body, headers)
 
 
 def test_numbers_keep_their_value_when_read_verified_and_published_again(hooklog: Hooklog, url: str) -> None:

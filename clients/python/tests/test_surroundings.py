@@ -1,35 +1,27 @@
 """The clients in forked workers, threads and asyncio, and with an application's own types."""
 
 import asyncio
+import dataclasses
 import datetime
+import enum
 import multiprocessing
 import signal
 import subprocess
-import time
 import uuid
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from decimal import Decimal
 
 import httpx
+import pydantic
 import pytest
-from conftest import TOKEN
+from conftest import SOON_SECONDS, TOKEN, wait_for_readers
 
 from hooklog import ApiError, AsyncHooklog, Hooklog, models
-
-# Well below the 25 s of a long-poll.
-SOON_SECONDS = 10
 
 
 def pull_hook(hooklog: Hooklog) -> str:
     return hooklog.api.create_hook("acme", {"hookType": "pull", "eventTypes": ["*"]})["eventHook"]["id"]
-
-
-def wait_for_readers(url: str, count: int) -> None:
-    deadline, headers = time.monotonic() + SOON_SECONDS, {"Authorization": f"Bearer {TOKEN}"}
-    while f"hooklog_waiting_readers {count}\n" not in httpx.get(f"{url}/metrics", headers=headers).text:
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
 
 
 def in_four_workers(work: Callable[[int], None]) -> None:
@@ -172,6 +164,55 @@ def test_dates_uuids_and_decimals_are_sent_as_json_spells_them(hooklog: Hooklog,
     for value in [Decimal("NaN"), float("inf"), {1}, b"bytes"]:
         with pytest.raises((TypeError, ValueError), match="JSON"):
             hooklog.publish("acme", "order.paid", {"value": value})
+
+
+class Status(enum.Enum):
+    PAID = "paid"
+
+
+@pydantic.dataclasses.dataclass
+class Line:
+    unit_price: Decimal = pydantic.Field(serialization_alias="unitPrice")
+
+
+class Invoice(pydantic.BaseModel):
+    paid_on: datetime.datetime = pydantic.Field(alias="paidOn")
+    total: Decimal
+    number: str = "1.10"
+    lines: list[Line] = []
+    rates: frozenset[Decimal] = frozenset([Decimal("0.19")])
+    by_day: dict[datetime.date, Decimal] = {datetime.date(2020, 3, 2): Decimal("1E+3")}
+    term: datetime.timedelta = datetime.timedelta(days=14)
+    password: pydantic.SecretStr = pydantic.SecretStr("hidden")
+    note: str = pydantic.Field(default="private", exclude=True)
+    weight: float = 0.5
+
+
+@dataclasses.dataclass(slots=True)
+class Order:
+    due: datetime.date
+    status: Status
+    lines: tuple[Line, ...]
+
+
+def test_models_and_dataclasses_are_sent_by_their_aliases_with_numbers_as_numbers(hooklog: Hooklog, url: str) -> None:
+    noon = datetime.datetime(2020, 3, 2, 12, tzinfo=datetime.UTC)
+    line = Line(Decimal("0.10"))
+    schema = Invoice.model_json_schema()
+    hooklog.api.create_event_type({"name": "order.billed", "schema": schema})
+    hooklog.api.update_org("acme", {"eventTypes": ["order.*"]})
+    hooklog.publish("acme", "order.billed", Invoice(paidOn=noon, total=Decimal("12345678901234567890.10")))
+    hooklog.publish("acme", "order.paid", Order(noon.date(), Status.PAID, (line,)))
+    hooklog.publish("acme", "order.paid", {"invoice": Invoice(paidOn=noon, total=Decimal(1), lines=[line])})
+    stored = httpx.get(f"{url}/v1/org/acme/events", headers={"Authorization": f"Bearer {TOKEN}"}).text
+    assert (
+        '"data":{"paidOn":"2020-03-02T12:00:00Z","total":12345678901234567890.10,"number":"1.10","lines":[],'
+        '"rates":[0.19],"by_day":{"2020-03-02":1E+3},"term":"P14D","password":"**********","weight":0.5}'
+    ) in stored
+    assert '"data":{"due":"2020-03-02","status":"paid","lines":[{"unitPrice":0.10}]}' in stored
+    assert '"total":1,"number":"1.10","lines":[{"unitPrice":0.10}]' in stored
+    with pytest.raises(ValueError, match="JSON"):
+        hooklog.publish("acme", "order.paid", Invoice(paidOn=noon, total=Decimal(1), weight=float("nan")))
 
 
 @pytest.mark.parametrize("answer", [httpx.Response(200, text="<html>Sign in</html>"), httpx.Response(204)])

@@ -3,20 +3,18 @@ import { randomUUID } from 'node:crypto';
 import createClient, { type Client } from 'openapi-fetch';
 
 import { MissedEventsError } from './errors.js';
+import type { Event, ReadOptions } from './events.js';
 import { parseJson, stringifyJson } from './json.js';
 import type { components, operations, paths } from './schema.js';
-import { type Fetch, type Patience, retrying, send } from './transport.js';
+import { type Fetch, type Patience, WAIT_SECONDS, retrying, send } from './transport.js';
+import { type ConsumeOptions, LEASE_TIMEOUT_SECONDS, Worker } from './worker.js';
 
 type Schemas = components['schemas'];
 type Query = NonNullable<operations['list_events']['parameters']['query']>;
 
-export type Event = Omit<Schemas['Event'], 'data'> & { data: Record<string, unknown> };
 export type NewEvent = Omit<Schemas['NewEvent'], 'org' | 'data' | 'entityId'> & { data: object; entityId?: string | number | bigint };
 export type Published = Schemas['Published'];
 export type EventFilters = Omit<Query, 'order' | 'wait'>;
-
-/** Below the time after which most proxies give up. */
-const WAIT_SECONDS = 25;
 
 export interface ClientOptions {
   /** Default: `HOOKLOG_URL`, or `http://127.0.0.1:8080`. */
@@ -32,21 +30,13 @@ export interface ClientOptions {
   fetch?: Fetch;
 }
 
-export interface ReadOptions {
-  /** At the end, wait for more. */
-  follow?: boolean;
-  /** Called with the last id that was read, if events after it have expired. Without it, that is a `MissedEventsError`. */
-  onMissed?: (after: number) => void | Promise<void>;
-  /** Ends the reading, without an error. */
-  signal?: AbortSignal;
-}
-
 export class Hooklog {
   /** Every route of the API, typed. A refusal throws an `ApiError`, and nothing is repeated. */
   readonly api: Client<paths>;
   readonly #patience: Patience;
   /** Gives up on a try that hangs while there is still time for another. */
   readonly #sendBriskly: Fetch;
+  readonly #sendLease: Fetch;
 
   constructor(options: ClientOptions = {}) {
     const { url = process.env.HOOKLOG_URL || 'http://127.0.0.1:8080', token = process.env.HOOKLOG_TOKEN } = options;
@@ -57,6 +47,7 @@ export class Hooklog {
     this.api.use({ onRequest: ({ params }) => Object.entries(params.path ?? {}).forEach(requireSegment) });
     this.#patience = { seconds: options.retrySeconds ?? 60, onRetry: options.onRetry };
     this.#sendBriskly = (request) => send(options.fetch ?? fetch, request, options.publishTimeoutSeconds ?? 20);
+    this.#sendLease = (request) => send(options.fetch ?? fetch, request, LEASE_TIMEOUT_SECONDS);
   }
 
   /** Resolves once the event is on disk, as one event however often the request had to be sent. */
@@ -81,19 +72,12 @@ export class Hooklog {
   }
 
   /**
-   * Hands each event that a hook has not delivered to `handler`, in order, and acknowledges it once that has returned.
-   * If it throws, so does this, and the event comes again next time. It follows unless told otherwise.
+   * Leases a hook's undelivered events, hands each to `handler`, and acknowledges it once that has returned. Any number of workers may
+   * share a hook. If a handler throws, so does this, and the event comes again next time. It follows unless told otherwise.
    */
-  async consume(org: string, hook: string, handler: (event: Event) => unknown, options: ReadOptions = {}): Promise<void> {
-    const { follow = true, signal } = options;
-    const path = { org, id: hook };
-    const page = (query: Query) => this.api.GET('/v1/org/{org}/eventHooks/{id}/undelivered', { params: { path, query }, signal });
-    for await (const event of this.#read(page, undefined, { ...options, follow })) {
-      await handler(event);
-      const acknowledge = () => this.api.POST('/v1/org/{org}/eventHooks/{id}/ack', { params: { path }, body: { ids: [event.id] } });
-      // An event that was handled is acknowledged even if the signal has come meanwhile.
-      await this.#untilAborted(acknowledge, { follow, signal });
-    }
+  async consume(org: string, hook: string, handler: (event: Event) => unknown, options: ConsumeOptions = {}): Promise<void> {
+    const connection = { api: this.api, path: { org, id: hook }, sendBriskly: this.#sendLease, patience: this.#patience };
+    await new Worker(connection, handler, options).run();
   }
 
   async *#read(

@@ -6,6 +6,8 @@ import { parseJson } from './json.js';
 
 /** Longer than a long-poll or a test ping can take. */
 const TIMEOUT_SECONDS = 90;
+/** Below the time after which most proxies give up. */
+export const WAIT_SECONDS = 25;
 const FIRST_DELAY_MS = 100;
 const LONGEST_DELAY_MS = 5000;
 

@@ -10,7 +10,7 @@ import { verify as verifyTimestamped } from './signatures/timestamped.mjs';
 
 type SignedProfile = Exclude<components['schemas']['Profile'], 'slack' | 'discord' | 'teams'>;
 
-const SIGNATURE_HEADERS: Record<SignedProfile, string> = {
+export const SIGNATURE_HEADERS: Record<SignedProfile, string> = {
   standard: 'webhook-signature',
   svix: 'webhook-signature',
   cloudevents: 'webhook-signature',
@@ -36,7 +36,7 @@ export interface Webhook {
 }
 
 export interface VerifiedWebhook {
-  /** Signed, and the same each time that the hook sends this event. Remember it to drop repeats. */
+  /** Signed, and the same each time that the hook sends these events. Remember it to drop repeats, unless the hook sends batches. */
   id: string;
   /** The body, read by `parseJson`. */
   json(): unknown;

@@ -3,7 +3,7 @@ import assert from 'node:assert/strict';
 import { test } from 'node:test';
 
 import { ADMIN_TOKEN, startReceiver, startServer, waitFor } from '../../../tests/outside/support.mjs';
-import { ApiError, ConnectionError, Hooklog, LosslessNumber, MissedEventsError, VerificationError, parseJson, verifyWebhook } from '../dist/index.js';
+import { ApiError, ConnectionError, Hooklog, LosslessNumber, MissedEventsError, VerificationError, parseJson, signWebhook, verifyEvents, verifyWebhook } from '../dist/index.js';
 
 const paid = (total) => ({ type: 'order.paid', data: { total } });
 
@@ -132,6 +132,11 @@ test('a delivery verifies in every profile that signs, and a spoiled one in none
     const [genuine, forged] = [await ping('none'), await ping('signature')];
     const delivery = genuine.headers['hooklog-delivery'];
     assert.equal(verifyWebhook(genuine).id, delivery);
+    // The profiles that sign a time put it in different headers.
+    const timestamp = Object.values(genuine.headers).map((value) => /^(?:t=)?(\d{10})(?:,|$)/.exec(value)?.[1]).find(Boolean);
+    const own = signWebhook({ ...genuine, secret: hook.secret, id: delivery, timestamp });
+    assert.deepEqual({ ...genuine.headers, ...own, 'content-type': '' }, { ...genuine.headers, 'content-type': '' });
+    verifyWebhook({ ...genuine, headers: signWebhook({ ...genuine, secret: hook.secret }) });
     const renamed = Object.entries(genuine.headers).map(([name, value]) => [name, value === delivery ? 'another' : value]);
     assert.throws(() => verifyWebhook({ ...genuine, headers: new Headers(renamed) }), VerificationError);
     verifyWebhook({ ...genuine, headers: new Headers(genuine.headers), body: genuine.body.toString() });
@@ -140,4 +145,27 @@ test('a delivery verifies in every profile that signs, and a spoiled one in none
     assert.throws(() => verifyWebhook({ ...genuine, body: JSON.parse(genuine.body) }), /raw bytes/);
     assert.throws(() => verifyWebhook({ ...genuine, secret: '' }), /empty/);
   }
+});
+
+test('a request gives its events, whether it is a batch or not', async (t) => {
+  const [hooklog, server] = await connect(t);
+  const data = { events: [{ total: 2n ** 64n }] };
+  await hooklog.publishBatch(['a', 'b'].map((entityId) => ({ org: 'acme', type: 'order.paid', entityId, data })));
+  const { events } = (await hooklog.api.GET('/v1/org/{org}/events', { params: { path: { org: 'acme' } } })).data;
+  const firstRequest = async (settings) => {
+    const receiver = await startReceiver(t);
+    const { secret, profile } = await server.addHook({ destination: receiver.url, startAfter: 0, ordered: true, ...settings });
+    return { secret, profile, ...(await receiver.next()) };
+  };
+  const eventsOf = async (settings) => verifyEvents(await firstRequest(settings));
+  assert.deepEqual(await eventsOf({}), [events[0]]);
+  assert.deepEqual(await eventsOf({ profile: 'stripe', batch: {} }), events);
+  await assert.rejects(eventsOf({ profile: 'svix' }), /no whole event/);
+  const batch = await firstRequest({ batch: {} });
+  assert.deepEqual(verifyEvents({ ...batch, headers: signWebhook(batch) }), events);
+  assert.throws(() => verifyEvents({ ...batch, headers: signWebhook({ ...batch, timestamp: Date.now() / 1000 - 600 }) }), VerificationError);
+
+  for (const event of events) delete event.expiresOn;
+  assert.deepEqual(await eventsOf({ profile: 'cloudevents' }), [events[0]]);
+  assert.deepEqual(await eventsOf({ profile: 'cloudevents', batch: {} }), events);
 });

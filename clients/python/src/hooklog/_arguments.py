@@ -5,7 +5,7 @@ import os
 import uuid
 from collections.abc import Callable
 from datetime import date
-from typing import Any, cast
+from typing import Any, ClassVar, Protocol, cast
 
 from ._errors import MissedEventsError
 from ._json import as_text
@@ -14,6 +14,16 @@ from .models import EventPage, NewEvent
 # Below the time after which most proxies give up.
 WAIT_SECONDS = 25
 
+
+class Dataclass(Protocol):
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+
+class PydanticModel(Protocol):
+    def model_dump(self) -> Any: ...  # noqa: ANN401
+
+
+Data = dict[str, Any] | Dataclass | PydanticModel
 Id = str | uuid.UUID
 OnMissed = Callable[[int], object] | None
 
@@ -56,6 +66,13 @@ def require_run(result: object, callback: str) -> None:
         raise TypeError(f"{callback} has not run, since it is async; use AsyncHooklog")
     if inspect.isgenerator(result) or inspect.isasyncgen(result):
         raise TypeError(f"{callback} has not run, since it is a generator; remove its `yield`")
+
+
+async def awaited(result: object, callback: str) -> None:
+    if inspect.isawaitable(result):
+        await result
+    else:
+        require_run(result, callback)
 
 
 def report_missed(page: EventPage, after: int | None, on_missed: OnMissed) -> object:

@@ -1,5 +1,3 @@
-import contextlib
-import inspect
 import math
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterable
 from datetime import date
@@ -10,28 +8,24 @@ import httpx
 
 from ._arguments import (
     WAIT_SECONDS,
+    Data,
     Id,
     OnMissed,
+    awaited,
     filters,
     new_event,
     report_missed,
-    require_run,
     url_and_token,
     with_key,
 )
+from ._async_worker import AsyncWorker
 from ._closing import AsyncClosing, ClosedError
 from ._connections import AsyncConnections
+from ._leases import TIMEOUT_SECONDS, Job, OnError
 from ._retry import retrying_async
 from ._transport import AsyncTransport, Server
 from .async_routes import AsyncRoutes
 from .models import Batch, Event, EventPage, NewEvent, Published
-
-
-async def awaited(result: object, callback: str) -> None:
-    if inspect.isawaitable(result):
-        await result
-    else:
-        require_run(result, callback)
 
 
 class AsyncHooklog:
@@ -49,11 +43,12 @@ class AsyncHooklog:
         url, token = url_and_token(url, token)
         self._connections = AsyncConnections(http)
         self._closing = AsyncClosing()
-        self._handlers_at_work: set[object] = set()
+        self._users_of_connections: set[object] = set()
         self._retry_seconds = retry_seconds
         self.api = AsyncRoutes(AsyncTransport(Server(url, token), self._connections))
         # Gives up on a try that hangs while there is still time for another.
         self._publishing = AsyncRoutes(AsyncTransport(Server(url, token, publish_timeout_seconds), self._connections))
+        self._leasing = AsyncRoutes(AsyncTransport(Server(url, token, TIMEOUT_SECONDS), self._connections))
 
     async def close(self) -> None:
         """Ends `consume` and `events` at once. An event whose handler is running is still acknowledged."""
@@ -61,7 +56,7 @@ class AsyncHooklog:
         await self._close_connections_if_unused()
 
     async def _close_connections_if_unused(self) -> None:
-        if self._closing.is_closed and not self._handlers_at_work:
+        if self._closing.is_closed and not self._users_of_connections:
             await self._connections.close()
 
     async def __aenter__(self) -> Self:
@@ -74,7 +69,7 @@ class AsyncHooklog:
         self,
         org: Id,
         type: str,
-        data: dict[str, Any],
+        data: Data,
         *,
         entity_id: Id | int | None = None,
         source: str | None = None,
@@ -121,24 +116,28 @@ class AsyncHooklog:
         handler: Callable[[Event], object],
         *,
         follow: bool = True,
+        concurrency: int = 1,
+        lease_seconds: float = 60,
+        on_error: OnError = None,
         on_missed: OnMissed = None,
     ) -> None:
-        """Hands each event that a hook has not delivered to `handler`, and acknowledges it once that has returned.
+        """Leases a hook's undelivered events, hands each to `handler`, and acknowledges it once that has returned.
 
-        If it raises, so does this, and the event comes again next time.
+        Any number of workers may share a hook. This one handles up to `concurrency` events at once.
+        If a handler raises, so does this, and the event comes again next time. With `on_error`, that gets the
+        exception and the event, which comes again when its lease and the hook's retry delay are over.
         """
-        marker = object()
-        async for event in self._read(partial(self.api.list_undelivered, org, hook), None, follow, on_missed):
-            self._handlers_at_work.add(marker)
-            try:
-                await awaited(handler(event), "the handler")
-                acknowledge = partial(self.api.acknowledge, org, hook, {"ids": [event["id"]]})
-                # After `close`, there is only one attempt.
-                with contextlib.suppress(ClosedError):
-                    await retrying_async(acknowledge, self._patience(follow), self._closing.sleep)
-            finally:
-                self._handlers_at_work.discard(marker)
-                await self._close_connections_if_unused()
+        job = Job(org, hook, handler, follow, concurrency, lease_seconds, on_error, on_missed, self._retry_seconds)
+        worker = AsyncWorker(job, self.api, self._leasing, self._closing)
+        self._users_of_connections.add(worker)
+        try:
+            await worker.run()
+        except ClosedError:
+            if not follow:
+                raise
+        finally:
+            self._users_of_connections.discard(worker)
+            await self._close_connections_if_unused()
 
     def _patience(self, follow: bool) -> float:
         return math.inf if follow else self._retry_seconds

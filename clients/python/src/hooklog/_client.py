@@ -3,12 +3,13 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from datetime import date
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import httpx
 
 from ._arguments import (
     WAIT_SECONDS,
+    Data,
     Id,
     OnMissed,
     filters,
@@ -20,8 +21,10 @@ from ._arguments import (
 )
 from ._closing import ClosedError, Closing
 from ._connections import Connections
+from ._leases import TIMEOUT_SECONDS, Job, OnError
 from ._retry import retrying
 from ._transport import Server, Transport
+from ._worker import Worker
 from .models import Batch, Event, EventPage, NewEvent, Published
 from .routes import Routes
 
@@ -45,11 +48,12 @@ class Hooklog:
         url, token = url_and_token(url, token)
         self._connections = Connections(http)
         self._closing = Closing()
-        self._handlers_at_work: set[object] = set()
+        self._users_of_connections: set[object] = set()
         self._retry_seconds = retry_seconds
         self.api = Routes(Transport(Server(url, token), self._connections))
         # Gives up on a try that hangs while there is still time for another.
         self._publishing = Routes(Transport(Server(url, token, publish_timeout_seconds), self._connections))
+        self._leasing = Routes(Transport(Server(url, token, TIMEOUT_SECONDS), self._connections))
 
     def close(self) -> None:
         """Ends `consume` and `events` at once. An event whose handler is running is still acknowledged."""
@@ -57,8 +61,19 @@ class Hooklog:
         self._close_connections_if_unused()
 
     def _close_connections_if_unused(self) -> None:
-        if self._closing.is_closed and not self._handlers_at_work:
+        if self._closing.is_closed and not self._users_of_connections:
             self._connections.close()
+
+    @contextlib.contextmanager
+    def _keep_connections(self) -> Iterator[None]:
+        """Another thread may have closed them just before, so check for that inside."""
+        marker = object()
+        self._users_of_connections.add(marker)
+        try:
+            yield
+        finally:
+            self._users_of_connections.discard(marker)
+            self._close_connections_if_unused()
 
     def __enter__(self) -> Self:
         return self
@@ -70,7 +85,7 @@ class Hooklog:
         self,
         org: Id,
         type: str,
-        data: dict[str, Any],
+        data: Data,
         *,
         entity_id: Id | int | None = None,
         source: str | None = None,
@@ -117,27 +132,23 @@ class Hooklog:
         handler: Callable[[Event], object],
         *,
         follow: bool = True,
+        concurrency: int = 1,
+        lease_seconds: float = 60,
+        on_error: OnError = None,
         on_missed: OnMissed = None,
     ) -> None:
-        """Hands each event that a hook has not delivered to `handler`, and acknowledges it once that has returned.
+        """Leases a hook's undelivered events, hands each to `handler`, and acknowledges it once that has returned.
 
-        If it raises, so does this, and the event comes again next time.
+        Any number of workers may share a hook. With a `concurrency` above 1, this one runs its handlers in threads.
+        If a handler raises, so does this, and the event comes again next time. With `on_error`, that gets the
+        exception and the event, which comes again when its lease and the hook's retry delay are over.
         """
-        marker = object()
-        for event in self._read(partial(self.api.list_undelivered, org, hook), None, follow, on_missed):
-            self._handlers_at_work.add(marker)
-            try:
-                # Another thread may have closed the connections just before the marker was there.
-                if self._closing.is_closed:
-                    continue
-                require_run(handler(event), "the handler")
-                acknowledge = partial(self.api.acknowledge, org, hook, {"ids": [event["id"]]})
-                # After `close`, there is only one attempt.
-                with contextlib.suppress(ClosedError):
-                    retrying(acknowledge, self._patience(follow), self._closing.sleep)
-            finally:
-                self._handlers_at_work.discard(marker)
-                self._close_connections_if_unused()
+        job = Job(org, hook, handler, follow, concurrency, lease_seconds, on_error, on_missed, self._retry_seconds)
+        try:
+            Worker(job, self.api, self._leasing, self._closing, self._keep_connections).run()
+        except ClosedError:
+            if not follow:
+                raise
 
     def _patience(self, follow: bool) -> float:
         return math.inf if follow else self._retry_seconds

@@ -29,7 +29,10 @@ class Headers(Protocol):
 
 @dataclass(frozen=True)
 class VerifiedWebhook:
-    """`id` is signed, and is the same each time that the hook sends this event. Remember it to drop repeats."""
+    """`id` is signed, and is the same each time that the hook sends these events.
+
+    Remember it to drop repeats, unless the hook sends batches: an event may come again in another.
+    """
 
     id: str
     body: bytes
