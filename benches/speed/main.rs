@@ -23,6 +23,7 @@ mod shaping;
 mod support;
 mod svix;
 mod transparency;
+mod usage;
 
 /// The group, the name and the measurement.
 const PARTS: &[(&str, &str, fn())] = &[
@@ -58,6 +59,7 @@ const PARTS: &[(&str, &str, fn())] = &[
     ("growth", "idle", growth::idle),
     ("growth", "purge", growth::purge),
     ("growth", "overview", overview::pages),
+    ("growth", "usage", usage::month),
     ("transparency", "ct", transparency::both_protocols),
     ("transparency", "logs", transparency::real_conditions),
 ];

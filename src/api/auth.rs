@@ -16,7 +16,11 @@ use crate::{
     },
     ops::{
         App,
-        auth::access::{Access, Admin, Caller, Needs, unauthorized},
+        auth::{
+            access::{Access, Caller, Needs, unauthorized},
+            staff::{Duty, Staff},
+        },
+        usage::UsageReader,
     },
 };
 
@@ -77,12 +81,21 @@ impl FromRequest for Caller {
     }
 }
 
-impl FromRequest for Admin {
+impl<D: Duty> FromRequest for Staff<D> {
     type Error = Error;
     type Future = LocalBoxFuture<'static, Result<Self>>;
 
     fn from_request(request: &HttpRequest, _: &mut Payload) -> Self::Future {
-        extract(request, async |caller, _, _| caller.admin())
+        extract(request, async |caller, _, _| caller.staff())
+    }
+}
+
+impl FromRequest for UsageReader {
+    type Error = Error;
+    type Future = LocalBoxFuture<'static, Result<Self>>;
+
+    fn from_request(request: &HttpRequest, _: &mut Payload) -> Self::Future {
+        extract(request, async |caller, app, _| Self::of(app, &caller).await)
     }
 }
 

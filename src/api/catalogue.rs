@@ -11,7 +11,10 @@ use super::{
 use crate::{
     model::parse::input,
     ops::{
-        auth::access::{Admin, Caller},
+        auth::{
+            access::Caller,
+            staff::{ManageTypes, Staff},
+        },
         catalogue::{
             export::{self, VersionChoice},
             import::{self, Catalogue, CatalogueChanges},
@@ -25,14 +28,14 @@ use crate::{
 /// too. The body may be as large as a batch.
 #[utoipa::path(put, path = "/v1/eventTypes", tag = "Event types (admin)", request_body = Catalogue,
     responses((status = 200, body = CatalogueChanges)))]
-pub async fn put_event_types(app: State, admin: Admin, body: Body) -> ApiResult {
+pub async fn put_event_types(app: State, staff: Staff<ManageTypes>, body: Body) -> ApiResult {
     let catalogue = input::parse(&body.receive(SizeLimit::of_batch(&app.options.limits)).await?.text()?)?;
-    json(import::apply(&app, &admin, catalogue).await?)
+    json(import::apply(&app, &staff, catalogue).await?)
 }
 
 /// Describe the registered types as OpenAPI webhooks
 ///
-/// Needs the `read` scope. Code generators make a typed event for each type from it.
+/// Needs the `read` or `types` scope. Code generators make a typed event for each type from it.
 #[utoipa::path(get, path = "/v1/catalog/openapi.json", tag = "Opt-in", params(VersionChoice),
     responses((status = 200, body = Object)))]
 pub async fn describe_event_types(app: State, caller: Caller, request: HttpRequest) -> ApiResult {

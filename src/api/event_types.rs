@@ -11,7 +11,10 @@ use super::{
 use crate::{
     model::event::event_type::EventType,
     ops::{
-        auth::access::{Access, Admin, Manage, Read},
+        auth::{
+            access::{Access, Manage, Read},
+            staff::{ManageTypes, Staff, ViewTypes},
+        },
         event_types::{self, EventTypeChange, OptIn, OrgEventType},
         paging::Paging,
     },
@@ -25,36 +28,36 @@ many!(OrgEventTypeList { event_types: OrgEventType });
 /// List event types
 #[utoipa::path(get, path = "/v1/eventTypes", tag = "Event types (admin)", params(Paging),
     responses((status = 200, body = EventTypeList)))]
-pub async fn list_event_types(app: State, admin: Admin, request: HttpRequest) -> ApiResult {
-    EventTypeList::of(event_types::list(&app.catalog, &admin, params(&request)?).await?)
+pub async fn list_event_types(app: State, staff: Staff<ViewTypes>, request: HttpRequest) -> ApiResult {
+    EventTypeList::of(event_types::list(&app.catalog, &staff, params(&request)?).await?)
 }
 
 /// Register an event type
 #[utoipa::path(post, path = "/v1/eventTypes", tag = "Event types (admin)", request_body = EventTypeChange,
     responses((status = 200, body = EventTypeAnswer)))]
-pub async fn create_event_type(app: State, admin: Admin, body: Body) -> ApiResult {
-    EventTypeAnswer::of(event_types::create(&app, &admin, body.json().await?).await?)
+pub async fn create_event_type(app: State, staff: Staff<ManageTypes>, body: Body) -> ApiResult {
+    EventTypeAnswer::of(event_types::create(&app, &staff, body.json().await?).await?)
 }
 
 /// Get an event type
 #[utoipa::path(get, path = "/v1/eventTypes/{name}", tag = "Event types (admin)", responses((status = 200, body = EventTypeAnswer)))]
-pub async fn get_event_type(app: State, admin: Admin, name: Id) -> ApiResult {
-    EventTypeAnswer::of((event_types::get(&app.node, &admin, name.0).await?, Vec::new()))
+pub async fn get_event_type(app: State, staff: Staff<ViewTypes>, name: Id) -> ApiResult {
+    EventTypeAnswer::of((event_types::get(&app.node, &staff, name.0).await?, Vec::new()))
 }
 
 /// Change an event type
 #[utoipa::path(post, path = "/v1/eventTypes/{name}", tag = "Event types (admin)", request_body = EventTypeChange,
     responses((status = 200, body = EventTypeAnswer)))]
-pub async fn update_event_type(app: State, admin: Admin, name: Id, body: Body) -> ApiResult {
-    EventTypeAnswer::of(event_types::update(&app, &admin, name.0, body.json().await?).await?)
+pub async fn update_event_type(app: State, staff: Staff<ManageTypes>, name: Id, body: Body) -> ApiResult {
+    EventTypeAnswer::of(event_types::update(&app, &staff, name.0, body.json().await?).await?)
 }
 
 /// Delete an event type
 ///
 /// Its opt-ins go; its events stay.
 #[utoipa::path(delete, path = "/v1/eventTypes/{name}", tag = "Event types (admin)", responses((status = 204)))]
-pub async fn delete_event_type(app: State, admin: Admin, name: Id) -> ApiResult {
-    deleted(event_types::delete(&app, &admin, name.0).await?)
+pub async fn delete_event_type(app: State, staff: Staff<ManageTypes>, name: Id) -> ApiResult {
+    deleted(event_types::delete(&app, &staff, name.0).await?)
 }
 
 /// List every type, with whether the org has enabled it

@@ -21,7 +21,7 @@ use crate::{
         parse::input,
     },
     ops::{
-        auth::access::{Access, Caller, Erase, Publish, Read},
+        auth::access::{Access, Caller, Erase, Publish, Read, ViewRejections},
         events::{
             erase::{Erased, Erasure, erase},
             explain::{HookOutcome, explain},
@@ -276,6 +276,6 @@ pub async fn explain_event(access: Access<Read>, id: super::Id, request: HttpReq
 /// Needs the `publish` scope. One row for each type and reason, the most recent first, and 100 at most. They follow a
 /// publish within seconds, and are kept as long as events.
 #[utoipa::path(get, path = "/v1/org/{org}/rejections", tag = "Events", responses((status = 200, body = RejectionList)))]
-pub async fn list_rejections(app: State, access: Access<Publish>) -> ApiResult {
-    json(RejectionList { rejections: rejections::list(&app.catalog, &access).await? })
+pub async fn list_rejections(access: Access<ViewRejections>) -> ApiResult {
+    json(RejectionList { rejections: rejections::list(&access).await? })
 }

@@ -16,7 +16,10 @@ use crate::{
     budget::OpenRequest,
     model::error::{Error, Warning},
     ops::{
-        auth::access::{Access, Admin, Caller, Manage, Read},
+        auth::{
+            access::{Access, Caller, Manage, Read, ViewSettings},
+            staff::{Oversee, Staff},
+        },
         deliveries::{self, SendEvent, Sent},
         events::pull,
         hooks::{
@@ -63,15 +66,15 @@ impl SecretAnswer {
 /// List hooks
 #[utoipa::path(get, path = "/v1/org/{org}/eventHooks", tag = "Hooks (manage)", params(Paging),
     responses((status = 200, body = HookList)))]
-pub async fn list_hooks(app: State, access: Access<Manage>, request: HttpRequest) -> ApiResult {
+pub async fn list_hooks(app: State, access: Access<ViewSettings>, request: HttpRequest) -> ApiResult {
     HookList::of(hooks::list(&app.node, &access, params(&request)?).await?)
 }
 
 /// List the hooks of all orgs
 #[utoipa::path(get, path = "/v1/eventHooks", tag = "Orgs (admin)", params(HookFilter, Paging),
     responses((status = 200, body = OrgHookList)))]
-pub async fn list_all_hooks(app: State, admin: Admin, request: HttpRequest) -> ApiResult {
-    OrgHookList::of(hooks::list_all(&app.node, &admin, params(&request)?, params(&request)?).await?)
+pub async fn list_all_hooks(app: State, staff: Staff<Oversee>, request: HttpRequest) -> ApiResult {
+    OrgHookList::of(hooks::list_all(&app.node, &staff, params(&request)?, params(&request)?).await?)
 }
 
 /// Create a hook
@@ -85,7 +88,7 @@ pub async fn create_hook(app: State, access: Access<Manage>, body: Body) -> ApiR
 
 /// Get a hook
 #[utoipa::path(get, path = "/v1/org/{org}/eventHooks/{id}", tag = "Hooks (manage)", responses((status = 200, body = HookAnswer)))]
-pub async fn get_hook(app: State, access: Access<Manage>, id: Id) -> ApiResult {
+pub async fn get_hook(app: State, access: Access<ViewSettings>, id: Id) -> ApiResult {
     HookAnswer::of((hooks::get(&app.node, &access, hook_id(&id.0)?).await?, Vec::new()))
 }
 
@@ -190,7 +193,7 @@ pub async fn send_event(app: State, access: Access<Manage>, id: Id, body: Body) 
 /// List the distinct destinations in use
 #[utoipa::path(get, path = "/v1/org/{org}/eventDestinations", tag = "Hooks (manage)", params(Paging),
     responses((status = 200, body = DestinationList)))]
-pub async fn list_destinations(access: Access<Manage>, request: HttpRequest) -> ApiResult {
+pub async fn list_destinations(access: Access<ViewSettings>, request: HttpRequest) -> ApiResult {
     DestinationList::of(hooks::destinations(&access, params(&request)?).await?)
 }
 

@@ -11,9 +11,10 @@ use super::{
 };
 use crate::ops::{
     auth::{
-        access::{Access, Admin, Manage},
+        access::{Access, Manage},
         keys::{self, KeyView, NewKey},
         sessions::{self, ConsoleLink, LinkOptions},
+        staff::{ManageOrgs, Staff, ViewOrgs},
     },
     paging::Paging,
 };
@@ -22,23 +23,25 @@ one!(KeyAnswer { key: KeyView });
 many!(KeyList { keys: KeyView });
 
 /// List keys
+///
+/// The `orgs` scope shows only those that belong to an org.
 #[utoipa::path(get, path = "/v1/keys", tag = "Keys (admin)", params(Paging), responses((status = 200, body = KeyList)))]
-pub async fn list_keys(app: State, admin: Admin, request: HttpRequest) -> ApiResult {
-    KeyList::of(keys::list(&app.node, &admin, params(&request)?).await?)
+pub async fn list_keys(app: State, staff: Staff<ViewOrgs>, request: HttpRequest) -> ApiResult {
+    KeyList::of(keys::list(&app.node, &staff, params(&request)?).await?)
 }
 
 /// Create a key
 ///
-/// Its token is shown this once.
+/// Its token is shown this once. The `orgs` scope can make only a key that belongs to an org.
 #[utoipa::path(post, path = "/v1/keys", tag = "Keys (admin)", request_body = NewKey, responses((status = 200, body = KeyAnswer)))]
-pub async fn create_key(app: State, admin: Admin, body: Body) -> ApiResult {
-    KeyAnswer::of((keys::create(&app, &admin, body.json().await?).await?, Vec::new()))
+pub async fn create_key(app: State, staff: Staff<ManageOrgs>, body: Body) -> ApiResult {
+    KeyAnswer::of((keys::create(&app, &staff, body.json().await?).await?, Vec::new()))
 }
 
 /// Revoke a key, and end its open streams
 #[utoipa::path(delete, path = "/v1/keys/{id}", tag = "Keys (admin)", responses((status = 204)))]
-pub async fn delete_key(app: State, admin: Admin, id: Id) -> ApiResult {
-    deleted(keys::delete(&app, &admin, &id.0).await?)
+pub async fn delete_key(app: State, staff: Staff<ManageOrgs>, id: Id) -> ApiResult {
+    deleted(keys::delete(&app, &staff, &id.0).await?)
 }
 
 /// Make a sign-in link to the console

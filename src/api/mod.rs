@@ -17,6 +17,7 @@ mod keys;
 mod openapi;
 mod orgs;
 pub mod query;
+mod records;
 pub mod routes;
 mod stream;
 mod system;

@@ -12,7 +12,10 @@ use super::{
 use crate::{
     model::{org::key::Scope, parse::input},
     ops::{
-        auth::access::{Access, Admin, Caller, Manage},
+        auth::{
+            access::{Access, Caller, Manage, ViewSettings},
+            staff::{ManageOrgs, Staff, ViewOrgs},
+        },
         orgs::{self, OrgChange, OrgView, OwnChange},
         paging::Paging,
     },
@@ -23,20 +26,27 @@ many!(OrgList { orgs: OrgView });
 
 /// List all orgs, sub-orgs included
 #[utoipa::path(get, path = "/v1/orgs", tag = "Orgs (admin)", params(Paging), responses((status = 200, body = OrgList)))]
-pub async fn list_orgs(app: State, admin: Admin, request: HttpRequest) -> ApiResult {
-    OrgList::of(orgs::list(&app, (&admin).into(), params(&request)?).await?)
+pub async fn list_orgs(app: State, staff: Staff<ViewOrgs>, request: HttpRequest) -> ApiResult {
+    OrgList::of(orgs::list(&app, (&staff).into(), params(&request)?).await?)
 }
 
 /// Create an org
 #[utoipa::path(post, path = "/v1/orgs", tag = "Orgs (admin)", request_body = OrgChange, responses((status = 200, body = OrgAnswer)))]
-pub async fn create_org(app: State, admin: Admin, body: Body) -> ApiResult {
-    OrgAnswer::of(orgs::create(&app, (&admin).into(), body.json().await?).await?)
+pub async fn create_org(app: State, staff: Staff<ManageOrgs>, body: Body) -> ApiResult {
+    OrgAnswer::of(orgs::create(&app, (&staff).into(), body.json().await?).await?)
 }
 
 /// Get an org
+///
+/// An `inspect` key with an org gets only that org and its sub-orgs.
 #[utoipa::path(get, path = "/v1/orgs/{id}", tag = "Orgs (admin)", responses((status = 200, body = OrgAnswer)))]
-pub async fn get_org(app: State, admin: Admin, id: Id) -> ApiResult {
-    OrgAnswer::of((orgs::get(&app, (&admin).into(), id.0).await?, Vec::new()))
+pub async fn get_org(app: State, caller: Caller, id: Id) -> ApiResult {
+    let org = match caller.staff::<ViewOrgs>() {
+        Ok(staff) => orgs::get(&app, (&staff).into(), id.0).await?,
+        Err(_) if caller.has(Scope::Inspect) => orgs::inspected(&caller.access(&app, &id.0).await?),
+        Err(refusal) => return Err(refusal),
+    };
+    OrgAnswer::of((org, Vec::new()))
 }
 
 /// Change an org
@@ -45,8 +55,8 @@ pub async fn get_org(app: State, admin: Admin, id: Id) -> ApiResult {
 #[utoipa::path(post, path = "/v1/orgs/{id}", tag = "Orgs (admin)", request_body = OrgChange,
     responses((status = 200, body = OrgAnswer)))]
 pub async fn update_org(app: State, caller: Caller, id: Id, body: Body) -> ApiResult {
-    let refusal = match caller.admin() {
-        Ok(admin) => return OrgAnswer::of(orgs::update(&app, (&admin).into(), id.0, body.json().await?).await?),
+    let refusal = match caller.staff::<ManageOrgs>() {
+        Ok(staff) => return OrgAnswer::of(orgs::update(&app, (&staff).into(), id.0, body.json().await?).await?),
         Err(refusal) => refusal,
     };
     let fields: Map<String, Value> = if caller.has(Scope::Manage) { body.json().await? } else { Map::new() };
@@ -59,14 +69,14 @@ pub async fn update_org(app: State, caller: Caller, id: Id, body: Body) -> ApiRe
 
 /// Delete an org with its keys, hooks, sub-orgs and events
 #[utoipa::path(delete, path = "/v1/orgs/{id}", tag = "Orgs (admin)", responses((status = 204)))]
-pub async fn delete_org(app: State, admin: Admin, id: Id) -> ApiResult {
-    deleted(orgs::delete(&app, (&admin).into(), id.0).await?)
+pub async fn delete_org(app: State, staff: Staff<ManageOrgs>, id: Id) -> ApiResult {
+    deleted(orgs::delete(&app, (&staff).into(), id.0).await?)
 }
 
 /// List an org's sub-orgs
 #[utoipa::path(get, path = "/v1/org/{org}/suborgs", tag = "Sub-orgs (manage)", params(Paging),
     responses((status = 200, body = OrgList)))]
-pub async fn list_suborgs(app: State, access: Access<Manage>, request: HttpRequest) -> ApiResult {
+pub async fn list_suborgs(app: State, access: Access<ViewSettings>, request: HttpRequest) -> ApiResult {
     OrgList::of(orgs::list(&app, (&access).into(), params(&request)?).await?)
 }
 
@@ -81,7 +91,7 @@ pub async fn create_suborg(app: State, access: Access<Manage>, body: Body) -> Ap
 
 /// Get a sub-org
 #[utoipa::path(get, path = "/v1/org/{org}/suborgs/{id}", tag = "Sub-orgs (manage)", responses((status = 200, body = OrgAnswer)))]
-pub async fn get_suborg(app: State, access: Access<Manage>, id: Id) -> ApiResult {
+pub async fn get_suborg(app: State, access: Access<ViewSettings>, id: Id) -> ApiResult {
     OrgAnswer::of((orgs::get(&app, (&access).into(), id.0).await?, Vec::new()))
 }
 

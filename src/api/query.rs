@@ -102,6 +102,22 @@ pub struct VersionQuery {
     pub api_version: Option<String>,
 }
 
+#[derive(Default, Deserialize, IntoParams)]
+#[serde(default)]
+#[into_params(parameter_in = Query)]
+pub struct Direction {
+    /// With `desc`, newest first; `after` then continues downwards.
+    #[serde(deserialize_with = "order")]
+    #[param(inline)]
+    order: Order,
+}
+
+impl Direction {
+    pub fn is_descending(&self) -> bool {
+        self.order == Order::Desc
+    }
+}
+
 #[derive(Default, PartialEq, ToSchema)]
 #[schema(rename_all = "lowercase")]
 enum Order {

@@ -15,7 +15,7 @@ use utoipa::OpenApi;
 
 use super::{
     answer::Errors, catalogue, cloud_events, deliveries, docs, event_types, events, hooks, keys, openapi, orgs,
-    query::Accepted, stream, system, versions,
+    query::Accepted, records, stream, system, versions,
 };
 use crate::model::error::{Code, quoted};
 
@@ -88,6 +88,8 @@ routes![
     keys::list_keys,
     keys::create_key,
     keys::delete_key,
+    records::list_audit_entries,
+    records::list_usage,
     system::health,
     system::readiness,
     system::metrics,

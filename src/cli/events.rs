@@ -9,25 +9,24 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 
 use super::{
-    output::printable,
-    remote::{Ending, Remote, RemoteFlags},
+    output::{Output, printable},
+    remote::{Ending, Remote, RemoteFlags, status_of},
 };
-use crate::model::{
-    event::Event,
-    ids::{EventId, OrgKey},
-    parse::server_url::segment,
-    time::Timestamp,
+use crate::{
+    clock::now,
+    model::{
+        event::{Event, version::PUBLISHED},
+        ids::{EventId, OrgKey},
+        parse::server_url::segment,
+        time::Timestamp,
+    },
 };
 
 const MAX_DATA_SHOWN: usize = 200;
 const LONG_POLL_SECONDS: u32 = 50;
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 pub struct FeedFlags {
-    /// The account
-    #[arg(long)]
-    pub org: String,
-
     /// A type or a pattern such as order.*; may repeat
     #[arg(long = "type", value_delimiter = ',', value_name = "PATTERN")]
     types: Vec<String>,
@@ -62,7 +61,7 @@ pub struct FeedFlags {
 }
 
 pub fn instant(text: &str) -> Result<Timestamp, String> {
-    crate::clock::now().before(text).map_or_else(|| text.parse(), Ok)
+    now().before(text).map_or_else(|| text.parse(), Ok)
 }
 
 #[derive(Deserialize)]
@@ -99,7 +98,7 @@ pub struct Puller<'a> {
 }
 
 impl<'a> Puller<'a> {
-    pub fn new(remote: &'a Remote, flags: FeedFlags, until: Option<Timestamp>) -> Self {
+    pub fn new(remote: &'a Remote, org: &str, flags: FeedFlags, until: Option<Timestamp>) -> Self {
         let mut query = url::form_urlencoded::Serializer::new(String::new());
         query.append_pair("includeSuborgs", &flags.include_suborgs.to_string());
         query.extend_pairs(flags.types.iter().map(|pattern| ("type", pattern)));
@@ -113,7 +112,7 @@ impl<'a> Puller<'a> {
             ("apiVersion", flags.api_version),
         ];
         query.extend_pairs(others.into_iter().filter_map(|(name, value)| Some((name, value?))));
-        let path = format!("org/{}/events?{}", segment(&flags.org), query.finish());
+        let path = format!("org/{}/events?{}", segment(org), query.finish());
         let has_start = flags.after.is_some() || flags.since.is_some();
         Self { remote, path, after: flags.after, has_start, has_answered: false, has_more: true }
     }
@@ -169,6 +168,14 @@ impl<'a> Puller<'a> {
 
 #[derive(Args)]
 pub struct Events {
+    /// The account
+    #[arg(long, required_unless_present = "all_orgs")]
+    org: Option<String>,
+
+    /// Every account's events, one account after another, as they were published
+    #[arg(long, conflicts_with_all = ["org", "after", "follow"])]
+    all_orgs: bool,
+
     #[command(flatten)]
     feed: FeedFlags,
 
@@ -188,32 +195,72 @@ pub struct Events {
     remote: RemoteFlags,
 }
 
+#[derive(Deserialize)]
+struct ListedOrg {
+    id: String,
+    parent: Option<String>,
+}
+
 impl Events {
     pub async fn run(self) -> anyhow::Result<()> {
         let remote = self.remote.connect()?;
-        let output = remote.output;
-        let mut feed = Puller::new(&remote, self.feed, self.until);
-        let mut left = self.limit.unwrap_or(usize::MAX);
-        let mut needs_heading = !output.json;
-        // Columns only ever widen, since rows are printed as they come.
-        let mut widths = [2, 24, 3, 4];
-        while left > 0 && (feed.has_more || self.follow) {
-            let mut events = feed.next(self.follow).await?;
-            events.truncate(left);
-            left -= events.len();
-            if output.json {
-                events.iter().try_for_each(|event| output.line(String::from_utf8_lossy(&event.body)))?;
-                continue;
+        let mut printer = Printer::new(remote.output, self.limit);
+        if let Some(org) = &self.org {
+            return printer.print_all(Puller::new(&remote, org, self.feed, self.until), self.follow).await;
+        }
+        // The same end for every org, however long the export takes.
+        let until = self.until.unwrap_or_else(now);
+        let mut flags = FeedFlags { include_suborgs: true, ..self.feed };
+        flags.api_version.get_or_insert_with(|| PUBLISHED.into());
+        let (orgs, _) = remote.items::<ListedOrg>("orgs", "orgs", usize::MAX).await?;
+        for org in orgs.iter().filter(|org| org.parent.is_none()) {
+            match printer.print_all(Puller::new(&remote, &org.id, flags.clone(), Some(until)), false).await {
+                Err(error) if status_of(&error) == Some(404) => {
+                    remote.output.warn(&format!("{} was deleted meanwhile", org.id));
+                }
+                printed => printed?,
             }
-            let heading =
-                std::mem::take(&mut needs_heading).then(|| ["ID", "CREATED", "ORG", "TYPE", "DATA"].map(Into::into));
-            let rows: Vec<[String; 5]> = heading.into_iter().chain(events.iter().map(row)).collect();
-            widths =
-                std::array::from_fn(|column| rows.iter().map(|row| row[column].len()).fold(widths[column], usize::max));
-            for row in rows {
-                let padded: String = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  ")).collect();
-                output.line(printable(&(padded + &row[4])))?;
-            }
+        }
+        Ok(())
+    }
+}
+
+struct Printer {
+    output: Output,
+    left: usize,
+    needs_heading: bool,
+    /// Columns only ever widen, since rows are printed as they come.
+    widths: [usize; 4],
+}
+
+impl Printer {
+    fn new(output: Output, limit: Option<usize>) -> Self {
+        Self { output, left: limit.unwrap_or(usize::MAX), needs_heading: true, widths: [2, 24, 3, 4] }
+    }
+
+    async fn print_all(&mut self, mut feed: Puller<'_>, follow: bool) -> anyhow::Result<()> {
+        while self.left > 0 && (feed.has_more || follow) {
+            let mut events = feed.next(follow).await?;
+            events.truncate(self.left);
+            self.left -= events.len();
+            self.print(&events)?;
+        }
+        Ok(())
+    }
+
+    fn print(&mut self, events: &[Event]) -> std::io::Result<()> {
+        if self.output.json {
+            return events.iter().try_for_each(|event| self.output.line(String::from_utf8_lossy(&event.body)));
+        }
+        let heading =
+            std::mem::take(&mut self.needs_heading).then(|| ["ID", "CREATED", "ORG", "TYPE", "DATA"].map(Into::into));
+        let rows: Vec<[String; 5]> = heading.into_iter().chain(events.iter().map(row)).collect();
+        self.widths = std::array::from_fn(|column| {
+            rows.iter().map(|row| row[column].len()).fold(self.widths[column], usize::max)
+        });
+        for row in rows {
+            let padded: String = row.iter().zip(self.widths).map(|(cell, width)| format!("{cell:width$}  ")).collect();
+            self.output.line(printable(&(padded + &row[4])))?;
         }
         Ok(())
     }

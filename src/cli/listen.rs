@@ -42,6 +42,10 @@ pub struct Listen {
     #[arg(long)]
     skip_verify: bool,
 
+    /// The account
+    #[arg(long)]
+    org: String,
+
     #[command(flatten)]
     feed: FeedFlags,
 
@@ -59,8 +63,7 @@ impl Listen {
     pub async fn run(self) -> anyhow::Result<()> {
         let remote = self.remote.connect()?;
         // The secret is the same on every run, so that the local server needs to be set up only once.
-        let derived =
-            |what: &str| Sha256::digest(format!("hooklog listen {what}\0{}\0{}", self.feed.org, remote.token));
+        let derived = |what: &str| Sha256::digest(format!("hooklog listen {what}\0{}\0{}", self.org, remote.token));
         let id_bytes = derived("hook");
         let id = PublicId(std::array::from_fn(|at| id_bytes[at]));
         let mut fields = Body::default();
@@ -84,7 +87,7 @@ impl Listen {
         let output = Kind::of(hook_type, settings.format.profile).output(id, &settings, &credentials)?;
         let sender = Sender::new(output, &settings, network)?;
 
-        let mut feed = Puller::new(&remote, self.feed, None);
+        let mut feed = Puller::new(&remote, &self.org, self.feed, None);
         feed.skip_to_the_end().await?;
         let key = match SigningMaterial::of(&credentials.secret, &settings.format)? {
             SigningMaterial::Hmac(_) if shows_secret => format!(" The secret is {}", credentials.secret),

@@ -1,5 +1,6 @@
 //! The command line.
 
+mod audit;
 mod body;
 mod catalogue;
 mod credentials;
@@ -26,6 +27,7 @@ mod remote;
 mod serve;
 mod types;
 mod units;
+mod usage;
 mod versions;
 
 use std::{
@@ -70,6 +72,10 @@ enum Command {
     Versions(versions::Versions),
     /// Manage an account's hooks
     Hooks(hooks::Hooks),
+    /// Print who did what, oldest first
+    Audit(audit::Audit),
+    /// Print what each account has stored and had delivered in a month
+    Usage(usage::Usage),
     /// Copy event types, applications and endpoints from a Svix server
     ImportSvix(import_svix::ImportSvix),
     /// Print the SQL that creates an outbox in an application's PostgreSQL
@@ -115,6 +121,8 @@ fn execute() -> anyhow::Result<()> {
         Command::Types(types) => block_on(types.run()),
         Command::Versions(versions) => block_on(versions.run()),
         Command::Hooks(hooks) => block_on(hooks.run()),
+        Command::Audit(audit) => block_on(audit.run()),
+        Command::Usage(usage) => block_on(usage.run()),
         Command::ImportSvix(import) => block_on(import.run()),
         Command::OutboxSchema(flag) => Ok(io::stdout().write_all(flag.table.definition().as_bytes())?),
         Command::Backup(backup) => backup.run(),

@@ -102,7 +102,7 @@ impl PageContext {
             request.extensions_mut().insert(ByCustomer);
         }
         let mut form = match *request.method() {
-            Method::POST if caller.is_admin() => {
+            Method::POST if caller.has(Scope::Types) => {
                 check_origin(&request)?;
                 let bytes = app.options.limits.body_bytes.saturating_mul(ADMIN_FORM_GROWTH);
                 Form::parse(&body.receive(SizeLimit { bytes, flag: "from --max-body-size" }).await?.bytes)
@@ -191,6 +191,12 @@ impl PageContext {
         &self.id
     }
 
+    /// Leaves a page's forms out for a caller who may see it, but lacks the scope to use them.
+    pub fn read_only_without(mut self, scope: Scope) -> Self {
+        self.caller.is_read_only |= !self.caller.has(scope);
+        self
+    }
+
     pub fn may_change(&self) -> bool {
         self.may(Capability::ManageEndpoint)
     }
@@ -233,7 +239,7 @@ impl PageContext {
 
     /// Returns `None` if the caller lacks the scope. It is for the optional parts of a page.
     pub async fn access_if_held<S: Needs>(&self) -> Result<Option<Access<S>>> {
-        if self.caller.has(S::SCOPE) { self.access().await.map(Some) } else { Ok(None) }
+        if self.caller.holds::<S>() { self.access().await.map(Some) } else { Ok(None) }
     }
 
     /// The form's non-empty fields, as the API's query parameters. Times are read as the user wrote them.

@@ -27,7 +27,7 @@ use actix_web::{
 
 use self::{
     error::{PageError, PageResult},
-    pages::{accounts, catalog, deliveries, event_types, events, find, keys, overview, sign_in, versions},
+    pages::{accounts, catalog, deliveries, event_types, events, find, keys, overview, records, sign_in, versions},
     site::Site,
     ui::document::redirect,
 };
@@ -104,6 +104,8 @@ fn routes(config: &mut ServiceConfig) {
         .service(resource("/sign-in").get(sign_in::ask).post(sign_in::submit))
         .service(resource("/link/{secret}").get(sign_in::show_link).post(sign_in::follow_link))
         .route("/overview", get().to(overview::show))
+        .route("/audit", get().to(records::audit_trail))
+        .route("/usage", get().to(records::usage))
         .route("/find", get().to(find::by_account))
         .route("/open", get().to(accounts::open))
         .service(resource("/accounts").get(accounts::list).post(accounts::list))

@@ -22,7 +22,7 @@ use crate::{
     model::{error::Result, parse::input, portal::brand::Color},
     ops::{
         App,
-        auth::{access::Caller, sessions},
+        auth::{access::Caller, sessions, staff::ManageOrgs},
         event_types,
         events::{
             publish::{NewEvent, publish},
@@ -141,21 +141,22 @@ async fn fill(app: &Arc<App>, url: &str, receiver: &str) -> anyhow::Result<Strin
 
 /// Returns a sample event of each type that the busy accounts get.
 async fn add_accounts(app: &App, caller: &Caller) -> anyhow::Result<Vec<Value>> {
-    let admin = caller.admin()?;
+    let type_manager = caller.staff()?;
+    let org_manager = (&caller.staff::<ManageOrgs>()?).into();
     let mut samples = Vec::new();
     for (org, name, catalogue) in ACCOUNTS {
         for known in serde_json::from_str::<Value>(catalogue)?["eventTypes"].as_array().into_iter().flatten() {
-            event_types::create(app, &admin, input::read(known)?).await?;
+            event_types::create(app, &type_manager, input::read(known)?).await?;
             samples.push(json!({"org": org, "type": known["name"], "data": known["example"]}));
         }
         let account = json!({"id": org, "name": name, "eventTypes": enabled_types(&samples, org), "alertEmails": [format!("ops@{org}.example")]});
-        orgs::create(app, (&admin).into(), input::read(&account)?).await?;
+        orgs::create(app, org_manager, input::read(&account)?).await?;
     }
     for known in shop::event_types() {
-        event_types::create(app, &admin, input::read(&known)?).await?;
+        event_types::create(app, &type_manager, input::read(&known)?).await?;
     }
     for account in shop::accounts() {
-        orgs::create(app, (&admin).into(), input::read(&account)?).await?;
+        orgs::create(app, org_manager, input::read(&account)?).await?;
     }
     Ok(samples)
 }

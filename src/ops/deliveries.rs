@@ -6,7 +6,10 @@ use serde::{Deserialize, Deserializer, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::{
-    auth::access::{Access, Manage, Read},
+    auth::{
+        access::{Access, Manage, Read},
+        trail,
+    },
     events::pull::live_events,
     hooks::require_pushing,
     paging::{Listed, Paging, bad_cursor},
@@ -149,10 +152,12 @@ pub async fn get(access: &Access<Read>, id: String) -> Result<DeliveryView> {
 /// The hook's worker sends it, so that the hook's rate and concurrency limits hold.
 pub async fn retry(catalog: &Arc<Catalog>, access: &Access<Manage>, id: String) -> Result<()> {
     let account = access.account.clone();
+    let actor = access.caller.actor;
     let request = move |db: &mut Db| {
         let (hook, record) = find(db, &account.org, &id)?;
         require_pushing(&db.lock_hook(account.org.key, hook)?)?;
-        db.request_resend(record.hook, record.event_id)
+        db.request_resend(record.hook, record.event_id)?;
+        trail::record(db, actor, Some(account.org.key), "delivery.retried", DeliveryId::of(hook, record.event_id).0)
     };
     catalog.change_through(&access.store, request).await
 }
@@ -180,13 +185,16 @@ pub async fn send(catalog: &Arc<Catalog>, access: &Access<Manage>, hook: PublicI
     }
     let org = access.org().key;
     let readable = live_events(access.org().feed(true));
+    let actor = access.caller.actor;
     let request = move |db: &mut Db| {
         let hook = db.lock_hook(org, hook)?;
         let event = request.event_id.ok_or_else(|| Error::missing("eventId"))?;
         db.event(&readable, event)?.ok_or_else(|| Error::not_found("live event").at("eventId"))?;
         require_pushing(&hook)?;
         db.request_resend(hook.key, event)?;
-        Ok(Sent { delivery_id: DeliveryId::of(hook.id, event).0.to_string() })
+        let delivery_id = DeliveryId::of(hook.id, event).0.to_string();
+        trail::record(db, actor, Some(org), "delivery.sent", &delivery_id)?;
+        Ok(Sent { delivery_id })
     };
     catalog.change_through(&access.store, request).await
 }

@@ -3,14 +3,15 @@
 use std::{ops::Bound, sync::Arc};
 
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, value::RawValue};
+use serde_json::{Value, json, value::RawValue};
 use utoipa::ToSchema;
 
 use super::{
     App,
     auth::{
-        access::{Access, Admin, Manage, Read},
-        audit::Audit,
+        access::{Access, Manage, Read},
+        audit::{Audit, changed_fields},
+        staff::{ManageTypes, Staff, ViewTypes},
     },
     events::publish::check_type_name,
     paging::{Listed, Paging},
@@ -106,6 +107,7 @@ fn find_changeable(db: &mut Db, name: &str) -> Result<EventType> {
 
 fn save(
     db: &mut Db,
+    audit: &mut Audit,
     default_version: &str,
     mut event_type: EventType,
     change: EventTypeChange,
@@ -117,7 +119,7 @@ fn save(
     if let Some(example) = change.example {
         event_type.example = example.as_deref().map(compact).transpose()?;
     }
-    check_and_save(db, default_version, event_type)
+    check_and_save(db, audit, default_version, event_type)
 }
 
 pub(in crate::ops) fn compact(example: &RawValue) -> Result<Box<RawValue>> {
@@ -131,14 +133,40 @@ pub(in crate::ops) fn check(event_type: &EventType) -> Result<Vec<Warning>> {
     versions::check(event_type)
 }
 
-fn check_and_save(db: &mut Db, default_version: &str, event_type: EventType) -> Result<(EventType, Vec<Warning>)> {
+fn check_and_save(
+    db: &mut Db,
+    audit: &mut Audit,
+    default_version: &str,
+    event_type: EventType,
+) -> Result<(EventType, Vec<Warning>)> {
     let mut warnings = check(&event_type)?;
     if let Some(former) = db.event_type(&event_type.name)? {
         let pins = if event_type.versions.is_empty() { Vec::new() } else { db.pins()? };
         warnings.extend(check_change_of_versions(&former, &event_type, &pins, default_version)?);
     }
-    db.save_event_type(&event_type)?;
+    store(db, audit, &event_type)?;
     Ok((event_type, warnings))
+}
+
+/// Stores a type that has been checked.
+pub(in crate::ops) fn store(db: &mut Db, audit: &mut Audit, event_type: &EventType) -> Result<()> {
+    match db.event_type(&event_type.name)? {
+        None => audit.note_in_trail(None, "event_type.created", &event_type.name, &[]),
+        Some(former) => {
+            let fields = changed_fields(&comparable(&former), &comparable(event_type));
+            if !fields.is_empty() {
+                audit.note_in_trail(None, "event_type.updated", &event_type.name, &fields);
+            }
+        }
+    }
+    db.save_event_type(event_type)
+}
+
+/// A type's fields, and as one more all that only Svix's API shows.
+fn comparable(event_type: &EventType) -> Value {
+    let mut fields = json!(event_type);
+    fields["svix"] = json!(event_type.svix);
+    fields
 }
 
 async fn page(
@@ -153,30 +181,34 @@ async fn page(
     Ok(paging.cut(following.map(|(_, known)| known.definition.clone()).collect(), |event_type| event_type.name.clone()))
 }
 
-pub async fn list(catalog: &Arc<Catalog>, _: &Admin, paging: Paging) -> Result<Listed<EventType>> {
+pub async fn list(catalog: &Arc<Catalog>, _: &Staff<ViewTypes>, paging: Paging) -> Result<Listed<EventType>> {
     catalog.catch_up().await?;
     page(catalog, paging, |_| true).await
 }
 
-pub async fn get(node: &Node, _: &Admin, name: String) -> Result<EventType> {
+pub async fn get(node: &Node, _: &Staff<ViewTypes>, name: String) -> Result<EventType> {
     node.store.read(move |db| find(db, &name)).await
 }
 
-pub async fn create(app: &App, _: &Admin, mut change: EventTypeChange) -> Result<(EventType, Vec<Warning>)> {
+pub async fn create(
+    app: &App,
+    staff: &Staff<ManageTypes>,
+    mut change: EventTypeChange,
+) -> Result<(EventType, Vec<Warning>)> {
     let name = change.name.take().ok_or_else(|| Error::missing("name"))?;
     check_new_name(&name)?;
     let default_version = app.options.defaults.api_version.clone();
     let create = move |db: &mut Db, audit: &mut Audit| {
         register(db, audit, &name)?;
-        save(db, &default_version, EventType { name, ..EventType::default() }, change)
+        save(db, audit, &default_version, EventType { name, ..EventType::default() }, change)
     };
-    app.audited(&app.node.store, None, create).await
+    app.audited(&app.node.store, staff.caller.actor, create).await
 }
 
 /// Saves what `edit` makes of the type with this name, or of its absence. Also returns whether the type is new.
 pub async fn save_with(
     app: &App,
-    _: &Admin,
+    staff: &Staff<ManageTypes>,
     name: String,
     edit: impl FnOnce(Option<EventType>) -> Result<EventType> + Send + 'static,
 ) -> Result<(EventType, bool)> {
@@ -189,9 +221,9 @@ pub async fn save_with(
         if is_new {
             register(db, audit, &name)?;
         }
-        Ok((check_and_save(db, &default_version, EventType { name, ..edited })?.0, is_new))
+        Ok((check_and_save(db, audit, &default_version, EventType { name, ..edited })?.0, is_new))
     };
-    app.audited(&app.node.store, None, save).await
+    app.audited(&app.node.store, staff.caller.actor, save).await
 }
 
 pub(in crate::ops) fn check_new_name(name: &str) -> Result<()> {
@@ -227,30 +259,38 @@ pub(in crate::ops) fn enable_where_wanted(db: &mut Db, audit: &mut Audit, name: 
     db.auto_enable_type(name)?;
     // These include the orgs that had enabled a deleted type of this name.
     for org in db.orgs_with_both(name, event_type::AUDIT)? {
-        audit.note(db, org, "event_type.enabled", name)?;
+        audit.note_as_event(db, org, "event_type.enabled", name)?;
     }
     Ok(())
 }
 
-pub async fn update(app: &App, _: &Admin, name: String, change: EventTypeChange) -> Result<(EventType, Vec<Warning>)> {
+pub async fn update(
+    app: &App,
+    staff: &Staff<ManageTypes>,
+    name: String,
+    change: EventTypeChange,
+) -> Result<(EventType, Vec<Warning>)> {
     let default_version = app.options.defaults.api_version.clone();
-    app.catalog
-        .change(move |db| find_changeable(db, &name).and_then(|found| save(db, &default_version, found, change)))
-        .await
+    let update = move |db: &mut Db, audit: &mut Audit| {
+        let found = find_changeable(db, &name)?;
+        save(db, audit, &default_version, found, change)
+    };
+    app.audited(&app.node.store, staff.caller.actor, update).await
 }
 
-pub async fn delete(app: &App, _: &Admin, name: String) -> Result<()> {
+pub async fn delete(app: &App, staff: &Staff<ManageTypes>, name: String) -> Result<()> {
     let delete = move |db: &mut Db, audit: &mut Audit| {
         find_changeable(db, &name)?;
         remove(db, audit, &name)
     };
-    app.audited(&app.node.store, None, delete).await
+    app.audited(&app.node.store, staff.caller.actor, delete).await
 }
 
 pub(in crate::ops) fn remove(db: &mut Db, audit: &mut Audit, name: &str) -> Result<()> {
     for org in db.orgs_with_both(name, event_type::AUDIT)? {
-        audit.note(db, org, "event_type.disabled", name)?;
+        audit.note_as_event(db, org, "event_type.disabled", name)?;
     }
+    audit.note_in_trail(None, "event_type.deleted", name, &[]);
     db.delete_event_type(name)
 }
 

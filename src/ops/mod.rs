@@ -1,6 +1,6 @@
 //! The product's operations, shared by the API and the console.
 //!
-//! Each takes an `Admin` or an `Access`, which only a successful check can produce, so none can forget to check.
+//! Each takes a `Staff` or an `Access`, which only a successful check can produce, so none can forget to check.
 
 pub mod alerts;
 pub mod auth;
@@ -16,6 +16,7 @@ pub mod paging;
 pub mod secret_key;
 pub mod status;
 pub mod submissions;
+pub mod usage;
 pub mod versions;
 
 use std::sync::Arc;

@@ -9,9 +9,10 @@ use utoipa::ToSchema;
 use super::{
     App, Options,
     auth::{
-        access::{Access, Admin, Manage},
-        audit::{Actor, Audit, changed_fields},
+        access::{Access, Actor, Inspect, Manage, ViewSettings},
+        audit::{Audit, changed_fields},
         keys,
+        staff::{ManageOrgs, Staff, ViewOrgs},
     },
     paging::{Listed, Paging},
     versions,
@@ -139,29 +140,65 @@ impl From<Org> for OrgView {
     }
 }
 
-/// A caller who manages orgs: the admin for all of them, or a parent for its sub-orgs.
+/// A caller who sees orgs: staff see all of them, and a parent its sub-orgs.
 #[derive(Clone, Copy)]
-pub struct OrgManager {
+pub struct OrgViewer {
     parent: Option<OrgKey>,
     account: Option<LogKey>,
+}
+
+impl OrgViewer {
+    const OF_ALL: Self = Self { parent: None, account: None };
+
+    fn of_suborgs(parent: &Org) -> Self {
+        Self { parent: Some(parent.key), account: Some(parent.log()) }
+    }
+
+    fn store(self, app: &App) -> Store {
+        app.store_for(self.account.map(|account| app.node.budgets.of(account)))
+    }
+
+    fn find(self, db: &mut Db, id: &str) -> Result<Org> {
+        let is_seen = |org: &Org| {
+            self.account.is_none_or(|account| account == org.log())
+                && (self.parent.is_none() || self.parent == org.parent.as_ref().map(|parent| parent.key))
+        };
+        let found = if is_org_id(id) { db.org_by_id(id)? } else { None };
+        found.filter(is_seen).ok_or_else(|| Error::not_found("org"))
+    }
+}
+
+impl From<&Staff<ViewOrgs>> for OrgViewer {
+    fn from(_: &Staff<ViewOrgs>) -> Self {
+        Self::OF_ALL
+    }
+}
+
+impl From<&Access<ViewSettings>> for OrgViewer {
+    fn from(access: &Access<ViewSettings>) -> Self {
+        Self::of_suborgs(access.org())
+    }
+}
+
+/// A caller who may also change the orgs that it sees.
+#[derive(Clone, Copy)]
+pub struct OrgManager {
+    pub viewer: OrgViewer,
+    /// It has the admin's rights over orgs.
     is_admin: bool,
     actor: Actor,
 }
 
-impl From<&Admin> for OrgManager {
-    fn from(_: &Admin) -> Self {
-        Self { parent: None, account: None, is_admin: true, actor: None }
+impl From<&Staff<ManageOrgs>> for OrgManager {
+    fn from(staff: &Staff<ManageOrgs>) -> Self {
+        Self { viewer: OrgViewer::OF_ALL, is_admin: true, actor: staff.caller.actor }
     }
 }
 
 impl From<&Access<Manage>> for OrgManager {
     fn from(access: &Access<Manage>) -> Self {
-        Self {
-            parent: Some(access.org().key),
-            account: Some(access.org().log()),
-            is_admin: access.caller.is_admin(),
-            actor: access.caller.actor,
-        }
+        let is_admin = access.caller.is_staff::<ManageOrgs>();
+        Self { viewer: OrgViewer::of_suborgs(access.org()), is_admin, actor: access.caller.actor }
     }
 }
 
@@ -188,19 +225,6 @@ impl OrgChange {
 }
 
 impl OrgManager {
-    fn store(self, app: &App) -> Store {
-        app.store_for(self.account.map(|account| app.node.budgets.of(account)))
-    }
-
-    fn find(self, db: &mut Db, id: &str) -> Result<Org> {
-        let is_managed = |org: &Org| {
-            self.account.is_none_or(|account| account == org.log())
-                && (self.parent.is_none() || self.parent == org.parent.as_ref().map(|parent| parent.key))
-        };
-        let found = if is_org_id(id) { db.org_by_id(id)? } else { None };
-        found.filter(is_managed).ok_or_else(|| Error::not_found("org"))
-    }
-
     /// Deleting an org counts as lifting its status, since the parent could then create it again.
     fn check_may_change_status(self, org: &Org) -> Result<()> {
         if self.is_admin || !org.status_by_admin {
@@ -212,20 +236,20 @@ impl OrgManager {
     }
 }
 
-pub async fn list(app: &App, manager: OrgManager, paging: Paging) -> Result<Listed<OrgView>> {
-    Ok(manager.store(app).read(move |db| page(db, manager, &paging)).await?.map(OrgView::from))
+pub async fn list(app: &App, viewer: OrgViewer, paging: Paging) -> Result<Listed<OrgView>> {
+    Ok(viewer.store(app).read(move |db| page(db, viewer, &paging)).await?.map(OrgView::from))
 }
 
-fn page(db: &mut Db, manager: OrgManager, paging: &Paging) -> Result<Listed<Org>> {
+fn page(db: &mut Db, viewer: OrgViewer, paging: &Paging) -> Result<Listed<Org>> {
     let after = paging.after()?;
-    let (count, has_more) = db.orgs_that_fit(manager.parent, after, paging.size())?;
-    Ok(Listed::new(db.orgs(manager.parent, after, count)?, has_more, |org| org.key.0))
+    let (count, has_more) = db.orgs_that_fit(viewer.parent, after, paging.size())?;
+    Ok(Listed::new(db.orgs(viewer.parent, after, count)?, has_more, |org| org.key.0))
 }
 
 /// Lists orgs with their hooks' health. With a search text, only those whose id or name contains it.
 pub async fn search(
     app: &App,
-    manager: OrgManager,
+    viewer: OrgViewer,
     text: Option<String>,
     paging: Paging,
 ) -> Result<Listed<(OrgView, OrgHealth)>> {
@@ -233,9 +257,9 @@ pub async fn search(
     let search = move |db: &mut Db| {
         let listed = match text {
             Some(text) => {
-                paging.cut(db.search_orgs(manager.parent, &text, paging.after()?, paging.limit + 1)?, |org| org.key.0)
+                paging.cut(db.search_orgs(viewer.parent, &text, paging.after()?, paging.limit + 1)?, |org| org.key.0)
             }
-            None => page(db, manager, &paging)?,
+            None => page(db, viewer, &paging)?,
         };
         let health = db.health_of_orgs(&listed.items.iter().map(|org| org.key).collect::<Vec<_>>())?;
         let with_health = |org: Org| {
@@ -244,11 +268,15 @@ pub async fn search(
         };
         Ok(listed.map(with_health))
     };
-    manager.store(app).read(search).await
+    viewer.store(app).read(search).await
 }
 
-pub async fn get(app: &App, manager: OrgManager, id: String) -> Result<OrgView> {
-    manager.store(app).read(move |db| manager.find(db, &id).map(OrgView::from)).await
+pub async fn get(app: &App, viewer: OrgViewer, id: String) -> Result<OrgView> {
+    viewer.store(app).read(move |db| viewer.find(db, &id).map(OrgView::from)).await
+}
+
+pub fn inspected(access: &Access<Inspect>) -> OrgView {
+    access.org().clone().into()
 }
 
 pub async fn create(app: &App, manager: OrgManager, mut change: OrgChange) -> Result<(OrgView, Vec<Warning>)> {
@@ -263,7 +291,7 @@ pub async fn create(app: &App, manager: OrgManager, mut change: OrgChange) -> Re
     let no_mail = change.mail_warning(&app.options);
     let create = move |db: &mut Db, audit: &mut Audit| {
         let parent = new_parent(db, manager, change.parent.take().flatten().as_deref(), max_suborgs)?;
-        let reserved = !manager.is_admin && db.retired_id(&id)?.is_some_and(|former| former != manager.parent);
+        let reserved = !manager.is_admin && db.retired_id(&id)?.is_some_and(|former| former != manager.viewer.parent);
         if reserved || db.org_by_id(&id)?.is_some() || (parent.is_none() && db.org_by_id_or_uid(&id)?.is_some()) {
             return Err(Code::AlreadyExists.with_message(format!("the id {id} is taken; choose another")).at("id"));
         }
@@ -277,7 +305,7 @@ pub async fn create(app: &App, manager: OrgManager, mut change: OrgChange) -> Re
         }
         Ok((view_with_credentials(db, audit, org, &change)?, warnings))
     };
-    app.audited(&manager.store(app), manager.actor, create).await
+    app.audited(&manager.viewer.store(app), manager.actor, create).await
 }
 
 pub async fn update(
@@ -289,13 +317,14 @@ pub async fn update(
     let affects_publishing = change.retention_seconds.is_some() || change.uid.is_some();
     let no_mail = change.mail_warning(&app.options);
     let update = move |db: &mut Db, audit: &mut Audit| {
-        let former = manager.find(db, &id)?;
+        let former = manager.viewer.find(db, &id)?;
         change.check_is_same_org(&former)?;
         let mut org = former.clone();
         apply_fields(db, manager, &mut org, &mut change)?;
         if org.status == OrgStatus::Deleted {
             db.delete_org(&org, now())?;
             // The deleted org's own events are removed with it, so only the parent gets an audit event.
+            audit.note_in_trail(Some(&org), "org.deleted", &org.id, &[]);
             org.parent.iter().try_for_each(|parent| audit.note(db, parent.key, "org.deleted", &org.id))?;
             return Ok((org.into(), Vec::new()));
         }
@@ -311,7 +340,7 @@ pub async fn update(
             warnings.into_iter().chain(no_mail).chain(of_hooks).collect(),
         ))
     };
-    let updated = app.audited(&manager.store(app), manager.actor, update).await?;
+    let updated = app.audited(&manager.viewer.store(app), manager.actor, update).await?;
     if affects_publishing {
         app.node.wait_for_other_nodes().await;
     }
@@ -332,7 +361,8 @@ impl OwnChange {
 }
 
 pub async fn update_own(app: &App, access: &Access<Manage>, change: OwnChange) -> Result<(OrgView, Vec<Warning>)> {
-    let manager = OrgManager { parent: None, ..OrgManager::from(access) };
+    let mut manager = OrgManager::from(access);
+    manager.viewer.parent = None;
     let OwnChange { auto_enable, api_version } = change;
     update(app, manager, access.org().id.clone(), OrgChange { auto_enable, api_version, ..OrgChange::default() }).await
 }
@@ -344,7 +374,7 @@ pub async fn delete(app: &App, manager: OrgManager, id: String) -> Result<()> {
 
 fn new_parent(db: &mut Db, manager: OrgManager, named: Option<&str>, max_suborgs: usize) -> Result<Option<Parent>> {
     let unknown = || Error::invalid("parent", "there is no such org to be the parent; create it first");
-    let parent = match (manager.parent, named) {
+    let parent = match (manager.viewer.parent, named) {
         (Some(key), _) => db.org(key)?.ok_or_else(|| Error::not_found("org"))?,
         (None, Some(id)) if is_org_id(id) => db.org_by_id(id)?.ok_or_else(unknown)?,
         (None, Some(_)) => return Err(unknown()),
@@ -430,7 +460,7 @@ fn apply_fields(db: &mut Db, manager: OrgManager, org: &mut Org, change: &mut Or
     let Some(mut domains) = change.domains.take().map(Option::unwrap_or_default) else { return Ok(()) };
     let mut seen = HashSet::new();
     domains.retain(|domain| seen.insert(domain.as_str().to_owned()));
-    if let Some(parent) = manager.parent.filter(|_| !manager.is_admin) {
+    if let Some(parent) = manager.viewer.parent.filter(|_| !manager.is_admin) {
         let own = db.org(parent)?.map(|parent| parent.domains).unwrap_or_default();
         let may_give =
             |domain: &Domain| own.iter().any(|own| own.covers(domain.as_str())) || org.domains.contains(domain);
@@ -496,7 +526,7 @@ fn view_with_credentials(db: &mut Db, audit: &mut Audit, org: Org, change: &OrgC
     let mut api_credentials = None;
     if change.generate_api_credentials == Some(true) {
         let name = Some("API credentials".into());
-        let (key, password) = keys::issue(db, audit, name, Some(&org), vec![Scope::Read, Scope::Manage], true)?;
+        let (key, password) = keys::issue(db, audit, name, Some(&org), vec![Scope::Read, Scope::Manage], None, true)?;
         api_credentials = Some(ApiCredentials { username: key.id.to_string(), password });
     }
     Ok(OrgView { api_credentials, ..org.into() })

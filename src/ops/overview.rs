@@ -2,7 +2,7 @@
 
 use std::{collections::HashMap, time::Duration};
 
-use super::auth::access::Admin;
+use super::auth::staff::{Oversee, Staff};
 use crate::{
     clock::now,
     model::{
@@ -54,7 +54,7 @@ fn severity(hook: &UnhealthyHook) -> impl Ord + use<> {
 /// Builds the overview with `count` periods of this length, and the `wanted` page of unhealthy hooks.
 pub async fn overview(
     node: &Node,
-    _: &Admin,
+    staff: &Staff<Oversee>,
     (length, count): (Duration, i64),
     wanted: std::ops::Range<usize>,
 ) -> Result<Overview> {
@@ -76,5 +76,7 @@ pub async fn overview(
             ct_logs: db.followed_ct_logs(now())?,
         })
     };
-    node.store.read(read).await
+    let overview = node.store.read(read).await?;
+    let shown = |view: UnhealthyHookView| UnhealthyHookView { hook: staff.shown(view.hook), ..view };
+    Ok(Overview { unhealthy_hooks: overview.unhealthy_hooks.into_iter().map(shown).collect(), ..overview })
 }

@@ -1,6 +1,6 @@
 //! The progress of a change of the secret key.
 
-use super::auth::access::Admin;
+use super::auth::staff::{Oversee, Staff};
 use crate::{model::error::Result, node::Node, store::Db, vault::FINGERPRINT_BYTES};
 
 pub enum KeyChange {
@@ -14,7 +14,7 @@ pub enum KeyChange {
     Settled,
 }
 
-pub async fn progress(node: &Node, _: &Admin) -> Result<KeyChange> {
+pub async fn progress(node: &Node, _: &Staff<Oversee>) -> Result<KeyChange> {
     if !node.vault.has_other_key() {
         return Ok(KeyChange::None);
     }

@@ -7,7 +7,10 @@ use utoipa::ToSchema;
 
 use super::{
     App,
-    auth::access::{Access, Caller},
+    auth::{
+        access::{Access, Caller},
+        staff::ViewTypes,
+    },
     paging::{Listed, Paging},
 };
 use crate::{
@@ -60,7 +63,8 @@ pub async fn list(app: &App, caller: &Caller, paging: Paging) -> Result<Listed<V
         }
     }
     let mut counts = vec![Pin::default(); names.len()];
-    if caller.is_admin() && !names.is_empty() {
+    let sees_counts = caller.is_staff::<ViewTypes>();
+    if sees_counts && !names.is_empty() {
         for pin in app.node.store.read(Db::pins).await? {
             let count = &mut counts[version::position(names.iter().copied(), pin.api_version.as_deref())];
             count.orgs += pin.orgs;
@@ -70,8 +74,8 @@ pub async fn list(app: &App, caller: &Caller, paging: Paging) -> Result<Listed<V
     let view = |(name, count): (&str, Pin)| VersionView {
         api_version: name.into(),
         event_types: changed_at.remove(name).unwrap_or_default(),
-        orgs: caller.is_admin().then_some(count.orgs),
-        hooks: caller.is_admin().then_some(count.hooks),
+        orgs: sees_counts.then_some(count.orgs),
+        hooks: sees_counts.then_some(count.hooks),
     };
     let following =
         names.into_iter().zip(counts).filter(|(name, _)| after.is_empty() || version::compare(name, &after).is_lt());

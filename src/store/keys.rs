@@ -25,6 +25,7 @@ struct KeyRow {
     org_id: Option<i64>,
     scopes: String,
     created_on: i64,
+    expires_on: Option<i64>,
 }
 
 fn key((row, org_id): (KeyRow, Option<String>)) -> Result<Key> {
@@ -35,6 +36,7 @@ fn key((row, org_id): (KeyRow, Option<String>)) -> Result<Key> {
         org: row.org_id.map(|org| (OrgKey(org), org_id.unwrap_or_default())),
         scopes: from_json(&row.scopes)?,
         created_on: Timestamp(row.created_on),
+        expires_on: row.expires_on.map(Timestamp),
     })
 }
 
@@ -55,6 +57,14 @@ impl Db {
         load_keys!(self, api_keys::id.gt(after), limit as i64)
     }
 
+    pub fn keys_with_an_org(&mut self, after: i64, limit: usize) -> Result<Vec<Key>> {
+        load_keys!(self, api_keys::id.gt(after).and(api_keys::org_id.is_not_null()), limit as i64)
+    }
+
+    pub fn key_by_id(&mut self, id: PublicId) -> Result<Option<Key>> {
+        Ok(load_keys!(self, api_keys::public_id.eq(id.to_string()), 1)?.pop())
+    }
+
     pub fn key_by_token(&mut self, token: TokenHash) -> Result<Option<Key>> {
         Ok(load_keys!(self, api_keys::token_hash.eq(&token.0[..]), 1)?.pop())
     }
@@ -68,6 +78,7 @@ impl Db {
             org_id: key.org.as_ref().map(|(org, _)| org.0),
             scopes: to_json(&key.scopes)?,
             created_on: key.created_on.0,
+            expires_on: key.expires_on.map(|time| time.0),
         };
         let former = api_keys::table.filter(api_keys::org_id.eq(row.org_id)).filter(api_keys::replaceable);
         let mut replaced = None;
@@ -82,11 +93,8 @@ impl Db {
         Ok(replaced)
     }
 
-    /// `Some` with its org, if there was such a key.
-    pub fn delete_key(&mut self, id: PublicId) -> Result<Option<Option<OrgKey>>> {
-        let target = api_keys::table.filter(api_keys::public_id.eq(id.to_string()));
-        let mut deleted: Vec<Option<i64>> = self.load(diesel::delete(target).returning(api_keys::org_id))?;
-        self.announce(Change::Keys)?;
-        Ok(deleted.pop().map(|org| org.map(OrgKey)))
+    pub fn delete_key(&mut self, key: &Key) -> Result<()> {
+        self.apply(diesel::delete(api_keys::table.find(key.serial)))?;
+        self.announce(Change::Keys)
     }
 }

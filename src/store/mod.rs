@@ -35,6 +35,7 @@ macro_rules! lock_state_rows {
 }
 
 mod alerts;
+mod audit;
 mod bulk;
 mod changes;
 mod conversions;
@@ -67,6 +68,7 @@ mod sqlite;
 mod submissions;
 mod timeline;
 mod transfer;
+mod usage;
 mod versions;
 
 use self::{
@@ -76,6 +78,7 @@ use self::{
 
 pub use self::{
     alerts::{Alert, WatchedHook},
+    audit::AuditQuery,
     changes::Change,
     ct_logs::{CtPosition, FollowedLog},
     db::Db,
@@ -107,4 +110,5 @@ pub use self::{
     },
     submissions::OPERATORS_REQUESTS,
     timeline::Timekeeper,
+    usage::UsageQuery,
 };

@@ -71,6 +71,7 @@ diesel::table! {
         scopes -> Text,
         replaceable -> Bool,
         created_on -> BigInt,
+        expires_on -> Nullable<BigInt>,
     }
 }
 
@@ -187,6 +188,7 @@ diesel::table! {
         leased_until -> Nullable<BigInt>,
         leasable_on -> Nullable<BigInt>,
         lease_count -> Nullable<Integer>,
+        had_succeeded -> Bool,
     }
 }
 
@@ -314,6 +316,44 @@ diesel::table! {
         event_id -> BigInt,
         created_on -> BigInt,
         expires_on -> BigInt,
+    }
+}
+
+diesel::table! {
+    audit_entries (id) {
+        id -> BigInt,
+        created_on -> BigInt,
+        action -> Text,
+        org -> Nullable<Text>,
+        target -> Text,
+        actor_id -> Text,
+        actor_name -> Nullable<Text>,
+        fields -> Text,
+    }
+}
+
+diesel::table! {
+    audit_quotas (day, log_id, kind) {
+        day -> BigInt,
+        log_id -> BigInt,
+        kind -> Text,
+        used -> BigInt,
+    }
+}
+
+// Its real key, `rowid`, is left out, so that each database numbers the rows itself.
+diesel::table! {
+    usage_notes (counts) {
+        counts -> Text,
+    }
+}
+
+diesel::table! {
+    daily_usage (day, org) {
+        day -> BigInt,
+        org -> Text,
+        stored -> BigInt,
+        delivered -> BigInt,
     }
 }
 

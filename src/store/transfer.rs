@@ -16,7 +16,7 @@ macro_rules! for_each_table {
             extras Option<String>, uid Option<String>);
         $then!(retired_ids: public_id String, parent_id Option<i64>);
         $then!(api_keys: id i64, public_id String, token_hash Vec<u8>, name Option<String>, org_id Option<i64>,
-            scopes String, replaceable bool, created_on i64);
+            scopes String, replaceable bool, created_on i64, expires_on Option<i64>);
         $then!(event_types: name String, description Option<String>, api_version Option<String>,
             json_schema Option<String>, example Option<String>, svix Option<String>, versions Option<String>);
         $then!(org_versions: org_id i64, api_version String);
@@ -34,7 +34,8 @@ macro_rules! for_each_table {
         $then!(deleted_hooks: hook_id i64);
         $then!(deliveries: hook_id i64, event_id i64, status i16, attempt_count i32, tries i32,
             next_attempt_on Option<i64>, replayed bool, was_settled bool, first_attempt Option<String>, entity Option<i64>,
-            batch_limit Option<i32>, leased_until Option<i64>, leasable_on Option<i64>, lease_count Option<i32>);
+            batch_limit Option<i32>, leased_until Option<i64>, leasable_on Option<i64>, lease_count Option<i32>,
+            had_succeeded bool);
         $then!(later_attempts: hook_id i64, event_id i64, number i32, attempt String);
         $then!(resends: hook_id i64, id i64, event_id i64);
         $then!(replays: hook_id i64, id i64, above i64, through i64, scope i16);
@@ -51,6 +52,11 @@ macro_rules! for_each_table {
             last_entity_id Option<String>, expires_on i64, log_id i64);
         $then!(erased_keys: org_id i64, digest Vec<u8>, event_id i64, created_on i64, expires_on i64);
         $then!(submissions: id Vec<u8>, log_id i64, expires_on i64, sealed Option<Vec<u8>>);
+        $then!(audit_entries: id i64, created_on i64, action String, org Option<String>, target String, actor_id String,
+            actor_name Option<String>, fields String);
+        $then!(audit_quotas: day i64, log_id i64, kind String, used i64);
+        $then!(usage_notes: counts String);
+        $then!(daily_usage: day i64, org String, stored i64, delivered i64);
     };
 }
 

@@ -25,7 +25,10 @@ use crate::{
         time::Timestamp,
     },
     ops::{
-        auth::access::{Admin, Read},
+        auth::{
+            access::Read,
+            staff::{ManageOrgs, Staff, ViewOrgs},
+        },
         orgs::{self, OrgChange},
     },
     store::Db,
@@ -116,7 +119,7 @@ async fn find(call: &Call, address: &str) -> Result<Arc<Account>> {
 
 pub async fn insert(
     call: &Call,
-    admin: &Admin,
+    staff: &Staff<ManageOrgs>,
     id: String,
     created_on: Option<Timestamp>,
     given: ApplicationIn,
@@ -128,29 +131,29 @@ pub async fn insert(
         org.created_on = created_on.unwrap_or(org.created_on);
     }));
     change.id = Some(id.clone());
-    orgs::create(&call.app, admin.into(), change).await?;
+    orgs::create(&call.app, staff.into(), change).await?;
     call.cached_account(&id).await?.ok_or_else(|| not_found("application"))
 }
 
-async fn insert_new(call: &Call, admin: &Admin, given: ApplicationIn) -> Result<Arc<Account>> {
-    insert(call, admin, ApplicationId(new_ksuid().0).to_string(), None, given).await
+async fn insert_new(call: &Call, staff: &Staff<ManageOrgs>, given: ApplicationIn) -> Result<Arc<Account>> {
+    insert(call, staff, ApplicationId(new_ksuid().0).to_string(), None, given).await
 }
 
-pub async fn update(call: &Call, admin: &Admin, org: &Org, given: ApplicationIn) -> Result<Arc<Account>> {
+pub async fn update(call: &Call, staff: &Staff<ManageOrgs>, org: &Org, given: ApplicationIn) -> Result<Arc<Account>> {
     let mut change = given.into_change()?;
     // From now on, the org keeps the time of its last change.
     change.amendment = Some(Box::new(|org| _ = org.svix.get_or_insert_default()));
-    orgs::update(&call.app, admin.into(), org.id.clone(), change).await?;
+    orgs::update(&call.app, staff.into(), org.id.clone(), change).await?;
     find(call, &org.id).await
 }
 
 /// Returns the application with the given uid, and whether it had to be created.
-async fn get_or_create(call: &Call, admin: &Admin, given: ApplicationIn) -> Result<(Arc<Account>, bool)> {
+async fn get_or_create(call: &Call, staff: &Staff<ManageOrgs>, given: ApplicationIn) -> Result<(Arc<Account>, bool)> {
     let uid = given.uid().unwrap_or_default().to_owned();
     if let Some(account) = call.account(&uid).await? {
         return Ok((account, false));
     }
-    match insert_new(call, admin, given).await {
+    match insert_new(call, staff, given).await {
         // Another request has just created it.
         Err(error) if error.code == Code::AlreadyExists => Ok((find(call, &uid).await?, false)),
         created => Ok((created?, true)),
@@ -159,11 +162,11 @@ async fn get_or_create(call: &Call, admin: &Admin, given: ApplicationIn) -> Resu
 
 /// Creates the application in the path from the `application` of a request for something else.
 pub async fn create_on_the_way(call: &Call, given: ApplicationIn) -> Result<Arc<Account>> {
-    let admin = call.caller.admin()?;
+    let staff = call.caller.staff::<ManageOrgs>()?;
     if given.uid() != Some(&call.path("app")) {
         return Err(Error::invalid("application.uid", "the application's `uid` must be the one in the path"));
     }
-    Ok(get_or_create(call, &admin, given).await.map_err(|error| error.within("application"))?.0)
+    Ok(get_or_create(call, &staff, given).await.map_err(|error| error.within("application"))?.0)
 }
 
 /// The applications that a list leaves out: those that have no endpoints, or only endpoints of one kind.
@@ -205,7 +208,7 @@ impl Exclusions {
 }
 
 pub async fn list(call: &Call) -> CallResult {
-    call.caller.admin()?;
+    call.caller.staff::<ViewOrgs>()?;
     let cursor = Cursor::<String>::of(call, Order::Ascending.unless_given(call)?)?;
     let Cursor { start, reads_downwards, limit, .. } = cursor.clone();
     let exclusions = Exclusions::of(call)?;
@@ -225,43 +228,46 @@ pub async fn list(call: &Call) -> CallResult {
 }
 
 pub async fn create(call: &Call) -> CallResult {
-    let admin = call.caller.admin()?;
+    let staff = call.caller.staff::<ManageOrgs>()?;
     let gets_if_exists = call.flag("get_if_exists")? == Some(true);
     let given: ApplicationIn = call.json().await?;
     let (account, is_new) = match gets_if_exists {
-        true => get_or_create(call, &admin, given).await?,
-        false => (insert_new(call, &admin, given).await?, true),
+        true => get_or_create(call, &staff, given).await?,
+        false => (insert_new(call, &staff, given).await?, true),
     };
     Reply::saved(is_new, shown(&account.org))
 }
 
 pub async fn get(call: &Call) -> CallResult {
+    if call.caller.is_staff::<ViewOrgs>() {
+        return Reply::ok(shown(&find(call, &call.path("app")).await?.org));
+    }
     Reply::ok(shown(call.access::<Read>().await?.org()))
 }
 
 pub async fn replace(call: &Call) -> CallResult {
-    let admin = call.caller.admin()?;
+    let staff = call.caller.staff::<ManageOrgs>()?;
     let given = call.json::<ApplicationIn>().await?.whole()?;
     let account = match call.account(&call.path("app")).await? {
         Some(account) => account,
-        None => match insert_new(call, &admin, given.clone()).await {
+        None => match insert_new(call, &staff, given.clone()).await {
             // Unless the uid is another's, a request like this one has just created it.
             Err(error) if error.code == Code::AlreadyExists => call.account(&call.path("app")).await?.ok_or(error)?,
             created => return Reply::saved(true, shown(&created?.org)),
         },
     };
-    Reply::saved(false, shown(&update(call, &admin, &account.org, given).await?.org))
+    Reply::saved(false, shown(&update(call, &staff, &account.org, given).await?.org))
 }
 
 pub async fn patch(call: &Call) -> CallResult {
-    let admin = call.caller.admin()?;
+    let staff = call.caller.staff::<ManageOrgs>()?;
     let account = find(call, &call.path("app")).await?;
-    Reply::ok(shown(&update(call, &admin, &account.org, call.json().await?).await?.org))
+    Reply::ok(shown(&update(call, &staff, &account.org, call.json().await?).await?.org))
 }
 
 pub async fn delete(call: &Call) -> CallResult {
-    let admin = call.caller.admin()?;
+    let staff = call.caller.staff::<ManageOrgs>()?;
     let account = find(call, &call.path("app")).await?;
-    orgs::delete(&call.app, (&admin).into(), account.org.id.clone()).await?;
+    orgs::delete(&call.app, (&staff).into(), account.org.id.clone()).await?;
     Reply::no_content()
 }

@@ -17,7 +17,7 @@ use crate::{
         svix::SvixTypeFields,
         time::Timestamp,
     },
-    ops::event_types,
+    ops::{auth::staff::ManageTypes, event_types},
 };
 
 /// An absent field is left alone, and `null` resets one.
@@ -116,7 +116,7 @@ async fn save(
     name: String,
     edit: impl FnOnce(Option<EventType>) -> Result<EventType> + Send + 'static,
 ) -> Result<(EventType, bool)> {
-    event_types::save_with(&call.app, &call.caller.admin()?, name, edit).await
+    event_types::save_with(&call.app, &call.caller.staff()?, name, edit).await
 }
 
 async fn find(call: &Call) -> Result<EventType> {
@@ -147,7 +147,7 @@ pub async fn list(call: &Call) -> CallResult {
 
 /// Creating a type that was archived brings it back.
 pub async fn create(call: &Call) -> CallResult {
-    call.caller.admin()?;
+    call.caller.staff::<ManageTypes>()?;
     let mut given = call.json::<EventTypeIn>().await?.whole()?;
     let name = given.name.take().ok_or_else(|| Error::missing("name"))?;
     let edit = |former: Option<EventType>| match former {
@@ -167,7 +167,7 @@ pub async fn get(call: &Call) -> CallResult {
 }
 
 pub async fn replace(call: &Call) -> CallResult {
-    call.caller.admin()?;
+    call.caller.staff::<ManageTypes>()?;
     let given = call.json::<EventTypeIn>().await?.whole()?;
     let (saved, is_new) =
         save(call, call.path("name").into(), |former| Ok(given.applied_to(former.unwrap_or_default()))).await?;
@@ -175,15 +175,15 @@ pub async fn replace(call: &Call) -> CallResult {
 }
 
 pub async fn patch(call: &Call) -> CallResult {
-    call.caller.admin()?;
+    call.caller.staff::<ManageTypes>()?;
     Reply::ok(shown(&update(call, find(call).await?.name, call.json().await?).await?, true))
 }
 
 pub async fn delete(call: &Call) -> CallResult {
-    let admin = call.caller.admin()?;
+    let staff = call.caller.staff()?;
     let name = find(call).await?.name;
     if call.flag("expunge")? == Some(true) {
-        event_types::delete(&call.app, &admin, name).await?;
+        event_types::delete(&call.app, &staff, name).await?;
     } else {
         update(call, name, EventTypeIn { archived: Some(true), ..EventTypeIn::default() }).await?;
     }

@@ -111,13 +111,13 @@ pub fn lacking<'a>(
 }
 
 pub async fn application(call: &Call) -> CallResult {
-    let admin = call.caller.admin()?;
+    let staff = call.caller.staff()?;
     let id = call.path("app");
     let ImportedApplication { application: Object(given), created_at } = call.json().await?;
     let stored = call.account(&id).await?.filter(|account| account.org.id == id);
     match &stored {
-        Some(account) => applications::update(call, &admin, &account.org, given.whole()?).await?,
-        None => applications::insert(call, &admin, id.into(), created_at, given).await?,
+        Some(account) => applications::update(call, &staff, &account.org, given.whole()?).await?,
+        None => applications::insert(call, &staff, id.into(), created_at, given).await?,
     };
     Reply::saved(stored.is_none(), json!({}))
 }

@@ -19,8 +19,8 @@ use crate::{
         portal::rights::{Capability, PortalRights},
     },
     ops::auth::{
-        access::Admin,
         sessions::{self, MAX_API_TOKEN_LIFE},
+        staff::Admin,
     },
 };
 

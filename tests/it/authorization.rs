@@ -4,7 +4,7 @@ use crate::support::*;
 
 const SCOPES: [&str; 4] = ["publish", "read", "manage", "erase"];
 
-fn needed(method: &str, path: &str) -> &'static str {
+pub fn needed(method: &str, path: &str) -> &'static str {
     let within_org = path.strip_prefix("/v1/org/{org}/");
     match (method, within_org.map(|rest| rest.split('/').next().unwrap())) {
         _ if path == "/metrics" => "metrics",

@@ -102,7 +102,16 @@ fn a_migrated_installation_is_the_same_and_carries_on() {
     old.post("/v1/org/acme/events", wordy_event(5000)).ok();
     let last = old.publish_to("shop", json!({}));
     wait_until("two attempts", || old.installation.rows("later_attempts") > 0 && old.undelivered(&hook) == [1]);
-    let paths = [EVENTS, "/v1/orgs", "/v1/keys", "/v1/org/acme/eventTypes", "/v1/org/acme/deliveries?status=succeeded"];
+    old.post("/v1/keys", json!({"scopes": ["inspect"], "expiresOn": "2100-01-01"})).ok();
+    let paths = [
+        EVENTS,
+        "/v1/audit",
+        "/v1/usage",
+        "/v1/orgs",
+        "/v1/keys",
+        "/v1/org/acme/eventTypes",
+        "/v1/org/acme/deliveries?status=succeeded",
+    ];
     // The end of the log moves at every start.
     let answers =
         |server: &Server| paths.map(|path| server.get(path).text.split(r#","next":"#).next().unwrap().to_owned());

@@ -64,6 +64,7 @@ mod secret_keys;
 mod selections;
 mod shared_database;
 mod squid;
+mod staff;
 mod support;
 mod svix;
 mod templates;

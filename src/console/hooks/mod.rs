@@ -34,17 +34,19 @@ use crate::{
     destinations::Kind,
     model::{
         error::{Code, Error, Result, Warning},
+        org::key::Scope,
         parse::input,
         portal::rights::Capability,
     },
     ops::{
-        auth::access::{Access, Manage},
+        auth::access::{Access, Manage, ViewSettings},
         hooks::{self, HookView, activity, hook_id, preview},
     },
 };
 
 pub async fn list(context: PageContext) -> PageResult {
-    let access = context.access().await?;
+    let context = context.read_only_without(Scope::Manage);
+    let access = context.access::<ViewSettings>().await?;
     let listed = hooks::list(&context.app.node, &access, context.paging()?).await?;
     let undelivered = activity::undelivered(&access, &listed.items).await?;
     let row = |hook: &HookView| {
@@ -171,7 +173,7 @@ async fn added(context: &PageContext, hook: HookView, warnings: Vec<Warning>) ->
 }
 
 pub async fn edit(context: PageContext) -> PageResult {
-    let access = context.access().await?;
+    let access = context.access::<Manage>().await?;
     let id = hook_id(context.id())?;
     let hook = hooks::get(&context.app.node, &access, id).await?;
     let mut form = editor::filled(&hook);

@@ -30,6 +30,7 @@ use crate::{
         portal::rights::Capability,
     },
     ops::{
+        auth::access::ViewSettings,
         deliveries::{self, DeliveryFilter},
         events::pull::{self, PullQuery},
         hooks::{self, HookView, activity, hook_id, labels::HookLabel},
@@ -62,11 +63,12 @@ pub enum ActionResult {
 }
 
 pub async fn show(context: PageContext) -> PageResult {
+    let context = context.read_only_without(Scope::Manage);
     render(&context, context.id(), &Form::default(), ActionResult::Nothing).await
 }
 
 pub async fn render(context: &PageContext, id: &str, form: &Form, shown: ActionResult) -> PageResult {
-    let access = context.access().await?;
+    let access = context.access::<ViewSettings>().await?;
     let hook = hooks::get(&context.app.node, &access, hook_id(id)?).await?;
     let path = path(context, &hook);
     let pushes = hook.hook_type.has_destination();
@@ -101,7 +103,7 @@ pub async fn render(context: &PageContext, id: &str, form: &Form, shown: ActionR
         section.card #health data-live=(path) { (health(context, &hook).await?) (summary(&hook)) }
         (held::card(context, &hook).await?)
         @if pushes { (activity(context, &hook).await?) }
-        @else if context.caller.has(Scope::Read) { (pulling::card(context, &hook.id)) }
+        @else if context.caller.can_view(Scope::Read) { (pulling::card(context, &hook.id)) }
         (tools)
     };
     context.page_with(form.status(), title(&hook), content).await

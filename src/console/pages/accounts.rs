@@ -26,8 +26,12 @@ use crate::{
         time::format_duration,
     },
     ops::{
-        auth::{access::Manage, sessions},
-        orgs::{self, OrgChange, OrgManager, OrgView},
+        auth::{
+            access::{Manage, ViewSettings},
+            sessions,
+            staff::{ManageOrgs, ViewOrgs},
+        },
+        orgs::{self, OrgChange, OrgManager, OrgView, OrgViewer},
     },
     store::OrgHealth,
 };
@@ -40,7 +44,12 @@ const STATUSES: &[(&str, &str)] = &[
 
 pub async fn home(context: PageContext) -> PageResult {
     context.account().await?;
-    Ok(redirect(&context.path(if context.caller.has(Scope::Manage) { "hooks" } else { "events" })))
+    let first_tab = match &context.caller {
+        caller if caller.can_view(Scope::Manage) => "hooks",
+        caller if caller.has(Scope::Orgs) && !caller.has(Scope::Read) => "settings",
+        _ => "events",
+    };
+    Ok(redirect(&context.path(first_tab)))
 }
 
 /// Opens an org by its id. It is the only way in for a key that spans all orgs but cannot list them.
@@ -72,13 +81,23 @@ async fn has_domains(context: &PageContext) -> Result<bool> {
     Ok(!context.account().await?.org.domains.is_empty())
 }
 
+async fn creator(context: &PageContext) -> Result<OrgManager> {
+    Ok(match context.org_id() {
+        "" => OrgManager::from(&context.caller.staff::<ManageOrgs>()?),
+        _ => OrgManager::from(&context.access::<Manage>().await?),
+    })
+}
+
 pub async fn list(context: PageContext) -> PageResult {
-    let (manager, noun, title) = match context.org_id() {
-        "" => (OrgManager::from(&context.caller.admin()?), "account", "Accounts"),
-        _ => (OrgManager::from(&context.access::<Manage>().await?), "sub-account", "Sub-accounts"),
+    let scope = if context.org_id().is_empty() { Scope::Orgs } else { Scope::Manage };
+    let context = context.read_only_without(scope);
+    let (viewer, noun, title) = match context.org_id() {
+        "" => (OrgViewer::from(&context.caller.staff::<ViewOrgs>()?), "account", "Accounts"),
+        _ => (OrgViewer::from(&context.access::<ViewSettings>().await?), "sub-account", "Sub-accounts"),
     };
     let mut form = Form::default();
     if context.is_post() {
+        let manager = creator(&context).await?;
         let posted = &context.form;
         let mut fields =
             json!({"id": posted.text("id"), "name": posted.text("name"), "domains": posted.words("domains")});
@@ -86,14 +105,18 @@ pub async fn list(context: PageContext) -> PageResult {
         fields[patterns_field] = json!(context.form.words("eventTypes"));
         match async { orgs::create(&context.app, manager, input::read(&fields)?).await }.await {
             Ok((org, warnings)) => {
-                let switches = format!("{}/types", context.site.org_url(&org.id));
-                return context.done(&switches, "Account created.", &warnings);
+                let tab = if context.caller.can_view(Scope::Read) { "types" } else { "settings" };
+                return context.done(
+                    &format!("{}/{tab}", context.site.org_url(&org.id)),
+                    "Account created.",
+                    &warnings,
+                );
             }
             Err(error) => form = context.form.refused(error)?,
         }
     }
     let sought = context.form.text("search");
-    let listed = orgs::search(&context.app, manager, sought.map(Into::into), context.paging()?).await?;
+    let listed = orgs::search(&context.app, viewer, sought.map(Into::into), context.paging()?).await?;
     let fields = html! {
         .columns {
             (form.field("id", "Id", Control::Text("acme"), "It stands in URLs and events, and never changes."))
@@ -140,11 +163,11 @@ fn row(context: &PageContext, org: &OrgView, health: OrgHealth) -> [Markup; 5] {
 /// Returns the caller as the manager of the org in the path, and the URL of the list that the org is on.
 async fn manager(context: &PageContext) -> Result<(OrgManager, String)> {
     match &context.account().await?.org.parent {
-        Some(parent) if !context.caller.is_admin() => {
+        Some(parent) if !context.caller.is_staff::<ManageOrgs>() => {
             let access = context.access_to::<Manage>(&parent.id).await?;
             Ok(((&access).into(), format!("{}/suborgs", context.site.org_url(&parent.id))))
         }
-        _ => Ok(((&context.caller.admin()?).into(), context.site.url("/accounts"))),
+        _ => Ok(((&context.caller.staff::<ManageOrgs>()?).into(), context.site.url("/accounts"))),
     }
 }
 
@@ -167,13 +190,19 @@ fn changed_settings(edits: &Edits) -> Result<OrgChange> {
     input::read(&fields)
 }
 
-pub async fn settings(context: PageContext) -> PageResult {
-    let (manager, _) = manager(&context).await?;
+pub async fn settings(mut context: PageContext) -> PageResult {
     let id = context.org_id().to_owned();
-    let org = orgs::get(&context.app, manager, id.clone()).await?;
+    let manager = manager(&context).await.map(|(manager, _)| manager);
+    context.caller.is_read_only |= manager.is_err();
+    let org = match &manager {
+        Ok(manager) => orgs::get(&context.app, manager.viewer, id.clone()).await?,
+        Err(_) if context.caller.has(Scope::Inspect) => orgs::inspected(&context.access().await?),
+        Err(refusal) => return Err(refusal.clone().into()),
+    };
     let retention = org.retention_seconds.map(|seconds| format_duration(Duration::from_secs_f64(seconds.0)));
     let mut form = Form::of(&json!(org)).with("retentionSeconds", retention.unwrap_or_default()).editing();
     if context.is_post() {
+        let manager = manager?;
         let edits = Edits::of(&context.form, &form, &[("alertEmails", List::Words), ("domains", List::Words)])?;
         match async { orgs::update(&context.app, manager, id, changed_settings(&edits)?).await }.await {
             Ok((_, warnings)) => return context.done(&context.path("settings"), "Settings saved.", &warnings),
@@ -204,7 +233,7 @@ pub async fn settings(context: PageContext) -> PageResult {
             @if context.caller.is_read_only { fieldset.stack disabled { (fields) } }
             @else { (context.action(&context.path("settings"), html! { (form.problem()) (fields) button.primary { "Save" } })) }
         }
-        @if !context.is_limited_to_org { section.card {
+        @if !context.is_limited_to_org && context.may_change() { section.card {
             h2 { "Sign-in link" }
             p.muted { "Lets your customer into this account's pages, and no others. It works once, within 10 minutes." }
             (context.action(&context.path("link"), html! { (form.field("readOnly", "Read-only: it changes nothing, and sees no secret", Control::Check, "")) button { "Make a link" } }))

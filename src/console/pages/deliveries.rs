@@ -43,7 +43,7 @@ const SHORT_ID_LENGTH: usize = 8;
 
 fn hook_link(context: &PageContext, hooks: &[HookLabel], id: &str) -> Markup {
     let name = hooks.iter().find(|hook| hook.id == id).map_or(id[..SHORT_ID_LENGTH].into(), label_text);
-    html! { @if context.caller.has(Scope::Manage) { a href=(context.path(format_args!("hooks/{id}"))) { (name) } } @else { (name) } }
+    html! { @if context.caller.can_view(Scope::Manage) { a href=(context.path(format_args!("hooks/{id}"))) { (name) } } @else { (name) } }
 }
 
 /// The status, with what happens next.

@@ -28,7 +28,7 @@ use crate::{
             event_type::{CT_ENTRY, EventType, TEST},
             pattern::Pattern,
         },
-        org::domain::Domain,
+        org::{domain::Domain, key::Scope},
         parse::{input, json_tokens::indented, server_url::segment},
     },
     ops::{
@@ -73,16 +73,21 @@ fn editable(json: Option<&impl ToString>, max_bytes: usize) -> String {
 }
 
 pub async fn list(context: PageContext) -> PageResult {
-    let admin = context.caller.admin()?;
+    let context = context.read_only_without(Scope::Types);
+    let staff = context.caller.staff()?;
     let path = context.site.url("/types");
     let mut form = Form::default();
     if context.is_post() {
-        match async { event_types::create(&context.app, &admin, submitted(&context.form, |_| true)?).await }.await {
+        match async {
+            event_types::create(&context.app, &context.caller.staff()?, submitted(&context.form, |_| true)?).await
+        }
+        .await
+        {
             Ok((_, warnings)) => return context.done(&path, "Type registered. Accounts can now enable it.", &warnings),
             Err(error) => form = context.form.refused(error)?,
         }
     }
-    let mut listed = event_types::list(&context.app.catalog, &admin, context.paging()?).await?;
+    let mut listed = event_types::list(&context.app.catalog, &staff, context.paging()?).await?;
     listed.items.sort_by_key(|known| known.built_in);
     let fields = html! { (form.field("name", "Name", Control::Text("order.paid"), "")) (fields(&form)) };
     let creation = context.action(&path, html! { (form.problem()) (fields) button.primary { "Register type" } });
@@ -95,7 +100,7 @@ pub async fn list(context: PageContext) -> PageResult {
     };
     let content = html! {
         (heading("Event types", "Only registered types can be published.", html! {}))
-        (folded("New type", form.has_error() || listed.items.iter().all(|known| known.built_in), creation))
+        @if !context.caller.is_read_only { (folded("New type", form.has_error() || listed.items.iter().all(|known| known.built_in), creation)) }
         (table(["Name", "Description", ""], listed.items.iter().map(row)))
         (pager(&context, listed.next, "More"))
         (versions::in_use(&context).await?)
@@ -104,8 +109,9 @@ pub async fn list(context: PageContext) -> PageResult {
 }
 
 pub async fn edit(context: PageContext) -> PageResult {
-    let admin = context.caller.admin()?;
-    let known = event_types::get(&context.app.node, &admin, context.id().to_owned()).await?;
+    let context = context.read_only_without(Scope::Types);
+    let staff = context.caller.staff()?;
+    let known = event_types::get(&context.app.node, &staff, context.id().to_owned()).await?;
     let max_bytes = 2 * context.app.options.limits.body_bytes;
     let older =
         (!known.versions.is_empty()).then(|| to_raw_value(&known.versions)).transpose().map_err(Error::internal)?;
@@ -117,7 +123,9 @@ pub async fn edit(context: PageContext) -> PageResult {
     if context.is_post() {
         let edits = Edits::of(&context.form, &form, &[])?;
         let change = submitted(&edits.form, |name| edits.has(name));
-        match async { event_types::update(&context.app, &admin, known.name.clone(), change?).await }.await {
+        match async { event_types::update(&context.app, &context.caller.staff()?, known.name.clone(), change?).await }
+            .await
+        {
             Ok((_, warnings)) => return context.done(&context.site.url("/types"), "Type saved.", &warnings),
             Err(error) => form = context.form.refused(error)?,
         }
@@ -131,13 +139,16 @@ pub async fn edit(context: PageContext) -> PageResult {
     let question = "Delete this type? Every account's opt-in goes with it; its events stay.";
     let content = html! {
         (heading(&known.name, "", context.dangerous(&format!("{path}/delete"), "Delete type", question)))
-        section.card { (context.action(&path, html! { (form.problem()) (fields) button.primary { "Save" } })) }
+        section.card {
+            @if context.caller.is_read_only { fieldset.stack disabled { (fields) } }
+            @else { (context.action(&path, html! { (form.problem()) (fields) button.primary { "Save" } })) }
+        }
     };
     context.page_with(form.status(), &known.name, content).await
 }
 
 pub async fn delete(context: PageContext) -> PageResult {
-    event_types::delete(&context.app, &context.caller.admin()?, context.id().to_owned()).await?;
+    event_types::delete(&context.app, &context.caller.staff()?, context.id().to_owned()).await?;
     context.done(&context.site.url("/types"), "Type deleted.", &[])
 }
 

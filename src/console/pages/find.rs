@@ -14,7 +14,10 @@ use crate::{
         },
     },
     model::parse::server_url::segment,
-    ops::orgs::{self, OrgView},
+    ops::{
+        auth::staff::{Oversee, ViewOrgs},
+        orgs::{self, OrgView},
+    },
 };
 
 pub fn form(context: &PageContext) -> Markup {
@@ -26,13 +29,14 @@ pub fn form(context: &PageContext) -> Markup {
 }
 
 pub async fn by_account(context: PageContext) -> PageResult {
-    let admin = context.caller.admin()?;
+    context.caller.staff::<Oversee>()?;
+    let staff = context.caller.staff::<ViewOrgs>()?;
     let sought = context.form.text("account");
     let search_in = |org: &str| format!("{}/events?q={}", context.site.org_url(org), segment(context.form.get("q")));
     if let Some(account) = context.app.catalog.account(sought.unwrap_or_default()).await? {
         return Ok(redirect(&search_in(&account.org.id)));
     }
-    let listed = orgs::search(&context.app, (&admin).into(), sought.map(Into::into), context.paging()?).await?;
+    let listed = orgs::search(&context.app, (&staff).into(), sought.map(Into::into), context.paging()?).await?;
     let found: Vec<&OrgView> = listed.items.iter().map(|(org, _)| org).collect();
     // A search in a parent covers its sub-accounts.
     if let Some((first, others)) = found.split_first()

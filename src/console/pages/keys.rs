@@ -1,58 +1,86 @@
-//! API keys, for the admin.
+//! API keys, for staff.
 
 use maud::{Markup, html};
 use serde_json::json;
 
 use crate::{
     api::html::prose,
+    clock::now,
     console::{
         context::PageContext,
         error::PageResult,
         ui::{
-            form::{Control, Form},
+            form::{Control, Form, zone_field},
             layout::pager,
-            widgets::{copyable, empty, folded, heading, table, time},
+            widgets::{badge, copyable, empty, folded, heading, table, time},
         },
     },
-    model::parse::input,
+    model::{error::Result, org::key::Scope, parse::input},
     ops::{
         auth::keys::{self, KeyView},
         secret_key::{self, KeyChange},
     },
 };
 
-const SCOPES: &[(&str, &str)] =
-    &[("publish", "publish"), ("read", "read"), ("manage", "manage"), ("metrics", "metrics"), ("erase", "erase")];
-const SCOPES_HINT: &str = "Your backend needs `publish`. A customer needs `read` for events and `manage` for hooks.";
+const SCOPES: [Scope; 9] = [
+    Scope::Publish,
+    Scope::Read,
+    Scope::Manage,
+    Scope::Metrics,
+    Scope::Erase,
+    Scope::Inspect,
+    Scope::Orgs,
+    Scope::Types,
+    Scope::Admin,
+];
+const SCOPES_HINT: &str = "Your backend needs `publish`. A customer needs `read` for events and `manage` for hooks. Support staff need `inspect`.";
+
+async fn create(context: &PageContext) -> Result<KeyView> {
+    let sent = &context.form;
+    let staff = context.caller.staff()?;
+    let fields = json!({"name": sent.text("name"), "org": sent.text("org"), "scopes": sent.words("scopes"), "expiresOn": sent.time("expiresOn")?});
+    keys::create(&context.app, &staff, input::read(&fields)?).await
+}
+
+fn fields(form: &Form, is_admin: bool) -> Markup {
+    let names: Vec<_> = SCOPES.iter().filter(|scope| is_admin || !scope.spans_orgs()).map(Scope::to_string).collect();
+    let scopes: Vec<_> = names.iter().map(|name| (name.as_str(), name.as_str())).collect();
+    let org_hint = if is_admin { "Leave it empty for a key that spans all accounts." } else { "" };
+    html! {
+        .columns {
+            (form.field("name", "Name", Control::Text("Billing backend"), ""))
+            (form.field("org", "Account id", Control::Text("acme"), org_hint))
+            (form.field("expiresOn", "Expires", Control::Time("Never"), ""))
+        }
+        (zone_field())
+        (form.checks("scopes", "Scopes", &scopes, html! {}, SCOPES_HINT))
+    }
+}
 
 pub async fn list(context: PageContext) -> PageResult {
-    let admin = context.caller.admin()?;
+    let context = context.read_only_without(Scope::Orgs);
+    let staff = context.caller.staff()?;
+    let is_admin = context.caller.is_admin();
     let mut form = Form::default();
     let mut token = None;
     if context.is_post() {
-        let sent = &context.form;
-        let fields = json!({"name": sent.text("name"), "org": sent.text("org"), "scopes": sent.words("scopes")});
-        match async { keys::create(&context.app, &admin, input::read(&fields)?).await }.await {
+        match create(&context).await {
             Ok(key) => token = key.token,
-            Err(error) => form = sent.refused(error)?,
+            Err(error) => form = context.form.refused(error)?,
         }
     }
-    let listed = keys::list(&context.app.node, &admin, context.paging()?).await?;
-    let fields = html! {
-        .columns {
-            (form.field("name", "Name", Control::Text("Billing backend"), ""))
-            (form.field("org", "Account id", Control::Text("acme"), "Leave it empty for a key that spans all accounts."))
-        }
-        (form.checks("scopes", "Scopes", SCOPES, html! {}, SCOPES_HINT))
-    };
+    let listed = keys::list(&context.app.node, &staff, context.paging()?).await?;
+    let fields = fields(&form, is_admin);
     let row = |key: &KeyView| {
         let question = "Revoke this key? Whatever uses it stops working at once.";
         [
             html! { @if let Some(name) = &key.name { (name) } @else { code { (key.id) } } },
             html! { @if let Some(org) = &key.org { a href=(context.site.org_url(org)) { (org) } } @else { "All" } },
             html! { @for scope in &key.scopes { code { (scope.to_string()) } " " } },
-            time(key.created_on),
-            context.dangerous(&context.site.url(format_args!("/keys/{}/revoke", key.id)), "Revoke", question),
+            html! { (time(key.created_on)) @if let Some(end) = key.expires_on {
+                p.muted { @if end <= now() { (badge("expired")) " " } @else { "Expires " } (time(end)) }
+            } },
+            html! { @if is_admin || key.org.is_some() { (context.dangerous(&context.site.url(format_args!("/keys/{}/revoke", key.id)), "Revoke", question)) } },
         ]
     };
     let creation =
@@ -60,11 +88,11 @@ pub async fn list(context: PageContext) -> PageResult {
     let content = html! {
         (heading("Keys", "Tokens for the API and for this console.", html! {}))
         @if let Some(token) = &token { section.card.highlight { h2 { "Copy the token now" } p { "In a few minutes, it can no longer be shown." } (copyable(token)) } }
-        (folded("New key", form.has_error() || listed.items.is_empty(), creation))
+        @if !context.caller.is_read_only { (folded("New key", form.has_error() || listed.items.is_empty(), creation)) }
         @if listed.items.is_empty() { (empty("No keys yet", html! { "Give your backend a key of its own, and keep the admin token for people." })) }
         @else { (table(["Key", "Account", "Scopes", "Created", ""], listed.items.iter().map(row))) }
         (pager(&context, listed.next, "More"))
-        (secret_key_card(secret_key::progress(&context.app.node, &admin).await?))
+        @if let Ok(staff) = context.caller.staff() { (secret_key_card(secret_key::progress(&context.app.node, &staff).await?)) }
     };
     context.page_with(form.status(), "Keys", content).await
 }
@@ -88,6 +116,6 @@ fn secret_key_card(change: KeyChange) -> Markup {
 }
 
 pub async fn revoke(context: PageContext) -> PageResult {
-    keys::delete(&context.app, &context.caller.admin()?, context.id()).await?;
+    keys::delete(&context.app, &context.caller.staff()?, context.id()).await?;
     context.done(&context.site.url("/keys"), "Key revoked.", &[])
 }

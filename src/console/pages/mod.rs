@@ -8,5 +8,6 @@ pub(super) mod events;
 pub(super) mod find;
 pub(super) mod keys;
 pub(super) mod overview;
+pub(super) mod records;
 pub(super) mod sign_in;
 pub(super) mod versions;

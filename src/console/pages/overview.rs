@@ -105,12 +105,12 @@ fn ct_logs(logs: &[FollowedLog]) -> Markup {
 }
 
 pub async fn show(context: PageContext) -> PageResult {
-    let admin = context.caller.admin()?;
+    let staff = context.caller.staff()?;
     let range = Range::chosen_in(&context.form).unwrap_or(&RANGES[0]);
     let first: usize = context.paging()?.after::<u32>()? as usize;
     let end = first + HOOKS_ON_A_PAGE;
     let current_path = context.current_path();
-    let overview = overview::overview(&context.app.node, &admin, (range.period, range.count), first..end).await?;
+    let overview = overview::overview(&context.app.node, &staff, (range.period, range.count), first..end).await?;
     let content = html! {
         (heading("Overview", "All accounts, on all nodes.", range.chooser(&current_path)))
         (super::find::form(&context))

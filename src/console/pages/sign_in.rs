@@ -20,7 +20,10 @@ use crate::{
         error::{Code, Error},
         org::key::TokenHash,
     },
-    ops::auth::sessions::{self, LINK_LIFE, Redeemed, SESSION_LIFE, SessionTransport},
+    ops::auth::{
+        sessions::{self, LINK_LIFE, Redeemed, SESSION_LIFE, SessionTransport},
+        staff::{Oversee, ViewOrgs, ViewTypes},
+    },
 };
 
 /// Shows whether the browser gives a frame cookies.
@@ -28,15 +31,18 @@ const PROBE_COOKIE: &str = "hooklog_probe";
 const INVALID_TOKEN: &str = "that token is not valid";
 const REFUSALS: [(Code, &str); 3] = [
     (Code::Unauthorized, INVALID_TOKEN),
-    (Code::Forbidden, "the console needs a key with the `read` or `manage` scope"),
+    (Code::Forbidden, sessions::NO_CONSOLE_SCOPE),
     (Code::OrgSuspended, "this account is suspended"),
 ];
 
 pub async fn land(context: PageContext) -> PageResult {
-    Ok(redirect(&match context.caller.key.as_ref().map(|key| &key.org) {
-        None => context.site.url("/overview"),
-        Some(None) => context.site.url("/open"),
-        Some(Some((_, org))) => context.site.org_url(org),
+    let caller = &context.caller;
+    Ok(redirect(&match caller.own_org() {
+        Some((_, org)) => context.site.org_url(org),
+        None if caller.is_staff::<Oversee>() => context.site.url("/overview"),
+        None if caller.is_staff::<ViewOrgs>() => context.site.url("/accounts"),
+        None if caller.is_staff::<ViewTypes>() => context.site.url("/types"),
+        None => context.site.url("/open"),
     }))
 }
 

@@ -25,7 +25,7 @@ use crate::{
         parse::input,
     },
     ops::{
-        auth::access::{Manage, Read},
+        auth::access::{Read, ViewSettings},
         events::pull::{self, PullQuery},
         hooks, orgs,
         paging::Paging,
@@ -82,7 +82,7 @@ pub async fn show(context: PageContext) -> PageResult {
 
 /// Names the hooks that a move leaves behind, and those that it may trouble.
 async fn hooks_in_words(context: &PageContext) -> Result<Markup> {
-    let Some(access) = context.access_if_held::<Manage>().await? else { return Ok(html! {}) };
+    let Some(access) = context.access_if_held::<ViewSettings>().await? else { return Ok(html! {}) };
     let listed = hooks::list(&context.app.node, &access, Paging { limit: Paging::MAX_LIMIT, after: None }).await?;
     Ok(html! {
         p.muted { "A move applies at once to what you pull and to your hooks, retries included. To try a version with one hook first, choose it in that hook's form." }

@@ -15,6 +15,7 @@ use crate::{
         org::{Org, OrgStatus, key::Scope},
         portal::rights::Capability,
     },
+    ops::auth::staff::{Oversee, ViewOrgs, ViewTypes},
 };
 
 impl PageContext {
@@ -51,14 +52,19 @@ impl PageContext {
 
     fn menu(&self) -> Markup {
         let site = &self.site;
+        let oversees = self.caller.is_staff::<Oversee>();
+        let sees_orgs = self.caller.is_staff::<ViewOrgs>();
+        let pages = [
+            ("/overview", "Overview", oversees),
+            ("/accounts", "Accounts", sees_orgs),
+            ("/types", "Event types", self.caller.is_staff::<ViewTypes>()),
+            ("/keys", "Keys", sees_orgs),
+            ("/audit", "Audit", oversees),
+            ("/usage", "Usage", oversees),
+        ];
         html! {
             nav aria-label="Main" {
-                @if self.caller.is_admin() {
-                    (self.link(&site.url("/overview"), "Overview"))
-                    (self.link(&site.url("/accounts"), "Accounts"))
-                    (self.link(&site.url("/types"), "Event types"))
-                    (self.link(&site.url("/keys"), "Keys"))
-                }
+                @for (path, label, shown) in pages { @if shown { (self.link(&site.url(path), label)) } }
                 @if self.app.options.portal.has_catalog { a href=(site.public("/catalog")) { "Catalogue" } }
                 @if !self.is_customer() { a href=(site.public("/docs")) { "API" } }
             }
@@ -66,31 +72,31 @@ impl PageContext {
         }
     }
 
-    /// Whether the caller is the admin, or manages the org's parent.
-    fn can_manage(&self, org: &Org) -> bool {
+    /// Whether the caller may see the hooks and sub-orgs of the org's parent.
+    fn sees_parent(&self, org: &Org) -> bool {
         let own = self.caller.own_org().is_some_and(|(own, _)| *own == org.key);
-        self.caller.is_admin() || (org.parent.is_some() && !own && self.caller.has(Scope::Manage))
+        org.parent.is_some() && !own && self.caller.can_view(Scope::Manage)
     }
 
     fn account_menu(&self, org: &Org, has_versions: bool) -> Markup {
-        let reads = self.caller.has(Scope::Read);
-        let manages = self.caller.has(Scope::Manage);
+        let reads = self.caller.can_view(Scope::Read);
+        let manages = self.caller.can_view(Scope::Manage);
         let tabs = [
             ("hooks", "Hooks", manages),
             ("events", "Events", reads),
             ("deliveries", "Deliveries", reads),
             ("types", "Event types", reads),
-            ("version", "Version", has_versions),
+            ("version", "Version", has_versions && (reads || manages)),
             (
                 "suborgs",
                 "Sub-accounts",
-                manages && org.parent.is_none() && (org.allow_suborgs || self.caller.is_admin()),
+                manages && org.parent.is_none() && (org.allow_suborgs || self.caller.is_staff::<ViewOrgs>()),
             ),
-            ("settings", "Settings", self.can_manage(org)),
+            ("settings", "Settings", self.caller.can_view(Scope::Orgs) || self.sees_parent(org)),
         ];
         html! {
             p.name {
-                @if let Some(parent) = org.parent.as_ref().filter(|_| self.can_manage(org)) {
+                @if let Some(parent) = org.parent.as_ref().filter(|_| self.sees_parent(org)) {
                     a href={ (self.site.org_url(&parent.id)) "/suborgs" } { (parent.id) } span.muted { "/" }
                 }
                 strong { (org.name.as_ref().unwrap_or(&org.id)) }

@@ -18,6 +18,20 @@ pub enum Scope {
     Manage,
     Metrics,
     Erase,
+    Inspect,
+    Orgs,
+    Types,
+    Admin,
+}
+
+impl Scope {
+    /// Whether it is about the whole server, so that a key with an org cannot have it.
+    pub fn spans_orgs(self) -> bool {
+        match self {
+            Self::Metrics | Self::Orgs | Self::Types | Self::Admin => true,
+            Self::Publish | Self::Read | Self::Manage | Self::Erase | Self::Inspect => false,
+        }
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -30,6 +44,19 @@ pub struct Key {
     pub org: Option<(OrgKey, String)>,
     pub scopes: Vec<Scope>,
     pub created_on: Timestamp,
+    pub expires_on: Option<Timestamp>,
+}
+
+impl Key {
+    pub fn has(&self, scope: Scope) -> bool {
+        self.scopes.contains(&scope) || self.scopes.contains(&Scope::Admin)
+    }
+
+    /// Whether it can do nothing but look.
+    pub fn only_inspects(&self) -> bool {
+        self.scopes.contains(&Scope::Inspect)
+            && self.scopes.iter().all(|scope| matches!(scope, Scope::Inspect | Scope::Metrics))
+    }
 }
 
 /// Only this hash of a token is stored. Tokens are long and random, so a fast hash is enough.

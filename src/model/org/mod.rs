@@ -1,8 +1,10 @@
 //! An org is one of the company's customers. It may have sub-orgs, which share its log.
 
+pub mod audit;
 pub mod domain;
 pub mod email;
 pub mod key;
+pub mod usage;
 
 use std::{collections::HashSet, time::Duration};
 

@@ -4,42 +4,54 @@ use std::{marker::PhantomData, sync::Arc, time::Duration};
 
 use subtle::ConstantTimeEq;
 
-use super::audit::Actor;
 use crate::{
     budget::Budget,
     catalog::Catalog,
+    clock::now,
     model::{
         error::{Code, Error, Result},
         event::event_type::EventType,
-        ids::OrgKey,
+        ids::{OrgKey, PublicId},
         org::{
             Account, Org, OrgStatus,
             key::{Key, Scope, TokenHash},
         },
         portal::rights::{Capability, PortalRights},
+        time::Timestamp,
     },
     ops::App,
     store::Store,
 };
 
+/// The clock may step while a request waits for its key to expire.
+const MAX_SLEEP: Duration = Duration::from_secs(60);
+
+/// Who makes a change.
+#[derive(Clone, Copy)]
+pub struct Actor {
+    /// `None` is the admin token.
+    pub key: Option<PublicId>,
+    /// It acts through a key or a link that is limited to one org.
+    pub is_customer: bool,
+}
+
 #[derive(Clone)]
 pub struct Caller {
     pub token: TokenHash,
-    /// `None` is the admin.
+    /// `None` is the admin token.
     pub key: Option<Arc<Key>>,
     /// Who the audit log names. A session from a link has its own `key`, but acts for whoever made the link.
     pub actor: Actor,
-    /// A session from a read-only link.
+    /// It has a read-only link, or sees what it asks for only by the `inspect` scope.
     pub is_read_only: bool,
     /// Set for a link or a token from Svix's API.
     pub rights: Option<Arc<PortalRights>>,
 }
 
-/// Proof that the caller is the admin.
-pub struct Admin(());
-
 pub trait Needs: 'static {
     const SCOPE: Scope;
+    /// Whether `inspect` will do as well. No operation that takes such a proof may change anything.
+    const ONLY_LOOKS: bool = false;
 }
 
 pub enum Publish {}
@@ -50,6 +62,7 @@ impl Needs for Publish {
 pub enum Read {}
 impl Needs for Read {
     const SCOPE: Scope = Scope::Read;
+    const ONLY_LOOKS: bool = true;
 }
 
 pub enum Manage {}
@@ -61,6 +74,30 @@ pub enum Erase {}
 impl Needs for Erase {
     const SCOPE: Scope = Scope::Erase;
 }
+
+/// Seeing hooks and sub-orgs.
+pub enum ViewSettings {}
+impl Needs for ViewSettings {
+    const SCOPE: Scope = Scope::Manage;
+    const ONLY_LOOKS: bool = true;
+}
+
+pub enum ViewRejections {}
+impl Needs for ViewRejections {
+    const SCOPE: Scope = Scope::Publish;
+    const ONLY_LOOKS: bool = true;
+}
+
+/// Seeing what the admin sees of one org.
+pub enum Inspect {}
+impl Needs for Inspect {
+    const SCOPE: Scope = Scope::Inspect;
+    const ONLY_LOOKS: bool = true;
+}
+
+pub trait SeesSettings: Needs {}
+impl SeesSettings for Manage {}
+impl SeesSettings for ViewSettings {}
 
 /// Proof that the caller holds a scope on an org.
 pub struct Access<S> {
@@ -106,11 +143,16 @@ pub fn unauthorized() -> Error {
 impl App {
     pub async fn authenticate(&self, token: TokenHash) -> Result<Caller> {
         if token.0.ct_eq(&self.admin_token.0).into() {
-            return Ok(Caller { token, key: None, actor: None, is_read_only: false, rights: None });
+            let actor = Actor { key: None, is_customer: false };
+            return Ok(Caller { token, key: None, actor, is_read_only: false, rights: None });
         }
         let key = self.catalog.key(token).await?.ok_or_else(unauthorized)?;
+        if key.expires_on.is_some_and(|end| end <= now()) {
+            return Err(unauthorized());
+        }
         self.retry_with_fresh_catalog(|| self.check_owner(&key)).await?;
-        Ok(Caller { token, actor: Some(key.id), key: Some(key), is_read_only: false, rights: None })
+        let actor = Actor { key: Some(key.id), is_customer: key.org.is_some() };
+        Ok(Caller { token, actor, is_read_only: key.only_inspects(), key: Some(key), rights: None })
     }
 
     /// The budget of the account whose key this is; `None` for the admin, and for a key without an org.
@@ -145,16 +187,28 @@ impl App {
 
 impl Caller {
     pub fn is_admin(&self) -> bool {
-        self.key.is_none()
+        self.own_org().is_none() && self.has(Scope::Admin)
+    }
+
+    pub fn expires_on(&self) -> Option<Timestamp> {
+        self.key.as_ref()?.expires_on
+    }
+
+    pub fn has_expired(&self) -> bool {
+        self.expires_on().is_some_and(|end| end <= now())
+    }
+
+    /// Ends when the caller's key expires, or never.
+    pub async fn expiry(&self) {
+        let Some(end) = self.expires_on() else { return std::future::pending().await };
+        while !self.has_expired() {
+            tokio::time::sleep(end.since(now()).min(MAX_SLEEP)).await;
+        }
     }
 
     /// The key and id of the org that the caller is limited to.
     pub fn own_org(&self) -> Option<&(OrgKey, String)> {
         self.key.as_ref()?.org.as_ref()
-    }
-
-    pub fn admin(&self) -> Result<Admin> {
-        self.is_admin().then_some(Admin(())).ok_or_else(|| Code::Forbidden.with_message("this needs the admin token"))
     }
 
     /// Refuses a read-only session. Call it before changing anything or showing a secret.
@@ -187,7 +241,20 @@ impl Caller {
     }
 
     pub fn has(&self, scope: Scope) -> bool {
-        self.key.as_ref().is_none_or(|key| key.scopes.contains(&scope))
+        self.key.as_ref().is_none_or(|key| key.has(scope))
+    }
+
+    /// Whether it may see what this scope shows, if only masked.
+    pub fn can_view(&self, scope: Scope) -> bool {
+        self.has(scope) || self.has(Scope::Inspect)
+    }
+
+    pub fn require_view(&self, scope: Scope) -> Result<()> {
+        if self.can_view(scope) { Ok(()) } else { self.require(scope) }
+    }
+
+    pub fn holds<S: Needs>(&self) -> bool {
+        if S::ONLY_LOOKS { self.can_view(S::SCOPE) } else { self.has(S::SCOPE) }
     }
 
     pub fn require(&self, scope: Scope) -> Result<()> {
@@ -204,14 +271,17 @@ impl Caller {
         catalog.account(org_id).await?.filter(|account| within(&account.org)).ok_or_else(|| Error::not_found("org"))
     }
 
-    pub async fn access<S: Needs>(self, app: &App, org_id: &str) -> Result<Access<S>> {
+    pub async fn access<S: Needs>(mut self, app: &App, org_id: &str) -> Result<Access<S>> {
         // Publishing checks for a stale cache itself. Everything else catches up first, so that an org that was just
         // deleted and created again on another node is not mistaken for the old one.
-        if S::SCOPE != Scope::Publish {
+        if S::SCOPE != Scope::Publish || S::ONLY_LOOKS {
             Box::pin(app.catalog.catch_up()).await?;
         }
         let account = app.retry_with_fresh_catalog(|| self.accessible_org(&app.catalog, org_id)).await?;
-        self.require(S::SCOPE)?;
+        if !self.holds::<S>() {
+            self.require(S::SCOPE)?;
+        }
+        self.is_read_only |= !self.has(S::SCOPE);
         let budget = app.node.budgets.of(account.org.log());
         budget.spend(Duration::ZERO);
         let store = app.node.store.charged_to(budget.clone());

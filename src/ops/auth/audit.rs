@@ -1,31 +1,30 @@
-//! `hooklog.audit` events, which commit in the same transaction as the change that they describe.
+//! Notes changes for the audit trail and as `hooklog.audit` events. Both commit together with the change.
 
 use serde_json::{Value, json};
 
+use super::{access::Actor, trail::Trail};
 use crate::{
     model::{
         error::Result,
         event::{draft::EventDefaults, event_type::AUDIT},
-        ids::{OrgKey, PublicId},
+        ids::OrgKey,
+        org::Org,
     },
     ops::App,
     store::{Db, Entry, Store},
 };
 
-/// The key that makes a change; `None` for the admin.
-pub type Actor = Option<PublicId>;
-
-/// Collects the audit events of one transaction.
+/// Collects what one transaction has done.
 pub struct Audit {
-    actor: Actor,
+    trail: Trail,
     defaults: EventDefaults,
-    entries: Vec<Entry>,
+    events: Vec<Entry>,
 }
 
 impl Audit {
-    /// Does nothing unless the org has enabled the type at this point of the transaction.
+    /// The org also gets an event, if it has enabled the type at this point of the transaction.
     pub fn note(&mut self, db: &mut Db, org: OrgKey, action: &str, target: impl ToString) -> Result<()> {
-        self.add(db, org, json!({"action": action, "target": target.to_string()}), &[])
+        self.add(db, org, action, &target.to_string(), &[])
     }
 
     /// Like `note`, but does nothing if no field has changed.
@@ -40,18 +39,34 @@ impl Audit {
         if fields.is_empty() {
             return Ok(());
         }
-        self.add(db, org, json!({"action": action, "target": target.to_string()}), fields)
+        self.add(db, org, action, &target.to_string(), fields)
     }
 
-    fn add(&mut self, db: &mut Db, org: OrgKey, mut data: Value, fields: &[String]) -> Result<()> {
-        if !db.has_enabled(org, AUDIT)? {
+    /// For a change that no org gets an event of.
+    pub fn note_in_trail(&mut self, org: Option<&Org>, action: &str, target: impl ToString, fields: &[String]) {
+        self.trail.add(org, action, target, fields);
+    }
+
+    /// For what follows in an org from a change that the trail has once for all orgs.
+    pub fn note_as_event(&mut self, db: &mut Db, org: OrgKey, action: &str, target: &str) -> Result<()> {
+        db.org(org)?.map_or(Ok(()), |org| self.add_event(db, &org, action, target, &[]))
+    }
+
+    fn add(&mut self, db: &mut Db, org: OrgKey, action: &str, target: &str, fields: &[String]) -> Result<()> {
+        let Some(org) = db.org(org)? else { return Ok(()) };
+        self.trail.add(Some(&org), action, target, fields);
+        self.add_event(db, &org, action, target, fields)
+    }
+
+    fn add_event(&mut self, db: &mut Db, org: &Org, action: &str, target: &str, fields: &[String]) -> Result<()> {
+        if !db.has_enabled(org.key, AUDIT)? {
             return Ok(());
         }
-        data["actor"] = self.actor.map_or("admin".into(), |key| key.to_string()).into();
+        let mut data = json!({"action": action, "target": target, "actor": self.trail.actor_id()});
         if !fields.is_empty() {
             data["fields"] = fields.into();
         }
-        self.entries.extend(db.org(org)?.map(|org| Entry::own(&org, AUDIT, data.to_string(), &self.defaults)));
+        self.events.push(Entry::own(org, AUDIT, data.to_string(), &self.defaults));
         Ok(())
     }
 }
@@ -64,15 +79,21 @@ pub fn changed_fields(before: &Value, after: &Value) -> Vec<String> {
 }
 
 impl App {
-    /// Changes the catalog in one transaction with the audit events that `work` notes.
+    /// Changes the catalog in one transaction with all that `work` notes.
     pub(in crate::ops) async fn audited<T: Send + 'static>(
         &self,
         store: &Store,
         actor: Actor,
         work: impl FnOnce(&mut Db, &mut Audit) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let mut audit = Audit { actor, defaults: self.options.defaults.clone(), entries: Vec::new() };
-        let change = move |db: &mut Db| Ok((work(db, &mut audit)?, db.append_each(&audit.entries)?.events));
+        let defaults = self.options.defaults.clone();
+        let change = move |db: &mut Db| {
+            let mut audit = Audit { trail: Trail::open(db, actor)?, defaults, events: Vec::new() };
+            let result = work(db, &mut audit)?;
+            let events = db.append_each(&audit.events)?.events;
+            audit.trail.save(db)?;
+            Ok((result, events))
+        };
         let signals = self.logs.signals.clone();
         let announce = move |(result, events)| {
             signals.announce(events);

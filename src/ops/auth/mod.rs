@@ -6,3 +6,5 @@ pub mod keys;
 pub mod read_only;
 pub mod redact;
 pub mod sessions;
+pub mod staff;
+pub mod trail;

@@ -7,13 +7,13 @@ use crate::{
     model::{
         delivery::Attempt,
         event::{Event, event_type::is_reserved},
-        hook::health::without_answer,
+        hook::{Hook, health::without_answer},
         parse::server_url::ServerUrl,
     },
     ops::{
         deliveries::DeliveryView,
         events::pull::Pulled,
-        hooks::{HookView, labels::HookLabel},
+        hooks::{EventDestination, HookView, labels::HookLabel},
     },
 };
 
@@ -26,6 +26,20 @@ impl Redact for HookView {
         for url in self.settings.destination.iter_mut().chain(self.oauth2.as_mut().map(|grant| &mut grant.token_url)) {
             *url = origin_only(url);
         }
+    }
+}
+
+impl Redact for Hook {
+    fn redact(&mut self) {
+        self.settings.template = None;
+        self.settings.destination = self.settings.destination.as_deref().map(origin_only);
+        self.state.health.last_error.iter_mut().for_each(redact_error);
+    }
+}
+
+impl Redact for EventDestination {
+    fn redact(&mut self) {
+        self.destination = origin_only(&self.destination);
     }
 }
 

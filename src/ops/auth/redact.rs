@@ -1,6 +1,9 @@
 //! The operations pass every hook, event and delivery through `Access::shown`, and a page has no other way to get one.
 
-use super::access::{Access, Caller};
+use super::{
+    access::{Access, Caller},
+    staff::{Oversee, Staff},
+};
 use crate::model::org::key::Scope;
 
 pub trait Redact {
@@ -14,6 +17,15 @@ pub trait Redact {
 impl<S> Access<S> {
     pub(in crate::ops) fn shown<T: Redact>(&self, value: T) -> T {
         redacted_for(&self.caller, value)
+    }
+}
+
+impl Staff<Oversee> {
+    pub(in crate::ops) fn shown<T: Redact>(&self, mut value: T) -> T {
+        if !self.caller.has(Scope::Manage) {
+            value.redact();
+        }
+        value
     }
 }
 

@@ -5,7 +5,11 @@ use std::{sync::Arc, time::Duration};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::access::{Access, Admin, Caller, Manage, unauthorized};
+use super::{
+    access::{Access, Actor, Caller, Manage, unauthorized},
+    staff::Admin,
+    trail,
+};
 use crate::{
     clock::now,
     model::{
@@ -13,6 +17,7 @@ use crate::{
         ids::{OrgKey, PublicId},
         org::{
             Org,
+            audit::ADMIN,
             key::{Key, Scope, TokenHash},
         },
         portal::rights::{Capability, PortalRights},
@@ -20,12 +25,16 @@ use crate::{
     },
     node::Node,
     ops::{App, hooks::hook_id},
+    store::Db,
 };
 
 pub const SESSION_LIFE: Duration = Duration::from_secs(12 * 3600);
 pub const LINK_LIFE: Duration = Duration::from_secs(600);
 pub const MAX_API_TOKEN_LIFE: Duration = Duration::from_hours(7 * 24);
-const CONSOLE_SCOPES: [Scope; 2] = [Scope::Read, Scope::Manage];
+/// The most that a session from a link to one org holds.
+const LINK_SCOPES: [Scope; 2] = [Scope::Read, Scope::Manage];
+const CONSOLE_SCOPES: [Scope; 5] = [Scope::Read, Scope::Manage, Scope::Inspect, Scope::Orgs, Scope::Types];
+pub const NO_CONSOLE_SCOPE: &str = "the console needs a key with the `read` or `manage` scope, or one for staff";
 
 #[derive(Default, Serialize, Deserialize)]
 struct Grant {
@@ -115,10 +124,25 @@ async fn issue(app: &App, grant: Grant) -> Result<(String, Timestamp)> {
     };
     let secret = hex::encode(rand::random::<[u8; 32]>());
     let hash = TokenHash::of(&secret);
-    let expires_on = grant.ends_on.map_or(now() + life, |end| end.min(now() + life));
+    let caller = admit(app, &grant).await?.caller;
+    let expires_on = grant.ends_on.into_iter().chain(caller.expires_on()).fold(now() + life, Timestamp::min);
     let encrypted = app.node.vault.encrypt_json(&hash.0, &grant)?;
-    let budget = app.budget_of(&admit(app, &grant).await?.caller).await?;
-    app.store_for(budget).write(move |db| db.insert_session(hash, &encrypted, expires_on)).await?;
+    let store = app.store_for(app.budget_of(&caller).await?);
+    let maker = app.authenticate(caller.token).await?.actor;
+    let action = match grant.kind() {
+        GrantKind::Link => "console.link_created",
+        GrantKind::Session => "console.signed_in",
+        GrantKind::ApiToken => "console.token_created",
+    };
+    let insert = move |db: &mut Db| {
+        db.insert_session(hash, &encrypted, expires_on)?;
+        // A link is made by whoever holds the token, and used by a customer.
+        let actor = if grant.kind() == GrantKind::Session { caller.actor } else { maker };
+        let own_key = || caller.actor.key.map_or(ADMIN.into(), |key| key.to_string());
+        let target = grant.org.map_or_else(own_key, |(_, id)| id);
+        trail::record(db, actor, caller.own_org().map(|(org, _)| *org), action, target)
+    };
+    store.write(insert).await?;
     Ok((secret, expires_on))
 }
 
@@ -129,24 +153,34 @@ async fn look_up(node: &Node, hash: TokenHash, kind: GrantKind) -> Result<Grant>
 }
 
 async fn admit(app: &App, grant: &Grant) -> Result<Session> {
-    let Grant { is_read_only, transport, .. } = *grant;
+    let transport = grant.transport;
     let rights = grant.rights.clone().map(Arc::new);
-    let caller = Caller { is_read_only, rights, ..app.authenticate(TokenHash(grant.token)).await? };
+    let mut caller = Caller { rights, ..app.authenticate(TokenHash(grant.token)).await? };
+    caller.is_read_only |= grant.is_read_only;
     let Some((org, id)) = grant.org.clone() else {
         return Ok(Session { caller, is_limited_to_org: false, transport });
     };
-    let scopes = CONSOLE_SCOPES.into_iter().filter(|scope| caller.has(*scope)).collect();
-    let key =
-        Key { serial: 0, id: PublicId([0; 16]), name: None, org: Some((OrgKey(org), id)), scopes, created_on: now() };
+    let scopes = LINK_SCOPES.into_iter().filter(|scope| caller.has(*scope)).collect();
+    let key = Key {
+        serial: 0,
+        id: PublicId([0; 16]),
+        name: None,
+        org: Some((OrgKey(org), id)),
+        scopes,
+        created_on: now(),
+        expires_on: caller.expires_on(),
+    };
     app.retry_with_fresh_catalog(|| app.check_owner(&key)).await?;
-    Ok(Session { caller: Caller { key: Some(Arc::new(key)), ..caller }, is_limited_to_org: true, transport })
+
+    let actor = Actor { is_customer: true, ..caller.actor };
+    Ok(Session { caller: Caller { key: Some(Arc::new(key)), actor, ..caller }, is_limited_to_org: true, transport })
 }
 
 /// Returns the session's secret.
 pub async fn sign_in(app: &App, token: TokenHash) -> Result<String> {
     let caller = app.authenticate(token).await?;
     if !CONSOLE_SCOPES.into_iter().any(|scope| caller.has(scope)) {
-        return Err(Code::Forbidden.with_message("the console needs a key with the `read` or `manage` scope"));
+        return Err(Code::Forbidden.with_message(NO_CONSOLE_SCOPE));
     }
     Ok(issue(app, Grant { token: token.0, ..Grant::default() }).await?.0)
 }
@@ -184,14 +218,14 @@ pub async fn link_to_org(
 /// Returns a link to one org's portal, and a token with the same rights for Svix's API.
 pub async fn link_and_api_token(
     app: &App,
-    _: &Admin,
+    admin: &Admin,
     org: &Org,
     server_url: &str,
     rights: PortalRights,
     life: Duration,
 ) -> Result<(ConsoleLink, String)> {
     let grant = || Grant {
-        token: app.admin_token.0,
+        token: admin.caller.token.0,
         org: Some((org.key.0, org.id.clone())),
         is_read_only: !rights.allow(Capability::ManageEndpoint),
         rights: Some(rights.clone()),
@@ -205,8 +239,8 @@ pub async fn caller_with_api_token(app: &App, token: TokenHash) -> Result<Caller
     Ok(admit(app, &look_up(&app.node, token, GrantKind::ApiToken).await?).await?.caller)
 }
 
-pub async fn link_for_admin(app: &App, _: &Admin, server_url: &str) -> Result<ConsoleLink> {
-    link(app, server_url, Grant { token: app.admin_token.0, ..Grant::default() }).await
+pub async fn link_for_admin(app: &App, admin: &Admin, server_url: &str) -> Result<ConsoleLink> {
+    link(app, server_url, Grant { token: admin.caller.token.0, ..Grant::default() }).await
 }
 
 pub async fn is_for_one_org(node: &Node, link: &str) -> Result<bool> {

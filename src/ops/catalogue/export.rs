@@ -59,7 +59,9 @@ pub async fn public(app: &App, choice: VersionChoice) -> Result<Bytes> {
 }
 
 pub async fn for_caller(app: &App, caller: &Caller, choice: VersionChoice) -> Result<Bytes> {
-    caller.require(Scope::Read)?;
+    if !caller.has(Scope::Types) {
+        caller.require_view(Scope::Read)?;
+    }
     app.catalog.catch_up().await?;
     let account = match caller.own_org() {
         Some((_, id)) => Some(caller.accessible_org(&app.catalog, id).await?),

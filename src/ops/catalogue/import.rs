@@ -21,7 +21,10 @@ use crate::{
     },
     ops::{
         App,
-        auth::{access::Admin, audit::Audit},
+        auth::{
+            audit::Audit,
+            staff::{ManageTypes, Staff},
+        },
         event_types,
         versions::check_change_of_versions,
     },
@@ -104,7 +107,7 @@ struct Import {
     default_version: String,
 }
 
-pub async fn apply(app: &App, _: &Admin, catalogue: Catalogue) -> Result<CatalogueChanges> {
+pub async fn apply(app: &App, staff: &Staff<ManageTypes>, catalogue: Catalogue) -> Result<CatalogueChanges> {
     let import = Arc::new(Import {
         wanted: wanted(catalogue.event_types)?,
         prune: catalogue.prune,
@@ -117,7 +120,7 @@ pub async fn apply(app: &App, _: &Admin, catalogue: Catalogue) -> Result<Catalog
     if catalogue.dry_run || tried.changes.iter().all(|one| one.change == Kind::Unchanged) {
         return Ok(tried);
     }
-    let changes = app.audited(&app.node.store, None, move |db, audit| import.save(db, audit)).await?;
+    let changes = app.audited(&app.node.store, staff.caller.actor, move |db, audit| import.save(db, audit)).await?;
     Ok(CatalogueChanges { changes, ..tried })
 }
 
@@ -221,7 +224,7 @@ impl Import {
             }
             if *change != Kind::Unchanged {
                 let svix = former.get(name).and_then(|former| former.svix.clone());
-                db.save_event_type(&EventType { svix, ..event_type.clone() })?;
+                event_types::store(db, audit, &EventType { svix, ..event_type.clone() })?;
             }
         }
         for deleted in changes.iter().filter(|one| one.change == Kind::Deleted) {

@@ -23,7 +23,7 @@ use crate::{
     ops::{
         App,
         auth::{
-            access::{Access, Read},
+            access::{Access, Read, unauthorized},
             redact::Redact,
         },
         versions,
@@ -326,6 +326,7 @@ impl Follower {
             tokio::select! {
                 biased;
                 () = self.app.node.shutdown.cancelled() => return Ok(None),
+                () = self.access.caller.expiry() => return Err(unauthorized()),
                 _ = self.access_changes.changed() => self.access.recheck(&self.app).await?,
                 () = tokio::time::sleep_until(deadline) => return Ok(None),
                 () = self.subscription.beyond(self.caught_up_to.unwrap_or(-1)) => return self.read().await.map(Some),

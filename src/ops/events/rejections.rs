@@ -1,9 +1,6 @@
 //! Counts the publishes that were skipped or refused. A publish only adds to a tally in memory, which a job saves.
 
-use std::sync::Arc;
-
 use crate::{
-    catalog::Catalog,
     clock::now,
     log::Subject,
     model::{
@@ -13,7 +10,7 @@ use crate::{
     },
     ops::{
         App,
-        auth::access::{Access, Caller, Publish},
+        auth::access::{Access, Caller, Publish, ViewRejections},
     },
     store::Db,
 };
@@ -62,16 +59,14 @@ pub async fn save(app: &App) -> Result<()> {
     Ok(())
 }
 
-pub async fn list(catalog: &Arc<Catalog>, access: &Access<Publish>) -> Result<Vec<Rejection>> {
-    // Access for publishing comes from the cache, which may still have a deleted org of the same id.
-    catalog.catch_up().await?;
-    let feed = access.caller.accessible_org(catalog, &access.org().id).await?.org.feed(false);
+pub async fn list(access: &Access<ViewRejections>) -> Result<Vec<Rejection>> {
+    let feed = access.org().feed(false);
     let rejections = access.store.read(move |db| db.rejections(feed, now())).await?;
     Ok(rejections.into_iter().map(|(_, rejection)| rejection).collect())
 }
 
 /// The most recent rejections of the org and its sub-orgs, each with its org's id.
-pub async fn list_with_suborgs(access: &Access<Publish>) -> Result<Vec<(String, Rejection)>> {
+pub async fn list_with_suborgs(access: &Access<ViewRejections>) -> Result<Vec<(String, Rejection)>> {
     let feed = access.org().feed(true);
     let read = move |db: &mut Db| {
         let rejections = db.rejections(feed, now())?;

@@ -15,7 +15,11 @@ use crate::{
         org::key::Scope,
         parse::input::check_range,
     },
-    ops::{App, auth::access::Caller, events::pull::beyond_the_end},
+    ops::{
+        App,
+        auth::{access::Caller, trail},
+        events::pull::beyond_the_end,
+    },
     store::{Db, Store, Uncounted},
 };
 
@@ -69,11 +73,18 @@ pub async fn acknowledge(
 ) -> Result<()> {
     let Consumer { org, id, is_pull, store, .. } = Consumer::of(app, caller, org_id, id).await?;
     let which = Arc::new(body.await?.checked()?);
+    // A customer who acknowledges its own events only does its daily work.
+    let mut unrecorded = Some(caller.actor).filter(|actor| !actor.is_customer);
     loop {
         let to_prepare = which.clone();
         let to_apply = which.clone();
         let prepared = store.read(move |db| prepare(db, org, id, &to_prepare)).await?;
-        let apply = move |db: &mut Db| apply(db, org, id, &to_apply, prepared);
+        let to_record = unrecorded.take();
+        let apply = move |db: &mut Db| {
+            let applied = apply(db, org, id, &to_apply, prepared)?;
+            to_record.map_or(Ok(()), |actor| trail::record(db, actor, Some(org), "hook.acknowledged", id))?;
+            Ok(applied)
+        };
         // A pull hook has no worker to notify, so its readers need not queue behind catalog changes.
         let is_whole =
             if is_pull { store.write(apply).await?.is_whole } else { wait_for_owner(app, &store, apply).await? };

@@ -6,7 +6,7 @@ use super::view::HookView;
 use crate::{
     clock::now,
     model::{delivery::DeliveryStatus, error::Result, event::page::Span, ids::PublicId, time::Timestamp},
-    ops::auth::access::{Access, Manage, Read},
+    ops::auth::access::{Access, Read, ViewSettings},
     store::Db,
 };
 
@@ -51,7 +51,7 @@ pub async fn periods(access: &Access<Read>, id: PublicId, length: Duration, coun
 }
 
 /// How many of each hook's deliveries are retrying or have failed, by the hook's id.
-pub async fn undelivered(access: &Access<Manage>, hooks: &[HookView]) -> Result<HashMap<String, i64>> {
+pub async fn undelivered(access: &Access<ViewSettings>, hooks: &[HookView]) -> Result<HashMap<String, i64>> {
     let ids: Vec<String> = hooks.iter().map(|hook| hook.id.clone()).collect();
     access.store.read(move |db| db.undelivered_of_hooks(&ids)).await
 }

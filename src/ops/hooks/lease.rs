@@ -130,7 +130,7 @@ pub async fn lease(
     // A revocation may have come since the check above.
     access_changes.mark_changed();
     loop {
-        if access_changes.has_changed().unwrap_or(true) {
+        if access_changes.has_changed().unwrap_or(true) || caller.has_expired() {
             access_changes.mark_unchanged();
             Consumer::of(app, &app.authenticate(caller.token).await?, org_id, id).await?;
         }

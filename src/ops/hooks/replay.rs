@@ -19,7 +19,10 @@ use crate::{
         ids::PublicId,
         time::Timestamp,
     },
-    ops::auth::access::{Access, Manage},
+    ops::auth::{
+        access::{Access, Manage},
+        trail,
+    },
     store::Db,
 };
 
@@ -82,10 +85,12 @@ pub async fn replay(catalog: &Arc<Catalog>, access: &Access<Manage>, id: PublicI
         return count(access, id, replay).await;
     }
     let org = access.org().key;
+    let actor = access.caller.actor;
     let request = move |db: &mut Db| {
         let hook = db.lock_hook(org, id)?;
         let span = replay.span(db, &hook)?;
-        db.request_replay(hook.key, span, replay.only.unwrap_or_default())
+        db.request_replay(hook.key, span, replay.only.unwrap_or_default())?;
+        trail::record(db, actor, Some(org), "hook.replayed", id)
     };
     catalog.change_through(&access.store, request).await.map(|()| Replayed::default())
 }

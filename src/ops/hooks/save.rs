@@ -13,7 +13,6 @@ use crate::{
     destinations::Credentials,
     model::{
         error::{Code, Error, Result, Warning},
-        event::event_type,
         hook::{Hook, HookState, HookStatus, Settings, selection::SelectionHistory},
         ids::{EVENT_ID_LIMIT, HookKey, PublicId},
         parse::input::check_range,
@@ -122,7 +121,7 @@ pub async fn update_with(
     let vault = app.node.vault.clone();
     let outbound = app.node.outbound.clone();
     let org = access.org().key;
-    let is_audited = access.account.has_enabled(event_type::AUDIT);
+
     let uncounted =
         access.store.read(move |db| db.hook_of(org, id).and_then(|hook| db.uncounted(&hook, surely_reached()))).await?;
     let update = move |db: &mut Db, audit: &mut Audit| {
@@ -136,7 +135,7 @@ pub async fn update_with(
         }
         let keeps_filter_and_template = change.filter.is_none() && change.template.is_none();
         let former_addresses = Addresses::of(&former.settings, &credentials)?;
-        let former_fields = is_audited.then(|| comparable(&former, &credentials));
+        let former_fields = comparable(&former, &credentials);
         hook.state.status = new_status(former.state.status, &change)?;
         let mut warnings = change.apply(hook.hook_type, &mut hook.settings, &mut credentials)?;
         versions::check_pin(db, former.settings.api_version.as_deref(), hook.settings.api_version.as_deref())?;
@@ -158,10 +157,8 @@ pub async fn update_with(
         hook.settings.note_change(now());
         check_uid_is_free(db, &hook)?;
         db.update_hook(&mut hook)?;
-        if let Some(former_fields) = former_fields {
-            let fields = changed_fields(&former_fields, &comparable(&hook, &credentials));
-            audit.note_fields(db, org, "hook.updated", id, &fields)?;
-        }
+        let fields = changed_fields(&former_fields, &comparable(&hook, &credentials));
+        audit.note_fields(db, org, "hook.updated", id, &fields)?;
         let enabled = enable_named_types(db, audit, org, &hook.settings.event_types, &former.settings.event_types)?;
         Ok((hook, enabled, warnings))
     };

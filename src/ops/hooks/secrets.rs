@@ -10,7 +10,6 @@ use crate::{
     destinations::Credentials,
     model::{
         error::{Result, Warning},
-        event::event_type::AUDIT,
         hook::{
             Hook,
             secret::{self, SigningMaterial},
@@ -62,15 +61,11 @@ impl HookSecret {
 pub async fn secret(app: &App, access: &Access<Manage>, id: PublicId) -> Result<HookSecret> {
     access.caller.require_capability(Capability::ViewEndpointSecret)?;
     let org = access.org().key;
-    let hook = if access.account.has_enabled(AUDIT) {
-        let read = move |db: &mut Db, audit: &mut Audit| {
-            audit.note(db, org, "hook.secret_read", id)?;
-            db.hook_of(org, id)
-        };
-        app.audited(&access.store, access.caller.actor, read).await?
-    } else {
-        access.store.read(move |db| db.hook_of(org, id)).await?
+    let read = move |db: &mut Db, audit: &mut Audit| {
+        audit.note(db, org, "hook.secret_read", id)?;
+        db.hook_of(org, id)
     };
+    let hook = app.audited(&access.store, access.caller.actor, read).await?;
     HookSecret::of(&hook, &app.node.vault.credentials_of(&hook)?)
 }
 

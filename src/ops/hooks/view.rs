@@ -21,7 +21,10 @@ use crate::{
     },
     node::Node,
     ops::{
-        auth::access::{Access, Admin, Manage},
+        auth::{
+            access::{Access, SeesSettings, ViewSettings},
+            staff::{Oversee, Staff},
+        },
         paging::{Listed, Paging},
     },
     store::{Db, HookFilter},
@@ -97,7 +100,7 @@ pub struct OrgHookView {
 pub struct EventDestination {
     #[schema(value_type = HookType)]
     hook_type: String,
-    destination: String,
+    pub(in crate::ops) destination: String,
 }
 
 pub fn hook_id(text: &str) -> Result<PublicId> {
@@ -153,7 +156,7 @@ pub(super) async fn view_after_change(node: &Node, hook: Hook) -> Result<HookVie
     node.store.read(move |db| budget.query(|| view(db, &vault, hook))).await
 }
 
-pub async fn list(node: &Node, access: &Access<Manage>, paging: Paging) -> Result<Listed<HookView>> {
+pub async fn list(node: &Node, access: &Access<impl SeesSettings>, paging: Paging) -> Result<Listed<HookView>> {
     let org = access.org().key;
     let after = paging.after()?;
     let vault = node.vault.clone();
@@ -165,7 +168,12 @@ pub async fn list(node: &Node, access: &Access<Manage>, paging: Paging) -> Resul
     Ok(access.store.read(list).await?.map(|hook| access.shown(hook)))
 }
 
-pub async fn list_all(node: &Node, _: &Admin, filter: HookFilter, paging: Paging) -> Result<Listed<OrgHookView>> {
+pub async fn list_all(
+    node: &Node,
+    staff: &Staff<Oversee>,
+    filter: HookFilter,
+    paging: Paging,
+) -> Result<Listed<OrgHookView>> {
     let after = paging.after()?;
     let vault = node.vault.clone();
     let list = move |db: &mut Db| {
@@ -183,18 +191,17 @@ pub async fn list_all(node: &Node, _: &Admin, filter: HookFilter, paging: Paging
         }
         Ok(Listed { items, next })
     };
-    node.store.read(list).await
+    Ok(node.store.read(list).await?.map(|OrgHookView { org, hook }| OrgHookView { org, hook: staff.shown(hook) }))
 }
 
-pub async fn get(node: &Node, access: &Access<Manage>, id: PublicId) -> Result<HookView> {
+pub async fn get(node: &Node, access: &Access<impl SeesSettings>, id: PublicId) -> Result<HookView> {
     let org = access.org().key;
     let vault = node.vault.clone();
     let hook = access.store.read(move |db| db.hook_of(org, id).and_then(|hook| view(db, &vault, hook))).await?;
     Ok(access.shown(hook))
 }
 
-pub async fn destinations(access: &Access<Manage>, paging: Paging) -> Result<Listed<EventDestination>> {
-    access.caller.require_changing()?;
+pub async fn destinations(access: &Access<ViewSettings>, paging: Paging) -> Result<Listed<EventDestination>> {
     let org = access.org().key;
     let skip = paging.after::<usize>()?;
     let used = |hook: Hook| {
@@ -206,7 +213,7 @@ pub async fn destinations(access: &Access<Manage>, paging: Paging) -> Result<Lis
         let (hooks, has_more) =
             access.store.read(move |db| db.hooks(&[org], after, ListSize { items: Paging::MAX_LIMIT })).await?;
         next = hooks.last().filter(|_| has_more).map(|last| last.key.0);
-        distinct.extend(hooks.into_iter().filter_map(used));
+        distinct.extend(hooks.into_iter().filter_map(used).map(|used| access.shown(used)));
     }
     Ok(paging.cut(distinct.into_iter().skip(skip).take(paging.limit + 1).collect(), |_| skip + paging.limit))
 }

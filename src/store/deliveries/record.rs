@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
-use diesel::prelude::*;
+use diesel::{prelude::*, sql_types::BigInt};
 
 use super::attempts;
 use crate::{
@@ -23,10 +23,11 @@ use crate::{
     },
     store::{
         Appended, Db, Entry,
-        bulk::{Upsert, bools, ints, texts},
+        bulk::{Lookup, Upsert, bools, ints, texts},
         from_text,
         schema::{deliveries, events, hook_states, resends},
         to_ascii_json,
+        usage::Tally,
     },
     vault::UrlCipher,
 };
@@ -81,6 +82,7 @@ impl Upsert for SaveOutcomes {
         next_attempt_on = CASE WHEN deliveries.status = 3 THEN NULL ELSE excluded.next_attempt_on END, \
         attempt_count = excluded.attempt_count, tries = excluded.tries, replayed = excluded.replayed, \
         entity = excluded.entity, batch_limit = excluded.batch_limit, \
+        had_succeeded = deliveries.had_succeeded OR deliveries.status = 0, \
         first_attempt = COALESCE(deliveries.first_attempt, excluded.first_attempt)";
 }
 
@@ -90,7 +92,16 @@ impl Upsert for Reschedule {
     const INTO: &'static str = SaveOutcomes::INTO;
     const ON_CONFLICT: &'static str = "ON CONFLICT (hook_id, event_id) DO UPDATE SET status = excluded.status, \
         next_attempt_on = excluded.next_attempt_on, tries = excluded.tries, replayed = excluded.replayed, \
+        had_succeeded = deliveries.had_succeeded OR deliveries.status = 0, \
         batch_limit = NULL, was_settled = deliveries.was_settled OR deliveries.status IN (0, 3, 4)";
+}
+
+struct FindEarlierSuccesses;
+impl Lookup for FindEarlierSuccesses {
+    const WANTED: &'static str = "hook, event";
+    const SELECT: &'static str = "SELECT hook, event FROM wanted \
+        WHERE (SELECT status = 0 OR had_succeeded FROM deliveries WHERE hook_id = hook AND event_id = event)";
+    type Columns = (BigInt, BigInt);
 }
 
 struct SaveAttempts;
@@ -134,6 +145,7 @@ impl Db {
             self.collect_notices(report, state, fails, defaults, &mut notices)?;
         }
 
+        self.count_first_successes(reports, &writes)?;
         self.save_outcomes(writes)?;
         self.release_lines(lines)?;
         self.upsert(SaveProgress, &progress, |rows| {
@@ -148,6 +160,23 @@ impl Db {
         let recording =
             |encoded: &EncodedReport<'_>| owned(encoded.report).map_or(Recording::Rejected, |_| Recording::Committed);
         Ok((reports.iter().map(recording).collect(), caused))
+    }
+
+    /// Call it before the outcomes are saved. A replay, or a report that is recorded again, adds nothing to the usage.
+    fn count_first_successes(&mut self, reports: &[EncodedReport<'_>], writes: &[DeliveryWrite<'_>]) -> Result<()> {
+        let successes: Vec<_> =
+            writes.iter().filter(|write| write.delivery.status == DeliveryStatus::Succeeded).collect();
+        let earlier: Vec<(i64, EventId)> = self.look_up(FindEarlierSuccesses, &successes, |rows| {
+            [ints(rows, |row| row.hook.0), ints(rows, |row| row.event_id)]
+        })?;
+        let mut counted: HashSet<_> = earlier.into_iter().collect();
+        let logs: HashMap<_, _> = reports.iter().map(|encoded| (encoded.report.hook, encoded.report.log)).collect();
+        let time = now();
+        let mut tally = Tally::default();
+        for write in successes.iter().filter(|write| counted.insert((write.hook.0, write.event_id))) {
+            tally.count_delivered(logs[&write.hook], time);
+        }
+        self.note_usage(tally)
     }
 
     /// Writes deliveries together with their new attempts.

@@ -30,6 +30,7 @@ use crate::{
         bulk::{Lookup, Upsert, blobs, ints, texts},
         db::Backend,
         schema::{logs, orgs},
+        usage::Tally,
     },
 };
 
@@ -161,6 +162,12 @@ pub(super) struct PlannedEvent<'a> {
     pub packed_body: Option<Vec<u8>>,
 }
 
+pub(super) fn tally(new: &[PlannedEvent<'_>]) -> Tally {
+    let mut tally = Tally::default();
+    new.iter().for_each(|row| tally.count_stored(row.entry.draft.log, row.lifetime.created_on));
+    tally
+}
+
 /// What a plan depends on in the database.
 #[derive(Default)]
 pub(super) struct LogState {
@@ -220,6 +227,7 @@ impl Db {
         self.add_erased(entries(), &mut state, now)?;
         let Plan { results, new } = self.plan(requests.iter().copied().zip(unfit), &mut state, now)?;
         self.insert_events(&new, &state.heads)?;
+        self.note_usage(tally(&new))?;
         Ok(Appended { results, events: new.into_iter().map(|new| (new.entry.draft.log, new.event)).collect() })
     }
 

@@ -10,7 +10,7 @@ use diesel::{
     sql_types::{Array, BigInt, Binary, Bool, Nullable, Text},
 };
 
-use super::append::{Appended, Entry, EntryResult, LogHead, LogState, Plan, PlannedEvent};
+use super::append::{Appended, Entry, EntryResult, LogHead, LogState, Plan, PlannedEvent, tally};
 use crate::{
     clock::now,
     model::{error::Result, ids::EventId},
@@ -41,6 +41,10 @@ diesel::define_sql_function! {
 
 diesel::define_sql_function! {
     fn has_erased_keys(log_ids: Array<BigInt>, org_ids: Array<BigInt>, digests: Array<Binary>) -> Bool;
+}
+
+diesel::define_sql_function! {
+    fn with_usage_notes(ids: Nullable<Array<BigInt>>, notes: Array<Text>) -> Nullable<Array<BigInt>>;
 }
 
 impl PlannedEvent<'_> {
@@ -97,7 +101,7 @@ impl Db {
             hashed_keys.iter().map(|key| key.org.0).collect::<Vec<_>>(),
             hashed_keys.iter().map(|key| &key.digest[..]).collect::<Vec<_>>(),
         );
-        let call = case_when(not(repeats_an_erased_event), call);
+        let call = case_when(not(repeats_an_erased_event), with_usage_notes(call, tally(&new).into_notes()?));
         let Some(ids) = diesel::select(call).get_result::<Option<Vec<EventId>>>(conn)? else { return Ok(None) };
 
         let stored = results.iter_mut().flatten().flatten().filter(|result| matches!(result, EntryResult::Stored(..)));

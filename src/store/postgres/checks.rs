@@ -15,7 +15,7 @@ use crate::store::transfer::table_names;
 pub const ANONYMOUS_ROLES: &str = "'anon', 'authenticated', 'anonymous', 'web_anon'";
 const OWN_SCHEMA: &str = "run `CREATE SCHEMA hooklog`, and add `schema=hooklog` to the parameters of the database URL";
 const IN_CURRENT_SCHEMA: &str = "relnamespace = (SELECT oid FROM pg_namespace WHERE nspname = current_schema())";
-const OWN_FUNCTIONS: &str = "'append_events', 'has_erased_keys'";
+const OWN_FUNCTIONS: &str = "'append_events', 'has_erased_keys', 'with_usage_notes'";
 
 #[derive(QueryableByName)]
 struct Row {

@@ -185,6 +185,8 @@ impl Db {
             || self.purge_tombstones(now)?
             || self.delete_expired_erased_keys(now, max_rows)?
             || self.delete_expired_rejections(now, max_rows)?
+            || self.delete_old_audit_entries(now, max_rows)?
+            || self.delete_old_usage(now, max_rows)?
         {
             return Ok(true);
         }
@@ -194,6 +196,7 @@ impl Db {
         self.delete_expired_submissions(now)?;
         self.forget_old_traffic(now)?;
         self.forget_stale_alerts(now)?;
+        self.delete_old_audit_quotas(now)?;
         Ok(false)
     }
 
@@ -215,17 +218,26 @@ impl Db {
     }
 
     fn purge_tombstones(&mut self, now: Timestamp) -> Result<bool> {
-        let mut removed_any = false;
+        let mut emptied = Vec::new();
         for (org, is_suborg, deleted_on) in self.deleted_orgs()? {
             if deleted_on.0 + TOMBSTONE_MILLIS <= now.0 && self.events_of(org, is_suborg, 1)?.is_empty() {
-                self.delete_rejections_of(org)?;
-                self.delete_erased_keys_of(org)?;
-                self.apply(diesel::delete(logs::table.find(org.0)))?;
-                self.apply(diesel::delete(orgs::table.find(org.0)))?;
-                removed_any = true;
+                emptied.push(org);
             }
         }
-        Ok(removed_any)
+        if emptied.is_empty() {
+            return Ok(false);
+        }
+        // Notes of usage name an org by its key, which means nothing once its row is gone.
+        if self.sum_up_usage()? {
+            return Ok(true);
+        }
+        for org in emptied {
+            self.delete_rejections_of(org)?;
+            self.delete_erased_keys_of(org)?;
+            self.apply(diesel::delete(logs::table.find(org.0)))?;
+            self.apply(diesel::delete(orgs::table.find(org.0)))?;
+        }
+        Ok(true)
     }
 
     /// When the event that has waited longest for the purge expired.

@@ -14,7 +14,7 @@ use crate::{
         svix::ids::{AttemptId, EndpointId},
     },
     ops::{
-        auth::access::{Access, Erase, Manage, Read},
+        auth::access::{Access, Erase, Read, ViewSettings},
         events::erase,
     },
     store::Db,
@@ -105,13 +105,13 @@ fn status_at(hook: &Hook, event: &Event, delivery: Option<Delivery>) -> Option<S
 }
 
 pub async fn list_endpoints(call: &Call) -> CallResult {
-    let access = call.access::<Manage>().await?;
+    let access = call.access::<ViewSettings>().await?;
     let cursor = Cursor::of(call, Order::Descending)?;
-    call.caller.require(Scope::Read)?;
+    call.caller.require_view(Scope::Read)?;
     let published = messages::find_in(&access, &call.path("msg"), WantedVersion::Published).await?;
     let org = access.org().key;
     let reading = cursor.clone();
-    let is_read_only = call.caller.is_read_only;
+    let is_read_only = access.caller.is_read_only;
     let item = move |db: &mut Db, hook: &Hook| {
         let event = db.known_conversions().event(published.clone(), &hook.versions_to_match());
         let delivery = db.deliveries_of(hook.key, &[event.id])?.remove(&event.id);

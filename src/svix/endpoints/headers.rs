@@ -9,7 +9,7 @@ use super::{change::removing_password, find};
 use crate::{
     destinations::Credentials,
     model::{hook::Hook, parse::input},
-    ops::{auth::access::Manage, hooks},
+    ops::{auth::access::ViewSettings, hooks},
     svix::{
         call::Call,
         reply::{CallResult, Reply},
@@ -31,7 +31,7 @@ pub fn sensitive_names(credentials: &Credentials) -> Vec<&str> {
 }
 
 pub async fn get(call: &Call) -> CallResult {
-    let credentials = call.app.node.vault.credentials_of(&find(call, &call.access::<Manage>().await?).await?)?;
+    let credentials = call.app.node.vault.credentials_of(&find(call, &call.access::<ViewSettings>().await?).await?)?;
     Reply::ok(json!({"headers": {}, "sensitive": sensitive_names(&credentials)}))
 }
 

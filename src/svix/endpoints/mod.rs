@@ -30,7 +30,7 @@ use crate::{
     },
     ops::{
         auth::{
-            access::{Access, Manage},
+            access::{Access, Manage, ViewSettings},
             read_only::origin_only,
         },
         hooks,
@@ -145,17 +145,18 @@ pub fn page<T>(
 }
 
 pub async fn list(call: &Call) -> CallResult {
-    let access = call.access::<Manage>().await?;
+    let access = call.access::<ViewSettings>().await?;
     let cursor = Cursor::of(call, Order::Descending.unless_given(call)?)?;
     let org = access.org().key;
     let reading = cursor.clone();
-    let is_read_only = call.caller.is_read_only;
+    let is_read_only = access.caller.is_read_only;
     let read = move |db: &mut Db| page(db, org, &reading, |_, hook| Ok(Some(EndpointOut::of(hook, is_read_only))));
     cursor.reply(access.store.read(read).await?)
 }
 
 pub async fn get(call: &Call) -> CallResult {
-    Reply::ok(EndpointOut::of(&find(call, &call.access::<Manage>().await?).await?, call.caller.is_read_only))
+    let access = call.access::<ViewSettings>().await?;
+    Reply::ok(EndpointOut::of(&find(call, &access).await?, access.caller.is_read_only))
 }
 
 async fn insert_new(call: &Call, access: &Access<Manage>, given: EndpointIn) -> CallResult {

@@ -125,8 +125,8 @@ fn read(text: &str, max_list_bytes: usize) -> Result<MessageIn<'_>> {
 pub async fn create(call: &Call) -> CallResult {
     let address = call.path("app");
     let account = call.cached_account(&address).await?;
-    // Only the admin's request can name an application that does not exist yet, because the body may create it.
-    let access = match account.is_none() && call.caller.is_admin() {
+    // Only one who manages orgs can name an application that does not exist yet, because the body may create it.
+    let access = match account.is_none() && call.caller.has(Scope::Orgs) {
         true => None,
         false => Some(call.access_to::<Publish>(account).await?),
     };

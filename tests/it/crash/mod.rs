@@ -299,5 +299,10 @@ fn assert_nothing_is_lost(mut server: Server, seed: u64, faults: impl FnOnce(&mu
     println!("seed {seed}: {} events, {requests} requests", history.accepted.len());
     assert_eq!(history.check(), Ok(()));
     assert!(requests > history.stored.len());
+    // A last attempt may still be recorded after its acknowledgement.
+    wait_until("the usage to be exact", || {
+        let succeeded: usize = hooks.iter().map(|hook| deliveries(&server, hook, "succeeded").len()).sum();
+        crate::staff::used(&server, "acme") == [history.stored.len() as i64, succeeded as i64]
+    });
     history.accepted.len()
 }

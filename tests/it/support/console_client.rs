@@ -2,6 +2,7 @@
 
 use super::{Api, Reply, Server};
 
+#[derive(Clone)]
 pub struct ConsoleClient {
     pub api: Api,
     cookie: String,

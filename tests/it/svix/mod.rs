@@ -8,6 +8,7 @@ mod lists;
 mod messages;
 mod order;
 mod portal;
+mod staff;
 
 use crate::support::*;
 

@@ -86,7 +86,7 @@ async fn item(context: &PageContext, event: &Event, outcome: &HookOutcome) -> Re
     Ok(html! { li {
         .heading {
             h2 {
-                @if context.caller.has(Scope::Manage) { a href={ (org_url) "/hooks/" (outcome.hook_id) } { (name) } } @else { (name) }
+                @if context.caller.can_view(Scope::Manage) { a href={ (org_url) "/hooks/" (outcome.hook_id) } { (name) } } @else { (name) }
                 @if outcome.org != context.org_id() { span.muted { " of " (outcome.org) } }
             }
             @if outcome.can_send && context.may(Capability::CreateAttempts) { (context.action_with(Capability::CreateAttempts, &context.path(format_args!("events/{}/send", event.id)), send)) }
