@@ -9,7 +9,7 @@ use std::collections::{BTreeSet, HashSet, VecDeque};
 use indexmap::IndexSet;
 use serde_json::Value;
 
-use self::shape::{Root, Shape, branch_beside_null, in_words, list, spelling};
+use self::shape::{Root, Shape, branch_beside_null, list, spelling};
 use super::subschemas::below;
 
 /// References can make two small schemas into very many pairs.
@@ -218,15 +218,19 @@ impl<'a> Comparison<'a> {
                     self.note(place, Harm::Publishers, &format!("may no longer be {removed}"));
                 }
             }
-            (old, new) => {
+            (old_values, new_values) => {
                 if before != after {
                     let harm = Harm::of(!after.is_subset(&before), !before.is_subset(&after));
-                    self.note(place, harm, &format!("was {}, and is now {}", in_words(&before), in_words(&after)));
+                    self.note(
+                        place,
+                        harm,
+                        &format!("was {}, and is now {}", old.in_words(&before), new.in_words(&after)),
+                    );
                 }
-                if let Some(values) = listing(old.iter().flatten()) {
+                if let Some(values) = listing(old_values.iter().flatten()) {
                     self.note(place, Harm::Readers, &format!("is no longer limited to {values}"));
                 }
-                if let Some(values) = listing(new.iter().flatten()) {
+                if let Some(values) = listing(new_values.iter().flatten()) {
                     self.note(place, Harm::Publishers, &format!("is now limited to {values}"));
                 }
             }

@@ -51,6 +51,7 @@ const CASES: &[Case] = &[
     (r#"{"anyOf": [{"type": "string"}, {"type": "integer"}]}"#, r#"{"anyOf": [{"type": "integer"}, {"type": "string"}]}"#, &[]),
     (r#"{"anyOf": [{"type": "string"}, {"required": ["x"]}]}"#, r#"{"anyOf": [{"type": "string"}, {}]}"#, &[(Both, "`data.a.x` is removed")]),
     // It cannot tell
+    (r#"{"type": "number"}"#, r#"{"anyOf": [{"type": "number"}, {"type": "string"}]}"#, &[(Readers, "`data.a` was a number, and is now one of several"), (Unknown, "`data.a` has a change in `anyOf`")]),
     (r#"{"anyOf": [{"type": "string"}]}"#, r#"{"anyOf": [{"type": "string"}, {"type": "integer"}]}"#, &[(Unknown, "`data.a` has a change in `anyOf`")]),
     (r#"{"oneOf": [{"required": ["x"]}, {}]}"#, r#"{"oneOf": [{"required": ["x"], "title": "X"}, {}], "properties": {"y": {}}}"#, &[(Nobody, "`data.a.y` is new")]),
     (r#"{"oneOf": [{"required": ["x"]}, {}]}"#, r#"{"oneOf": [{"required": ["x"]}, {"properties": {"y": {}}}]}"#, &[(Unknown, "`data.a` has a change in `oneOf`")]),

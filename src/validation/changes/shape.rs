@@ -178,20 +178,22 @@ impl<'a> Shape<'a> {
             .iter()
             .any(|part| part.schema["additionalProperties"] == false || part.schema["unevaluatedProperties"] == false)
     }
-}
 
-/// Such as `a string or null`.
-pub fn in_words(kinds: &Kinds) -> String {
-    let is_implied = |kind: &str| kind == "integer" && kinds.contains("number");
-    let shown = KINDS.into_iter().filter(|kind| kinds.contains(kind) && !is_implied(kind));
-    let with_article = shown.map(|kind| match kind {
-        "null" => kind.to_owned(),
-        "object" | "array" | "integer" => format!("an {kind}"),
-        _ => format!("a {kind}"),
-    });
-    match kinds.len() {
-        0 => "forbidden".into(),
-        count if count == KINDS.len() => "of any type".into(),
-        _ => with_article.collect::<Vec<_>>().join(" or "),
+    /// Its kinds in words, such as `a string or null`.
+    pub fn in_words(&self, kinds: &Kinds) -> String {
+        let has_choice = ["anyOf", "oneOf"].iter().any(|keyword| !self.all(keyword).is_empty());
+        let is_implied = |kind: &str| kind == "integer" && kinds.contains("number");
+        let shown = KINDS.into_iter().filter(|kind| kinds.contains(kind) && !is_implied(kind));
+        let with_article = shown.map(|kind| match kind {
+            "null" => kind.to_owned(),
+            "object" | "array" | "integer" => format!("an {kind}"),
+            _ => format!("a {kind}"),
+        });
+        match kinds.len() {
+            0 => "forbidden".into(),
+            count if count == KINDS.len() && has_choice => "one of several alternatives".into(),
+            count if count == KINDS.len() => "of any type".into(),
+            _ => with_article.collect::<Vec<_>>().join(" or "),
+        }
     }
 }
