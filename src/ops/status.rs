@@ -52,6 +52,8 @@ pub async fn metrics(app: &App, caller: &Caller) -> Result<String> {
     app.node.budgets.update_metrics();
     metrics.nodes.set(app.node.membership.size() as i64);
     // Metrics matter most when the database is down, so they never wait long for it.
+    let is_ready = matches!(tokio::time::timeout(MAX_METRIC_WAIT, readiness(app)).await, Ok(Ok(())));
+    metrics.ready.set(is_ready.into());
     if let Ok(Ok(oldest)) = tokio::time::timeout(MAX_METRIC_WAIT, app.node.store.read(Db::oldest_expiry)).await {
         metrics.purge_lag_seconds.set(oldest.map_or(0.0, |time| surely_reached().since(time).as_secs_f64()));
     }

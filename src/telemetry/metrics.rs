@@ -50,6 +50,7 @@ pub struct Metrics {
     /// A family, so that it is absent where it is unknown.
     disk_free: Family<[(&'static str, &'static str); 1], Gauge>,
     pub nodes: Gauge,
+    pub ready: Gauge,
     pub rate_limited: Counter,
     pub outbox_lag_seconds: Seconds,
     pub outbox_refused_rows: Gauge,
@@ -149,6 +150,7 @@ impl Default for Metrics {
             purge_lag_seconds: add(to, "purge_lag_seconds", "How long ago the oldest unpurged event expired"),
             disk_free: add(to, "disk_free_bytes", "Room for more events; publishing stops at 0"),
             nodes: add(to, "nodes", "Nodes that take hooks"),
+            ready: add(to, "ready", "1 if /readyz succeeds within half a second"),
             rate_limited: add(to, "rate_limited_requests", "API requests refused by --rate-limit"),
             outbox_lag_seconds: add(to, "outbox_lag_seconds", "How far the outbox's reader is behind"),
             outbox_refused_rows: add(to, "outbox_refused_rows", "Rows of the outbox that have an error"),

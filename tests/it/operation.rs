@@ -129,9 +129,10 @@ fn a_full_disk_gives_503_and_needs_no_restart() {
     limit_files(1);
     receiver.release();
     assert_outage(&server);
+    assert_eq!(server.metric("ready"), 0.0);
     assert_eq!(ids(&server.get("/v1/org/acme/events").ok()), [before]);
     limit_files(rlimit::INFINITY);
-    wait_until("readiness", || server.get("/readyz").status == 200);
+    wait_until("readiness", || server.get("/readyz").status == 200 && server.metric("ready") == 1.0);
     let after = server.publish();
     server.wait_for_drain(&hook);
     assert_eq!(receiver.event_ids(), [before, after]);
