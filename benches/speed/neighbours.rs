@@ -8,7 +8,7 @@ use std::{
 
 use crate::{
     driver::single_event,
-    support::{HABITS, Loud, Receiver, Server, UNAUTHENTICATED_HABITS, json},
+    support::{HABITS, Loud, ORDER_HABITS, Receiver, Server, UNAUTHENTICATED_HABITS, json},
 };
 
 const WATCH_TIME: Duration = Duration::from_secs(6);
@@ -69,7 +69,7 @@ fn beside(name: &str, habits: &[fn(&mut Loud)]) {
 pub fn each_and_all() {
     println!("{:<44} Publish Delivery  Pull Slowest publish Peak memory", "The quiet account's times, against alone");
     let only = std::env::var("BENCH_HABIT").unwrap_or_default();
-    let habits = [&HABITS[..], &UNAUTHENTICATED_HABITS].concat();
+    let habits = [&HABITS[..], &ORDER_HABITS, &UNAUTHENTICATED_HABITS].concat();
     for (name, habit) in habits.iter().filter(|(name, _)| name.contains(&only)) {
         beside(name, &[*habit]);
     }

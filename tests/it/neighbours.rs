@@ -49,6 +49,27 @@ fn an_account_that_takes_all_it_can_gets_half_of_each_pool_and_all_its_events() 
 }
 
 #[test]
+#[ignore = "slow: scripts/slow-tests runs it"]
+fn stuck_entities_and_leases_stay_within_their_accounts_budget() {
+    let server = Server::with_acme(&[]);
+    let receiver = Receiver::always(200);
+    let quiet = server.hook(&receiver.url, json!({"orderBy": "entityId"}));
+    let mut loud = Loud::new(&server, 1);
+    ORDER_HABITS.iter().for_each(|(_, habit)| habit(&mut loud));
+    let api: &Api = &server;
+    loud.during(|has_begun| {
+        wait_until("the loud account to begin", || has_begun.load(SeqCst));
+        for id in api.publish_about("acme", ["a", "a", "b"]) {
+            api.wait_for_delivery(&quiet, id, "succeeded", 1);
+            for resource in ["requests", "events", "hooks", "answers"] {
+                assert!(budget(api, "used_ratio", resource) < 0.6, "{resource}");
+            }
+        }
+    });
+    loud.assert_catches_up();
+}
+
+#[test]
 #[cfg(target_os = "linux")]
 #[ignore = "needs nginx: .ci/run installs it"]
 fn the_manuals_nginx_keeps_unfinished_requests_away_from_the_server() {

@@ -14,7 +14,7 @@ pub const LOUD: &str = "loud";
 type Habit = fn(&mut Loud);
 
 /// What the account can do, each with a name.
-pub const HABITS: [(&str, Habit); 12] = [
+pub const HABITS: [(&str, Habit); 10] = [
     ("250 hooks that hang on one event of 1 MiB", Loud::hang),
     ("300 hooks behind on events of 1 MiB", Loud::fall_behind),
     ("40 filters of 30,000 values", Loud::filter),
@@ -25,9 +25,11 @@ pub const HABITS: [(&str, Habit); 12] = [
     ("Searches for text without pause", Loud::search),
     ("Publishes of nothing but junk types", Loud::publish_junk),
     ("500 hooks on a broker that hangs", Loud::hang_on_brokers),
-    ("Thousands of stuck entities", Loud::hold_entities),
-    ("Leases that run out, and 200 that wait", Loud::lease),
 ];
+
+/// In a debug build these take so much of the account's time that its other habits hardly begin, so they are tested apart.
+pub const ORDER_HABITS: [(&str, Habit); 2] =
+    [("Thousands of stuck entities", Loud::hold_entities), ("Leases that run out, and 200 that wait", Loud::lease)];
 
 /// What clients without a token can do. They come through the manual's nginx.
 pub const UNAUTHENTICATED_HABITS: [(&str, Habit); 2] = [

@@ -34,7 +34,7 @@ pub use self::{
     ct_log::{CtKind, CtLog},
     ct_state::{CtEntry, CtFlaw, CtState, FIRST_TIMESTAMP},
     limiter::Limiter,
-    loud::{HABITS, Loud, UNAUTHENTICATED_HABITS, large_event, send_and_hold},
+    loud::{HABITS, Loud, ORDER_HABITS, UNAUTHENTICATED_HABITS, large_event, send_and_hold},
     nats::Nats,
     nginx::Nginx,
     pgbouncer::PgBouncer,
