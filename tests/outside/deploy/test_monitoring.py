@@ -42,7 +42,7 @@ def query(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Query]:
     ):
         running.create_acme()
         running.publish()
-        (folder / "metrics-token").write_text(running.post("keys", scopes=["metrics"])["token"])
+        (folder / "metrics-token").write_text(running.post("keys", scopes=["metrics"])["key"]["token"])
         config = (DEPLOY / "prometheus/prometheus.yml").read_text()
         (folder / "prometheus.yml").write_text(config.replace("127.0.0.1:8080", running.address).replace("15s", "1s"))
 
