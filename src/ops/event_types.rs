@@ -15,7 +15,7 @@ use super::{
     },
     events::publish::check_type_name,
     paging::{Listed, Paging},
-    versions::check_change_of_versions,
+    versions::{check_change_of_versions, wait_until_known_everywhere},
 };
 use crate::{
     catalog::Catalog,
@@ -275,7 +275,9 @@ pub async fn update(
         let found = find_changeable(db, &name)?;
         save(db, audit, &default_version, found, change)
     };
-    app.audited(&app.node.store, staff.caller.actor, update).await
+    let updated = app.audited(&app.node.store, staff.caller.actor, update).await?;
+    wait_until_known_everywhere(app).await;
+    Ok(updated)
 }
 
 pub async fn delete(app: &App, staff: &Staff<ManageTypes>, name: String) -> Result<()> {

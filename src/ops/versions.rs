@@ -112,6 +112,14 @@ pub async fn convert<S>(
     access.store.read(convert).await
 }
 
+/// Call it after changing types. A node that takes an event gives it out from memory, converted by the types that it
+/// knows. So every node must know a new version before a backend is told that it may publish it.
+pub(super) async fn wait_until_known_everywhere(app: &App) {
+    if !app.node.store.known_conversions().is_empty() {
+        app.node.wait_for_other_nodes().await;
+    }
+}
+
 /// A pin whose version was dropped may stay.
 pub(super) fn check_pin(db: &mut Db, former: Option<&str>, pin: Option<&str>) -> Result<()> {
     pin.filter(|_| pin != former).map_or(Ok(()), |name| check_in_use(db, name))

@@ -26,7 +26,7 @@ use crate::{
             staff::{ManageTypes, Staff},
         },
         event_types,
-        versions::check_change_of_versions,
+        versions::{check_change_of_versions, wait_until_known_everywhere},
     },
     store::Db,
 };
@@ -121,6 +121,7 @@ pub async fn apply(app: &App, staff: &Staff<ManageTypes>, catalogue: Catalogue) 
         return Ok(tried);
     }
     let changes = app.audited(&app.node.store, staff.caller.actor, move |db, audit| import.save(db, audit)).await?;
+    wait_until_known_everywhere(app).await;
     Ok(CatalogueChanges { changes, ..tried })
 }
 
