@@ -98,6 +98,7 @@ class AsyncHooklog:
         entity_id: Id | int | None = None,
         q: str | None = None,
         include_suborgs: bool = False,
+        api_version: str | None = None,
         follow: bool = False,
         on_missed: OnMissed = None,
     ) -> AsyncIterator[Event]:
@@ -105,7 +106,9 @@ class AsyncHooklog:
 
         If events have expired unread, `on_missed` gets the id before them; without it, that is a `MissedEventsError`.
         """
-        query = filters(follow, type, since=since, until=until, source=source, entity_id=entity_id, q=q)
+        query = filters(
+            follow, type, since=since, until=until, source=source, entity_id=entity_id, q=q, api_version=api_version
+        )
         page = partial(self.api.list_events, org, include_suborgs=include_suborgs, **query)
         return self._read(page, after, follow, on_missed)
 

@@ -114,6 +114,7 @@ class Hooklog:
         entity_id: Id | int | None = None,
         q: str | None = None,
         include_suborgs: bool = False,
+        api_version: str | None = None,
         follow: bool = False,
         on_missed: OnMissed = None,
     ) -> Iterator[Event]:
@@ -121,7 +122,9 @@ class Hooklog:
 
         If events have expired unread, `on_missed` gets the id before them; without it, that is a `MissedEventsError`.
         """
-        query = filters(follow, type, since=since, until=until, source=source, entity_id=entity_id, q=q)
+        query = filters(
+            follow, type, since=since, until=until, source=source, entity_id=entity_id, q=q, api_version=api_version
+        )
         page = partial(self.api.list_events, org, include_suborgs=include_suborgs, **query)
         return self._read(page, after, follow, on_missed)
 
