@@ -2,7 +2,10 @@
 
 use std::time::Duration;
 
-use super::{App, auth::access::Caller};
+use super::{
+    App,
+    auth::{access::Caller, staff::Oversee},
+};
 use crate::{
     clock::{now, surely_reached},
     model::{
@@ -40,7 +43,9 @@ pub async fn readiness(app: &App) -> Result<()> {
 }
 
 pub async fn metrics(app: &App, caller: &Caller) -> Result<String> {
-    caller.require(Scope::Metrics)?;
+    if !caller.is_staff::<Oversee>() {
+        caller.require(Scope::Metrics)?;
+    }
     let age = |time: Option<Timestamp>| time.map_or(0.0, |time| now().since(time).as_secs_f64());
     let metrics = &app.node.metrics;
     let (in_use, open) = app.node.store.pool_use();

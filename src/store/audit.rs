@@ -104,8 +104,14 @@ impl Db {
     }
 
     pub fn audit_entries(&mut self, wanted: &AuditQuery) -> Result<Vec<AuditEntry>> {
+        let lowest_id = wanted.since.map_or(0, |since| since.0.saturating_mul(IDS_PER_MILLI));
+        let ids = match wanted.after {
+            None => audit_entries::id.between(lowest_id, i64::MAX),
+            Some(after) if wanted.descending => audit_entries::id.between(lowest_id, after - 1),
+            Some(after) => audit_entries::id.between(lowest_id.max(after + 1), i64::MAX),
+        };
         let rows: Vec<EntryRow> = run!(self, |conn| {
-            let mut query = audit_entries::table.limit(wanted.limit as i64).into_boxed();
+            let mut query = audit_entries::table.filter(ids).limit(wanted.limit as i64).into_boxed();
             if let Some(org) = &wanted.org {
                 query = query.filter(audit_entries::org.eq(org));
             }
@@ -113,17 +119,15 @@ impl Db {
                 query = query.filter(audit_entries::actor_id.eq(actor));
             }
             if let Some(Timestamp(since)) = wanted.since {
-                let lowest_id = since.saturating_mul(IDS_PER_MILLI);
-                query = query.filter(audit_entries::id.ge(lowest_id)).filter(audit_entries::created_on.ge(since));
+                query = query.filter(audit_entries::created_on.ge(since));
             }
             if let Some(Timestamp(until)) = wanted.until {
                 query = query.filter(audit_entries::created_on.lt(until));
             }
             if wanted.descending {
-                let earlier = audit_entries::id.lt(wanted.after.unwrap_or(i64::MAX));
-                query.filter(earlier).order(audit_entries::id.desc()).load(conn)
+                query.order(audit_entries::id.desc()).load(conn)
             } else {
-                query.filter(audit_entries::id.gt(wanted.after.unwrap_or(0))).order(audit_entries::id).load(conn)
+                query.order(audit_entries::id).load(conn)
             }
         })?;
         rows.into_iter().map(EntryRow::into_entry).collect()

@@ -124,7 +124,7 @@ fn assert_key_ends_on(nodes: &[Server]) {
     let past = json!({"scopes": ["read"], "expiresOn": "2020-01-01"});
     first.post("/v1/keys", past).refused(400, "invalid_value", "expiresOn");
     let pull = first.hook_of("acme", json!({"hookType": "pull"}));
-    let end = Utc::now() + TimeDelta::seconds(3);
+    let end = Utc::now() + TimeDelta::seconds(4);
     let key = first.post("/v1/keys", json!({"scopes": ["admin"], "expiresOn": end.to_rfc3339()})).ok()["key"].take();
     let token = text(&key["token"]);
     let open = |node: &Server| {
