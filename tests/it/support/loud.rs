@@ -27,7 +27,7 @@ pub const HABITS: [(&str, Habit); 10] = [
     ("500 hooks on a broker that hangs", Loud::hang_on_brokers),
 ];
 
-/// In a debug build these take so much of the account's time that its other habits hardly begin, so they are tested apart.
+/// What it can do with `orderBy` and leases. These have a test of their own.
 pub const ORDER_HABITS: [(&str, Habit); 2] =
     [("Thousands of stuck entities", Loud::hold_entities), ("Leases that run out, and 200 that wait", Loud::lease)];
 
