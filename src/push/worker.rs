@@ -113,7 +113,7 @@ impl<'a> Worker<'a> {
             match self.machine.next(now, node_allows) {
                 Action::Load(query) => self.load_or_wait(query, now).await,
                 Action::Send(request) => self.send(request, now),
-                Action::Record(report) => self.receipt = Some(self.context.recorder.submit(report)),
+                Action::Record(report) => self.receipt = Some(self.context.recorder.submit(*report)),
                 Action::Note(note) => self.note(&note),
                 Action::Wait(wait) if wait.is_idle && self.idle_until() <= Instant::now() => return Some(now),
                 Action::Wait(wait) => self.wait(wait, now).await,

@@ -89,6 +89,7 @@ impl Facts<'_> {
         match self.delivery {
             // A replay has made the row, and not yet sent it.
             Some(Delivery { status: DeliveryStatus::Retrying, attempt_count: 0, .. }) => return self.waiting(),
+            Some(delivery) if delivery.is_held() => return self.waiting(),
             Some(Delivery { status: DeliveryStatus::Retrying, .. }) if self.ahead.is_some() => return self.waiting(),
             Some(Delivery { status, .. }) => return self.with_status(status),
             None if self.is_requested => return self.waiting(),

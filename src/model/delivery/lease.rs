@@ -76,7 +76,7 @@ impl Delivery {
     }
 
     /// `None` unless a lease is running.
-    pub fn with_changed_lease(self, change: LeaseChange, reach: Reach, now: Timestamp) -> Option<Self> {
+    pub fn with_changed_lease(self, change: LeaseChange, hook: &Hook, reach: Reach, now: Timestamp) -> Option<Self> {
         let lease = self.lease.filter(|_| reach.covers(self) && self.is_leased(now))?;
         let more = change.until(now).since(lease.until);
         Some(match change {
@@ -84,9 +84,17 @@ impl Delivery {
                 self.with_lease(Lease { until: lease.until + more, again_on: lease.again_on + more, ..lease })
             }
             LeaseChange::Release => {
-                Self { next_attempt_on: None, ..self }.with_lease(Lease { until: now, again_on: now, ..lease })
+                // Push's retry is never made earlier.
+                let next_attempt_on = self.next_attempt_on.filter(|_| hook.hook_type.has_destination());
+                Self { next_attempt_on, ..self }.with_lease(Lease { until: now, again_on: now, ..lease })
             }
         })
+    }
+
+    /// A held delivery forgets when its retry is due. If that lies ahead, it gets the try back, and so the whole delay.
+    fn held_before_its_retry(self, now: Timestamp) -> Self {
+        let tries = if self.next_attempt_on > Some(now) { (self.tries - 1).max(0) } else { self.tries };
+        Self { tries, ..self.held() }
     }
 
     /// Its due time keeps push away from it too, if the hook is enabled meanwhile.
@@ -186,7 +194,7 @@ impl LeasePlan {
                 line.is_some_and(|entity| !entities_met.insert(entity)) || facts.standing.ahead_of(line, id).is_some();
             let changed = match row.lease {
                 Some(lease) if !is_free => rejoins_line.then(|| row.with_lease(lease)),
-                _ if is_behind => Some(row.held()),
+                _ if is_behind => Some(row.held_before_its_retry(now)),
                 _ => {
                     decision.leased.push(id);
                     bytes += event.body.len();

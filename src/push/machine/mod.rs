@@ -383,7 +383,8 @@ impl Machine {
             self.health.early_retries = self.backlog.early.range;
             self.pending.health_changed();
         }
-        self.pending.next_report(&self.hook, &self.health, self.backlog.new.position(), now.instant).map(Action::Record)
+        let report = self.pending.next_report(&self.hook, &self.health, self.backlog.new.position(), now.instant)?;
+        Some(Action::Record(report.into()))
     }
 
     fn wait_or_stop(&mut self, now: Now) -> Action {

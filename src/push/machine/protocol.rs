@@ -44,7 +44,7 @@ pub enum Action {
     /// Send the request, and call `attempt_ended` when it ends.
     Send(Request),
     /// Record the report, and call `recorded` when that ends. Only one report is under way at a time.
-    Record(Report),
+    Record(Box<Report>),
     /// Something to log, or to count in the metrics.
     Note(Note),
     /// There is nothing to do until the next input.

@@ -337,7 +337,7 @@ impl World {
                 }
                 Action::Record(report) => {
                     let batching_delay = Duration::from_millis(self.rng.random_range(0..30));
-                    self.schedule(batching_delay, PlannedStep::Commit(id, report.into()));
+                    self.schedule(batching_delay, PlannedStep::Commit(id, report));
                     continue;
                 }
                 Action::Note(_) => continue,

@@ -217,7 +217,7 @@ impl Db {
         let until = change.until(now);
         let rows = self.deliveries_of(hook.key, ids)?.into_iter();
         let mut rows: Vec<_> =
-            rows.filter_map(|(id, row)| Some((id, row.with_changed_lease(change, reach, now)?))).collect();
+            rows.filter_map(|(id, row)| Some((id, row.with_changed_lease(change, hook, reach, now)?))).collect();
         rows.sort_by_key(|(id, _)| *id);
         let labels = self.event_labels(hook, &rows)?;
         for (id, row) in &mut rows {

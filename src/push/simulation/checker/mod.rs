@@ -332,5 +332,5 @@ impl Checker {
 /// A user's request for one event keeps no order. Nor does a replay on an ordered hook.
 fn is_in_order(job: &Job, store: &ModelStore) -> bool {
     let is_replayed = store.rows.get(&job.event.id).is_some_and(|row| row.replayed);
-    !matches!(job.reason, AttemptReason::Resend(_)) && !(is_replayed && store.hook.settings.order_by.is_none())
+    !matches!(job.reason, AttemptReason::Resend(_)) && (!is_replayed || store.hook.settings.order_by.is_some())
 }

@@ -108,7 +108,7 @@ impl ModelStore {
         let reach = Reach::of(&self.hook, has_worker);
         let changed: Vec<_> = ids
             .iter()
-            .filter_map(|id| Some((*id, self.rows.get(id)?.with_changed_lease(change, reach, now)?)))
+            .filter_map(|id| Some((*id, self.rows.get(id)?.with_changed_lease(change, &self.hook, reach, now)?)))
             .collect();
         for (id, row) in &changed {
             self.write(*id, row.due_by_expiry(self.events[id].expires_on, now));
