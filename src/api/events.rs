@@ -97,6 +97,8 @@ pub mod described {
         /// Oldest first. After `renew` or `release`, those whose lease was still running.
         events: Vec<Event>,
         leased_until: Timestamp,
+        /// Another lease may get events at once, even if this one has none. Never set by `renew` or `release`.
+        has_more: bool,
         /// How many of the hook's events have expired undelivered so far.
         expired_count: i64,
         /// That count has grown since any worker's last lease. Never set by `renew` or `release`.

@@ -232,6 +232,8 @@ pub async fn lease(app: State, caller: Caller, request: HttpRequest, id: Id, bod
         Ok(wanted)
     };
     let leased = hooks::lease::lease(&app, &caller, &path_part(&request, "org"), &id.0, body).await?;
-    let Leased { events, until, expired_count, missed } = leased;
-    events_answer(events, &format!(r#""leasedUntil":"{until}","expiredCount":{expired_count},"missed":{missed}"#))
+    let Leased { events, until, has_more, expired_count, missed } = leased;
+    let members =
+        format!(r#""leasedUntil":"{until}","hasMore":{has_more},"expiredCount":{expired_count},"missed":{missed}"#);
+    events_answer(events, &members)
 }

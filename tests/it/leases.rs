@@ -1,6 +1,6 @@
 //! Workers that share a hook's undelivered events.
 
-use std::thread;
+use std::{net::TcpListener, thread};
 
 use crate::support::*;
 
@@ -107,6 +107,35 @@ fn on_a_hook_that_pushes_a_lease_gets_only_what_push_has_given_up() {
     server.wait_for_delivery(&hook, server.publish(), "succeeded", 1);
     assert_eq!(server.act(&hook, "send", json!({"eventId": 4})).status, 409);
     assert_eq!(receiver.event_ids(), [1, 2, 3, 5]);
+}
+
+#[test]
+fn an_empty_lease_says_whether_more_will_come() {
+    let server = Server::with_acme(&[]);
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = format!("http://{}/", listener.local_addr().unwrap());
+    let hook = server.hook(&url, json!({"timeoutSeconds": 60}));
+    server.publish();
+    let request = listener.accept().unwrap();
+    server.change(&hook, json!({"status": "disabled"}));
+    let lease = || {
+        let lease = server.act(&hook, "lease", json!({})).ok();
+        json!([ids(&lease), lease["hasMore"]])
+    };
+    assert_eq!(lease(), json!([[], true]));
+    drop((request, listener));
+    wait_until("the request to end", || lease() == json!([[1], true]));
+    assert_eq!(lease(), json!([[], false]));
+}
+
+#[test]
+fn a_lease_passes_a_long_run_of_held_events_and_keeps_to_its_limit() {
+    let server = Server::with_acme(&[]);
+    let hook = pull_hook(&server, json!({"orderBy": "entityId"}));
+    server.publish_about("acme", ["a"; 2000].into_iter().chain(["b", "c"]));
+    let leases = std::iter::repeat_with(|| server.act(&hook, "lease", json!({"limit": 1})).ok());
+    let leases = leases.take_while(|lease| lease["hasMore"] == true).map(|lease| ids(&lease));
+    assert_eq!(leases.filter(|ids| !ids.is_empty()).collect::<Vec<_>>(), [[1], [2001], [2002]]);
 }
 
 #[test]

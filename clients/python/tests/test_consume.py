@@ -4,6 +4,7 @@ import asyncio
 import multiprocessing
 import os
 import signal
+import socket
 import threading
 import time
 from collections.abc import Callable
@@ -11,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Protocol
 
 import pytest
-from conftest import TOKEN, wait_for_readers, wait_until
+from conftest import SOON_SECONDS, TOKEN, wait_for_readers, wait_until
 
 from hooklog import AsyncHooklog, Hooklog, MissedEventsError, models
 
@@ -171,3 +172,16 @@ def test_an_event_that_reaches_a_closed_worker_is_given_back(hooklog: Hooklog, u
     hooklog.publish("acme", "order.paid", {})
     wait_for_readers(url, 0)
     wait_until(lambda: lease(hooklog, hook) == [2])
+
+
+def test_it_takes_what_a_hook_that_was_just_disabled_is_still_sending(hooklog: Hooklog, consume: Consume) -> None:
+    handled: list[int] = []
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        silent.settimeout(SOON_SECONDS)
+        destination = f"http://127.0.0.1:{silent.getsockname()[1]}/"
+        # The request outlasts the time for which one lease waits for it.
+        hook = backlog(hooklog, 1, {"hookType": "webhook", "destination": destination, "timeoutSeconds": 3})
+        with silent.accept()[0]:
+            hooklog.api.update_hook("acme", hook, {"status": "disabled"})
+            consume(hook, lambda event: handled.append(event["id"]))
+    assert handled == [1]

@@ -1385,6 +1385,8 @@ export interface components {
             /** @description Oldest first. After `renew` or `release`, those whose lease was still running. */
             events: components["schemas"]["Event"][];
             leasedUntil: components["schemas"]["Timestamp"];
+            /** @description Another lease may get events at once, even if this one has none. Never set by `renew` or `release`. */
+            hasMore: boolean;
             /**
              * Format: int64
              * @description How many of the hook's events have expired undelivered so far.

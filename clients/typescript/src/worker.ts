@@ -92,7 +92,7 @@ export class Worker {
       if (lease.missed && onMissed) await onMissed(lastId);
       else if (lease.missed && !isFirst) throw new MissedEventsError(lastId);
       else if (lease.missed) process.emitWarning('events of the hook expired before this worker began; pass onMissed to catch up');
-      const isIdle = lease.events.length === 0 && !wasBusy;
+      const isIdle = lease.events.length === 0 && !lease.hasMore && !wasBusy;
       if (ending.aborted || (isIdle && !follow)) return;
       // Only an idle worker waits on the server. Another must notice when a handler ends.
       waits = isIdle;

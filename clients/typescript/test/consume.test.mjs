@@ -1,5 +1,7 @@
 // Workers that share a hook, against the real server.
 import assert from 'node:assert/strict';
+import { once } from 'node:events';
+import { createServer } from 'node:net';
 import { test } from 'node:test';
 import { setTimeout } from 'node:timers/promises';
 
@@ -18,6 +20,7 @@ async function backlog(t, count, settings = {}) {
   const undelivered = async () => (await server.call(`${hook.path}/undelivered`)).events.map(({ id }) => id);
   return {
     server,
+    path: hook.path,
     undelivered,
     drained: () => waitFor('the acknowledgements', async () => (await undelivered()).length === 0),
     lease: async () => (await server.call(`${hook.path}/lease`, {})).events.map(({ id }) => id),
@@ -98,4 +101,18 @@ test('one worker hears of events that expired, even if none was running', async 
   await server.publish({});
   await server.call('orgs/acme', { retentionSeconds: 1 });
   await assert.rejects(consume(expireOne), MissedEventsError);
+});
+
+test('it takes what a hook that was just disabled is still sending', async (t) => {
+  const silent = createServer((socket) => socket.resume()).listen(0, '127.0.0.1');
+  t.after(() => silent.close());
+  await once(silent, 'listening');
+  const request = once(silent, 'connection');
+  // The request outlasts the time for which one lease waits for it.
+  const hook = await backlog(t, 1, { hookType: 'webhook', destination: `http://127.0.0.1:${silent.address().port}/`, timeoutSeconds: 3 });
+  await request;
+  await hook.server.call(hook.path, { status: 'disabled' });
+  const handled = [];
+  await hook.consume(({ id }) => handled.push(id), { follow: false });
+  assert.deepEqual(handled, [1]);
 });

@@ -28,6 +28,8 @@ const MAX_EVENTS: usize = 1000;
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
 /// Even without `wait`, a lease may take this long to pass over held events, or for a stopped hook's worker to leave.
 const MAX_SEARCH_TIME: Duration = Duration::from_secs(2);
+/// A search that has only passed over events looks at this many times as many next, since each round is a commit.
+const SEARCH_GROWTH: usize = 8;
 const WORKER_POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 #[derive(Default, Deserialize, ToSchema)]
@@ -94,6 +96,8 @@ impl LeaseRequest {
 pub struct Leased {
     pub events: Vec<Event>,
     pub until: Timestamp,
+    /// Another lease may get events at once, even if this one has none.
+    pub has_more: bool,
     pub expired_count: i64,
     /// That count has grown since any worker's last lease.
     pub missed: bool,
@@ -150,8 +154,9 @@ pub async fn lease(
 async fn take(app: &App, consumer: &Consumer, terms: LeaseTerms) -> Result<Granted> {
     let Consumer { org, id, ref store, .. } = *consumer;
     let deadline = Instant::now() + MAX_SEARCH_TIME;
+    let mut planned = terms;
     loop {
-        let plan = move |db: &mut Db| db.hook_of(org, id).and_then(|hook| db.plan_lease(&hook, terms));
+        let plan = move |db: &mut Db| db.hook_of(org, id).and_then(|hook| db.plan_lease(&hook, planned));
         let Some(plan) = store.read(plan).await? else {
             return Ok(Granted { until: now() + terms.duration, ..Granted::default() });
         };
@@ -162,14 +167,20 @@ async fn take(app: &App, consumer: &Consumer, terms: LeaseTerms) -> Result<Grant
             db.grant_lease(&mut hook, &plan, terms, has_local_worker)
         };
         let granted = store.write(grant).await?;
-        let may_get_some = granted.ids.is_empty() && (granted.may_have_more || granted.awaits_worker);
+        let may_get_some = granted.ids.is_empty() && has_more(&granted);
         if !may_get_some || Instant::now() >= deadline {
             return Ok(granted);
         }
         if granted.awaits_worker {
             sleep(WORKER_POLL_INTERVAL).await;
+        } else {
+            planned.limit = MAX_EVENTS.min(planned.limit * SEARCH_GROWTH);
         }
     }
+}
+
+fn has_more(granted: &Granted) -> bool {
+    granted.may_have_more || granted.awaits_worker
 }
 
 async fn change_leases(app: &App, consumer: &Consumer, ids: Vec<EventId>, change: LeaseChange) -> Result<Granted> {
@@ -201,7 +212,7 @@ async fn read_answer(consumer: &Consumer, version: Option<WantedVersion>, grante
         events.retain(|event| event.is_live(surely_reached()));
         let expired_count = hook.state.expired_count + count_unpurged(db, &hook)? as i64;
         let missed = expired_count > 0 && expired_count > db.reported_expired_count(hook.key)?;
-        Ok(Leased { events, until: granted.until, expired_count, missed })
+        Ok(Leased { events, until: granted.until, has_more: has_more(&granted), expired_count, missed })
     };
     consumer.store.read(read).await
 }

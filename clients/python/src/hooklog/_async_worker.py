@@ -50,7 +50,7 @@ class AsyncWorker:
             request = partial(self._closing.run, partial(self._lease, waits=True)) if waits else self._lease_now
             lease = await retrying_async(request, job.patience, self._closing.sleep)
             await awaited(self._leases.report_missed(lease, job.on_missed), "on_missed")
-            is_idle = not lease["events"] and not self._running
+            is_idle = not (lease["events"] or lease["hasMore"] or self._running)
             if is_idle and not job.follow:
                 return
             # Only an idle worker waits on the server. Another must notice when a handler ends.

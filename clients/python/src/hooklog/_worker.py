@@ -60,7 +60,7 @@ class Worker:
                 request = partial(self._closing.run, self._await_lease) if waits else self._lease_now
                 lease = retrying(request, job.patience, self._closing.sleep)
                 require_run(self._leases.report_missed(lease, job.on_missed), "on_missed")
-                is_idle = not lease["events"] and not self._running
+                is_idle = not (lease["events"] or lease["hasMore"] or self._running)
                 if is_idle and not job.follow:
                     return
                 # Only an idle worker waits on the server. Another must notice when a handler ends.

@@ -522,6 +522,7 @@ class KeyList(TypedDict):
 class Lease(TypedDict):
     events: list[Event]
     leasedUntil: Timestamp
+    hasMore: bool
     expiredCount: int
     missed: bool
     warnings: NotRequired[list[Warning]]
