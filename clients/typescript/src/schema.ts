@@ -563,7 +563,7 @@ export interface paths {
         };
         /**
          * Describe the registered types as OpenAPI webhooks
-         * @description Needs the `read` scope. Code generators make a typed event for each type from it.
+         * @description Needs the `read` or `types` scope. Code generators make a typed event for each type from it.
          */
         get: operations["describe_event_types"];
         put?: never;
@@ -621,7 +621,10 @@ export interface paths {
             path?: never;
             cookie?: never;
         };
-        /** Get an org */
+        /**
+         * Get an org
+         * @description An `inspect` key with an org gets only that org and its sub-orgs.
+         */
         get: operations["get_org"];
         put?: never;
         /**
@@ -721,12 +724,15 @@ export interface paths {
             path?: never;
             cookie?: never;
         };
-        /** List keys */
+        /**
+         * List keys
+         * @description The `orgs` scope shows only those that belong to an org.
+         */
         get: operations["list_keys"];
         put?: never;
         /**
          * Create a key
-         * @description Its token is shown this once.
+         * @description Its token is shown this once. The `orgs` scope can make only a key that belongs to an org.
          */
         post: operations["create_key"];
         delete?: never;
@@ -747,6 +753,46 @@ export interface paths {
         post?: never;
         /** Revoke a key, and end its open streams */
         delete: operations["delete_key"];
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/v1/audit": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /**
+         * Read the audit trail
+         * @description Needs the `inspect` scope, without an org. It says who did what in all orgs, for 400 days, oldest first.
+         */
+        get: operations["list_audit_entries"];
+        put?: never;
+        post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/v1/usage": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /**
+         * Read the usage
+         * @description Needs the `inspect` scope. There is a row for each UTC day and top-level org that had any, in that order.
+         */
+        get: operations["list_usage"];
+        put?: never;
+        post?: never;
+        delete?: never;
         options?: never;
         head?: never;
         patch?: never;
@@ -895,6 +941,33 @@ export interface components {
          * @enum {string}
          */
         AttemptTrigger: "scheduled" | "manual" | "lease";
+        AuditActor: {
+            /** @description A key's id, or `admin` for the admin token. A session from a link acts for whoever made the link. */
+            id: string;
+            /** @description The key's name at the time. */
+            name?: string | null;
+        };
+        AuditEntry: {
+            /** Format: int64 */
+            id: number;
+            createdOn: components["schemas"]["Timestamp"];
+            /** @description Such as `hook.updated`. With `audit.gap`, the day's further entries of the action in `target` were left out. */
+            action: string;
+            org?: string;
+            target: string;
+            actor: components["schemas"]["AuditActor"];
+            /** @description The names of the fields that changed, and never their values. */
+            fields: string[];
+        };
+        AuditPage: {
+            entries: components["schemas"]["AuditEntry"][];
+            /**
+             * Format: int64
+             * @description Pass it back as `after`, now or later.
+             */
+            next: number;
+            hasMore: boolean;
+        };
         AwsCredentials: {
             accessKeyId: string;
             /** @description Shown as `***`. Sending `***` back keeps the stored value. */
@@ -1368,6 +1441,7 @@ export interface components {
             org?: string | null;
             scopes: components["schemas"]["Scope"][];
             createdOn: components["schemas"]["Timestamp"];
+            expiresOn?: components["schemas"]["Timestamp"];
             /** @description Shown once, on creation. */
             token?: string | null;
         };
@@ -1451,6 +1525,7 @@ export interface components {
             /** @description Without it, the key spans all orgs. */
             org?: string | null;
             scopes: components["schemas"]["Scope"][];
+            expiresOn?: components["schemas"]["Timestamp"] | null;
         };
         /** @description The client credentials grant. */
         OAuth2: {
@@ -1694,7 +1769,7 @@ export interface components {
             overlapSeconds?: number | null;
         };
         /** @enum {string} */
-        Scope: "publish" | "read" | "manage" | "metrics" | "erase";
+        Scope: "publish" | "read" | "manage" | "metrics" | "erase" | "inspect" | "orgs" | "types" | "admin";
         SecretAnswer: {
             /** @description With ed25519 signing this is the private key, which the receiver must not get. */
             secret: string;
@@ -1724,6 +1799,31 @@ export interface components {
          * @description An RFC 3339 time in UTC, with milliseconds.
          */
         Timestamp: string;
+        Usage: {
+            /** @description A top-level org. The counts include its sub-orgs. */
+            org: string;
+            /**
+             * Format: date
+             * @description A day in UTC.
+             */
+            day: string;
+            /**
+             * Format: int64
+             * @description The events that were stored.
+             */
+            stored: number;
+            /**
+             * Format: int64
+             * @description The deliveries that succeeded for the first time.
+             */
+            delivered: number;
+        };
+        UsageList: {
+            usage: components["schemas"]["Usage"][];
+            /** @description Pass it back as `after`. Null at the end. */
+            next?: string | null;
+            hasMore: boolean;
+        };
         /** @description Something that was accepted but is probably not what the caller wants. */
         Warning: {
             code: string;
@@ -3179,6 +3279,73 @@ export interface operations {
                     [name: string]: unknown;
                 };
                 content?: never;
+            };
+            default: components["responses"]["Error"];
+        };
+    };
+    list_audit_entries: {
+        parameters: {
+            query?: {
+                /** @description One org's entries, even if it has been deleted. */
+                org?: string;
+                /** @description A key's id, or `admin`. */
+                actor?: string;
+                /** @description On `createdOn`, inclusive: RFC 3339, a date, or Unix seconds. */
+                since?: string;
+                /** @description On `createdOn`, exclusive. */
+                until?: string;
+                /** @description Resume after this id. */
+                after?: number;
+                limit?: number;
+                /** @description With `desc`, newest first; `after` then continues downwards. */
+                order?: "asc" | "desc";
+            };
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description Success. */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["AuditPage"];
+                };
+            };
+            default: components["responses"]["Error"];
+        };
+    };
+    list_usage: {
+        parameters: {
+            query?: {
+                /** @description One top-level org, even if it has been deleted. */
+                org?: string;
+                /** @description From the UTC day of this time on: a date, RFC 3339, or Unix seconds. */
+                since?: string;
+                /** @description The days that begin before this time. */
+                until?: string;
+                /** @description The `next` of the page before. */
+                after?: string;
+                /** @description The most rows on a page. */
+                limit?: number;
+            };
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description Success. */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["UsageList"];
+                };
             };
             default: components["responses"]["Error"];
         };

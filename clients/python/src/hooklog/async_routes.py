@@ -420,6 +420,52 @@ class AsyncRoutes:
         """Revoke a key, and end its open streams."""
         await self._send("DELETE", f"/v1/keys/{segment(id)}")
 
+    async def list_audit_entries(
+        self,
+        *,
+        org: str | None = None,
+        actor: str | None = None,
+        since: str | None = None,
+        until: str | None = None,
+        after: int | None = None,
+        limit: int | None = None,
+        order: Literal["asc", "desc"] | None = None,
+    ) -> models.AuditPage:
+        """Read the audit trail."""
+        return cast(
+            models.AuditPage,
+            await self._send(
+                "GET",
+                "/v1/audit",
+                query={
+                    "org": org,
+                    "actor": actor,
+                    "since": since,
+                    "until": until,
+                    "after": after,
+                    "limit": limit,
+                    "order": order,
+                },
+            ),
+        )
+
+    async def list_usage(
+        self,
+        *,
+        org: str | None = None,
+        since: str | None = None,
+        until: str | None = None,
+        after: str | None = None,
+        limit: int | None = None,
+    ) -> models.UsageList:
+        """Read the usage."""
+        return cast(
+            models.UsageList,
+            await self._send(
+                "GET", "/v1/usage", query={"org": org, "since": since, "until": until, "after": after, "limit": limit}
+            ),
+        )
+
     async def health(self) -> models.Done:
         """Whether the process is alive."""
         return cast(models.Done, await self._send("GET", "/healthz"))

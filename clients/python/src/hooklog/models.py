@@ -27,6 +27,11 @@ class ApiVersionList(TypedDict):
 AttemptTrigger: TypeAlias = Literal["scheduled", "manual", "lease"]
 
 
+class AuditActor(TypedDict):
+    id: str
+    name: NotRequired[str | None]
+
+
 class AwsCredentials(TypedDict):
     accessKeyId: str
     secretAccessKey: str
@@ -269,7 +274,7 @@ class Rotation(TypedDict):
     overlapSeconds: NotRequired[float | None]
 
 
-Scope: TypeAlias = Literal["publish", "read", "manage", "metrics", "erase"]
+Scope: TypeAlias = Literal["publish", "read", "manage", "metrics", "erase", "inspect", "orgs", "types", "admin"]
 
 
 class Sent(TypedDict):
@@ -286,6 +291,19 @@ SuccessOn: TypeAlias = list[Any]
 
 
 Timestamp: TypeAlias = str
+
+
+class Usage(TypedDict):
+    org: str
+    day: str
+    stored: int
+    delivered: int
+
+
+class UsageList(TypedDict):
+    usage: list[Usage]
+    next: NotRequired[str | None]
+    hasMore: bool
 
 
 class Warning(TypedDict):
@@ -309,6 +327,22 @@ class Attempt(TypedDict):
     error: NotRequired[str | None]
     trigger: NotRequired[AttemptTrigger]
     url: NotRequired[str]
+
+
+class AuditEntry(TypedDict):
+    id: int
+    createdOn: Timestamp
+    action: str
+    org: NotRequired[str]
+    target: str
+    actor: AuditActor
+    fields: list[str]
+
+
+class AuditPage(TypedDict):
+    entries: list[AuditEntry]
+    next: int
+    hasMore: bool
 
 
 class Batch(TypedDict):
@@ -505,6 +539,7 @@ class Key(TypedDict):
     org: NotRequired[str | None]
     scopes: list[Scope]
     createdOn: Timestamp
+    expiresOn: NotRequired[Timestamp]
     token: NotRequired[str | None]
 
 
@@ -541,6 +576,7 @@ class NewKey(TypedDict):
     name: NotRequired[str | None]
     org: NotRequired[str | None]
     scopes: list[Scope]
+    expiresOn: NotRequired[Timestamp | None]
 
 
 class OptIn(TypedDict):

@@ -398,6 +398,52 @@ class Routes:
         """Revoke a key, and end its open streams."""
         self._send("DELETE", f"/v1/keys/{segment(id)}")
 
+    def list_audit_entries(
+        self,
+        *,
+        org: str | None = None,
+        actor: str | None = None,
+        since: str | None = None,
+        until: str | None = None,
+        after: int | None = None,
+        limit: int | None = None,
+        order: Literal["asc", "desc"] | None = None,
+    ) -> models.AuditPage:
+        """Read the audit trail."""
+        return cast(
+            models.AuditPage,
+            self._send(
+                "GET",
+                "/v1/audit",
+                query={
+                    "org": org,
+                    "actor": actor,
+                    "since": since,
+                    "until": until,
+                    "after": after,
+                    "limit": limit,
+                    "order": order,
+                },
+            ),
+        )
+
+    def list_usage(
+        self,
+        *,
+        org: str | None = None,
+        since: str | None = None,
+        until: str | None = None,
+        after: str | None = None,
+        limit: int | None = None,
+    ) -> models.UsageList:
+        """Read the usage."""
+        return cast(
+            models.UsageList,
+            self._send(
+                "GET", "/v1/usage", query={"org": org, "since": since, "until": until, "after": after, "limit": limit}
+            ),
+        )
+
     def health(self) -> models.Done:
         """Whether the process is alive."""
         return cast(models.Done, self._send("GET", "/healthz"))
