@@ -19,12 +19,13 @@ use super::{
 };
 use crate::{
     catalog::Catalog,
+    clock::now,
     model::{
         error::{Code, Error, Result, Warning, quoted},
         event::{
             event_type::{self, EventType},
             pattern::is_type_name,
-            version::Version,
+            version::{self, AddedOn, Version},
         },
         parse::{
             input::{ReadOnly, check_text, nullable, patch},
@@ -144,22 +145,36 @@ fn check_and_save(
         let pins = if event_type.versions.is_empty() { Vec::new() } else { db.pins()? };
         warnings.extend(check_change_of_versions(&former, &event_type, &pins, default_version)?);
     }
-    store(db, audit, &event_type)?;
-    Ok((event_type, warnings))
+    Ok((store(db, audit, default_version, event_type)?, warnings))
 }
 
 /// Stores a type that has been checked.
-pub(in crate::ops) fn store(db: &mut Db, audit: &mut Audit, event_type: &EventType) -> Result<()> {
+pub(in crate::ops) fn store(
+    db: &mut Db,
+    audit: &mut Audit,
+    default_version: &str,
+    mut event_type: EventType,
+) -> Result<EventType> {
     match db.event_type(&event_type.name)? {
         None => audit.note_in_trail(None, "event_type.created", &event_type.name, &[]),
         Some(former) => {
-            let fields = changed_fields(&comparable(&former), &comparable(event_type));
+            event_type.added_on = added_on(&former, &event_type, default_version);
+            let fields = changed_fields(&comparable(&former), &comparable(&event_type));
             if !fields.is_empty() {
                 audit.note_in_trail(None, "event_type.updated", &event_type.name, &fields);
             }
         }
     }
-    db.save_event_type(event_type)
+    db.save_event_type(&event_type)?;
+    Ok(event_type)
+}
+
+fn added_on(former: &EventType, changed: &EventType, default_version: &str) -> AddedOn {
+    let time_of = |name: &str| {
+        let is_added = version::compare(name, former.newest_name(default_version)).is_gt();
+        if is_added { Some(now()) } else { former.added_on.get(name).copied() }
+    };
+    changed.version_names().filter_map(|name| Some((name.to_owned(), time_of(name)?))).collect()
 }
 
 /// A type's fields, and as one more all that only Svix's API shows.
@@ -245,7 +260,7 @@ fn register(db: &mut Db, audit: &mut Audit, name: &str) -> Result<()> {
             .at("name"));
     }
     check_count(names.len() + 1)?;
-    enable_where_wanted(db, audit, name)
+    enable_where_wanted(db, audit, &[name])
 }
 
 pub(in crate::ops) fn check_count(types: usize) -> Result<()> {
@@ -255,11 +270,15 @@ pub(in crate::ops) fn check_count(types: usize) -> Result<()> {
     Ok(())
 }
 
-pub(in crate::ops) fn enable_where_wanted(db: &mut Db, audit: &mut Audit, name: &str) -> Result<()> {
-    db.auto_enable_type(name)?;
-    // These include the orgs that had enabled a deleted type of this name.
-    for org in db.orgs_with_both(name, event_type::AUDIT)? {
-        audit.note_as_event(db, org, "event_type.enabled", name)?;
+/// Each call reads all orgs and all opt-ins, so an import makes one for all its new types.
+pub(in crate::ops) fn enable_where_wanted(db: &mut Db, audit: &mut Audit, names: &[&str]) -> Result<()> {
+    if names.is_empty() {
+        return Ok(());
+    }
+    db.auto_enable_types(names)?;
+    // These include the orgs that had enabled a deleted type of such a name.
+    for (org, name) in db.opt_ins_beside(event_type::AUDIT, names)? {
+        audit.note_as_event(db, org, "event_type.enabled", &name)?;
     }
     Ok(())
 }
@@ -283,17 +302,23 @@ pub async fn update(
 pub async fn delete(app: &App, staff: &Staff<ManageTypes>, name: String) -> Result<()> {
     let delete = move |db: &mut Db, audit: &mut Audit| {
         find_changeable(db, &name)?;
-        remove(db, audit, &name)
+        remove(db, audit, &[&name])
     };
     app.audited(&app.node.store, staff.caller.actor, delete).await
 }
 
-pub(in crate::ops) fn remove(db: &mut Db, audit: &mut Audit, name: &str) -> Result<()> {
-    for org in db.orgs_with_both(name, event_type::AUDIT)? {
-        audit.note_as_event(db, org, "event_type.disabled", name)?;
+pub(in crate::ops) fn remove(db: &mut Db, audit: &mut Audit, names: &[&str]) -> Result<()> {
+    if names.is_empty() {
+        return Ok(());
     }
-    audit.note_in_trail(None, "event_type.deleted", name, &[]);
-    db.delete_event_type(name)
+    for (org, name) in db.opt_ins_beside(event_type::AUDIT, names)? {
+        audit.note_as_event(db, org, "event_type.disabled", &name)?;
+    }
+    for name in names {
+        audit.note_in_trail(None, "event_type.deleted", name, &[]);
+        db.delete_event_type(name)?;
+    }
+    Ok(())
 }
 
 pub async fn list_for_org(

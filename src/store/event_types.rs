@@ -1,11 +1,15 @@
 //! The registered event types.
 
-use diesel::{dsl::count_star, prelude::*};
+use diesel::prelude::*;
+use serde::{Deserialize, Serialize};
 
 use crate::{
     model::{
         error::Result,
-        event::event_type::{self, EventType},
+        event::{
+            event_type::{self, EventType},
+            version::{AddedOn, Version},
+        },
         ids::OrgKey,
     },
     store::{
@@ -14,6 +18,8 @@ use crate::{
         to_ascii_json, to_json,
     },
 };
+
+const ORGS_PER_QUERY: usize = 1000;
 
 #[derive(Queryable, Insertable, AsChangeset)]
 #[diesel(table_name = event_types, primary_key(name), treat_none_as_null = true, treat_none_as_default_value = false)]
@@ -27,15 +33,24 @@ struct TypeRow {
     versions: Option<String>,
 }
 
+#[derive(Default, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct StoredVersions {
+    older: Vec<Version>,
+    added_on: AddedOn,
+}
+
 impl TypeRow {
     fn into_type(self) -> Result<EventType> {
+        let versions: StoredVersions = self.versions.as_deref().map(from_json).transpose()?.unwrap_or_default();
         Ok(EventType {
             name: self.name,
             description: self.description,
             api_version: self.api_version,
             schema: self.json_schema.as_deref().map(from_json).transpose()?,
             example: self.example.as_deref().map(from_json).transpose()?,
-            versions: self.versions.as_deref().map(from_json).transpose()?.unwrap_or_default(),
+            versions: versions.older,
+            added_on: versions.added_on,
             built_in: false,
             svix: self.svix.as_deref().map(from_json).transpose()?,
         })
@@ -67,6 +82,7 @@ impl Db {
 
     pub fn save_event_type(&mut self, event_type: &EventType) -> Result<()> {
         let has_versions = !event_type.versions.is_empty();
+        let versions = StoredVersions { older: event_type.versions.clone(), added_on: event_type.added_on.clone() };
         let row = TypeRow {
             name: event_type.name.clone(),
             description: event_type.description.clone(),
@@ -74,7 +90,7 @@ impl Db {
             json_schema: event_type.schema.as_ref().map(ToString::to_string),
             example: event_type.example.as_ref().map(ToString::to_string),
             svix: event_type.svix.as_ref().map(to_ascii_json).transpose()?,
-            versions: has_versions.then(|| to_json(&event_type.versions)).transpose()?,
+            versions: has_versions.then(|| to_json(&versions)).transpose()?,
         };
         let insert = diesel::insert_into(event_types::table).values(&row);
         self.apply(insert.on_conflict(event_types::name).do_update().set(&row))?;
@@ -88,11 +104,15 @@ impl Db {
         self.apply(diesel::update(counter).set(catalog_counter::versions_revision.eq(catalog_counter::last)))
     }
 
-    /// The orgs that have enabled both types.
-    pub fn orgs_with_both(&mut self, one: &str, other: &str) -> Result<Vec<OrgKey>> {
-        let query = opt_ins::table.filter(opt_ins::event_type.eq_any([one, other])).group_by(opt_ins::org_id);
-        let query = query.having(count_star().eq(2)).select(opt_ins::org_id);
-        Ok(self.load(query)?.into_iter().map(OrgKey).collect())
+    /// Which of these types are enabled for which orgs, among the orgs that have also enabled `other`.
+    pub fn opt_ins_beside(&mut self, other: &str, names: &[&str]) -> Result<Vec<(OrgKey, String)>> {
+        let orgs: Vec<i64> = self.load(opt_ins::table.filter(opt_ins::event_type.eq(other)).select(opt_ins::org_id))?;
+        let mut found: Vec<(i64, String)> = Vec::new();
+        for orgs in orgs.chunks(ORGS_PER_QUERY) {
+            let query = opt_ins::table.filter(opt_ins::org_id.eq_any(orgs)).filter(opt_ins::event_type.eq_any(names));
+            found.extend(self.load::<(i64, String), _>(query.select((opt_ins::org_id, opt_ins::event_type)))?);
+        }
+        Ok(found.into_iter().map(|(org, name)| (OrgKey(org), name)).collect())
     }
 
     /// The opt-ins stay, or registering the type again would have its events skipped.

@@ -130,6 +130,7 @@ macro_rules! load_orgs {
 }
 
 const ORGS_SEARCHED_AT_ONCE: i64 = 1000;
+const OPT_INS_AT_ONCE: usize = 50_000;
 
 #[derive(Queryable)]
 struct OrgNames {
@@ -347,25 +348,24 @@ impl Db {
         self.announce(Change::Org(org))
     }
 
-    /// Enables a new type for the orgs whose `autoEnable` matches it, and returns whether there are any. Saving the
-    /// type announces the change.
-    pub fn auto_enable_type(&mut self, name: &str) -> Result<bool> {
+    /// Enables new types for the orgs whose `autoEnable` matches them. Saving a type announces the change.
+    pub fn auto_enable_types(&mut self, names: &[&str]) -> Result<()> {
         let candidates = orgs::table.filter(orgs::deleted_on.is_null()).filter(orgs::auto_enable.ne("[]"));
-        let mut matching = Vec::new();
         let mut after = 0;
         loop {
             let page = candidates.filter(orgs::id.gt(after)).order(orgs::id).limit(ORGS_SEARCHED_AT_ONCE);
             let rows: Vec<(i64, String)> = self.load(page.select((orgs::id, orgs::auto_enable)))?;
-            let Some(&(last, _)) = rows.last() else { break };
+            let Some(&(last, _)) = rows.last() else { return Ok(()) };
             after = last;
+            let mut matching = Vec::new();
             for (org, patterns) in rows {
-                if any_matches(&from_json::<Vec<Pattern>>(&patterns)?, name) {
-                    matching.push(OrgKey(org));
-                }
+                let patterns: Vec<Pattern> = from_json(&patterns)?;
+                matching.extend(names.iter().filter(|name| any_matches(&patterns, name)).map(|name| (org, *name)));
+            }
+            for rows in matching.chunks(OPT_INS_AT_ONCE) {
+                self.upsert(OptIn, rows, |rows| [ints(rows, |(org, _)| *org), texts(rows, |(_, name)| *name)])?;
             }
         }
-        self.upsert(OptIn, &matching, |orgs| [ints(orgs, |org| org.0), texts(orgs, |_| name)])?;
-        Ok(!matching.is_empty())
     }
 
     pub fn disable_type(&mut self, org: OrgKey, name: &str) -> Result<()> {

@@ -11,7 +11,7 @@ use crate::{
         event::{
             Event,
             event_type::EventType,
-            version::{self, Version, WantedVersion},
+            version::{self, AddedOn, Version, WantedVersion},
         },
     },
     template::MAX_BYTES,
@@ -22,6 +22,7 @@ pub struct Chain {
     names: Vec<String>,
     /// Each leads from the name with its index to the next.
     links: Vec<Link>,
+    added_on: AddedOn,
 }
 
 struct Link {
@@ -42,6 +43,7 @@ impl Chain {
         Self {
             names: shapes.iter().map(|shape| shape.api_version.unwrap_or_default().to_owned()).collect(),
             links: shapes.iter().filter_map(|shape| shape.older).map(link).collect(),
+            added_on: event_type.added_on.clone(),
         }
     }
 
@@ -73,10 +75,9 @@ impl Chain {
             WantedVersion::Oldest => None,
             WantedVersion::Named(name) => Some(&**name),
         };
-        let published = event.api_version();
-        let from = version::position(self.names(), published.as_deref());
+        let from = version::position_of_event(&self.names, &self.added_on, event);
         let to = version::position(self.names(), wanted).max(from);
-        if from == to && published.as_ref() == Some(&self.names[to]) {
+        if from == to && event.api_version().as_ref() == Some(&self.names[to]) {
             return Ok(event.body.clone());
         }
         Ok(event.body_with(&self.names[to], &self.convert_data(event.data(), from, to)?))

@@ -205,6 +205,36 @@ components:
 }
 
 #[test]
+fn first_versions_that_give_readers_an_older_shape_than_they_had_are_breaking() {
+    let server = Server::with_acme(&[]);
+    let with_older = |older: Value| {
+        put(&server, &json!({"eventTypes": [{"name": "order.paid", "apiVersion": "2.0.0", "versions": older}]}))
+    };
+    let reply = with_older(json!([{"apiVersion": "1.0.0"}, {"apiVersion": "0.9", "remove": ["/total"]}]));
+    let message = reply.refused(409, "breaking_change", "eventTypes[0]");
+    assert!(message.contains("would get version 0.9 in place of 1.0.0"), "{message}");
+    with_older(json!([{"apiVersion": "1.0.0"}])).ok();
+}
+
+#[test]
+fn an_org_with_an_audit_log_hears_of_each_type_that_an_import_gives_it_or_takes() {
+    let server = Server::start(&[]);
+    server.post("/v1/orgs", json!({"id": "acme", "autoEnable": ["a.*"], "eventTypes": ["hooklog.audit"]})).ok();
+    server.post("/v1/orgs", json!({"id": "globex", "autoEnable": ["b.*"]})).ok();
+    put(&server, &json!({"eventTypes": [{"name": "a.one"}, {"name": "b.one"}, {"name": "a.two"}]})).ok();
+    let publish = |org: &str| server.post(&format!("/v1/org/{org}/events"), json!({"type": "b.one", "data": {}})).ok();
+    assert_eq!([&publish("acme")["result"], &publish("globex")["result"]], ["skipped", "stored"]);
+    put(&server, &json!({"eventTypes": [{"name": "a.one"}], "prune": true, "allowBreaking": true})).ok();
+
+    let events = server.get("/v1/org/acme/events").ok()["events"].take();
+    let line = |event: &Value| format!("{} {}", text(&event["data"]["target"]), text(&event["data"]["action"]));
+    let mut heard: Vec<String> = events.as_array().unwrap().iter().map(line).collect();
+    heard.retain(|line| line.starts_with("a.") || line.starts_with("b."));
+    heard.sort();
+    assert_eq!(heard, ["a.one event_type.enabled", "a.two event_type.disabled", "a.two event_type.enabled"]);
+}
+
+#[test]
 fn hundreds_of_types_go_in_one_request() {
     let server = Server::start(&[]);
     let member = |number: usize| (format!("m{number}"), json!({"type": "string", "description": "x".repeat(400)}));

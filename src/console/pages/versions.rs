@@ -98,13 +98,13 @@ async fn hooks_in_words(context: &PageContext) -> Result<Markup> {
 
 async fn type_card(context: &PageContext, known: &EventType, comparison: Comparison<'_>) -> Result<Markup> {
     let shapes = known.shapes();
-    let position =
-        |name: &str| version::position(shapes.iter().map(|shape| shape.api_version.unwrap_or_default()), Some(name));
+    let names: Vec<&str> = shapes.iter().map(|shape| shape.api_version.unwrap_or_default()).collect();
+    let position = |name: &str| version::position(names.iter().copied(), Some(name));
     let current = position(comparison.current);
     let other = position(comparison.other);
     let crossed = shapes[current.min(other) + 1..=current.max(other)].iter().filter_map(|shape| shape.older);
     // An event is never converted to a newer version, so an older one would look the same in both.
-    let shows_both = |event: &Event| position(&event.api_version().unwrap_or_default()) <= current.min(other);
+    let shows_both = |event: &Event| version::position_of_event(&names, &known.added_on, event) <= current.min(other);
     let latest = latest_event(context, known).await?.filter(shows_both);
     let mut sides = Vec::new();
     for name in [comparison.current, comparison.other] {

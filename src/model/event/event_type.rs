@@ -6,7 +6,7 @@ use utoipa::ToSchema;
 
 use super::{
     pattern::Pattern,
-    version::{self, Version},
+    version::{self, AddedOn, Version},
 };
 use crate::model::svix::SvixTypeFields;
 
@@ -52,6 +52,8 @@ pub struct EventType {
     #[serde(skip_serializing_if = "Vec::is_empty")]
     #[schema(required = false)]
     pub versions: Vec<Version>,
+    #[serde(skip)]
+    pub added_on: AddedOn,
     pub built_in: bool,
     #[serde(skip)]
     pub svix: Option<SvixTypeFields>,
@@ -84,6 +86,11 @@ impl EventType {
     pub fn shape_at(&self, name: Option<&str>) -> TypeShape<'_> {
         let shapes = self.shapes();
         shapes[version::position(shapes.iter().map(|shape| shape.api_version.unwrap_or_default()), name)]
+    }
+
+    /// The `apiVersion` of its newest shape, given the server's for a type that has none.
+    pub fn newest_name<'a>(&'a self, default_version: &'a str) -> &'a str {
+        self.api_version.as_deref().unwrap_or(default_version)
     }
 
     /// In no particular order. A type without `versions` has none.

@@ -1,6 +1,6 @@
 //! The versions of an event type: their names, and which of them a reader wants. The `versions` module converts.
 
-use std::{cmp::Ordering, sync::Arc};
+use std::{cmp::Ordering, collections::BTreeMap, sync::Arc};
 
 use bytes::Bytes;
 use indexmap::IndexMap;
@@ -8,10 +8,12 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use utoipa::ToSchema;
 
+use super::Event;
 use crate::model::{
     error::{Error, Result, quoted},
     hook::template::Template,
     ids::EventId,
+    time::Timestamp,
 };
 
 /// In place of a name, a reader asks with this for events as they were stored.
@@ -83,6 +85,22 @@ pub fn position<'a>(names: impl ExactSizeIterator<Item = &'a str>, name: Option<
     let oldest = names.len().saturating_sub(1);
     let Some(name) = name else { return oldest };
     names.take_while(|own| compare(own, name).is_gt()).count().min(oldest)
+}
+
+/// When each of a type's versions was added on top of those that it had.
+pub type AddedOn = BTreeMap<String, Timestamp>;
+
+/// Which of these names, newest first, a stored event is in. Its `apiVersion` may be any label, such as `v1`, which sorts
+/// after every date. So it stands for a version that was added after the event only if it is that version's very name.
+pub fn position_of_event(names: &[impl AsRef<str>], added_on: &AddedOn, event: &Event) -> usize {
+    let label = event.api_version();
+    let by_label = position(names.iter().map(AsRef::as_ref), label.as_deref());
+    if label.as_deref() == Some(names[by_label].as_ref()) {
+        return by_label;
+    }
+    let created_on = event.created_on();
+    let had_been_added = |name: &str| added_on.get(name).is_none_or(|added| Some(*added) < created_on);
+    (by_label..names.len()).find(|index| had_been_added(names[*index].as_ref())).unwrap_or(names.len() - 1)
 }
 
 pub fn check_name(name: &str) -> Result<()> {

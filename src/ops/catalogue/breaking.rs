@@ -14,8 +14,8 @@ const MAX_SENTENCES: usize = 20;
 pub const DELETION: &str = "the type is deleted, so publishing it is refused";
 
 /// One sentence for each breaking change.
-pub fn changes(old: &EventType, new: &EventType, pins: &[Pin]) -> Vec<String> {
-    let mut sentences: IndexSet<String> = moved_readers(old, new, pins).collect();
+pub fn changes(old: &EventType, new: &EventType, pins: &[Pin], default_version: &str) -> Vec<String> {
+    let mut sentences = moved_readers(old, new, pins, default_version);
     sentences.extend(changed_schemas(old, new, pins));
     let known_gaps = conversion_gaps(old);
     sentences.extend(conversion_gaps(new).into_iter().filter(|gap| !known_gaps.contains(gap)));
@@ -27,16 +27,18 @@ fn name<'a>(shape: &TypeShape<'a>) -> &'a str {
     shape.api_version.unwrap_or("(none)")
 }
 
-/// Without `versions`, a name is only a label, so nobody is on it.
-fn moved_readers<'a>(old: &'a EventType, new: &'a EventType, pins: &'a [Pin]) -> impl Iterator<Item = String> {
-    let in_use = pins.iter().filter(|pin| !old.versions.is_empty() && pin.orgs + pin.hooks > 0);
-    in_use.filter_map(|pin| {
-        let before = name(&old.shape_at(pin.api_version.as_deref()));
+fn moved_readers(old: &EventType, new: &EventType, pins: &[Pin], default_version: &str) -> IndexSet<String> {
+    // Without `versions`, every reader had the one shape, whatever its pin.
+    let only_shape = old.versions.is_empty().then(|| new.shape_at(Some(old.newest_name(default_version))));
+    let in_use = pins.iter().filter(|pin| pin.orgs + pin.hooks > 0);
+    let moved = in_use.filter_map(|pin| {
+        let before = name(&only_shape.unwrap_or_else(|| old.shape_at(pin.api_version.as_deref())));
         let after = name(&new.shape_at(pin.api_version.as_deref()));
         let which = pin.api_version.as_ref().map_or("without a pin".into(), |name| format!("pinned to {name}"));
         let counts = format!("orgs: {}, hooks: {}", pin.orgs, pin.hooks);
         (before != after).then(|| format!("readers {which} ({counts}) would get version {after} in place of {before}"))
-    })
+    });
+    moved.collect()
 }
 
 /// Compares what each name stands for, before and after. A reader or a publish may also have no name.
@@ -132,7 +134,7 @@ mod tests {
             ),
         ];
         for (number, (old, new, pin, starts)) in cases.into_iter().enumerate() {
-            let found = changes(old, new, &[Pin { api_version: pin.map(Into::into), orgs: 1, hooks: 0 }]);
+            let found = changes(old, new, &[Pin { api_version: pin.map(Into::into), orgs: 1, hooks: 0 }], "1.0.0");
             let agrees =
                 found.len() == starts.len() && found.iter().zip(starts).all(|(one, start)| one.starts_with(start));
             assert!(agrees, "case {number}: {found:#?}");

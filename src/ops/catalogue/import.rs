@@ -15,7 +15,7 @@ use crate::{
         error::{Code, Error, Result, Warning},
         event::{
             event_type::{self, EventType},
-            version::Version,
+            version::{Pin, Version},
         },
         parse::input::Object,
     },
@@ -28,11 +28,13 @@ use crate::{
         event_types,
         versions::{check_change_of_versions, wait_until_known_everywhere},
     },
-    store::Db,
+    store::{Change, Db},
 };
 
 const MAX_ERRORS: usize = 100;
 const MAX_WARNINGS: usize = 100;
+/// After this many changes of any kind, a rehearsal counts as outdated.
+const MAX_CHANGES_READ: usize = 5000;
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
@@ -107,6 +109,24 @@ struct Import {
     default_version: String,
 }
 
+/// What an import would do, and what that depends on.
+struct Rehearsal {
+    /// The catalog's last change before it.
+    after: i64,
+    former: BTreeMap<String, EventType>,
+    pins: Vec<Pin>,
+    answer: CatalogueChanges,
+}
+
+impl Rehearsal {
+    fn still_holds(&self, db: &mut Db, pins: &[Pin]) -> Result<bool> {
+        let changes = db.changes_after(self.after, MAX_CHANGES_READ)?;
+        Ok(changes.len() < MAX_CHANGES_READ
+            && !changes.iter().any(|(_, change)| matches!(change, Change::EventTypes | Change::Everything))
+            && pins.iter().map(|pin| &pin.api_version).eq(self.pins.iter().map(|pin| &pin.api_version)))
+    }
+}
+
 pub async fn apply(app: &App, staff: &Staff<ManageTypes>, catalogue: Catalogue) -> Result<CatalogueChanges> {
     let import = Arc::new(Import {
         wanted: wanted(catalogue.event_types)?,
@@ -114,15 +134,16 @@ pub async fn apply(app: &App, staff: &Staff<ManageTypes>, catalogue: Catalogue) 
         allow_breaking: catalogue.allow_breaking,
         default_version: app.options.defaults.api_version.clone(),
     });
-    // Compiling hundreds of schemas takes long, so it is done before the lock that publishers wait for.
+    // Compiling and comparing hundreds of schemas takes long, so it is done before the lock that publishers wait for.
     let trial = import.clone();
     let tried = app.node.store.read(move |db| trial.rehearse(db)).await?;
-    if catalogue.dry_run || tried.changes.iter().all(|one| one.change == Kind::Unchanged) {
-        return Ok(tried);
+    if catalogue.dry_run || tried.answer.changes.iter().all(|one| one.change == Kind::Unchanged) {
+        return Ok(tried.answer);
     }
-    let changes = app.audited(&app.node.store, staff.caller.actor, move |db, audit| import.save(db, audit)).await?;
+    let save = move |db: &mut Db, audit: &mut Audit| import.save(db, audit, tried);
+    let answer = app.audited(&app.node.store, staff.caller.actor, save).await?;
     wait_until_known_everywhere(app).await;
-    Ok(CatalogueChanges { changes, ..tried })
+    Ok(answer)
 }
 
 fn wanted(definitions: Vec<Object<EventTypeDefinition>>) -> Result<Vec<Wanted>> {
@@ -161,7 +182,8 @@ fn named(name: &str, warnings: Vec<Warning>) -> impl Iterator<Item = Warning> {
 
 impl Import {
     /// Makes every check of a real run.
-    fn rehearse(&self, db: &mut Db) -> Result<CatalogueChanges> {
+    fn rehearse(&self, db: &mut Db) -> Result<Rehearsal> {
+        let after = db.last_key()?;
         let former = registered(db)?;
         let mut warnings = Vec::new();
         for Wanted { place, event_type } in &self.wanted {
@@ -170,15 +192,15 @@ impl Import {
                 warnings.extend(named(&event_type.name, own));
             }
         }
-        let mut planned = self.plan(db, &former)?;
-        planned.warnings.extend(warnings);
-        planned.warnings.truncate(MAX_WARNINGS);
-        Ok(planned)
+        let pins = db.pins()?;
+        let mut answer = self.plan(&former, &pins)?;
+        answer.warnings.extend(warnings);
+        answer.warnings.truncate(MAX_WARNINGS);
+        Ok(Rehearsal { after, former, pins, answer })
     }
 
     /// The checks that depend on what is stored. There is one change for each wanted type, and then the deletions.
-    fn plan(&self, db: &mut Db, former: &BTreeMap<String, EventType>) -> Result<CatalogueChanges> {
-        let pins = db.pins()?;
+    fn plan(&self, former: &BTreeMap<String, EventType>, pins: &[Pin]) -> Result<CatalogueChanges> {
         let mut warnings = Vec::new();
         let mut changes = Vec::new();
         for Wanted { place, event_type: new } in &self.wanted {
@@ -186,9 +208,9 @@ impl Import {
                 None => (Kind::Created, Vec::new()),
                 Some(old) if is_same(old, new) => (Kind::Unchanged, Vec::new()),
                 Some(old) => {
-                    let checked = check_change_of_versions(old, new, &pins, &self.default_version);
+                    let checked = check_change_of_versions(old, new, pins, &self.default_version);
                     warnings.extend(named(&new.name, checked.map_err(|error| error.within(place))?));
-                    (Kind::Updated, breaking::changes(old, new, &pins))
+                    (Kind::Updated, breaking::changes(old, new, pins, &self.default_version))
                 }
             };
             changes.push(CatalogueChange { name: new.name.clone(), change, breaking });
@@ -215,23 +237,26 @@ impl Import {
         errors.next().map_or(Ok(()), |first| Err(Error { others: errors.collect(), ..first }))
     }
 
-    /// Plans again, since types and pins may have changed after the rehearsal.
-    fn save(&self, db: &mut Db, audit: &mut Audit) -> Result<Vec<CatalogueChange>> {
-        let former = registered(db)?;
-        let changes = self.plan(db, &former)?.changes;
-        for (Wanted { event_type, .. }, CatalogueChange { name, change, .. }) in self.wanted.iter().zip(&changes) {
-            if *change == Kind::Created {
-                event_types::enable_where_wanted(db, audit, name)?;
-            }
+    /// Plans again if a type or a pin has changed since the rehearsal.
+    fn save(&self, db: &mut Db, audit: &mut Audit, mut tried: Rehearsal) -> Result<CatalogueChanges> {
+        let pins = db.pins()?;
+        if !tried.still_holds(db, &pins)? {
+            tried.former = registered(db)?;
+            tried.answer.changes = self.plan(&tried.former, &pins)?.changes;
+        }
+        let changes = &tried.answer.changes;
+        let names = |kind: Kind| -> Vec<&str> {
+            changes.iter().filter(|one| one.change == kind).map(|one| one.name.as_str()).collect()
+        };
+        event_types::enable_where_wanted(db, audit, &names(Kind::Created))?;
+        for (Wanted { event_type, .. }, CatalogueChange { name, change, .. }) in self.wanted.iter().zip(changes) {
             if *change != Kind::Unchanged {
-                let svix = former.get(name).and_then(|former| former.svix.clone());
-                event_types::store(db, audit, &EventType { svix, ..event_type.clone() })?;
+                let svix = tried.former.get(name).and_then(|former| former.svix.clone());
+                event_types::store(db, audit, &self.default_version, EventType { svix, ..event_type.clone() })?;
             }
         }
-        for deleted in changes.iter().filter(|one| one.change == Kind::Deleted) {
-            event_types::remove(db, audit, &deleted.name)?;
-        }
-        Ok(changes)
+        event_types::remove(db, audit, &names(Kind::Deleted))?;
+        Ok(tried.answer)
     }
 }
 

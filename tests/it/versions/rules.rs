@@ -1,6 +1,8 @@
 //! What a type's versions, a publish and a pin may be.
 
-use super::{EVENTS, NEW, OLD, TYPE_PATH, new_data, old_data, server_with_versions, with_new_shape};
+use super::{
+    EVENTS, NEW, OLD, TYPE_PATH, new_data, new_shape, old_data, old_shape, server_with_versions, shape, with_new_shape,
+};
 use crate::support::*;
 
 #[test]
@@ -123,4 +125,29 @@ fn a_new_version_must_be_later_than_every_pin_and_every_stored_event() {
     let dropped = server.post(TYPE_PATH, json!({"apiVersion": OLD, "versions": null})).ok();
     assert_eq!(each(&dropped["warnings"], "code"), json!(["version_dropped"]));
     assert_eq!(server.change(&hook, json!({"apiVersion": NEW, "name": "kept"}))["apiVersion"], NEW);
+}
+
+#[test]
+fn an_event_is_not_of_a_version_that_came_after_it_whatever_its_label() {
+    let server = Server::with_acme(&[]);
+    let labelled = |label: &str, data| server.publish_to("acme", json!({"apiVersion": label, "data": data}));
+    let shapes = |name: &str| -> Vec<Value> {
+        let page = server.get(&format!("{EVENTS}?apiVersion={name}")).ok();
+        page["events"].as_array().unwrap().iter().map(shape).collect()
+    };
+    for label in ["v1", "2027-06-01", "0.9"] {
+        labelled(label, old_data());
+    }
+    server.post(TYPE_PATH, with_new_shape()).ok();
+    labelled("2029", new_data());
+    let newest = [old_shape(), old_shape(), old_shape(), new_shape()];
+    assert_eq!(shapes(NEW), newest);
+
+    let second = json!({"apiVersion": NEW, "schema": {"required": ["total"]}, "remove": ["/lines"]});
+    let older = json!([with_new_shape()["versions"][0], second]);
+    let third = merged(with_new_shape(), json!({"name": "order.paid", "apiVersion": "2028", "versions": older}));
+    server.send("PUT", "/v1/eventTypes", &[], json!({"eventTypes": [third]}).to_string().as_bytes()).ok();
+    server.post(TYPE_PATH, json!({"description": "Changed."})).ok();
+    assert_eq!(shapes("2028"), newest);
+    assert_eq!(shapes(OLD), [(); 4].map(|()| old_shape()));
 }
