@@ -20,7 +20,10 @@ use crate::{
         svix::ids::{AttemptId, EndpointId, MessageId},
         time::Timestamp,
     },
-    ops::auth::{access::Caller, redact::redacted_for},
+    ops::auth::{
+        access::{Access, Caller},
+        redact::redacted_for,
+    },
     store::{AttemptedDelivery, Db},
 };
 
@@ -102,13 +105,14 @@ struct AttemptQuery {
 }
 
 impl AttemptQuery {
-    fn of(call: &Call) -> Result<Self> {
+    fn of<S>(call: &Call, access: &Access<S>) -> Result<Self> {
         let class = |text: &str| {
             let class = text.parse().ok().filter(|class: &u16| class.is_multiple_of(100) && *class <= 500);
             class.ok_or("`status_code_class` must be 0, 100, 200, 300, 400 or 500")
         };
         Ok(Self {
-            caller: call.caller.clone(),
+            // Only the access knows whether the caller is here by `inspect` alone.
+            caller: access.caller.clone(),
             with_content: wants_content(call)?,
             with_message: call.flag("with_msg")? == Some(true),
             status: Status::in_query(call)?,

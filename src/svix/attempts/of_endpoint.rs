@@ -60,7 +60,7 @@ fn scan_deliveries<T, Id>(
 pub async fn list(call: &Call) -> CallResult {
     let access = call.access::<Read>().await?;
     let hook = endpoints::find(call, &access).await?;
-    let query = AttemptQuery::of(call)?;
+    let query = AttemptQuery::of(call, &access)?;
     let cursor = Cursor::<AttemptId>::of(call, Order::Descending)?;
     let filter = MessageFilter::of(call, access.org())?.at(&hook);
     let Cursor { start, reads_downwards, limit, .. } = cursor;

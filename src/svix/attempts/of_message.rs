@@ -38,7 +38,7 @@ async fn read<S>(
     narrow: impl Fn(&mut Attempts) + Send + 'static,
 ) -> Result<Attempts> {
     let org = access.org().key;
-    let query = AttemptQuery::of(call)?;
+    let query = AttemptQuery::of(call, access)?;
     let read = move |db: &mut Db| {
         let webhooks = db.webhook_ids(org)?.into_iter().filter(|(key, ..)| only_hook.is_none_or(|only| only == *key));
         let endpoints: HashMap<_, _> = webhooks.map(|(key, id, time)| (key, EndpointId::of(id, time))).collect();

@@ -20,10 +20,10 @@ fn each_of_the_staffs_scopes_opens_its_own_routes_and_no_other() {
     let server = server_with_shop();
     let receiver = Receiver::new(|_| Answer::with(200, "", "private"));
     let path_of = fill_shop(&server, &receiver);
-    for scope in ["inspect", "orgs", "types"] {
-        let key = server.key(None, &[scope]);
+    for scopes in [&["inspect"][..], &["orgs"], &["types"], &["inspect", "orgs", "types"]] {
+        let key = server.key(None, scopes);
         for (method, template, needed) in ROUTES {
-            let is_allowed = allows(scope, method, template, needed);
+            let is_allowed = scopes.iter().any(|scope| allows(scope, method, template, needed));
             let template = if is_allowed && method == "DELETE" {
                 &template.replace('{', "absent-").replace('}', "")
             } else {
@@ -31,8 +31,8 @@ fn each_of_the_staffs_scopes_opens_its_own_routes_and_no_other() {
             };
             let line = format!("{method} {}", path_of(template));
             let (status, answer) = call(&key, &line, &[], &json!([]));
-            assert!(status < 500 && (status != 403) == is_allowed, "{scope} {line}: {answer}");
-            assert!(method != "GET" || !is_allowed || status == 200, "{scope} {line}: {answer}");
+            assert!(status < 500 && (status != 403) == is_allowed, "{scopes:?} {line}: {answer}");
+            assert!(method != "GET" || !is_allowed || status == 200, "{scopes:?} {line}: {answer}");
             assert!(!answer.to_string().contains("/hook") && !answer.to_string().contains("private"), "{answer}");
         }
     }
