@@ -70,8 +70,13 @@ impl UsageFilter {
 
 /// Proof that the caller may read the usage of all orgs, or of its own.
 pub struct UsageReader {
-    own_org: Option<String>,
+    own_org: Option<OwnOrg>,
     store: Store,
+}
+
+struct OwnOrg {
+    id: String,
+    created_on: Timestamp,
 }
 
 impl UsageReader {
@@ -83,16 +88,19 @@ impl UsageReader {
         if access.org().parent.is_some() {
             return Err(Code::Forbidden.with_message("a sub-org's usage is part of its parent's"));
         }
-        Ok(Self { own_org: Some(id.clone()), store: access.store })
+        let own_org = OwnOrg { id: id.clone(), created_on: access.org().created_on };
+        Ok(Self { own_org: Some(own_org), store: access.store })
     }
 }
 
 /// By day, and then by org. A first page, and all that follow it, count everything that was committed before it.
 pub async fn list(node: &Node, reader: &UsageReader, mut filter: UsageFilter) -> Result<Listed<Usage>> {
-    if let Some(own) = &reader.own_org
-        && filter.org.get_or_insert_with(|| own.clone()) != own
-    {
-        return Err(Error::not_found("org"));
+    if let Some(own) = &reader.own_org {
+        if *filter.org.get_or_insert_with(|| own.id.clone()) != own.id {
+            return Err(Error::not_found("org"));
+        }
+        // Earlier days are those of a deleted org that had the same id.
+        filter.since = filter.since.max(Some(own.created_on));
     }
     let is_first_page = filter.after.is_none();
     let paging = Paging { limit: filter.limit, after: None };

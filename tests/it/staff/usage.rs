@@ -54,6 +54,9 @@ fn usage_pages_by_day_and_org_and_is_kept_for_400_days() {
     ));
     wait_until("the purge", || used(&server, "old") == [0, 0]);
     assert_eq!(used(&server, "kept"), [1, 1]);
+    // A new org does not see the days of a former one with its id.
+    server.post("/v1/orgs", json!({"id": "kept"})).ok();
+    assert_eq!(used(&server.key(Some("kept"), &["inspect"]), "kept"), [0, 0]);
 
     let one_by_one = |filter: &str| {
         let path = format!("/v1/usage?since=2100-01-01&until=2100-02-01&limit=1{filter}");
