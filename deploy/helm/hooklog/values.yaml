@@ -37,6 +37,7 @@ service:
 
 ingress:
   # With a host, the chart creates an Ingress. Its controller must allow what "TLS in front" in docs/operations.md asks.
+  # The host is also hooklog's public URL, unless `args` or `env` gives another.
   host: ""
   className: ""
   tlsSecretName: ""

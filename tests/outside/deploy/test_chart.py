@@ -144,6 +144,18 @@ def test_several_nodes_share_postgresql(tmp_path: Path, postgres: Postgres) -> N
             assert two.event_ids() == [event]
 
 
+def test_links_name_the_ingress_unless_another_url_is_given(tmp_path: Path) -> None:
+    values = {**ONE_NODE, "ingress": {"host": "hooks.example.com"}}
+    [container] = pod_of(values)["containers"]
+    with node(tmp_path, {**variables_of(container, SECRETS), "HOOKLOG_DATA_DIR": str(tmp_path)}) as running:
+        running.create_acme()
+        assert running.post("org/acme/consoleLinks")["url"].startswith("https://hooks.example.com/console/")
+
+    other = {"name": "HOOKLOG_PUBLIC_URL", "value": "https://example.com/hooks"}
+    [container] = pod_of({**values, "env": [other]})["containers"]
+    assert [entry for entry in container["env"] if entry["name"] == other["name"]] == [other]
+
+
 def test_an_empty_database_url_does_not_fall_back_on_sqlite() -> None:
     [container] = pod_of(SEVERAL_NODES)["containers"]
     variables = variables_of(container, {**SECRETS, "HOOKLOG_DATABASE_URL": ""})

@@ -4,6 +4,12 @@
 {{- $secrets := list "HOOKLOG_ADMIN_TOKEN" "HOOKLOG_SECRET_KEY" }}
 {{- if not $sqlite }}
   {{- $secrets = append $secrets "HOOKLOG_DATABASE_URL" }}
+{{- end }}
+{{- $publicHost := .Values.ingress.host }}
+{{- range .Values.env }}
+  {{- if eq .name "HOOKLOG_PUBLIC_URL" }}
+    {{- $publicHost = "" }}
+  {{- end }}
 {{- end -}}
 apiVersion: apps/v1
 kind: Deployment
@@ -58,6 +64,10 @@ spec:
             {{- else }}
             # With an empty database URL, the node must fail, and not keep events in a folder that goes with its pod.
             - {name: HOOKLOG_DATA_DIR, value: /dev/null}
+            {{- end }}
+            {{- if and $publicHost (not (hasPrefix "*" $publicHost)) }}
+            # Otherwise a link that a backend asks for through the Service would name the Service.
+            - {name: HOOKLOG_PUBLIC_URL, value: {{ printf "https://%s" $publicHost | quote }}}
             {{- end }}
             # By name, so that no pod starts without them.
             {{- range $secrets }}
