@@ -16,10 +16,10 @@ use std::{
 use self::chain::Chain;
 pub use self::check::{check, example_at};
 use crate::model::event::{
-    Event,
+    ConversionNotes, Event,
     event_type::EventType,
     page::{Page, PageSize},
-    version::{self, ConversionNotes, ReaderVersions},
+    version::{self, ReaderVersions},
 };
 
 /// Events of up to this size in all may be converted on a shared thread.

@@ -17,7 +17,6 @@ use bytes::Bytes;
 
 use serde_json::{Map, Value, value::RawValue};
 
-use self::version::ConversionNotes;
 use super::{
     error::{Error, Result, Warning},
     ids::{EventId, OrgKey},
@@ -89,6 +88,15 @@ pub struct Event {
     pub body: Bytes,
     pub trace: Option<Trace>,
     pub conversion: Option<Arc<ConversionNotes>>,
+}
+
+/// What is unusual about an event's conversion for one reader.
+#[derive(Debug)]
+pub struct ConversionNotes {
+    /// Why the event is still as it was published.
+    pub failure: Option<String>,
+    /// The event as the hook's filter sees it. `None` if it cannot be converted for that.
+    pub body_for_filter: Option<Bytes>,
 }
 
 impl Event {

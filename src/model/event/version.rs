@@ -2,7 +2,6 @@
 
 use std::{cmp::Ordering, collections::BTreeMap, sync::Arc};
 
-use bytes::Bytes;
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -184,15 +183,6 @@ impl ReaderVersions {
     pub fn for_filter(&self, event: EventId) -> Option<&WantedVersion> {
         self.filtered.iter().find(|period| event <= period.through)?.version.as_ref()
     }
-}
-
-/// What is unusual about an event's conversion for one reader.
-#[derive(Debug)]
-pub struct ConversionNotes {
-    /// Why the event is still as it was published.
-    pub failure: Option<String>,
-    /// The event as the hook's filter sees it. `None` if it cannot be converted for that.
-    pub body_for_filter: Option<Bytes>,
 }
 
 #[cfg(test)]
