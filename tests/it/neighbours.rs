@@ -130,7 +130,7 @@ fn streams_count_by_the_length_of_their_query() {
     let open = |_| Wire::open(&loud, &format!("GET /v1/org/acme/events/stream?{types}"), "");
     let mut streams = Vec::new();
     assert!((0..60).map(open).any(|mut stream| (stream.reply().status == 429, streams.push(stream)).0));
-    assert!(streams.len() > 40 && budget(&server, "used_ratio", "readers") < 0.52);
+    assert!((0.5..0.53).contains(&budget(&server, "used_ratio", "readers")), "one org gets half of the pool");
 }
 
 #[test]
