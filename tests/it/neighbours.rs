@@ -211,7 +211,10 @@ fn the_purge_counts_for_many_hooks_with_large_filters_and_large_events() {
     server.stop();
 
     let server = installation.serve(&["--purge-schedule", "* * * * * *"]);
-    wait_until("the purge", || installation.rows("events") == 0);
+    // In steps, so that only a standstill runs out of patience.
+    for hundreds in (0..30).rev() {
+        wait_until("the purge", || installation.rows("events") <= 100 * hundreds);
+    }
     for (hooks, count) in [(choosy, 1500), (plain, 3000)] {
         assert!(hooks.iter().all(|hook| server.show(hook)["health"]["expiredCount"] == count));
     }

@@ -217,10 +217,10 @@ fn an_ordered_hook_does_not_wade_through_100_000_waiting_retries() {
         server.stop();
         // The first 200 are due, and stand in the line or are replayed. The others wait, and are of the other kind.
         server.installation.execute(&format!(
-            "INSERT INTO deliveries
+            "INSERT INTO deliveries (hook_id, event_id, status, attempt_count, tries, next_attempt_on, replayed, was_settled)
              WITH RECURSIVE ids (id) AS (SELECT 1 UNION ALL SELECT id + 1 FROM ids WHERE id < 100200)
              SELECT hook_id, id, 1, 1, 1, CASE WHEN id <= 200 THEN 1 ELSE 9000000000000 END,
-                 (id > 200) = {are_replayed}, false, NULL FROM ids, hook_states;
+                 (id > 200) = {are_replayed}, false FROM ids, hook_states;
              UPDATE hook_states SET status = 'enabled'"
         ));
         server.relaunch();

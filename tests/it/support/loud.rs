@@ -316,6 +316,8 @@ impl Loud {
     /// Gives every webhook a receiver that works, and checks that each gets all of its events.
     pub fn assert_catches_up(self) {
         let Self { api, black_hole, hooks, lost_hooks, sockets, .. } = self;
+        // The account's own hooks may use up its share of time, and the admin needs none of that.
+        let api = api.with_token(super::ADMIN_TOKEN);
         lost_hooks.iter().for_each(|hook| api.delete(&hook.path));
         drop(sockets);
         let receiver = Receiver::forgetful();
