@@ -7,10 +7,12 @@ use std::{
 };
 
 use crate::{
-    medians,
+    driver::{Load, Sink},
+    growth::NO_PURGE,
+    median, medians,
     mix::{ACCOUNTS, EVENTS, Mix},
     report, report_share, setting, stored_bytes,
-    support::Installation,
+    support::{Installation, Server, json},
 };
 
 /// The purge runs once a minute, by default.
@@ -48,7 +50,7 @@ pub fn full_and_cold() {
     let mix = Mix::new(ACCOUNTS);
     let installation = Installation::new();
     mix.server_on(&installation, &[]).stop();
-    fill(&installation, stored);
+    fill(&installation, stored, 0);
     let [empty, cold, memory] = medians(|| {
         let empty = Mix::new(ACCOUNTS).fresh_hooklog(EVENTS, None).delivered;
         empty_caches(&installation);
@@ -62,9 +64,47 @@ pub fn full_and_cold() {
     report("Peak memory in that run", format_args!("{memory:>8.0} MiB"));
 }
 
+/// The usual state of a busy installation. As many events have expired as are then published, about a minute's worth.
+pub fn full_cold_and_purged() {
+    const STORED: usize = 2_000_000;
+    const EXPIRED: usize = 3 * EVENTS;
+    let mix = Mix::new(ACCOUNTS);
+    let installation = Installation::new();
+    mix.server_on(&installation, &NO_PURGE).stop();
+    fill(&installation, STORED, EXPIRED);
+    empty_caches(&installation);
+    let server = installation.serve(&["--purge-schedule", "* * * * * *"]);
+    let rates = mix.hooklog(&server, EXPIRED, None);
+    let purged = server.metric("purged_events_total") / EXPIRED as f64;
+    report("Deliveries, large, cold and purged", format_args!("{:>8.0}/s", rates.delivered));
+    report("Purged, of those published meanwhile", format_args!("{:>8.0} %", 100.0 * purged));
+    report("99th percentile, publish to receipt", format_args!("{:>8.0} ms", rates.p99_latency_ms));
+}
+
+/// One org with one hook and events of 1 KiB, while a transaction holds a snapshot, as `pg_dump` does.
+pub fn beside_a_snapshot() {
+    let server = Server::with_acme(&[]);
+    if server.installation.database_url().is_none() {
+        return println!("A held snapshot is measured on PostgreSQL only.");
+    }
+    let sink = Sink::bind(None);
+    server.hook(&sink.url(0), json!({}));
+    let rate = || Load { sink: Some((&sink, 1)), ..Load::of(server.address(), &server.token, EVENTS) }.run().delivered;
+    let [before] = medians(|| [rate()]);
+    let _dump = server.installation.execute("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT count(*) FROM logs");
+    let started = Instant::now();
+    for minute in 1..=setting("BENCH_MINUTES", 5) {
+        let mut rates = Vec::new();
+        while started.elapsed() < Duration::from_mins(minute) {
+            rates.push(rate());
+        }
+        report_share(&format!("One busy org in minute {minute} of a snapshot"), median(rates), "before", before);
+    }
+}
+
 /// Writes delivered events with SQL, which takes a minute where publishing takes ten. The accounts take turns, as when
 /// they publish, and the keys are random. Nothing reads the bodies, so only their size is real.
-fn fill(installation: &Installation, count: usize) {
+fn fill(installation: &Installation, count: usize, expired: usize) {
     let now = chrono::Utc::now().timestamp_millis();
     let size = (MAX_BODY_BYTES / count).min(2200);
     let (settings, key, bytes) = match installation.database_url() {
@@ -75,6 +115,7 @@ fn fill(installation: &Installation, count: usize) {
     };
     let [hash, body] = [32, size].map(|size| bytes.replace("SIZE", &size.to_string()));
     let rounds = count / ACCOUNTS;
+    let expiry = format!("{now} + n + CASE WHEN n <= {} THEN -{rounds} ELSE 800000000 END", expired / ACCOUNTS);
     let attempt = r#"[1797833012000,51,200,"",null,0,"http://127.0.0.1:40000/1000"]"#;
     let numbers =
         format!("WITH RECURSIVE rounds (n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM rounds WHERE n < {rounds})");
@@ -84,7 +125,7 @@ fn fill(installation: &Installation, count: usize) {
         "{settings};
          {numbers} INSERT INTO events (log_id, id, org_id, event_type, source, idempotency_key, content_hash, created_on,
             expires_on, unpacked_size, packed_body)
-         SELECT log_id, n, org_id, 'order.paid', 'hooklog', {key}, {hash}, {now} - {rounds} + n, {now} + 800000000 + n, 10000, {body}
+         SELECT log_id, n, org_id, 'order.paid', 'hooklog', {key}, {hash}, {now} - 2 * {rounds} + n, {expiry}, 10000, {body}
          FROM (SELECT n, log_id, org_id {pairs} {in_turn}) AS turns;
          {numbers} INSERT INTO deliveries (hook_id, event_id, status, attempt_count, tries, replayed, was_settled, first_attempt)
          SELECT id, n, 0, 1, 0, false, false, '{attempt}' {pairs} {in_turn};

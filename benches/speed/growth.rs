@@ -7,12 +7,12 @@ use std::{
 
 use crate::{
     driver::{Load, RARE_TYPE, Sink, batch, marked_data},
-    median, medians, report, report_share,
+    median, medians, report, report_share, setting,
     support::{ADMIN_TOKEN, Hook, Installation, Server, Wire, closed_port, json, text, wait_until},
 };
 
 const SAMPLE: usize = 40_000;
-const NO_PURGE: [&str; 2] = ["--purge-schedule", "0 0 29 2 *"];
+pub const NO_PURGE: [&str; 2] = ["--purge-schedule", "0 0 29 2 *"];
 
 pub fn size() {
     let server = Server::with_acme(&[]);
@@ -96,15 +96,11 @@ pub fn idle() {
     }
     wait_until("the long-polls to wait", || server.metric("waiting_readers") == 1000.0);
     sleep(Duration::from_secs(2));
-    let ticks = || -> f64 {
-        let stat = std::fs::read_to_string(format!("/proc/{}/stat", server.pid())).unwrap();
-        stat.split(' ').skip(13).take(2).map(|ticks| ticks.parse::<f64>().unwrap()).sum()
-    };
-    let before = ticks();
-    let seconds = 20;
-    sleep(Duration::from_secs(seconds));
-    // A tick is a hundredth of a second.
-    let figure = format_args!("{:>8.2} % of a core, {} MiB", (ticks() - before) / seconds as f64, server.peak_memory());
+    let before = server.cpu_time();
+    let period = Duration::from_secs(20);
+    sleep(period);
+    let share = (server.cpu_time() - before).div_duration_f64(period);
+    let figure = format_args!("{:>8.2} % of a core, {} MiB", 100.0 * share, server.peak_memory());
     report("10,000 idle hooks, 1,000 waiting long-polls", figure);
 }
 
@@ -128,4 +124,55 @@ pub fn purge() {
     });
     report_share("Publishing while 1,000,000 events are purged", purging.0, "that before", calm.0);
     report("Events purged meanwhile", format_args!("{:>8.0}/s", purging.1));
+}
+
+/// The hooks wake together, and are idle again long before the end.
+pub fn many_hooks() {
+    const ORGS: usize = 1000;
+    const HOOKS_PER_ORG: usize = 100;
+    let mut server = Server::with_acme(&[]);
+    let sink = Sink::bind(None);
+    let orgs: Vec<_> = (0..ORGS).map(|number| format!("org{number}")).collect();
+    orgs.iter().for_each(|org| server.add_org(org, None));
+    let paths = |end: &str| orgs.iter().map(|org| format!("/v1/org/{org}/{end}")).collect();
+    let body = &|number| json!({"destination": sink.url(number), "eventTypes": ["order.*"]}).to_string();
+    let hooks = Load::of(server.address(), ADMIN_TOKEN, ORGS * HOOKS_PER_ORG);
+    Load { paths: paths("eventHooks"), body, connections: 4, ..hooks }.run();
+    server.restart();
+    wait_until("the hooks to be loaded", || server.get("/readyz").status == 200);
+    sleep(Duration::from_secs(2));
+    let before = server.resident_memory();
+    let events = Load::of(server.address(), ADMIN_TOKEN, ORGS);
+    Load { paths: paths("events"), sink: Some((&sink, HOOKS_PER_ORG)), ..events }.run();
+    sleep(Duration::from_secs(setting("BENCH_REST_SECONDS", 120)));
+    let after = server.resident_memory();
+    let figure = format_args!("{after:>8} MiB, {before} before, {} at the peak", server.peak_memory());
+    report("100,000 hooks, after one event each", figure);
+}
+
+/// The deliveries are written with SQL, and each waits for a retry.
+pub fn acknowledging() {
+    let cpu_time = |count: usize| {
+        let server = Server::with_acme(&[]);
+        let (_socket, dead) = closed_port();
+        let hook = server.hook(&dead, json!({"status": "disabled"}));
+        let last = server.publish_many(count).pop().unwrap();
+        server.installation.execute(&format!(
+            "INSERT INTO deliveries (hook_id, event_id, status, attempt_count, tries, next_attempt_on, replayed, was_settled)
+             SELECT hooks.id, events.id, 1, 1, 1, expires_on - 1000, false, false FROM hooks, events;
+             UPDATE hook_states SET position = {last}"
+        ));
+        let before = server.cpu_time();
+        let started = Instant::now();
+        server.post(&format!("{}/ack", hook.path), json!({"through": last})).ok();
+        let times = [server.cpu_time() - before, started.elapsed()];
+        assert_eq!(server.installation.rows("deliveries WHERE status = 3"), count as i64);
+        times.map(|time| time.as_secs_f64())
+    };
+    let [few_cpu, few_time] = medians(|| cpu_time(50_000));
+    let [many_cpu, many_time] = medians(|| cpu_time(500_000));
+    for (what, few, many) in [("CPU time", few_cpu, many_cpu), ("Time", few_time, many_time)] {
+        let figure = format_args!("{many:>8.2} s  {:>4.1} times that for 50,000 ({few:.2} s)", many / few);
+        report(&format!("{what} to acknowledge 500,000 deliveries"), figure);
+    }
 }

@@ -104,18 +104,21 @@ impl Mix {
 pub fn headline() {
     let [size, compressed] = payloads::mean_sizes(&payloads::load());
     println!("The production mix, with payloads of {size} bytes that compress to {compressed}");
-    let [limit, rate, slowest, waking, disk, memory] = medians(|| {
+    let [limit, rate, cpu, slowest, waking, disk, memory] = medians(|| {
         let limit = Mix::new(ACCOUNTS).relay();
         let mix = Mix::new(ACCOUNTS);
         let mut server = mix.server(&[]);
+        let cpu_before = server.cpu_time();
         let full = mix.hooklog(&server, EVENTS, None);
+        let cpu = (server.cpu_time() - cpu_before).as_secs_f64() * 1e6 / EVENTS as f64;
         let memory = server.peak_memory() as f64;
         server.stop();
         let disk = stored_bytes(&server.installation) / EVENTS as f64;
         let waking = Mix::new(ACCOUNTS).fresh_hooklog(5000, Some(1000.0));
-        [limit.delivered, full.delivered, full.p99_latency_ms, waking.p99_latency_ms, disk, memory]
+        [limit.delivered, full.delivered, cpu, full.p99_latency_ms, waking.p99_latency_ms, disk, memory]
     });
     report_share("Deliveries", rate, "the relay", limit);
+    report("hooklog's CPU time for an event", format_args!("{cpu:>8.0} µs"));
     report("99th percentile, publish to receipt", format_args!("{slowest:>8.0} ms"));
     report("The same at 1,000/s, from idle hooks", format_args!("{waking:>8.0} ms"));
     report("Disk for an event with its delivery", format_args!("{disk:>8.0} bytes"));

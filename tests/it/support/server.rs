@@ -28,7 +28,8 @@ const INHERITED_VARIABLES: [&str; 3] = ["LD_LIBRARY_PATH", "PATH", "TMPDIR"];
 /// The binary, with nothing inherited that could configure it. That is quicker too: a debug build takes long to check
 /// many variables for misspellings, and longer to print the backtraces that `RUST_BACKTRACE` asks for.
 pub fn hooklog() -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_hooklog"));
+    let other_build = std::env::var("BENCH_BINARY");
+    let mut command = Command::new(other_build.as_deref().unwrap_or(env!("CARGO_BIN_EXE_hooklog")));
     let inherited = std::env::vars_os().filter(|(name, _)| INHERITED_VARIABLES.iter().any(|kept| name == kept));
     command.env_clear().envs(inherited);
     command.stdin(Stdio::null());
@@ -234,6 +235,22 @@ impl Server {
     #[cfg(target_os = "linux")]
     pub fn peak_memory(&self) -> u64 {
         self.figure("status", "VmHWM:") / 1024
+    }
+
+    /// In MiB.
+    #[cfg(target_os = "linux")]
+    #[allow(dead_code, reason = "the benchmark uses it")]
+    pub fn resident_memory(&self) -> u64 {
+        self.figure("status", "VmRSS:") / 1024
+    }
+
+    /// In the kernel too.
+    #[cfg(target_os = "linux")]
+    #[allow(dead_code, reason = "the benchmark uses it")]
+    pub fn cpu_time(&self) -> Duration {
+        let stat = std::fs::read_to_string(format!("/proc/{}/stat", self.pid())).unwrap();
+        let hundredths: u64 = stat.split(' ').skip(13).take(2).map(|ticks| ticks.parse::<u64>().unwrap()).sum();
+        Duration::from_millis(10 * hundredths)
     }
 
     /// The part of the resident memory that is the program's code, in MiB. A debug build has twice as much.
