@@ -139,16 +139,19 @@ impl Db {
     /// The hook must come from `lock_hook`. Returns false if only a part was acknowledged, and the call must be
     /// repeated.
     pub fn acknowledge_through(&mut self, hook: &mut Hook, wanted: EventId) -> Result<bool> {
+        let mut first = EventId::MAX;
         let mut through = wanted;
         for status in DeliveryStatus::UNDELIVERED {
             let open = self.delivery_rows(hook.key, Some(status), Span::upwards(0, through), MAX_ACKNOWLEDGED)?;
+            first = open.first().map_or(first, |(id, _)| first.min(*id));
             through = open.get(MAX_ACKNOWLEDGED - 1).map_or(through, |(last, _)| *last);
         }
+        // Without `first`, each step would walk past the rows that the earlier ones have closed.
         let open = deliveries::table
             .filter(deliveries::hook_id.eq(hook.key.0))
             .filter(deliveries::status.eq_any(DeliveryStatus::UNDELIVERED.map(|status| status as i16)))
             .filter(not_succeeded())
-            .filter(deliveries::event_id.le(through));
+            .filter(deliveries::event_id.between(first, through));
         let closed =
             (deliveries::status.eq(DeliveryStatus::Acknowledged as i16), deliveries::next_attempt_on.eq(None::<i64>));
         let entities: Vec<Option<i64>> = self.load(diesel::update(open).set(closed).returning(deliveries::entity))?;
