@@ -68,10 +68,14 @@ impl<'a> Purge<'a> {
 
     async fn run(&mut self) -> Result<()> {
         let started = now();
+        let mut from = Timestamp(i64::MIN);
         while !self.node.shutdown.is_cancelled() {
             let cutoff = self.cutoff(started);
-            let goes_on = match self.node.store.read(move |db| db.next_purge_batch(cutoff)).await? {
-                Some(batch) => self.remove(batch).await?,
+            let goes_on = match self.node.store.read(move |db| db.next_purge_batch(from, cutoff)).await? {
+                Some(batch) => {
+                    from = batch.first_expiry;
+                    self.remove(batch).await?
+                }
                 None => self.step(move |db, size| db.purge_obsolete_rows(cutoff, size)).await?.unwrap_or(false),
             };
             if !goes_on {

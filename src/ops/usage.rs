@@ -114,12 +114,11 @@ pub async fn list(node: &Node, reader: &UsageReader, mut filter: UsageFilter) ->
 
 /// Brings the daily totals up to this moment.
 pub async fn sum_up(node: &Node) -> Result<()> {
-    // Notes keep coming, so it does not wait for the last. One step more allows for those that commit out of order.
-    let steps = node.store.read(Db::steps_to_sum_up_usage).await?;
-    for _ in 0..steps + steps.min(1) {
-        if !node.store.write(Db::sum_up_usage).await? {
-            break;
-        }
+    // Notes keep coming, so it stops at the one that is last now.
+    let Some(last) = node.store.read(Db::last_usage_note).await? else { return Ok(()) };
+    let mut next = Some(0);
+    while let Some(after) = next.filter(|after| *after < last) {
+        next = node.store.write(move |db| db.sum_up_usage(after)).await?;
     }
     Ok(())
 }

@@ -77,8 +77,8 @@ impl Db {
     /// Files the log's next events from the future under the present, so that its times never go backwards. Their
     /// bodies stay as they were sent. Returns whether there is more to do.
     fn restamp_some(&mut self, log: LogKey) -> Result<bool> {
-        let heads: Vec<EventId> = load_locked!(self, logs::table.find(log.0).select(logs::head))?;
-        let Some(&head) = heads.first() else { return Ok(false) };
+        self.lock_log(log)?;
+        let Some((_, head)) = self.heads(&[log])?.pop() else { return Ok(false) };
         let time = now();
         let future = self.within_times(log, Span::upwards(0, head), Some(Timestamp(time.0 + 1)), None)?;
         let future = events::table.filter(events::log_id.eq(log.0)).filter(events::id.gt(future.above));

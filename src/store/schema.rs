@@ -113,6 +113,18 @@ diesel::table! {
 }
 
 diesel::table! {
+    /// A view. On PostgreSQL a row of `logs` may lag behind its events, and this one never does.
+    log_heads (id) {
+        id -> BigInt,
+        head -> BigInt,
+        last_created_on -> BigInt,
+        last_expires_on -> BigInt,
+        unordered_until -> BigInt,
+        saved_on -> BigInt,
+    }
+}
+
+diesel::table! {
     events (log_id, id) {
         log_id -> BigInt,
         id -> BigInt,
@@ -366,6 +378,7 @@ diesel::allow_tables_to_appear_in_same_query!(
     hook_alerts,
     hook_states,
     hooks,
+    log_heads,
     logs,
     opt_ins,
     org_versions,

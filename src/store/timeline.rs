@@ -6,7 +6,7 @@ use diesel::{dsl::max, prelude::*};
 
 use super::{
     Change, Db, Store, from_json,
-    schema::{catalog_counter, hook_states, hooks, logs, orgs},
+    schema::{catalog_counter, hook_states, hooks, log_heads, logs, orgs},
     to_json,
 };
 use crate::{
@@ -174,13 +174,13 @@ impl Db {
     }
 
     fn move_ids_ahead(&mut self, timeline: &mut Timeline) -> Result<()> {
-        let highest: Option<EventId> = run!(self, |conn| logs::table.select(max(logs::head)).first(conn))?;
+        let highest: Option<EventId> = run!(self, |conn| log_heads::table.select(max(log_heads::head)).first(conn))?;
         let floor = timeline.floor(highest.unwrap_or(0).max(self.id_floor()?));
         // Hooks that were at the end of their log stay there, and so need not wake.
         let head_of_hook = hooks::table
-            .inner_join(logs::table.on(logs::id.eq(hooks::log_id)))
+            .inner_join(log_heads::table.on(log_heads::id.eq(hooks::log_id)))
             .filter(hooks::id.eq(hook_states::hook_id))
-            .select(logs::head);
+            .select(log_heads::head);
         let at_the_end = hook_states::table.filter(hook_states::position.nullable().ge(head_of_hook.single_value()));
         self.apply(diesel::update(at_the_end).set(hook_states::position.eq(floor)))?;
         self.apply(diesel::update(logs::table).set(logs::head.eq(floor)))?;

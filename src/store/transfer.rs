@@ -61,8 +61,8 @@ macro_rules! for_each_table {
 }
 
 pub fn table_names() -> Vec<&'static str> {
-    // These two mean something only to running nodes, and so are not copied.
-    let mut names = vec!["changes", "nodes"];
+    // These are not copied: two mean something only to running nodes, and the last is a view.
+    let mut names = vec!["changes", "nodes", "log_heads"];
     macro_rules! add_name {
         ($table:ident: $($column:ident $type:ty),*) => {
             names.push(stringify!($table));

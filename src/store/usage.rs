@@ -2,7 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use diesel::{prelude::*, sql_types::Text};
+use diesel::{
+    dsl::sql,
+    prelude::*,
+    sql_types::{BigInt, Text},
+};
 use serde::{Deserialize, Serialize};
 
 use super::{
@@ -73,6 +77,8 @@ impl Tally {
 
 #[derive(QueryableByName)]
 struct Note {
+    #[diesel(sql_type = BigInt, column_name = note)]
+    key: i64,
     #[diesel(sql_type = Text)]
     counts: String,
 }
@@ -94,17 +100,17 @@ impl Db {
         self.upsert(InsertNotes, &tally.into_notes()?, |notes| [texts(notes, String::as_str)])
     }
 
-    /// How many calls of `sum_up_usage` the notes of this moment need.
-    pub fn steps_to_sum_up_usage(&mut self) -> Result<usize> {
-        let notes: i64 = run!(self, |conn| usage_notes::table.count().get_result(conn))?;
-        Ok((notes as usize).div_ceil(NOTES_PER_STEP))
+    /// The key of the newest note that is not summed up yet.
+    pub fn last_usage_note(&mut self) -> Result<Option<i64>> {
+        self.first(usage_notes::table.select(sql::<BigInt>("rowid")).order(sql::<BigInt>("rowid DESC")))
     }
 
-    /// Moves the oldest notes into the daily totals. Returns whether more may be left.
-    pub fn sum_up_usage(&mut self) -> Result<bool> {
+    /// Moves the next notes after a key into the daily totals. Returns the key to go on from, if more may be left.
+    pub fn sum_up_usage(&mut self, after: i64) -> Result<Option<i64>> {
         self.lock_meta(SUMMING)?;
-        let oldest = format!("SELECT rowid FROM usage_notes ORDER BY rowid LIMIT {NOTES_PER_STEP}");
-        let take = diesel::sql_query(format!("DELETE FROM usage_notes WHERE rowid IN ({oldest}) RETURNING counts"));
+        let next = format!("SELECT rowid FROM usage_notes WHERE rowid > {after} ORDER BY rowid LIMIT {NOTES_PER_STEP}");
+        let take = format!("DELETE FROM usage_notes WHERE rowid IN ({next}) RETURNING rowid AS note, counts");
+        let take = diesel::sql_query(take);
         let notes: Vec<Note> = run!(self, |conn| take.load(conn))?;
         let mut noted = Vec::new();
         for note in &notes {
@@ -131,7 +137,7 @@ impl Db {
                 ints(rows, |(_, counts)| counts.delivered),
             ]
         })?;
-        Ok(notes.len() == NOTES_PER_STEP)
+        Ok(notes.iter().map(|note| note.key).max().filter(|_| notes.len() == NOTES_PER_STEP))
     }
 
     /// By day, and then by org.

@@ -243,3 +243,16 @@ fn an_orgs_retention_holds_for_its_own_and_its_suborgs_later_events() {
     parent.post("/v1/org/acme/suborgs/shop", &own).refused(403, "forbidden", "retentionSeconds");
     parent.post("/v1/org/acme/suborgs/shop", &parent.get("/v1/org/acme/suborgs/shop").ok()["org"]).ok();
 }
+
+#[test]
+fn the_id_of_a_removed_newest_event_is_not_given_out_again() {
+    let server = Server::with_acme(&["--purge-schedule", "* * * * * *"]);
+    server.add_org("branch", Some("acme"));
+    assert_eq!([server.publish(), server.publish()], [1, 2]);
+    server.post(ERASE, json!({"ids": [2]})).ok();
+    assert_eq!(server.publish_to("branch", json!({})), 3);
+
+    server.delete("/v1/orgs/branch");
+    wait_until("the purge", || server.installation.rows("events") == 1);
+    assert_eq!(server.publish(), 4);
+}

@@ -125,3 +125,21 @@ fn a_user_who_may_not_create_tables_gets_the_remedy_and_anonymous_roles_get_noth
     installation.execute("GRANT pg_read_all_data TO anon");
     assert!(refusal().contains("cannot take back: anon"));
 }
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn commits_leave_no_versions_of_a_logs_row_for_a_long_snapshot_to_keep() {
+    let server = Installation::postgres().serve(&[]);
+    server.add_acme();
+    let version = || server.installation.number("(SELECT xmin::text::bigint FROM logs)");
+    assert_eq!(server.publish(), 1);
+    let first_version = version();
+
+    assert_eq!(server.publish(), 2);
+    // A repeated key takes the other way to append.
+    let repeated = json!({"org": "acme", "type": "order.paid", "idempotencyKey": "a", "data": {}});
+    let results = server.post("/v1/events", json!({"events": [repeated, repeated]})).ok()["results"].take();
+    assert_eq!(each(&results, "id"), json!([3, 3]));
+    assert_eq!(server.publish(), 4);
+    assert_eq!(version(), first_version);
+}

@@ -6,13 +6,9 @@ use std::{
     time::Duration,
 };
 
-use diesel::{
-    dsl::exists,
-    prelude::*,
-    sql_types::{BigInt, Binary, Text},
-};
+use diesel::sql_types::{BigInt, Binary, Text};
 
-use super::{compression::CompressedData, erased_keys::HashedKey};
+use super::{compression::CompressedData, erased_keys::HashedKey, heads::LogHead};
 use crate::{
     clock::now,
     model::{
@@ -28,8 +24,6 @@ use crate::{
     store::{
         Db, Notification,
         bulk::{Lookup, Upsert, blobs, ints, texts},
-        db::Backend,
-        schema::{logs, orgs},
         usage::Tally,
     },
 };
@@ -117,25 +111,6 @@ pub struct Appended {
     pub events: Vec<(LogKey, Event)>,
 }
 
-#[derive(Clone, Copy, Default, Queryable)]
-pub(super) struct LogHead {
-    head: EventId,
-    last_created_on: i64,
-    last_expires_on: i64,
-    pub unordered_until: i64,
-}
-
-impl LogHead {
-    fn advance(&mut self, lifetime: &Lifetime) -> EventId {
-        if lifetime.expires_on.0 < self.last_expires_on {
-            self.unordered_until = self.unordered_until.max(self.last_expires_on);
-        }
-        (self.last_created_on, self.last_expires_on) = (lifetime.created_on.0, lifetime.expires_on.0);
-        self.head += 1;
-        self.head
-    }
-}
-
 /// The event that holds an idempotency key.
 pub(super) struct KeyHolder {
     id: EventId,
@@ -198,14 +173,6 @@ impl Lookup for FindEntities {
     const SELECT: &'static str = "SELECT org, entity FROM wanted WHERE EXISTS (SELECT 1 FROM events \
         WHERE log_id = log AND entity_id = entity AND org_id + 0 = org AND expires_on + 0 > wanted.now)";
     type Columns = (BigInt, Text);
-}
-
-struct UpdateLogHeads;
-impl Upsert for UpdateLogHeads {
-    const INTO: &'static str = "INSERT INTO logs (id, head, last_created_on, last_expires_on, unordered_until)";
-    const ON_CONFLICT: &'static str = "ON CONFLICT (id) DO UPDATE SET head = excluded.head, \
-        last_created_on = excluded.last_created_on, last_expires_on = excluded.last_expires_on, \
-        unordered_until = excluded.unordered_until";
 }
 
 impl Db {
@@ -301,36 +268,6 @@ impl Db {
         Ok(None)
     }
 
-    /// Locks the logs' counters until commit, so that ids become visible in order. A sequence would not guarantee that.
-    ///
-    /// It also finds which of the orgs are deleted, since another node may have deleted one without this node knowing
-    /// yet.
-    fn lock_log_heads(
-        &mut self,
-        keys: BTreeSet<i64>,
-        orgs: BTreeSet<i64>,
-    ) -> Result<(BTreeMap<LogKey, LogHead>, Vec<i64>)> {
-        let log_head = (logs::head, logs::last_created_on, logs::last_expires_on, logs::unordered_until);
-        if let Backend::Sqlite(conn) = &mut self.backend {
-            // On SQLite the keys are looked up one by one, because a list of keys would be prepared again for each
-            // commit.
-            let mut heads = BTreeMap::new();
-            for key in keys {
-                let found: Option<LogHead> = logs::table.find(key).select(log_head).get_result(conn).optional()?;
-                heads.extend(found.map(|log_head| (LogKey(key), log_head)));
-            }
-            return Ok((heads, Vec::new()));
-        }
-        let deleted =
-            orgs::table.filter(orgs::id.eq_any(&orgs)).filter(orgs::deleted_on.is_not_null()).select(orgs::id);
-        let columns = (logs::id, log_head, exists(deleted.clone()));
-        let query = logs::table.filter(logs::id.eq_any(&keys)).order(logs::id).select(columns);
-        let rows: Vec<(i64, LogHead, bool)> = load_locked!(self, query)?;
-        let any_is_deleted = rows.iter().any(|(.., any_is_deleted)| *any_is_deleted);
-        let deleted = if any_is_deleted { self.load(deleted)? } else { Vec::new() };
-        Ok((rows.into_iter().map(|(key, log_head, _)| (LogKey(key), log_head)).collect(), deleted))
-    }
-
     fn known_keys<'a>(&mut self, entries: impl Iterator<Item = &'a Entry>, now: Timestamp) -> Result<KnownKeys> {
         let keys: Vec<_> = entries.filter_map(|entry| Some((entry.draft.org, entry.idempotency.as_ref()?))).collect();
         let rows: Vec<(i64, String, EventId, i64, Vec<u8>)> = self.look_up(FindKeys, &keys, |keys| {
@@ -409,16 +346,7 @@ impl Db {
         let newest: BTreeMap<_, _> =
             new.iter().map(|row| ((row.entry.draft.log, row.event.org), row.event.id)).collect();
         let grown: BTreeSet<LogKey> = newest.keys().map(|(log, _)| *log).collect();
-        let moved: Vec<_> = log_heads.iter().filter(|(log, _)| grown.contains(log)).collect();
-        self.upsert(UpdateLogHeads, &moved, |rows| {
-            [
-                ints(rows, |(log, _)| log.0),
-                ints(rows, |(_, log_head)| log_head.head),
-                ints(rows, |(_, log_head)| log_head.last_created_on),
-                ints(rows, |(_, log_head)| log_head.last_expires_on),
-                ints(rows, |(_, log_head)| log_head.unordered_until),
-            ]
-        })?;
+        self.save_log_heads(grown.iter().filter_map(|log| log_heads.get(log)))?;
 
         let newest: Vec<_> = newest.into_iter().map(|((log, org), id)| (log.0, org.0, id)).collect();
         newest.chunks(ORGS_PER_NOTIFICATION).try_for_each(|part| self.notify(&Notification::Appended(part.to_vec())))

@@ -10,7 +10,10 @@ use diesel::{
     sql_types::{Array, BigInt, Binary, Bool, Nullable, Text},
 };
 
-use super::append::{Appended, Entry, EntryResult, LogHead, LogState, Plan, PlannedEvent, tally};
+use super::{
+    append::{Appended, Entry, EntryResult, LogState, Plan, PlannedEvent, tally},
+    heads::LogHead,
+};
 use crate::{
     clock::now,
     model::{error::Result, ids::EventId},

@@ -70,6 +70,7 @@ impl Db {
         }
         // A publisher looks for a key among the erased and the stored events in turn, and holds this lock meanwhile.
         self.lock_log(feed.log)?;
+        self.remember_removed(&[(feed.log, ids[ids.len() - 1])], false)?;
         // The log's own key is the lowest, so its cache is emptied before any hook reads from it again.
         owners.into_iter().try_for_each(|org| self.announce(Change::Erased(OrgKey(org))))?;
         Ok(events)

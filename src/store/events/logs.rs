@@ -12,7 +12,7 @@ use crate::{
     store::{
         Db,
         db::KEYS_PER_STATEMENT,
-        schema::{events, logs, orgs},
+        schema::{events, log_heads, logs, orgs},
     },
 };
 
@@ -22,16 +22,15 @@ const WIDE_GAP: i64 = 16;
 impl Db {
     /// The end of the log. Every later event gets a higher id.
     pub fn head(&mut self, log: LogKey) -> Result<EventId> {
-        let head = self.first(logs::table.find(log.0).select(logs::head))?;
+        let head = self.first(log_heads::table.find(log.0).select(log_heads::head))?;
         head.ok_or_else(|| Error::not_found("org"))
     }
 
     pub fn heads(&mut self, keys: &[LogKey]) -> Result<Vec<(LogKey, EventId)>> {
         let mut heads = Vec::with_capacity(keys.len());
         for keys in keys.chunks(KEYS_PER_STATEMENT) {
-            let query =
-                logs::table.filter(logs::id.eq_any(keys.iter().map(|log| log.0))).select((logs::id, logs::head));
-            let rows: Vec<(i64, EventId)> = self.load(query)?;
+            let query = log_heads::table.filter(log_heads::id.eq_any(keys.iter().map(|log| log.0)));
+            let rows: Vec<(i64, EventId)> = self.load(query.select((log_heads::id, log_heads::head)))?;
             heads.extend(rows.into_iter().map(|(log, head)| (LogKey(log), head)));
         }
         Ok(heads)
@@ -111,7 +110,7 @@ impl Db {
     }
 
     fn head_and_disorder(&mut self, log: LogKey) -> Result<(EventId, i64)> {
-        let query = logs::table.find(log.0).select((logs::head, logs::unordered_until));
+        let query = log_heads::table.find(log.0).select((log_heads::head, log_heads::unordered_until));
         Ok(self.first(query)?.unwrap_or_default())
     }
 

@@ -5,5 +5,6 @@ mod append_at_once;
 pub(super) mod compression;
 pub(super) mod erase;
 mod erased_keys;
+mod heads;
 pub(super) mod logs;
 pub(super) mod read;

@@ -79,6 +79,8 @@ pub(in crate::store) struct HookPosition {
 /// A batch of events that have expired, or whose org was deleted.
 #[derive(Default)]
 pub struct PurgeBatch {
+    /// No stored event has expired earlier, so the search for the next batch can start here.
+    pub first_expiry: Timestamp,
     pub(in crate::store) by_log: BTreeMap<LogKey, BTreeMap<EventId, PurgeEvent>>,
     /// Readers are told that they missed expired events, but not those of a deleted org.
     pub(in crate::store) have_expired: bool,
@@ -107,27 +109,30 @@ pub(in crate::store) fn runs(ids: impl Iterator<Item = EventId>) -> Vec<Span> {
 }
 
 impl Db {
-    pub fn next_purge_batch(&mut self, now: Timestamp) -> Result<Option<PurgeBatch>> {
-        let expired = self.expired_events(now)?;
+    /// `from` spares PostgreSQL the walk past all removed rows that a long snapshot keeps.
+    pub fn next_purge_batch(&mut self, from: Timestamp, now: Timestamp) -> Result<Option<PurgeBatch>> {
+        let (first_expiry, expired) = self.expired_events(from, now)?;
         if !expired.is_empty() {
-            return Ok(Some(PurgeBatch { have_expired: true, ..self.batch_of(expired)? }));
+            return Ok(Some(PurgeBatch { first_expiry, have_expired: true, ..self.batch_of(expired)? }));
         }
         for (org, is_suborg, _) in self.deleted_orgs()? {
             let events = self.events_of(org, is_suborg, MAX_EVENTS)?;
             if !events.is_empty() {
-                return self.batch_of(events).map(Some);
+                return Ok(Some(PurgeBatch { first_expiry, ..self.batch_of(events)? }));
             }
         }
         Ok(None)
     }
 
     /// The oldest expired events, each followed by the other expired events of its log, which are much cheaper to
-    /// remove together.
-    fn expired_events(&mut self, now: Timestamp) -> Result<Vec<SizedEvent>> {
-        let oldest = events::table.filter(events::expires_on.le(now.0)).order(events::expires_on).limit(OLDEST_EVENTS);
+    /// remove together. It also returns when the first has expired.
+    fn expired_events(&mut self, from: Timestamp, now: Timestamp) -> Result<(Timestamp, Vec<SizedEvent>)> {
+        let oldest = events::table.filter(events::expires_on.between(from.0, now.0)).order(events::expires_on);
+        let oldest = oldest.limit(OLDEST_EVENTS);
         let mut oldest: Vec<SizedEvent> = run!(self, |conn| oldest.select(SizedEvent::as_select()).load(conn))?;
+        let first_expiry = oldest.first().map_or(from, |event| Timestamp(event.expires_on));
         if oldest.len() < OLDEST_EVENTS as usize {
-            return Ok(oldest);
+            return Ok((first_expiry, oldest));
         }
         oldest.sort_by_key(|event| (event.log_id, event.id));
         let mut expired = Vec::new();
@@ -140,7 +145,7 @@ impl Db {
                 self.add_expired_after(log, id, now, &mut expired)?;
             }
         }
-        Ok(expired)
+        Ok((first_expiry, expired))
     }
 
     /// Reads in growing steps, because the first live event ends the search.

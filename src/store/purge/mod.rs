@@ -41,13 +41,6 @@ impl Update for SaveExpiredCounts {
         "UPDATE hook_states SET expired_count = lost, expired_through = last_lost FROM changed WHERE hook_id = hook";
 }
 
-struct ExpireLogs;
-impl Update for ExpireLogs {
-    const CHANGED: &'static str = "log, last";
-    const UPDATE: &'static str =
-        "UPDATE logs SET expired_through = last FROM changed WHERE id = log AND expired_through < last";
-}
-
 struct ExpireOrgs;
 impl Update for ExpireOrgs {
     const CHANGED: &'static str = "org, last";
@@ -112,6 +105,8 @@ impl Db {
                 ints(rows, |(_, state)| state.expired_through),
             ]
         })?;
+        let last_by_log = slice.iter().filter_map(|(log, events)| Some((*log, *events.keys().next_back()?)));
+        self.remember_removed(&Vec::from_iter(last_by_log), batch.have_expired)?;
         if batch.have_expired {
             self.remember_expiry(&slice)?;
         }
@@ -168,11 +163,8 @@ impl Db {
         Ok(removed)
     }
 
-    /// Stores how far each log has expired. Do this last, because it locks the logs against publishers.
+    /// Stores how far the events of each org have expired.
     fn remember_expiry(&mut self, slice: &StepEvents) -> Result<()> {
-        let last_by_log: Vec<_> =
-            slice.iter().filter_map(|(log, events)| Some((log.0, *events.keys().next_back()?))).collect();
-        self.update(ExpireLogs, &last_by_log, |rows| [ints(rows, |(log, _)| *log), ints(rows, |(_, last)| *last)])?;
         let last_by_org: BTreeMap<i64, EventId> = slice.values().flatten().map(|(id, org)| (org.0, *id)).collect();
         self.update(ExpireOrgs, &Vec::from_iter(last_by_org), |rows| {
             [ints(rows, |(org, _)| *org), ints(rows, |(_, last)| *last)]
@@ -228,7 +220,7 @@ impl Db {
             return Ok(false);
         }
         // Notes of usage name an org by its key, which means nothing once its row is gone.
-        if self.sum_up_usage()? {
+        if self.sum_up_usage(0)?.is_some() {
             return Ok(true);
         }
         for org in emptied {
