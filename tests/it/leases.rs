@@ -211,3 +211,35 @@ fn a_bad_lease_names_its_field() {
     }
     assert_eq!(server.lease(&hook, json!({"renew": [i64::MIN, -1, 0, i64::MAX]})), NOTHING);
 }
+
+#[test]
+fn a_lease_can_be_renewed_and_released_after_its_hook_is_enabled() {
+    let server = Server::with_acme(&[]);
+    for order in [json!({"orderBy": "entityId"}), json!({"ordered": true})] {
+        let receiver = Receiver::always(200);
+        let hook = server.hook(&receiver.url, merged(json!({"status": "disabled"}), order));
+        let published = server.publish_about("acme", ["a", "a"]);
+        assert_eq!(server.lease(&hook, json!({})), published[..1]);
+        server.change(&hook, json!({"status": "enabled"}));
+        assert_eq!(server.lease(&hook, json!({"renew": published, "seconds": 43_200})), published[..1]);
+        assert_eq!(receiver.requests().len(), 0);
+        assert_eq!(server.lease(&hook, json!({"release": published})), published[..1]);
+        assert_eq!(receiver.wait_for(2).iter().map(|request| request.event_id()).collect::<Vec<_>>(), published);
+    }
+}
+
+#[test]
+fn a_replay_waits_for_a_leased_event_and_keeps_its_entitys_order() {
+    let server = Server::with_acme(&[]);
+    let broken = Receiver::always(400);
+    let hook = server.hook(&broken.url, json!({"orderBy": "entityId", "retry": {"delays": []}}));
+    let published = server.publish_about("acme", ["a", "a", "b"]);
+    published.iter().for_each(|id| drop(server.wait_for_delivery(&hook, *id, "failed", 1)));
+    let repaired = Receiver::always(200);
+    server.change(&hook, json!({"destination": repaired.url}));
+    assert_eq!(server.lease(&hook, json!({"limit": 1})), [1]);
+    server.act(&hook, "replay", json!({})).ok();
+    assert_eq!(repaired.wait_for(1)[0].event_id(), 3);
+    server.lease(&hook, json!({"release": [1]}));
+    assert_eq!(repaired.wait_for(3).iter().map(|request| request.event_id()).collect::<Vec<_>>(), [3, 1, 2]);
+}

@@ -223,3 +223,17 @@ fn a_hooks_page_offers_to_retry_or_skip_what_holds_an_entity() {
     assert_eq!(receiver.event_ids()[2..], [3, 2, 4]);
     assert!(!admin.get(&page).text.contains("Held up"));
 }
+
+#[test]
+fn a_replay_under_latest_only_keeps_the_record_of_what_was_delivered() {
+    let server = Server::with_acme(&[]);
+    let receiver = Receiver::always(200);
+    let hook = server.hook(&receiver.url, json!({"orderBy": "entityId", "latestOnly": true}));
+    for id in [1, 2] {
+        server.publish_about("acme", ["a"]);
+        server.wait_for_delivery(&hook, id, "succeeded", 1);
+    }
+    server.act(&hook, "replay", json!({"only": "all"})).ok();
+    server.wait_for_delivery(&hook, 2, "succeeded", 2);
+    server.wait_for_delivery(&hook, 1, "succeeded", 1);
+}

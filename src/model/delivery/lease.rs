@@ -76,19 +76,33 @@ impl Delivery {
     }
 
     /// `None` unless a lease is running.
-    pub fn with_changed_lease(self, change: LeaseChange, hook: &Hook, reach: Reach, now: Timestamp) -> Option<Self> {
-        let lease = self.lease.filter(|_| reach.covers(self) && self.is_leased(now))?;
+    pub fn with_changed_lease(self, change: LeaseChange, hook: &Hook, now: Timestamp) -> Option<Self> {
+        let lease = self.lease.filter(|_| self.is_leased(now))?;
         let more = change.until(now).since(lease.until);
         Some(match change {
             LeaseChange::Renew(_) => {
                 self.with_lease(Lease { until: lease.until + more, again_on: lease.again_on + more, ..lease })
             }
             LeaseChange::Release => {
-                // Push's retry is never made earlier.
-                let next_attempt_on = self.next_attempt_on.filter(|_| hook.hook_type.has_destination());
+                let next_attempt_on = self.retry_without(lease, hook, now).filter(|_| hook.hook_type.has_destination());
                 Self { next_attempt_on, ..self }.with_lease(Lease { until: now, again_on: now, ..lease })
             }
         })
+    }
+
+    /// When push retries. If the lease has put that off, the earlier time is forgotten, so the delay starts again.
+    fn retry_without(self, lease: Lease, hook: &Hook, now: Timestamp) -> Option<Timestamp> {
+        if self.next_attempt_on > Some(lease.again_on) {
+            return self.next_attempt_on;
+        }
+        let tries = self.tries.unsigned_abs() as usize;
+        let delay = hook.settings.format.retry.delays.iter().take(tries).next_back().map_or(0.0, |delay| delay.0);
+        self.next_attempt_on.min(Some(now + Duration::from_secs_f64(delay)))
+    }
+
+    /// A replay waits for a running lease, so that the entity's later events wait too.
+    pub fn replay_on(self, now: Timestamp) -> Timestamp {
+        self.lease.filter(|_| self.is_leased(now)).map_or(now, |lease| lease.again_on)
     }
 
     /// A held delivery forgets when its retry is due. If that lies ahead, it gets the try back, and so the whole delay.

@@ -91,6 +91,8 @@ fn explain<'de>(text: &'de str, reader: impl DeserializeSeed<'de>, error: serde_
         let missing = Error::missing(field.trim_end_matches('`'));
         return if path == "." { missing } else { missing.within(&path) };
     }
+    // The text is valid JSON, so this is what serde_json says of a choice that is no string.
+    let message = if message == "expected value" { "expected a string".into() } else { message };
     let code = if message.starts_with("unknown field") { Code::UnknownField } else { Code::InvalidValue };
     let message = [
         ("i64", "a whole number"),

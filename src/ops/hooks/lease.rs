@@ -185,12 +185,12 @@ fn has_more(granted: &Granted) -> bool {
 
 async fn change_leases(app: &App, consumer: &Consumer, ids: Vec<EventId>, change: LeaseChange) -> Result<Granted> {
     let Consumer { org, id, .. } = *consumer;
-    let registry = app.scheduler.hook_registry.clone();
-    let apply = move |db: &mut Db| {
-        let hook = db.lock_hook(org, id)?;
-        db.change_leases(&hook, &ids, change, registry.has_worker(hook.key))
-    };
-    consumer.store.write(apply).await
+    let apply = move |db: &mut Db| db.lock_hook(org, id).and_then(|hook| db.change_leases(&hook, &ids, change));
+    match change {
+        // The hook's worker must hear that it can send the events sooner.
+        LeaseChange::Release if !consumer.is_pull => app.catalog.change_through(&consumer.store, apply).await,
+        _ => consumer.store.write(apply).await,
+    }
 }
 
 /// Tells only one worker of the events that have expired.

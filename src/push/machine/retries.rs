@@ -136,9 +136,21 @@ pub struct OrderedQueue {
     rows: VecDeque<Waiting>,
     /// The database has no such deliveries.
     is_known_empty: bool,
+    asked_on: Timestamp,
 }
 
 impl OrderedQueue {
+    pub fn asking(&mut self, now: Timestamp) {
+        self.asked_on = now;
+    }
+
+    /// A lease that was running when its row was read may have been renewed since.
+    pub fn forget_if_a_lease_has_ended(&mut self, now: Timestamp) {
+        if self.rows.iter().any(|row| row.delivery.is_leased(self.asked_on) && !row.delivery.is_leased(now)) {
+            *self = Self::default();
+        }
+    }
+
     pub fn needs_loading(&self) -> bool {
         self.rows.is_empty() && !self.is_known_empty
     }

@@ -52,10 +52,14 @@ impl World {
             }
             Incident::Grant { plan, failed, more } => return self.grant(&plan, &failed, more, now),
             Incident::ChangeLeases(ids, change) => {
-                let changed = self.store.change_leases(&ids, change, self.has_worker(), now);
+                let changed = self.store.change_leases(&ids, change, now);
+                self.checker.leases_changed(&ids, &changed, &self.store)?;
                 match change {
                     LeaseChange::Renew(duration) => self.checker.renewed(&changed, now + duration),
-                    LeaseChange::Release => self.checker.released(&changed),
+                    LeaseChange::Release => {
+                        self.checker.released(&changed);
+                        self.announce_change();
+                    }
                 }
                 self.handle(changed);
             }

@@ -23,7 +23,7 @@ use crate::{
         time::Timestamp,
     },
     store::{
-        Db,
+        Change, Db,
         bulk::{Update, ints},
         schema::{deliveries, hook_states, resends},
     },
@@ -205,25 +205,21 @@ impl Db {
     }
 
     /// Changes those leases that are still running. The hook must come from `lock_hook`.
-    pub fn change_leases(
-        &mut self,
-        hook: &Hook,
-        ids: &[EventId],
-        change: LeaseChange,
-        has_local_worker: bool,
-    ) -> Result<Granted> {
-        let reach = self.reach(hook, has_local_worker)?;
+    pub fn change_leases(&mut self, hook: &Hook, ids: &[EventId], change: LeaseChange) -> Result<Granted> {
         let now = now();
         let until = change.until(now);
         let rows = self.deliveries_of(hook.key, ids)?.into_iter();
         let mut rows: Vec<_> =
-            rows.filter_map(|(id, row)| Some((id, row.with_changed_lease(change, hook, reach, now)?))).collect();
+            rows.filter_map(|(id, row)| Some((id, row.with_changed_lease(change, hook, now)?))).collect();
         rows.sort_by_key(|(id, _)| *id);
         let labels = self.event_labels(hook, &rows)?;
         for (id, row) in &mut rows {
             *row = labels.get(id).map_or(*row, |label| row.due_by_expiry(label.expires_on, now));
         }
         self.save_leases(hook, &rows, |_| None)?;
+        if matches!(change, LeaseChange::Release) && hook.hook_type.has_destination() {
+            self.announce(Change::Hook(hook.key))?;
+        }
         Ok(Granted { ids: rows.into_iter().map(|(id, _)| id).collect(), until, ..Granted::default() })
     }
 

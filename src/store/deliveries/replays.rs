@@ -159,16 +159,18 @@ impl Db {
             let versions = hook.versions_to_match_in_replay();
             self.scan(&Selection { versions, ..hook.selection(Liveness::LiveAt(now)) }, span, REPLAY_STEP)?
         };
-        let ids = page
-            .events
-            .iter()
-            .filter(|event| scope != ReplayScope::All || hook.matches_in_replay(event))
-            .map(|event| event.id)
-            .collect();
-        Ok((ids, page.next))
+        let mut events = page.events;
+        if scope == ReplayScope::All {
+            events.retain(|event| hook.matches_in_replay(event));
+            // These would not be sent, and would lose the record that they were.
+            let superseded = Vec::from_iter(self.superseded(hook, &events)?);
+            let rows = self.deliveries_of(hook.key, &superseded)?;
+            events.retain(|event| rows.get(&event.id).is_none_or(|row| row.status.is_undelivered()));
+        }
+        Ok((events.iter().map(|event| event.id).collect(), page.next))
     }
 
-    /// Makes the part's deliveries due, except those that are leased, or were acknowledged after the replay was requested.
+    /// Makes the part's deliveries due, except those that were acknowledged after the replay was requested.
     pub fn advance_replay(
         &mut self,
         hook: HookKey,
@@ -187,11 +189,11 @@ impl Db {
         let skipped: Vec<EventId> = self.load(skipped.select(replay_skips::event_id))?;
         ids.retain(|id| *id > rest.above && !skipped.contains(id));
         let rows = self.deliveries_of(hook, &ids)?;
-        ids.retain(|id| !rows.get(id).is_some_and(|row| row.is_leased(now)));
         let write = |&event_id: &EventId| {
             let replayed = !rows.get(&event_id).is_some_and(|row| is_ordered && scope.keeps_place_of(*row));
             let was_settled = event_id <= state.acked_through;
-            let delivery = Delivery { next_attempt_on: Some(now), replayed, was_settled, ..Delivery::default() };
+            let next_attempt_on = Some(rows.get(&event_id).map_or(now, |row| row.replay_on(now)));
+            let delivery = Delivery { next_attempt_on, replayed, was_settled, ..Delivery::default() };
             DeliveryWrite { hook, event_id, delivery, attempt: None }
         };
         self.write_deliveries(Reschedule, &ids.iter().map(write).collect::<Vec<_>>())?;

@@ -160,7 +160,9 @@ impl Backlog {
         if self.more_resends == Requests::Ask && self.resends.is_empty() {
             return Some(Query::Resends { skip: self.busy.clone() });
         }
+        self.ordered_queue.forget_if_a_lease_has_ended(now);
         if settings.ordered && self.ordered_queue.needs_loading() && self.busy_ordered.is_empty() {
+            self.ordered_queue.asking(now);
             return Some(Query::OrderedQueue);
         }
         let retries = if is_paused {

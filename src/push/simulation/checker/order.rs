@@ -83,6 +83,12 @@ impl Checker {
         Ok(())
     }
 
+    pub fn leases_changed(&self, asked: &[EventId], changed: &[EventId], store: &ModelStore) -> CheckResult {
+        let is_open = |id: &EventId| store.rows.get(id).is_some_and(|row| row.status.is_undelivered());
+        let ignored = asked.iter().find(|id| self.is_leased(**id) && is_open(id) && !changed.contains(id));
+        ensure(ignored.is_none(), || format!("the running lease of event {ignored:?} could not be changed"))
+    }
+
     pub fn released(&mut self, ids: &[EventId]) {
         self.leases.retain(|id, _| !ids.contains(id));
     }

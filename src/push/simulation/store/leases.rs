@@ -98,17 +98,10 @@ impl ModelStore {
     }
 
     /// Returns the events whose leases were changed.
-    pub fn change_leases(
-        &mut self,
-        ids: &[EventId],
-        change: LeaseChange,
-        has_worker: bool,
-        now: Timestamp,
-    ) -> Vec<EventId> {
-        let reach = Reach::of(&self.hook, has_worker);
+    pub fn change_leases(&mut self, ids: &[EventId], change: LeaseChange, now: Timestamp) -> Vec<EventId> {
         let changed: Vec<_> = ids
             .iter()
-            .filter_map(|id| Some((*id, self.rows.get(id)?.with_changed_lease(change, &self.hook, reach, now)?)))
+            .filter_map(|id| Some((*id, self.rows.get(id)?.with_changed_lease(change, &self.hook, now)?)))
             .collect();
         for (id, row) in &changed {
             self.write(*id, row.due_by_expiry(self.events[id].expires_on, now));

@@ -366,9 +366,7 @@ impl ModelStore {
                 None => hook.matches_in_replay(event),
             },
         };
-        let is_leased = |id: &EventId| self.rows.get(id).is_some_and(|row| row.is_leased(now));
-        let ids: Vec<_> =
-            (above + 1..=end).filter(|id| is_wanted(id) && !replay.skips.contains(id) && !is_leased(id)).collect();
+        let ids: Vec<_> = (above + 1..=end).filter(|id| is_wanted(id) && !replay.skips.contains(id)).collect();
         let scope = replay.scope;
         replay.rest.above = end;
         if end >= through {
@@ -380,7 +378,14 @@ impl ModelStore {
             let replayed = !(hook.settings.ordered && scope.keeps_place_of(row));
             self.write(
                 id,
-                Delivery { status, tries: 0, next_attempt_on: Some(now), replayed, batch_limit: None, ..row },
+                Delivery {
+                    status,
+                    tries: 0,
+                    next_attempt_on: Some(row.replay_on(now)),
+                    replayed,
+                    batch_limit: None,
+                    ..row
+                },
             );
         }
         ReplayStep::Advanced { through: ids.last().copied().unwrap_or(0) }
