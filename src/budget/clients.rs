@@ -34,8 +34,7 @@ impl Budget {
     }
 
     pub fn open_request(&self) -> Result<OpenRequest> {
-        let refusal =
-            || Code::TooManyRequests.with_message("this account has too many requests open; send fewer at once");
+        let refusal = || Code::TooManyRequests.with_message("this org has too many requests open; send fewer at once");
         Ok(OpenRequest { _held: self.try_reserve(Resource::OpenRequests, 1).ok_or_else(refusal)? })
     }
 
@@ -71,7 +70,7 @@ impl Budget {
     /// `query_bytes` is the memory that the reader's query takes.
     pub fn open_reader(&self, org: OrgKey, query_bytes: usize) -> Result<Reader> {
         let Some(held) = self.try_reserve(Resource::Readers, 1 + query_bytes / QUERY_BYTES_PER_READER) else {
-            let message = "this account and its sub-orgs have too many open streams and long-polls (--max-readers), \
+            let message = "this org and its sub-orgs have too many open streams and long-polls (--max-readers), \
                 of which one with a long query counts as several; close some";
             return Err(Code::TooManyRequests.with_message(message));
         };
@@ -79,8 +78,7 @@ impl Budget {
         let mut open_readers = self.state.common.open_readers.lock();
         let open = open_readers.entry(org).or_default();
         if *open >= max {
-            let message =
-                format!("this account already has {max} open streams and long-polls (--max-readers); close some");
+            let message = format!("this org already has {max} open streams and long-polls (--max-readers); close some");
             return Err(Code::TooManyRequests.with_message(message));
         }
         *open += 1;

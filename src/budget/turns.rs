@@ -24,7 +24,7 @@ const TIME_CREDIT: Duration = Duration::from_millis(30);
 /// This much of each query is not charged. It is mostly waiting for the database, which the number of turns already
 /// bounds.
 const FREE_QUERY_TIME: Duration = Duration::from_millis(2);
-const SHARE_USED_UP: &str = "this account has used up its share of the server; try again shortly";
+const SHARE_USED_UP: &str = "this org has used up its share of the server; try again shortly";
 
 /// These are separate from the database's many threads, because the allocator keeps freed memory for each thread.
 static WORK_THREADS: LazyLock<Runtime> =
@@ -71,7 +71,7 @@ impl Budget {
             Resource::Uploads if !self.has_room(resource) => too_many_uploads(),
             Resource::Uploads => Code::Overloaded.with_message(SHARE_USED_UP),
             _ if !self.has_room(resource) => {
-                Code::TooManyRequests.with_message("this account has too many answers unread; read or close them first")
+                Code::TooManyRequests.with_message("this org has too many answers unread; read or close them first")
             }
             _ => Code::TooManyRequests.with_message(SHARE_USED_UP),
         })

@@ -17,7 +17,7 @@ const COLUMNS: &[(&str, &str)] = &[
 
 #[derive(Args)]
 pub struct Audit {
-    /// Only this account's entries
+    /// Only this org's entries
     #[arg(long)]
     org: Option<String>,
 

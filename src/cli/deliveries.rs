@@ -1,4 +1,4 @@
-//! `hooklog deliveries`, `hooklog explain` and `hooklog rejections`: what became of an account's events.
+//! `hooklog deliveries`, `hooklog explain` and `hooklog rejections`: what became of an org's events.
 
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
@@ -49,7 +49,7 @@ pub struct Deliveries {
     #[command(subcommand)]
     action: Option<Action>,
 
-    /// The account
+    /// The org
     #[arg(long, global = true)]
     org: Option<String>,
 
@@ -126,7 +126,7 @@ impl Deliveries {
 pub struct Explain {
     event_id: EventId,
 
-    /// The account
+    /// The org
     #[arg(long)]
     org: String,
 
@@ -140,7 +140,7 @@ impl Explain {
         let path = format!("org/{}/events/{}/hooks", segment(&self.org), self.event_id);
         let (hooks, _) = remote.items::<Value>(&path, "hooks", usize::MAX).await?;
         if hooks.is_empty() {
-            remote.output.say("The event is stored, and the account has no hooks.");
+            remote.output.say("The event is stored, and the org has no hooks.");
         }
         Ok(remote.output.table(&hooks, OUTCOME_COLUMNS)?)
     }
@@ -148,7 +148,7 @@ impl Explain {
 
 #[derive(Args)]
 pub struct Rejections {
-    /// The account
+    /// The org
     #[arg(long)]
     org: String,
 

@@ -9,11 +9,11 @@ use crate::model::{ids::EventId, parse::server_url::segment};
 #[derive(Args)]
 #[command(group(ArgGroup::new("which").required(true).args(["ids", "entity_id"])))]
 pub struct Erase {
-    /// The account
+    /// The org
     #[arg(long)]
     org: String,
 
-    /// These events, of the account or its sub-orgs
+    /// These events, of the org or its sub-orgs
     #[arg(value_delimiter = ',', value_name = "ID")]
     ids: Vec<EventId>,
 

@@ -55,7 +55,7 @@ pub struct FeedFlags {
     #[arg(long)]
     include_suborgs: bool,
 
-    /// The version to read events in, or `published` [default: the account's]
+    /// The version to read events in, or `published` [default: the org's]
     #[arg(long, value_name = "NAME")]
     api_version: Option<String>,
 }
@@ -168,11 +168,11 @@ impl<'a> Puller<'a> {
 
 #[derive(Args)]
 pub struct Events {
-    /// The account
+    /// The org
     #[arg(long, required_unless_present = "all_orgs")]
     org: Option<String>,
 
-    /// Every account's events, one account after another, as they were published
+    /// Every org's events, one org after another, as they were published
     #[arg(long, conflicts_with_all = ["org", "after", "follow"])]
     all_orgs: bool,
 

@@ -39,7 +39,7 @@ pub struct Hooks {
     #[command(subcommand)]
     action: Option<Action>,
 
-    /// The account; the admin can leave it out for `list`
+    /// The org; the admin can leave it out for `list`
     #[arg(long, global = true)]
     org: Option<String>,
 
@@ -51,10 +51,10 @@ pub struct Hooks {
 enum Action {
     /// List hooks (the default)
     List {
-        /// List the hooks of all accounts that have this status
+        /// List the hooks of all orgs that have this status
         #[arg(long, value_parser = ["enabled", "disabled", "failed"], conflicts_with = "org")]
         status: Option<String>,
-        /// List the hooks of all accounts that are failed or paused, or whose last attempt failed
+        /// List the hooks of all orgs that are failed or paused, or whose last attempt failed
         #[arg(long, conflicts_with = "org")]
         unhealthy: bool,
     },
@@ -182,7 +182,7 @@ struct Fields {
     #[arg(long, requires = "batch", value_parser = duration, value_name = "DURATION")]
     batch_wait: Option<std::time::Duration>,
 
-    /// The version in which it gets events; "" follows the account
+    /// The version in which it gets events; "" follows the org
     #[arg(long, value_name = "NAME")]
     api_version: Option<String>,
 

@@ -38,7 +38,7 @@ enum Action {
             value_parser = ["publish", "read", "manage", "metrics", "erase", "inspect", "orgs", "types", "admin"])]
         scopes: Vec<String>,
 
-        /// The account [default: all of them]
+        /// The org [default: all of them]
         #[arg(long)]
         org: Option<String>,
 

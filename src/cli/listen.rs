@@ -42,7 +42,7 @@ pub struct Listen {
     #[arg(long)]
     skip_verify: bool,
 
-    /// The account
+    /// The org
     #[arg(long)]
     org: String,
 

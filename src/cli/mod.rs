@@ -48,21 +48,21 @@ enum Command {
     Serve(Box<serve::Serve>),
     /// Publish events from a file or a pipe
     Publish(publish::Publish),
-    /// Print an account's events, oldest first
+    /// Print an org's events, oldest first
     Events(events::Events),
     /// Show what became of an event at each hook
     Explain(deliveries::Explain),
-    /// List an account's deliveries, or show one with its attempts
+    /// List an org's deliveries, or show one with its attempts
     Deliveries(deliveries::Deliveries),
     /// List the publishes that were skipped or refused
     Rejections(deliveries::Rejections),
     /// Erase events for good, with their deliveries
     Erase(erase::Erase),
-    /// Deliver an account's new events, signed, to a server on your own machine
+    /// Deliver an org's new events, signed, to a server on your own machine
     Listen(listen::Listen),
     /// Print the webhooks that arrive, to try hooks out
     Receive(receive::Receive),
-    /// Manage accounts
+    /// Manage orgs
     Orgs(orgs::Orgs),
     /// Manage API keys
     Keys(keys::Keys),
@@ -70,11 +70,11 @@ enum Command {
     Types(types::Types),
     /// List the versions of event types, and who is on each
     Versions(versions::Versions),
-    /// Manage an account's hooks
+    /// Manage an org's hooks
     Hooks(hooks::Hooks),
     /// Print who did what, oldest first
     Audit(audit::Audit),
-    /// Print what each account has stored and had delivered in a month
+    /// Print what each org has stored and had delivered in a month
     Usage(usage::Usage),
     /// Copy event types, applications and endpoints from a Svix server
     ImportSvix(import_svix::ImportSvix),

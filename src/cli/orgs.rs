@@ -27,17 +27,17 @@ pub struct Orgs {
 
 #[derive(Subcommand)]
 enum Action {
-    /// List accounts (the default)
+    /// List orgs (the default)
     List,
-    /// Show an account
+    /// Show an org
     Get { id: String },
-    /// Create an account
+    /// Create an org
     Create(Fields),
-    /// Change an account
+    /// Change an org
     Update(Fields),
-    /// Delete an account with its events, hooks, keys and sub-orgs
+    /// Delete an org with its events, hooks, keys and sub-orgs
     Delete { id: String },
-    /// Make a single-use link that signs in to an account's console
+    /// Make a single-use link that signs in to an org's console
     Link {
         id: String,
         /// Its session changes nothing, and sees no secret

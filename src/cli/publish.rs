@@ -49,7 +49,7 @@ pub struct Publish {
     /// Publish bodies, such as {"type": …, "data": {…}}: one, an array, or one a line; or the output of `events --json`. `-` is standard input
     file: PathBuf,
 
-    /// The account
+    /// The org
     #[arg(long)]
     org: String,
 
@@ -113,7 +113,7 @@ impl Publish {
         let output = batcher.remote.output;
         let summary = batcher.summary();
         if batcher.outcomes.contains_key("skipped as not enabled") {
-            output.warn("the account has not enabled the type of some events; `hooklog types enable` does that");
+            output.warn("the org has not enabled the type of some events; `hooklog types enable` does that");
         }
         match result {
             Ok(()) if output.json => Ok(()),

@@ -50,7 +50,7 @@ pub struct RemoteFlags {
 
 /// A usage error. clap cannot require a flag that may stand before or after a subcommand.
 #[derive(Debug, thiserror::Error)]
-#[error("name the account with --org")]
+#[error("name the org with --org")]
 pub struct MissingOrg;
 
 /// An error answer from the server, or the lack of any answer. It decides the exit code.

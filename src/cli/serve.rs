@@ -60,7 +60,7 @@ pub struct Serve {
     public_url: Option<PublicUrl>,
     #[command(flatten)]
     storage: StorageFlags,
-    /// Run on a throwaway folder, with sample accounts, hooks and events
+    /// Run on a throwaway folder, with sample orgs, hooks and events
     #[arg(long, env = "HOOKLOG_DEMO", value_parser = BoolishValueParser::new())]
     demo: bool,
 

@@ -17,7 +17,7 @@ pub struct Types {
     #[command(subcommand)]
     action: Option<Action>,
 
-    /// The account whose opt-ins to list or change
+    /// The org whose opt-ins to list or change
     #[arg(long, global = true)]
     org: Option<String>,
 
@@ -53,7 +53,7 @@ enum Action {
 struct Fields {
     name: String,
 
-    /// What accounts see beside their switch
+    /// What orgs see beside their switch
     #[arg(long)]
     description: Option<String>,
 

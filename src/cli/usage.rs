@@ -27,11 +27,11 @@ pub struct Usage {
     #[arg(long, value_parser = first_day_of)]
     month: Option<NaiveDate>,
 
-    /// Only this top-level account
+    /// Only this top-level org
     #[arg(long)]
     org: Option<String>,
 
-    /// One row for each account, and not for each day
+    /// One row for each org, and not for each day
     #[arg(long)]
     totals: bool,
 

@@ -24,12 +24,12 @@ const BY_NAME_ONLY: [&str; 3] = [AUDIT, HOOK_FAILING, HOOK_RECOVERED];
 
 const BUILT_IN: [(&str, &str); 7] = [
     (TEST, "For trying things out. Always enabled."),
-    (CT_ENTRY, "A Certificate Transparency log shows a certificate for one of the account's domains."),
+    (CT_ENTRY, "A Certificate Transparency log shows a certificate for one of the org's domains."),
     (HOOK_FAILING, "Every attempt on a hook has been failing for a while."),
     (HOOK_RECOVERED, "A hook that was failing, or had failed, delivers again."),
     (HOOK_FAILED, "A hook has failed, and nothing more is pushed to it."),
     (DELIVERY_FAILED, "A delivery has run out of retries."),
-    (AUDIT, "The account, or one of its keys or hooks, was changed; a secret was read; or events were erased."),
+    (AUDIT, "The org, or one of its keys or hooks, was changed; a secret was read; or events were erased."),
 ];
 
 #[derive(Clone, Debug, Default, Serialize, ToSchema)]
