@@ -62,6 +62,12 @@ impl Secrets {
             .any(|secret| secret.len() <= bytes.len() && memchr::memmem::find(bytes, secret.as_bytes()).is_some())
     }
 
+    pub fn are_in_beyond_ascii(&self, bytes: &[u8]) -> bool {
+        self.variants
+            .iter()
+            .any(|secret| !secret.is_ascii() && memchr::memmem::find(bytes, secret.as_bytes()).is_some())
+    }
+
     pub fn longest(&self) -> usize {
         self.variants.iter().map(String::len).max().unwrap_or(0)
     }

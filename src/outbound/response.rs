@@ -1,8 +1,10 @@
 //! An answer, with as much of its body as was wanted.
 
-use std::{io::Read, time::Duration};
+use std::{borrow::Cow, io::Read, time::Duration};
 
+use actix_web::mime::Mime;
 use awc::{ClientResponse, http::header::HeaderMap};
+use encoding_rs::{Encoding, UTF_8, WINDOWS_1252};
 use flate2::read::{DeflateDecoder, MultiGzDecoder, ZlibDecoder};
 use futures_util::StreamExt;
 
@@ -42,6 +44,26 @@ impl Response {
 
     pub fn header(&self, name: &str) -> Option<&str> {
         str::from_utf8(self.headers.get(name)?.as_bytes()).ok()
+    }
+
+    /// The body as text. Many servers name a charset that they do not use, or none, so valid UTF-8 is taken as that.
+    pub fn text(&self) -> Cow<'_, str> {
+        let is_utf8 =
+            str::from_utf8(&self.body).err().is_none_or(|error| error.error_len().is_none() && !self.complete);
+        let encoding = if is_utf8 { UTF_8 } else { self.charset().unwrap_or_else(|| self.likely_charset()) };
+        encoding.decode_without_bom_handling(&self.body).0
+    }
+
+    fn charset(&self) -> Option<&'static Encoding> {
+        let content_type: Mime = self.header("content-type")?.parse().ok()?;
+        let label = content_type.get_param("charset")?;
+        Encoding::for_label(label.as_str().as_bytes()).filter(|encoding| encoding.is_ascii_compatible())
+    }
+
+    /// HTTP's old default, as browsers read it, unless the body is binary or partly UTF-8.
+    fn likely_charset(&self) -> &'static Encoding {
+        let has_no_utf8 = self.body.utf8_chunks().all(|chunk| chunk.valid().is_ascii());
+        if has_no_utf8 && !self.body.contains(&0) { WINDOWS_1252 } else { UTF_8 }
     }
 
     /// Reads seconds, or a date that is still to come. A date is measured from the answer's own `Date` header if it has

@@ -172,7 +172,7 @@ fn only_an_answer_whose_end_is_certain_keeps_its_connection() {
         ("1.1 200 OK\r\nContent-Length: 1\r\n\r\nok", "o", false),
         ("1.1 200 OK\r\nContent-Length: 3\r\n\r\nok", "ok", false),
         ("1.1 200 OK\r\nContent-Length: 9\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nok\r\n0\r\n\r\n", "ok", false),
-        (&format!("1.1 200 OK\r\nContent-Length: 9000\r\n\r\n{}", "x".repeat(9000)), &"x".repeat(4096), false),
+        (&format!("1.1 200 OK\r\nContent-Length: 9000\r\n\r\n{}", "x".repeat(9000)), &cut(&"x".repeat(4096)), false),
         ("1.1 200 OK\r\n\r\nok", "ok", false),
         ("1.1 200 OK\r\r\nContent-Length: 2\r\r\n\r\r\nok", "ok", false),
     ];
@@ -213,8 +213,8 @@ fn a_compressed_answer_is_stored_as_its_text_within_the_limit() {
         assert_eq!(stored(coding, body), "no such key: ***, é", "{coding}");
     }
     let random: String = (0..20_000).map(|_| rand::random_range('!'..='~')).collect();
-    assert_eq!(stored("gzip", gzip(random.as_bytes())), random[..4096]);
-    assert_eq!(stored("gzip", gzip(&vec![b'x'; 10 << 20])), "x".repeat(4096));
+    assert_eq!(stored("gzip", gzip(random.as_bytes())), cut(&random[..4096]));
+    assert_eq!(stored("gzip", gzip(&vec![b'x'; 10 << 20])), cut(&"x".repeat(4096)));
     assert!(stored("br", Box::new(&b"\x8b\x00\x80no\x03"[..])).contains("compressed in a way"));
 }
 

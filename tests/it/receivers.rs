@@ -45,7 +45,17 @@ fn every_answer_is_recorded_for_what_it_is() {
     let login_url = format!("http://{}/login", login.address);
     let redirect = attempt(Answer::with(302, &format!("Location: {login_url}\r\n"), ""), "failed");
     assert!(text(&redirect["error"]).contains(&login_url) && login.connections() == 0);
-    assert_eq!(attempt(Answer::with(500, "", vec![b'x'; 5 << 20]), "failed")["responseBody"], "x".repeat(4096));
+    assert_eq!(attempt(Answer::with(500, "", vec![b'x'; 5 << 20]), "failed")["responseBody"], cut(&"x".repeat(4096)));
+    assert_eq!(attempt(Answer::with(500, "", vec![b'x'; 4096]), "failed")["responseBody"], "x".repeat(4096));
+    let latin1 = "Content-Type: text/html; charset=ISO-8859-1\r\n";
+    for (headers, body, text) in [
+        (latin1, &b"Ung\xfcltig"[..], "Ungültig"),
+        (latin1, "Ungültig".as_bytes(), "Ungültig"),
+        ("", b"Refus\xe9", "Refusé"),
+        ("Content-Type: text/plain; charset=\"koi8-r\"\r\n", b"\xce\xc5\xd4", "нет"),
+    ] {
+        assert_eq!(attempt(Answer::with(500, headers, body), "failed")["responseBody"], text);
+    }
     assert_eq!(attempt(Answer::with(500, "", b"\xff\x00\xe2"), "failed")["responseBody"], "\u{fffd}\0\u{fffd}");
     assert_eq!(attempt(Answer::Close(b"HTTP/1.0 200 OK\r\n\r\nold".into()), "succeeded")["responseBody"], "old");
     attempt(Answer::Close(b"HTTP/1.1 200 OK\r\nContent-Length: 50\r\n\r\nshort".into()), "succeeded");

@@ -48,7 +48,17 @@ fn a_secret_that_an_answer_repeats_beyond_the_cut_is_not_kept_in_part() {
     let echo = Receiver::new(|request| Answer::with(200, "", request.header("X-Api-Key").repeat(200)));
     let hook = server.hook(&echo.url, json!({"headers": {"X-Api-Key": format!("key-{}", "0123456789".repeat(5))}}));
     let delivery = server.wait_for_delivery(&hook, server.publish(), "succeeded", 1);
-    assert_eq!(delivery["attempts"][0]["responseBody"], "***".repeat(4096_usize.div_ceil(54)));
+    assert_eq!(delivery["attempts"][0]["responseBody"], cut(&"***".repeat(4096_usize.div_ceil(54))));
+}
+
+#[test]
+fn a_secret_beyond_ascii_is_masked_in_an_answer_of_another_charset() {
+    let server = Server::with_acme(&[]);
+    let body = [&b"Ung\xfcltig: "[..], "schlüssel".as_bytes()].concat();
+    let echo = Receiver::new(move |_| Answer::with(200, "Content-Type: text/html; charset=ISO-8859-1\r\n", &body));
+    let hook = server.hook(&format!("{}?key=schl%C3%BCssel", echo.url), json!({"profile": "slack"}));
+    let delivery = server.wait_for_delivery(&hook, server.publish(), "succeeded", 1);
+    assert!(text(&delivery["attempts"][0]["responseBody"]).ends_with("ltig: ***"), "{delivery}");
 }
 
 #[test]

@@ -927,7 +927,7 @@ export interface components {
             durationMs: number;
             /** Format: int32 */
             responseStatus?: number | null;
-            /** @description The first 4 KiB. */
+            /** @description The first 4 KiB as text, and a mark if there was more. */
             responseBody?: string | null;
             error?: string | null;
             /** @description Absent on an attempt that an earlier release recorded, like `url`. */

@@ -25,6 +25,7 @@ use crate::{
 };
 
 const MAX_KEPT_BODY_BYTES: usize = 4096;
+const CUT_MARK: &str = "… (cut at 4 KiB)";
 /// Text that does not compress grows by less than this.
 const COMPRESSION_OVERHEAD: usize = 1024;
 
@@ -121,8 +122,8 @@ impl HttpConnection {
         let own = message.headers.iter().map(|(name, value)| (name.as_ref(), value.as_ref()));
         let private = self.endpoint.private_headers.iter().map(|(name, value)| (name.as_str(), value.as_str()));
         let headers: Vec<_> = own.chain(private).chain(authorization.map(|value| ("Authorization", value))).collect();
-        // A secret that straddles the cut must still be recognised.
-        let text_limit = MAX_KEPT_BODY_BYTES + secrets.longest();
+        // One byte more shows that the body is cut. A secret that straddles the cut must still be recognised.
+        let text_limit = MAX_KEPT_BODY_BYTES + 1 + secrets.longest();
         let request = Request {
             method: self.endpoint.method.clone(),
             uri: &self.uri,
@@ -152,7 +153,7 @@ impl HttpConnection {
             error,
             found_no_listener: false,
             status: Some(response.status),
-            body: Some(secrets.masked(&response.body, MAX_KEPT_BODY_BYTES)),
+            body: Some(kept_body(&response, secrets)),
             headers: masked_headers(response.headers, secrets),
         }
     }
@@ -160,6 +161,14 @@ impl HttpConnection {
     fn explain(&self, error: &str, secrets: &Secrets) -> String {
         self.endpoint.tls.with_expiry_hint(secrets.masked(error.as_bytes(), MAX_ERROR_BYTES))
     }
+}
+
+fn kept_body(response: &Response, secrets: &Secrets) -> String {
+    // A secret that is echoed in UTF-8 would not be recognised in any other reading.
+    let is_utf8 = secrets.are_in_beyond_ascii(&response.body);
+    let text = if is_utf8 { String::from_utf8_lossy(&response.body) } else { response.text() };
+    let kept = secrets.masked(text.as_bytes(), MAX_KEPT_BODY_BYTES);
+    if text.len() > MAX_KEPT_BODY_BYTES { kept + CUT_MARK } else { kept }
 }
 
 fn masked_headers(headers: HeaderMap, secrets: &Secrets) -> HeaderMap {

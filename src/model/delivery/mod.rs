@@ -248,7 +248,7 @@ pub struct Attempt {
     pub attempted_on: Timestamp,
     pub duration_ms: u64,
     pub response_status: Option<u16>,
-    /// The first 4 KiB.
+    /// The first 4 KiB as text, and a mark if there was more.
     pub response_body: Option<String>,
     pub error: Option<String>,
     /// Absent on an attempt that an earlier release recorded, like `url`.

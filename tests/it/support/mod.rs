@@ -85,6 +85,11 @@ pub fn text(value: &Value) -> &str {
 }
 
 #[track_caller]
+/// A response's body as it is kept if there was more.
+pub fn cut(start: &str) -> String {
+    format!("{start}… (cut at 4 KiB)")
+}
+
 pub fn millis(time: &Value) -> i64 {
     chrono::DateTime::parse_from_rfc3339(text(time)).unwrap().timestamp_millis()
 }
