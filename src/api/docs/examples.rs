@@ -49,6 +49,12 @@ fn with_sample_ids(path: &str) -> String {
     .fold(path.into(), |path, (placeholder, sample)| path.replace(placeholder, sample))
 }
 
+/// The variables that an example needs besides the server's URL and a token, each with what it holds.
+pub fn own_variables(example: &str) -> impl Iterator<Item = (&'static str, &'static str)> {
+    let variables = [("HOOK_ID", "a hook's id"), ("DELIVERY_ID", "a delivery's id"), ("KEY_ID", "a key's id")];
+    variables.into_iter().filter(move |(name, _)| example.contains(&format!("${name}")))
+}
+
 pub fn curl(method: &str, path: &str, described: &Value) -> String {
     let body = body(text(&described["operationId"]));
     let is_public = described.get("security").is_some();

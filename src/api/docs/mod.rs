@@ -18,6 +18,20 @@ const STYLE: &str = include_str!("docs.css");
 const MAX_SEARCH_WORDS: usize = 8;
 /// A search with no more results than this shows them unfolded.
 const MAX_UNFOLDED: usize = 3;
+/// The words of the console and of other products, each with the API's.
+const SYNONYMS: [(&str, &str); 11] = [
+    ("webhook", "hook"),
+    ("endpoint", "hook"),
+    ("subscription", "hook"),
+    ("account", "org"),
+    ("customer", "org"),
+    ("tenant", "org"),
+    ("organization", "org"),
+    ("organisation", "org"),
+    ("sub-account", "suborg"),
+    ("format", "profile"),
+    ("portal", "console"),
+];
 
 /// The parts of the page. They are rendered only once, because anybody may request it.
 struct Reference {
@@ -78,7 +92,7 @@ impl Reference {
     fn page(&self, search: &str, server_url: &str, prefix: &str) -> Markup {
         let lower_case = search.to_lowercase();
         let words: Vec<&str> = lower_case.split_whitespace().take(MAX_SEARCH_WORDS).collect();
-        let is_found = |topic: &&Topic| words.iter().all(|word| topic.words.contains(word));
+        let is_found = |topic: &&Topic| words.iter().all(|word| topic.has(word));
         let routes_found = self.groups.values().flatten().filter(is_found).count();
         let schemas: Vec<&Topic> = self.schemas.iter().filter(is_found).collect();
         html! {
@@ -105,7 +119,7 @@ impl Reference {
                     main {
                         h1 { "API reference" }
                         @if words.is_empty() {
-                            p { (self.introduction) " Every error is an " a href="#Errors" { "Errors" } " object. The examples need these two variables:" }
+                            p { (self.introduction) " Every error is an " a href="#Errors" { "Errors" } " object. The examples need these two variables. One that needs another says so." }
                             pre tabindex="0" { "export HOOKLOG_URL=" (server_url) " HOOKLOG_TOKEN=your-token" }
                         } @else {
                             p role="status" { "Routes found: " (routes_found) ". Schemas found: " (schemas.len()) ". " a href="docs" { "Show all" } }
@@ -126,6 +140,12 @@ impl Reference {
 }
 
 impl Topic {
+    fn has(&self, word: &str) -> bool {
+        let singular = word.strip_suffix('s').filter(|stem| stem.len() > 2).unwrap_or(word);
+        let mut own_terms = SYNONYMS.iter().filter(|(other, _)| *other == singular);
+        self.words.contains(singular) || own_terms.any(|(_, term)| self.words.contains(term))
+    }
+
     /// The id is on the content, because a browser unfolds what a link points into.
     fn folded(&self, is_open: bool) -> Markup {
         html! { details open[is_open] { summary { (self.summary) } div id=(self.id) { (self.content) } } }
@@ -143,9 +163,11 @@ fn route(method: &str, path: &str, described: &Value, schemas: &Value) -> Topic 
     let name_of = |schema: &Value| Some(text(&schema["$ref"]).rsplit_once('/')?.1.to_owned());
     let body =
         request.and_then(|schema| items(&schema["oneOf"]).chain([schema]).find_map(name_of)).map(|name| &schemas[name]);
+    let example = examples::curl(method, path, described);
     let content = html! {
         p { (prose(&described["description"])) }
-        pre.example tabindex="0" { (examples::curl(method, path, described)) }
+        pre.example tabindex="0" { (example) }
+        @for (name, meaning) in examples::own_variables(&example) { p { "Set " code { (name) } " to " (meaning) " first." } }
         @if !parameters.is_empty() {
             h4 { "Parameters" }
             table { @for parameter in &parameters { (row(text(&parameter["name"]), false, &parameter["schema"], parameter)) } }
