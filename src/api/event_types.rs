@@ -29,7 +29,7 @@ many!(OrgEventTypeList { event_types: OrgEventType });
 #[utoipa::path(get, path = "/v1/eventTypes", tag = "Event types (admin)", params(Paging),
     responses((status = 200, body = EventTypeList)))]
 pub async fn list_event_types(app: State, staff: Staff<ViewTypes>, request: HttpRequest) -> ApiResult {
-    EventTypeList::of(event_types::list(&app.catalog, &staff, params(&request)?).await?)
+    EventTypeList::of(event_types::list(&app.catalog, &staff, None, params(&request)?).await?)
 }
 
 /// Register an event type
@@ -66,7 +66,7 @@ pub async fn delete_event_type(app: State, staff: Staff<ManageTypes>, name: Id) 
 #[utoipa::path(get, path = "/v1/org/{org}/eventTypes", tag = "Opt-in", params(Paging),
     responses((status = 200, body = OrgEventTypeList)))]
 pub async fn list_org_event_types(app: State, access: Access<Read>, request: HttpRequest) -> ApiResult {
-    OrgEventTypeList::of(event_types::list_for_org(&app.catalog, &access, params(&request)?).await?)
+    OrgEventTypeList::of(event_types::list_for_org(&app.catalog, &access, None, params(&request)?).await?)
 }
 
 /// Enable or disable a type

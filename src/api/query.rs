@@ -145,6 +145,7 @@ impl EventFilters {
             source: self.source,
             entity: self.entity_id,
             search: self.q.filter(|text| !text.is_empty()).as_deref().map(Search::new),
+            searches_entity: false,
             include_suborgs: self.include_suborgs,
             api_version: self.api_version,
             limit: page.limit,

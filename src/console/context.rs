@@ -248,6 +248,7 @@ impl PageContext {
         for (name, value) in self.form.filled() {
             match name {
                 "since" | "until" => text.append_pair(name, &self.form.time(name)?.unwrap_or_default().to_string()),
+                "event" => text.append_pair(name, &self.form.event_id(name)?.unwrap_or_default().to_string()),
                 _ => text.append_pair(name, value),
             };
         }

@@ -46,9 +46,10 @@ impl PageError {
             error_log::report("show a page", error);
         }
         let is_customer = is_for_a_link || request.extensions().contains::<ByCustomer>();
+        let message = error.console_message();
         let content = html! {
             h1 { (title) }
-            p { (sentence(&if is_customer { wording::for_customers(&error.message) } else { wording::for_console(&error.message) })) }
+            p { (sentence(&if is_customer { wording::for_customers(message) } else { wording::for_console(message) })) }
             @if site.scope.is_some() { p.actions { a.button.primary href=(site.url("")) { "Back" } } }
             @else if !is_for_a_link && request.path().starts_with("/console") {
                 p.actions { a.button.primary href=(site.url("")) { "Back to the console" } a.button href=(site.url("/sign-in")) { "Sign in" } }

@@ -47,6 +47,7 @@ pub fn configure(config: &mut ServiceConfig) {
     config
         .service(console.wrap(from_fn(finish)))
         .service(resource("/catalog").get(catalog::show).wrap(from_fn(finish)))
+        .service(resource("/catalog/schema.json").get(catalog::schema))
         .service(resource("/catalog/openapi.json").get(catalog::openapi))
         .route("/", get().to(async |request: HttpRequest| redirect(&Site::of(&request).url(""))));
 }
@@ -125,6 +126,7 @@ fn account_routes(config: &mut ServiceConfig) {
         .route("/link", post().to(accounts::link))
         .route("/delete", post().to(accounts::delete))
         .service(resource("/types").get(event_types::switches).post(event_types::switch))
+        .route("/types/schema.json", get().to(event_types::schema))
         .service(resource("/version").get(versions::show).post(versions::move_account))
         .route("/events", get().to(events::browse))
         .route("/events/tail", get().to(events::tail))

@@ -62,14 +62,7 @@ impl Code {
     }
 
     pub fn with_message(self, message: impl Into<String>) -> Error {
-        Error {
-            code: self,
-            param: None,
-            message: message.into(),
-            cause: None,
-            message_without_data: None,
-            others: Box::default(),
-        }
+        Error { code: self, param: None, message: message.into(), cause: None, wordings: None, others: Box::default() }
     }
 }
 
@@ -84,12 +77,18 @@ pub struct Error {
     /// For the operator's log; never sent to a client.
     #[serde(skip)]
     pub cause: Option<String>,
-    /// A message that quotes nothing of an event's `data`, if `message` does.
     #[serde(skip)]
-    pub message_without_data: Option<Box<str>>,
+    pub wordings: Option<Box<Wordings>>,
     /// Further errors in the same request.
     #[serde(skip)]
     pub others: Box<[Error]>,
+}
+
+/// The same error in other words, for the places where its `message` does not fit.
+#[derive(Clone, Debug, Default)]
+pub struct Wordings {
+    pub without_data: Option<String>,
+    pub in_console: Option<String>,
 }
 
 impl Error {
@@ -98,11 +97,13 @@ impl Error {
     }
 
     pub fn missing(param: &str) -> Self {
-        Code::MissingField.with_message(format!("`{param}` is required; add it to the request")).at(param)
+        let message = format!("`{param}` is required; add it to the request");
+        Code::MissingField.with_message(message).at(param).in_console(format!("`{param}` is required"))
     }
 
     pub fn not_found(what: &str) -> Self {
-        Code::NotFound.with_message(format!("no such {what}; check the id and the token's account"))
+        let message = format!("no such {what}; check the id and the token's org");
+        Code::NotFound.with_message(message).in_console(format!("there is no such {what}"))
     }
 
     pub fn internal(cause: impl fmt::Display) -> Self {
@@ -118,8 +119,24 @@ impl Error {
     }
 
     /// Marks the message as one that quotes an event's `data`, and gives the text to store in its place.
-    pub fn quoting_data(self, message_without_data: impl Into<Box<str>>) -> Self {
-        Self { message_without_data: Some(message_without_data.into()), ..self }
+    pub fn quoting_data(mut self, message_without_data: impl Into<String>) -> Self {
+        self.wordings.get_or_insert_default().without_data = Some(message_without_data.into());
+        self
+    }
+
+    pub fn message_without_data(&self) -> Option<&str> {
+        self.wordings.as_ref()?.without_data.as_deref()
+    }
+
+    /// Gives the words for somebody who has never seen the API. A message needs them if it names a route, JSON or any
+    /// field, except its own at its very start, where a form puts the control's label.
+    pub fn in_console(mut self, message: impl Into<String>) -> Self {
+        self.wordings.get_or_insert_default().in_console = Some(message.into());
+        self
+    }
+
+    pub fn console_message(&self) -> &str {
+        self.wordings.as_ref().and_then(|wordings| wordings.in_console.as_deref()).unwrap_or(&self.message)
     }
 
     /// Prefixes `param` with `parent`, so that `type` becomes `events[17].type`.

@@ -25,6 +25,7 @@ use crate::{
         event::{
             event_type::{self, EventType},
             pattern::is_type_name,
+            search::Search,
             version::{self, AddedOn, Version},
         },
         parse::{
@@ -184,21 +185,30 @@ fn comparable(event_type: &EventType) -> Value {
     fields
 }
 
+/// With a text, only the types that have it in their name.
 async fn page(
     catalog: &Arc<Catalog>,
+    text: Option<&str>,
     paging: Paging,
     is_listed: impl Fn(&EventType) -> bool,
 ) -> Result<Listed<EventType>> {
     let types = catalog.types().await?;
     let after = paging.after::<String>()?;
     let following = types.range::<str, _>((Bound::Excluded(after.as_str()), Bound::Unbounded));
+    let search = text.map(Search::new);
+    let following = following.filter(|(name, _)| search.as_ref().is_none_or(|search| search.is_in_text(name)));
     let following = following.filter(|(_, known)| is_listed(&known.definition)).take(paging.limit + 1);
     Ok(paging.cut(following.map(|(_, known)| known.definition.clone()).collect(), |event_type| event_type.name.clone()))
 }
 
-pub async fn list(catalog: &Arc<Catalog>, _: &Staff<ViewTypes>, paging: Paging) -> Result<Listed<EventType>> {
+pub async fn list(
+    catalog: &Arc<Catalog>,
+    _: &Staff<ViewTypes>,
+    text: Option<&str>,
+    paging: Paging,
+) -> Result<Listed<EventType>> {
     catalog.catch_up().await?;
-    page(catalog, paging, |_| true).await
+    page(catalog, text, paging, |_| true).await
 }
 
 pub async fn get(node: &Node, _: &Staff<ViewTypes>, name: String) -> Result<EventType> {
@@ -324,11 +334,12 @@ pub(in crate::ops) fn remove(db: &mut Db, audit: &mut Audit, names: &[&str]) -> 
 pub async fn list_for_org(
     catalog: &Arc<Catalog>,
     access: &Access<Read>,
+    text: Option<&str>,
     paging: Paging,
 ) -> Result<Listed<OrgEventType>> {
     let with_opt_in =
         |event_type: EventType| OrgEventType { enabled: access.account.has_enabled(&event_type.name), event_type };
-    Ok(page(catalog, paging, |known| !known.is_archived() && access.caller.sees(known)).await?.map(with_opt_in))
+    Ok(page(catalog, text, paging, |known| !known.is_archived() && access.caller.sees(known)).await?.map(with_opt_in))
 }
 
 pub async fn opt_in(app: &App, access: &Access<Manage>, name: String, change: OptIn) -> Result<OrgEventType> {

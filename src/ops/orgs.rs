@@ -253,7 +253,6 @@ pub async fn search(
     text: Option<String>,
     paging: Paging,
 ) -> Result<Listed<(OrgView, OrgHealth)>> {
-    check_text("search", text.as_deref().unwrap_or_default(), 256)?;
     let search = move |db: &mut Db| {
         let listed = match text {
             Some(text) => {
@@ -489,7 +488,8 @@ fn new_retention(manager: OrgManager, org: &Org, seconds: Option<Decimal>) -> Re
         let message = "a sub-org's events live as long as its parent's, which the admin sets";
         return Err(code.with_message(message).at("retentionSeconds"));
     }
-    let seconds = check_range("retentionSeconds", seconds, 1.0..=MAX_RETENTION_SECONDS)?;
+    let seconds = check_range("retentionSeconds", seconds, 1.0..=MAX_RETENTION_SECONDS)
+        .map_err(|error| error.in_console("events are kept for at least a second, and at most 36,500 days"))?;
     Ok(Some(Duration::from_millis((seconds * 1000.0).round() as u64)))
 }
 

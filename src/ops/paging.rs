@@ -29,6 +29,7 @@ pub struct Listed<T> {
 
 pub fn bad_cursor() -> Error {
     Error::invalid("after", "`after` must be the `next` of an earlier page of this list")
+        .in_console("this list has no such page")
 }
 
 impl Paging {

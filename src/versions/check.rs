@@ -84,6 +84,7 @@ fn check_names(event_type: &EventType) -> Result<()> {
         Code::MissingField
             .with_message("a type with `versions` needs `apiVersion`, to name its newest")
             .at("apiVersion")
+            .in_console("a type with older versions needs this, to name its newest")
     })?;
     version::check_name(newest)?;
     for (index, Version { api_version: name, .. }) in event_type.versions.iter().enumerate() {
@@ -91,7 +92,8 @@ fn check_names(event_type: &EventType) -> Result<()> {
         version::check_name(name).map_err(|error| error.at(&place))?;
         if version::compare(name, newest).is_ge() {
             let message = format!("{name} is not earlier than the type's `apiVersion`, {newest}, which is its newest");
-            return Err(Error::invalid(place, message));
+            let in_console = format!("{name} is not earlier than the type's newest version, {newest}");
+            return Err(Error::invalid(place, message).in_console(in_console));
         }
         if event_type.versions[..index].iter().any(|other| other.api_version == *name) {
             return Err(Error::invalid(place, format!("{name} is listed twice; keep one")));

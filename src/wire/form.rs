@@ -8,7 +8,7 @@ use serde_json::value::RawValue;
 const MAX_BYTES: usize = 16 << 20;
 /// The space is left for `encoded` to turn into a plus.
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b' ');
-const TOO_LARGE: &str = "as a form, the event is over 16 MiB; use contentType json";
+const TOO_LARGE: &str = "as a form, the event is over 16 MiB; use the content type json";
 
 pub fn encode(json: &[u8]) -> Result<String, String> {
     let mut form = String::new();

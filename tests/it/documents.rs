@@ -113,3 +113,58 @@ fn each_route_in_the_reference_has_a_curl_example_that_works() {
         assert!(output.ends_with("200") || output.ends_with("204"), "{example}: {output}");
     }
 }
+
+#[test]
+fn the_reference_names_each_variable_and_knows_the_consoles_words() {
+    let server = Server::start(&[]);
+    let page = server.get("/docs").text;
+    for route in page.split("<details").skip(1) {
+        let variables = route
+            .split('$')
+            .skip(1)
+            .filter_map(|rest| rest.split(|c: char| !c.is_ascii_uppercase() && c != '_').next());
+        for name in variables.filter(|name| name.contains('_')) {
+            assert!(
+                page.contains(&format!(" {name}=")) || route.contains(&format!("Set <code>{name}</code>")),
+                "{name}"
+            );
+        }
+    }
+    for (words, operation) in
+        [("webhook", "create_hook"), ("delete+Webhooks", "delete_hook"), ("account", "create_org")]
+    {
+        assert!(server.get(&format!("/docs?q={words}")).text.contains(&format!(r#"id="{operation}""#)), "{words}");
+    }
+}
+
+/// The help of a command, and of all that are under it.
+fn all_help(command: &[&str]) -> String {
+    let help = String::from_utf8(hooklog().args(command).arg("--help").output().unwrap().stdout).unwrap();
+    let listed =
+        help.split_once("Commands:\n").map_or("", |(_, rest)| rest).lines().take_while(|line| !line.is_empty());
+    let names = listed.filter_map(|line| line.strip_prefix("  ")?.split(' ').next());
+    let below: String =
+        names.filter(|name| !["", "help"].contains(name)).map(|name| all_help(&[command, &[name]].concat())).collect();
+    help + &below
+}
+
+#[test]
+fn developers_read_org_and_the_console_says_account() {
+    let server = Server::with_acme(&[]);
+    let help = all_help(&[]);
+    assert!(help.contains("hooklog orgs create"));
+    let key = server.key(Some("acme"), &["read"]);
+    server.post("/v1/orgs/acme", json!({"status": "suspended"})).ok();
+    let answers = [
+        key.get("/v1/org/acme/events"),
+        server.get("/v1/orgs/none"),
+        server.get("/v1/eventTypes"),
+        server.get("/openapi.json"),
+    ];
+    for text in answers.iter().map(|answer| &answer.text).chain([&help]) {
+        assert_eq!(text.lines().find(|line| line.to_lowercase().contains("account")), None);
+    }
+    let admin = ConsoleClient::with_token(&server, ADMIN_TOKEN);
+    assert!(admin.get("/types").text.contains("The account, or one of its keys"));
+    assert!(admin.get("/org/none/hooks").text.contains("There is no such account."));
+}

@@ -18,6 +18,7 @@ mod command_line;
 mod compression;
 mod connections;
 mod console;
+mod console_lists;
 mod control;
 mod crash;
 mod ct_checks;

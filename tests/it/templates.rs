@@ -168,8 +168,8 @@ fn what_can_never_work_is_refused_and_a_probable_mistake_is_saved_with_a_warning
         ("template", json!({"{{ data.id }}": 1}), "keys are not rendered"),
         ("template", json!({"$for": "line in data.lines"}), "exactly these two keys"),
         ("template", json!("{{ data.at | date('YYYY') }}"), "%Y"),
-        ("destination", json!("http://127.0.0.1:1/a-secret/{{ data.id }}"), "`destination`"),
-        ("destination", json!("http://127.0.0.1:1/?id=%7B%7Bid%7D%7D"), "`destination`"),
+        ("destination", json!("http://127.0.0.1:1/a-secret/{{ data.id }}"), "the destination"),
+        ("destination", json!("http://127.0.0.1:1/?id=%7B%7Bid%7D%7D"), "the destination"),
         ("headers", json!({"X-Order": "a-secret {{ data.id }}"}), "X-Order"),
     ] {
         let settings = json!({param: value});

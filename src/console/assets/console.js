@@ -16,7 +16,8 @@ const all = (selector) => [...document.querySelectorAll(selector)].filter((found
 function localTime(text, isShort) {
   const time = new Date(text);
   const isToday = time.toDateString() === new Date().toDateString();
-  return time.toLocaleString(undefined, {
+  // The console's own language, in the form that its fields for times read.
+  return time.toLocaleString('en-GB', {
     ...(isToday ? { second: isShort ? undefined : '2-digit' } : { day: 'numeric', month: 'short', year: isShort ? undefined : 'numeric' }),
     hour: '2-digit',
     minute: '2-digit',

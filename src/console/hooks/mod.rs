@@ -124,7 +124,7 @@ fn wants_saving(context: &PageContext) -> bool {
 }
 
 async fn preview(context: &PageContext, access: &Access<Manage>, kind: &Kind) -> Result<Previewed> {
-    let event = match context.form.number("eventId")? {
+    let event = match context.form.event_id("eventId")? {
         Some(id) => json!({"eventId": id}),
         None => sample::of_type(context, context.form.get("type"), None).await?,
     };

@@ -32,7 +32,6 @@ use crate::{
     },
 };
 
-const MAX_TYPES_OFFERED: usize = 200;
 const INVALID_PARTS: &[(&str, &str)] = &[
     ("none", "A valid request"),
     ("signature", "With a wrong signature"),
@@ -107,7 +106,7 @@ pub fn card(
         Some(_) => format!("An example of {}", known.name),
         None => format!("The latest {} event", known.name),
     };
-    let offered = types.values().map(|known| &known.definition).filter(is_offered).take(MAX_TYPES_OFFERED);
+    let offered = types.values().map(|known| &known.definition).filter(is_offered);
     let offered: Vec<_> = offered.map(|known| (known.name.as_str(), label(known))).collect();
     let mut events = vec![("", "A test event")];
     events.extend(offered.iter().map(|(name, label)| (*name, label.as_str())));

@@ -16,6 +16,7 @@ use crate::{
             edits::{Edits, List},
             form::{Control, Form},
             layout::pager,
+            paging::search_box,
             widgets::{badge, copyable, empty, folded, heading, table, time},
         },
     },
@@ -63,6 +64,8 @@ pub async fn open(context: PageContext) -> PageResult {
             }
             Err(error) => return Err(error.into()),
         }
+    } else if form.values().any(|(name, _)| name == "org") {
+        form = form.refused(Error::missing("org"))?;
     }
     let content = html! {
         (heading("Open an account", "", html! {}))
@@ -112,6 +115,10 @@ pub async fn list(context: PageContext) -> PageResult {
                     &warnings,
                 );
             }
+            // Either field gets its patterns from the same control.
+            Err(error) if error.param.as_ref().is_some_and(|param| param.starts_with("autoEnable")) => {
+                form = context.form.refused(error.at("eventTypes"))?
+            }
             Err(error) => form = context.form.refused(error)?,
         }
     }
@@ -128,9 +135,7 @@ pub async fn list(context: PageContext) -> PageResult {
     };
     let creation = context
         .action(&context.current_path(), html! { (form.problem()) (fields) button.primary { "Create " (noun) } });
-    let finder = html! { form.inline role="search" {
-        input type="search" name="search" value=[sought] aria-label="Id or name" placeholder="Id or name"; button { "Search" }
-    } };
+    let finder = search_box(&context.form, "Id or name");
     let has_none = listed.items.is_empty() && sought.is_none();
     let content = html! {
         (heading(title, "Each has its own events, hooks and keys.", finder))

@@ -4,9 +4,13 @@ use std::ops::Bound;
 
 use actix_web::{
     HttpRequest, HttpResponse,
-    http::{StatusCode, header::ContentType},
+    http::{
+        StatusCode,
+        header::{ContentDisposition, ContentType},
+    },
 };
 use maud::{Markup, html};
+use serde_json::Value;
 
 use crate::{
     api::{html::prose, query::params},
@@ -16,7 +20,7 @@ use crate::{
         ui::{
             form::Form,
             json::readable,
-            schema_table,
+            paging, schema_table,
             widgets::{empty, heading},
         },
     },
@@ -39,12 +43,29 @@ const MAX_BYTES: usize = 256 << 10;
 const MAX_CHANGES_OF_A_TYPE: usize = 20;
 
 /// The type's schema and example in an account's version, collapsed, for use in a list.
-pub fn details(known: &EventType, pin: Option<&str>) -> Markup {
+pub fn details(known: &EventType, pin: Option<&str>, schema_path: &str) -> Markup {
     let example = example_at(known, pin).ok().flatten();
+    let url = format!("{schema_path}?type={}", segment(&known.name));
     html! {
-        @if let Some(fields) = known.shape_at(pin).schema.and_then(schema_table::fields) { details { summary { "Fields" } (fields) } }
+        @if let Some(schema) = known.shape_at(pin).schema { details { summary { "Fields" } (fields(schema, &url)) } }
         @if let Some(example) = example { details { summary { "Example" } (readable(example.as_bytes())) } }
     }
+}
+
+/// A table cannot say all that a schema can, so the schema itself is offered too. With the attribute `download`,
+/// Chromium would leave a frame's partitioned cookie out of the request.
+fn fields(schema: &Value, url: &str) -> Markup {
+    html! { (schema_table::fields(schema).unwrap_or_default()) p { a href=(url) { "Download the JSON Schema" } } }
+}
+
+pub fn schema_file(known: Option<&EventType>, version: Option<&str>) -> Result<HttpResponse> {
+    let found = known.and_then(|known| Some((&known.name, known.shape_at(version).schema?)));
+    let (name, schema) = found.ok_or_else(|| Code::NotFound.with_message("there is no such schema"))?;
+    let file_name = format!("{}.schema.json", name.replace(['/', ':'], "-"));
+    Ok(HttpResponse::Ok()
+        .content_type("application/schema+json")
+        .insert_header(ContentDisposition::attachment(file_name))
+        .body(format!("{schema:#}\n")))
 }
 
 /// How a type differs in this version from the one before. Nothing if it does not change here.
@@ -74,7 +95,9 @@ fn named_by(conversion: &Version) -> Vec<String> {
     changed.chain(conversion.remove.iter().map(|pointer| format!("{} is new", shown(pointer)))).collect()
 }
 
-fn card(known: &EventType, version: Option<&str>, changes: Option<Markup>) -> Markup {
+fn card(site: &Site, known: &EventType, version: Option<&str>, changes: Option<Markup>) -> Markup {
+    let of_version = version.map(|name| format!("&apiVersion={}", segment(name))).unwrap_or_default();
+    let schema_url = site.public(format_args!("/catalog/schema.json?type={}{of_version}", segment(&known.name)));
     let shape = known.shape_at(version);
     let example = example_at(known, version).ok().flatten();
     html! {
@@ -82,7 +105,7 @@ fn card(known: &EventType, version: Option<&str>, changes: Option<Markup>) -> Ma
             .heading { h2 { code { (known.name) } } @if let Some(version) = shape.api_version { span.badge { "version " (version) } } }
             @if let Some(description) = &known.description { p { (description) } }
             (changes.unwrap_or_default())
-            (shape.schema.and_then(schema_table::fields).unwrap_or_default())
+            @if let Some(schema) = shape.schema { (fields(schema, &schema_url)) }
             @if let Some(example) = example { details open[shape.schema.is_none()] { summary { "Example" } (readable(example.as_bytes())) } }
         }
     }
@@ -116,7 +139,7 @@ pub async fn show(request: HttpRequest) -> PageResult {
     while let Some(known) = following.next_if(|_| cards.len() < MAX_TYPES && bytes < MAX_BYTES) {
         let changes = changes(known, version);
         changed.extend(changes.is_some().then_some(&known.name));
-        let card = card(known, version, changes);
+        let card = card(&site, known, version, changes);
         bytes += card.0.len();
         cards.push((&known.name, card));
     }
@@ -139,12 +162,20 @@ pub async fn show(request: HttpRequest) -> PageResult {
                 }
                 .stack { @for (_, card) in &cards { (card) } }
             } }
-            @if let Some((name, _)) = last { p.pager {
-                a.button href={ "?after=" (segment(name)) @if let Some(query) = &of_version { "&" (query) } } { "More →" }
-            } }
+            (paging::links(&query, last.map(|(name, _)| name), "More"))
         }
     };
     Ok(site.document(StatusCode::OK, "Event catalogue", body))
+}
+
+pub async fn schema(request: HttpRequest) -> Result<HttpResponse> {
+    let site = Site::of(&request);
+    let query = Form::parse(request.query_string().as_bytes());
+    require_catalogue(&site)?;
+    let types = site.app.catalog.types().await?;
+    let known = types.get(query.get("type")).map(|known| &known.definition).filter(|known| is_public(known));
+    let newest = known.and_then(|known| known.api_version.as_deref());
+    schema_file(known, query.text("apiVersion").or(newest))
 }
 
 pub async fn openapi(request: HttpRequest) -> Result<HttpResponse> {

@@ -19,7 +19,8 @@ use crate::{
             edits::{Edits, List},
             form::{Control, Form, hidden},
             layout::pager,
-            widgets::{badge, folded, heading, table},
+            paging::search_box,
+            widgets::{badge, empty, folded, heading, table},
         },
     },
     model::{
@@ -30,9 +31,10 @@ use crate::{
         },
         org::{domain::Domain, key::Scope},
         parse::{input, json_tokens::indented, server_url::segment},
+        portal::wording,
     },
     ops::{
-        auth::access::Manage,
+        auth::access::{Manage, Read},
         event_types::{self, EventTypeChange, OrgEventType},
         orgs::{self, OwnChange},
         paging::Paging,
@@ -47,7 +49,7 @@ fn fields(form: &Form) -> Markup {
             (form.field("description", "Description", Control::Text("An order was paid."), "Accounts see it beside their switch."))
             (form.field("apiVersion", "API version", Control::Text("1.0.0"), "For events that name none."))
         }
-        (form.field("schema", "JSON Schema", Control::Lines(r#"{"required": ["total"]}"#), "Optional. With one, `data` is checked at publish."))
+        (form.field("schema", "JSON Schema", Control::Lines(r#"{"required": ["total"]}"#), "Optional. With one, each event's data is checked when it is published."))
         (form.field("example", "Example", Control::Lines(r#"{"total": 42}"#), ""))
     }
 }
@@ -72,6 +74,21 @@ fn editable(json: Option<&impl ToString>, max_bytes: usize) -> String {
     if readable.len() <= max_bytes { readable } else { compact }
 }
 
+/// The server's own descriptions are written for the API.
+fn description(known: &EventType) -> Option<String> {
+    known.description.as_deref().map(|text| if known.built_in { wording::for_console(text) } else { text.into() })
+}
+
+/// A list that fits on one page needs none.
+fn type_search(context: &PageContext, has_more: bool) -> Markup {
+    let is_part = has_more || ["search", "after"].iter().any(|name| context.form.text(name).is_some());
+    html! { @if is_part { (search_box(&context.form, "Part of a name")) } }
+}
+
+fn no_such_type() -> Markup {
+    empty("No such type", html! { "Try a shorter part of its name." })
+}
+
 pub async fn list(context: PageContext) -> PageResult {
     let context = context.read_only_without(Scope::Types);
     let staff = context.caller.staff()?;
@@ -87,21 +104,23 @@ pub async fn list(context: PageContext) -> PageResult {
             Err(error) => form = context.form.refused(error)?,
         }
     }
-    let mut listed = event_types::list(&context.app.catalog, &staff, context.paging()?).await?;
+    let sought = context.form.text("search");
+    let mut listed = event_types::list(&context.app.catalog, &staff, sought, context.paging()?).await?;
     listed.items.sort_by_key(|known| known.built_in);
+    let has_none = sought.is_none() && listed.items.iter().all(|known| known.built_in);
     let fields = html! { (form.field("name", "Name", Control::Text("order.paid"), "")) (fields(&form)) };
     let creation = context.action(&path, html! { (form.problem()) (fields) button.primary { "Register type" } });
     let row = |known: &EventType| {
         [
             html! { @if known.built_in { code { (known.name) } } @else { a href=(context.site.url(format_args!("/types/{}", segment(&known.name)))) { code { (known.name) } } } },
-            html! { (known.description.as_deref().unwrap_or_default()) },
+            html! { (description(known).unwrap_or_default()) },
             html! { @if known.built_in { (badge("built in")) } @else if known.schema.is_some() { (badge("schema")) } },
         ]
     };
     let content = html! {
-        (heading("Event types", "Only registered types can be published.", html! {}))
-        @if !context.caller.is_read_only { (folded("New type", form.has_error() || listed.items.iter().all(|known| known.built_in), creation)) }
-        (table(["Name", "Description", ""], listed.items.iter().map(row)))
+        (heading("Event types", "Only registered types can be published.", type_search(&context, listed.next.is_some())))
+        @if !context.caller.is_read_only { (folded("New type", form.has_error() || has_none, creation)) }
+        @if listed.items.is_empty() { (no_such_type()) } @else { (table(["Name", "Description", ""], listed.items.iter().map(row))) }
         (pager(&context, listed.next, "More"))
         (versions::in_use(&context).await?)
     };
@@ -180,12 +199,12 @@ fn auto_enable_card(context: &PageContext, patterns: &[Pattern], refused: Option
 async fn show_switches(context: &PageContext, refused: Option<&Form>) -> PageResult {
     let access = context.access().await?;
     let paging = Paging { limit: 200, ..context.paging()? };
-    let listed = event_types::list_for_org(&context.app.catalog, &access, paging).await?;
+    let listed = event_types::list_for_org(&context.app.catalog, &access, context.form.text("search"), paging).await?;
     let item = |OrgEventType { event_type: known, enabled }: &OrgEventType| {
         let is_fixed = known.name == TEST || !context.may_change();
         let switch = html! {
             (hidden("name", &known.name))
-            (hidden("after", context.form.get("after")))
+            (hidden("page", context.request.query_string()))
             button.switch id=(known.name) role="switch" aria-checked=(enabled) aria-label=(known.name)
                 name="enabled" value=(!enabled) disabled[is_fixed] {}
         };
@@ -194,9 +213,9 @@ async fn show_switches(context: &PageContext, refused: Option<&Form>) -> PageRes
                 @if is_fixed { div { (switch) } } @else { (context.action(&context.path("types"), switch)) }
                 div {
                     code { (known.name) }
-                    @if let Some(description) = &known.description { p.muted { (description) } }
+                    @if let Some(description) = description(known) { p.muted { (description) } }
                     @if known.name == CT_ENTRY { p.muted { (watched(&access.org().domains)) } }
-                    (catalog::details(known, access.org().api_version.as_deref()))
+                    (catalog::details(known, access.org().api_version.as_deref(), &context.path("types/schema.json")))
                 }
             }
         }
@@ -207,8 +226,9 @@ async fn show_switches(context: &PageContext, refused: Option<&Form>) -> PageRes
     };
     let built_in = listed.items.iter().filter(|known| known.event_type.built_in).filter(is_of_use);
     let content = html! {
-        (heading("Event types", "Only events of an enabled type are stored and pushed.", html! {}))
-        ul.switches { @for known in listed.items.iter().filter(|known| !known.event_type.built_in).chain(built_in) { (item(known)) } }
+        (heading("Event types", "Only events of an enabled type are stored and pushed.", type_search(context, listed.next.is_some())))
+        @if listed.items.is_empty() { (no_such_type()) }
+        @else { ul.switches { @for known in listed.items.iter().filter(|known| !known.event_type.built_in).chain(built_in) { (item(known)) } } }
         (pager(context, listed.next, "More"))
         (auto_enable_card(context, &access.org().auto_enable, refused))
     };
@@ -244,7 +264,16 @@ pub async fn switch(context: PageContext) -> PageResult {
     let name = context.form.get("name").to_owned();
     let wanted = input::read(&json!({"enabled": context.form.is_on("enabled")}))?;
     let set = event_types::opt_in(&context.app, &context.access().await?, name, wanted).await?;
-    let after = segment(context.form.get("after"));
+    let page = Form::parse(context.form.get("page").as_bytes());
+    let page = page.renamed(|name| ["search", "back", "after"].contains(&name).then_some(name)).encoded();
     // The fragment puts the keyboard's focus back on the switch.
-    Ok(redirect(&context.path(format_args!("types?after={after}#{}", set.event_type.name))))
+    Ok(redirect(&context.path(format_args!("types?{page}#{}", set.event_type.name))))
+}
+
+/// The type's schema in the account's version.
+pub async fn schema(context: PageContext) -> PageResult {
+    let access = context.access::<Read>().await?;
+    let types = context.app.catalog.types().await?;
+    let known = types.get(context.form.get("type")).map(|known| &known.definition);
+    Ok(catalog::schema_file(known.filter(|known| context.caller.sees(known)), access.org().api_version.as_deref())?)
 }

@@ -12,10 +12,15 @@ use crate::{
         ui::{
             form::{Control, Form, zone_field},
             layout::pager,
+            paging::search_box,
             widgets::{badge, copyable, empty, folded, heading, table, time},
         },
     },
-    model::{error::Result, org::key::Scope, parse::input},
+    model::{
+        error::{Error, Result},
+        org::key::Scope,
+        parse::input,
+    },
     ops::{
         auth::keys::{self, KeyView},
         secret_key::{self, KeyChange},
@@ -38,7 +43,10 @@ const SCOPES_HINT: &str = "Your backend needs `publish`. A customer needs `read`
 async fn create(context: &PageContext) -> Result<KeyView> {
     let sent = &context.form;
     let staff = context.caller.staff()?;
-    let fields = json!({"name": sent.text("name"), "org": sent.text("org"), "scopes": sent.words("scopes"), "expiresOn": sent.time("expiresOn")?});
+    if !context.caller.is_admin() && sent.text("org").is_none() {
+        return Err(Error::missing("org"));
+    }
+    let fields = json!({"name": sent.text("name"), "org": sent.text("org"), "scopes": sent.words("scopes"), "expiresOn": sent.future_time("expiresOn")?});
     keys::create(&context.app, &staff, input::read(&fields)?).await
 }
 
@@ -50,7 +58,7 @@ fn fields(form: &Form, is_admin: bool) -> Markup {
         .columns {
             (form.field("name", "Name", Control::Text("Billing backend"), ""))
             (form.field("org", "Account id", Control::Text("acme"), org_hint))
-            (form.field("expiresOn", "Expires", Control::Time("Never"), ""))
+            (form.field("expiresOn", "Expires", Control::Time("Never"), "A time, or a length such as `90d`."))
         }
         (zone_field())
         (form.checks("scopes", "Scopes", &scopes, html! {}, SCOPES_HINT))
@@ -69,7 +77,9 @@ pub async fn list(context: PageContext) -> PageResult {
             Err(error) => form = context.form.refused(error)?,
         }
     }
-    let listed = keys::list(&context.app.node, &staff, context.paging()?).await?;
+    let sought = context.form.text("search");
+    let listed = keys::search(&context.app.node, &staff, sought, context.paging()?).await?;
+    let has_none = listed.items.is_empty() && sought.is_none();
     let fields = fields(&form, is_admin);
     let row = |key: &KeyView| {
         let question = "Revoke this key? Whatever uses it stops working at once.";
@@ -86,10 +96,11 @@ pub async fn list(context: PageContext) -> PageResult {
     let creation =
         context.action(&context.site.url("/keys"), html! { (form.problem()) (fields) button.primary { "Create key" } });
     let content = html! {
-        (heading("Keys", "Tokens for the API and for this console.", html! {}))
+        (heading("Keys", "Tokens for the API and for this console.", search_box(&context.form, "Name, account or id")))
         @if let Some(token) = &token { section.card.highlight { h2 { "Copy the token now" } p { "In a few minutes, it can no longer be shown." } (copyable(token)) } }
-        @if !context.caller.is_read_only { (folded("New key", form.has_error() || listed.items.is_empty(), creation)) }
-        @if listed.items.is_empty() { (empty("No keys yet", html! { "Give your backend a key of its own, and keep the admin token for people." })) }
+        @if !context.caller.is_read_only { (folded("New key", form.has_error() || has_none, creation)) }
+        @if has_none { (empty("No keys yet", html! { "Give your backend a key of its own, and keep the admin token for people." })) }
+        @else if listed.items.is_empty() { (empty("No such key", html! { "Try a part of its name, or its account's id." })) }
         @else { (table(["Key", "Account", "Scopes", "Created", ""], listed.items.iter().map(row))) }
         (pager(&context, listed.next, "More"))
         @if let Ok(staff) = context.caller.staff() { (secret_key_card(secret_key::progress(&context.app.node, &staff).await?)) }

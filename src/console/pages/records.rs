@@ -21,7 +21,7 @@ use crate::{
             audit::{ADMIN, AuditEntry},
             usage::Usage,
         },
-        parse::{query, server_url::segment},
+        parse::server_url::segment,
         time::Timestamp,
     },
     ops::{
@@ -72,10 +72,9 @@ pub async fn audit_trail(context: PageContext) -> PageResult {
     context.page_with(form.status(), "Audit trail", content).await
 }
 
-/// Days are in UTC, so the form's dates are not read in the browser's time zone.
+/// Days are in UTC, so the form has no field for the browser's time zone.
 fn usage_filter(context: &PageContext) -> Result<UsageFilter> {
-    let text = url::form_urlencoded::Serializer::new(String::new()).extend_pairs(context.form.filled()).finish();
-    let mut filter: UsageFilter = query::read(&text)?;
+    let mut filter: UsageFilter = context.params()?;
     if context.form.text("until").is_none() {
         let first_of_month = now().date_time().date_naive().with_day(1).unwrap_or_default();
         filter.since.get_or_insert(Timestamp(first_of_month.and_time(NaiveTime::MIN).and_utc().timestamp_millis()));
@@ -103,7 +102,7 @@ pub async fn usage(context: PageContext) -> PageResult {
         form.card.filters role="search" {
             (form.field("org", "Account id", Control::Text("acme"), ""))
             (form.field("since", "From", Control::Text("The start of this month"), ""))
-            (form.field("until", "Before", Control::Text("2027-01-01"), ""))
+            (form.field("until", "Until", Control::Text("Today"), ""))
             button.primary { "Filter" }
         }
         (form.problem())

@@ -12,6 +12,7 @@ use crate::{
         ui::{
             form::{Control, Form, hidden},
             json::readable,
+            layout::pager,
             widgets::{empty, heading, sentence, table},
         },
     },
@@ -60,6 +61,9 @@ pub async fn show(context: PageContext) -> PageResult {
         |known: &&EventType| known.shape_at(Some(current)).api_version != known.shape_at(Some(other)).api_version;
     let is_read = |known: &&EventType| context.caller.sees(known) && account.has_enabled(&known.name);
     let changed: Vec<_> = types.values().map(|known| &known.definition).filter(is_read).filter(differs).collect();
+    let following = &changed[changed.partition_point(|known| known.name.as_str() <= context.form.get("after"))..];
+    let shown = &following[..following.len().min(MAX_TYPES_COMPARED)];
+    let next = shown.last().filter(|_| following.len() > shown.len()).map(|known| &known.name);
     let choices: Vec<_> = others.iter().map(|name| (*name, *name)).collect();
     let chooser =
         Form::default().with("apiVersion", other).field("apiVersion", "Compare with", Control::Choice(&choices), "");
@@ -73,8 +77,8 @@ pub async fn show(context: PageContext) -> PageResult {
             (hooks_in_words(&context).await?)
             @if context.may_change() { (context.action(&context.path("version"), moving)) }
         }
-        @for known in changed.iter().take(MAX_TYPES_COMPARED) { (type_card(&context, known, comparison).await?) }
-        @if changed.len() > MAX_TYPES_COMPARED { p.muted { (changed.len() - MAX_TYPES_COMPARED) " more types differ." } }
+        @for known in shown { (type_card(&context, known, comparison).await?) }
+        (pager(&context, next, "More"))
         @if changed.is_empty() { (empty("No difference", html! { "Every type that this account has enabled is the same in " (other) "." })) }
     };
     context.page("Version", content).await

@@ -1,5 +1,6 @@
 //! A form's values, its controls, and an error beside the field that it names. Fields have the API's names and are
-//! converted to the API's JSON, so the rules and messages are the API's too.
+//! converted to the API's JSON, so the rules are the API's too. An error is shown in its words for the console, with the
+//! control's label in place of the field's name.
 
 use std::cell::{Cell, RefCell};
 
@@ -8,12 +9,16 @@ use maud::{Markup, html};
 use serde::de::DeserializeOwned;
 use serde_json::{Number, Value};
 
-use super::{time, widgets::sentence};
+use super::{
+    time::{self, Direction, Period},
+    widgets::sentence,
+};
 use crate::{
     api::html::prose,
     clock::now,
     model::{
         error::{Error, Result, quoted},
+        ids::{EVENT_ID_LIMIT, EventId},
         parse::input,
         portal::wording,
         time::Timestamp,
@@ -108,7 +113,7 @@ impl Form {
         if error.code.status() >= 500 || error.code.status() == 404 {
             return Err(error);
         }
-        Ok(Self { error: Some(Error { message: self.worded(&error.message), ..error }), ..self.clone() })
+        Ok(Self { error: Some(Error { message: self.worded(error.console_message()), ..error }), ..self.clone() })
     }
 
     /// Adapts one of the server's messages for the form's user.
@@ -176,8 +181,34 @@ impl Form {
         self.text(name).map(|text| number(name, text)).transpose()
     }
 
+    /// The start of the time that was typed. For `until` it is the end, so that a date stands for that whole day.
     pub fn time(&self, name: &str) -> Result<Option<Timestamp>> {
-        let parse = |text| time::parse(text, self.get(ZONE), now()).map_err(|error| Error::invalid(name, error));
+        let Some(period) = self.period(name, Direction::Past)? else { return Ok(None) };
+        if name != "until" {
+            return Ok(Some(period.start));
+        }
+        if self.time("since")?.is_some_and(|since| since > period.start && since >= period.end) {
+            return Err(Error::invalid(name, "`until` lies before the start; swap the two"));
+        }
+        Ok(Some(period.end))
+    }
+
+    /// Here, `30d` means in 30 days.
+    pub fn future_time(&self, name: &str) -> Result<Option<Timestamp>> {
+        Ok(self.period(name, Direction::Future)?.map(|period| period.start))
+    }
+
+    fn period(&self, name: &str, direction: Direction) -> Result<Option<Period>> {
+        let parse = |text| time::parse(text, self.get(ZONE), now(), direction);
+        self.text(name).map(parse).transpose().map_err(|error| Error::invalid(name, error))
+    }
+
+    /// The console prints an event's id as `#1234`.
+    pub fn event_id(&self, name: &str) -> Result<Option<EventId>> {
+        let parse = |text: &str| {
+            let id = text.trim_start_matches('#').parse().ok().filter(|id| (0..=EVENT_ID_LIMIT).contains(id));
+            id.ok_or_else(|| Error::invalid(name, format!("{} is not an event's id; write it like 1234", quoted(text))))
+        };
         self.text(name).map(parse).transpose()
     }
 
@@ -186,36 +217,38 @@ impl Form {
         self.text(name).map(parse).transpose()
     }
 
+    /// The error, if it is about this control's field, about a part of it, or about the object that it belongs to.
     fn error_at(&self, name: &str) -> Option<&Error> {
-        let names_it =
-            |param: &str| param.strip_prefix(name).is_some_and(|rest| rest.is_empty() || rest.starts_with(['.', '[']));
-        self.error.as_ref().filter(|error| error.param.as_deref().is_some_and(names_it))
+        let concerns = |param: &str| is_within(param, name) || is_within(name, param);
+        self.error.as_ref().filter(|error| error.param.as_deref().is_some_and(concerns))
     }
 
     pub fn has_error_at(&self, name: &str) -> bool {
         self.error_at(name).is_some()
     }
 
+    /// The first control that the error concerns shows it.
+    fn take_error(&self, name: &str, label: &str) -> Option<String> {
+        let error = self.error_at(name).filter(|_| !self.error_is_shown.replace(true))?;
+        let place = error.param.as_deref().and_then(|param| param.strip_prefix(name)).unwrap_or_default();
+        // The control holds JSON, so the names within it are those that the person typed.
+        if place.starts_with('[') && place.contains('.') {
+            return Some(format!("at `{place}`: {}", error.message));
+        }
+        Some(with_subject(error, &format!("“{label}”")))
+    }
+
     /// Renders an error that no field has shown. Call it after the fields have been rendered.
     pub fn problem(&self) -> Markup {
         let error = self.error.as_ref().filter(|_| !self.error_is_shown.get());
-        html! { @if let Some(error) = error { p.notice.bad role="alert" { (sentence(&error.message)) } } }
-    }
-
-    fn note(&self, name: &str, hint: &str) -> Markup {
-        let error = self.error_at(name).inspect(|_| self.error_is_shown.set(true));
-        html! {
-            div id={ (name) "-note" } {
-                @if let Some(error) = error { p.error role="alert" { (sentence(&error.message)) } }
-                @if !hint.is_empty() { p.hint { (prose(hint)) } }
-            }
-        }
+        html! { @if let Some(error) = error { p.notice.bad role="alert" { (sentence(&with_subject(error, "a value"))) } } }
     }
 
     pub fn field(&self, name: &str, label: &str, control: Control<'_>, hint: &str) -> Markup {
         let value = self.raw(name);
-        let note = format!("{name}-note");
-        let is_invalid = self.has_error_at(name);
+        let note_id = format!("{name}-note");
+        let error = self.take_error(name, label);
+        let is_invalid = error.is_some();
         let invalid = is_invalid.then_some("true");
         let control = match control {
             // An input drops line breaks.
@@ -230,25 +263,25 @@ impl Form {
                 @if !matches!(control, Control::Check) { label for=(name) { (label) } }
                 @match control {
                     Control::Text(example) => input id=(name) name=(name) value=(value) placeholder=(example) autocomplete="off"
-                        autocapitalize="off" spellcheck="false" aria-describedby=(note) aria-invalid=[invalid] autofocus[is_invalid];,
+                        autocapitalize="off" spellcheck="false" aria-describedby=(note_id) aria-invalid=[invalid] autofocus[is_invalid];,
                     Control::Time(example) => .time {
                         input id=(name) name=(name) value=(value) placeholder=(example) autocomplete="off"
-                            aria-describedby=(note) aria-invalid=[invalid] autofocus[is_invalid];
+                            aria-describedby=(note_id) aria-invalid=[invalid] autofocus[is_invalid];
                         input type="datetime-local" aria-label={ (label) ": pick a time" } hidden;
                     },
                     Control::Password => input id=(name) name=(name) type="password" required autofocus
-                        autocomplete="current-password" aria-describedby=(note) aria-invalid=[invalid];,
+                        autocomplete="current-password" aria-describedby=(note_id) aria-invalid=[invalid];,
                     Control::Lines(example) => textarea id=(name) name=(name) rows=(value.lines().count().clamp(3, 20)) placeholder=(example)
-                        spellcheck="false" aria-describedby=(note) aria-invalid=[invalid] autofocus[is_invalid] { (lead) (value) },
-                    Control::Choice(options) => select id=(name) name=(name) aria-describedby=(note) aria-invalid=[invalid] autofocus[is_invalid] {
+                        spellcheck="false" aria-describedby=(note_id) aria-invalid=[invalid] autofocus[is_invalid] { (lead) (value) },
+                    Control::Choice(options) => select id=(name) name=(name) aria-describedby=(note_id) aria-invalid=[invalid] autofocus[is_invalid] {
                         @for (option, text) in options { option value=(option) selected[*option == value] { (text) } }
                     },
                     Control::Check => label.check {
-                        input type="checkbox" name=(name) value="true" checked[self.is_on(name)] aria-describedby=(note); (label)
+                        input type="checkbox" name=(name) value="true" checked[self.is_on(name)] aria-describedby=(note_id) autofocus[is_invalid]; (label)
                     },
                 }
                 (self.shown_field(name, control.untouched(value)))
-                (self.note(name, hint))
+                (note(name, error, hint))
             }
         }
     }
@@ -265,8 +298,31 @@ impl Form {
                 } }
                 (more)
                 (self.shown_field(name, &chosen.join(" ")))
-                (self.note(name, hint))
+                (note(name, self.take_error(name, legend), hint))
             }
+        }
+    }
+}
+
+/// Whether a field's path, such as `retry.delays[2]`, is `outer` or a part of it.
+fn is_within(path: &str, outer: &str) -> bool {
+    path.strip_prefix(outer).is_some_and(|rest| rest.is_empty() || rest.starts_with(['.', '[']))
+}
+
+/// The message, with `subject` in place of the field's name if it starts with that.
+fn with_subject(error: &Error, subject: &str) -> String {
+    let is_own = |name: &str| error.param.as_deref().is_some_and(|param| param.ends_with(name));
+    match error.message.strip_prefix('`').and_then(|rest| rest.split_once('`')) {
+        Some((name, rest)) if is_own(name) => format!("{subject}{rest}"),
+        _ => error.message.clone(),
+    }
+}
+
+fn note(name: &str, error: Option<String>, hint: &str) -> Markup {
+    html! {
+        div id={ (name) "-note" } {
+            @if let Some(error) = error { p.error role="alert" { (sentence(&error)) } }
+            @if !hint.is_empty() { p.hint { (prose(hint)) } }
         }
     }
 }

@@ -5,7 +5,11 @@ use std::fmt::Display;
 use actix_web::http::StatusCode;
 use maud::{Markup, html};
 
-use super::{form::hidden, widgets::badge};
+use super::{
+    form::{Form, hidden},
+    paging,
+    widgets::badge,
+};
 use crate::{
     console::{
         context::{PageContext, TOKEN_FIELD},
@@ -128,11 +132,8 @@ impl PageContext {
     }
 }
 
-/// A link to the next page of the same list, with the same filters.
+/// Links to the list's other pages, with the same filters.
 pub fn pager(context: &PageContext, next: Option<impl Display>, label: &str) -> Markup {
-    let Some(next) = next else { return html! {} };
-    let filters = context.form.filled().filter(|(name, _)| *name != "after" && !context.is_post());
-    let mut query = url::form_urlencoded::Serializer::new(String::new());
-    let query = query.extend_pairs(filters).append_pair("after", &next.to_string()).finish();
-    html! { p.pager { a.button href={ "?" (query) } { (label) " →" } } }
+    let no_filters = Form::default();
+    paging::links(if context.is_post() { &no_filters } else { &context.form }, next, label)
 }

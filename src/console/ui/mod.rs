@@ -6,6 +6,7 @@ pub(super) mod edits;
 pub(super) mod form;
 pub(super) mod json;
 pub(super) mod layout;
+pub(super) mod paging;
 pub(super) mod schema_table;
 mod time;
 pub(super) mod widgets;

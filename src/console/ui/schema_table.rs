@@ -4,7 +4,7 @@ use indexmap::IndexSet;
 use maud::{Markup, html};
 use serde_json::Value;
 
-use super::widgets::table;
+use super::widgets::{sentence, table};
 use crate::api::html::prose;
 
 const MAX_ALTERNATIVES: usize = 64;
@@ -13,6 +13,21 @@ const MAX_FIELDS: usize = 300;
 const MAX_STEPS: usize = 5000;
 const MAX_DEPTH: usize = 16;
 const MAX_VALUES: usize = 20;
+const MAX_LIMIT_CHARACTERS: usize = 100;
+/// Each keyword, with the words before and after its value.
+const LIMITS: [(&str, &str, &str); 11] = [
+    ("minimum", "at least ", ""),
+    ("exclusiveMinimum", "above ", ""),
+    ("maximum", "at most ", ""),
+    ("exclusiveMaximum", "below ", ""),
+    ("multipleOf", "a multiple of ", ""),
+    ("minLength", "a length of at least ", ""),
+    ("maxLength", "a length of at most ", ""),
+    ("pattern", "matches `", "`"),
+    ("minItems", "", " or more items"),
+    ("maxItems", "", " or fewer items"),
+    ("default", "by default `", "`"),
+];
 
 #[derive(Debug, Default, PartialEq)]
 struct Field {
@@ -22,6 +37,8 @@ struct Field {
     is_required: bool,
     description: String,
     values: Vec<String>,
+    /// Such as `at least 1`.
+    limits: Vec<String>,
 }
 
 type Part<'a> = (&'a Value, bool);
@@ -40,6 +57,34 @@ fn items(value: &Value) -> impl Iterator<Item = &Value> {
 
 fn within<'a>(parts: &[Part<'a>], inner: impl Fn(&'a Value) -> Option<&'a Value>) -> Vec<Part<'a>> {
     parts.iter().filter_map(|(part, is_certain)| Some((inner(part)?, *is_certain))).collect()
+}
+
+fn limits_in(schema: &Value) -> Vec<String> {
+    let in_words = |(keyword, before, after): (&str, &str, &str)| {
+        let value =
+            schema.get(keyword).filter(|value| !value.is_null() && (keyword == "default" || !value.is_boolean()))?;
+        // OpenAPI 3.0 makes a bound exclusive with a flag beside it.
+        let before = match keyword {
+            "minimum" if schema["exclusiveMinimum"] == true => "above ",
+            "maximum" if schema["exclusiveMaximum"] == true => "below ",
+            _ => before,
+        };
+        let text = value.as_str().filter(|_| keyword == "pattern").map_or_else(|| value.to_string(), Into::into);
+        let rest = if text.chars().nth(MAX_LIMIT_CHARACTERS).is_some() { "…" } else { "" };
+        Some(format!("{before}{text:.MAX_LIMIT_CHARACTERS$}{rest}{after}"))
+    };
+    let unique = (schema["uniqueItems"] == true).then(|| "no item twice".to_owned());
+    LIMITS.into_iter().filter_map(in_words).chain(unique).collect()
+}
+
+/// A limit of one alternative is not the field's, unless the only other alternative is `null`.
+fn limits(parts: &[Part<'_>]) -> Vec<String> {
+    let says_something = |part: &Value| part.get("type").is_some() || !limits_in(part).is_empty();
+    let alternatives =
+        parts.iter().filter(|(part, is_certain)| !is_certain && part["type"] != "null" && says_something(part));
+    let has_choice = alternatives.count() > 1;
+    let applying = parts.iter().filter(|(_, is_certain)| *is_certain || !has_choice);
+    applying.flat_map(|(part, _)| limits_in(part)).collect::<IndexSet<_>>().into_iter().take(MAX_VALUES).collect()
 }
 
 impl<'a> Walk<'a> {
@@ -117,7 +162,8 @@ impl<'a> Walk<'a> {
         let path_of = |name: &str| format!("{prefix}{}{name:.100}", if prefix.is_empty() { "" } else { "." });
         let names =
             parts.iter().flat_map(|(part, _)| part["properties"].as_object().into_iter().flat_map(|all| all.keys()));
-        for name in names.take(MAX_STEPS).collect::<IndexSet<_>>() {
+        let only_required = parts.iter().flat_map(|(part, _)| items(&part["required"])).filter_map(Value::as_str);
+        for name in names.map(String::as_str).chain(only_required).take(MAX_STEPS).collect::<IndexSet<_>>() {
             let is_required = parts.iter().any(|(part, is_certain)| *is_certain && self.requires(part, name));
             self.add(&path_of(name), &within(&parts, |part| part["properties"].get(name)), is_required);
             if self.is_cut_short() {
@@ -125,12 +171,14 @@ impl<'a> Walk<'a> {
             }
         }
         let others = within(&parts, |part| part.get("additionalProperties").filter(|schema| schema.is_object()));
-        self.add(&path_of("*"), &others, false);
+        if !others.is_empty() {
+            self.add(&path_of("*"), &others, false);
+        }
         self.trail.truncate(depth);
     }
 
     fn add(&mut self, path: &str, schemas: &[Part<'a>], is_required: bool) {
-        let is_forbidden = schemas.iter().all(|(schema, _)| *schema == false);
+        let is_forbidden = !schemas.is_empty() && schemas.iter().all(|(schema, _)| *schema == false);
         if is_forbidden || self.is_cut_short() {
             return;
         }
@@ -145,6 +193,7 @@ impl<'a> Walk<'a> {
             is_required,
             description: format!("{:.1000}", description.unwrap_or_default()),
             values: values.into_iter().collect(),
+            limits: limits(&parts),
             kind: self.kind(&parts, true),
         };
         self.fields.push(field);
@@ -171,7 +220,9 @@ pub fn fields(schema: &Value) -> Option<Markup> {
         [
             html! { code { (field.path) } @if field.is_required { " " small.muted { "required" } } },
             html! { @if kind.is_empty() { "one of" } @else { (kind) } },
-            html! { (prose(&field.description)) @for value in values { " " code { (value) } } @if field.values.len() > MAX_VALUES { " …" } },
+            html! { (prose(&field.description)) @for value in values { " " code { (value) } } @if field.values.len() > MAX_VALUES { " …" }
+                @if !field.limits.is_empty() { p.muted { (sentence(&field.limits.join(", "))) } }
+            },
         ]
     };
     (!walk.fields.is_empty()).then(|| {
@@ -237,6 +288,15 @@ mod tests {
             "amount: integer or string",
         ];
         assert_eq!(rows(&schema), expected);
+    }
+
+    #[test]
+    fn required_names_and_limits_that_always_apply_are_shown() {
+        assert_eq!(rows(&json!({"required": ["total"]})), ["total!:"]);
+        let limits_of = |field: Value| Walk::of(&json!({"properties": {"a": field}})).fields.remove(0).limits;
+        assert_eq!(limits_of(json!({"minimum": 0, "exclusiveMinimum": true, "maximum": 9})), ["above 0", "at most 9"]);
+        assert_eq!(limits_of(json!({"anyOf": [{"type": "integer", "minimum": 1}, {"type": "null"}]})), ["at least 1"]);
+        assert!(limits_of(json!({"anyOf": [{"type": "integer", "minimum": 1}, {"type": "number"}]})).is_empty());
     }
 
     #[test]

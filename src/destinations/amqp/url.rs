@@ -51,10 +51,10 @@ fn number<T: FromStr>(name: &str, value: &str) -> Result<T> {
 /// An unknown name is not repeated, since it may be part of a password.
 fn advice_for(name: &str) -> String {
     let field = match name {
-        "connection_attempts" | "retry_delay" => "`retry`",
-        "blocked_connection_timeout" | "connection_timeout" | "socket_timeout" | "stack_timeout" => "`timeoutSeconds`",
+        "connection_attempts" | "retry_delay" => "its own retries",
+        "blocked_connection_timeout" | "connection_timeout" | "socket_timeout" | "stack_timeout" => "its own timeout",
         "ssl" | "ssl_options" | "cacertfile" | "certfile" | "keyfile" | "verify" | "auth_mechanism" => {
-            "amqps://, `caCertificate` and `clientCertificate`"
+            "amqps:// and its own certificates"
         }
         _ => return "the URL's query can have only `heartbeat`, `channel_max` and `frame_max`".into(),
     };

@@ -94,9 +94,8 @@ pub fn is_name(text: &str) -> bool {
 pub fn check_name(field: &Field, settings: &Settings) -> Result<()> {
     if field.value_in(settings).is_some_and(|name| !is_name(name)) {
         let field = field.name;
-        let message =
-            format!("`{field}` is 1 to {MAX_NAME_BYTES} bytes without a control character, or null for the default");
-        return Err(Error::invalid(field, message));
+        let rule = format!("`{field}` is 1 to {MAX_NAME_BYTES} bytes without a control character");
+        return Err(Error::invalid(field, format!("{rule}, or null for the default")).in_console(rule));
     }
     Ok(())
 }

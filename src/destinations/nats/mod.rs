@@ -54,8 +54,9 @@ fn rules(settings: &Settings, credentials: &Credentials) -> Result<()> {
     KIND.refuse_webhook_fields(settings, credentials)?;
     let url = credentials.required_url(settings)?;
     if url.target != "/" || url.shown.contains(',') {
-        let message =
-            format!("give one server's URL without a path or a query, like {EXAMPLE_URL}; the subject is `topic`");
+        let message = format!(
+            "give one server's URL without a path or a query, like {EXAMPLE_URL}; the subject has a field of its own"
+        );
         return Err(Error::invalid("destination", message));
     }
     broker::check_name(&TOPIC, settings)?;

@@ -43,6 +43,7 @@ impl Aws {
 
 impl MaskedCredential for Aws {
     const FIELD: &'static str = "aws";
+    const NOUN: &'static str = "the key's secrets";
     const IS_REQUIRED: bool = true;
 
     fn masked(&self) -> Self {

@@ -56,15 +56,14 @@ impl Cause<'_> {
             Self::Skipped(SkipReason::NotEnabled) => "the org has not enabled this type, so the event was not stored",
             Self::Skipped(SkipReason::Dormant) => "the org is dormant, so the event was not stored",
             Self::BatchRefused => "another event of its batch was refused, and a batch is stored whole or not at all",
-            Self::Refused(Error { message_without_data: Some(message), .. }) => message,
-            // The parser's messages quote the body, and one that is no event may be all data.
-            Self::Refused(Error { code: Code::InvalidValue, param: None, .. }) => {
-                "the request is not an event's JSON object"
-            }
-            Self::Refused(Error { code: Code::UnknownField, .. }) => {
-                "the event has an unknown field; its own values belong in `data`"
-            }
-            Self::Refused(error) => &error.message,
+            Self::Refused(error) => error.message_without_data().unwrap_or(match error {
+                // The parser's messages quote the body, and one that is no event may be all data.
+                Error { code: Code::InvalidValue, param: None, .. } => "the request is not an event's JSON object",
+                Error { code: Code::UnknownField, .. } => {
+                    "the event has an unknown field; its own values belong in `data`"
+                }
+                _ => &error.message,
+            }),
         };
         message.chars().take(MAX_MESSAGE_CHARACTERS).collect()
     }

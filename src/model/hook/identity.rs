@@ -72,6 +72,8 @@ pub struct ClientCertificate {
 pub trait MaskedCredential: Clone {
     /// The name of the field in the API.
     const FIELD: &'static str;
+    /// What a sentence calls it.
+    const NOUN: &'static str;
     /// Whether the hook needs this field. If so, it cannot be dropped when the destination moves to another origin.
     const IS_REQUIRED: bool = false;
 
@@ -102,7 +104,7 @@ pub fn kept<'a>(param: &str, sent: &'a str, stored: Option<&'a String>) -> Resul
     match stored {
         _ if sent.trim() != MASK => Ok(sent),
         Some(stored) => Ok(stored),
-        None => Err(Error::invalid(param, format!("`{param}` has no stored value to keep; send it"))),
+        None => Err(Error::invalid(param, format!("`{param}` has no stored value to keep; give it"))),
     }
 }
 
@@ -120,7 +122,8 @@ impl OAuth2 {
             if OWN_PARAMS.contains(&name.to_ascii_lowercase().as_str()) {
                 let message =
                     format!("{name} belongs to the grant; set it with the other members of `oauth2`, if at all");
-                return Err(Error::invalid("params", message));
+                return Err(Error::invalid("params", message)
+                    .in_console(format!("{} comes from the fields above; leave it out", quoted(&name))));
             }
             Ok((name, optional_line("params", Some(value), 4096)?.unwrap_or_default()))
         };
@@ -135,7 +138,9 @@ impl OAuth2 {
                 _ if OWN_HEADERS.into_iter().any(is_named) => "is set by hooklog; choose another name",
                 _ if self.headers.keys().filter(|other| is_named(other)).count() > 1 => "is given twice",
                 _ if is_named("authorization") && self.client_auth != Some(ClientAuth::Body) => {
-                    "carries the client's id and secret; set `clientAuth` to body to free it"
+                    let problem = format!("{} carries the client's id and secret", quoted(name));
+                    let error = Error::invalid("headers", format!("{problem}; set `clientAuth` to body to free it"));
+                    return Err(error.in_console(format!("{problem}; to free it, send those in the body")));
                 }
                 _ => {
                     let stored = stored.and_then(|stored| stored.headers.iter().find(|(other, _)| is_named(other)));
@@ -151,6 +156,7 @@ impl OAuth2 {
 
 impl MaskedCredential for OAuth2 {
     const FIELD: &'static str = "oauth2";
+    const NOUN: &'static str = "the OAuth2 client";
 
     fn masked(&self) -> Self {
         let headers = self.headers.keys().map(|name| (name.clone(), MASK.into())).collect();
@@ -164,17 +170,19 @@ impl MaskedCredential for OAuth2 {
     fn checked(self, stored: Option<&Self>) -> Result<Self> {
         let server = self.token_server()?;
         if server.basic.is_some() {
-            return Err(Error::invalid("tokenUrl", "leave `user:password@` out; use `clientId` and `clientSecret`"));
+            return Err(Error::invalid("tokenUrl", "leave `user:password@` out; use `clientId` and `clientSecret`")
+                .in_console("leave `user:password@` out; the client's id and secret have their own fields"));
         }
         let has_moved =
             stored.and_then(|stored| stored.token_server().ok()).is_some_and(|old| old.origin != server.origin);
         if has_moved && self.is_masked() {
             let param = if self.client_secret.trim() == MASK { "clientSecret" } else { "headers" };
-            return Err(Error::invalid(param, format!("`tokenUrl` has a new origin; send `{param}` again")));
+            return Err(Error::invalid(param, format!("`tokenUrl` has a new origin; send `{param}` again"))
+                .in_console("the token URL leads to another server, so enter this again, in place of `***`"));
         }
         for (param, count) in [("params", self.params.len()), ("headers", self.headers.len())] {
             if count > MAX_PARAMS_OR_HEADERS {
-                return Err(Error::invalid(param, format!("`{param}` has at most {MAX_PARAMS_OR_HEADERS} members")));
+                return Err(Error::invalid(param, format!("`{param}` has at most {MAX_PARAMS_OR_HEADERS} entries")));
             }
         }
         let secret = kept("clientSecret", &self.client_secret, stored.map(|stored| &stored.client_secret))?;
@@ -203,6 +211,7 @@ impl ClientCertificate {
 
 impl MaskedCredential for ClientCertificate {
     const FIELD: &'static str = "clientCertificate";
+    const NOUN: &'static str = "the client certificate";
 
     fn masked(&self) -> Self {
         Self { certificate: self.certificate.clone(), key: MASK.into() }

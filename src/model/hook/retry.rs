@@ -78,7 +78,7 @@ impl TryFrom<Value> for SuccessOn {
 
     fn try_from(value: Value) -> Result<Self, Self::Error> {
         let rules = StatusRule::read_list(&value, 2).filter(|rules| (1..=100).contains(&rules.len()));
-        rules.map(Self).ok_or("expected a list of 1 to 100 statuses from 200 to 599, such as [\"2xx\", 302]")
+        rules.map(Self).ok_or("expected a list of 1 to 100 statuses from 200 to 599, such as 2xx or 302")
     }
 }
 
@@ -111,7 +111,7 @@ impl TryFrom<Value> for RetryOn {
         StatusRule::read_list(&value, 3)
             .map(Some)
             .map(Self)
-            .ok_or("expected \"any\", or a list of statuses from 300 to 599 such as [408, \"5xx\"]")
+            .ok_or("expected \"any\", or a list of statuses from 300 to 599, such as 408 or 5xx")
     }
 }
 

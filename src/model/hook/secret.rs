@@ -48,6 +48,7 @@ impl SigningMaterial {
                 "secret",
                 format!("the secret does not fit: {rule}; send such a `secret`, or null to generate one"),
             )
+            .in_console(format!("the secret does not fit: {rule}; enter one that does, or have one generated"))
         })
     }
 

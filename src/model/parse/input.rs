@@ -105,7 +105,15 @@ fn explain<'de>(text: &'de str, reader: impl DeserializeSeed<'de>, error: serde_
     .fold(message.replace("unknown variant", "unknown value"), |message, (rust, json)| {
         message.replace(&format!("expected {rust}"), &format!("expected {json}"))
     });
-    if path == "." { code.with_message(message) } else { code.with_message(message).at(path) }
+    let error = match message.rsplit_once(", expected ").filter(|_| message.starts_with("invalid ")) {
+        Some((_, expected)) => code.with_message(&message).in_console(match expected {
+            "a count" => "this must be a whole number, and not negative".into(),
+            _ if expected.starts_with("struct ") => "expected an object".into(),
+            _ => format!("this must be {expected}"),
+        }),
+        None => code.with_message(message),
+    };
+    if path == "." { error } else { error.at(path) }
 }
 
 pub fn not_json(text: &str, error: &serde_json::Error) -> Error {

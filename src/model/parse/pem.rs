@@ -65,7 +65,7 @@ fn private_key(text: &str) -> Result<PKey<Private>> {
     let der = PrivateKeyDer::from_pem_slice(on_lines("key", text)?.as_bytes()).ok();
     let Some(key) = der.and_then(|der| PKey::private_key_from_der(der.secret_der()).ok()) else {
         return Err(refuse(if text.contains("ENCRYPTED") {
-            "the key is encrypted; send what `openssl pkey -in key.pem` prints"
+            "the key is encrypted; give what `openssl pkey -in key.pem` prints"
         } else {
             "this is not a private key in PKCS #8, PKCS #1 or SEC 1, or it is damaged; paste its whole PEM text"
         }));
@@ -95,7 +95,7 @@ impl KeyAndChain {
         // Comparing two kinds of key leaves an error in OpenSSL's queue, which this thread's next call would report.
         drop(openssl::error::ErrorStack::get());
         let own =
-            own.ok_or_else(|| Error::invalid("key", "the key does not match the certificate; send its own key"))?;
+            own.ok_or_else(|| Error::invalid("key", "the key does not match the certificate; give its own key"))?;
         chain[..=own].rotate_right(1);
         Ok(Self { key, chain })
     }

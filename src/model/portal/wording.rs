@@ -1,13 +1,20 @@
 //! Adapts error messages for the console, and for customers.
 
-/// The console calls an org an account. Text in quotes or backticks is somebody's own, and stays as it is.
+/// The console calls an org an account, and a profile a format. Text in quotes or backticks is somebody's own, and stays
+/// as it is.
 pub fn for_console(message: &str) -> String {
+    // This is the one field that the stored error of an attempt names.
+    let message = message.replace("the hook's `successOn`", "the hook's “Success on”");
     let mut is_quoted = false;
     let word = |word: &str| {
         let was_quoted = is_quoted;
         is_quoted ^= word.matches(['"', '`']).count() % 2 == 1;
         let stem = word.trim_end_matches([';', ',', '.', ':']).trim_end_matches("'s").trim_end_matches('s');
-        if !was_quoted && (stem == "org" || stem == "sub-org") { word.replace("org", "account") } else { word.into() }
+        match stem {
+            "org" | "sub-org" if !was_quoted => word.replace("org", "account"),
+            "profile" if !was_quoted => word.replace("profile", "format"),
+            _ => word.into(),
+        }
     };
     message.split(' ').map(word).collect::<Vec<String>>().join(" ")
 }

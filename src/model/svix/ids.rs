@@ -135,6 +135,11 @@ impl MessageId {
         Self::new(event.org_id(), event.id, event.created_on().unwrap_or_default())
     }
 
+    /// The event's id, in whichever log.
+    pub fn event(self) -> Option<EventId> {
+        self.0.event()
+    }
+
     /// `None` if this is not the id of one of the org's messages.
     pub fn event_in(self, org_id: &str) -> Option<EventId> {
         self.0.event().filter(|_| self.0.rest as u64 == org_hash(org_id))

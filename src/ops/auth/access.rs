@@ -172,14 +172,14 @@ impl App {
         };
         self.node.metrics.rate_limited.inc();
         Err(Code::TooManyRequests
-            .with_message(format!("this account may make {limit} requests a second (--rate-limit); slow down")))
+            .with_message(format!("this org may make {limit} requests a second (--rate-limit); slow down")))
     }
 
     pub(in crate::ops) async fn check_owner(&self, key: &Key) -> Result<()> {
         let Some((owner, id)) = &key.org else { return Ok(()) };
         let account = self.catalog.account(id).await?.filter(|account| account.org.key == *owner);
         if account.ok_or_else(unauthorized)?.org.is(OrgStatus::Suspended) {
-            return Err(Code::OrgSuspended.with_message("this account is suspended; ask its operator to lift that"));
+            return Err(Code::OrgSuspended.with_message("this org is suspended; ask its operator to lift that"));
         }
         Ok(())
     }
@@ -231,7 +231,9 @@ impl Caller {
             return Ok(());
         }
         self.require_changing()?;
-        Err(Code::Forbidden.with_message(format!("this session lacks the capability `{capability:?}`")))
+        Err(Code::Forbidden
+            .with_message(format!("this session lacks the capability `{capability:?}`"))
+            .in_console("the link that you came with does not allow this"))
     }
 
     /// Feature flags hide a type from customers.

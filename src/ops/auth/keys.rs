@@ -11,6 +11,7 @@ use crate::{
     clock::now,
     model::{
         error::{Code, Error, Result},
+        event::search::Search,
         ids::PublicId,
         org::{
             Org, is_org_id,
@@ -26,6 +27,8 @@ use crate::{
     },
     store::Db,
 };
+
+const KEYS_SEARCHED_AT_ONCE: usize = 1000;
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
@@ -101,7 +104,7 @@ pub async fn create(app: &App, staff: &Staff<ManageOrgs>, new: NewKey) -> Result
     if let Some(scope) = scopes.iter().find(|scope| new.org.is_some() && scope.spans_orgs()) {
         return Err(Error::invalid(
             "org",
-            format!("`{scope}` covers the whole server, so a key with that scope takes no `org`"),
+            format!("`{scope}` covers the whole server, so a key with that scope belongs to no org"),
         ));
     }
     if new.expires_on.is_some_and(|end| end <= now()) {
@@ -119,13 +122,36 @@ pub async fn create(app: &App, staff: &Staff<ManageOrgs>, new: NewKey) -> Result
     app.audited(&app.node.store, staff.caller.actor, create).await
 }
 
-/// The `orgs` scope shows only the keys that belong to an org.
 pub async fn list(node: &Node, staff: &Staff<ViewOrgs>, paging: Paging) -> Result<Listed<KeyView>> {
-    let after = paging.after()?;
-    let limit = paging.limit + 1;
+    search(node, staff, None, paging).await
+}
+
+/// With a text, only the keys that have it in their name, their id or their org's. The `orgs` scope shows only the keys
+/// that belong to an org.
+pub async fn search(
+    node: &Node,
+    staff: &Staff<ViewOrgs>,
+    text: Option<&str>,
+    paging: Paging,
+) -> Result<Listed<KeyView>> {
     let sees_all = staff.caller.has(Scope::Inspect);
-    let read = move |db: &mut Db| if sees_all { db.keys(after, limit) } else { db.keys_with_an_org(after, limit) };
-    Ok(paging.cut(node.store.read(read).await?, |key| key.serial).map(KeyView::from))
+    let search = text.map(Search::new);
+    let is_sought = |key: &Key| {
+        let id = key.id.to_string();
+        let mut texts = key.name.iter().chain(key.org.as_ref().map(|(_, org)| org)).chain([&id]);
+        search.as_ref().is_none_or(|search| texts.any(|text| search.is_in_text(text)))
+    };
+    let at_once = if search.is_some() { KEYS_SEARCHED_AT_ONCE } else { paging.limit + 1 };
+    let mut found = Vec::new();
+    let mut position = Some(paging.after()?);
+    while let Some(after) = position.filter(|_| found.len() <= paging.limit) {
+        let read =
+            move |db: &mut Db| if sees_all { db.keys(after, at_once) } else { db.keys_with_an_org(after, at_once) };
+        let keys = node.store.read(read).await?;
+        position = keys.last().filter(|_| keys.len() == at_once).map(|last| last.serial);
+        found.extend(keys.into_iter().filter(is_sought));
+    }
+    Ok(paging.cut(found, |key| key.serial).map(KeyView::from))
 }
 
 pub async fn delete(app: &App, staff: &Staff<ManageOrgs>, id: &str) -> Result<()> {

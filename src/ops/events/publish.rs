@@ -337,7 +337,9 @@ fn check_data(known: &KnownType, draft: &Draft) -> Result<()> {
     {
         let advice = format!("; `data` fits version {other}, so send that as `apiVersion`");
         error.message += &advice;
-        error.message_without_data = error.message_without_data.map(|message| format!("{message}{advice}").into());
+        if let Some(message) = error.wordings.as_mut().and_then(|wordings| wordings.without_data.as_mut()) {
+            message.push_str(&advice);
+        }
     }
     Err(error)
 }

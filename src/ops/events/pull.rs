@@ -50,6 +50,8 @@ pub struct PullQuery {
     pub source: Option<String>,
     pub entity: Option<String>,
     pub search: Option<Search>,
+    /// Whether `search` looks at the entity's id too, and not only at `data`.
+    pub searches_entity: bool,
     pub include_suborgs: Option<bool>,
     /// A version's name, or `published`. Without it, the hook's version or else the org's.
     pub api_version: Option<String>,
@@ -163,7 +165,9 @@ impl PageRead {
                 if self.searches_redacted {
                     event.redact();
                 }
-                if search.is_in(&event.data()) && !page.offer(event, self.size) {
+                let entity = event.entity_json().filter(|_| self.query.searches_entity);
+                let is_found = entity.is_some_and(|json| search.is_in(json.as_bytes())) || search.is_in(&event.data());
+                if is_found && !page.offer(event, self.size) {
                     return Ok(page);
                 }
             }
@@ -194,10 +198,7 @@ pub fn live_events(feed: Feed) -> Selection {
 }
 
 pub fn beyond_the_end(param: &str, id: EventId, head: EventId) -> Error {
-    Error::invalid(
-        param,
-        format!("{id} is beyond the log's end, which is {head}; use an id from this account's events"),
-    )
+    Error::invalid(param, format!("{id} is beyond the log's end, which is {head}; use an id from this org's events"))
 }
 
 /// The event in the version that is asked for, or else in the org's.

@@ -73,7 +73,7 @@ pub async fn of_hook(app: &App, access: &Access<Manage>, id: PublicId, mut optio
     if let Some(template) = options.template.take() {
         let former_mistakes = Mistakes::of(&hook.settings, &credentials).unwrap_or_default();
         hook.settings.template = template;
-        check_batch(&hook.settings).map_err(|error| Error::invalid("template", error.message))?;
+        check_batch(&hook.settings).map_err(|error| error.at("template"))?;
         Mistakes::of(&hook.settings, &credentials)?.check(&former_mistakes)?;
     }
     preview(app, access, id, hook.hook_type, hook.settings, credentials, options).await

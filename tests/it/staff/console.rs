@@ -57,8 +57,10 @@ const FORMS: [(&str, &str, &str, &str); 20] = [
 ];
 
 /// The routes that are for anybody, or are tried elsewhere.
-const OTHER_ROUTES: [&str; 10] = [
+const OTHER_ROUTES: [&str; 12] = [
     "/catalog",
+    "/catalog/schema.json",
+    "/types/schema.json",
     "/catalog/openapi.json",
     "/{any:.*}",
     "/sign-in",

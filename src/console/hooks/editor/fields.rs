@@ -22,7 +22,6 @@ use crate::{
     ops::{auth::access::Caller, versions},
 };
 
-const MAX_TYPES_OFFERED: usize = 60;
 const MAX_PREVIEWED_BYTES: usize = 64 << 10;
 const PREVIEW_CONTROLS: [&str; 2] = ["type", "eventId"];
 const WRITE_ONLY: &str = "Never shown again; `***` keeps the stored one.";
@@ -33,6 +32,7 @@ pub enum Input {
     /// Text, with the white space around it.
     Verbatim,
     Number,
+    EventId,
     Switch,
     Words,
     /// A name and a value on each line, with this between them.
@@ -44,7 +44,8 @@ pub enum Input {
 impl Input {
     pub fn of(kind: &Kind, path: &str) -> Self {
         match path {
-            "startAfter" | "timeoutSeconds" | "maxConcurrency" | "rateLimit" => Self::Number,
+            "startAfter" => Self::EventId,
+            "timeoutSeconds" | "maxConcurrency" | "rateLimit" => Self::Number,
             "batch.maxEvents" | "batch.maxWaitSeconds" => Self::Number,
             "includeSuborgs" | "verifyTls" => Self::Switch,
             "eventTypes" | "successOn" => Self::Words,
@@ -159,12 +160,14 @@ impl Fields<'_> {
         let defaults = blank();
         let content = controls();
         let own = self.form.controls().split_off(before);
-        let has_error = own.iter().any(|(name, _)| self.form.has_error_at(field_of(name)));
+        let has_error = own.iter().any(|(name, _)| self.form.has_error_at(name));
         let describe = |(name, label): (String, String)| match (self.form.get(&name), defaults.is_on(&name)) {
             _ if PREVIEW_CONTROLS.contains(&name.as_str()) => None,
             ("true", true) | ("" | "false", false) => None,
             (_, true) => Some(format!("{label}: off")),
-            (value, _) if name == "retry.delays" || matches!(Input::of(self.kind, &name), Input::Number) => {
+            (value, _)
+                if name == "retry.delays" || matches!(Input::of(self.kind, &name), Input::Number | Input::EventId) =>
+            {
                 Some(format!("{label}: {value:.40}"))
             }
             _ => Some(label),
@@ -203,7 +206,7 @@ impl Fields<'_> {
         let names =
             self.types.values().filter(|known| !known.definition.is_archived() && self.caller.sees(&known.definition));
         let names = names.map(|known| known.definition.name.as_str()).filter(is_offered);
-        names.take(MAX_TYPES_OFFERED).chain([TEST]).map(|name| (name, name)).collect()
+        names.chain([TEST]).map(|name| (name, name)).collect()
     }
 
     fn event_types(&self) -> Markup {

@@ -115,6 +115,7 @@ fn api_fields(form: &Form, kind: &Kind) -> Result<Value> {
             Input::Text => json!(form.text(path)),
             Input::Verbatim => json!(lines(form, path)),
             Input::Number => json!(form.number(path)?),
+            Input::EventId => json!(form.event_id(path)?),
             Input::Switch => json!(form.is_on(path)),
             Input::Words => json!(Some(form.words(path)).filter(|words| !words.is_empty())),
             Input::Pairs(separator) => json!(Some(pairs(form, path, separator)?).filter(|pairs| !pairs.is_empty())),

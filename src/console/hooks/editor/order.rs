@@ -24,7 +24,7 @@ const ANSWERS: [(&str, &str); 4] = [
     ("ordered", "Yes, for all events: one at a time"),
 ];
 const HINT: &str =
-    "A thing is an event's `entityId`, such as one order. While an event is retried, those behind it wait.";
+    "A thing is what an event's entity id names, such as one order. While an event is retried, those behind it wait.";
 const MAX_EVENTS: &str = "batch.maxEvents";
 const MAX_WAIT: &str = "batch.maxWaitSeconds";
 

@@ -2,6 +2,7 @@
 
 use maud::{Markup, html};
 
+use super::search::without_number_sign;
 use crate::{
     console::{
         context::PageContext,
@@ -9,7 +10,10 @@ use crate::{
     },
     model::{
         error::Result,
-        event::{rejection::Rejection, search::text_of},
+        event::{
+            rejection::Rejection,
+            search::{Search, text_of},
+        },
         org::{Account, OrgStatus},
         time::format_duration,
     },
@@ -21,16 +25,27 @@ use crate::{
 
 const MAX_TYPES_NAMED: usize = 12;
 
-pub async fn causes(context: &PageContext, access: &Access<Read>, has_found_nothing: bool) -> Result<Markup> {
+#[derive(Default)]
+pub struct Causes {
+    pub card: Markup,
+    /// A publish about the entity that is looked for was not stored, so the card comes before any other match.
+    pub name_the_sought: bool,
+}
+
+pub async fn causes(context: &PageContext, access: &Access<Read>, has_found_nothing: bool) -> Result<Causes> {
     // Rejections are about the company's own backend, so no customer sees them.
     let publisher = if context.is_customer() { None } else { context.access_if_held().await? };
     let mut rejections = match &publisher {
         Some(publisher) => rejections::list_with_suborgs(publisher).await?,
         None => Vec::new(),
     };
+    let sought = context.form.text("q").or(context.form.text("entityId"));
+    let search = sought.map(without_number_sign).map(Search::new);
     let is_sought = |rejection: &Rejection| {
-        rejection.last_entity_id.as_ref().is_some_and(|id| text_of(id.get()) == context.form.get("q"))
+        let entity = rejection.last_entity_id.as_ref().zip(search.as_ref());
+        entity.is_some_and(|(id, search)| search.is_in(id.get().as_bytes()))
     };
+    let name_the_sought = rejections.iter().any(|(_, rejection)| is_sought(rejection));
     rejections.sort_by_key(|(_, rejection)| !is_sought(rejection));
     let row = |(org, rejection): &(String, Rejection)| {
         let entity = rejection.last_entity_id.as_ref().map(|id| format!("{:.60}", text_of(id.get())));
@@ -53,14 +68,18 @@ pub async fn causes(context: &PageContext, access: &Access<Read>, has_found_noth
     let content = html! {
         @if !rejections.is_empty() {
             h2 { "Publishes that were skipped or refused" }
-            (table(["Type", "Why", "Last entity", "Times", "Last"], rejections.iter().map(row)))
+            p {
+                "Of the publishes of one type that failed in a similar way, only the latest is kept, with its own reason. Earlier ones are just counted."
+                @if let Some(sought) = sought.filter(|_| !name_the_sought) { " No reason here is known to be that of " code { (sought) } "." }
+            }
+            (table(["Type", "Latest reason", "Latest entity", "Times", "Latest"], rejections.iter().map(row)))
         } @else if publisher.is_some() {
             p { "No publish for this account was skipped or refused lately." }
         }
         (general_causes(context, &access.account).await?)
     };
-    let is_open = has_found_nothing || rejections.iter().any(|(_, rejection)| is_sought(rejection));
-    Ok(folded("Why an event may be missing", is_open, content))
+    let card = folded("Why an event may be missing", has_found_nothing || !rejections.is_empty(), content);
+    Ok(Causes { card, name_the_sought })
 }
 
 async fn general_causes(context: &PageContext, account: &Account) -> Result<Markup> {

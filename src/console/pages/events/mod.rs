@@ -11,8 +11,12 @@ use std::time::Duration;
 
 use actix_web::{HttpResponse, http::header::ContentType};
 use maud::{Markup, html};
+use uuid::Uuid;
 
-use self::search::{Matches, chosen_hook, read};
+use self::{
+    missing::Causes,
+    search::{Matches, chosen_hook, read},
+};
 use crate::{
     api::query::{EventFilters, PageOptions},
     console::{
@@ -71,7 +75,8 @@ fn nothing_found(context: &PageContext, found: &Matches) -> Markup {
         Some(text) => empty(
             "No such event",
             html! {
-                "No stored event has " code { (text) } " as its id, as its entity id or in its data" @if has_filters(form) { ", within these filters" } "."
+                "No stored event has " code { (text) } " as its id, or in its entity id or its data" @if has_filters(form) { ", within these filters" } "."
+                @if text.parse::<Uuid>().is_ok() { " The id of a request finds its event only if it carried no other, and its hook still exists." }
             },
         ),
         None if has_filters(form) => empty("No events here", html! { "Try fewer filters." }),
@@ -104,18 +109,34 @@ pub async fn browse(context: PageContext) -> PageResult {
     let tail = html! { @if let Some(head) = tail {
         button.tail type="button" aria-pressed="false" data-tail=(context.path("events/tail")) data-after=(head) hidden { "Live tail" }
     } };
+    let is_empty = found.as_ref().is_some_and(|found| found.events.is_empty());
+    let similar = match form.text("entityId").filter(|_| is_empty && form.text("after").is_none()) {
+        Some(entity) => search::of_similar_entities(&context, entity, query(&context)?).await?,
+        None => Vec::new(),
+    };
+    let seeks_event = is_search || is_empty || form.text("entityId").is_some();
+    let causes = if found.is_some() && hook.is_none() && seeks_event {
+        missing::causes(&context, &access, is_empty).await?
+    } else {
+        Causes::default()
+    };
     let content = html! {
         (heading(title, lead, tail))
         @if let Some(hook) = chosen_hook(&context)? { (pulling::card(&context, &hook.to_string())) }
         (search_form(&form, access.org()))
         @if let Some(found) = &found {
+            @if causes.name_the_sought { (causes.card) }
+            @if !similar.is_empty() {
+                p.notice.warning role="status" { "This account has no event with exactly that entity id. Here are some with one like it." }
+                .events { (row::rows(&context, &access, &similar).await?) }
+            }
             #events .events {
                 (row::rows(&context, &access, &found.events).await?)
-                @if found.events.is_empty() { (nothing_found(&context, found)) }
+                @if is_empty && similar.is_empty() { (nothing_found(&context, found)) }
             }
             @if found.has_more_of_entity { p.pager { a href=(search::entity_path(&context, form.get("q"))) { "All events of this entity" } } }
             (pager(&context, found.next, if is_search { "Search older events" } else { "Older" }))
-            @if hook.is_none() && (is_search || found.events.is_empty()) { (missing::causes(&context, &access, found.events.is_empty()).await?) }
+            @if !causes.name_the_sought { (causes.card) }
         }
         @if let Some(entity) = form.text("entityId").filter(|_| found.is_some() && context.caller.has(Scope::Erase)) { (erase::card(&context, entity).await?) }
     };

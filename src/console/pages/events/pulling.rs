@@ -32,7 +32,7 @@ pub fn card(context: &PageContext, hook: &str) -> Markup {
         section.card #pull {
             .heading {
                 h2 { "Get the undelivered events" }
-                a.button href=(context.path(format_args!("events/download?hook={hook}"))) download { "Download" }
+                a.button href=(context.path(format_args!("events/download?hook={hook}"))) { "Download" }
             }
             p { "The file has one event on each line, oldest first. A program reads the same events with an API key:" }
             (copyable_block(&format!("{curl} '{url}/undelivered'")))

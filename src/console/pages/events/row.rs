@@ -2,6 +2,7 @@
 
 use maud::{Markup, html};
 
+use super::search::without_number_sign;
 use crate::{
     console::{context::PageContext, ui::widgets::time},
     model::{
@@ -25,7 +26,7 @@ const MAX_VALUES_READ: usize = 2000;
 pub async fn rows(context: &PageContext, access: &Access<Read>, events: &[Event]) -> Result<Markup> {
     let mut counts = deliveries::count_by_event(access, events).await?;
     counts.sort_by_key(|(_, status, _)| *status as i16);
-    let search = context.form.text("q").map(Search::new);
+    let search = context.form.text("q").map(without_number_sign).map(Search::new);
     Ok(html! { @for event in events {
         @let own: Vec<_> = counts.iter().filter(|(id, ..)| *id == event.id).collect();
         (row(context, event, search.as_ref(), html! {

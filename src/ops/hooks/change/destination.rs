@@ -57,7 +57,8 @@ impl HookChange {
 fn new_destination(sent: &str, kind: &Kind, settings: &Settings, credentials: &Credentials) -> Result<ServerUrl> {
     if let Some(broker) = Kind::broker_at(sent).filter(|other| other.hook_type != kind.hook_type) {
         let message = format!("this URL is for {}; create a hook with `hookType` {}", broker.noun, broker.hook_type);
-        return Err(Error::invalid("destination", message));
+        let in_console = format!("this URL is for {}; add a hook of that kind, under “More destinations”", broker.noun);
+        return Err(Error::invalid("destination", message).in_console(in_console));
     }
     let parse =
         |text: &str| ServerUrl::parse(text, kind.protocol()).map_err(|error| Error::invalid("destination", error));
@@ -69,7 +70,7 @@ fn new_destination(sent: &str, kind: &Kind, settings: &Settings, credentials: &C
         stored if sent.shown.starts_with(&sent.masked()) && (stored.is_some() || kind.has_secret_url()) => {
             Err(Error::invalid(
                 "destination",
-                "`/***` keeps the stored URL only exactly as it was shown; send the whole URL",
+                "`/***` keeps the stored URL only exactly as it was shown; give the whole URL",
             ))
         }
         _ => Ok(sent),
@@ -109,7 +110,7 @@ pub(super) fn check_headers(format: &Format, credentials: &Credentials) -> Resul
         check_header_name("headers", name, format)?;
         if taken.iter().any(|other| other.eq_ignore_ascii_case(name)) {
             return refuse(format!(
-                "{name} is already set: by the signature, the URL's password, `oauth2` or another entry"
+                "{name} is already set: by the signature, the URL's password, the access token or another entry"
             ));
         }
         if value.len() > MAX_HEADER_BYTES || value.contains(|c: char| c.is_control() && c != '\t') {

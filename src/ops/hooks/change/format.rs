@@ -69,7 +69,8 @@ impl HookChange {
                     "the hook's template was written for the {} profile; send `template` too, or `null` to remove it",
                     former.profile
                 ),
-            ));
+            )
+            .in_console("this template was written for another format; rewrite it, or empty it"));
         }
         if former.content_type != Format::of(former.profile).content_type {
             settings.format.content_type = former.content_type;
@@ -89,7 +90,8 @@ impl HookChange {
             return Err(Error::invalid(
                 "secret",
                 "a secret changes only by rotation: POST to the hook's /rotateSecret",
-            ));
+            )
+            .in_console("here, a secret changes only with the format or the signing; rotate it on the hook's page"));
         }
         if sent.is_some() || is_new {
             credentials.secret = secret::choose(sent.flatten().as_deref(), format)?;
@@ -103,13 +105,15 @@ impl HookChange {
 fn check_signature(format: &Format) -> Result<()> {
     let scheme = format.profile.spec().scheme;
     if format.signing == Signing::Ed25519 && scheme != Scheme::StandardWebhooks {
-        return Err(Error::invalid("signing", "ed25519 works with the standard, svix and cloudevents profiles only"));
+        return Err(Error::invalid("signing", "ed25519 works with the standard, svix and cloudevents profiles only")
+            .in_console("Ed25519 works only with the formats of Standard Webhooks, Svix and CloudEvents"));
     }
     check_header_name("signatureHeader", &format.signature_header, format)?;
     match &format.signature_prefix {
         Some(_) if scheme.prefix().is_none() => {
             let message = format!("the {} profile's signature has no prefix to replace; send null", format.profile);
-            Err(Error::invalid("signaturePrefix", message))
+            Err(Error::invalid("signaturePrefix", message)
+                .in_console("this format's signature has no prefix to replace or leave out"))
         }
         Some(prefix) if prefix.len() > 64 || !prefix.bytes().all(|byte| matches!(byte, b' '..=b'~')) => {
             Err(Error::invalid("signaturePrefix", "a prefix is at most 64 printable ASCII characters"))

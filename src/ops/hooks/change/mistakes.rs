@@ -52,7 +52,8 @@ impl Mistakes {
         ];
         let addresses = addresses.into_iter().filter_map(|(param, address)| Some((param, address?)));
         for (param, address) in addresses.chain(settings.of_kind.iter().map(|(name, text)| (name.as_str(), text))) {
-            found.note_tags(param, &format!("`{param}`"), &percent_decode_str(address).decode_utf8_lossy());
+            let place = if param == "oauth2.tokenUrl" { "token URL" } else { param };
+            found.note_tags(param, &format!("the {place}"), &percent_decode_str(address).decode_utf8_lossy());
         }
         for (name, value) in &credentials.headers {
             found.note_tags("headers", &format!("the header {name}"), value);
@@ -69,8 +70,8 @@ impl Mistakes {
             return;
         }
         let message = format!(
-            "{place} cannot be a template; put the value into the body with `template`, or make one hook \
-             for each value, with a `filter`"
+            "{place} cannot be a template; put the value into the body with a template, or make one hook \
+             for each value, with a filter"
         );
         let mistake = if template::has_own_tags(text) { Mistake::Certain(message) } else { Mistake::Probable(message) };
         self.0.push(InField { param: param.into(), value: text.into(), mistake });

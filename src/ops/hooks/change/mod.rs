@@ -53,10 +53,13 @@ impl HookChange {
         }
         patch(&mut settings.event_types, self.event_types.take(), Vec::new());
         if !(1..=1000).contains(&settings.event_types.len()) {
-            return Err(Error::invalid(
-                "eventTypes",
-                "`eventTypes` needs 1 to 1000 patterns; [\"*\"] selects every type",
-            ));
+            let error =
+                Error::invalid("eventTypes", "`eventTypes` needs 1 to 1000 patterns; [\"*\"] selects every type");
+            return Err(error.in_console(if settings.event_types.is_empty() {
+                "choose at least one type"
+            } else {
+                "choose at most 1000 types; a pattern such as `order.*` covers many"
+            }));
         }
         Ok(())
     }

@@ -48,9 +48,11 @@ impl Move {
         if self.has_happened && stored.is_some() && relies_on_stored {
             if T::IS_REQUIRED {
                 let message = format!("the destination has a new origin; send `{}` again, with its secrets", T::FIELD);
-                return Err(Error::invalid(T::FIELD, message));
+                let in_console =
+                    format!("the URL leads to another server, so enter {} again, in place of `***`", T::NOUN);
+                return Err(Error::invalid(T::FIELD, message).in_console(in_console));
             }
-            self.dropped.push(T::FIELD.into());
+            self.dropped.push(T::NOUN.into());
             return Ok(());
         }
         *field = match sent {
@@ -64,7 +66,7 @@ impl Move {
 
     pub fn warning(self) -> Option<Warning> {
         let dropped = Some(self.dropped.join(", ")).filter(|dropped| !dropped.is_empty())?;
-        let message = format!("the destination has a new origin, so this was dropped: {dropped}; send it again");
+        let message = format!("the destination has a new origin, so this was dropped: {dropped}; set it again");
         Some(Warning { code: "credentials_dropped", message })
     }
 }

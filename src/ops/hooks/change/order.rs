@@ -45,14 +45,23 @@ pub(in crate::ops::hooks) fn check_batch(settings: &Settings) -> Result<()> {
     let Some(batch) = settings.batch else { return Ok(()) };
     check_range("batch.maxEvents", batch.max_events, 1..=1000)?;
     check_range("batch.maxWaitSeconds", batch.max_wait_seconds.0, 0.0..=60.0)?;
-    let message = if settings.template.is_some() {
-        "a `template` writes one event, so a hook has either that or `batch`"
+    let (message, in_console) = if settings.template.is_some() {
+        (
+            "a `template` writes one event, so a hook has either that or `batch`",
+            "a template writes one event, so a hook with a template sends no batches",
+        )
     } else if !matches!(settings.format.body, BodyShape::Event | BodyShape::Cloudevents) {
-        "a `batch` holds whole events, so it needs the `body` event or cloudevents"
+        (
+            "a `batch` holds whole events, so it needs the `body` event or cloudevents",
+            "a batch holds whole events, so the body must be the whole event, or CloudEvents",
+        )
     } else if settings.format.content_type == ContentType::Form {
-        "a `batch` is JSON, so its `contentType` cannot be form"
+        (
+            "a `batch` is JSON, so its `contentType` cannot be form",
+            "a batch is JSON, so the content type cannot be `form`",
+        )
     } else {
         return Ok(());
     };
-    Err(Error::invalid("batch", message))
+    Err(Error::invalid("batch", message).in_console(in_console))
 }
