@@ -12,16 +12,17 @@ import { waitFor } from './support.mjs';
 
 export const MARKUP = '<img src=x onerror=alert(1)><b>bold</b>';
 const BLOCK_THIRD_PARTY_COOKIES = { profile: { cookie_controls_mode: 1, block_third_party_cookies: true } };
-const onPath = process.env.PATH.split(delimiter).map((folder) => join(folder, 'chromium'));
+const onPath = (program) => process.env.PATH.split(delimiter).map((folder) => join(folder, program)).find(existsSync);
+export const CHROMIUM = process.env.CHROMIUM ?? onPath('chromium');
+export const FIREFOX = process.env.FIREFOX ?? onPath('firefox-esr') ?? onPath('firefox');
+export const CHROMIUM_FLAGS = ['--host-resolver-rules=MAP *.test 127.0.0.1', '--no-proxy-server', '--test-third-party-cookie-phaseout'];
 
 /** Names under `.test` lead to loopback. */
 export async function launchBrowser(t, baseURL, options = {}) {
   const profile = await mkdtemp(join(tmpdir(), 'chromium-'));
   await mkdir(join(profile, 'Default'));
   await writeFile(join(profile, 'Default/Preferences'), JSON.stringify(BLOCK_THIRD_PARTY_COOKIES));
-  const executablePath = process.env.CHROMIUM ?? onPath.find(existsSync);
-  const args = ['--host-resolver-rules=MAP *.test 127.0.0.1', '--no-proxy-server', '--test-third-party-cookie-phaseout'];
-  const browser = await chromium.launchPersistentContext(profile, { executablePath, args, baseURL, ...options });
+  const browser = await chromium.launchPersistentContext(profile, { executablePath: CHROMIUM, args: CHROMIUM_FLAGS, baseURL, ...options });
   t.after(() => browser.close().then(() => rm(profile, { recursive: true, maxRetries: 5 })));
   return browser;
 }
@@ -59,8 +60,8 @@ function hands(frame, faults) {
     toggle: (name) => click(button(name)),
     fill: (label, value) => frame.getByLabel(label, { exact: true }).fill(value),
     sees: (text) => frame.getByText(text).filter({ visible: true }).first().waitFor(),
-    /** What holds for every page. */
-    async check(name) {
+    /** What holds for every page. axe sees two of the four views, and with `isThorough` the contrast of the others too. */
+    async check(name, { isThorough = false } = {}) {
       assert.equal(await frame.locator('b:not(.route b), img:not(.brand img)').count(), 0, `${name} renders somebody's markup`);
       await frame.evaluate(axe.source);
       for (const [size, width, colorScheme] of [['phone', 375, 'dark'], ['phone', 375, 'light'], ['desktop', 1200, 'dark'], ['desktop', 1200, 'light']]) {
@@ -70,14 +71,15 @@ function hands(frame, faults) {
         assert.equal(await frame.locator('html').evaluate((root) => root.scrollWidth - root.clientWidth), 0, `${view} is too wide`);
         if (process.env.SCREENSHOTS) await page.screenshot({ path: join(process.env.SCREENSHOTS, `${view}.png`), fullPage: true });
         if ((size === 'phone') === (colorScheme === 'dark')) assert.deepEqual(await seriousViolations(frame), [], view);
+        else if (isThorough) assert.deepEqual(await seriousViolations(frame, { runOnly: ['color-contrast', 'link-in-text-block'] }), [], view);
       }
       assert.deepEqual(faults, []);
     },
   };
 }
 
-async function seriousViolations(frame) {
-  const { violations } = await frame.evaluate("axe.run({ resultTypes: ['violations'], preload: false })");
+async function seriousViolations(frame, options = {}) {
+  const { violations } = await frame.evaluate(`axe.run(${JSON.stringify({ resultTypes: ['violations'], preload: false, ...options })})`);
   const serious = violations.filter(({ impact }) => impact === 'serious' || impact === 'critical');
   return serious.flatMap(({ id, nodes }) => nodes.map(({ html, failureSummary }) => `${id}: ${html.slice(0, 200)}: ${failureSummary}`));
 }

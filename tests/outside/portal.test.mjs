@@ -1,46 +1,10 @@
 // The portal in another site's frame, behind nginx, and in a company's colours.
 import assert from 'node:assert/strict';
-import { once } from 'node:events';
-import { mkdtemp, rm, writeFile } from 'node:fs/promises';
-import { createServer } from 'node:http';
-import { tmpdir } from 'node:os';
-import { join } from 'node:path';
 import { test } from 'node:test';
 
 import { MARKUP, launchBrowser, openBrowser, openTab } from './browser.mjs';
-import { ADMIN_TOKEN, run, startDemo, startReceiver, startServer, waitFor } from './support.mjs';
-
-/** A site whose page is whatever its query says. */
-async function startSite(t) {
-  const server = createServer((request, response) => {
-    response.writeHead(200, { 'Content-Type': 'text/html' }).end(new URL(request.url, 'http://site').searchParams.get('html'));
-  });
-  await once(server.listen(0, '127.0.0.1'), 'listening');
-  t.after(() => server.close().closeAllConnections());
-  const origin = `http://localhost:${server.address().port}`;
-  const showing = (html) => `${origin}/?${new URLSearchParams({ html })}`;
-  const framing = (url) => showing(`<body style="margin: 0"><iframe src="${url}" style="width: 100%; height: 99vh; border: 0"></iframe>`);
-  return { origin, showing, framing };
-}
-
-async function freePort() {
-  const server = createServer();
-  await once(server.listen(0, '127.0.0.1'), 'listening');
-  const { port } = server.address();
-  await once(server.close(), 'close');
-  return port;
-}
-
-/** It serves `/hooks/` and nothing else. */
-async function startNginx(t, port, upstream) {
-  const folder = await mkdtemp(join(tmpdir(), 'nginx-'));
-  const temporary = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map((kind) => `${kind}_temp_path .;`).join(' ');
-  const site = `listen 127.0.0.1:${port}; location / { return 404; } location /hooks/ { proxy_pass ${upstream}; }`;
-  await writeFile(join(folder, 'nginx.conf'), `daemon off; master_process off; pid nginx.pid; events {} http { access_log off; ${temporary} server { ${site} } }`);
-  run(t, ['/usr/sbin/nginx', '-e', 'stderr', '-c', 'nginx.conf', '-p', folder]);
-  t.after(() => rm(folder, { recursive: true }));
-  await waitFor('nginx', () => fetch(`http://127.0.0.1:${port}/hooks/healthz`).then(({ ok }) => ok, () => false));
-}
+import { freePort, startNginx, startSite } from './sites.mjs';
+import { ADMIN_TOKEN, startDemo, startReceiver, startServer, waitFor } from './support.mjs';
 
 const assertBlocked = ({ page }) => waitFor(`a refusal in ${page.url()}`, () => page.frames()[1]?.url().startsWith('chrome-error:'));
 
@@ -130,7 +94,7 @@ for (const [how, host, ending, scope] of [['stripped', '127.0.0.1', '/', 16], ['
     const [site, port] = [await startSite(t), await freePort()];
     const publicUrl = `http://${host}:${port}/hooks`;
     const server = await startServer(t, ['--embed-origins', site.origin, '--public-url', publicUrl]);
-    await startNginx(t, port, server.url + ending);
+    await startNginx(t, port, `listen 127.0.0.1:${port}; location / { return 404; } location /hooks/ { proxy_pass ${server.url}${ending}; }`);
     assert.match(await useEmbedded(t, server, site, publicUrl, `nginx-${how}`), new RegExp(`/hooks/console/s/[0-9a-f]{${scope}}/`));
   });
 }
