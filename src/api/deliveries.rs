@@ -4,12 +4,12 @@ use actix_web::HttpRequest;
 
 use super::{
     ApiResult, Id, State,
-    answer::{Done, done, many, one},
+    answer::{Done, json, many, one},
     query::params,
 };
 use crate::ops::{
     auth::access::{Access, Manage, Read},
-    deliveries::{self, DeliveryFilter, DeliveryView},
+    deliveries::{self, DeliveryFilter, DeliveryView, Retried},
     paging::Paging,
 };
 
@@ -36,8 +36,8 @@ pub async fn get_delivery(access: Access<Read>, id: Id) -> ApiResult {
 /// Send a delivery once more
 ///
 /// Needs the `manage` scope. It is sent in the background; if that fails, status and schedule stay as they were.
-#[utoipa::path(post, path = "/v1/org/{org}/deliveries/{id}/retry", tag = "Deliveries", responses((status = 200, body = Done)))]
+#[utoipa::path(post, path = "/v1/org/{org}/deliveries/{id}/retry", tag = "Deliveries", responses((status = 200, body = Retried)))]
 pub async fn retry_delivery(app: State, access: Access<Manage>, id: Id, body: super::body::Body) -> ApiResult {
     let Done {} = body.json().await?;
-    done(deliveries::retry(&app.catalog, &access, id.0).await?)
+    json(deliveries::retry(&app.catalog, &access, id.0).await?)
 }

@@ -35,7 +35,7 @@ use crate::{
         },
         paging::Paging,
     },
-    store::HookFilter,
+    store::{HookFilter, Store},
 };
 
 one!(HookAnswer { event_hook: HookView });
@@ -63,18 +63,35 @@ impl SecretAnswer {
     }
 }
 
+#[derive(serde::Deserialize, utoipa::IntoParams)]
+#[into_params(parameter_in = Query)]
+struct CountQuery {
+    /// Adds `health.undelivered` to each hook.
+    #[serde(default, rename = "countUndelivered", deserialize_with = "crate::model::parse::query::flag")]
+    counts_undelivered: Option<bool>,
+}
+
+async fn count_if_asked(request: &HttpRequest, store: &Store, views: Vec<&mut HookView>) -> Result<(), Error> {
+    let is_asked = params::<CountQuery>(request)?.counts_undelivered == Some(true);
+    if is_asked { hooks::count_undelivered(store, views).await } else { Ok(()) }
+}
+
 /// List hooks
-#[utoipa::path(get, path = "/v1/org/{org}/eventHooks", tag = "Hooks (manage)", params(Paging),
+#[utoipa::path(get, path = "/v1/org/{org}/eventHooks", tag = "Hooks (manage)", params(CountQuery, Paging),
     responses((status = 200, body = HookList)))]
 pub async fn list_hooks(app: State, access: Access<ViewSettings>, request: HttpRequest) -> ApiResult {
-    HookList::of(hooks::list(&app.node, &access, params(&request)?).await?)
+    let mut listed = hooks::list(&app.node, &access, params(&request)?).await?;
+    count_if_asked(&request, &access.store, listed.items.iter_mut().collect()).await?;
+    HookList::of(listed)
 }
 
 /// List the hooks of all orgs
-#[utoipa::path(get, path = "/v1/eventHooks", tag = "Orgs (admin)", params(HookFilter, Paging),
+#[utoipa::path(get, path = "/v1/eventHooks", tag = "Orgs (admin)", params(HookFilter, CountQuery, Paging),
     responses((status = 200, body = OrgHookList)))]
 pub async fn list_all_hooks(app: State, staff: Staff<Oversee>, request: HttpRequest) -> ApiResult {
-    OrgHookList::of(hooks::list_all(&app.node, &staff, params(&request)?, params(&request)?).await?)
+    let mut listed = hooks::list_all(&app.node, &staff, params(&request)?, params(&request)?).await?;
+    count_if_asked(&request, &app.node.store, listed.items.iter_mut().map(|item| &mut item.hook).collect()).await?;
+    OrgHookList::of(listed)
 }
 
 /// Create a hook
@@ -87,9 +104,12 @@ pub async fn create_hook(app: State, access: Access<Manage>, body: Body) -> ApiR
 }
 
 /// Get a hook
-#[utoipa::path(get, path = "/v1/org/{org}/eventHooks/{id}", tag = "Hooks (manage)", responses((status = 200, body = HookAnswer)))]
-pub async fn get_hook(app: State, access: Access<ViewSettings>, id: Id) -> ApiResult {
-    HookAnswer::of((hooks::get(&app.node, &access, hook_id(&id.0)?).await?, Vec::new()))
+#[utoipa::path(get, path = "/v1/org/{org}/eventHooks/{id}", tag = "Hooks (manage)", params(CountQuery),
+    responses((status = 200, body = HookAnswer)))]
+pub async fn get_hook(app: State, access: Access<ViewSettings>, id: Id, request: HttpRequest) -> ApiResult {
+    let mut hook = hooks::get(&app.node, &access, hook_id(&id.0)?).await?;
+    count_if_asked(&request, &access.store, vec![&mut hook]).await?;
+    HookAnswer::of((hook, Vec::new()))
 }
 
 /// Change a hook

@@ -114,8 +114,9 @@ impl Deliveries {
                 remote.output.table(attempts.as_array().map_or(&[], Vec::as_slice), ATTEMPT_COLUMNS)?;
             }
             Action::Retry { id } => {
-                remote.post(&format!("{all}/{}/retry", segment(&id)), &json!({})).await?;
-                remote.output.say("It is being sent once more.");
+                let retried = remote.post(&format!("{all}/{}/retry", segment(&id)), &json!({})).await?;
+                let is_delayed = retried["warnings"].is_array();
+                remote.output.say(if is_delayed { "It is queued." } else { "It is being sent once more." });
             }
         }
         Ok(())

@@ -28,11 +28,13 @@ use crate::{
 const COLUMNS: &[(&str, &str)] = &[
     ("ID", "/id"),
     ("NAME", "/name"),
-    ("STATUS", "/status"),
+    ("STATE", "/health/state"),
+    ("UNDELIVERED", "/health/undelivered"),
     ("DESTINATION", "/destination"),
     ("TYPES", "/eventTypes"),
     ("FAILING SINCE", "/health/failingSince"),
 ];
+const COUNTED: &str = "countUndelivered=true";
 
 #[derive(Args)]
 pub struct Hooks {
@@ -232,7 +234,8 @@ impl Hooks {
             let filters = status
                 .iter()
                 .map(|status| format!("status={status}"))
-                .chain(unhealthy.then(|| "unhealthy=true".into()));
+                .chain(unhealthy.then(|| "unhealthy=true".into()))
+                .chain([COUNTED.into()]);
             let path = format!("eventHooks?{}", filters.collect::<Vec<_>>().join("&"));
             let columns = [&[("ORG", "/org")], COLUMNS].concat();
             return self.remote.connect()?.list(&path, "eventHooks", &columns).await;
@@ -245,9 +248,9 @@ impl Hooks {
         let act =
             async |id: &str, action: &str, body: Value| post(&format!("{}/{action}", one(id)), body.to_string()).await;
         let answer = match self.action.unwrap_or(Action::List { status: None, unhealthy: false }) {
-            Action::List { .. } => return remote.list(&all, "eventHooks", COLUMNS).await,
+            Action::List { .. } => return remote.list(&format!("{all}?{COUNTED}"), "eventHooks", COLUMNS).await,
             Action::Delete { id } => return remote.delete(&one(&id)).await,
-            Action::Get { id } => get(&one(&id)).await?,
+            Action::Get { id } => get(&format!("{}?{COUNTED}", one(&id))).await?,
             Action::Create(fields) => {
                 post(&all, to_string(&fields.merge_into(&json!({"eventTypes": ["*"]}))?)?).await?
             }
@@ -316,7 +319,7 @@ async fn replay(remote: &Remote, path: &str, range: Value, is_confirmed: bool) -
         let answer = io::stdin().lines().next().transpose()?.unwrap_or_default();
         anyhow::ensure!(["y", "yes"].contains(&answer.trim().to_lowercase().as_str()), "nothing was sent");
     }
-    remote.post(path, &range).await?;
-    remote.output.say(&format!("The replay of {amount} has started."));
+    let is_delayed = remote.post(path, &range).await?["warnings"].is_array();
+    remote.output.say(&format!("The replay of {amount} {}.", if is_delayed { "is queued" } else { "has started" }));
     Ok(())
 }

@@ -9,8 +9,14 @@ use super::{
 };
 use crate::model::parse::server_url::segment;
 
-const COLUMNS: &[(&str, &str)] =
-    &[("ID", "/id"), ("NAME", "/name"), ("STATUS", "/status"), ("PARENT", "/parent"), ("DOMAINS", "/domains")];
+const COLUMNS: &[(&str, &str)] = &[
+    ("ID", "/id"),
+    ("NAME", "/name"),
+    ("STATUS", "/status"),
+    ("PARENT", "/parent"),
+    ("PARENT STATUS", "/parentStatus"),
+    ("DOMAINS", "/domains"),
+];
 
 #[derive(Args)]
 pub struct Orgs {

@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use indexmap::IndexMap;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use serde_json::{
     Value,
     value::{RawValue, to_raw_value},
@@ -31,10 +31,21 @@ pub fn printable(text: &str) -> String {
     shown
 }
 
+/// A count that may have stopped early.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+struct Count {
+    count: u64,
+    has_more: bool,
+}
+
 fn cell(json: &str) -> String {
     if let Ok(items) = serde_json::from_str::<Option<Vec<&RawValue>>>(json) {
         let cells: Vec<_> = items.iter().flatten().map(|item| cell(item.get())).collect();
         return if cells.is_empty() { "-".into() } else { cells.join(", ") };
+    }
+    if let Ok(Count { count, has_more }) = serde_json::from_str(json) {
+        return format!("{count}{}", if has_more { "+" } else { "" });
     }
     printable(&serde_json::from_str::<String>(json).unwrap_or_else(|_| json.into()))
 }

@@ -41,6 +41,8 @@ use crate::{
 /// The hidden field with the page's token.
 pub const TOKEN_FIELD: &str = "once";
 const NOTICE: &str = "hooklog_notice";
+/// Starts a notice that is no plain success.
+pub const WARNING_MARK: char = '!';
 const NOTICE_LIFETIME: Duration = Duration::from_secs(60);
 /// In Base64, it still fits in a cookie.
 const MAX_NOTICE_BYTES: usize = 2000;
@@ -273,6 +275,11 @@ impl PageContext {
         });
         self.site.set_cookie(&mut response, self.transport, (NOTICE, &value), NOTICE_LIFETIME);
         Ok(response)
+    }
+
+    /// Like `done`, if the result is not quite what was asked for.
+    pub fn warn(&self, to: &str, notice: &str) -> PageResult {
+        self.done(to, &format!("{WARNING_MARK}{notice}"), &[])
     }
 
     pub fn is_background_refresh(&self) -> bool {

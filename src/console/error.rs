@@ -37,7 +37,7 @@ impl PageError {
                 let content = html! { h1 { "This session has ended" } p { "Go back to where you came from, and open this page again." } };
                 return site.standalone_page(StatusCode::FORBIDDEN, "Session ended", content);
             }
-            Code::Unauthorized => return redirect(&site.url("/sign-in")),
+            Code::Unauthorized => return redirect(&site.sign_in_url(request)),
             Code::NotFound => "Not found",
             Code::Forbidden | Code::OrgSuspended => "Not allowed",
             _ => "That did not work",

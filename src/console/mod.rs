@@ -4,7 +4,9 @@ mod assets;
 mod context;
 mod error;
 mod hooks;
+mod outcomes;
 mod pages;
+mod secrets;
 mod site;
 mod submissions;
 mod ui;
@@ -129,7 +131,6 @@ fn account_routes(config: &mut ServiceConfig) {
         .route("/types/schema.json", get().to(event_types::schema))
         .service(resource("/version").get(versions::show).post(versions::move_account))
         .route("/events", get().to(events::browse))
-        .route("/events/tail", get().to(events::tail))
         .route("/events/download", get().to(events::pulling::download))
         .route("/events/erase", post().to(events::erase::listed))
         .route("/events/{id}/erase", post().to(events::erase::one))

@@ -8,7 +8,10 @@ use std::{fmt::Display, sync::Arc, time::Duration};
 
 use actix_web::{
     HttpRequest, HttpResponse,
-    http::header::{HeaderValue, SET_COOKIE},
+    http::{
+        Method, Uri,
+        header::{HeaderValue, REFERER, SET_COOKIE},
+    },
 };
 use sha2::{Digest, Sha256};
 
@@ -19,6 +22,8 @@ use crate::{
 };
 
 pub const SESSION_COOKIE: &str = "hooklog_session";
+/// Names the page to return to after signing in.
+pub const NEXT: &str = "next";
 const HANDLE_LENGTH: usize = 16;
 
 #[derive(Clone)]
@@ -59,6 +64,26 @@ impl Site {
         match &self.scope {
             Some(scope) => self.public(format_args!("/console/s/{scope}{rest}")),
             None => self.public(format_args!("/console{rest}")),
+        }
+    }
+
+    /// Checks that a URL from a form or a query is the path of one of this session's pages, and so is safe to lead to.
+    pub fn own_page<'a>(&self, url: &'a str) -> Option<&'a str> {
+        (url.starts_with(&self.url("/")) && url.bytes().all(|byte| byte.is_ascii_graphic())).then_some(url)
+    }
+
+    /// The page for signing in, which then returns to the page that was asked for, or to the one that had the form.
+    pub fn sign_in_url(&self, request: &HttpRequest) -> String {
+        let path_of = |uri: &Uri| uri.path_and_query().map(ToString::to_string);
+        let wanted = if request.method() == Method::GET {
+            path_of(request.uri()).map(|path| self.public(path))
+        } else {
+            let referrer = request.headers().get(REFERER).and_then(|url| Uri::try_from(url.as_bytes()).ok());
+            referrer.as_ref().and_then(path_of)
+        };
+        match wanted.as_deref().and_then(|url| self.own_page(url)) {
+            Some(next) => self.url(format_args!("/sign-in?{NEXT}={}", segment(next))),
+            None => self.url("/sign-in"),
         }
     }
 

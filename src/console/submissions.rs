@@ -19,6 +19,7 @@ use serde::{Deserialize, Serialize};
 use super::{
     context::{PageContext, Submitted},
     error::PageResult,
+    secrets::ShownSecret,
     site::Site,
     ui::document::redirect,
 };
@@ -36,6 +37,7 @@ struct KeptResponse {
     headers: Vec<(String, String)>,
     body: String,
     token: String,
+    secret: Option<ShownSecret>,
 }
 
 /// Whether the page that results from this POST gets a URL of its own.
@@ -65,6 +67,7 @@ pub async fn finish(response: ServiceResponse) -> ServiceResponse {
         headers: headers.map(|(name, value)| (name.to_string(), value.to_str().unwrap_or_default().into())).collect(),
         body: String::from_utf8_lossy(&body).into(),
         token: submitted.next_token,
+        secret: request.extensions_mut().remove(),
     });
     let saved = submitted.submission.keep_response(&site.app.node, &kept, FORM_LIFE).await;
     let is_kept =
@@ -81,13 +84,20 @@ pub fn asks_for_result(request: &GuardContext<'_>) -> bool {
 pub async fn show_result(context: PageContext) -> PageResult {
     let name = context.form.get(RESULT);
     let path = context.current_path();
+    let has_page = !path.rsplit('/').next().is_some_and(|last| ACTIONS.contains(&last));
+    let plain_page = if has_page { path.clone() } else { context.site.url("") };
     let Some(kept) = context.submission(name).await?.response::<KeptResponse>(&context.app.node).await? else {
-        let has_page = !path.rsplit('/').next().is_some_and(|last| ACTIONS.contains(&last));
-        return Ok(redirect(&if has_page { path } else { context.site.url("") }));
+        return Ok(redirect(&plain_page));
     };
     let own_path = kept.headers.iter().find(|(name, _)| name == CONTENT_LOCATION.as_str()).map(|(_, path)| path);
     if let Some(own_path) = own_path.filter(|own_path| **own_path != path) {
         return Ok(redirect(&format!("{own_path}?{RESULT}={name}")));
+    }
+    if let Some(secret) = &kept.secret
+        && secret.is_dead(&context).await?
+    {
+        let is_watched = context.is_background_refresh();
+        return if is_watched { Ok(redirect(&plain_page)) } else { context.warn(&plain_page, secret.why_hidden()) };
     }
     let mut response = HttpResponse::build(StatusCode::from_u16(kept.status).map_err(Error::internal)?);
     for header in kept.headers {

@@ -11,7 +11,7 @@ use super::{
         trail,
     },
     events::pull::live_events,
-    hooks::require_pushing,
+    hooks::ready_to_send,
     paging::{Listed, Paging, bad_cursor},
 };
 use crate::{
@@ -19,8 +19,9 @@ use crate::{
     clock::{now, surely_reached},
     model::{
         delivery::{Attempt, DeliveryStatus},
-        error::{Code, Error, Result},
+        error::{Code, Error, Result, Warning},
         event::Event,
+        hook::standing::Requested,
         ids::{DeliveryId, EVENT_ID_LIMIT, EventId, HookKey, PublicId},
         org::{Org, OrgStatus, key::Scope},
         parse::query,
@@ -75,6 +76,9 @@ pub struct DeliveryView {
     /// Oldest first. Only included when a single delivery is requested.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub attempts: Option<Vec<Attempt>>,
+    /// Somebody has asked for an attempt that is not recorded yet. Only known for a single delivery.
+    #[serde(skip)]
+    pub is_requested: bool,
 }
 
 fn view(hook: PublicId, record: DeliveryRecord) -> DeliveryView {
@@ -90,6 +94,7 @@ fn view(hook: PublicId, record: DeliveryRecord) -> DeliveryView {
         leased_until: record.delivery.lease.filter(|_| record.delivery.is_leased(now())).map(|lease| lease.until),
         last_attempt: None,
         attempts: None,
+        is_requested: false,
     }
 }
 
@@ -144,20 +149,31 @@ pub async fn get(access: &Access<Read>, id: String) -> Result<DeliveryView> {
     let get = move |db: &mut Db| {
         let (hook, record) = find(db, &account.org, &id)?;
         let attempts = db.attempts(record.hook, record.event_id, record.delivery.attempt_count)?;
-        Ok(DeliveryView { attempts: Some(attempts), ..view(hook, record) })
+        let is_requested = db.has_resend(record.hook, record.event_id)?;
+        Ok(DeliveryView { attempts: Some(attempts), is_requested, ..view(hook, record) })
     };
     access.store.read(get).await.map(|delivery| access.shown(delivery))
 }
 
+#[derive(Serialize, ToSchema)]
+pub struct Retried {
+    /// `delayed` says why it is not simply sent.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schema(required = false)]
+    pub warnings: Vec<Warning>,
+}
+
 /// The hook's worker sends it, so that the hook's rate and concurrency limits hold.
-pub async fn retry(catalog: &Arc<Catalog>, access: &Access<Manage>, id: String) -> Result<()> {
+pub async fn retry(catalog: &Arc<Catalog>, access: &Access<Manage>, id: String) -> Result<Retried> {
     let account = access.account.clone();
     let actor = access.caller.actor;
     let request = move |db: &mut Db| {
         let (hook, record) = find(db, &account.org, &id)?;
-        require_pushing(&db.lock_hook(account.org.key, hook)?)?;
+        let locked = db.lock_hook(account.org.key, hook)?;
+        let warnings = ready_to_send(db, &locked, Requested::OneEvent)?;
         db.request_resend(record.hook, record.event_id)?;
-        trail::record(db, actor, Some(account.org.key), "delivery.retried", DeliveryId::of(hook, record.event_id).0)
+        trail::record(db, actor, Some(account.org.key), "delivery.retried", DeliveryId::of(hook, record.event_id).0)?;
+        Ok(Retried { warnings })
     };
     catalog.change_through(&access.store, request).await
 }
@@ -175,6 +191,10 @@ pub struct SendEvent {
 pub struct Sent {
     /// The delivery can be read once its attempt has ended.
     delivery_id: String,
+    /// `delayed` says why it is not simply sent.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schema(required = false)]
+    pub warnings: Vec<Warning>,
 }
 
 /// Sends an event to a hook, whatever the hook's types, filter and start.
@@ -190,11 +210,11 @@ pub async fn send(catalog: &Arc<Catalog>, access: &Access<Manage>, hook: PublicI
         let hook = db.lock_hook(org, hook)?;
         let event = request.event_id.ok_or_else(|| Error::missing("eventId"))?;
         db.event(&readable, event)?.ok_or_else(|| Error::not_found("live event").at("eventId"))?;
-        require_pushing(&hook)?;
+        let warnings = ready_to_send(db, &hook, Requested::OneEvent)?;
         db.request_resend(hook.key, event)?;
         let delivery_id = DeliveryId::of(hook.id, event).0.to_string();
         trail::record(db, actor, Some(org), "delivery.sent", &delivery_id)?;
-        Ok(Sent { delivery_id })
+        Ok(Sent { delivery_id, warnings })
     };
     catalog.change_through(&access.store, request).await
 }

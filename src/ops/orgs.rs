@@ -14,6 +14,7 @@ use super::{
         keys,
         staff::{ManageOrgs, Staff, ViewOrgs},
     },
+    hooks::standing::{self, HookTally},
     paging::{Listed, Paging},
     versions,
 };
@@ -25,11 +26,11 @@ use crate::{
         hook::retry::Decimal,
         ids::{LogKey, OrgKey},
         metadata::Metadata,
-        org::{ID_RULE, Org, OrgStatus, Parent, domain::Domain, email::Email, is_org_id, key::Scope},
+        org::{ID_RULE, Org, OrgStatus, Parent, Restriction, domain::Domain, email::Email, is_org_id, key::Scope},
         parse::input::{Amendment, ReadOnly, check_range, check_text, nullable, patch},
         time::Timestamp,
     },
-    store::{Db, OrgHealth, Store},
+    store::{Db, Store},
 };
 
 const MAX_ALERT_EMAILS: usize = 5;
@@ -79,6 +80,8 @@ pub struct OrgChange {
     _api_credentials: ReadOnly,
     #[serde(default, rename = "uid")]
     _uid: ReadOnly,
+    #[serde(default, rename = "parentStatus")]
+    _parent_status: ReadOnly,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -96,6 +99,12 @@ pub struct OrgView {
     pub name: Option<String>,
     pub status: OrgStatus,
     pub parent: Option<String>,
+    /// Only set while the parent is dormant or suspended, which then applies to this org too.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub parent_status: Option<OrgStatus>,
+    #[serde(skip)]
+    pub restriction: Option<Restriction>,
     pub allow_suborgs: bool,
     pub domains: Vec<Domain>,
     /// Null if the server's retention applies, and for a sub-org, which uses its parent's.
@@ -123,6 +132,12 @@ impl From<Org> for OrgView {
     fn from(org: Org) -> Self {
         Self {
             uid: org.uid().map(Into::into),
+            restriction: org.restriction(),
+            parent_status: org
+                .parent
+                .as_ref()
+                .map(|parent| parent.status)
+                .filter(|status| *status != OrgStatus::Active),
             id: org.id,
             name: org.name,
             status: org.status,
@@ -252,7 +267,7 @@ pub async fn search(
     viewer: OrgViewer,
     text: Option<String>,
     paging: Paging,
-) -> Result<Listed<(OrgView, OrgHealth)>> {
+) -> Result<Listed<(OrgView, HookTally)>> {
     let search = move |db: &mut Db| {
         let listed = match text {
             Some(text) => {
@@ -260,12 +275,12 @@ pub async fn search(
             }
             None => page(db, viewer, &paging)?,
         };
-        let health = db.health_of_orgs(&listed.items.iter().map(|org| org.key).collect::<Vec<_>>())?;
-        let with_health = |org: Org| {
-            let health = health.get(&org.key).copied().unwrap_or_default();
-            (org.into(), health)
+        let mut tallies = standing::tallies(db, &listed.items.iter().map(|org| org.key).collect::<Vec<_>>())?;
+        let with_tally = |org: Org| {
+            let tally = tallies.remove(&org.key).unwrap_or_default();
+            (org.into(), tally)
         };
-        Ok(listed.map(with_health))
+        Ok(listed.map(with_tally))
     };
     viewer.store(app).read(search).await
 }

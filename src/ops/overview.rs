@@ -2,13 +2,20 @@
 
 use std::{collections::HashMap, time::Duration};
 
-use super::auth::staff::{Oversee, Staff};
+use super::{
+    auth::staff::{Oversee, Staff},
+    hooks::standing::{Counter, Undelivered, with_standing},
+};
 use crate::{
     clock::now,
     model::{
         delivery::traffic::Traffic,
         error::Result,
-        hook::{Hook, HookStatus},
+        hook::{
+            Hook, HookStatus,
+            standing::{Condition, Standing},
+        },
+        ids::HookKey,
         org::Org,
         time::Timestamp,
     },
@@ -16,7 +23,8 @@ use crate::{
     store::{Db, FollowedLog, TotalBacklog, UnhealthyHook},
 };
 
-pub const MAX_BEHIND_COUNTED: i64 = 10_000;
+/// Finding out whether a hook holds up an entity takes several queries.
+const MAX_CHECKED_FOR_HELD: i64 = 100;
 
 pub struct Overview {
     /// The traffic of each period with its start, oldest first. The last period is still running.
@@ -31,8 +39,8 @@ pub struct Overview {
 pub struct UnhealthyHookView {
     pub org: Org,
     pub hook: Hook,
-    /// An upper bound on the events that wait for their first attempt. Counting stops at `MAX_BEHIND_COUNTED`.
-    pub behind: i64,
+    pub standing: Standing,
+    pub undelivered: Undelivered,
 }
 
 fn traffic(db: &mut Db, length: Duration, count: i64) -> Result<Vec<(Timestamp, Traffic)>> {
@@ -51,6 +59,21 @@ fn severity(hook: &UnhealthyHook) -> impl Ord + use<> {
     (hook.status != HookStatus::Failed, !hook.health.is_paused(), hook.health.failing_since, hook.key)
 }
 
+/// The unhealthy hooks, worst first, and then those that only hold up an entity.
+fn hooks_in_trouble(db: &mut Db) -> Result<Vec<HookKey>> {
+    let mut unhealthy = db.unhealthy_hooks()?;
+    unhealthy.sort_by_key(severity);
+    let mut keys: Vec<HookKey> = unhealthy.iter().map(|hook| hook.key).collect();
+    for key in db.hooks_with_lines(MAX_CHECKED_FOR_HELD)? {
+        let Some(hook) = db.hook(key)? else { continue };
+        let (_, standing) = with_standing(db, hook)?;
+        if standing.condition == Condition::Holding && !keys.contains(&key) {
+            keys.push(key);
+        }
+    }
+    Ok(keys)
+}
+
 /// Builds the overview with `count` periods of this length, and the `wanted` page of unhealthy hooks.
 pub async fn overview(
     node: &Node,
@@ -60,13 +83,14 @@ pub async fn overview(
 ) -> Result<Overview> {
     node.save_traffic().await?;
     let read = move |db: &mut Db| {
-        let mut all_unhealthy = db.unhealthy_hooks()?;
+        let all_unhealthy = hooks_in_trouble(db)?;
         let mut unhealthy_hooks = Vec::new();
-        all_unhealthy.sort_by_key(severity);
-        for UnhealthyHook { key, .. } in all_unhealthy.iter().skip(wanted.start).take(wanted.len()) {
+        let counter = Counter::start();
+        for key in all_unhealthy.iter().skip(wanted.start).take(wanted.len()) {
             let Some(hook) = db.hook(*key)? else { continue };
-            let behind = db.count_events_above(hook.log, hook.state.position, MAX_BEHIND_COUNTED)?;
-            unhealthy_hooks.extend(db.org(hook.org)?.map(|org| UnhealthyHookView { org, hook, behind }));
+            let (hook, standing) = with_standing(db, hook)?;
+            let undelivered = counter.undelivered(db, &hook)?;
+            unhealthy_hooks.extend(db.org(hook.org)?.map(|org| UnhealthyHookView { org, hook, standing, undelivered }));
         }
         Ok(Overview {
             traffic: traffic(db, length, count)?,

@@ -35,7 +35,7 @@ pub(in crate::store) const UNHEALTHY: &str = r#"(hook_states.status = 'failed' O
     OR hook_states.health LIKE '%"pausedUntil":%')"#;
 
 /// The order keeps the planner on `deliveries_by_entity`.
-const HAS_LINES: &str = "(SELECT entity FROM deliveries WHERE deliveries.hook_id = hooks.id AND deliveries.status = 1 \
+pub(in crate::store) const HAS_LINES: &str = "(SELECT entity FROM deliveries WHERE deliveries.hook_id = hooks.id AND deliveries.status = 1 \
     AND entity > 0 ORDER BY entity, event_id LIMIT 1) IS NOT NULL";
 
 const HOOKS_REWRITTEN_AT_ONCE: i64 = 200;

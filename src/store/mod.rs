@@ -100,7 +100,7 @@ pub use self::{
     location::Location,
     nodes::Heartbeat,
     outbox::{Inspection, Outbox, OutboxRow, OutboxTable, RowKey},
-    overview::{MAX_UNDELIVERED_COUNTED, OrgHealth, TotalBacklog, UnhealthyHook},
+    overview::{TotalBacklog, UnhealthyHook},
     postgres::{Notification, connection_string::PostgresUrl, listener::Listener, outbox_lock::OutboxLock},
     purge::batch::PurgeBatch,
     rejections::NewRejection,

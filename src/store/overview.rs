@@ -5,21 +5,22 @@ use std::collections::{HashMap, HashSet};
 use diesel::{
     dsl::sql,
     prelude::*,
-    sql_types::{BigInt, Bool, Text},
+    sql_types::{BigInt, Bool},
 };
 
 use super::{
     Db,
-    bulk::{Lookup, Upsert, ints, texts},
+    bulk::{Upsert, ints},
     from_json, from_text,
-    hooks::UNHEALTHY,
-    schema::{events, hook_states, hooks, traffic},
+    hooks::{HAS_LINES, UNHEALTHY},
+    schema::{events, hook_states, hooks, orgs, traffic},
 };
 use crate::model::{
     delivery::traffic::Traffic,
     error::Result,
-    hook::{HookStatus, health::Health},
+    hook::{Hook, HookStatus, health::Health},
     ids::{HookKey, LogKey, OrgKey},
+    org::OrgStatus,
     time::Timestamp,
 };
 
@@ -28,8 +29,6 @@ const MINUTES_KEPT: i64 = 11 * 24 * 60;
 const MAX_RETRIES_COUNTED: i64 = 200_000;
 const MAX_UNTRIED_COUNTED: i64 = 200_000;
 const MAX_FAILURES_COUNTED: i64 = 10_000;
-/// The limit in the queries that count the undelivered events of one hook or org.
-pub const MAX_UNDELIVERED_COUNTED: i64 = 1000;
 const MAX_EXPIRED_READ: i64 = 5000;
 
 pub struct UnhealthyHook {
@@ -58,34 +57,6 @@ impl TotalBacklog {
     pub fn has_more_failures(&self) -> bool {
         self.failed >= MAX_FAILURES_COUNTED
     }
-}
-
-/// Counts an org's hooks that are not disabled.
-#[derive(Clone, Copy, Default)]
-pub struct OrgHealth {
-    pub hooks: i64,
-    pub failing: i64,
-    pub failed: i64,
-    /// The retrying and failed deliveries of all its hooks.
-    pub undelivered: i64,
-}
-
-struct CountUndeliveredOfHooks;
-impl Lookup for CountUndeliveredOfHooks {
-    const WANTED: &'static str = "hook";
-    const SELECT: &'static str = "SELECT hook, (SELECT count(*) FROM (SELECT 1 FROM deliveries \
-        WHERE hook_id = (SELECT id FROM hooks WHERE public_id = hook) AND status IN (1, 2) AND status <> 0 AND NOT was_settled \
-        LIMIT 1000) undelivered) FROM wanted";
-    type Columns = (Text, BigInt);
-}
-
-struct CountUndeliveredOfOrgs;
-impl Lookup for CountUndeliveredOfOrgs {
-    const WANTED: &'static str = "org";
-    const SELECT: &'static str = "SELECT org, (SELECT count(*) FROM (SELECT 1 FROM deliveries \
-        WHERE hook_id IN (SELECT id FROM hooks WHERE org_id = org) AND status IN (1, 2) AND status <> 0 AND NOT was_settled \
-        LIMIT 1000) undelivered) FROM wanted";
-    type Columns = (BigInt, BigInt);
 }
 
 struct AddTraffic;
@@ -179,28 +150,22 @@ impl Db {
         Ok(((logs.len() as i64) < MAX_EXPIRED_READ).then(|| logs.into_iter().map(LogKey).collect()))
     }
 
-    pub fn health_of_orgs(&mut self, orgs: &[OrgKey]) -> Result<HashMap<OrgKey, OrgHealth>> {
-        let query = hooks::table
-            .inner_join(hook_states::table)
-            .filter(hooks::org_id.eq_any(orgs.iter().map(|org| org.0)))
-            .select((hooks::org_id, hook_states::status, sql::<Bool>(UNHEALTHY)));
-        let mut health: HashMap<OrgKey, OrgHealth> = HashMap::new();
-        for (org, status, is_unhealthy) in run!(self, |conn| query.load::<(i64, String, bool)>(conn))? {
-            let counts = health.entry(OrgKey(org)).or_default();
-            let status = from_text::<HookStatus>(&status)?;
-            counts.hooks += i64::from(status != HookStatus::Disabled);
-            counts.failed += i64::from(status == HookStatus::Failed);
-            counts.failing += i64::from(status == HookStatus::Enabled && is_unhealthy);
-        }
-        let counts: Vec<(i64, i64)> = self.look_up(CountUndeliveredOfOrgs, orgs, |orgs| [ints(orgs, |org| org.0)])?;
-        counts.into_iter().for_each(|(org, count)| health.entry(OrgKey(org)).or_default().undelivered = count);
-        Ok(health)
+    /// The status of each of these hooks' orgs, and of their parents, unless it is active.
+    pub fn inactive_orgs(&mut self, hooks: &[Hook]) -> Result<HashMap<OrgKey, OrgStatus>> {
+        let keys: HashSet<i64> = hooks.iter().flat_map(|hook| [hook.org.0, hook.log.0]).collect();
+        let inactive = orgs::table.filter(orgs::id.eq_any(keys)).filter(orgs::status.ne(OrgStatus::Active.to_string()));
+        let rows: Vec<(i64, String)> = self.load(inactive.select((orgs::id, orgs::status)))?;
+        rows.into_iter().map(|(key, status)| Ok((OrgKey(key), from_text(&status)?))).collect()
     }
 
-    /// The retrying and failed deliveries of each hook, by its public id.
-    pub fn undelivered_of_hooks(&mut self, ids: &[String]) -> Result<HashMap<String, i64>> {
-        let counts: Vec<(String, i64)> =
-            self.look_up(CountUndeliveredOfHooks, ids, |ids| [texts(ids, String::as_str)])?;
-        Ok(counts.into_iter().collect())
+    /// Some of the enabled hooks whose last attempt succeeded, and that may hold up an entity all the same.
+    pub fn hooks_with_lines(&mut self, limit: i64) -> Result<Vec<HookKey>> {
+        let query = hooks::table
+            .inner_join(hook_states::table)
+            .filter(hook_states::status.eq(HookStatus::Enabled.to_string()))
+            .filter(hooks::settings.like(r#"%"orderBy":"%"#))
+            .filter(sql::<Bool>(&format!("NOT {UNHEALTHY} AND {HAS_LINES}")))
+            .select(hooks::id);
+        Ok(self.load::<i64, _>(query.limit(limit))?.into_iter().map(HookKey).collect())
     }
 }

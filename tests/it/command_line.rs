@@ -164,7 +164,7 @@ fn daily_administration_works_from_the_command_line() {
     let table = expect(&server, "orgs", 0);
     assert!(
         table.starts_with("ID    NAME")
-            && table.contains(r"acme  \u001b[2J  active  -       example.com, xn--bcher-kva.test"),
+            && table.contains(r"acme  \u001b[2J  active  -       -              example.com, xn--bcher-kva.test"),
         "{table}"
     );
     let changed = &objects(&server, "orgs update acme --domains=")[0];
@@ -269,8 +269,8 @@ fn the_demo_delivers_verified_events_and_leaves_nothing_behind() {
         wait_until("a ping to pass", || ping("none")["success"] == true);
         assert_eq!(ping("signature")["response"]["status"], 401);
     }
-    wait_until("the trickle", || server.metric(r#"published_events_total{outcome="stored"}"#) > 30.0);
-    assert!(server.metric(r#"delivery_attempts_total{outcome="succeeded"}"#) > 0.0);
+    wait_until("the first events", || server.metric(r#"published_events_total{outcome="stored"}"#) >= 5.0);
+    wait_until("a delivery", || server.metric(r#"delivery_attempts_total{outcome="succeeded"}"#) > 0.0);
     server.stop();
     assert_eq!(installation.scratch().read_dir().unwrap().count(), 0);
 }

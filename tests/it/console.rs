@@ -11,7 +11,7 @@ fn link(api: &Api, org: &str) -> String {
 #[test]
 fn a_session_lasts_until_it_signs_out_expires_or_loses_its_key() {
     let mut server = Server::with_acme(&[]);
-    assert_eq!(server.get("/console/accounts").header("location"), "/console/sign-in");
+    assert_eq!(server.get("/console/accounts").header("location"), "/console/sign-in?next=%2Fconsole%2Faccounts");
     assert!(server.get("/console/sign-in").header("content-security-policy").starts_with("default-src 'none'"));
     for token in ["wrong", &server.key(None, &["publish"]).token] {
         let reply = server.post("/console/sign-in", format!("token={token}"));

@@ -22,7 +22,7 @@ fn a_hook_shows_its_effective_settings_and_can_be_posted_back() {
         "orderBy": null, "latestOnly": false, "batch": null,
         "template": null, "method": "POST", "successOn": ["2xx"], "caCertificate": null, "oauth2": null,
         "clientCertificate": null, "aws": null, "startAfter": head, "createdOn": shown["createdOn"],
-        "health": {"position": head, "lastSuccessOn": null, "lastError": null, "failingSince": null, "pausedUntil": null, "expiredCount": 0},
+        "health": {"state": "ready", "position": head, "lastSuccessOn": null, "lastError": null, "failingSince": null, "pausedUntil": null, "expiredCount": 0},
     });
     assert_eq!(shown, expected);
     let path = format!("{HOOKS}/{}", text(&shown["id"]));

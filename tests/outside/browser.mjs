@@ -8,7 +8,7 @@ import { delimiter, join } from 'node:path';
 import axe from 'axe-core';
 import { chromium } from 'playwright-core';
 
-import { waitFor } from './support.mjs';
+import { ADMIN_TOKEN, waitFor } from './support.mjs';
 
 export const MARKUP = '<img src=x onerror=alert(1)><b>bold</b>';
 const BLOCK_THIRD_PARTY_COOKIES = { profile: { cookie_controls_mode: 1, block_third_party_cookies: true } };
@@ -39,6 +39,17 @@ export async function openTab(browser, places) {
 
 export async function openBrowser(t, url) {
   return openTab(await launchBrowser(t, url), [url]);
+}
+
+/** `questions` collects the text of each confirmation. */
+export async function openAsAdmin(t, url, options = {}, token = ADMIN_TOKEN) {
+  const tab = await openTab(await launchBrowser(t, url, options), [url]);
+  const questions = [];
+  tab.page.on('dialog', (dialog) => questions.push(dialog.message()));
+  await tab.page.goto('/console');
+  await tab.fill('Token', token);
+  await tab.press('Sign in');
+  return { ...tab, questions };
 }
 
 /** Until it has drawn a frame's new page, Chromium gives the mouse to the page around it. */

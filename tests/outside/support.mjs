@@ -98,14 +98,14 @@ export async function startServer(t, extraFlags = []) {
   };
 }
 
-/** `answer` gives a status, or a status and a body. If it throws, the answer is 400. */
+/** `answer` gives a status, or a status, a body and perhaps headers. If it throws, the answer is 400. */
 export async function startReceiver(t, answer = () => 200) {
   const requests = [];
   const server = createServer(async (incoming, response) => {
     const request = { headers: incoming.headers, body: await buffer(incoming) };
-    const [status, body] = [await (async () => answer(request))().catch((error) => [400, error.message])].flat();
+    const [status, body, headers] = [await (async () => answer(request))().catch((error) => [400, error.message])].flat();
     requests.push({ ...request, status });
-    response.writeHead(status).end(body);
+    response.writeHead(status, headers).end(body);
   });
   await once(server.listen(0, '127.0.0.1'), 'listening');
   t.after(() => server.close().closeAllConnections());

@@ -1362,6 +1362,12 @@ export interface components {
             publicKey?: components["schemas"]["ReadOnly"];
         };
         HookHealth: {
+            /** @description The state in effect, which also depends on the receiver's health and the org's status. */
+            state: components["schemas"]["HookState"];
+            /** @description Only set if the state is `suspended` or `dormant`. */
+            stateSource?: components["schemas"]["StatusSource"];
+            /** @description Only set with `countUndelivered`. */
+            undelivered?: components["schemas"]["UndeliveredCount"];
             /** @description Every matching event up to this id has had an attempt, or was acknowledged. */
             position: components["schemas"]["i64"];
             lastSuccessOn?: components["schemas"]["Timestamp"] | null;
@@ -1426,6 +1432,11 @@ export interface components {
             /** @description For `amqp` and `nats`: the routing key or subject. Without it, each event's type. */
             topic?: string | null;
         };
+        /**
+         * @description The first of these that applies.
+         * @enum {string}
+         */
+        HookState: "disabled" | "failed" | "suspended" | "paused" | "failing" | "holding" | "dormant" | "pull" | "ready" | "healthy";
         /** @enum {string} */
         HookStatus: "enabled" | "disabled" | "failed";
         /** @enum {string} */
@@ -1566,6 +1577,8 @@ export interface components {
             name?: string | null;
             status: components["schemas"]["OrgStatus"];
             parent?: string | null;
+            /** @description Only set while the parent is dormant or suspended, which then applies to this org too. */
+            parentStatus?: components["schemas"]["OrgStatus"];
             allowSuborgs: boolean;
             domains: components["schemas"]["Domain"][];
             retentionSeconds?: components["schemas"]["Decimal"] | null;
@@ -1613,6 +1626,7 @@ export interface components {
             createdOn?: components["schemas"]["ReadOnly"] | null;
             apiCredentials?: components["schemas"]["ReadOnly"];
             uid?: components["schemas"]["ReadOnly"];
+            parentStatus?: components["schemas"]["ReadOnly"];
         };
         OrgEventHook: components["schemas"]["EventHook"] & {
             org: string;
@@ -1737,11 +1751,17 @@ export interface components {
          * @enum {string}
          */
         ReplayScope: "undelivered" | "failed" | "all";
-        /** @description Empty, unless it answers a `dryRun`. */
+        /** @description Only the answer to a `dryRun` has a count. */
         Replayed: {
             count?: number;
             /** @description Counting stopped after a few seconds, so there may be more. */
             hasMore?: boolean;
+            /** @description `delayed` says why the replay does not simply start. */
+            warnings?: components["schemas"]["Warning"][];
+        };
+        Retried: {
+            /** @description `delayed` says why it is not simply sent. */
+            warnings?: components["schemas"]["Warning"][];
         };
         /** @description An omitted member takes the profile's value. */
         RetryChange: {
@@ -1784,6 +1804,8 @@ export interface components {
         Sent: {
             /** @description The delivery can be read once its attempt has ended. */
             deliveryId: string;
+            /** @description `delayed` says why it is not simply sent. */
+            warnings?: components["schemas"]["Warning"][];
         };
         /** @enum {string} */
         Signing: "hmac" | "none" | "ed25519";
@@ -1792,6 +1814,11 @@ export interface components {
          * @enum {string}
          */
         SkipReason: "not_enabled" | "dormant";
+        /**
+         * @description Whose status is in effect: the org's own, or its parent's.
+         * @enum {string}
+         */
+        StatusSource: "org" | "parent";
         /** @description The statuses that count as success, such as `["2xx", 302]`. */
         SuccessOn: unknown[];
         /**
@@ -1799,6 +1826,13 @@ export interface components {
          * @description An RFC 3339 time in UTC, with milliseconds.
          */
         Timestamp: string;
+        /** @description How many events the hook's `undelivered` route lists. */
+        UndeliveredCount: {
+            /** Format: int64 */
+            count: number;
+            /** @description Counting stopped early, at 1,000 events at the latest, so there may be more. */
+            hasMore: boolean;
+        };
         Usage: {
             /** @description A top-level org. The counts include its sub-orgs. */
             org: string;
@@ -2132,6 +2166,8 @@ export interface operations {
     list_hooks: {
         parameters: {
             query?: {
+                /** @description Adds `health.undelivered` to each hook. */
+                countUndelivered?: boolean;
                 /** @description The most items on a page. */
                 limit?: number;
                 /** @description The `next` of the page before. */
@@ -2186,7 +2222,10 @@ export interface operations {
     };
     get_hook: {
         parameters: {
-            query?: never;
+            query?: {
+                /** @description Adds `health.undelivered` to each hook. */
+                countUndelivered?: boolean;
+            };
             header?: never;
             path: {
                 org: string;
@@ -2644,7 +2683,7 @@ export interface operations {
                     [name: string]: unknown;
                 };
                 content: {
-                    "application/json": components["schemas"]["Done"];
+                    "application/json": components["schemas"]["Retried"];
                 };
             };
             default: components["responses"]["Error"];
@@ -3032,6 +3071,8 @@ export interface operations {
                 status?: components["schemas"]["HookStatus"];
                 /** @description Only those that are failed, paused, or whose last attempt failed; or only the others. */
                 unhealthy?: boolean;
+                /** @description Adds `health.undelivered` to each hook. */
+                countUndelivered?: boolean;
                 /** @description The most items on a page. */
                 limit?: number;
                 /** @description The `next` of the page before. */

@@ -1,6 +1,14 @@
 // Every page works without this. It adds local times, confirmations, copy buttons, the live tail and parts that refresh.
 
-const MAX_TAILED_EVENTS = 200;
+// All in milliseconds.
+const FIRST_REFRESH = 500;
+const SLOWEST_REFRESH = 10_000;
+const TAIL_REFRESH = 1000;
+const ANSWER_TIMEOUT = 10_000;
+/** A second click must meet the same button, so nothing changes for this long after a form was sent. */
+const STILL_AFTER_SUBMIT = 5000;
+
+let submittedAt = -Infinity;
 
 /** @param {number} milliseconds */
 const pause = (milliseconds) => new Promise((resolve) => setTimeout(resolve, milliseconds));
@@ -26,17 +34,22 @@ function localTime(text, isShort) {
   });
 }
 
-/** @param {Document} page */
+/** @param {Document | HTMLElement} page */
 function withLocalTimes(page) {
   for (const time of page.querySelectorAll('time')) time.textContent = localTime(time.dateTime, 'short' in time.dataset);
   for (const title of page.querySelectorAll('title[data-start]')) {
     title.textContent = title.textContent.replace(/.* UTC/, localTime(title.getAttribute('data-start') ?? '', true));
   }
-  return page;
 }
 
-/** @param {Response} answer */
-const parse = async (answer) => withLocalTimes(new DOMParser().parseFromString(await answer.text(), 'text/html'));
+/** @param {Document | HTMLElement} page */
+function enhance(page) {
+  withLocalTimes(page);
+  for (const button of page.querySelectorAll('[data-copy]')) button.toggleAttribute('hidden', !navigator.clipboard);
+}
+
+/** Each part that can be refreshed, as the server last wrote it. */
+const written = new Map(all('[data-live], [data-follows], [data-tailed]').map((part) => [part, part.innerHTML]));
 
 // A sign-in link continues by itself, but not while the browser only loads it in advance.
 for (const form of all('[data-automatic]')) {
@@ -48,7 +61,7 @@ for (const form of all('[data-automatic]')) {
   else send();
 }
 
-withLocalTimes(document);
+enhance(document);
 
 for (const field of all('[name="zone"]')) field.setAttribute('value', Intl.DateTimeFormat().resolvedOptions().timeZone);
 
@@ -62,6 +75,7 @@ for (const picker of all('.time [type="datetime-local"]')) {
 document.addEventListener('submit', (event) => {
   const question = event.submitter?.dataset.confirm;
   if (question && !confirm(question)) event.preventDefault();
+  else submittedAt = performance.now();
 });
 
 // Choosing single types beside "every type" would change nothing, so each choice clears the other.
@@ -85,72 +99,147 @@ document.addEventListener('keydown', (event) => {
   all('[value="preview"]')[0]?.click();
 });
 
-for (const button of all('[data-copy]')) {
-  button.hidden = !navigator.clipboard;
-  button.addEventListener('click', async () => {
-    const value = button.previousElementSibling;
-    const isCopied = await navigator.clipboard.writeText(value?.textContent ?? '').then(() => true, () => false);
-    // A frame may not be allowed to copy.
-    if (!isCopied && value) getSelection()?.selectAllChildren(value);
-    button.textContent = isCopied ? 'Copied' : 'Selected';
-    await pause(1500);
-    button.textContent = 'Copy';
-  });
+document.addEventListener('click', async ({ target: button }) => {
+  if (!(button instanceof HTMLElement) || !('copy' in button.dataset)) return;
+  const value = button.previousElementSibling;
+  const isCopied = await navigator.clipboard.writeText(value?.textContent ?? '').then(() => true, () => false);
+  // A frame may not be allowed to copy.
+  if (!isCopied && value) getSelection()?.selectAllChildren(value);
+  button.textContent = isCopied ? 'Copied' : 'Selected';
+  await pause(1500);
+  button.textContent = 'Copy';
+});
+
+/**
+ * Returns the page, or why there is none.
+ * @param {string | URL} url
+ * @returns {Promise<Document | keyof TROUBLES>}
+ */
+async function load(url) {
+  try {
+    const answer = await fetch(url, { redirect: 'manual', signal: AbortSignal.timeout(ANSWER_TIMEOUT) });
+    if (answer.type === 'opaqueredirect') return 'redirected';
+    if (answer.status === 403) return 'refused';
+    if (answer.status === 404) return 'gone';
+    return answer.ok ? new DOMParser().parseFromString(await answer.text(), 'text/html') : 'silent';
+  } catch {
+    return 'silent';
+  }
+}
+
+/** This page as it is now, and not as the result of a form. */
+const plainUrl = new URL(location.href);
+plainUrl.hash = '';
+plainUrl.searchParams.delete('result');
+plainUrl.searchParams.delete('hooklog_notice');
+
+const TROUBLES = {
+  silent: 'The server does not answer. This page keeps trying.',
+  redirected: 'Your session has ended.',
+  refused: 'Your session has ended, or your account is suspended.',
+  gone: 'What it shows has been deleted, or has expired.',
+};
+let confirmedOn = new Date();
+
+/** @param {keyof TROUBLES | null} trouble */
+function showTrouble(trouble) {
+  if (document.body.dataset.stale === (trouble ?? undefined)) return;
+  document.getElementById('stale')?.remove();
+  if (!trouble) return void delete document.body.dataset.stale;
+  document.body.dataset.stale = trouble;
+  const banner = Object.assign(document.createElement('p'), { id: 'stale', role: 'alert' });
+  banner.append(`This page has not been updated since ${localTime(confirmedOn.toISOString(), false)}. ${TROUBLES[trouble]} `);
+  if (trouble === 'redirected') {
+    banner.append(Object.assign(document.createElement('a'), { href: plainUrl, textContent: 'Sign in again' }));
+  }
+  document.getElementById('main')?.prepend(banner);
 }
 
 /**
- * @param {HTMLElement} button
- * @param {AbortSignal} signal
+ * @param {HTMLElement} part
+ * @param {Document} page
  */
-async function tail(button, signal) {
-  const [list] = all('#events');
-  const query = new URLSearchParams(location.search);
-  while (!signal.aborted) {
-    query.set('after', button.dataset.after ?? '');
-    const answer = await fetch(`${button.dataset.tail}?${query}`, { signal }).catch(() => null);
-    if (answer?.redirected) return location.reload();
-    const next = answer?.headers.get('Hooklog-Next');
-    const page = answer && next ? await parse(answer).catch(() => null) : null;
-    if (page && next) {
-      button.dataset.after = next;
-      if (page.body.firstChild) list.querySelector('.empty')?.remove();
-      list.prepend(...page.body.children);
-      // Paging on from here would skip what is dropped.
-      for (const old of [...list.children].slice(MAX_TAILED_EVENTS)) {
-        old.remove();
-        document.querySelector('.pager')?.remove();
-      }
-    }
-    await pause(page ? 200 : 3000);
+function replace(part, page) {
+  const fresh = page.getElementById(part.id);
+  const html = fresh?.innerHTML ?? '';
+  const selection = getSelection();
+  if (html === written.get(part) || (selection?.isCollapsed === false && selection.containsNode(part, true))) return;
+  const focused = part.contains(document.activeElement) ? document.activeElement : null;
+  written.set(part, html);
+  part.replaceChildren(...(fresh?.childNodes ?? []));
+  enhance(part);
+  const same = [...part.querySelectorAll('a, button, pre')].find((other) => other.isEqualNode(focused));
+  if (same instanceof HTMLElement) same.focus({ preventScroll: true });
+}
+
+/**
+ * Brings these parts up to date, or says that they are not.
+ * @param {HTMLElement[]} parts
+ */
+async function update(parts) {
+  let page = await load(plainUrl);
+  // Leaving the page breaks a request too.
+  if (page === 'silent') page = await pause(FIRST_REFRESH).then(() => load(plainUrl));
+  if (performance.now() - submittedAt < STILL_AFTER_SUBMIT) return;
+  if (typeof page === 'string') return showTrouble(page);
+  confirmedOn = new Date();
+  showTrouble(null);
+  // Every response has a new token for its forms. That alone is no change.
+  const token = document.querySelector('[name="once"]')?.getAttribute('value');
+  if (token) for (const field of page.querySelectorAll('[name="once"]')) field.setAttribute('value', token);
+  for (const part of [...parts, ...all('[data-follows]')]) replace(part, page);
+}
+
+/**
+ * Waits, but only until a hidden page is shown again.
+ * @param {number} milliseconds
+ */
+async function rest(milliseconds) {
+  const done = new AbortController();
+  const shown = new Promise((resolve) => document.addEventListener('visibilitychange', resolve, { signal: done.signal }));
+  await (document.hidden ? shown : Promise.race([pause(milliseconds), shown]));
+  done.abort();
+}
+
+/**
+ * Repeats the work while the page is shown, briskly at first.
+ * @param {() => Promise<unknown>} work
+ * @param {() => boolean} isWanted
+ */
+async function repeat(work, isWanted, slowest = SLOWEST_REFRESH) {
+  for (let delay = FIRST_REFRESH; isWanted(); delay = Math.min(delay * 1.5, slowest)) {
+    await rest(delay);
+    const start = performance.now();
+    if (!document.hidden && isWanted()) await work();
+    // A page that is costly to make is asked for less often.
+    await pause(Math.min(performance.now() - start, SLOWEST_REFRESH));
   }
 }
 
 for (const button of all('[data-tail]')) {
-  /** @type {AbortController | null} */
-  let running = null;
+  let clicks = 0;
   button.hidden = false;
   button.addEventListener('click', () => {
-    running?.abort();
-    running = running ? null : new AbortController();
-    button.ariaPressed = String(running !== null);
-    if (running) tail(button, running.signal);
+    const own = ++clicks;
+    const isOn = own % 2 === 1;
+    button.ariaPressed = String(isOn);
+    if (isOn) repeat(() => update(all('[data-tailed]')), () => clicks === own, TAIL_REFRESH);
+    else showTrouble(null);
   });
 }
 
-/** Brings the page's live parts up to date, briskly at first. */
-async function refresh() {
-  const parts = all('[data-live]');
-  for (let delay = 500; parts.length > 0; delay = Math.min(delay * 1.5, 10_000)) {
-    await pause(delay);
-    const answer = document.hidden ? null : await fetch(parts.at(-1)?.dataset.live ?? '').catch(() => null);
-    if (answer?.redirected) return;
-    const page = answer?.ok ? await parse(answer) : null;
-    for (const part of parts) {
-      const fresh = page?.getElementById(part.id);
-      const inUse = part.contains(document.activeElement) || getSelection()?.isCollapsed === false;
-      if (fresh && !inUse && !fresh.isEqualNode(part)) part.replaceChildren(...fresh.childNodes);
-    }
+/** The server redirects from a page whose secret is dead, or that it no longer keeps. */
+async function hideDeadSecrets() {
+  const page = await load(location.href);
+  if (page instanceof Document || page === 'silent') return;
+  for (const secret of all('[data-secret]')) {
+    secret.removeAttribute('data-secret');
+    secret.replaceChildren('No longer shown: it has been replaced or used up, or its time on this page is over.');
   }
 }
 
-refresh();
+repeat(() => update(all('[data-live]')), () => all('[data-live]').length > 0);
+repeat(hideDeadSecrets, () => all('[data-secret]').length > 0);
+
+// Back may bring a page out of the browser's memory, with whatever it showed then.
+addEventListener('pageshow', ({ persisted }) => persisted && location.reload());

@@ -8,7 +8,7 @@ use super::{
     ping, replay,
 };
 use crate::{
-    console::{context::PageContext, error::PageResult},
+    console::{context::PageContext, error::PageResult, outcomes::after_sending},
     model::{
         error::{Error, Result},
         parse::input,
@@ -24,8 +24,17 @@ pub async fn act(context: PageContext) -> PageResult {
         "ping" | "replay" | "startReplay" | "retryHeld" => Capability::CreateAttempts,
         _ => Capability::ManageEndpoint,
     })?;
+    let path = context.current_path();
+    match context.form.get("action") {
+        "retryHeld" => {
+            let delays = held::retry(&context, hook_id(context.id())?).await;
+            return after_sending(&context, &path, "The retry", "It is being sent once more.", delays);
+        }
+        "startReplay" => return replay::start(&context, hook_id(context.id())?).await,
+        _ => {}
+    }
     match perform(&context).await {
-        Ok(ActionResult::Done(notice)) => context.done(&context.current_path(), &notice, &[]),
+        Ok(ActionResult::Done(notice)) => context.done(&path, &notice, &[]),
         Ok(shown) => page::render(&context, context.id(), &context.form, shown).await,
         Err(error) => page::render(&context, context.id(), &context.form.refused(error)?, ActionResult::Nothing).await,
     }
@@ -42,17 +51,16 @@ async fn perform(context: &PageContext) -> Result<ActionResult> {
         "rotate" => {
             let secret = form.text("secret").map(|_| form.raw("secret"));
             let rotation = input::read(&json!({"secret": secret, "overlapSeconds": form.number("overlapSeconds")?}))?;
-            let (secret, warnings) = secrets::rotate_secret(app, &access, id, rotation).await?;
+            // The form has said beforehand if there is no overlap.
+            let (secret, _) = secrets::rotate_secret(app, &access, id, rotation).await?;
             let title = match secret.public_key {
                 Some(_) => "Key rotated. Copy the new public key",
                 None => "Secret rotated. Copy the new one",
             };
-            ActionResult::NewKey { title, key: secret.for_receiver(), warnings }
+            ActionResult::NewKey { title, key: secret.for_receiver(), warnings: Vec::new() }
         }
         "replay" => ActionResult::ReplayQuestion(replay::ask(context, id).await?),
-        "startReplay" => ActionResult::Done(replay::start(context, id).await?),
-        "retryHeld" => ActionResult::Done(held::retry(context, id).await?),
-        "skipHeld" => ActionResult::Done(held::skip(context).await?),
+        "skipHeld" => ActionResult::Done(held::skip(context, id).await?),
         _ => return Err(Error::invalid("action", "there is no such action")),
     })
 }

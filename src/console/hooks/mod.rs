@@ -27,7 +27,7 @@ use super::{
     ui::{
         form::Form,
         layout::pager,
-        widgets::{empty, heading, table},
+        widgets::{empty, heading, live, table},
     },
 };
 use crate::{
@@ -40,29 +40,29 @@ use crate::{
     },
     ops::{
         auth::access::{Access, Manage, ViewSettings},
-        hooks::{self, HookView, activity, hook_id, preview},
+        hooks::{self, HookView, hook_id, preview, secrets},
     },
 };
 
 pub async fn list(context: PageContext) -> PageResult {
     let context = context.read_only_without(Scope::Manage);
     let access = context.access::<ViewSettings>().await?;
-    let listed = hooks::list(&context.app.node, &access, context.paging()?).await?;
-    let undelivered = activity::undelivered(&access, &listed.items).await?;
+    let mut listed = hooks::list(&context.app.node, &access, context.paging()?).await?;
+    hooks::count_undelivered(&access.store, listed.items.iter_mut().collect()).await?;
     let row = |hook: &HookView| {
         let destination = hook.settings.destination.as_ref().filter(|_| hook.settings.name.is_some());
         [
             html! { a href=(path(&context, hook)) { (title(hook)) } @if let Some(url) = destination { p.muted { (url) } } },
             patterns(hook),
             html! { (profile_label(hook)) },
-            html! { .actions { (health::badge_of(hook)) (health::undelivered_badge(undelivered.get(&hook.id).copied().unwrap_or(0))) } },
+            html! { .actions { (health::state_badge(hook.standing)) (health::undelivered_badge(hook.health.undelivered.unwrap_or_default())) } },
             toggle(&context, hook),
         ]
     };
     let content = html! {
         (heading("Hooks", "Where this account's events are pushed.", html! { @if context.may_change() { a.button.primary href=(context.path("hooks/new")) { "Add hook" } } }))
         @if listed.items.is_empty() { (empty("No hooks yet", html! { "Add one to have events pushed to your server, signed. Until then they wait in the log, to be pulled." })) }
-        @else { (table(["Hook", "Event types", "Format", "Health", ""], listed.items.iter().map(row))) }
+        @else { (live("list", table(["Hook", "Event types", "Format", "State", ""], listed.items.iter().map(row)))) }
         (pager(&context, listed.next, "More"))
     };
     context.page("Hooks", content).await
@@ -134,7 +134,12 @@ async fn preview(context: &PageContext, access: &Access<Manage>, kind: &Kind) ->
     let preview = previewed.await.map_err(|error| {
         if error.code == Code::NotFound { Error { code: Code::InvalidValue, ..error } } else { error }
     })?;
-    Ok(Previewed { input: sample::input(&preview.event, event["eventId"].as_i64()), body: preview.request.body })
+    let remark = sample::if_left_out(context, &access.budget, &preview.event).await?;
+    Ok(Previewed {
+        remark,
+        input: sample::input(&preview.event, event["eventId"].as_i64()),
+        body: preview.request.body,
+    })
 }
 
 pub async fn add(context: PageContext) -> PageResult {
@@ -166,8 +171,28 @@ async fn added(context: &PageContext, hook: HookView, warnings: Vec<Warning>) ->
     let Some(key) = hook.public_key.or(hook.secret).filter(|_| is_shown) else {
         return context.done(&path, "Hook added.", &warnings);
     };
-    let shown = ActionResult::NewKey { title, key, warnings };
-    let mut response = page::render(context, &hook.id, &Form::default(), shown).await?;
+    as_hook_page(context, &hook.id, ActionResult::NewKey { title, key, warnings }).await
+}
+
+/// Like `added`, if the change has given the hook another secret.
+async fn saved(context: &PageContext, hook: HookView, has_new_key: bool, warnings: Vec<Warning>) -> PageResult {
+    let may_show = context.may(Capability::ViewEndpointSecret) && submissions::keeps_response(&context.request);
+    if !has_new_key || !may_show {
+        let notice = if has_new_key { "Hook saved, with a new secret." } else { "Hook saved." };
+        return context.done(&path(context, &hook), notice, &warnings);
+    }
+    let key = secrets::secret(&context.app, &context.access().await?, hook_id(&hook.id)?).await?.for_receiver();
+    let title = if hook.public_key.is_some() {
+        "Hook saved. Copy its new public key"
+    } else {
+        "Hook saved. Copy its new secret"
+    };
+    as_hook_page(context, &hook.id, ActionResult::NewKey { title, key, warnings }).await
+}
+
+async fn as_hook_page(context: &PageContext, id: &str, shown: ActionResult) -> PageResult {
+    let path = context.path(format_args!("hooks/{id}"));
+    let mut response = page::render(context, id, &Form::default(), shown).await?;
     response.headers_mut().insert(CONTENT_LOCATION, HeaderValue::try_from(path).map_err(Error::internal)?);
     Ok(response)
 }
@@ -178,10 +203,14 @@ pub async fn edit(context: PageContext) -> PageResult {
     let hook = hooks::get(&context.app.node, &access, id).await?;
     let mut form = editor::filled(&hook);
     if wants_saving(&context) {
+        let viewer = context.access().await?;
+        let fingerprint = async || secrets::current_fingerprint(&context.app, &viewer, id).await;
+        let former_key = Some(fingerprint().await?).filter(|_| page::is_signed(&hook));
         let change = editor::changes(&context.form, &editor::edits(&context.form, &hook)?, hook.kind());
         match async { hooks::update(&context.app, &access, id, change?).await }.await {
-            Ok((_, warnings)) => {
-                return context.done(&path(&context, &hook), "Hook saved.", &without_opt_in_warnings(warnings));
+            Ok((hook, warnings)) => {
+                let has_new_key = page::is_signed(&hook) && former_key != Some(fingerprint().await?);
+                return saved(&context, hook, has_new_key, without_opt_in_warnings(warnings)).await;
             }
             Err(error) => form = context.form.refused(error)?,
         }
@@ -198,7 +227,10 @@ fn without_opt_in_warnings(mut warnings: Vec<Warning>) -> Vec<Warning> {
 pub async fn set_status(context: PageContext) -> PageResult {
     let wanted = input::read(&json!({"status": context.form.get("status")}))?;
     let (hook, _) = hooks::update(&context.app, &context.access().await?, hook_id(context.id())?, wanted).await?;
-    context.done(&path(&context, &hook), &format!("Hook {}.", hook.status), &[])
+    let own_page = path(&context, &hook);
+    let to = context.site.own_page(context.form.get("back")).unwrap_or(&own_page);
+    let notice = health::after_toggle(&hook);
+    if hook.standing.source().is_some() { context.warn(to, &notice) } else { context.done(to, &notice, &[]) }
 }
 
 pub async fn delete(context: PageContext) -> PageResult {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use maud::{Markup, html};
 
 use super::{
-    health::{Waiting, in_words},
+    health::in_words,
     held, ping, replay,
     snippets::verification,
     summary::{path, patterns, profile_label, title, toggle},
@@ -16,15 +16,15 @@ use crate::{
         context::PageContext,
         error::PageResult,
         pages::{deliveries::rows, events::pulling},
+        secrets::ShownSecret,
         ui::{
             chart::{RANGES, Range, Series, chart},
             form::{Control, Form},
-            widgets::{copyable, counted, facts, heading, sentence, time},
+            widgets::{copyable, counted, facts, heading, live, sentence, time},
         },
     },
     model::{
         error::{Result, Warning},
-        event::version::PUBLISHED,
         hook::{Settings, profile::Signing},
         org::key::Scope,
         portal::rights::Capability,
@@ -32,8 +32,7 @@ use crate::{
     ops::{
         auth::access::ViewSettings,
         deliveries::{self, DeliveryFilter},
-        events::pull::{self, PullQuery},
-        hooks::{self, HookView, activity, hook_id, labels::HookLabel},
+        hooks::{self, HookView, activity, hook_id, labels::HookLabel, secrets::fingerprint},
         paging::Paging,
     },
 };
@@ -62,6 +61,12 @@ pub enum ActionResult {
     },
 }
 
+impl ActionResult {
+    fn key(&self) -> Option<&str> {
+        if let Self::Revealed(key) | Self::NewKey { key, .. } = self { Some(key) } else { None }
+    }
+}
+
 pub async fn show(context: PageContext) -> PageResult {
     let context = context.read_only_without(Scope::Manage);
     render(&context, context.id(), &Form::default(), ActionResult::Nothing).await
@@ -69,13 +74,18 @@ pub async fn show(context: PageContext) -> PageResult {
 
 pub async fn render(context: &PageContext, id: &str, form: &Form, shown: ActionResult) -> PageResult {
     let access = context.access::<ViewSettings>().await?;
-    let hook = hooks::get(&context.app.node, &access, hook_id(id)?).await?;
+    let mut hook = hooks::get(&context.app.node, &access, hook_id(id)?).await?;
+    hooks::count_undelivered(&access.store, vec![&mut hook]).await?;
+    if let Some(key) = shown.key().or(hook.public_key.as_deref()) {
+        ShownSecret::OfHook { org: context.org_id().into(), id: id.into(), fingerprint: fingerprint(key) }
+            .note(context);
+    }
     let path = path(context, &hook);
     let pushes = hook.hook_type.has_destination();
     let question = "Delete this hook with its deliveries? Its events stay in the log.";
     let actions = html! {
         @if context.may_change() { a.button href={ (path) "/edit" } { "Edit" } }
-        (toggle(context, &hook))
+        (live("toggle", toggle(context, &hook)))
         (context.dangerous(&format!("{path}/delete"), "Delete", question))
     };
     let types = context.app.catalog.types().await?;
@@ -84,14 +94,14 @@ pub async fn render(context: &PageContext, id: &str, form: &Form, shown: ActionR
     let tools = html! { @if pushes {
         @if context.may(Capability::CreateAttempts) { .columns.tools {
             (ping::card(context, form, &hook, (&types, &access.account), ping_result))
-            (replay::card(context, form, &path, replay_question))
+            (replay::card(context, form, &hook, replay_question))
         } }
         @if hook.kind().is_signed && context.may(Capability::ViewEndpointSecret) { (signature_card(context, form, &hook, &shown)) }
     } };
     let content = html! {
         (heading(title(&hook), "", actions))
         (form.problem())
-        @if let ActionResult::NewKey { title, key, warnings } = &shown { section.card.highlight {
+        @if let ActionResult::NewKey { title, key, warnings } = &shown { section.card.highlight data-secret {
             h2 { (title) }
             p { "Your receiver needs it to " a href="#signature" { "verify the signature" } " of each request." }
             (copyable(key))
@@ -100,8 +110,8 @@ pub async fn render(context: &PageContext, id: &str, form: &Form, shown: ActionR
         @for warning in hooks::opt_in_warnings(&types, &access.account, &hook.settings.event_types, &[]) {
             p.notice.warning { (for_this_account(&warning.message)) " " a href=(context.path("types")) { "Choose event types" } }
         }
-        section.card #health data-live=(path) { (health(context, &hook).await?) (summary(&hook)) }
-        (held::card(context, &hook).await?)
+        section.card #health data-live { (in_words(context, &hook)) (summary(&hook)) }
+        (live("holding", held::card(context, &hook).await?))
         @if pushes { (activity(context, &hook).await?) }
         @else if context.caller.can_view(Scope::Read) { (pulling::card(context, &hook.id)) }
         (tools)
@@ -116,17 +126,7 @@ fn for_this_account(warning: &str) -> String {
 }
 
 pub fn is_signed(hook: &HookView) -> bool {
-    hook.kind().is_signed && hook.settings.format.signing != Signing::None
-}
-
-async fn health(context: &PageContext, hook: &HookView) -> Result<Markup> {
-    let mut waiting = None;
-    if let Some(access) = context.access_if_held().await? {
-        let query = PullQuery { limit: Paging::MAX_LIMIT, api_version: Some(PUBLISHED.into()), ..PullQuery::default() };
-        let page = pull::page(&context.app, access, Some(hook_id(&hook.id)?), query).await?.page;
-        waiting = Some(Waiting { count: page.events.len() as i64, or_more: page.has_more });
-    }
-    Ok(in_words(context, hook, waiting))
+    hook.hook_type.has_destination() && hook.kind().is_signed && hook.settings.format.signing != Signing::None
 }
 
 fn summary(hook: &HookView) -> Markup {
@@ -183,10 +183,11 @@ async fn activity(context: &PageContext, hook: &HookView) -> Result<Markup> {
     let latest = deliveries::list(&access, filter, Paging { limit: 5, after: None }).await?.items;
     let name = hook.settings.name.clone();
     let destination = hook.settings.destination.clone();
-    let label = HookLabel { id: hook.id.clone(), hook_type: hook.hook_type, name, destination };
+    let label =
+        HookLabel { id: hook.id.clone(), hook_type: hook.hook_type, name, destination, standing: hook.standing };
     let all = context.path(format_args!("deliveries?hook={}", hook.id));
     Ok(html! {
-        section.card #activity data-live={ (path) "?range=" (range.name) } {
+        section.card #activity data-live {
             .heading {
                 h2 { "Deliveries, by when the event was published" }
                 (range.chooser(&path))
@@ -203,14 +204,17 @@ async fn activity(context: &PageContext, hook: &HookView) -> Result<Markup> {
 fn signature_card(context: &PageContext, form: &Form, hook: &HookView, shown: &ActionResult) -> Markup {
     let target = format!("{}#signature", path(context, hook));
     let noun = if hook.public_key.is_some() { "private key" } else { "secret" };
+    let has_overlap = hook.settings.format.profile.spec().scheme.carries_several_signatures();
+    let no_overlap = "This format carries one signature, so the old secret stops at once. Your receiver refuses requests until it has the new one.";
     let rotation = html! {
+        @if !has_overlap { p.notice.warning { (no_overlap) } }
         .columns {
             (form.field("secret", &format!("New {noun}"), Control::Text("Generated"), ""))
-            @if hook.settings.format.profile.spec().scheme.carries_several_signatures() {
+            @if has_overlap {
                 (form.field("overlapSeconds", "The old one goes on signing for", Control::Choice(OVERLAPS), ""))
             }
         }
-        button name="action" value="rotate" data-confirm={ "Replace this hook's " (noun) "?" } { "Rotate " (noun) }
+        button name="action" value="rotate" data-confirm={ "Replace this hook's " (noun) "?" @if !has_overlap { " " (no_overlap) } } { "Rotate " (noun) }
     };
     html! {
         section.card #signature {
@@ -218,9 +222,9 @@ fn signature_card(context: &PageContext, form: &Form, hook: &HookView, shown: &A
             @if hook.settings.format.signing != Signing::None {
                 h3 { @if hook.public_key.is_some() { "Public key" } @else { "Secret" } }
                 @if let Some(key) = &hook.public_key {
-                    (copyable(key))
-                } @else if let ActionResult::Revealed(key) | ActionResult::NewKey { key, .. } = shown {
-                    (copyable(key))
+                    (live("public-key", copyable(key)))
+                } @else if let Some(key) = shown.key() {
+                    div data-secret { (copyable(key)) }
                 } @else {
                     (context.action_with(Capability::ViewEndpointSecret, &target, html! { .copyable { code { "••••••••••••••••••••" } button name="action" value="reveal" { "Reveal" } } }))
                 }

@@ -20,7 +20,7 @@ use crate::{
             event_type::{EventType, TEST},
             pattern::any_matches,
         },
-        hook::profile::Signing,
+        hook::{profile::Signing, standing::Standing},
         ids::PublicId,
         org::Account,
         parse::input,
@@ -39,23 +39,24 @@ const INVALID_PARTS: &[(&str, &str)] = &[
     ("hookId", "With a wrong hook id"),
     ("org", "With a wrong account"),
 ];
+const NOT_COMPARED: &str = "That is fine for a receiver that only verifies the signature, as the code on this page does. \
+                            Only one that also compares the id with its own would refuse this.";
 
 /// Sends the ping, and returns its result as it is shown.
 pub async fn send(context: &PageContext, hook: PublicId) -> Result<Markup> {
     let access = context.access().await?;
     let form = &context.form;
-    let settings = hooks::get(&context.app.node, &access, hook).await?.settings;
+    let HookView { settings, standing, .. } = hooks::get(&context.app.node, &access, hook).await?;
     let mut options = sample::of_type(context, form.get("type"), Some(&settings)).await?;
     options["invalid"] = json!(form.text("invalid"));
     let ping = ping::ping(&context.app, &access, hook, input::read(&options)?).await?;
-    let is_spoiled = form.text("invalid").is_some_and(|part| part != "none");
     // The request, the response and the error may each hold a secret.
     if context.caller.is_read_only {
         let status = ping.response.as_ref().map(|response| format!("HTTP {}", response.status));
-        return Ok(verdict(context, &Ping { error: status, ..ping }, is_spoiled));
+        return Ok(verdict(context, &Ping { error: status, ..ping }, standing));
     }
     Ok(html! {
-        (verdict(context, &ping, is_spoiled))
+        (verdict(context, &ping, standing))
         @if form.text("type").is_some() { (sample::input(&ping.event, options["eventId"].as_i64())) }
         h3 { "Request" }
         (http_request(&ping.request))
@@ -67,14 +68,21 @@ pub async fn send(context: &PageContext, hook: PublicId) -> Result<Markup> {
 }
 
 /// A spoiled request is meant to be refused.
-fn verdict(context: &PageContext, ping: &Ping, is_spoiled: bool) -> Markup {
+fn verdict(context: &PageContext, ping: &Ping, standing: Standing) -> Markup {
+    let spoiled_part = context.form.text("invalid").filter(|part| *part != "none");
+    let is_spoiled = spoiled_part.is_some();
+    let is_signed_correctly = matches!(spoiled_part, Some("hookId" | "org"));
     let error = context.message_for_user(ping.error.as_deref().unwrap_or_default());
     // Any other error may only mean that the receiver is broken, or that the URL is wrong.
     let is_deliberate =
         ping.response.as_ref().is_some_and(|response| matches!(response.status, 400..=403 | 406 | 409 | 412 | 422));
     let (tone, word, remark) = match ping.outcome {
+        Outcome::Accepted if is_signed_correctly => ("", "accepted", NOT_COMPARED.into()),
         Outcome::Accepted if is_spoiled => {
             ("failed", "accepted", "The receiver took a request that it should refuse.".into())
+        }
+        Outcome::Accepted if standing.is_stopped() => {
+            ("succeeded", "accepted", "The receiver works, but the hook still sends no events.".into())
         }
         Outcome::Accepted => ("succeeded", "accepted", String::new()),
         Outcome::Refused if is_spoiled && is_deliberate => {
@@ -115,7 +123,7 @@ pub fn card(
     let parts: Vec<_> = INVALID_PARTS.iter().copied().filter(can_spoil).collect();
     let fields = html! {
         @if !offered.is_empty() { (form.field("type", "Event", Control::Choice(&events), "")) }
-        @if is_signed { (form.field("invalid", "Send", Control::Choice(&parts), "A good receiver refuses the spoiled ones.")) }
+        @if is_signed { (form.field("invalid", "Send", Control::Choice(&parts), "A good receiver refuses a wrong signature and a damaged body.")) }
         @else if offered.is_empty() { p.muted { "Sends a test event now." } }
     };
     html! {

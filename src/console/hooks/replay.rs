@@ -3,16 +3,22 @@
 use maud::{Markup, html};
 use serde_json::json;
 
+use super::{health::why_stopped, summary::path};
 use crate::{
     console::{
         context::PageContext,
+        error::PageResult,
+        outcomes::after_sending,
         ui::{
             form::{Control, Form, hidden, zone_field},
-            widgets::counted,
+            widgets::{counted, live},
         },
     },
     model::{error::Result, ids::PublicId, parse::input, portal::rights::Capability},
-    ops::hooks::replay::{self, Replayed},
+    ops::hooks::{
+        HookView,
+        replay::{self, Replayed},
+    },
 };
 
 const SCOPES: &[(&str, &str)] = &[("undelivered", "Failed and retrying deliveries"), ("all", "Every matching event")];
@@ -24,7 +30,7 @@ async fn call(context: &PageContext, hook: PublicId, is_dry_run: bool) -> Result
 }
 
 /// Returns `None` if there is nothing to send.
-fn amount(Replayed { count, has_more }: Replayed) -> Option<String> {
+fn amount(Replayed { count, has_more, .. }: Replayed) -> Option<String> {
     let events = counted(count.unwrap_or_default() as i64, "event");
     if has_more == Some(true) { Some(format!("at least {events}")) } else { (count > Some(0)).then_some(events) }
 }
@@ -51,14 +57,18 @@ pub async fn ask(context: &PageContext, hook: PublicId) -> Result<Markup> {
     )
 }
 
-/// Starts the replay, and returns what happened.
-pub async fn start(context: &PageContext, hook: PublicId) -> Result<String> {
-    let Some(amount) = amount(call(context, hook, true).await?) else { return Ok("Nothing was left to send.".into()) };
-    call(context, hook, false).await?;
-    Ok(format!("The replay of {amount} has started."))
+pub async fn start(context: &PageContext, hook: PublicId) -> PageResult {
+    let page = context.current_path();
+    let (what, delays) = match call(context, hook, true).await.map(amount) {
+        Ok(None) => return context.done(&page, "Nothing was left to send.", &[]),
+        Ok(Some(amount)) => (format!("The replay of {amount}"), call(context, hook, false).await),
+        Err(error) => (String::new(), Err(error)),
+    };
+    after_sending(context, &page, &what, &format!("{what} has started."), delays.map(|replayed| replayed.warnings))
 }
 
-pub fn card(context: &PageContext, form: &Form, path: &str, question: Option<&Markup>) -> Markup {
+pub fn card(context: &PageContext, form: &Form, hook: &HookView, question: Option<&Markup>) -> Markup {
+    let is_stopped = hook.standing.is_stopped();
     let fields = html! {
         (zone_field())
         (form.field("only", "Send again", Control::Choice(SCOPES), ""))
@@ -66,11 +76,12 @@ pub fn card(context: &PageContext, form: &Form, path: &str, question: Option<&Ma
             (form.field("since", "Since", Control::Time("The oldest"), ""))
             (form.field("until", "Until", Control::Time("Now"), ""))
         }
-        button name="action" value="replay" { "Replay…" }
+        (live("replay-button", html! { @if !is_stopped { p { button name="action" value="replay" { "Replay…" } } } }))
     };
     html! { section.card #replay {
         h2 { "Replay" }
-        (context.action_with(Capability::CreateAttempts, &format!("{path}#replay"), fields))
+        (context.action_with(Capability::CreateAttempts, &format!("{}#replay", path(context, hook)), fields))
+        (live("replay-stopped", html! { @if is_stopped { (why_stopped(context, &hook.id, hook.standing)) } }))
         @if let Some(question) = question { (question) }
     } }
 }

@@ -4,15 +4,18 @@ use maud::{Markup, html};
 use serde_json::{Value, json};
 
 use crate::{
+    api::html::prose,
+    budget::Budget,
     console::{context::PageContext, ui::json::readable},
     model::{
         error::{Error, Result},
         event::{
             Event,
             event_type::TEST,
+            pattern::{Pattern, any_matches},
             version::{PUBLISHED, ReaderVersions, WantedVersion},
         },
-        hook::Settings,
+        hook::{Settings, filter::Filter},
         ids::EventId,
     },
     ops::{
@@ -58,6 +61,24 @@ pub async fn of_type(context: &PageContext, name: &str, receiver: Option<&Settin
         "type",
         format!("`{name}` has no example, and no recent event that this hook matches; choose another type"),
     ))
+}
+
+/// Says so if the hook in the form would not send the event that is previewed.
+pub async fn if_left_out(context: &PageContext, budget: &Budget, event: &Event) -> Result<Markup> {
+    let patterns: Vec<Pattern> = context.form.words("eventTypes").iter().filter_map(|word| word.parse().ok()).collect();
+    let name = event.type_name();
+    let reason = if name != TEST && !patterns.is_empty() && !any_matches(&patterns, name) {
+        Some(format!("its type is `{name}`, which the hook does not take"))
+    } else {
+        let filter = context.form.get("filter").to_owned();
+        let body = event.body.clone();
+        // Saving names what is wrong with a filter that cannot be read.
+        let unmet = move || Filter::read(&filter).ok()??.check(&body).err().map(|unmet| unmet.to_string());
+        budget.work(unmet).await?
+    };
+    Ok(
+        html! { @if let Some(reason) = reason { p.notice.warning { "The hook would not send this event: " (prose(&reason)) "." } } },
+    )
 }
 
 /// Shows the event. `stored_id` is set if it came from the log.

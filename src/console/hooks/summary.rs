@@ -28,8 +28,11 @@ pub fn path(context: &PageContext, hook: &HookView) -> String {
 pub fn toggle(context: &PageContext, hook: &HookView) -> Markup {
     let (status, label) =
         if hook.status == HookStatus::Enabled { ("disabled", "Disable") } else { ("enabled", "Enable") };
-    context
-        .action(&format!("{}/status", path(context, hook)), html! { button name="status" value=(status) { (label) } })
+    let loses_events = hook.status == HookStatus::Enabled && hook.misses_events_while_disabled;
+    let question =
+        loses_events.then_some("Disable this hook? It misses every event that is published until you enable it.");
+    let button = html! { button name="status" value=(status) data-confirm=[question] { (label) } };
+    context.action(&format!("{}/status", path(context, hook)), button)
 }
 
 pub fn patterns(hook: &HookView) -> Markup {

@@ -10,19 +10,20 @@ use crate::{
     console::{
         context::PageContext,
         error::PageResult,
-        hooks::health::undelivered_badge,
+        hooks::health::{restriction_badge, restriction_in_words, undelivered_badge},
+        secrets::ShownSecret,
         ui::{
             document::redirect,
             edits::{Edits, List},
             form::{Control, Form},
             layout::pager,
             paging::search_box,
-            widgets::{badge, copyable, empty, folded, heading, table, time},
+            widgets::{badge, copyable, empty, folded, heading, live, table, time},
         },
     },
     model::{
         error::{Code, Error, Result},
-        org::key::Scope,
+        org::{OrgStatus, key::Scope},
         parse::input,
         time::format_duration,
     },
@@ -32,9 +33,9 @@ use crate::{
             sessions,
             staff::{ManageOrgs, ViewOrgs},
         },
+        hooks::standing::HookTally,
         orgs::{self, OrgChange, OrgManager, OrgView, OrgViewer},
     },
-    store::OrgHealth,
 };
 
 const STATUSES: &[(&str, &str)] = &[
@@ -142,24 +143,26 @@ pub async fn list(context: PageContext) -> PageResult {
         @if !context.caller.is_read_only { (folded(format!("New {noun}"), form.has_error() || has_none, creation)) }
         @if has_none { (empty(&format!("No {noun}s yet"), html! { "Create one for each customer who is to get events." })) }
         @else if listed.items.is_empty() { (empty(&format!("No such {noun}"), html! { "Try a part of its id or name." })) }
-        @else { (table(["Account", "Id", "Status", "Hooks", "Created"], listed.items.iter().map(|(org, health)| row(&context, org, *health)))) }
+        @else { (live("list", table(["Account", "Id", "Status", "Hooks", "Created"], listed.items.iter().map(|(org, hooks)| row(&context, org, hooks))))) }
         (pager(&context, listed.next, "More"))
     };
     context.page_with(form.status(), title, content).await
 }
 
-fn row(context: &PageContext, org: &OrgView, health: OrgHealth) -> [Markup; 5] {
+pub fn status_badge(org: &OrgView) -> Markup {
+    org.restriction.map_or_else(|| badge(org.status), restriction_badge)
+}
+
+fn row(context: &PageContext, org: &OrgView, hooks: &HookTally) -> [Markup; 5] {
     let parent = org.parent.as_ref().filter(|_| context.org_id().is_empty());
     [
         html! { a href=(context.site.org_url(&org.id)) { (org.name.as_ref().unwrap_or(&org.id)) } @if let Some(parent) = parent { p.muted { "under " (parent) } } },
         html! { code { (org.id) } },
-        badge(org.status),
+        status_badge(org),
         html! { .actions {
-            @if health.failed > 0 { span.badge.failed { (health.failed) " failed" } }
-            @if health.failing > 0 { span.badge.failing { (health.failing) " failing" } }
-            @if health.hooks == 0 { span.muted { "none enabled" } }
-            @else if health.failed + health.failing == 0 { span.badge.healthy { (health.hooks) " healthy" } }
-            (undelivered_badge(health.undelivered))
+            @for (condition, count) in &hooks.conditions { span.badge.(condition.to_string()) { (count) " " (condition.to_string()) } }
+            @if hooks.conditions.is_empty() { span.muted { "none" } }
+            (undelivered_badge(hooks.undelivered))
         } },
         time(org.created_on),
     ]
@@ -241,7 +244,11 @@ pub async fn settings(mut context: PageContext) -> PageResult {
         @if !context.is_limited_to_org && context.may_change() { section.card {
             h2 { "Sign-in link" }
             p.muted { "Lets your customer into this account's pages, and no others. It works once, within 10 minutes." }
-            (context.action(&context.path("link"), html! { (form.field("readOnly", "Read-only: it changes nothing, and sees no secret", Control::Check, "")) button { "Make a link" } }))
+            @if let Some(suspension) = org.restriction.filter(|restriction| restriction.status == OrgStatus::Suspended) {
+                p { "No link can be made while " (restriction_in_words(suspension)) "." }
+            } @else {
+                (context.action(&context.path("link"), html! { (form.field("readOnly", "Read-only: it changes nothing, and sees no secret", Control::Check, "")) button { "Make a link" } }))
+            }
         } }
     };
     context.page_with(form.status(), "Settings", content).await
@@ -255,9 +262,10 @@ pub async fn link(context: PageContext) -> PageResult {
     let url = server_url(&context.app, &context.request);
     let options = input::read(&json!({"readOnly": context.form.is_on("readOnly")}))?;
     let link = sessions::link_to_org(&context.app, &context.access().await?, &url, options).await?;
+    ShownSecret::Link(link.url.rsplit('/').next().unwrap_or_default().into()).note(&context);
     let content = html! {
         (heading("Sign-in link", "", html! {}))
-        section.card { p { "It signs in whoever opens it first, until " (time(link.expires_on)) "." } (copyable(&link.url)) }
+        section.card data-secret { p { "It signs in whoever opens it first, until " (time(link.expires_on)) "." } (copyable(&link.url)) }
     };
     context.page("Sign-in link", content).await
 }

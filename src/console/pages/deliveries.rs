@@ -6,16 +6,20 @@ use crate::{
     console::{
         context::PageContext,
         error::PageResult,
-        hooks::summary::label_text,
+        hooks::{
+            health::{next_attempt, why_stopped},
+            summary::label_text,
+        },
+        outcomes::after_sending,
         ui::{
             form::{Control, Form},
             json::readable,
             layout::pager,
-            widgets::{badge, counted, empty, facts, heading, next_attempt, table, time},
+            widgets::{badge, counted, empty, facts, heading, live, table, time},
         },
     },
     model::{
-        delivery::{Attempt, DeliveryStatus, Trigger},
+        delivery::{Attempt, DeliveryStatus, Trigger, explanation::EventOutcome},
         org::key::Scope,
         portal::rights::Capability,
     },
@@ -47,10 +51,11 @@ fn hook_link(context: &PageContext, hooks: &[HookLabel], id: &str) -> Markup {
 }
 
 /// The status, with what happens next.
-fn progress(delivery: &DeliveryView) -> (Markup, Option<Markup>) {
+fn progress(delivery: &DeliveryView, hooks: &[HookLabel]) -> (Markup, Option<Markup>) {
+    let hook = hooks.iter().find(|hook| hook.id == delivery.hook_id);
     let next = match (delivery.leased_until, delivery.next_attempt_on) {
         (Some(until), _) => return (badge("leased"), Some(html! { "until " (time(until)) })),
-        (None, Some(on)) => Some(html! { "next attempt: " (next_attempt(on)) }),
+        (None, Some(on)) => hook.map(|hook| html! { "next attempt: " (next_attempt(on, hook.standing)) }),
         (None, None) if delivery.status == DeliveryStatus::Retrying => {
             return (badge("waiting"), Some(html! { "for an earlier event about the same thing" }));
         }
@@ -70,7 +75,7 @@ fn answer(context: &PageContext, attempt: &Attempt) -> String {
 
 pub fn rows(context: &PageContext, hooks: &[HookLabel], deliveries: &[DeliveryView]) -> Markup {
     let row = |delivery: &DeliveryView| {
-        let (status, next) = progress(delivery);
+        let (status, next) = progress(delivery, hooks);
         let last = delivery.last_attempt.as_ref();
         [
             html! { a href=(context.path(format_args!("deliveries/{}", delivery.id))) { "#" (delivery.event_id) " " code { (delivery.event_type) } } },
@@ -112,14 +117,14 @@ pub async fn list(mut context: PageContext) -> PageResult {
         (heading("Deliveries", "One for each event and hook, from its first attempt on.", html! {}))
         (form.problem())
         form.card.filters { (fields) button { "Filter" } }
-        @if let Some(listed) = listed {
+        @if let Some(listed) = listed { .stack #list data-live {
             @if listed.items.is_empty() { (empty("No deliveries here", html! {
                 "A delivery appears when a hook first pushes an event. To see why one was not pushed, open it under "
                 a href=(context.path("events")) { "Events" } "."
             })) }
             @else { (rows(&context, &hooks, &listed.items)) }
             (pager(&context, listed.next, "Older"))
-        }
+        } }
     };
     context.page_with(form.status(), "Deliveries", content).await
 }
@@ -142,20 +147,50 @@ pub fn attempts(context: &PageContext, delivery: &DeliveryView, max: usize) -> M
     } } } }
 }
 
+/// The question to ask before an event is sent that the hook has finished with.
+pub fn question_before_sending(outcome: EventOutcome) -> Option<&'static str> {
+    match outcome {
+        EventOutcome::Succeeded => Some("The receiver already has this event. Send it again?"),
+        EventOutcome::Acknowledged => Some("This event was acknowledged as handled. Send it anyway?"),
+        EventOutcome::Superseded => Some("A later event has replaced this one. Send it anyway?"),
+        _ => None,
+    }
+}
+
+fn retry_button(context: &PageContext, delivery: &DeliveryView, hook: &HookLabel) -> Markup {
+    if !context.may(Capability::CreateAttempts) || !hook.hook_type.has_destination() {
+        return html! {};
+    }
+    if hook.standing.is_stopped() {
+        return why_stopped(context, &hook.id, hook.standing);
+    }
+    if delivery.leased_until.is_some() {
+        return html! { p { "It cannot be sent while a worker has it." } };
+    }
+    let question = question_before_sending(delivery.status.into());
+    let path = context.path(format_args!("deliveries/{}/retry", delivery.id));
+    context.action_with(
+        Capability::CreateAttempts,
+        &path,
+        html! { button.primary data-confirm=[question] { "Retry now" } },
+    )
+}
+
 pub async fn show(context: PageContext) -> PageResult {
     let access = context.access().await?;
     let delivery = deliveries::get(&access, context.id().to_owned()).await?;
     let event = pull::event_of_hook(&access, delivery.event_id, hook_id(&delivery.hook_id)?).await?;
     let hooks = labels::list(&access).await?;
     let title = format!("Delivery of event {}", event.id);
-    let retry = context.path(format_args!("deliveries/{}/retry", delivery.id));
-    let (status, next) = progress(&delivery);
+    let hook = hooks.iter().find(|hook| hook.id == delivery.hook_id);
+    let (status, next) = progress(&delivery, &hooks);
     let status = html! { (status) @if let Some(next) = next { " " (next) } };
     let content = html! {
-        (heading(&title, "", html! { @if context.caller.has(Scope::Manage) { (context.action_with(Capability::CreateAttempts, &retry, html! { button.primary { "Retry now" } })) } }))
-        section.card #attempts data-live=(context.current_path()) {
+        (heading(&title, "", live("retry", html! { @if let Some(hook) = hook { (retry_button(&context, &delivery, hook)) } })))
+        section.card #attempts data-live {
             (facts([("Status", status), ("Hook", hook_link(&context, &hooks, &delivery.hook_id)), ("Delivery id", html! { code { (delivery.id) } })]))
             h2 { (counted(delivery.attempt_count, "attempt")) }
+            @if delivery.is_requested { p.muted { "Another attempt has been asked for, and has not ended yet." } }
             (attempts(&context, &delivery, usize::MAX))
         }
         section.card {
@@ -167,6 +202,7 @@ pub async fn show(context: PageContext) -> PageResult {
 }
 
 pub async fn retry(context: PageContext) -> PageResult {
-    deliveries::retry(&context.app.catalog, &context.access().await?, context.id().to_owned()).await?;
-    context.done(&context.path(format_args!("deliveries/{}", context.id())), "It is being sent once more.", &[])
+    let retried = deliveries::retry(&context.app.catalog, &context.access().await?, context.id().to_owned()).await;
+    let page = context.path(format_args!("deliveries/{}", context.id()));
+    after_sending(&context, &page, "The retry", "It is being sent once more.", retried.map(|retried| retried.warnings))
 }

@@ -10,7 +10,7 @@ use crate::{
             document::redirect,
             form::Control,
             layout::pager,
-            widgets::{badge, empty, heading, table},
+            widgets::{empty, heading, table},
         },
     },
     model::parse::server_url::segment,
@@ -50,7 +50,7 @@ pub async fn by_account(context: PageContext) -> PageResult {
         [
             html! { a href=(search_in(&org.id)) { (org.name.as_ref().unwrap_or(&org.id)) } },
             html! { code { (org.id) } },
-            badge(org.status),
+            super::accounts::status_badge(org),
         ]
     };
     let content = html! {

@@ -9,16 +9,17 @@ use crate::{
     console::{
         context::PageContext,
         error::PageResult,
+        secrets::ShownSecret,
         ui::{
             form::{Control, Form, zone_field},
             layout::pager,
             paging::search_box,
-            widgets::{badge, copyable, empty, folded, heading, table, time},
+            widgets::{badge, copyable, empty, folded, heading, live, table, time},
         },
     },
     model::{
         error::{Error, Result},
-        org::key::Scope,
+        org::{OrgStatus, key::Scope},
         parse::input,
     },
     ops::{
@@ -65,6 +66,17 @@ fn fields(form: &Form, is_admin: bool) -> Markup {
     }
 }
 
+/// The keys of these accounts are locked.
+async fn suspended_accounts(context: &PageContext, keys: &[KeyView]) -> Result<Vec<String>> {
+    let mut suspended = Vec::new();
+    for id in keys.iter().filter_map(|key| key.org.as_ref()) {
+        if context.app.catalog.account(id).await?.is_some_and(|account| account.org.is(OrgStatus::Suspended)) {
+            suspended.push(id.clone());
+        }
+    }
+    Ok(suspended)
+}
+
 pub async fn list(context: PageContext) -> PageResult {
     let context = context.read_only_without(Scope::Orgs);
     let staff = context.caller.staff()?;
@@ -81,11 +93,15 @@ pub async fn list(context: PageContext) -> PageResult {
     let listed = keys::search(&context.app.node, &staff, sought, context.paging()?).await?;
     let has_none = listed.items.is_empty() && sought.is_none();
     let fields = fields(&form, is_admin);
+    if let Some(token) = &token {
+        ShownSecret::Token(token.clone()).note(&context);
+    }
+    let locked = suspended_accounts(&context, &listed.items).await?;
     let row = |key: &KeyView| {
         let question = "Revoke this key? Whatever uses it stops working at once.";
         [
             html! { @if let Some(name) = &key.name { (name) } @else { code { (key.id) } } },
-            html! { @if let Some(org) = &key.org { a href=(context.site.org_url(org)) { (org) } } @else { "All" } },
+            html! { @if let Some(org) = &key.org { a href=(context.site.org_url(org)) { (org) } @if locked.contains(org) { " " (badge("suspended")) } } @else { "All" } },
             html! { @for scope in &key.scopes { code { (scope.to_string()) } " " } },
             html! { (time(key.created_on)) @if let Some(end) = key.expires_on {
                 p.muted { @if end <= now() { (badge("expired")) " " } @else { "Expires " } (time(end)) }
@@ -97,11 +113,11 @@ pub async fn list(context: PageContext) -> PageResult {
         context.action(&context.site.url("/keys"), html! { (form.problem()) (fields) button.primary { "Create key" } });
     let content = html! {
         (heading("Keys", "Tokens for the API and for this console.", search_box(&context.form, "Name, account or id")))
-        @if let Some(token) = &token { section.card.highlight { h2 { "Copy the token now" } p { "In a few minutes, it can no longer be shown." } (copyable(token)) } }
+        @if let Some(token) = &token { section.card.highlight data-secret { h2 { "Copy the token now" } p { "In ten minutes, it can no longer be shown." } (copyable(token)) } }
         @if !context.caller.is_read_only { (folded("New key", form.has_error() || has_none, creation)) }
         @if has_none { (empty("No keys yet", html! { "Give your backend a key of its own, and keep the admin token for people." })) }
         @else if listed.items.is_empty() { (empty("No such key", html! { "Try a part of its name, or its account's id." })) }
-        @else { (table(["Key", "Account", "Scopes", "Created", ""], listed.items.iter().map(row))) }
+        @else { (live("list", table(["Key", "Account", "Scopes", "Created", ""], listed.items.iter().map(row)))) }
         (pager(&context, listed.next, "More"))
         @if let Ok(staff) = context.caller.staff() { (secret_key_card(secret_key::progress(&context.app.node, &staff).await?)) }
     };

@@ -1,19 +1,22 @@
 //! The operator's first page: traffic, delay, backlog, and unhealthy hooks.
 
-use indicatif::HumanCount;
+use std::time::Duration;
+
+use indicatif::{HumanCount, HumanDuration};
 use maud::{Markup, html};
 
 use crate::{
     console::{
         context::PageContext,
         error::PageResult,
+        hooks::health::{state_badge, undelivered_badge},
         ui::{
             chart::{RANGES, Range, chart},
             layout::pager,
-            widgets::{badge, counted, heading, table, time},
+            widgets::{counted, heading, table, time},
         },
     },
-    model::{delivery::traffic::Traffic, hook::HookStatus, time::Timestamp},
+    model::{delivery::traffic::Traffic, time::Timestamp},
     ops::overview::{self, Overview, UnhealthyHookView},
     store::FollowedLog,
 };
@@ -26,11 +29,9 @@ fn number(count: i64) -> String {
 
 fn delay(millis: i64) -> String {
     match millis {
-        0 => "< 1 ms".into(),
-        ..1000 => format!("{millis} ms"),
-        1000..120_000 => format!("{:.1} s", millis as f64 / 1000.0),
-        120_000..7_200_000 => format!("{} min", millis / 60_000),
-        _ => format!("{} h", number(millis / 3_600_000)),
+        ..=0 => "under 1\u{a0}ms".into(),
+        1..1000 => format!("{millis}\u{a0}ms"),
+        _ => HumanDuration(Duration::from_millis(millis.unsigned_abs())).to_string(),
     }
 }
 
@@ -41,17 +42,17 @@ fn figure(name: &str, value: &str, remark: &str) -> Markup {
 fn figures(overview: &Overview, range: &Range) -> Markup {
     let total = Traffic::total(&overview.traffic.iter().map(|(_, traffic)| *traffic).collect::<Vec<_>>());
     let in_time = (100 * (total.first_attempts - total.late)).checked_div(total.first_attempts);
-    let in_time =
-        in_time.map_or("to the first attempt".into(), |percent| format!("on average; {percent} % within a second"));
+    let in_time = in_time.map_or("–".into(), |percent| format!("{percent} %"));
+    let mean = total.mean_delay_millis().map(|millis| format!("; {} on average", delay(millis))).unwrap_or_default();
     let backlog = &overview.backlog;
     let at_least = |count: i64, has_more: bool| format!("{}{}", number(count), if has_more { "+" } else { "" });
     let waiting = at_least(backlog.untried + backlog.retrying, backlog.has_more_waiting());
     html! { dl.figures {
         (figure("Events", &number(total.published), &format!("in the last {}", range.label.trim_start_matches("1 "))))
         (figure("Deliveries", &number(total.delivered), &format!("and {}", counted(total.failed_attempts, "failed attempt"))))
-        (figure("Delay", &total.mean_delay_millis().map_or("–".into(), delay), &in_time))
+        (figure("On time", &in_time, &format!("tried within a second{mean}")))
         (figure("Backlog", &waiting, &format!("{} retrying, up to {} untried", number(backlog.retrying), number(backlog.untried))))
-        (figure("Undelivered", &at_least(backlog.failed, backlog.has_more_failures()), "out of retries; to replay or pull"))
+        (figure("Given up", &at_least(backlog.failed, backlog.has_more_failures()), "deliveries that ran out of retries"))
     } }
 }
 
@@ -61,32 +62,30 @@ fn charts(overview: &Overview, range: &Range) -> Markup {
     }
     let events = bars(overview, |traffic| [traffic.published]);
     let attempts = bars(overview, |traffic| [traffic.delivered, traffic.failed_attempts]);
-    let delays = bars(overview, |traffic| [traffic.mean_delay_millis().unwrap_or(0)]);
+    let first_attempts = bars(overview, |traffic| [traffic.first_attempts - traffic.late, traffic.late]);
     html! { .columns {
         section.card { h2 { "Events" } (chart(range, &[("later", "published")], &events, "event", "Nothing was published")) }
         section.card { h2 { "Attempts" } (chart(range, &[("first", "delivered"), ("failed", "failed")], &attempts, "attempt", "Nothing was pushed")) }
-        section.card { h2 { "Delay" } (chart(range, &[("retrying", "ms on average")], &delays, "millisecond", "None to speak of")) }
+        section.card { h2 { "First attempts" } (chart(range, &[("first", "within a second"), ("retrying", "later")], &first_attempts, "attempt", "Nothing was pushed")) }
     } }
 }
 
-fn row(context: &PageContext, UnhealthyHookView { org, hook, behind }: &UnhealthyHookView) -> [Markup; 5] {
+fn row(
+    context: &PageContext,
+    UnhealthyHookView { org, hook, standing, undelivered }: &UnhealthyHookView,
+) -> [Markup; 5] {
     let account = context.site.org_url(&org.id);
     let health = &hook.state.health;
     let title = hook.settings.name.as_ref().or(hook.settings.destination.as_ref());
-    let state = match hook.state.status {
-        HookStatus::Failed => "failed",
-        _ if health.is_paused() => "paused",
-        _ => "failing",
-    };
     [
         html! {
             a href={ (account) "/hooks/" (hook.id.to_string()) } { (title.map_or("", String::as_str)) }
             p.muted { (org.name.as_ref().unwrap_or(&org.id)) }
         },
-        badge(state),
+        state_badge(*standing),
         html! { (format!("{:.160}", health.last_error.as_deref().unwrap_or_default())) },
         health.failing_since.map(time).unwrap_or_default(),
-        html! { @if *behind >= overview::MAX_BEHIND_COUNTED { (number(*behind)) "+" } @else if *behind > 0 { "up to " (number(*behind)) } },
+        undelivered_badge(*undelivered),
     ]
 }
 
@@ -114,12 +113,12 @@ pub async fn show(context: PageContext) -> PageResult {
     let content = html! {
         (heading("Overview", "All accounts, on all nodes.", range.chooser(&current_path)))
         (super::find::form(&context))
-        .stack #live data-live={ (current_path) "?range=" (range.name) "&after=" (first) } {
+        .stack #live data-live {
             (figures(&overview, range))
             section.card {
                 h2 { @if overview.unhealthy_count == 0 { "No hook is in trouble" } @else { (counted(overview.unhealthy_count as i64, "hook")) " in trouble" } }
-                @if overview.unhealthy_hooks.is_empty() { p.muted { "One whose last attempt failed would be here, the worst first. Hooks are under " a href=(context.site.url("/accounts")) { "Accounts" } "." } }
-                @else { (table(["Hook", "State", "Cause", "Since", "Untried"], overview.unhealthy_hooks.iter().map(|problem| row(&context, problem)))) }
+                @if overview.unhealthy_hooks.is_empty() { p.muted { "One whose last attempt failed, or that holds up events, would be here, the worst first. Hooks are under " a href=(context.site.url("/accounts")) { "Accounts" } "." } }
+                @else { (table(["Hook", "State", "Cause", "Since", ""], overview.unhealthy_hooks.iter().map(|problem| row(&context, problem)))) }
                 (pager(&context, (end < overview.unhealthy_count).then_some(end), "More"))
             }
             @if !overview.ct_logs.is_empty() { (ct_logs(&overview.ct_logs)) }

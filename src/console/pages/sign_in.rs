@@ -10,7 +10,7 @@ use crate::{
     console::{
         context::{PageContext, TOKEN_FIELD, check_origin, read_form},
         error::PageResult,
-        site::{SESSION_COOKIE, Site, cookies, handle},
+        site::{NEXT, SESSION_COOKIE, Site, cookies, handle},
         ui::{
             document::redirect,
             form::{Control, Form, hidden},
@@ -19,6 +19,7 @@ use crate::{
     model::{
         error::{Code, Error},
         org::key::TokenHash,
+        parse::server_url::segment,
     },
     ops::auth::{
         sessions::{self, LINK_LIFE, Redeemed, SESSION_LIFE, SessionTransport},
@@ -46,7 +47,7 @@ pub async fn land(context: PageContext) -> PageResult {
     }))
 }
 
-fn page(site: &Site, form: &Form) -> HttpResponse {
+fn page(site: &Site, form: &Form, next: Option<&str>) -> HttpResponse {
     let hint = match site.app.options.portal.brand.name {
         Some(_) => "Your API key.",
         None => "An API key, or the admin token that the server printed when it first started.",
@@ -54,7 +55,11 @@ fn page(site: &Site, form: &Form) -> HttpResponse {
     let field = form.field("token", "Token", Control::Password, hint);
     let content = html! {
         h1 { "Sign in" }
-        form method="post" action=(site.url("/sign-in")) { (hidden(TOKEN_FIELD, "1")) (form.problem()) (field) button.primary { "Sign in" } }
+        form method="post" action=(site.url("/sign-in")) {
+            (hidden(TOKEN_FIELD, "1"))
+            @if let Some(next) = next { (hidden(NEXT, next)) }
+            (form.problem()) (field) button.primary { "Sign in" }
+        }
     };
     site.standalone_page(form.status(), "Sign in", content)
 }
@@ -65,11 +70,12 @@ pub async fn ask(request: HttpRequest) -> PageResult {
     let form = refusal.map_or(Ok(Form::default()), |(_, message)| {
         Form::default().refused(Code::Forbidden.with_message(*message).at("token"))
     })?;
-    Ok(page(&Site::of(&request), &form))
+    let site = Site::of(&request);
+    Ok(page(&site, &form, site.own_page(query.get(NEXT))))
 }
 
-fn enter(site: &Site, secret: &str) -> HttpResponse {
-    let mut response = redirect(&site.url(""));
+fn enter(site: &Site, secret: &str, next: Option<&str>) -> HttpResponse {
+    let mut response = redirect(next.unwrap_or(&site.url("")));
     site.set_cookie(&mut response, SessionTransport::Cookie, (SESSION_COOKIE, secret), SESSION_LIFE);
     response
 }
@@ -81,15 +87,17 @@ fn unless_unknown(error: Error, if_unknown: Error) -> Error {
 pub async fn submit(request: HttpRequest, body: Body) -> PageResult {
     let site = Site::of(&request);
     let form = read_form(&request, body).await?;
+    let next = site.own_page(form.get(NEXT));
     match sessions::sign_in(&site.app, TokenHash::of(form.get("token"))).await {
-        Ok(secret) => Ok(enter(&site, &secret)),
+        Ok(secret) => Ok(enter(&site, &secret, next)),
         // With a redirect, Back and Refresh do not send the token again.
         Err(error) if form.text(TOKEN_FIELD).is_some() && REFUSALS.iter().any(|(code, _)| *code == error.code) => {
-            Ok(redirect(&site.url(format_args!("/sign-in?refused={}", error.code))))
+            let next = next.map(|next| format!("&{NEXT}={}", segment(next))).unwrap_or_default();
+            Ok(redirect(&site.url(format_args!("/sign-in?refused={}{next}", error.code))))
         }
         Err(error) => {
             let error = unless_unknown(error, Code::Forbidden.with_message(INVALID_TOKEN)).at("token");
-            Ok(page(&site, &Form::default().refused(error)?))
+            Ok(page(&site, &Form::default().refused(error)?, next))
         }
     }
 }
@@ -135,7 +143,7 @@ pub async fn follow_link(request: HttpRequest) -> PageResult {
     };
     let Redeemed { secret, org, hook } = sessions::redeem(&site.app, link, transport).await.map_err(used)?;
     let Some(org) = org else {
-        return Ok(enter(&site, &secret));
+        return Ok(enter(&site, &secret, None));
     };
     let own = site.within(if transport == SessionTransport::Path { secret.clone() } else { handle(&secret) });
     let mut response =

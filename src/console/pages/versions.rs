@@ -157,8 +157,9 @@ async fn data_in(context: &PageContext, published: &Event, name: &str) -> Result
 pub async fn move_account(context: PageContext) -> PageResult {
     let name = context.form.get("apiVersion");
     let change = input::read(&json!({"apiVersion": name}))?;
-    let (_, warnings) = orgs::update_own(&context.app, &context.access().await?, change).await?;
-    context.done(&context.path("version"), &format!("This account is now on {name}."), &warnings)
+    let (org, warnings) = orgs::update_own(&context.app, &context.access().await?, change).await?;
+    let now_on = org.api_version.as_deref().unwrap_or("the oldest version");
+    context.done(&context.path("version"), &format!("This account is now on {now_on}."), &warnings)
 }
 
 /// Nothing unless some type has versions.

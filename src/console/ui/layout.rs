@@ -12,8 +12,9 @@ use super::{
 };
 use crate::{
     console::{
-        context::{PageContext, TOKEN_FIELD},
+        context::{PageContext, TOKEN_FIELD, WARNING_MARK},
         error::PageResult,
+        hooks::health::{restriction_badge, restriction_in_words},
     },
     model::{
         org::{Org, OrgStatus, key::Scope},
@@ -21,6 +22,15 @@ use crate::{
     },
     ops::auth::staff::{Oversee, ViewOrgs, ViewTypes},
 };
+
+fn restriction_notice(org: &Org) -> Markup {
+    let Some(restriction) = org.restriction() else { return html! {} };
+    let effect = match restriction.status {
+        OrgStatus::Suspended => "Hooks send nothing and keys are locked",
+        _ => "New events are not stored",
+    };
+    html! { p.notice.warning { (effect) ", because " (restriction_in_words(restriction)) "." } }
+}
 
 impl PageContext {
     pub async fn page(&self, title: &str, content: Markup) -> PageResult {
@@ -41,7 +51,10 @@ impl PageContext {
                 @if let Some(account) = &account { .account { .wrap { (self.account_menu(&account.org, has_versions)) } } }
             }
             main #main .wrap {
-                @if let Some(notice) = &notice { p.notice role="status" { (notice) } }
+                @if let Some(notice) = &notice {
+                    p.notice.warning[notice.starts_with(WARNING_MARK)] role="status" { (notice.trim_start_matches(WARNING_MARK)) }
+                }
+                #restriction data-follows { @if let Some(account) = &account { (restriction_notice(&account.org)) } }
                 (content)
             }
         };
@@ -105,7 +118,7 @@ impl PageContext {
                 }
                 strong { (org.name.as_ref().unwrap_or(&org.id)) }
                 @if org.name.is_some() { code { (org.id) } }
-                @if org.status != OrgStatus::Active { (badge(org.status)) }
+                span #account-status data-follows { @if let Some(restriction) = org.restriction() { (restriction_badge(restriction)) } }
                 @if self.caller.is_read_only { (badge("read-only")) }
             }
             nav.tabs aria-label="Account" { @for (path, label, shown) in tabs { @if shown { (self.link(&self.path(path), label)) } } }

@@ -28,9 +28,9 @@ pub fn time(time: Timestamp) -> Markup {
     html! { time datetime=(time.to_string()) title=(time.to_string()) { (then.format(format).to_string()) } }
 }
 
-/// A retry stays due while its hook is paused or disabled.
-pub fn next_attempt(on: Timestamp) -> Markup {
-    html! { @if on > now() { (time(on)) } @else { "when the hook can" } }
+/// A part of a page that the script keeps up to date.
+pub fn live(id: &str, content: Markup) -> Markup {
+    html! { .stack id=(id) data-live { (content) } }
 }
 
 pub fn counted(count: impl Into<i64>, noun: &str) -> String {

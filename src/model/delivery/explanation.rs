@@ -7,8 +7,13 @@ use utoipa::ToSchema;
 use super::{Delivery, DeliveryStatus};
 use crate::model::{
     event::{Event, event_type::is_reserved, pattern::Pattern},
-    hook::{Hook, HookStatus, selection::Mismatch},
+    hook::{
+        Hook,
+        selection::Mismatch,
+        standing::{Condition, Standing},
+    },
     ids::EventId,
+    org::StatusSource,
     time::Timestamp,
 };
 
@@ -67,7 +72,7 @@ pub struct Facts<'a> {
     pub is_requested: bool,
     /// The earlier event of its entity that it waits for.
     pub ahead: Option<EventId>,
-    pub is_suspended: bool,
+    pub standing: Standing,
     pub now: Timestamp,
 }
 
@@ -136,7 +141,7 @@ impl Facts<'_> {
             };
         }
         let behind = if self.is_requested {
-            "It was asked for, and is about to be sent"
+            "It was asked for, and is next in line"
         } else {
             "The hook has not finished the events up to this one yet"
         };
@@ -146,23 +151,23 @@ impl Facts<'_> {
 
     /// What keeps the hook from sending anything.
     fn obstacle(&self) -> Option<(OutcomeReason, &'static str)> {
-        let state = &self.hook.state;
-        Some(match state.status {
+        Some(match self.standing.condition {
             _ if !self.hook.hook_type.has_destination() => {
                 (OutcomeReason::Pull, "This hook pushes nothing, and its reader has not acknowledged the event yet")
             }
-            HookStatus::Disabled => (OutcomeReason::Disabled, "The hook is disabled, and sends it once it is enabled"),
-            HookStatus::Failed => (
+            Condition::Disabled => (OutcomeReason::Disabled, "The hook is disabled, and sends it once it is enabled"),
+            Condition::Failed => (
                 OutcomeReason::Failed,
                 "The hook was stopped because its receiver kept failing, and sends it once it is enabled",
             ),
-            HookStatus::Enabled if self.is_suspended => {
-                (OutcomeReason::Suspended, "The account is suspended, so its hooks send nothing")
+            Condition::Suspended if self.standing.source() == Some(StatusSource::Parent) => {
+                (OutcomeReason::Suspended, "The account's parent is suspended, so its hooks send nothing")
             }
-            HookStatus::Enabled if state.health.resumes_on(self.now).is_some() => {
+            Condition::Suspended => (OutcomeReason::Suspended, "The account is suspended, so its hooks send nothing"),
+            Condition::Paused => {
                 (OutcomeReason::Paused, "The receiver is down or has asked for a break, so the hook waits for it")
             }
-            HookStatus::Enabled => return None,
+            _ => return None,
         })
     }
 

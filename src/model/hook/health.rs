@@ -31,6 +31,9 @@ pub struct Health {
     /// Every attempt since this time has failed.
     #[serde(skip_serializing_if = "is_default")]
     pub failing_since: Option<Timestamp>,
+    /// The hook was failing when it was restarted, and has had no success since.
+    #[serde(skip_serializing_if = "is_default")]
+    pub is_unproven: bool,
     /// Set while all those attempts were for this one event.
     #[serde(skip_serializing_if = "is_default")]
     only_failed_event: Option<EventId>,
@@ -72,6 +75,7 @@ impl Health {
             epoch: self.epoch.wrapping_add(1),
             last_success_on: self.last_success_on,
             last_error: self.last_error.take(),
+            is_unproven: self.is_unproven || self.failing_since.is_some(),
             early_retries: Some(IdRange::ALL),
             ..Self::default()
         };
@@ -89,6 +93,7 @@ impl Health {
         let held_until = self.held_until(now);
         self.restart();
         self.held_until = held_until;
+        self.is_unproven = false;
         self.last_success_on = Some(now);
     }
 
@@ -151,6 +156,7 @@ impl Health {
         self.newest_taken = self.newest_taken.max(event);
         self.last_success_on = Some(now);
         self.failing_since = None;
+        self.is_unproven = false;
         self.only_failed_event = None;
         self.held_until = self.held_until(now);
         self.end_pause();

@@ -11,6 +11,7 @@ pub mod profile;
 pub mod retry;
 pub mod secret;
 pub mod selection;
+pub mod standing;
 pub mod template;
 
 use std::collections::BTreeMap;

@@ -38,6 +38,30 @@ pub enum OrgStatus {
     Deleted,
 }
 
+/// Whose status is in effect: the org's own, or its parent's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum StatusSource {
+    Org,
+    Parent,
+}
+
+/// The status in effect for an org that is dormant or suspended.
+#[derive(Clone, Copy, Debug)]
+pub struct Restriction {
+    pub status: OrgStatus,
+    pub source: StatusSource,
+}
+
+impl Restriction {
+    pub fn of(own: OrgStatus, parent: Option<OrgStatus>) -> Option<Self> {
+        [OrgStatus::Suspended, OrgStatus::Dormant].into_iter().find_map(|status| {
+            let source = if own == status { StatusSource::Org } else { StatusSource::Parent };
+            (own == status || parent == Some(status)).then_some(Self { status, source })
+        })
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct Parent {
     pub key: OrgKey,
@@ -125,6 +149,10 @@ impl Org {
     /// The org's own retention, or its parent's.
     pub fn effective_retention(&self) -> Option<Duration> {
         self.parent.as_ref().map_or(self.retention, |parent| parent.retention)
+    }
+
+    pub fn restriction(&self) -> Option<Restriction> {
+        Restriction::of(self.status, self.parent.as_ref().map(|parent| parent.status))
     }
 
     /// Whether this org or its parent has the status.

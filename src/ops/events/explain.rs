@@ -16,13 +16,13 @@ use crate::{
         },
         error::{Error, Result},
         event::{Event, page::ListSize, version::ReaderVersions},
-        hook::Hook,
+        hook::{Hook, standing::Standing},
         ids::{DeliveryId, OrgKey},
-        org::{Org, OrgStatus},
+        org::Org,
     },
     ops::{
         auth::access::{Access, Read},
-        hooks::labels::HookLabel,
+        hooks::{labels::HookLabel, standing::with_standings},
         paging::{Listed, Paging},
     },
     store::Db,
@@ -49,7 +49,9 @@ pub struct HookOutcome {
     #[serde(skip)]
     pub label: HookLabel,
     #[serde(skip)]
-    pub can_send: bool,
+    pub is_leased: bool,
+    #[serde(skip)]
+    pub is_requested: bool,
 }
 
 /// Returns the event too, as the caller may see it.
@@ -67,7 +69,9 @@ pub async fn explain(access: &Access<Read>, id: &str, paging: Paging) -> Result<
         let Listed { items: hooks, next } = Listed::new(hooks, has_more, |hook| hook.key.0);
         let orgs = orgs.into_iter().map(|key| Ok((key, db.org(key)?.ok_or_else(|| Error::not_found("org"))?)));
         let orgs = orgs.collect::<Result<HashMap<_, _>>>()?;
-        let items = hooks.iter().map(|hook| outcome(db, hook, &orgs[&hook.org], &event)).collect::<Result<_>>()?;
+        let hooks = with_standings(db, hooks)?;
+        let items = hooks.iter().map(|(hook, standing)| outcome(db, hook, *standing, &orgs[&hook.org], &event));
+        let items = items.collect::<Result<_>>()?;
         Ok((db.known_conversions().event(event, &org_version), Listed { items, next }))
     };
     let redact = |mut outcome: HookOutcome| {
@@ -81,14 +85,13 @@ pub async fn explain(access: &Access<Read>, id: &str, paging: Paging) -> Result<
     Ok((access.shown(event), outcomes.map(redact)))
 }
 
-fn outcome(db: &mut Db, hook: &Hook, org: &Org, published: &Event) -> Result<HookOutcome> {
+fn outcome(db: &mut Db, hook: &Hook, standing: Standing, org: &Org, published: &Event) -> Result<HookOutcome> {
     let event = &db.known_conversions().event(published.clone(), &hook.versions_to_match());
     // The request is read before the row, because one commit replaces the first by the second.
     let is_requested = db.has_resend(hook.key, event.id)?;
     let delivery = db.deliveries_of(hook.key, &[event.id])?.remove(&event.id);
     let ahead = db.lines_of(hook, [event])?.ahead_of(EntityKey::of(event).if_any(), event.id);
-    let facts =
-        Facts { hook, event, delivery, is_requested, ahead, is_suspended: org.is(OrgStatus::Suspended), now: now() };
+    let facts = Facts { hook, event, delivery, is_requested, ahead, standing, now: now() };
     let is_listed = delivery.is_some_and(Delivery::is_listed);
     Ok(HookOutcome {
         hook_id: hook.id.to_string(),
@@ -96,7 +99,8 @@ fn outcome(db: &mut Db, hook: &Hook, org: &Org, published: &Event) -> Result<Hoo
         org: org.id.clone(),
         explanation: facts.explain(),
         delivery_id: is_listed.then(|| DeliveryId::of(hook.id, event.id).0.to_string()),
-        label: HookLabel::of(hook),
-        can_send: hook.pushes() && !facts.is_suspended,
+        label: HookLabel::of(hook, standing),
+        is_leased: delivery.is_some_and(|delivery| delivery.is_leased(facts.now)),
+        is_requested,
     })
 }

@@ -1,12 +1,11 @@
 //! How a hook's deliveries went, over time.
 
-use std::{collections::HashMap, time::Duration};
+use std::time::Duration;
 
-use super::view::HookView;
 use crate::{
     clock::now,
     model::{delivery::DeliveryStatus, error::Result, event::page::Span, ids::PublicId, time::Timestamp},
-    ops::auth::access::{Access, Read, ViewSettings},
+    ops::auth::access::{Access, Read},
     store::Db,
 };
 
@@ -36,9 +35,9 @@ pub async fn periods(access: &Access<Read>, id: PublicId, length: Duration, coun
             let mut period = Period { start, ..Period::default() };
             for (status, attempts, count) in db.count_deliveries(hook.key, span)? {
                 match (status, attempts) {
-                    (_, 0) | (DeliveryStatus::Superseded, _) => {}
+                    (_, 0) | (DeliveryStatus::Superseded | DeliveryStatus::Acknowledged, _) => {}
                     (DeliveryStatus::Succeeded, 1) => period.at_first_try += count,
-                    (DeliveryStatus::Succeeded | DeliveryStatus::Acknowledged, _) => period.after_failures += count,
+                    (DeliveryStatus::Succeeded, _) => period.after_failures += count,
                     (DeliveryStatus::Retrying, _) => period.retrying += count,
                     (DeliveryStatus::Failed, _) => period.failed += count,
                 }
@@ -48,10 +47,4 @@ pub async fn periods(access: &Access<Read>, id: PublicId, length: Duration, coun
         (current + 1 - count..=current).map(period).collect()
     };
     access.store.read(read).await
-}
-
-/// How many of each hook's deliveries are retrying or have failed, by the hook's id.
-pub async fn undelivered(access: &Access<ViewSettings>, hooks: &[HookView]) -> Result<HashMap<String, i64>> {
-    let ids: Vec<String> = hooks.iter().map(|hook| hook.id.clone()).collect();
-    access.store.read(move |db| db.undelivered_of_hooks(&ids)).await
 }

@@ -8,14 +8,15 @@ use std::{
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use super::standing::with_standing;
 use crate::{
     catalog::Catalog,
-    clock::surely_reached,
+    clock::{now, surely_reached},
     model::{
         delivery::ReplayScope,
-        error::{Code, Error, Result},
+        error::{Code, Error, Result, Warning},
         event::page::Span,
-        hook::Hook,
+        hook::{Hook, standing::Requested},
         ids::PublicId,
         time::Timestamp,
     },
@@ -42,7 +43,7 @@ pub struct Replay {
     dry_run: Option<bool>,
 }
 
-/// Empty, unless it answers a `dryRun`.
+/// Only the answer to a `dryRun` has a count.
 #[derive(Default, Serialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Replayed {
@@ -53,6 +54,10 @@ pub struct Replayed {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub has_more: Option<bool>,
+    /// `delayed` says why the replay does not simply start.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schema(required = false)]
+    pub warnings: Vec<Warning>,
 }
 
 impl Replay {
@@ -61,20 +66,21 @@ impl Replay {
     }
 
     fn span(self, db: &mut Db, hook: &Hook) -> Result<Span> {
-        require_pushing(hook)?;
         let whole = Span::upwards(0, db.head(hook.log)?);
         db.within_times(hook.log, whole, self.since, self.until)
     }
 }
 
-pub(in crate::ops) fn require_pushing(hook: &Hook) -> Result<()> {
+/// Refuses a hook that takes no request to send. Returns a warning if it takes one, but will not simply send it.
+pub(in crate::ops) fn ready_to_send(db: &mut Db, hook: &Hook, requested: Requested) -> Result<Vec<Warning>> {
     if !hook.hook_type.has_destination() {
         return Err(Code::HookNotActive.with_message("a pull hook sends nothing; read its /undelivered instead"));
     }
     if !hook.pushes() {
         return Err(Code::HookNotActive.with_message(format!("the hook is {}; enable it first", hook.state.status)));
     }
-    Ok(())
+    let (hook, standing) = with_standing(db, hook.clone())?;
+    Ok(Vec::from_iter(standing.delay(&hook, requested, now())))
 }
 
 pub async fn replay(catalog: &Arc<Catalog>, access: &Access<Manage>, id: PublicId, replay: Replay) -> Result<Replayed> {
@@ -88,11 +94,13 @@ pub async fn replay(catalog: &Arc<Catalog>, access: &Access<Manage>, id: PublicI
     let actor = access.caller.actor;
     let request = move |db: &mut Db| {
         let hook = db.lock_hook(org, id)?;
+        let warnings = ready_to_send(db, &hook, Requested::Replay)?;
         let span = replay.span(db, &hook)?;
         db.request_replay(hook.key, span, replay.only.unwrap_or_default())?;
-        trail::record(db, actor, Some(org), "hook.replayed", id)
+        trail::record(db, actor, Some(org), "hook.replayed", id)?;
+        Ok(Replayed { warnings, ..Replayed::default() })
     };
-    catalog.change_through(&access.store, request).await.map(|()| Replayed::default())
+    catalog.change_through(&access.store, request).await
 }
 
 async fn count(access: &Access<Manage>, id: PublicId, replay: Replay) -> Result<Replayed> {
@@ -101,6 +109,7 @@ async fn count(access: &Access<Manage>, id: PublicId, replay: Replay) -> Result<
     let mut count = 0;
     let find = move |db: &mut Db| {
         let hook = db.hook_of(org, id)?;
+        ready_to_send(db, &hook, Requested::Replay)?;
         Ok((replay.span(db, &hook)?, Arc::new(hook)))
     };
     let (mut rest, hook) = access.store.read(find).await?;
@@ -112,5 +121,5 @@ async fn count(access: &Access<Manage>, id: PublicId, replay: Replay) -> Result<
             .await?;
         (count, rest) = (count + ids.len(), rest.past(through));
     }
-    Ok(Replayed { count: Some(count), has_more: Some(!rest.is_empty()) })
+    Ok(Replayed { count: Some(count), has_more: Some(!rest.is_empty()), warnings: Vec::new() })
 }

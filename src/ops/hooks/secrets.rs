@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use serde::Deserialize;
+use sha2::{Digest, Sha256};
 use utoipa::ToSchema;
 
 use crate::{
@@ -21,7 +22,7 @@ use crate::{
     ops::{
         App,
         auth::{
-            access::{Access, Manage},
+            access::{Access, Manage, ViewSettings},
             audit::Audit,
         },
     },
@@ -67,6 +68,18 @@ pub async fn secret(app: &App, access: &Access<Manage>, id: PublicId) -> Result<
     };
     let hook = app.audited(&access.store, access.caller.actor, read).await?;
     HookSecret::of(&hook, &app.node.vault.credentials_of(&hook)?)
+}
+
+/// Stands for what a receiver verifies with, and reveals nothing of it.
+pub fn fingerprint(for_receiver: &str) -> [u8; 32] {
+    Sha256::digest(for_receiver).into()
+}
+
+/// The fingerprint of what the hook's receiver verifies with now.
+pub async fn current_fingerprint(app: &App, access: &Access<ViewSettings>, id: PublicId) -> Result<[u8; 32]> {
+    let org = access.org().key;
+    let hook = access.store.read(move |db| db.hook_of(org, id)).await?;
+    Ok(fingerprint(&HookSecret::of(&hook, &app.node.vault.credentials_of(&hook)?)?.for_receiver()))
 }
 
 pub async fn rotate_secret(

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::Serialize;
 use utoipa::ToSchema;
 
+use super::standing::{Counter, Undelivered, with_standing, with_standings};
 use crate::{
     clock::{now, surely_reached},
     destinations::{Aws, Credentials, Kind},
@@ -15,8 +16,10 @@ use crate::{
             Hook, HookState, HookStatus, HookType, Settings,
             identity::{ClientCertificate, MaskedCredential, OAuth2},
             secret::{MASK, SigningMaterial},
+            standing::{Condition, Standing},
         },
-        ids::{EventId, PublicId},
+        ids::{EventId, HookKey, PublicId},
+        org::StatusSource,
         time::Timestamp,
     },
     node::Node,
@@ -27,7 +30,7 @@ use crate::{
         },
         paging::{Listed, Paging},
     },
-    store::{Db, HookFilter},
+    store::{Db, HookFilter, Store},
     vault::Vault,
 };
 
@@ -38,6 +41,16 @@ const MAX_UNPURGED_COUNTED: usize = 1000;
 #[serde(rename_all = "camelCase")]
 #[schema(as = HookHealth)]
 pub struct HealthView {
+    /// The state in effect, which also depends on the receiver's health and the org's status.
+    pub state: Condition,
+    /// Only set if the state is `suspended` or `dormant`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub state_source: Option<StatusSource>,
+    /// Only set with `countUndelivered`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub undelivered: Option<Undelivered>,
     /// Every matching event up to this id has had an attempt, or was acknowledged.
     pub position: EventId,
     pub last_success_on: Option<Timestamp>,
@@ -79,6 +92,12 @@ pub struct HookView {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub secret: Option<String>,
     pub health: HealthView,
+    #[serde(skip)]
+    pub standing: Standing,
+    #[serde(skip)]
+    pub misses_events_while_disabled: bool,
+    #[serde(skip)]
+    pub(super) key: HookKey,
 }
 
 impl HookView {
@@ -114,10 +133,11 @@ pub(super) fn count_unpurged(db: &mut Db, hook: &Hook) -> Result<usize> {
 
 fn view(db: &mut Db, vault: &Vault, hook: Hook) -> Result<HookView> {
     let unpurged = count_unpurged(db, &hook)?;
-    view_with(vault, hook, unpurged)
+    let (hook, standing) = with_standing(db, hook)?;
+    view_with(vault, hook, standing, unpurged)
 }
 
-fn view_with(vault: &Vault, hook: Hook, unpurged: usize) -> Result<HookView> {
+fn view_with(vault: &Vault, hook: Hook, standing: Standing, unpurged: usize) -> Result<HookView> {
     // Every field is named, so that a new one cannot be forgotten. Those with `_` are never shown.
     let Credentials { secret, headers, oauth2, client_certificate, aws, previous: _, basic: _, secret_url: _ } =
         vault.credentials_of(&hook)?;
@@ -135,8 +155,14 @@ fn view_with(vault: &Vault, hook: Hook, unpurged: usize) -> Result<HookView> {
         public_key: SigningMaterial::of(&secret, &hook.settings.format)?.public_key(),
         secret: None,
         uid: hook.settings.uid().map(Into::into),
+        standing,
+        misses_events_while_disabled: hook.settings.is_svix_endpoint(),
+        key: hook.key,
         settings: hook.settings.shown(),
         health: HealthView {
+            state: standing.condition,
+            state_source: standing.source(),
+            undelivered: None,
             position,
             paused_until: health.resumes_on(now()),
             last_success_on: health.last_success_on,
@@ -163,7 +189,12 @@ pub async fn list(node: &Node, access: &Access<impl SeesSettings>, paging: Pagin
     let list = move |db: &mut Db| {
         let (hooks, has_more) = db.hooks(&[org], after, paging.size())?;
         let Listed { items, next } = Listed::new(hooks, has_more, |hook| hook.key.0);
-        Ok(Listed { items: items.into_iter().map(|hook| view(db, &vault, hook)).collect::<Result<_>>()?, next })
+        let mut views = Vec::new();
+        for (hook, standing) in with_standings(db, items)? {
+            let unpurged = count_unpurged(db, &hook)?;
+            views.push(view_with(&vault, hook, standing, unpurged)?);
+        }
+        Ok(Listed { items: views, next })
     };
     Ok(access.store.read(list).await?.map(|hook| access.shown(hook)))
 }
@@ -182,12 +213,12 @@ pub async fn list_all(
         let ids = db.org_ids(hooks.iter().map(|hook| hook.org))?;
         let mut items = Vec::new();
         let with_expired = db.logs_with_expired_events(surely_reached())?;
-        for hook in hooks {
+        for (hook, standing) in with_standings(db, hooks)? {
             let Some(org) = ids.get(&hook.org).cloned() else { continue };
             // Logs without expired events are skipped, because a query for each hook would take most of the time.
             let has_none = with_expired.as_ref().is_some_and(|logs| !logs.contains(&hook.log));
-            let hook = if has_none { view_with(&vault, hook, 0)? } else { view(db, &vault, hook)? };
-            items.push(OrgHookView { org, hook });
+            let unpurged = if has_none { 0 } else { count_unpurged(db, &hook)? };
+            items.push(OrgHookView { org, hook: view_with(&vault, hook, standing, unpurged)? });
         }
         Ok(Listed { items, next })
     };
@@ -199,6 +230,20 @@ pub async fn get(node: &Node, access: &Access<impl SeesSettings>, id: PublicId) 
     let vault = node.vault.clone();
     let hook = access.store.read(move |db| db.hook_of(org, id).and_then(|hook| view(db, &vault, hook))).await?;
     Ok(access.shown(hook))
+}
+
+/// Fills in each hook's `health.undelivered`. That reads its events, so it is a step of its own.
+pub async fn count_undelivered(store: &Store, views: Vec<&mut HookView>) -> Result<()> {
+    let keys: Vec<HookKey> = views.iter().map(|view| view.key).collect();
+    let count = move |db: &mut Db| {
+        let counter = Counter::start();
+        let count = |key| db.hook(key)?.map_or(Ok(Undelivered::default()), |hook| counter.undelivered(db, &hook));
+        keys.into_iter().map(count).collect::<Result<Vec<_>>>()
+    };
+    for (view, undelivered) in views.into_iter().zip(store.read(count).await?) {
+        view.health.undelivered = Some(undelivered);
+    }
+    Ok(())
 }
 
 pub async fn destinations(access: &Access<ViewSettings>, paging: Paging) -> Result<Listed<EventDestination>> {

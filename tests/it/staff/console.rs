@@ -6,7 +6,7 @@ use crate::documents::project_file;
 const STAFF: &[&str] = &["inspect", "orgs", "types"];
 
 /// Each with the scopes that open it, besides `admin`.
-const PAGES: [(&str, &[&str]); 23] = [
+const PAGES: [(&str, &[&str]); 22] = [
     ("/overview", &["inspect"]),
     ("/audit", &["inspect"]),
     ("/usage", &["inspect"]),
@@ -21,7 +21,6 @@ const PAGES: [(&str, &[&str]); 23] = [
     ("/org/{org}/types", &["inspect"]),
     ("/org/{org}/version", STAFF),
     ("/org/{org}/events", &["inspect"]),
-    ("/org/{org}/events/tail", &["inspect"]),
     ("/org/{org}/events/download", &["inspect"]),
     ("/org/{org}/events/{id}", &["inspect"]),
     ("/org/{org}/deliveries", &["inspect"]),
@@ -95,7 +94,7 @@ fn staff_get_the_pages_of_their_scopes_and_no_link_or_form_beyond() {
     for scopes in [&["inspect"][..], &["orgs"], &["types"], &["admin"], &["inspect", "types"]] {
         let client = sign_in(&company.server, scopes);
         for (template, opened_by) in PAGES {
-            let reply = client.get(&company.path(template).replace("/tail", "/tail?after=0"));
+            let reply = client.get(&company.path(template));
             let is_allowed = scopes.iter().any(|scope| *scope == "admin" || opened_by.contains(scope));
             assert!(
                 reply.status < 500 && (reply.status != 403) == is_allowed,

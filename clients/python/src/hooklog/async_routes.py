@@ -98,21 +98,37 @@ class AsyncRoutes:
         )
 
     async def list_hooks(
-        self, org: str | UUID, *, limit: int | None = None, after: str | None = None
+        self,
+        org: str | UUID,
+        *,
+        count_undelivered: bool | None = None,
+        limit: int | None = None,
+        after: str | None = None,
     ) -> models.HookList:
         """List hooks."""
         return cast(
             models.HookList,
-            await self._send("GET", f"/v1/org/{segment(org)}/eventHooks", query={"limit": limit, "after": after}),
+            await self._send(
+                "GET",
+                f"/v1/org/{segment(org)}/eventHooks",
+                query={"countUndelivered": count_undelivered, "limit": limit, "after": after},
+            ),
         )
 
     async def create_hook(self, org: str | UUID, body: models.HookChange) -> models.HookAnswer:
         """Create a hook."""
         return cast(models.HookAnswer, await self._send("POST", f"/v1/org/{segment(org)}/eventHooks", body=body))
 
-    async def get_hook(self, org: str | UUID, id: str | UUID) -> models.HookAnswer:
+    async def get_hook(
+        self, org: str | UUID, id: str | UUID, *, count_undelivered: bool | None = None
+    ) -> models.HookAnswer:
         """Get a hook."""
-        return cast(models.HookAnswer, await self._send("GET", f"/v1/org/{segment(org)}/eventHooks/{segment(id)}"))
+        return cast(
+            models.HookAnswer,
+            await self._send(
+                "GET", f"/v1/org/{segment(org)}/eventHooks/{segment(id)}", query={"countUndelivered": count_undelivered}
+            ),
+        )
 
     async def update_hook(self, org: str | UUID, id: str | UUID, body: models.HookChange) -> models.HookAnswer:
         """Change a hook."""
@@ -281,9 +297,9 @@ class AsyncRoutes:
         """Get a delivery with its attempts."""
         return cast(models.DeliveryAnswer, await self._send("GET", f"/v1/org/{segment(org)}/deliveries/{segment(id)}"))
 
-    async def retry_delivery(self, org: str | UUID, id: str | UUID) -> models.Done:
+    async def retry_delivery(self, org: str | UUID, id: str | UUID) -> models.Retried:
         """Send a delivery once more."""
-        return cast(models.Done, await self._send("POST", f"/v1/org/{segment(org)}/deliveries/{segment(id)}/retry"))
+        return cast(models.Retried, await self._send("POST", f"/v1/org/{segment(org)}/deliveries/{segment(id)}/retry"))
 
     async def list_org_event_types(
         self, org: str | UUID, *, limit: int | None = None, after: str | None = None
@@ -364,6 +380,7 @@ class AsyncRoutes:
         *,
         status: models.HookStatus | None = None,
         unhealthy: bool | None = None,
+        count_undelivered: bool | None = None,
         limit: int | None = None,
         after: str | None = None,
     ) -> models.OrgHookList:
@@ -373,7 +390,13 @@ class AsyncRoutes:
             await self._send(
                 "GET",
                 "/v1/eventHooks",
-                query={"status": status, "unhealthy": unhealthy, "limit": limit, "after": after},
+                query={
+                    "status": status,
+                    "unhealthy": unhealthy,
+                    "countUndelivered": count_undelivered,
+                    "limit": limit,
+                    "after": after,
+                },
             ),
         )
 

@@ -150,6 +150,11 @@ class HookBatch(TypedDict):
 HookMethod: TypeAlias = Literal["POST", "PUT", "PATCH"]
 
 
+HookState: TypeAlias = Literal[
+    "disabled", "failed", "suspended", "paused", "failing", "holding", "dormant", "pull", "ready", "healthy"
+]
+
+
 HookStatus: TypeAlias = Literal["enabled", "disabled", "failed"]
 
 
@@ -256,11 +261,6 @@ ReadOnly: TypeAlias = Any
 ReplayScope: TypeAlias = Literal["undelivered", "failed", "all"]
 
 
-class Replayed(TypedDict):
-    count: NotRequired[int]
-    hasMore: NotRequired[bool]
-
-
 RetryOn: TypeAlias = Any
 
 
@@ -277,20 +277,24 @@ class Rotation(TypedDict):
 Scope: TypeAlias = Literal["publish", "read", "manage", "metrics", "erase", "inspect", "orgs", "types", "admin"]
 
 
-class Sent(TypedDict):
-    deliveryId: str
-
-
 Signing: TypeAlias = Literal["hmac", "none", "ed25519"]
 
 
 SkipReason: TypeAlias = Literal["not_enabled", "dormant"]
 
 
+StatusSource: TypeAlias = Literal["org", "parent"]
+
+
 SuccessOn: TypeAlias = list[Any]
 
 
 Timestamp: TypeAlias = str
+
+
+class UndeliveredCount(TypedDict):
+    count: int
+    hasMore: bool
 
 
 class Usage(TypedDict):
@@ -487,6 +491,9 @@ class Format(TypedDict):
 
 
 class HookHealth(TypedDict):
+    state: HookState
+    stateSource: NotRequired[StatusSource]
+    undelivered: NotRequired[UndeliveredCount]
     position: I64
     lastSuccessOn: NotRequired[Timestamp | None]
     lastError: NotRequired[str | None]
@@ -595,6 +602,7 @@ class Org(TypedDict):
     name: NotRequired[str | None]
     status: OrgStatus
     parent: NotRequired[str | None]
+    parentStatus: NotRequired[OrgStatus]
     allowSuborgs: bool
     domains: list[Domain]
     retentionSeconds: NotRequired[Decimal | None]
@@ -629,6 +637,7 @@ class OrgChange(TypedDict):
     createdOn: NotRequired[ReadOnly | None]
     apiCredentials: NotRequired[ReadOnly]
     uid: NotRequired[ReadOnly]
+    parentStatus: NotRequired[ReadOnly]
 
 
 class OrgEventType(EventType):
@@ -700,6 +709,16 @@ class Replay(TypedDict):
     dryRun: NotRequired[bool | None]
 
 
+class Replayed(TypedDict):
+    count: NotRequired[int]
+    hasMore: NotRequired[bool]
+    warnings: NotRequired[list[Warning]]
+
+
+class Retried(TypedDict):
+    warnings: NotRequired[list[Warning]]
+
+
 class RetryChange(TypedDict):
     delays: NotRequired[list[Decimal] | None]
     on: NotRequired[RetryOn | None]
@@ -713,6 +732,11 @@ class SecretAnswer(TypedDict):
 
 class SendEvent(TypedDict):
     eventId: I64
+
+
+class Sent(TypedDict):
+    deliveryId: str
+    warnings: NotRequired[list[Warning]]
 
 
 class BatchAnswer(TypedDict):

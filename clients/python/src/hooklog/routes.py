@@ -97,20 +97,36 @@ class Routes:
             ),
         )
 
-    def list_hooks(self, org: str | UUID, *, limit: int | None = None, after: str | None = None) -> models.HookList:
+    def list_hooks(
+        self,
+        org: str | UUID,
+        *,
+        count_undelivered: bool | None = None,
+        limit: int | None = None,
+        after: str | None = None,
+    ) -> models.HookList:
         """List hooks."""
         return cast(
             models.HookList,
-            self._send("GET", f"/v1/org/{segment(org)}/eventHooks", query={"limit": limit, "after": after}),
+            self._send(
+                "GET",
+                f"/v1/org/{segment(org)}/eventHooks",
+                query={"countUndelivered": count_undelivered, "limit": limit, "after": after},
+            ),
         )
 
     def create_hook(self, org: str | UUID, body: models.HookChange) -> models.HookAnswer:
         """Create a hook."""
         return cast(models.HookAnswer, self._send("POST", f"/v1/org/{segment(org)}/eventHooks", body=body))
 
-    def get_hook(self, org: str | UUID, id: str | UUID) -> models.HookAnswer:
+    def get_hook(self, org: str | UUID, id: str | UUID, *, count_undelivered: bool | None = None) -> models.HookAnswer:
         """Get a hook."""
-        return cast(models.HookAnswer, self._send("GET", f"/v1/org/{segment(org)}/eventHooks/{segment(id)}"))
+        return cast(
+            models.HookAnswer,
+            self._send(
+                "GET", f"/v1/org/{segment(org)}/eventHooks/{segment(id)}", query={"countUndelivered": count_undelivered}
+            ),
+        )
 
     def update_hook(self, org: str | UUID, id: str | UUID, body: models.HookChange) -> models.HookAnswer:
         """Change a hook."""
@@ -270,9 +286,9 @@ class Routes:
         """Get a delivery with its attempts."""
         return cast(models.DeliveryAnswer, self._send("GET", f"/v1/org/{segment(org)}/deliveries/{segment(id)}"))
 
-    def retry_delivery(self, org: str | UUID, id: str | UUID) -> models.Done:
+    def retry_delivery(self, org: str | UUID, id: str | UUID) -> models.Retried:
         """Send a delivery once more."""
-        return cast(models.Done, self._send("POST", f"/v1/org/{segment(org)}/deliveries/{segment(id)}/retry"))
+        return cast(models.Retried, self._send("POST", f"/v1/org/{segment(org)}/deliveries/{segment(id)}/retry"))
 
     def list_org_event_types(
         self, org: str | UUID, *, limit: int | None = None, after: str | None = None
@@ -347,6 +363,7 @@ class Routes:
         *,
         status: models.HookStatus | None = None,
         unhealthy: bool | None = None,
+        count_undelivered: bool | None = None,
         limit: int | None = None,
         after: str | None = None,
     ) -> models.OrgHookList:
@@ -356,7 +373,13 @@ class Routes:
             self._send(
                 "GET",
                 "/v1/eventHooks",
-                query={"status": status, "unhealthy": unhealthy, "limit": limit, "after": after},
+                query={
+                    "status": status,
+                    "unhealthy": unhealthy,
+                    "countUndelivered": count_undelivered,
+                    "limit": limit,
+                    "after": after,
+                },
             ),
         )
 

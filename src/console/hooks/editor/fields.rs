@@ -125,6 +125,8 @@ pub struct Fields<'a> {
 
 /// An event, and the body that the form's template makes of it.
 pub struct Previewed {
+    /// Why the hook would not send the event, if so.
+    pub remark: Markup,
     pub input: Markup,
     pub body: String,
 }
@@ -295,8 +297,9 @@ impl Fields<'_> {
                 (form.field("eventId", "Or with the event", Text("Its id"), ""))
             }
             p { button name="action" value="preview" formaction="#preview" { "Preview" } }
-            @if let Some(Previewed { input, body }) = self.preview { .stack role="status" aria-label="Preview" {
+            @if let Some(Previewed { remark, input, body }) = self.preview { .stack role="status" aria-label="Preview" {
                 @let body = &body[..body.floor_char_boundary(MAX_PREVIEWED_BYTES)];
+                (remark)
                 h3 { "Result" }
                 @if body.starts_with(['{', '[']) && serde_json::from_str::<serde::de::IgnoredAny>(body).is_ok() { (readable(body.as_bytes())) }
                 @else { pre tabindex="0" { (body) } }

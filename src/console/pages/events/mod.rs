@@ -7,9 +7,6 @@ pub mod pulling;
 mod row;
 mod search;
 
-use std::time::Duration;
-
-use actix_web::{HttpResponse, http::header::ContentType};
 use maud::{Markup, html};
 use uuid::Uuid;
 
@@ -35,7 +32,6 @@ use crate::{
     ops::{auth::access::Read, events::pull::PullQuery},
 };
 
-const TAIL_WAIT: Duration = Duration::from_secs(25);
 const FILTERS: [&str; 6] = ["type", "entityId", "source", "since", "until", "includeSuborgs"];
 
 fn query(context: &PageContext) -> Result<PullQuery> {
@@ -68,9 +64,29 @@ fn search_form(form: &Form, org: &Org) -> Markup {
     }
 }
 
-fn nothing_found(context: &PageContext, found: &Matches) -> Markup {
+/// Whether the list would have events if it took in the sub-accounts, as a search and a hook's list always do.
+async fn only_suborgs_have_some(context: &PageContext) -> Result<bool> {
     let form = &context.form;
-    match form.text("q") {
+    if form.is_on("includeSuborgs") || ["q", "hook", "after"].iter().any(|name| form.text(name).is_some()) {
+        return Ok(false);
+    }
+    let with_suborgs = PullQuery { include_suborgs: Some(true), limit: 1, ..query(context)? };
+    Ok(read(context, with_suborgs).await?.page.events.iter().any(|event| event.org_id() != context.org_id()))
+}
+
+/// The query string of the list's filters, from its first page on.
+fn filters_as_query(form: &Form) -> String {
+    let is_filter = |(name, _): &(&str, &str)| FILTERS.contains(name) || ["q", "zone"].contains(name);
+    form.filled().filter(is_filter).collect::<Form>().encoded()
+}
+
+async fn nothing_found(context: &PageContext, found: &Matches) -> Result<Markup> {
+    let form = &context.form;
+    if found.next.is_none() && only_suborgs_have_some(context).await? {
+        let link = html! { a href={ "?includeSuborgs=true&" (filters_as_query(form)) } { "Show them" } };
+        return Ok(empty("Only sub-accounts have such events", link));
+    }
+    Ok(match form.text("q") {
         _ if found.next.is_some() => empty("Nothing so far", html! { "Older events have not been searched yet." }),
         Some(text) => empty(
             "No such event",
@@ -79,18 +95,19 @@ fn nothing_found(context: &PageContext, found: &Matches) -> Markup {
                 @if text.parse::<Uuid>().is_ok() { " The id of a request finds its event only if it carried no other, and its hook still exists." }
             },
         ),
+        None if form.text("after").is_some() => empty("No older events", html! {}),
         None if has_filters(form) => empty("No events here", html! { "Try fewer filters." }),
         None if form.text("hook").is_some() => empty(
             "Nothing is undelivered",
             html! { "Every event that the hook matches was delivered or acknowledged." },
         ),
         None => empty(
-            "No events yet",
+            "No events are stored",
             html! {
-                "Events appear here once their type is " a href=(context.path("types")) { "enabled" } " and one is published."
+                "Events appear here once their type is " a href=(context.path("types")) { "enabled" } " and one is published. They stay until they expire."
             },
         ),
-    }
+    })
 }
 
 pub async fn browse(context: PageContext) -> PageResult {
@@ -105,9 +122,8 @@ pub async fn browse(context: PageContext) -> PageResult {
         Some(_) => ("Undelivered events", "What this hook has neither delivered nor had acknowledged, newest first."),
         None => ("Events", "Open an event to see what became of it."),
     };
-    let tail = found.as_ref().filter(|_| form.text("after").is_none() && !is_search).map(|found| found.head);
-    let tail = html! { @if let Some(head) = tail {
-        button.tail type="button" aria-pressed="false" data-tail=(context.path("events/tail")) data-after=(head) hidden { "Live tail" }
+    let tail = html! { @if found.is_some() && form.text("after").is_none() && !is_search {
+        button.tail type="button" aria-pressed="false" data-tail hidden { "Live tail" }
     } };
     let is_empty = found.as_ref().is_some_and(|found| found.events.is_empty());
     let similar = match form.text("entityId").filter(|_| is_empty && form.text("after").is_none()) {
@@ -126,30 +142,19 @@ pub async fn browse(context: PageContext) -> PageResult {
         (search_form(&form, access.org()))
         @if let Some(found) = &found {
             @if causes.name_the_sought { (causes.card) }
-            @if !similar.is_empty() {
+            .stack #similar data-tailed { @if !similar.is_empty() {
                 p.notice.warning role="status" { "This account has no event with exactly that entity id. Here are some with one like it." }
                 .events { (row::rows(&context, &access, &similar).await?) }
-            }
-            #events .events {
+            } }
+            #events .events data-tailed {
                 (row::rows(&context, &access, &found.events).await?)
-                @if is_empty && similar.is_empty() { (nothing_found(&context, found)) }
+                @if is_empty && similar.is_empty() { (nothing_found(&context, found).await?) }
             }
             @if found.has_more_of_entity { p.pager { a href=(search::entity_path(&context, form.get("q"))) { "All events of this entity" } } }
-            (pager(&context, found.next, if is_search { "Search older events" } else { "Older" }))
+            #older data-tailed { (pager(&context, found.next, if is_search { "Search older events" } else { "Older" })) }
             @if !causes.name_the_sought { (causes.card) }
         }
         @if let Some(entity) = form.text("entityId").filter(|_| found.is_some() && context.caller.has(Scope::Erase)) { (erase::card(&context, entity).await?) }
     };
     context.page_with(form.status(), title, content).await
-}
-
-/// A long-poll that returns the new list items. A header gives the id to continue from.
-pub async fn tail(context: PageContext) -> PageResult {
-    let mut page = read(&context, PullQuery { descending: false, wait: TAIL_WAIT, ..query(&context)? }).await?.page;
-    page.events.reverse();
-    let items = row::live_rows(&context, &page.events);
-    Ok(HttpResponse::Ok()
-        .content_type(ContentType::html())
-        .insert_header(("Hooklog-Next", page.next))
-        .body(items.into_string()))
 }

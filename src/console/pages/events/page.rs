@@ -8,13 +8,14 @@ use crate::{
     console::{
         context::PageContext,
         error::PageResult,
-        hooks::summary::label_text,
-        pages::deliveries::attempts,
+        hooks::{health::next_attempt, summary::label_text},
+        outcomes::after_sending,
+        pages::deliveries::{attempts, question_before_sending},
         ui::{
             form::{hidden, number},
             json::readable,
             layout::pager,
-            widgets::{counted, empty, heading, http_request, next_attempt, sentence, time},
+            widgets::{counted, empty, heading, http_request, live, sentence, time},
         },
     },
     model::{
@@ -22,7 +23,7 @@ use crate::{
         error::Result,
         event::{Event, version::PUBLISHED},
         org::key::Scope,
-        parse::{input, server_url::segment},
+        parse::input,
         portal::rights::Capability,
     },
     ops::{
@@ -76,24 +77,27 @@ pub async fn show(context: PageContext) -> PageResult {
 async fn item(context: &PageContext, event: &Event, outcome: &HookOutcome) -> Result<Markup> {
     let org_url = context.site.org_url(&outcome.org);
     let name = label_text(&outcome.label);
-    let is_succeeded = outcome.explanation.outcome == EventOutcome::Succeeded;
+    let pushes = outcome.label.hook_type.has_destination();
+    let can_send = pushes && !outcome.label.standing.is_stopped() && !outcome.is_leased;
+    let is_left_out = outcome.explanation.outcome == EventOutcome::NotSent;
     let send = html! {
         (hidden("org", &outcome.org))
         (hidden("hook", &outcome.hook_id))
-        button aria-label={ "Send to " (name) } data-confirm=[is_succeeded.then_some("The receiver already has this event. Send it again?")] { "Send" }
+        button aria-label={ "Send to " (name) } data-confirm=[question_before_sending(outcome.explanation.outcome)] { "Send" }
     };
-    let own_url = format!("{}?after={}", context.current_path(), segment(context.form.get("after")));
+    let send =
+        context.action_with(Capability::CreateAttempts, &context.path(format_args!("events/{}/send", event.id)), send);
     Ok(html! { li {
         .heading {
             h2 {
                 @if context.caller.can_view(Scope::Manage) { a href={ (org_url) "/hooks/" (outcome.hook_id) } { (name) } } @else { (name) }
                 @if outcome.org != context.org_id() { span.muted { " of " (outcome.org) } }
             }
-            @if outcome.can_send && context.may(Capability::CreateAttempts) { (context.action_with(Capability::CreateAttempts, &context.path(format_args!("events/{}/send", event.id)), send)) }
+            (live(&format!("send-{}", outcome.hook_id), html! { @if can_send && context.may(Capability::CreateAttempts) { (send) } }))
         }
-        .stack id={ "outcome-" (outcome.hook_id) } data-live=(own_url) { (in_words(context, outcome).await?) }
-        @if outcome.label.hook_type.has_destination() && context.may_change() && !context.is_background_refresh() {
-            details { summary { "The request, as the hook sends it now" } (request(context, event, outcome).await?) }
+        (live(&format!("outcome-{}", outcome.hook_id), in_words(context, outcome).await?))
+        @if pushes && context.may_change() && !context.is_background_refresh() {
+            details { summary { "The request, as the hook " @if is_left_out { "would send it" } @else { "sends it now" } } (request(context, event, outcome).await?) }
         }
     } })
 }
@@ -113,10 +117,11 @@ async fn in_words(context: &PageContext, outcome: &HookOutcome) -> Result<Markup
             span {
                 @match (&explanation.detail, delivery.as_ref().and_then(|delivery| delivery.next_attempt_on)) {
                     (Some(detail), _) => { (prose(detail)) "." },
-                    (None, Some(due_on)) => { "The receiver has not accepted it yet. Next attempt: " (next_attempt(due_on)) "." },
+                    (None, Some(due_on)) => { "The receiver has not accepted it yet. Next attempt: " (next_attempt(due_on, outcome.label.standing)) "." },
                     (None, None) if has_failed_since => "The receiver accepted it. Sending it again has failed since.",
                     (None, None) => "The receiver accepted it.",
                 }
+                @if outcome.is_requested && explanation.outcome != EventOutcome::Waiting { " Another attempt has been asked for." }
             }
         }
         @if let Some(delivery) = &delivery {
@@ -143,6 +148,7 @@ pub async fn send(context: PageContext) -> PageResult {
     let access = context.access_to(context.form.get("org")).await?;
     let hook = hook_id(context.form.get("hook"))?;
     let event_id = number("id", context.id())?;
-    deliveries::send(&context.app.catalog, &access, hook, input::read(&json!({"eventId": event_id}))?).await?;
-    context.done(&context.path(format_args!("events/{event_id}")), "It is being sent.", &[])
+    let sent = deliveries::send(&context.app.catalog, &access, hook, input::read(&json!({"eventId": event_id}))?).await;
+    let page = context.path(format_args!("events/{event_id}"));
+    after_sending(&context, &page, "The event", "It is being sent.", sent.map(|sent| sent.warnings))
 }

@@ -36,11 +36,6 @@ pub async fn rows(context: &PageContext, access: &Access<Read>, events: &[Event]
     } })
 }
 
-/// These events have just been published, so nothing is known about their deliveries.
-pub fn live_rows(context: &PageContext, events: &[Event]) -> Markup {
-    html! { @for event in events { (row(context, event, None, html! { span.badge { "new" } })) } }
-}
-
 fn row(context: &PageContext, event: &Event, search: Option<&Search>, deliveries: Markup) -> Markup {
     let data = event.data();
     html! {

@@ -31,7 +31,6 @@ pub struct Matches {
     pub events: Vec<Event>,
     /// Where to go on, if there is more to read.
     pub next: Option<EventId>,
-    pub head: EventId,
     pub has_more_of_entity: bool,
 }
 
@@ -46,9 +45,9 @@ pub async fn read(context: &PageContext, query: PullQuery) -> Result<Pulled> {
 
 pub async fn find(context: &PageContext, query: PullQuery) -> Result<Matches> {
     let Some(text) = context.form.text("q") else {
-        let Pulled { page, head, .. } = read(context, query).await?;
+        let page = read(context, query).await?.page;
         let next = page.has_more.then_some(page.next);
-        return Ok(Matches { next, events: page.events, head, has_more_of_entity: false });
+        return Ok(Matches { next, events: page.events, has_more_of_entity: false });
     };
     search(context, text, query).await
 }
@@ -73,7 +72,7 @@ async fn search(context: &PageContext, text: &str, query: PullQuery) -> Result<M
     let search = Some(Search::new(number.unwrap_or(text)));
     // People seldom know which sub-account an event belongs to.
     let mut query = PullQuery { search, searches_entity: true, include_suborgs: Some(true), ..query };
-    let mut found = Matches { events: Vec::new(), next: query.after, head: 0, has_more_of_entity: false };
+    let mut found = Matches { events: Vec::new(), next: query.after, has_more_of_entity: false };
     if query.after.is_none() {
         find_exact(context, &query, [Some(text), number], &mut found).await?;
         found.events.extend(carried_by_request(context, &query, text).await?);
@@ -81,10 +80,10 @@ async fn search(context: &PageContext, text: &str, query: PullQuery) -> Result<M
     let exact = found.events.len();
     loop {
         query = PullQuery { after: found.next, limit: limit - (found.events.len() - exact), ..query };
-        let Pulled { mut page, head, .. } = read(context, query.clone()).await?;
+        let mut page = read(context, query.clone()).await?.page;
         page.events.retain(|event| found.events[..exact].iter().all(|other| other.id != event.id));
         found.events.append(&mut page.events);
-        (found.next, found.head) = (page.has_more.then_some(page.next), head);
+        found.next = page.has_more.then_some(page.next);
         let bytes: usize = found.events.iter().map(|event| event.body.len()).sum();
         let is_full = found.events.len() - exact >= limit || bytes >= MAX_BYTES;
         if found.next.is_none() || is_full || started.elapsed() > MAX_SEARCH_TIME {
