@@ -1,6 +1,6 @@
 //! The demo's past day. It is written to the database directly, because the server cannot act in the past.
 
-use std::time::Duration;
+use std::{collections::BTreeMap, f64::consts::PI, time::Duration};
 
 use rand::seq::IndexedRandom;
 use serde_json::Value;
@@ -27,7 +27,12 @@ use crate::{
 };
 
 const DAY: Duration = Duration::from_hours(24);
-const MEAN_INTERVAL_SECONDS: u64 = 150;
+/// The mean time between two events at the day's busiest, which is when the demo starts.
+const BUSIEST_INTERVAL: Duration = Duration::from_secs(8);
+/// The quietest hour has this share of the busiest one's events.
+const QUIETEST_SHARE: f64 = 0.08;
+const MINUTE_MILLIS: i64 = 60_000;
+const UPDATES_IN_A_REPORT: usize = 250;
 const MAX_SUBORGS: usize = 10;
 
 /// What a hook did during the day.
@@ -53,6 +58,15 @@ pub enum Stop {
 pub struct History<'a> {
     pub db: &'a mut Db,
     pub defaults: &'a EventDefaults,
+    /// By the minute, until `save_traffic`.
+    pub traffic: BTreeMap<i64, Traffic>,
+}
+
+/// The time until the next event. The live events go on at the rate at which the past ones end, so no chart has a step.
+pub fn next_interval(before_start: Duration) -> Duration {
+    let daylight = (PI * before_start.div_duration_f64(DAY)).cos().powi(4);
+    let share = QUIETEST_SHARE + (1.0 - QUIETEST_SHARE) * daylight;
+    BUSIEST_INTERVAL.mul_f64(rand::random_range(0.1..1.9) / share)
 }
 
 impl History<'_> {
@@ -62,11 +76,22 @@ impl History<'_> {
         let mut time = now() - DAY;
         while time < now() {
             planned.push((time, with_random_entity(samples.choose(&mut rand::rng()))));
-            time = time + Duration::from_secs(rand::random_range(1..2 * MEAN_INTERVAL_SECONDS));
+            time = time + next_interval(now().since(time));
         }
         planned.extend(fixed.iter().map(|(ago, sample)| (now() - *ago, sample.clone())));
         planned.sort_by_key(|(time, _)| *time);
         planned.iter().map(|(time, sample)| self.publish_at(*time, sample)).collect()
+    }
+
+    fn count(&mut self, time: Timestamp, traffic: Traffic) {
+        let total = self.traffic.entry(time.0 / MINUTE_MILLIS).or_default();
+        *total = Traffic::total(&[*total, traffic]);
+    }
+
+    pub fn save_traffic(self) -> Result<()> {
+        self.traffic
+            .into_iter()
+            .try_for_each(|(minute, traffic)| self.db.add_traffic(Timestamp(minute * MINUTE_MILLIS), traffic))
     }
 
     fn publish_at(&mut self, time: Timestamp, sample: &Value) -> Result<Event> {
@@ -75,7 +100,7 @@ impl History<'_> {
         let entity = Some(EntityId { json: sample["entityId"].to_string(), text: sample["entityId"].to_string() });
         let draft = Draft { entity, ..Draft::new(&org, text("type"), sample["data"].to_string(), self.defaults) };
         let mut appended = self.db.append_by_clock(&[&[Entry::new(draft, None, Intent::Store)]], &|| time)?;
-        self.db.add_traffic(time, Traffic { published: 1, ..Traffic::default() })?;
+        self.count(time, Traffic { published: 1, ..Traffic::default() });
         appended.events.pop().map(|(_, event)| event).ok_or_else(|| Error::internal("a sample was not stored"))
     }
 
@@ -90,11 +115,18 @@ impl History<'_> {
         };
         let suborgs = self.db.orgs(Some(org.key), 0, MAX_SUBORGS)?;
         let family: Vec<_> = suborgs.iter().chain([&org]).map(|member| member.key).collect();
+        let mut first_attempts = Vec::new();
+        let mut retries = Vec::new();
         for event in events.iter().filter(|event| family.contains(&event.org) && event.created_on() < Some(end)) {
             hook.state.position = event.id;
             if hook.matches(event) && !matches!(past, Past::PassedOver) {
-                self.attempt_until_accepted(&mut hook, event, 1 + i32::from(rand::random_bool(flakiness)))?;
+                let needs_retry = rand::random_bool(flakiness);
+                first_attempts.push(self.attempt(&mut hook, event, 1, !needs_retry));
+                retries.extend(needs_retry.then(|| self.attempt(&mut hook, event, 2, true)));
             }
+        }
+        for updates in first_attempts.chunks(UPDATES_IN_A_REPORT).chain(retries.chunks(UPDATES_IN_A_REPORT)) {
+            self.record(&hook, updates)?;
         }
         (hook.created_on, hook.state.status) = (now() - DAY, HookStatus::Enabled);
         match past {
@@ -109,56 +141,51 @@ impl History<'_> {
         self.db.update_hook(&mut hook)
     }
 
-    fn attempt_until_accepted(&mut self, hook: &mut Hook, event: &Event, attempts: i32) -> Result<()> {
-        for number in 1..=attempts {
-            let is_accepted = number == attempts;
-            let delay_millis = rand::random_range(2..9);
-            let time =
-                Timestamp(event.created_on().unwrap_or_default().0 + delay_millis + 3000 * i64::from(number - 1));
-            let attempt = Attempt {
-                attempted_on: time,
-                duration_ms: rand::random_range(20..180),
-                response_status: Some(if is_accepted { 200 } else { 500 }),
-                response_body: Some(if is_accepted { "signature verified" } else { "database timeout" }.into()),
-                error: (!is_accepted).then(|| "HTTP 500".into()),
-                trigger: Some(Trigger::Scheduled),
-                url: hook.settings.destination.as_deref().map(Into::into),
-            };
-            let status = if is_accepted { DeliveryStatus::Succeeded } else { DeliveryStatus::Retrying };
-            let update = DeliveryUpdate {
-                event_id: event.id,
-                expires_on: event.expires_on,
-                is_first: number == 1,
-                delivery: Delivery { status, attempt_count: number, tries: number - 1, ..Delivery::default() },
-                attempt: Some(attempt),
-                resend: None,
-                notice: None,
-            };
-            hook.state.health.last_success_on = Some(time);
-            let report = Report {
-                hook: hook.key,
-                org: hook.org,
-                log: hook.log,
-                revision: hook.state.revision,
-                position: hook.state.position,
-                health: hook.state.health.clone(),
-                failure: None,
-                updates: vec![update],
-            };
-            let report = EncodedReport::of(&report, self.db.urls())?;
-            self.db.record(&[report], None, self.defaults)?;
-            let delivered = i64::from(is_accepted);
-            let first_attempts = i64::from(number == 1);
-            let traffic = Traffic {
-                delivered,
-                failed_attempts: 1 - delivered,
-                first_attempts,
-                delay_millis: delay_millis * first_attempts,
-                ..Traffic::default()
-            };
-            self.db.add_traffic(time, traffic)?;
+    fn attempt(&mut self, hook: &mut Hook, event: &Event, number: i32, is_accepted: bool) -> DeliveryUpdate {
+        let delay_millis = rand::random_range(2..9);
+        let time = Timestamp(event.created_on().unwrap_or_default().0 + delay_millis + 3000 * i64::from(number - 1));
+        let attempt = Attempt {
+            attempted_on: time,
+            duration_ms: rand::random_range(20..180),
+            response_status: Some(if is_accepted { 200 } else { 500 }),
+            response_body: Some(if is_accepted { "signature verified" } else { "database timeout" }.into()),
+            error: (!is_accepted).then(|| "HTTP 500".into()),
+            trigger: Some(Trigger::Scheduled),
+            url: hook.settings.destination.as_deref().map(Into::into),
+        };
+        hook.state.health.last_success_on = Some(time.min(now()));
+        let delivered = i64::from(is_accepted);
+        let first_attempts = i64::from(number == 1);
+        let delay_millis = delay_millis * first_attempts;
+        self.count(
+            time,
+            Traffic { delivered, failed_attempts: 1 - delivered, first_attempts, delay_millis, ..Traffic::default() },
+        );
+        let status = if is_accepted { DeliveryStatus::Succeeded } else { DeliveryStatus::Retrying };
+        DeliveryUpdate {
+            event_id: event.id,
+            expires_on: event.expires_on,
+            is_first: number == 1,
+            delivery: Delivery { status, attempt_count: number, tries: number - 1, ..Delivery::default() },
+            attempt: Some(attempt),
+            resend: None,
+            notice: None,
         }
-        Ok(())
+    }
+
+    fn record(&mut self, hook: &Hook, updates: &[DeliveryUpdate]) -> Result<()> {
+        let report = Report {
+            hook: hook.key,
+            org: hook.org,
+            log: hook.log,
+            revision: hook.state.revision,
+            position: hook.state.position,
+            health: hook.state.health.clone(),
+            failure: None,
+            updates: updates.into(),
+        };
+        let report = EncodedReport::of(&report, self.db.urls())?;
+        self.db.record(&[report], None, self.defaults).map(drop)
     }
 }
 

@@ -7,14 +7,14 @@ mod receiver;
 mod samples;
 mod shop;
 
-use std::{net::TcpListener, sync::Arc, time::Duration};
+use std::{collections::BTreeMap, net::TcpListener, sync::Arc, time::Duration};
 
 use actix_web::{HttpServer, web};
 use rand::seq::IndexedRandom;
 use serde_json::{Value, json};
 
 use self::{
-    history::{History, Past},
+    history::{History, Past, next_interval},
     samples::with_random_entity,
 };
 use crate::{
@@ -52,8 +52,6 @@ const HOOKS: [(&str, &str, &str, &str); 4] = [
 pub const BRAND_NAME: &str = "Northwind Cloud";
 pub const BRAND_COLOR: Color = Color([0x0f, 0x76, 0x6e]);
 pub const ALERT_AFTER: Duration = Duration::from_secs(10);
-const EVENTS_AT_START: usize = 30;
-const INTERVAL: Duration = Duration::from_millis(1500);
 
 /// The sample company's server, which also acts as its customers' receiver.
 pub struct Demo {
@@ -117,9 +115,10 @@ async fn fill(app: &Arc<App>, url: &str, receiver: &str) -> anyhow::Result<Strin
     let all_samples = [&samples[..], &shop::samples()].concat();
     let defaults = app.options.defaults.clone();
     let write_history = move |db: &mut Db| {
-        let mut history = History { db, defaults: &defaults };
+        let mut history = History { db, defaults: &defaults, traffic: BTreeMap::new() };
         let events = history.publish(&all_samples, &shop::examples())?;
-        pasts.into_iter().try_for_each(|(org, hook, past)| history.deliver(org, hook, past, &events))
+        pasts.into_iter().try_for_each(|(org, hook, past)| history.deliver(org, hook, past, &events))?;
+        history.save_traffic()
     };
     app.catalog.change(write_history).await?;
     add_hook(samples::SHOP, shop::new_hook(), "steady").await?;
@@ -131,9 +130,8 @@ async fn fill(app: &Arc<App>, url: &str, receiver: &str) -> anyhow::Result<Strin
         let _ = publish_sample(app, &caller, &rejected).await;
     }
     rejections::save(app).await?;
-    for _ in 0..EVENTS_AT_START {
-        publish_one(app, &caller, &samples).await?;
-    }
+    // This one finds the old control panel down, which soon leads to a mail.
+    publish_sample(app, &caller, &with_random_entity(samples.first())).await?;
     let link = sessions::link_for_admin(app, &caller.admin()?, url).await?.url;
     tokio::task::spawn_local(publish_periodically(app.clone(), caller, samples));
     Ok(link)
@@ -175,7 +173,7 @@ async fn publish_one(app: &App, caller: &Caller, samples: &[Value]) -> Result<()
 }
 
 async fn publish_periodically(app: Arc<App>, caller: Caller, samples: Vec<Value>) {
-    while tokio::time::timeout(INTERVAL, app.node.shutdown.cancelled()).await.is_err() {
+    while tokio::time::timeout(next_interval(Duration::ZERO), app.node.shutdown.cancelled()).await.is_err() {
         // A refusal only means that somebody has deleted a sample account or type.
         if let Some(error) = publish_one(&app, &caller, &samples).await.err().filter(|error| error.cause.is_some()) {
             error_log::report("publish a sample event", &error);
