@@ -134,10 +134,10 @@ async fn work_claimed(
 ) -> Result<Option<IdleHook>> {
     let mut budget = HookBudget::new(budget.clone());
     let loaded = match small.filter(|small| budget.has_room_for_settings(settings_bytes(&small.hook))) {
-        Some(small) => Some(*small),
+        Some(small) => Some(small),
         None => {
-            let loading = context.node.shutdown.run_until_cancelled(load_large(context, key, &mut budget, term));
-            Box::pin(loading).await.unwrap_or(Ok(None))?
+            let loading = Box::pin(load_large(context, key, &mut budget, term));
+            context.node.shutdown.run_until_cancelled(loading).await.unwrap_or(Ok(None))?.map(Box::new)
         }
     };
     match loaded.filter(|stored| stored.hook.pushes() && context.node.membership.still_has(key, term)) {

@@ -61,9 +61,10 @@ pub struct Worker<'a> {
 
 impl<'a> Worker<'a> {
     /// Runs until the hook is idle, and says what it then waits for; or `None` if it stopped for another reason.
+    /// The hook comes in a box, since every future that it passes through would keep room for it.
     pub async fn run(
         context: &'a Context,
-        stored: StoredHook,
+        stored: Box<StoredHook>,
         mut budget: HookBudget,
         handle: &'a Handle,
         pace: &mut Pace,
@@ -81,7 +82,7 @@ impl<'a> Worker<'a> {
             sender: sender(context, &stored.hook, &budget.account)?,
             budget,
             subscription: context.signals.subscribe(stored.hook.feed()),
-            machine: Machine::new(stored, std::mem::take(pace), context.fail_after),
+            machine: Machine::new(*stored, std::mem::take(pace), context.fail_after),
             attempts: JoinSet::new(),
             review_at: Some(Instant::now() + REVIEW_INTERVAL),
             has_sent_since_review: false,
