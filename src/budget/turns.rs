@@ -24,6 +24,8 @@ const TIME_CREDIT: Duration = Duration::from_millis(30);
 /// This much of each query is not charged. It is mostly waiting for the database, which the number of turns already
 /// bounds.
 const FREE_QUERY_TIME: Duration = Duration::from_millis(2);
+/// Every publish waits for SQLite's one writer, so time with that costs this many times more, on top.
+const WRITER_SURCHARGE: u32 = 3;
 const SHARE_USED_UP: &str = "this org has used up its share of the server; try again shortly";
 
 /// These are separate from the database's many threads, because the allocator keeps freed memory for each thread.
@@ -135,6 +137,11 @@ impl Budget {
         let result = query();
         self.spend(started.elapsed().saturating_sub(FREE_QUERY_TIME));
         result
+    }
+
+    /// Call it within `query`, for the time that its statements have held SQLite's writer.
+    pub fn held_the_writer(&self, time: Duration) {
+        self.spend(time.saturating_sub(FREE_QUERY_TIME) * WRITER_SURCHARGE);
     }
 
     /// Runs `work` on this thread, and counts its time.

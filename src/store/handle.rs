@@ -3,7 +3,7 @@
 use std::{
     collections::HashSet,
     sync::{Arc, OnceLock},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use parking_lot::{FairMutex, Mutex};
@@ -210,7 +210,15 @@ impl Store {
     }
 
     fn transact_with<T>(&self, plans: Plans, work: impl FnOnce(&mut Db) -> Result<T>) -> Result<T> {
-        let _turn = self.database.sole_writer.as_ref().map(|writer| writer.lock());
+        let turn = self.database.sole_writer.as_ref().map(|writer| writer.lock());
+        let work = |db: &mut Db| {
+            let started = Instant::now();
+            let result = work(db);
+            if let Some(budget) = self.budget.as_ref().filter(|_| turn.is_some()) {
+                budget.held_the_writer(started.elapsed());
+            }
+            result
+        };
         let result = self.writer()?.discard_on_failure(|db| {
             self.database.room.iter().try_for_each(|room| room.prepare_to_write(db))?;
             db.transaction_with(plans, work)
