@@ -399,7 +399,8 @@ fn new_parent(db: &mut Db, manager: OrgManager, named: Option<&str>, max_suborgs
     }
     if !manager.is_admin && !parent.allow_suborgs {
         return Err(Code::Forbidden
-            .with_message("this org may not create sub-orgs; the admin can set `allowSuborgs` on a top-level org"));
+            .with_message("this org may not create sub-orgs; the admin can set `allowSuborgs` on a top-level org")
+            .in_console("this org may not create sub-orgs; the admin can allow that in a top-level org's settings"));
     }
     if parent.parent.is_some() {
         return Err(Error::invalid("parent", "sub-orgs are one level deep; create it under the top-level org"));

@@ -58,6 +58,23 @@ fn an_event_is_found_by_whatever_people_know_it_by() {
 }
 
 #[test]
+fn a_message_of_svixs_api_is_found_by_its_id() {
+    let server = Server::start(&["--svix-api"]);
+    let post = |path: &str, body: Value| {
+        serde_json::from_str::<Value>(&server.post(&format!("/api/v1/{path}"), body).text).unwrap()["id"].take()
+    };
+    post("event-type", json!({"name": "order.paid", "description": ""}));
+    let [own, other] = ["Shop", "Rival"].map(|name| post("app", json!({"name": name})));
+    let message = json!({"eventType": "order.paid", "payload": {}});
+    let ids = [&own, &other].map(|app| post(&format!("app/{}/msg", text(app)), message.clone()));
+    let console = admin(&server);
+    let is_found = |id: Value| {
+        console.get(&format!("/org/{}/events?q={}", text(&own), text(&id))).text.contains(r#"class="event""#)
+    };
+    assert_eq!(ids.map(is_found), [true, false]);
+}
+
+#[test]
 fn a_rejection_is_not_passed_off_as_another_entitys_nor_folded_away() {
     let server = Server::with_acme(&[]);
     let schema = json!({"required": ["total"], "properties": {"total": {"type": "number"}}});
@@ -67,13 +84,16 @@ fn a_rejection_is_not_passed_off_as_another_entitys_nor_folded_away() {
         let event = json!({"type": "order.paid", "entityId": entity, "data": data});
         assert_eq!(server.post("/v1/org/acme/events", event).status, 400);
     }
-    wait_until("both to be counted", || server.get("/v1/org/acme/rejections").ok()["rejections"][0]["count"] == 2);
+    assert_eq!(server.post("/v1/org/acme/events", json!({"type": "unheard.of", "data": {}})).status, 400);
+    let counts = || each(&server.get("/v1/org/acme/rejections").ok()["rejections"], "count");
+    wait_until("all to be counted", || [json!([1, 2]), json!([2, 1])].contains(&counts()));
 
     let console = admin(&server);
     let open_card = r#"<details class="card" open><summary>Why an event may be missing"#;
     let earlier = console.get("/org/acme/events?q=1234").text;
     assert!(earlier.contains(open_card) && earlier.contains("only the latest is kept"));
     assert!(earlier.contains("No reason here is known to be that of <code>1234</code>"));
+    assert!(earlier.contains("register it under “Event types”"));
     let latest = console.get("/org/acme/events?q=%231300").text;
     assert!(latest.contains("<mark>order-1300</mark>") && !latest.contains("No reason here"));
     assert!(latest.find(open_card).unwrap() < latest.find(r#"class="event""#).unwrap());
@@ -141,6 +161,20 @@ fn every_type_and_key_can_be_reached_and_each_page_leads_back() {
         assert!(second.contains(of_second) && !second.contains(of_first));
         assert!(follow(&second, "← First page").contains(of_first) && link(&first, "← First page").is_none());
     }
+}
+
+#[test]
+fn every_type_that_a_move_would_change_can_be_seen() {
+    let server = Server::with_acme(&[]);
+    let versioned =
+        |number| json!({"name": format!("stock.{number:02}"), "apiVersion": "2", "versions": [{"apiVersion": "1"}]});
+    let types: Vec<_> = (0..60).map(versioned).collect();
+    server.send("PUT", "/v1/eventTypes", &[], json!({"eventTypes": types}).to_string().as_bytes()).ok();
+    server.post("/v1/orgs/acme", json!({"eventTypes": ["*"]})).ok();
+    let console = admin(&server);
+    let first = console.get("/org/acme/version").text;
+    let second = console.get(&format!("/org/acme/version{}", link(&first, "More →").unwrap())).text;
+    assert!(first.contains("stock.49") && !second.contains("stock.49") && second.contains("stock.50"));
 }
 
 #[test]

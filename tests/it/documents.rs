@@ -155,9 +155,12 @@ fn developers_read_org_and_the_console_says_account() {
     assert!(help.contains("hooklog orgs create"));
     let key = server.key(Some("acme"), &["read"]);
     server.post("/v1/orgs/acme", json!({"status": "suspended"})).ok();
+    server.hook("http://127.0.0.1:1/", json!({}));
+    let event = format!("/org/acme/events/{}", server.publish());
     let answers = [
         key.get("/v1/org/acme/events"),
         server.get("/v1/orgs/none"),
+        server.get(&format!("/v1{event}/hooks")),
         server.get("/v1/eventTypes"),
         server.get("/openapi.json"),
     ];
@@ -165,6 +168,7 @@ fn developers_read_org_and_the_console_says_account() {
         assert_eq!(text.lines().find(|line| line.to_lowercase().contains("account")), None);
     }
     let admin = ConsoleClient::with_token(&server, ADMIN_TOKEN);
+    assert!(admin.get(&event).text.contains("The account is suspended"));
     assert!(admin.get("/types").text.contains("The account, or one of its keys"));
     assert!(admin.get("/org/none/hooks").text.contains("There is no such account."));
 }

@@ -161,9 +161,9 @@ impl Facts<'_> {
                 "The hook was stopped because its receiver kept failing, and sends it once it is enabled",
             ),
             Condition::Suspended if self.standing.source() == Some(StatusSource::Parent) => {
-                (OutcomeReason::Suspended, "The account's parent is suspended, so its hooks send nothing")
+                (OutcomeReason::Suspended, "The org's parent is suspended, so its hooks send nothing")
             }
-            Condition::Suspended => (OutcomeReason::Suspended, "The account is suspended, so its hooks send nothing"),
+            Condition::Suspended => (OutcomeReason::Suspended, "The org is suspended, so its hooks send nothing"),
             Condition::Paused => {
                 (OutcomeReason::Paused, "The receiver is down or has asked for a break, so the hook waits for it")
             }
@@ -189,7 +189,7 @@ impl Facts<'_> {
                 let org = self.event.org_id();
                 (
                     OutcomeReason::Suborg,
-                    format!("The event belongs to the sub-account `{org}`, and the hook leaves sub-accounts out"),
+                    format!("The event belongs to the sub-org `{org}`, and the hook leaves sub-orgs out"),
                 )
             }
             Mismatch::Type(criteria) if criteria.must_name_own_types && is_reserved(self.event.type_name()) => {

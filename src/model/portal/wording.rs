@@ -1,10 +1,13 @@
 //! Adapts error messages for the console, and for customers.
 
+/// The errors of attempts and publishes are stored in the API's words only.
+const STORED_PHRASES: [(&str, &str); 2] =
+    [("the hook's `successOn`", "the hook's “Success on”"), ("with POST /v1/eventTypes", "under “Event types”")];
+
 /// The console calls an org an account, and a profile a format. Text in quotes or backticks is somebody's own, and stays
 /// as it is.
 pub fn for_console(message: &str) -> String {
-    // This is the one field that the stored error of an attempt names.
-    let message = message.replace("the hook's `successOn`", "the hook's “Success on”");
+    let message = STORED_PHRASES.iter().fold(message.to_owned(), |message, (api, own)| message.replace(api, own));
     let mut is_quoted = false;
     let word = |word: &str| {
         let was_quoted = is_quoted;

@@ -24,7 +24,7 @@ use crate::{
         event::{Event, version::PUBLISHED},
         org::key::Scope,
         parse::input,
-        portal::rights::Capability,
+        portal::{rights::Capability, wording},
     },
     ops::{
         deliveries,
@@ -116,7 +116,7 @@ async fn in_words(context: &PageContext, outcome: &HookOutcome) -> Result<Markup
             span.badge.(word) { (word.replace('_', " ")) }
             span {
                 @match (&explanation.detail, delivery.as_ref().and_then(|delivery| delivery.next_attempt_on)) {
-                    (Some(detail), _) => { (prose(detail)) "." },
+                    (Some(detail), _) => { (prose(&wording::for_console(detail))) "." },
                     (None, Some(due_on)) => { "The receiver has not accepted it yet. Next attempt: " (next_attempt(due_on, outcome.label.standing)) "." },
                     (None, None) if has_failed_since => "The receiver accepted it. Sending it again has failed since.",
                     (None, None) => "The receiver accepted it.",
