@@ -243,3 +243,19 @@ fn a_replay_waits_for_a_leased_event_and_keeps_its_entitys_order() {
     server.lease(&hook, json!({"release": [1]}));
     assert_eq!(repaired.wait_for(3).iter().map(|request| request.event_id()).collect::<Vec<_>>(), [3, 1, 2]);
 }
+
+#[test]
+fn an_ordered_hook_hears_of_a_renewal_that_came_after_it_read_its_queue() {
+    let server = Server::with_acme(&[]);
+    let settings = json!({"status": "disabled", "ordered": true, "retry": {"delays": [0]}});
+    let receivers = [Receiver::always(200), Receiver::always(200)];
+    let [renewed, lapsed] = receivers.each_ref().map(|receiver| server.hook(&receiver.url, settings.clone()));
+    server.publish();
+    for hook in [&renewed, &lapsed] {
+        assert_eq!(server.lease(hook, json!({"seconds": 3})), [1]);
+        server.change(hook, json!({"status": "enabled"}));
+    }
+    assert_eq!(server.lease(&renewed, json!({"renew": [1], "seconds": 600})), [1]);
+    server.wait_for_delivery(&lapsed, 1, "succeeded", 2);
+    assert_eq!(receivers[0].requests().len(), 0);
+}
