@@ -27,7 +27,7 @@ use crate::{
         parse::query,
         time::Timestamp,
     },
-    store::{Db, DeliveryQuery, DeliveryRecord},
+    store::{Db, DeliveryCount, DeliveryQuery, DeliveryRecord},
 };
 
 #[derive(Default, Deserialize, IntoParams)]
@@ -220,7 +220,7 @@ pub async fn send(catalog: &Arc<Catalog>, access: &Access<Manage>, hook: PublicI
 }
 
 /// How many of each event's deliveries have each status, at the hooks of this org and of the events' own orgs.
-pub async fn count_by_event(access: &Access<Read>, events: &[Event]) -> Result<Vec<(EventId, DeliveryStatus, i64)>> {
+pub async fn count_by_event(access: &Access<Read>, events: &[Event]) -> Result<Vec<DeliveryCount>> {
     let ids: Vec<EventId> = events.iter().map(|event| event.id).collect();
     let mut orgs: Vec<_> = events.iter().map(|event| event.org).chain([access.org().key]).collect();
     orgs.extend(access.parent_if_accessible());

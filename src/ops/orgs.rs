@@ -525,7 +525,7 @@ fn enable_types(
         patterns.iter().filter(|pattern| !names.iter().any(|name| event_type::is_enabled_by(pattern, name)));
     let warning = |pattern: &Pattern| Warning {
         code: "no_matching_event_type",
-        message: format!("{} matches no registered type, so it enabled nothing", pattern.as_str()),
+        message: format!("{} matches no registered type, so it enabled nothing", quoted(pattern.as_str())),
     };
     let warnings = unmatched.map(warning).collect();
     let account = db.account(org.clone())?;

@@ -83,7 +83,7 @@ pub use self::{
     ct_logs::{CtPosition, FollowedLog},
     db::Db,
     deliveries::{
-        DeliveryQuery, DeliveryRecord,
+        DeliveryCount, DeliveryQuery, DeliveryRecord,
         attempted::{Attempted, AttemptedDelivery},
         entities::HeldEntity,
         leases::Granted,

@@ -135,7 +135,7 @@ impl Db {
         let of_logs = self.events_ahead(&follows_its_log, "events.log_id = hooks.log_id");
         let query = format!(
             "SELECT (SELECT count(*) FROM ({of_suborgs} UNION ALL {of_logs} LIMIT {MAX_UNTRIED_COUNTED}) ahead) AS untried, \
-             (SELECT count(*) FROM (SELECT 1 FROM deliveries WHERE next_attempt_on IS NOT NULL AND hook_id IN \
+             (SELECT count(*) FROM (SELECT 1 FROM deliveries WHERE status = 1 AND status <> 0 AND hook_id IN \
                 (SELECT hook_id FROM hook_states WHERE status <> 'disabled') LIMIT {MAX_RETRIES_COUNTED}) due) AS retrying, \
              (SELECT count(*) FROM (SELECT 1 FROM deliveries WHERE status = 2 AND status <> 0 AND NOT was_settled AND hook_id IN \
                 (SELECT hook_id FROM hook_states WHERE status <> 'disabled') LIMIT {MAX_FAILURES_COUNTED}) lost) AS failed"
@@ -158,13 +158,15 @@ impl Db {
         rows.into_iter().map(|(key, status)| Ok((OrgKey(key), from_text(&status)?))).collect()
     }
 
-    /// Some of the enabled hooks whose last attempt succeeded, and that may hold up an entity all the same.
+    /// Some of the enabled hooks whose last attempt succeeded, and that may hold up events all the same.
     pub fn hooks_with_lines(&mut self, limit: i64) -> Result<Vec<HookKey>> {
+        let by_entity = format!(r#"hooks.settings LIKE '%"orderBy":"%' AND {HAS_LINES}"#);
+        let in_order = r#"hooks.settings LIKE '%"ordered":true%' AND EXISTS (SELECT 1 FROM deliveries
+            WHERE deliveries.hook_id = hooks.id AND deliveries.status = 1 AND NOT deliveries.replayed)"#;
         let query = hooks::table
             .inner_join(hook_states::table)
             .filter(hook_states::status.eq(HookStatus::Enabled.to_string()))
-            .filter(hooks::settings.like(r#"%"orderBy":"%"#))
-            .filter(sql::<Bool>(&format!("NOT {UNHEALTHY} AND {HAS_LINES}")))
+            .filter(sql::<Bool>(&format!("NOT {UNHEALTHY} AND (({by_entity}) OR ({in_order}))")))
             .select(hooks::id);
         Ok(self.load::<i64, _>(query.limit(limit))?.into_iter().map(HookKey).collect())
     }

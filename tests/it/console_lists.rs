@@ -53,7 +53,7 @@ fn an_event_is_found_by_whatever_people_know_it_by() {
         assert_eq!(listed(&console, &query), expected, "{query}");
     }
     let similar = console.get("/org/acme/events?entityId=1234").text;
-    assert!(similar.contains("no event with exactly that entity id") && similar.contains("Erase 0 events"));
+    assert!(similar.contains("no event with exactly that entity id") && !similar.contains("Erase 0 events"));
     assert!(server.all_ids("/v1/org/acme/events?q=1234").is_empty());
 }
 
@@ -148,8 +148,8 @@ fn every_type_and_key_can_be_reached_and_each_page_leads_back() {
 
     let keys = |query: &str| console.get(&format!("/keys{query}")).text;
     let catalogue = |query: &str| server.get(&format!("/catalog{query}")).text;
-    let lists: [(&dyn Fn(&str) -> String, _, _); 2] = [
-        (&keys, "?search=till", ["Till 000", "Till 050", "Till 119"]),
+    let lists = [
+        (&keys as &dyn Fn(&str) -> String, "?search=till", ["Till 000", "Till 050", "Till 119"]),
         (&catalogue, "", ["stock.000", "stock.100", "stock.249"]),
     ];
     for (open, query, [of_first, of_second, of_third]) in lists {

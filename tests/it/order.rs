@@ -237,3 +237,22 @@ fn a_replay_under_latest_only_keeps_the_record_of_what_was_delivered() {
     server.wait_for_delivery(&hook, 2, "succeeded", 2);
     server.wait_for_delivery(&hook, 1, "succeeded", 1);
 }
+
+#[test]
+fn the_console_tells_held_events_from_retrying_ones() {
+    let server = Server::with_acme(&[]);
+    let receiver = refusing(1);
+    let by_entity = server.hook(&receiver.url, json!({"orderBy": "entityId", "retry": {"delays": [600]}}));
+    server.publish_about("acme", ["a", "a", "a"]);
+    let admin = ConsoleClient::with_token(&server, ADMIN_TOKEN);
+    wait_until("two events to be held", || admin.get("/org/acme/events").text.matches("1 held up").count() == 2);
+    assert_eq!(admin.get("/org/acme/events").text.matches("1 retrying").count(), 1);
+    wait_until("the backlog", || admin.get("/overview").text.contains("3 retrying or held"));
+    server.delete(&by_entity.path);
+
+    let ordered = server.hook(&receiver.url, json!({"ordered": true, "startAfter": 0, "retry": {"delays": [600]}}));
+    server.wait_for_delivery(&ordered, 1, "retrying", 1);
+    server.act(&ordered, "send", json!({"eventId": 3})).ok();
+    server.wait_for_hook(&ordered, |hook| hook["health"]["state"] == "holding");
+    assert!(admin.get("/overview").text.contains(&ordered.id));
+}

@@ -60,6 +60,7 @@ fn state_in_words(context: &PageContext, hook: &HookView) -> Markup {
         Condition::Suspended => { "Nothing is pushed while " (restriction) "; the hook catches up afterwards" },
         Condition::Paused if health.failing_since.is_none() => "Waiting for the receiver",
         Condition::Paused | Condition::Failing => { "Failing" (since) },
+        Condition::Holding if hook.settings.ordered => "Later events wait for an earlier one that the receiver has not accepted",
         Condition::Holding => { "Some events are " a href="#held" { "held up" } " by an earlier one that the receiver has not accepted" },
         Condition::Dormant => { "It gets no new events while " (restriction) },
         Condition::Pull => "Nothing is pushed; a program reads this hook's events and acknowledges them",

@@ -44,7 +44,7 @@ pub async fn card(context: &PageContext, hook: &HookView) -> Result<Markup> {
     Ok(html! { @if !held.is_empty() { section.card #held {
         h2 { "Held up" }
         p.muted { "An event about each of these has not been accepted yet, so its later events wait. They hold up no others." }
-        (table(["About", "Held by", "Waiting behind it", "Next attempt", ""], rows))
+        (table(["About", "Held by", "Waiting", "Next attempt", ""], rows))
         @if held.len() > MAX_SHOWN {
             p { a href=(context.path(format_args!("deliveries?hook={}&status=retrying", hook.id))) { "There are more: see all that are retried" } }
         }

@@ -61,8 +61,10 @@ pub async fn list(context: PageContext) -> PageResult {
     };
     let content = html! {
         (heading("Hooks", "Where this account's events are pushed.", html! { @if context.may_change() { a.button.primary href=(context.path("hooks/new")) { "Add hook" } } }))
-        @if listed.items.is_empty() { (empty("No hooks yet", html! { "Add one to have events pushed to your server, signed. Until then they wait in the log, to be pulled." })) }
-        @else { (live("list", table(["Hook", "Event types", "Format", "State", ""], listed.items.iter().map(row)))) }
+        (live("list", html! {
+            @if listed.items.is_empty() { (empty("No hooks yet", html! { "Add one to have events pushed to your server, signed. Until then they wait in the log, to be pulled." })) }
+            @else { (table(["Hook", "Event types", "Format", "State", ""], listed.items.iter().map(row))) }
+        }))
         (pager(&context, listed.next, "More"))
     };
     context.page("Hooks", content).await

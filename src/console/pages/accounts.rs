@@ -141,9 +141,11 @@ pub async fn list(context: PageContext) -> PageResult {
     let content = html! {
         (heading(title, "Each has its own events, hooks and keys.", finder))
         @if !context.caller.is_read_only { (folded(format!("New {noun}"), form.has_error() || has_none, creation)) }
-        @if has_none { (empty(&format!("No {noun}s yet"), html! { "Create one for each customer who is to get events." })) }
-        @else if listed.items.is_empty() { (empty(&format!("No such {noun}"), html! { "Try a part of its id or name." })) }
-        @else { (live("list", table(["Account", "Id", "Status", "Hooks", "Created"], listed.items.iter().map(|(org, hooks)| row(&context, org, hooks))))) }
+        (live("list", html! {
+            @if has_none { (empty(&format!("No {noun}s yet"), html! { "Create one for each customer who is to get events." })) }
+            @else if listed.items.is_empty() { (empty(&format!("No such {noun}"), html! { "Try a part of its id or name." })) }
+            @else { (table(["Account", "Id", "Status", "Hooks", "Created"], listed.items.iter().map(|(org, hooks)| row(&context, org, hooks)))) }
+        }))
         (pager(&context, listed.next, "More"))
     };
     context.page_with(form.status(), title, content).await

@@ -115,9 +115,11 @@ pub async fn list(context: PageContext) -> PageResult {
         (heading("Keys", "Tokens for the API and for this console.", search_box(&context.form, "Name, account or id")))
         @if let Some(token) = &token { section.card.highlight data-secret { h2 { "Copy the token now" } p { "In ten minutes, it can no longer be shown." } (copyable(token)) } }
         @if !context.caller.is_read_only { (folded("New key", form.has_error() || has_none, creation)) }
-        @if has_none { (empty("No keys yet", html! { "Give your backend a key of its own, and keep the admin token for people." })) }
-        @else if listed.items.is_empty() { (empty("No such key", html! { "Try a part of its name, or its account's id." })) }
-        @else { (live("list", table(["Key", "Account", "Scopes", "Created", ""], listed.items.iter().map(row)))) }
+        (live("list", html! {
+            @if has_none { (empty("No keys yet", html! { "Give your backend a key of its own, and keep the admin token for people." })) }
+            @else if listed.items.is_empty() { (empty("No such key", html! { "Try a part of its name, or its account's id." })) }
+            @else { (table(["Key", "Account", "Scopes", "Created", ""], listed.items.iter().map(row))) }
+        }))
         (pager(&context, listed.next, "More"))
         @if let Ok(staff) = context.caller.staff() { (secret_key_card(secret_key::progress(&context.app.node, &staff).await?)) }
     };

@@ -51,7 +51,7 @@ fn figures(overview: &Overview, range: &Range) -> Markup {
         (figure("Events", &number(total.published), &format!("in the last {}", range.label.trim_start_matches("1 "))))
         (figure("Deliveries", &number(total.delivered), &format!("and {}", counted(total.failed_attempts, "failed attempt"))))
         (figure("On time", &in_time, &format!("tried within a second{mean}")))
-        (figure("Backlog", &waiting, &format!("{} retrying, up to {} untried", number(backlog.retrying), number(backlog.untried))))
+        (figure("Backlog", &waiting, &format!("{} retrying or held, up to {} untried", number(backlog.retrying), number(backlog.untried))))
         (figure("Given up", &at_least(backlog.failed, backlog.has_more_failures()), "deliveries that ran out of retries"))
     } }
 }

@@ -43,24 +43,24 @@ pub enum Requested {
 }
 
 impl Standing {
-    /// `holds_an_entity` needs a query, so it is only asked if the answer matters.
+    /// `holds_events` needs a query, so it is only asked if the answer matters.
     pub fn of(
         hook: &Hook,
         restriction: Option<Restriction>,
         now: Timestamp,
-        holds_an_entity: impl FnOnce() -> Result<bool>,
+        holds_events: impl FnOnce() -> Result<bool>,
     ) -> Result<Self> {
         let health = &hook.state.health;
         let org_status = restriction.map(|restriction| restriction.status);
         let is_failing = health.failing_since.is_some();
-        let may_hold = hook.pushes() && hook.settings.order_by.is_some();
+        let may_hold = hook.pushes() && (hook.settings.order_by.is_some() || (hook.settings.ordered && !is_failing));
         let condition = match hook.state.status {
             HookStatus::Disabled => Condition::Disabled,
             HookStatus::Failed => Condition::Failed,
             _ if org_status == Some(OrgStatus::Suspended) => Condition::Suspended,
             _ if health.resumes_on(now).is_some() => Condition::Paused,
             _ if is_failing && !health.has_failed_with_one_event() => Condition::Failing,
-            _ if may_hold && holds_an_entity()? => Condition::Holding,
+            _ if may_hold && holds_events()? => Condition::Holding,
             _ if is_failing => Condition::Failing,
             _ if org_status == Some(OrgStatus::Dormant) => Condition::Dormant,
             _ if !hook.hook_type.has_destination() => Condition::Pull,

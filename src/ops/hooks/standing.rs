@@ -37,11 +37,18 @@ pub(in crate::ops) fn with_standings(db: &mut Db, hooks: Vec<Hook>) -> Result<Ve
     let with_standing = |hook: Hook| {
         let parent = Some(OrgKey(hook.log.0)).filter(|top| *top != hook.org);
         let restriction = Restriction::of(status(hook.org), parent.map(status));
-        let holds_an_entity = || Ok(!db.held_entities(&hook, HELD_CANDIDATES)?.is_empty());
-        let standing = Standing::of(&hook, restriction, now(), holds_an_entity)?;
+        let standing = Standing::of(&hook, restriction, now(), || holds_events(db, &hook))?;
         Ok((hook, standing))
     };
     hooks.into_iter().map(with_standing).collect()
+}
+
+fn holds_events(db: &mut Db, hook: &Hook) -> Result<bool> {
+    if !hook.settings.ordered {
+        return Ok(!db.held_entities(hook, HELD_CANDIDATES)?.is_empty());
+    }
+    let Some(first) = db.ordered_retries(hook, PageSize { events: 1, bytes: 0 })?.pop() else { return Ok(false) };
+    Ok(first.event_id < db.head(hook.log)?)
 }
 
 pub(in crate::ops) fn with_standing(db: &mut Db, hook: Hook) -> Result<(Hook, Standing)> {

@@ -14,7 +14,7 @@ pub(super) mod waiting;
 use std::{cmp::Reverse, collections::HashMap};
 
 use diesel::{
-    dsl::{count_star, sql},
+    dsl::{self, count_star, sql},
     expression::SqlLiteral,
     prelude::*,
     sql_types::Bool,
@@ -95,6 +95,15 @@ pub struct DeliveryRecord {
     pub org_id: String,
     pub event_type: String,
     pub delivery: Delivery,
+}
+
+/// How many of an event's deliveries have a status.
+pub struct DeliveryCount {
+    pub event: EventId,
+    pub status: DeliveryStatus,
+    pub count: i64,
+    /// These wait behind their entity, and are not in `count`.
+    pub held: i64,
 }
 
 impl Db {
@@ -204,19 +213,19 @@ impl Db {
     }
 
     /// How many deliveries with each status these events have, at the hooks of these orgs.
-    pub fn count_deliveries_by_event(
-        &mut self,
-        orgs: &[OrgKey],
-        ids: &[EventId],
-    ) -> Result<Vec<(EventId, DeliveryStatus, i64)>> {
+    pub fn count_deliveries_by_event(&mut self, orgs: &[OrgKey], ids: &[EventId]) -> Result<Vec<DeliveryCount>> {
         let hooks = hooks::table.filter(hooks::org_id.eq_any(orgs.iter().map(|org| org.0))).select(hooks::id);
         let query = deliveries::table
             .filter(deliveries::hook_id.eq_any(hooks))
             .filter(deliveries::event_id.eq_any(ids))
             .group_by((deliveries::event_id, deliveries::status))
-            .select((deliveries::event_id, deliveries::status, count_star()));
-        let rows: Vec<(EventId, i16, i64)> = self.load(query)?;
-        let known = |(event, status, count)| Some((event, DeliveryStatus::from_repr(status)?, count));
+            .select((deliveries::event_id, deliveries::status, count_star(), dsl::count(deliveries::next_attempt_on)));
+        let rows: Vec<(EventId, i16, i64, i64)> = self.load(query)?;
+        let known = |(event, status, count, scheduled)| {
+            let status = DeliveryStatus::from_repr(status)?;
+            let held = if status == DeliveryStatus::Retrying { count - scheduled } else { 0 };
+            Some(DeliveryCount { event, status, count: count - held, held })
+        };
         Ok(rows.into_iter().filter_map(known).collect())
     }
 }

@@ -25,9 +25,9 @@ fn a_broker_takes_only_its_own_settings() {
         ("amqp", "amqp://user:100%ff@127.0.0.1/", "%25"),
         ("amqp", "amqp://user:password@127.0.0.1/a/b", "one virtual host"),
         ("amqp", "amqp://user:password@127.0.0.1/?heartbeat=often", "not a whole number"),
-        ("amqp", "amqp://user:password@127.0.0.1/?socket_timeout=1", "`timeoutSeconds`"),
+        ("amqp", "amqp://user:password@127.0.0.1/?socket_timeout=1", "its own timeout"),
         ("amqp", "amqp://user:password@127.0.0.1/?other=1", "can have only"),
-        ("nats", "nats://127.0.0.1/orders", "the subject is `topic`"),
+        ("nats", "nats://127.0.0.1/orders", "the subject has a field of its own"),
         ("nats", "nats://a.test,b.test", "one server's URL"),
         ("nats", "nats://127.0.0.1:0", "port"),
     ] {

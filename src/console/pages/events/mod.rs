@@ -154,7 +154,7 @@ pub async fn browse(context: PageContext) -> PageResult {
             #older data-tailed { (pager(&context, found.next, if is_search { "Search older events" } else { "Older" })) }
             @if !causes.name_the_sought { (causes.card) }
         }
-        @if let Some(entity) = form.text("entityId").filter(|_| found.is_some() && context.caller.has(Scope::Erase)) { (erase::card(&context, entity).await?) }
+        @if let Some(entity) = form.text("entityId").filter(|_| found.is_some() && similar.is_empty() && context.caller.has(Scope::Erase)) { (erase::card(&context, entity).await?) }
     };
     context.page_with(form.status(), title, content).await
 }

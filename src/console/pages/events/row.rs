@@ -25,12 +25,15 @@ const MAX_VALUES_READ: usize = 2000;
 
 pub async fn rows(context: &PageContext, access: &Access<Read>, events: &[Event]) -> Result<Markup> {
     let mut counts = deliveries::count_by_event(access, events).await?;
-    counts.sort_by_key(|(_, status, _)| *status as i16);
+    counts.sort_by_key(|of| of.status as i16);
     let search = context.form.text("q").map(without_number_sign).map(Search::new);
     Ok(html! { @for event in events {
-        @let own: Vec<_> = counts.iter().filter(|(id, ..)| *id == event.id).collect();
+        @let own: Vec<_> = counts.iter().filter(|of| of.event == event.id).collect();
         (row(context, event, search.as_ref(), html! {
-            @for (_, status, count) in &own { span.badge.(status.to_string()) { (count) " " (status.to_string()) } }
+            @for of in &own {
+                @if of.count > 0 { span.badge.(of.status.to_string()) { (of.count) " " (of.status.to_string()) } }
+                @if of.held > 0 { span.badge { (of.held) " held up" } }
+            }
             @if own.is_empty() { span.badge { "not pushed" } }
         }))
     } })
