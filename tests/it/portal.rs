@@ -213,7 +213,10 @@ fn the_backlog_counts_a_suborgs_events_and_not_a_disabled_hooks_retries() {
     server.wait_for_delivery(&failing, server.publish(), "retrying", 1);
     server.change(&failing, json!({"status": "disabled"}));
     assert!(
-        ConsoleClient::with_token(&server, ADMIN_TOKEN).get("/overview").text.contains("0 retrying, up to 3 untried")
+        ConsoleClient::with_token(&server, ADMIN_TOKEN)
+            .get("/overview")
+            .text
+            .contains("0 retrying or held, up to 3 untried")
     );
 }
 

@@ -40,7 +40,10 @@ fn gaps_in_the_ids_throw_off_no_page_and_no_figure() {
     server.wait_for_delivery(&held, 1, "retrying", 1);
     assert_eq!(server.undelivered(&held), published);
     let overview = ConsoleClient::with_token(&server, ADMIN_TOKEN).get("/overview").text;
-    assert!(overview.contains("1 retrying, up to 23 untried") && overview.contains("up to 23<"), "{overview}");
+    assert!(
+        overview.contains("1 retrying or held, up to 23 untried") && overview.contains("24 undelivered"),
+        "{overview}"
+    );
 }
 
 #[test]

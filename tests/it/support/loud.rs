@@ -316,13 +316,17 @@ impl Loud {
     /// Gives every webhook a receiver that works, and checks that each gets all of its events.
     pub fn assert_catches_up(self) {
         let Self { api, black_hole, hooks, lost_hooks, sockets, .. } = self;
-        // The account's own hooks may use up its share of time, and the admin needs none of that.
-        let api = api.with_token(super::ADMIN_TOKEN);
-        lost_hooks.iter().for_each(|hook| api.delete(&hook.path));
+        // The account's own hooks may have used up its share of time.
+        let patiently = |method: &str, hook: &Hook, body: &str| {
+            let reply = || Some(api.send(method, &hook.path, &[], body.as_bytes())).filter(|reply| reply.status != 429);
+            let reply = super::wait_for("a turn", reply);
+            assert!(reply.status < 300, "{}", reply.text);
+        };
+        lost_hooks.iter().for_each(|hook| patiently("DELETE", hook, ""));
         drop(sockets);
         let receiver = Receiver::forgetful();
         for (hook, _) in &hooks {
-            api.change(hook, json!({"destination": receiver.url}));
+            patiently("POST", hook, &json!({"destination": receiver.url}).to_string());
         }
         drop(black_hole);
         let total: usize = hooks.iter().map(|(_, expected)| expected).sum();
