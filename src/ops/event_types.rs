@@ -266,7 +266,7 @@ fn register(db: &mut Db, audit: &mut Audit, name: &str) -> Result<()> {
     let names = db.event_type_names()?;
     if names.iter().any(|known| known == name) {
         return Err(Code::AlreadyExists
-            .with_message(format!("{} is already registered; update it instead", quoted(&name)))
+            .with_message(format!("{} is already registered; update it instead", quoted(name)))
             .at("name"));
     }
     check_count(names.len() + 1)?;
