@@ -322,7 +322,8 @@ impl Loud {
             let reply = super::wait_for("a turn", reply);
             assert!(reply.status < 300, "{}", reply.text);
         };
-        lost_hooks.iter().for_each(|hook| patiently("DELETE", hook, ""));
+        // All at once, or each would queue behind the work of all the others.
+        thread::scope(|scope| lost_hooks.iter().for_each(|hook| drop(scope.spawn(|| patiently("DELETE", hook, "")))));
         drop(sockets);
         let receiver = Receiver::forgetful();
         for (hook, _) in &hooks {
